@@ -1,0 +1,29 @@
+/* Allocation. Memory is zeroed and 64-byte aligned, and large pieces go back to the system when freed,
+ * which keeps the resident size predictable. */
+#pragma once
+
+#include "base/status.h"
+
+/* NULL, with the message set, if the size is negative, overflows or cannot be had. Free with nw_free. */
+void *nw_alloc(int64_t count, size_t element_size);
+void nw_free(void *memory);
+
+/* Allocations that end together. Start from {0}, take what is needed, check nw_pool_status once.
+ * Not thread-safe. */
+typedef struct {
+    void *newest;
+    bool failed;
+} nw_pool;
+
+void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size);
+void nw_pool_free(nw_pool *pool);
+
+static inline nw_status nw_pool_status(const nw_pool *pool)
+{
+    return pool->failed ? NW_FAILED : NW_OK;
+}
+
+#define NW_NEW(pool, type, count) ((type *)nw_pool_alloc((pool), (count), sizeof(type)))
+
+/* This process's largest resident size so far. */
+int64_t nw_peak_resident_bytes(void);

@@ -1,0 +1,14 @@
+base_sources = files(
+  'dtype.c',
+  'exact_sum.c',
+  'file.c',
+  'hash.c',
+  'log.c',
+  'memory.c',
+  'status.c',
+  'stop.c',
+  'tensor.c',
+)
+base_needs = [math, threads, openmp, jansson, dependency('libxxhash')]
+base_lib = static_library('base', base_sources, include_directories: source_root, dependencies: base_needs)
+base_dep = declare_dependency(link_with: base_lib, include_directories: source_root, dependencies: base_needs)

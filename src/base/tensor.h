@@ -1,0 +1,88 @@
+/* A tensor in memory, in any of the store's three encodings. */
+#pragma once
+
+#include "base/dtype.h"
+
+typedef enum { NW_DENSE, NW_SPARSE, NW_VQ } nw_encoding;
+
+enum {
+    NW_MAX_DIM = 16,        /* longest subvector */
+    NW_MAX_INDEX_BITS = 16, /* so at most 65536 centroids */
+    NW_TENSOR_SLACK = 64,   /* readable bytes past the end of values, mask and indices */
+};
+
+/* All that describes a tensor but its arrays. Plain data. A vector has one row. */
+typedef struct {
+    nw_encoding encoding;
+    nw_dtype dtype;        /* of `values`; under VQ, of the weights that it was made from */
+    int64_t rows, columns; /* [d_out, d_in] for a linear layer */
+    int32_t is_vector;     /* its source has one dimension */
+    int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
+    int64_t kept;          /* sparse: how many values */
+    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured */
+    int32_t dim;           /* vq: subvector length */
+    int32_t index_bits;    /* vq: bits of an index */
+    int64_t centroids;     /* vq: at most 2^index_bits */
+} nw_layout;
+
+/* Owns its arrays. Bits are packed from the least significant up, and each row starts on a byte.
+ * Under VQ, weight (i, j) is row_scales[i] * (codebook[index(i, j / dim)][j % dim] * column_scales[j]);
+ * those three arrays rest as bf16, and are widened here. */
+typedef struct {
+    nw_layout layout;
+    void *values;         /* dense: [rows, columns]; sparse: [kept], in row-major order */
+    uint8_t *mask;        /* sparse: [rows, nw_mask_row_bytes], a set bit for a kept weight */
+    int64_t *row_starts;  /* sparse: [rows + 1], where each row starts in `values`; never stored */
+    uint8_t *indices;     /* vq: [rows, nw_index_row_bytes] */
+    float *codebook;      /* vq: [centroids, dim] */
+    float *column_scales; /* vq: [columns], the paper's r1 */
+    float *row_scales;    /* vq: [rows], the paper's r2 */
+} nw_tensor;
+
+/* "dense", "sparse" or "vq". */
+const char *nw_encoding_name(nw_encoding encoding);
+
+int64_t nw_mask_row_bytes(const nw_layout *layout);
+int64_t nw_subvectors_per_row(const nw_layout *layout);
+int64_t nw_index_row_bytes(const nw_layout *layout);
+
+/* Bytes at rest before zstd, with padding, codebook and scales: the basis of true bits per weight. */
+int64_t nw_layout_bytes(const nw_layout *layout);
+
+/* Zeroed arrays for `layout`. Freeing is harmless on a zeroed struct, and leaves one. */
+nw_status nw_tensor_alloc(nw_tensor *tensor, const nw_layout *layout);
+void nw_tensor_free(nw_tensor *tensor);
+nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor);
+
+/* The tensor's arrays as plain bytes, to send, hash or checkpoint it. Returns how many there are. */
+enum { NW_TENSOR_PARTS = 4 };
+typedef struct {
+    void *bytes;
+    int64_t size;
+} nw_span;
+int nw_tensor_parts(const nw_tensor *tensor, nw_span parts[NW_TENSOR_PARTS]);
+
+/* Sparse: sets row_starts from the mask. */
+void nw_tensor_count_rows(nw_tensor *tensor);
+
+/* For arrays from a file: counts the rows, and refuses (NW_BAD_INPUT) a mask that disagrees with `kept` or
+ * with N:M, an index past the codebook, or a value that is not finite. `name` is for the message. */
+nw_status nw_tensor_check(nw_tensor *tensor, const char *name);
+
+/* Rows [first, first + count) as f32 into out[count, columns]. Runs on the calling thread. */
+void nw_tensor_widen_rows(const nw_tensor *tensor, int64_t first, int64_t count, float *out);
+
+/* Dense only: swaps rows and columns and flips `transposed`. */
+nw_status nw_tensor_transpose(nw_tensor *tensor);
+
+/* Index `position` of a packed row. May read two bytes past the row. */
+static inline uint32_t nw_index_at(const uint8_t *row, int64_t position, int index_bits)
+{
+    int64_t bit = position * index_bits;
+    const uint8_t *at = row + (bit >> 3);
+    uint32_t word = at[0] | (uint32_t)at[1] << 8 | (uint32_t)at[2] << 16;
+    return word >> (bit & 7) & ((1U << index_bits) - 1);
+}
+
+/* Packs indices[0], indices[stride], ... into one row. */
+void nw_pack_indices(const uint16_t *indices, int64_t stride, int64_t count, int index_bits, uint8_t *row);

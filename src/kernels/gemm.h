@@ -1,0 +1,43 @@
+/* Matrix products in f32, on BLIS. */
+#pragma once
+
+#include "base/status.h"
+
+/* Element (i, j) is data[i * row_stride + j * column_stride]; one of the strides is 1. */
+typedef struct {
+    const float *data;
+    int64_t row_stride, column_stride;
+} nw_view;
+
+static inline nw_view nw_row_major(const float *data, int64_t stride)
+{
+    return (nw_view){data, stride, 1};
+}
+
+/* The transpose of a row-major matrix. */
+static inline nw_view nw_transposed(const float *data, int64_t stride)
+{
+    return (nw_view){data, 1, stride};
+}
+
+/* c[m, n] = alpha * a[m, k] b[k, n] + beta * c, with c row-major and not read when beta is 0.
+ * Runs on the calling thread; any number of threads may call it at once. The bits depend on the values,
+ * the shape, the orientations and the tier alone, so callers cut their work into fixed tiles. */
+void nw_gemm(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_view b, float beta, float *c,
+             int64_t c_stride);
+
+/* The same over all OpenMP threads, in fixed tiles: the bits do not depend on the thread count.
+ * NW_STOPPED leaves c unfinished. */
+nw_status nw_gemm_threaded(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_view b, float beta,
+                           float *c, int64_t c_stride);
+
+/* The most memory that one thread's products keep resident. */
+int64_t nw_gemm_thread_bytes(void);
+
+/* BLIS's version and kernel set, for the log. */
+const char *nw_gemm_description(void);
+
+typedef enum { NW_PRECISION_F32, NW_PRECISION_BF16 } nw_precision;
+
+/* NW_BAD_INPUT, with the reason, if this build or CPU cannot run linear layers in `precision`. */
+nw_status nw_precision_check(nw_precision precision);

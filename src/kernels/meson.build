@@ -1,0 +1,22 @@
+kernels_sources = files(
+  'tier.c',
+)
+kernels_needs = [base_dep]
+# Each family of kernels lists its plain C, and the files built for one tier on x86-64 alone.
+kernels_avx2_sources = []
+kernels_avx512_sources = []
+subdir('dense')
+subdir('nearest')
+subdir('matvec')
+
+tier_libs = []
+if host_machine.cpu_family() == 'x86_64'
+  avx2_flags = ['-mavx2', '-mfma', '-mf16c', '-mbmi', '-mbmi2', '-mpopcnt']
+  avx512_flags = avx2_flags + ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl']
+  tier_libs = [
+    static_library('avx2', kernels_avx2_sources, c_args: avx2_flags, dependencies: kernels_needs),
+    static_library('avx512', kernels_avx512_sources, c_args: avx512_flags, dependencies: kernels_needs),
+  ]
+endif
+kernels_lib = static_library('kernels', kernels_sources, link_whole: tier_libs, dependencies: kernels_needs)
+kernels_dep = declare_dependency(link_with: kernels_lib, dependencies: kernels_needs)

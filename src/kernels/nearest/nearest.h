@@ -1,0 +1,20 @@
+/* Exact nearest-centroid search under per-coordinate weights, on the current tier. */
+#pragma once
+
+#include "base/status.h"
+
+typedef struct nw_tree nw_tree;
+
+/* For 1 to 65536 centroids of 1 to NW_MAX_DIM coordinates. */
+nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree);
+void nw_tree_free(nw_tree *tree);
+
+/* Arranges centroids[count, dim], which it copies. Call again whenever they move. */
+void nw_tree_build(nw_tree *tree, const float *centroids);
+
+/* For each of points[count, dim], the centroid with the least sum of weights[j] * (point[j] - centroid[j])^2;
+ * the lowest index among equals. indices[count] holds a guess on entry, which affects speed alone.
+ * `distances` may be NULL. The caller scales its data so that distances stay finite, and keeps 16 floats past
+ * `points` readable. Runs on the calling thread; any number may search one tree at once. */
+void nw_tree_search(const nw_tree *tree, const float *points, int64_t count, const float *weights,
+                    uint16_t *indices, float *distances);

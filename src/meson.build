@@ -1,0 +1,12 @@
+# Each folder is a static library that may use only those before it.
+subdir('base')
+subdir('kernels')
+subdir('cluster')
+subdir('method')
+subdir('text')
+subdir('store')
+subdir('model')
+subdir('pipeline')
+subdir('report')
+subdir('cli')
+subdir('api')

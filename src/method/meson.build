@@ -1,0 +1,5 @@
+method_sources = files(
+)
+method_needs = [kernels_dep, cluster_dep]
+method_lib = static_library('method', method_sources, dependencies: method_needs)
+method_dep = declare_dependency(link_with: method_lib, dependencies: method_needs)

@@ -1,0 +1,24 @@
+/* The gradient of a loss with respect to one block's tensors. Threads, bits and stops are as for
+ * nw_block_forward. */
+#pragma once
+
+#include "model/block.h"
+
+/* Holds what a forward pass over one sequence of `tokens` leaves for the backward pass. */
+typedef struct nw_tape nw_tape;
+
+nw_status nw_tape_create(const nw_config *config, int64_t tokens, nw_tape **tape);
+void nw_tape_free(nw_tape *tape);
+int64_t nw_tape_bytes(const nw_config *config, int64_t tokens, int threads);
+
+/* input and output are [tokens, hidden]. `input` must last until the backward pass. */
+nw_status nw_tape_forward(nw_tape *tape, const nw_block *block, const float *input, float *output);
+
+/* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened weights.
+ * It is called outside any parallel region, once for each row, in rising order, in fixed panels. */
+typedef void nw_gradient_sink(void *context, int slot, int64_t first_row, int64_t count,
+                              const float *gradient);
+
+/* output_gradient is [tokens, hidden]. Every tensor that the block has goes to `sink`. */
+nw_status nw_tape_backward(nw_tape *tape, const nw_block *block, const float *output_gradient,
+                           nw_gradient_sink *sink, void *context);

@@ -1,0 +1,5 @@
+model_sources = files(
+)
+model_needs = [kernels_dep, store_dep]
+model_lib = static_library('model', model_sources, dependencies: model_needs)
+model_dep = declare_dependency(link_with: model_lib, dependencies: model_needs)

@@ -1,0 +1,64 @@
+/* Everything that a user can ask of a command. Strings and lists are borrowed. */
+#pragma once
+
+#include "kernels/gemm.h"
+#include "method/settings.h"
+#include "text/windows.h"
+
+typedef struct {
+    const char **items;
+    int64_t count;
+} nw_strings;
+
+/* Settings for the matrices whose names match a shell pattern. The last rule that matches wins. */
+typedef struct {
+    const char *pattern;
+    nw_settings settings;
+} nw_rule;
+
+/* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
+typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
+
+typedef struct {
+    const char *model;  /* the first operand */
+    const char *output; /* the second: a store, folder, file or page */
+    bool overwrite;
+
+    nw_settings settings;
+    const nw_rule *rules;
+    int64_t rule_count;
+    int64_t refine_samples; /* windows that follow the compressed model under refine; 0 for the default */
+    const char *stats;
+
+    nw_strings calib, text;
+    const char *text_key, *encoding;
+    int64_t samples, seq_len; /* 0 when not given */
+    nw_pick pick;
+    int64_t seed;
+
+    int64_t threads, memory; /* 0 when not given */
+    const char *scratch;
+    double checkpoint_every; /* seconds */
+    double time_limit;       /* seconds; 0 for none */
+    nw_precision precision;
+
+    int64_t windows, limit; /* eval; 0 for all */
+    const char *against;
+    nw_strings tasks; /* NAME=FILE */
+    nw_bos bos;
+
+    const char *dense;                        /* finetune and report */
+    int64_t epochs, batch, validation_samples; /* finetune; the last is 0 for a quarter of the windows */
+    double learning_rate;                     /* finetune; 0 for the default */
+
+    int64_t ranks; /* plan */
+
+    const char *prompt; /* generate */
+    int64_t tokens;
+    double temperature;
+
+    int dtype;   /* export: an nw_dtype, or -1 for the source's */
+    bool verify; /* info */
+} nw_job;
+
+nw_job nw_job_default(void);

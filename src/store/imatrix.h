@@ -1,0 +1,28 @@
+/* Calibration statistics in llama.cpp's importance matrix files. */
+#pragma once
+
+#include "base/status.h"
+
+typedef struct {
+    char *name; /* as "blk.0.attn_q.weight" */
+    int64_t width;
+    float *squares; /* [width]: the sum over tokens of each input's square */
+    double tokens;
+} nw_imatrix_entry;
+
+typedef struct {
+    nw_imatrix_entry *entries;
+    int64_t count;
+    int64_t windows, window_length;
+} nw_imatrix;
+
+/* Reads GGUF or the older .dat form, told apart by content. Values are not checked. */
+nw_status nw_imatrix_read(const char *path, nw_imatrix *imatrix);
+void nw_imatrix_free(nw_imatrix *imatrix);
+
+/* NULL if there is none. */
+const nw_imatrix_entry *nw_imatrix_find(const nw_imatrix *imatrix, const char *name);
+
+/* Writes GGUF, durably. */
+nw_status nw_imatrix_write(const char *path, const nw_imatrix *imatrix, const char *const *datasets,
+                           int64_t dataset_count);

@@ -1,0 +1,56 @@
+/* Writing a store: a manifest and shards that each exist whole or not at all. One thread uses a store at a
+ * time. docs/format.md specifies the files. */
+#pragma once
+
+#include "store/source.h"
+
+typedef struct nw_store nw_store;
+typedef struct nw_shard nw_shard;
+
+typedef struct {
+    const char *path;
+    const char *input; /* the model being read, which must not be the output */
+    /* All that decides the result, as a flat object keyed by the names that users know. "model" is the
+     * fingerprint of the input, and "origin" that of the dense model behind it. */
+    const json_t *settings;
+    int64_t blocks;
+    const char *kernels; /* the tier, or NULL; going on under another is logged */
+    bool overwrite;
+} nw_store_request;
+
+/* Creates the store, or takes up the one there and drops its damaged shards. Holds a claim on it until closed
+ * or dead. NW_BAD_INPUT for other settings (named), a live claim, or a folder with someone else's files. */
+nw_status nw_store_open(const nw_store_request *request, nw_store **store);
+void nw_store_close(nw_store *store);
+
+/* Shards are numbered by block. This one holds every other tensor, and the side files. */
+enum { NW_SHARD_REST = -1 };
+
+bool nw_store_has_shard(const nw_store *store, int64_t number);
+bool nw_store_complete(const nw_store *store);
+
+/* Reads back a tensor of a finished shard, like nw_source_read. *tensor stays zeroed if there is none. */
+nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_tensor *tensor);
+
+/* Where the job may keep its checkpoint, written with nw_durable. Overwriting and finishing remove it. */
+const char *nw_store_checkpoint_path(const nw_store *store);
+
+/* Marks the store complete, once it has every shard. Harmless if it already is. */
+nw_status nw_store_finish(nw_store *store);
+
+nw_status nw_shard_create(nw_store *store, int64_t number, nw_shard **shard);
+/* `notes` is NULL or an object, such as {"relative_error": 0.1}, that nw_store_describe gives back with the
+ * tensor. A tensor with notes is a linear layer, and counts towards bits per weight. */
+nw_status nw_shard_put(nw_shard *shard, const char *name, const nw_tensor *tensor, const json_t *notes);
+/* Copies an entry unchanged; a dense one in slices. A weight that is not finite is NW_BAD_INPUT. */
+nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entry, const json_t *notes);
+nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source);
+/* Commits the shard and records it in the manifest if `status` is NW_OK, else discards it. Returns the first
+ * failure. Harmless on NULL. */
+nw_status nw_shard_close(nw_shard *shard, nw_status status);
+
+/* The most memory that reading or writing holds besides the tensors, for `threads` OpenMP threads. */
+int64_t nw_store_buffer_bytes(int threads);
+
+/* The result of `nowag info`, of a finished, unfinished or running store. The caller owns it. */
+nw_status nw_store_describe(const char *path, bool verify, json_t **description);

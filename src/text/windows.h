@@ -1,0 +1,35 @@
+/* From the user's text files to windows of tokens, in memory that does not grow with the files. */
+#pragma once
+
+#include "text/tokenizer.h"
+
+typedef struct {
+    const char *const *paths;
+    int64_t path_count;
+    const char *text_key; /* the field of a JSON record; NULL means "text" */
+    const char *encoding; /* NULL means detect it */
+} nw_corpus;
+
+typedef enum { NW_PICK_RANDOM, NW_PICK_FIRST } nw_pick;
+
+typedef struct {
+    int64_t length;    /* tokens in a window */
+    int64_t count;     /* windows wanted; 0 means all */
+    bool count_is_due; /* fewer is NW_BAD_INPUT, not a warning */
+    bool count_text;   /* go on to the end of the text, for text_tokens */
+    nw_pick pick;
+    uint64_t seed;
+} nw_window_request;
+
+typedef struct {
+    int32_t *ids; /* [count, length], for free() */
+    int64_t count;
+    int64_t text_tokens; /* of the whole corpus; set under count_text */
+} nw_windows;
+
+/* Whole windows that do not overlap. The result does not depend on the number of OpenMP threads. */
+nw_status nw_windows_read(const nw_tokenizer *tokenizer, const nw_corpus *corpus,
+                          const nw_window_request *request, nw_windows *windows);
+
+/* Appends the ids of the whole corpus, as if its text were tokenized at once. */
+nw_status nw_corpus_tokenize(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_tokens *tokens);
