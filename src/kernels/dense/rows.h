@@ -1,0 +1,48 @@
+/* Arithmetic on one row of activations, on the calling thread and the current tier. An output may be the same
+ * array as an input. */
+#pragma once
+
+#include "base/status.h"
+
+typedef enum { NW_RMS_NORM, NW_LAYER_NORM } nw_norm_kind;
+
+typedef enum { NW_SILU, NW_GELU_TANH, NW_GELU_ERF, NW_QUICK_GELU, NW_RELU, NW_ACTIVATIONS } nw_activation;
+
+typedef struct {
+    nw_norm_kind kind;
+    float epsilon;
+    int64_t width;
+    const float *weight; /* [width] */
+    const float *bias;   /* [width], or NULL */
+} nw_norm;
+
+void nw_normalize_row(const nw_norm *norm, const float *x, float *y);
+
+/* Adds to x_gradient, weight_gradient and bias_gradient, each [width]. */
+void nw_normalize_row_backward(const nw_norm *norm, const float *x, const float *y_gradient, float *x_gradient,
+                               float *weight_gradient, float *bias_gradient);
+
+/* y = activation(x) * factor, or activation(x) when `factor` is NULL. */
+void nw_activate(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
+
+/* y = activation'(x) * factor. */
+void nw_activation_slope(nw_activation activation, int64_t count, const float *x, const float *factor,
+                         float *y);
+
+/* RoPE on one head, in place. rotation[head_dim] is the cosines and then the sines. `direction` is 1, or -1
+ * for the transposed map. */
+void nw_rotate(int64_t head_dim, const float *rotation, float direction, float *head);
+
+/* The largest of count >= 1 values. */
+float nw_largest(int64_t count, const float *x);
+
+/* x = exp(x - shift), for a shift no less than any x. Returns the sum. */
+float nw_exponentiate(int64_t count, float shift, float *x);
+
+/* sums[count] += x * x, in double precision, so that no finite x overflows. */
+void nw_add_squares(int64_t count, const float *x, double *sums);
+
+/* y += factor * x. */
+void nw_add_scaled(int64_t count, float factor, const float *x, float *y);
+
+float nw_dot(int64_t count, const float *x, const float *y);
