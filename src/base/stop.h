@@ -10,6 +10,8 @@ void nw_stop_request(void);
 
 /* Forgets an earlier wish. `deadline` is a time of nw_now(), or 0 for none. */
 void nw_stop_reset(double deadline);
+/* Keeps an earlier wish, such as a signal that came while the job was starting. */
+void nw_stop_set_deadline(double deadline);
 
 /* `poll` is then called now and again, on the calling thread only; true means stop. NULL removes it. */
 void nw_stop_set_poll(bool (*poll)(void *context), void *context);

@@ -49,8 +49,12 @@ typedef struct {
 /* Local. The consecutive share of `count` items that falls to `rank`, in whole units but for the last. */
 nw_range nw_cluster_share(const nw_cluster *cluster, int rank, int64_t count, int64_t unit);
 
+/* nw_cluster_gather, where each rank holds its share of items[count]. */
+void nw_cluster_gather_shares(nw_cluster *cluster, void *items, int64_t count, int64_t unit,
+                              int64_t item_bytes, bool everywhere);
+
 /* Adds float arrays in an order that does not depend on the rank count. Term t, for t in `terms` (at most one
  * a rank), is values[count] on rank t % size. Each rank adds its share (unit 1) of every term, in rising t,
- * to sum[share]. `scratch` holds count + size floats. */
+ * to sum[share]. `scratch` holds count + size floats, and count is under 2^31. */
 void nw_cluster_fold(nw_cluster *cluster, const float *values, int64_t count, nw_range terms, float *sum,
                      float *scratch);

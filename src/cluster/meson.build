@@ -1,4 +1,6 @@
 cluster_sources = files(
+  'cluster.c',
+  'transfer.c',
 )
 cluster_needs = [base_dep, dependency('mpi', language: 'c')]
 cluster_lib = static_library('cluster', cluster_sources, dependencies: cluster_needs)

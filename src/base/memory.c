@@ -1,0 +1,107 @@
+#include "base/memory.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+
+#include "base/log.h"
+
+enum { ALIGNMENT = 64, HUGE_FROM = 4 << 20 };
+
+/* The sanitizer watches the bounds of malloc's memory only. */
+#if defined(__SANITIZE_ADDRESS__)
+#define MAPPED_FROM INT64_MAX
+#else
+#define MAPPED_FROM (256 << 10)
+#endif
+
+/* Lies in the ALIGNMENT bytes before what the caller sees. */
+typedef struct {
+    int64_t size;
+    void *older; /* in a pool */
+} header;
+
+static header *header_of(void *memory)
+{
+    return (header *)((char *)memory - ALIGNMENT);
+}
+
+static void *zeroed_bytes(int64_t size)
+{
+    void *start = NULL;
+    if (size < MAPPED_FROM)
+        return posix_memalign(&start, ALIGNMENT, (size_t)size) == 0 ? memset(start, 0, (size_t)size) : NULL;
+    start = mmap(NULL, (size_t)size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    if (size >= HUGE_FROM)
+        (void)madvise(start, (size_t)size, MADV_HUGEPAGE);
+    return start;
+}
+
+void *nw_alloc(int64_t count, size_t element_size)
+{
+    int64_t size = 0;
+    if (count < 0 || __builtin_mul_overflow(count, element_size, &size) || size > INT64_MAX / 2) {
+        nw_set_message("cannot allocate %lld items of %zu bytes", (long long)count, element_size);
+        return NULL;
+    }
+    header *start = zeroed_bytes(size + ALIGNMENT);
+    if (!start) {
+        nw_set_message("out of memory: cannot allocate %s", nw_bytes_text(size).text);
+        return NULL;
+    }
+    start->size = size + ALIGNMENT;
+    return (char *)start + ALIGNMENT;
+}
+
+void nw_free(void *memory)
+{
+    if (!memory)
+        return;
+    header *start = header_of(memory);
+    if (start->size < MAPPED_FROM)
+        free(start);
+    else
+        munmap(start, (size_t)start->size);
+}
+
+void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
+{
+    void *memory = pool->failed ? NULL : nw_alloc(count, element_size);
+    if (!memory) {
+        pool->failed = true;
+        return NULL;
+    }
+    header_of(memory)->older = pool->newest;
+    pool->newest = memory;
+    return memory;
+}
+
+void nw_pool_free(nw_pool *pool)
+{
+    while (pool->newest) {
+        void *older = header_of(pool->newest)->older;
+        nw_free(pool->newest);
+        pool->newest = older;
+    }
+    pool->failed = false;
+}
+
+int64_t nw_peak_resident_bytes(void)
+{
+    /* getrusage also counts what the parent held when it forked us, so it is only the fallback. */
+    int64_t kib = 0;
+    FILE *status = fopen("/proc/self/status", "re");
+    char line[256];
+    while (status && fgets(line, sizeof line, status))
+        if (strncmp(line, "VmHWM:", 6) == 0)
+            kib = strtoll(line + 6, NULL, 10);
+    if (status)
+        (void)fclose(status);
+    struct rusage usage;
+    if (kib == 0 && getrusage(RUSAGE_SELF, &usage) == 0)
+        kib = usage.ru_maxrss;
+    return kib * 1024;
+}
