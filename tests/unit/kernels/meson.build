@@ -1,2 +1,3 @@
 unit_tests += [
+  ['kernels/test_matvec', kernels_dep],
 ]

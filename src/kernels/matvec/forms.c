@@ -1,0 +1,152 @@
+#include "kernels/matvec/forms.h"
+
+#include <pthread.h>
+
+#include "base/numbers.h"
+
+static int32_t mask_sources[256][8];
+
+static void fill_mask_sources(void)
+{
+    for (int mask = 0; mask < 256; mask++)
+        for (int column = 0, seen = 0; column < 8; column++)
+            mask_sources[mask][column] = mask >> column & 1 ? seen++ : -1;
+}
+
+static void *take_bytes(nw_packed *matrix, int64_t size)
+{
+    matrix->bytes += size;
+    return nw_pool_alloc(&matrix->pool, size + NW_TENSOR_SLACK, 1);
+}
+
+static void group_row(nw_packed *matrix, int64_t row)
+{
+    const nw_tensor *tensor = &matrix->tensor;
+    const nw_layout *layout = &tensor->layout;
+    const nw_grouped *grouped = &matrix->grouped;
+    int64_t lanes = matrix->kernels->lanes, tile = row / lanes, lane = row % lanes;
+    int64_t from = tensor->row_starts[row], to = tile * grouped->slots * lanes + lane;
+    const uint8_t *mask = tensor->mask + row * nw_mask_row_bytes(layout);
+    uint32_t *word = grouped->positions + tile * grouped->words * lanes + lane;
+    int shift = 0;
+    for (int64_t column = 0; column < layout->columns; column += layout->group) {
+        uint32_t window = mask[column >> 3] | (uint32_t)mask[(column >> 3) + 1] << 8;
+        uint32_t kept =
+            window >> (column & 7) & ((1U << nw_min(layout->group, layout->columns - column)) - 1);
+        for (int slot = 0; slot < layout->keep; slot++, to += lanes, shift += grouped->position_bits) {
+            if (shift + grouped->position_bits > 32) {
+                word += lanes;
+                shift = 0;
+            }
+            if (!kept)
+                continue;
+            *word |= (uint32_t)__builtin_ctz(kept) << shift;
+            kept &= kept - 1;
+            if (layout->dtype == NW_F32)
+                ((float *)grouped->values)[to] = ((const float *)tensor->values)[from++];
+            else
+                ((uint16_t *)grouped->values)[to] = ((const uint16_t *)tensor->values)[from++];
+        }
+    }
+}
+
+static nw_status arrange_grouped(nw_packed *matrix)
+{
+    nw_layout layout = matrix->tensor.layout;
+    nw_grouped *grouped = &matrix->grouped;
+    matrix->form = NW_FORM_GROUPED;
+    matrix->band_rows = (int64_t)NW_STREAMS * matrix->kernels->lanes;
+    int64_t rows = nw_round_up(layout.rows, matrix->band_rows);
+    grouped->position_bits = layout.group <= 4 ? 2 : 3;
+    grouped->slots = nw_ceil_div(layout.columns, layout.group) * layout.keep;
+    grouped->words = nw_ceil_div(grouped->slots, 32 / grouped->position_bits);
+    matrix->bytes = 0;
+    grouped->values = take_bytes(matrix, rows * grouped->slots * nw_dtype_bytes(layout.dtype));
+    grouped->positions = take_bytes(matrix, rows * grouped->words * (int64_t)sizeof(uint32_t));
+    NW_TRY(nw_pool_status(&matrix->pool));
+#pragma omp parallel for schedule(static)
+    for (int64_t row = 0; row < layout.rows; row++)
+        group_row(matrix, row);
+    nw_tensor_free(&matrix->tensor);
+    matrix->tensor.layout = layout;
+    return NW_OK;
+}
+
+static void code_row(nw_packed *matrix, int64_t row)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    const nw_coded *coded = &matrix->coded;
+    const uint8_t *from = matrix->tensor.indices + row * nw_index_row_bytes(layout);
+    int64_t count = nw_subvectors_per_row(layout);
+    uint8_t *to =
+        coded->indices +
+        (row / NW_CODED_ROWS * coded->steps * NW_CODED_ROWS + row % NW_CODED_ROWS) * coded->step_bytes;
+    for (int64_t first = 0; first < count;
+         first += NW_STEP_INDICES, to += NW_CODED_ROWS * coded->step_bytes) {
+        uint64_t word = 0;
+        for (int i = 0; i < NW_STEP_INDICES && first + i < count; i++)
+            word |= (uint64_t)nw_index_at(from, first + i, layout->index_bits) << (i * layout->index_bits);
+        for (int64_t byte = 0; byte < coded->step_bytes; byte++)
+            to[byte] = (uint8_t)(word >> (8 * byte));
+    }
+}
+
+static nw_status arrange_coded(nw_packed *matrix)
+{
+    nw_tensor *tensor = &matrix->tensor;
+    const nw_layout *layout = &tensor->layout;
+    nw_coded *coded = &matrix->coded;
+    matrix->form = NW_FORM_CODED;
+    matrix->band_rows = NW_CODED_ROWS;
+    coded->planes = nw_ceil_div(layout->dim, NW_ENTRY_WIDTH);
+    coded->steps = nw_ceil_div(nw_subvectors_per_row(layout), NW_STEP_INDICES);
+    coded->step_bytes = nw_ceil_div((int64_t)NW_STEP_INDICES * layout->index_bits, 8);
+    matrix->bytes -= layout->rows * nw_index_row_bytes(layout);
+    coded->entries =
+        take_bytes(matrix, coded->planes * layout->centroids * NW_ENTRY_WIDTH * (int64_t)sizeof(uint16_t));
+    coded->indices =
+        take_bytes(matrix, nw_round_up(layout->rows, NW_CODED_ROWS) * coded->steps * coded->step_bytes);
+    NW_TRY(nw_pool_status(&matrix->pool));
+    for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
+        for (int j = 0; j < layout->dim; j++) {
+            int64_t entry = j / NW_ENTRY_WIDTH * layout->centroids + centroid;
+            coded->entries[entry * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH] =
+                nw_to_bf16(tensor->codebook[centroid * layout->dim + j]);
+        }
+#pragma omp parallel for schedule(static)
+    for (int64_t row = 0; row < layout->rows; row++)
+        code_row(matrix, row);
+    nw_free(tensor->indices);
+    nw_free(tensor->codebook);
+    tensor->indices = NULL;
+    tensor->codebook = NULL;
+    matrix->bytes -= layout->centroids * layout->dim * (int64_t)sizeof(float);
+    return NW_OK;
+}
+
+nw_status nw_packed_arrange(nw_packed *matrix)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    if (layout->encoding == NW_VQ)
+        return arrange_coded(matrix);
+    if (layout->encoding == NW_SPARSE && layout->group > 0 && layout->group <= NW_WIDEST_GROUP)
+        return arrange_grouped(matrix);
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, fill_mask_sources);
+    matrix->sources = (const int32_t(*)[8])mask_sources;
+    matrix->form = layout->encoding == NW_DENSE ? NW_FORM_DENSE : NW_FORM_MASKED;
+    matrix->band_rows = NW_STREAMS;
+    return NW_OK;
+}
+
+void nw_coded_spread(const nw_packed *matrix, const float *x, float *spread)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    for (int j = 0; j < layout->dim; j++) {
+        float *plane = spread + j / NW_ENTRY_WIDTH * matrix->coded.steps * NW_STEP_INPUTS;
+        int place = j % 2 * (NW_STEP_INPUTS / 2) + j % NW_ENTRY_WIDTH / 2;
+        for (int64_t column = j, i = 0; column < layout->columns; column += layout->dim, i++)
+            plane[i / NW_STEP_INDICES * NW_STEP_INPUTS + i % NW_STEP_INDICES * (NW_ENTRY_WIDTH / 2) + place] =
+                x[column] * matrix->tensor.column_scales[column];
+    }
+}
