@@ -1,7 +1,7 @@
 /* Weighted K-means over the subvectors of a matrix whose rows are spread over ranks.
  *
- * Calls are collective, use all OpenMP threads, agree on their status, return NW_STOPPED within about a second
- * of a stop request, and give the same bits however the rows are spread. */
+ * Calls are collective, use all OpenMP threads, agree on their status, return NW_STOPPED within about a
+ * second of a stop request, and give the same bits however the rows are spread. */
 #pragma once
 
 #include "cluster/cluster.h"

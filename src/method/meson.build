@@ -1,4 +1,5 @@
 method_sources = files(
+  'kmeans.c', 'kmeans_pass.c', 'kmeans_sample.c', 'kmeans_seed.c', 'kmeans_units.c',
 )
 method_needs = [kernels_dep, cluster_dep]
 method_lib = static_library('method', method_sources, dependencies: method_needs)

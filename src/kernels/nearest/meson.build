@@ -1,6 +1,3 @@
-kernels_sources += files(
-)
-kernels_avx2_sources += files(
-)
-kernels_avx512_sources += files(
-)
+kernels_sources += files('nearest.c', 'reference.c', 'tree.c')
+kernels_avx2_sources += files('avx2.c')
+kernels_avx512_sources += files('avx512.c')

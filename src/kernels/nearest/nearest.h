@@ -18,3 +18,11 @@ void nw_tree_build(nw_tree *tree, const float *centroids);
  * `points` readable. Runs on the calling thread; any number may search one tree at once. */
 void nw_tree_search(const nw_tree *tree, const float *points, int64_t count, const float *weights,
                     uint16_t *indices, float *distances);
+
+/* The same, given the square roots of the weights, which reach twice the range. Each term is computed as
+ * (roots[j] * centroid[j] - roots[j] * point[j])^2 in f32; the vector tiers fuse the square with the sum. */
+void nw_tree_search_roots(const nw_tree *tree, const float *points, int64_t count, const float *roots,
+                          uint16_t *indices, float *distances);
+
+/* The most that nw_tree_create allocates. */
+int64_t nw_tree_bytes(int64_t centroids, int dim);

@@ -1,2 +1,3 @@
 unit_tests += [
+  ['method/test_kmeans', method_dep],
 ]

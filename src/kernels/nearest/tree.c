@@ -1,0 +1,196 @@
+/* Builds the search tree. Its shape affects the speed of a search, never the answer. */
+#include "kernels/nearest/tree.h"
+
+#include "base/numbers.h"
+
+enum { SPREAD_SAMPLES = 128, INDEX_MASK = 0xFFFF };
+
+static int tree_depth(int64_t centroids)
+{
+    int depth = 0;
+    while ((int64_t)LANES << depth < centroids)
+        depth++;
+    return depth;
+}
+
+int64_t nw_tree_bytes(int64_t centroids, int dim)
+{
+    int64_t slots = (int64_t)LANES << tree_depth(centroids);
+    return slots * (9 * dim + 24) + 65536;
+}
+
+nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree)
+{
+    nw_pool pool = {0};
+    nw_tree made = {.count = centroids, .dim = dim, .depth = tree_depth(centroids)};
+    made.leaves = centroids > MOST_WITHOUT_TREE ? (int64_t)1 << made.depth : 0;
+    made.centroids = NW_NEW(&pool, float, centroids *dim);
+    made.splits = NW_NEW(&pool, nw_split, made.leaves);
+    made.leaf_values = NW_NEW(&pool, float, made.leaves *dim *LANES);
+    made.members = NW_NEW(&pool, uint16_t, made.leaves * LANES);
+    made.leaf_boxes = NW_NEW(&pool, float, made.leaves *dim * 2);
+    made.branch_boxes = NW_NEW(&pool, float, made.leaves / LANES * dim * 2);
+    made.leaf_of = NW_NEW(&pool, uint16_t, centroids);
+    made.keys = NW_NEW(&pool, uint64_t, centroids);
+    *tree = NW_NEW(&pool, nw_tree, 1);
+    if (nw_pool_status(&pool) != NW_OK) {
+        nw_pool_free(&pool);
+        *tree = NULL;
+        return NW_FAILED;
+    }
+    made.pool = pool;
+    **tree = made;
+    return NW_OK;
+}
+
+void nw_tree_free(nw_tree *tree)
+{
+    if (!tree)
+        return;
+    nw_pool pool = tree->pool;
+    nw_pool_free(&pool);
+}
+
+/* A key sorts by a value, then by the centroid's index, so no two are equal. */
+static uint64_t make_key(float value, uint64_t index)
+{
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    bits ^= (0U - (bits >> 31)) | 0x80000000U;
+    return (uint64_t)bits << 32 | index;
+}
+
+static const float *centroid_of(const nw_tree *tree, uint64_t key)
+{
+    return tree->centroids + (key & INDEX_MASK) * tree->dim;
+}
+
+static int widest_coordinate(const nw_tree *tree, const uint64_t *keys, int64_t count)
+{
+    int64_t step = nw_ceil_div(count, SPREAD_SAMPLES);
+    double samples = (double)nw_ceil_div(count, step), widest_spread = 0;
+    int widest = 0;
+    for (int j = 0; j < tree->dim; j++) {
+        double sum = 0, squares = 0;
+        for (int64_t i = 0; i < count; i += step) {
+            double value = centroid_of(tree, keys[i])[j];
+            sum += value;
+            squares += value * value;
+        }
+        double spread = squares - sum * sum / samples;
+        if (spread > widest_spread) {
+            widest_spread = spread;
+            widest = j;
+        }
+    }
+    return widest;
+}
+
+/* Quickselect without branches on the data: keys[rank] ends in its sorted place, with the lower keys before
+ * it. */
+static void select_rank(uint64_t *keys, int64_t count, int64_t rank)
+{
+    int64_t low = 0, high = count - 1;
+    for (uint64_t round = 0; low < high; round++) {
+        int64_t chosen = low + (int64_t)((nw_random(0, round) >> 32) * (uint64_t)(high - low + 1) >> 32);
+        uint64_t pivot = keys[chosen];
+        keys[chosen] = keys[high];
+        int64_t below = low;
+        for (int64_t i = low; i < high; i++) {
+            uint64_t key = keys[i];
+            keys[i] = keys[below];
+            keys[below] = key;
+            below += key < pivot;
+        }
+        keys[high] = keys[below];
+        keys[below] = pivot;
+        if (below <= rank)
+            low = below + 1;
+        if (below >= rank)
+            high = below - 1;
+    }
+}
+
+/* Where the keys of the `position`-th node of a level start. */
+static int64_t node_start(const nw_tree *tree, int level, int64_t position)
+{
+    return position * tree->count >> level;
+}
+
+static void split_node(nw_tree *tree, int level, int64_t position)
+{
+    int64_t first = node_start(tree, level, position);
+    int64_t count = node_start(tree, level, position + 1) - first;
+    int64_t middle = node_start(tree, level + 1, 2 * position + 1) - first;
+    uint64_t *keys = tree->keys + first;
+    int coordinate = widest_coordinate(tree, keys, count);
+    for (int64_t i = 0; i < count; i++)
+        keys[i] = make_key(centroid_of(tree, keys[i])[coordinate], keys[i] & INDEX_MASK);
+    select_rank(keys, count, middle);
+    uint64_t before = 0;
+    for (int64_t i = 0; i < middle; i++)
+        before = keys[i] > before ? keys[i] : before;
+    float threshold =
+        centroid_of(tree, before)[coordinate] / 2 + centroid_of(tree, keys[middle])[coordinate] / 2;
+    tree->splits[((int64_t)1 << level) + position] = (nw_split){threshold, coordinate};
+}
+
+static float highest_lane(const float *values)
+{
+    float highest = values[0];
+    for (int lane = 1; lane < LANES; lane++)
+        highest = values[lane] > highest ? values[lane] : highest;
+    return highest;
+}
+
+static void fill_leaf(nw_tree *tree, int64_t leaf)
+{
+    int64_t first = node_start(tree, tree->depth, leaf);
+    int64_t count = node_start(tree, tree->depth, leaf + 1) - first;
+    int32_t unsorted[LANES];
+    for (int lane = 0; lane < LANES; lane++)
+        unsorted[lane] = lane < count ? (int32_t)(tree->keys[first + lane] & INDEX_MASK) : INT32_MAX;
+    uint16_t *members = tree->members + leaf * LANES;
+    for (int lane = 0; lane < count; lane++) {
+        int rank = 0;
+        for (int other = 0; other < LANES; other++)
+            rank += unsorted[other] < unsorted[lane];
+        members[rank] = (uint16_t)unsorted[lane];
+        tree->leaf_of[unsorted[lane]] = (uint16_t)leaf;
+    }
+    for (int64_t lane = count; lane < LANES; lane++)
+        members[lane] = members[count - 1];
+
+    for (int j = 0; j < tree->dim; j++) {
+        float *values = tree->leaf_values + (leaf * tree->dim + j) * LANES;
+        for (int lane = 0; lane < LANES; lane++)
+            values[lane] = centroid_of(tree, members[lane])[j];
+        float *box = tree->leaf_boxes + (leaf / LANES * tree->dim + j) * 2 * LANES + leaf % LANES;
+        box[0] = nw_lowest_lane(values);
+        box[LANES] = highest_lane(values);
+    }
+}
+
+static void fill_branch(nw_tree *tree, int64_t branch)
+{
+    for (int leaf = 0; leaf < LANES; leaf++)
+        fill_leaf(tree, branch * LANES + leaf);
+    for (int64_t side = branch * tree->dim * 2; side < (branch + 1) * tree->dim * 2; side += 2) {
+        tree->branch_boxes[side] = nw_lowest_lane(tree->leaf_boxes + side * LANES);
+        tree->branch_boxes[side + 1] = highest_lane(tree->leaf_boxes + (side + 1) * LANES);
+    }
+}
+
+void nw_tree_build(nw_tree *tree, const float *centroids)
+{
+    memcpy(tree->centroids, centroids, (size_t)(tree->count * tree->dim) * sizeof(float));
+    if (tree->leaves == 0)
+        return;
+    for (int64_t i = 0; i < tree->count; i++)
+        tree->keys[i] = (uint64_t)i;
+    for (int level = 0; level < tree->depth; level++)
+        for (int64_t position = 0; position < (int64_t)1 << level; position++)
+            split_node(tree, level, position);
+    for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
+        fill_branch(tree, branch);
+}
