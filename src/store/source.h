@@ -3,29 +3,29 @@
 
 #include <jansson.h>
 
-#include "base/tensor.h"
+#include "store/entry.h"
+#include "store/paths.h"
 
 typedef struct nw_source nw_source;
-
-/* What a source says of one tensor. It lives as long as the source. */
-typedef struct {
-    const char *name;
-    nw_layout layout;
-    /* False for a tensor that is no f32, f16 or bf16 vector or matrix, such as a mask buffer. It can only
-     * be copied. */
-    bool is_weight;
-} nw_entry;
 
 /* Checks every header at the start. An unfinished store is refused. A shard's hash is checked before its
  * first use. */
 nw_status nw_source_open(const char *path, nw_source **source);
 void nw_source_close(nw_source *source);
 
+/* Opens less than a whole model: the side files alone, or whatever shards a store has so far. */
+typedef enum { NW_NEED_MODEL, NW_NEED_SIDE_FILES, NW_NEED_STORE } nw_source_need;
+nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source);
+
+/* Checks the hash of every shard now, rather than before its first use. A folder has none. */
+nw_status nw_source_verify_shards(nw_source *source);
+
 const char *nw_source_path(const nw_source *source);
 /* NULL for a Hugging Face folder. Borrowed. */
 const json_t *nw_source_manifest(const nw_source *source);
 
-/* Entries are sorted by name. nw_source_find gives NULL for an unknown one. */
+/* Entries are sorted by name, and live as long as the source. nw_source_find gives NULL for an unknown one.
+ */
 int64_t nw_source_count(const nw_source *source);
 const nw_entry *nw_source_entry(const nw_source *source, int64_t index);
 const nw_entry *nw_source_find(const nw_source *source, const char *name);
@@ -36,9 +36,25 @@ nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *te
 nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t first, int64_t count,
                               nw_tensor *tensor);
 
+/* Some bytes of an entry that is dense or no weight, unchecked. */
+nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
+                               void *bytes);
+/* The same for whole elements, refusing a weight that is not finite. */
+nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
+                                 void *bytes);
+
+/* The setting "command" of a store that holds a folder unchanged. */
+#define NW_IMPORT_COMMAND "import"
+
 /* Identifies the weights and the config. A folder and its import have the same one, wherever they lie. */
 nw_status nw_source_fingerprint(nw_source *source, uint64_t *fingerprint);
 
 /* A file such as config.json from the folder or store at `path`, which needs no weights. *bytes is
  * NUL-terminated and for free(); it is NULL, with NW_OK, if there is no such file. */
 nw_status nw_read_side_file(const char *path, const char *name, char **bytes, int64_t *size);
+
+/* The same for an open source. */
+nw_status nw_source_read_side_file(nw_source *source, const char *name, char **bytes, int64_t *size);
+
+/* The side files that travel with the model, sorted. */
+nw_status nw_source_side_files(nw_source *source, nw_names *names);

@@ -1,0 +1,20 @@
+/* What we accept from a model's files: far above real ones, and low enough to refuse a lie at once.
+ * docs/format.md lists them for users. */
+#pragma once
+
+enum {
+    NW_MAX_HEADER_BYTES = 16 << 20, /* a safetensors header or index */
+    NW_MAX_HEADER_VALUES = 500000,
+    NW_MAX_MANIFEST_BYTES = 64 << 20,
+    NW_MAX_MANIFEST_VALUES = 2000000,
+    NW_MAX_NESTING = 32,
+    NW_MAX_TENSORS = 32768,
+    NW_MAX_NAME_BYTES = 512,
+    NW_MAX_RANK = 8,
+    NW_MAX_WEIGHT_SIDE = 1 << 22,
+    NW_MAX_TENSOR_BYTES_LOG2 = 46,
+    NW_MAX_STORE_BLOCKS = 9999,
+    NW_MAX_SIDE_FILE_BYTES = 256 << 20,
+    NW_MAX_CHUNK_BYTES = 16 << 20,
+    NW_MAX_EXPANSION = 1024, /* a shard's arrays over its size on disk */
+};

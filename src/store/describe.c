@@ -1,0 +1,125 @@
+/* What `nowag info` says of a store. */
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/stop.h"
+#include "store/bounded_json.h"
+#include "store/manifest.h"
+#include "store/store.h"
+
+enum { SLICE_BYTES = 16 << 20 };
+
+static nw_status verify_entry(nw_source *source, const nw_entry *entry, void *slice)
+{
+    if (entry->layout.encoding != NW_DENSE) {
+        nw_tensor tensor;
+        NW_TRY(nw_stop_status());
+        NW_TRY(nw_source_read(source, entry, &tensor));
+        nw_tensor_free(&tensor);
+        return NW_OK;
+    }
+    int64_t bytes = nw_entry_bytes(entry);
+    for (int64_t offset = 0; offset < bytes; offset += SLICE_BYTES) {
+        NW_TRY(nw_stop_status());
+        NW_TRY(nw_source_read_checked(source, entry, offset, nw_min(SLICE_BYTES, bytes - offset), slice));
+    }
+    return NW_OK;
+}
+
+/* The hashes find damage. Decoding finds a store that was written wrong. */
+static nw_status verify_contents(nw_source *source)
+{
+    NW_TRY(nw_source_verify_shards(source));
+    nw_names names;
+    nw_status status = nw_source_side_files(source, &names);
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        char *bytes = NULL;
+        int64_t size = 0;
+        status = nw_source_read_side_file(source, names.items[i], &bytes, &size);
+        free(bytes);
+    }
+    nw_names_free(&names);
+    NW_TRY(status);
+    void *slice = nw_alloc(SLICE_BYTES, 1);
+    status = slice ? NW_OK : NW_FAILED;
+    for (int64_t i = 0; status == NW_OK && i < nw_source_count(source); i++)
+        status = verify_entry(source, nw_source_entry(source, i), slice);
+    nw_free(slice);
+    return status;
+}
+
+typedef struct {
+    json_t *tensors;
+    double weights, bytes, error_sum;
+    int64_t errors;
+} layer_totals;
+
+static double ratio(double part, double whole)
+{
+    return whole > 0 ? part / whole : 0;
+}
+
+static nw_status add_layer(const nw_entry *entry, const json_t *record, layer_totals *totals)
+{
+    json_t *notes = json_object_get(record, "notes");
+    int64_t bytes = nw_entry_stored_bytes(entry);
+    json_t *layer = json_deep_copy(record);
+    json_object_del(layer, "notes");
+    bool built = json_object_set_new(layer, "block", json_integer(entry->file)) == 0 &&
+                 json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
+                 json_object_set_new(layer, "bits_per_weight",
+                                     json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
+                 json_object_update_missing(layer, notes) == 0;
+    if (json_array_append_new(totals->tensors, layer) != 0 || !built)
+        return nw_fail(NW_FAILED, "out of memory");
+    totals->weights += (double)entry->elements;
+    totals->bytes += (double)bytes;
+    const json_t *error = json_object_get(notes, "relative_error");
+    totals->error_sum += json_number_value(error);
+    totals->errors += json_is_number(error);
+    return NW_OK;
+}
+
+static nw_status summarize(const nw_source *source, bool verified, layer_totals *totals, json_t **description)
+{
+    const json_t *manifest = nw_source_manifest(source);
+    const json_t *shards = json_object_get(manifest, "shards");
+    json_int_t bytes = nw_file_size(nw_path_join(nw_source_path(source), NW_MANIFEST_NAME).text);
+    json_int_t blocks_done = 0;
+    for (size_t shard = 0; shard < json_array_size(shards); shard++) {
+        const json_t *record = json_array_get(shards, shard);
+        const json_t *tensors = json_object_get(record, "tensors");
+        bytes += nw_json_count(json_object_get(record, "bytes"));
+        blocks_done += strcmp(nw_json_text(record, "file"), NW_REST_NAME) != 0;
+        for (size_t i = 0; i < json_array_size(tensors); i++) {
+            const json_t *tensor = json_array_get(tensors, i);
+            if (json_object_get(tensor, "notes"))
+                NW_TRY(add_layer(nw_source_find(source, nw_json_text(tensor, "name")), tensor, totals));
+        }
+    }
+    *description =
+        json_pack("{si sb sb sO sI sf sf sI sO sO}", "format_version", NW_FORMAT_VERSION, "complete",
+                  json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
+                  json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
+                  ratio(8 * totals->bytes, totals->weights), "relative_error",
+                  ratio(totals->error_sum, (double)totals->errors), "bytes", bytes, "settings",
+                  json_object_get(manifest, "settings"), "tensors", totals->tensors);
+    if (!*description)
+        return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
+    return NW_OK;
+}
+
+nw_status nw_store_describe(const char *path, bool verify, json_t **description)
+{
+    *description = NULL;
+    nw_source *source = NULL;
+    NW_TRY(nw_source_open_for(path, NW_NEED_STORE, &source));
+    layer_totals totals = {.tensors = json_array()};
+    nw_status status = verify ? verify_contents(source) : NW_OK;
+    if (status == NW_OK)
+        status = summarize(source, verify, &totals, description);
+    json_decref(totals.tensors);
+    nw_source_close(source);
+    return status;
+}

@@ -1,0 +1,70 @@
+/* What identifies a model, wherever it lies and however it is cut into files. */
+#include <stdlib.h>
+
+#include "base/hash.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/stop.h"
+#include "store/bounded_json.h"
+#include "store/folder.h"
+#include "store/source.h"
+
+/* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. */
+static const int64_t hashed_whole_bytes = (int64_t)4 << 30;
+enum { PIECE_BYTES = 1 << 18, SAMPLES = 16, SAMPLE_BYTES = 1 << 14 };
+
+static nw_status hash_entry(nw_source *source, const nw_entry *entry, bool sample, void *buffer,
+                            uint64_t *hash)
+{
+    *hash = nw_hash_text(entry->name, *hash);
+    *hash = nw_hash_text(entry->element->name, *hash);
+    *hash = nw_hash(entry->shape, (size_t)entry->rank * sizeof *entry->shape, *hash);
+    int64_t bytes = nw_entry_bytes(entry);
+    sample = sample && bytes > PIECE_BYTES;
+    int64_t pieces = sample ? SAMPLES : nw_ceil_div(bytes, PIECE_BYTES);
+    for (int64_t piece = 0; piece < pieces; piece++) {
+        if (nw_stop_requested())
+            return nw_stop_status();
+        int64_t offset = sample ? piece * (bytes - SAMPLE_BYTES) / (SAMPLES - 1) : piece * PIECE_BYTES;
+        int64_t size = sample ? SAMPLE_BYTES : nw_min(PIECE_BYTES, bytes - offset);
+        NW_TRY(nw_source_read_bytes(source, entry, offset, size, buffer));
+        *hash = nw_hash(buffer, (size_t)size, *hash);
+    }
+    return NW_OK;
+}
+
+static nw_status fingerprint_folder(nw_source *source, uint64_t *hash)
+{
+    char *config = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_source_read_side_file(source, NW_CONFIG_NAME, &config, &size));
+    *hash = nw_hash(config ? config : "", (size_t)size, 0);
+    free(config);
+
+    int64_t total = 0;
+    for (int64_t i = 0; i < nw_source_count(source); i++)
+        total += nw_entry_bytes(nw_source_entry(source, i));
+    void *buffer = nw_alloc(PIECE_BYTES, 1);
+    nw_status status = buffer ? NW_OK : NW_FAILED;
+    for (int64_t i = 0; status == NW_OK && i < nw_source_count(source); i++)
+        status = hash_entry(source, nw_source_entry(source, i), total > hashed_whole_bytes, buffer, hash);
+    nw_free(buffer);
+    return status;
+}
+
+nw_status nw_source_fingerprint(nw_source *source, uint64_t *fingerprint)
+{
+    const json_t *manifest = nw_source_manifest(source);
+    if (!manifest)
+        return fingerprint_folder(source, fingerprint);
+    const json_t *settings = json_object_get(manifest, "settings");
+    if (strcmp(nw_json_text(settings, "command"), NW_IMPORT_COMMAND) == 0) {
+        *fingerprint = strtoull(nw_json_text(settings, "model"), NULL, 16);
+        return NW_OK;
+    }
+    const json_t *shards = json_object_get(manifest, "shards");
+    *fingerprint = 0;
+    for (size_t i = 0; i < json_array_size(shards); i++)
+        *fingerprint = nw_hash_text(nw_json_text(json_array_get(shards, i), "hash"), *fingerprint);
+    return NW_OK;
+}

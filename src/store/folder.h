@@ -1,0 +1,23 @@
+/* A Hugging Face folder as people really have it. */
+#pragma once
+
+#include "store/entry.h"
+#include "store/paths.h"
+
+#define NW_CONFIG_NAME "config.json"
+#define NW_WEIGHTS_NAME "model.safetensors"
+#define NW_INDEX_NAME "model.safetensors.index.json"
+
+/* The folder that holds the files: `path` itself, or the snapshot of a cache's models--x--y folder. */
+nw_status nw_folder_locate(const char *path, nw_path *folder);
+
+/* Checks every weight file. An entry's `file` is the position of its file's path in `files`. The caller frees
+ * both lists, after a failure too. */
+nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entries);
+
+/* Whether a file of this name travels with a model: config, tokenizer, chat template, licence. */
+bool nw_is_side_file(const char *name);
+
+nw_status nw_folder_side_files(const char *folder, nw_names *names);
+/* As nw_read_side_file. */
+nw_status nw_folder_read_side_file(const char *folder, const char *name, char **bytes, int64_t *size);

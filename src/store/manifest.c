@@ -1,0 +1,295 @@
+#include "store/manifest.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/file.h"
+#include "base/hash.h"
+#include "base/memory.h"
+#include "store/bounded_json.h"
+
+/* The file is one JSON object with a shard's record on each line, so that damage costs one shard. */
+#define OPENING "{\"format\":\"nowag-store\""
+#define BEFORE_SHARDS ",\n\"shards\":["
+#define BEFORE_CHECKSUM "\n],\"checksum\":\""
+#define CLOSING "\"}\n"
+#define BLOCK_NAME "block-%04" PRId64 ".h5"
+
+enum { HASH_DIGITS = 16, CANONICAL = JSON_COMPACT | JSON_SORT_KEYS | JSON_ENSURE_ASCII };
+
+nw_shard_name nw_manifest_shard_name(const nw_manifest *manifest, int64_t slot)
+{
+    nw_shard_name name = {NW_REST_NAME};
+    if (slot < manifest->blocks)
+        snprintf(name.text, sizeof name.text, BLOCK_NAME, slot);
+    return name;
+}
+
+/* The inverse, or -1. */
+static int64_t slot_of(const nw_manifest *manifest, const json_t *record)
+{
+    const char *name = nw_json_text(record, "file");
+    const char *dash = strchr(name, '-');
+    int64_t slot = dash ? strtoll(dash + 1, NULL, 10) : manifest->blocks;
+    bool known = slot >= 0 && slot <= manifest->blocks &&
+                 strcmp(nw_manifest_shard_name(manifest, slot).text, name) == 0;
+    return known ? slot : -1;
+}
+
+int64_t nw_manifest_blocks_done(const nw_manifest *manifest)
+{
+    int64_t done = 0;
+    for (int64_t slot = 0; slot < manifest->blocks; slot++)
+        done += manifest->shards[slot] != NULL;
+    return done;
+}
+
+bool nw_is_store(const char *folder)
+{
+    nw_path manifest = nw_path_join(folder, NW_MANIFEST_NAME);
+    return nw_file_head_has(manifest.text, "\"nowag-store\"") ||
+           (nw_file_head_has(manifest.text, BEFORE_SHARDS) &&
+            nw_file_head_has(manifest.text, BEFORE_CHECKSUM)) ||
+           nw_file_head_has(nw_path_join(folder, NW_REST_NAME).text, NW_SHARD_MARK) ||
+           nw_file_head_has(nw_path_join(folder, "block-0000.h5").text, NW_SHARD_MARK);
+}
+
+nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int64_t blocks)
+{
+    *manifest = (nw_manifest){0};
+    if (blocks < 0 || blocks > NW_MAX_STORE_BLOCKS)
+        return nw_fail(NW_BAD_INPUT, "a store's blocks must number from 0 to the limit of %d",
+                       NW_MAX_STORE_BLOCKS);
+    manifest->shards = nw_alloc(blocks + 1, sizeof(json_t *));
+    if (!manifest->shards)
+        return NW_FAILED;
+    manifest->blocks = blocks;
+    manifest->settings = json_deep_copy(settings);
+    return manifest->settings ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
+void nw_manifest_free(nw_manifest *manifest)
+{
+    for (int64_t slot = 0; manifest->shards && slot <= manifest->blocks; slot++)
+        json_decref(manifest->shards[slot]);
+    nw_free(manifest->shards);
+    json_decref(manifest->settings);
+    json_decref(manifest->root);
+    *manifest = (nw_manifest){0};
+}
+
+static nw_status check_record(const json_t *record, const char *path)
+{
+    const json_t *tensors = json_object_get(record, "tensors");
+    const json_t *files = json_object_get(record, "side_files");
+    const char *shard = nw_json_text(record, "file");
+    int64_t bytes = nw_json_count(json_object_get(record, "bytes"));
+    if (bytes < 0 || bytes > (int64_t)1 << NW_MAX_TENSOR_BYTES_LOG2 || !json_is_array(tensors) ||
+        strlen(nw_json_text(record, "hash")) != HASH_DIGITS || (files && !json_is_array(files)))
+        return nw_fail(NW_BAD_INPUT, "%s: the record of %s is malformed", path, shard);
+    int64_t room = bytes * NW_MAX_EXPANSION;
+    for (size_t i = 0; room >= 0 && i < json_array_size(tensors); i++) {
+        nw_entry entry;
+        NW_TRY(nw_entry_from_record(json_array_get(tensors, i), path, &entry));
+        room -= nw_entry_stored_bytes(&entry);
+    }
+    for (size_t i = 0; room >= 0 && i < json_array_size(files); i++) {
+        const char *name = nw_json_text(json_array_get(files, i), "name");
+        int64_t size = nw_json_count(json_object_get(json_array_get(files, i), "bytes"));
+        if (!name[0] || name[0] == '.' || strchr(name, '/') || strlen(name) > NAME_MAX || size < 0 ||
+            size > NW_MAX_SIDE_FILE_BYTES)
+            return nw_fail(NW_BAD_INPUT, "%s: side file \"%s\" has a name or size that is not allowed", path,
+                           name);
+        room -= size;
+    }
+    if (room < 0)
+        return nw_fail(NW_BAD_INPUT, "%s: %s would expand by more than the limit of %d times", path, shard,
+                       NW_MAX_EXPANSION);
+    return NW_OK;
+}
+
+static nw_status take_root(json_t *root, const char *path, nw_manifest *manifest)
+{
+    int64_t version = nw_json_count(json_object_get(root, "format_version"));
+    if (version != NW_FORMAT_VERSION)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s has format version %" PRId64 ", and this nowag reads %d; use a newer nowag", path,
+                       version, NW_FORMAT_VERSION);
+    const json_t *settings = json_object_get(root, "settings");
+    const json_t *shards = json_object_get(root, "shards");
+    if (!json_is_object(settings) || !json_is_array(shards))
+        return nw_fail(NW_BAD_INPUT, "%s lacks its settings or shards", path);
+    nw_status status = nw_manifest_create(manifest, settings, nw_json_count(json_object_get(root, "blocks")));
+    if (status != NW_OK)
+        return nw_fail(status, "%s: %s", path, nw_message());
+    manifest->root = json_incref(root);
+    manifest->complete = json_is_true(json_object_get(root, "complete"));
+    for (size_t i = 0; i < json_array_size(shards); i++) {
+        json_t *record = json_array_get(shards, i);
+        int64_t slot = slot_of(manifest, record);
+        if (slot < 0 || manifest->shards[slot])
+            return nw_fail(NW_BAD_INPUT,
+                           "%s lists \"%s\", which is no shard of this store or is listed twice", path,
+                           nw_json_text(record, "file"));
+        NW_TRY(check_record(record, path));
+        manifest->shards[slot] = json_incref(record);
+    }
+    if (manifest->complete && (int64_t)json_array_size(shards) != manifest->blocks + 1)
+        return nw_fail(NW_BAD_INPUT, "%s calls the store complete, but lacks shards", path);
+    return NW_OK;
+}
+
+static bool checksum_holds(const char *text, int64_t size)
+{
+    int64_t covered = size - HASH_DIGITS - (int64_t)strlen(CLOSING);
+    return covered > 0 && memcmp(text + covered + HASH_DIGITS, CLOSING, strlen(CLOSING)) == 0 &&
+           memcmp(text + covered, nw_hash_hex(nw_hash(text, (size_t)covered, 0)).text, HASH_DIGITS) == 0;
+}
+
+nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *damaged)
+{
+    *manifest = (nw_manifest){0};
+    nw_path path = nw_path_join(folder, NW_MANIFEST_NAME);
+    char *text = NULL;
+    int64_t size = 0;
+    if (damaged)
+        *damaged = false;
+    bool exists = nw_name_exists(path.text);
+    if (exists)
+        NW_TRY(nw_read_file(path.text, NW_MAX_MANIFEST_BYTES, &text, &size));
+    if (!exists || !checksum_holds(text, size)) {
+        free(text);
+        if (damaged)
+            *damaged = true;
+        return nw_fail(NW_BAD_INPUT, "%s %s; run the command that made the store again to mend it", path.text,
+                       exists ? "is damaged or edited: it fails the checksum of format version 1"
+                              : "is missing");
+    }
+    json_t *root = NULL;
+    nw_status status = nw_json_parse_object(text, size, NW_MAX_MANIFEST_VALUES, path.text, &root);
+    free(text);
+    if (status == NW_OK)
+        status = take_root(root, path.text, manifest);
+    json_decref(root);
+    if (status != NW_OK)
+        nw_manifest_free(manifest);
+    return status;
+}
+
+static bool print_manifest(FILE *stream, const nw_manifest *manifest)
+{
+    fprintf(stream, OPENING ",\"format_version\":%d,\"blocks\":%" PRId64 ",\"complete\":%s,\n\"settings\":",
+            NW_FORMAT_VERSION, manifest->blocks, manifest->complete ? "true" : "false");
+    bool printed = json_dumpf(manifest->settings, stream, CANONICAL) == 0;
+    fputs(BEFORE_SHARDS, stream);
+    const char *separator = "\n";
+    for (int64_t slot = 0; printed && slot <= manifest->blocks; slot++) {
+        if (!manifest->shards[slot])
+            continue;
+        fputs(separator, stream);
+        printed = json_dumpf(manifest->shards[slot], stream, CANONICAL) == 0;
+        separator = ",\n";
+    }
+    fputs(BEFORE_CHECKSUM, stream);
+    return printed && fflush(stream) == 0 && !ferror(stream);
+}
+
+nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest)
+{
+    char *text = NULL;
+    size_t size = 0;
+    FILE *stream = open_memstream(&text, &size);
+    if (!stream)
+        return nw_fail(NW_FAILED, "out of memory");
+    bool printed = print_manifest(stream, manifest) &&
+                   fprintf(stream, "%s" CLOSING, nw_hash_hex(nw_hash(text, size, 0)).text) > 0;
+    printed = fclose(stream) == 0 && printed;
+    nw_status status = printed
+                           ? nw_write_file(nw_path_join(folder, NW_MANIFEST_NAME).text, text, (int64_t)size)
+                           : nw_fail(NW_FAILED, "out of memory");
+    free(text);
+    return status;
+}
+
+/* Sets the record's "seal", which ties it to the settings. */
+static nw_status seal(const nw_manifest *manifest, json_t *record)
+{
+    json_object_del(record, "seal");
+    char *settings = json_dumps(manifest->settings, CANONICAL);
+    char *text = json_dumps(record, CANONICAL);
+    bool sealed = settings && text;
+    if (sealed) {
+        uint64_t hash = nw_hash(text, strlen(text), nw_hash(settings, strlen(settings), 0));
+        sealed = json_object_set_new(record, "seal", json_string(nw_hash_hex(hash).text)) == 0;
+    }
+    free(settings);
+    free(text);
+    return sealed ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
+nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record)
+{
+    nw_shard_name name = nw_manifest_shard_name(manifest, slot);
+    nw_status status = json_object_set_new(record, "file", json_string(name.text)) == 0
+                           ? check_record(record, NW_MANIFEST_NAME)
+                           : nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK)
+        status = seal(manifest, record);
+    if (status != NW_OK) {
+        json_decref(record);
+        return status;
+    }
+    json_decref(manifest->shards[slot]);
+    manifest->shards[slot] = record;
+    return NW_OK;
+}
+
+/* Counts the line in *kept or *foreign if it is a record at all. */
+static void salvage_line(const char *line, int64_t size, nw_manifest *manifest, int64_t *kept,
+                         int64_t *foreign)
+{
+    json_t *record = NULL;
+    if (size < 2 || line[0] != '{' ||
+        nw_json_parse_object(line, size - (line[size - 1] == ','), NW_MAX_HEADER_VALUES, "", &record) !=
+            NW_OK)
+        return;
+    json_t *claimed = json_incref(json_object_get(record, "seal"));
+    int64_t slot = slot_of(manifest, record);
+    if (slot >= 0 && !manifest->shards[slot] && seal(manifest, record) == NW_OK &&
+        json_equal(claimed, json_object_get(record, "seal")) && check_record(record, "") == NW_OK) {
+        manifest->shards[slot] = json_incref(record);
+        ++*kept;
+    } else {
+        ++*foreign;
+    }
+    json_decref(claimed);
+    json_decref(record);
+}
+
+nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest)
+{
+    nw_path path = nw_path_join(folder, NW_MANIFEST_NAME);
+    if (!nw_name_exists(path.text))
+        return NW_OK;
+    char *text = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_read_file(path.text, NW_MAX_MANIFEST_BYTES, &text, &size));
+    int64_t kept = 0;
+    int64_t foreign = 0;
+    for (int64_t at = 0; at < size;) {
+        const char *end = memchr(text + at, '\n', (size_t)(size - at));
+        int64_t length = end ? end - (text + at) : size - at;
+        salvage_line(text + at, length, manifest, &kept, &foreign);
+        at += length + 1;
+    }
+    free(text);
+    /* One record that fails its seal may be the damage itself. */
+    if (kept == 0 && foreign > 1)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s is damaged, and was made with other settings; run the command that made it to mend "
+            "it, or add --overwrite to start afresh",
+            path.text);
+    return NW_OK;
+}

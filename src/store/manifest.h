@@ -1,0 +1,47 @@
+/* A store's manifest.json: the job's settings, and a record of each finished shard. */
+#pragma once
+
+#include "store/entry.h"
+#include "store/paths.h"
+
+#define NW_MANIFEST_NAME "manifest.json"
+#define NW_REST_NAME "rest.h5"
+/* Text near the start of every shard. */
+#define NW_SHARD_MARK "nowag_shard_version"
+
+enum { NW_FORMAT_VERSION = 1 };
+
+/* Start from {0}. Owns its values. */
+typedef struct {
+    int64_t blocks;
+    bool complete;
+    json_t *settings;
+    json_t **shards; /* [blocks + 1]: the blocks' records and then the rest's; NULL where unfinished */
+    json_t *root;    /* the whole file, if it was read from one */
+} nw_manifest;
+
+typedef struct {
+    char text[32];
+} nw_shard_name;
+
+/* The file of manifest->shards[slot]. */
+nw_shard_name nw_manifest_shard_name(const nw_manifest *manifest, int64_t slot);
+int64_t nw_manifest_blocks_done(const nw_manifest *manifest);
+
+/* Whether the folder holds a manifest or a shard that we wrote, however damaged the others are. */
+bool nw_is_store(const char *folder);
+
+nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int64_t blocks);
+void nw_manifest_free(nw_manifest *manifest);
+
+/* Checks the checksum and every record. *damaged, unless NULL, tells a file that is lost or fails its
+ * checksum from one that we cannot use for another reason. */
+nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *damaged);
+nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest);
+
+/* Seals `record`, which has "bytes", "hash" and "tensors", and takes it over. */
+nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record);
+
+/* Fills a new manifest with the records of a damaged file that are whole and were sealed under the same
+ * settings. NW_BAD_INPUT if the file is clearly of other settings. */
+nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest);

@@ -1,0 +1,292 @@
+#include "store/source.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/memory.h"
+#include "store/bounded_json.h"
+#include "store/folder.h"
+#include "store/shard.h"
+
+/* One file is open at a time, since a model may have hundreds. */
+struct nw_source {
+    nw_path path, folder;
+    nw_entries entries;
+    int64_t open_file; /* or -1 */
+
+    nw_names files; /* of a Hugging Face folder */
+    int descriptor;
+
+    nw_manifest manifest; /* of a store */
+    bool *verified;       /* [blocks + 1] */
+    nw_container *container;
+};
+
+static bool is_store(const nw_source *source)
+{
+    return source->manifest.root != NULL;
+}
+
+static void close_file(nw_source *source)
+{
+    if (source->descriptor >= 0)
+        close(source->descriptor);
+    nw_container_close(source->container, NW_FAILED);
+    source->descriptor = -1;
+    source->container = NULL;
+    source->open_file = -1;
+}
+
+void nw_source_close(nw_source *source)
+{
+    if (!source)
+        return;
+    close_file(source);
+    nw_entries_free(&source->entries);
+    nw_names_free(&source->files);
+    nw_manifest_free(&source->manifest);
+    nw_free(source->verified);
+    nw_free(source);
+}
+
+static nw_status refuse_unfinished(const nw_source *source)
+{
+    return nw_fail(NW_BAD_INPUT,
+                   "the store %s is unfinished, with %" PRId64 " of %" PRId64
+                   " blocks done; run the command that made it again",
+                   source->path.text, nw_manifest_blocks_done(&source->manifest), source->manifest.blocks);
+}
+
+static nw_status scan_store(nw_source *source)
+{
+    const char *folder = source->folder.text;
+    for (int64_t slot = 0; slot <= source->manifest.blocks; slot++) {
+        const json_t *record = source->manifest.shards[slot];
+        if (!record)
+            continue;
+        NW_TRY(nw_shard_check(folder, record, false));
+        const json_t *tensors = json_object_get(record, "tensors");
+        for (size_t i = 0; i < json_array_size(tensors); i++) {
+            nw_entry entry;
+            NW_TRY(nw_entry_from_record(json_array_get(tensors, i), folder, &entry));
+            entry.file = slot;
+            NW_TRY(nw_entries_add(&source->entries, &entry, folder));
+        }
+    }
+    return nw_entries_sort(&source->entries, folder);
+}
+
+static nw_status load(nw_source *source, const char *path, nw_source_need need)
+{
+    source->path = nw_path_join("", path);
+    if (!path[0] || !nw_is_store(path)) {
+        NW_TRY(nw_folder_locate(path, &source->folder));
+        if (need == NW_NEED_STORE)
+            return nw_fail(NW_BAD_INPUT,
+                           "%s is not a store: it has no " NW_MANIFEST_NAME
+                           " of ours; `nowag import` and `nowag compress` make one",
+                           path);
+        return need == NW_NEED_MODEL ? nw_folder_scan(source->folder.text, &source->files, &source->entries)
+                                     : NW_OK;
+    }
+    source->folder = source->path;
+    NW_TRY(nw_manifest_read(path, &source->manifest, NULL));
+    source->verified = nw_alloc(source->manifest.blocks + 1, sizeof *source->verified);
+    if (!source->verified)
+        return NW_FAILED;
+    if (need == NW_NEED_MODEL && !source->manifest.complete)
+        return refuse_unfinished(source);
+    return need == NW_NEED_SIDE_FILES ? NW_OK : scan_store(source);
+}
+
+nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source)
+{
+    *source = nw_alloc(1, sizeof **source);
+    if (!*source)
+        return NW_FAILED;
+    (*source)->descriptor = -1;
+    (*source)->open_file = -1;
+    nw_status status = load(*source, path, need);
+    if (status != NW_OK) {
+        nw_source_close(*source);
+        *source = NULL;
+    }
+    return status;
+}
+
+nw_status nw_source_open(const char *path, nw_source **source)
+{
+    return nw_source_open_for(path, NW_NEED_MODEL, source);
+}
+
+const char *nw_source_path(const nw_source *source)
+{
+    return source->path.text;
+}
+
+const json_t *nw_source_manifest(const nw_source *source)
+{
+    return source->manifest.root;
+}
+
+int64_t nw_source_count(const nw_source *source)
+{
+    return source->entries.count;
+}
+
+const nw_entry *nw_source_entry(const nw_source *source, int64_t index)
+{
+    return &source->entries.items[index];
+}
+
+const nw_entry *nw_source_find(const nw_source *source, const char *name)
+{
+    return nw_entries_find(&source->entries, name);
+}
+
+static nw_status use_file(nw_source *source, int64_t file)
+{
+    if (source->open_file == file)
+        return NW_OK;
+    close_file(source);
+    if (is_store(source)) {
+        const json_t *record = source->manifest.shards[file];
+        NW_TRY(nw_shard_check(source->folder.text, record, !source->verified[file]));
+        source->verified[file] = true;
+        NW_TRY(nw_container_open(nw_path_join(source->folder.text, nw_json_text(record, "file")).text,
+                                 &source->container));
+    } else {
+        int64_t size = 0;
+        NW_TRY(nw_open_regular(source->files.items[file], &source->descriptor, &size));
+    }
+    source->open_file = file;
+    return NW_OK;
+}
+
+nw_status nw_source_verify_shards(nw_source *source)
+{
+    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++)
+        if (source->manifest.shards[slot])
+            NW_TRY(use_file(source, slot));
+    return NW_OK;
+}
+
+nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
+                               void *bytes)
+{
+    if (entry->layout.encoding != NW_DENSE || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is packed, or smaller than the part wanted",
+                       source->path.text, entry->name);
+    NW_TRY(use_file(source, entry->file));
+    if (!is_store(source))
+        return nw_read_at(source->descriptor, source->files.items[entry->file], bytes, size,
+                          entry->offset + offset);
+    nw_array array = nw_plain_array(entry);
+    return nw_container_read(source->container, &array, offset, size, bytes);
+}
+
+/* Checks a tensor that was read with `status`, and frees it on any failure. */
+static nw_status check_tensor(const nw_source *source, const nw_entry *entry, nw_tensor *tensor,
+                              nw_status status)
+{
+    if (status == NW_OK) {
+        status = nw_tensor_check(tensor, entry->name);
+        if (status != NW_OK)
+            nw_set_message("%s: %s", source->path.text, nw_message());
+    }
+    if (status != NW_OK)
+        nw_tensor_free(tensor);
+    return status;
+}
+
+nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t first, int64_t count,
+                              nw_tensor *tensor)
+{
+    *tensor = (nw_tensor){0};
+    if (!entry->is_weight)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s (%s) is no vector or matrix of f32, f16 or bf16",
+                       source->path.text, entry->name, entry->element->name);
+    nw_layout layout = entry->layout;
+    layout.rows = count;
+    int64_t row_bytes = layout.columns * nw_dtype_bytes(layout.dtype);
+    NW_TRY(nw_tensor_alloc(tensor, &layout));
+    return check_tensor(
+        source, entry, tensor,
+        nw_source_read_bytes(source, entry, first * row_bytes, count * row_bytes, tensor->values));
+}
+
+nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
+{
+    if (entry->layout.encoding == NW_DENSE)
+        return nw_source_read_rows(source, entry, 0, entry->layout.rows, tensor);
+    *tensor = (nw_tensor){0};
+    NW_TRY(use_file(source, entry->file));
+    return check_tensor(source, entry, tensor, nw_shard_read_tensor(source->container, entry, tensor));
+}
+
+nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
+                                 void *bytes)
+{
+    NW_TRY(nw_source_read_bytes(source, entry, offset, size, bytes));
+    nw_dtype dtype = entry->layout.dtype;
+    if (entry->is_weight && !nw_all_finite(dtype, bytes, size / nw_dtype_bytes(dtype)))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s: tensor %s holds a NaN or an infinite value; get a sound copy of the model",
+                       source->path.text, entry->name);
+    return NW_OK;
+}
+
+nw_status nw_source_side_files(nw_source *source, nw_names *names)
+{
+    *names = (nw_names){0};
+    nw_status status = NW_OK;
+    if (is_store(source)) {
+        const json_t *files = json_object_get(source->manifest.shards[source->manifest.blocks], "side_files");
+        for (size_t i = 0; status == NW_OK && i < json_array_size(files); i++)
+            status = nw_names_add(names, nw_json_text(json_array_get(files, i), "name"));
+    } else {
+        status = nw_folder_side_files(source->folder.text, names);
+    }
+    if (status != NW_OK)
+        nw_names_free(names);
+    return status;
+}
+
+nw_status nw_source_read_side_file(nw_source *source, const char *name, char **bytes, int64_t *size)
+{
+    *bytes = NULL;
+    *size = 0;
+    if (!is_store(source))
+        return nw_folder_read_side_file(source->folder.text, name, bytes, size);
+    const json_t *rest = source->manifest.shards[source->manifest.blocks];
+    if (!rest)
+        return refuse_unfinished(source);
+    const json_t *file = nw_shard_find(rest, "side_files", name);
+    if (!file)
+        return NW_OK;
+    NW_TRY(use_file(source, source->manifest.blocks));
+    nw_array array = nw_side_file_array(name, nw_json_count(json_object_get(file, "bytes")));
+    char *text = calloc((size_t)array.rows + 1, 1);
+    nw_status status = text ? nw_container_read(source->container, &array, 0, array.rows, text)
+                            : nw_fail(NW_FAILED, "out of memory");
+    if (status != NW_OK) {
+        free(text);
+        return status;
+    }
+    *bytes = text;
+    *size = array.rows;
+    return NW_OK;
+}
+
+nw_status nw_read_side_file(const char *path, const char *name, char **bytes, int64_t *size)
+{
+    *bytes = NULL;
+    *size = 0;
+    nw_source *source = NULL;
+    NW_TRY(nw_source_open_for(path, NW_NEED_SIDE_FILES, &source));
+    nw_status status = nw_source_read_side_file(source, name, bytes, size);
+    nw_source_close(source);
+    return status;
+}

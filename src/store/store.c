@@ -1,0 +1,272 @@
+/* Opening, resuming and finishing a store. The manifest is the truth: a file that it does not list is left
+ * over, and is removed by the next job. So a kill between any two steps leaves a store that can go on. */
+#include "store/store.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/stop.h"
+#include "store/bounded_json.h"
+#include "store/shard.h"
+#include "store/store_state.h"
+
+#define CHECKPOINT_NAME "nowag.checkpoint"
+#define BLOCK_PATTERN "block-[0-9][0-9][0-9][0-9].h5"
+
+enum { LIBRARY_BYTES = 8 << 20 }; /* HDF5's code and caches, and the manifest */
+
+/* What a job leaves when it is killed before its first manifest. */
+static const char *const first_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NULL};
+static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, CHECKPOINT_NAME, NULL};
+static const char *const shard_files[] = {BLOCK_PATTERN, NW_REST_NAME, NULL};
+static const char *const partial_files[] = {BLOCK_PATTERN NW_PARTIAL_SUFFIX, NW_REST_NAME NW_PARTIAL_SUFFIX,
+                                            NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,
+                                            CHECKPOINT_NAME NW_PARTIAL_SUFFIX, NULL};
+
+/* A resume leaves alone what someone has put in a store, such as a log. Starting afresh needs a clean folder.
+ */
+static nw_status refuse_foreign_files(const char *folder, bool overwrite)
+{
+    nw_names names;
+    NW_TRY(nw_list_folder(folder, &names));
+    bool is_store = nw_is_store(folder);
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && (overwrite || !is_store) && i < names.count; i++) {
+        const char *name = names.items[i];
+        bool ours = is_store ? nw_name_matches(name, lasting_files) || nw_name_matches(name, shard_files) ||
+                                   nw_name_matches(name, partial_files)
+                             : nw_name_matches(name, first_files);
+        if (!ours)
+            status =
+                nw_fail(NW_BAD_INPUT,
+                        "the output %s holds %s, which nowag did not write and never removes; choose a new "
+                        "or empty folder",
+                        folder, name);
+    }
+    nw_names_free(&names);
+    return status;
+}
+
+static bool is_listed(const nw_manifest *manifest, const char *name)
+{
+    for (int64_t slot = 0; slot <= manifest->blocks; slot++)
+        if (strcmp(nw_json_text(manifest->shards[slot], "file"), name) == 0)
+            return true;
+    return false;
+}
+
+static nw_status remove_leftovers(const nw_store *store)
+{
+    nw_names names;
+    NW_TRY(nw_list_folder(store->folder.text, &names));
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        const char *name = names.items[i];
+        if (nw_name_matches(name, partial_files) ||
+            (nw_name_matches(name, shard_files) && !is_listed(&store->manifest, name)) ||
+            (store->manifest.complete && strcmp(name, CHECKPOINT_NAME) == 0))
+            status = nw_remove_file(nw_path_join(store->folder.text, name).text);
+    }
+    nw_names_free(&names);
+    return status;
+}
+
+static void note_difference(char *list, size_t capacity, const char *key, const json_t *was,
+                            const json_t *now)
+{
+    char *before = was ? json_dumps(was, JSON_ENCODE_ANY | JSON_COMPACT | JSON_REAL_PRECISION(15)) : NULL;
+    char *after = now ? json_dumps(now, JSON_ENCODE_ANY | JSON_COMPACT | JSON_REAL_PRECISION(15)) : NULL;
+    size_t length = strlen(list);
+    snprintf(list + length, capacity - length, "%s%s was %.120s and is now %.120s", length ? ", " : "", key,
+             before ? before : "unset", after ? after : "unset");
+    free(before);
+    free(after);
+}
+
+static nw_status refuse_other_settings(const char *folder, const nw_manifest *found,
+                                       const nw_manifest *wanted)
+{
+    if (json_equal(found->settings, wanted->settings) && found->blocks == wanted->blocks)
+        return NW_OK;
+    char list[NW_MESSAGE_BYTES / 2] = "";
+    for (void *at = json_object_iter(wanted->settings); at;
+         at = json_object_iter_next(wanted->settings, at)) {
+        const json_t *was = json_object_get(found->settings, json_object_iter_key(at));
+        if (!json_equal(was, json_object_iter_value(at)))
+            note_difference(list, sizeof list, json_object_iter_key(at), was, json_object_iter_value(at));
+    }
+    for (void *at = json_object_iter(found->settings); at; at = json_object_iter_next(found->settings, at))
+        if (!json_object_get(wanted->settings, json_object_iter_key(at)))
+            note_difference(list, sizeof list, json_object_iter_key(at), json_object_iter_value(at), NULL);
+    return nw_fail(NW_BAD_INPUT,
+                   "%s was made with other settings: %s; add --overwrite to start afresh, or choose "
+                   "another output",
+                   folder, list[0] ? list : "the number of blocks differs");
+}
+
+/* Moves the records of the manifest on disk into the store's. *changed is set if that file needs writing. */
+static nw_status adopt_manifest(nw_store *store, bool *changed)
+{
+    const char *folder = store->folder.text;
+    nw_manifest found;
+    nw_status status = nw_manifest_read(folder, &found, changed);
+    if (*changed) {
+        NW_TRY(nw_manifest_salvage(folder, &store->manifest));
+        nw_warn("the manifest of %s is damaged or lost; shards that it no longer vouches for are redone",
+                folder);
+        return nw_remove_file(store->checkpoint.text);
+    }
+    if (status == NW_OK)
+        status = refuse_other_settings(folder, &found, &store->manifest);
+    if (status == NW_OK) {
+        nw_manifest_free(&store->manifest);
+        store->manifest = found;
+    } else {
+        nw_manifest_free(&found);
+    }
+    return status;
+}
+
+static nw_status drop_damaged_shards(nw_store *store, bool *changed)
+{
+    nw_manifest *manifest = &store->manifest;
+    const char *other_kernels = NULL;
+    for (int64_t slot = 0; slot <= manifest->blocks; slot++) {
+        json_t *record = manifest->shards[slot];
+        if (!record)
+            continue;
+        if (nw_stop_requested())
+            return nw_stop_status();
+        nw_status status = nw_shard_check(store->folder.text, record, true);
+        const char *kernels = nw_json_text(record, "kernels");
+        if (status == NW_OK && kernels[0] && store->kernels[0] && strcmp(kernels, store->kernels) != 0)
+            other_kernels = kernels;
+        if (status == NW_OK)
+            continue;
+        nw_path path = nw_path_join(store->folder.text, nw_json_text(record, "file"));
+        if (status != NW_BAD_INPUT || (nw_name_exists(path.text) && access(path.text, R_OK) != 0))
+            return status;
+        nw_warn("%s is damaged or missing, and is redone", path.text);
+        json_decref(record);
+        manifest->shards[slot] = NULL;
+        manifest->complete = false;
+        *changed = true;
+    }
+    if (other_kernels && !manifest->complete)
+        nw_warn("%s was begun on the %s kernels and goes on with %s, so its bytes may differ from an "
+                "undisturbed run's",
+                store->folder.text, other_kernels, store->kernels);
+    return NW_OK;
+}
+
+static nw_status take_up(nw_store *store, const nw_store_request *request)
+{
+    const char *folder = request->path;
+    store->folder = nw_path_join("", folder);
+    store->checkpoint = nw_path_join(folder, CHECKPOINT_NAME);
+    snprintf(store->kernels, sizeof store->kernels, "%s", request->kernels ? request->kernels : "");
+    NW_TRY(nw_manifest_create(&store->manifest, request->settings, request->blocks));
+    NW_TRY(nw_prepare_output(folder, request->input, request->dense));
+    NW_TRY(refuse_foreign_files(folder, request->overwrite));
+    NW_TRY(nw_claim_take(folder, &store->claim));
+
+    bool changed = true;
+    if (request->overwrite || !nw_is_store(folder)) {
+        NW_TRY(nw_remove_file(store->checkpoint.text));
+    } else {
+        NW_TRY(adopt_manifest(store, &changed));
+        NW_TRY(drop_damaged_shards(store, &changed));
+    }
+    if (changed)
+        NW_TRY(nw_manifest_write(folder, &store->manifest));
+    return remove_leftovers(store);
+}
+
+nw_status nw_store_open(const nw_store_request *request, nw_store **store)
+{
+    *store = nw_alloc(1, sizeof **store);
+    if (!*store)
+        return NW_FAILED;
+    nw_status status = take_up(*store, request);
+    if (status != NW_OK) {
+        nw_store_close(*store);
+        *store = NULL;
+    }
+    return status;
+}
+
+void nw_store_close(nw_store *store)
+{
+    if (!store)
+        return;
+    nw_claim_release(store->claim);
+    nw_manifest_free(&store->manifest);
+    nw_free(store);
+}
+
+bool nw_store_has_shard(const nw_store *store, int64_t number)
+{
+    return number >= NW_SHARD_REST && number < store->manifest.blocks &&
+           store->manifest.shards[nw_store_slot(store, number)];
+}
+
+bool nw_store_complete(const nw_store *store)
+{
+    return store->manifest.complete;
+}
+
+nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_tensor *tensor)
+{
+    *tensor = (nw_tensor){0};
+    if (!nw_store_has_shard(store, number))
+        return NW_OK;
+    const json_t *shard = store->manifest.shards[nw_store_slot(store, number)];
+    const json_t *record = nw_shard_find(shard, "tensors", name);
+    if (!record)
+        return NW_OK;
+    nw_path path = nw_path_join(store->folder.text, nw_json_text(shard, "file"));
+    nw_entry entry;
+    NW_TRY(nw_entry_from_record(record, path.text, &entry));
+    if (!entry.is_weight)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is no weight", path.text, name);
+    nw_container *container = NULL;
+    NW_TRY(nw_container_open(path.text, &container));
+    nw_status status = nw_container_close(container, nw_shard_read_tensor(container, &entry, tensor));
+    if (status == NW_OK)
+        status = nw_tensor_check(tensor, name);
+    if (status != NW_OK)
+        nw_tensor_free(tensor);
+    return status;
+}
+
+const char *nw_store_checkpoint_path(const nw_store *store)
+{
+    return store->checkpoint.text;
+}
+
+nw_status nw_store_finish(nw_store *store)
+{
+    nw_manifest *manifest = &store->manifest;
+    for (int64_t slot = 0; slot <= manifest->blocks; slot++)
+        if (!manifest->shards[slot])
+            return nw_fail(NW_FAILED, "%s cannot be finished without %s", store->folder.text,
+                           nw_manifest_shard_name(manifest, slot).text);
+    if (!manifest->complete) {
+        NW_TRY(nw_remove_file(store->checkpoint.text));
+        manifest->complete = true;
+        nw_status status = nw_manifest_write(store->folder.text, manifest);
+        manifest->complete = status == NW_OK;
+        NW_TRY(status);
+    }
+    return remove_leftovers(store);
+}
+
+int64_t nw_store_buffer_bytes(int threads)
+{
+    /* Copying from one store to another reads inside a write. */
+    return 2 * nw_container_buffer_bytes(threads) + LIBRARY_BYTES;
+}

@@ -1,0 +1,19 @@
+/* An open store, as store.c and shard_writer.c share it. */
+#pragma once
+
+#include "store/claim.h"
+#include "store/manifest.h"
+#include "store/store.h"
+
+struct nw_store {
+    nw_path folder, checkpoint;
+    char kernels[32]; /* or "" */
+    nw_claim *claim;
+    nw_manifest manifest;
+};
+
+/* Where shard `number` is in manifest.shards. */
+static inline int64_t nw_store_slot(const nw_store *store, int64_t number)
+{
+    return number == NW_SHARD_REST ? store->manifest.blocks : number;
+}
