@@ -1,4 +1,9 @@
 pipeline_sources = files(
+  'export.c',
+  'export_folder.c',
+  'export_tensor.c',
+  'import.c',
+  'rest_shard.c',
 )
 pipeline_needs = [method_dep, text_dep, model_dep]
 pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_needs)

@@ -1,6 +1,4 @@
 /* What `nowag info` says of a store. */
-#include <stdlib.h>
-
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
@@ -31,18 +29,10 @@ static nw_status verify_entry(nw_source *source, const nw_entry *entry, void *sl
 static nw_status verify_contents(nw_source *source)
 {
     NW_TRY(nw_source_verify_shards(source));
-    nw_names names;
-    nw_status status = nw_source_side_files(source, &names);
-    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
-        char *bytes = NULL;
-        int64_t size = 0;
-        status = nw_source_read_side_file(source, names.items[i], &bytes, &size);
-        free(bytes);
-    }
-    nw_names_free(&names);
-    NW_TRY(status);
+    uint64_t side_files = 0;
+    NW_TRY(nw_source_side_fingerprint(source, &side_files));
     void *slice = nw_alloc(SLICE_BYTES, 1);
-    status = slice ? NW_OK : NW_FAILED;
+    nw_status status = slice ? NW_OK : NW_FAILED;
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(source); i++)
         status = verify_entry(source, nw_source_entry(source, i), slice);
     nw_free(slice);

@@ -68,3 +68,20 @@ nw_status nw_source_fingerprint(nw_source *source, uint64_t *fingerprint)
         *fingerprint = nw_hash_text(nw_json_text(json_array_get(shards, i), "hash"), *fingerprint);
     return NW_OK;
 }
+
+nw_status nw_source_side_fingerprint(nw_source *source, uint64_t *fingerprint)
+{
+    *fingerprint = 0;
+    nw_names names;
+    nw_status status = nw_source_side_files(source, &names);
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        char *bytes = NULL;
+        int64_t size = 0;
+        status = nw_source_read_side_file(source, names.items[i], &bytes, &size);
+        if (status == NW_OK)
+            *fingerprint = nw_hash(bytes, (size_t)size, nw_hash_text(names.items[i], *fingerprint));
+        free(bytes);
+    }
+    nw_names_free(&names);
+    return status;
+}

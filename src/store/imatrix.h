@@ -18,6 +18,7 @@ typedef struct {
 
 /* Reads GGUF or the older .dat form, told apart by content. Values are not checked. */
 nw_status nw_imatrix_read(const char *path, nw_imatrix *imatrix);
+/* For what nw_imatrix_read made. */
 void nw_imatrix_free(nw_imatrix *imatrix);
 
 /* NULL if there is none. */

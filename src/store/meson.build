@@ -7,6 +7,8 @@ store_sources = files(
   'entry.c',
   'fingerprint.c',
   'folder.c',
+  'imatrix.c',
+  'imatrix_writer.c',
   'manifest.c',
   'paths.c',
   'safetensors.c',

@@ -58,3 +58,6 @@ nw_status nw_source_read_side_file(nw_source *source, const char *name, char **b
 
 /* The side files that travel with the model, sorted. */
 nw_status nw_source_side_files(nw_source *source, nw_names *names);
+
+/* Identifies their names and bytes. */
+nw_status nw_source_side_fingerprint(nw_source *source, uint64_t *fingerprint);
