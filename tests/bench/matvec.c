@@ -1,6 +1,6 @@
-/* Usage: matvec ROWS COLUMNS REPEATS
- * Times nw_matvec on each encoding of a bf16 matrix, and prints JSON. The encodings take turns, so that each
- * meets the same noise and finds the cache filled by another. */
+/* Usage: matvec ROWS COLUMNS
+ * Builds each encoding of a bf16 matrix and prints their bytes. Then, for every line on stdin, prints the
+ * seconds of one nw_matvec by each; so each finds the cache filled by another. The output is JSON Lines. */
 #include <omp.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,7 +10,6 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "kernels/matvec/matvec.h"
-#include "kernels/tier.h"
 
 static const struct {
     const char *name;
@@ -18,9 +17,9 @@ static const struct {
 } cases[] = {
     {"dense", {.encoding = NW_DENSE}},
     {"2:4", {.encoding = NW_SPARSE, .keep = 2, .group = 4}},
-    {"vq6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12, .centroids = 4096}},
+    {"VQ, d = 6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12, .centroids = 4096}},
     {"4:8", {.encoding = NW_SPARSE, .keep = 4, .group = 8}},
-    {"vq7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14, .centroids = 16384}},
+    {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14, .centroids = 16384}},
     {"unstructured", {.encoding = NW_SPARSE}},
 };
 enum { CASES = NW_COUNT(cases) };
@@ -33,11 +32,20 @@ static double clock_seconds(void)
     return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
 }
 
-static nw_status measure(int64_t rows, int64_t columns, int64_t repeats, nw_pool *pool, nw_packed **matrices)
+static void print_line(const double *figures)
+{
+    for (int i = 0; i < CASES; i++)
+        printf("%s\"%s\": %.10g", i ? ", " : "{", cases[i].name, figures[i]);
+    puts("}");
+    fflush(stdout);
+}
+
+static nw_status measure(int64_t rows, int64_t columns, nw_pool *pool, nw_packed **matrices)
 {
     float *x = NW_NEW(pool, float, columns), *y = NW_NEW(pool, float, rows);
     NW_TRY(nw_pool_status(pool));
     random_bf16(0, columns, x);
+    double figures[CASES];
     for (int i = 0; i < CASES; i++) {
         nw_layout layout = cases[i].layout;
         layout.dtype = NW_BF16;
@@ -46,33 +54,26 @@ static nw_status measure(int64_t rows, int64_t columns, int64_t repeats, nw_pool
         nw_tensor tensor;
         NW_TRY(random_tensor(layout, 0.5, 1, &tensor));
         NW_TRY(nw_packed_create(&tensor, &matrices[i]));
+        figures[i] = (double)nw_packed_bytes(matrices[i]);
     }
-    double best[CASES];
-    for (int64_t repeat = 0; repeat < repeats; repeat++)
+    print_line(figures);
+    for (char line[16]; fgets(line, sizeof line, stdin); print_line(figures))
         for (int i = 0; i < CASES; i++) {
             double start = clock_seconds();
             NW_TRY(nw_matvec(matrices[i], x, y));
-            double seconds = clock_seconds() - start;
-            best[i] = repeat == 0 || seconds < best[i] ? seconds : best[i];
+            figures[i] = clock_seconds() - start;
         }
-    printf("{\"kernels\": \"%s\"", nw_tier_name(nw_tier_current()));
-    for (int i = 0; i < CASES; i++)
-        printf(",\n \"%s\": {\"seconds\": %.6f, \"bytes\": %lld}", cases[i].name, best[i],
-               (long long)nw_packed_bytes(matrices[i]));
-    puts("}");
     return NW_OK;
 }
 
 int main(int count, char **words)
 {
-    int64_t sizes[3] = {0};
-    for (int i = 0; i < 3 && count == 4; i++)
-        sizes[i] = strtoll(words[i + 1], NULL, 10);
+    int64_t rows = count == 3 ? strtoll(words[1], NULL, 10) : 0,
+            columns = rows ? strtoll(words[2], NULL, 10) : 0;
     nw_pool pool = {0};
     nw_packed *matrices[CASES] = {0};
-    nw_status status = sizes[0] > 0 && sizes[1] > 0 && sizes[2] > 0
-                           ? measure(sizes[0], sizes[1], sizes[2], &pool, matrices)
-                           : nw_fail(NW_BAD_INPUT, "usage: matvec ROWS COLUMNS REPEATS");
+    nw_status status = rows > 0 && columns > 0 ? measure(rows, columns, &pool, matrices)
+                                               : nw_fail(NW_BAD_INPUT, "usage: matvec ROWS COLUMNS");
     if (status != NW_OK)
         nw_log_error(nw_message());
     for (int i = 0; i < CASES; i++)

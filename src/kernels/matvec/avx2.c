@@ -36,6 +36,16 @@ SPECIALIZED floats pick(const float *group, words positions, int position_bits)
     return _mm256_permutevar8x32_ps(_mm256_loadu_ps(group), (__m256i)positions);
 }
 
+/* The padded centroid that index `which` of `word` names. No pdep here: before Zen 3, AMD takes it bit by
+ * bit. */
+SPECIALIZED __m128i entry_at(const uint16_t *entries, uint64_t word, int which, int index_bits)
+{
+    /* One rotation and one mask give the byte offset: an entry has 2^4 bytes. */
+    int turn = (which * index_bits - 4) & 63;
+    uint64_t offset = (word >> turn | word << (-turn & 63)) & (((UINT64_C(1) << index_bits) - 1) << 4);
+    return _mm_load_si128((const __m128i *)((const char *)entries + offset));
+}
+
 SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int index_bits)
 {
     return (words)_mm256_set_m128i(entry_at(entries, word, first + 1, index_bits),

@@ -35,12 +35,27 @@ SPECIALIZED floats pick(const float *group, words positions, int position_bits)
     return _mm512_permutexvar_ps((__m512i)positions, _mm512_broadcast_f32x8(_mm256_loadu_ps(group)));
 }
 
+SPECIALIZED __m128i entry_at(const uint16_t *entries, uint32_t field, bool doubled)
+{
+    return _mm_load_si128((const __m128i *)((const char *)entries + (uint64_t)field * (doubled ? 8 : 16)));
+}
+
+/* Scalar instructions set the pace. One pdep gives each index 16 bits of its own, and doubles it where there
+ * is room, since an address can be scaled by 8 but not by an entry's 16 bytes. */
 SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int index_bits)
 {
-    __m512i found = _mm512_castsi128_si512(entry_at(entries, word, first, index_bits));
-    found = _mm512_inserti32x4(found, entry_at(entries, word, first + 1, index_bits), 1);
-    found = _mm512_inserti32x4(found, entry_at(entries, word, first + 2, index_bits), 2);
-    return (words)_mm512_inserti32x4(found, entry_at(entries, word, first + 3, index_bits), 3);
+    (void)first;
+    bool doubled = __builtin_constant_p(index_bits) && index_bits < 16;
+    uint64_t fields = _pdep_u64(word, ((UINT64_C(1) << index_bits) - 1) * 0x0001000100010001 << doubled);
+    /* Unlike a shift, a rotation needs no copy of `fields`; the empty statement stops the compiler undoing
+     * it. */
+    uint64_t swapped = fields >> 32 | fields << 32;
+    __asm__("" : "+r"(swapped));
+    uint32_t low = (uint32_t)fields, high = (uint32_t)swapped;
+    __m512i found = _mm512_castsi128_si512(entry_at(entries, low & 0xFFFF, doubled));
+    found = _mm512_mask_broadcast_i32x4(found, 0x00F0, entry_at(entries, low >> 16, doubled));
+    found = _mm512_mask_broadcast_i32x4(found, 0x0F00, entry_at(entries, high & 0xFFFF, doubled));
+    return (words)_mm512_mask_broadcast_i32x4(found, 0xF000, entry_at(entries, high >> 16, doubled));
 }
 
 #include "kernels/matvec/loops.h"
