@@ -4,6 +4,7 @@ pipeline_sources = files(
   'export_tensor.c',
   'import.c',
   'rest_shard.c',
+  'tokenize.c',
 )
 pipeline_needs = [method_dep, text_dep, model_dep]
 pipeline_lib = static_library('pipeline', pipeline_sources, dependencies: pipeline_needs)

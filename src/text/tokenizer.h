@@ -11,6 +11,8 @@ typedef struct {
     int64_t count, capacity;
 } nw_tokens;
 
+nw_status nw_tokens_append(nw_tokens *tokens, const int32_t *ids, int64_t count);
+
 /* From the bytes of tokenizer.json and of tokenizer_config.json, which may be NULL. `origin` is the model's
  * path, for messages. */
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,

@@ -1,0 +1,157 @@
+#include "text/token_stream.h"
+
+#include <omp.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/stop.h"
+#include "text/corpus.h"
+#include "text/tokenizer_parts.h"
+
+enum {
+    /* Fixed, so that how far a file is read, and so which faults are met, does not depend on the threads. */
+    BATCH_BYTES = 1 << 20,
+    PART_BYTES = 1 << 15,
+    MAX_PARTS = 64,
+    MAX_THREADS = 16,
+    MAX_UNCUT_BYTES = 64 << 20,
+    QUIET_SECONDS = 2,
+};
+
+typedef struct {
+    int64_t start, end;
+    nw_tokens tokens;
+    nw_status status;
+    char message[256];
+} text_part;
+
+typedef struct {
+    const nw_tokenizer *tokenizer;
+    nw_corpus_reader reader;
+    nw_buffer text;   /* not yet tokenized */
+    int64_t searched; /* no cut is to be sought before this place in it */
+    bool has_cut, has_tokens, is_enough;
+    int threads, part_count;
+    nw_encoder encoders[MAX_THREADS];
+    text_part parts[MAX_PARTS];
+} token_stream;
+
+static nw_status refuse_uncut(const token_stream *stream)
+{
+    const char *path = stream->reader.corpus->paths[stream->reader.next_path - 1];
+    if (stream->tokenizer->cuts == NW_CUT_NOWHERE)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s: this model's unusual tokenizer must see the whole text at once, and the text is "
+                       "longer than the limit of %d MiB for that; give a shorter one",
+                       path, MAX_UNCUT_BYTES >> 20);
+    return nw_fail(NW_BAD_INPUT, "%s: a word is longer than the limit of %d MiB; is this really text?", path,
+                   MAX_UNCUT_BYTES >> 20);
+}
+
+/* Cuts parts off the front of the text. What follows the last cut waits for more, unless there is no more. */
+static nw_status find_parts(token_stream *stream)
+{
+    nw_text text = nw_buffer_text(&stream->text);
+    int64_t start = 0;
+    for (stream->part_count = 0; stream->part_count < MAX_PARTS;) {
+        int64_t cut;
+        NW_TRY(nw_find_cut(&stream->encoders[0], text, nw_max(start + PART_BYTES, stream->searched), &cut));
+        int64_t end = cut > 0 ? cut : text.size;
+        if (end - start > MAX_UNCUT_BYTES)
+            return refuse_uncut(stream);
+        stream->searched = end;
+        if (cut == 0 && !stream->reader.has_ended)
+            break;
+        text_part *part = &stream->parts[stream->part_count++];
+        part->start = start;
+        part->end = start = end;
+        if (cut == 0)
+            break;
+    }
+    return NW_OK;
+}
+
+static void encode_parts(token_stream *stream)
+{
+    nw_text text = nw_buffer_text(&stream->text);
+#pragma omp parallel for schedule(dynamic) num_threads(stream->threads) if (stream->part_count > 1)
+    for (int i = 0; i < stream->part_count; i++) {
+        text_part *part = &stream->parts[i];
+        part->tokens.count = 0;
+        part->status = nw_encoder_run(&stream->encoders[omp_get_thread_num()],
+                                      nw_text_slice(text, part->start, part->end),
+                                      i > 0 || stream->has_cut ? NW_AT_CUT : NW_AT_START, &part->tokens);
+        if (part->status != NW_OK)
+            snprintf(part->message, sizeof part->message, "%s", nw_message());
+    }
+}
+
+static nw_status deliver_parts(token_stream *stream, bool is_last, nw_token_sink *sink, void *context)
+{
+    for (int i = 0; i < stream->part_count && !stream->is_enough; i++) {
+        text_part *part = &stream->parts[i];
+        if (part->status != NW_OK)
+            return nw_fail(part->status, "%s: %s", stream->reader.corpus->paths[stream->reader.next_path - 1],
+                           part->message);
+        if (!stream->has_tokens && (part->tokens.count > 0 || (is_last && i + 1 == stream->part_count))) {
+            NW_TRY(nw_ensure_bos(stream->tokenizer, &part->tokens, 0));
+            stream->has_tokens = true;
+        }
+        NW_TRY(sink(context, part->tokens.ids, part->tokens.count, &stream->is_enough));
+    }
+    return NW_OK;
+}
+
+static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
+{
+    for (int i = 0; i < stream->threads; i++)
+        NW_TRY(nw_encoder_open(&stream->encoders[i], stream->tokenizer, BATCH_BYTES));
+    double started = nw_now();
+    for (bool is_last = false; !is_last && !stream->is_enough;) {
+        if (nw_stop_requested())
+            return nw_stop_status();
+        if (stream->part_count < MAX_PARTS)
+            NW_TRY(nw_corpus_read(&stream->reader, BATCH_BYTES, &stream->text));
+        NW_TRY(find_parts(stream));
+        if (stream->part_count == 0)
+            continue;
+        int64_t done = stream->parts[stream->part_count - 1].end;
+        is_last = stream->reader.has_ended && done == stream->text.size;
+        encode_parts(stream);
+        NW_TRY(deliver_parts(stream, is_last, sink, context));
+        nw_buffer_drop(&stream->text, done);
+        stream->searched -= done;
+        stream->has_cut = true;
+
+        double seconds = nw_now() - started, fraction = nw_corpus_fraction(&stream->reader);
+        if (seconds > QUIET_SECONDS)
+            nw_progress(fraction, fraction > 0 ? seconds * (1 - fraction) / fraction : -1,
+                        "reading the text");
+    }
+    return NW_OK;
+}
+
+nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_token_sink *sink,
+                           void *context)
+{
+    token_stream *stream = nw_alloc(1, sizeof *stream);
+    if (!stream)
+        return NW_FAILED;
+    stream->tokenizer = tokenizer;
+    stream->threads = (int)nw_min(omp_get_max_threads(), MAX_THREADS);
+    nw_status status = nw_corpus_open(&stream->reader, corpus);
+    if (status == NW_OK)
+        status = run(stream, sink, context);
+    nw_progress_end();
+    nw_corpus_close(&stream->reader);
+    for (int i = 0; i < stream->threads; i++)
+        nw_encoder_close(&stream->encoders[i]);
+    for (int i = 0; i < MAX_PARTS; i++)
+        free(stream->parts[i].tokens.ids);
+    free(stream->text.bytes);
+    nw_free(stream);
+    return status;
+}

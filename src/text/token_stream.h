@@ -1,0 +1,11 @@
+/* The ids of a corpus, a batch at a time: exactly those of its whole text, BOS included. */
+#pragma once
+
+#include "text/windows.h"
+
+/* Receives the next ids. It sets *is_enough to end the reading. */
+typedef nw_status nw_token_sink(void *context, const int32_t *ids, int64_t count, bool *is_enough);
+
+/* Shares each batch among the OpenMP threads, and calls `sink` on the calling one. */
+nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_token_sink *sink,
+                           void *context);
