@@ -1,4 +1,16 @@
 method_sources = files(
+  'compress.c',
+  'moments.c',
+  'normalize.c',
+  'prune.c',
+  'quantize.c',
+  'refine.c',
+  'refine_prune.c',
+  'refine_quantize.c',
+  'rows.c',
+  'select.c',
+  'settings.c',
+  'triangle.c',
   'kmeans.c', 'kmeans_pass.c', 'kmeans_sample.c', 'kmeans_seed.c', 'kmeans_units.c',
 )
 method_needs = [kernels_dep, cluster_dep]

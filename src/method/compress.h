@@ -1,0 +1,38 @@
+/* Compressing one matrix, by any method. */
+#pragma once
+
+#include "base/tensor.h"
+#include "method/moments.h"
+#include "method/settings.h"
+
+/* The same on every rank. */
+typedef struct {
+    const char *name; /* for messages, and with `seed` for random draws */
+    uint64_t seed;
+    nw_settings settings;
+    const nw_tensor *weights;  /* dense, [d_out, d_in], finite */
+    const double *squares;     /* [d_in], the paper's h: finite and not negative */
+    const nw_moments *moments; /* needed under settings.refine */
+    bool everywhere;           /* every rank needs the whole result, not only the coordinator */
+} nw_problem;
+
+/* What was learnt on the way. Plain data. */
+typedef struct {
+    double relative_error; /* sum h (W - W')^2 over sum h W^2 */
+    nw_history history;    /* VQ */
+    /* Under refine: the error under the full covariance, of the result and of the paper's method, and the
+     * damping used. The paper's result is kept unless `refined`. */
+    double output_error, plain_output_error, damping;
+    bool refined;
+} nw_outcome;
+
+/* Collective, and agrees on its status. Ranks split the rows, and threads a rank's rows; the bits depend on
+ * neither. Allocates `result` on every rank, and leaves it zeroed on failure. */
+nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
+                             nw_outcome *outcome);
+
+/* Local. The layout that a dense one is given. */
+nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings);
+
+/* Local. The most that nw_compress_matrix holds on a rank, besides its problem and its result. */
+int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads);

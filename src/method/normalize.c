@@ -1,0 +1,87 @@
+#include "method/normalize.h"
+
+#include <float.h>
+#include <math.h>
+
+#include "base/numbers.h"
+#include "method/rows.h"
+
+#define EPSILON 1e-5
+
+static float scale_of(double squares, bool as_stored)
+{
+    float scale = (float)fmin(sqrt(squares) + EPSILON, FLT_MAX);
+    return as_stored ? nw_round_bf16(scale) : scale;
+}
+
+/* Ranks and threads split the columns, so each sum runs down its column in one order. */
+static void scale_columns(nw_cluster *cluster, const nw_tensor *weights, bool as_stored, float *scales)
+{
+    enum { BAND = 1024, UNIT = 32 };
+    const nw_layout *layout = &weights->layout;
+    nw_range own = nw_cluster_share(cluster, nw_cluster_rank(cluster), layout->columns, UNIT);
+    int64_t width = nw_dtype_bytes(layout->dtype), end = own.first + own.count;
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t first = own.first; first < end; first += BAND) {
+        int64_t count = nw_min(BAND, end - first);
+        double squares[BAND] = {0};
+        float values[BAND];
+        for (int64_t row = 0; row < layout->rows; row++) {
+            const char *stored = (const char *)weights->values + (row * layout->columns + first) * width;
+            for (int64_t ahead = 0; row + 2 < layout->rows && ahead < count * width; ahead += 64)
+                __builtin_prefetch(stored + 2 * layout->columns * width + ahead);
+            nw_widen(layout->dtype, stored, count, values);
+            for (int64_t j = 0; j < count; j++)
+                squares[j] += (double)values[j] * values[j];
+        }
+        for (int64_t j = 0; j < count; j++)
+            scales[first + j] = scale_of(squares[j], as_stored);
+    }
+    nw_cluster_gather_shares(cluster, scales, layout->columns, UNIT, sizeof *scales, true);
+}
+
+typedef struct {
+    const nw_tensor *weights;
+    const double *column_weights;
+    bool as_stored;
+    float *scales;
+} row_scaling;
+
+static void scale_row(void *context, int64_t row, float *values)
+{
+    row_scaling *job = context;
+    nw_tensor_widen_rows(job->weights, row, 1, values);
+    job->scales[row] = scale_of(
+        nw_weighted_squares(values, job->column_weights, job->weights->layout.columns), job->as_stored);
+}
+
+static nw_status scale_rows(nw_cluster *cluster, const nw_tensor *weights, bool as_stored,
+                            const float *column_scales, float *scales, nw_pool *pool)
+{
+    const nw_layout *layout = &weights->layout;
+    double *column_weights = NW_NEW(pool, double, layout->columns);
+    NW_TRY(nw_agree_to_go_on(cluster, pool));
+    for (int64_t j = 0; j < layout->columns; j++)
+        column_weights[j] = 1 / ((double)column_scales[j] * column_scales[j]);
+    row_scaling job = {weights, column_weights, as_stored, scales};
+    NW_TRY(nw_each_row(cluster, layout->rows, layout->columns, scale_row, &job));
+    nw_cluster_gather_shares(cluster, scales, layout->rows, 1, sizeof *scales, true);
+    return NW_OK;
+}
+
+nw_status nw_normalize_scales(nw_cluster *cluster, const nw_tensor *weights, nw_normalize mode,
+                              bool as_stored, float *column_scales, float *row_scales)
+{
+    for (int64_t j = 0; j < weights->layout.columns; j++)
+        column_scales[j] = 1;
+    for (int64_t i = 0; i < weights->layout.rows; i++)
+        row_scales[i] = 1;
+    if (mode == NW_NORMALIZE_BOTH || mode == NW_NORMALIZE_COLUMNS)
+        scale_columns(cluster, weights, as_stored, column_scales);
+    if (mode == NW_NORMALIZE_COLUMNS || mode == NW_NORMALIZE_NONE)
+        return NW_OK;
+    nw_pool pool = {0};
+    nw_status status = scale_rows(cluster, weights, as_stored, column_scales, row_scales, &pool);
+    nw_pool_free(&pool);
+    return status;
+}

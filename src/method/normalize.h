@@ -1,0 +1,11 @@
+/* NoWag's normalization: W[i, j] = row_scales[i] * Wn[i, j] * column_scales[j]. */
+#pragma once
+
+#include "base/tensor.h"
+#include "method/settings.h"
+
+/* Collective, and agrees on its status. Every rank holds the dense `weights` and receives
+ * column_scales[columns] (r1) and row_scales[rows] (r2); a side that `mode` leaves out gets ones.
+ * With `as_stored` each is rounded to bf16 before it is used, so that the rounding costs no accuracy. */
+nw_status nw_normalize_scales(nw_cluster *cluster, const nw_tensor *weights, nw_normalize mode,
+                              bool as_stored, float *column_scales, float *row_scales);

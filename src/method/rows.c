@@ -1,0 +1,54 @@
+#include "method/rows.h"
+
+#include <omp.h>
+
+#include "base/numbers.h"
+#include "base/stop.h"
+
+nw_status nw_agree_to_go_on(nw_cluster *cluster, const nw_pool *pool)
+{
+    return nw_cluster_agree(cluster, pool && pool->failed ? NW_FAILED : nw_stop_status());
+}
+
+nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats, nw_row_task *task,
+                      void *context)
+{
+    enum { BAND = 16 };
+    nw_range own = nw_own_rows(cluster, rows);
+    int64_t stride = nw_round_up(scratch_floats + 16, 16), end = own.first + own.count;
+    nw_pool pool = {0};
+    float *scratch = NW_NEW(&pool, float, stride *omp_get_max_threads());
+#pragma omp parallel for schedule(dynamic) if (own.count * stride > 1 << 15)
+    for (int64_t band = own.first; band < end; band += BAND)
+        if (scratch && !nw_stop_requested())
+            for (int64_t row = band; row < nw_min(band + BAND, end); row++)
+                task(context, row, scratch + stride * omp_get_thread_num());
+    nw_status status = nw_agree_to_go_on(cluster, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
+double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows)
+{
+    nw_cluster_gather_shares(cluster, by_row, rows, 1, sizeof *by_row, true);
+    double sum = 0;
+    for (int64_t row = 0; row < rows; row++)
+        sum += by_row[row];
+    return sum;
+}
+
+double nw_weighted_squares(const float *values, const double *weights, int64_t count)
+{
+    enum { LANES = 8 };
+    double lanes[LANES] = {0}, sum = 0;
+    int64_t j = 0;
+    for (; j + LANES <= count; j += LANES)
+#pragma omp simd
+        for (int lane = 0; lane < LANES; lane++)
+            lanes[lane] += weights[j + lane] * ((double)values[j + lane] * values[j + lane]);
+    for (; j < count; j++)
+        sum += weights[j] * ((double)values[j] * values[j]);
+    for (int lane = 0; lane < LANES; lane++)
+        sum += lanes[lane];
+    return sum;
+}

@@ -1,0 +1,26 @@
+/* A rank's rows of a matrix, and the loop over them that the methods share. */
+#pragma once
+
+#include "base/memory.h"
+#include "cluster/cluster.h"
+
+static inline nw_range nw_own_rows(const nw_cluster *cluster, int64_t rows)
+{
+    return nw_cluster_share(cluster, nw_cluster_rank(cluster), rows, 1);
+}
+
+/* Collective. The status of the pool's allocations and of a stop request, agreed. */
+nw_status nw_agree_to_go_on(nw_cluster *cluster, const nw_pool *pool);
+
+/* `scratch` is the calling thread's own. */
+typedef void nw_row_task(void *context, int64_t row, float *scratch);
+
+/* Collective, and agrees on its status. Runs `task` on each of this rank's rows, over all threads. */
+nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats, nw_row_task *task,
+                      void *context);
+
+/* Collective. Shares by_row[rows], of which each rank has set its own, and sums it in order. */
+double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows);
+
+/* The sum of weights[j] * values[j]^2, in a fixed order. */
+double nw_weighted_squares(const float *values, const double *weights, int64_t count);

@@ -1,0 +1,63 @@
+/* The lower half of a symmetric matrix, in panels of rows, and its Cholesky factor. */
+#pragma once
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "cluster/cluster.h"
+
+/* Panel p holds rows [p * panel, end) and columns [0, end), row-major, where end is its own last row plus
+ * one. So its square on the diagonal is whole. Every rank holds all of it. */
+typedef struct {
+    int64_t size, panel;
+    float *values;
+    float *inverses; /* of a factor: [panels, panel, panel], each diagonal square's inverse */
+} nw_triangle;
+
+typedef struct {
+    int64_t first, count, end; /* its rows; `end` is also its stride */
+    float *values;
+} nw_panel;
+
+static inline int64_t nw_triangle_panels(const nw_triangle *triangle)
+{
+    return nw_ceil_div(triangle->size, triangle->panel);
+}
+
+static inline nw_panel nw_triangle_panel(const nw_triangle *triangle, int64_t index)
+{
+    int64_t first = index * triangle->panel, end = nw_min(first + triangle->panel, triangle->size);
+    return (nw_panel){first, end - first, end, triangle->values + first * (first + triangle->panel) / 2};
+}
+
+int64_t nw_triangle_floats(int64_t size, int64_t panel);
+
+/* A panel height that suits products at this size, and is a multiple of `unit`. */
+int64_t nw_triangle_panel_height(int64_t size, int64_t unit);
+
+/* Local. Takes a factor's arrays from the pool. */
+nw_triangle nw_factor_alloc(nw_pool *pool, int64_t size, int64_t unit);
+
+/* What to factor: F[i, j] = scales[i] * source[order[i], order[j]] * scales[j], plus damping * ridge[i] on
+ * the diagonal. An order of -1 gives a row and column of zeros. */
+typedef struct {
+    const nw_triangle *source;
+    const int64_t *order; /* NULL for 0, 1, 2 and so on */
+    const float *scales;
+    const float *ridge; /* NULL for ones */
+    double shift;       /* added to the damping, and never raised */
+} nw_factoring;
+
+/* Collective, and agrees on its status. Finds L with L L^T = F; ranks share the panels, and the bits do not
+ * depend on their number. Raises *damping tenfold until F is positive definite in f32, and sets it to
+ * infinity if that never happens. */
+nw_status nw_factor(nw_cluster *cluster, const nw_factoring *what, double *damping, nw_triangle *factor);
+
+/* Local, on the calling thread, for x[rows, size]; a row's bits do not depend on the others. Each gives up
+ * early on a stop request. */
+
+/* x = x inv(L L^T). `scratch` holds rows * panel floats. */
+void nw_factor_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch);
+
+/* forms[i] = x[i] S x[i]^T for the symmetric S. `scratch` holds rows * panel floats. */
+void nw_triangle_quadratic(const nw_triangle *symmetric, const float *x, int64_t rows, float *scratch,
+                           double *forms);
