@@ -1,2 +1,3 @@
 unit_tests += [
+  ['store/test_store', store_dep],
 ]

@@ -1,0 +1,69 @@
+"""Looking into stores, and forging them, by docs/format.md alone."""
+
+import hashlib
+import importlib
+import json
+import resource
+import sys
+from pathlib import Path
+
+import xxhash
+
+ROOT = Path(__file__).resolve().parents[2]
+GOLDEN = ROOT / "tests" / "golden"
+GOLDEN_STORES = [GOLDEN / name for name in ("dense", "sparse", "two-of-four", "vq")]
+PACKAGE = ROOT / "src" / "python"
+MEMORY_CAP = 512 << 20
+
+# The Python package of this checkout, under a name that the `nowag` fixture does not hide.
+sys.path.insert(0, str(PACKAGE))
+package = importlib.import_module("nowag")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def digests(tensors):
+    """Identifies each array's shape and values."""
+    return {
+        name: f"{list(array.shape)} {hashlib.sha256(array.astype('<f4').tobytes()).hexdigest()[:16]}"
+        for name, array in sorted(tensors.items())
+    }
+
+
+def flip(path, position):
+    data = bytearray(path.read_bytes())
+    data[position] ^= 0x10
+    path.write_bytes(data)
+
+
+def read_manifest(store):
+    return json.loads((store / "manifest.json").read_text())
+
+
+def without_checksum(text):
+    return text[: -len('0123456789abcdef"}\n')]
+
+
+def forge(store, manifest=None):
+    """Writes a manifest whose hashes and checksum agree with the files as they now are."""
+    manifest = manifest or read_manifest(store)
+    for shard in manifest["shards"]:
+        if (store / shard["file"]).is_file():
+            data = (store / shard["file"]).read_bytes()
+            shard.update(bytes=len(data), hash=xxhash.xxh3_64_hexdigest(data))
+    covered = without_checksum(json.dumps(manifest).encode() + b"\n")
+    (store / "manifest.json").write_bytes(covered + xxhash.xxh3_64_hexdigest(covered).encode() + b'"}\n')
+
+
+def cap_memory():
+    """For preexec_fn. It caps what the process may allocate, and not the libraries that it maps."""
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+
+
+def assert_refused(nowag, *args, saying):
+    """Exit status 2 under the memory cap, with one message that has all the words in `saying`."""
+    process = nowag(*args, "--quiet", status=2, preexec_fn=cap_memory, timeout=60)
+    assert len(process.stderr.splitlines()) == 1, process.stderr
+    assert all(word in process.stderr for word in saying), process.stderr
