@@ -14,11 +14,12 @@ int64_t nw_tape_bytes(const nw_config *config, int64_t tokens, int threads);
 /* input and output are [tokens, hidden]. `input` must last until the backward pass. */
 nw_status nw_tape_forward(nw_tape *tape, const nw_block *block, const float *input, float *output);
 
-/* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened weights.
- * It is called outside any parallel region, once for each row, in rising order, in fixed panels. */
+/* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened
+ * weights. It is called outside any parallel region, once for each row, in rising order, in fixed panels. */
 typedef void nw_gradient_sink(void *context, int slot, int64_t first_row, int64_t count,
                               const float *gradient);
 
-/* output_gradient is [tokens, hidden]. Every tensor that the block has goes to `sink`. */
+/* output_gradient is [tokens, hidden]. Every tensor that the block has goes to `sink`. It uses up what
+ * the forward pass left. */
 nw_status nw_tape_backward(nw_tape *tape, const nw_block *block, const float *output_gradient,
                            nw_gradient_sink *sink, void *context);

@@ -10,7 +10,7 @@ typedef enum { NW_EMBEDDING, NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS, NW
 typedef struct {
     nw_config config;
     nw_source *source;
-    const nw_entry *outer[NW_OUTERS];  /* NULL where absent; a tied head is the embedding's entry */
+    const nw_entry *outer[NW_OUTERS];   /* NULL where absent; a tied head is the embedding's entry */
     const nw_entry *(*slots)[NW_SLOTS]; /* [blocks]; NULL where absent */
 } nw_model;
 

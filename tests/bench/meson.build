@@ -1,2 +1,3 @@
 shared_module('clustering', 'clustering.c', dependencies: method_dep)
 executable('matvec', 'matvec.c', dependencies: kernels_dep)
+executable('forward', 'forward.c', dependencies: model_dep)

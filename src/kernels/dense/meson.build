@@ -1,6 +1,46 @@
+# BLIS installs no pkg-config file on Debian. Its own installer puts blis.h in include/blis, and AMD's names a
+# threaded build blis-mt.
+blis_root = get_option('blis_root')
+blis_library_dirs = []
+blis_header_flags = [[], ['-isystem', '/usr/include/blis'], ['-isystem', '/usr/local/include/blis']]
+if blis_root != ''
+  blis_library_dirs = [blis_root / 'lib', blis_root / 'lib64', blis_root / 'lib' / 'LP64']
+  blis_header_flags = []
+  foreach folder : ['include/blis', 'include/LP64', 'include']
+    if import('fs').exists(blis_root / folder / 'blis.h')
+      blis_header_flags += [['-isystem', blis_root / folder]]
+    endif
+  endforeach
+endif
+blis_library = cc.find_library('blis', dirs: blis_library_dirs, required: false)
+if not blis_library.found()
+  blis_library = cc.find_library('blis-mt', dirs: blis_library_dirs, required: false)
+endif
+blis = dependency('', required: false)
+foreach flags : blis_header_flags
+  if blis_library.found() and not blis.found() and cc.has_header('blis.h', args: flags)
+    blis = declare_dependency(compile_args: flags, dependencies: blis_library)
+  endif
+endforeach
+if not blis.found()
+  blis = dependency('blis', required: false)
+endif
+if not blis.found()
+  error('BLIS was not found. Install libblis-dev, or give its prefix as -Dblis_root=FOLDER.')
+endif
+
+onednn = cc.find_library('dnnl', has_headers: 'dnnl.h', required: get_option('onednn'))
+kernels_needs += [blis, onednn]
+
 kernels_sources += files(
+  'attention.c',
+  onednn.found() ? 'bf16_onednn.c' : 'bf16_absent.c',
+  'gemm.c',
+  'linear.c',
+  'on_blis.c',
+  'panels.c',
+  'reference.c',
+  'rows.c',
 )
-kernels_avx2_sources += files(
-)
-kernels_avx512_sources += files(
-)
+kernels_avx2_sources += files('avx2.c')
+kernels_avx512_sources += files('avx512.c')

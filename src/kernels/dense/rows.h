@@ -18,9 +18,9 @@ typedef struct {
 
 void nw_normalize_row(const nw_norm *norm, const float *x, float *y);
 
-/* Adds to x_gradient, weight_gradient and bias_gradient, each [width]. */
-void nw_normalize_row_backward(const nw_norm *norm, const float *x, const float *y_gradient, float *x_gradient,
-                               float *weight_gradient, float *bias_gradient);
+/* Sets x_gradient, and adds to weight_gradient and bias_gradient. Each is [width]. */
+void nw_normalize_row_backward(const nw_norm *norm, const float *x, const float *y_gradient,
+                               float *x_gradient, float *weight_gradient, float *bias_gradient);
 
 /* y = activation(x) * factor, or activation(x) when `factor` is NULL. */
 void nw_activate(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
@@ -38,9 +38,6 @@ float nw_largest(int64_t count, const float *x);
 
 /* x = exp(x - shift), for a shift no less than any x. Returns the sum. */
 float nw_exponentiate(int64_t count, float shift, float *x);
-
-/* sums[count] += x * x, in double precision, so that no finite x overflows. */
-void nw_add_squares(int64_t count, const float *x, double *sums);
 
 /* y += factor * x. */
 void nw_add_scaled(int64_t count, float factor, const float *x, float *y);

@@ -1,0 +1,282 @@
+/* A thread takes some outputs and some panels. It widens a tile of their weights, which stays in the
+ * second-level cache while every panel passes over it, and goes on along the inputs. */
+#include "kernels/dense/linear.h"
+
+#include <stdatomic.h>
+
+#include "base/stop.h"
+#include "kernels/dense/bf16.h"
+#include "kernels/dense/table.h"
+#include "kernels/tier.h"
+
+#ifndef TO
+#define TO 384
+#define TD 256
+#define UP 32
+#endif
+enum { TILE_OUTPUTS = TO, TILE_DEPTH = TD, UNIT_PANELS = UP };
+/* Whole register tiles on every tier, and whole bytes of a sparse mask. */
+enum { OUTPUT_MULTIPLE = 24 };
+/* With room for an extra row in each run, which keeps the runs of a row out of one cache set. */
+enum { TILE_FLOATS = (TILE_OUTPUTS + NW_PANEL) * (TILE_DEPTH + NW_PANEL), ROWS_AHEAD = 4 };
+
+/* One thread's piece of work. Under NW_LINEAR_GATE it has two layers, whose results lie one after the other.
+ */
+typedef struct {
+    const nw_linear *linear;
+    const nw_dense_kernels *kernels;
+    const nw_layer *layers;
+    int layer_count;
+    int64_t first, count; /* outputs of each layer */
+    int64_t destination;  /* the feature of `output` for the first of them */
+    int64_t first_panel, panels;
+    float *tile;
+    nw_panels sums;
+    int64_t cursors[TILE_OUTPUTS];
+} unit;
+
+int64_t nw_linear_scratch_floats(int64_t tokens)
+{
+    return TILE_FLOATS + nw_min(nw_panel_count(tokens), UNIT_PANELS) * TILE_OUTPUTS * NW_PANEL;
+}
+
+static int64_t outputs_of(const nw_linear *linear, const nw_layer *layer)
+{
+    return linear->transposed ? layer->weights->layout.columns : layer->weights->layout.rows;
+}
+
+static int64_t inputs_of(const nw_linear *linear, const nw_layer *layer)
+{
+    return linear->transposed ? layer->weights->layout.rows : layer->weights->layout.columns;
+}
+
+/* Where a sparse tensor's values reach a column that is a multiple of 8. */
+static int64_t values_before(const nw_tensor *weights, int64_t row, int64_t column)
+{
+    const uint8_t *mask = weights->mask + row * nw_mask_row_bytes(&weights->layout);
+    int64_t count = weights->row_starts[row], at = 0;
+    for (uint64_t word; at + 8 <= column / 8; at += 8) {
+        memcpy(&word, mask + at, sizeof word);
+        count += __builtin_popcountll(word);
+    }
+    for (; at < column / 8; at++)
+        count += __builtin_popcount(mask[at]);
+    return count;
+}
+
+/* Short pieces of rows that lie far apart defeat the hardware's prefetcher. */
+static void prefetch_segment(const nw_tensor *weights, nw_segment segment)
+{
+    const nw_layout *layout = &weights->layout;
+    if (layout->encoding == NW_VQ) {
+        const uint8_t *indices = weights->indices + segment.row * nw_index_row_bytes(layout);
+        __builtin_prefetch(indices + segment.first / layout->dim * layout->index_bits / 8);
+        __builtin_prefetch(indices + (segment.first + segment.count) / layout->dim * layout->index_bits / 8);
+        return;
+    }
+    int64_t start = segment.row * layout->columns + segment.first, count = segment.count;
+    if (layout->encoding == NW_SPARSE) {
+        __builtin_prefetch(weights->mask + segment.row * nw_mask_row_bytes(layout) + segment.first / 8);
+        start = *segment.cursor;
+        count = nw_min(count * 5 / 8, layout->kept - start);
+    }
+    int64_t size = nw_dtype_bytes(layout->dtype);
+    for (int64_t at = start * size; at < (start + count) * size; at += 64)
+        __builtin_prefetch((const char *)weights->values + at);
+}
+
+/* Widens `rows` segments like `segment`, from consecutive rows. `resumed` says that the cursors are right. */
+static void widen_rows(const unit *work, const nw_tensor *weights, nw_segment segment, int64_t rows,
+                       int64_t row_stride, bool resumed)
+{
+    for (int64_t i = 0; weights->layout.encoding == NW_SPARSE && !resumed && i < rows; i++)
+        segment.cursor[i] = values_before(weights, segment.row + i, segment.first);
+    for (int64_t i = 0; i < rows; i++, segment.row++, segment.cursor++, segment.out += row_stride) {
+        if (i + ROWS_AHEAD < rows) {
+            nw_segment ahead = segment;
+            ahead.row += ROWS_AHEAD;
+            ahead.cursor += ROWS_AHEAD;
+            prefetch_segment(weights, ahead);
+        }
+        work->kernels->widen(weights, &segment);
+    }
+}
+
+/* Fills the tile for `depth` inputs from `level` on, and describes it as the left side of a product. */
+static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
+{
+    nw_product product = {.rows = work->count * work->layer_count, .depth = depth, .a = work->tile};
+    if (work->linear->transposed) {
+        nw_segment segment = {level,         work->first, work->count,
+                              work->cursors, work->tile,  (depth + 1) * NW_PANEL};
+        widen_rows(work, work->layers->weights, segment, depth, NW_PANEL, false);
+        product.row_stride = 1;
+        product.depth_stride = NW_PANEL;
+        product.run_stride = (int64_t)NW_PANEL * NW_PANEL;
+        return product;
+    }
+    bool for_library = nw_tier_current() == NW_TIER_REFERENCE || work->linear->precision == NW_PRECISION_BF16;
+    product.row_stride = for_library ? TILE_DEPTH : NW_PANEL;
+    product.depth_stride = 1;
+    product.run_stride = for_library ? NW_PANEL : (product.rows + 1) * NW_PANEL;
+    for (int layer = 0; layer < work->layer_count; layer++) {
+        int64_t row = layer * work->count;
+        nw_segment segment = {
+            work->first,       level, depth, work->cursors + row, work->tile + row * product.row_stride,
+            product.run_stride};
+        widen_rows(work, work->layers[layer].weights, segment, work->count, product.row_stride, level > 0);
+    }
+    return product;
+}
+
+/* A transposed tile has its outputs in strips, each a product of its own. */
+static void multiply_strips(const unit *work, nw_product product)
+{
+    for (int64_t left = product.rows; left > 0; left -= NW_PANEL) {
+        product.rows = nw_min(left, NW_PANEL);
+        work->kernels->multiply(&product);
+        product.a += (product.depth + 1) * NW_PANEL;
+        product.c += (int64_t)NW_PANEL * NW_PANEL;
+    }
+}
+
+static void finish_panel(const unit *work, int64_t panel, const float *bias)
+{
+    const nw_linear *linear = work->linear;
+    const nw_dense_kernels *kernels = work->kernels;
+    float *sums = nw_panel_at(work->sums, panel, 0);
+    int64_t floats = work->count * NW_PANEL;
+    if (bias)
+        kernels->add_bias(work->count * work->layer_count, bias, sums);
+    panel += work->first_panel;
+    if (linear->finish == NW_LINEAR_ROWS) {
+        int64_t width = outputs_of(linear, work->layers);
+        kernels->transpose(work->count, nw_panel_tokens(linear->tokens, panel), sums, NW_PANEL,
+                           linear->rows + panel * NW_PANEL * width + work->first, width);
+        return;
+    }
+    float *out = nw_panel_at(linear->output, panel, work->destination);
+    if (linear->finish == NW_LINEAR_STORE)
+        memcpy(out, sums, (size_t)floats * sizeof *out);
+    else if (linear->finish == NW_LINEAR_ADD)
+        kernels->add_scaled(floats, 1, sums, out);
+    else
+        kernels->activate(linear->activation, floats, sums, work->layer_count > 1 ? sums + floats : NULL,
+                          out);
+}
+
+/* Fills values[TILE_OUTPUTS] and returns it, or returns NULL if no layer has a bias. */
+static const float *widen_bias(const unit *work, float *values)
+{
+    const float *found = NULL;
+    memset(values, 0, TILE_OUTPUTS * sizeof *values);
+    for (int layer = 0; layer < work->layer_count; layer++) {
+        const nw_tensor *bias = work->layers[layer].bias;
+        if (!bias || !bias->values)
+            continue;
+        nw_dtype dtype = bias->layout.dtype;
+        nw_widen(dtype, (const char *)bias->values + work->first * nw_dtype_bytes(dtype), work->count,
+                 values + layer * work->count);
+        found = values;
+    }
+    return found;
+}
+
+/* False if oneDNN failed. */
+static bool run_unit(unit *work)
+{
+    const nw_linear *linear = work->linear;
+    float bias_values[TILE_OUTPUTS];
+    const float *bias = widen_bias(work, bias_values);
+    int64_t inputs = inputs_of(linear, work->layers);
+    int64_t step = nw_round_up(nw_ceil_div(inputs, nw_ceil_div(inputs, TILE_DEPTH)), NW_PANEL);
+    nw_panels input = {nw_panel_at(linear->input, work->first_panel, 0), linear->input.stride};
+    bool in_bf16 = linear->precision == NW_PRECISION_BF16 && !linear->transposed;
+    for (int64_t level = 0; level < inputs && !nw_stop_requested(); level += step) {
+        nw_product product = widen_tile(work, level, nw_min(step, inputs - level));
+        product.c_stride = NW_PANEL;
+        product.accumulate = level > 0;
+        if (in_bf16 && !nw_bf16_multiply(&product, work->panels, nw_panels_from(input, level), work->sums))
+            return false;
+        bool last = level + step >= inputs;
+        for (int64_t panel = 0; panel < work->panels; panel++) {
+            product.b = nw_panel_at(input, panel, level);
+            product.c = nw_panel_at(work->sums, panel, 0);
+            product.upcoming = panel + 1 < work->panels ? nw_panel_at(input, panel + 1, level) : NULL;
+            if (linear->transposed)
+                multiply_strips(work, product);
+            else if (!in_bf16)
+                work->kernels->multiply(&product);
+            if (last)
+                finish_panel(work, panel, bias);
+        }
+    }
+    return true;
+}
+
+/* Outputs in a unit. It depends on the shape alone, since a library's bits depend on it. */
+static int64_t unit_outputs(const nw_linear *linear, const nw_layer *layer)
+{
+    int64_t outputs = outputs_of(linear, layer);
+    int64_t limit = linear->finish == NW_LINEAR_GATE ? TILE_OUTPUTS / 2 : TILE_OUTPUTS;
+    return nw_round_up(nw_ceil_div(outputs, nw_ceil_div(outputs, limit)), OUTPUT_MULTIPLE);
+}
+
+/* Panels in a unit: many, to widen seldom, yet so that the threads end together. No bit depends on it. */
+static int64_t unit_panels(int64_t panels, int64_t tiles, int threads)
+{
+    int64_t best = 1, best_cost = INT64_MAX;
+    for (int64_t size = 1; size <= nw_min(panels, UNIT_PANELS); size++) {
+        int64_t rounds = nw_ceil_div(tiles * nw_ceil_div(panels, size), threads);
+        int64_t cost = rounds * (size + 1); /* widening costs about as much as one panel */
+        if (cost < best_cost) {
+            best = size;
+            best_cost = cost;
+        }
+    }
+    return best;
+}
+
+/* Aims a unit at the outputs of one tile, counted through all the layers. */
+static void choose_tile(unit *work, int64_t tile)
+{
+    const nw_linear *linear = work->linear;
+    for (work->layers = linear->layers;; work->layers++) {
+        int64_t outputs = outputs_of(linear, work->layers), size = unit_outputs(linear, work->layers);
+        if (tile * size < outputs) {
+            work->first = tile * size;
+            work->count = nw_min(size, outputs - work->first);
+            work->destination += work->first;
+            return;
+        }
+        tile -= nw_ceil_div(outputs, size);
+        work->destination += outputs;
+    }
+}
+
+nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
+{
+    bool gated = linear->finish == NW_LINEAR_GATE;
+    int64_t tiles = 0, panels = nw_panel_count(linear->tokens);
+    for (const nw_layer *layer = linear->layers;
+         layer < linear->layers + (gated ? 1 : NW_MAX_LAYERS) && layer->weights; layer++)
+        tiles += nw_ceil_div(outputs_of(linear, layer), unit_outputs(linear, layer));
+    int threads = nw_scratch_threads(scratch);
+    int64_t size = unit_panels(panels, tiles, threads), units = tiles * nw_ceil_div(panels, size);
+    atomic_bool failed = false;
+    /* Units that run together read the same panels. */
+#pragma omp parallel for schedule(dynamic) num_threads(threads)
+    for (int64_t index = 0; index < units; index++) {
+        unit work = {.linear = linear, .kernels = nw_dense(), .layer_count = gated ? 2 : 1};
+        choose_tile(&work, index % tiles);
+        work.first_panel = index / tiles * size;
+        work.panels = nw_min(size, panels - work.first_panel);
+        work.tile = nw_scratch_mine(scratch);
+        work.sums = (nw_panels){work.tile + TILE_FLOATS, work.count * work.layer_count * NW_PANEL};
+        if (!run_unit(&work))
+            failed = true;
+    }
+    if (failed)
+        return nw_fail(NW_FAILED, "oneDNN could not run a bf16 product; use --precision f32");
+    return nw_stop_status();
+}

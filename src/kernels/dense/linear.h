@@ -1,0 +1,44 @@
+/* Linear layers over panels, with weights in any encoding. They use all OpenMP threads, the bits do not
+ * depend on their number, and NW_STOPPED leaves the output unfinished. */
+#pragma once
+
+#include "base/tensor.h"
+#include "kernels/dense/panels.h"
+#include "kernels/dense/rows.h"
+#include "kernels/gemm.h"
+
+typedef struct {
+    const nw_tensor *weights; /* [d_out, d_in] */
+    const nw_tensor *bias;    /* NULL, zeroed, or a dense [d_out] */
+} nw_layer;
+
+/* What becomes of the layers' results, while they are still in the cache. */
+typedef enum {
+    NW_LINEAR_STORE,    /* stored in `output`, one layer's features after another's */
+    NW_LINEAR_ADD,      /* added there */
+    NW_LINEAR_ACTIVATE, /* activated, and stored there */
+    NW_LINEAR_GATE,     /* activation(first layer) * second layer is stored there */
+    NW_LINEAR_ROWS,     /* one layer's are stored in rows[tokens, d_out] */
+} nw_linear_finish;
+
+enum { NW_MAX_LAYERS = 3 };
+
+/* Layers that read the same input. */
+typedef struct {
+    int64_t tokens;
+    nw_panels input;
+    nw_layer layers[NW_MAX_LAYERS]; /* up to the first without weights */
+    bool transposed;                /* multiplies by the transposed weights instead, in f32 */
+    nw_precision precision;
+    nw_linear_finish finish;
+    nw_activation activation;
+    nw_panels output;
+    float *rows;
+} nw_linear;
+
+int64_t nw_linear_scratch_floats(int64_t tokens);
+nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch);
+
+/* sums[rows, columns] over tokens of left's features times right's: the gradient of a layer's weights. */
+nw_status nw_panels_outer_product(int64_t tokens, int64_t rows, nw_panels left, int64_t columns,
+                                  nw_panels right, float *sums);

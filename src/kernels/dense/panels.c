@@ -1,0 +1,72 @@
+#include "kernels/dense/panels.h"
+
+#include <omp.h>
+
+#include "kernels/dense/table.h"
+
+enum { FEATURES_AT_ONCE = 128 };
+
+int nw_scratch_threads(const nw_scratch *scratch)
+{
+    return (int)nw_min(scratch->threads, omp_get_max_threads());
+}
+
+float *nw_scratch_mine(const nw_scratch *scratch)
+{
+    return scratch->data + omp_get_thread_num() * scratch->floats;
+}
+
+void nw_panel_from_rows(int64_t tokens, int64_t width, const float *rows, float *panel)
+{
+    if (tokens < NW_PANEL)
+        memset(panel, 0, (size_t)width * NW_PANEL * sizeof *panel);
+    nw_dense()->transpose(tokens, width, rows, width, panel, NW_PANEL);
+}
+
+void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *rows)
+{
+    nw_dense()->transpose(width, tokens, panel, NW_PANEL, rows, width);
+}
+
+void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+        nw_panel_from_rows(nw_panel_tokens(tokens, panel), width, rows + panel * NW_PANEL * width,
+                           nw_panel_at(panels, panel, 0));
+}
+
+void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+        nw_panel_to_rows(nw_panel_tokens(tokens, panel), width, nw_panel_at(panels, panel, 0),
+                         rows + panel * NW_PANEL * width);
+}
+
+void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums)
+{
+    const nw_dense_kernels *kernels = nw_dense();
+    memset(sums, 0, (size_t)width * sizeof *sums);
+#pragma omp parallel for schedule(static)
+    for (int64_t first = 0; first < width; first += FEATURES_AT_ONCE)
+        for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+            kernels->add_squares(nw_min(FEATURES_AT_ONCE, width - first), nw_panel_tokens(tokens, panel),
+                                 nw_panel_at(panels, panel, first), sums + first);
+}
+
+void nw_panels_sum(int64_t tokens, int64_t width, nw_panels panels, float *sums)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t feature = 0; feature < width; feature++) {
+        float lanes[NW_PANEL] = {0};
+        for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++) {
+            const float *values = nw_panel_at(panels, panel, feature);
+            for (int64_t lane = 0; lane < nw_panel_tokens(tokens, panel); lane++)
+                lanes[lane] += values[lane];
+        }
+        sums[feature] = 0;
+        for (int lane = 0; lane < NW_PANEL; lane++)
+            sums[feature] += lanes[lane];
+    }
+}

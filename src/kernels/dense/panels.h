@@ -1,0 +1,64 @@
+/* Activations as a block keeps them: in panels of NW_PANEL tokens, each laid out [features, NW_PANEL].
+ *
+ * With tokens along the vector registers, a product's result is already packed for the next product, weights
+ * are widened without being transposed, and a softmax needs no sums across a register. The last panel is
+ * padded with finite values. */
+#pragma once
+
+#include "base/numbers.h"
+#include "base/status.h"
+
+enum { NW_PANEL = 32 };
+
+/* Some features of every token. Panel p starts at data + p * stride. */
+typedef struct {
+    float *data;
+    int64_t stride;
+} nw_panels;
+
+static inline int64_t nw_panel_count(int64_t tokens)
+{
+    return nw_ceil_div(tokens, NW_PANEL);
+}
+
+/* How many of a panel's tokens are not padding. */
+static inline int64_t nw_panel_tokens(int64_t tokens, int64_t panel)
+{
+    return nw_min(NW_PANEL, tokens - panel * NW_PANEL);
+}
+
+static inline float *nw_panel_at(nw_panels panels, int64_t panel, int64_t feature)
+{
+    return panels.data + panel * panels.stride + feature * NW_PANEL;
+}
+
+/* The features from `first` on. */
+static inline nw_panels nw_panels_from(nw_panels panels, int64_t first)
+{
+    return (nw_panels){nw_panel_at(panels, 0, first), panels.stride};
+}
+
+/* Working memory for each thread of a parallel region. */
+typedef struct {
+    float *data;
+    int64_t floats; /* of one thread; a multiple of NW_PANEL */
+    int threads;
+} nw_scratch;
+
+/* How many threads a region may have, and the calling thread's part within one. */
+int nw_scratch_threads(const nw_scratch *scratch);
+float *nw_scratch_mine(const nw_scratch *scratch);
+
+/* Between rows[tokens, width] and one panel, on the calling thread. Padding is set to zero. */
+void nw_panel_from_rows(int64_t tokens, int64_t width, const float *rows, float *panel);
+void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *rows);
+
+/* The same for any number of tokens. These and the rest use all OpenMP threads. */
+void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels);
+void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows);
+
+/* sums[width] over tokens, in double precision, so that no finite value overflows. */
+void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums);
+
+/* sums[width] over tokens. */
+void nw_panels_sum(int64_t tokens, int64_t width, nw_panels panels, float *sums);

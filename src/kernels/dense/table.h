@@ -1,0 +1,83 @@
+/* The dense kernels of one tier. Private to this folder. */
+#pragma once
+
+#include "base/numbers.h"
+#include "base/tensor.h"
+#include "kernels/dense/panels.h"
+#include "kernels/dense/rows.h"
+
+/* c[rows, NW_PANEL] = a[rows, depth] b[depth, NW_PANEL], plus c if `accumulate`. `b` is contiguous.
+ * `a` comes in runs of NW_PANEL along the depth, with element (i, k) at
+ * i * row_stride + k % NW_PANEL * depth_stride + k / NW_PANEL * run_stride.
+ * On the vector tiers, one of the first two strides is 1 and the other is NW_PANEL. */
+typedef struct {
+    int64_t rows, depth;
+    const float *a;
+    int64_t row_stride, depth_stride, run_stride;
+    const float *b;
+    float *c;
+    int64_t c_stride;
+    bool accumulate;
+    const float *upcoming; /* NULL, or the next product's `b`, which is fetched meanwhile */
+} nw_product;
+
+/* Part of a row of weights. Element i goes to out[i % NW_PANEL + i / NW_PANEL * run_stride], and the rest of
+ * the last run may be overwritten. */
+enum { NW_MAX_SEGMENT = 512 };
+typedef struct {
+    int64_t row, first, count; /* `first` is a multiple of 8, and `count` at most NW_MAX_SEGMENT */
+    int64_t *cursor;           /* sparse: where the segment starts in `values`; moved to its end */
+    float *out;
+    int64_t run_stride;
+} nw_segment;
+
+/* A softmax over keys that arrive in pieces, for a panel of queries. */
+typedef struct {
+    float largest[NW_PANEL], total[NW_PANEL];
+} nw_softmax;
+
+typedef struct {
+    /* As in rows.h. */
+    void (*normalize)(const nw_norm *norm, const float *x, float *y);
+    void (*normalize_backward)(const nw_norm *norm, const float *x, const float *y_gradient,
+                               float *x_gradient, float *weight_gradient, float *bias_gradient);
+    void (*activate)(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
+    void (*slope)(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
+    void (*rotate)(int64_t head_dim, const float *rotation, float direction, float *head);
+    float (*largest)(int64_t count, const float *x);
+    float (*exponentiate)(int64_t count, float shift, float *x);
+    void (*add_scaled)(int64_t count, float factor, const float *x, float *y);
+    float (*dot)(int64_t count, const float *x, const float *y);
+
+    void (*multiply)(const nw_product *product);
+    void (*widen)(const nw_tensor *tensor, const nw_segment *segment);
+    /* To the nearest bf16. */
+    void (*narrow)(int64_t count, const float *values, uint16_t *halves);
+    /* out[columns, rows] from in[rows, columns]. */
+    void (*transpose)(int64_t rows, int64_t columns, const float *in, int64_t in_stride, float *out,
+                      int64_t out_stride);
+    /* out[rows, columns] = factor * in[rows, columns]. */
+    void (*copy_scaled)(int64_t rows, int64_t columns, float factor, const float *in, int64_t in_stride,
+                        float *out, int64_t out_stride);
+
+    /* These work on one panel[features, NW_PANEL]. */
+    void (*add_bias)(int64_t features, const float *bias, float *panel);
+    void (*scale_tokens)(int64_t features, const float *factors, const float *panel, float *out);
+    void (*dot_tokens)(int64_t features, const float *panel, const float *other, float *products);
+    void (*add_squares)(int64_t features, int64_t tokens, const float *panel, double *sums);
+
+    /* These work on scores[keys, NW_PANEL]. Query i sees keys from earliest[i] to first_query + i. */
+    void (*mask)(int32_t first_key, int32_t keys, int32_t first_query, const int32_t *earliest,
+                 float *scores);
+    /* Turns scores into weights. What was summed under earlier weights must be multiplied by `corrections`.
+     */
+    void (*fold_scores)(int64_t keys, float scale, float *scores, nw_softmax *softmax, float *corrections);
+    /* Turns scores into probabilities, and the gradient of those into the gradient of the scores. */
+    void (*unfold_scores)(int64_t keys, float scale, const nw_softmax *softmax, const float *expected,
+                          float *scores, float *gradient);
+} nw_dense_kernels;
+
+extern const nw_dense_kernels nw_dense_reference, nw_dense_avx2, nw_dense_avx512;
+
+/* Those of the current tier. */
+const nw_dense_kernels *nw_dense(void);

@@ -1,0 +1,99 @@
+#include "model/architecture.h"
+
+static const nw_tensor_names llama_names = {
+    .prefix = "model.",
+    .embedding = "embed_tokens",
+    .final_norm = "norm",
+    .blocks = "layers",
+    .matrices = {"self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj", "self_attn.o_proj",
+                 "mlp.gate_proj", "mlp.up_proj", "mlp.down_proj"},
+    .attention_norm = "input_layernorm",
+    .mlp_norm = "post_attention_layernorm",
+    .query_norm = "self_attn.q_norm",
+    .key_norm = "self_attn.k_norm",
+};
+
+static const nw_tensor_names gpt2_names = {
+    .prefix = "transformer.",
+    .embedding = "wte",
+    .positions = "wpe",
+    .final_norm = "ln_f",
+    .blocks = "h",
+    .matrices =
+        {[NW_Q] = "attn.c_attn", [NW_O] = "attn.c_proj", [NW_UP] = "mlp.c_fc", [NW_DOWN] = "mlp.c_proj"},
+    .attention_norm = "ln_1",
+    .mlp_norm = "ln_2",
+    .transposed = true,
+};
+
+static const nw_spelling gpt2_spellings[] = {
+    {"hidden_size", "n_embd", true},
+    {"num_hidden_layers", "n_layer", true},
+    {"num_attention_heads", "n_head", true},
+    {"max_position_embeddings", "n_positions", true},
+    {"intermediate_size", "n_inner", false},
+    {"hidden_act", "activation_function", false},
+    {"rms_norm_eps", "layer_norm_epsilon", false},
+    {0},
+};
+
+#define JSON(...) #__VA_ARGS__
+
+/* clang-format off */
+#define LLAMA_DEFAULTS JSON("hidden_size": 4096, "num_hidden_layers": 32, "num_attention_heads": 32, \
+                            "hidden_act": "silu", "rms_norm_eps": 1e-6,)
+#define LLAMA_FIXED JSON("scale_attn_weights": true, "scale_attn_by_inverse_layer_idx": false,)
+#define QWEN_DEFAULTS LLAMA_DEFAULTS JSON("vocab_size": 151936, "intermediate_size": 22016, \
+                                          "num_key_value_heads": 32, "max_position_embeddings": 32768, \
+                                          "sliding_window": 4096, "max_window_layers": 28)
+
+const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
+    {
+        .model_type = "llama",
+        .class_name = "LlamaForCausalLM",
+        .names = &llama_names,
+        .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 11008,
+                                            "max_position_embeddings": 2048) "}",
+        .fixed = "{" LLAMA_FIXED JSON("use_sliding_window": false, "layer_types": null) "}",
+    },
+    {
+        .model_type = "mistral",
+        .class_name = "MistralForCausalLM",
+        .names = &llama_names,
+        .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 14336,
+                                            "num_key_value_heads": 8, "max_position_embeddings": 131072,
+                                            "sliding_window": 4096) "}",
+        .fixed = "{" LLAMA_FIXED JSON("attention_bias": false, "mlp_bias": false, "use_sliding_window": true,
+                                      "max_window_layers": 0) "}",
+    },
+    {
+        .model_type = "qwen2",
+        .class_name = "Qwen2ForCausalLM",
+        .names = &llama_names,
+        .always_biased = {[NW_Q] = true, [NW_K] = true, [NW_V] = true},
+        .defaults = "{" QWEN_DEFAULTS "}",
+        .fixed = "{" LLAMA_FIXED JSON("attention_bias": false, "mlp_bias": false) "}",
+    },
+    {
+        .model_type = "qwen3",
+        .class_name = "Qwen3ForCausalLM",
+        .names = &llama_names,
+        .head_norms = true,
+        .defaults = "{" QWEN_DEFAULTS JSON(, "head_dim": 128) "}",
+        .fixed = "{" LLAMA_FIXED JSON("mlp_bias": false) "}",
+    },
+    {
+        .model_type = "gpt2",
+        .class_name = "GPT2LMHeadModel",
+        .names = &gpt2_names,
+        .norm = NW_LAYER_NORM,
+        .always_biased = {[NW_Q] = true, [NW_O] = true, [NW_UP] = true, [NW_DOWN] = true},
+        .spellings = gpt2_spellings,
+        .defaults = JSON({"vocab_size": 50257, "n_positions": 1024, "n_embd": 768, "n_layer": 12, "n_head": 12,
+                          "n_inner": null, "activation_function": "gelu_new", "layer_norm_epsilon": 1e-5,
+                          "scale_attn_weights": true, "tie_word_embeddings": true}),
+        .fixed = JSON({"num_key_value_heads": null, "head_dim": null, "use_sliding_window": false,
+                       "layer_types": null}),
+    },
+};
+/* clang-format on */

@@ -1,0 +1,167 @@
+#include "model/config.h"
+
+#include <math.h>
+#include <stdlib.h>
+
+#include "base/numbers.h"
+#include "model/keys.h"
+#include "store/bounded_json.h"
+
+enum { MAX_WIDTH = 1 << 20, MAX_HEADS = 1 << 10, MAX_VOCABULARY = 1 << 24, MAX_CONTEXT = 1 << 30 };
+enum { MAX_CONFIG_BYTES = 16 << 20, MAX_CONFIG_VALUES = 200000 };
+
+static const struct {
+    const char *name;
+    nw_activation activation;
+} activations[] = {
+    {"silu", NW_SILU},
+    {"swish", NW_SILU},
+    {"gelu", NW_GELU_ERF},
+    {"gelu_python", NW_GELU_ERF},
+    {"gelu_new", NW_GELU_TANH},
+    {"gelu_fast", NW_GELU_TANH},
+    {"gelu_accurate", NW_GELU_TANH},
+    {"gelu_pytorch_tanh", NW_GELU_TANH},
+    {"gelu_python_tanh", NW_GELU_TANH},
+    {"quick_gelu", NW_QUICK_GELU},
+    {"relu", NW_RELU},
+};
+
+static int choose_architecture(nw_keys *keys)
+{
+    const char *type = nw_key_text(keys, "model_type", NULL);
+    if (type)
+        return NW_CHOOSE(keys, "model_type", type, nw_architectures, model_type);
+    const char *class_name = json_string_value(json_array_get(nw_key(keys, "architectures"), 0));
+    if (class_name)
+        return NW_CHOOSE(keys, "the architecture", class_name, nw_architectures, class_name);
+    nw_keys_refuse(keys, "it has no model_type; give the config.json of a Hugging Face model");
+    return 0;
+}
+
+static void refuse_variants(nw_keys *keys)
+{
+    const json_t *quantization = nw_key(keys, "quantization_config");
+    if (quantization) {
+        const char *method = json_string_value(json_object_get(quantization, "quant_method"));
+        nw_keys_refuse(keys,
+                       "the model is already quantized (quantization_config, method %.100s); start from its "
+                       "f32, f16 or bf16 weights",
+                       method ? method : "unnamed");
+    }
+    if (json_is_false(nw_key(keys, "is_causal")))
+        nw_keys_refuse(keys, "is_causal is false, and only causal attention is supported");
+    if (json_object_size(nw_key(keys, "per_layer_config")) > 0)
+        nw_keys_refuse(keys, "per_layer_config is not supported; all layers must have one shape");
+}
+
+static void read_shape(nw_keys *keys, nw_config *config)
+{
+    config->blocks = nw_key_integer(keys, "num_hidden_layers", 0, 1, NW_MAX_BLOCKS);
+    config->hidden = nw_key_integer(keys, "hidden_size", 0, 1, MAX_WIDTH);
+    config->intermediate =
+        nw_key_integer(keys, "intermediate_size", config->gated ? 0 : 4 * config->hidden, 1, MAX_WIDTH);
+    config->heads = nw_key_integer(keys, "num_attention_heads", 0, 1, MAX_HEADS);
+    config->kv_heads = nw_key_integer(keys, "num_key_value_heads", config->heads, 1, MAX_HEADS);
+    if (config->heads % config->kv_heads)
+        nw_keys_refuse(keys, "num_attention_heads (%lld) must be a multiple of num_key_value_heads (%lld)",
+                       (long long)config->heads, (long long)config->kv_heads);
+    if (config->fused_qkv && config->hidden % config->heads)
+        nw_keys_refuse(keys, "%s must be a multiple of %s", nw_key_name(keys, "hidden_size"),
+                       nw_key_name(keys, "num_attention_heads"));
+    config->head_dim = nw_key_integer(keys, "head_dim", config->hidden / config->heads, 1, NW_MAX_HEAD_DIM);
+    config->vocabulary = nw_key_integer(keys, "vocab_size", 0, 1, MAX_VOCABULARY);
+    config->context = nw_key_integer(keys, "max_position_embeddings", 0, 1, MAX_CONTEXT);
+}
+
+static void read_windows(nw_keys *keys, nw_config *config)
+{
+    static const struct {
+        const char *name;
+    } types[] = {{"full_attention"}, {"sliding_attention"}};
+    if (nw_key_flag(keys, "use_sliding_window") && nw_key(keys, "sliding_window"))
+        config->sliding_window = nw_key_integer(keys, "sliding_window", 0, 1, MAX_CONTEXT);
+    const json_t *layers = nw_key(keys, "layer_types");
+    if (layers && (int64_t)json_array_size(layers) != config->blocks)
+        nw_keys_refuse(keys, "layer_types must be a list with one entry for each of the %lld layers",
+                       (long long)config->blocks);
+    int64_t first_sliding = config->sliding_window && !layers
+                                ? nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT)
+                                : config->blocks;
+    for (int64_t block = 0; block < config->blocks; block++) {
+        const char *type = json_string_value(json_array_get(layers, (size_t)block));
+        config->sliding[block] = layers
+                                     ? NW_CHOOSE(keys, "the layer type", type ? type : "", types, name) == 1
+                                     : block >= first_sliding;
+        if (config->sliding[block] && !config->sliding_window)
+            nw_keys_refuse(keys,
+                           "layer_types has sliding_attention, but no window is in force; set sliding_window "
+                           "and use_sliding_window");
+    }
+}
+
+static nw_dtype read_dtype(const nw_keys *keys)
+{
+    const char *name = json_string_value(nw_key(keys, nw_key(keys, "dtype") ? "dtype" : "torch_dtype"));
+    if (name && strcmp(name, "float32") == 0)
+        return NW_F32;
+    return name && strcmp(name, "float16") == 0 ? NW_F16 : NW_BF16;
+}
+
+static void read_settings(nw_keys *keys, const nw_architecture *architecture, nw_config *config)
+{
+    const nw_tensor_names *names = architecture->names;
+    config->learned_positions = names->positions != NULL;
+    config->fused_qkv = !names->matrices[NW_K];
+    config->gated = names->matrices[NW_GATE] != NULL;
+    config->head_norms = architecture->head_norms;
+    config->norm = architecture->norm;
+    refuse_variants(keys);
+    read_shape(keys, config);
+    read_windows(keys, config);
+    config->dtype = read_dtype(keys);
+    config->tied_head = nw_key_flag(keys, "tie_word_embeddings");
+    config->scale_by_head_dim = nw_key_flag(keys, "scale_attn_weights");
+    config->scale_by_depth = nw_key_flag(keys, "scale_attn_by_inverse_layer_idx");
+    config->norm_epsilon = (float)nw_key_number(keys, "rms_norm_eps", NAN, 0, 1);
+    const char *activation = nw_key_text(keys, "hidden_act", "");
+    config->activation =
+        activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
+    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
+        config->biased[matrix] =
+            names->matrices[matrix] && (architecture->always_biased[matrix] ||
+                                        nw_key_flag(keys, matrix <= NW_O ? "attention_bias" : "mlp_bias"));
+    if (!config->learned_positions)
+        nw_read_rope(keys, config);
+}
+
+static nw_status read_config(json_t *object, const char *origin, nw_config *config)
+{
+    nw_keys keys = {.object = object, .origin = origin};
+    config->architecture = choose_architecture(&keys);
+    NW_TRY(keys.status);
+    const nw_architecture *architecture = &nw_architectures[config->architecture];
+    json_t *defaults = json_loads(architecture->defaults, 0, NULL),
+           *fixed = json_loads(architecture->fixed, 0, NULL);
+    bool merged = json_object_update_missing(object, defaults) == 0 && json_object_update(object, fixed) == 0;
+    json_decref(defaults);
+    json_decref(fixed);
+    if (!merged)
+        return nw_fail(NW_FAILED, "out of memory while reading %s", origin);
+    keys.spellings = architecture->spellings;
+    read_settings(&keys, architecture, config);
+    return keys.status;
+}
+
+nw_status nw_config_parse(const char *json, int64_t size, const char *origin, nw_config *config)
+{
+    memset(config, 0, sizeof *config);
+    if (size > MAX_CONFIG_BYTES)
+        return nw_fail(NW_BAD_INPUT, "%s is larger than the %d MiB that a config may be", origin,
+                       MAX_CONFIG_BYTES >> 20);
+    json_t *object = NULL;
+    NW_TRY(nw_json_parse_object(json, size, MAX_CONFIG_VALUES, origin, &object));
+    nw_status status = read_config(object, origin, config);
+    json_decref(object);
+    return status;
+}

@@ -1,0 +1,185 @@
+/* Times the dense kernels for bench_forward.py, and prints one JSON object.
+ *
+ *   forward block CONFIG TOKENS [dense|sparse|vq|bf16|backward]   a calibration pass, or a training step
+ *   forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b */
+#include <omp.h>
+#include <time.h>
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#include "../unit/model/random_block.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "kernels/dense/on_blis.h"
+#include "kernels/tier.h"
+#include "model/backward.h"
+
+enum { CHAINS = 12, PEAK_STEPS = 5000000 };
+/* Work is repeated for this long, and the best time counts. */
+static const double PATIENCE = 0.4;
+
+/* On one thread, CPU time leaves out what other processes take. */
+static double now(void)
+{
+    if (omp_get_max_threads() > 1)
+        return nw_now();
+    struct timespec time;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
+}
+
+typedef struct {
+    double first, last, best;
+} stopwatch;
+
+/* Ends a lap, if one has begun. False when time is up. */
+static bool lap(stopwatch *watch)
+{
+    double time = now();
+    *watch = watch->first == 0 ? (stopwatch){time, time, INFINITY}
+                               : (stopwatch){watch->first, time, fmin(watch->best, time - watch->last)};
+    return time - watch->first < PATIENCE;
+}
+
+#if defined(__x86_64__)
+static volatile float opaque = 1;
+
+/* Independent chains of fused multiply-adds, in registers. Returns the operations done. */
+#define PEAK_LOOP(name, features, vector, splat, multiply_add)                                               \
+    __attribute__((target(features))) static double name(void)                                               \
+    {                                                                                                        \
+        vector sums[CHAINS], factor = splat(opaque);                                                         \
+        for (int chain = 0; chain < CHAINS; chain++)                                                         \
+            sums[chain] = splat(opaque);                                                                     \
+        for (int step = 0; step < PEAK_STEPS; step++)                                                        \
+            _Pragma("GCC unroll 12") for (int chain = 0; chain < CHAINS; chain++) sums[chain] =              \
+                multiply_add(factor, factor, sums[chain]);                                                   \
+        for (int chain = 0; chain < CHAINS; chain++)                                                         \
+            opaque = sums[chain][0] / sums[chain][1];                                                        \
+        return 2.0 * PEAK_STEPS * CHAINS * (double)sizeof(vector) / sizeof(float);                           \
+    }
+PEAK_LOOP(peak_avx2, "avx2,fma", __m256, _mm256_set1_ps, _mm256_fmadd_ps)
+PEAK_LOOP(peak_avx512, "avx512f", __m512, _mm512_set1_ps, _mm512_fmadd_ps)
+#endif
+
+/* In GFLOP/s, or 0 on the reference tier. */
+static double peak(void)
+{
+    double operations = 0;
+    stopwatch watch = {0};
+    while (lap(&watch)) {
+#if defined(__x86_64__)
+        if (nw_tier_current() != NW_TIER_REFERENCE)
+            operations = nw_tier_current() == NW_TIER_AVX2 ? peak_avx2() : peak_avx512();
+#endif
+    }
+    return operations > 0 ? operations / watch.best * 1e-9 : 0;
+}
+
+static nw_status time_gemm(int64_t m, int64_t n, int64_t k, const char *kind, nw_pool *pool)
+{
+    const float *left = random_values(pool, m * k, 1, 1), *right = random_values(pool, k * n, 2, 1);
+    float *c = random_values(pool, m * n, 3, 1);
+    nw_view a = strcmp(kind, "outer") == 0 ? nw_transposed(left, m) : nw_row_major(left, k);
+    nw_view b = strcmp(kind, "inner") == 0 ? nw_transposed(right, k) : nw_row_major(right, n);
+    stopwatch ours = {0}, blis = {0};
+    while (lap(&ours))
+        nw_gemm(m, n, k, 1, a, b, 0, c, n);
+    while (lap(&blis))
+        nw_blis_gemm(m, n, k, 1, a, b, 0, c, n);
+    double giga = 2e-9 * (double)m * (double)n * (double)k;
+    printf("{\"ours\": %.4g, \"blis\": %.4g, \"peak\": %.4g, \"library\": \"%s\"}\n", giga / ours.best,
+           giga / blis.best, peak(), nw_blis_description());
+    return NW_OK;
+}
+
+static void drop_gradient(void *context, int slot, int64_t first_row, int64_t count, const float *gradient)
+{
+    (void)context, (void)slot, (void)first_row, (void)count, (void)gradient;
+}
+
+static nw_status time_training(const nw_config *config, const nw_block *block, const nw_pass *pass,
+                               stopwatch *watch)
+{
+    nw_tape *tape = NULL;
+    nw_status status = nw_tape_create(config, pass->tokens, &tape);
+    while (status == NW_OK && lap(watch)) {
+        status = nw_tape_forward(tape, block, pass->input, pass->output);
+        if (status == NW_OK)
+            status = nw_tape_backward(tape, block, pass->output, drop_gradient, NULL);
+    }
+    nw_tape_free(tape);
+    return status;
+}
+
+static nw_status time_calibration(const nw_config *config, const nw_block *block, const nw_pass *pass,
+                                  nw_precision precision, stopwatch *watch)
+{
+    nw_workspace *workspace = NULL;
+    NW_TRY(nw_precision_check(precision));
+    nw_status status = nw_workspace_create(config, pass->tokens, precision, &workspace);
+    while (status == NW_OK && lap(watch))
+        status = nw_block_forward(workspace, block, pass);
+    nw_workspace_free(workspace);
+    return status;
+}
+
+static nw_status time_block(const char *path, int64_t tokens, const char *kind, nw_pool *pool)
+{
+    char *json = NULL;
+    int64_t size = 0;
+    nw_config config;
+    NW_TRY(nw_read_file(path, INT32_MAX, &json, &size));
+    nw_status status = nw_config_parse(json, size, path, &config);
+    free(json);
+    NW_TRY(status);
+    nw_encoding encoding = strcmp(kind, "vq") == 0       ? NW_VQ
+                           : strcmp(kind, "sparse") == 0 ? NW_SPARSE
+                                                         : NW_DENSE;
+    nw_block block = random_block(&config, 0, encoding);
+    nw_pass pass = {.tokens = tokens,
+                    .to = NW_SITE_MLP_OUT,
+                    .input = random_values(pool, tokens * config.hidden, 1, 2),
+                    .output = random_values(pool, tokens * config.hidden, 2, 2)};
+    for (nw_site site = 0; site < NW_SITES; site++)
+        pass.squares[site] = NW_NEW(pool, double, nw_site_width(&config, site));
+    int64_t resident = nw_peak_resident_bytes();
+    bool training = strcmp(kind, "backward") == 0;
+    stopwatch watch = {0};
+    status = training
+                 ? time_training(&config, &block, &pass, &watch)
+                 : time_calibration(&config, &block, &pass,
+                                    strcmp(kind, "bf16") == 0 ? NW_PRECISION_BF16 : NW_PRECISION_F32, &watch);
+    nw_block_free(&block);
+    NW_TRY(status);
+    printf(
+        "{\"seconds\": %.6g, \"gflops\": %.4g, \"bytes\": %lld, \"promised_bytes\": %lld}\n", watch.best,
+        nw_block_flops(&config, tokens) * (training ? 3e-9 : 1e-9) / watch.best,
+        (long long)(nw_peak_resident_bytes() - resident),
+        (long long)(training ? nw_tape_bytes : nw_workspace_bytes)(&config, tokens, omp_get_max_threads()));
+    return NW_OK;
+}
+
+static int64_t number(const char *text)
+{
+    return nw_max(strtoll(text, NULL, 10), 1);
+}
+
+int main(int count, char **arguments)
+{
+    nw_pool pool = {0};
+    nw_status status;
+    if (count >= 4 && strcmp(arguments[1], "block") == 0)
+        status = time_block(arguments[2], number(arguments[3]), count > 4 ? arguments[4] : "dense", &pool);
+    else if (count >= 5 && strcmp(arguments[1], "gemm") == 0)
+        status = time_gemm(number(arguments[2]), number(arguments[3]), number(arguments[4]),
+                           count > 5 ? arguments[5] : "rows", &pool);
+    else
+        status =
+            nw_fail(NW_BAD_INPUT, "usage: forward block CONFIG TOKENS [KIND], or forward gemm M N K [KIND]");
+    nw_pool_free(&pool);
+    if (status != NW_OK)
+        nw_log_error(nw_message());
+    return (int)status;
+}

@@ -1,0 +1,42 @@
+/* A sink that keeps whole gradients. */
+#pragma once
+
+#include "base/memory.h"
+#include "model/backward.h"
+
+typedef struct {
+    const nw_block *block;
+    nw_pool *pool;
+    float *values[NW_SLOTS];
+    int64_t rows[NW_SLOTS]; /* how many have come in order */
+} gradient_store;
+
+static inline void keep_gradient(void *context, int slot, int64_t first_row, int64_t count,
+                                 const float *gradient)
+{
+    gradient_store *store = context;
+    const nw_layout *layout = &store->block->tensors[slot].layout;
+    if (first_row == 0)
+        store->values[slot] = NW_NEW(store->pool, float, layout->rows * layout->columns);
+    store->rows[slot] = first_row == store->rows[slot] ? first_row + count : -1;
+    if (store->values[slot])
+        memcpy(store->values[slot] + first_row * layout->columns, gradient,
+               (size_t)(count * layout->columns) * sizeof *gradient);
+}
+
+static inline nw_status store_gradients(gradient_store *store, const nw_config *config, int64_t tokens,
+                                        const float *input, float *output, const float *output_gradient)
+{
+    nw_tape *tape = NULL;
+    NW_TRY(nw_tape_create(config, tokens, &tape));
+    nw_status status = NW_OK;
+    /* Twice, so that anything a pass leaves behind would show. */
+    for (int round = 0; round < 2 && status == NW_OK; round++) {
+        memset(store->rows, 0, sizeof store->rows);
+        status = nw_tape_forward(tape, store->block, input, output);
+        if (status == NW_OK)
+            status = nw_tape_backward(tape, store->block, output_gradient, keep_gradient, store);
+    }
+    nw_tape_free(tape);
+    return status == NW_OK ? nw_pool_status(store->pool) : status;
+}

@@ -1,0 +1,67 @@
+/* Seeded values and tensors of every encoding, for tests and benchmarks. They abort without memory. */
+#pragma once
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "base/tensor.h"
+
+/* Uniform within `spread` of zero. */
+static inline float random_value(uint64_t seed, int64_t position, double spread)
+{
+    return (float)(spread * (2 * nw_random_unit(seed, (uint64_t)position) - 1));
+}
+
+static inline float *random_values(nw_pool *pool, int64_t count, uint64_t seed, double spread)
+{
+    float *values = NW_NEW(pool, float, count);
+    if (!values)
+        abort();
+    for (int64_t i = 0; i < count; i++)
+        values[i] = random_value(seed, i, spread);
+    return values;
+}
+
+static inline void fill_vq(nw_tensor *tensor, uint64_t seed, double spread)
+{
+    const nw_layout *layout = &tensor->layout;
+    for (int64_t i = 0; i < layout->centroids * layout->dim; i++)
+        tensor->codebook[i] = random_value(seed, i, spread);
+    for (int64_t i = 0; i < layout->columns; i++)
+        tensor->column_scales[i] = 1 + random_value(seed + 1, i, 0.5);
+    for (int64_t i = 0; i < layout->rows; i++)
+        tensor->row_scales[i] = 1 + random_value(seed + 2, i, 0.5);
+    for (int64_t i = 0; i < layout->rows * nw_index_row_bytes(layout); i++)
+        tensor->indices[i] = (uint8_t)nw_random(seed + 3, (uint64_t)i);
+}
+
+/* `layout` needs no `kept`, and under VQ only `dim` and `index_bits`. A sparse tensor keeps about half. */
+static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mean, double spread)
+{
+    int64_t count = layout.rows * layout.columns;
+    for (int64_t i = 0; layout.encoding == NW_SPARSE && i < count; i++)
+        layout.kept += (int64_t)(nw_random(~seed, (uint64_t)i) & 1);
+    layout.centroids = layout.encoding == NW_VQ ? 1 << layout.index_bits : 0;
+    nw_tensor tensor;
+    if (nw_tensor_alloc(&tensor, &layout) != NW_OK)
+        abort();
+    if (layout.encoding == NW_VQ) {
+        fill_vq(&tensor, seed, spread);
+        return tensor;
+    }
+    if (layout.encoding == NW_SPARSE) {
+        for (int64_t row = 0, i = 0; row < layout.rows; row++) {
+            uint8_t *mask = tensor.mask + row * nw_mask_row_bytes(&layout);
+            for (int64_t column = 0; column < layout.columns; column++, i++)
+                mask[column / 8] |= (uint8_t)((nw_random(~seed, (uint64_t)i) & 1) << column % 8);
+        }
+        nw_tensor_count_rows(&tensor);
+        count = layout.kept;
+    }
+    for (int64_t i = 0; i < count; i++) {
+        float value = mean + random_value(seed, i, spread);
+        nw_narrow(layout.dtype, &value, 1, (char *)tensor.values + i * nw_dtype_bytes(layout.dtype));
+    }
+    return tensor;
+}
