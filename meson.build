@@ -15,5 +15,13 @@ openmp = dependency('openmp')
 jansson = dependency('jansson')
 zstd = dependency('libzstd')
 
+data_dir = get_option('datadir') / 'nowag'
+
 subdir('src')
+executable('nowag', cli_main, dependencies: cli_dep, install: true)
+
+subdir('jobs')
+install_subdir('slurm', install_dir: data_dir)
+install_subdir('docs', install_dir: get_option('datadir') / 'doc' / 'nowag', strip_directory: true)
+
 subdir('tests')

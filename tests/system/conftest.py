@@ -19,6 +19,8 @@ MPI_ENVIRONMENT = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",
 }
+# Open MPI leaks, so a sanitized build looks for leaks only when it runs alone.
+MPIRUN = ["mpirun", "--bind-to", "none", "-x", "LSAN_OPTIONS=detect_leaks=0"]
 
 
 class Program:
@@ -28,7 +30,7 @@ class Program:
         self.path = Path(path).resolve()
 
     def command(self, *args, ranks=1):
-        launcher = ["mpirun", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
+        launcher = [*MPIRUN, "-n", str(ranks)] if ranks > 1 else []
         return [*launcher, str(self.path), *map(str, args)]
 
     def environment(self, env=None):

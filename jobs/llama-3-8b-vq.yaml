@@ -1,0 +1,3 @@
+include: [parts/llama-3.yaml, parts/vq.yaml]
+model: Meta-Llama-3-8B
+output: llama-3-8b-vq

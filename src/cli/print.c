@@ -1,0 +1,235 @@
+#include "cli/print.h"
+
+#include <math.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+
+enum { LABEL_WIDTH = 18, JSON_STYLE = JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15) };
+
+static double number(const json_t *object, const char *key)
+{
+    return json_number_value(json_object_get(object, key));
+}
+
+static const char *string(const json_t *object, const char *key)
+{
+    const char *text = json_string_value(json_object_get(object, key));
+    return text ? text : "";
+}
+
+/* Names come from models and stores, so all of a line is escaped. */
+NW_PRINTF(2) static void print_row(const char *label, const char *format, ...)
+{
+    char line[8192];
+    int used = snprintf(line, sizeof line, "%-*.200s ", LABEL_WIDTH, label);
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(line + used, sizeof line - (size_t)used, format, arguments);
+    va_end(arguments);
+    nw_print_text(stdout, line, "");
+    putchar('\n');
+}
+
+static void print_bytes(const char *label, const json_t *object, const char *key)
+{
+    if (json_object_get(object, key))
+        print_row(label, "%s", nw_bytes_text((int64_t)number(object, key)).text);
+}
+
+/* Whatever a value is, without the quotes of a string. */
+static void print_value(const char *label, const json_t *value)
+{
+    char *text = json_is_string(value) ? NULL : json_dumps(value, JSON_STYLE | JSON_ENCODE_ANY);
+    if (text || json_is_string(value))
+        print_row(label, "%s", text ? text : json_string_value(value));
+    free(text);
+}
+
+static void print_times(double total, json_t *phases)
+{
+    print_row("time", "%s", nw_duration_text(total).text);
+    const char *phase;
+    json_t *seconds;
+    json_object_foreach(phases, phase, seconds)
+    {
+        if (strcmp(phase, "total") == 0 || json_number_value(seconds) <= 0)
+            continue;
+        char label[64];
+        snprintf(label, sizeof label, "  %s", phase);
+        print_row(label, "%s", nw_duration_text(json_number_value(seconds)).text);
+    }
+}
+
+static void print_ranks(const json_t *result)
+{
+    if (json_object_get(result, "ranks"))
+        print_row("ranks x threads", "%.0f x %.0f, %s kernels", number(result, "ranks"),
+                  number(result, "threads"), string(result, "kernels"));
+    print_bytes("memory per rank", result, "peak_bytes_per_rank");
+}
+
+static void print_errors(const json_t *store)
+{
+    const json_t *tensors = json_object_get(store, "tensors");
+    double worst = 0;
+    for (size_t at = 0; at < json_array_size(tensors); at++)
+        worst = fmax(worst, number(json_array_get(tensors, at), "relative_error"));
+    if (worst > 0)
+        print_row("relative error", "%.4g mean, %.4g worst", number(store, "relative_error"), worst);
+}
+
+static void print_store(const json_t *store)
+{
+    print_row("blocks", "%.0f of %.0f, %s", number(store, "blocks_done"), number(store, "blocks"),
+              json_is_true(json_object_get(store, "complete")) ? "complete" : "unfinished");
+    if (number(store, "bits_per_weight") > 0)
+        print_row("bits per weight", "%.3f", number(store, "bits_per_weight"));
+    print_row("size on disk", "%s (%.0f bytes)", nw_bytes_text((int64_t)number(store, "bytes")).text,
+              number(store, "bytes"));
+    print_errors(store);
+    print_ranks(store);
+    json_t *seconds = json_object_get(store, "seconds");
+    if (json_is_object(seconds))
+        print_times(number(seconds, "total"), seconds);
+}
+
+static void print_matrices(const json_t *tensors)
+{
+    int width = 0;
+    for (size_t at = 0; at < json_array_size(tensors); at++)
+        if (json_object_get(json_array_get(tensors, at), "relative_error"))
+            width = (int)nw_max(width, (int64_t)strnlen(string(json_array_get(tensors, at), "name"), 100));
+    if (width == 0)
+        return;
+    printf("%-*s  %-8s  %14s  %14s\n", width, "matrix", "encoding", "shape", "relative error");
+    for (size_t at = 0; at < json_array_size(tensors); at++) {
+        const json_t *tensor = json_array_get(tensors, at), *shape = json_object_get(tensor, "shape");
+        if (!json_object_get(tensor, "relative_error"))
+            continue;
+        char sizes[64], line[1024];
+        snprintf(sizes, sizeof sizes, "%.0f x %.0f", json_number_value(json_array_get(shape, 0)),
+                 json_number_value(json_array_get(shape, 1)));
+        snprintf(line, sizeof line, "%-*s  %-8s  %14s  %14.5f", width, string(tensor, "name"),
+                 string(tensor, "encoding"), sizes, number(tensor, "relative_error"));
+        nw_print_text(stdout, line, "");
+        putchar('\n');
+    }
+    putchar('\n');
+}
+
+static void print_info(const nw_request *request, const json_t *store)
+{
+    print_matrices(json_object_get(store, "tensors"));
+    const char *name;
+    json_t *settings = json_object_get(store, "settings"), *value;
+    json_object_foreach(settings, name, value) print_value(name, value);
+    if (json_object_size(settings) > 0)
+        putchar('\n');
+    print_store(store);
+    if (request->job.verify)
+        print_row("verified", "every shard matches its hash");
+}
+
+static const char *bos_rule(const json_t *result, const char *key, const char *with)
+{
+    return json_is_true(json_object_get(result, key)) ? with : "no BOS token";
+}
+
+static void print_tasks(const json_t *result)
+{
+    printf("%-*s %6s  %-17s  %s\n", LABEL_WIDTH, "task", "items", "acc", "acc_norm");
+    const char *name;
+    json_t *tasks = json_object_get(result, "tasks"), *task;
+    json_object_foreach(tasks, name, task)
+    {
+        char normalized[64] = "-";
+        if (json_is_number(json_object_get(task, "acc_norm")))
+            snprintf(normalized, sizeof normalized, "%.4f +/- %.4f", number(task, "acc_norm"),
+                     number(task, "acc_norm_stderr"));
+        print_row(name, "%6.0f  %.4f +/- %.4f  %s", number(task, "items"), number(task, "acc"),
+                  number(task, "acc_stderr"), normalized);
+    }
+    print_row("average", "%6s  %.4f (zero-shot, %s)", "", number(result, "average"),
+              bos_rule(result, "task_bos", "BOS before each prompt"));
+}
+
+static void print_scores(const json_t *result)
+{
+    if (json_object_get(result, "perplexity"))
+        print_row("perplexity", "%.4f (%.0f windows of %.0f tokens, from a text of %.0f; %s)",
+                  number(result, "perplexity"), number(result, "windows"), number(result, "seq_len"),
+                  number(result, "text_tokens"), bos_rule(result, "bos", "BOS at the start of the text"));
+    if (json_object_get(result, "kl")) {
+        print_row("KL divergence", "%.5g nats a token", number(result, "kl"));
+        print_row("top-1 agreement", "%.2f%%", 100 * number(result, "top1_agreement"));
+    }
+    if (json_object_get(result, "tasks"))
+        print_tasks(result);
+}
+
+static void print_plan(const json_t *plan)
+{
+    print_ranks(plan);
+    print_bytes("least --memory", plan, "minimum_bytes_per_rank");
+    print_bytes("scratch", plan, "scratch_bytes");
+    print_bytes("checkpoint", plan, "checkpoint_bytes");
+    print_bytes("output", plan, "output_bytes");
+    print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
+    print_bytes("network traffic", plan, "sent_bytes");
+    print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
+    puts("\nThese are projections, from rates measured on this CPU. To run the job under Slurm:");
+    nw_print_text(stdout, string(plan, "sbatch"), "");
+    putchar('\n');
+}
+
+static void print_written(const nw_request *request, const json_t *result)
+{
+    print_row("wrote", "%s", request->job.output);
+    print_bytes("size", result, "bytes");
+    if (json_object_get(result, "windows"))
+        print_row("statistics", "%.0f matrices, from %.0f windows of %.0f tokens", number(result, "matrices"),
+                  number(result, "windows"), number(result, "seq_len"));
+}
+
+static void print_for_people(const nw_request *request, const json_t *result)
+{
+    switch (request->command->id) {
+    case NW_COMMAND_COMPRESS:
+    case NW_COMMAND_FINETUNE:
+    case NW_COMMAND_IMPORT:
+        print_store(result);
+        break;
+    case NW_COMMAND_INFO:
+        print_info(request, result);
+        break;
+    case NW_COMMAND_EVAL:
+        print_scores(result);
+        break;
+    case NW_COMMAND_PLAN:
+        print_plan(result);
+        break;
+    case NW_COMMAND_GENERATE: /* The text went out as it was made. */
+        putchar('\n');
+        fflush(stdout);
+        nw_log("%.0f tokens, %.1f tokens a second", number(result, "tokens"),
+               number(result, "tokens_per_second"));
+        break;
+    default:
+        print_written(request, result);
+    }
+}
+
+void nw_print_result(const nw_request *request, const json_t *result)
+{
+    if (!request->json) {
+        print_for_people(request, result);
+        return;
+    }
+    json_dumpf(result, stdout, JSON_STYLE | JSON_INDENT(2));
+    putchar('\n');
+}
