@@ -4,6 +4,8 @@ pipeline_sources = files(
   'export_tensor.c',
   'import.c',
   'rest_shard.c',
+  'tasks.c',
+  'tasks_pack.c',
   'tokenize.c',
 )
 pipeline_needs = [method_dep, text_dep, model_dep]

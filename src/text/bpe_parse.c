@@ -27,7 +27,7 @@ static nw_status parse_vocabulary(nw_bpe *bpe, const json_t *model)
     memset(bpe->fallback_ids, -1, sizeof bpe->fallback_ids);
     json_object_foreach(json_object_get(model, "vocab"), key, value)
     {
-        nw_text spelling = {key, (int64_t)strlen(key)};
+        nw_text spelling = nw_text_of(key);
         int64_t id = json_is_integer(value) ? json_integer_value(value) : -1;
         NW_TRY(nw_vocabulary_add(&bpe->vocabulary, spelling, id, true));
         int byte = byte_fallback ? nw_fallback_byte(spelling) : -1;
@@ -43,14 +43,15 @@ static nw_status parse_vocabulary(nw_bpe *bpe, const json_t *model)
         char bytes[4];
         bpe->common_ids[character] = nw_vocabulary_find(&bpe->vocabulary, nw_utf8_spell(character, bytes));
     }
-    bpe->unknown_id = nw_vocabulary_find(&bpe->vocabulary, nw_json_text(json_object_get(model, "unk_token")));
+    bpe->unknown_id =
+        nw_vocabulary_find(&bpe->vocabulary, nw_string_text(json_object_get(model, "unk_token")));
     return NW_OK;
 }
 
 /* A merge is ["a", "b"] or "a b". Anything else gives an empty half. */
 static void split_merge(const json_t *merge, nw_text halves[2])
 {
-    nw_text whole = nw_json_text(merge);
+    nw_text whole = nw_string_text(merge);
     const char *space = memchr(whole.bytes, ' ', (size_t)whole.size);
     if (space) {
         halves[0] = nw_text_slice(whole, 0, space - whole.bytes);
@@ -58,7 +59,7 @@ static void split_merge(const json_t *merge, nw_text halves[2])
         return;
     }
     for (size_t i = 0; i < 2; i++)
-        halves[i] = nw_json_text(json_array_size(merge) == 2 ? json_array_get(merge, i) : NULL);
+        halves[i] = nw_string_text(json_array_size(merge) == 2 ? json_array_get(merge, i) : NULL);
 }
 
 static nw_status add_merge(nw_bpe *bpe, const json_t *merge, int32_t rank)

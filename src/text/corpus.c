@@ -29,7 +29,7 @@ static nw_status text_of_record(const nw_corpus *corpus, json_t *record, nw_text
 {
     const char *key = corpus->text_key ? corpus->text_key : "text";
     const json_t *value = json_is_object(record) ? nw_field_loosely(record, key) : record;
-    *text = nw_json_text(value);
+    *text = nw_string_text(value);
     if (!value && json_object_size(record) > 0)
         return refuse_missing_key(record, key);
     if (!value || json_is_string(value) || json_is_null(value))

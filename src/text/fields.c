@@ -3,7 +3,7 @@
 #include <string.h>
 #include <strings.h>
 
-nw_text nw_json_text(const json_t *value)
+nw_text nw_string_text(const json_t *value)
 {
     if (!json_is_string(value))
         return (nw_text){"", 0};
@@ -12,7 +12,7 @@ nw_text nw_json_text(const json_t *value)
 
 const char *nw_field_string(const json_t *object, const char *key)
 {
-    return nw_json_text(json_object_get(object, key)).bytes;
+    return nw_string_text(json_object_get(object, key)).bytes;
 }
 
 bool nw_field_is(const json_t *object, const char *key, const char *expected)
@@ -40,7 +40,7 @@ json_t *nw_field_loosely(const json_t *object, const char *key)
     const char *name;
     json_object_foreach((json_t *)object, name, value)
     {
-        if (!nw_loosely_equal((nw_text){name, (int64_t)strlen(name)}, key))
+        if (!nw_loosely_equal(nw_text_of(name), key))
             continue;
         if (found)
             return NULL;

@@ -6,7 +6,7 @@
 #include "text/unicode.h"
 
 /* Empty for anything but a string. */
-nw_text nw_json_text(const json_t *value);
+nw_text nw_string_text(const json_t *value);
 /* "" unless the field is a string. */
 const char *nw_field_string(const json_t *object, const char *key);
 bool nw_field_is(const json_t *object, const char *key, const char *expected);

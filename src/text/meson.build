@@ -14,6 +14,8 @@ text_sources = files(
   'pair_map.c',
   'pattern.c',
   'steps.c',
+  'task_file.c',
+  'task_items.c',
   'text_file.c',
   'token_stream.c',
   'tokenizer.c',

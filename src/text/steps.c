@@ -59,7 +59,7 @@ static nw_status parse_sequence(nw_tokenizer *tokenizer, const json_t *step, con
 static nw_status parse_character(const json_t *step, const char *key, int32_t *character)
 {
     const json_t *value = json_object_get(step, key);
-    nw_text text = nw_json_text(json_is_object(value) ? json_object_get(value, "String") : value);
+    nw_text text = nw_string_text(json_is_object(value) ? json_object_get(value, "String") : value);
     if (nw_utf8_length(text) != 1)
         return nw_fail(NW_BAD_INPUT, "a %s step is supported only if its \"%s\" is one character",
                        nw_field_string(step, "type"), key);
@@ -97,7 +97,7 @@ static nw_status parse_normalizer(nw_tokenizer *tokenizer, const json_t *step)
 
 static nw_status use_pattern(nw_splitter *splitter, const char *pattern)
 {
-    return nw_pattern_compile((nw_text){pattern, (int64_t)strlen(pattern)}, false, &splitter->pattern);
+    return nw_pattern_compile(nw_text_of(pattern), false, &splitter->pattern);
 }
 
 static nw_status parse_prefix_scheme(const json_t *step, nw_prefix_scheme *scheme)
@@ -135,7 +135,7 @@ static nw_status parse_split(nw_splitter *splitter, const json_t *step)
     for (size_t i = 0; i < NW_COUNT(word_patterns); i++)
         if (!literal && keeps_matches && nw_field_is(pattern, "Regex", word_patterns[i]))
             splitter->reach = NW_SEES_WORDS;
-    return nw_pattern_compile(nw_json_text(literal ? literal : json_object_get(pattern, "Regex")),
+    return nw_pattern_compile(nw_string_text(literal ? literal : json_object_get(pattern, "Regex")),
                               literal != NULL, &splitter->pattern);
 }
 

@@ -164,15 +164,41 @@ static nw_status skip_blanks(nw_text_file *file, char *next)
     }
 }
 
+static nw_status check_length(const nw_text_file *file, int64_t size)
+{
+    if (size <= MAX_RECORD_BYTES)
+        return NW_OK;
+    return nw_text_file_blame(file,
+                              nw_fail(NW_BAD_INPUT, "the record is longer than the limit of %d MiB; split it",
+                                      MAX_RECORD_BYTES >> 20));
+}
+
+nw_status nw_text_file_line(nw_text_file *file, nw_text *line)
+{
+    for (int64_t size = 0;;) {
+        nw_text text = unused_text(file);
+        file->line = file->used_lines + 1;
+        size += (int64_t)strcspn(text.bytes + size, "\n");
+        NW_TRY(check_length(file, size));
+        if (size == text.size && !file->is_drained) {
+            NW_TRY(read_more(file));
+            continue;
+        }
+        *line = nw_text_slice(text, 0, size);
+        file->used += nw_min(size + 1, text.size);
+        file->used_lines++;
+        if (text.size == 0 || nw_skip_space(*line, 0) < size)
+            return NW_OK;
+        size = 0;
+    }
+}
+
 static nw_status parse_record(nw_text_file *file, json_t **record)
 {
     nw_json_scan scan = {.value_limit = MAX_RECORD_VALUES};
     for (;;) {
         NW_TRY(nw_text_file_blame(file, nw_json_scan_more(&scan, unused_text(file))));
-        if (scan.size > MAX_RECORD_BYTES)
-            return nw_text_file_blame(file, nw_fail(NW_BAD_INPUT,
-                                                    "the record is longer than the limit of %d MiB; split it",
-                                                    MAX_RECORD_BYTES >> 20));
+        NW_TRY(check_length(file, scan.size));
         bool is_cut_word = scan.size == 1 && unused_text(file).size < (int64_t)sizeof "false";
         if (file->is_drained || (scan.has_ended && !is_cut_word))
             break;

@@ -11,7 +11,7 @@ typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY } nw_text_format;
 typedef struct {
     const char *path;
     nw_text_format format;
-    int64_t line;        /* where the last record started */
+    int64_t line;        /* where the last record or line started */
     int64_t blank_lines; /* between the records of JSON Lines */
 
     nw_byte_stream *stream;
@@ -29,6 +29,8 @@ void nw_text_file_close(nw_text_file *file);
 
 /* The next piece of the text, in whole characters, valid until the next call. Empty at the end. */
 nw_status nw_text_file_read(nw_text_file *file, nw_text *piece);
+/* The next line that is not blank, without its end, valid until the next call. Empty at the end. */
+nw_status nw_text_file_line(nw_text_file *file, nw_text *line);
 /* The next record, for json_decref, with every number a real. NULL at the end. */
 nw_status nw_text_file_record(nw_text_file *file, json_t **record);
 

@@ -62,7 +62,7 @@ static nw_status number_added_token(nw_vocabulary *vocabulary, nw_text content, 
 static nw_status add_token(nw_tokenizer *tokenizer, const json_t *entry, json_t *numbered,
                            nw_buffer buffers[2])
 {
-    nw_text content = nw_json_text(json_object_get(entry, "content"));
+    nw_text content = nw_string_text(json_object_get(entry, "content"));
     if (content.size == 0)
         return NW_OK;
     nw_added_token token = {.single_word = nw_field_flag(entry, "single_word", false),
@@ -112,7 +112,7 @@ static nw_status apply_config(nw_tokenizer *tokenizer, const json_t *config, con
     if (json_is_false(wanted))
         tokenizer->bos = -1;
     const json_t *token = json_object_get(config, "bos_token");
-    nw_text content = nw_json_text(json_is_object(token) ? json_object_get(token, "content") : token);
+    nw_text content = nw_string_text(json_is_object(token) ? json_object_get(token, "content") : token);
     if (!json_is_true(wanted) || content.size == 0)
         return NW_OK;
     const json_t *added = json_object_get(numbered, content.bytes);

@@ -2,6 +2,8 @@
  */
 #pragma once
 
+#include <string.h>
+
 #include "text/buffer.h"
 
 #define NW_BYTE_ORDER_MARK "\xEF\xBB\xBF"
@@ -11,6 +13,11 @@ typedef struct {
     const char *bytes;
     int64_t size;
 } nw_text;
+
+static inline nw_text nw_text_of(const char *string)
+{
+    return (nw_text){string, (int64_t)strlen(string)};
+}
 
 static inline nw_text nw_text_slice(nw_text text, int64_t start, int64_t end)
 {
