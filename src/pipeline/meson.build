@@ -2,6 +2,8 @@ pipeline_sources = files(
   'export.c',
   'export_folder.c',
   'export_tensor.c',
+  'generate.c',
+  'generate_text.c',
   'import.c',
   'rest_shard.c',
   'tasks.c',

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "../random_tensor.h"
+#include "../unit/kernels/random_matrix.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "kernels/matvec/matvec.h"
@@ -17,9 +17,9 @@ static const struct {
 } cases[] = {
     {"dense", {.encoding = NW_DENSE}},
     {"2:4", {.encoding = NW_SPARSE, .keep = 2, .group = 4}},
-    {"VQ, d = 6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12, .centroids = 4096}},
+    {"VQ, d = 6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}},
     {"4:8", {.encoding = NW_SPARSE, .keep = 4, .group = 8}},
-    {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14, .centroids = 16384}},
+    {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}},
     {"unstructured", {.encoding = NW_SPARSE}},
 };
 enum { CASES = NW_COUNT(cases) };
@@ -42,17 +42,15 @@ static void print_line(const double *figures)
 
 static nw_status measure(int64_t rows, int64_t columns, nw_pool *pool, nw_packed **matrices)
 {
-    float *x = NW_NEW(pool, float, columns), *y = NW_NEW(pool, float, rows);
+    float *x = random_values(pool, columns, 0, 1), *y = NW_NEW(pool, float, rows);
     NW_TRY(nw_pool_status(pool));
-    random_bf16(0, columns, x);
     double figures[CASES];
     for (int i = 0; i < CASES; i++) {
         nw_layout layout = cases[i].layout;
         layout.dtype = NW_BF16;
         layout.rows = rows;
         layout.columns = columns;
-        nw_tensor tensor;
-        NW_TRY(random_tensor(layout, 0.5, 1, &tensor));
+        nw_tensor tensor = random_matrix(layout, 0.5, 1);
         NW_TRY(nw_packed_create(&tensor, &matrices[i]));
         figures[i] = (double)nw_packed_bytes(matrices[i]);
     }

@@ -3,10 +3,10 @@
 #include <math.h>
 #include <omp.h>
 
-#include "../../random_tensor.h"
 #include "base/memory.h"
 #include "kernels/matvec/matvec.h"
 #include "kernels/tier.h"
+#include "random_matrix.h"
 
 static void multiply(const nw_tensor *tensor, nw_tier tier, int threads, const float *x, float *y)
 {
@@ -24,17 +24,14 @@ static void multiply(const nw_tensor *tensor, nw_tier tier, int threads, const f
 static void check_layout(nw_layout layout, double density, uint64_t key)
 {
     nw_tier best;
-    nw_tensor tensor;
+    nw_tensor tensor = random_matrix(layout, density, key);
     nw_pool pool = {0};
     int64_t rows = layout.rows, columns = layout.columns;
     assert_ok(nw_tier_available(&best));
-    assert_ok(random_tensor(layout, density, key, &tensor));
-    float *weights = NW_NEW(&pool, float, rows *columns), *x = NW_NEW(&pool, float, columns + 1);
+    float *weights = NW_NEW(&pool, float, rows *columns), *x = random_values(&pool, columns + 1, key + 9, 1);
     float *y = NW_NEW(&pool, float, rows + 1), *threaded = NW_NEW(&pool, float, rows);
     assert_ok(nw_pool_status(&pool));
     nw_tensor_widen_rows(&tensor, 0, rows, weights);
-    for (int64_t column = 0; column < columns; column++)
-        x[column] = random_weight(~key, column);
     x[columns] = NAN;
     y[rows] = 7;
     for (nw_tier tier = NW_TIER_REFERENCE; tier <= best; tier++) {
@@ -106,7 +103,6 @@ static void every_subvector_length_and_index_width(void **state)
             nw_layout layout = random_shape(NW_VQ, key);
             layout.dim = dim;
             layout.index_bits = bits;
-            layout.centroids = (1 << bits) - (dim + bits) % 2;
             check_layout(layout, 0, key);
         }
 }
@@ -117,15 +113,14 @@ static void rearranging_keeps_the_size(void **state)
     const nw_layout layouts[] = {
         {.encoding = NW_SPARSE, .dtype = NW_BF16, .rows = 256, .columns = 1024, .keep = 2, .group = 4},
         {.encoding = NW_SPARSE, .dtype = NW_BF16, .rows = 256, .columns = 1024, .keep = 4, .group = 8},
-        {.encoding = NW_VQ, .rows = 1024, .columns = 4096, .dim = 6, .index_bits = 12, .centroids = 4096},
+        {.encoding = NW_VQ, .rows = 1024, .columns = 4096, .dim = 6, .index_bits = 12},
     };
     nw_tier best;
     assert_ok(nw_tier_available(&best));
     nw_tier_use(best);
     for (size_t i = 0; i < NW_COUNT(layouts); i++) {
-        nw_tensor tensor;
+        nw_tensor tensor = random_matrix(layouts[i], 0, i);
         nw_packed *matrix;
-        assert_ok(random_tensor(layouts[i], 0, i, &tensor));
         int64_t at_rest = nw_layout_bytes(&tensor.layout);
         assert_ok(nw_packed_create(&tensor, &matrix));
         assert_in_range(nw_packed_bytes(matrix), at_rest, at_rest + at_rest / 10);
