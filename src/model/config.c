@@ -6,6 +6,7 @@
 #include "base/numbers.h"
 #include "model/keys.h"
 #include "store/bounded_json.h"
+#include "text/decode.h"
 
 enum { MAX_WIDTH = 1 << 20, MAX_HEADS = 1 << 10, MAX_VOCABULARY = 1 << 24, MAX_CONTEXT = 1 << 30 };
 enum { MAX_CONFIG_BYTES = 16 << 20, MAX_CONFIG_VALUES = 200000 };
@@ -160,8 +161,12 @@ nw_status nw_config_parse(const char *json, int64_t size, const char *origin, nw
         return nw_fail(NW_BAD_INPUT, "%s is larger than the %d MiB that a config may be", origin,
                        MAX_CONFIG_BYTES >> 20);
     json_t *object = NULL;
-    NW_TRY(nw_json_parse_object(json, size, MAX_CONFIG_VALUES, origin, &object));
-    nw_status status = read_config(object, origin, config);
+    char *text = NULL;
+    NW_TRY(nw_decode_bytes(json, size, NULL, origin, &text, &size));
+    nw_status status = nw_json_parse_object(text, size, MAX_CONFIG_VALUES, origin, &object);
+    free(text);
+    NW_TRY(status);
+    status = read_config(object, origin, config);
     json_decref(object);
     return status;
 }
