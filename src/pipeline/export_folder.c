@@ -62,7 +62,7 @@ static bool is_ours(const char *folder, const char *name, const json_t *found)
     if (nw_name_matches(name, weight_files))
         return nw_file_head_has(path.text, "\"" IDENTITY_KEY "\":");
     char *key = nw_format(FILE_KEY "%s", name);
-    const char *expected = nw_json_text(found, key);
+    const char *expected = nw_field_string(found, key);
     free(key);
     uint64_t hash = 0;
     return expected[0] && nw_hash_file(path.text, &hash, NULL) == NW_OK &&

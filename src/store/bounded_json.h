@@ -1,9 +1,7 @@
 /* JSON from files that we do not trust. */
 #pragma once
 
-#include <jansson.h>
-
-#include "base/status.h"
+#include "text/fields.h"
 
 /* Parses an object. Nesting and the number of values are checked before anything is built, since a parsed
  * value takes a hundred times the room of its text. `origin` is for messages. */
@@ -12,5 +10,3 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
 
 /* The value if it is an integer that is not negative, else -1. */
 int64_t nw_json_count(const json_t *value);
-/* The member if it is a string, else "". */
-const char *nw_json_text(const json_t *object, const char *key);

@@ -40,9 +40,13 @@ static nw_status verify_contents(nw_source *source)
 }
 
 typedef struct {
-    json_t *tensors;
     double weights, bytes, error_sum;
     int64_t errors;
+} layer_sums;
+
+typedef struct {
+    json_t *tensors;
+    layer_sums dense, compressed;
 } layer_totals;
 
 static double ratio(double part, double whole)
@@ -63,11 +67,12 @@ static nw_status add_layer(const nw_entry *entry, const json_t *record, layer_to
                  json_object_update_missing(layer, notes) == 0;
     if (json_array_append_new(totals->tensors, layer) != 0 || !built)
         return nw_fail(NW_FAILED, "out of memory");
-    totals->weights += (double)entry->elements;
-    totals->bytes += (double)bytes;
+    layer_sums *sums = entry->layout.encoding == NW_DENSE ? &totals->dense : &totals->compressed;
+    sums->weights += (double)entry->elements;
+    sums->bytes += (double)bytes;
     const json_t *error = json_object_get(notes, "relative_error");
-    totals->error_sum += json_number_value(error);
-    totals->errors += json_is_number(error);
+    sums->error_sum += json_number_value(error);
+    sums->errors += json_is_number(error);
     return NW_OK;
 }
 
@@ -81,20 +86,20 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
         const json_t *record = json_array_get(shards, shard);
         const json_t *tensors = json_object_get(record, "tensors");
         bytes += nw_json_count(json_object_get(record, "bytes"));
-        blocks_done += strcmp(nw_json_text(record, "file"), NW_REST_NAME) != 0;
+        blocks_done += strcmp(nw_field_string(record, "file"), NW_REST_NAME) != 0;
         for (size_t i = 0; i < json_array_size(tensors); i++) {
             const json_t *tensor = json_array_get(tensors, i);
             if (json_object_get(tensor, "notes"))
-                NW_TRY(add_layer(nw_source_find(source, nw_json_text(tensor, "name")), tensor, totals));
+                NW_TRY(add_layer(nw_source_find(source, nw_field_string(tensor, "name")), tensor, totals));
         }
     }
-    *description =
-        json_pack("{si sb sb sO sI sf sf sI sO sO}", "format_version", NW_FORMAT_VERSION, "complete",
-                  json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
-                  json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
-                  ratio(8 * totals->bytes, totals->weights), "relative_error",
-                  ratio(totals->error_sum, (double)totals->errors), "bytes", bytes, "settings",
-                  json_object_get(manifest, "settings"), "tensors", totals->tensors);
+    const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
+    *description = json_pack("{si sb sb sO sI sf sf sI sO sO}", "format_version", NW_FORMAT_VERSION,
+                             "complete", json_is_true(json_object_get(manifest, "complete")), "verified",
+                             verified, "blocks", json_object_get(manifest, "blocks"), "blocks_done",
+                             blocks_done, "bits_per_weight", ratio(8 * sums->bytes, sums->weights),
+                             "relative_error", ratio(sums->error_sum, (double)sums->errors), "bytes", bytes,
+                             "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     return NW_OK;

@@ -69,7 +69,7 @@ nw_status nw_entry_from_header(const char *name, const json_t *header, const cha
     if (!name[0] || strlen(name) > NW_MAX_NAME_BYTES)
         return nw_fail(NW_BAD_INPUT, "%s: a tensor's name is empty or over the limit of %d bytes", origin,
                        NW_MAX_NAME_BYTES);
-    const char *type = nw_json_text(header, "dtype");
+    const char *type = nw_field_string(header, "dtype");
     size_t kind = 0;
     while (kind < NW_COUNT(elements) && strcmp(elements[kind].name, type) != 0)
         kind++;
@@ -115,8 +115,8 @@ static bool read_vq(const json_t *record, nw_layout *layout)
 
 nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entry *entry)
 {
-    NW_TRY(nw_entry_from_header(nw_json_text(record, "name"), record, origin, entry));
-    const char *encoding = nw_json_text(record, "encoding");
+    NW_TRY(nw_entry_from_header(nw_field_string(record, "name"), record, origin, entry));
+    const char *encoding = nw_field_string(record, "encoding");
     const json_t *notes = json_object_get(record, "notes");
     bool is_matrix = entry->is_weight && entry->rank == 2;
     entry->layout.transposed = json_is_true(json_object_get(record, "transposed"));

@@ -58,14 +58,14 @@ nw_status nw_source_fingerprint(nw_source *source, uint64_t *fingerprint)
     if (!manifest)
         return fingerprint_folder(source, fingerprint);
     const json_t *settings = json_object_get(manifest, "settings");
-    if (strcmp(nw_json_text(settings, "command"), NW_IMPORT_COMMAND) == 0) {
-        *fingerprint = strtoull(nw_json_text(settings, "model"), NULL, 16);
+    if (strcmp(nw_field_string(settings, "command"), NW_IMPORT_COMMAND) == 0) {
+        *fingerprint = strtoull(nw_field_string(settings, "model"), NULL, 16);
         return NW_OK;
     }
     const json_t *shards = json_object_get(manifest, "shards");
     *fingerprint = 0;
     for (size_t i = 0; i < json_array_size(shards); i++)
-        *fingerprint = nw_hash_text(nw_json_text(json_array_get(shards, i), "hash"), *fingerprint);
+        *fingerprint = nw_hash_text(nw_field_string(json_array_get(shards, i), "hash"), *fingerprint);
     return NW_OK;
 }
 

@@ -104,7 +104,7 @@ static nw_status scan_file(const char *folder, const char *name, const json_t *w
     NW_TRY(nw_safetensors_read_header(path.text, &found, NULL));
     nw_status status = NW_OK;
     for (int64_t i = 0; status == NW_OK && i < found.count; i++) {
-        const char *home = nw_json_text(weight_map, found.items[i].name);
+        const char *home = nw_field_string(weight_map, found.items[i].name);
         found.items[i].file = files->count;
         if (!home[0] || strcmp(home, name) == 0)
             status = nw_entries_add(entries, &found.items[i], folder);
@@ -131,7 +131,7 @@ static nw_status scan_mapped(const char *folder, const char *index, json_t *weig
                        "%s needs a weight_map of 1 tensor up to the limit of %d; download it again", index,
                        NW_MAX_TENSORS);
     for (void *at = json_object_iter(weight_map); at; at = json_object_iter_next(weight_map, at)) {
-        const char *name = nw_json_text(weight_map, json_object_iter_key(at));
+        const char *name = nw_field_string(weight_map, json_object_iter_key(at));
         if (!stays_in_folder(name))
             return nw_fail(NW_BAD_INPUT,
                            "%s places tensor %s in \"%s\", which is not a file inside the folder", index,
@@ -148,7 +148,7 @@ static nw_status scan_mapped(const char *folder, const char *index, json_t *weig
         if (!nw_entries_find(entries, tensor))
             return nw_fail(NW_BAD_INPUT,
                            "%s places tensor %s in %s, which lacks it; download the model again", index,
-                           tensor, nw_json_text(weight_map, tensor));
+                           tensor, nw_field_string(weight_map, tensor));
     }
     return NW_OK;
 }

@@ -29,7 +29,7 @@ nw_shard_name nw_manifest_shard_name(const nw_manifest *manifest, int64_t slot)
 /* The inverse, or -1. */
 static int64_t slot_of(const nw_manifest *manifest, const json_t *record)
 {
-    const char *name = nw_json_text(record, "file");
+    const char *name = nw_field_string(record, "file");
     const char *dash = strchr(name, '-');
     int64_t slot = dash ? strtoll(dash + 1, NULL, 10) : manifest->blocks;
     bool known = slot >= 0 && slot <= manifest->blocks &&
@@ -83,10 +83,10 @@ static nw_status check_record(const json_t *record, const char *path)
 {
     const json_t *tensors = json_object_get(record, "tensors");
     const json_t *files = json_object_get(record, "side_files");
-    const char *shard = nw_json_text(record, "file");
+    const char *shard = nw_field_string(record, "file");
     int64_t bytes = nw_json_count(json_object_get(record, "bytes"));
     if (bytes < 0 || bytes > (int64_t)1 << NW_MAX_TENSOR_BYTES_LOG2 || !json_is_array(tensors) ||
-        strlen(nw_json_text(record, "hash")) != HASH_DIGITS || (files && !json_is_array(files)))
+        strlen(nw_field_string(record, "hash")) != HASH_DIGITS || (files && !json_is_array(files)))
         return nw_fail(NW_BAD_INPUT, "%s: the record of %s is malformed", path, shard);
     int64_t room = bytes * NW_MAX_EXPANSION;
     for (size_t i = 0; room >= 0 && i < json_array_size(tensors); i++) {
@@ -95,7 +95,7 @@ static nw_status check_record(const json_t *record, const char *path)
         room -= nw_entry_stored_bytes(&entry);
     }
     for (size_t i = 0; room >= 0 && i < json_array_size(files); i++) {
-        const char *name = nw_json_text(json_array_get(files, i), "name");
+        const char *name = nw_field_string(json_array_get(files, i), "name");
         int64_t size = nw_json_count(json_object_get(json_array_get(files, i), "bytes"));
         if (!name[0] || name[0] == '.' || strchr(name, '/') || strlen(name) > NAME_MAX || size < 0 ||
             size > NW_MAX_SIDE_FILE_BYTES)
@@ -131,7 +131,7 @@ static nw_status take_root(json_t *root, const char *path, nw_manifest *manifest
         if (slot < 0 || manifest->shards[slot])
             return nw_fail(NW_BAD_INPUT,
                            "%s lists \"%s\", which is no shard of this store or is listed twice", path,
-                           nw_json_text(record, "file"));
+                           nw_field_string(record, "file"));
         NW_TRY(check_record(record, path));
         manifest->shards[slot] = json_incref(record);
     }

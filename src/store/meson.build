@@ -24,6 +24,6 @@ if not hdf5.found()
   hdf5 = dependency('hdf5', language: 'c', version: '>=1.10.3', include_type: 'system')
 endif
 
-store_needs = [base_dep, zstd]
+store_needs = [base_dep, text_dep, zstd]
 store_lib = static_library('store', store_sources, dependencies: [store_needs, hdf5])
 store_dep = declare_dependency(link_with: store_lib, dependencies: store_needs)

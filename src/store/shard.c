@@ -102,7 +102,7 @@ nw_status nw_shard_read_tensor(nw_container *container, const nw_entry *entry, n
 
 nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash)
 {
-    nw_path path = nw_path_join(folder, nw_json_text(record, "file"));
+    nw_path path = nw_path_join(folder, nw_field_string(record, "file"));
     int64_t size = nw_file_size(path.text);
     const char *fault = NULL;
     if (size < 0) {
@@ -112,7 +112,7 @@ nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash)
     } else if (by_hash) {
         uint64_t hash = 0;
         NW_TRY(nw_hash_file(path.text, &hash, NULL));
-        if (strcmp(nw_hash_hex(hash).text, nw_json_text(record, "hash")) != 0)
+        if (strcmp(nw_hash_hex(hash).text, nw_field_string(record, "hash")) != 0)
             fault = "is damaged: its hash is not the manifest's";
     }
     if (fault)
@@ -125,7 +125,7 @@ const json_t *nw_shard_find(const json_t *record, const char *list, const char *
 {
     const json_t *items = json_object_get(record, list);
     for (size_t i = 0; i < json_array_size(items); i++)
-        if (strcmp(nw_json_text(json_array_get(items, i), "name"), name) == 0)
+        if (strcmp(nw_field_string(json_array_get(items, i), "name"), name) == 0)
             return json_array_get(items, i);
     return NULL;
 }

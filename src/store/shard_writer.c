@@ -6,6 +6,7 @@
 #include "base/hash.h"
 #include "base/memory.h"
 #include "base/stop.h"
+#include "store/folder.h"
 #include "store/shard.h"
 #include "store/store_state.h"
 
@@ -81,24 +82,33 @@ nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entr
     return status;
 }
 
+static nw_status put_side_file(nw_shard *shard, const char *name, const char *bytes, int64_t size)
+{
+    nw_array array = nw_side_file_array(name, size);
+    NW_TRY(nw_shard_write_array(shard->container, &array, bytes));
+    return append(shard->side_files, json_pack("{ss sI}", "name", name, "bytes", (json_int_t)size), name);
+}
+
 static nw_status copy_side_file(nw_shard *shard, nw_source *source, const char *name)
 {
     char *bytes = NULL;
     int64_t size = 0;
     NW_TRY(nw_source_read_side_file(source, name, &bytes, &size));
-    nw_array array = nw_side_file_array(name, size);
-    nw_status status = nw_shard_write_array(shard->container, &array, bytes);
+    nw_status status = put_side_file(shard, name, bytes, size);
     free(bytes);
-    NW_TRY(status);
-    return append(shard->side_files, json_pack("{ss sI}", "name", name, "bytes", (json_int_t)size), name);
+    return status;
 }
 
-nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source)
+nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source, const char *config)
 {
     nw_names names;
     nw_status status = nw_source_side_files(source, &names);
-    for (int64_t i = 0; status == NW_OK && i < names.count; i++)
-        status = copy_side_file(shard, source, names.items[i]);
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        if (config && strcmp(names.items[i], NW_CONFIG_NAME) == 0)
+            status = put_side_file(shard, NW_CONFIG_NAME, config, (int64_t)strlen(config));
+        else
+            status = copy_side_file(shard, source, names.items[i]);
+    }
     nw_names_free(&names);
     return status;
 }

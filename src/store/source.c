@@ -155,7 +155,7 @@ static nw_status use_file(nw_source *source, int64_t file)
         const json_t *record = source->manifest.shards[file];
         NW_TRY(nw_shard_check(source->folder.text, record, !source->verified[file]));
         source->verified[file] = true;
-        NW_TRY(nw_container_open(nw_path_join(source->folder.text, nw_json_text(record, "file")).text,
+        NW_TRY(nw_container_open(nw_path_join(source->folder.text, nw_field_string(record, "file")).text,
                                  &source->container));
     } else {
         int64_t size = 0;
@@ -245,7 +245,7 @@ nw_status nw_source_side_files(nw_source *source, nw_names *names)
     if (is_store(source)) {
         const json_t *files = json_object_get(source->manifest.shards[source->manifest.blocks], "side_files");
         for (size_t i = 0; status == NW_OK && i < json_array_size(files); i++)
-            status = nw_names_add(names, nw_json_text(json_array_get(files, i), "name"));
+            status = nw_names_add(names, nw_field_string(json_array_get(files, i), "name"));
     } else {
         status = nw_folder_side_files(source->folder.text, names);
     }

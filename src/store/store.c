@@ -54,7 +54,7 @@ static nw_status refuse_foreign_files(const char *folder, bool overwrite)
 static bool is_listed(const nw_manifest *manifest, const char *name)
 {
     for (int64_t slot = 0; slot <= manifest->blocks; slot++)
-        if (strcmp(nw_json_text(manifest->shards[slot], "file"), name) == 0)
+        if (strcmp(nw_field_string(manifest->shards[slot], "file"), name) == 0)
             return true;
     return false;
 }
@@ -142,12 +142,12 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
         if (nw_stop_requested())
             return nw_stop_status();
         nw_status status = nw_shard_check(store->folder.text, record, true);
-        const char *kernels = nw_json_text(record, "kernels");
+        const char *kernels = nw_field_string(record, "kernels");
         if (status == NW_OK && kernels[0] && store->kernels[0] && strcmp(kernels, store->kernels) != 0)
             other_kernels = kernels;
         if (status == NW_OK)
             continue;
-        nw_path path = nw_path_join(store->folder.text, nw_json_text(record, "file"));
+        nw_path path = nw_path_join(store->folder.text, nw_field_string(record, "file"));
         if (status != NW_BAD_INPUT || (nw_name_exists(path.text) && access(path.text, R_OK) != 0))
             return status;
         nw_warn("%s is damaged or missing, and is redone", path.text);
@@ -228,7 +228,7 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
     const json_t *record = nw_shard_find(shard, "tensors", name);
     if (!record)
         return NW_OK;
-    nw_path path = nw_path_join(store->folder.text, nw_json_text(shard, "file"));
+    nw_path path = nw_path_join(store->folder.text, nw_field_string(shard, "file"));
     nw_entry entry;
     NW_TRY(nw_entry_from_record(record, path.text, &entry));
     if (!entry.is_weight)

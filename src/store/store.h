@@ -41,11 +41,13 @@ nw_status nw_store_finish(nw_store *store);
 
 nw_status nw_shard_create(nw_store *store, int64_t number, nw_shard **shard);
 /* `notes` is NULL or an object, such as {"relative_error": 0.1}, that nw_store_describe gives back with the
- * tensor. A tensor with notes is a linear layer, and counts towards bits per weight. */
+ * tensor. A tensor with notes is a linear layer, and counts towards bits per weight unless it is
+ * dense among compressed ones. */
 nw_status nw_shard_put(nw_shard *shard, const char *name, const nw_tensor *tensor, const json_t *notes);
 /* Copies an entry unchanged; a dense one in slices. A weight that is not finite is NW_BAD_INPUT. */
 nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entry, const json_t *notes);
-nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source);
+/* `config` is NULL, or the text that takes the place of the source's config.json. */
+nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source, const char *config);
 /* Commits the shard and records it in the manifest if `status` is NW_OK, else discards it. Returns the first
  * failure. Harmless on NULL. */
 nw_status nw_shard_close(nw_shard *shard, nw_status status);

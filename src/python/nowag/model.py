@@ -78,8 +78,8 @@ def load_model(
         parent, _, child = path.rpartition(".")
         setattr(model.get_submodule(parent), child, layer)
     model.load_state_dict(dense, strict=False, assign=True)
-    if model.config.tie_word_embeddings:
-        embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+    if model.config.tie_word_embeddings and (embedding.weight.is_meta or head.weight.is_meta):
         embedding.weight = head.weight = head.weight if embedding.weight.is_meta else embedding.weight
     missing = [name for name, parameter in model.named_parameters() if parameter.is_meta]
     if missing:
