@@ -1,6 +1,6 @@
 """What the benchmarks share. As a program, runs each script named once for each tier, with peers capped.
 
-A benchmark times its rivals with `alternate`, reports with `ratio`, `limit` and `check`, and ends with `finish`.
+A benchmark times rivals with `alternate`, reports with `ratio`, `limit` and `check`, and ends with `finish`.
 It starts on one thread; `with_threads` gives the environment for a child process that needs more.
 """
 
@@ -70,7 +70,7 @@ def gpt2() -> Path:
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:
-    """For work on one core of this process, which a busy machine disturbs less than it does the wall clock."""
+    """For work on one core of this process, which a busy machine disturbs less than the wall clock."""
     start = time.process_time()
     work()
     return time.process_time() - start

@@ -14,8 +14,8 @@ void nw_tree_build(nw_tree *tree, const float *centroids);
 
 /* For each of points[count, dim], the centroid with the least sum of weights[j] * (point[j] - centroid[j])^2;
  * the lowest index among equals. indices[count] holds a guess on entry, which affects speed alone.
- * `distances` may be NULL. The caller scales its data so that distances stay finite, and keeps 16 floats past
- * `points` readable. Runs on the calling thread; any number may search one tree at once. */
+ * `distances` may be NULL. The caller scales its data so that weighted squares stay finite, and keeps 16
+ * floats past `points` readable. Runs on the calling thread; any number may search one tree at once. */
 void nw_tree_search(const nw_tree *tree, const float *points, int64_t count, const float *weights,
                     uint16_t *indices, float *distances);
 

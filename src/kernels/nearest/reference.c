@@ -53,11 +53,46 @@ static inline lanes lanes_max(lanes a, lanes b)
     return a;
 }
 
-static inline lanes lanes_add_square(lanes sum, lanes a)
+static inline lanes lanes_add_product(lanes sum, lanes a, lanes b)
 {
     for (int i = 0; i < LANES; i++)
-        sum.lane[i] += a.lane[i] * a.lane[i];
+        sum.lane[i] += a.lane[i] * b.lane[i];
     return sum;
+}
+
+static inline lanes lanes_subtract_product(lanes sum, lanes a, lanes b)
+{
+    return lanes_subtract(sum, lanes_multiply(a, b));
+}
+
+/* In the vector tiers, keeps the compiler from undoing the interleaving of independent steps. */
+static inline lanes lanes_pin(lanes a)
+{
+    return a;
+}
+
+/* Looks up table[size]. It may read LANES floats of a shorter table. */
+static inline lanes lanes_pick(const float *table, int64_t size, lanes positions)
+{
+    (void)size;
+    for (int i = 0; i < LANES; i++)
+        positions.lane[i] = table[(int32_t)positions.lane[i]];
+    return positions;
+}
+
+static inline void lanes_load_four(const float *const *rows, int first, lanes *four)
+{
+    for (int j = 0; j < 4; j++)
+        for (int i = 0; i < LANES; i++)
+            four[j].lane[i] = rows[i][first + j];
+}
+
+/* The coordinate of a split. */
+static inline lanes lanes_low_bits(lanes a)
+{
+    for (int i = 0; i < LANES; i++)
+        a.lane[i] = (float)(nw_float_bits(a.lane[i]) & COORDINATE_MASK);
+    return a;
 }
 
 static inline lanes lanes_where_less(lanes a, lanes b, lanes then, lanes otherwise)
@@ -67,9 +102,10 @@ static inline lanes lanes_where_less(lanes a, lanes b, lanes then, lanes otherwi
     return a;
 }
 
-static inline float lanes_least(lanes a)
+static inline void lanes_least_of_four(const lanes *four, float *least)
 {
-    return nw_lowest_lane(a.lane);
+    for (int i = 0; i < 4; i++)
+        least[i] = nw_lowest_lane(four[i].lane);
 }
 
 /* A bit for each lane where a <= b. */
@@ -81,10 +117,13 @@ static inline unsigned lanes_at_most(lanes a, lanes b)
     return mask;
 }
 
-/* `bound` is the same in every lane. */
-static inline bool lanes_any_at_most(lanes a, lanes bound)
+/* Not zero if any lane is. */
+static inline unsigned lanes_any_at_most(lanes a, float bound)
 {
-    return lanes_least(a) <= bound.lane[0];
+    unsigned any = 0;
+    for (int i = 0; i < LANES; i++)
+        any |= a.lane[i] <= bound;
+    return any;
 }
 
 /* The same bits, but for the lanes where c equals d. */
@@ -93,15 +132,33 @@ static inline unsigned lanes_at_most_unless(lanes a, lanes b, lanes c, lanes d)
     return lanes_at_most(a, b) & ~(lanes_at_most(c, d) & lanes_at_most(d, c));
 }
 
-/* Lists base + (lane << shift) for each set bit, and returns how many. Other tiers may write LANES entries.
- */
-static inline int lanes_append(void *list, unsigned mask, uint32_t base, int shift)
+/* Lists query first + lane for each set bit, and returns how many. It may write LANES entries. */
+static inline int lanes_list(nw_entry *list, unsigned mask, int first)
 {
     int count = 0;
-    for (; mask != 0; mask &= mask - 1, count++) {
-        uint32_t word = base + ((uint32_t)__builtin_ctz(mask) << shift);
-        ((nw_entry *)list)[count] = (nw_entry){(uint16_t)word, (uint16_t)(word >> 16)};
+    for (; mask != 0; mask &= mask - 1)
+        list[count++] = (nw_entry){.query = (uint16_t)(first + __builtin_ctz(mask))};
+    return count;
+}
+
+/* Likewise pairs `leaf` with the queries of LANES entries that have its bit. */
+static inline int lanes_pair_with(nw_entry *list, const nw_entry *entries, int leaf)
+{
+    int count = 0;
+    for (int i = 0; i < LANES; i++) {
+        list[count] = (nw_entry){entries[i].query, (uint16_t)leaf};
+        count += entries[i].leaves >> (leaf % LANES) & 1;
     }
+    return count;
+}
+
+/* Likewise lists the entries whose flag is not zero. `list` may start at or before `entries`. */
+static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint16_t *flags)
+{
+    int count = 0;
+    for (int i = 0; i < LANES; i++)
+        if (flags[i])
+            list[count++] = entries[i];
     return count;
 }
 

@@ -1,15 +1,16 @@
 /* The search, written once over a vector of LANES floats. Each tier defines `lanes` and the lanes_ operations
  * (reference.c says what they do), and then includes this file.
  *
- * Queries go in batches. Each gets a bound from one leaf. Then the batch visits the branches in turn, so that
- * a branch is scaled by the weights once and stays in the first-level cache. A visit is four loops, each of
- * which leaves a list for the next, with no jump that depends on the data: queries near the branch, pairs of
- * a query and a leaf near it, pairs that hold a centroid within the bound, and the new bounds.
+ * Queries go in batches. Each gets a bound from its guess and from the leaf whose cell holds it. Then the
+ * whole batch visits each branch in turn: list the queries near the branch, find the leaves near each of
+ * them, and run each leaf's queries past it. So what is being visited is scaled by the weights once and stays
+ * in registers, and the lists are made without jumps that depend on the data.
  *
  * A box's distance takes the same rounded steps as a centroid's, and each step is monotonic. So it never
  * exceeds the distance of a centroid inside, and the search is exact in floating point, ties included. */
 #pragma once
 
+#include <float.h>
 #include <math.h>
 
 #include "base/numbers.h"
@@ -17,37 +18,62 @@
 
 /* Inlined into a copy for each common `dim`, whose loops over coordinates then unroll. */
 #define SPECIALIZED static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+
+/* Leaves are screened by |c|^2 / 2 - c.x, at half the cost of a distance. Its rounding error is under
+ * (3 dim + 4) * 2^-24 of the squares involved; they are given more slack than that, so nothing near is lost.
+ */
+#define SLACK 0x1p-17F
+#define HALF_BELOW (0.5F - SLACK / 2)
+#define HALF_ABOVE (0.5F + SLACK / 2)
 
 enum {
-    BATCH = 512,
+    BATCH = 1024,
+    ABREAST = 4, /* queries in flight, since each alone is one long chain of dependent steps */
     BATCH_STRIDE = BATCH + LANES, /* keeps the coordinates of a query in different cache sets */
-    DESCENTS = 4,                 /* in flight at once */
+    /* The rows of batch.rows, before the coordinates times the roots. */
+    BOUND = 0, /* the least distance so far */
+    OFFSET,    /* |x|^2 / 2, less the slack */
+    LIMIT,     /* the bound as the screen sees it */
+    HOME,      /* the leaf that gave the first bound */
+    COORDINATES,
 };
 
 typedef struct {
-    _Alignas(64) float points[NW_MAX_DIM][BATCH_STRIDE]; /* times the roots */
-    float bounds[BATCH_STRIDE];                          /* the least distance so far */
-    float homes[BATCH_STRIDE];                           /* the leaf that gave the first bound */
-    uint32_t nearest[BATCH_STRIDE];
-    float branch[LANES * NW_MAX_DIM * LANES]; /* the leaves being visited, times the roots */
-    nw_entry near[BATCH + LANES];             /* low: a query */
-    nw_entry pairs[(BATCH + 1) * LANES];      /* low: where a leaf starts in `branch`; high: a query */
+    _Alignas(64) float rows[(COORDINATES + NW_MAX_DIM) * BATCH_STRIDE];
+    nw_entry near[BATCH + LANES];      /* a query near the branch, and a bit for each leaf near it */
+    nw_entry pairs[2 * BATCH + LANES]; /* a query, and a leaf to search for it */
+    uint16_t hits[2 * BATCH + LANES];  /* not zero if the pair passed the screen */
+    uint16_t nearest[BATCH];           /* the centroid at the bound */
     float roots[NW_MAX_DIM];
     int64_t count;
 } batch;
 
 static const float lane_numbers[LANES] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 
-/* Leaves rest a power of two apart in batch.branch. */
-SPECIALIZED int leaf_shift(int dim)
+/* A row's value for the query at `query`, a place in the first row. */
+SPECIALIZED float *field(float *query, int64_t row)
 {
-    return dim <= 4 ? 6 : dim <= 8 ? 7 : 8;
+    return query + row * BATCH_STRIDE;
+}
+
+SPECIALIZED void start_abreast(batch *work, const nw_entry *entries, lanes start, float **queries,
+                               lanes *sums)
+{
+    UNROLLED
+    for (int i = 0; i < ABREAST; i++) {
+        float *query = work->rows + entries[i].query;
+        /* Hides the sum from the compiler: an indexed address costs Intel cores a second micro-operation. */
+        __asm__("" : "+r"(query));
+        queries[i] = query;
+        sums[i] = start;
+    }
 }
 
 SPECIALIZED lanes add_gap(lanes sum, int j, lanes a, lanes b)
 {
     lanes gap = lanes_subtract(a, b);
-    return j == 0 ? lanes_multiply(gap, gap) : lanes_add_square(sum, gap);
+    return j == 0 ? lanes_multiply(gap, gap) : lanes_add_product(sum, gap, gap);
 }
 
 SPECIALIZED lanes add_box_gap(lanes sum, int j, lanes point, lanes lowest, lanes highest)
@@ -55,227 +81,292 @@ SPECIALIZED lanes add_box_gap(lanes sum, int j, lanes point, lanes lowest, lanes
     return add_gap(sum, j, lanes_min(lanes_max(point, lowest), highest), point);
 }
 
-SPECIALIZED lanes load_scaled(const float *values, float root)
+SPECIALIZED lanes scaled(const batch *work, int j, lanes values)
 {
-    return lanes_multiply(lanes_load(values), lanes_all(root));
+    return lanes_multiply(values, lanes_all(work->roots[j]));
 }
 
-/* The lanes past the last query get a bound that nothing is within. */
-SPECIALIZED void load_batch(batch *work, const float *points, int dim)
+/* Whole numbers travel in float lanes, where they are exact. */
+SPECIALIZED lanes count_from(int64_t first)
 {
-    int64_t padded = nw_round_up(work->count, LANES);
-    for (int64_t query = 0; query < work->count; query++) {
+    return lanes_subtract(lanes_load(lane_numbers), lanes_all((float)-first));
+}
+
+/* Turns LANES rows of a table into a vector for each coordinate. Reads up to 3 floats past a row. */
+SPECIALIZED void load_rows(const float *const *rows, lanes *coordinates, int dim)
+{
+    for (int j = 0; j < dim; j += 4)
+        lanes_load_four(rows, j, coordinates + j);
+}
+
+/* The lanes past the last query repeat it. */
+SPECIALIZED void load_points(batch *work, const float *points, int dim)
+{
+    for (int64_t first = 0, last = work->count - 1; first <= last; first += LANES) {
+        const float *rows[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            rows[lane] = points + nw_min(first + lane, last) * dim;
+        lanes values[NW_MAX_DIM];
+        load_rows(rows, values, dim);
         for (int j = 0; j < dim; j++)
-            work->points[j][query] = points[query * dim + j];
-        work->bounds[query] = INFINITY;
-        work->nearest[query] = UINT16_MAX;
+            lanes_store(field(work->rows + first, COORDINATES + j), values[j]);
     }
-    for (int64_t query = work->count; query < padded; query++) {
-        for (int j = 0; j < dim; j++)
-            work->points[j][query] = 0;
-        work->bounds[query] = -1;
+}
+
+SPECIALIZED void scale_points(batch *work, int dim)
+{
+    for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += LANES) {
+        lanes squares = lanes_all(0);
+        for (int j = 0; j < dim; j++) {
+            lanes values = scaled(work, j, lanes_load(field(queries, COORDINATES + j)));
+            lanes_store(field(queries, COORDINATES + j), values);
+            squares = lanes_add_product(squares, values, values);
+        }
+        /* FLT_MIN covers what underflow loses. */
+        lanes_store(field(queries, OFFSET),
+                    lanes_add_product(lanes_all(-FLT_MIN), squares, lanes_all(HALF_BELOW)));
     }
-    for (int64_t first = 0; first < padded; first += LANES)
-        for (int j = 0; j < dim; j++)
-            lanes_store(work->points[j] + first, load_scaled(work->points[j] + first, work->roots[j]));
 }
 
 SPECIALIZED void try_every_centroid(const nw_tree *tree, batch *work, int dim)
 {
+    float centroids[MOST_WITHOUT_TREE * NW_MAX_DIM];
     for (int64_t i = 0; i < tree->count; i++)
         for (int j = 0; j < dim; j++)
-            work->branch[i * dim + j] = tree->centroids[i * dim + j] * work->roots[j];
-    for (int64_t first = 0; first < work->count; first += LANES) {
-        lanes least = lanes_all(INFINITY), nearest = lanes_all(0);
+            centroids[i * dim + j] = tree->centroids[i * dim + j] * work->roots[j];
+    for (float *queries = work->rows; queries < work->rows + work->count; queries += LANES) {
+        lanes least = lanes_all(INFINITY), nearest = lanes_all(0), number = lanes_all(0);
         for (int64_t i = 0; i < tree->count; i++) {
             lanes sum = lanes_all(0);
             for (int j = 0; j < dim; j++)
-                sum = add_gap(sum, j, lanes_load(work->points[j] + first),
-                              lanes_all(work->branch[i * dim + j]));
-            nearest = lanes_where_less(sum, least, lanes_all((float)i), nearest);
+                sum = add_gap(sum, j, lanes_load(field(queries, COORDINATES + j)),
+                              lanes_all(centroids[i * dim + j]));
+            nearest = lanes_where_less(sum, least, number, nearest);
             least = lanes_min(sum, least);
+            number = lanes_subtract(number, lanes_all(-1));
         }
         float numbers[LANES];
         lanes_store(numbers, nearest);
-        lanes_store(work->bounds + first, least);
         for (int lane = 0; lane < LANES; lane++)
-            work->nearest[first + lane] = (uint32_t)(int32_t)numbers[lane];
+            work->nearest[queries - work->rows + lane] = (uint16_t)numbers[lane];
+        lanes_store(field(queries, BOUND), least);
     }
-}
-
-/* Takes a leaf's nearest centroid if it beats the query's best. */
-SPECIALIZED void settle(const nw_tree *tree, batch *work, int64_t query, int64_t leaf, lanes distances)
-{
-    float least = lanes_least(distances);
-    int lane = __builtin_ctz(lanes_at_most(distances, lanes_all(least)) | 1U << (LANES - 1));
-    /* Distances are not negative, so their bits sort as they do. */
-    uint32_t new_bits, old_bits;
-    memcpy(&new_bits, &least, sizeof new_bits);
-    memcpy(&old_bits, &work->bounds[query], sizeof old_bits);
-    uint64_t found = (uint64_t)new_bits << 32 | tree->members[leaf * LANES + lane];
-    uint64_t best = (uint64_t)old_bits << 32 | work->nearest[query];
-    best = found < best ? found : best;
-    new_bits = (uint32_t)(best >> 32);
-    memcpy(&work->bounds[query], &new_bits, sizeof new_bits);
-    work->nearest[query] = (uint32_t)best;
 }
 
 SPECIALIZED void bound_by_guesses(const nw_tree *tree, batch *work, const uint16_t *guesses, int dim)
 {
-    for (int64_t query = 0; query < work->count; query++)
-        work->nearest[query] = guesses[query] < tree->count ? guesses[query] : 0;
-    for (int64_t first = 0; first < work->count; first += LANES) {
-        int64_t count = nw_min(LANES, work->count - first);
-        for (int64_t lane = 0; lane < LANES; lane++) {
-            const float *centroid = tree->centroids + (lane < count ? work->nearest[first + lane] * dim : 0);
-            for (int j = 0; j < dim; j++)
-                work->branch[j * LANES + lane] = centroid[j];
+    for (int64_t first = 0, last = work->count - 1, highest = tree->count - 1; first <= last;
+         first += LANES) {
+        float *queries = work->rows + first;
+        const float *rows[LANES];
+        for (int lane = 0; lane < LANES; lane++) {
+            int64_t guess = nw_min(guesses[nw_min(first + lane, last)], highest);
+            rows[lane] = tree->centroids + guess * dim;
+            work->nearest[first + lane] = (uint16_t)guess;
         }
-        lanes sum = lanes_all(0);
+        lanes values[NW_MAX_DIM], sum = lanes_all(0);
+        load_rows(rows, values, dim);
         for (int j = 0; j < dim; j++)
-            sum = add_gap(sum, j, load_scaled(work->branch + j * LANES, work->roots[j]),
-                          lanes_load(work->points[j] + first));
-        lanes_store(work->bounds + first, lanes_min(sum, lanes_load(work->bounds + first)));
+            sum = add_gap(sum, j, scaled(work, j, values[j]), lanes_load(field(queries, COORDINATES + j)));
+        lanes_store(field(queries, BOUND), sum);
     }
 }
 
-/* Makes each query's home the leaf whose cell holds it. */
-SPECIALIZED void descend(const nw_tree *tree, batch *work, const float *points, int dim)
+/* Makes each query's home the leaf whose cell holds it. Permutes and blends, since gathers are slower. */
+SPECIALIZED void descend(const nw_tree *tree, batch *work, int dim)
 {
-    for (int64_t first = 0; first < work->count; first += DESCENTS) {
-        const float *point[DESCENTS];
-        int64_t node[DESCENTS];
-        for (int i = 0; i < DESCENTS; i++) {
-            point[i] = points + nw_min(first + i, work->count - 1) * dim;
-            node[i] = 1;
+    memset(field(work->rows, HOME), 0, (size_t)nw_round_up(work->count, LANES) * sizeof(float));
+    for (int64_t nodes = 1; nodes < tree->leaves; nodes *= 2)
+        for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += LANES) {
+            lanes node = lanes_load(field(queries, HOME));
+            lanes split = lanes_pick(tree->splits + nodes, nodes, node), coordinate = lanes_low_bits(split);
+            lanes value = lanes_load(field(queries, COORDINATES));
+            for (int j = 1; j < dim; j++)
+                value = lanes_where_less(coordinate, lanes_all((float)j), value,
+                                         lanes_load(field(queries, COORDINATES + j)));
+            lanes side = lanes_where_less(split, value, lanes_all(1), lanes_all(0));
+            lanes_store(field(queries, HOME), lanes_add_product(side, node, lanes_all(2)));
         }
-        for (int level = 0; level < tree->depth; level++)
-#pragma GCC unroll 4
-            for (int i = 0; i < DESCENTS; i++) {
-                const nw_split *split = tree->splits + node[i];
-                node[i] = 2 * node[i] + (point[i][split->coordinate] > split->threshold);
-            }
-        for (int i = 0; i < DESCENTS; i++)
-            work->homes[first + i] = (float)(node[i] - tree->leaves);
+}
+
+SPECIALIZED lanes leaf_coordinate(const nw_tree *tree, const batch *work, int64_t leaf, int j, int dim)
+{
+    return scaled(work, j, lanes_load(tree->leaf_values + leaf * dim * LANES + (int64_t)j * LANES));
+}
+
+/* Takes a leaf's nearest centroid if it beats the query's best. */
+SPECIALIZED void settle(const nw_tree *tree, batch *work, nw_entry pair, lanes distances, float least)
+{
+    float *query = work->rows + pair.query;
+    int lane = __builtin_ctz(lanes_at_most(distances, lanes_all(least)) | 1U << LANES) % LANES;
+    /* Distances are not negative, so their bits sort as they do. */
+    uint64_t found = (uint64_t)nw_float_bits(least) << 32 | tree->members[pair.leaves * LANES + lane];
+    uint64_t best = (uint64_t)nw_float_bits(*field(query, BOUND)) << 32 | work->nearest[pair.query];
+    best = found < best ? found : best;
+    work->nearest[pair.query] = (uint16_t)best;
+    *field(query, BOUND) = nw_bits_float((uint32_t)(best >> 32));
+}
+
+SPECIALIZED void settle_pairs(const nw_tree *tree, batch *work, int64_t count, int dim)
+{
+    memset(work->pairs + count, 0, ABREAST * sizeof(nw_entry)); /* Any pair may be settled, and again. */
+    for (const nw_entry *pairs = work->pairs; pairs < work->pairs + count; pairs += ABREAST) {
+        lanes sums[ABREAST];
+        float *queries[ABREAST], least[ABREAST];
+        start_abreast(work, pairs, lanes_all(0), queries, sums);
+        UNROLLED
+        for (int j = 0; j < dim; j++)
+            UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            sums[i] = lanes_pin(add_gap(sums[i], j, leaf_coordinate(tree, work, pairs[i].leaves, j, dim),
+                                        lanes_all(*field(queries[i], COORDINATES + j))));
+        lanes_least_of_four(sums, least);
+        UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            settle(tree, work, pairs[i], sums[i], least[i]);
     }
 }
 
 SPECIALIZED void settle_homes(const nw_tree *tree, batch *work, int dim)
 {
-    for (int64_t query = 0; query < work->count; query++) {
-        int64_t leaf = (int64_t)work->homes[query];
-        const float *values = tree->leaf_values + leaf * dim * LANES;
-        lanes sum = lanes_all(0);
-        for (int j = 0; j < dim; j++)
-            sum = add_gap(sum, j, load_scaled(values + j * LANES, work->roots[j]),
-                          lanes_all(work->points[j][query]));
-        settle(tree, work, query, leaf, sum);
-    }
+    for (int i = 0; i < work->count; i++)
+        work->pairs[i] = (nw_entry){(uint16_t)i, (uint16_t)*field(work->rows + i, HOME)};
+    settle_pairs(tree, work, work->count, dim);
 }
 
-SPECIALIZED int64_t list_near_queries(const nw_tree *tree, batch *work, int64_t branch, int dim)
+SPECIALIZED int64_t list_near_branch(const nw_tree *tree, batch *work, int64_t branch, int dim)
 {
     const float *box = tree->branch_boxes + branch * dim * 2;
     lanes lowest[NW_MAX_DIM], highest[NW_MAX_DIM];
     for (int j = 0; j < dim; j++) {
-        lowest[j] = lanes_all(box[2 * j] * work->roots[j]);
-        highest[j] = lanes_all(box[2 * j + 1] * work->roots[j]);
+        lowest[j] = scaled(work, j, lanes_all(box[2 * j]));
+        highest[j] = scaled(work, j, lanes_all(box[2 * j + 1]));
     }
     int64_t listed = 0, count = work->count;
     for (int64_t first = 0; first < count; first += LANES) {
+        float *queries = work->rows + first;
         lanes sum = lanes_all(0);
         for (int j = 0; j < dim; j++)
-            sum = add_box_gap(sum, j, lanes_load(work->points[j] + first), lowest[j], highest[j]);
-        unsigned near = lanes_at_most(sum, lanes_load(work->bounds + first));
-        listed += lanes_append(work->near + listed, near, (uint32_t)first, 0);
+            sum = add_box_gap(sum, j, lanes_load(field(queries, COORDINATES + j)), lowest[j], highest[j]);
+        lanes bounds = lanes_load(field(queries, BOUND));
+        lanes_store(field(queries, LIMIT), lanes_subtract(lanes_multiply(bounds, lanes_all(HALF_ABOVE)),
+                                                          lanes_load(field(queries, OFFSET))));
+        listed += lanes_list(work->near + listed, lanes_at_most(sum, bounds), (int)first);
     }
     return listed;
 }
 
-SPECIALIZED int64_t list_near_leaves(const nw_tree *tree, batch *work, int64_t branch, int64_t queries,
-                                     int dim)
+SPECIALIZED void mark_near_leaves(const nw_tree *tree, batch *work, int64_t branch, int64_t count, int dim)
 {
     const float *boxes = tree->leaf_boxes + branch * dim * 2 * LANES;
-    lanes lowest[NW_MAX_DIM], highest[NW_MAX_DIM];
+    lanes lowest[NW_MAX_DIM], highest[NW_MAX_DIM], leaves = count_from(branch * LANES);
     for (int j = 0; j < dim; j++) {
-        lowest[j] = load_scaled(boxes + 2 * j * LANES, work->roots[j]);
-        highest[j] = load_scaled(boxes + (2 * j + 1) * LANES, work->roots[j]);
+        lowest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * LANES));
+        highest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * LANES + LANES));
     }
-    lanes leaves = lanes_subtract(lanes_load(lane_numbers), lanes_all((float)(-branch * LANES)));
-    int64_t listed = 0;
-    for (int64_t i = 0; i < queries; i++) {
-        int64_t query = work->near[i].low;
-        lanes sum = lanes_all(0);
+    memset(work->near + count, 0, ABREAST * sizeof(nw_entry));
+    for (nw_entry *entries = work->near; entries < work->near + count; entries += ABREAST) {
+        lanes sums[ABREAST];
+        float *queries[ABREAST];
+        start_abreast(work, entries, lanes_all(0), queries, sums);
+        UNROLLED
         for (int j = 0; j < dim; j++)
-            sum = add_box_gap(sum, j, lanes_all(work->points[j][query]), lowest[j], highest[j]);
-        unsigned near =
-            lanes_at_most_unless(sum, lanes_all(work->bounds[query]), leaves, lanes_all(work->homes[query]));
-        listed += lanes_append(work->pairs + listed, near, (uint32_t)query << 16, leaf_shift(dim));
+            UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            sums[i] = lanes_pin(add_box_gap(sums[i], j, lanes_all(*field(queries[i], COORDINATES + j)),
+                                            lowest[j], highest[j]));
+        UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            entries[i].leaves = (uint16_t)lanes_at_most_unless(sums[i], lanes_all(*field(queries[i], BOUND)),
+                                                               leaves, lanes_all(*field(queries[i], HOME)));
     }
-    return listed;
+    memset(work->near + count, 0, LANES * sizeof(nw_entry));
 }
 
-SPECIALIZED void scale_branch(const nw_tree *tree, batch *work, int64_t branch, int dim)
+/* Adds a pair for each query near the leaf, and returns the new number of pairs. */
+SPECIALIZED int64_t list_near_leaf(batch *work, int64_t leaf, int64_t queries, int64_t pairs)
 {
-    const float *values = tree->leaf_values + branch * LANES * dim * LANES;
-    for (int64_t leaf = 0; leaf < LANES; leaf++)
-        for (int j = 0; j < dim; j++)
-            lanes_store(work->branch + (leaf << leaf_shift(dim)) + j * LANES,
-                        load_scaled(values + (leaf * dim + j) * LANES, work->roots[j]));
+    for (const nw_entry *entries = work->near; entries < work->near + queries; entries += LANES)
+        pairs += lanes_pair_with(work->pairs + pairs, entries, (int)leaf);
+    return pairs;
 }
 
-SPECIALIZED lanes pair_distances(const batch *work, const nw_entry *pair, int dim)
+SPECIALIZED void screen_leaf(const nw_tree *tree, batch *work, int64_t leaf, int64_t first, int64_t end,
+                             int dim)
 {
-    const float *values = work->branch + pair->low, *point = (const float *)work->points + pair->high;
-    lanes sum = lanes_all(0);
-    for (int j = 0; j < dim; j++)
-        sum = add_gap(sum, j, lanes_load(values + j * LANES), lanes_all(point[j * BATCH_STRIDE]));
-    return sum;
+    lanes centroids[NW_MAX_DIM], squares = lanes_all(0);
+    for (int j = 0; j < dim; j++) {
+        centroids[j] = leaf_coordinate(tree, work, leaf, j, dim);
+        squares = lanes_add_product(squares, centroids[j], centroids[j]);
+    }
+    squares = lanes_multiply(squares, lanes_all(HALF_BELOW));
+    memset(work->pairs + end, 0, ABREAST * sizeof(nw_entry));
+    for (int64_t pair = first; pair < end; pair += ABREAST) {
+        lanes scores[ABREAST];
+        float *queries[ABREAST];
+        start_abreast(work, work->pairs + pair, squares, queries, scores);
+        UNROLLED
+        for (int j = 0; j < dim; j++)
+            UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            scores[i] = lanes_pin(lanes_subtract_product(scores[i], centroids[j],
+                                                         lanes_all(*field(queries[i], COORDINATES + j))));
+        UNROLLED
+        for (int i = 0; i < ABREAST; i++)
+            work->hits[pair + i] = (uint16_t)lanes_any_at_most(scores[i], *field(queries[i], LIMIT));
+    }
+}
+
+SPECIALIZED void settle_hits(const nw_tree *tree, batch *work, int64_t pairs, int dim)
+{
+    memset(work->hits + pairs, 0, LANES * sizeof *work->hits);
+    int64_t hits = 0;
+    for (int64_t first = 0; first < pairs; first += LANES)
+        hits += lanes_keep(work->pairs + hits, work->pairs + first, work->hits + first);
+    settle_pairs(tree, work, hits, dim);
 }
 
 SPECIALIZED void visit_branch(const nw_tree *tree, batch *work, int64_t branch, int dim)
 {
-    int64_t queries = list_near_queries(tree, work, branch, dim);
+    int64_t queries = list_near_branch(tree, work, branch, dim), pairs = 0;
     if (queries == 0)
         return;
-    int64_t pairs = list_near_leaves(tree, work, branch, queries, dim);
-    if (pairs == 0)
-        return;
-    scale_branch(tree, work, branch, dim);
-    nw_entry *kept = work->pairs;
-    for (const nw_entry *pair = work->pairs; pair < work->pairs + pairs; pair++) {
-        bool within = lanes_any_at_most(pair_distances(work, pair, dim), lanes_all(work->bounds[pair->high]));
-        *kept = *pair;
-        kept += within;
+    mark_near_leaves(tree, work, branch, queries, dim);
+    for (int64_t leaf = branch * LANES, last = leaf + LANES - 1; leaf <= last; leaf++) {
+        int64_t first = pairs;
+        pairs = list_near_leaf(work, leaf, queries, first);
+        if (pairs > first)
+            screen_leaf(tree, work, leaf, first, pairs, dim);
+        if (pairs > BATCH || leaf == last) {
+            settle_hits(tree, work, pairs, dim);
+            pairs = 0;
+        }
     }
-    for (const nw_entry *pair = work->pairs; pair < kept; pair++)
-        settle(tree, work, pair->high, branch * LANES + (pair->low >> leaf_shift(dim)),
-               pair_distances(work, pair, dim));
 }
 
 SPECIALIZED void search_batches(const nw_tree *tree, const nw_queries *queries, batch *work, int dim)
 {
     memcpy(work->roots, queries->roots, (size_t)dim * sizeof(float));
-    int64_t size =
-        nw_round_up(nw_ceil_div(queries->count, nw_max(1, nw_ceil_div(queries->count, BATCH))), LANES);
+    int64_t batches = nw_max(1, nw_ceil_div(queries->count, BATCH));
+    int64_t size = nw_round_up(nw_ceil_div(queries->count, batches), LANES);
     for (int64_t first = 0; first < queries->count; first += size) {
         const float *points = queries->points + first * dim;
         uint16_t *indices = queries->indices + first;
         work->count = nw_min(size, queries->count - first);
-        load_batch(work, points, dim);
+        load_points(work, points, dim);
+        descend(tree, work, dim);
+        scale_points(work, dim);
         if (tree->leaves == 0) {
             try_every_centroid(tree, work, dim);
         } else {
             bound_by_guesses(tree, work, indices, dim);
-            descend(tree, work, points, dim);
             settle_homes(tree, work, dim);
             for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
                 visit_branch(tree, work, branch, dim);
         }
-        for (int64_t query = 0; query < work->count; query++)
-            indices[query] = (uint16_t)work->nearest[query];
+        memcpy(indices, work->nearest, (size_t)work->count * sizeof *indices);
         if (queries->distances)
-            memcpy(queries->distances + first, work->bounds, (size_t)work->count * sizeof(float));
+            memcpy(queries->distances + first, field(work->rows, BOUND), (size_t)work->count * sizeof(float));
     }
 }
 

@@ -24,13 +24,12 @@ nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree)
     nw_pool pool = {0};
     nw_tree made = {.count = centroids, .dim = dim, .depth = tree_depth(centroids)};
     made.leaves = centroids > MOST_WITHOUT_TREE ? (int64_t)1 << made.depth : 0;
-    made.centroids = NW_NEW(&pool, float, centroids *dim);
-    made.splits = NW_NEW(&pool, nw_split, made.leaves);
+    made.centroids = NW_NEW(&pool, float, dim *centroids + LANES);
+    made.splits = NW_NEW(&pool, float, made.leaves + LANES);
     made.leaf_values = NW_NEW(&pool, float, made.leaves *dim *LANES);
     made.members = NW_NEW(&pool, uint16_t, made.leaves * LANES);
     made.leaf_boxes = NW_NEW(&pool, float, made.leaves *dim * 2);
     made.branch_boxes = NW_NEW(&pool, float, made.leaves / LANES * dim * 2);
-    made.leaf_of = NW_NEW(&pool, uint16_t, centroids);
     made.keys = NW_NEW(&pool, uint64_t, centroids);
     *tree = NW_NEW(&pool, nw_tree, 1);
     if (nw_pool_status(&pool) != NW_OK) {
@@ -54,8 +53,7 @@ void nw_tree_free(nw_tree *tree)
 /* A key sorts by a value, then by the centroid's index, so no two are equal. */
 static uint64_t make_key(float value, uint64_t index)
 {
-    uint32_t bits;
-    memcpy(&bits, &value, sizeof bits);
+    uint32_t bits = nw_float_bits(value);
     bits ^= (0U - (bits >> 31)) | 0x80000000U;
     return (uint64_t)bits << 32 | index;
 }
@@ -132,7 +130,8 @@ static void split_node(nw_tree *tree, int level, int64_t position)
         before = keys[i] > before ? keys[i] : before;
     float threshold =
         centroid_of(tree, before)[coordinate] / 2 + centroid_of(tree, keys[middle])[coordinate] / 2;
-    tree->splits[((int64_t)1 << level) + position] = (nw_split){threshold, coordinate};
+    tree->splits[((int64_t)1 << level) + position] =
+        nw_bits_float((nw_float_bits(threshold) & ~(uint32_t)COORDINATE_MASK) | (uint32_t)coordinate);
 }
 
 static float highest_lane(const float *values)
@@ -156,7 +155,6 @@ static void fill_leaf(nw_tree *tree, int64_t leaf)
         for (int other = 0; other < LANES; other++)
             rank += unsorted[other] < unsorted[lane];
         members[rank] = (uint16_t)unsorted[lane];
-        tree->leaf_of[unsorted[lane]] = (uint16_t)leaf;
     }
     for (int64_t lane = count; lane < LANES; lane++)
         members[lane] = members[count - 1];

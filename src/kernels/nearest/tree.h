@@ -10,25 +10,20 @@
 
 enum {
     LANES = 16,
+    COORDINATE_MASK = 15,    /* the lowest bits of a threshold name its coordinate */
     MOST_WITHOUT_TREE = 128, /* up to here, trying every centroid is faster */
 };
-
-typedef struct {
-    float threshold;
-    int32_t coordinate;
-} nw_split;
 
 struct nw_tree {
     nw_pool pool;
     int64_t count, leaves; /* no leaves up to MOST_WITHOUT_TREE */
     int dim, depth;
     float *centroids;    /* [count, dim] */
-    nw_split *splits;    /* [leaves]: the root is 1, and the children of n are 2n and 2n + 1 */
+    float *splits;       /* [leaves] thresholds: the root is 1, and the children of n are 2n and 2n + 1 */
     float *leaf_values;  /* [leaves, dim, LANES]; a short leaf repeats its last centroid */
     uint16_t *members;   /* [leaves, LANES], rising within a leaf */
     float *leaf_boxes;   /* [branches, dim, 2, LANES]: lowest, then highest */
     float *branch_boxes; /* [branches, dim, 2] */
-    uint16_t *leaf_of;   /* [count] */
     uint64_t *keys;      /* [count], for building */
 };
 
@@ -40,10 +35,24 @@ typedef struct {
     float *distances;
 } nw_queries;
 
-/* An entry of a work list: the halves of a 32-bit word. */
+/* A query of a batch, with a leaf or a mask of leaves. The vector tiers move it as one word. */
 typedef struct {
-    uint16_t low, high;
+    uint16_t query, leaves;
 } nw_entry;
+
+static inline uint32_t nw_float_bits(float value)
+{
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+static inline float nw_bits_float(uint32_t bits)
+{
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
 
 static inline float nw_lowest_lane(const float *values)
 {
