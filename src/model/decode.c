@@ -133,8 +133,8 @@ void nw_predictor_free(nw_predictor *predictor)
         return;
     for (int64_t index = 0; predictor->blocks && index < predictor->config.blocks; index++)
         for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-            nw_packed_free(predictor->blocks[index].matrices[matrix]);
-    nw_packed_free(predictor->head);
+            nw_packed_release(predictor->blocks[index].matrices[matrix]);
+    nw_packed_release(predictor->head);
     nw_tensor_free(&predictor->embedding);
     nw_tensor_free(&predictor->positions);
     nw_pool_free(&predictor->pool);

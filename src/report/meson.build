@@ -1,5 +1,14 @@
 report_sources = files(
+  'chart.c',
+  'curves.c',
+  'facts.c',
+  'html.c',
+  'pictures.c',
+  'png.c',
+  'report.c',
+  'survey.c',
+  'tables.c',
 )
-report_needs = [pipeline_dep]
+report_needs = [pipeline_dep, dependency('zlib')]
 report_lib = static_library('report', report_sources, dependencies: report_needs)
 report_dep = declare_dependency(link_with: report_lib, dependencies: report_needs)

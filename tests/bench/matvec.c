@@ -75,7 +75,7 @@ int main(int count, char **words)
     if (status != NW_OK)
         nw_log_error(nw_message());
     for (int i = 0; i < CASES; i++)
-        nw_packed_free(matrices[i]);
+        nw_packed_release(matrices[i]);
     nw_pool_free(&pool);
     return (int)status;
 }

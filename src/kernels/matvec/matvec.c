@@ -33,13 +33,13 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
     made->kernels = current_kernels();
     nw_status status = made->kernels ? nw_packed_arrange(made) : NW_OK;
     if (status != NW_OK) {
-        nw_packed_free(made);
+        nw_packed_release(made);
         *matrix = NULL;
     }
     return status;
 }
 
-void nw_packed_free(nw_packed *matrix)
+void nw_packed_release(nw_packed *matrix)
 {
     if (!matrix)
         return;

@@ -9,7 +9,7 @@ typedef struct nw_packed nw_packed;
  * for the current tier, at about the same size; the matrix then stays on that tier. */
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix);
 /* Harmless on NULL. */
-void nw_packed_free(nw_packed *matrix);
+void nw_packed_release(nw_packed *matrix);
 
 const nw_layout *nw_packed_layout(const nw_packed *matrix);
 /* The tensor that was taken over if it is dense, else NULL. */

@@ -17,7 +17,7 @@ static void multiply(const nw_tensor *tensor, nw_tier tier, int threads, const f
     assert_ok(nw_tensor_copy(&copy, tensor));
     assert_ok(nw_packed_create(&copy, &matrix));
     assert_ok(nw_matvec(matrix, x, y));
-    nw_packed_free(matrix);
+    nw_packed_release(matrix);
 }
 
 /* Every tier must give the product of the widened matrix, write no further, and not depend on threads. */
@@ -124,7 +124,7 @@ static void rearranging_keeps_the_size(void **state)
         int64_t at_rest = nw_layout_bytes(&tensor.layout);
         assert_ok(nw_packed_create(&tensor, &matrix));
         assert_in_range(nw_packed_bytes(matrix), at_rest, at_rest + at_rest / 10);
-        nw_packed_free(matrix);
+        nw_packed_release(matrix);
     }
 }
 

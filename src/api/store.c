@@ -1,0 +1,60 @@
+#include "api/handles.h"
+#include "base/memory.h"
+#include "model/read_matrix.h"
+
+struct nowag_store {
+    nw_model model;
+};
+
+int nowag_store_open(const char *path, nowag_store **store)
+{
+    if (store)
+        *store = NULL;
+    if (!path || !store)
+        return nw_fail(NW_BAD_INPUT, "nowag_store_open: an argument is NULL");
+    nowag_store *opened = nw_alloc(1, sizeof *opened);
+    nw_status status = opened ? nw_model_open(path, &opened->model) : NW_FAILED;
+    if (status == NW_OK)
+        *store = opened;
+    else
+        nw_free(opened);
+    return status;
+}
+
+const char *nowag_store_name(const nowag_store *store, int64_t layer)
+{
+    for (int64_t block = 0, seen = 0; store && block < store->model.config.blocks; block++)
+        for (int slot = 0; slot < NW_MATRICES; slot++)
+            if (store->model.slots[block][slot] && seen++ == layer)
+                return store->model.slots[block][slot]->name;
+    return NULL;
+}
+
+int nowag_store_load(nowag_store *store, const char *name, nowag_matrix **matrix)
+{
+    if (matrix)
+        *matrix = NULL;
+    if (!store || !name || !matrix)
+        return nw_fail(NW_BAD_INPUT, "nowag_store_load: an argument is NULL");
+    const nw_model *model = &store->model;
+    const nw_entry *entry = nw_source_find(model->source, name);
+    for (int64_t block = 0; entry && block < model->config.blocks; block++)
+        for (int slot = 0; slot < NW_MATRICES; slot++)
+            if (model->slots[block][slot] == entry) {
+                nw_tensor tensor;
+                nw_status status = nw_model_read_matrix(model, block, (nw_matrix)slot, &tensor);
+                if (status == NW_OK)
+                    status = nw_api_wrap(&tensor, matrix);
+                nw_tensor_free(&tensor);
+                return status;
+            }
+    return nw_fail(NW_BAD_INPUT, "%s has no linear layer %.200s; nowag_store_name lists them",
+                   nw_source_path(model->source), name);
+}
+
+void nowag_store_close(nowag_store *store)
+{
+    if (store)
+        nw_model_close(&store->model);
+    nw_free(store);
+}

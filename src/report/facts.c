@@ -1,0 +1,73 @@
+#include "report/facts.h"
+
+#include <math.h>
+
+#include "store/bounded_json.h"
+#include "store/entry.h"
+#include "store/store.h"
+#include "text/fields.h"
+
+double nw_fact_number(const json_t *value)
+{
+    return json_is_number(value) ? json_number_value(value) : NAN;
+}
+
+/* Kinds beyond the colours share the last. */
+static int find_kind(nw_facts *facts, const char *name)
+{
+    for (int kind = 0; kind < facts->kind_count; kind++)
+        if (strcmp(facts->kinds[kind], name) == 0)
+            return kind;
+    if (facts->kind_count == NW_COLOURS)
+        return NW_COLOURS - 1;
+    facts->kinds[facts->kind_count] = facts->kind_count == NW_COLOURS - 1 ? "others" : name;
+    return facts->kind_count++;
+}
+
+static void add_layers(nw_facts *facts, const nw_source *source, const json_t *tensors)
+{
+    for (int64_t i = 0; i < nw_source_count(source); i++)
+        facts->other_bytes += nw_entry_stored_bytes(nw_source_entry(source, i));
+    for (size_t i = 0; i < json_array_size(tensors); i++) {
+        const json_t *tensor = json_array_get(tensors, i), *history = json_object_get(tensor, "history");
+        const char *name = nw_field_string(tensor, "name"), *kind = nw_field_string(tensor, "kind");
+        const nw_entry *entry = nw_source_find(source, name);
+        if (!entry) /* a running job has just dropped its shard */
+            continue;
+        facts->other_bytes -= nw_entry_stored_bytes(entry);
+        facts->layers[facts->layer_count++] = (nw_layer_facts){
+            .name = name,
+            .layout = entry->layout,
+            .kind = find_kind(facts, *kind ? kind : "linear"),
+            .block = nw_fact_number(json_object_get(tensor, "block")),
+            .error = nw_fact_number(json_object_get(tensor, "relative_error")),
+            .loss_before = nw_fact_number(json_object_get(tensor, "loss_before")),
+            .loss_after = nw_fact_number(json_object_get(tensor, "loss_after")),
+            .history = json_array_size(history) ? history : NULL,
+        };
+    }
+}
+
+nw_status nw_facts_gather(const char *store, nw_facts *facts)
+{
+    *facts = (nw_facts){0};
+    NW_TRY(nw_store_describe(store, false, &facts->description));
+    facts->blocks = nw_json_count(json_object_get(facts->description, "blocks"));
+    facts->blocks_done = nw_json_count(json_object_get(facts->description, "blocks_done"));
+    facts->complete = json_is_true(json_object_get(facts->description, "complete"));
+    const json_t *tensors = json_object_get(facts->description, "tensors");
+    facts->layers = NW_NEW(&facts->pool, nw_layer_facts, (int64_t)json_array_size(tensors));
+    NW_TRY(nw_pool_status(&facts->pool));
+    NW_TRY(nw_source_open_for(store, NW_NEED_STORE, &facts->store));
+    add_layers(facts, facts->store, tensors);
+    return NW_OK;
+}
+
+void nw_facts_free(nw_facts *facts)
+{
+    if (facts->store)
+        nw_source_close(facts->store);
+    json_decref(facts->description);
+    nw_pool_free(&facts->pool);
+    *facts = (nw_facts){0};
+}

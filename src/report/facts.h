@@ -1,0 +1,40 @@
+/* What a report says of a store, gathered for its sections. Figures that a store lacks are NaN. */
+#pragma once
+
+#include "base/memory.h"
+#include "report/chart.h"
+#include "store/source.h"
+
+/* One linear layer. */
+typedef struct {
+    const char *name;
+    nw_layout layout;
+    int kind;
+    double block, error;
+    double loss_before, loss_after; /* of fine-tuning its block */
+    const json_t *history;          /* of K-means, as [[passes, loss], ...], or NULL */
+} nw_layer_facts;
+
+typedef struct {
+    json_t *description;
+    nw_source *store;
+    nw_pool pool;
+    int64_t blocks, blocks_done, layer_count;
+    bool complete;
+    nw_layer_facts *layers; /* in the order of their blocks */
+    const char *kinds[NW_COLOURS];
+    int kind_count;
+    int64_t other_bytes; /* of the tensors that are no linear layers */
+} nw_facts;
+
+/* Free the facts whatever the status. */
+nw_status nw_facts_gather(const char *store, nw_facts *facts);
+void nw_facts_free(nw_facts *facts);
+
+/* NaN unless the value is a number. */
+double nw_fact_number(const json_t *value);
+
+static inline double nw_layer_weights(const nw_layer_facts *layer)
+{
+    return (double)layer->layout.rows * (double)layer->layout.columns;
+}

@@ -1,0 +1,248 @@
+#include <math.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "report/sections.h"
+
+enum { EVERY_KIND = -1 };
+
+typedef struct {
+    const nw_layer_facts *first, *worst;
+    double weights, bytes, source_bytes, error_sum, errors;
+    bool mixed;
+} totals;
+
+static nw_short_text encoding_text(const nw_layout *layout)
+{
+    nw_short_text text;
+    if (layout->encoding == NW_VQ)
+        snprintf(text.text, sizeof text.text, "VQ, d = %d, K = %d", layout->dim, (int)layout->centroids);
+    else if (layout->encoding == NW_DENSE)
+        snprintf(text.text, sizeof text.text, "dense %s", nw_dtype_name(layout->dtype));
+    else if (layout->group)
+        snprintf(text.text, sizeof text.text, "%d:%d", layout->keep, layout->group);
+    else
+        snprintf(text.text, sizeof text.text, "%.0f%% sparse",
+                 100 - 100 * (double)layout->kept / ((double)layout->rows * (double)layout->columns));
+    return text;
+}
+
+static totals add_up(const nw_facts *facts, int kind)
+{
+    totals sum = {0};
+    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
+        if (kind != EVERY_KIND && layer->kind != kind)
+            continue;
+        sum.first = sum.first ? sum.first : layer;
+        sum.mixed |= strcmp(encoding_text(&layer->layout).text, encoding_text(&sum.first->layout).text) != 0;
+        sum.weights += nw_layer_weights(layer);
+        sum.bytes += (double)nw_layout_bytes(&layer->layout);
+        sum.source_bytes += nw_layer_weights(layer) * (double)nw_dtype_bytes(layer->layout.dtype);
+        if (isnan(layer->error))
+            continue;
+        sum.error_sum += layer->error;
+        sum.errors++;
+        sum.worst = sum.worst && sum.worst->error >= layer->error ? sum.worst : layer;
+    }
+    return sum;
+}
+
+static nw_short_text figure_text(double value, int decimals, const char *unit)
+{
+    nw_short_text text = {"–"};
+    if (fabs(value) < 1e15)
+        snprintf(text.text, sizeof text.text, "%.*f%s", decimals, value, unit);
+    return text;
+}
+
+static nw_short_text error_text(double error)
+{
+    return figure_text(100 * error, 2, "%");
+}
+
+static nw_short_text bits_text(double bytes, double weights)
+{
+    return figure_text(8 * bytes / weights, 2, "");
+}
+
+static double described(const nw_facts *facts, const char *key)
+{
+    return nw_fact_number(json_object_get(facts->description, key));
+}
+
+static void write_tile(FILE *page, const char *label, const char *value)
+{
+    fprintf(page, "<div><dt>%s</dt><dd>%s</dd></div>\n", label, value);
+}
+
+static void begin_table(FILE *page, const char *const *headings)
+{
+    fputs("<div class=\"scroll\"><table><tr>", page);
+    for (; *headings; headings++)
+        nw_html_element(page, "th", *headings);
+    fputs("</tr>\n", page);
+}
+
+static void write_bar(FILE *page, int colour, double share)
+{
+    fprintf(page, "<td class=\"bar\"><i class=\"c%d\" style=\"width:%.1f%%\"></i></td>", colour,
+            100 * fmin(fmax(share, 0), 1));
+}
+
+static void write_shape(FILE *page, const nw_layout *layout, const char *encoding)
+{
+    fprintf(page, "<td>%lld × %lld</td><td>%s</td>", (long long)layout->rows, (long long)layout->columns,
+            encoding);
+}
+
+void nw_write_headline(FILE *page, const nw_facts *facts, const char *title)
+{
+    totals all = add_up(facts, EVERY_KIND);
+    fputs("<header><p class=\"brand\">nowag report</p>", page);
+    nw_html_element(page, "h1", title);
+    fprintf(page, "<p>%lld linear layers", (long long)facts->layer_count);
+    if (all.first)
+        fprintf(page, " · %s", all.mixed ? "mixed encodings" : encoding_text(&all.first->layout).text);
+    fputs("</p>\n", page);
+    if (!facts->complete)
+        fputs("<p class=\"warning\">This store is unfinished. The figures cover the blocks that are "
+              "done.</p>\n",
+              page);
+    fputs("</header><dl class=\"tiles\">\n", page);
+    write_tile(page, "True bits per weight",
+               figure_text(all.first ? described(facts, "bits_per_weight") : NAN, 2, "").text);
+    write_tile(page, "Layers shrank by", figure_text(all.source_bytes / all.bytes, 1, "×").text);
+    write_tile(page, "Mean relative error",
+               error_text(all.first ? described(facts, "relative_error") : NAN).text);
+    write_tile(page, "On disk", nw_bytes_text((int64_t)described(facts, "bytes")).text);
+    char blocks[48];
+    snprintf(blocks, sizeof blocks, "%lld of %lld", (long long)facts->blocks_done, (long long)facts->blocks);
+    write_tile(page, "Blocks done", blocks);
+    fputs("</dl>\n", page);
+}
+
+void nw_write_kinds(FILE *page, const nw_facts *facts)
+{
+    if (!facts->kind_count)
+        return;
+    totals kinds[NW_COLOURS];
+    double longest = 0;
+    for (int kind = 0; kind < facts->kind_count; kind++) {
+        kinds[kind] = add_up(facts, kind);
+        longest = fmax(longest, kinds[kind].error_sum / kinds[kind].errors);
+    }
+    nw_html_section(page, "Error by kind of matrix",
+                    "The mean over the blocks, and the block that fared worst.");
+    begin_table(page, (const char *[]){"Kind", "Mean error", "", "Worst", "In block", "Bits per weight",
+                                       "Shape", "Encoding", NULL});
+    for (int kind = 0; kind < facts->kind_count; kind++) {
+        const totals *sum = &kinds[kind];
+        fputs("<tr><td>", page);
+        nw_chart_key(page, kind, facts->kinds[kind]);
+        fprintf(page, "</td><td>%s</td>", error_text(sum->error_sum / sum->errors).text);
+        write_bar(page, kind, sum->error_sum / sum->errors / longest);
+        fprintf(page, "<td>%s</td><td>%s</td><td>%s</td>",
+                error_text(sum->worst ? sum->worst->error : NAN).text,
+                figure_text(sum->worst ? sum->worst->block : NAN, 0, "").text,
+                bits_text(sum->bytes, sum->weights).text);
+        write_shape(page, &sum->first->layout,
+                    sum->mixed ? "mixed" : encoding_text(&sum->first->layout).text);
+        fputs("</tr>\n", page);
+    }
+    fputs("</table></div></section>\n", page);
+}
+
+enum { INDICES, CODEBOOKS, SCALES, KEPT, POSITIONS, DENSE, PARTS };
+
+static void add_parts(const nw_layout *layout, int64_t parts[PARTS])
+{
+    int64_t whole = nw_layout_bytes(layout);
+    if (layout->encoding == NW_VQ) {
+        int64_t indices = layout->rows * nw_index_row_bytes(layout);
+        int64_t codebook = layout->centroids * layout->dim * nw_dtype_bytes(NW_BF16);
+        parts[INDICES] += indices;
+        parts[CODEBOOKS] += codebook;
+        parts[SCALES] += whole - indices - codebook;
+    } else if (layout->encoding == NW_SPARSE) {
+        parts[KEPT] += layout->kept * nw_dtype_bytes(layout->dtype);
+        parts[POSITIONS] += whole - layout->kept * nw_dtype_bytes(layout->dtype);
+    } else {
+        parts[DENSE] += whole;
+    }
+}
+
+/* `weights` is NaN for what is no part of the linear layers. */
+static void write_size(FILE *page, const char *label, int colour, double bytes, double weights,
+                       double longest)
+{
+    fprintf(page, "<tr><td>%s</td><td>%s</td><td>%s</td>", label, nw_bytes_text((int64_t)bytes).text,
+            bits_text(bytes, weights).text);
+    write_bar(page, colour, bytes / longest);
+    fputs("</tr>\n", page);
+}
+
+void nw_write_sizes(FILE *page, const nw_facts *facts)
+{
+    static const char *const labels[PARTS] = {"&emsp;indices",         "&emsp;codebooks",
+                                              "&emsp;scales",          "&emsp;kept weights",
+                                              "&emsp;their positions", "&emsp;left dense"};
+    enum { PACKED = 0, PART = 5, UNTOUCHED = 7 };
+    int64_t parts[PARTS] = {0};
+    for (int64_t i = 0; i < facts->layer_count; i++)
+        add_parts(&facts->layers[i].layout, parts);
+    totals all = add_up(facts, EVERY_KIND);
+    double disk = described(facts, "bytes");
+    double longest = fmax(fmax(all.source_bytes, all.bytes), fmax((double)facts->other_bytes, disk));
+    nw_html_section(
+        page, "Sizes",
+        "True bits per weight count all that the linear layers need. Embeddings, norms, biases and "
+        "the output head are not compressed. On disk, after zstd, the store also holds the tokenizer.");
+    begin_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
+    write_size(page, "Layers before", UNTOUCHED, all.source_bytes, all.weights, longest);
+    write_size(page, "Layers now", PACKED, all.bytes, all.weights, longest);
+    for (int part = 0; part < PARTS; part++)
+        if (parts[part])
+            write_size(page, labels[part], PART, (double)parts[part], all.weights, longest);
+    write_size(page, "Other tensors", UNTOUCHED, (double)facts->other_bytes, NAN, longest);
+    write_size(page, "Store on disk", PACKED, disk, NAN, longest);
+    fputs("</table></div></section>\n", page);
+}
+
+void nw_write_settings(FILE *page, const nw_facts *facts)
+{
+    nw_html_section(page, "Settings", "All that decided the result. Inputs appear as their fingerprints.");
+    fputs("<dl class=\"pairs\">\n", page);
+    const char *key;
+    json_t *settings = json_object_get(facts->description, "settings"), *value;
+    json_object_foreach(settings, key, value)
+    {
+        char *spelt = json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(8));
+        fputs("<div>", page);
+        nw_html_element(page, "dt", key);
+        nw_html_element(page, "dd", json_is_string(value) ? json_string_value(value) : spelt);
+        fputs("</div>\n", page);
+        free(spelt);
+    }
+    fputs("</dl></section>\n", page);
+}
+
+void nw_write_layers(FILE *page, const nw_facts *facts)
+{
+    if (!facts->layer_count)
+        return;
+    nw_html_section(page, "Every matrix", "Shapes are outputs × inputs.");
+    fprintf(page, "<details><summary>Show all %lld</summary>", (long long)facts->layer_count);
+    begin_table(page,
+                (const char *[]){"Tensor", "Error", "Bits per weight", "Size", "Shape", "Encoding", NULL});
+    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
+        int64_t bytes = nw_layout_bytes(&layer->layout);
+        fputs("<tr><td>", page);
+        nw_chart_key(page, layer->kind, layer->name);
+        fprintf(page, "</td><td>%s</td><td>%s</td><td>%s</td>", error_text(layer->error).text,
+                bits_text((double)bytes, nw_layer_weights(layer)).text, nw_bytes_text(bytes).text);
+        write_shape(page, &layer->layout, encoding_text(&layer->layout).text);
+        fputs("</tr>\n", page);
+    }
+    fputs("</table></div></details></section>\n", page);
+}
