@@ -126,28 +126,26 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
 {
     if (!facts->kind_count)
         return;
-    totals kinds[NW_COLOURS];
     double longest = 0;
     for (int kind = 0; kind < facts->kind_count; kind++) {
-        kinds[kind] = add_up(facts, kind);
-        longest = fmax(longest, kinds[kind].error_sum / kinds[kind].errors);
+        totals sum = add_up(facts, kind);
+        longest = fmax(longest, sum.error_sum / sum.errors);
     }
     nw_html_section(page, "Error by kind of matrix",
                     "The mean over the blocks, and the block that fared worst.");
     begin_table(page, (const char *[]){"Kind", "Mean error", "", "Worst", "In block", "Bits per weight",
                                        "Shape", "Encoding", NULL});
     for (int kind = 0; kind < facts->kind_count; kind++) {
-        const totals *sum = &kinds[kind];
+        totals sum = add_up(facts, kind);
         fputs("<tr><td>", page);
         nw_chart_key(page, kind, facts->kinds[kind]);
-        fprintf(page, "</td><td>%s</td>", error_text(sum->error_sum / sum->errors).text);
-        write_bar(page, kind, sum->error_sum / sum->errors / longest);
+        fprintf(page, "</td><td>%s</td>", error_text(sum.error_sum / sum.errors).text);
+        write_bar(page, kind, sum.error_sum / sum.errors / longest);
         fprintf(page, "<td>%s</td><td>%s</td><td>%s</td>",
-                error_text(sum->worst ? sum->worst->error : NAN).text,
-                figure_text(sum->worst ? sum->worst->block : NAN, 0, "").text,
-                bits_text(sum->bytes, sum->weights).text);
-        write_shape(page, &sum->first->layout,
-                    sum->mixed ? "mixed" : encoding_text(&sum->first->layout).text);
+                error_text(sum.worst ? sum.worst->error : NAN).text,
+                figure_text(sum.worst ? sum.worst->block : NAN, 0, "").text,
+                bits_text(sum.bytes, sum.weights).text);
+        write_shape(page, &sum.first->layout, sum.mixed ? "mixed" : encoding_text(&sum.first->layout).text);
         fputs("</tr>\n", page);
     }
     fputs("</table></div></section>\n", page);
