@@ -49,8 +49,7 @@ const nw_command nw_commands[NW_COMMANDS] = {
 enum {
     EVERY = (1U << NW_COMMANDS) - 1,
     COMPRESSING = ONLY(COMPRESS) | ONLY(PLAN),
-    RESUMING = COMPRESSING | ONLY(FINETUNE),
-    CALIBRATING = RESUMING | ONLY(STATS),
+    CALIBRATING = COMPRESSING | ONLY(FINETUNE) | ONLY(STATS),
     SWEEPING = CALIBRATING | ONLY(EVAL),
     CONVERTING = ONLY(IMPORT) | ONLY(EXPORT),
     WRITING = CALIBRATING | CONVERTING | ONLY(REPORT),
@@ -161,7 +160,7 @@ const nw_option nw_options[] = {
      "memory budget of each rank, as 8G", "from Slurm, the cgroup or the node", .least = 1, .most = 0x1p60},
     {"scratch", "DIR", NW_VALUE_PATH, JOB(scratch), SWEEPING,
      "where hidden states go when they exceed the budget", .fallback = "$TMPDIR"},
-    {"checkpoint-every", "SECONDS", NW_VALUE_DURATION, JOB(checkpoint_every), RESUMING,
+    {"checkpoint-every", "SECONDS", NW_VALUE_DURATION, JOB(checkpoint_every), CALIBRATING,
      "time between checkpoints, as 900, 15m or 00:15:00", .least = 0, .most = 1e9},
     {"time-limit", "SECONDS", NW_VALUE_DURATION, JOB(time_limit), SWEEPING | CONVERTING,
      "stop after this long, with exit status 75, as 3600, 1h or 01:00:00", "none", .least = 0, .most = 1e9},
