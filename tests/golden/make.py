@@ -1,0 +1,56 @@
+"""Makes any golden store that is missing, and records its values. One that exists is never made again.
+
+Usage: PYTHONPATH=tests/system python3 tests/golden/make.py build/nowag
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import synthetic
+from stores import GOLDEN, digests
+
+LLAMA = synthetic.TINY_LLAMA | {
+    "hidden_size": 16,
+    "intermediate_size": 28,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "num_key_value_heads": 1,
+    "max_position_embeddings": 32,
+    "tie_word_embeddings": True,
+    "vocab_size": 258,
+}
+GPT2 = {"model_type": "gpt2", "n_embd": 12, "n_head": 2, "n_layer": 1, "n_positions": 32, "vocab_size": 258}
+RECIPES = {
+    "dense": (LLAMA, "f16", None),
+    "sparse": (GPT2, "f32", ["--method", "prune", "--sparsity", 0.6]),
+    "two-of-four": (LLAMA, "bf16", ["--method", "prune", "--sparsity", "2:4"]),
+    "vq": (GPT2, "bf16", ["--method", "vq", "--dim", 5, "--bits", 1]),
+}
+
+
+def nowag(*args):
+    command = [sys.argv[1], *map(str, args), "--json", "--quiet"]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def make(store, config, dtype, options, scratch):
+    model, text = synthetic.write_model(scratch / "model", config, dtype), GOLDEN / "text.txt"
+    if options:
+        nowag("compress", model, store, "--calib", text, "--samples", 8, *options)
+    else:
+        nowag("import", model, store)
+    nowag("export", store, scratch / "export", "--dtype", "f32")
+    expected = {
+        "perplexity": nowag("eval", store, "--text", text)["perplexity"],
+        "tensors": digests(synthetic.read_safetensors(scratch / "export")),
+    }
+    store.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+for name, recipe in RECIPES.items():
+    if not (GOLDEN / name).exists():
+        with tempfile.TemporaryDirectory() as folder:
+            make(GOLDEN / name, *recipe, Path(folder))

@@ -1,0 +1,64 @@
+"""transformers loads our exports, and `load_model` our stores, with the perplexity of `nowag eval`."""
+
+import math
+
+import numpy as np
+import pytest
+import synthetic
+import torch
+import transformers
+from stores import package
+
+LLAMA = synthetic.TINY_LLAMA
+GPT2 = {"model_type": "gpt2", "n_embd": 32, "n_head": 2, "n_layer": 2, "n_positions": 64, "vocab_size": 260}
+CONFIGS = {
+    "llama": LLAMA,
+    "qwen2": LLAMA
+    | {"model_type": "qwen2", "architectures": ["Qwen2ForCausalLM"], "tie_word_embeddings": True},
+    "gpt2": GPT2 | {"bos_token_id": 256, "eos_token_id": 257},
+}
+METHODS = {"vq": ["--dim", 3, "--bits", 3], "2:4": ["--method", "prune", "--sparsity", "2:4"]}
+WINDOWS, LENGTH = 4, 64
+
+
+def perplexity(model, ids):
+    windows = torch.tensor(ids[: WINDOWS * LENGTH]).view(WINDOWS, LENGTH)
+    with torch.no_grad():
+        return math.exp(model(windows, labels=windows).loss)
+
+
+def write_old_checkpoint(folder, family):
+    """With the buffers that old versions saved and, for GPT-2, no prefix on the names."""
+    tensors = synthetic.read_safetensors(synthetic.write_model(folder, CONFIGS[family]))
+    if family == "gpt2":
+        tensors = {name.removeprefix("transformer."): array for name, array in tensors.items()}
+        tensors |= {"h.0.attn.bias": np.tri(64)[None, None], "h.0.attn.masked_bias": np.array(-1e4)}
+    else:
+        tensors["model.layers.0.self_attn.rotary_emb.inv_freq"] = np.ones(8)
+    synthetic.write_safetensors(folder / "model.safetensors", tensors, "bf16")
+    return folder
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("family", CONFIGS)
+def test_both_routes_give_our_perplexity(nowag, text, tmp_path, monkeypatch, family, method):
+    source, store = write_old_checkpoint(tmp_path / "model", family), tmp_path / "store"
+    nowag("compress", source, store, "--calib", text, "--samples", 4, *METHODS[method])
+    ours = nowag.json("eval", store, "--text", text, "--windows", WINDOWS, "--seq-len", LENGTH)["perplexity"]
+    ids = nowag.json("tokenize", store, "--text", text)
+
+    nowag("export", store, tmp_path / "out", env={"NOWAG_EXPORT_FILE_BYTES": 100000})
+    exported, report = transformers.AutoModelForCausalLM.from_pretrained(
+        tmp_path / "out", dtype=torch.float32, output_loading_info=True
+    )
+    assert not any(report.values()), report
+    assert perplexity(exported, ids) == pytest.approx(ours, rel=1e-3)
+
+    packed = package.load_model(store)
+    monkeypatch.setattr(package.layers, "PANEL_WEIGHTS", 1000)
+    assert perplexity(packed, ids) == pytest.approx(ours, rel=1e-5)
+    layers = [layer for layer in packed.modules() if isinstance(layer, package.layers.PackedLinear)]
+    assert len(layers) == len(nowag.json("info", store)["tensors"])
+    assert packed.get_memory_footprint() < 0.7 * exported.get_memory_footprint()
+    prompt = package.load_tokenizer(store)("Bada", return_tensors="pt").input_ids
+    assert packed.generate(prompt, min_new_tokens=3, max_new_tokens=3).shape[1] == prompt.shape[1] + 3

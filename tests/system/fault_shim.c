@@ -1,0 +1,72 @@
+/* Preloaded by test_store.py. FAULT_AT numbers the changes to files under FAULT_FOLDER, from 1, and FAULT
+ * says what happens at that one: "kill", "pause", or "full" (which lasts). With FAULT_NO_LOCKS, flock fails.
+ */
+#include <dlfcn.h>
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
+
+static int is_fault(const char *fault)
+{
+    return getenv("FAULT") && strcmp(getenv("FAULT"), fault) == 0;
+}
+
+static int is_due(const char *path)
+{
+    static _Atomic long changes;
+    const char *folder = getenv("FAULT_FOLDER");
+    return folder && strncmp(path, folder, strlen(folder)) == 0 &&
+           ++changes >= strtol(getenv("FAULT_AT"), NULL, 10);
+}
+
+static void before_naming(const char *path)
+{
+    if (is_fault("kill") && is_due(path))
+        raise(SIGKILL);
+    if (is_fault("pause") && is_due(path))
+        for (;;)
+            pause();
+}
+
+int rename(const char *from, const char *to)
+{
+    before_naming(to);
+    return REAL(rename)(from, to);
+}
+
+int unlink(const char *path)
+{
+    before_naming(path);
+    return REAL(unlink)(path);
+}
+
+ssize_t pwrite64(int descriptor, const void *bytes, size_t size, off64_t offset)
+{
+    char link[64];
+    char path[4096] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", descriptor);
+    if (is_fault("full") && readlink(link, path, sizeof path - 1) > 0 && is_due(path)) {
+        errno = ENOSPC;
+        return -1;
+    }
+    return REAL(pwrite64)(descriptor, bytes, size, offset);
+}
+
+ssize_t pwrite(int descriptor, const void *bytes, size_t size, off_t offset)
+{
+    return pwrite64(descriptor, bytes, size, offset);
+}
+
+int flock(int descriptor, int operation)
+{
+    if (!getenv("FAULT_NO_LOCKS"))
+        return REAL(flock)(descriptor, operation);
+    errno = ENOSYS;
+    return -1;
+}
