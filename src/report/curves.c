@@ -2,6 +2,8 @@
 
 #include "report/sections.h"
 
+enum { CURVE_POINTS = 24 };
+
 static nw_status start_series(nw_pool *pool, const char *name, int colour, int64_t room, nw_series *series)
 {
     *series = (nw_series){.name = name, .colour = colour};
@@ -49,52 +51,59 @@ static nw_status write_errors(FILE *page, const nw_facts *facts, nw_pool *pool)
     return NW_OK;
 }
 
-/* `member` is 0 for the passes and 1 for the loss. */
+enum { PASSES, LOSS }; /* the members of a step of history */
+
 static double history_at(const json_t *history, size_t step, size_t member)
 {
     return nw_fact_number(json_array_get(json_array_get(history, step), member));
 }
 
-/* The layer of this kind that ended nearest to the kind's mean loss, or NULL. */
-static const nw_layer_facts *typical_layer(const nw_facts *facts, int kind, nw_series *ends)
+/* Straight between the steps, and level before the first and after the last. */
+static double loss_at(const json_t *history, double passes)
 {
-    double sum = 0;
-    ends->count = 0;
-    for (int64_t i = 0; i < facts->layer_count; i++) {
-        const json_t *history = facts->layers[i].history;
-        if (facts->layers[i].kind == kind && history) {
-            add_point(ends, (double)i, history_at(history, json_array_size(history) - 1, 1));
-            sum += ends->y[ends->count - 1];
+    size_t next = 0, last = json_array_size(history) - 1;
+    while (next < last && history_at(history, next, PASSES) < passes)
+        next++;
+    double end = history_at(history, next, PASSES), loss = history_at(history, next, LOSS);
+    if (next == 0 || end <= passes)
+        return loss;
+    double share = (end - passes) / (end - history_at(history, next - 1, PASSES));
+    return loss + share * (history_at(history, next - 1, LOSS) - loss);
+}
+
+/* Each matrix has steps of its own, so the mean is taken at points that crowd towards the steep start. */
+static void add_mean_history(const nw_facts *facts, int kind, nw_series *curve)
+{
+    const nw_layer_facts *end = facts->layers + facts->layer_count;
+    double longest = 0, matrices = 0;
+    for (const nw_layer_facts *layer = facts->layers; layer < end; layer++)
+        if (layer->kind == kind && layer->history) {
+            longest = fmax(longest, history_at(layer->history, json_array_size(layer->history) - 1, PASSES));
+            matrices++;
         }
+    for (int point = 0; point < CURVE_POINTS && matrices > 0; point++) {
+        double passes = longest * pow(point / (CURVE_POINTS - 1.0), 1.5), sum = 0;
+        for (const nw_layer_facts *layer = facts->layers; layer < end; layer++)
+            sum += layer->kind == kind && layer->history ? loss_at(layer->history, passes) : 0;
+        add_point(curve, passes, 100 * sum / matrices);
     }
-    if (!ends->count)
-        return NULL;
-    int64_t nearest = 0;
-    double mean = sum / (double)ends->count;
-    for (int64_t i = 1; i < ends->count; i++)
-        nearest = fabs(ends->y[i] - mean) < fabs(ends->y[nearest] - mean) ? i : nearest;
-    return &facts->layers[(int64_t)ends->x[nearest]];
 }
 
 static nw_status write_convergence(FILE *page, const nw_facts *facts, nw_pool *pool)
 {
-    nw_series series[NW_COLOURS], ends;
+    nw_series series[NW_COLOURS];
     int count = 0;
-    NW_TRY(start_series(pool, NULL, 0, facts->layer_count, &ends));
     for (int kind = 0; kind < facts->kind_count; kind++) {
-        const nw_layer_facts *layer = typical_layer(facts, kind, &ends);
-        if (!layer)
-            continue;
-        nw_series *curve = &series[count++];
-        NW_TRY(start_series(pool, layer->name, kind, (int64_t)json_array_size(layer->history), curve));
-        for (size_t step = 0; step < json_array_size(layer->history); step++)
-            add_point(curve, history_at(layer->history, step, 0), 100 * history_at(layer->history, step, 1));
+        NW_TRY(start_series(pool, facts->kinds[kind], kind, CURVE_POINTS, &series[count]));
+        add_mean_history(facts, kind, &series[count]);
+        count += series[count].count > 0;
     }
     if (count)
-        write_chart(page, "K-means convergence",
-                    "The weighted loss on the normalized weights, as a share of their energy, for the most "
-                    "typical matrix of each kind.",
-                    &(nw_chart){"passes over the matrix", "loss, %", .dots = false}, series, count);
+        write_chart(
+            page, "K-means convergence",
+            "The weighted loss on the normalized weights, as a share of their energy, in the mean over "
+            "the blocks. The fast schedule starts on samples of the rows, so its early figures are rough.",
+            &(nw_chart){"passes over the matrix", "loss, %", .dots = false}, series, count);
     return NW_OK;
 }
 

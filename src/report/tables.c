@@ -112,7 +112,7 @@ void nw_write_headline(FILE *page, const nw_facts *facts, const char *title)
     fputs("</header><dl class=\"tiles\">\n", page);
     write_tile(page, "True bits per weight",
                figure_text(all.first ? described(facts, "bits_per_weight") : NAN, 2, "").text);
-    write_tile(page, "Layers shrank by", figure_text(all.source_bytes / all.bytes, 1, "×").text);
+    write_tile(page, "Layers compressed", figure_text(all.source_bytes / all.bytes, 1, "×").text);
     write_tile(page, "Mean relative error",
                error_text(all.first ? described(facts, "relative_error") : NAN).text);
     write_tile(page, "On disk", nw_bytes_text((int64_t)described(facts, "bytes")).text);

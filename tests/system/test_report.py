@@ -8,6 +8,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import stores
 import synthetic
 
 HOSTILE = "<img src=x onerror=\"document.title='hit'\">&amp;'"
@@ -105,6 +106,22 @@ def test_normalization_takes_out_an_outlier_column(nowag, tiny, text, tmp_path):
     content = (tmp_path / "page.html").read_text()
     figures = [float(figure) for figure in re.findall(r"([\d.]+)(?:× the| standard)", content)]
     assert figures == pytest.approx([*peaks, *reaches, 0, 0, 0, 0], abs=0.06)
+
+
+def test_an_unfinished_store_with_hostile_records(nowag, store, tmp_path):
+    forged = shutil.copytree(store, tmp_path / "store")
+    manifest = stores.read_manifest(forged)
+    manifest["complete"], manifest["settings"][HOSTILE] = False, [HOSTILE]
+    manifest["shards"] = [shard for shard in manifest["shards"] if shard["file"] == "block-0000.h5"]
+    layers = [tensor for tensor in manifest["shards"][0]["tensors"] if "notes" in tensor]
+    layers[0]["name"] = layers[0]["notes"]["kind"] = HOSTILE
+    layers[1]["notes"].update(history=[[1e300, -1e300], "text", []], loss_before=0, loss_after=1e308)
+    layers[2]["notes"]["relative_error"] = HOSTILE
+    stores.forge(forged, manifest)
+    nowag("report", forged, tmp_path / "page.html")
+    content = (tmp_path / "page.html").read_text()
+    assert "unfinished" in content and "1 of 3" in content
+    assert "<img" not in content and f"</i>{HOSTILE}</td>" in html.unescape(content)
 
 
 def test_a_tuned_store_shows_its_losses(nowag, store, tiny, text, tmp_path):
