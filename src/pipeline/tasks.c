@@ -17,7 +17,7 @@ typedef struct {
     int64_t task_count;
     nw_tokenizer *tokenizer;
     bool adds_bos;
-    int64_t longest_window, shortened;
+    int64_t longest_window, shortened, cut_choices;
     nw_tokens ids, context, whole;
     nw_score_request *requests;
     int64_t count, capacity;
@@ -33,7 +33,7 @@ static void free_evaluation(evaluation *work)
     free(work->context.ids);
     free(work->whole.ids);
     free(work->requests);
-    nw_packed_free(&work->sequences);
+    nw_sequences_free(&work->sequences);
 }
 
 static nw_status read_tasks(const nw_job *job, evaluation *work)
@@ -74,17 +74,14 @@ static nw_status add_request(evaluation *work, const char *text, const nw_choice
     int64_t scored = whole->count - context->count;
     if (context->count == 0 || scored <= 0)
         return nw_fail(NW_BAD_INPUT, "a choice has no tokens of %s", scored <= 0 ? "its own" : "context");
-    if (scored > work->longest_window)
-        return nw_fail(NW_BAD_INPUT,
-                       "a choice has %" PRId64
-                       " tokens, but the model's context or --seq-len allows %" PRId64,
-                       scored, work->longest_window);
+    work->cut_choices += scored > work->longest_window;
     int64_t lost = nw_max(0, whole->count - 1 - work->longest_window);
     work->shortened += lost > 0;
     NW_TRY(NW_RESERVE(work, requests, work->count + 1));
-    work->requests[work->count++] =
-        (nw_score_request){.start = work->ids.count, .count = whole->count - lost, .scored = scored};
-    NW_TRY(nw_tokens_append(&work->ids, context->ids + lost, context->count - lost));
+    work->requests[work->count++] = (nw_score_request){.start = work->ids.count + lost,
+                                                       .count = whole->count - lost,
+                                                       .scored = nw_min(scored, work->longest_window)};
+    NW_TRY(nw_tokens_append(&work->ids, context->ids, context->count));
     return nw_tokens_append(&work->ids, whole->ids + context->count, scored);
 }
 
@@ -129,6 +126,9 @@ static nw_status prepare(const nw_job *job, evaluation *work)
     if (work->shortened > 0)
         nw_warn("%" PRId64 " of %" PRId64 " prompts are longer than %" PRId64 " tokens, and lose their start",
                 work->shortened, work->count, work->longest_window);
+    if (work->cut_choices > 0)
+        nw_warn("in %" PRId64 " of them the choice itself is too long, and only its end is scored",
+                work->cut_choices);
     NW_TRY(
         nw_pack_requests(work->ids.ids, work->requests, work->count, work->longest_window, &work->sequences));
     nw_log("tasks: %" PRId64 " choices, packed into %" PRId64 " windows of %" PRId64 " tokens", work->count,

@@ -94,7 +94,7 @@ nw_status nw_pack_requests(const int32_t *ids, nw_score_request *requests, int64
     return status;
 }
 
-void nw_packed_free(nw_sequences *sequences)
+void nw_sequences_free(nw_sequences *sequences)
 {
     nw_free(sequences->ids);
     nw_free(sequences->positions);

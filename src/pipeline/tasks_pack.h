@@ -13,7 +13,7 @@ typedef struct {
  * `longest_window` + 1 tokens. Free the sequences even after a failure. */
 nw_status nw_pack_requests(const int32_t *ids, nw_score_request *requests, int64_t count,
                            int64_t longest_window, nw_sequences *sequences);
-void nw_packed_free(nw_sequences *sequences);
+void nw_sequences_free(nw_sequences *sequences);
 
 /* The sum over a request's scored tokens of `values`, which is shaped like the windows. */
 double nw_request_sum(const nw_score_request *request, const float *values);

@@ -31,6 +31,8 @@ static const char *marked_encoding(nw_text bytes)
 static const char *guess_encoding(nw_text bytes)
 {
     int64_t size = nw_min(bytes.size, SAMPLE_BYTES), zeros[4] = {0};
+    if (size > 4)
+        size -= size % 4;
     for (int64_t at = 0; at < size; at++)
         zeros[at % 4] += bytes.bytes[at] == 0;
     int64_t quads = size / 4, even = zeros[0] + zeros[2], odd = zeros[1] + zeros[3];
