@@ -10,12 +10,12 @@
 
 enum { MAX_FILE_BYTES = 128 << 20, MAX_FILE_VALUES = 1 << 22, MAX_ADDED_BYTES = 4 << 20 };
 
-static nw_status parse_text(nw_text text, json_t **root)
+static nw_status parse_text(nw_text text, size_t flags, json_t **root)
 {
     nw_json_scan scan = {.value_limit = MAX_FILE_VALUES};
     NW_TRY(nw_json_scan_more(&scan, text));
     json_error_t error;
-    *root = json_loadb(text.bytes, (size_t)text.size, JSON_ALLOW_NUL, &error);
+    *root = json_loadb(text.bytes, (size_t)text.size, JSON_ALLOW_NUL | flags, &error);
     if (!*root && strncmp(text.bytes, "version https://git-lfs", 23) == 0)
         return nw_fail(NW_BAD_INPUT, "this is a Git LFS pointer; fetch the file with `git lfs pull`");
     if (!*root)
@@ -29,7 +29,7 @@ static nw_status name_file(nw_status status, const char *origin, const char *nam
     return status == NW_OK ? NW_OK : nw_fail(status, "%s: %s: %s", origin, name, nw_message());
 }
 
-static nw_status parse_file(nw_text file, const char *origin, const char *name, json_t **root)
+static nw_status parse_file(nw_text file, const char *origin, const char *name, size_t flags, json_t **root)
 {
     if (file.size > MAX_FILE_BYTES)
         return nw_fail(NW_BAD_INPUT, "%s: %s is larger than the limit of %d MiB", origin, name,
@@ -39,7 +39,7 @@ static nw_status parse_file(nw_text file, const char *origin, const char *name, 
     nw_status status = nw_decode_bytes(file.bytes, file.size, NULL, name, &text, &size);
     if (status != NW_OK)
         return nw_fail(status, "%s: %s", origin, nw_message());
-    status = parse_text((nw_text){text, size}, root);
+    status = parse_text((nw_text){text, size}, flags, root);
     free(text);
     return name_file(status, origin, name);
 }
@@ -130,9 +130,11 @@ nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *co
     *tokenizer = nw_alloc(1, sizeof **tokenizer);
     nw_status status = *tokenizer ? NW_OK : NW_FAILED;
     if (status == NW_OK)
-        status = parse_file((nw_text){json, json_size}, origin, "tokenizer.json", &root);
+        status = parse_file((nw_text){json, json_size}, origin, "tokenizer.json", 0, &root);
+    /* transformers writes a model_max_length of 10^30, which is too large for an integer. */
     if (status == NW_OK && config)
-        status = parse_file((nw_text){config, config_size}, origin, "tokenizer_config.json", &settings);
+        status = parse_file((nw_text){config, config_size}, origin, "tokenizer_config.json",
+                            JSON_DECODE_INT_AS_REAL, &settings);
     if (status == NW_OK)
         status = name_file(build(*tokenizer, root, numbered), origin, "tokenizer.json");
     if (status == NW_OK)

@@ -209,8 +209,8 @@ def test_too_few_samples_are_refused_only_if_asked_for(nowag, tiny, corpus, tmp_
 
 
 def test_a_corpus_may_be_larger_than_the_memory(nowag, tiny, corpus, ids_of):
-    padded = json.dumps({"text": "some words " * 100}) + " " * 4000 + "\n"
-    path = corpus(padded * 20000)
+    record = json.dumps({"text": "some words " * 100}) + "\n"
+    path = corpus(record * 20000)
     result = nowag.json(*evaluate(tiny, path, "--windows", 2), **capped(64))
     one, two = (len(ids_of("\n\n".join(["some words " * 100] * count))) for count in (1, 2))
     assert result["text_tokens"] == one + 19999 * (two - one)

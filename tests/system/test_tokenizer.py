@@ -150,7 +150,7 @@ def test_there_is_one_bos_and_the_config_decides(tokenize, tmp_path):
     assert tokenize(tmp_path, "<s>aab<s>") == [3, 0, 2, 3]
     assert tokenize(tmp_path, "") == [3]
     assert tokenize(write_small(tmp_path, {"add_bos_token": False}), "aab") == [0, 2]
-    wanted = {"add_bos_token": True, "bos_token": {"content": "<s>"}}
+    wanted = {"add_bos_token": True, "bos_token": {"content": "<s>"}, "model_max_length": 10**30}
     assert tokenize(write_small(tmp_path, wanted, post_processor=None), "aab") == [3, 0, 2]
 
 
