@@ -1,4 +1,4 @@
-/* Matrix products in f32, on BLIS. */
+/* Matrix products in f32: in our own register tiles on the vector tiers, and by BLIS on every other CPU. */
 #pragma once
 
 #include "base/status.h"
@@ -21,12 +21,12 @@ static inline nw_view nw_transposed(const float *data, int64_t stride)
 }
 
 /* c[m, n] = alpha * a[m, k] b[k, n] + beta * c, with c row-major and not read when beta is 0.
- * Runs on the calling thread; any number of threads may call it at once. The bits depend on the values,
- * the shape, the orientations and the tier alone, so callers cut their work into fixed tiles. */
+ * Runs on the calling thread; any number of threads may call it at once. An element's bits depend on its row
+ * of a, its column of b, k, alpha, beta and the tier alone: not on m, n, its place or the orientations. */
 void nw_gemm(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_view b, float beta, float *c,
              int64_t c_stride);
 
-/* The same over all OpenMP threads, in fixed tiles: the bits do not depend on the thread count.
+/* The same bits, over all OpenMP threads.
  * NW_STOPPED leaves c unfinished. */
 nw_status nw_gemm_threaded(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_view b, float beta,
                            float *c, int64_t c_stride);
@@ -34,7 +34,7 @@ nw_status nw_gemm_threaded(int64_t m, int64_t n, int64_t k, float alpha, nw_view
 /* The most memory that one thread's products keep resident. */
 int64_t nw_gemm_thread_bytes(void);
 
-/* BLIS's version and kernel set, for the log. */
+/* What does the products on this tier, for the log: for BLIS, its version and kernel set. */
 const char *nw_gemm_description(void);
 
 typedef enum { NW_PRECISION_F32, NW_PRECISION_BF16 } nw_precision;

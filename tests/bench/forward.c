@@ -117,7 +117,6 @@ static nw_status time_calibration(const nw_config *config, const nw_block *block
                                   nw_precision precision, stopwatch *watch)
 {
     nw_workspace *workspace = NULL;
-    NW_TRY(nw_precision_check(precision));
     nw_status status = nw_workspace_create(config, pass->tokens, precision, &workspace);
     while (status == NW_OK && lap(watch))
         status = nw_block_forward(workspace, block, pass);
@@ -127,6 +126,11 @@ static nw_status time_calibration(const nw_config *config, const nw_block *block
 
 static nw_status time_block(const char *path, int64_t tokens, const char *kind, nw_pool *pool)
 {
+    nw_precision precision = strcmp(kind, "bf16") == 0 ? NW_PRECISION_BF16 : NW_PRECISION_F32;
+    if (nw_precision_check(precision) != NW_OK) {
+        printf("{\"refused\": \"%s\"}\n", nw_message());
+        return NW_OK;
+    }
     char *json = NULL;
     int64_t size = 0;
     nw_config config;
@@ -147,10 +151,8 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
     int64_t resident = nw_peak_resident_bytes();
     bool training = strcmp(kind, "backward") == 0;
     stopwatch watch = {0};
-    status = training
-                 ? time_training(&config, &block, &pass, &watch)
-                 : time_calibration(&config, &block, &pass,
-                                    strcmp(kind, "bf16") == 0 ? NW_PRECISION_BF16 : NW_PRECISION_F32, &watch);
+    status = training ? time_training(&config, &block, &pass, &watch)
+                      : time_calibration(&config, &block, &pass, precision, &watch);
     nw_block_free(&block);
     NW_TRY(status);
     printf(

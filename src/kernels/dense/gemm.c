@@ -105,7 +105,7 @@ static void multiply_edge(const nw_dense_kernels *kernels, nw_product product, i
     kernels->copy_scaled(product.rows, columns, 1, edge, NW_PANEL, product.c, product.c_stride);
 }
 
-/* One block of b, which `part` is no wider or deeper than, by all of a. */
+/* One block of b, which `part` is no wider or deeper than, by all of a. Its beta is 0 or 1. */
 static void multiply_block(const problem *part, packing *buffers)
 {
     const nw_dense_kernels *kernels = nw_dense();
@@ -123,8 +123,6 @@ static void multiply_block(const problem *part, packing *buffers)
         float *c = part->c + row * part->c_stride;
         product.rows = nw_min(STRIP_ROWS, part->m - row);
         product.a = buffers->a + row % PACKED_ROWS * NW_PANEL;
-        if (part->beta != 0 && part->beta != 1)
-            kernels->copy_scaled(product.rows, part->n, part->beta, c, part->c_stride, c, part->c_stride);
         for (int64_t column = 0; column < part->n; column += NW_PANEL) {
             product.b = buffers->b + column * part->k;
             product.c = c + column;
@@ -151,26 +149,43 @@ static problem part_of(problem whole, int64_t row, int64_t rows, int64_t column,
                      .c_stride = whole.c_stride};
 }
 
+/* BLIS rounds alpha and beta in differently at the edge of c, so it is given none that needs rounding. */
+static void multiply_on_blis(problem part)
+{
+    if (part.alpha == 1 || part.alpha == -1) {
+        nw_blis_gemm(part.m, part.n, part.k, part.alpha, part.a.view, part.b.view, part.beta, part.c,
+                     part.c_stride);
+        return;
+    }
+    float scaled[NW_PANEL * BLOCK_DEPTH];
+    for (int64_t row = 0; row < part.m; row += NW_PANEL) {
+        problem strip = part_of(part, row, NW_PANEL, 0, part.n, 0, part.k);
+        nw_view a = strip.a.view;
+        for (int64_t i = 0; i < strip.m; i++)
+            for (int64_t k = 0; k < part.k; k++)
+                scaled[i * part.k + k] = part.alpha * a.data[i * a.row_stride + k * a.column_stride];
+        nw_blis_gemm(strip.m, part.n, part.k, 1, nw_row_major(scaled, part.k), part.b.view, part.beta,
+                     strip.c, part.c_stride);
+    }
+}
+
 static void solve_on_blis(problem whole)
 {
     bool runs_adjoin = whole.a.across == plain(whole.a.view).across;
-    int64_t step = runs_adjoin ? whole.k : NW_PANEL;
-    for (int64_t level = 0; level < whole.k; level += step) {
-        problem part = part_of(whole, 0, whole.m, 0, whole.n, level, step);
-        nw_blis_gemm(part.m, part.n, part.k, part.alpha, part.a.view, part.b.view, part.beta, part.c,
-                     part.c_stride);
-    }
+    int64_t step = runs_adjoin ? BLOCK_DEPTH : NW_PANEL;
+    for (int64_t level = 0; level < whole.k; level += step)
+        multiply_on_blis(part_of(whole, 0, whole.m, 0, whole.n, level, step));
 }
 
 static void solve(problem whole)
 {
     if (whole.m <= 0 || whole.n <= 0)
         return;
-    if (whole.k <= 0) {
+    if (whole.k <= 0 || (whole.beta != 0 && whole.beta != 1)) {
         for (int64_t i = 0; i < whole.m; i++)
             for (float *c = whole.c + i * whole.c_stride, *end = c + whole.n; c != end; c++)
                 *c = whole.beta == 0 ? 0 : whole.beta * *c;
-        return;
+        whole.beta = 1;
     }
     packing *buffers = nw_tier_current() == NW_TIER_REFERENCE ? NULL : my_packing();
     if (!buffers) {
@@ -242,5 +257,5 @@ int64_t nw_gemm_thread_bytes(void)
 
 const char *nw_gemm_description(void)
 {
-    return nw_blis_description();
+    return nw_tier_current() == NW_TIER_REFERENCE ? nw_blis_description() : "built-in register tiles";
 }

@@ -9,12 +9,7 @@
 #include "kernels/dense/table.h"
 #include "kernels/tier.h"
 
-#ifndef TO
-#define TO 384
-#define TD 256
-#define UP 32
-#endif
-enum { TILE_OUTPUTS = TO, TILE_DEPTH = TD, UNIT_PANELS = UP };
+enum { TILE_OUTPUTS = 288, TILE_DEPTH = 384, UNIT_PANELS = 32 };
 /* Whole register tiles on every tier, and whole bytes of a sparse mask. */
 enum { OUTPUT_MULTIPLE = 24 };
 /* With room for an extra row in each run, which keeps the runs of a row out of one cache set. */
@@ -32,7 +27,7 @@ typedef struct {
     int64_t first_panel, panels;
     float *tile;
     nw_panels sums;
-    int64_t cursors[TILE_OUTPUTS];
+    int64_t cursors[TILE_OUTPUTS > TILE_DEPTH ? TILE_OUTPUTS : TILE_DEPTH];
 } unit;
 
 int64_t nw_linear_scratch_floats(int64_t tokens)

@@ -78,6 +78,8 @@ void nw_blis_gemm(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_vi
     pthread_once(&started, start);
     rntm_t one_thread = BLIS_RNTM_INITIALIZER;
     bli_rntm_set_ways(1, 1, 1, 1, 1, &one_thread);
+    /* The path for small matrices sums in an order that depends on the shape. */
+    bli_rntm_disable_l3_sup(&one_thread);
     a = with_legal_strides(a, m, k);
     b = with_legal_strides(b, k, n);
     nw_view result = with_legal_strides(nw_row_major(c, c_stride), m, n);

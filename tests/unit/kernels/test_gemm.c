@@ -4,6 +4,7 @@
 #include "base/stop.h"
 #include "dense_check.h"
 #include "kernels/dense/linear.h"
+#include "kernels/dense/on_blis.h"
 
 static nw_view random_view(nw_pool *pool, int64_t rows, int64_t columns, bool turned, int64_t gap,
                            uint64_t seed)
@@ -28,7 +29,7 @@ static void check_gemm(int64_t m, int64_t n, int64_t k, int variant)
     int64_t gap = variant % 5 % 2 * 3, stride = n + gap;
     nw_view a = random_view(&pool, m, k, variant & 1, gap, 1),
             b = random_view(&pool, k, n, variant & 2, gap, 2);
-    float alpha = variant & 4 ? -0.5F : 1, beta = (float)(variant % 3), *results[3];
+    float alpha = variant & 4 ? -0.3F : 1, beta = (float[]){0, 1, 0.7F}[variant % 3], *results[3];
     const float *before = random_values(&pool, m * stride, 3, 1);
     for (int threads = 0; threads < 3; threads++) {
         float *c = results[threads] = random_values(&pool, m * stride, 3, 1);
@@ -48,7 +49,17 @@ static void check_gemm(int64_t m, int64_t n, int64_t k, int variant)
         assert_near(results[0][i], exact, 1e-6 + 1e-7 * (double)k);
         assert_near(results[1][i], exact, 1e-6 + 1e-7 * (double)k);
     }
-    assert_memory_equal(results[1], results[2], (size_t)(m * stride) * sizeof(float));
+    /* No cut of the rows or columns changes a bit. */
+    float *pieces = random_values(&pool, m * stride, 3, 1);
+    for (int quarter = 0; quarter < 4; quarter++) {
+        int64_t row = quarter & 1 ? m / 3 : 0, column = quarter & 2 ? n / 5 : 0;
+        nw_view rows = {a.data + row * a.row_stride, a.row_stride, a.column_stride};
+        nw_view columns = {b.data + column * b.column_stride, b.row_stride, b.column_stride};
+        nw_gemm(quarter & 1 ? m - row : m / 3, quarter & 2 ? n - column : n / 5, k, alpha, rows, columns,
+                beta, pieces + row * stride + column, stride);
+    }
+    for (int threads = 0; threads < 3; threads++)
+        assert_memory_equal(pieces, results[threads], (size_t)(m * stride) * sizeof(float));
     nw_pool_free(&pool);
 }
 
@@ -151,9 +162,9 @@ static void blis_follows_the_tier(void **state)
     (void)state;
     nw_tier best;
     assert_ok(nw_tier_available(&best));
-    assert_non_null(strstr(nw_gemm_description(), "BLIS"));
+    assert_non_null(strstr(nw_blis_description(), "BLIS"));
     if (best != NW_TIER_REFERENCE)
-        assert_null(strstr(nw_gemm_description(), "generic"));
+        assert_null(strstr(nw_blis_description(), "generic"));
 }
 
 static void a_stop_is_reported(void **state)
@@ -170,13 +181,13 @@ static void a_stop_is_reported(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(blis_follows_the_tier),
         cmocka_unit_test(gemm_of_any_shape_and_orientation),
         cmocka_unit_test(linear_layers_of_every_encoding),
         cmocka_unit_test(bf16_works_or_is_refused),
         cmocka_unit_test(a_stop_is_reported),
     };
-    int failures = 0;
+    const struct CMUnitTest first[] = {cmocka_unit_test(blis_follows_the_tier)};
+    int failures = cmocka_run_group_tests(first, NULL, NULL);
     RUN_ON_EVERY_TIER(tests, failures)
     return failures;
 }
