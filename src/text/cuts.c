@@ -1,9 +1,10 @@
 /* Where a text can be cut without changing its ids. That is what lets it stream, and be shared by threads. */
 #include "text/tokenizer_parts.h"
 
-/* A character after which every well-known word pattern ends a match, and does so whether or not the text
- * goes on: the last of some letters, the last of some digits, or anything visible before a space. */
-static const char word_end[] = "\\p{L}(?=[^\\p{L}\\p{M}'])|\\p{N}(?=\\P{N})|\\S(?= )";
+/* A run after which every well-known word pattern ends a match, and does so whether or not the text goes on:
+ * letters, digits, or signs before a space. Each run is passed once, so an enormous word costs little. */
+static const char word_end[] = "\\p{L}++(*SKIP)(?=[^\\p{M}'])|\\p{N}++|\\s++(*SKIP)(*FAIL)|"
+                               "[^\\s\\p{L}\\p{N}]++(*SKIP)(?= )";
 
 nw_status nw_cuts_prepare(nw_tokenizer *tokenizer)
 {
