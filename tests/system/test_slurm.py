@@ -1,0 +1,106 @@
+"""The batch scripts, under a real Slurm."""
+
+import pytest
+import slurm_cluster
+import synthetic
+from conftest import ROOT
+
+ONE_NODE, MULTI_NODE = ROOT / "slurm" / "one-node.sbatch", ROOT / "slurm" / "multi-node.sbatch"
+
+# Stands in for a job that no allocation is long enough for.
+ENDLESS = """#!/bin/bash
+trap 'echo stopping; exit 75' USR1 TERM
+echo started
+while true; do sleep 0.2; done
+"""
+
+
+@pytest.fixture(scope="module")
+def slurm(nowag):
+    if not slurm_cluster.is_available():
+        pytest.skip("needs root, slurm-wlm and munge")
+    cluster = slurm_cluster.Slurm(nowag.environment({"NOWAG": nowag.path}))
+    try:
+        cluster.start()
+        yield cluster
+    finally:
+        cluster.stop()
+
+
+@pytest.fixture(scope="module")
+def endless(tmp_path_factory):
+    path = tmp_path_factory.mktemp("endless") / "nowag"
+    path.write_text(ENDLESS)
+    path.chmod(0o755)
+    return path
+
+
+@pytest.fixture(scope="module", autouse=True)
+def job_near_its_limit(slurm, endless):
+    """Slurm looks at time limits twice a minute, so this job waits while the other tests run."""
+    return slurm.submit("--time=10", ONE_NODE, env={"NOWAG": endless, "NOWAG_MAX_REQUEUES": 0})
+
+
+@pytest.fixture(scope="module")
+def undisturbed(nowag, text, tmp_path_factory):
+    """A job file with enough blocks to be caught midway, and its store from one rank."""
+    folder = tmp_path_factory.mktemp("slurm job")
+    synthetic.write_model(folder / "model", {**synthetic.TINY_LLAMA, "num_hidden_layers": 16})
+    job = folder / "job.yaml"
+    job.write_text(f"model: {folder}/model\noutput: {folder}/alone\ncalib: {text}\nsamples: 6\ndim: 2\n")
+    nowag("compress", "--job", job, "--threads", 1)
+    return job, folder / "model", folder / "alone"
+
+
+def contents(store):
+    return {path.name: path.read_bytes() for path in store.iterdir()}
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpirun"])
+def test_a_warned_job_is_requeued_and_ends_with_the_same_bytes(slurm, undisturbed, tmp_path, launcher):
+    job_file, model, expected = undisturbed
+    store = tmp_path / "store"
+    arguments = ["--nodes=2", "--ntasks=3", MULTI_NODE, job_file, model, store]
+    job = slurm.submit(*arguments, env={"NOWAG_LAUNCHER": launcher})
+    slurm.wait_for(lambda: any(store.glob("block-*.h5")), "the first shard", pause=0.01)
+    slurm.run("scancel", "--batch", "--signal=USR1", job)
+
+    ended = slurm.wait_until_ended(job)
+    assert (ended["JobState"], ended["Restarts"], ended["NumNodes"]) == ("COMPLETED", "1", "2"), slurm.log(
+        job
+    )
+    first_run, second_run = slurm.log(job).split("requeueing job")
+    assert "nowag: stopped" in first_run
+    assert "3 x 1" in second_run
+    assert contents(store) == contents(expected)
+
+
+def test_bad_input_is_not_requeued(slurm, tiny, tmp_path):
+    job = slurm.submit("--ntasks=2", MULTI_NODE, tiny, tmp_path / "store", "--calib", tmp_path / "absent.txt")
+    ended = slurm.wait_until_ended(job)
+    assert (ended["ExitCode"], ended["Restarts"]) == ("2:0", "0")
+    assert slurm.log(job).count("absent.txt") == 1
+
+
+def test_a_cancelled_job_stays_cancelled(slurm, endless):
+    job = slurm.submit(ONE_NODE, env={"NOWAG": endless})
+    slurm.wait_for(lambda: "started" in slurm.log(job), "the job")
+    slurm.run("scancel", job)
+    assert slurm.wait_until_ended(job)["JobState"] == "CANCELLED"
+    assert "requeueing" not in slurm.log(job)
+
+
+def test_the_time_limit_warns_and_requeues_are_capped(slurm, job_near_its_limit):
+    assert slurm.wait_until_ended(job_near_its_limit)["ExitCode"] == "75:0"
+    assert "stopping" in slurm.log(job_near_its_limit)
+    assert "NOWAG_MAX_REQUEUES" in slurm.log(job_near_its_limit)
+
+
+def test_experiments_run_as_a_job_array(slurm, tiny, text, tmp_path):
+    command = [ROOT / "jobs" / "experiments", tiny, tmp_path, "--calib", text, "--text", f"made-up={text}"]
+    command += ["--rows=dense,wanda-50", "--samples=2", "--windows=2"]
+    slurm.run(*command, "--sbatch=--ntasks=1 --cpus-per-task=1")
+    slurm.wait_until_idle()
+    table = slurm.run(*command, "--table")
+    assert "| dense |" in table
+    assert "| wanda-50 |" in table
