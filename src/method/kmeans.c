@@ -1,5 +1,4 @@
-/* The calls of K-means, and its two schedules. */
-#include <math.h>
+/* The calls of K-means. */
 #include <omp.h>
 
 #include "method/kmeans_state.h"
@@ -7,33 +6,12 @@
 /* Room for what is kept for each group, in matrices of up to this many columns. */
 enum { PLANNED_COLUMNS = 32768 };
 
-typedef struct {
-    double share, relaxation;
-} step;
-
-static int64_t step_count(const nw_kmeans_settings *settings)
-{
-    return settings->schedule == NW_SCHEDULE_PAPER
-               ? settings->iterations
-               : nw_min(settings->iterations, (settings->iterations + 3) / 2);
-}
-
-static step step_at(const nw_kmeans_settings *settings, double points_per_centroid, int64_t index)
-{
-    int64_t count = step_count(settings), left = count - 1 - index;
-    if (settings->schedule == NW_SCHEDULE_PAPER || left == 0)
-        return (step){1, 1};
-    if (left < count / 8)
-        return (step){1, 1.7};
-    return (step){fmin(1, 16 * pow(8, (double)index / (double)count) / points_per_centroid), 1.7};
-}
-
 static nw_status open_state(nw_kmeans *state, bool seeded)
 {
     const nw_points *points = state->points;
     int64_t count = state->codebook->count;
     state->groups = NW_NEW(&state->pool, nw_kmeans_group, points->groups);
-    state->sums = NW_NEW(&state->pool, int64_t, state->tables * count * nw_kmeans_sum_width(points->dim));
+    state->sums = NW_NEW(&state->pool, int64_t, state->tables * nw_kmeans_table_size(count, points->dim));
     nw_status status = nw_pool_status(&state->pool);
     if (status == NW_OK)
         status = nw_tree_create(count, points->dim, &state->tree);
@@ -48,23 +26,35 @@ static nw_status close_state(nw_kmeans *state, nw_status status)
     return status;
 }
 
-/* `history` may be NULL. It keeps every `stride`-th step, and the last. */
+/* Keeps every `stride`-th step and the latest, and doubles the stride when there is no more room. */
+static void record(nw_history *history, int64_t *stride, int64_t index, double passes, double loss)
+{
+    if (nw_ceil_div(index, *stride) == NW_HISTORY_STEPS) {
+        *stride *= 2;
+        for (int64_t i = 0; i < NW_HISTORY_STEPS / 2; i++) {
+            history->passes[i] = history->passes[2 * i];
+            history->loss[i] = history->loss[2 * i];
+        }
+    }
+    history->steps = nw_ceil_div(index, *stride) + 1;
+    history->passes[history->steps - 1] = passes;
+    history->loss[history->steps - 1] = loss;
+}
+
+/* `history` may be NULL. */
 static nw_status iterate(nw_kmeans *state, const nw_kmeans_settings *settings, nw_history *history)
 {
-    double points_per_centroid =
-        (double)(state->points->total_rows * state->points->groups) / (double)state->codebook->count;
-    int64_t count = step_count(settings), stride = nw_max(1, nw_ceil_div(count, NW_HISTORY_STEPS - 1));
+    nw_kmeans_plan plan = nw_kmeans_make_plan(settings, state->points->total_rows * state->points->groups,
+                                              state->codebook->count);
+    int64_t stride = 1;
     double passes = 0;
-    for (int64_t index = 0; index < count; index++) {
-        step next = step_at(settings, points_per_centroid, index);
+    for (int64_t index = 0; index < plan.steps; index++) {
+        nw_kmeans_step next = nw_kmeans_step_at(&plan, index);
         nw_kmeans_next_sample(state, next.share);
         NW_TRY(nw_kmeans_pass(state));
         passes += next.share;
-        if (history) {
-            history->steps = nw_ceil_div(index, stride) + 1;
-            history->passes[history->steps - 1] = passes;
-            history->loss[history->steps - 1] = nw_kmeans_loss(state);
-        }
+        if (history)
+            record(history, &stride, index, passes, nw_kmeans_loss(state));
         /* The sums are exact, so the centroids stand still just when no assignment changes. */
         if (!nw_kmeans_move(state, next.relaxation) && next.share == 1)
             break;
@@ -113,22 +103,10 @@ nw_status nw_kmeans_assign(nw_cluster *cluster, const nw_points *points, nw_code
     return close_state(&state, status);
 }
 
-double nw_kmeans_passes(const nw_kmeans_settings *settings, int64_t total_points, int64_t centroids)
-{
-    double passes = 0;
-    if (settings->init == NW_INIT_KMEANS_PP)
-        passes = 4 * fmin(1, (double)nw_kmeans_seed_points(centroids) / (double)total_points);
-    if (settings->schedule == NW_SCHEDULE_PAPER)
-        return passes + (double)settings->iterations;
-    for (int64_t index = 0; index < step_count(settings); index++)
-        passes += step_at(settings, (double)total_points / (double)centroids, index).share;
-    return passes;
-}
-
 int64_t nw_kmeans_bytes(int64_t own_points, int64_t centroids, int dim, int threads)
 {
     (void)own_points; /* Nothing is kept for each point. */
     int64_t groups = nw_ceil_div(PLANNED_COLUMNS, dim) * ((int64_t)sizeof(nw_kmeans_group) + 8 * (dim + 1));
-    int64_t sums = threads * centroids * nw_kmeans_sum_width(dim) * (int64_t)sizeof(int64_t);
+    int64_t sums = threads * nw_kmeans_table_size(centroids, dim) * (int64_t)sizeof(int64_t);
     return groups + sums + nw_tree_bytes(centroids, dim) + nw_kmeans_seed_bytes(centroids, dim);
 }

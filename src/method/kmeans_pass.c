@@ -8,28 +8,27 @@
 /* Sampled tiles that touch are searched together, up to this many. */
 enum { RUN_TILES = 4, RUN_ROWS = RUN_TILES * NW_TILE_ROWS, MERGE_STEP = 1024 };
 
+static int64_t table_size(const nw_kmeans *state)
+{
+    return state->tables > 0 ? nw_kmeans_table_size(state->codebook->count, state->points->dim) : 0;
+}
+
 static void add_points(const nw_kmeans *state, int64_t group, int64_t position, int64_t count,
                        const float *distances, int64_t *table)
 {
-    const nw_kmeans_group *units = state->groups + group;
-    int dim = state->points->dim;
-    double discount = state->least_rate / units->rate, loss_unit = units->loss_unit * discount;
-    int64_t weights[NW_MAX_DIM];
-    double factors[NW_MAX_DIM];
-    for (int j = 0; j < dim; j++) {
-        weights[j] = (int64_t)ceil(units->weights[j] * discount);
-        factors[j] = (double)weights[j] * state->value_units[j];
+    const nw_kmeans_group *own = state->groups + group;
+    double discount = state->least_rate / own->rate, loss_unit = own->loss_unit * discount;
+    nw_total_units units = {.dim = state->points->dim};
+    for (int j = 0; j < units.dim; j++) {
+        units.weights[j] = (int64_t)ceil(own->weights[j] * discount);
+        units.factors[j] = (double)units.weights[j] * state->value_units[j];
     }
-    const float *values = state->points->values + position * dim;
-    const uint16_t *assignment = state->codebook->assignment + position;
-    for (int64_t i = 0; i < count; i++) {
-        int64_t *sums = table + assignment[i] * nw_kmeans_sum_width(dim);
-        for (int j = 0; j < dim; j++) {
-            sums[j] += llrint(values[i * dim + j] * factors[j]);
-            sums[dim + j] += weights[j];
-        }
-        sums[2 * dim] += llrint(distances[i] * loss_unit);
-    }
+    nw_add_totals(&units, state->points->values + position * units.dim,
+                  state->codebook->assignment + position, count, table);
+    int64_t loss = 0;
+    for (int64_t i = 0; i < count; i++)
+        loss += llrint(distances[i] * loss_unit);
+    table[table_size(state) - 1] += loss;
 }
 
 /* This rank's part of tiles [first_tile, end_tile). `table` may be NULL. */
@@ -71,7 +70,7 @@ static void merge_tables(int64_t *sums, int64_t size, int tables, int64_t first)
 nw_status nw_kmeans_pass(nw_kmeans *state)
 {
     const nw_points *points = state->points;
-    int64_t size = state->tables > 0 ? state->codebook->count * nw_kmeans_sum_width(points->dim) : 0;
+    int64_t size = table_size(state);
     int64_t first_tile = points->rows.first / NW_TILE_ROWS;
     int64_t runs = nw_ceil_div(points->rows.first % NW_TILE_ROWS + points->rows.count, RUN_ROWS);
     if (points->rows.count > 0)
@@ -96,24 +95,24 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
 
 double nw_kmeans_loss(const nw_kmeans *state)
 {
-    int64_t width = nw_kmeans_sum_width(state->points->dim), loss = 0;
-    for (int64_t i = 0; i < state->codebook->count; i++)
-        loss += state->sums[(i + 1) * width - 1];
-    return state->energy > 0 ? (double)loss / state->least_rate / state->energy : 0;
+    double loss = (double)state->sums[table_size(state) - 1];
+    return state->energy > 0 ? loss / state->least_rate / state->energy : 0;
 }
 
 bool nw_kmeans_move(nw_kmeans *state, double relaxation)
 {
     int dim = state->points->dim;
     double largest = state->largest;
+    int64_t half = nw_totals_half(dim);
     bool moved = false;
+#pragma omp parallel for schedule(static) reduction(|| : moved)
     for (int64_t i = 0; i < state->codebook->count; i++) {
-        const int64_t *sums = state->sums + i * nw_kmeans_sum_width(dim);
+        const int64_t *sums = state->sums + i * 2 * half;
         float *centroid = state->codebook->centroids + i * dim;
         for (int j = 0; j < dim; j++) {
-            if (sums[dim + j] == 0)
+            if (sums[half + j] == 0)
                 continue;
-            double mean = (double)sums[j] / ((double)sums[dim + j] * state->value_units[j]);
+            double mean = (double)sums[j] / ((double)sums[half + j] * state->value_units[j]);
             double target = mean + (relaxation - 1) * (mean - centroid[j]);
             float value = (float)(target > largest ? largest : target < -largest ? -largest : target);
             moved |= value != centroid[j];

@@ -5,6 +5,7 @@
 #include "base/numbers.h"
 #include "base/tensor.h"
 #include "kernels/nearest/nearest.h"
+#include "kernels/nearest/totals.h"
 #include "method/kmeans.h"
 
 /* A sample is made of tiles: this many consecutive rows of one group, which share their weights. */
@@ -32,20 +33,37 @@ typedef struct {
     double energy;                  /* the points' weighted squares, in the units of the loss */
     double least_rate;              /* of any group in the current sample */
     int tables;                     /* one for each thread */
-    int64_t *sums;                  /* [tables, count, nw_kmeans_sum_width]; a pass leaves the totals first */
+    int64_t *sums;                  /* [tables, nw_kmeans_table_size]; a pass leaves the total first */
 } nw_kmeans;
 
-/* A centroid's sums: weighted values [dim], weights [dim], loss. */
-static inline int64_t nw_kmeans_sum_width(int dim)
+/* A table of sums is the centroids' totals, and then the loss, alone in a cache line. */
+static inline int64_t nw_kmeans_table_size(int64_t centroids, int dim)
 {
-    return 2 * (int64_t)dim + 1;
+    return centroids * 2 * nw_totals_half(dim) + 8;
 }
 
-/* The first of this rank's values in a group from the global `row` on. */
+/* Where a point is among this rank's, given its row in the whole matrix. */
 static inline int64_t nw_kmeans_position(const nw_points *points, int64_t group, int64_t row)
 {
     return group * points->rows.count + row - points->rows.first;
 }
+
+/* A schedule: steps that roam on small samples, steps that settle on large ones, and then plain iterations.
+ */
+typedef struct {
+    int64_t roaming, settling, steps;
+    double per_centroid;                          /* points, in the whole matrix */
+    double first_share, middle_share, last_share; /* of the points, as the first two stages begin and end */
+} nw_kmeans_plan;
+
+typedef struct {
+    double share, relaxation;
+} nw_kmeans_step;
+
+/* Local. */
+nw_kmeans_plan nw_kmeans_make_plan(const nw_kmeans_settings *settings, int64_t total_points,
+                                   int64_t centroids);
+nw_kmeans_step nw_kmeans_step_at(const nw_kmeans_plan *plan, int64_t index);
 
 /* Chooses the units, which depend on the whole matrix alone, and on the centroids if `seeded`. */
 nw_status nw_kmeans_measure(nw_kmeans *state, bool seeded);

@@ -6,6 +6,7 @@
 #include "method/kmeans_state.h"
 
 #define SUM_LIMIT 0x1p61
+#define TERM_LIMIT 0x1p50 /* of nw_add_totals */
 /* A weight that is not zero counts at least this much in the sums: among 2^25 points, 2^-24 of the mean
  * weight. So a centroid that has only very light points still moves to them. */
 #define LEAST_WEIGHT 0x1p12
@@ -44,7 +45,7 @@ static double choose_sum_units(nw_kmeans *state, const double *peaks, int j)
         state->groups[group].weights[j] = whole;
         reach += rows * whole * peaks[group * points->dim + j];
     }
-    state->value_units[j] = reach > 0 ? SUM_LIMIT / reach : 1;
+    state->value_units[j] = reach > 0 ? fmin(SUM_LIMIT, rows * TERM_LIMIT) / reach : 1;
     return total;
 }
 

@@ -11,7 +11,7 @@ method_sources = files(
   'select.c',
   'settings.c',
   'triangle.c',
-  'kmeans.c', 'kmeans_pass.c', 'kmeans_sample.c', 'kmeans_seed.c', 'kmeans_units.c',
+  'kmeans.c', 'kmeans_pass.c', 'kmeans_sample.c', 'kmeans_schedule.c', 'kmeans_seed.c', 'kmeans_units.c',
 )
 method_needs = [kernels_dep, cluster_dep]
 method_lib = static_library('method', method_sources, dependencies: method_needs)

@@ -9,7 +9,7 @@ typedef struct nw_tree nw_tree;
 nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree);
 void nw_tree_free(nw_tree *tree);
 
-/* Arranges centroids[count, dim], which it copies. Call again whenever they move. */
+/* Arranges centroids[count, dim], which it copies. Call again whenever they move. Uses the OpenMP threads. */
 void nw_tree_build(nw_tree *tree, const float *centroids);
 
 /* For each of points[count, dim], the centroid with the least sum of weights[j] * (point[j] - centroid[j])^2;

@@ -162,6 +162,7 @@ static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint
     return count;
 }
 
+#define PLAIN_LANES
 #include "kernels/nearest/search.h"
 
 void nw_tree_search_reference(const nw_tree *tree, const nw_queries *queries)

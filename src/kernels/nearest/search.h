@@ -2,9 +2,9 @@
  * (reference.c says what they do), and then includes this file.
  *
  * Queries go in batches. Each gets a bound from its guess and from the leaf whose cell holds it. Then the
- * whole batch visits each branch in turn: list the queries near the branch, find the leaves near each of
- * them, and run each leaf's queries past it. So what is being visited is scaled by the weights once and stays
- * in registers, and the lists are made without jumps that depend on the data.
+ * whole batch visits each branch in turn: list the queries near the branch, mark the leaves near each, screen
+ * each leaf's queries, and settle the few that pass. So what is being visited is scaled by the weights once
+ * and stays in registers, and each step hands a list to the next, with no jump that depends on one query.
  *
  * A box's distance takes the same rounded steps as a centroid's, and each step is monotonic. So it never
  * exceeds the distance of a centroid inside, and the search is exact in floating point, ties included. */
@@ -16,9 +16,15 @@
 #include "base/numbers.h"
 #include "kernels/nearest/tree.h"
 
-/* Inlined into a copy for each common `dim`, whose loops over coordinates then unroll. */
+/* The vector tiers get a copy for each common `dim`, whose loops unroll. In plain C that would only be huge.
+ */
+#ifdef PLAIN_LANES
+#define SPECIALIZED static
+#define UNROLLED
+#else
 #define SPECIALIZED static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
+#endif
 
 /* Leaves are screened by |c|^2 / 2 - c.x, at half the cost of a distance. Its rounding error is under
  * (3 dim + 4) * 2^-24 of the squares involved; they are given more slack than that, so nothing near is lost.
@@ -370,10 +376,17 @@ SPECIALIZED void search_batches(const nw_tree *tree, const nw_queries *queries, 
     }
 }
 
+static __attribute__((noinline)) void search_any_dim(const nw_tree *tree, const nw_queries *queries,
+                                                     batch *work)
+{
+    search_batches(tree, queries, work, tree->dim);
+}
+
 static void search(const nw_tree *tree, const nw_queries *queries)
 {
     batch work;
     switch (tree->dim) {
+#ifndef PLAIN_LANES
     case 2:
         search_batches(tree, queries, &work, 2);
         break;
@@ -395,7 +408,8 @@ static void search(const nw_tree *tree, const nw_queries *queries)
     case 8:
         search_batches(tree, queries, &work, 8);
         break;
+#endif
     default:
-        search_batches(tree, queries, &work, tree->dim);
+        search_any_dim(tree, queries, &work);
     }
 }

@@ -3,7 +3,7 @@
 
 #include "base/numbers.h"
 
-enum { SPREAD_SAMPLES = 128, INDEX_MASK = 0xFFFF };
+enum { SPREAD_SAMPLES = 128, INDEX_MASK = 0xFFFF, LEAST_FOR_THREADS = 2048 };
 
 static int tree_depth(int64_t centroids)
 {
@@ -186,9 +186,15 @@ void nw_tree_build(nw_tree *tree, const float *centroids)
         return;
     for (int64_t i = 0; i < tree->count; i++)
         tree->keys[i] = (uint64_t)i;
-    for (int level = 0; level < tree->depth; level++)
-        for (int64_t position = 0; position < (int64_t)1 << level; position++)
-            split_node(tree, level, position);
-    for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
-        fill_branch(tree, branch);
+#pragma omp parallel if (tree->count >= LEAST_FOR_THREADS)
+    {
+        for (int level = 0; level < tree->depth; level++) {
+#pragma omp for schedule(static)
+            for (int64_t position = 0; position < (int64_t)1 << level; position++)
+                split_node(tree, level, position);
+        }
+#pragma omp for schedule(static) nowait
+        for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
+            fill_branch(tree, branch);
+    }
 }

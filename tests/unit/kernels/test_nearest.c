@@ -6,6 +6,7 @@
 #include "base/numbers.h"
 #include "base/tensor.h"
 #include "kernels/nearest/nearest.h"
+#include "kernels/nearest/totals.h"
 #include "kernels/tier.h"
 
 typedef enum { HEAVY_TAILS, GRID, ONE_VALUE, KINDS } data_kind;
@@ -141,13 +142,41 @@ static void many_batches_and_none(void **state)
     check(256, 2, 0, GRID, EQUAL);
 }
 
+static void totals_are_the_same_integers_on_every_tier(void **state)
+{
+    (void)state;
+    enum { POINTS = 200, CENTROIDS = 7 };
+    float points[POINTS * NW_MAX_DIM];
+    uint16_t indices[POINTS];
+    fill(points, (int64_t)NW_COUNT(points), HEAVY_TAILS, 1, 1);
+    for (int i = 0; i < POINTS; i++)
+        indices[i] = (uint16_t)(nw_random(2, (uint64_t)i) % CENTROIDS);
+    nw_tier best;
+    assert_ok(nw_tier_available(&best));
+    for (int dim = 1; dim <= NW_MAX_DIM; dim++) {
+        nw_total_units units = {.dim = dim};
+        for (int j = 0; j < dim; j++) {
+            units.weights[j] = (int64_t)7 << (3 * j);
+            units.factors[j] = ldexp(1.3, 3 * j);
+        }
+        int64_t totals[NW_TIERS][CENTROIDS * 2 * NW_MAX_DIM] = {{0}}, weight = 0;
+        for (nw_tier tier = NW_TIER_REFERENCE; tier <= best; tier++) {
+            nw_tier_use(tier);
+            nw_add_totals(&units, points, indices, POINTS, totals[tier]);
+            assert_memory_equal(totals[tier], totals[NW_TIER_REFERENCE], sizeof totals[tier]);
+        }
+        for (int i = 0; i < CENTROIDS; i++)
+            weight += totals[best][(2 * i + 1) * nw_totals_half(dim)];
+        assert_int_equal(weight, 7 * POINTS);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(every_dimension_and_awkward_sizes),
-        cmocka_unit_test(ties_and_zero_weights),
-        cmocka_unit_test(the_papers_sizes_and_the_largest),
-        cmocka_unit_test(many_batches_and_none),
+        cmocka_unit_test(every_dimension_and_awkward_sizes),          cmocka_unit_test(ties_and_zero_weights),
+        cmocka_unit_test(the_papers_sizes_and_the_largest),           cmocka_unit_test(many_batches_and_none),
+        cmocka_unit_test(totals_are_the_same_integers_on_every_tier),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

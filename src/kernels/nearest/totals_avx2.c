@@ -1,0 +1,29 @@
+#include <immintrin.h>
+
+#include "kernels/nearest/totals.h"
+
+static inline void add_four(int64_t *totals, __m256i terms)
+{
+    _mm256_storeu_si256((__m256i *)totals, _mm256_add_epi64(terms, _mm256_loadu_si256((__m256i *)totals)));
+}
+
+void nw_add_totals_avx2(const nw_total_units *units, const float *points, const uint16_t *indices,
+                        int64_t count, int64_t *totals)
+{
+    /* Adding this rounds a product to a whole number, and leaves it in the low bits. */
+    const __m256d rounder = _mm256_set1_pd(0x1.8p52);
+    int dim = units->dim;
+    int64_t half = nw_totals_half(dim);
+    for (int j = 0; j < dim; j += 4) {
+        __m128i present = _mm_cmpgt_epi32(_mm_set1_epi32(dim - j), _mm_setr_epi32(0, 1, 2, 3));
+        __m256d factors = _mm256_loadu_pd(units->factors + j);
+        __m256i weights = _mm256_loadu_si256((const __m256i *)(units->weights + j));
+        for (int64_t i = 0; i < count; i++) {
+            __m256d values = _mm256_cvtps_pd(_mm_maskload_ps(points + i * dim + j, present));
+            __m256d rounded = _mm256_add_pd(_mm256_mul_pd(values, factors), rounder);
+            int64_t *total = totals + 2 * half * indices[i] + j;
+            add_four(total, _mm256_sub_epi64(_mm256_castpd_si256(rounded), _mm256_castpd_si256(rounder)));
+            add_four(total + half, weights);
+        }
+    }
+}
