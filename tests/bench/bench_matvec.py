@@ -9,8 +9,8 @@ import torch
 
 ROWS, COLUMNS, ROUNDS = (8192, 8192, 15) if harness.QUICK else (28672, 8192, 31)
 TARGETS = {"2:4": 1.3, "4:8": None, "unstructured": None, "VQ, d = 6": 1.0, "VQ, d = 7": None}
-# Two bits of sixteen, and 2% more for the padding, the codebook and the scales.
-VQ_PERCENT = 12.5 * 1.02
+# Two bits of sixteen, and a little for the padding, the codebook and the scales: more on a smaller matrix.
+VQ_PERCENT = 12.5 * (1.03 if harness.QUICK else 1.01)
 
 
 def main() -> None:
