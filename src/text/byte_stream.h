@@ -5,8 +5,8 @@
 
 typedef struct nw_byte_stream nw_byte_stream;
 
-/* `path` is borrowed. *stream is to be closed even after a failure. */
-nw_status nw_byte_stream_open(const char *path, nw_byte_stream **stream);
+/* `path` is borrowed. *opened is to be closed even after a failure. */
+nw_status nw_byte_stream_open(const char *path, nw_byte_stream **opened);
 void nw_byte_stream_close(nw_byte_stream *stream);
 
 /* Appends `size` bytes, or fewer at the end. */

@@ -109,6 +109,15 @@ static nw_text_format format_of(const char *text)
     return is_array ? NW_JSON_ARRAY : NW_PLAIN_TEXT;
 }
 
+/* Past the lines that are comments or code fences. */
+static const char *past_remarks(const char *text)
+{
+    text = past_blanks(text);
+    while (*text == '#' || strncmp(text, "//", 2) == 0 || strncmp(text, "```", 3) == 0)
+        text = past_blanks(text + strcspn(text, "\n"));
+    return text;
+}
+
 nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *encoding)
 {
     *file = (nw_text_file){.path = path,
@@ -116,6 +125,9 @@ nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *en
     NW_TRY(nw_byte_stream_open(path, &file->stream));
     NW_TRY(read_more(file));
     file->format = format_of(file->text.bytes);
+    if (file->format == NW_PLAIN_TEXT && format_of(past_remarks(file->text.bytes)) != NW_PLAIN_TEXT)
+        return nw_fail(NW_BAD_INPUT, "%s: line 1: a comment or code fence comes before the JSON; remove it",
+                       path);
     return NW_OK;
 }
 

@@ -79,7 +79,8 @@ def test_every_form_gives_the_ids_of_the_clean_text(nowag, tiny, corpus, ids_of,
 
 
 @pytest.mark.parametrize(
-    "text", ["[1] A note", "{{Infobox}}", "{ return 0; }", '["Hi," he said]', "[] x", "PAR1 is"]
+    "text",
+    ["[1] A note", "{{Infobox}}", "{ return 0; }", '["Hi," he said]', "[] x", "# Title\n[1]", "PAR1 is"],
 )
 def test_prose_may_start_like_another_format(nowag, tiny, corpus, ids_of, text):
     assert nowag.json("tokenize", tiny, "--text", corpus(text, "text.json")) == ids_of(text)
@@ -124,6 +125,7 @@ REFUSED = {
     "line 1: the record that starts here is not valid JSON": "{'text': 'as Python prints it'}\n",
     'line 5: the record has no "text", only "url", "body"': LINES + '\n{"url": 1, "body": "b"}',
     'line 1: the record\'s "text" is not a string': '{"text": ["a", "b"]}',
+    "a comment or code fence": "// exported today\n" + LINES,
     "duplicate object key": '{"text": "a", "text": "b"}',
     "line 2: the JSON array is cut short": '[{"text": "a"},\n',
     "lacks a comma": '[{"text": "a"} {"text": "b"}]',
