@@ -92,6 +92,15 @@ static nw_status measure_error(nw_cluster *cluster, const nw_problem *problem, c
     return NW_OK;
 }
 
+nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, const nw_tensor *result,
+                            double *error)
+{
+    nw_pool pool = {0};
+    nw_status status = measure_error(cluster, problem, result, error, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
 static nw_status gather_rows(nw_cluster *cluster, nw_tensor *result, bool everywhere, nw_pool *pool)
 {
     const nw_layout *layout = &result->layout;

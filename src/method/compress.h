@@ -31,6 +31,11 @@ typedef struct {
 nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
                              nw_outcome *outcome);
 
+/* Collective, and agrees on its status. The relative error of `result`, of which each rank needs its own
+ * rows. */
+nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, const nw_tensor *result,
+                            double *error);
+
 /* Local. The layout that a dense one is given. */
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings);
 

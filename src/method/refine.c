@@ -52,6 +52,19 @@ int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads)
     return 4 * (triangles + row_floats + 3 * NW_MOMENT_PANEL * columns) + nw_layout_bytes(compressed);
 }
 
+nw_refine_work nw_refine_cost(const nw_layout *compressed)
+{
+    double rows = (double)compressed->rows, columns = (double)compressed->columns;
+    bool quantizes = compressed->encoding == NW_VQ;
+    /* In triangular products: the aim, the three judgements, and the recipe's own. */
+    double products = 3 + 3 + (quantizes ? NW_REFITS + 1 + 2 * NW_SWEEPS : 2 * NW_ADMM_STEPS);
+    return (nw_refine_work){.flops =
+                                (products * rows + 2 * columns / 3) * columns * (columns + NW_MOMENT_PANEL),
+                            .searches = quantizes ? NW_REFITS * (1 + NW_REFIT_ITERATIONS) + 1 + NW_SWEEPS : 0,
+                            .selections = quantizes ? 1 : NW_ADMM_STEPS,
+                            .sent_bytes = (int64_t)(4 * columns * (2 * columns + fmin(rows, columns)))};
+}
+
 /* Adds a sum to the covariance, and takes the channels' sizes from it. False if it has overflowed. */
 static bool add_covariance(nw_refining *refining, const nw_product_sum *sum, float *scratch)
 {

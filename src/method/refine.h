@@ -11,6 +11,18 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, nw_tensor *r
 /* Local. The most that nw_refine holds on a rank, beyond what the plain method does. */
 int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads);
 
+enum { NW_ADMM_STEPS = 20, NW_REFITS = 2, NW_REFIT_ITERATIONS = 3, NW_SWEEPS = 1 };
+
+/* What nw_refine does for a matrix, on all ranks together. */
+typedef struct {
+    double flops;
+    double searches, selections; /* passes over the matrix */
+    int64_t sent_bytes;          /* that each rank receives */
+} nw_refine_work;
+
+/* Local. */
+nw_refine_work nw_refine_cost(const nw_layout *compressed);
+
 /* What the two recipes start from: they minimize (W' - target) covariance (W' - target)^T. */
 typedef struct {
     nw_cluster *cluster;

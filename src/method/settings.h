@@ -35,7 +35,7 @@ typedef struct {
 
 /* What users call each value of an enum, in its order, ending with NULL. */
 extern const char *const nw_method_names[], *const nw_normalize_names[], *const nw_init_names[],
-    *const nw_schedule_names[];
+                                                                             *const nw_schedule_names[];
 
 nw_settings nw_settings_default(void);
 

@@ -47,9 +47,9 @@ typedef struct {
     nw_strings tasks; /* NAME=FILE */
     nw_bos bos;
 
-    const char *dense;                        /* finetune and report */
+    const char *dense;                         /* finetune and report */
     int64_t epochs, batch, validation_samples; /* finetune; the last is 0 for a quarter of the windows */
-    double learning_rate;                     /* finetune; 0 for the default */
+    double learning_rate;                      /* finetune; 0 for the default */
 
     int64_t ranks; /* plan */
 

@@ -14,8 +14,8 @@ typedef struct {
 /* The arrays are [windows, length], for nw_free, and 0 where there is no target. */
 typedef struct {
     float *log_probabilities;
-    float *divergences;  /* with `against`: KL(against || model), in nats */
-    float *agreements;   /* with `against`: 1 where both models rank the same token first */
+    float *divergences; /* with `against`: KL(against || model), in nats */
+    float *agreements;  /* with `against`: 1 where both models rank the same token first */
 } nw_scores;
 
 /* Collective. `sequences` is read, and `scores` is filled, on the coordinator alone. The model is job->model;

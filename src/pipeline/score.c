@@ -1,0 +1,128 @@
+#include "pipeline/score.h"
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "pipeline/embed.h"
+#include "pipeline/estimate.h"
+#include "pipeline/head.h"
+#include "pipeline/rounds.h"
+
+static nw_status run_block(nw_sweep *sweep, __attribute__((unused)) void *self)
+{
+    return nw_sweep_advance(sweep, (nw_advance){&sweep->block, NW_SITE_ATTENTION_IN, NW_SITE_MLP_OUT, 0, 0},
+                            1, "evaluating");
+}
+
+typedef struct {
+    nw_sweep sweeps[2]; /* the model, and the one that it is compared against */
+    int models;
+    nw_sequences shared; /* owns its arrays, but for `ids` */
+} scoring;
+
+static nw_status share_copy(nw_cluster *cluster, const int32_t *original, int64_t count, int32_t **copy)
+{
+    if (nw_cluster_rank(cluster) == 0 && (*copy = malloc((size_t)count * 4 + 1)))
+        memcpy(*copy, original, (size_t)count * 4);
+    bool failed = nw_cluster_rank(cluster) == 0 && !*copy;
+    return nw_broadcast_ids(cluster, failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK, copy, count);
+}
+
+static nw_status check_sequences(const scoring *job, const nw_sequences *sequences)
+{
+    int64_t count = sequences->windows * sequences->length;
+    const nw_sweep *first = &job->sweeps[0], *last = &job->sweeps[job->models - 1];
+    NW_TRY(nw_check_ids(first, sequences->ids, count));
+    NW_TRY(nw_check_ids(first, sequences->targets, count));
+    if (first->config->vocabulary != last->config->vocabulary)
+        return nw_fail(NW_BAD_INPUT,
+                       "--against %s has a vocabulary of %lld, but %s has %lld; they cannot be compared",
+                       first->job->against, (long long)last->config->vocabulary, first->job->model,
+                       (long long)first->config->vocabulary);
+    for (int model = 0; model < job->models; model++)
+        for (int64_t i = 0; i < count && job->sweeps[model].config->learned_positions; i++)
+            if ((sequences->positions ? sequences->positions[i] : i % sequences->length) >=
+                job->sweeps[model].config->context)
+                return nw_fail(NW_BAD_INPUT, "%s has only %lld positions; give a smaller --seq-len",
+                               nw_source_path(job->sweeps[model].feed.model.source),
+                               (long long)job->sweeps[model].config->context);
+    return NW_OK;
+}
+
+static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequences, scoring *job)
+{
+    bool coordinates = nw_cluster_rank(cluster) == 0;
+    NW_TRY(nw_cluster_agree(cluster, coordinates ? check_sequences(job, sequences) : NW_OK));
+    nw_sequences given = coordinates ? *sequences : (nw_sequences){0};
+    int64_t facts[] = {given.windows, given.length, given.positions != NULL};
+    nw_cluster_broadcast(cluster, facts, sizeof facts, 0);
+    job->shared.windows = facts[0];
+    job->shared.length = facts[1];
+    int64_t count = facts[0] * facts[1];
+    NW_TRY(share_copy(cluster, given.targets, count, &job->shared.targets));
+    if (facts[2])
+        NW_TRY(share_copy(cluster, given.positions, count, &job->shared.positions));
+    for (int model = 0; model < job->models; model++) {
+        nw_sweep *sweep = &job->sweeps[model];
+        sweep->extent.windows[0] = job->shared.windows;
+        sweep->extent.length = job->shared.length;
+        sweep->positions = job->shared.positions;
+        NW_TRY(share_copy(cluster, given.ids, count, &sweep->ids));
+    }
+    return NW_OK;
+}
+
+static nw_status score(nw_cluster *cluster, const nw_job *request, const char *against,
+                       const nw_sequences *sequences, scoring *job, nw_scores *scores)
+{
+    for (int model = 0; model < job->models; model++)
+        NW_TRY(nw_sweep_open(&job->sweeps[model], cluster, request, model ? against : request->model));
+    NW_TRY(share_sequences(cluster, sequences, job));
+
+    /* The models run one after the other, but the hidden states of both last to the end. */
+    nw_needs needs = {0};
+    for (int model = 0; model < job->models; model++) {
+        nw_needs own = nw_forward_needs(&job->sweeps[model].feed.outline, &job->sweeps[model].extent);
+        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(job->sweeps, job->models)));
+        needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
+    }
+    needs.work += nw_head_lasting_bytes(&job->sweeps[0].extent, job->models);
+    for (int model = 0; model < job->models; model++) {
+        nw_sweep *sweep = &job->sweeps[model];
+        NW_TRY(nw_sweep_fit(sweep, needs));
+        needs.work += sweep->streams[0].resident * sweep->streams[0].floats * 4;
+    }
+    for (int model = 0; model < job->models; model++) {
+        nw_sweep *sweep = &job->sweeps[model];
+        NW_TRY(nw_sweep_run(sweep,
+                            &(nw_step){.run_block = run_block,
+                                       .block_seconds = nw_forward_seconds(sweep->config, &sweep->extent)}));
+    }
+    return nw_head_score(job->sweeps, job->models, job->shared.targets, scores);
+}
+
+nw_status nw_score(nw_cluster *cluster, const nw_job *job, const char *against, const nw_sequences *sequences,
+                   nw_scores *scores)
+{
+    scoring state = {.models = against ? 2 : 1};
+    nw_scores found = {0};
+    nw_status status = score(cluster, job, against, sequences, &state, &found);
+    for (int model = 0; model < state.models; model++)
+        nw_sweep_close(&state.sweeps[model]);
+    free(state.shared.targets);
+    free(state.shared.positions);
+    if (status == NW_OK && nw_cluster_rank(cluster) == 0)
+        *scores = found;
+    else
+        nw_scores_free(&found);
+    return status;
+}
+
+void nw_scores_free(nw_scores *scores)
+{
+    nw_free(scores->log_probabilities);
+    nw_free(scores->divergences);
+    nw_free(scores->agreements);
+    *scores = (nw_scores){0};
+}

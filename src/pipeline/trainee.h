@@ -1,0 +1,38 @@
+/* A compressed block under training: its trainable numbers in f32, their gradient, and Adam's state. Trained
+ * are codebooks and scales, kept weights, norm weights and biases. All calls are local. */
+#pragma once
+
+#include "base/memory.h"
+#include "model/block.h"
+
+typedef struct {
+    float *values; /* inside `block` */
+    int64_t start, count;
+    float rate; /* of the learning rate */
+} nw_segment;
+
+typedef struct {
+    nw_block block;
+    nw_dtype stored_types[NW_SLOTS];
+    nw_segment segments[3 * NW_SLOTS];
+    int segment_count, first_segments[NW_SLOTS];
+    int64_t count;
+    float *gradient;          /* [count]: one window's */
+    float *sum;               /* [count]: a batch's */
+    float *means, *variances; /* [count] */
+    nw_pool pool;
+} nw_trainee;
+
+/* Starts from a block as stored. Freeing is harmless on a zeroed struct. */
+nw_status nw_trainee_create(const nw_block *stored, nw_trainee *trainee);
+void nw_trainee_free(nw_trainee *trainee);
+int64_t nw_trainee_bytes(const nw_layout layouts[NW_SLOTS]);
+
+/* An nw_gradient_sink, whose context is the trainee. Adds to its `gradient`. */
+void nw_trainee_receive(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
+
+/* Adam's step number `step`, from 1, on `sum`. A gradient that is not finite is passed over. */
+void nw_trainee_step(nw_trainee *trainee, double learning_rate, int64_t step);
+
+/* The block as it would be stored now. */
+nw_status nw_trainee_round(const nw_trainee *trainee, nw_block *stored);
