@@ -245,7 +245,7 @@ static nw_status run_export(export_plan *plan, json_t **result)
     nw_claim_release(claim);
     NW_TRY(status);
     *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->count, "files",
-                        (json_int_t)(plan->files + plan->small_files.count));
+                        (json_int_t)plan->files + plan->small_files.count);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

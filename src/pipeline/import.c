@@ -23,8 +23,11 @@ static nw_status copy_slot(nw_shard *shard, const nw_model *model, int64_t block
     return status;
 }
 
-static nw_status copy_blocks(nw_store *store, const nw_model *model)
+static nw_status copy_shards(nw_store *store, const nw_model *model)
 {
+    if (!nw_store_has_shard(store, NW_SHARD_REST))
+        nw_progress(0, -1, "importing the embeddings and side files");
+    NW_TRY(nw_write_rest_shard(store, model));
     const int64_t blocks = model->config.blocks;
     const double start = nw_now();
     int64_t copied = 0;
@@ -73,9 +76,7 @@ nw_status nw_import(const nw_job *job, json_t **result)
     if (status == NW_OK)
         status = open_output(job, &model, &store);
     if (status == NW_OK)
-        status = nw_write_rest_shard(store, &model);
-    if (status == NW_OK)
-        status = copy_blocks(store, &model);
+        status = copy_shards(store, &model);
     nw_progress_end();
     if (status == NW_OK)
         status = nw_store_finish(store);

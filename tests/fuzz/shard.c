@@ -4,6 +4,13 @@
 #include "fuzz.h"
 #include "store/bounded_json.h"
 
+/* HDF5 leaks on some of its error paths. */
+__attribute__((visibility("default"))) const char *__lsan_default_suppressions(void);
+const char *__lsan_default_suppressions(void)
+{
+    return "leak:libhdf5";
+}
+
 static void read_tensor(const char *path, const nw_entry *entry)
 {
     nw_container *container = NULL;

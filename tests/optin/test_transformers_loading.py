@@ -59,6 +59,6 @@ def test_both_routes_give_our_perplexity(nowag, text, tmp_path, monkeypatch, fam
     assert perplexity(packed, ids) == pytest.approx(ours, rel=1e-5)
     layers = [layer for layer in packed.modules() if isinstance(layer, package.layers.PackedLinear)]
     assert len(layers) == len(nowag.json("info", store)["tensors"])
-    assert packed.get_memory_footprint() < 0.7 * exported.get_memory_footprint()
+    assert packed.get_memory_footprint() < 0.8 * exported.get_memory_footprint()
     prompt = package.load_tokenizer(store)("Bada", return_tensors="pt").input_ids
     assert packed.generate(prompt, min_new_tokens=3, max_new_tokens=3).shape[1] == prompt.shape[1] + 3

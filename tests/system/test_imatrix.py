@@ -77,5 +77,13 @@ def test_we_read_both_forms(nowag, tiny, tmp_path, write):
 def test_a_bad_file_is_refused(nowag, tiny, tmp_path, cause, data):
     (tmp_path / "bad").write_bytes(data)
     assert_refused(
-        nowag, "compress", tiny, tmp_path / "store", "--stats", tmp_path / "bad", saying=["bad", cause]
+        nowag,
+        "compress",
+        tiny,
+        tmp_path / "store",
+        "--stats",
+        tmp_path / "bad",
+        "--method",
+        "prune",
+        saying=["bad", cause],
     )

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import h5py
+import hdf5plugin
 import pytest
 import synthetic
 from stores import GOLDEN, GOLDEN_STORES, PACKAGE, digests, package
@@ -33,7 +34,7 @@ def test_a_golden_store_still_has_its_recorded_values(nowag, store, tmp_path):
     "options",
     [
         ["--dim", 6, "--bits", 2],
-        ["--dim", 3, "--bits", 3],
+        ["--dim", 3, "--bits", 1],
         ["--method", "prune", "--sparsity", 0.3],
         ["--method", "wanda", "--sparsity", "3:7"],
     ],
@@ -45,7 +46,9 @@ def test_the_reader_agrees_with_export(nowag, tiny, text, tmp_path, options):
     assert digests(read_all(store)) == digests(synthetic.read_safetensors(tmp_path / "out"))
     for path in store.glob("*.h5"):
         with h5py.File(path) as file:
-            assert all(dataset[:].any() for dataset in file.values())
+            for dataset in file.values():
+                assert dataset.id.get_create_plist().get_filter(0)[0] == hdf5plugin.ZSTD_ID
+                assert dataset[:].any()
 
 
 def test_the_package_installs_from_a_wheel(tmp_path):

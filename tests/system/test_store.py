@@ -63,7 +63,7 @@ def fault(tmp_path_factory):
 def assert_same_tensors(found, expected):
     assert found.keys() == expected.keys()
     for name, array in expected.items():
-        np.testing.assert_array_equal(found[name], array, err_msg=name, strict=True)
+        assert found[name].dtype == array.dtype and np.array_equal(found[name], array), name
 
 
 @pytest.mark.sanitize
@@ -103,7 +103,7 @@ def test_other_tensors_travel_unchanged(nowag, tmp_path):
     tensors = synthetic.read_safetensors(model) | {
         "transformer.h.0.attn.bias": np.tri(32, dtype=bool)[None, None],
         "odd/name%2F": np.arange(3),
-        "zeros": np.zeros((4096, 4096), "f2"),
+        "zeros": np.zeros((2049, 4096), "f2"),
         "empty": np.zeros((0, 3), "f4"),
     }
     obsolete = {"transformer.h.0.attn.masked_bias": np.array(-1e4, "f4")}
@@ -111,7 +111,9 @@ def test_other_tensors_travel_unchanged(nowag, tmp_path):
     nowag("import", model, tmp_path / "store")
     nowag("export", tmp_path / "store", tmp_path / "out")
     assert_same_tensors(safetensors.numpy.load_file(tmp_path / "out" / "model.safetensors"), tensors)
-    np.testing.assert_array_equal(package.Store(tmp_path / "store").read("odd/name%2F"), np.arange(3))
+    reader = package.Store(tmp_path / "store")
+    for name, array in tensors.items():
+        assert np.array_equal(reader.read(name), array), name
 
 
 def test_a_large_export_has_an_index_and_the_dtype_asked_for(nowag, model, store, tmp_path):

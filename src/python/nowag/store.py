@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import hdf5plugin
 import numpy as np
+import zstandard
 from numpy.typing import NDArray
 
 from nowag.encodings import Dense, Quantized, Sparse
 from nowag.manifest import MOST_EXPANSION, Record, StoreError, check_shard, read_manifest
+
+ZSTD_FILTER = 32015
+MOST_CHUNK_BYTES = 16 << 20
 
 # NumPy has no bfloat16, so those arrays are read as their bits.
 ELEMENTS = {"F32": "<f4", "F16": "<f2", "BF16": "<u2", "U8": "u1"}
@@ -29,6 +32,24 @@ def widen(array: NDArray[Any], dtype: str) -> NDArray[Any]:
     return array.astype(np.float32) if dtype == "F16" else array
 
 
+def read_chunks(dataset: h5py.Dataset, array: NDArray[Any], where: str) -> None:
+    """Runs zstd here, since the HDF5 plugin trusts a frame's size and ignores a failure."""
+    chunk_rows, chunk_bytes = dataset.chunks[0], math.prod(dataset.chunks) * array.itemsize
+    if dataset.chunks[1:] != array.shape[1:] or chunk_bytes > MOST_CHUNK_BYTES:
+        raise StoreError(f"{where} has chunks that are not whole rows within the limit of 16 MiB")
+    decompressor = zstandard.ZstdDecompressor()
+    for first in range(0, len(array), chunk_rows):
+        unfiltered, data = dataset.id.read_direct_chunk((first, 0)[: array.ndim])
+        try:
+            if (len(data) if unfiltered else zstandard.frame_content_size(data)) != chunk_bytes:
+                raise StoreError(f"{where} has a chunk of the wrong size")
+            plain = data if unfiltered else decompressor.decompress(data)
+        except zstandard.ZstdError as error:
+            raise StoreError(f"{where} has a damaged chunk: {error}") from error
+        rows = np.frombuffer(plain, array.dtype).reshape(dataset.chunks)
+        array[first : first + chunk_rows] = rows[: len(array) - first]
+
+
 def read_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...]) -> NDArray[Any]:
     where = f"{file.filename}: dataset {name}"
     if not isinstance(file.get(name, getlink=True), h5py.HardLink):
@@ -37,7 +58,7 @@ def read_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...])
     if not isinstance(dataset, h5py.Dataset) or dataset.is_virtual or dataset.external:
         raise StoreError(f"{where} is no dataset, is virtual or uses external storage")
     creation, element = dataset.id.get_create_plist(), dataset.id.get_type()
-    if [creation.get_filter(i)[0] for i in range(creation.get_nfilters())] != [hdf5plugin.ZSTD_ID]:
+    if [creation.get_filter(i)[0] for i in range(creation.get_nfilters())] != [ZSTD_FILTER]:
         raise StoreError(f"{where} has a filter other than zstd alone")
     array = np.empty(shape, ELEMENTS[dtype])
     kind = h5py.h5t.INTEGER if dtype == "U8" else h5py.h5t.FLOAT
@@ -45,7 +66,7 @@ def read_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...])
         raise StoreError(f"{where} has another type or shape than the manifest says")
     if dataset.id.get_num_chunks() != -(-shape[0] // dataset.chunks[0]):
         raise StoreError(f"{where} lacks a chunk")
-    dataset.id.read(h5py.h5s.ALL, h5py.h5s.ALL, array, mtype=element)
+    read_chunks(dataset, array, where)
     return widen(array, dtype)
 
 

@@ -5,8 +5,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "../../random_tensor.h"
 #include "../check.h"
+#include "../random_tensors.h"
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/stop.h"
@@ -52,16 +52,17 @@ static nw_tensor make_tensor(uint64_t key)
                         .rows = most - (int64_t)(nw_random(key, 1) % 20),
                         .columns = 3 * most - (int64_t)(nw_random(key, 2) % 60),
                         .transposed = (int32_t)(nw_random(key, 3) % 2)};
-    if (layout.encoding == NW_SPARSE && key % 2) {
-        layout.keep = 2;
-        layout.group = 4;
-    } else if (layout.encoding == NW_VQ) {
-        layout.dim = 1 + (int32_t)(nw_random(key, 4) % NW_MAX_DIM);
-        layout.index_bits = 1 + (int32_t)(nw_random(key, 5) % 14);
-        layout.centroids = 1 + (int64_t)(nw_random(key, 6) % (1U << layout.index_bits));
+    if (layout.encoding != NW_VQ)
+        return random_tensor(layout, key, 0, 1);
+    layout.dim = 1 + (int32_t)(nw_random(key, 4) % NW_MAX_DIM);
+    layout.index_bits = 1 + (int32_t)(nw_random(key, 5) % 14);
+    nw_tensor tensor = random_tensor(layout, key, 0, 1);
+    nw_span parts[NW_TENSOR_PARTS];
+    for (int part = nw_tensor_parts(&tensor, parts) - 1; part > 0; part--) {
+        float *values = parts[part].bytes;
+        for (int64_t i = 0; i < parts[part].size / (int64_t)sizeof *values; i++)
+            values[i] = nw_round_bf16(values[i]);
     }
-    nw_tensor tensor;
-    assert_ok(random_tensor(layout, key % 4 ? 0.5 : 0, key, &tensor));
     return tensor;
 }
 
