@@ -15,13 +15,20 @@ typedef struct {
     double mean[NW_MAX_DIM], axes[2][NW_MAX_DIM], deviation;
 } cloud;
 
+/* Whole and equal cells: of two sizes, the larger would have larger maxima and show as stripes. */
+static int64_t cell_side(int64_t side)
+{
+    return nw_ceil_div(side, NW_MAGNITUDE_SIDE);
+}
+
 /* Returns the sum of the row's squares. */
 static double pool_row(const nw_layout *layout, int64_t row, const float *weights, nw_survey *survey)
 {
-    float *cells = survey->magnitudes + row * survey->height / layout->rows * survey->width;
+    float *cells = survey->magnitudes + row / cell_side(layout->rows) * survey->width;
     double squares = 0;
     for (int64_t cell = 0, column = 0; cell < survey->width; cell++)
-        for (int64_t end = (cell + 1) * layout->columns / survey->width; column < end; column++) {
+        for (int64_t end = nw_min(column + cell_side(layout->columns), layout->columns); column < end;
+             column++) {
             float magnitude = fabsf(weights[column]);
             cells[cell] = magnitude > cells[cell] ? magnitude : cells[cell];
             squares += (double)magnitude * magnitude;
@@ -149,8 +156,8 @@ nw_status nw_survey_matrix(const nw_tensor *matrix, const float *row_norms, cons
     nw_status status = nw_pool_status(&pool);
     if (status == NW_OK) {
         memset(survey, 0, sizeof *survey);
-        survey->height = (int)nw_min(layout->rows, NW_MAGNITUDE_SIDE);
-        survey->width = (int)nw_min(layout->columns, NW_MAGNITUDE_SIDE);
+        survey->height = (int)nw_ceil_div(layout->rows, cell_side(layout->rows));
+        survey->width = (int)nw_ceil_div(layout->columns, cell_side(layout->columns));
         double squares = 0;
         for (int64_t row = 0; row < layout->rows; row++) {
             nw_tensor_widen_rows(matrix, row, 1, weights);
