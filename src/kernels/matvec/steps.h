@@ -6,4 +6,8 @@
 #include "kernels/matvec/forms.h"
 
 /* Callers pass constants for types and widths, so that each use compiles to a loop of its own. */
+#ifdef __SANITIZE_ADDRESS__ /* where so many copies are slow to compile */
+#define SPECIALIZED static inline
+#else
 #define SPECIALIZED static inline __attribute__((always_inline))
+#endif
