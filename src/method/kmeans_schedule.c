@@ -14,7 +14,8 @@
 #define LEAST_SAMPLE 4096.0
 #define AMPLE_SAMPLE 262144.0
 #define LARGEST_ROAMING_SHARE 0.5
-#define SAMPLED_RELAXATION 1.6
+#define ROAMING_RELAXATION 1.25
+#define SETTLING_RELAXATION 1.6
 #define FULL_RELAXATION 1.9
 
 nw_kmeans_plan nw_kmeans_make_plan(const nw_kmeans_settings *settings, int64_t total_points,
@@ -27,9 +28,11 @@ nw_kmeans_plan nw_kmeans_make_plan(const nw_kmeans_settings *settings, int64_t t
     int64_t spare = settings->iterations - 1;
     /* 1 at the paper's 100 iterations. Plain ones gain less and less, so it need not keep pace with them. */
     double effort = pow((double)spare / 99, 0.6);
-    plan.settling = nw_min(spare, nw_max(2, llround(6 * effort)));
-    /* More points bear more steps: 16 at 24 points a centroid, and 50 at 700. */
-    double roaming = fmax(0, 7 * log2(fmin(per_centroid, 4 * AMPLE_PER_CENTROID)) - 16) * effort;
+
+    /* More points bear more steps: 16 and 6 at 24 points a centroid, 50 and 9 at 700. */
+    double doublings = log2(fmin(per_centroid, 4 * AMPLE_PER_CENTROID));
+    plan.settling = nw_min(spare, nw_max(2, llround(fmax(6, doublings - 0.5) * effort)));
+    double roaming = fmax(0, 7 * doublings - 16) * effort;
     plan.roaming = (int64_t)fmin(roaming, (double)(spare - plan.settling) / LARGEST_ROAMING_SHARE);
     plan.steps = plan.roaming + plan.settling + 1;
     plan.per_centroid = per_centroid;
@@ -59,7 +62,8 @@ nw_kmeans_step nw_kmeans_step_at(const nw_kmeans_plan *plan, int64_t index)
     if (share > 0.7)
         return (nw_kmeans_step){1, FULL_RELAXATION};
     double trust = fmin(1, fmax(0, log2(share * plan->per_centroid / FIRST_PER_CENTROID) / 2));
-    return (nw_kmeans_step){share, 1 + (SAMPLED_RELAXATION - 1) * trust};
+    double relaxation = index < plan->roaming ? ROAMING_RELAXATION : SETTLING_RELAXATION;
+    return (nw_kmeans_step){share, 1 + (relaxation - 1) * trust};
 }
 
 double nw_kmeans_passes(const nw_kmeans_settings *settings, int64_t total_points, int64_t centroids)
