@@ -1,12 +1,9 @@
 #!/bin/bash
-# A job on as many nodes as its ranks need, requeued until it is done. Options given to sbatch win over those
-# below. Ranks start under srun --mpi=pmix; export NOWAG_LAUNCHER=mpirun where Slurm has no PMIx.
+# A job on many nodes, requeued until it is done. Give sbatch the size, as `nowag plan` suggests.
+# Ranks start under srun --mpi=pmix; export NOWAG_LAUNCHER=mpirun where Slurm has no PMIx.
 #
-# Usage: sbatch [SBATCH_OPTION...] multi-node.sbatch [COMMAND] [JOB.yaml] [OPERAND...] [OPTION...]
+# Usage: sbatch --ntasks=16 --cpus-per-task=32 multi-node.sbatch [COMMAND] [JOB.yaml] [OPERAND...] [OPTION...]
 #SBATCH --job-name=nowag
-#SBATCH --ntasks=16
-#SBATCH --cpus-per-task=16
-#SBATCH --mem-per-cpu=1G
 #SBATCH --time=12:00:00
 #SBATCH --signal=B:USR1@600
 #SBATCH --requeue

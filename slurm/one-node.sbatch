@@ -1,12 +1,9 @@
 #!/bin/bash
-# A job on one node, requeued until it is done. Options given to sbatch win over those below.
+# A job on one node, requeued until it is done. Give sbatch the size, as `nowag plan` suggests.
 #
-# Usage: sbatch [SBATCH_OPTION...] one-node.sbatch [COMMAND] [JOB.yaml] [OPERAND...] [OPTION...]
+# Usage: sbatch --cpus-per-task=32 --mem=64G one-node.sbatch [COMMAND] [JOB.yaml] [OPERAND...] [OPTION...]
 #SBATCH --job-name=nowag
 #SBATCH --nodes=1
-#SBATCH --ntasks=1
-#SBATCH --cpus-per-task=16
-#SBATCH --mem-per-cpu=1G
 #SBATCH --time=12:00:00
 #SBATCH --signal=B:USR1@600
 #SBATCH --requeue

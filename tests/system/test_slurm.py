@@ -60,7 +60,7 @@ def contents(store):
 def test_a_warned_job_is_requeued_and_ends_with_the_same_bytes(slurm, undisturbed, tmp_path, launcher):
     job_file, model, expected = undisturbed
     store = tmp_path / "store"
-    arguments = ["--nodes=2", "--ntasks=3", MULTI_NODE, job_file, model, store]
+    arguments = ["--nodes=2", "--ntasks=3", MULTI_NODE, job_file, model, store, "--overwrite"]
     job = slurm.submit(*arguments, env={"NOWAG_LAUNCHER": launcher})
     slurm.wait_for(lambda: any(store.glob("block-*.h5")), "the first shard", pause=0.01)
     slurm.run("scancel", "--batch", "--signal=USR1", job)
@@ -72,6 +72,7 @@ def test_a_warned_job_is_requeued_and_ends_with_the_same_bytes(slurm, undisturbe
     first_run, second_run = slurm.log(job).split("requeueing job")
     assert "nowag: stopped" in first_run
     assert "3 x 1" in second_run
+    assert "done already" in second_run
     assert contents(store) == contents(expected)
 
 
