@@ -16,12 +16,13 @@
 #include "base/numbers.h"
 #include "kernels/nearest/tree.h"
 
-/* The vector tiers get a copy for each common `dim`, whose loops unroll. In plain C that would only be huge.
- */
-#ifdef PLAIN_LANES
+/* The vector tiers get a copy for each common `dim`, whose loops unroll. In plain C, or under a
+ * sanitizer, those would take minutes to compile. */
+#if defined(PLAIN_LANES) || defined(__SANITIZE_ADDRESS__)
 #define SPECIALIZED static
 #define UNROLLED
 #else
+#define COPY_FOR_EACH_DIM
 #define SPECIALIZED static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
 #endif
@@ -386,7 +387,7 @@ static void search(const nw_tree *tree, const nw_queries *queries)
 {
     batch work;
     switch (tree->dim) {
-#ifndef PLAIN_LANES
+#ifdef COPY_FOR_EACH_DIM
     case 2:
         search_batches(tree, queries, &work, 2);
         break;
