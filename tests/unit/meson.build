@@ -2,6 +2,7 @@
 unit_tests = []
 subdir('base')
 subdir('kernels')
+subdir('cluster')
 subdir('method')
 subdir('text')
 subdir('store')

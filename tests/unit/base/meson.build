@@ -1,2 +1,3 @@
 unit_tests += [
+  ['base/test_base', base_dep],
 ]

@@ -1,0 +1,44 @@
+"""What the tests of whole runs share."""
+
+import shutil
+
+import pytest
+import synthetic
+
+WINDOWS = ["--samples", 5, "--seq-len", 48]
+
+RECIPES = {
+    "vq": ["--dim", 3],
+    "pruned": ["--method", "prune"],
+    "wanda-2:4": ["--method", "wanda", "--sparsity", "2:4"],
+    "refined-vq": ["--dim", 3, "--refine", "--refine-samples", 3],
+    "refined-2:4": ["--method", "prune", "--sparsity", "2:4", "--refine"],
+}
+
+# Wider than two panels of a covariance, and divisible by no subvector length or group that is used.
+WIDE_LLAMA = {**synthetic.TINY_LLAMA, "intermediate_size": 523, "num_hidden_layers": 2}
+TINY_GPT2 = {"model_type": "gpt2", "n_embd": 48, "n_head": 4, "n_layer": 2, "n_positions": 64, "vocab_size": 320}
+
+
+def each(names):
+    return pytest.mark.parametrize("recipe", [RECIPES[name] for name in names], ids=list(names))
+
+
+def edited(model, folder, change):
+    """An f32 copy of a model, after `change` has been at its tensors."""
+    shutil.copytree(model, folder)
+    tensors = synthetic.read_safetensors(folder)
+    change(tensors)
+    synthetic.write_safetensors(folder / "model.safetensors", tensors, "f32")
+    return folder
+
+
+def perplexity(nowag, model, text, length=48, windows=4, **options):
+    return nowag.json("eval", model, "--text", text, "--seq-len", length, "--windows", windows, **options)["perplexity"]
+
+
+def reference_protocol(shared):
+    """stories260K and its text, and the calibration options of the published figures."""
+    text = shared / "text" / "tinystories" / "tinystories_sample.txt"
+    options = ["--calib", text, "--samples", 32, "--seq-len", 512, "--pick", "first"]
+    return shared / "models" / "stories260K", text, options

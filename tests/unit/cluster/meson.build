@@ -1,0 +1,1 @@
+executable('large_messages', 'large_messages.c', dependencies: cluster_dep)
