@@ -93,7 +93,9 @@ class Slurm:
     def start_daemon(self, *command):
         with open(self.folder / f"{command[0]}-{len(self.daemons)}.log", "w") as log:
             options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, "cwd": self.folder}
-            self.daemons.append(subprocess.Popen(command, env=self.environment, **options))
+            # Out of reach of Ctrl-C, since cancelling the jobs needs them.
+            daemon = subprocess.Popen(command, env=self.environment, start_new_session=True, **options)
+            self.daemons.append(daemon)
 
     def stop(self):
         try:
