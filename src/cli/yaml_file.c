@@ -1,6 +1,7 @@
 #include "cli/yaml_file.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "base/file.h"
 #include "text/decode.h"
@@ -81,6 +82,18 @@ static nw_status check_limits(const char *path, yaml_parser_t *parser)
     return status;
 }
 
+/* It comes with text copied from a web page, cannot be seen, and makes libyaml blame a later line. */
+static void mention_no_break_space(const char *text)
+{
+    const char *found = strstr(text, ":\xC2\xA0");
+    if (!found)
+        return;
+    size_t line = 1;
+    for (; text < found; text++)
+        line += *text == '\n';
+    nw_set_message("%s. Line %zu has a no-break space after its colon: type a plain one", nw_message(), line);
+}
+
 /* Without a document, only checks the limits. */
 static nw_status parse(const char *path, const char *text, int64_t size, yaml_document_t *document)
 {
@@ -93,6 +106,8 @@ static nw_status parse(const char *path, const char *text, int64_t size, yaml_do
         status = check_limits(path, &parser);
     else if (!yaml_parser_load(&parser, document))
         status = refuse_syntax(path, &parser);
+    if (parser.error == YAML_SCANNER_ERROR || parser.error == YAML_PARSER_ERROR)
+        mention_no_break_space(text);
     yaml_parser_delete(&parser);
     return status;
 }
@@ -106,6 +121,8 @@ nw_status nw_yaml_load(const char *path, const char *encoding, yaml_document_t *
     /* --encoding is first of all about the corpus, which need not be saved as the job file is. */
     if (status == NW_BAD_INPUT && encoding)
         status = nw_decode_bytes(bytes, byte_count, encoding, path, &text, &size);
+    else if (status == NW_BAD_INPUT)
+        nw_set_message("%s, or name its encoding with --encoding", nw_message());
     if (status == NW_OK)
         status = parse(path, text, size, NULL);
     if (status == NW_OK)

@@ -120,6 +120,8 @@ static void mistakes_are_refused_with_their_line(void **state)
         {"matrices:\n  - {match: a, samples: 3}\n", "whole job"},
         {"matrices:\n  - {mach: a}\n", "did you mean match?"},
         {"matrices:\n  - match: *.q_proj\n", "line 2: not valid YAML"},
+        {"dim: 2\nbits:\u00a02\nseed: 1\n", "Line 2 has a no-break space"},
+        {"# caf\xE9\ndim: 2\n", "--encoding"},
         {"matrices: &loop [*loop]\n", "needs a pattern"},
         {"calib: [[[[[[[[[a]]]]]]]]]\n", "nesting"},
     };
