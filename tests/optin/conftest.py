@@ -1,5 +1,6 @@
 """The checks against PyTorch and transformers use the fixtures of the system tests."""
 
-from system.conftest import gpt2, nowag, shared, text, tiny
+from system.conftest import ROOT, gpt2, nowag, shared, text, tiny
 
-__all__ = ["gpt2", "nowag", "shared", "text", "tiny"]
+# When both folders are collected, this module is the one that "conftest" names.
+__all__ = ["ROOT", "gpt2", "nowag", "shared", "text", "tiny"]
