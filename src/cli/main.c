@@ -1,7 +1,10 @@
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
+#include <unistd.h>
 
 #include "base/log.h"
 #include "base/numbers.h"
@@ -9,6 +12,7 @@
 #include "cli/help.h"
 #include "cli/print.h"
 #include "cli/run.h"
+#include "store/paths.h"
 
 static void request_stop(int signal_number)
 {
@@ -22,6 +26,20 @@ static void catch_stop_signals(void)
     struct sigaction action = {.sa_handler = request_stop, .sa_flags = SA_RESTART};
     for (size_t at = 0; at < NW_COUNT(signal_numbers); at++)
         sigaction(signal_numbers[at], &action, NULL);
+}
+
+/* An idle OpenMP thread spins for many milliseconds by default, which starves the other ranks and the I/O
+ * thread wherever cores are shared. The runtime reads its settings before main, so the program starts itself
+ * again. */
+static void shorten_idle_spinning(char **arguments)
+{
+    char path[PATH_MAX] = "";
+    if (getenv("OMP_WAIT_POLICY") || getenv("GOMP_SPINCOUNT") ||
+        readlink("/proc/self/exe", path, sizeof path - 1) < 0)
+        return;
+    /* Under a loader or an emulator, that link may name some other program. */
+    if (nw_same_file(path, (const char *)getauxval(AT_EXECFN)) && setenv("GOMP_SPINCOUNT", "2000", 0) == 0)
+        execv(path, arguments);
 }
 
 static nw_status run(nw_cluster *cluster, nw_request *request)
@@ -53,6 +71,7 @@ static nw_status finish_output(void)
 
 int main(int count, char **arguments)
 {
+    shorten_idle_spinning(arguments);
     /* A closed pipe or a file size limit is then a failed write, which is reported and cleaned up after. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);

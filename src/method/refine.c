@@ -11,8 +11,8 @@
 enum { TALLEST_BAND = 384 };
 
 /* As shares of each channel's own variance, and of a typical channel's. */
-#define AIM_DAMPING knob("AIM_DAMPING", 0.03)
-#define LEAST_VARIANCE knob("LEAST", 0.01)
+#define AIM_DAMPING 0.1
+#define LEAST_VARIANCE 0.01
 
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context)
@@ -104,8 +104,7 @@ static void aim_band(void *context, nw_range band, float *scratch)
     int64_t columns = job->factor.size;
     float *target = job->refining->target + band.first * columns,
           *wanted = job->wanted + band.first * columns;
-    const float damping = (float)job->refining->damping, *sizes = job->refining->sizes,
-                alpha = (float)knob("ALPHA", 1);
+    const float damping = (float)job->refining->damping, *sizes = job->refining->sizes;
     for (int64_t row = 0; row < band.count; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
             wanted[at] = wanted[at] * job->scales[j] + damping * sizes[j] * target[at];
@@ -113,7 +112,7 @@ static void aim_band(void *context, nw_range band, float *scratch)
     for (int64_t row = 0; row < band.count; row++) {
         float *solved = wanted + row * columns;
         for (int64_t j = 0; j < columns; j++)
-            solved[j] = alpha * solved[j] * job->scales[j] + (1 - alpha) * target[row * columns + j];
+            solved[j] *= job->scales[j];
         if (nw_all_finite(NW_F32, solved, columns))
             memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
     }

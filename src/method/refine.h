@@ -48,10 +48,3 @@ nw_status nw_refine_factor(nw_refining *refining, const nw_factoring *what, doub
 typedef void nw_band_task(void *context, nw_range band, float *scratch);
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context);
-
-#include <stdlib.h>
-static inline double knob(const char *name, double fallback)
-{
-    const char *value = getenv(name);
-    return value ? strtod(value, NULL) : fallback;
-}

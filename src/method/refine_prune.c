@@ -1,14 +1,14 @@
 /* Pruning by ADMM (after Boza, 2024), with a mask that tightens step by step under NoWag's score.
- * It works on weights multiplied by their channel's size, where the covariance has a unit diagonal. */
+ * It works on weights multiplied by their channel's size, where the covariance has a unit diagonal and the
+ * penalty is 1. */
 #include <math.h>
 
 #include "method/normalize.h"
 #include "method/refine.h"
 
-#define STEPS (int)knob("STEPS", 20)
-#define MASK_STEPS (int)knob("MASK_STEPS", 15)
-#define DAMPING knob("PDAMP", 0.1)
-#define PENALTY (float)knob("RHO", 1)
+/* The mask reaches its final size after these, and then stays while the weights settle. */
+enum { MASK_STEPS = 15 };
+#define DAMPING 0.05
 
 typedef struct {
     nw_refining *refining;
@@ -37,7 +37,7 @@ static void step_band(void *context, nw_range band, float *scratch)
     const nw_refining *refining = job->refining;
     int64_t columns = job->factor.size, start = band.first * columns;
     float *restrict sums = job->sums + start, *restrict duals = job->duals + start;
-    const float *target = refining->target + start, *sizes = refining->sizes, penalty = PENALTY;
+    const float *target = refining->target + start, *sizes = refining->sizes;
     for (int64_t row = 0; row < band.count; row++) {
         const uint8_t *mask = job->result->mask + (refining->own.first + band.first + row) *
                                                       nw_mask_row_bytes(&job->result->layout);
@@ -50,7 +50,7 @@ static void step_band(void *context, nw_range band, float *scratch)
     nw_factor_solve(&job->factor, sums, band.count, scratch);
     for (int64_t row = 0; row < band.count; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
-            sums[at] = target[at] * sizes[j] + penalty * sums[at] + duals[at];
+            sums[at] = target[at] * sizes[j] + sums[at] + duals[at];
 }
 
 static nw_status choose_mask(admm *job, int step)
@@ -60,8 +60,8 @@ static nw_status choose_mask(admm *job, int step)
     if (step >= MASK_STEPS)
         return nw_select_final(job->refining->cluster, job->refining->problem, &selection);
     int64_t size = layout->rows * layout->columns;
-    double share = (double)step / MASK_STEPS;
-    share = knob("RAMP", 3) > 0 ? pow(share, knob("RAMP", 3)) : 1 - pow(1 - share, -knob("RAMP", 3));
+    /* The easy choices go first and fast, which leaves most of the steps for the close ones. */
+    double share = 1 - pow(1 - (double)step / MASK_STEPS, 3);
     int64_t removed = nw_removed_count(share, size - layout->kept);
     return nw_select_overall(job->refining->cluster, &selection, size - removed, layout->group != 0);
 }
@@ -95,13 +95,9 @@ nw_status nw_refine_pruned(nw_refining *refining, nw_tensor *result, nw_pool *po
     NW_TRY(nw_normalize_scales(refining->cluster, refining->problem->weights,
                                refining->problem->settings.normalize, false, job.column_scales,
                                job.row_scales));
-    for (int64_t i = 0; i < result->layout.rows; i++)
-        job.row_scales[i] = powf(job.row_scales[i], (float)knob("ROWPOW", 1));
-    for (int64_t j = 0; j < columns; j++)
-        job.column_scales[j] = powf(job.column_scales[j], (float)knob("COLPOW", 1));
     for (int64_t j = 0; j < columns; j++)
         scales[j] = 1 / refining->sizes[j];
-    nw_factoring damped = {.source = &refining->covariance, .scales = scales, .shift = PENALTY};
+    nw_factoring damped = {.source = &refining->covariance, .scales = scales, .shift = 1};
     NW_TRY(nw_refine_factor(refining, &damped, DAMPING, &job.factor));
     if (isinf(refining->damping))
         return NW_OK;
@@ -109,8 +105,8 @@ nw_status nw_refine_pruned(nw_refining *refining, nw_tensor *result, nw_pool *po
     for (int64_t row = 0; row < rows; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
             job.sums[at] = refining->target[at] * refining->sizes[j];
-    for (int step = 1; step <= STEPS; step++) {
-        if (step <= MASK_STEPS + knob("HOLD", 0))
+    for (int step = 1; step <= NW_ADMM_STEPS; step++) {
+        if (step <= MASK_STEPS)
             NW_TRY(choose_mask(&job, step));
         NW_TRY(nw_each_band(refining, job.factor.panel, step_band, &job));
     }

@@ -11,10 +11,8 @@
 #include "kernels/nearest/nearest.h"
 #include "method/refine.h"
 
-#define DAMPING knob("QDAMP", 0.02)
-#define REFITS (int)knob("REFITS", 2)
-#define REFIT_ITERATIONS (int)knob("RITER", 3)
-#define SWEEPS (int)knob("SWEEPS", 1)
+/* As a share of each channel's own variance. */
+#define DAMPING 0.05
 
 typedef struct {
     double importance;
@@ -289,13 +287,13 @@ static nw_status quantize(feedback *job, nw_pool *pool)
     prepare_feedback(job);
     nw_points points = {layout->rows, refining->own, job->groups, job->dim, job->points, job->weights};
     nw_codebook codebook = {layout->centroids, job->result->codebook, job->assignment};
-    for (int refit = 0; refit < REFITS; refit++) {
+    for (int refit = 0; refit < NW_REFITS; refit++) {
         NW_TRY(feed_back(job));
-        NW_TRY(nw_kmeans_refit(refining->cluster, &points, REFIT_ITERATIONS, &codebook));
+        NW_TRY(nw_kmeans_refit(refining->cluster, &points, NW_REFIT_ITERATIONS, &codebook));
     }
     NW_TRY(feed_back(job));
     prepare_sweeps(job);
-    for (int sweep = 0; sweep < SWEEPS; sweep++)
+    for (int sweep = 0; sweep < NW_SWEEPS; sweep++)
         NW_TRY(nw_each_band(refining, 2 * job->factor.panel + 1, sweep_band, job));
 
     uint16_t *in_stored_order = (uint16_t *)job->points;

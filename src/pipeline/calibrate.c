@@ -2,8 +2,8 @@
 
 #include <math.h>
 
+#include "base/memory.h"
 #include "base/numbers.h"
-#include "method/refine.h"
 
 nw_status nw_statistics_create(const nw_config *config, nw_statistics *statistics)
 {
@@ -122,24 +122,21 @@ typedef struct {
     float *bias;   /* [hidden]: of the site's matrix, at an output site */
 } site_job;
 
-/* The matrix should add what takes the compressed model's stream to where the dense model's is. */
-static void aim_at_dense_stream(const nw_sweep *sweep, const nw_round *round, const site_job *job)
+/* At an output site, the matrix should add what takes the compressed model's stream to where the dense
+ * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length. */
+static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const site_job *job, bool followed)
 {
     int64_t hidden = sweep->config->hidden, width = nw_site_width(sweep->config, job->site);
-    const float beta = (float)knob("BETA", 1), power = (float)knob("TOKEN", 0);
 #pragma omp parallel for
     for (int64_t token = 0; token < sweep->extent.length; token++) {
         double squares = 1e-20;
-        for (int64_t j = 0, at = token * hidden; j < hidden; j++, at++) {
-            job->aims[at] =
-                round->output[at] - (beta * round->input[at] + (1 - beta) * job->aims[at]) - job->bias[j];
+        for (int64_t at = token * hidden; at < (token + 1) * hidden; at++)
             squares += (double)round->output[at] * round->output[at];
-        }
-        float weight = (float)pow(squares / hidden, -power / 2);
-        for (int64_t j = 0; j < hidden; j++)
-            job->aims[token * hidden + j] *= weight;
-        for (int64_t j = 0; j < width; j++)
-            job->inputs[token * width + j] *= weight;
+        float weight = (float)(1 / sqrt(squares / (double)hidden));
+        for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++)
+            job->aims[at] = (round->output[at] - round->input[at] - job->bias[j]) * weight;
+        for (int64_t at = token * width; at < (token + 1) * width; at++)
+            job->inputs[at] *= weight;
     }
 }
 
@@ -152,14 +149,10 @@ static nw_status observe(const nw_sweep *sweep, const nw_round *round, const sit
     if (followed)
         dense.activations = outputs ? NULL : job->aims;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
-    if (!followed)
-        return NW_OK;
+    if (followed)
+        NW_TRY(nw_round_forward(sweep, round, job->compressed, NW_FOLLOWED_STREAM, pass));
     if (outputs)
-        memcpy(job->aims, round->input,
-               (size_t)(sweep->extent.length * sweep->config->hidden) * sizeof(float));
-    NW_TRY(nw_round_forward(sweep, round, job->compressed, NW_FOLLOWED_STREAM, pass));
-    if (outputs)
-        aim_at_dense_stream(sweep, round, job);
+        aim_and_weigh(sweep, round, job, followed);
     return NW_OK;
 }
 

@@ -34,8 +34,8 @@ static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
 }
 
-/* A long job measures this CPU, so that its first estimate is worth having. Only the coordinator shows one.
- */
+/* A long job measures this CPU, so that its first estimate is worth having. All ranks do, to load it as the
+ * job will. */
 static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression)
 {
     const double measuring_seconds = 0.5;
@@ -44,7 +44,7 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
     for (int64_t block = 0; block < sweep->config->blocks; block++)
         blocks_left += !sweep->finished[block];
     bool is_long = nw_compress_step(sweep, compression).block_seconds * (double)blocks_left > NW_LONG_SECONDS;
-    if (!sweep->coordinates || !is_long)
+    if (!is_long)
         return NW_OK;
     return nw_rates_measure(sweep->job, sweep->config, &sweep->extent, measuring_seconds,
                             &compression->rates);

@@ -67,6 +67,8 @@ static void cost_calibration(const nw_outline *outline, int64_t block, const nw_
         followed_rounds + (double)nw_ceil_div(extent->windows[NW_DENSE_STREAM] - followed, extent->ranks);
     double before[NW_SITES] = {0}, own[NW_SITES] = {0};
     site_flops(outline, block, extent->length, before, own);
+    if (!followed && block + 1 == outline->config.blocks)
+        own[NW_SITE_MLP_OUT] = 0;
     for (nw_site site = 0; site < NW_SITES; site++) {
         double width = (double)nw_site_width(&outline->config, site), forward = before[site] + own[site];
         double products =

@@ -1,5 +1,7 @@
 #include "pipeline/meter.h"
 
+#include <math.h>
+
 #include "base/log.h"
 
 nw_phase nw_meter_enter(nw_meter *meter, nw_phase phase)
@@ -16,11 +18,12 @@ nw_phase nw_meter_enter(nw_meter *meter, nw_phase phase)
 void nw_meter_show(nw_meter *meter, double left, double whole, int64_t block, int64_t blocks,
                    const char *doing)
 {
-    const double trust = 1; /* seconds of evidence that the estimate itself counts for */
     if (meter->work_start == 0) {
         meter->work_start = nw_now();
         meter->first_left = left;
     }
+    /* The estimate itself counts for this much evidence. */
+    double trust = fmin(1, 0.01 * meter->first_left) + 1e-9;
     double pace = (nw_now() - meter->work_start + trust) / (meter->first_left - left + trust);
     nw_progress(whole > 0 ? 1 - left / whole : 1, left * pace, "block %lld of %lld, %s", (long long)block + 1,
                 (long long)blocks, doing);

@@ -43,7 +43,8 @@ static nw_status plan_extent(const nw_job *job, const nw_outline *outline, nw_ex
     int64_t cores = nw_cluster_fair_cores(nw_cluster_alone());
     *extent = (nw_extent){.ranks = (int)job->ranks,
                           .threads = (int)(job->threads ? job->threads : nw_max(1, cores / job->ranks))};
-    omp_set_num_threads((int)nw_min(extent->threads, cores));
+    /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */
+    omp_set_num_threads((int)nw_min((int64_t)extent->threads * extent->ranks, cores));
     if (job->stats)
         return NW_OK;
     NW_TRY(nw_window_length(job, &outline->config, &extent->length));

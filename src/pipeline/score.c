@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "pipeline/embed.h"
@@ -29,6 +30,22 @@ static nw_status share_copy(nw_cluster *cluster, const int32_t *original, int64_
     return nw_broadcast_ids(cluster, failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK, copy, count);
 }
 
+static nw_status compare_tokenizers(const scoring *job)
+{
+    char *texts[2] = {0};
+    int64_t sizes[2] = {0};
+    nw_status status = NW_OK;
+    for (int model = 0; model < job->models && status == NW_OK; model++)
+        status = nw_source_read_side_file(job->sweeps[model].feed.model.source, "tokenizer.json",
+                                          &texts[model], &sizes[model]);
+    if (texts[0] && texts[1] && strcmp(texts[0], texts[1]) != 0)
+        nw_warn("--against %s has another tokenizer.json; both models are given the ids of the first",
+                job->sweeps->job->against);
+    free(texts[0]);
+    free(texts[1]);
+    return status;
+}
+
 static nw_status check_sequences(const scoring *job, const nw_sequences *sequences)
 {
     int64_t count = sequences->windows * sequences->length;
@@ -47,7 +64,7 @@ static nw_status check_sequences(const scoring *job, const nw_sequences *sequenc
                 return nw_fail(NW_BAD_INPUT, "%s has only %lld positions; give a smaller --seq-len",
                                nw_source_path(job->sweeps[model].feed.model.source),
                                (long long)job->sweeps[model].config->context);
-    return NW_OK;
+    return job->models > 1 ? compare_tokenizers(job) : NW_OK;
 }
 
 static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequences, scoring *job)
