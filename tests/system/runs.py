@@ -17,7 +17,14 @@ RECIPES = {
 
 # Wider than two panels of a covariance, and divisible by no subvector length or group that is used.
 WIDE_LLAMA = {**synthetic.TINY_LLAMA, "intermediate_size": 523, "num_hidden_layers": 2}
-TINY_GPT2 = {"model_type": "gpt2", "n_embd": 48, "n_head": 4, "n_layer": 2, "n_positions": 64, "vocab_size": 320}
+TINY_GPT2 = {
+    "model_type": "gpt2",
+    "n_embd": 48,
+    "n_head": 4,
+    "n_layer": 2,
+    "n_positions": 64,
+    "vocab_size": 320,
+}
 
 
 def each(names):
@@ -34,7 +41,9 @@ def edited(model, folder, change):
 
 
 def perplexity(nowag, model, text, length=48, windows=4, **options):
-    return nowag.json("eval", model, "--text", text, "--seq-len", length, "--windows", windows, **options)["perplexity"]
+    return nowag.json("eval", model, "--text", text, "--seq-len", length, "--windows", windows, **options)[
+        "perplexity"
+    ]
 
 
 def reference_protocol(shared):

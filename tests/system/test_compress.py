@@ -30,7 +30,17 @@ def test_pruning_gives_the_perplexity_of_a_pytorch_reading(nowag, shared, tmp_pa
 @pytest.mark.parametrize(("sparsity", "most"), [("0.5", 22), ("2:4", 39)])
 def test_refining_beats_the_published_recipes(nowag, shared, tmp_path, sparsity, most):
     model, text, calibration = runs.reference_protocol(shared)
-    nowag("compress", model, tmp_path / "store", *calibration, "--method", "prune", "--sparsity", sparsity, "--refine")
+    nowag(
+        "compress",
+        model,
+        tmp_path / "store",
+        *calibration,
+        "--method",
+        "prune",
+        "--sparsity",
+        sparsity,
+        "--refine",
+    )
     assert runs.perplexity(nowag, tmp_path / "store", text, 512, 16) < most
 
 
@@ -78,12 +88,26 @@ def test_pruning_keeps_the_original_bits_of_the_best_scores(compress_down, mode)
     assert (~kept).sum() == weights.size * 3 // 10
     assert scores[~kept].max() <= scores[kept].min() * (1 + 1e-5)
     assert np.array_equal(packed.unpack(), weights * kept)
-    assert said["relative_error"] == pytest.approx((h * (weights * ~kept) ** 2).sum() / (h * weights**2).sum())
+    assert said["relative_error"] == pytest.approx(
+        (h * (weights * ~kept) ** 2).sum() / (h * weights**2).sum()
+    )
 
 
 @pytest.mark.parametrize("refine", [[], ["--refine"]])
 def test_a_short_last_group_keeps_its_share(nowag, wide, text, tmp_path, refine):
-    nowag("compress", wide, tmp_path / "s", "--calib", text, *WINDOWS, "--method", "prune", "--sparsity", "3:8", *refine)
+    nowag(
+        "compress",
+        wide,
+        tmp_path / "s",
+        "--calib",
+        text,
+        *WINDOWS,
+        "--method",
+        "prune",
+        "--sparsity",
+        "3:8",
+        *refine,
+    )
     kept = stores.package.Store(tmp_path / "s").read_packed(DOWN).kept()
     assert (kept[:, :520].reshape(-1, 8).sum(axis=1) == 3).all()
     assert (kept[:, 520:].sum(axis=1) == 2).all()
@@ -107,7 +131,9 @@ def test_every_subvector_has_its_nearest_stored_centroid(compress_down, options)
 def test_saved_statistics_give_the_result_of_a_direct_run(nowag, wide, text, statistics, tmp_path):
     nowag("compress", wide, tmp_path / "direct", "--calib", text, *WINDOWS, "--dim", 3)
     nowag("compress", wide, tmp_path / "saved", "--stats", statistics, "--dim", 3, ranks=2)
-    assert runs.perplexity(nowag, tmp_path / "saved", text) == runs.perplexity(nowag, tmp_path / "direct", text)
+    assert runs.perplexity(nowag, tmp_path / "saved", text) == runs.perplexity(
+        nowag, tmp_path / "direct", text
+    )
 
 
 def test_statistics_never_replace_another_file(nowag, wide, text, statistics):
@@ -143,7 +169,9 @@ def degenerate(tensors):
 @runs.each(runs.RECIPES)
 def test_degenerate_values_give_a_finite_result(nowag, tiny, text, tmp_path, recipe):
     model = runs.edited(tiny, tmp_path / "model", degenerate)
-    result = nowag.json("compress", model, tmp_path / "store", "--calib", text, "--samples", 3, "--seq-len", 8, *recipe)
+    result = nowag.json(
+        "compress", model, tmp_path / "store", "--calib", text, "--samples", 3, "--seq-len", 8, *recipe
+    )
     for tensor in result["tensors"]:
         assert tensor.get("output_error", 0) <= tensor.get("plain_output_error", 0)
         assert 0 <= tensor["relative_error"] < (5 if "--refine" in recipe else 1.01), tensor["name"]
@@ -152,17 +180,24 @@ def test_degenerate_values_give_a_finite_result(nowag, tiny, text, tmp_path, rec
 
 
 @pytest.mark.parametrize(
-    ("value", "cause"), [(np.nan, "model.layers.1.mlp.up_proj.weight"), (3e38, "model.layers.1.mlp.down_proj.weight")]
+    ("value", "cause"),
+    [(np.nan, "model.layers.1.mlp.up_proj.weight"), (3e38, "model.layers.1.mlp.down_proj.weight")],
 )
 def test_what_is_not_finite_is_named_on_every_rank(nowag, tiny, text, tmp_path, value, cause):
-    model = runs.edited(tiny, tmp_path / "model", lambda tensors: tensors["model.layers.1.mlp.up_proj.weight"].fill(value))
-    process = nowag("compress", model, tmp_path / "store", "--calib", text, *WINDOWS, "--dim", 2, ranks=2, status=2)
+    model = runs.edited(
+        tiny, tmp_path / "model", lambda tensors: tensors["model.layers.1.mlp.up_proj.weight"].fill(value)
+    )
+    process = nowag(
+        "compress", model, tmp_path / "store", "--calib", text, *WINDOWS, "--dim", 2, ranks=2, status=2
+    )
     assert process.stderr.count(cause) == 1
     assert nowag.json("info", tmp_path / "store")["blocks_done"] <= 1
 
 
 @pytest.mark.parametrize("config", [runs.WIDE_LLAMA, runs.TINY_GPT2], ids=["llama", "gpt2"])
-@pytest.mark.parametrize("method", [["--dim", 2], ["--method", "prune", "--sparsity", "2:4"]], ids=["vq", "2:4"])
+@pytest.mark.parametrize(
+    "method", [["--dim", 2], ["--method", "prune", "--sparsity", "2:4"]], ids=["vq", "2:4"]
+)
 def test_refining_comes_closer_at_the_same_size(nowag, text, tmp_path, config, method):
     model = synthetic.write_model(tmp_path / "model", config)
     sizes, divergences = [], []
@@ -178,15 +213,20 @@ def test_refining_comes_closer_at_the_same_size(nowag, text, tmp_path, config, m
 def test_rules_choose_a_method_for_each_matrix(nowag, tiny, text, tmp_path):
     job = tmp_path / "job.yaml"
     job.write_text(
-        "dim: 2\nmatrices:\n- {match: '*.mlp.*', method: prune, refine: true}\n- {match: '*.1.mlp.down*', method: dense}\n"
+        "dim: 2\nmatrices:\n- {match: '*.mlp.*', method: prune, refine: true}\n"
+        "- {match: '*.1.mlp.down*', method: dense}\n"
     )
     result = nowag.json("compress", tiny, tmp_path / "store", "--job", job, "--calib", text, *WINDOWS)
     for tensor in result["tensors"]:
         name = tensor["name"]
         assert tensor["encoding"] == ("dense" if name == DOWN else "sparse" if ".mlp." in name else "vq")
-    assert np.array_equal(stores.package.Store(tmp_path / "store").read(DOWN), synthetic.read_safetensors(tiny)[DOWN])
+    assert np.array_equal(
+        stores.package.Store(tmp_path / "store").read(DOWN), synthetic.read_safetensors(tiny)[DOWN]
+    )
     job.write_text("matrices:\n- {match: '*.mpl.*', method: prune}\n")
-    stores.assert_refused(nowag, "compress", tiny, tmp_path / "no", "--job", job, "--calib", text, saying=["*.mpl.*"])
+    stores.assert_refused(
+        nowag, "compress", tiny, tmp_path / "no", "--job", job, "--calib", text, saying=["*.mpl.*"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -200,11 +240,17 @@ def test_rules_choose_a_method_for_each_matrix(nowag, tiny, text, tmp_path):
     ],
 )
 def test_bad_settings_are_refused_before_anything_is_written(nowag, tiny, text, tmp_path, options, saying):
-    stores.assert_refused(nowag, "compress", tiny, tmp_path / "store", "--calib", text, *options, saying=saying)
+    stores.assert_refused(
+        nowag, "compress", tiny, tmp_path / "store", "--calib", text, *options, saying=saying
+    )
     assert not (tmp_path / "store").exists()
 
 
 def test_a_long_context_is_cut_to_4096(nowag, text, tmp_path):
-    model = synthetic.write_model(tmp_path / "model", {**synthetic.TINY_LLAMA, "max_position_embeddings": 131072})
-    result = nowag.json("compress", model, tmp_path / "store", "--calib", text, "--samples", 1, "--method", "prune")
+    model = synthetic.write_model(
+        tmp_path / "model", {**synthetic.TINY_LLAMA, "max_position_embeddings": 131072}
+    )
+    result = nowag.json(
+        "compress", model, tmp_path / "store", "--calib", text, "--samples", 1, "--method", "prune"
+    )
     assert result["settings"]["seq-len"] == 4096

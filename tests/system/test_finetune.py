@@ -11,15 +11,28 @@ import synthetic
 CALIBRATION = ["--samples", 12, "--seq-len", 48]
 CONFIGS = {
     "llama": (synthetic.TINY_LLAMA, 7),
-    "mistral": ({**synthetic.TINY_LLAMA, "model_type": "mistral", "architectures": ["MistralForCausalLM"]}, 0),
+    "mistral": (
+        {**synthetic.TINY_LLAMA, "model_type": "mistral", "architectures": ["MistralForCausalLM"]},
+        0,
+    ),
     "qwen2": ({**synthetic.TINY_LLAMA, "model_type": "qwen2", "architectures": ["Qwen2ForCausalLM"]}, 3),
-    "qwen3": ({**synthetic.TINY_LLAMA, "model_type": "qwen3", "architectures": ["Qwen3ForCausalLM"], "head_dim": 16}, 4),
+    "qwen3": (
+        {
+            **synthetic.TINY_LLAMA,
+            "model_type": "qwen3",
+            "architectures": ["Qwen3ForCausalLM"],
+            "head_dim": 16,
+        },
+        4,
+    ),
     "gpt2": (runs.TINY_GPT2, 6),
 }
 
 
 def divergence(nowag, store, model, text, length=48, windows=8):
-    return nowag.json("eval", store, "--text", text, "--seq-len", length, "--windows", windows, "--against", model)["kl"]
+    return nowag.json(
+        "eval", store, "--text", text, "--seq-len", length, "--windows", windows, "--against", model
+    )["kl"]
 
 
 @pytest.mark.sanitize
@@ -42,25 +55,39 @@ def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, f
     nowag("export", tuned, tmp_path / "export", "--dtype", "f32")
     names = synthetic.read_safetensors(tmp_path / "export")
     assert sum(".0." in name and name.endswith(".bias") for name in names) == biases
-    assert json.loads((tmp_path / "export/config.json").read_text()).get("mlp_bias", False) == (family == "llama")
-    assert runs.perplexity(nowag, tmp_path / "export", text) == pytest.approx(runs.perplexity(nowag, tuned, text))
+    assert json.loads((tmp_path / "export/config.json").read_text()).get("mlp_bias", False) == (
+        family == "llama"
+    )
+    assert runs.perplexity(nowag, tmp_path / "export", text) == pytest.approx(
+        runs.perplexity(nowag, tuned, text)
+    )
 
 
 def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_path):
     options = ["--calib", text, *CALIBRATION]
     nowag("compress", tiny, tmp_path / "plain", *options, "--dim", 2)
-    result = nowag.json("finetune", tmp_path / "plain", tmp_path / "tuned", "--dense", tiny, *options, "--learning-rate", 0.9)
+    result = nowag.json(
+        "finetune", tmp_path / "plain", tmp_path / "tuned", "--dense", tiny, *options, "--learning-rate", 0.9
+    )
     assert all(tensor["loss_after"] == tensor["loss_before"] for tensor in result["tensors"])
-    assert runs.perplexity(nowag, tmp_path / "tuned", text) == runs.perplexity(nowag, tmp_path / "plain", text)
+    assert runs.perplexity(nowag, tmp_path / "tuned", text) == runs.perplexity(
+        nowag, tmp_path / "plain", text
+    )
 
 
 def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
     other = synthetic.write_model(tmp_path / "other", synthetic.TINY_LLAMA, seed=1)
     plain, out = tmp_path / "plain", tmp_path / "out"
     nowag("compress", tiny, plain, "--calib", text, *CALIBRATION, "--dim", 2)
-    stores.assert_refused(nowag, "finetune", plain, out, "--dense", other, "--calib", text, saying=[str(other), "source"])
-    stores.assert_refused(nowag, "finetune", tiny, out, "--dense", tiny, "--calib", text, saying=["not a store"])
-    stores.assert_refused(nowag, "finetune", plain, out, "--dense", tiny, "--calib", text, "--samples", 1, saying=["--samples"])
+    stores.assert_refused(
+        nowag, "finetune", plain, out, "--dense", other, "--calib", text, saying=[str(other), "source"]
+    )
+    stores.assert_refused(
+        nowag, "finetune", tiny, out, "--dense", tiny, "--calib", text, saying=["not a store"]
+    )
+    stores.assert_refused(
+        nowag, "finetune", plain, out, "--dense", tiny, "--calib", text, "--samples", 1, saying=["--samples"]
+    )
     stores.assert_refused(nowag, "compress", plain, out, "--calib", text, saying=["compressed already"])
     assert not out.exists()
 

@@ -42,7 +42,20 @@ def test_more_ranks_than_windows_or_rows(nowag, text, tmp_path, recipe):
 
 def test_another_seed_gives_other_bytes(nowag, tiny, text, tmp_path):
     for seed in (0, 1):
-        nowag("compress", tiny, tmp_path / str(seed), "--calib", text, *WINDOWS, "--pick", "first", "--dim", 2, "--seed", seed)
+        nowag(
+            "compress",
+            tiny,
+            tmp_path / str(seed),
+            "--calib",
+            text,
+            *WINDOWS,
+            "--pick",
+            "first",
+            "--dim",
+            2,
+            "--seed",
+            seed,
+        )
     assert (tmp_path / "0/block-0000.h5").read_bytes() != (tmp_path / "1/block-0000.h5").read_bytes()
 
 
@@ -70,12 +83,18 @@ def test_scores_over_a_sliced_head_are_those_of_numpy(nowag, text, tmp_path):
     config = {**synthetic.TINY_LLAMA, "vocab_size": 5000, "num_hidden_layers": 1}
     first = runs.edited(synthetic.write_model(tmp_path / "drawn", config), tmp_path / "first", empty_blocks)
     noise = np.random.default_rng(0).normal(0, 0.03, (5000, 64)).astype(np.float32)
-    second = runs.edited(first, tmp_path / "second", lambda tensors: tensors["lm_head.weight"].__iadd__(noise))
+    second = runs.edited(
+        first, tmp_path / "second", lambda tensors: tensors["lm_head.weight"].__iadd__(noise)
+    )
     ids = np.array([256, *text.read_bytes()[:159]]).reshape(5, 32)
-    own, other = (logits_of_empty_blocks(synthetic.read_safetensors(model), ids[:, :-1]) for model in (first, second))
+    own, other = (
+        logits_of_empty_blocks(synthetic.read_safetensors(model), ids[:, :-1]) for model in (first, second)
+    )
     options = ["eval", first, "--text", text, "--seq-len", 32, "--windows", 5, "--against", second]
     result = nowag.json(*options)
-    assert result["perplexity"] == pytest.approx(np.exp(-np.take_along_axis(own, ids[:, 1:, None], 2).mean()), rel=1e-5)
+    assert result["perplexity"] == pytest.approx(
+        np.exp(-np.take_along_axis(own, ids[:, 1:, None], 2).mean()), rel=1e-5
+    )
     assert result["kl"] == pytest.approx((np.exp(other) * (other - own)).sum(axis=2).mean(), rel=1e-3)
     assert result["top1_agreement"] == pytest.approx((own.argmax(axis=2) == other.argmax(axis=2)).mean())
     assert nowag.json(*options, ranks=3) == result
@@ -97,14 +116,18 @@ def test_the_smallest_budget_spills_and_gives_the_same_bytes(nowag, text, tmp_pa
     assert stores.contents(tmp_path / "tight") == stores.contents(tmp_path / "roomy")
 
 
-@pytest.mark.parametrize("limit", [{"SLURM_MEM_PER_NODE": 10}, {"SLURM_MEM_PER_CPU": 5, "SLURM_CPUS_PER_TASK": 2}])
+@pytest.mark.parametrize(
+    "limit", [{"SLURM_MEM_PER_NODE": 10}, {"SLURM_MEM_PER_CPU": 5, "SLURM_CPUS_PER_TASK": 2}]
+)
 def test_the_budget_comes_from_slurm(nowag, tiny, text, tmp_path, limit):
     process = nowag("compress", tiny, tmp_path / "store", "--calib", text, "--dim", 2, env=limit, status=2)
     assert "budget of 9.00 MiB" in process.stderr
 
 
 def test_the_plan_for_the_papers_70b_job(nowag, shared):
-    plan = nowag.json("plan", shared / "configs" / "Llama-2-70b-hf.json", "--ranks", 16, "--dim", 7, "--threads", 8)
+    plan = nowag.json(
+        "plan", shared / "configs" / "Llama-2-70b-hf.json", "--ranks", 16, "--dim", 7, "--threads", 8
+    )
     assert 2 * 1.7e9 < plan["peak_bytes_per_rank"] <= 8 << 30
     assert plan["bits_per_weight"] == pytest.approx(2.02, abs=0.01)
     assert plan["output_bytes"] == pytest.approx(68.45e9 * 2.02 / 8 + 2 * 2 * 32000 * 8192, rel=0.01)

@@ -63,7 +63,9 @@ def rank_ids(process, ranks):
 
 @pytest.fixture(scope="module")
 def jobs(nowag, text, tmp_path_factory):
-    model = synthetic.write_model(tmp_path_factory.mktemp("model"), {**runs.WIDE_LLAMA, "num_hidden_layers": 4})
+    model = synthetic.write_model(
+        tmp_path_factory.mktemp("model"), {**runs.WIDE_LLAMA, "num_hidden_layers": 4}
+    )
     calibration = ["--calib", text, "--samples", 10]
     made = {}
 
@@ -160,8 +162,19 @@ def test_a_failing_write_ends_every_rank_with_its_cause(nowag, jobs, checkpoints
     command = nowag.command(*job.arguments, "--checkpoint-every", checkpoints, ranks=2)
     # The limit is for the ranks alone, and over TCP they make no large files of their own.
     at = command.index(str(nowag.path))
-    command[at:at] = ["--mca", "btl", "self,tcp", "--mca", "btl_tcp_if_include", "lo", "prlimit", f"--fsize={most}"]
-    process = subprocess.run(command, env=nowag.environment(), capture_output=True, text=True, check=False, timeout=120)
+    command[at:at] = [
+        "--mca",
+        "btl",
+        "self,tcp",
+        "--mca",
+        "btl_tcp_if_include",
+        "lo",
+        "prlimit",
+        f"--fsize={most}",
+    ]
+    process = subprocess.run(
+        command, env=nowag.environment(), capture_output=True, text=True, check=False, timeout=120
+    )
     assert process.returncode == 1
     assert process.stderr.count("File too large") == 1
     job.run()
@@ -175,7 +188,9 @@ def test_a_rerun_changes_nothing_unless_told_to(nowag, tiny, text, tmp_path):
     nowag("compress", tiny, store, "--calib", text, *options)
     times = {path: path.stat().st_mtime_ns for path in store.iterdir()}
     assert "calibrate" not in nowag.json("compress", tiny, store, "--calib", text, *options)["seconds"]
-    stores.assert_refused(nowag, "compress", tiny, store, "--calib", text, *options, "--sparsity", 0.6, saying=["sparsity"])
+    stores.assert_refused(
+        nowag, "compress", tiny, store, "--calib", text, *options, "--sparsity", 0.6, saying=["sparsity"]
+    )
     stores.assert_refused(nowag, "compress", tiny, store, "--calib", other_text, *options, saying=["calib"])
     stores.assert_refused(nowag, "compress", other_model, store, "--calib", text, *options, saying=["model"])
     assert times == {path: path.stat().st_mtime_ns for path in store.iterdir()}
@@ -187,7 +202,9 @@ def test_statistics_resume_too(nowag, tiny, text, tmp_path):
     options = ["--calib", text, "--samples", 200]
     nowag("stats", tiny, tmp_path / "whole.gguf", *options)
     limit, resumed = 0.01, False
-    while (process := nowag("stats", tiny, tmp_path / "parts.gguf", *options, "--time-limit", limit, status=None)).returncode:
+    while (
+        process := nowag("stats", tiny, tmp_path / "parts.gguf", *options, "--time-limit", limit, status=None)
+    ).returncode:
         assert process.returncode == 75, process.stderr
         limit, resumed = limit * 1.3, resumed or "resuming" in process.stderr
     assert resumed or "resuming" in process.stderr

@@ -18,13 +18,15 @@ static nw_status expect(nw_cluster *cluster, const int64_t *values, int64_t mark
     int64_t wrong = 0;
     for (int64_t i = 0; i < words; i++)
         wrong += values[i] != i + mark;
-    return nw_cluster_agree(cluster, wrong ? nw_fail(NW_FAILED, "%s: %lld wrong", what, (long long)wrong) : NW_OK);
+    return nw_cluster_agree(cluster,
+                            wrong ? nw_fail(NW_FAILED, "%s: %lld wrong", what, (long long)wrong) : NW_OK);
 }
 
 static nw_status run(nw_cluster *cluster, int64_t *values)
 {
     int rank = nw_cluster_rank(cluster);
-    NW_TRY(nw_cluster_agree(cluster, values && nw_cluster_size(cluster) == 2 ? NW_OK : nw_fail(NW_FAILED, "no start")));
+    NW_TRY(nw_cluster_agree(
+        cluster, values && nw_cluster_size(cluster) == 2 ? NW_OK : nw_fail(NW_FAILED, "no start")));
     fill(values, 0, rank == 0 ? words : 0, 1);
     nw_cluster_broadcast(cluster, values, words * 8, 0);
     NW_TRY(expect(cluster, values, 1, "broadcast"));

@@ -26,7 +26,8 @@ static void make_trial(trial *test, uint64_t seed)
                                .group = 1 + (int32_t)(seed % 9)}};
     test->layout.keep = 1 + (int32_t)(nw_random(seed, 2) % (uint64_t)test->layout.group);
     for (uint64_t i = 0; i < NW_COUNT(test->scores); i++)
-        test->scores[i] = seed % 2 ? few[nw_random(seed, 3 + i) % NW_COUNT(few)] : (float)nw_random_unit(seed, 3 + i);
+        test->scores[i] =
+            seed % 2 ? few[nw_random(seed, 3 + i) % NW_COUNT(few)] : (float)nw_random_unit(seed, 3 + i);
     test->selection = (nw_selection){copy_scores, test, &test->layout, test->mask};
 }
 
@@ -37,7 +38,8 @@ static void assert_best_kept(const trial *test, int64_t first, int64_t end, int6
         int64_t better = 0, row = i / test->layout.columns, column = i % test->layout.columns;
         for (int64_t j = first; j < end; j++)
             better += test->scores[j] > test->scores[i] || (test->scores[j] == test->scores[i] && j < i);
-        assert_int_equal(test->mask[row * nw_mask_row_bytes(&test->layout) + column / 8] >> column % 8 & 1, better < kept);
+        assert_int_equal(test->mask[row * nw_mask_row_bytes(&test->layout) + column / 8] >> column % 8 & 1,
+                         better < kept);
     }
 }
 
@@ -67,7 +69,8 @@ static void the_best_of_each_row_and_group_are_kept(void **state)
         for (int64_t row = 0; row < test.layout.rows; row++)
             for (int64_t first = 0; first < columns; first += test.layout.group) {
                 int64_t size = nw_min(test.layout.group, columns - first), start = row * columns + first;
-                assert_best_kept(&test, start, start + size, nw_ceil_div(size * test.layout.keep, test.layout.group));
+                assert_best_kept(&test, start, start + size,
+                                 nw_ceil_div(size * test.layout.keep, test.layout.group));
             }
     }
 }

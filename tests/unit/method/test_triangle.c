@@ -29,10 +29,12 @@ static trial make_trial(int64_t tokens)
     assert_ok(nw_product_sum_create(nw_cluster_alone(), SIZE, SIZE, true, &sum));
     for (int step = 0; step < 3; step++) { /* the second window twice, as after a stop */
         const float *window = test.inputs + nw_min(step, 1) * (tokens / 2) * SIZE;
-        assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_range){nw_min(step, 1), 1}, window, window, tokens / 2));
+        assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_range){nw_min(step, 1), 1}, window, window,
+                                     tokens / 2));
     }
     for (int64_t index = 0; index < nw_product_sum_panels(&sum); index++)
-        nw_product_sum_get(nw_cluster_alone(), &sum, index, true, nw_triangle_panel(&test.covariance, index).values);
+        nw_product_sum_get(nw_cluster_alone(), &sum, index, true,
+                           nw_triangle_panel(&test.covariance, index).values);
     nw_product_sum_free(&sum);
     return test;
 }
@@ -57,10 +59,12 @@ static void forms_and_solves_hold(void **state)
 {
     (void)state;
     trial test = make_trial(400);
-    float *x = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1), *given = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1);
+    float *x = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1),
+          *given = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1);
     double forms[ROWS], applied[SIZE], damping = 2;
     nw_triangle_quadratic(&test.covariance, x, ROWS, test.scratch, forms);
-    assert_ok(nw_factor(nw_cluster_alone(), &(nw_factoring){.source = &test.covariance, .scales = test.ones}, &damping, &test.factor));
+    assert_ok(nw_factor(nw_cluster_alone(), &(nw_factoring){.source = &test.covariance, .scales = test.ones},
+                        &damping, &test.factor));
     assert_true(damping == 2);
     nw_factor_solve(&test.factor, x, ROWS, test.scratch);
     for (int64_t row = 0; row < ROWS; row++) {
