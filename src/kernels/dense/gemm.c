@@ -257,5 +257,6 @@ int64_t nw_gemm_thread_bytes(void)
 
 const char *nw_gemm_description(void)
 {
-    return nw_tier_current() == NW_TIER_REFERENCE ? nw_blis_description() : "built-in register tiles";
+    bool on_blis = nw_tier_current() == NW_TIER_REFERENCE || nw_blis_group_rows() > 0;
+    return on_blis ? nw_blis_description() : "built-in register tiles";
 }

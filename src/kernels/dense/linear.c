@@ -6,6 +6,7 @@
 
 #include "base/stop.h"
 #include "kernels/dense/bf16.h"
+#include "kernels/dense/on_blis.h"
 #include "kernels/dense/table.h"
 #include "kernels/tier.h"
 
@@ -25,6 +26,7 @@ typedef struct {
     int64_t first, count; /* outputs of each layer */
     int64_t destination;  /* the feature of `output` for the first of them */
     int64_t first_panel, panels;
+    int64_t group; /* nw_blis_group_rows, or 0 if the products are not to be BLIS's */
     float *tile;
     nw_panels sums;
     int64_t cursors[TILE_OUTPUTS > TILE_DEPTH ? TILE_OUTPUTS : TILE_DEPTH];
@@ -110,17 +112,21 @@ static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
         product.run_stride = (int64_t)NW_PANEL * NW_PANEL;
         return product;
     }
-    bool for_library = nw_tier_current() == NW_TIER_REFERENCE || work->linear->precision == NW_PRECISION_BF16;
+    bool for_library =
+        work->group || nw_tier_current() == NW_TIER_REFERENCE || work->linear->precision == NW_PRECISION_BF16;
     product.row_stride = for_library ? TILE_DEPTH : NW_PANEL;
     product.depth_stride = 1;
     product.run_stride = for_library ? NW_PANEL : (product.rows + 1) * NW_PANEL;
     for (int layer = 0; layer < work->layer_count; layer++) {
         int64_t row = layer * work->count;
-        nw_segment segment = {
-            work->first,       level, depth, work->cursors + row, work->tile + row * product.row_stride,
-            product.run_stride};
+        float *out = work->tile + (work->group + row) * product.row_stride;
+        nw_segment segment = {work->first, level, depth, work->cursors + row, out, product.run_stride};
         widen_rows(work, work->layers[layer].weights, segment, work->count, product.row_stride, level > 0);
     }
+    /* The rows lie one group late, so that each group is turned into the place that the last one has left. */
+    for (int64_t row = 0; work->group && row < product.rows; row += work->group)
+        work->kernels->transpose(work->group, depth, work->tile + (work->group + row) * TILE_DEPTH,
+                                 TILE_DEPTH, work->tile + row * TILE_DEPTH, work->group);
     return product;
 }
 
@@ -187,6 +193,7 @@ static bool run_unit(unit *work)
     int64_t step = nw_round_up(nw_ceil_div(inputs, nw_ceil_div(inputs, TILE_DEPTH)), NW_PANEL);
     nw_panels input = {nw_panel_at(linear->input, work->first_panel, 0), linear->input.stride};
     bool in_bf16 = linear->precision == NW_PRECISION_BF16 && !linear->transposed;
+    work->group = in_bf16 || linear->transposed ? 0 : nw_blis_group_rows();
     for (int64_t level = 0; level < inputs && !nw_stop_requested(); level += step) {
         nw_product product = widen_tile(work, level, nw_min(step, inputs - level));
         product.c_stride = NW_PANEL;
@@ -200,6 +207,8 @@ static bool run_unit(unit *work)
             product.upcoming = panel + 1 < work->panels ? nw_panel_at(input, panel + 1, level) : NULL;
             if (linear->transposed)
                 multiply_strips(work, product);
+            else if (work->group)
+                nw_blis_multiply(&product);
             else if (!in_bf16)
                 work->kernels->multiply(&product);
             if (last)

@@ -29,6 +29,15 @@ if not blis.found()
   error('BLIS was not found. Install libblis-dev, or give its prefix as -Dblis_root=FOLDER.')
 endif
 
+# The micro-kernel's interface differs between versions. With another, linear layers use our own register tiles.
+if cc.links('''#include <blis.h>
+    int main(void) {
+      sgemm_ukr_ft kernel = bli_cntx_get_l3_nat_ukr_dt(BLIS_FLOAT, BLIS_GEMM_UKR, bli_gks_query_cntx());
+      kernel(1, 1, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0);
+    }''', dependencies: blis, name: 'the micro-kernel of BLIS 0.9')
+  blis = declare_dependency(compile_args: '-DNW_BLIS_MICRO_KERNEL', dependencies: blis)
+endif
+
 onednn = cc.find_library('dnnl', has_headers: 'dnnl.h', required: get_option('onednn'))
 kernels_needs += [blis, onednn]
 

@@ -18,6 +18,71 @@
 static pthread_once_t started = PTHREAD_ONCE_INIT;
 static char description[96];
 
+enum { HASWELL_ROWS = 6, HASWELL_TOKENS = 16, SKX_ROWS = 12 };
+
+/* The tier that BLIS's micro-kernel was found for, if any. */
+static nw_tier micro_tier = NW_TIERS;
+
+#ifdef NW_BLIS_MICRO_KERNEL
+static cntx_t *context;
+static sgemm_ukr_ft micro_kernel;
+
+static void find_micro_kernel(void)
+{
+    context = bli_gks_query_cntx();
+    void_fp found = bli_cntx_get_l3_nat_ukr_dt(BLIS_FLOAT, BLIS_GEMM_UKR, context);
+    memcpy(&micro_kernel, &found, sizeof micro_kernel);
+    dim_t rows = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_MR, context);
+    dim_t columns = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_NR, context);
+    if (rows == NW_PANEL && columns == SKX_ROWS)
+        micro_tier = NW_TIER_AVX512;
+    else if (rows == HASWELL_ROWS && columns == HASWELL_TOKENS)
+        micro_tier = NW_TIER_AVX2;
+}
+
+static void run_micro_kernel(int64_t m, int64_t n, const nw_product *product, const float *left,
+                             const float *right, float *c, int64_t row_stride, int64_t column_stride)
+{
+    float one = 1, beta = product->accumulate;
+    auxinfo_t upcoming = {0};
+    bli_auxinfo_set_next_ab((float *)left, (float *)right, &upcoming);
+    micro_kernel(m, n, product->depth, &one, (float *)left, (float *)right, &beta, c, row_stride,
+                 column_stride, &upcoming, context);
+}
+
+/* skx's tile is a whole panel of tokens by 12 rows. haswell's is 6 rows by half a panel, which it wants
+ * apart. */
+void nw_blis_multiply(const nw_product *product)
+{
+    int64_t group = nw_blis_group_rows(), tokens = group == SKX_ROWS ? NW_PANEL : HASWELL_TOKENS;
+    int64_t share = nw_round_up(nw_ceil_div(product->depth * tokens, nw_ceil_div(product->rows, group)), 16);
+    _Alignas(64) float half[NW_MAX_SEGMENT * HASWELL_TOKENS];
+    for (int64_t token = 0, fetched = 0; token < NW_PANEL; token += tokens) {
+        if (tokens < NW_PANEL)
+            nw_dense()->copy_scaled(product->depth, tokens, 1, product->b + token, NW_PANEL, half, tokens);
+        for (int64_t row = 0; row < product->rows; row += group) {
+            for (int64_t end = nw_min(fetched + share, product->depth * NW_PANEL);
+                 product->upcoming && fetched < end; fetched += 16)
+                __builtin_prefetch(product->upcoming + fetched, 0, 2);
+            const float *weights = product->a + row * product->row_stride;
+            float *c = product->c + row * product->c_stride + token;
+            int64_t rows = nw_min(group, product->rows - row);
+            if (tokens == NW_PANEL)
+                run_micro_kernel(tokens, rows, product, product->b, weights, c, 1, product->c_stride);
+            else
+                run_micro_kernel(rows, tokens, product, weights, half, c, product->c_stride, 1);
+        }
+    }
+}
+#else
+static void find_micro_kernel(void) {}
+
+void nw_blis_multiply(const nw_product *product)
+{
+    (void)product; /* never called, since nw_blis_group_rows is 0 */
+}
+#endif
+
 /* BLIS picks kernels by the CPU's model number, and falls to plain C on models newer than itself. Every
  * version takes a kernel set's number from the environment. The numbers vary, so the name is checked. */
 static void choose_kernels(void)
@@ -52,8 +117,15 @@ static void start(void)
 {
     choose_kernels();
     bli_init();
+    find_micro_kernel();
     (void)snprintf(description, sizeof description, "BLIS %s (%s)", bli_info_get_version_str(),
                    bli_arch_string(bli_arch_query_id()));
+}
+
+int64_t nw_blis_group_rows(void)
+{
+    pthread_once(&started, start);
+    return micro_tier != nw_tier_current() ? 0 : micro_tier == NW_TIER_AVX512 ? SKX_ROWS : HASWELL_ROWS;
 }
 
 const char *nw_blis_description(void)
