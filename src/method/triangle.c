@@ -173,7 +173,7 @@ static nw_status factor_with_damping(cholesky *job, const nw_factoring *what, do
         nw_panel panel = nw_triangle_panel(what->source, row / what->source->panel);
         source_rows[row] = panel.values + (row - panel.first) * panel.end;
     }
-    for (int attempt = 0; attempt < DAMPING_TRIES; attempt++, *damping *= 10) {
+    for (int attempt = 0; attempt < DAMPING_TRIES; attempt++) {
         for (int64_t index = nw_cluster_rank(job->cluster); index < panels && !nw_stop_requested();
              index += nw_cluster_size(job->cluster))
             fill_panel(what, source_rows, *damping, nw_triangle_panel(factor, index));
@@ -181,6 +181,7 @@ static nw_status factor_with_damping(cholesky *job, const nw_factoring *what, do
         NW_TRY(factor_panels(job, &definite));
         if (definite)
             return NW_OK;
+        *damping *= 10;
     }
     *damping = INFINITY;
     return NW_OK;

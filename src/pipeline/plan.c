@@ -97,16 +97,16 @@ static nw_status plan(const nw_job *job, nw_outline *outline, json_t **result)
     int64_t states = (extent.windows[0] + extent.windows[1]) * extent.length * outline->config.hidden * 4;
     int64_t moments =
         extent.windows[NW_FOLLOWED_STREAM] ? nw_moments_bytes(&outline->config, &extent, NW_SITE_MLP_OUT) : 0;
-    *result =
-        json_pack("{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
-                  (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum,
-                  "output_bytes", (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)budget.scratch,
-                  "checkpoint_bytes", (json_int_t)(states + moments + largest_output), "seconds",
-                  sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "transfer", sum.transfer,
-                  "calibrate", sum.calibrate, "compress", sum.compress, "sent_bytes",
-                  (json_int_t)sum.sent_bytes, "bits_per_weight", bits_per_weight(job, outline), "ranks",
-                  extent.ranks, "threads", extent.threads, "kernels", nw_tier_name(nw_tier_current()),
-                  "rates", "flops", rates.flops, "subvectors", rates.subvectors, "weights", rates.weights);
+    int64_t checkpoint = states + moments + largest_output;
+    *result = json_pack(
+        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
+        (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
+        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)budget.scratch, "checkpoint_bytes",
+        (json_int_t)checkpoint, "seconds", sum.transfer + sum.calibrate + sum.compress, "phase_seconds",
+        "transfer", sum.transfer, "calibrate", sum.calibrate, "compress", sum.compress, "sent_bytes",
+        (json_int_t)sum.sent_bytes, "bits_per_weight", bits_per_weight(job, outline), "ranks", extent.ranks,
+        "threads", extent.threads, "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates.flops,
+        "subvectors", rates.subvectors, "weights", rates.weights);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

@@ -222,11 +222,12 @@ SPECIALIZED void settle_pairs(const nw_tree *tree, batch *work, int64_t count, i
         float *queries[ABREAST], least[ABREAST];
         start_abreast(work, pairs, lanes_all(0), queries, sums);
         UNROLLED
-        for (int j = 0; j < dim; j++)
+        for (int j = 0; j < dim; j++) {
             UNROLLED
-        for (int i = 0; i < ABREAST; i++)
-            sums[i] = lanes_pin(add_gap(sums[i], j, leaf_coordinate(tree, work, pairs[i].leaves, j, dim),
-                                        lanes_all(*field(queries[i], COORDINATES + j))));
+            for (int i = 0; i < ABREAST; i++)
+                sums[i] = lanes_pin(add_gap(sums[i], j, leaf_coordinate(tree, work, pairs[i].leaves, j, dim),
+                                            lanes_all(*field(queries[i], COORDINATES + j))));
+        }
         lanes_least_of_four(sums, least);
         UNROLLED
         for (int i = 0; i < ABREAST; i++)
@@ -277,11 +278,12 @@ SPECIALIZED void mark_near_leaves(const nw_tree *tree, batch *work, int64_t bran
         float *queries[ABREAST];
         start_abreast(work, entries, lanes_all(0), queries, sums);
         UNROLLED
-        for (int j = 0; j < dim; j++)
+        for (int j = 0; j < dim; j++) {
             UNROLLED
-        for (int i = 0; i < ABREAST; i++)
-            sums[i] = lanes_pin(add_box_gap(sums[i], j, lanes_all(*field(queries[i], COORDINATES + j)),
-                                            lowest[j], highest[j]));
+            for (int i = 0; i < ABREAST; i++)
+                sums[i] = lanes_pin(add_box_gap(sums[i], j, lanes_all(*field(queries[i], COORDINATES + j)),
+                                                lowest[j], highest[j]));
+        }
         UNROLLED
         for (int i = 0; i < ABREAST; i++)
             entries[i].leaves = (uint16_t)lanes_at_most_unless(sums[i], lanes_all(*field(queries[i], BOUND)),
@@ -313,11 +315,12 @@ SPECIALIZED void screen_leaf(const nw_tree *tree, batch *work, int64_t leaf, int
         float *queries[ABREAST];
         start_abreast(work, work->pairs + pair, squares, queries, scores);
         UNROLLED
-        for (int j = 0; j < dim; j++)
+        for (int j = 0; j < dim; j++) {
             UNROLLED
-        for (int i = 0; i < ABREAST; i++)
-            scores[i] = lanes_pin(lanes_subtract_product(scores[i], centroids[j],
-                                                         lanes_all(*field(queries[i], COORDINATES + j))));
+            for (int i = 0; i < ABREAST; i++)
+                scores[i] = lanes_pin(lanes_subtract_product(scores[i], centroids[j],
+                                                             lanes_all(*field(queries[i], COORDINATES + j))));
+        }
         UNROLLED
         for (int i = 0; i < ABREAST; i++)
             work->hits[pair + i] = (uint16_t)lanes_any_at_most(scores[i], *field(queries[i], LIMIT));

@@ -15,8 +15,8 @@ static const char *const small_configs[] = {
     "\"rope_scaling\": {\"type\": \"yarn\", \"factor\": 4}}",
     "{" LLAMA_SHAPE "\"model_type\": \"qwen3\", \"num_key_value_heads\": 2, \"head_dim\": 34, "
     "\"use_sliding_window\": true, \"sliding_window\": 5, \"max_window_layers\": 1}",
-    "{\"model_type\": \"gpt2\", \"n_embd\": 21, \"n_head\": 3, \"n_layer\": 2, \"dtype\": \"float32\", "
-    "\"scale_attn_by_inverse_layer_idx\": true}",
+    ("{\"model_type\": \"gpt2\", \"n_embd\": 21, \"n_head\": 3, \"n_layer\": 2, \"dtype\": \"float32\", "
+     "\"scale_attn_by_inverse_layer_idx\": true}"),
 };
 
 /* A block, and the arrays of a test of it. */
