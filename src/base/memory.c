@@ -1,5 +1,6 @@
 #include "base/memory.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -87,6 +88,13 @@ void nw_pool_free(nw_pool *pool)
         pool->newest = older;
     }
     pool->failed = false;
+}
+
+void nw_release_free_memory(void)
+{
+#if defined(__GLIBC__)
+    malloc_trim(0);
+#endif
 }
 
 int64_t nw_peak_resident_bytes(void)

@@ -25,5 +25,8 @@ static inline nw_status nw_pool_status(const nw_pool *pool)
 
 #define NW_NEW(pool, type, count) ((type *)nw_pool_alloc((pool), (count), sizeof(type)))
 
+/* Returns to the system the holes that libraries have left in malloc's memory, which would stay resident. */
+void nw_release_free_memory(void);
+
 /* This process's largest resident size so far. */
 int64_t nw_peak_resident_bytes(void);

@@ -69,12 +69,12 @@ static void measure_row(void *context, int64_t row, float *scratch)
     const measuring *job = context;
     int64_t columns = job->result->layout.columns;
     float *original = scratch, *difference = scratch + columns;
-    nw_tensor_widen_rows(job->problem->weights, row, 1, original);
-    nw_tensor_widen_rows(job->result, row, 1, difference);
+    nw_widen_row(job->problem->weights, row, original);
+    nw_widen_row(job->result, row, difference);
     for (int64_t j = 0; j < columns; j++)
         difference[j] = 0.5F * original[j] - 0.5F * difference[j]; /* halves cannot overflow */
-    job->errors[row] = 4 * nw_weighted_squares(difference, job->problem->squares, columns);
-    job->sizes[row] = nw_weighted_squares(original, job->problem->squares, columns);
+    job->errors[row] = 4 * nw_weighted_squares(columns, difference, job->problem->squares);
+    job->sizes[row] = nw_weighted_squares(columns, original, job->problem->squares);
 }
 
 static nw_status measure_error(nw_cluster *cluster, const nw_problem *problem, const nw_tensor *result,

@@ -50,9 +50,9 @@ typedef struct {
 static void scale_row(void *context, int64_t row, float *values)
 {
     row_scaling *job = context;
-    nw_tensor_widen_rows(job->weights, row, 1, values);
+    nw_widen_row(job->weights, row, values);
     job->scales[row] = scale_of(
-        nw_weighted_squares(values, job->column_weights, job->weights->layout.columns), job->as_stored);
+        nw_weighted_squares(job->weights->layout.columns, values, job->column_weights), job->as_stored);
 }
 
 static nw_status scale_rows(nw_cluster *cluster, const nw_tensor *weights, bool as_stored,

@@ -14,7 +14,7 @@ static void score_row(const void *context, int64_t row, float *scores)
 {
     const scoring *job = context;
     const float row_factor = 1 / job->row_scales[row], *column_factors = job->column_factors;
-    nw_tensor_widen_rows(job->weights, row, 1, scores);
+    nw_widen_row(job->weights, row, scores);
     for (int64_t j = 0, columns = job->weights->layout.columns; j < columns; j++)
         scores[j] = fabsf(scores[j]) * column_factors[j] * row_factor;
 }

@@ -17,7 +17,7 @@ static void cut_row(void *context, int64_t row, float *values)
     const cutting *job = context;
     const nw_layout *layout = &job->result->layout;
     const float row_scale = job->result->row_scales[row], *column_scales = job->result->column_scales;
-    nw_tensor_widen_rows(job->weights, row, 1, values);
+    nw_widen_row(job->weights, row, values);
     for (int64_t j = 0; j < layout->columns; j++)
         values[j] = values[j] / column_scales[j] / row_scale;
     double sum = 0;

@@ -15,7 +15,7 @@ nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats,
 {
     enum { BAND = 16 };
     nw_range own = nw_own_rows(cluster, rows);
-    int64_t stride = nw_round_up(scratch_floats + 16, 16), end = own.first + own.count;
+    int64_t stride = nw_round_up(scratch_floats + NW_ROW_SLACK, 16), end = own.first + own.count;
     nw_pool pool = {0};
     float *scratch = NW_NEW(&pool, float, stride *omp_get_max_threads());
 #pragma omp parallel for schedule(dynamic) if (own.count * stride > 1 << 15)
@@ -34,21 +34,5 @@ double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows)
     double sum = 0;
     for (int64_t row = 0; row < rows; row++)
         sum += by_row[row];
-    return sum;
-}
-
-double nw_weighted_squares(const float *values, const double *weights, int64_t count)
-{
-    enum { LANES = 8 };
-    double lanes[LANES] = {0}, sum = 0;
-    int64_t j = 0;
-    for (; j + LANES <= count; j += LANES)
-#pragma omp simd
-        for (int lane = 0; lane < LANES; lane++)
-            lanes[lane] += weights[j + lane] * ((double)values[j + lane] * values[j + lane]);
-    for (; j < count; j++)
-        sum += weights[j] * ((double)values[j] * values[j]);
-    for (int lane = 0; lane < LANES; lane++)
-        sum += lanes[lane];
     return sum;
 }

@@ -3,6 +3,7 @@
 
 #include "base/memory.h"
 #include "cluster/cluster.h"
+#include "kernels/dense/rows.h"
 
 static inline nw_range nw_own_rows(const nw_cluster *cluster, int64_t rows)
 {
@@ -12,7 +13,7 @@ static inline nw_range nw_own_rows(const nw_cluster *cluster, int64_t rows)
 /* Collective. The status of the pool's allocations and of a stop request, agreed. */
 nw_status nw_agree_to_go_on(nw_cluster *cluster, const nw_pool *pool);
 
-/* `scratch` is the calling thread's own. */
+/* `scratch` is the calling thread's own, with NW_ROW_SLACK floats to spare. */
 typedef void nw_row_task(void *context, int64_t row, float *scratch);
 
 /* Collective, and agrees on its status. Runs `task` on each of this rank's rows, over all threads. */
@@ -21,6 +22,3 @@ nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats,
 
 /* Collective. Shares by_row[rows], of which each rank has set its own, and sums it in order. */
 double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows);
-
-/* The sum of weights[j] * values[j]^2, in a fixed order. */
-double nw_weighted_squares(const float *values, const double *weights, int64_t count);

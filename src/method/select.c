@@ -4,6 +4,7 @@
 #include <omp.h>
 
 #include "base/numbers.h"
+#include "kernels/dense/rows.h"
 #include "method/rows.h"
 
 /* Scores that are not negative order like their bits, which a radix selection finds in two digits. */
@@ -47,32 +48,13 @@ static void pack_flags(const nw_selection *selection, int64_t row, uint8_t *flag
     }
 }
 
-static inline __attribute__((always_inline)) void flag_groups(const float *restrict scores, int64_t groups,
-                                                              int size, int keep, uint8_t *restrict flags)
-{
-    for (int64_t first = 0; first < groups * size; first += size)
-        for (int i = 0; i < size; i++) {
-            int better = 0;
-            for (int j = 0; j < size; j++)
-                better +=
-                    j < i ? scores[first + j] >= scores[first + i] : scores[first + j] > scores[first + i];
-            flags[first + i] = better < keep;
-        }
-}
-
 static void flag_best_of_groups(const nw_layout *layout, const float *scores, uint8_t *flags)
 {
     int64_t groups = layout->columns / layout->group, whole = groups * layout->group;
-    /* With a constant size the compiler unrolls and vectorizes the usual patterns. */
-    if (layout->group == 4)
-        flag_groups(scores, groups, 4, layout->keep, flags);
-    else if (layout->group == 8)
-        flag_groups(scores, groups, 8, layout->keep, flags);
-    else
-        flag_groups(scores, groups, layout->group, layout->keep, flags);
+    nw_flag_best(groups, layout->group, layout->keep, scores, flags);
     int64_t rest = layout->columns - whole;
-    flag_groups(scores + whole, 1, (int)rest, (int)nw_ceil_div(rest * layout->keep, layout->group),
-                flags + whole);
+    nw_flag_best(1, (int)rest, (int)nw_ceil_div(rest * layout->keep, layout->group), scores + whole,
+                 flags + whole);
 }
 
 static const score_bits *scores_of(const selecting *job, int64_t row, float *scores)

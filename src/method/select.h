@@ -6,8 +6,8 @@
 #include "cluster/cluster.h"
 
 typedef struct {
-    /* Sets scores[columns] for one of this rank's rows; none is negative or NaN. Called from many threads,
-     * and more than once a row. */
+    /* Sets scores[columns], and maybe NW_ROW_SLACK more, for one of this rank's rows; none is negative or
+     * NaN. Called from many threads, and more than once a row. */
     void (*score_row)(const void *context, int64_t row, float *scores);
     const void *context;
     const nw_layout *layout; /* sparse */

@@ -1,6 +1,5 @@
 #include "pipeline/embed.h"
 
-#include <malloc.h>
 #include <stdlib.h>
 
 #include "base/hash.h"
@@ -32,9 +31,7 @@ nw_status nw_read_text_windows(const nw_job *job, const char *model, nw_strings 
     nw_corpus corpus = {files.items, files.count, job->text_key, job->encoding};
     nw_status status = nw_windows_read(tokenizer, &corpus, request, windows);
     nw_tokenizer_free(tokenizer);
-#if defined(__GLIBC__)
-    malloc_trim(0); /* a parsed tokenizer leaves many small holes, which would stay resident */
-#endif
+    nw_release_free_memory();
     return status;
 }
 

@@ -51,6 +51,7 @@ static void *run_in_background(void *context)
     nw_feed *feed = context;
     omp_set_num_threads(feed->threads);
     feed->status = run_errand(feed);
+    nw_release_free_memory();
     if (feed->status != NW_OK) {
         (void)snprintf(feed->message, sizeof feed->message, "%s", nw_message());
         nw_stop_request(); /* the ranks might otherwise work for an hour before anyone looks */

@@ -60,3 +60,23 @@ float nw_dot(int64_t count, const float *x, const float *y)
 {
     return nw_dense()->dot(count, x, y);
 }
+
+double nw_weighted_squares(int64_t count, const float *values, const double *weights)
+{
+    return nw_dense()->weighted_squares(count, values, weights);
+}
+
+void nw_flag_best(int64_t groups, int size, int keep, const float *scores, uint8_t *flags)
+{
+    nw_dense()->flag_best(groups, size, keep, scores, flags);
+}
+
+void nw_widen_row(const nw_tensor *tensor, int64_t row, float *out)
+{
+    _Static_assert((int)NW_ROW_SLACK >= (int)NW_PANEL, "a segment may fill its last run");
+    int64_t cursor = tensor->layout.encoding == NW_SPARSE ? tensor->row_starts[row] : 0;
+    for (int64_t first = 0; first < tensor->layout.columns; first += NW_MAX_SEGMENT)
+        nw_dense()->widen(tensor,
+                          &(nw_segment){row, first, nw_min(NW_MAX_SEGMENT, tensor->layout.columns - first),
+                                        &cursor, out + first, NW_PANEL});
+}

@@ -2,7 +2,7 @@
  * array as an input. */
 #pragma once
 
-#include "base/status.h"
+#include "base/tensor.h"
 
 typedef enum { NW_RMS_NORM, NW_LAYER_NORM } nw_norm_kind;
 
@@ -43,3 +43,14 @@ float nw_exponentiate(int64_t count, float shift, float *x);
 void nw_add_scaled(int64_t count, float factor, const float *x, float *y);
 
 float nw_dot(int64_t count, const float *x, const float *y);
+
+/* The sum of weights[j] * values[j]^2. */
+double nw_weighted_squares(int64_t count, const float *values, const double *weights);
+
+/* Sets flags[groups * size] to 1 for the best `keep` scores of each group, the earlier among equals, else to
+ * 0. */
+void nw_flag_best(int64_t groups, int size, int keep, const float *scores, uint8_t *flags);
+
+/* A row of a tensor as f32. It may overwrite NW_ROW_SLACK floats past the row's end. */
+enum { NW_ROW_SLACK = 32 };
+void nw_widen_row(const nw_tensor *tensor, int64_t row, float *out);

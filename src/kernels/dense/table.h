@@ -48,6 +48,8 @@ typedef struct {
     float (*exponentiate)(int64_t count, float shift, float *x);
     void (*add_scaled)(int64_t count, float factor, const float *x, float *y);
     float (*dot)(int64_t count, const float *x, const float *y);
+    double (*weighted_squares)(int64_t count, const float *values, const double *weights);
+    void (*flag_best)(int64_t groups, int size, int keep, const float *scores, uint8_t *flags);
 
     void (*multiply)(const nw_product *product);
     void (*widen)(const nw_tensor *tensor, const nw_segment *segment);

@@ -1,5 +1,6 @@
 /* Each rule of selection against its definition, on scores full of ties. */
 #include "../check.h"
+#include "../kernels/dense_check.h"
 #include "base/numbers.h"
 #include "method/select.h"
 
@@ -90,5 +91,7 @@ int main(void)
         cmocka_unit_test(the_best_of_each_row_and_group_are_kept),
         cmocka_unit_test(a_decimal_fraction_counts_as_written),
     };
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    int failures = 0;
+    RUN_ON_EVERY_TIER(tests, failures)
+    return failures;
 }
