@@ -13,6 +13,10 @@
 #define READ_COST 3.0
 #define WRITE_COST 8.0
 
+/* What every rank repeats for each centroid, in searches of one thread: seeding, and an iteration's tree. */
+#define SEEDING_COST 50.0
+#define TREE_COST 1.0
+
 static double weights_of(const nw_layout *layout)
 {
     return (double)layout->rows * (double)layout->columns;
@@ -28,7 +32,7 @@ static double matrix_seconds(const nw_layout *packed, const nw_settings *setting
 {
     if (packed->encoding == NW_DENSE)
         return 0;
-    double seconds = weights_of(packed) / rates->weights;
+    double seconds = weights_of(packed) / rates->weights, repeated = 0;
     *sent_bytes += nw_resident_bytes(packed);
     nw_refine_work refining = is_refined(settings) ? nw_refine_cost(packed) : (nw_refine_work){0};
     if (packed->encoding == NW_VQ) {
@@ -36,12 +40,14 @@ static double matrix_seconds(const nw_layout *packed, const nw_settings *setting
         nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};
         double passes = nw_kmeans_passes(&kmeans, points, packed->centroids) + 1 + refining.searches;
         seconds += passes * (double)points / rates->subvectors;
+        double trees = TREE_COST * (double)(settings->iterations + 1) / sqrt(extent->threads);
+        repeated = (SEEDING_COST + trees) * (double)packed->centroids * extent->threads / rates->subvectors;
         /* An all-reduce sends and receives about twice its size. */
         *sent_bytes += 4 * (settings->iterations + 1) * packed->centroids * packed->dim * 16;
     }
     *sent_bytes += refining.sent_bytes;
     seconds += refining.flops / rates->flops + refining.selections * weights_of(packed) / rates->weights;
-    return seconds / extent->ranks;
+    return seconds / extent->ranks + repeated;
 }
 
 /* A site's part of the forward pass: the layers that lead up to it, and at an output site its own. */

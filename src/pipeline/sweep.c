@@ -184,10 +184,11 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     if (sweep->end == 0)
         return NW_OK;
     announce(sweep);
-    if (!load_checkpoint(sweep))
-        NW_TRY(nw_embed(sweep));
+    bool resumed = load_checkpoint(sweep);
     if (seconds_left(sweep) > NW_LONG_SECONDS)
         nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
+    if (!resumed)
+        NW_TRY(nw_embed(sweep));
     sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
 
     nw_status status = walk(sweep);

@@ -28,9 +28,9 @@ def ten_times() -> None:
     harness.limit("calibration time at ten times the samples", seconds[1] / seconds[0], 11.5, "x")
 
 
-def efficiency() -> None:
-    model = whole.model("small-2", whole.SMALL, 2)
-    options = ["--overwrite", "--threads", 1, *whole.calibration(32, 512)]
+def efficiency(name: str, shape: dict[str, object], blocks: int, samples: int) -> None:
+    model = whole.model(name, shape, blocks)
+    options = ["--overwrite", "--threads", 1, *whole.calibration(samples, 512)]
 
     def side_by_side() -> float:
         began = time.perf_counter()
@@ -42,12 +42,13 @@ def efficiency() -> None:
     def together() -> float:
         return whole.run("compress", model, STORE, *options, ranks=2).seconds
 
-    costs = harness.alternate({"together": together, "apart": side_by_side}, 1 if harness.QUICK else 3)
-    harness.note("a VQ job on two ranks", harness.spread(costs["together"], " s"))
+    costs = harness.alternate({"together": together, "apart": side_by_side}, 1 if harness.QUICK else 2)
+    harness.note(f"{name}: a VQ job on two ranks", harness.spread(costs["together"], " s"))
     harness.ratio("efficiency against two one-rank jobs side by side", costs["together"], costs["apart"], 0.9)
 
 
 if __name__ == "__main__":
     ten_times()
-    efficiency()
+    efficiency("small-2", whole.SMALL, 2, 32)
+    efficiency("7b-block", whole.LLAMA_7B | {"vocab_size": 512}, 1, 8)
     harness.finish()
