@@ -1,4 +1,4 @@
-project('nowag', 'c', version: '0.1.0', license: 'Apache-2.0', meson_version: '>=0.56',
+project('nowag', 'c', version: '0.1.0', license: 'Apache-2.0', meson_version: '>=0.57',
   default_options: ['c_std=c11', 'buildtype=release', 'warning_level=2'])
 
 cc = meson.get_compiler('c')

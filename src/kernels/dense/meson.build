@@ -34,7 +34,7 @@ if cc.links('''#include <blis.h>
     int main(void) {
       sgemm_ukr_ft kernel = bli_cntx_get_l3_nat_ukr_dt(BLIS_FLOAT, BLIS_GEMM_UKR, bli_gks_query_cntx());
       kernel(1, 1, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0);
-    }''', dependencies: blis, name: 'the micro-kernel of BLIS 0.9')
+    }''', dependencies: [blis, math], name: 'the micro-kernel of BLIS 0.9')
   blis = declare_dependency(compile_args: '-DNW_BLIS_MICRO_KERNEL', dependencies: blis)
 endif
 

@@ -18,7 +18,7 @@ class Nowag(MesonPackage):
     variant("onednn", default=False, description="Offer --precision bf16")
 
     depends_on("c", type="build")
-    depends_on("meson@0.56:", type="build")
+    depends_on("meson@0.57:", type="build")
     depends_on("pkgconfig", type="build")
 
     depends_on("blis")
