@@ -1,7 +1,9 @@
 """Models as people have them: reference perplexities, other spellings, and refusals."""
 
 import json
+import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,3 +108,14 @@ def test_other_architectures_are_refused_by_name(nowag, shared, tiny, text, tmp_
 def test_a_model_that_we_cannot_run_is_refused(nowag, tiny, text, tmp_path, config, tensors, words):
     message = evaluate(nowag, edited(tiny, tmp_path / "model", config, tensors), text, status=2).stderr
     assert all(word in message for word in words), message
+
+
+@pytest.mark.parametrize("tier", ["avx2", "avx512"])
+def test_blis_runs_the_vector_kernels_of_our_tier(nowag, tiny, text, tier):
+    log = nowag("eval", tiny, "--text", text, "--windows", 1, env={"NOWAG_KERNELS": tier}).stderr
+    used = re.search(r"(\w+) kernels", log)[1]
+    headers = [path.read_text() for path in Path("/usr/include").glob("*/blis.h")]
+    if used == "reference" or any("l3_nat_ukr_dt" in header for header in headers):
+        assert {"reference": "BLIS", "avx2": "(haswell)", "avx512": "(skx)"}[used] in log
+    else:
+        assert "BLIS" in log or "built-in register tiles" in log
