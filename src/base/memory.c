@@ -12,8 +12,10 @@ enum { ALIGNMENT = 64, HUGE_FROM = 4 << 20 };
 
 /* The sanitizer watches the bounds of malloc's memory only. */
 #if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
 #define MAPPED_FROM INT64_MAX
 #else
+#define ASAN_POISON_MEMORY_REGION(start, size) ((void)0)
 #define MAPPED_FROM (256 << 10)
 #endif
 
@@ -48,12 +50,13 @@ void *nw_alloc(int64_t count, size_t element_size)
         nw_set_message("cannot allocate %lld items of %zu bytes", (long long)count, element_size);
         return NULL;
     }
-    header *start = zeroed_bytes(size + ALIGNMENT);
+    header *start = zeroed_bytes(ALIGNMENT + size + NW_READ_SLACK);
     if (!start) {
         nw_set_message("out of memory: cannot allocate %s", nw_bytes_text(size).text);
         return NULL;
     }
-    start->size = size + ALIGNMENT;
+    start->size = ALIGNMENT + size + NW_READ_SLACK;
+    ASAN_POISON_MEMORY_REGION((char *)start + ALIGNMENT + size, NW_READ_SLACK);
     return (char *)start + ALIGNMENT;
 }
 

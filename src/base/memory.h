@@ -4,6 +4,10 @@
 
 #include "base/status.h"
 
+/* Readable bytes past every allocation. They are for BLIS, whose micro-kernels load ahead of their operands.
+ */
+enum { NW_READ_SLACK = 512 };
+
 /* NULL, with the message set, if the size is negative, overflows or cannot be had. Free with nw_free. */
 void *nw_alloc(int64_t count, size_t element_size);
 void nw_free(void *memory);

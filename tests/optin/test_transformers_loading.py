@@ -62,3 +62,21 @@ def test_both_routes_give_our_perplexity(nowag, text, tmp_path, monkeypatch, fam
     assert packed.get_memory_footprint() < 0.8 * exported.get_memory_footprint()
     prompt = package.load_tokenizer(store)("Bada", return_tensors="pt").input_ids
     assert packed.generate(prompt, min_new_tokens=3, max_new_tokens=3).shape[1] == prompt.shape[1] + 3
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen3", "mistral"])
+def test_a_tuned_store_loads_with_its_new_biases(nowag, text, tmp_path, family):
+    config = {key: value for key, value in LLAMA.items() if key != "architectures"}
+    source = synthetic.write_model(tmp_path / "model", config | {"model_type": family, "head_dim": 16})
+    store, tuned, calibration = tmp_path / "store", tmp_path / "tuned", ["--calib", text, "--samples", 8]
+    nowag("compress", source, store, *calibration, "--dim", 2)
+    nowag("finetune", store, tuned, "--dense", source, *calibration)
+    ours = nowag.json("eval", tuned, "--text", text, "--windows", WINDOWS, "--seq-len", LENGTH)["perplexity"]
+    ids = nowag.json("tokenize", tuned, "--text", text)
+    nowag("export", tuned, tmp_path / "out", "--dtype", "f32")
+    exported, report = transformers.AutoModelForCausalLM.from_pretrained(
+        tmp_path / "out", dtype=torch.float32, output_loading_info=True
+    )
+    assert not any(report.values()), report
+    assert perplexity(exported, ids) == pytest.approx(ours, rel=1e-5)
+    assert perplexity(package.load_model(tuned), ids) == pytest.approx(ours, rel=1e-5)

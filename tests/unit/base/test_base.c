@@ -93,6 +93,17 @@ static void impossible_allocations_fail_the_pool(void **state)
     assert_null(nw_alloc(-1, 1));
 }
 
+/* Sizes around a page's end, where a read past a mapping would fault. The sanitizer forbids C to make it. */
+__attribute__((no_sanitize_address)) static void the_slack_past_an_allocation_can_be_read(void **state)
+{
+    (void)state;
+    for (int64_t size = (1 << 20) - 1024; size <= 1 << 20; size += 64) {
+        volatile char *bytes = nw_alloc(size, 1);
+        assert_int_equal(bytes[size + NW_READ_SLACK - 1], 0);
+        nw_free((void *)bytes);
+    }
+}
+
 static void sizes_and_times_read_well(void **state)
 {
     (void)state;
@@ -109,6 +120,7 @@ int main(void)
         cmocka_unit_test(exact_sums_lose_nothing_in_any_order),
         cmocka_unit_test(indices_of_every_width_come_back),
         cmocka_unit_test(impossible_allocations_fail_the_pool),
+        cmocka_unit_test(the_slack_past_an_allocation_can_be_read),
         cmocka_unit_test(sizes_and_times_read_well),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
