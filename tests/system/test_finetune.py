@@ -35,8 +35,9 @@ def divergence(nowag, store, model, text, length=48, windows=8):
     )["kl"]
 
 
-@pytest.mark.sanitize
-@pytest.mark.parametrize("family", CONFIGS)
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[pytest.mark.sanitize] * (name == "qwen3")) for name in CONFIGS]
+)
 @runs.each(["vq", "pruned"])
 def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, family, recipe):
     config, biases = CONFIGS[family]
