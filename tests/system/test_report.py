@@ -34,6 +34,8 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(
 
 def browse(page, folder):
     """What the page looks like at 360 and at 1280 pixels."""
+    if not shutil.which("chromium"):
+        pytest.skip("needs Chromium")
     content = html.escape(page.read_text())
     frames = "".join(
         f'<iframe width={width} height=800 srcdoc="{content}"></iframe>' for width in (360, 1280)
