@@ -44,6 +44,12 @@ static bool hears_alarm(void *context)
     return cluster->alarmed;
 }
 
+static bool team_hears_alarm(void *context)
+{
+    nw_cluster *part = context;
+    return hears_alarm(part) || hears_alarm(part->whole);
+}
+
 static cpu_set_t allowed_cores(void)
 {
     cpu_set_t allowed;
@@ -155,6 +161,33 @@ void nw_cluster_close(nw_cluster *cluster)
         MPI_Finalize();
     nw_pool pool = cluster->pool;
     nw_pool_free(&pool);
+}
+
+nw_status nw_cluster_split(nw_cluster *whole, int team, nw_cluster **part)
+{
+    *part = nw_alloc(1, sizeof **part);
+    nw_status status = nw_cluster_agree(whole, *part ? NW_OK : NW_FAILED);
+    if (status != NW_OK || !*part) {
+        nw_free(*part);
+        *part = NULL;
+        return status;
+    }
+    /* It borrows the arrays of the whole, which is idle until the team ends. */
+    **part = *whole;
+    (*part)->whole = whole;
+    (*part)->alarmed = false;
+    MPI_Comm_split(whole->communicator, team, whole->rank, &(*part)->communicator);
+    MPI_Comm_rank((*part)->communicator, &(*part)->rank);
+    MPI_Comm_size((*part)->communicator, &(*part)->size);
+    nw_stop_set_poll(team_hears_alarm, *part);
+    return NW_OK;
+}
+
+void nw_cluster_rejoin(nw_cluster *part)
+{
+    nw_stop_set_poll(hears_alarm, part->whole);
+    MPI_Comm_free(&part->communicator);
+    nw_free(part);
 }
 
 int nw_cluster_rank(const nw_cluster *cluster)

@@ -10,6 +10,7 @@ enum { NW_TAG_ALARM = 1, NW_TAG_MOVE, NW_TAG_PIECES };
 
 struct nw_cluster {
     MPI_Comm communicator; /* unset for one rank without MPI */
+    nw_cluster *whole;     /* of a team */
     bool uses_mpi, started_mpi;
     int rank, size, ranks_on_node, fair_cores;
     bool alarmed;          /* another rank has told of a failure or stop that is not yet agreed on */

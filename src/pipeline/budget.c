@@ -48,6 +48,8 @@ nw_status nw_budget_fit(const nw_outline *outline, const nw_extent *extent, nw_n
                        nw_bytes_text(limit).text, (long long)(budget->minimum / MIB));
     budget->reads_ahead = needs.read_ahead >= 0 && fixed + needs.read_ahead <= limit;
     fixed += budget->reads_ahead ? needs.read_ahead : 0;
+    budget->uses_teams = fixed + needs.teams <= limit;
+    fixed += budget->uses_teams ? needs.teams : 0;
     budget->resident_windows = nw_min(own, (limit - fixed) / window_bytes);
     budget->peak = nw_max(fixed + budget->resident_windows * window_bytes, reading_text);
     budget->scratch = (own - budget->resident_windows) * window_bytes;

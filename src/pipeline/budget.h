@@ -17,19 +17,20 @@ typedef struct {
 typedef struct {
     int64_t work;
     int64_t read_ahead; /* more, if it reads ahead; negative if it must not */
+    int64_t teams;      /* more, if ranks split into teams */
 } nw_needs;
 
 typedef struct {
     int64_t peak, minimum, scratch; /* bytes on the coordinator */
     int64_t resident_windows;
-    bool reads_ahead;
+    bool reads_ahead, uses_teams;
 } nw_budget;
 
 /* Local. What a round of plain forward passes holds, besides the block. */
 int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent);
 
-/* Local. Spends `limit` bytes on the work, then on reading ahead, then on hidden states. NW_BAD_INPUT, with
- * the smallest budget that would do, if the work does not fit. */
+/* Local. Spends `limit` bytes on the work, then on reading ahead, on teams, and on hidden states.
+ * NW_BAD_INPUT, with the smallest budget that would do, if the work does not fit. */
 nw_status nw_budget_fit(const nw_outline *outline, const nw_extent *extent, nw_needs needs, int64_t limit,
                         nw_budget *budget);
 

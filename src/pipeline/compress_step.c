@@ -1,7 +1,7 @@
 #include "pipeline/compress_step.h"
 
 #include "base/numbers.h"
-#include "pipeline/saved_statistics.h"
+#include "pipeline/compress_wave.h"
 
 typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW } stage_kind;
 
@@ -65,28 +65,46 @@ static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *job, cons
     }
 }
 
-static nw_status compress_matrix(nw_sweep *sweep, nw_compression *job, nw_matrix matrix)
+static bool waits(const nw_sweep *sweep, const nw_compression *job, const stage *now, nw_matrix matrix)
 {
-    const nw_outline *outline = &sweep->feed.outline;
-    const char *name = outline->blocks[sweep->at.block].names[matrix];
-    const nw_tensor *weights = &sweep->block.tensors[matrix];
-    double *squares = job->statistics.squares + job->statistics.starts[nw_matrix_site(matrix)];
-    if (sweep->job->stats) {
-        if (sweep->coordinates)
-            nw_saved_squares(&job->imatrix, outline, sweep->at.block, matrix, squares);
-        nw_cluster_broadcast(sweep->cluster, squares, weights->layout.columns * 8, 0);
+    nw_site site = nw_matrix_site(matrix);
+    return site >= now->from && site <= now->to && !job->record.done[matrix] &&
+           sweep->block.tensors[matrix].layout.rows;
+}
+
+static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *job, const stage *now,
+                                   const nw_block_cost *cost)
+{
+    nw_matrix_work work[NW_MATRICES];
+    nw_work_of_block(sweep->job, &sweep->feed.outline, sweep->at.block, &sweep->extent, work);
+    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++)
+        work[matrix].waits = waits(sweep, job, now, matrix);
+    bool teams = sweep->budget.uses_teams;
+    /* Ranks may differ in their threads, and so in what they would choose. */
+    nw_cluster_broadcast(sweep->cluster, work, sizeof work, 0);
+    nw_cluster_broadcast(sweep->cluster, &teams, sizeof teams, 0);
+    nw_statistics_total(sweep->cluster, &job->statistics);
+    for (nw_wave wave; (wave = nw_next_wave(work, sweep->extent.ranks, teams)).count > 0;) {
+        drop_spent_matrices(sweep, job, now);
+        NW_TRY(nw_compress_wave(sweep, job, &wave));
+        double seconds = 0;
+        for (int team = 0; team < wave.count; team++)
+            seconds += cost->matrices[wave.matrices[team]];
+        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, seconds / cost->total, "compressing"));
     }
-    nw_problem problem = {.name = name,
-                          .seed = (uint64_t)sweep->job->seed,
-                          .settings = *nw_matrix_settings(sweep->job, name),
-                          .weights = weights,
-                          .squares = squares,
-                          .moments = follows(sweep) ? &job->statistics.moments : NULL,
-                          .everywhere = follows(sweep)};
-    NW_TRY(nw_compress_matrix(sweep->cluster, &problem, &job->results.tensors[matrix],
-                              &job->record.outcomes[matrix]));
-    if (!problem.everywhere && !sweep->coordinates)
-        nw_tensor_free(&job->results.tensors[matrix]);
+    return NW_OK;
+}
+
+static nw_status read_back(nw_sweep *sweep, nw_compression *job, const stage *now)
+{
+    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
+        drop_spent_matrices(sweep, job, now);
+        if (!waits(sweep, job, now, matrix))
+            continue;
+        if (follows(sweep))
+            NW_TRY(nw_output_read_back(sweep, &sweep->feed.model, matrix, &job->results.tensors[matrix]));
+        job->record.done[matrix] = true;
+    }
     return NW_OK;
 }
 
@@ -94,22 +112,7 @@ static nw_status compress_sites(nw_sweep *sweep, nw_compression *job, const stag
                                 const nw_block_cost *cost)
 {
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
-    if (!sweep->at.replaying)
-        nw_statistics_total(sweep->cluster, &job->statistics);
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
-        nw_site site = nw_matrix_site(matrix);
-        drop_spent_matrices(sweep, job, now);
-        if (site < now->from || site > now->to || job->record.done[matrix] ||
-            !sweep->block.tensors[matrix].layout.rows)
-            continue;
-        if (!sweep->at.replaying)
-            NW_TRY(compress_matrix(sweep, job, matrix));
-        else if (follows(sweep))
-            NW_TRY(nw_output_read_back(sweep, &sweep->feed.model, matrix, &job->results.tensors[matrix]));
-        job->record.done[matrix] = true;
-        if (!sweep->at.replaying)
-            NW_TRY(nw_sweep_safe_point(sweep, NW_OK, cost->matrices[matrix] / cost->total, "compressing"));
-    }
+    NW_TRY(sweep->at.replaying ? read_back(sweep, job, now) : compress_in_waves(sweep, job, now, cost));
     drop_spent_matrices(sweep, job, now);
     nw_moments_free(&job->statistics.moments);
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);

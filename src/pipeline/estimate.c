@@ -27,27 +27,70 @@ static bool is_refined(const nw_settings *settings)
     return settings->refine && settings->method != NW_METHOD_DENSE;
 }
 
-static double matrix_seconds(const nw_layout *packed, const nw_settings *settings, const nw_extent *extent,
-                             const nw_rates *rates, int64_t *sent_bytes)
+static nw_matrix_work matrix_work(const nw_layout *dense, const nw_settings *settings,
+                                  const nw_extent *extent, const nw_rates *rates, int64_t *sent_bytes)
 {
-    if (packed->encoding == NW_DENSE)
-        return 0;
-    double seconds = weights_of(packed) / rates->weights, repeated = 0;
-    *sent_bytes += nw_resident_bytes(packed);
-    nw_refine_work refining = is_refined(settings) ? nw_refine_cost(packed) : (nw_refine_work){0};
-    if (packed->encoding == NW_VQ) {
-        int64_t points = packed->rows * nw_subvectors_per_row(packed);
+    nw_layout packed = nw_compressed_layout(dense, settings);
+    nw_matrix_work work = {.waits = true};
+    if (packed.encoding == NW_DENSE)
+        return work;
+    *sent_bytes += nw_resident_bytes(&packed);
+    nw_refine_work refining = is_refined(settings) ? nw_refine_cost(&packed) : (nw_refine_work){0};
+    work.divided =
+        refining.flops / rates->flops + (1 + refining.selections) * weights_of(&packed) / rates->weights;
+    if (packed.encoding == NW_VQ) {
+        int64_t points = packed.rows * nw_subvectors_per_row(&packed);
         nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};
-        double passes = nw_kmeans_passes(&kmeans, points, packed->centroids) + 1 + refining.searches;
-        seconds += passes * (double)points / rates->subvectors;
+        double passes = nw_kmeans_passes(&kmeans, points, packed.centroids) + 1 + refining.searches;
+        work.divided += passes * (double)points / rates->subvectors;
         double trees = TREE_COST * (double)(settings->iterations + 1) / sqrt(extent->threads);
-        repeated = (SEEDING_COST + trees) * (double)packed->centroids * extent->threads / rates->subvectors;
+        work.repeated =
+            (SEEDING_COST + trees) * (double)packed.centroids * extent->threads / rates->subvectors;
+        /* Once the compressed model is followed, every rank needs each result, and holds a part of the
+         * moments. */
+        work.suits_team = extent->windows[NW_FOLLOWED_STREAM] == 0;
         /* An all-reduce sends and receives about twice its size. */
-        *sent_bytes += 4 * (settings->iterations + 1) * packed->centroids * packed->dim * 16;
+        *sent_bytes += 4 * (settings->iterations + 1) * packed.centroids * packed.dim * 16;
     }
     *sent_bytes += refining.sent_bytes;
-    seconds += refining.flops / rates->flops + refining.selections * weights_of(packed) / rates->weights;
-    return seconds / extent->ranks + repeated;
+    return work;
+}
+
+/* Returns the bytes that the coordinator sends or receives. */
+static int64_t list_work(const nw_job *job, const nw_block_outline *shape, const nw_extent *extent,
+                         const nw_rates *rates, nw_matrix_work work[NW_MATRICES])
+{
+    int64_t sent_bytes = 0;
+    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++)
+        work[matrix] =
+            shape->layouts[matrix].rows
+                ? matrix_work(&shape->layouts[matrix], nw_matrix_settings(job, shape->names[matrix]), extent,
+                              rates, &sent_bytes)
+                : (nw_matrix_work){0};
+    return sent_bytes;
+}
+
+void nw_work_of_block(const nw_job *job, const nw_outline *outline, int64_t block, const nw_extent *extent,
+                      nw_matrix_work work[NW_MATRICES])
+{
+    nw_rates rates = nw_rates_typical(extent->threads);
+    list_work(job, &outline->blocks[block], extent, &rates, work);
+}
+
+static void cost_compression(const nw_job *job, const nw_outline *outline, int64_t block,
+                             const nw_extent *extent, const nw_rates *rates, nw_block_cost *cost)
+{
+    nw_matrix_work typical[NW_MATRICES], here[NW_MATRICES];
+    nw_work_of_block(job, outline, block, extent, typical);
+    cost->sent_bytes += list_work(job, &outline->blocks[block], extent, rates, here);
+    for (nw_wave wave; (wave = nw_next_wave(typical, extent->ranks, true)).count > 0;) {
+        double seconds = 0;
+        for (int team = 0; team < wave.count; team++)
+            seconds = fmax(seconds, nw_work_seconds(&here[wave.matrices[team]], wave.ranks[team]));
+        for (int team = 0; team < wave.count; team++)
+            cost->matrices[wave.matrices[team]] = seconds / wave.count;
+        cost->compress += seconds;
+    }
 }
 
 /* A site's part of the forward pass: the layers that lead up to it, and at an output site its own. */
@@ -96,16 +139,14 @@ nw_block_cost nw_cost_of_block(const nw_job *job, const nw_outline *outline, int
 {
     nw_block_cost cost = {0};
     cost_calibration(outline, block, extent, rates->flops, &cost);
+    cost_compression(job, outline, block, extent, rates, &cost);
     int64_t input_bytes = 0;
     for (int slot = 0; slot < NW_SLOTS; slot++) {
         nw_layout layout = outline->blocks[block].layouts[slot];
         input_bytes += nw_layout_bytes(&layout);
-        if (slot < NW_MATRICES && layout.rows) {
-            const nw_settings *settings = nw_matrix_settings(job, outline->blocks[block].names[slot]);
-            layout = nw_compressed_layout(&layout, settings);
-            cost.compress += cost.matrices[slot] =
-                matrix_seconds(&layout, settings, extent, rates, &cost.sent_bytes);
-        }
+        if (slot < NW_MATRICES && layout.rows)
+            layout =
+                nw_compressed_layout(&layout, nw_matrix_settings(job, outline->blocks[block].names[slot]));
         cost.output_bytes += nw_layout_bytes(&layout);
     }
     cost.sent_bytes = extent->ranks > 1 ? cost.sent_bytes + input_bytes : 0;
@@ -151,7 +192,7 @@ nw_needs nw_forward_needs(const nw_outline *outline, const nw_extent *extent)
 {
     int64_t block = nw_largest_block_bytes(outline);
     return (nw_needs){block + nw_round_bytes(&outline->config, extent) + passing_bytes(outline, extent),
-                      block};
+                      block, 0};
 }
 
 int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, nw_site site)
@@ -164,7 +205,7 @@ int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, nw_si
 /* Follows what the coordinator holds through a block: a dense matrix goes once it has a result and no pass
  * needs it. Returns the peak, and the size of the results. */
 static int64_t block_peak(const nw_job *job, const nw_outline *outline, int64_t block,
-                          const nw_extent *extent, int64_t *results)
+                          const nw_extent *extent, bool teams, int64_t *results)
 {
     const nw_config *config = &outline->config;
     const nw_block_outline *shape = &outline->blocks[block];
@@ -174,11 +215,12 @@ static int64_t block_peak(const nw_job *job, const nw_outline *outline, int64_t 
     for (int slot = 0; slot < NW_SLOTS; slot++)
         held += nw_resident_bytes(&shape->layouts[slot]);
     int64_t peak = held + round;
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
-        if (!shape->layouts[matrix].rows)
-            continue;
-        nw_site site = nw_matrix_site(matrix);
-        int64_t width = nw_site_width(config, site),
+    nw_matrix_work work[NW_MATRICES];
+    nw_work_of_block(job, outline, block, extent, work);
+    *results = 0;
+    for (nw_wave wave; (wave = nw_next_wave(work, extent->ranks, teams)).count > 0;) {
+        nw_site site = nw_matrix_site(wave.matrices[0]);
+        int64_t width = nw_site_width(config, site), working = 0,
                 moments = staged ? nw_moments_bytes(config, extent, site) / extent->ranks : 0;
         if (staged)
             peak = nw_max(peak,
@@ -188,14 +230,17 @@ static int64_t block_peak(const nw_job *job, const nw_outline *outline, int64_t 
             held -= spent;
             spent = 0;
         }
-        const nw_settings *settings = nw_matrix_settings(job, shape->names[matrix]);
-        nw_layout packed = nw_compressed_layout(&shape->layouts[matrix], settings);
-        held += nw_resident_bytes(&packed);
-        *results += nw_resident_bytes(&packed);
-        peak = nw_max(peak, held + moments +
-                                nw_compress_matrix_bytes(&shape->layouts[matrix], settings, extent->ranks,
-                                                         extent->threads));
-        spent += nw_resident_bytes(&shape->layouts[matrix]);
+        for (int team = 0; team < wave.count; team++) {
+            const nw_layout *dense = &shape->layouts[wave.matrices[team]];
+            const nw_settings *settings = nw_matrix_settings(job, shape->names[wave.matrices[team]]);
+            nw_layout packed = nw_compressed_layout(dense, settings);
+            held += nw_resident_bytes(&packed);
+            *results += nw_resident_bytes(&packed);
+            spent += nw_resident_bytes(dense);
+            working =
+                nw_max(working, nw_compress_matrix_bytes(dense, settings, wave.ranks[team], extent->threads));
+        }
+        peak = nw_max(peak, held + moments + working);
     }
     return peak;
 }
@@ -205,10 +250,12 @@ nw_needs nw_compress_needs(const nw_job *job, const nw_outline *outline, const n
     nw_needs needs = {.read_ahead = outline->config.blocks > 1 ? nw_largest_block_bytes(outline) : -1};
     for (int64_t block = 0; block < outline->config.blocks; block++) {
         int64_t results = 0;
-        needs.work = nw_max(needs.work, block_peak(job, outline, block, extent, &results));
+        needs.work = nw_max(needs.work, block_peak(job, outline, block, extent, false, &results));
+        needs.teams = nw_max(needs.teams, block_peak(job, outline, block, extent, true, &results));
         if (needs.read_ahead >= 0)
             needs.read_ahead = nw_max(needs.read_ahead, results);
     }
+    needs.teams = nw_max(0, needs.teams - needs.work);
     needs.work += nw_statistics_bytes(&outline->config) + passing_bytes(outline, extent);
     return needs;
 }

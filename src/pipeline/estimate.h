@@ -2,6 +2,7 @@
 #pragma once
 
 #include "pipeline/budget.h"
+#include "pipeline/waves.h"
 
 /* Of one rank, with all its threads. */
 typedef struct {
@@ -17,6 +18,10 @@ nw_rates nw_rates_typical(int threads);
 /* Measured on the current threads for about `seconds` in all, then scaled to `extent`'s threads. */
 nw_status nw_rates_measure(const nw_job *job, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
+
+/* At typical rates, so that the waves, and the memory that they need, do not vary from run to run. */
+void nw_work_of_block(const nw_job *job, const nw_outline *outline, int64_t block, const nw_extent *extent,
+                      nw_matrix_work work[NW_MATRICES]);
 
 /* Seconds, and bytes that the coordinator sends or receives. */
 typedef struct {

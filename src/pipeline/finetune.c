@@ -249,7 +249,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *job, json_t **result)
     nw_needs needs = {nw_largest_block_bytes(&sweep->feed.outline) + nw_statistics_bytes(sweep->config) +
                           nw_training_bytes(&job->compressed.outline, &sweep->extent) +
                           4 * sweep->extent.length * sweep->config->hidden,
-                      -1};
+                      -1, 0};
     NW_TRY(nw_sweep_fit(sweep, needs));
     nw_status status = nw_statistics_create(sweep->config, &job->statistics);
     if (status == NW_OK && sweep->coordinates)

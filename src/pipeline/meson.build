@@ -21,6 +21,8 @@ pipeline_sources = files(
   'estimate.c',
   'embed.c',
   'compress_step.c',
+  'compress_wave.c',
+  'waves.c',
   'compress.c',
   'checkpoint.c',
   'calibrate.c',

@@ -7,6 +7,7 @@ subdir('method')
 subdir('text')
 subdir('store')
 subdir('model')
+subdir('pipeline')
 subdir('cli')
 
 foreach entry : unit_tests

@@ -1,0 +1,29 @@
+/* Which matrices of a block are compressed at the same time, and by how many ranks each. All calls are local.
+ *
+ * Ranks that share a matrix each repeat its seeding and its trees, and meet after every step of K-means.
+ * Teams of ranks that take a matrix each do less of both. A result's bytes do not depend on who made it. */
+#pragma once
+
+#include "model/config.h"
+
+/* Seconds of one rank. */
+typedef struct {
+    bool waits;      /* it has yet to be compressed */
+    bool suits_team; /* it can do without the other ranks */
+    double divided;  /* the work that its ranks divide */
+    double repeated; /* the work that each of them repeats */
+} nw_matrix_work;
+
+/* Teams are consecutive ranks, in this order. */
+typedef struct {
+    int count; /* 0 if no matrix waits */
+    nw_matrix matrices[NW_MATRICES];
+    int ranks[NW_MATRICES];
+    double seconds;
+} nw_wave;
+
+double nw_work_seconds(const nw_matrix_work *work, int ranks);
+
+/* Takes the next wave's matrices off those that wait. Without `teams`, that is the first one, for all ranks.
+ */
+nw_wave nw_next_wave(nw_matrix_work work[NW_MATRICES], int ranks, bool teams);

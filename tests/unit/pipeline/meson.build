@@ -1,0 +1,1 @@
+unit_tests += [['pipeline/test_waves', pipeline_dep]]
