@@ -6,28 +6,14 @@ const char *nw_dtype_name(nw_dtype dtype)
     return names[dtype];
 }
 
-static inline uint32_t bits_of(float value)
-{
-    uint32_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    return bits;
-}
-
-static inline float float_of(uint32_t bits)
-{
-    float value;
-    memcpy(&value, &bits, sizeof value);
-    return value;
-}
-
 /* Without branches or subnormal arithmetic, so that a loop of these vectorizes and never stalls. */
 static inline float widen_f16(uint16_t half)
 {
     uint32_t magnitude = half & 0x7FFFU;
     uint32_t is_small = -(uint32_t)(magnitude < 0x400), is_special = -(uint32_t)(magnitude >= 0x7C00);
     uint32_t normal = ((magnitude << 13) + (112U << 23)) | (is_special & 0x7F800000U);
-    uint32_t small = bits_of((float)(int32_t)magnitude * 0x1p-24F);
-    return float_of((small & is_small) | (normal & ~is_small) | (uint32_t)(half & 0x8000) << 16);
+    uint32_t small = nw_float_bits((float)(int32_t)magnitude * 0x1p-24F);
+    return nw_bits_float((small & is_small) | (normal & ~is_small) | (uint32_t)(half & 0x8000) << 16);
 }
 
 float nw_from_f16(uint16_t half)
@@ -37,7 +23,7 @@ float nw_from_f16(uint16_t half)
 
 uint16_t nw_to_bf16(float value)
 {
-    uint32_t bits = bits_of(value), magnitude = bits & 0x7FFFFFFFU;
+    uint32_t bits = nw_float_bits(value), magnitude = bits & 0x7FFFFFFFU;
     uint32_t rounded = (magnitude + 0x7FFF + (magnitude >> 16 & 1)) >> 16;
     rounded = rounded > 0x7F7F ? 0x7F7F : rounded;
     rounded = magnitude == 0x7F800000U ? 0x7F80 : rounded;
@@ -47,12 +33,12 @@ uint16_t nw_to_bf16(float value)
 
 uint16_t nw_to_f16(float value)
 {
-    uint32_t bits = bits_of(value), magnitude = bits & 0x7FFFFFFFU, rounded;
+    uint32_t bits = nw_float_bits(value), magnitude = bits & 0x7FFFFFFFU, rounded;
     if (magnitude >= 0x7F800000U) {
         rounded = magnitude == 0x7F800000U ? 0x7C00 : 0x7E00;
     } else if (magnitude < 113U << 23) {
         /* Adding 0.5 leaves the value in units of 2^-24, rounded by the hardware. */
-        rounded = bits_of(float_of(magnitude) + 0.5F) - bits_of(0.5F);
+        rounded = nw_float_bits(nw_bits_float(magnitude) + 0.5F) - nw_float_bits(0.5F);
     } else {
         rounded = (magnitude - (112U << 23) + 0xFFF + (magnitude >> 13 & 1)) >> 13;
         rounded = rounded > 0x7BFF ? 0x7BFF : rounded;
@@ -92,7 +78,7 @@ bool nw_all_finite(nw_dtype dtype, const void *stored, int64_t count)
         const float *values = stored;
         uint32_t special = 0;
         for (int64_t i = 0; i < count; i++)
-            special |= (bits_of(values[i]) & 0x7F800000U) == 0x7F800000U;
+            special |= (nw_float_bits(values[i]) & 0x7F800000U) == 0x7F800000U;
         return !special;
     }
     const uint16_t *halves = stored, exponent = dtype == NW_F16 ? 0x7C00 : 0x7F80;

@@ -15,12 +15,23 @@ static inline int64_t nw_dtype_bytes(nw_dtype dtype)
 /* "f32", "f16" or "bf16". */
 const char *nw_dtype_name(nw_dtype dtype);
 
-static inline float nw_from_bf16(uint16_t half)
+static inline uint32_t nw_float_bits(float value)
 {
-    uint32_t bits = (uint32_t)half << 16;
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+static inline float nw_bits_float(uint32_t bits)
+{
     float value;
     memcpy(&value, &bits, sizeof value);
     return value;
+}
+
+static inline float nw_from_bf16(uint16_t half)
+{
+    return nw_bits_float((uint32_t)half << 16);
 }
 
 float nw_from_f16(uint16_t half);

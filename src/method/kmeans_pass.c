@@ -13,8 +13,35 @@ static int64_t table_size(const nw_kmeans *state)
     return state->tables > 0 ? nw_kmeans_table_size(state->codebook->count, state->points->dim) : 0;
 }
 
+/* Moves the points whose centroid has changed from its old totals to its new ones. */
+static void move_changed(nw_total_units *units, const float *values, const uint16_t *before,
+                         const uint16_t *after, int64_t count, int64_t *table)
+{
+    uint16_t from[RUN_ROWS], to[RUN_ROWS], places[RUN_ROWS];
+    float changed_values[RUN_ROWS * NW_MAX_DIM];
+    int64_t changed = 0;
+    for (int64_t i = 0; i < count; i++) {
+        places[changed] = (uint16_t)i;
+        changed += before[i] != after[i];
+    }
+    for (int64_t i = 0; i < changed; i++) {
+        from[i] = before[places[i]];
+        to[i] = after[places[i]];
+        for (int j = 0; j < units->dim; j++)
+            changed_values[i * units->dim + j] = values[places[i] * units->dim + j];
+    }
+    if (changed == 0)
+        return;
+    nw_add_totals(units, changed_values, to, changed, table);
+    for (int j = 0; j < units->dim; j++) {
+        units->weights[j] = -units->weights[j];
+        units->factors[j] = -units->factors[j];
+    }
+    nw_add_totals(units, changed_values, from, changed, table);
+}
+
 static void add_points(const nw_kmeans *state, int64_t group, int64_t position, int64_t count,
-                       const float *distances, int64_t *table)
+                       const uint16_t *before, const float *distances, int64_t *table)
 {
     const nw_kmeans_group *own = state->groups + group;
     double discount = state->least_rate / own->rate, loss_unit = own->loss_unit * discount;
@@ -23,8 +50,11 @@ static void add_points(const nw_kmeans *state, int64_t group, int64_t position, 
         units.weights[j] = (int64_t)ceil(own->weights[j] * discount);
         units.factors[j] = (double)units.weights[j] * state->value_units[j];
     }
-    nw_add_totals(&units, state->points->values + position * units.dim,
-                  state->codebook->assignment + position, count, table);
+    const float *values = state->points->values + position * units.dim;
+    if (state->amends)
+        move_changed(&units, values, before, state->codebook->assignment + position, count, table);
+    else
+        nw_add_totals(&units, values, state->codebook->assignment + position, count, table);
     int64_t loss = 0;
     for (int64_t i = 0; i < count; i++)
         loss += llrint(distances[i] * loss_unit);
@@ -42,10 +72,12 @@ static void assign_run(const nw_kmeans *state, int64_t group, int64_t first_tile
         return;
     int64_t position = nw_kmeans_position(points, group, first);
     float distances[RUN_ROWS];
+    uint16_t before[RUN_ROWS];
+    memcpy(before, state->codebook->assignment + position, (size_t)count * sizeof *before);
     nw_tree_search_roots(state->tree, points->values + position * points->dim, count,
                          state->groups[group].roots, state->codebook->assignment + position, distances);
     if (table)
-        add_points(state, group, position, count, distances, table);
+        add_points(state, group, position, count, before, distances, table);
 }
 
 static void assign_sampled(const nw_kmeans *state, int64_t group, int64_t first_tile, int64_t *table)
@@ -73,13 +105,17 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
     int64_t size = table_size(state);
     int64_t first_tile = points->rows.first / NW_TILE_ROWS;
     int64_t runs = nw_ceil_div(points->rows.first % NW_TILE_ROWS + points->rows.count, RUN_ROWS);
+    state->amends &= state->least_rate == 1;
     if (points->rows.count > 0)
         nw_tree_build(state->tree, state->codebook->centroids);
 #pragma omp parallel num_threads(state->tables > 0 ? state->tables : omp_get_max_threads())
     {
         int64_t *table = size > 0 ? state->sums + omp_get_thread_num() * size : NULL;
+        /* The coordinator's first table goes on from the totals; only the loss starts afresh. */
+        bool goes_on = state->amends && table == state->sums && nw_cluster_rank(state->cluster) == 0;
+        int64_t kept = goes_on ? size - 1 : 0;
         if (table)
-            memset(table, 0, (size_t)size * sizeof *table);
+            memset(table + kept, 0, (size_t)(size - kept) * sizeof *table);
 #pragma omp for schedule(dynamic)
         for (int64_t run = 0; run < points->groups * runs; run++)
             assign_sampled(state, run / runs, first_tile + run % runs * RUN_TILES, table);
@@ -90,6 +126,7 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
     NW_TRY(nw_cluster_agree(state->cluster, nw_stop_status()));
     if (size > 0)
         nw_cluster_sum(state->cluster, state->sums, size);
+    state->amends = size > 0 && state->least_rate == 1;
     return NW_OK;
 }
 

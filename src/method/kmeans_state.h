@@ -32,8 +32,9 @@ typedef struct {
     double largest;                 /* no value or centroid is of greater magnitude */
     double energy;                  /* the points' weighted squares, in the units of the loss */
     double least_rate;              /* of any group in the current sample */
-    int tables;                     /* one for each thread */
-    int64_t *sums;                  /* [tables, nw_kmeans_table_size]; a pass leaves the total first */
+    bool amends;   /* the totals are of all points as now assigned, so a full pass adds only the changes */
+    int tables;    /* one for each thread */
+    int64_t *sums; /* [tables, nw_kmeans_table_size]; a pass leaves the total first */
 } nw_kmeans;
 
 /* A table of sums is the centroids' totals, and then the loss, alone in a cache line. */

@@ -1,4 +1,4 @@
-"""The checks against PyTorch and transformers use the fixtures of the system tests."""
+"""The checks that are too large or slow for every run use the fixtures of the system tests."""
 
 from system.conftest import ROOT, gpt2, nowag, shared, text, tiny
 

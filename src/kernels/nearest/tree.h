@@ -40,20 +40,6 @@ typedef struct {
     uint16_t query, leaves;
 } nw_entry;
 
-static inline uint32_t nw_float_bits(float value)
-{
-    uint32_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    return bits;
-}
-
-static inline float nw_bits_float(uint32_t bits)
-{
-    float value;
-    memcpy(&value, &bits, sizeof value);
-    return value;
-}
-
 static inline float nw_lowest_lane(const float *values)
 {
     float lowest = values[0];
