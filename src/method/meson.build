@@ -5,6 +5,7 @@ method_sources = files(
   'prune.c',
   'quantize.c',
   'refine.c',
+  'refine_codebook.c',
   'refine_prune.c',
   'refine_quantize.c',
   'rows.c',

@@ -20,9 +20,10 @@ typedef struct {
 /* What is known of one site. The followed windows go through the compressed model too, and give its input x';
  * the others give the dense model's x. */
 typedef struct {
-    nw_product_sum followed; /* x'^T x' */
-    nw_product_sum others;   /* x^T x; has no rows if every window is followed */
-    nw_product_sum aims;     /* z^T x' */
+    nw_product_sum followed;         /* x'^T x' */
+    nw_product_sum others;           /* x^T x; has no rows if every window is followed */
+    nw_product_sum aims;             /* z^T x' */
+    int64_t followed_tokens, tokens; /* in the first sum, and in the first two */
     /* If set, z is the output that the site's matrix should give. If not, it is the dense model's input. */
     bool aims_are_outputs;
 } nw_moments;

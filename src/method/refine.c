@@ -10,9 +10,28 @@
 
 enum { TALLEST_BAND = 384 };
 
-/* As shares of each channel's own variance, and of a typical channel's. */
-#define AIM_DAMPING 0.1
+/* As a share of a typical channel's variance. */
 #define LEAST_VARIANCE 0.01
+
+/* What a covariance says of other text is noisier, the wider it is and the fewer tokens it has seen. The
+ * constants are those that gave the least error on held-out text. */
+static double damping_for(int64_t columns, int64_t tokens, double caution)
+{
+    return fmin(1, 0.03 + caution * sqrt((double)columns) / (double)tokens);
+}
+
+double nw_refine_damping(const nw_refining *refining)
+{
+    return damping_for(refining->covariance.size, refining->problem->moments->tokens, 140);
+}
+
+/* What an output site should add is in large part beyond its input's reach, and so is noise to the fit. */
+static double aim_damping(const nw_refining *refining)
+{
+    const nw_moments *moments = refining->problem->moments;
+    return damping_for(refining->covariance.size, moments->followed_tokens,
+                       moments->aims_are_outputs ? 180 : 60);
+}
 
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context)
@@ -49,20 +68,33 @@ int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads)
             band_rows = nw_min(rows + threads, threads * TALLEST_BAND);
     int64_t triangles = nw_triangle_floats(columns, NW_MOMENT_PANEL) + nw_triangle_floats(columns, panel);
     int64_t row_floats = 3 * rows * columns + band_rows * (columns + 2 * NW_MOMENT_PANEL);
-    return 4 * (triangles + row_floats + 3 * NW_MOMENT_PANEL * columns) + nw_layout_bytes(compressed);
+    int64_t codebook_floats = 5 * compressed->centroids * compressed->dim + 7 * compressed->rows;
+    return 4 * (codebook_floats + triangles + row_floats + 3 * NW_MOMENT_PANEL * columns) +
+           nw_layout_bytes(compressed);
+}
+
+nw_refine_effort nw_refine_effort_for(const nw_layout *quantized)
+{
+    /* With more subvectors than this for each centroid, the codebook has too little freedom to repay the
+     * work. */
+    enum { CROWDED = 256 };
+    bool crowded = quantized->rows * nw_subvectors_per_row(quantized) > CROWDED * quantized->centroids;
+    return crowded ? (nw_refine_effort){2, 1, 0} : (nw_refine_effort){4, 3, 3};
 }
 
 nw_refine_work nw_refine_cost(const nw_layout *compressed)
 {
     double rows = (double)compressed->rows, columns = (double)compressed->columns;
     bool quantizes = compressed->encoding == NW_VQ;
+    nw_refine_effort effort = quantizes ? nw_refine_effort_for(compressed) : (nw_refine_effort){0};
     /* In triangular products: the aim, the three judgements, and the recipe's own. */
-    double products = 3 + 3 + (quantizes ? NW_REFITS + 1 + 2 * NW_SWEEPS : 2 * NW_ADMM_STEPS);
-    return (nw_refine_work){.flops =
-                                (products * rows + 2 * columns / 3) * columns * (columns + NW_MOMENT_PANEL),
-                            .searches = quantizes ? NW_REFITS * (1 + NW_REFIT_ITERATIONS) + 1 + NW_SWEEPS : 0,
-                            .selections = quantizes ? 1 : NW_ADMM_STEPS,
-                            .sent_bytes = (int64_t)(4 * columns * (2 * columns + fmin(rows, columns)))};
+    double products =
+        3 + 3 + (quantizes ? effort.refits + 1 + 2 * (effort.sweeps + effort.descents) : 2 * NW_ADMM_STEPS);
+    return (nw_refine_work){
+        .flops = (products * rows + 2 * columns / 3) * columns * (columns + NW_MOMENT_PANEL),
+        .searches = quantizes ? effort.refits * (1 + NW_REFIT_ITERATIONS) + 1 + effort.sweeps : 0,
+        .selections = quantizes ? 1 : NW_ADMM_STEPS,
+        .sent_bytes = (int64_t)(4 * columns * (2 * columns + fmin(rows, columns)))};
 }
 
 /* Adds a sum to the covariance, and takes the channels' sizes from it. False if it has overflowed. */
@@ -151,7 +183,7 @@ static nw_status aim(nw_refining *refining, float *panel, nw_pool *pool)
         job.scales[j] = 1 / refining->sizes[j];
     NW_TRY(find_wanted(&job, panel));
     NW_TRY(nw_refine_factor(refining, &(nw_factoring){.source = &refining->covariance, .scales = job.scales},
-                            AIM_DAMPING, &job.factor));
+                            aim_damping(refining), &job.factor));
     return isinf(refining->damping) ? NW_OK : nw_each_band(refining, job.factor.panel, aim_band, &job);
 }
 

@@ -11,7 +11,16 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, nw_tensor *r
 /* Local. The most that nw_refine holds on a rank, beyond what the plain method does. */
 int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads);
 
-enum { NW_ADMM_STEPS = 20, NW_REFITS = 2, NW_REFIT_ITERATIONS = 3, NW_SWEEPS = 1 };
+enum { NW_ADMM_STEPS = 14, NW_REFIT_ITERATIONS = 2 };
+
+/* The rounds of quantization: refits of the codebook, sweeps, and steps of the codebook, one after a sweep.
+ */
+typedef struct {
+    int refits, sweeps, descents;
+} nw_refine_effort;
+
+/* Local. */
+nw_refine_effort nw_refine_effort_for(const nw_layout *quantized);
 
 /* What nw_refine does for a matrix, on all ranks together. */
 typedef struct {
@@ -38,6 +47,9 @@ typedef struct {
 /* Collective. Each fills in `result`, which is a copy of the paper's, like the plain method. */
 nw_status nw_refine_pruned(nw_refining *refining, nw_tensor *result, nw_pool *pool);
 nw_status nw_refine_quantized(nw_refining *refining, nw_tensor *result, nw_pool *pool);
+
+/* Local. The damping that a recipe starts from, as a share of each channel's own variance. */
+double nw_refine_damping(const nw_refining *refining);
 
 /* Collective. nw_factor from `damping`, noting in `refining` how it ended. */
 nw_status nw_refine_factor(nw_refining *refining, const nw_factoring *what, double damping,

@@ -1,14 +1,12 @@
 /* Pruning by ADMM (after Boza, 2024), with a mask that tightens step by step under NoWag's score.
- * It works on weights multiplied by their channel's size, where the covariance has a unit diagonal and the
- * penalty is 1. */
+ * It works on weights multiplied by their channel's size, where the covariance has a unit diagonal. */
 #include <math.h>
 
 #include "method/normalize.h"
 #include "method/refine.h"
 
 /* The mask reaches its final size after these, and then stays while the weights settle. */
-enum { MASK_STEPS = 15 };
-#define DAMPING 0.05
+enum { MASK_STEPS = 11 };
 
 typedef struct {
     nw_refining *refining;
@@ -90,15 +88,20 @@ nw_status nw_refine_pruned(nw_refining *refining, nw_tensor *result, nw_pool *po
                 NW_NEW(pool, float, result->layout.rows),
                 NW_NEW(pool, float, rows *columns),
                 NW_NEW(pool, float, rows *columns)};
-    float *scales = NW_NEW(pool, float, columns);
+    float *scales = NW_NEW(pool, float, columns), *ridge = NW_NEW(pool, float, columns);
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
     NW_TRY(nw_normalize_scales(refining->cluster, refining->problem->weights,
                                refining->problem->settings.normalize, false, job.column_scales,
                                job.row_scales));
-    for (int64_t j = 0; j < columns; j++)
-        scales[j] = 1 / refining->sizes[j];
-    nw_factoring damped = {.source = &refining->covariance, .scales = scales, .shift = 1};
-    NW_TRY(nw_refine_factor(refining, &damped, DAMPING, &job.factor));
+    /* The mask swings to and fro unless ADMM's penalty keeps pace with the damping. The system is divided by
+     * it. */
+    double damping = nw_refine_damping(refining), penalty = 1 + damping / 2;
+    for (int64_t j = 0; j < columns; j++) {
+        scales[j] = (float)(1 / (refining->sizes[j] * sqrt(penalty)));
+        ridge[j] = (float)(1 / penalty);
+    }
+    nw_factoring damped = {.source = &refining->covariance, .scales = scales, .ridge = ridge, .shift = 1};
+    NW_TRY(nw_refine_factor(refining, &damped, damping, &job.factor));
     if (isinf(refining->damping))
         return NW_OK;
 

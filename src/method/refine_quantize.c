@@ -1,40 +1,18 @@
 /* Vector quantization with error feedback (after GPTQ, QuIP's LDLQ and GPTVQ).
  *
- * With L L^T the covariance of the normalized input and E the error, the loss is |E L|^2. Groups of columns
- * are put in rising order of importance and visited from the last to the first, so that when a group's turn
- * comes, its columns of E L lack only its own term. */
+ * Groups of columns are put in rising order of importance and visited from the last to the first, so that
+ * when a group's turn comes, its columns of E L lack only its own term. */
 #include <math.h>
 #include <stdlib.h>
 
 #include "base/stop.h"
 #include "kernels/gemm.h"
-#include "kernels/nearest/nearest.h"
-#include "method/refine.h"
-
-/* As a share of each channel's own variance. */
-#define DAMPING 0.05
+#include "method/refine_feedback.h"
 
 typedef struct {
     double importance;
     int64_t group;
 } ranked_group;
-
-/* Arrays are in the order of the visit, and padded to whole groups. */
-typedef struct {
-    nw_refining *refining;
-    nw_tensor *result;
-    int dim;
-    int64_t groups, width;
-    int64_t *order; /* [width]: the stored column, or -1 for padding */
-    nw_triangle factor;
-    nw_tree *tree;
-    float *mixers;        /* [groups, dim, dim]: turns a group's residuals into a move of its subvectors */
-    float *weights;       /* [groups, dim]: the metric of the search */
-    float *squares;       /* [panels, panel, panel]: the covariance's diagonal squares, for sweeps */
-    float *residuals;     /* [own rows, width]: E L */
-    float *points;        /* [groups, own rows, dim]: the subvectors as the last pass saw them */
-    uint16_t *assignment; /* [groups, own rows] */
-} feedback;
 
 static int by_importance(const void *first, const void *second)
 {
@@ -45,7 +23,7 @@ static int by_importance(const void *first, const void *second)
 }
 
 /* Sets the order, and the scales and ridge that carry the covariance into the normalized space. */
-static void order_groups(feedback *job, ranked_group *ranked, float *scales, float *ridge)
+static void order_groups(nw_feedback *job, ranked_group *ranked, float *scales, float *ridge)
 {
     const float *sizes = job->refining->sizes, *column_scales = job->result->column_scales;
     int64_t columns = job->result->layout.columns;
@@ -92,7 +70,7 @@ static void invert(const float *matrix, int64_t stride, int dim, float *inverse)
 }
 
 /* A feedback pass measures a group by L_gg L_gg^T. */
-static void prepare_feedback(feedback *job)
+static void prepare_feedback(nw_feedback *job)
 {
     int dim = job->dim;
     for (int64_t first = 0; first < job->width; first += dim) {
@@ -107,13 +85,13 @@ static void prepare_feedback(feedback *job)
     }
 }
 
-static float *square_of(const feedback *job, int64_t index)
+static float *square_of(const nw_feedback *job, int64_t index)
 {
     return job->squares + index * job->factor.panel * job->factor.panel;
 }
 
 /* A sweep measures a group by its square of L L^T. */
-static void prepare_sweeps(feedback *job)
+static void prepare_sweeps(nw_feedback *job)
 {
     int dim = job->dim;
 #pragma omp parallel for schedule(dynamic)
@@ -146,7 +124,7 @@ static inline void move_point(const float *base, const float *residual, const fl
 }
 
 /* The normalized target in a panel's columns, into out[band, panel.count]. */
-static void normalize_panel(const feedback *job, nw_range band, nw_panel panel, float *out)
+static void normalize_panel(const nw_feedback *job, nw_range band, nw_panel panel, float *out)
 {
     const nw_refining *refining = job->refining;
     for (int64_t row = 0; row < band.count; row++) {
@@ -161,7 +139,7 @@ static void normalize_panel(const feedback *job, nw_range band, nw_panel panel, 
 
 static void feed_back_band(void *context, nw_range band, float *errors)
 {
-    const feedback *job = context;
+    const nw_feedback *job = context;
     const int dim = job->dim;
     float *residuals = job->residuals + band.first * job->width;
     memset(residuals, 0, (size_t)(band.count * job->width) * sizeof *residuals);
@@ -190,7 +168,7 @@ static void feed_back_band(void *context, nw_range band, float *errors)
 }
 
 /* Takes the centroid proposed for a subvector if that lowers the true loss, and notes the change of error. */
-static inline void weigh_change(const feedback *job, const float *gradient, const float *square,
+static inline void weigh_change(const nw_feedback *job, const float *gradient, const float *square,
                                 int64_t stride, uint16_t proposed, uint16_t *chosen, float *change)
 {
     const int dim = job->dim;
@@ -213,7 +191,7 @@ static inline void weigh_change(const feedback *job, const float *gradient, cons
 /* Coordinate descent: each subvector is chosen again with all the others fixed. */
 static void sweep_band(void *context, nw_range band, float *scratch)
 {
-    const feedback *job = context;
+    const nw_feedback *job = context;
     const int dim = job->dim;
     float *residuals = job->residuals + band.first * job->width, *gradients = scratch;
     float *changes = gradients + band.count * job->factor.panel;
@@ -245,14 +223,19 @@ static void sweep_band(void *context, nw_range band, float *scratch)
     }
 }
 
-static nw_status feed_back(feedback *job)
+static void adopt_codebook(nw_feedback *job)
 {
     nw_round_codebook(job->result);
     nw_tree_build(job->tree, job->result->codebook);
+}
+
+static nw_status feed_back(nw_feedback *job)
+{
+    adopt_codebook(job);
     return nw_each_band(job->refining, job->factor.panel, feed_back_band, job);
 }
 
-static nw_status quantize(feedback *job, nw_pool *pool)
+static nw_status quantize(nw_feedback *job, nw_pool *pool)
 {
     nw_refining *refining = job->refining;
     const nw_layout *layout = &job->result->layout;
@@ -272,7 +255,7 @@ static nw_status quantize(feedback *job, nw_pool *pool)
 
     order_groups(job, ranked, scales, ridge);
     NW_TRY(nw_refine_factor(refining, &(nw_factoring){&refining->covariance, job->order, scales, ridge, 0},
-                            DAMPING, &job->factor));
+                            nw_refine_damping(refining), &job->factor));
     if (isinf(refining->damping))
         return NW_OK;
 
@@ -287,14 +270,20 @@ static nw_status quantize(feedback *job, nw_pool *pool)
     prepare_feedback(job);
     nw_points points = {layout->rows, refining->own, job->groups, job->dim, job->points, job->weights};
     nw_codebook codebook = {layout->centroids, job->result->codebook, job->assignment};
-    for (int refit = 0; refit < NW_REFITS; refit++) {
+    nw_refine_effort effort = nw_refine_effort_for(layout);
+    for (int refit = 0; refit < effort.refits; refit++) {
         NW_TRY(feed_back(job));
         NW_TRY(nw_kmeans_refit(refining->cluster, &points, NW_REFIT_ITERATIONS, &codebook));
     }
     NW_TRY(feed_back(job));
     prepare_sweeps(job);
-    for (int sweep = 0; sweep < NW_SWEEPS; sweep++)
+    for (int sweep = 0; sweep < effort.sweeps; sweep++) {
         NW_TRY(nw_each_band(refining, 2 * job->factor.panel + 1, sweep_band, job));
+        if (sweep < effort.descents) {
+            NW_TRY(nw_descend_codebook(job));
+            adopt_codebook(job);
+        }
+    }
 
     uint16_t *in_stored_order = (uint16_t *)job->points;
     for (int64_t at = 0; at < job->groups; at++)
@@ -306,11 +295,11 @@ static nw_status quantize(feedback *job, nw_pool *pool)
 nw_status nw_refine_quantized(nw_refining *refining, nw_tensor *result, nw_pool *pool)
 {
     int64_t groups = nw_subvectors_per_row(&result->layout);
-    feedback job = {.refining = refining,
-                    .result = result,
-                    .dim = result->layout.dim,
-                    .groups = groups,
-                    .width = groups * result->layout.dim};
+    nw_feedback job = {.refining = refining,
+                       .result = result,
+                       .dim = result->layout.dim,
+                       .groups = groups,
+                       .width = groups * result->layout.dim};
     nw_status status = quantize(&job, pool);
     nw_tree_free(job.tree);
     return status;

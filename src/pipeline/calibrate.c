@@ -107,6 +107,8 @@ nw_status nw_moments_prepare(const nw_sweep *sweep, nw_site site, nw_statistics 
     if (moments->followed.rows > 0)
         return NW_OK;
     moments->aims_are_outputs = is_output_site(site);
+    moments->followed_tokens = sweep->extent.windows[NW_FOLLOWED_STREAM] * sweep->extent.length;
+    moments->tokens = sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length;
     NW_TRY(nw_product_sum_create(sweep->cluster, width, width, true, &moments->followed));
     if (sweep->extent.windows[NW_DENSE_STREAM] > sweep->extent.windows[NW_FOLLOWED_STREAM])
         NW_TRY(nw_product_sum_create(sweep->cluster, width, width, true, &moments->others));
