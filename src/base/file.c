@@ -147,6 +147,14 @@ nw_status nw_durable_close(nw_durable *file, nw_status status)
     return status;
 }
 
+nw_status nw_check_writable(const char *path)
+{
+    nw_durable probe;
+    nw_status status = nw_durable_create(&probe, path);
+    nw_durable_close(&probe, NW_FAILED);
+    return status == NW_OK ? NW_OK : NW_BAD_INPUT;
+}
+
 nw_status nw_write_file(const char *path, const void *bytes, int64_t size)
 {
     nw_durable file;

@@ -32,6 +32,9 @@ nw_status nw_durable_append(nw_durable *file, const void *bytes, int64_t size);
  * Harmless on a zeroed struct, and after a failed create. */
 nw_status nw_durable_close(nw_durable *file, nw_status status);
 
+/* Finds out before long work, as NW_BAD_INPUT, that a durable file could not be made. */
+nw_status nw_check_writable(const char *path);
+
 nw_status nw_write_file(const char *path, const void *bytes, int64_t size);
 
 /* Like mkdir -p. */

@@ -67,14 +67,15 @@ static nw_status report_text(const evaluation *text, json_t *result)
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
 }
 
-static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluation *text, json_t *result)
+static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluation *text,
+                               nw_score_checkpoints *checkpoints, json_t *result)
 {
     bool coordinates = nw_cluster_rank(cluster) == 0;
     nw_status status = coordinates && job->tasks.count > 0 ? nw_check_tasks(job) : NW_OK;
     if (coordinates && status == NW_OK)
         status = read_text(job, text);
     NW_TRY(nw_cluster_agree(cluster, status));
-    NW_TRY(nw_score(cluster, job, job->against, &text->sequences, &text->scores));
+    NW_TRY(nw_score(cluster, job, &text->sequences, checkpoints, &text->scores));
     return nw_cluster_agree(cluster, coordinates ? report_text(text, result) : NW_OK);
 }
 
@@ -84,12 +85,15 @@ nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
         return nw_fail(NW_BAD_INPUT, "there is nothing to evaluate on: give --text TEXT or --task NAME=FILE");
     json_t *figures = json_object();
     evaluation text = {0};
-    nw_status status = job->text.count > 0 ? evaluate_text(cluster, job, &text, figures) : NW_OK;
+    nw_score_checkpoints checkpoints = {0};
+    nw_status status =
+        job->text.count > 0 ? evaluate_text(cluster, job, &text, &checkpoints, figures) : NW_OK;
     free(text.windows.ids);
     nw_free(text.sequences.targets);
     nw_scores_free(&text.scores);
     if (status == NW_OK && job->tasks.count > 0)
-        status = nw_eval_tasks(cluster, job, figures);
+        status = nw_eval_tasks(cluster, job, &checkpoints, figures);
+    nw_score_checkpoints_close(&checkpoints, status == NW_OK);
     if (status == NW_OK && nw_cluster_rank(cluster) == 0)
         *result = json_incref(figures);
     json_decref(figures);

@@ -46,6 +46,7 @@ typedef struct {
     const char *against;
     nw_strings tasks; /* NAME=FILE */
     nw_bos bos;
+    const char *checkpoint_dir; /* NULL to keep none */
 
     const char *dense;                         /* finetune and report */
     int64_t epochs, batch, validation_samples; /* finetune; the last is 0 for a quarter of the windows */

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/hash.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
@@ -18,7 +19,9 @@ static nw_status run_block(nw_sweep *sweep, __attribute__((unused)) void *self)
 
 typedef struct {
     nw_sweep sweeps[2]; /* the model, and the one that it is compared against */
+    nw_step steps[2];
     int models;
+    nw_score_checkpoints *checkpoints;
     nw_sequences shared; /* owns its arrays, but for `ids` */
 } scoring;
 
@@ -90,11 +93,52 @@ static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequen
     return NW_OK;
 }
 
-static nw_status score(nw_cluster *cluster, const nw_job *request, const char *against,
-                       const nw_sequences *sequences, scoring *job, nw_scores *scores)
+/* The file is named by all that decides the hidden states, so evaluations can share a folder. */
+static nw_status name_checkpoint(nw_sweep *sweep, nw_score_checkpoints *checkpoints)
+{
+    const char *folder = sweep->job->checkpoint_dir;
+    int64_t facts[] = {sweep->extent.length, sweep->job->precision};
+    size_t bytes = (size_t)(sweep->extent.windows[0] * sweep->extent.length) * sizeof *sweep->ids;
+    uint64_t model = 0;
+    NW_TRY(nw_source_fingerprint(sweep->feed.model.source, &model));
+    sweep->identity = nw_hash(sweep->ids, bytes, nw_hash(facts, sizeof facts, model));
+    if (sweep->positions)
+        sweep->identity = nw_hash(sweep->positions, bytes, sweep->identity);
+    char *path = nw_format("%s/eval-%s.checkpoint", folder, nw_hash_hex(sweep->identity).text);
+    if (!path)
+        return NW_FAILED;
+    sweep->checkpoint_path = checkpoints->paths[checkpoints->count++] = path;
+    return nw_make_folders(folder) == NW_OK ? nw_check_writable(path) : NW_BAD_INPUT;
+}
+
+void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished)
+{
+    for (int i = 0; i < checkpoints->count; i++) {
+        if (finished && nw_remove_file(checkpoints->paths[i]) != NW_OK)
+            nw_warn("%s", nw_message());
+        free(checkpoints->paths[i]);
+    }
+    checkpoints->count = 0;
+}
+
+static nw_status run_model(scoring *job, int model)
+{
+    nw_sweep *sweep = &job->sweeps[model];
+    bool names = sweep->coordinates && sweep->job->checkpoint_dir;
+    NW_TRY(nw_cluster_agree(sweep->cluster, names ? name_checkpoint(sweep, job->checkpoints) : NW_OK));
+    job->steps[model] =
+        (nw_step){.run_block = run_block, .block_seconds = nw_forward_seconds(sweep->config, &sweep->extent)};
+    NW_TRY(nw_sweep_run(sweep, &job->steps[model]));
+    /* A stop may yet come in the other model, the head or the tasks. */
+    return sweep->resumes && sweep->unsaved ? nw_sweep_save(sweep) : NW_OK;
+}
+
+static nw_status score(nw_cluster *cluster, const nw_job *request, const nw_sequences *sequences,
+                       scoring *job, nw_scores *scores)
 {
     for (int model = 0; model < job->models; model++)
-        NW_TRY(nw_sweep_open(&job->sweeps[model], cluster, request, model ? against : request->model));
+        NW_TRY(
+            nw_sweep_open(&job->sweeps[model], cluster, request, model ? request->against : request->model));
     NW_TRY(share_sequences(cluster, sequences, job));
 
     /* The models run one after the other, but the hidden states of both last to the end. */
@@ -110,21 +154,17 @@ static nw_status score(nw_cluster *cluster, const nw_job *request, const char *a
         NW_TRY(nw_sweep_fit(sweep, needs));
         needs.work += sweep->streams[0].resident * sweep->streams[0].floats * 4;
     }
-    for (int model = 0; model < job->models; model++) {
-        nw_sweep *sweep = &job->sweeps[model];
-        NW_TRY(nw_sweep_run(sweep,
-                            &(nw_step){.run_block = run_block,
-                                       .block_seconds = nw_forward_seconds(sweep->config, &sweep->extent)}));
-    }
+    for (int model = 0; model < job->models; model++)
+        NW_TRY(run_model(job, model));
     return nw_head_score(job->sweeps, job->models, job->shared.targets, scores);
 }
 
-nw_status nw_score(nw_cluster *cluster, const nw_job *job, const char *against, const nw_sequences *sequences,
-                   nw_scores *scores)
+nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
+                   nw_score_checkpoints *checkpoints, nw_scores *scores)
 {
-    scoring state = {.models = against ? 2 : 1};
+    scoring state = {.models = job->against ? 2 : 1, .checkpoints = checkpoints};
     nw_scores found = {0};
-    nw_status status = score(cluster, job, against, sequences, &state, &found);
+    nw_status status = score(cluster, job, sequences, &state, &found);
     for (int model = 0; model < state.models; model++)
         nw_sweep_close(&state.sweeps[model]);
     free(state.shared.targets);

@@ -18,8 +18,17 @@ typedef struct {
     float *agreements;  /* with `against`: 1 where both models rank the same token first */
 } nw_scores;
 
-/* Collective. `sequences` is read, and `scores` is filled, on the coordinator alone. The model is job->model;
- * `against` is another model's path, or NULL. */
-nw_status nw_score(nw_cluster *cluster, const nw_job *job, const char *against, const nw_sequences *sequences,
-                   nw_scores *scores);
+/* On the coordinator: the checkpoints of an evaluation, which are of use until all of it has finished. */
+typedef struct {
+    char *paths[4]; /* of text and of tasks, for each of two models */
+    int count;
+} nw_score_checkpoints;
+
+/* Local. Frees the list, and removes the files if the evaluation has `finished`. */
+void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished);
+
+/* Collective. `sequences` is read, and `scores` is filled, on the coordinator alone. The model is job->model,
+ * compared with job->against if that is set. Under job->checkpoint_dir it adds to `checkpoints`. */
+nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
+                   nw_score_checkpoints *checkpoints, nw_scores *scores);
 void nw_scores_free(nw_scores *scores);

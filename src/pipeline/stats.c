@@ -67,14 +67,9 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *job)
     sweep->checkpoint_path = job->checkpoint_path = nw_format("%s.checkpoint", sweep->job->output);
     if (!job->checkpoint_path)
         return NW_FAILED;
-    /* Finds out now, not after the calibration, whether the file can be written. */
-    nw_durable probe;
-    nw_status status = nw_durable_create(&probe, sweep->job->output);
-    nw_durable_close(&probe, NW_FAILED);
-    if (status != NW_OK)
-        return NW_BAD_INPUT;
+    NW_TRY(nw_check_writable(sweep->job->output));
     json_t *settings = json_pack("{ss}", "command", "stats");
-    status = nw_note_model(sweep->feed.model.source, settings);
+    nw_status status = nw_note_model(sweep->feed.model.source, settings);
     if (status == NW_OK)
         status = nw_note_calibration(sweep, settings);
     if (status == NW_OK)

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/numbers.h"
 #include "base/stop.h"
 #include "kernels/tier.h"
 #include "method/rows.h"
@@ -69,11 +70,11 @@ static void carry(nw_sweep *sweep, nw_checkpoint *checkpoint)
 {
     for (int stream = 0; stream < NW_STREAMS; stream++)
         nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
-    if (checkpoint->status == NW_OK)
+    if (checkpoint->status == NW_OK && sweep->step->carry)
         sweep->step->carry(sweep, sweep->step->self, checkpoint);
 }
 
-static nw_status save_checkpoint(nw_sweep *sweep)
+nw_status nw_sweep_save(nw_sweep *sweep)
 {
     nw_phase interrupted = nw_meter_enter(&sweep->meter, NW_PHASE_CHECKPOINT);
     /* A checkpoint must never be ahead of the shards. */
@@ -93,7 +94,7 @@ static nw_status save_checkpoint(nw_sweep *sweep)
 static nw_status check_position(const nw_sweep *sweep)
 {
     const nw_position *at = &sweep->at;
-    if (at->block < 0 || at->block >= sweep->config->blocks)
+    if (at->block < 0 || at->block > sweep->config->blocks)
         return nw_fail(NW_BAD_INPUT, "the checkpoint is not of this model");
     for (int64_t block = 0; block < at->block + (at->replaying != 0); block++)
         if (sweep->makes_store && !sweep->finished[block])
@@ -114,12 +115,14 @@ static bool load_checkpoint(nw_sweep *sweep)
     if (checkpoint.status == NW_OK && nw_checkpoint_note(&checkpoint, check_position(sweep)))
         carry(sweep, &checkpoint);
     if (nw_checkpoint_end(&checkpoint) == NW_OK) {
-        nw_log("resuming from the checkpoint in block %lld", (long long)sweep->at.block + 1);
+        nw_log("resuming from the checkpoint in block %lld",
+               (long long)nw_min(sweep->at.block + 1, sweep->config->blocks));
         return true;
     }
     nw_warn("%s; recomputing the hidden states", nw_message());
     sweep->at = (nw_position){0};
-    sweep->step->forget(sweep->step->self);
+    if (sweep->step->forget)
+        sweep->step->forget(sweep->step->self);
     return false;
 }
 
@@ -147,9 +150,9 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
     if (sweep->coordinates)
         show_progress(sweep, doing);
     bool due = nw_now() >= sweep->checkpoint_due;
-    if (sweep->step->carry)
+    if (sweep->resumes)
         nw_cluster_broadcast(sweep->cluster, &due, sizeof due, 0);
-    return sweep->step->carry && due ? save_checkpoint(sweep) : NW_OK;
+    return sweep->resumes && due ? nw_sweep_save(sweep) : NW_OK;
 }
 
 void nw_sweep_next_stage(nw_sweep *sweep)
@@ -178,6 +181,8 @@ static nw_status walk(nw_sweep *sweep)
 nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
 {
     sweep->step = step;
+    sweep->resumes = sweep->checkpoint_path != NULL;
+    nw_cluster_broadcast(sweep->cluster, &sweep->resumes, sizeof sweep->resumes, 0);
     sweep->end = sweep->config->blocks;
     while (sweep->end > 0 && sweep->finished[sweep->end - 1])
         sweep->end--;
@@ -200,9 +205,9 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     status = nw_cluster_agree(sweep->cluster, settled == NW_OK ? status : settled);
     if (status != NW_STOPPED)
         return status;
-    if (step->carry && sweep->unsaved)
-        NW_TRY(save_checkpoint(sweep));
+    if (sweep->resumes && sweep->unsaved)
+        NW_TRY(nw_sweep_save(sweep));
     return nw_fail(NW_STOPPED, "stopped on request in block %lld of %lld; run the same command again%s",
                    (long long)sweep->at.block + 1, (long long)sweep->config->blocks,
-                   step->carry ? " to go on" : "");
+                   sweep->resumes ? " to go on" : "");
 }

@@ -18,7 +18,7 @@ typedef struct {
     /* Takes sweep->block and the streams from sweep->at to the end of the block. Whenever it reaches a safe
      * point or returns NW_STOPPED, its state and sweep->at must be fit to go on from. */
     nw_status (*run_block)(nw_sweep *sweep, void *self);
-    /* Saves or loads the step's own state at sweep->at. May be NULL if the sweep has no checkpoint. */
+    /* Saves or loads the step's own state at sweep->at. This and the next are NULL if it has none. */
     void (*carry)(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint);
     /* Local. Drops what a failed load left. */
     void (*forget)(void *self);
@@ -51,7 +51,7 @@ struct nw_sweep {
     uint64_t identity;
 
     nw_budget budget;
-    bool makes_store;
+    bool makes_store, resumes;
     int64_t end;                  /* one past the last block to do */
     bool finished[NW_MAX_BLOCKS]; /* the store has the block's shard */
     const nw_step *step;
@@ -75,6 +75,9 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step);
 /* Agrees on `status`. If all is well, counts `share` of the block as done, and checkpoints when that is due.
  */
 nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, const char *doing);
+
+/* Writes the checkpoint now. The step that the sweep ran must still exist. */
+nw_status nw_sweep_save(nw_sweep *sweep);
 
 /* Local. Moves on to the step's next stage. */
 void nw_sweep_next_stage(nw_sweep *sweep);

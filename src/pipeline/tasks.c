@@ -212,7 +212,8 @@ static nw_status add_results(const evaluation *work, const nw_scores *scores, js
                   : NW_OK;
 }
 
-nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, json_t *result)
+nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, nw_score_checkpoints *checkpoints,
+                        json_t *result)
 {
     if (job->tasks.count == 0)
         return NW_OK;
@@ -221,7 +222,7 @@ nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, json_t *result)
     nw_scores scores = {0};
     nw_status status = nw_cluster_agree(cluster, is_coordinator ? prepare(job, &work) : NW_OK);
     if (status == NW_OK)
-        status = nw_score(cluster, job, job->against, &work.sequences, &scores);
+        status = nw_score(cluster, job, &work.sequences, checkpoints, &scores);
     if (status == NW_OK)
         status = nw_cluster_agree(cluster, is_coordinator ? add_results(&work, &scores, result) : NW_OK);
     nw_scores_free(&scores);

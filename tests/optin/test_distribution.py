@@ -1,4 +1,4 @@
-"""From an archive and from a git URL, the last commit builds, installs and runs for a user who is not root."""
+"""From an archive and from a git URL, the last commit installs and runs for a user who is not root."""
 
 import os
 import pwd

@@ -4,6 +4,7 @@ NOWAG_KILLS sets how many kills each torture run has.
 """
 
 import contextlib
+import json
 import os
 import random
 import shutil
@@ -210,3 +211,31 @@ def test_statistics_resume_too(nowag, tiny, text, tmp_path):
     assert resumed or "resuming" in process.stderr
     assert (tmp_path / "parts.gguf").read_bytes() == (tmp_path / "whole.gguf").read_bytes()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["parts.gguf", "whole.gguf"]
+
+
+@pytest.mark.parametrize("checkpoints", [1, 3], ids=["in the text", "in the tasks"])
+def test_an_evaluation_resumes_to_the_same_scores(nowag, tiny, text, tmp_path, checkpoints):
+    item = {"goal": "To eat soup", "sol1": "use a spoon", "sol2": "use a fork", "label": 0}
+    (tmp_path / "piqa.jsonl").write_text((json.dumps(item) + "\n") * 120)
+    nowag("compress", tiny, tmp_path / "store", "--calib", text, "--samples", 2, "--method", "prune")
+    command = ["eval", tmp_path / "store", "--against", tiny, "--text", text, "--windows", 20]
+    command += ["--task", f"piqa={tmp_path / 'piqa.jsonl'}", "--json"]
+    whole, folder = json.loads(nowag(*command).stdout), tmp_path / "new" / "folder"
+    command += ["--checkpoint-dir", folder]
+
+    eager = nowag.command(*command, "--checkpoint-every", 0, "--quiet")
+    with subprocess.Popen(eager, env=nowag.environment()) as process:
+        while process.poll() is None and len(list(folder.glob("*.checkpoint"))) < checkpoints:
+            time.sleep(0.002)
+        process.send_signal(signal.SIGUSR1)
+    assert process.returncode == 75
+    kept = set(folder.iterdir())
+    other = nowag("eval", tiny, "--text", text, "--windows", 3, "--checkpoint-dir", folder)
+    assert "resuming" not in other.stderr
+    assert set(folder.iterdir()) == kept
+
+    resumed = nowag(*command, ranks=2)
+    assert resumed.stderr.count("resuming") == len(kept)
+    assert json.loads(resumed.stdout) == whole
+    assert not list(folder.iterdir())
+    assert "piqa.jsonl" in nowag(*command[:-1], tmp_path / "piqa.jsonl" / "folder", status=2).stderr
