@@ -5,8 +5,8 @@
 #include "kernels/tier.h"
 
 enum { MAX_TOKENS = 1 << 30, SINK_FLOATS = 8 << 20, SINK_MULTIPLE = 96 };
-/* oneDNN's code and buffers, which are small enough to allow for in any precision. */
-enum { LIBRARY_THREAD_BYTES = 512 << 10 };
+/* The code and buffers of BLIS or oneDNN, which are small enough to allow for in any precision. */
+enum { LIBRARY_THREAD_BYTES = 1 << 20 };
 
 /* Allocates, or without a pool only counts. */
 typedef struct {
