@@ -2,6 +2,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/numbers.h"
 #include "method/compress.h"
 #include "pipeline/calibrate.h"
@@ -148,6 +149,10 @@ static nw_status hand_over(nw_sweep *sweep, tuning *job)
             NW_TRY(nw_relative_error(sweep->cluster, &problem, &job->training.best.tensors[matrix],
                                      &errors[matrix]));
     }
+    if (sweep->coordinates && job->training.progress.loss_after == job->training.progress.loss_before)
+        nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
+                "from %g",
+                (long long)sweep->at.block + 1, job->training.learning_rate);
     json_t *notes[NW_MATRICES] = {0};
     for (nw_matrix matrix = 0; matrix < NW_MATRICES && sweep->coordinates; matrix++)
         if (sweep->block.tensors[matrix].layout.rows)
@@ -200,9 +205,17 @@ static void carry(__attribute__((unused)) nw_sweep *sweep, void *self, nw_checkp
     nw_training_carry(&job->training, checkpoint);
 }
 
-static nw_status plan_training(const nw_sweep *sweep, nw_training *training)
+/* The paper's rates, except that a refined store starts so near its optimum that 1e-4 overshoots it. */
+static double default_learning_rate(const nw_config *config, bool refined)
 {
     enum { WIDTH_OF_70B = 8192 };
+    if (config->hidden >= WIDTH_OF_70B)
+        return 1e-6;
+    return refined ? 2e-5 : 1e-4;
+}
+
+static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training *training)
+{
     const nw_job *job = sweep->job;
     int64_t windows = sweep->extent.windows[NW_TUNED_STREAM];
     int64_t validating = job->validation_samples ? job->validation_samples : nw_max(windows / 4, 1);
@@ -212,9 +225,8 @@ static nw_status plan_training(const nw_sweep *sweep, nw_training *training)
                        "more --samples",
                        (long long)validating, (long long)windows);
     training->training_windows = windows - validating;
-    training->learning_rate = job->learning_rate > 0                  ? job->learning_rate
-                              : sweep->config->hidden >= WIDTH_OF_70B ? 1e-6
-                                                                      : 1e-4;
+    training->learning_rate =
+        job->learning_rate > 0 ? job->learning_rate : default_learning_rate(sweep->config, refined);
     return NW_OK;
 }
 
@@ -244,7 +256,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *job, json_t **result)
     nw_cluster_broadcast(cluster, &job->aims_at_dense_stream, sizeof job->aims_at_dense_stream, 0);
     NW_TRY(nw_read_calibration(sweep));
     sweep->extent.windows[NW_TARGET_STREAM] = sweep->extent.windows[NW_TUNED_STREAM];
-    NW_TRY(plan_training(sweep, &job->training));
+    NW_TRY(plan_training(sweep, job->aims_at_dense_stream, &job->training));
     /* Two models are read here, so no thread may read or write in the background. */
     nw_needs needs = {nw_largest_block_bytes(&sweep->feed.outline) + nw_statistics_bytes(sweep->config) +
                           nw_training_bytes(&job->compressed.outline, &sweep->extent) +

@@ -8,7 +8,6 @@ import runs
 import stores
 import synthetic
 
-CALIBRATION = ["--samples", 12, "--seq-len", 48]
 CONFIGS = {
     "llama": (synthetic.TINY_LLAMA, 7),
     "mistral": (
@@ -43,8 +42,6 @@ def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, f
     config, biases = CONFIGS[family]
     model = synthetic.write_model(tmp_path / "model", config)
     plain, tuned = tmp_path / "plain", tmp_path / "tuned"
-    before = nowag.json("compress", model, plain, "--calib", text, *CALIBRATION, *recipe)
-    after = nowag.json("finetune", plain, tuned, "--dense", model, "--calib", text, *CALIBRATION)
     assert after["bits_per_weight"] == before["bits_per_weight"]
     assert all(tensor["loss_after"] < tensor["loss_before"] for tensor in after["tensors"])
     assert divergence(nowag, tuned, model, text) < divergence(nowag, plain, model, text)
@@ -65,12 +62,12 @@ def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, f
 
 
 def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_path):
-    options = ["--calib", text, *CALIBRATION]
     nowag("compress", tiny, tmp_path / "plain", *options, "--dim", 2)
-    result = nowag.json(
-        "finetune", tmp_path / "plain", tmp_path / "tuned", "--dense", tiny, *options, "--learning-rate", 0.9
-    )
+    options += ["--dense", tiny, "--learning-rate", 0.9, "--json"]
+    process = nowag("finetune", tmp_path / "plain", tmp_path / "tuned", *options)
+    result = json.loads(process.stdout)
     assert all(tensor["loss_after"] == tensor["loss_before"] for tensor in result["tensors"])
+    assert process.stderr.count("lower --learning-rate") == result["blocks"]
     assert runs.perplexity(nowag, tmp_path / "tuned", text) == runs.perplexity(
         nowag, tmp_path / "plain", text
     )
@@ -79,7 +76,6 @@ def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_
 def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
     other = synthetic.write_model(tmp_path / "other", synthetic.TINY_LLAMA, seed=1)
     plain, out = tmp_path / "plain", tmp_path / "out"
-    nowag("compress", tiny, plain, "--calib", text, *CALIBRATION, "--dim", 2)
     stores.assert_refused(
         nowag, "finetune", plain, out, "--dense", other, "--calib", text, saying=[str(other), "source"]
     )
@@ -93,11 +89,12 @@ def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
     assert not out.exists()
 
 
-@pytest.mark.parametrize(("refine", "share"), [([], 0.9), (["--refine"], 1)], ids=["plain", "refined"])
+@pytest.mark.parametrize(("refine", "share"), [([], 0.9), (["--refine"], 0.98)], ids=["plain", "refined"])
 def test_tuning_lowers_the_divergence_of_a_trained_model(nowag, shared, tmp_path, refine, share):
     model, text, _ = runs.reference_protocol(shared)
     options = ["--calib", text, "--samples", 32, "--seq-len", 256]
     nowag("compress", model, tmp_path / "store", *options, "--dim", 2, *refine)
-    nowag("finetune", tmp_path / "store", tmp_path / "tuned", "--dense", model, *options)
+    tuned = nowag.json("finetune", tmp_path / "store", tmp_path / "tuned", "--dense", model, *options)
+    assert all(tensor["loss_after"] < tensor["loss_before"] for tensor in tuned["tensors"])
     before, after = (divergence(nowag, tmp_path / name, model, text, 256, 16) for name in ("store", "tuned"))
     assert after < share * before
