@@ -36,8 +36,8 @@ static nw_matrix_work matrix_work(const nw_layout *dense, const nw_settings *set
         return work;
     *sent_bytes += nw_resident_bytes(&packed);
     nw_refine_work refining = is_refined(settings) ? nw_refine_cost(&packed) : (nw_refine_work){0};
-    work.divided =
-        refining.flops / rates->flops + (1 + refining.selections) * weights_of(&packed) / rates->weights;
+    work.divided = refining.flops / rates->product_flops +
+                   (1 + refining.selections) * weights_of(&packed) / rates->weights;
     if (packed.encoding == NW_VQ) {
         int64_t points = packed.rows * nw_subvectors_per_row(&packed);
         nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};

@@ -6,10 +6,11 @@
 
 /* Of one rank, with all its threads. */
 typedef struct {
-    double flops;       /* a second, in the forward pass */
-    double subvectors;  /* a second, in a K-means iteration */
-    double weights;     /* a second, in pruning */
-    double sweep_bytes; /* a second, written once to fresh memory */
+    double flops;         /* a second, in the forward pass */
+    double subvectors;    /* a second, in a K-means iteration */
+    double weights;       /* a second, in pruning */
+    double sweep_bytes;   /* a second, written once to fresh memory */
+    double product_flops; /* of the f32 products in --refine, which neither short windows nor bf16 change */
 } nw_rates;
 
 /* A rough guess, which costs nothing. */

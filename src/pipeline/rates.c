@@ -5,12 +5,13 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "kernels/gemm.h"
 #include "method/compress.h"
 #include "pipeline/estimate.h"
 
 nw_rates nw_rates_typical(int threads)
 {
-    return (nw_rates){6e10 * threads, 4e6 * threads, 1e8 * threads, 3e9 * threads};
+    return (nw_rates){6e10 * threads, 4e6 * threads, 1e8 * threads, 3e9 * threads, 6e10 * threads};
 }
 
 /* Bell-shaped enough: the sum of four uniform draws. */
@@ -41,6 +42,7 @@ typedef struct {
     nw_problem problem;
     nw_points points;
     nw_codebook codebook;
+    float *factor, *product;
 } trial;
 
 /* The mean seconds of a call, after one that warms the caches. */
@@ -87,6 +89,27 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
     NW_TRY(nw_workspace_create(&config, tokens, work->job->precision, &work->workspace));
     NW_TRY(time_calls(forward_once, work, seconds, &seconds));
     *flops = nw_block_flops(&config, tokens) / seconds;
+    return NW_OK;
+}
+
+enum { PRODUCT_SIDE = 1024, PRODUCT_FLOATS = PRODUCT_SIDE * PRODUCT_SIDE };
+
+static nw_status multiply_once(trial *work)
+{
+    nw_view factor = nw_row_major(work->factor, PRODUCT_SIDE);
+    return nw_gemm_threaded(PRODUCT_SIDE, PRODUCT_SIDE, PRODUCT_SIDE, 1, factor, factor, 0, work->product,
+                            PRODUCT_SIDE);
+}
+
+static nw_status measure_products(trial *work, double seconds, double *flops)
+{
+    work->factor = NW_NEW(&work->pool, float, PRODUCT_FLOATS);
+    work->product = NW_NEW(&work->pool, float, PRODUCT_FLOATS);
+    NW_TRY(nw_pool_status(&work->pool));
+    for (int64_t i = 0; i < PRODUCT_FLOATS; i++)
+        work->factor[i] = random_weight(7, i);
+    NW_TRY(time_calls(multiply_once, work, seconds, &seconds));
+    *flops = 2.0 * PRODUCT_SIDE * PRODUCT_FLOATS / seconds;
     return NW_OK;
 }
 
@@ -175,12 +198,13 @@ nw_status nw_rates_measure(const nw_job *job, const nw_config *config, const nw_
 {
     trial work = {.job = job};
     double touching = 0;
-    NW_TRY(clean_up(&work, measure_forward(&work, *config, extent->length, 0.6 * seconds, &rates->flops)));
+    NW_TRY(clean_up(&work, measure_forward(&work, *config, extent->length, 0.5 * seconds, &rates->flops)));
+    NW_TRY(clean_up(&work, measure_products(&work, 0.1 * seconds, &rates->product_flops)));
     NW_TRY(clean_up(&work, measure_pruning(&work, 0.15 * seconds, &rates->weights)));
     NW_TRY(clean_up(&work, measure_search(&work, 0.2 * seconds, &rates->subvectors)));
     NW_TRY(time_calls(touch_fresh_memory, &work, 0.05 * seconds, &touching));
     double scale = (double)extent->threads / omp_get_max_threads();
     *rates = (nw_rates){rates->flops * scale, rates->subvectors * scale, rates->weights * scale,
-                        FRESH_BYTES / touching * extent->threads};
+                        FRESH_BYTES / touching * extent->threads, rates->product_flops * scale};
     return NW_OK;
 }

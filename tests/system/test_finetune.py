@@ -8,6 +8,7 @@ import runs
 import stores
 import synthetic
 
+CALIBRATION = ["--samples", 12, "--seq-len", 48]
 CONFIGS = {
     "llama": (synthetic.TINY_LLAMA, 7),
     "mistral": (
@@ -42,6 +43,8 @@ def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, f
     config, biases = CONFIGS[family]
     model = synthetic.write_model(tmp_path / "model", config)
     plain, tuned = tmp_path / "plain", tmp_path / "tuned"
+    before = nowag.json("compress", model, plain, "--calib", text, *CALIBRATION, *recipe)
+    after = nowag.json("finetune", plain, tuned, "--dense", model, "--calib", text, *CALIBRATION)
     assert after["bits_per_weight"] == before["bits_per_weight"]
     assert all(tensor["loss_after"] < tensor["loss_before"] for tensor in after["tensors"])
     assert divergence(nowag, tuned, model, text) < divergence(nowag, plain, model, text)
@@ -62,6 +65,7 @@ def test_tuning_helps_and_adds_only_the_biases_that_fit(nowag, text, tmp_path, f
 
 
 def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_path):
+    options = ["--calib", text, *CALIBRATION]
     nowag("compress", tiny, tmp_path / "plain", *options, "--dim", 2)
     options += ["--dense", tiny, "--learning-rate", 0.9, "--json"]
     process = nowag("finetune", tmp_path / "plain", tmp_path / "tuned", *options)
@@ -76,6 +80,7 @@ def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_
 def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
     other = synthetic.write_model(tmp_path / "other", synthetic.TINY_LLAMA, seed=1)
     plain, out = tmp_path / "plain", tmp_path / "out"
+    nowag("compress", tiny, plain, "--calib", text, *CALIBRATION, "--dim", 2)
     stores.assert_refused(
         nowag, "finetune", plain, out, "--dense", other, "--calib", text, saying=[str(other), "source"]
     )
