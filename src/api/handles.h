@@ -1,7 +1,7 @@
 /* What the public calls share. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "nowag.h"
 
 /* Takes over the tensor's arrays, even on failure. */

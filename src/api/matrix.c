@@ -1,10 +1,10 @@
 #include <math.h>
 
 #include "api/handles.h"
-#include "cli/request.h"
 #include "kernels/matvec/matvec.h"
 #include "kernels/tier.h"
 #include "method/compress.h"
+#include "request/request.h"
 #include "store/bounds.h"
 
 /* A nowag_matrix is an nw_packed under its public name. */

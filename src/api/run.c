@@ -3,7 +3,7 @@
 #include "api/handles.h"
 #include "base/log.h"
 #include "base/stop.h"
-#include "cli/run.h"
+#include "request/run.h"
 
 _Static_assert((int)NOWAG_OK == NW_OK && (int)NOWAG_FAILED == NW_FAILED &&
                    (int)NOWAG_BAD_INPUT == NW_BAD_INPUT && (int)NOWAG_STOPPED == NW_STOPPED,

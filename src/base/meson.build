@@ -7,7 +7,6 @@ base_sources = files(
   'memory.c',
   'status.c',
   'stop.c',
-  'tensor.c',
 )
 base_needs = [math, threads, openmp, jansson, dependency('libxxhash')]
 base_lib = static_library('base', base_sources, include_directories: source_root, dependencies: base_needs)

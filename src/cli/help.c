@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "cli/values.h"
+#include "request/values.h"
 
 enum { PAGE_WIDTH = 100, COMMAND_COLUMN = 13, OPTION_COLUMN = 30 };
 

@@ -1,7 +1,7 @@
 /* What --help prints, and the pieces of it that the manual page shares. */
 #pragma once
 
-#include "cli/options.h"
+#include "request/options.h"
 
 /* A heading and its text. The list ends with a row of NULLs. */
 typedef struct {

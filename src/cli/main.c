@@ -11,7 +11,7 @@
 #include "base/stop.h"
 #include "cli/help.h"
 #include "cli/print.h"
-#include "cli/run.h"
+#include "request/run.h"
 #include "store/paths.h"
 
 static void request_stop(int signal_number)

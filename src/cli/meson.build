@@ -1,17 +1,9 @@
 cli_sources = files(
   'help.c',
-  'job_file.c',
-  'nearest_name.c',
-  'options.c',
   'print.c',
-  'request.c',
-  'run.c',
-  'sbatch.c',
-  'values.c',
-  'yaml_file.c',
 )
 cli_main = files('main.c')
-cli_needs = [report_dep, dependency('yaml-0.1')]
+cli_needs = [request_dep]
 cli_lib = static_library('cli', cli_sources, dependencies: cli_needs)
 cli_dep = declare_dependency(link_with: cli_lib, dependencies: cli_needs)
 

@@ -1,7 +1,7 @@
 kernels_sources = files(
   'tier.c',
 )
-kernels_needs = [base_dep]
+kernels_needs = [encoding_dep]
 # Each family of kernels lists its plain C, and the files built for one tier on x86-64 alone.
 kernels_avx2_sources = []
 kernels_avx512_sources = []

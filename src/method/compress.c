@@ -4,7 +4,7 @@
 
 #include "base/numbers.h"
 #include "method/methods.h"
-#include "method/refine.h"
+#include "method/refine/refine.h"
 
 static const struct {
     nw_encoding encoding;

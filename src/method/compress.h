@@ -1,8 +1,8 @@
 /* Compressing one matrix, by any method. */
 #pragma once
 
-#include "base/tensor.h"
-#include "method/moments.h"
+#include "encoding/tensor.h"
+#include "method/refine/moments.h"
 #include "method/settings.h"
 
 /* The same on every rank. */

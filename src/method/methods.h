@@ -3,8 +3,8 @@
 #pragma once
 
 #include "method/compress.h"
+#include "method/prune/select.h"
 #include "method/rows.h"
-#include "method/select.h"
 
 /* NoWag-P, Wanda and magnitude. */
 nw_status nw_prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result, nw_outcome *outcome,

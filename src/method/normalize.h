@@ -1,7 +1,7 @@
 /* NoWag's normalization: W[i, j] = row_scales[i] * Wn[i, j] * column_scales[j]. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "method/settings.h"
 
 /* Collective, and agrees on its status. Every rank holds the dense `weights` and receives

@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 enum { LARGEST_GROUP = 1024 };
 

@@ -1,7 +1,7 @@
 /* How one matrix is to be compressed. Plain data. */
 #pragma once
 
-#include "method/kmeans.h"
+#include "method/vq/kmeans.h"
 
 /* NW_METHOD_DENSE leaves the matrix as it is. */
 typedef enum {

@@ -5,8 +5,8 @@
 
 #include "base/numbers.h"
 #include "model/keys.h"
-#include "store/bounded_json.h"
-#include "text/decode.h"
+#include "parse/bounded_json.h"
+#include "parse/charset.h"
 
 enum { MAX_WIDTH = 1 << 20, MAX_HEADS = 1 << 10, MAX_VOCABULARY = 1 << 24, MAX_CONTEXT = 1 << 30 };
 enum { MAX_CONFIG_BYTES = 16 << 20, MAX_CONFIG_VALUES = 200000 };

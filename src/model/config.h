@@ -1,7 +1,7 @@
 /* A model's shape and arithmetic, from its config.json. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "kernels/dense/rows.h"
 
 /* The four inputs that a block's linear layers read, in the order of the forward pass. */

@@ -10,6 +10,6 @@ model_sources = files(
   'shape.c',
   'workspace.c',
 )
-model_needs = [kernels_dep, text_dep, store_dep]
+model_needs = [kernels_dep, store_dep]
 model_lib = static_library('model', model_sources, dependencies: model_needs)
 model_dep = declare_dependency(link_with: model_lib, dependencies: model_needs)

@@ -2,10 +2,10 @@
 
 #include <math.h>
 
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
+#include "parse/fields.h"
 #include "store/entry.h"
 #include "store/store.h"
-#include "text/fields.h"
 
 double nw_fact_number(const json_t *value)
 {

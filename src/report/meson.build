@@ -9,6 +9,6 @@ report_sources = files(
   'survey.c',
   'tables.c',
 )
-report_needs = [pipeline_dep, dependency('zlib')]
+report_needs = [commands_dep, dependency('zlib')]
 report_lib = static_library('report', report_sources, dependencies: report_needs)
 report_dep = declare_dependency(link_with: report_lib, dependencies: report_needs)

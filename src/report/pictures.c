@@ -1,7 +1,7 @@
 #include "base/numbers.h"
+#include "commands/origin.h"
 #include "method/normalize.h"
 #include "model/read_matrix.h"
-#include "pipeline/origin.h"
 #include "report/png.h"
 #include "report/sections.h"
 #include "report/survey.h"

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "base/file.h"
-#include "pipeline/generate_text.h"
+#include "commands/generate_text.h"
 #include "report/sections.h"
 #include "store/paths.h"
 

@@ -1,7 +1,7 @@
 /* The two views of a matrix that show what normalization does, as shades from 0 to 1. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 enum { NW_MAGNITUDE_SIDE = 256, NW_DENSITY_SIDE = 128 };
 

@@ -2,7 +2,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
 #include "store/manifest.h"
 #include "store/store.h"
 

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "base/numbers.h"
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
 
 /* The first three are in the order of nw_dtype. */
 static const nw_element elements[] = {

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "store/bounds.h"
 
 /* An element type of safetensors. */

@@ -5,8 +5,8 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
-#include "store/bounded_json.h"
-#include "store/folder.h"
+#include "parse/bounded_json.h"
+#include "store/huggingface/folder.h"
 #include "store/source.h"
 
 /* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. */

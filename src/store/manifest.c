@@ -7,7 +7,7 @@
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/memory.h"
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
 
 /* The file is one JSON object with a shard's record on each line, so that damage costs one shard. */
 #define OPENING "{\"format\":\"nowag-store\""

@@ -6,9 +6,9 @@
 
 #include "base/file.h"
 #include "base/memory.h"
-#include "store/bounded_json.h"
-#include "store/folder.h"
-#include "store/shard.h"
+#include "parse/bounded_json.h"
+#include "store/huggingface/folder.h"
+#include "store/shard/shard.h"
 
 /* One file is open at a time, since a model may have hundreds. */
 struct nw_source {

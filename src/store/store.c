@@ -10,8 +10,8 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/stop.h"
-#include "store/bounded_json.h"
-#include "store/shard.h"
+#include "parse/bounded_json.h"
+#include "store/shard/shard.h"
 #include "store/store_state.h"
 
 #define CHECKPOINT_NAME "nowag.checkpoint"

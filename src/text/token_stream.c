@@ -8,8 +8,8 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
-#include "text/corpus.h"
-#include "text/tokenizer_parts.h"
+#include "text/documents/corpus.h"
+#include "text/tokenizer/parts.h"
 
 enum {
     /* Fixed, so that how far a file is read, and so which faults are met, does not depend on the threads. */

@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
-#include "text/buffer.h"
+#include "parse/buffer.h"
 #include "text/heap.h"
 #include "text/token_stream.h"
 

@@ -1,7 +1,7 @@
 /* From the user's text files to windows of tokens, in memory that does not grow with the files. */
 #pragma once
 
-#include "text/tokenizer.h"
+#include "text/tokenizer/tokenizer.h"
 
 typedef struct {
     const char *const *paths;

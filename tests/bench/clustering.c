@@ -1,6 +1,6 @@
 /* The search and K-means as plain calls, for clustering.py. Each returns an nw_status. */
 #include "kernels/nearest/nearest.h"
-#include "method/kmeans.h"
+#include "method/vq/kmeans.h"
 
 #define EXPORTED __attribute__((visibility("default")))
 

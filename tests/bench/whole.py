@@ -14,7 +14,7 @@ from typing import Any
 import harness
 import numpy as np
 
-sys.path.insert(0, str(harness.ROOT / "tests" / "system"))
+sys.path.insert(0, str(harness.ROOT / "tests" / "support"))
 synthetic = importlib.import_module("synthetic")
 
 GIB = 2**30

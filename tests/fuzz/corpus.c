@@ -1,5 +1,5 @@
 /* The input is a corpus file. Whatever text comes of it must be valid UTF-8. */
-#include "text/corpus.h"
+#include "text/documents/corpus.h"
 #include "fuzz.h"
 
 enum { ENOUGH_BYTES = 1 << 20 };

@@ -1,5 +1,5 @@
 /* The input is an importance matrix in either form. */
-#include "store/imatrix.h"
+#include "store/gguf/imatrix.h"
 
 #include "fuzz.h"
 

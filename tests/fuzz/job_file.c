@@ -1,10 +1,10 @@
 /* The input is a job file. */
-#include "cli/job_file.h"
+#include "request/job_file.h"
 
 #include <string.h>
 
-#include "cli/request.h"
 #include "fuzz.h"
+#include "request/request.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

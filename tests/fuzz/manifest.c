@@ -5,7 +5,7 @@
 
 #include "base/hash.h"
 #include "fuzz.h"
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
 #include "store/store.h"
 
 /* Describing a store needs shards of the right sizes, and no more. */

@@ -1,6 +1,6 @@
 /* The input is a safetensors file or, if it opens like one, an index beside the last file that was sound. */
 #include "fuzz.h"
-#include "store/folder.h"
+#include "store/huggingface/folder.h"
 #include "store/source.h"
 
 static bool read_all(void)

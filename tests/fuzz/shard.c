@@ -1,8 +1,8 @@
 /* The input is a tensor's record, a newline, and a shard that has passed its hash. */
-#include "store/shard.h"
+#include "store/shard/shard.h"
 
 #include "fuzz.h"
-#include "store/bounded_json.h"
+#include "parse/bounded_json.h"
 
 /* HDF5 leaks on some of its error paths. */
 __attribute__((visibility("default"))) const char *__lsan_default_suppressions(void);

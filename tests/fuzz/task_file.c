@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "fuzz.h"
-#include "text/task_file.h"
+#include "text/tasks/task_file.h"
 
 static void check(const nw_task *task)
 {

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "fuzz.h"
-#include "text/tokenizer_parts.h"
+#include "text/tokenizer/parts.h"
 
 static nw_status encode_in_parts(nw_encoder *encoder, nw_text text, nw_tokens *tokens)
 {

@@ -1,6 +1,6 @@
 """Makes any golden store that is missing, and records its values. One that exists is never made again.
 
-Usage: PYTHONPATH=tests/system python3 tests/golden/make.py build/nowag
+Usage: PYTHONPATH=tests/support python3 tests/golden/make.py build/nowag
 """
 
 import json

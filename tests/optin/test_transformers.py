@@ -77,7 +77,7 @@ def test_gradients(nowag, models, tmp_path):
     gradients = torch.autograd.grad(seen["output"], list(parameters.values()), seen["output_gradient"])
     for name in ("input", "output_gradient"):
         seen[name].detach().numpy().tofile(tmp_path / name)
-    program = nowag.path.parent / "tests" / "unit" / "model" / "block_gradients"
+    program = nowag.path.parent / "tests" / "unit" / "block_gradients"
     subprocess.run([program, folder, "2", tmp_path], check=True)
     for name, tensor in [("output", seen["output"]), *zip(parameters, gradients, strict=True)]:
         expected = (tensor.T if is_gpt2 and tensor.ndim == 2 else tensor).detach().numpy().ravel()

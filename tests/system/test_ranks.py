@@ -61,7 +61,7 @@ def test_another_seed_gives_other_bytes(nowag, tiny, text, tmp_path):
 
 def test_messages_over_2_gib(nowag):
     command = nowag.command(ranks=2)
-    command[-1] = nowag.path.parent / "tests" / "unit" / "cluster" / "large_messages"
+    command[-1] = nowag.path.parent / "tests" / "unit" / "large_messages"
     process = subprocess.run(command, env=nowag.environment(), capture_output=True, text=True, check=True)
     assert process.stdout.split() == ["whole", "whole"]
 

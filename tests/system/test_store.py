@@ -50,7 +50,7 @@ def job(request, model, finished, tmp_path):
 @pytest.fixture(scope="module")
 def fault(tmp_path_factory):
     library = tmp_path_factory.mktemp("shim") / "shim.so"
-    source = Path(__file__).with_name("fault_shim.c")
+    source = Path(__file__).parents[1] / "support" / "fault_shim.c"
     subprocess.run(["cc", "-D_GNU_SOURCE", "-shared", "-fPIC", source, "-o", library, "-ldl"], check=True)
     return lambda kind, at, folder: {
         "LD_PRELOAD": library,

@@ -1,16 +1,30 @@
-# Each folder adds pairs of a test's path, without ".c", and the library that it tests.
-unit_tests = []
-subdir('base')
-subdir('kernels')
-subdir('cluster')
-subdir('method')
-subdir('text')
-subdir('store')
-subdir('model')
-subdir('pipeline')
-subdir('cli')
-
-foreach entry : unit_tests
-  name = entry[0].underscorify()
-  test(name, executable(name, entry[0] + '.c', dependencies: [entry[1], cmocka]), timeout: 600)
+# Each test's path without ".c", and the library that it tests.
+unit_tests = {
+  'base/test_base': encoding_dep,
+  'parse/test_charset': parse_dep,
+  'kernels/test_gemm': kernels_dep,
+  'kernels/test_matvec': kernels_dep,
+  'kernels/test_nearest': kernels_dep,
+  'kernels/test_rows': kernels_dep,
+  'method/test_kmeans': method_dep,
+  'method/test_select': method_dep,
+  'method/test_triangle': method_dep,
+  'text/test_tasks': commands_dep,
+  'text/test_tokenizer': text_dep,
+  'text/test_windows': text_dep,
+  'store/test_store': store_dep,
+  'model/test_backward': model_dep,
+  'model/test_block': model_dep,
+  'model/test_config': model_dep,
+  'commands/test_waves': commands_dep,
+  'request/test_job_file': request_dep,
+  'request/test_request': request_dep,
+}
+foreach path, library : unit_tests
+  name = path.underscorify()
+  test(name, executable(name, path + '.c', dependencies: [library, cmocka]), timeout: 600)
 endforeach
+
+# Programs that the system and opt-in tests run.
+executable('large_messages', 'cluster/large_messages.c', dependencies: cluster_dep)
+executable('block_gradients', 'model/block_gradients.c', dependencies: model_dep)

@@ -2,7 +2,7 @@
  * depend on their number, and NW_STOPPED leaves the output unfinished. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "kernels/dense/panels.h"
 #include "kernels/dense/rows.h"
 #include "kernels/gemm.h"

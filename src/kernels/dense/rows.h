@@ -2,7 +2,7 @@
  * array as an input. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 typedef enum { NW_RMS_NORM, NW_LAYER_NORM } nw_norm_kind;
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/numbers.h"
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "kernels/dense/panels.h"
 #include "kernels/dense/rows.h"
 

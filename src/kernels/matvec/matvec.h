@@ -1,7 +1,7 @@
 /* Matrix-vector products straight from packed weights. */
 #pragma once
 
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 typedef struct nw_packed nw_packed;
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/numbers.h"
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 /* A centroid's totals are two halves of this length: for the values, then for the weights. */
 static inline int64_t nw_totals_half(int dim)

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "base/memory.h"
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "kernels/nearest/nearest.h"
 
 enum {

@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 
 /* IEEE 754's own definition of a half. */
 static double half_by_definition(unsigned bits)

@@ -4,7 +4,7 @@
 #include "../check.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "base/tensor.h"
+#include "encoding/tensor.h"
 #include "kernels/nearest/nearest.h"
 #include "kernels/nearest/totals.h"
 #include "kernels/tier.h"

@@ -7,7 +7,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
-#include "method/kmeans.h"
+#include "method/vq/kmeans.h"
 
 typedef struct {
     nw_pool pool;

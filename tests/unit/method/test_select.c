@@ -2,7 +2,7 @@
 #include "../check.h"
 #include "../kernels/dense_check.h"
 #include "base/numbers.h"
-#include "method/select.h"
+#include "method/prune/select.h"
 
 enum { MOST_ROWS = 9, MOST_COLUMNS = 70, ROW_BYTES = 9, TRIALS = 60 };
 

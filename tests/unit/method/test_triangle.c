@@ -3,8 +3,8 @@
 
 #include "../check.h"
 #include "../random_tensors.h"
-#include "method/moments.h"
-#include "method/triangle.h"
+#include "method/refine/moments.h"
+#include "method/refine/triangle.h"
 
 enum { SIZE = 300, ROWS = 5 };
 

@@ -10,9 +10,9 @@
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/stop.h"
-#include "store/container.h"
-#include "store/imatrix.h"
+#include "store/gguf/imatrix.h"
 #include "store/manifest.h"
+#include "store/shard/container.h"
 #include "store/store.h"
 
 static int make_folder(void **state)

@@ -7,7 +7,7 @@
 
 #include "../check.h"
 #include "base/numbers.h"
-#include "text/tokenizer_parts.h"
+#include "text/tokenizer/parts.h"
 
 #define MARKER "\xE2\x96\x81"
 #define BYTE_LEVEL "{\"type\": \"ByteLevel\", \"add_prefix_space\": false}"

@@ -1,9 +1,9 @@
 #include <stdlib.h>
 
 #include "base/numbers.h"
-#include "pipeline/tasks_pack.h"
+#include "commands/eval/tasks_pack.h"
 #include "scratch_file.h"
-#include "text/task_file.h"
+#include "text/tasks/task_file.h"
 
 /* Each choice of the only item is spelt as context|continuation|characters, and the right one is starred. */
 static void assert_prompts(const char *name, const char *contents, const char *expected)

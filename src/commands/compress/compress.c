@@ -1,0 +1,89 @@
+/* `nowag compress`: checks all that it is given, then sweeps. */
+#include "base/hash.h"
+#include "commands/commands.h"
+#include "commands/compress/saved_statistics.h"
+#include "commands/compress/step.h"
+#include "sweep/embed.h"
+
+static nw_status check_statistics_source(const nw_job *job, bool refines)
+{
+    if (job->stats && job->calib.count > 0)
+        return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
+    if (job->stats && refines)
+        return nw_fail(NW_BAD_INPUT,
+                       "--refine needs the full covariance, which --stats does not hold; give --calib");
+    return NW_OK;
+}
+
+static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json_t *settings)
+{
+    const nw_job *job = sweep->job;
+    uint64_t statistics = 0;
+    if (job->stats)
+        NW_TRY(nw_load_statistics(job, &sweep->feed.outline, &compression->imatrix, &statistics));
+    else
+        NW_TRY(nw_note_calibration(sweep, settings));
+    NW_TRY(nw_note_model(sweep->feed.model.source, settings));
+    int64_t followed = sweep->extent.windows[NW_FOLLOWED_STREAM];
+    json_t *more =
+        json_pack("{ss sO sI ss* so*}", "command", "compress", "origin", json_object_get(settings, "model"),
+                  "seed", (json_int_t)job->seed, "stats", job->stats ? nw_hash_hex(statistics).text : NULL,
+                  "refine-samples", followed ? json_integer(followed) : NULL);
+    int failed = json_object_update(settings, more);
+    json_decref(more);
+    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
+}
+
+/* A long job measures this CPU, so that its first estimate is worth having. All ranks do, to load it as the
+ * job will. */
+static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression)
+{
+    const double measuring_seconds = 0.5;
+    compression->rates = nw_rates_typical(sweep->extent.threads);
+    int64_t blocks_left = 0;
+    for (int64_t block = 0; block < sweep->config->blocks; block++)
+        blocks_left += !sweep->finished[block];
+    bool is_long = nw_compress_step(sweep, compression).block_seconds * (double)blocks_left > NW_LONG_SECONDS;
+    if (!is_long)
+        return NW_OK;
+    return nw_rates_measure(sweep->job, sweep->config, &sweep->extent, measuring_seconds,
+                            &compression->rates);
+}
+
+static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
+{
+    const nw_job *job = sweep->job;
+    const nw_outline *outline = &sweep->feed.outline;
+    NW_TRY(nw_check_recipe(job, outline));
+    bool refines = nw_recipe_refines(job, outline);
+    NW_TRY(check_statistics_source(job, refines));
+    if (!job->stats)
+        NW_TRY(nw_read_calibration(sweep));
+    if (refines)
+        sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(job, &sweep->extent);
+    NW_TRY(nw_sweep_fit(sweep, nw_compress_needs(job, outline, &sweep->extent)));
+    nw_status status = nw_statistics_create(sweep->config, &compression->statistics);
+    if (status == NW_OK && sweep->coordinates)
+        status = describe_job(sweep, compression, settings);
+    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+
+    NW_TRY(nw_output_open(sweep, settings, &sweep->feed.model, NULL));
+    NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));
+    nw_step step = nw_compress_step(sweep, compression);
+    NW_TRY(nw_sweep_run(sweep, &step));
+    return nw_output_finish(sweep, result);
+}
+
+nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result)
+{
+    nw_sweep sweep;
+    nw_compression compression = {0};
+    json_t *settings = nw_recipe_json(job);
+    nw_status status = nw_sweep_open(&sweep, cluster, job, job->model);
+    if (status == NW_OK)
+        status = compress(&sweep, &compression, settings, result);
+    nw_sweep_close(&sweep);
+    nw_compression_free(&compression);
+    json_decref(settings);
+    return status;
+}

@@ -1,0 +1,101 @@
+/* `nowag eval`: perplexity on a text, and zero-shot tasks. */
+#include <float.h>
+#include <math.h>
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "commands/commands.h"
+#include "commands/eval/score.h"
+#include "commands/eval/tasks.h"
+#include "sweep/embed.h"
+
+typedef struct {
+    nw_windows windows;
+    nw_sequences sequences;
+    bool has_bos;
+    nw_scores scores;
+} evaluation;
+
+static nw_status read_text(const nw_job *job, evaluation *text)
+{
+    nw_model model = {0};
+    int64_t length = 0;
+    nw_status status = nw_model_open(job->model, &model);
+    if (status == NW_OK)
+        status = nw_window_length(job, &model.config, &length);
+    nw_model_close(&model);
+    NW_TRY(status);
+    if (length < 2)
+        return nw_fail(NW_BAD_INPUT,
+                       "--seq-len must be at least 2, since a window's first token is not scored");
+    nw_window_request request = {
+        .length = length, .count = job->windows, .count_text = true, .pick = NW_PICK_FIRST};
+    NW_TRY(nw_read_text_windows(job, job->model, job->text, &request, &text->windows, &text->has_bos));
+    int64_t count = text->windows.count * length;
+    int32_t *targets = nw_alloc(count, sizeof *targets);
+    if (!targets)
+        return NW_FAILED;
+    for (int64_t i = 0; i < count; i++)
+        targets[i] = (i + 1) % length ? text->windows.ids[i + 1] : -1;
+    text->sequences = (nw_sequences){text->windows.count, length, text->windows.ids, NULL, targets};
+    return NW_OK;
+}
+
+static double mean_over_targets(const nw_sequences *sequences, const float *values)
+{
+    double sum = 0;
+    for (int64_t i = 0; i < sequences->windows * sequences->length; i++)
+        sum += values[i];
+    return sum / (double)(sequences->windows * (sequences->length - 1));
+}
+
+static nw_status report_text(const evaluation *text, json_t *result)
+{
+    const nw_sequences *sequences = &text->sequences;
+    const nw_scores *scores = &text->scores;
+    double loss = -mean_over_targets(sequences, scores->log_probabilities);
+    json_t *figures =
+        json_pack("{sf sf sI sI sI ss so* so*}", "perplexity", fmin(exp(loss), DBL_MAX), "loss", loss,
+                  "windows", (json_int_t)sequences->windows, "seq_len", (json_int_t)sequences->length,
+                  "text_tokens", (json_int_t)text->windows.text_tokens, "bos",
+                  text->has_bos ? "once, at the start of the text" : "none", "kl",
+                  scores->divergences ? json_real(mean_over_targets(sequences, scores->divergences)) : NULL,
+                  "top1_agreement",
+                  scores->agreements ? json_real(mean_over_targets(sequences, scores->agreements)) : NULL);
+    int failed = json_object_update(result, figures);
+    json_decref(figures);
+    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
+}
+
+static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluation *text,
+                               nw_score_checkpoints *checkpoints, json_t *result)
+{
+    bool coordinates = nw_cluster_rank(cluster) == 0;
+    nw_status status = coordinates && job->tasks.count > 0 ? nw_check_tasks(job) : NW_OK;
+    if (coordinates && status == NW_OK)
+        status = read_text(job, text);
+    NW_TRY(nw_cluster_agree(cluster, status));
+    NW_TRY(nw_score(cluster, job, &text->sequences, checkpoints, &text->scores));
+    return nw_cluster_agree(cluster, coordinates ? report_text(text, result) : NW_OK);
+}
+
+nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
+{
+    if (job->text.count == 0 && job->tasks.count == 0)
+        return nw_fail(NW_BAD_INPUT, "there is nothing to evaluate on: give --text TEXT or --task NAME=FILE");
+    json_t *figures = json_object();
+    evaluation text = {0};
+    nw_score_checkpoints checkpoints = {0};
+    nw_status status =
+        job->text.count > 0 ? evaluate_text(cluster, job, &text, &checkpoints, figures) : NW_OK;
+    free(text.windows.ids);
+    nw_free(text.sequences.targets);
+    nw_scores_free(&text.scores);
+    if (status == NW_OK && job->tasks.count > 0)
+        status = nw_eval_tasks(cluster, job, &checkpoints, figures);
+    nw_score_checkpoints_close(&checkpoints, status == NW_OK);
+    if (status == NW_OK && nw_cluster_rank(cluster) == 0)
+        *result = json_incref(figures);
+    json_decref(figures);
+    return status;
+}

@@ -1,0 +1,266 @@
+#include "commands/eval/head.h"
+
+#include <math.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "method/rows.h"
+
+enum { PIECE_ROWS = 2048, PIECE_TOKENS = 1024 };
+
+/* A softmax over the logits seen so far. */
+typedef struct {
+    double sum; /* of exp(logit - largest) */
+    float largest;
+    int32_t best;
+} running_softmax;
+
+typedef struct {
+    running_softmax softmax[2];
+    double gap; /* the second model's sum, with each term times its logit less the first's */
+    float target_logit;
+} tally;
+
+typedef struct {
+    nw_sweep *sweeps;
+    int models;
+    const int32_t *targets;
+    tally *tallies;  /* [own windows, length]: a window's scored tokens come first */
+    int32_t *wanted; /* [length]: the targets of those */
+    nw_tensor slices[2];
+    nw_workspace *workspaces[2];
+    float *states[2]; /* [length, hidden] */
+    float *logits[2]; /* [PIECE_TOKENS, PIECE_ROWS] */
+} head;
+
+static int64_t slice_rows(const nw_sweep *sweeps, int models)
+{
+    return nw_min(nw_slice_rows(&sweeps[0].feed.outline, NW_HEAD),
+                  nw_slice_rows(&sweeps[models - 1].feed.outline, NW_HEAD));
+}
+
+int64_t nw_head_bytes(const nw_sweep *sweeps, int models)
+{
+    int64_t bytes = 0, tokens = nw_min(PIECE_TOKENS, sweeps->extent.length);
+    for (int model = 0; model < models; model++) {
+        const nw_sweep *sweep = &sweeps[model];
+        nw_layout slice = sweep->feed.outline.outer[NW_HEAD];
+        slice.rows = nw_min(slice.rows, slice_rows(sweeps, models));
+        bytes += nw_resident_bytes(&slice) +
+                 nw_workspace_bytes(sweep->config, tokens, sweep->extent.threads) +
+                 4 * (sweep->extent.length * sweep->config->hidden + tokens * PIECE_ROWS);
+    }
+    return bytes;
+}
+
+int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
+{
+    int64_t own = nw_own_windows(extent->windows[0], 0, extent->ranks);
+    return extent->length *
+           (own * (int64_t)sizeof(tally) + extent->windows[0] * 4 * (4 + 3 * (int64_t)models));
+}
+
+static int64_t list_targets(const head *job, int64_t window)
+{
+    int64_t length = job->sweeps->extent.length, count = 0;
+    for (int64_t token = 0; token < length; token++)
+        if (job->targets[window * length + token] >= 0)
+            job->wanted[count++] = job->targets[window * length + token];
+    return count;
+}
+
+/* Keeps the states of the scored tokens alone, and norms them. */
+static nw_status norm_window(const head *job, int model, const nw_tensor *weight, const nw_tensor *bias,
+                             int64_t window)
+{
+    nw_sweep *sweep = &job->sweeps[model];
+    int64_t length = sweep->extent.length, hidden = sweep->config->hidden, count = 0;
+    float *states = job->states[model];
+    NW_TRY(nw_states_get(&sweep->streams[0], window, states));
+    for (int64_t token = 0; token < length; token++)
+        if (job->targets[window * length + token] >= 0)
+            memmove(states + count++ * hidden, states + token * hidden, (size_t)hidden * sizeof *states);
+    NW_TRY(nw_final_norm(sweep->config, weight, bias, count, states));
+    return nw_states_put(&sweep->streams[0], window, states);
+}
+
+static nw_status norm_states(const head *job, int model)
+{
+    nw_sweep *sweep = &job->sweeps[model];
+    nw_tensor weight = {0}, bias = {0};
+    nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &weight);
+    if (status == NW_OK)
+        status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &bias);
+    for (int64_t window = nw_cluster_rank(sweep->cluster);
+         window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
+        status = norm_window(job, model, &weight, &bias, window);
+    nw_tensor_free(&weight);
+    nw_tensor_free(&bias);
+    return nw_cluster_agree(sweep->cluster, status);
+}
+
+/* Returns what the sums so far must be multiplied by. */
+static double raise_largest(running_softmax *softmax, const float *logits, nw_range rows)
+{
+    float largest = nw_largest(rows.count, logits);
+    if (rows.first > 0 && !(largest > softmax->largest))
+        return 1;
+    int64_t best = 0;
+    while (best + 1 < rows.count && logits[best] != largest)
+        best++;
+    double factor = rows.first > 0 ? exp((double)softmax->largest - largest) : 0;
+    *softmax = (running_softmax){softmax->sum * factor, largest, (int32_t)(rows.first + best)};
+    return factor;
+}
+
+static void tally_token(tally *token, int32_t target, float *logits, float *other_logits, nw_range rows)
+{
+    if (target >= rows.first && target < rows.first + rows.count)
+        token->target_logit = logits[target - rows.first];
+    float gaps[PIECE_ROWS];
+    if (other_logits) {
+        for (int64_t j = 0; j < rows.count; j++)
+            gaps[j] = other_logits[j] - logits[j];
+        token->gap *= raise_largest(&token->softmax[1], other_logits, rows);
+        token->softmax[1].sum += nw_exponentiate(rows.count, token->softmax[1].largest, other_logits);
+        token->gap += nw_dot(rows.count, other_logits, gaps);
+    }
+    raise_largest(&token->softmax[0], logits, rows);
+    token->softmax[0].sum += nw_exponentiate(rows.count, token->softmax[0].largest, logits);
+}
+
+/* `rows` are of the whole head, and lie in the slice that starts at `slice_first`. */
+static nw_status tally_piece(const head *job, tally *tallies, nw_range tokens, nw_range rows,
+                             int64_t slice_first)
+{
+    for (int model = 0; model < job->models; model++) {
+        nw_tensor piece = job->slices[model];
+        piece.layout.rows = rows.count;
+        piece.values = (char *)piece.values +
+                       (rows.first - slice_first) * piece.layout.columns * nw_dtype_bytes(piece.layout.dtype);
+        NW_TRY(nw_project(job->workspaces[model], &piece, tokens.count,
+                          job->states[model] + tokens.first * piece.layout.columns, job->logits[model]));
+    }
+#pragma omp parallel for
+    for (int64_t token = 0; token < tokens.count; token++)
+        tally_token(&tallies[tokens.first + token], job->wanted[tokens.first + token],
+                    job->logits[0] + token * rows.count,
+                    job->models > 1 ? job->logits[1] + token * rows.count : NULL, rows);
+    return NW_OK;
+}
+
+static nw_status tally_window(const head *job, int64_t window, nw_range slice)
+{
+    const nw_extent *extent = &job->sweeps->extent;
+    int64_t scored = list_targets(job, window), end = slice.first + slice.count;
+    for (int model = 0; model < job->models; model++)
+        NW_TRY(nw_states_get(&job->sweeps[model].streams[0], window, job->states[model]));
+    for (int64_t token = 0; token < scored; token += PIECE_TOKENS)
+        for (int64_t row = slice.first; row < end; row += PIECE_ROWS)
+            NW_TRY(tally_piece(job, job->tallies + window / extent->ranks * extent->length,
+                               (nw_range){token, nw_min(PIECE_TOKENS, scored - token)},
+                               (nw_range){row, nw_min(PIECE_ROWS, end - row)}, slice.first));
+    return NW_OK;
+}
+
+static nw_status tally_slices(head *job)
+{
+    const nw_sweep *first = job->sweeps;
+    int64_t vocabulary = first->config->vocabulary, step = slice_rows(job->sweeps, job->models);
+    double start = nw_now();
+    for (int64_t row = 0; row < vocabulary; row += step) {
+        nw_range slice = {row, nw_min(step, vocabulary - row)};
+        for (int model = 0; model < job->models; model++)
+            NW_TRY(nw_feed_outer(&job->sweeps[model].feed, NW_HEAD, slice.first, slice.count,
+                                 &job->slices[model]));
+        nw_status status = NW_OK;
+        for (int64_t window = nw_cluster_rank(first->cluster);
+             window < first->extent.windows[0] && status == NW_OK; window += first->extent.ranks) {
+            status = tally_window(job, window, slice);
+            double done =
+                ((double)row + (double)(slice.count * (window + 1)) / (double)first->extent.windows[0]) /
+                (double)vocabulary;
+            nw_progress(done, (nw_now() - start) * (1 - done) / done, "output head");
+        }
+        nw_progress_end();
+        NW_TRY(nw_cluster_agree(first->cluster, status));
+    }
+    return NW_OK;
+}
+
+static double log_sum(const running_softmax *softmax)
+{
+    return softmax->largest + log(softmax->sum);
+}
+
+/* Every rank fills in its own windows of the arrays, and sends them to the coordinator. */
+static nw_status gather_scores(const head *job, const nw_scores *scores)
+{
+    nw_cluster *cluster = job->sweeps->cluster;
+    const nw_extent *extent = &job->sweeps->extent;
+    float *arrays[] = {scores->log_probabilities, scores->divergences, scores->agreements};
+    bool finite = true;
+    for (int64_t window = 0; window < extent->windows[0]; window++) {
+        int owner = (int)(window % extent->ranks);
+        const tally *token = job->tallies + window / extent->ranks * extent->length;
+        int64_t start = window * extent->length;
+        for (int64_t at = start; owner == nw_cluster_rank(cluster) && at < start + extent->length; at++) {
+            if (job->targets[at] < 0)
+                continue;
+            const running_softmax *own = &token->softmax[0], *other = &token->softmax[1];
+            arrays[0][at] = (float)(token->target_logit - log_sum(own));
+            if (job->models > 1) {
+                arrays[1][at] = (float)(token->gap / other->sum - log_sum(other) + log_sum(own));
+                arrays[2][at] = own->best == other->best;
+            }
+            finite = finite && isfinite(arrays[0][at]) && (job->models == 1 || isfinite(arrays[1][at]));
+            token++;
+        }
+        for (size_t array = 0; array < NW_COUNT(arrays) && arrays[array]; array++)
+            nw_cluster_move(cluster, arrays[array] + start, extent->length * 4, owner, 0);
+    }
+    return nw_cluster_agree(cluster, finite ? NW_OK
+                                            : nw_fail(NW_BAD_INPUT,
+                                                      "%s: the output head gives logits that are not "
+                                                      "finite",
+                                                      job->sweeps->job->model));
+}
+
+static nw_status score(head *job, nw_scores *scores, nw_pool *pool)
+{
+    const nw_sweep *first = job->sweeps;
+    int64_t length = first->extent.length, tokens = nw_min(PIECE_TOKENS, length),
+            all = first->extent.windows[0] * length;
+    job->tallies =
+        NW_NEW(pool, tally, nw_own_windows(first->extent.windows[0], 0, first->extent.ranks) * length);
+    job->wanted = NW_NEW(pool, int32_t, length);
+    for (int model = 0; model < job->models; model++) {
+        const nw_config *config = job->sweeps[model].config;
+        job->states[model] = NW_NEW(pool, float, length * config->hidden);
+        job->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
+        pool->failed |=
+            nw_workspace_create(config, tokens, first->job->precision, &job->workspaces[model]) != NW_OK;
+    }
+    pool->failed |= !(scores->log_probabilities = nw_alloc(all, sizeof(float)));
+    if (job->models > 1)
+        pool->failed |= !(scores->divergences = nw_alloc(all, sizeof(float))) ||
+                        !(scores->agreements = nw_alloc(all, sizeof(float)));
+    NW_TRY(nw_agree_to_go_on(first->cluster, pool));
+    for (int model = 0; model < job->models; model++)
+        NW_TRY(norm_states(job, model));
+    NW_TRY(tally_slices(job));
+    return gather_scores(job, scores);
+}
+
+nw_status nw_head_score(nw_sweep *sweeps, int models, const int32_t *targets, nw_scores *scores)
+{
+    head job = {.sweeps = sweeps, .models = models, .targets = targets};
+    nw_pool pool = {0};
+    nw_status status = score(&job, scores, &pool);
+    for (int model = 0; model < models; model++) {
+        nw_tensor_free(&job.slices[model]);
+        nw_workspace_free(job.workspaces[model]);
+    }
+    nw_pool_free(&pool);
+    return status;
+}

@@ -1,0 +1,35 @@
+/* Training one compressed block to give the target stream from the tuned stream. Calls are collective and
+ * agree on their status, unless marked local. */
+#pragma once
+
+#include "commands/finetune/trainee.h"
+#include "sweep/rounds.h"
+
+/* The streams of a sweep that trains. */
+enum { NW_TUNED_STREAM, NW_TARGET_STREAM };
+
+/* Start from {0}, and set the first three. */
+typedef struct {
+    int64_t training_windows; /* the first of the windows; the rest validate */
+    double learning_rate;
+    nw_block best; /* as stored: the block to start from, and then the best on the validation windows */
+
+    nw_trainee trainee;
+    nw_exact_sum validation_loss; /* this rank's part, so far */
+    struct {
+        int64_t epoch; /* 0 only validates the block as it came */
+        int64_t batch, steps, bad_epochs;
+        double rate_factor, loss_before, loss_after;
+    } progress;
+} nw_training;
+
+/* Trains from where `progress` stands to the end. `share` is of the block's work. */
+nw_status nw_train(nw_sweep *sweep, nw_training *training, double share);
+
+void nw_training_carry(nw_training *training, nw_checkpoint *checkpoint);
+
+/* Local. Drops all that belongs to one block. */
+void nw_training_clear(nw_training *training);
+
+/* Local. The most that training holds on a rank, with `best`. */
+int64_t nw_training_bytes(const nw_outline *compressed, const nw_extent *extent);

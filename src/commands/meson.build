@@ -1,0 +1,33 @@
+commands_sources = files(
+  'generate.c',
+  'generate_text.c',
+  'origin.c',
+  'output.c',
+  'rest_shard.c',
+  'tokenize.c',
+  'compress/calibrate.c',
+  'compress/compress.c',
+  'compress/estimate.c',
+  'compress/plan.c',
+  'compress/rates.c',
+  'compress/run_wave.c',
+  'compress/saved_statistics.c',
+  'compress/stats.c',
+  'compress/step.c',
+  'compress/waves.c',
+  'convert/export.c',
+  'convert/export_folder.c',
+  'convert/export_tensor.c',
+  'convert/import.c',
+  'eval/eval.c',
+  'eval/head.c',
+  'eval/score.c',
+  'eval/tasks.c',
+  'eval/tasks_pack.c',
+  'finetune/finetune.c',
+  'finetune/trainee.c',
+  'finetune/training.c',
+)
+commands_needs = [sweep_dep]
+commands_lib = static_library('commands', commands_sources, dependencies: commands_needs)
+commands_dep = declare_dependency(link_with: commands_lib, dependencies: commands_needs)

@@ -1,0 +1,156 @@
+#include "commands/output.h"
+
+#include <stdlib.h>
+
+#include "base/hash.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "commands/rest_shard.h"
+#include "kernels/tier.h"
+
+void nw_parcel_free(nw_parcel *parcel)
+{
+    nw_block_free(&parcel->block);
+    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
+        json_decref(parcel->notes[matrix]);
+    *parcel = (nw_parcel){0};
+}
+
+nw_status nw_note_model(nw_source *source, json_t *settings)
+{
+    uint64_t weights = 0, side_files = 0;
+    NW_TRY(nw_source_fingerprint(source, &weights));
+    NW_TRY(nw_source_side_fingerprint(source, &side_files));
+    if (json_object_set_new(settings, "model", json_string(nw_hash_hex(weights).text)) ||
+        json_object_set_new(settings, "side-files", json_string(nw_hash_hex(side_files).text)))
+        return nw_fail(NW_FAILED, "out of memory");
+    return NW_OK;
+}
+
+nw_status nw_note_identity(nw_sweep *sweep, const json_t *settings)
+{
+    char *text = json_dumps(settings, JSON_SORT_KEYS);
+    if (!text)
+        return nw_fail(NW_FAILED, "out of memory");
+    sweep->identity = nw_hash_text(text, 0);
+    free(text);
+    return NW_OK;
+}
+
+static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_model *model,
+                            const char *config)
+{
+    const nw_job *job = sweep->job;
+    nw_store_request request = {.path = job->output,
+                                .input = job->model,
+                                .dense = job->dense,
+                                .settings = settings,
+                                .blocks = sweep->config->blocks,
+                                .kernels = nw_tier_name(nw_tier_current()),
+                                .overwrite = job->overwrite};
+    NW_TRY(nw_note_identity(sweep, settings));
+    NW_TRY(nw_store_open(&request, &sweep->store));
+    sweep->checkpoint_path = nw_store_checkpoint_path(sweep->store);
+    int64_t kept = 0;
+    for (int64_t block = 0; block < request.blocks; block++)
+        kept += sweep->finished[block] = nw_store_has_shard(sweep->store, block);
+    if (kept > 0)
+        nw_log("%s: %lld of %lld blocks are done already", job->output, (long long)kept,
+               (long long)request.blocks);
+    return nw_write_rest_shard_with_config(sweep->store, model, config);
+}
+
+nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config)
+{
+    sweep->makes_store = true;
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates ? open_store(sweep, settings, model, config) : NW_OK));
+    nw_cluster_broadcast(sweep->cluster, sweep->finished, sizeof sweep->finished, 0);
+    return NW_OK;
+}
+
+static void slot_name(const nw_model *model, int64_t block, int slot, char name[NW_NAME_BYTES])
+{
+    const nw_entry *entry = model->slots[block][slot];
+    bool is_bias = slot >= NW_BIAS && slot < NW_BIAS + NW_MATRICES;
+    const nw_entry *matrix = is_bias ? model->slots[block][slot - NW_BIAS] : NULL;
+    if (entry || !matrix)
+        (void)snprintf(name, NW_NAME_BYTES, "%s", entry ? entry->name : "");
+    else
+        (void)snprintf(name, NW_NAME_BYTES, "%.*sbias", (int)(strlen(matrix->name) - strlen("weight")),
+                       matrix->name);
+}
+
+static nw_status write_parcel(void *context)
+{
+    nw_parcel *parcel = context;
+    nw_shard *shard = NULL;
+    nw_status status = nw_shard_create(parcel->store, parcel->block.index, &shard);
+    for (int slot = 0; slot < NW_SLOTS && status == NW_OK; slot++)
+        if (parcel->block.tensors[slot].layout.rows)
+            status = nw_shard_put(shard, parcel->names[slot], &parcel->block.tensors[slot],
+                                  slot < NW_MATRICES ? parcel->notes[slot] : NULL);
+    nw_parcel_free(parcel);
+    return nw_shard_close(shard, status);
+}
+
+static nw_status post(nw_sweep *sweep, const nw_model *model, nw_block *block, json_t *notes[NW_MATRICES],
+                      nw_parcel *parcel)
+{
+    NW_TRY(nw_feed_settle(&sweep->feed)); /* the parcel before this one */
+    *parcel = (nw_parcel){.store = sweep->store, .block = *block};
+    *block = (nw_block){0};
+    parcel->block.index = sweep->at.block;
+    for (int slot = 0; slot < NW_SLOTS; slot++)
+        slot_name(model, sweep->at.block, slot, parcel->names[slot]);
+    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
+        parcel->notes[matrix] = json_incref(notes[matrix]);
+    nw_feed_defer(&sweep->feed, write_parcel, parcel);
+    return NW_OK;
+}
+
+nw_status nw_output_block(nw_sweep *sweep, const nw_model *model, nw_block *block, json_t *notes[NW_MATRICES],
+                          nw_parcel *parcel)
+{
+    nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
+    nw_status status = sweep->coordinates ? post(sweep, model, block, notes, parcel) : NW_OK;
+    nw_block_free(block);
+    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
+        json_decref(notes[matrix]);
+    return nw_cluster_agree(sweep->cluster, status);
+}
+
+nw_status nw_output_read_back(nw_sweep *sweep, const nw_model *model, int slot, nw_tensor *tensor)
+{
+    nw_tensor_free(tensor);
+    nw_status status = nw_feed_settle(&sweep->feed);
+    if (sweep->coordinates && status == NW_OK) {
+        char name[NW_NAME_BYTES];
+        slot_name(model, sweep->at.block, slot, name);
+        status = nw_store_read(sweep->store, sweep->at.block, name, tensor);
+    }
+    return nw_broadcast_tensor(sweep->cluster, status, tensor);
+}
+
+void nw_describe_run(nw_sweep *sweep, json_t *result)
+{
+    double peak = (double)nw_peak_resident_bytes();
+    nw_cluster_max(sweep->cluster, &peak, 1);
+    if (!sweep->coordinates)
+        return;
+    json_t *run = json_pack("{so sI si si ss}", "seconds", nw_meter_json(&sweep->meter),
+                            "peak_bytes_per_rank", (json_int_t)peak, "ranks", sweep->extent.ranks, "threads",
+                            sweep->extent.threads, "kernels", nw_tier_name(nw_tier_current()));
+    json_object_update(result, run);
+    json_decref(run);
+}
+
+nw_status nw_output_finish(nw_sweep *sweep, json_t **result)
+{
+    nw_status status = sweep->coordinates ? nw_store_finish(sweep->store) : NW_OK;
+    if (sweep->coordinates && status == NW_OK)
+        status = nw_store_describe(sweep->job->output, false, result);
+    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+    nw_describe_run(sweep, sweep->coordinates ? *result : NULL);
+    return NW_OK;
+}

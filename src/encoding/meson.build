@@ -1,0 +1,6 @@
+encoding_sources = files(
+  'tensor.c',
+)
+encoding_needs = [base_dep]
+encoding_lib = static_library('encoding', encoding_sources, dependencies: encoding_needs)
+encoding_dep = declare_dependency(link_with: encoding_lib, dependencies: encoding_needs)

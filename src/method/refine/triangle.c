@@ -1,0 +1,233 @@
+#include "method/refine/triangle.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "base/stop.h"
+#include "kernels/gemm.h"
+#include "method/rows.h"
+
+enum { DAMPING_TRIES = 8 };
+
+int64_t nw_triangle_floats(int64_t size, int64_t panel)
+{
+    int64_t first = (size - 1) / panel * panel;
+    return first * (first + panel) / 2 + (size - first) * size;
+}
+
+int64_t nw_triangle_panel_height(int64_t size, int64_t unit)
+{
+    return (size >= 4096 ? 256 : 128) / unit * unit;
+}
+
+nw_triangle nw_factor_alloc(nw_pool *pool, int64_t size, int64_t unit)
+{
+    nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL};
+    factor.values = NW_NEW(pool, float, nw_triangle_floats(size, factor.panel));
+    factor.inverses = NW_NEW(pool, float, nw_triangle_panels(&factor) * factor.panel * factor.panel);
+    return factor;
+}
+
+static float *inverse_of(const nw_triangle *factor, int64_t index)
+{
+    return factor->inverses + index * factor->panel * factor->panel;
+}
+
+static void fill_panel(const nw_factoring *what, const float *const *source_rows, double damping,
+                       nw_panel panel)
+{
+    enum { BAND = 16 }; /* rows that share a cache line where the source is read down a column */
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t band = panel.first; band < panel.end; band += BAND)
+        for (int64_t j = 0; j < panel.end; j++) {
+            int64_t b = what->order ? what->order[j] : j;
+            for (int64_t i = band; i < nw_min(band + BAND, panel.end); i++) {
+                int64_t a = what->order ? what->order[i] : i;
+                float value = a < 0 || b < 0 ? 0 : a >= b ? source_rows[a][b] : source_rows[b][a];
+                panel.values[(i - panel.first) * panel.end + j] = what->scales[i] * value * what->scales[j];
+            }
+        }
+    for (int64_t i = panel.first; i < panel.end; i++)
+        panel.values[(i - panel.first) * panel.end + i] +=
+            (float)(what->shift + damping * (what->ridge ? what->ridge[i] : 1));
+}
+
+/* Factors the panel's diagonal square in double, and inverts it. `least` are pivots below which rounding has
+ * taken over. `work` holds 2 * count^2 values. */
+static bool factor_square(nw_panel panel, const float *least, double *work, float *inverse,
+                          int64_t inverse_stride)
+{
+    int64_t n = panel.count;
+    double *columns = work, *inverted = work + n * n; /* columns[j, i] is L[i, j] */
+    float *square = panel.values + panel.first;
+    for (int64_t j = 0; j < n; j++) {
+        double *restrict column = columns + j * n;
+        for (int64_t i = j; i < n; i++)
+            column[i] = square[i * panel.end + j];
+        for (int64_t k = 0; k < j; k++) {
+            const double *restrict earlier = columns + k * n;
+            for (int64_t i = j; i < n; i++)
+                column[i] -= earlier[j] * earlier[i];
+        }
+        if (!(column[j] > least[j] && column[j] < INFINITY))
+            return false;
+        double root = sqrt(column[j]);
+        for (int64_t i = j; i < n; i++)
+            column[i] /= root;
+    }
+    memset(inverted, 0, (size_t)(n * n) * sizeof *inverted);
+    for (int64_t i = 0; i < n; i++) {
+        double *restrict row = inverted + i * n;
+        row[i] = 1;
+        for (int64_t k = 0; k < i; k++) {
+            const double *restrict earlier = inverted + k * n, factor = columns[k * n + i];
+            for (int64_t j = 0; j <= k; j++)
+                row[j] -= factor * earlier[j];
+        }
+        for (int64_t j = 0; j < n; j++) {
+            row[j] /= columns[i * n + i];
+            inverse[i * inverse_stride + j] = (float)row[j];
+            square[i * panel.end + j] = j <= i ? (float)columns[j * n + i] : 0;
+        }
+    }
+    return true;
+}
+
+/* x[rows, panel's columns] = (those - x[rows, earlier] L[panel, earlier]^T) inv(L[panel, panel])^T. */
+static void substitute_forward(const nw_triangle *factor, int64_t index, float *x, int64_t stride,
+                               int64_t rows, float *scratch)
+{
+    nw_panel panel = nw_triangle_panel(factor, index);
+    for (int64_t row = 0; row < rows; row++)
+        memcpy(scratch + row * panel.count, x + row * stride + panel.first, (size_t)panel.count * sizeof *x);
+    if (panel.first > 0)
+        nw_gemm(rows, panel.count, panel.first, -1, nw_row_major(x, stride),
+                nw_transposed(panel.values, panel.end), 1, scratch, panel.count);
+    nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(scratch, panel.count),
+            nw_transposed(inverse_of(factor, index), factor->panel), 0, x + panel.first, stride);
+}
+
+typedef struct {
+    nw_cluster *cluster;
+    nw_triangle *factor;
+    double *work;
+    float *least;   /* [panel] */
+    float *scratch; /* [panels, panel, panel] */
+} cholesky;
+
+static nw_status finish_panel(cholesky *job, int64_t index, bool *definite)
+{
+    nw_panel panel = nw_triangle_panel(job->factor, index);
+    float *square = panel.values + panel.first;
+    for (int64_t i = 0; i < panel.count; i++)
+        job->least[i] = 1e-5F * square[i * panel.end + i];
+    if (panel.first > 0)
+        NW_TRY(nw_gemm_threaded(panel.count, panel.count, panel.first, -1,
+                                nw_row_major(panel.values, panel.end), nw_transposed(panel.values, panel.end),
+                                1, square, panel.end));
+    *definite =
+        factor_square(panel, job->least, job->work, inverse_of(job->factor, index), job->factor->panel);
+    return NW_OK;
+}
+
+/* Panel p belongs to rank p % ranks. Its owner finishes it and sends it round, and every rank then takes the
+ * same step in each later panel of its own. */
+static nw_status factor_panels(cholesky *job, bool *definite)
+{
+    nw_triangle *factor = job->factor;
+    int64_t panels = nw_triangle_panels(factor), square = factor->panel * factor->panel;
+    int ranks = nw_cluster_size(job->cluster), rank = nw_cluster_rank(job->cluster);
+    for (int64_t index = 0; index < panels; index++) {
+        nw_panel panel = nw_triangle_panel(factor, index);
+        int owner = (int)(index % ranks);
+        nw_status status = nw_stop_status();
+        if (status == NW_OK && rank == owner)
+            status = finish_panel(job, index, definite);
+        NW_TRY(nw_cluster_agree(job->cluster, status));
+        nw_cluster_broadcast(job->cluster, definite, sizeof *definite, owner);
+        if (!*definite)
+            return NW_OK;
+        nw_cluster_broadcast(job->cluster, panel.values, panel.count * panel.end * 4, owner);
+        nw_cluster_broadcast(job->cluster, inverse_of(factor, index), square * 4, owner);
+#pragma omp parallel for schedule(dynamic)
+        for (int64_t later = index + 1; later < panels; later++) {
+            nw_panel below = nw_triangle_panel(factor, later);
+            if (later % ranks == rank && !nw_stop_requested())
+                substitute_forward(factor, index, below.values, below.end, below.count,
+                                   job->scratch + later * square);
+        }
+    }
+    return NW_OK;
+}
+
+static nw_status factor_with_damping(cholesky *job, const nw_factoring *what, double *damping, nw_pool *pool)
+{
+    nw_triangle *factor = job->factor;
+    int64_t panels = nw_triangle_panels(factor), square = factor->panel * factor->panel;
+    job->work = NW_NEW(pool, double, 2 * square);
+    job->least = NW_NEW(pool, float, factor->panel);
+    job->scratch = NW_NEW(pool, float, panels *square);
+    const float **source_rows = NW_NEW(pool, const float *, what->source->size);
+    NW_TRY(nw_agree_to_go_on(job->cluster, pool));
+    for (int64_t row = 0; row < what->source->size; row++) {
+        nw_panel panel = nw_triangle_panel(what->source, row / what->source->panel);
+        source_rows[row] = panel.values + (row - panel.first) * panel.end;
+    }
+    for (int attempt = 0; attempt < DAMPING_TRIES; attempt++) {
+        for (int64_t index = nw_cluster_rank(job->cluster); index < panels && !nw_stop_requested();
+             index += nw_cluster_size(job->cluster))
+            fill_panel(what, source_rows, *damping, nw_triangle_panel(factor, index));
+        bool definite = true;
+        NW_TRY(factor_panels(job, &definite));
+        if (definite)
+            return NW_OK;
+        *damping *= 10;
+    }
+    *damping = INFINITY;
+    return NW_OK;
+}
+
+nw_status nw_factor(nw_cluster *cluster, const nw_factoring *what, double *damping, nw_triangle *factor)
+{
+    cholesky job = {.cluster = cluster, .factor = factor};
+    nw_pool pool = {0};
+    nw_status status = factor_with_damping(&job, what, damping, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
+void nw_factor_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch)
+{
+    int64_t panels = nw_triangle_panels(factor), size = factor->size;
+    for (int64_t index = 0; index < panels && !nw_stop_requested(); index++)
+        substitute_forward(factor, index, x, size, rows, scratch);
+    for (int64_t index = panels - 1; index >= 0 && !nw_stop_requested(); index--) {
+        nw_panel panel = nw_triangle_panel(factor, index);
+        nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(x + panel.first, size),
+                nw_row_major(inverse_of(factor, index), factor->panel), 0, scratch, panel.count);
+        for (int64_t row = 0; row < rows; row++)
+            memcpy(x + row * size + panel.first, scratch + row * panel.count,
+                   (size_t)panel.count * sizeof *x);
+        if (panel.first > 0)
+            nw_gemm(rows, panel.first, panel.count, -1, nw_row_major(scratch, panel.count),
+                    nw_row_major(panel.values, panel.end), 1, x, size);
+    }
+}
+
+void nw_triangle_quadratic(const nw_triangle *symmetric, const float *x, int64_t rows, float *scratch,
+                           double *forms)
+{
+    int64_t size = symmetric->size;
+    memset(forms, 0, (size_t)rows * sizeof *forms);
+    for (int64_t index = 0; index < nw_triangle_panels(symmetric) && !nw_stop_requested(); index++) {
+        nw_panel panel = nw_triangle_panel(symmetric, index);
+        nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(x + panel.first, size),
+                nw_transposed(panel.values + panel.first, panel.end), 0, scratch, panel.count);
+        if (panel.first > 0) /* twice, for the upper half */
+            nw_gemm(rows, panel.count, panel.first, 2, nw_row_major(x, size),
+                    nw_transposed(panel.values, panel.end), 1, scratch, panel.count);
+        for (int64_t row = 0; row < rows; row++)
+            for (int64_t j = 0; j < panel.count; j++)
+                forms[row] += (double)scratch[row * panel.count + j] * x[row * size + panel.first + j];
+    }
+}

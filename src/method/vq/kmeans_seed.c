@@ -1,0 +1,277 @@
+/* The first centroids.
+ *
+ * K-means++ picks each centroid with a chance in proportion to a point's distance from those before it.
+ * Keeping every distance current would cost points * centroids. Here they are refreshed by tree search only
+ * now and then: a point is proposed by its stale distance, and accepted with the chance current / stale,
+ * which gives the same distribution. Every rank holds the whole sample and makes the same picks; the
+ * refreshes are shared out. */
+#include <math.h>
+
+#include "base/stop.h"
+#include "method/vq/kmeans_state.h"
+
+enum {
+    POINTS_PER_CENTROID = 16,
+    LEAST_POINTS = 16384,
+    SPARE_REJECTIONS = 64,
+    MOST_FRESH = 2048, /* centroids between refreshes; each proposal is compared with them all */
+    BLOCK = 64,
+};
+
+typedef struct {
+    int64_t group, first_row, count;
+} sample_tile;
+
+/* Tile t has the slots from t * tile_rows on; those past its count have no distance. */
+typedef struct {
+    nw_kmeans *state;
+    int64_t tile_count, tile_rows, slots;
+    sample_tile *tiles;
+    float *values;      /* [slots, dim] */
+    float *distances;   /* [slots], to the nearest of the first `refreshed` centroids */
+    double *cumulative; /* [slots], of the distances as losses */
+    float *fresh;       /* [dim, MOST_FRESH], the centroids since then */
+    int64_t *offsets;   /* [ranks + 1], each rank's bytes of `distances` */
+    int64_t chosen, refreshed;
+    uint64_t key, draws;
+} seeding;
+
+int64_t nw_kmeans_seed_points(int64_t centroids)
+{
+    return nw_max(centroids * POINTS_PER_CENTROID, LEAST_POINTS);
+}
+
+/* A sample's size varies, and short tiles leave slots empty. */
+static int64_t most_slots(int64_t centroids)
+{
+    return 3 * nw_kmeans_seed_points(centroids);
+}
+
+int64_t nw_kmeans_seed_bytes(int64_t centroids, int dim)
+{
+    return most_slots(centroids) * (4 * dim + 13) + (int64_t)MOST_FRESH * dim * 4 +
+           nw_tree_bytes(MOST_FRESH, dim);
+}
+
+static float *allocate_shared(nw_pool *pool, int64_t count)
+{
+    return nw_pool_alloc(pool, count / 2 + NW_MAX_DIM, sizeof(int64_t));
+}
+
+/* Each value is set on one rank and has zero bits on the others, so a sum of integers hands it to all. */
+static void share_values(nw_cluster *cluster, float *values, int64_t count)
+{
+    nw_cluster_sum(cluster, (void *)values, nw_ceil_div(count, 2));
+}
+
+static void copy_own_rows(const nw_points *points, sample_tile tile, float *values)
+{
+    int64_t first = nw_max(tile.first_row, points->rows.first);
+    int64_t count = nw_min(tile.first_row + tile.count, points->rows.first + points->rows.count) - first;
+    if (count > 0)
+        memcpy(values + (first - tile.first_row) * points->dim,
+               points->values + nw_kmeans_position(points, tile.group, first) * points->dim,
+               (size_t)(count * points->dim) * sizeof(float));
+}
+
+/* One point from each of `count` equal stretches of the matrix, so that none is picked twice. */
+static nw_status pick_at_random(nw_kmeans *state, uint64_t key)
+{
+    const nw_points *points = state->points;
+    int64_t count = state->codebook->count, total = points->total_rows * points->groups;
+    nw_pool pool = {0};
+    float *picks = allocate_shared(&pool, count * points->dim);
+    nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
+    if (status == NW_OK) {
+        for (int64_t i = 0; i < count; i++) {
+            int64_t first = i * total / count, length = nw_max(1, (i + 1) * total / count - first);
+            int64_t pick = first + (int64_t)(nw_random(key, (uint64_t)i) % (uint64_t)length);
+            copy_own_rows(points, (sample_tile){pick / points->total_rows, pick % points->total_rows, 1},
+                          picks + i * points->dim);
+        }
+        share_values(state->cluster, picks, count * points->dim);
+        memcpy(state->codebook->centroids, picks, (size_t)(count * points->dim) * sizeof(float));
+    }
+    nw_pool_free(&pool);
+    return status;
+}
+
+/* Returns how many tiles the sample has. `tiles` may be NULL. */
+static int64_t list_tiles(const seeding *seed, sample_tile *tiles)
+{
+    const nw_points *points = seed->state->points;
+    int64_t count = 0, most = most_slots(seed->state->codebook->count) / seed->tile_rows;
+    for (int64_t first = 0; first < points->total_rows; first += NW_TILE_ROWS)
+        for (int64_t group = 0; group < points->groups && count < most; group++) {
+            if (!nw_kmeans_sampled(seed->state, group, first / NW_TILE_ROWS))
+                continue;
+            if (tiles)
+                tiles[count] = (sample_tile){group, first, nw_min(NW_TILE_ROWS, points->total_rows - first)};
+            count++;
+        }
+    return count;
+}
+
+static void gather_sample(seeding *seed)
+{
+    const nw_points *points = seed->state->points;
+    nw_cluster *cluster = seed->state->cluster;
+    list_tiles(seed, seed->tiles);
+    for (int64_t t = 0; t < seed->tile_count; t++) {
+        copy_own_rows(points, seed->tiles[t], seed->values + t * seed->tile_rows * points->dim);
+        for (int64_t i = 0; i < seed->tiles[t].count; i++)
+            seed->distances[t * seed->tile_rows + i] = INFINITY;
+    }
+    share_values(cluster, seed->values, seed->slots * points->dim);
+    for (int rank = 0; rank < nw_cluster_size(cluster); rank++)
+        seed->offsets[rank + 1] =
+            seed->offsets[rank] + nw_cluster_share(cluster, rank, seed->tile_count, 1).count *
+                                      seed->tile_rows * (int64_t)sizeof(float);
+}
+
+static void refresh_tile(seeding *seed, const nw_tree *tree, int64_t t)
+{
+    uint16_t indices[NW_TILE_ROWS] = {0};
+    float found[NW_TILE_ROWS], *distances = seed->distances + t * seed->tile_rows;
+    nw_tree_search_roots(tree, seed->values + t * seed->tile_rows * seed->state->points->dim,
+                         seed->tiles[t].count, seed->state->groups[seed->tiles[t].group].roots, indices,
+                         found);
+    for (int64_t i = 0; i < seed->tiles[t].count; i++)
+        distances[i] = found[i] < distances[i] ? found[i] : distances[i];
+}
+
+static nw_status refresh_own_tiles(seeding *seed)
+{
+    nw_kmeans *state = seed->state;
+    nw_tree *tree;
+    NW_TRY(nw_tree_create(seed->chosen - seed->refreshed, state->points->dim, &tree));
+    nw_tree_build(tree, state->codebook->centroids + seed->refreshed * state->points->dim);
+    nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), seed->tile_count, 1);
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t t = own.first; t < own.first + own.count; t++)
+        if (!nw_stop_requested())
+            refresh_tile(seed, tree, t);
+    nw_tree_free(tree);
+    return nw_stop_status();
+}
+
+static nw_status refresh(seeding *seed)
+{
+    NW_TRY(nw_cluster_agree(seed->state->cluster, refresh_own_tiles(seed)));
+    nw_cluster_gather(seed->state->cluster, seed->distances, seed->offsets, true);
+    seed->refreshed = seed->chosen;
+    double total = 0;
+    for (int64_t t = 0; t < seed->tile_count; t++) {
+        const nw_kmeans_group *group = seed->state->groups + seed->tiles[t].group;
+        double unit = group->loss_unit / group->rate;
+        for (int64_t slot = t * seed->tile_rows; slot < (t + 1) * seed->tile_rows; slot++)
+            seed->cumulative[slot] = total += seed->distances[slot] * unit;
+    }
+    return NW_OK;
+}
+
+static double draw(seeding *seed)
+{
+    return nw_random_unit(seed->key, seed->draws++);
+}
+
+/* The first slot whose cumulative loss exceeds a random share of the total. */
+static int64_t propose(seeding *seed)
+{
+    double target = draw(seed) * seed->cumulative[seed->slots - 1];
+    int64_t low = 0;
+    for (int64_t count = seed->slots; count > 1; count -= count / 2)
+        low += seed->cumulative[low + count / 2 - 1] <= target ? count / 2 : 0;
+    return low;
+}
+
+static bool fresh_centroid_within(const seeding *seed, int64_t slot, float limit)
+{
+    int dim = seed->state->points->dim;
+    const float *roots = seed->state->groups[seed->tiles[slot / seed->tile_rows].group].roots;
+    int64_t count = seed->chosen - seed->refreshed;
+    for (int64_t first = 0; first < count; first += BLOCK) {
+        float sums[BLOCK] = {0};
+        for (int j = 0; j < dim; j++) {
+            const float *fresh = seed->fresh + (int64_t)j * MOST_FRESH + first;
+            float root = roots[j], value = seed->values[slot * dim + j] * root;
+            for (int i = 0; i < BLOCK; i++)
+                sums[i] += (fresh[i] * root - value) * (fresh[i] * root - value);
+        }
+        int within = 0, valid = (int)nw_min(BLOCK, count - first);
+        for (int i = 0; i < valid; i++)
+            within |= sums[i] <= limit;
+        if (within)
+            return true;
+    }
+    return false;
+}
+
+static void choose(seeding *seed, int64_t slot)
+{
+    int dim = seed->state->points->dim;
+    for (int j = 0; j < dim; j++) {
+        seed->state->codebook->centroids[seed->chosen * dim + j] = seed->values[slot * dim + j];
+        seed->fresh[(int64_t)j * MOST_FRESH + seed->chosen - seed->refreshed] = seed->values[slot * dim + j];
+    }
+    seed->chosen++;
+}
+
+/* Picks until the distances are too stale. The first proposal is always accepted. */
+static void choose_round(seeding *seed)
+{
+    int64_t end = nw_min(seed->state->codebook->count, seed->chosen + nw_min(MOST_FRESH, 3 * seed->chosen));
+    int64_t rejections = 4 * (end - seed->chosen) + SPARE_REJECTIONS;
+    while (seed->chosen < end && rejections > 0) {
+        int64_t slot = propose(seed);
+        if (fresh_centroid_within(seed, slot, (float)(draw(seed) * seed->distances[slot])))
+            rejections--;
+        else
+            choose(seed, slot);
+    }
+}
+
+/* Once the sample has no loss left, the remaining centroids stay the random picks that they were. */
+static nw_status choose_all(seeding *seed)
+{
+    gather_sample(seed);
+    int64_t first_tile = (int64_t)(draw(seed) * (double)seed->tile_count);
+    choose(seed,
+           first_tile * seed->tile_rows + (int64_t)(draw(seed) * (double)seed->tiles[first_tile].count));
+    while (seed->chosen < seed->state->codebook->count) {
+        NW_TRY(refresh(seed));
+        if (seed->cumulative[seed->slots - 1] == 0)
+            break;
+        choose_round(seed);
+    }
+    return NW_OK;
+}
+
+nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init)
+{
+    const nw_points *points = state->points;
+    NW_TRY(pick_at_random(state, nw_random(~state->key, 0)));
+    if (init == NW_INIT_RANDOM)
+        return NW_OK;
+    seeding seed = {.state = state,
+                    .key = nw_random(~state->key, 1),
+                    .tile_rows = nw_min(NW_TILE_ROWS, points->total_rows)};
+    nw_kmeans_next_sample(state, (double)nw_kmeans_seed_points(state->codebook->count) /
+                                     (double)(points->total_rows * points->groups));
+    seed.tile_count = list_tiles(&seed, NULL);
+    if (seed.tile_count == 0)
+        return NW_OK;
+    seed.slots = seed.tile_count * seed.tile_rows;
+    nw_pool pool = {0};
+    seed.tiles = NW_NEW(&pool, sample_tile, seed.tile_count);
+    seed.values = allocate_shared(&pool, seed.slots * points->dim);
+    seed.distances = NW_NEW(&pool, float, seed.slots);
+    seed.cumulative = NW_NEW(&pool, double, seed.slots);
+    seed.fresh = NW_NEW(&pool, float, (int64_t)MOST_FRESH * points->dim);
+    seed.offsets = NW_NEW(&pool, int64_t, nw_cluster_size(state->cluster) + 1);
+    nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
+    if (status == NW_OK)
+        status = choose_all(&seed);
+    nw_pool_free(&pool);
+    return status;
+}

@@ -1,0 +1,31 @@
+#include "parse/bounded_json.h"
+
+#include "parse/json_scan.h"
+
+nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *origin,
+                               json_t **object)
+{
+    *object = NULL;
+    if (size >= 3 && text[0] == '\xEF' && text[1] == '\xBB' && text[2] == '\xBF') {
+        text += 3;
+        size -= 3;
+    }
+    nw_json_scan scan = {.value_limit = most_values};
+    if (nw_json_scan_more(&scan, (nw_text){text, size}) != NW_OK)
+        return nw_fail(NW_BAD_INPUT, "%s: %s", origin, nw_message());
+    json_error_t error;
+    json_t *value = json_loadb(text, (size_t)size, JSON_REJECT_DUPLICATES, &error);
+    if (!value)
+        return nw_fail(NW_BAD_INPUT, "%s: bad JSON at byte %d (%s)", origin, error.position, error.text);
+    if (!json_is_object(value)) {
+        json_decref(value);
+        return nw_fail(NW_BAD_INPUT, "%s: the JSON is not an object", origin);
+    }
+    *object = value;
+    return NW_OK;
+}
+
+int64_t nw_json_count(const json_t *value)
+{
+    return json_is_integer(value) && json_integer_value(value) >= 0 ? json_integer_value(value) : -1;
+}

@@ -1,0 +1,211 @@
+#include "request/options.h"
+
+#include <string.h>
+
+#include "base/numbers.h"
+#include "request/request.h"
+
+/* clang-format off */
+const nw_command nw_commands[NW_COMMANDS] = {
+    {NW_COMMAND_COMPRESS, "compress", {"MODEL", "STORE"}, {{"calib", "stats"}},
+     "compress a model into a store",
+     "Run the same command again, on any number of ranks, to resume.", .stoppable = true},
+    {NW_COMMAND_PLAN, "plan", {"MODEL"}, {{NULL}},
+     "predict the memory, disk and time of a compress",
+     "Takes the options of compress, measures this CPU for a few seconds, and suggests an sbatch line. "
+     "MODEL may be a bare config.json.", .stoppable = false},
+    {NW_COMMAND_EVAL, "eval", {"MODEL"}, {{"text", "task"}},
+     "measure perplexity or zero-shot accuracy",
+     "Perplexity is over whole windows that do not overlap, from the start of the text.", .stoppable = true},
+    {NW_COMMAND_FINETUNE, "finetune", {"STORE", "OUT"}, {{"dense"}, {"calib"}},
+     "fine-tune a store block by block, into a new store",
+     "Run the same command again to resume.", .stoppable = true},
+    {NW_COMMAND_STATS, "stats", {"MODEL", "FILE"}, {{"calib"}},
+     "calibrate once, for compress --stats",
+     "FILE is a llama.cpp importance matrix (GGUF).", .stoppable = true},
+    {NW_COMMAND_IMPORT, "import", {"MODEL", "STORE"}, {{NULL}},
+     "turn a Hugging Face folder into a dense store",
+     "Nothing is lost. The other commands also read a Hugging Face folder as it is.", .stoppable = true},
+    {NW_COMMAND_EXPORT, "export", {"STORE", "FOLDER"}, {{NULL}},
+     "write a store as a Hugging Face folder",
+     "Tensors are expanded, and get the names and layouts of the source.", .stoppable = true},
+    {NW_COMMAND_INFO, "info", {"STORE"}, {{NULL}},
+     "show a store's progress, settings, sizes and errors",
+     "The store may be unfinished, or in use by a running job.", .stoppable = false},
+    {NW_COMMAND_REPORT, "report", {"STORE", "PAGE.html"}, {{NULL}},
+     "describe a store in one HTML page",
+     "With --dense, the page has pictures of the weights.", .stoppable = false},
+    {NW_COMMAND_GENERATE, "generate", {"MODEL"}, {{"prompt"}},
+     "continue a prompt, straight from the packed weights",
+     "The speed goes to stderr.", .stoppable = false},
+    {NW_COMMAND_TOKENIZE, "tokenize", {"MODEL"}, {{"text"}},
+     "print the token ids of a text as a JSON array",
+     "Needs only the tokenizer's files.", .stoppable = false},
+};
+
+#define ONLY(command) (1U << NW_COMMAND_##command)
+#define JOB(field) offsetof(nw_request, job.field)
+
+enum {
+    EVERY = (1U << NW_COMMANDS) - 1,
+    COMPRESSING = ONLY(COMPRESS) | ONLY(PLAN),
+    CALIBRATING = COMPRESSING | ONLY(FINETUNE) | ONLY(STATS),
+    SWEEPING = CALIBRATING | ONLY(EVAL),
+    CONVERTING = ONLY(IMPORT) | ONLY(EXPORT),
+    WRITING = CALIBRATING | CONVERTING | ONLY(REPORT),
+
+    QUANTIZING = 1U << NW_METHOD_VQ,
+    PRUNING = 1U << NW_METHOD_PRUNE | 1U << NW_METHOD_WANDA | 1U << NW_METHOD_MAGNITUDE,
+    NORMALIZING = 1U << NW_METHOD_VQ | 1U << NW_METHOD_PRUNE,
+
+    MANY = 1 << 24,
+};
+
+static const char *const pick_names[] = {"random", "first", NULL};
+static const char *const precision_names[] = {"f32", "bf16", NULL};
+static const char *const bos_names[] = {"tokenizer", "none", NULL};
+static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
+
+const nw_option nw_options[] = {
+    {"model", "PATH", NW_VALUE_PATH, JOB(model), EVERY, "the first operand", .operand = true},
+    {"output", "PATH", NW_VALUE_PATH, JOB(output), WRITING & ~ONLY(PLAN), "the second operand",
+     .operand = true},
+
+    {"ranks", "N", NW_VALUE_INTEGER, JOB(ranks), ONLY(PLAN),
+     "MPI ranks to plan for", "1", .least = 1, .most = 1 << 20},
+
+    {"method", NULL, NW_VALUE_CHOICE, JOB(settings.method), COMPRESSING,
+     "NoWag-VQ, NoWag-P, one of two pruning baselines, or no compression", .choices = nw_method_names},
+    {"refine", NULL, NW_VALUE_FLAG, JOB(settings.refine), COMPRESSING,
+     "use the full input covariance: a better model of the same size, for more time and memory",
+     .fallback = NULL},
+    {"bits", "B", NW_VALUE_REAL, JOB(settings.bits), COMPRESSING,
+     "index bits per weight; B times D must be whole", .least = 0, .most = 16, .methods = QUANTIZING},
+    {"dim", "D", NW_VALUE_INTEGER, JOB(settings.dim), COMPRESSING,
+     "weights in a subvector", .least = 1, .most = 16, .methods = QUANTIZING},
+    {"iterations", "T", NW_VALUE_INTEGER, JOB(settings.iterations), COMPRESSING,
+     "K-means iterations", .least = 0, .most = MANY, .methods = QUANTIZING},
+    {"init", NULL, NW_VALUE_CHOICE, JOB(settings.init), COMPRESSING,
+     "how K-means is seeded", .choices = nw_init_names, .methods = QUANTIZING},
+    {"schedule", NULL, NW_VALUE_CHOICE, JOB(settings.schedule), COMPRESSING,
+     "paper is T plain iterations; fast reaches the same loss sooner", .choices = nw_schedule_names,
+     .methods = QUANTIZING},
+    {"sparsity", "FRACTION|N:M", NW_VALUE_SPARSITY, JOB(settings.sparsity), COMPRESSING,
+     "the share of weights to remove, or N kept in every M", .methods = PRUNING},
+    {"normalize", NULL, NW_VALUE_CHOICE, JOB(settings.normalize), COMPRESSING,
+     "which norms are divided out of a matrix", .choices = nw_normalize_names, .methods = NORMALIZING},
+    {"refine-samples", "N", NW_VALUE_INTEGER, JOB(refine_samples), COMPRESSING,
+     "windows that follow the compressed model under --refine", "chosen from the samples",
+     .least = 1, .most = MANY},
+    {"stats", "FILE", NW_VALUE_PATH, JOB(stats), COMPRESSING,
+     "saved statistics or a llama.cpp imatrix, in place of --calib", .fallback = NULL},
+
+    {"dense", "MODEL", NW_VALUE_PATH, JOB(dense), ONLY(FINETUNE) | ONLY(REPORT),
+     "the model that the store was made from", .fallback = NULL},
+    {"calib", "TEXT", NW_VALUE_PATHS, JOB(calib), CALIBRATING,
+     "calibration file: plain text, JSON Lines or a JSON array, also under gzip or zstd; repeatable",
+     .fallback = NULL},
+    {"text", "TEXT", NW_VALUE_PATHS, JOB(text), ONLY(EVAL) | ONLY(TOKENIZE),
+     "file of plain text, JSON Lines or a JSON array, also under gzip or zstd; repeatable", .fallback = NULL},
+    {"text-key", "KEY", NW_VALUE_TEXT, JOB(text_key), SWEEPING | ONLY(TOKENIZE),
+     "the field of a JSON record that holds its text", .fallback = "text"},
+    {"encoding", "NAME", NW_VALUE_TEXT, JOB(encoding), SWEEPING | ONLY(TOKENIZE),
+     "character encoding of the text, as iconv names it", .fallback = "detected"},
+    {"samples", "N", NW_VALUE_INTEGER, JOB(samples), CALIBRATING,
+     "calibration windows", "128", .least = 1, .most = MANY},
+    {"seq-len", "L", NW_VALUE_INTEGER, JOB(seq_len), SWEEPING,
+     "tokens in a window", "the model's context, at most 4096", .least = 1, .most = MANY},
+    {"pick", NULL, NW_VALUE_CHOICE, JOB(pick), CALIBRATING,
+     "take windows from anywhere in the text, or from its start", .choices = pick_names},
+    {"seed", "S", NW_VALUE_INTEGER, JOB(seed), CALIBRATING | ONLY(GENERATE),
+     "seed of every random choice", .least = 0, .most = (double)INT64_MAX},
+
+    {"windows", "N", NW_VALUE_INTEGER, JOB(windows), ONLY(EVAL),
+     "score only the first N windows", "all", .least = 1, .most = MANY},
+    {"against", "MODEL", NW_VALUE_PATH, JOB(against), ONLY(EVAL),
+     "add KL divergence from this model, and top-1 agreement with it", .fallback = NULL},
+    {"checkpoint-dir", "DIR", NW_VALUE_PATH, JOB(checkpoint_dir), ONLY(EVAL),
+     "keep checkpoints here, so that the same command resumes", .fallback = NULL},
+    {"task", "NAME=FILE", NW_VALUE_PATHS, JOB(tasks), ONLY(EVAL),
+     "winogrande, rte, piqa, arc_easy or arc_challenge, with its file; repeatable", .fallback = NULL},
+    {"limit", "N", NW_VALUE_INTEGER, JOB(limit), ONLY(EVAL),
+     "score only the first N items of each task", "all", .least = 1, .most = MANY},
+    {"bos", NULL, NW_VALUE_CHOICE, JOB(bos), ONLY(EVAL),
+     "start task prompts with BOS if the tokenizer does, or never", .choices = bos_names},
+
+    {"epochs", "N", NW_VALUE_INTEGER, JOB(epochs), ONLY(FINETUNE),
+     "most passes over the training windows, for each block", .least = 1, .most = MANY},
+    {"batch", "N", NW_VALUE_INTEGER, JOB(batch), ONLY(FINETUNE),
+     "windows in a training step", .least = 1, .most = MANY},
+    {"validation-samples", "N", NW_VALUE_INTEGER, JOB(validation_samples), ONLY(FINETUNE),
+     "how many of the windows are held out", "a quarter", .least = 1, .most = MANY},
+    {"learning-rate", "RATE", NW_VALUE_REAL, JOB(learning_rate), ONLY(FINETUNE),
+     "Adam's step size", "chosen for the model", .least = 1e-12, .most = 1e3},
+
+    {"prompt", "TEXT", NW_VALUE_TEXT, JOB(prompt), ONLY(GENERATE), "the text to continue", .fallback = NULL},
+    {"tokens", "N", NW_VALUE_INTEGER, JOB(tokens), ONLY(GENERATE),
+     "most tokens to add", .least = 1, .most = MANY},
+    {"temperature", "T", NW_VALUE_REAL, JOB(temperature), ONLY(GENERATE),
+     "sample at this temperature; 0 is greedy", .least = 0, .most = 1e3},
+
+    {"dtype", NULL, NW_VALUE_CHOICE, JOB(dtype), ONLY(EXPORT),
+     "type of the written weights", "the source's", .choices = dtype_names},
+    {"verify", NULL, NW_VALUE_FLAG, JOB(verify), ONLY(INFO),
+     "check every byte against its hash", .fallback = NULL},
+
+    {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
+     "arithmetic of the linear layers; bf16 needs oneDNN and a CPU with bf16 instructions",
+     .choices = precision_names},
+    {"threads", "N", NW_VALUE_INTEGER, JOB(threads), EVERY,
+     "threads of each rank", "its fair share of the node's cores", .least = 1, .most = 4096},
+    {"memory", "SIZE", NW_VALUE_SIZE, JOB(memory), SWEEPING | CONVERTING,
+     "memory budget of each rank, as 8G", "from Slurm, the cgroup or the node", .least = 1, .most = 0x1p60},
+    {"scratch", "DIR", NW_VALUE_PATH, JOB(scratch), SWEEPING,
+     "where hidden states go when they exceed the budget", .fallback = "$TMPDIR"},
+    {"checkpoint-every", "SECONDS", NW_VALUE_DURATION, JOB(checkpoint_every), CALIBRATING | ONLY(EVAL),
+     "time between checkpoints, as 900, 15m or 00:15:00", .least = 0, .most = 1e9},
+    {"time-limit", "SECONDS", NW_VALUE_DURATION, JOB(time_limit), SWEEPING | CONVERTING,
+     "stop after this long, with exit status 75, as 3600, 1h or 01:00:00", "none", .least = 0, .most = 1e9},
+    {"overwrite", NULL, NW_VALUE_FLAG, JOB(overwrite), WRITING,
+     "start afresh, replacing an output that nowag wrote", .fallback = NULL},
+
+    {"job", "FILE.yaml", NW_VALUE_PATH, offsetof(nw_request, job_file), EVERY,
+     "read options from a job file; flags win", .flag_only = true},
+    {"json", NULL, NW_VALUE_FLAG, offsetof(nw_request, json), EVERY,
+     "print the result as one JSON value", .fallback = NULL},
+    {"quiet", NULL, NW_VALUE_FLAG, offsetof(nw_request, quiet), EVERY, "show no progress", .fallback = NULL},
+    {"help", NULL, NW_VALUE_FLAG, offsetof(nw_request, help), EVERY, "show the help", .flag_only = true},
+    {"version", NULL, NW_VALUE_FLAG, offsetof(nw_request, version), EVERY,
+     "show the version", .flag_only = true},
+    {0},
+};
+/* clang-format on */
+
+_Static_assert(NW_COUNT(nw_options) <= 64, "nw_option_set has a bit for each option");
+_Static_assert(sizeof(nw_method) == sizeof(int), "choices are stored as int");
+
+const nw_command *nw_command_find(const char *name)
+{
+    for (int id = 0; id < NW_COMMANDS; id++)
+        if (strcmp(nw_commands[id].name, name) == 0)
+            return &nw_commands[id];
+    return NULL;
+}
+
+const nw_option *nw_option_find(const char *name)
+{
+    for (const nw_option *option = nw_options; option->name; option++)
+        if (strcmp(option->name, name) == 0)
+            return option;
+    return NULL;
+}
+
+bool nw_option_applies(const nw_option *option, const nw_command *command)
+{
+    return command ? option->commands >> command->id & 1 : option->commands == EVERY;
+}
+
+bool nw_option_is_setting(const nw_option *option)
+{
+    return option->offset >= JOB(settings) && option->offset < JOB(settings) + sizeof(nw_settings);
+}

@@ -1,0 +1,152 @@
+#include "request/run.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/log.h"
+#include "commands/commands.h"
+#include "report/report.h"
+#include "request/job_file.h"
+#include "request/sbatch.h"
+#include "store/store.h"
+
+/* The values as JSON text, for free(). */
+static nw_status read_job_text(const nw_request *request, char **text)
+{
+    json_t *values;
+    NW_TRY(nw_job_file_read(request->job_file, request->job.encoding, &values));
+    *text = json_dumps(values, JSON_COMPACT);
+    json_decref(values);
+    return *text ? NW_OK : nw_fail(NW_FAILED, "%s: out of memory", request->job_file);
+}
+
+/* Only the coordinator needs to see the file. */
+static nw_status share_job_file(nw_cluster *cluster, nw_request *request)
+{
+    char *text = NULL;
+    NW_TRY(nw_cluster_agree(cluster, nw_cluster_rank(cluster) == 0 ? read_job_text(request, &text) : NW_OK));
+    int64_t size = text ? (int64_t)strlen(text) + 1 : 0;
+    nw_cluster_broadcast(cluster, &size, sizeof size, 0);
+    char *shared = NW_NEW(&request->pool, char, size);
+    if (shared && text)
+        memcpy(shared, text, (size_t)size);
+    free(text);
+    NW_TRY(nw_cluster_agree(cluster, nw_pool_status(&request->pool)));
+    nw_cluster_broadcast(cluster, shared, size, 0);
+    json_t *values = json_loads(shared, 0, NULL);
+    return nw_cluster_agree(cluster, values ? nw_request_add_job(request, values)
+                                            : nw_fail(NW_FAILED, "%s: out of memory", request->job_file));
+}
+
+nw_status nw_request_prepare(nw_cluster *cluster, nw_request *request)
+{
+    if (request->job_file)
+        NW_TRY(share_job_file(cluster, request));
+    nw_log_level level = request->quiet ? NW_LOG_QUIET : NW_LOG_NORMAL;
+    nw_log_set_level(nw_cluster_rank(cluster) == 0 ? level : NW_LOG_SILENT);
+    NW_TRY(nw_request_check(request));
+    return nw_job_start(cluster, &request->job);
+}
+
+static void stream_tokens(const nw_tokens *tokens)
+{
+    putchar('[');
+    for (int64_t at = 0; at < tokens->count && !ferror(stdout); at++)
+        printf("%s%d", at ? ", " : "", tokens->ids[at]);
+    puts("]");
+}
+
+static nw_status list_tokens(const nw_tokens *tokens, json_t **result)
+{
+    *result = json_array();
+    for (int64_t at = 0; at < tokens->count; at++)
+        if (json_array_append_new(*result, json_integer(tokens->ids[at])) != 0)
+            return nw_fail(NW_FAILED, "out of memory for %lld token ids", (long long)tokens->count);
+    return NW_OK;
+}
+
+static nw_status tokenize(const nw_job *job, bool streaming, json_t **result)
+{
+    nw_tokens tokens = {0};
+    nw_status status = nw_tokenize(job, &tokens);
+    if (status == NW_OK && streaming)
+        stream_tokens(&tokens);
+    else if (status == NW_OK)
+        status = list_tokens(&tokens, result);
+    free(tokens.ids);
+    return status;
+}
+
+static void stream_text(const char *text)
+{
+    nw_print_text(stdout, text, "\n\t");
+    fflush(stdout);
+}
+
+static nw_status run_on_coordinator(const nw_request *request, bool streaming, json_t **result)
+{
+    const nw_job *job = &request->job;
+    switch (request->command->id) {
+    case NW_COMMAND_IMPORT:
+        return nw_import(job, result);
+    case NW_COMMAND_EXPORT:
+        return nw_export(job, result);
+    case NW_COMMAND_INFO:
+        return nw_store_describe(job->model, job->verify, result);
+    case NW_COMMAND_REPORT:
+        return nw_report(job, result);
+    case NW_COMMAND_GENERATE:
+        return nw_generate(job, streaming && !request->json ? stream_text : NULL, result);
+    case NW_COMMAND_TOKENIZE:
+        return tokenize(job, streaming, result);
+    default:
+        NW_TRY(nw_plan(job, result));
+        return nw_sbatch_suggest(request, *result);
+    }
+}
+
+static nw_status run_command(nw_cluster *cluster, const nw_request *request, bool streaming, json_t **result)
+{
+    switch (request->command->id) {
+    case NW_COMMAND_COMPRESS:
+        return nw_compress(cluster, &request->job, result);
+    case NW_COMMAND_FINETUNE:
+        return nw_finetune(cluster, &request->job, result);
+    case NW_COMMAND_STATS:
+        return nw_stats(cluster, &request->job, result);
+    case NW_COMMAND_EVAL:
+        return nw_eval(cluster, &request->job, result);
+    default:
+        return nw_cluster_agree(
+            cluster, nw_cluster_rank(cluster) == 0 ? run_on_coordinator(request, streaming, result) : NW_OK);
+    }
+}
+
+nw_status nw_request_run(nw_cluster *cluster, const nw_request *request, bool streaming, json_t **result)
+{
+    *result = NULL;
+    nw_status status = run_command(cluster, request, streaming, result);
+    nw_progress_end();
+    if (status != NW_OK) {
+        json_decref(*result);
+        *result = NULL;
+    }
+    return status;
+}
+
+nw_status nw_run(nw_cluster *cluster, int count, const char *const *arguments, json_t **result)
+{
+    *result = NULL;
+    nw_request request;
+    nw_status status = nw_request_parse(count, arguments, &request);
+    if (status == NW_OK && (request.help || request.version))
+        status = nw_fail(NW_BAD_INPUT, "--help and --version are for the nowag program only");
+    status = nw_cluster_agree(cluster, status);
+    if (status == NW_OK)
+        status = nw_request_prepare(cluster, &request);
+    if (status == NW_OK)
+        status = nw_request_run(cluster, &request, false, result);
+    nw_request_free(&request);
+    return status;
+}

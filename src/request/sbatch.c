@@ -1,0 +1,105 @@
+#include "request/sbatch.h"
+
+#include <ctype.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/numbers.h"
+
+#define MEMORY_MARGIN 1.15
+#define TIME_MARGIN 1.3
+/* The batch scripts stop a job ten minutes before its limit, and Slurm may warn a minute early. */
+enum { SPARE_MINUTES = 15, MEBIBYTE = 1 << 20 };
+
+static void print_word(FILE *line, const char *word)
+{
+    bool plain = true;
+    for (const char *at = word; *at; at++)
+        plain = plain && (isalnum((unsigned char)*at) || strchr("+,-./:=@_%", *at));
+    fputs(plain ? " " : " '", line);
+    for (const char *at = word; *at; at++)
+        if (*at == '\'')
+            fputs("'\\''", line);
+        else
+            fputc(*at, line);
+    fputs(plain ? "" : "'", line);
+}
+
+/* The scripts lie near the program, whether that is installed or in the checkout's build folder. */
+static void print_script(FILE *line, const char *name)
+{
+    static const char *const places[] = {"../share/nowag", ".."};
+    char program[PATH_MAX] = "", found[PATH_MAX];
+    char *slash = readlink("/proc/self/exe", program, sizeof program - 1) > 0 ? strrchr(program, '/') : NULL;
+    for (size_t place = 0; slash && place < NW_COUNT(places); place++) {
+        char *path = nw_format("%.*s/%s/slurm/%s", (int)(slash - program), program, places[place], name);
+        bool exists = path && realpath(path, found);
+        free(path);
+        if (exists) {
+            print_word(line, found);
+            return;
+        }
+    }
+    fprintf(line, " slurm/%s", name);
+}
+
+static int64_t planned(const json_t *plan, const char *key, double margin)
+{
+    return (int64_t)(json_number_value(json_object_get(plan, key)) * margin);
+}
+
+static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
+{
+    int64_t ranks = planned(plan, "ranks", 1), threads = nw_max(1, planned(plan, "threads", 1));
+    int64_t bytes = nw_max(job->memory, planned(plan, "peak_bytes_per_rank", MEMORY_MARGIN));
+    int64_t minutes = planned(plan, "seconds", TIME_MARGIN / 60) + SPARE_MINUTES;
+    fprintf(line, "sbatch --ntasks=%lld --cpus-per-task=%lld --mem-per-cpu=%lldM --time=%lld:%02d:00",
+            (long long)ranks, (long long)threads, (long long)nw_ceil_div(bytes, threads * MEBIBYTE),
+            (long long)(minutes / 60), (int)(minutes % 60));
+    print_script(line, ranks == 1 ? "one-node.sbatch" : "multi-node.sbatch");
+}
+
+static bool is_for_plan_alone(const char *flag)
+{
+    static const char *const names[] = {"--ranks=", "--json", "--quiet"};
+    for (size_t name = 0; name < NW_COUNT(names); name++)
+        if (strncmp(flag, names[name], strlen(names[name])) == 0)
+            return true;
+    return false;
+}
+
+/* The user's own words, and capitals for what a plan does not need but a job does. */
+static void print_arguments(FILE *line, const nw_request *request)
+{
+    const nw_job *job = &request->job;
+    struct stat about;
+    print_word(line, stat(job->model, &about) == 0 && S_ISDIR(about.st_mode) ? job->model : "MODEL");
+    if (!json_object_get(request->job_values, "output"))
+        print_word(line, "STORE");
+    for (int64_t flag = 0; flag < request->flags.count; flag++)
+        if (!is_for_plan_alone(request->flags.items[flag]))
+            print_word(line, request->flags.items[flag]);
+    if (job->calib.count == 0 && !job->stats)
+        print_word(line, "--calib=TEXT");
+}
+
+nw_status nw_sbatch_suggest(const nw_request *request, json_t *plan)
+{
+    char *text = NULL;
+    size_t size = 0;
+    FILE *line = open_memstream(&text, &size);
+    if (!line)
+        return nw_fail(NW_FAILED, "out of memory");
+    print_resources(line, &request->job, plan);
+    print_arguments(line, request);
+    /* A path that is not UTF-8 cannot go into JSON; the plan is still good without the line. */
+    if (fclose(line) == 0)
+        json_object_set_new(plan, "sbatch", json_string(text));
+    free(text);
+    return NW_OK;
+}

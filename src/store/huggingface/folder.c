@@ -1,0 +1,239 @@
+#include "store/huggingface/folder.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+
+#include "base/file.h"
+#include "base/log.h"
+#include "parse/bounded_json.h"
+#include "store/huggingface/safetensors.h"
+
+#define HOW_TO_CONVERT                                                                                       \
+    "download the model's safetensors files, or load it in transformers and call save_pretrained"
+
+static const char *const other_weights[] = {"*.bin", "*.pth", "*.pt", "*.gguf", "*.ckpt", "*.msgpack", NULL};
+
+static nw_status locate_snapshot(const char *path, nw_path *folder)
+{
+    nw_path snapshots = nw_path_join(path, "snapshots");
+    nw_path reference = nw_path_join(path, "refs/main");
+    if (nw_file_size(reference.text) > 0) {
+        char *commit = NULL;
+        int64_t size = 0;
+        NW_TRY(nw_read_file(reference.text, NAME_MAX, &commit, &size));
+        commit[strcspn(commit, " \r\n./")] = '\0';
+        *folder = nw_path_join(snapshots.text, commit);
+        bool found = commit[0] && nw_is_folder(folder->text);
+        free(commit);
+        if (found)
+            return NW_OK;
+    }
+    nw_names names;
+    NW_TRY(nw_list_folder(snapshots.text, &names));
+    int64_t count = names.count;
+    if (count == 1)
+        *folder = nw_path_join(snapshots.text, names.items[0]);
+    nw_names_free(&names);
+    if (count != 1)
+        return nw_fail(NW_BAD_INPUT, "%s holds %s; give the folder of one snapshot", snapshots.text,
+                       count ? "several snapshots, and refs/main names none of them" : "no snapshot");
+    return NW_OK;
+}
+
+nw_status nw_folder_locate(const char *path, nw_path *folder)
+{
+    struct stat facts;
+    if (stat(path, &facts) != 0)
+        return nw_fail(NW_BAD_INPUT,
+                       "cannot open the model %s: %s; give a downloaded Hugging Face folder or a store", path,
+                       strerror(errno));
+    if (!S_ISDIR(facts.st_mode)) {
+        const char *slash = strrchr(path, '/');
+        if (nw_name_matches(slash ? slash + 1 : path, other_weights))
+            return nw_fail(NW_BAD_INPUT, "%s is not a folder of safetensors weights; " HOW_TO_CONVERT, path);
+        return nw_fail(NW_BAD_INPUT, "%s is a file; give the model's folder", path);
+    }
+    if (!nw_name_exists(nw_path_join(path, NW_CONFIG_NAME).text) &&
+        nw_is_folder(nw_path_join(path, "snapshots").text))
+        return locate_snapshot(path, folder);
+    *folder = nw_path_join("", path);
+    return NW_OK;
+}
+
+static const char *first_match(const nw_names *names, const char *const *patterns)
+{
+    for (int64_t i = 0; i < names->count; i++)
+        if (nw_name_matches(names->items[i], patterns))
+            return names->items[i];
+    return NULL;
+}
+
+static nw_status explain_no_weights(const char *folder)
+{
+    static const char *const parts[] = {"model-*-of-*.safetensors", NULL};
+    static const char *const unusable[] = {"*.safetensors", "*.safetensors.*", NULL};
+    nw_names names;
+    NW_TRY(nw_list_folder(folder, &names));
+    const char *part = first_match(&names, parts);
+    const char *other = first_match(&names, unusable);
+    other = other ? other : first_match(&names, other_weights);
+    if (part)
+        nw_set_message("%s has %s but no " NW_INDEX_NAME "; finish the download or export that made it",
+                       folder, part);
+    else if (other)
+        nw_set_message("%s has %s but no " NW_WEIGHTS_NAME " or " NW_INDEX_NAME "; " HOW_TO_CONVERT, folder,
+                       other);
+    else
+        nw_set_message("%s has no " NW_WEIGHTS_NAME " or " NW_INDEX_NAME
+                       ", and is no store; download the model's safetensors files",
+                       folder);
+    nw_names_free(&names);
+    return NW_BAD_INPUT;
+}
+
+/* Takes the file's tensors, but for those that `weight_map` places in another file. */
+static nw_status scan_file(const char *folder, const char *name, const json_t *weight_map, nw_names *files,
+                           nw_entries *entries)
+{
+    nw_path path = nw_path_join(folder, name);
+    if (nw_file_size(path.text) < 0)
+        return nw_fail(NW_BAD_INPUT, "%s is %s; download the safetensors file again", path.text,
+                       nw_name_exists(path.text) ? "a broken link or no regular file" : "missing");
+    nw_entries found;
+    NW_TRY(nw_safetensors_read_header(path.text, &found, NULL));
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < found.count; i++) {
+        const char *home = nw_field_string(weight_map, found.items[i].name);
+        found.items[i].file = files->count;
+        if (!home[0] || strcmp(home, name) == 0)
+            status = nw_entries_add(entries, &found.items[i], folder);
+    }
+    nw_entries_free(&found);
+    return status == NW_OK ? nw_names_add(files, path.text) : status;
+}
+
+static bool stays_in_folder(const char *name)
+{
+    if (name[0] == '\0' || name[0] == '/')
+        return false;
+    for (const char *part = name; part; part = strchr(part, '/') ? strchr(part, '/') + 1 : NULL)
+        if (strncmp(part, "..", 2) == 0 && (part[2] == '/' || part[2] == '\0'))
+            return false;
+    return true;
+}
+
+static nw_status scan_mapped(const char *folder, const char *index, json_t *weight_map, json_t *scanned,
+                             nw_names *files, nw_entries *entries)
+{
+    if (json_object_size(weight_map) == 0 || json_object_size(weight_map) > NW_MAX_TENSORS)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s needs a weight_map of 1 tensor up to the limit of %d; download it again", index,
+                       NW_MAX_TENSORS);
+    for (void *at = json_object_iter(weight_map); at; at = json_object_iter_next(weight_map, at)) {
+        const char *name = nw_field_string(weight_map, json_object_iter_key(at));
+        if (!stays_in_folder(name))
+            return nw_fail(NW_BAD_INPUT,
+                           "%s places tensor %s in \"%s\", which is not a file inside the folder", index,
+                           json_object_iter_key(at), name);
+        if (json_object_get(scanned, name))
+            continue;
+        if (json_object_set_new(scanned, name, json_true()) != 0)
+            return nw_fail(NW_FAILED, "out of memory");
+        NW_TRY(scan_file(folder, name, weight_map, files, entries));
+    }
+    NW_TRY(nw_entries_sort(entries, folder));
+    for (void *at = json_object_iter(weight_map); at; at = json_object_iter_next(weight_map, at)) {
+        const char *tensor = json_object_iter_key(at);
+        if (!nw_entries_find(entries, tensor))
+            return nw_fail(NW_BAD_INPUT,
+                           "%s places tensor %s in %s, which lacks it; download the model again", index,
+                           tensor, nw_field_string(weight_map, tensor));
+    }
+    return NW_OK;
+}
+
+static nw_status scan_index(const char *folder, const char *path, nw_names *files, nw_entries *entries)
+{
+    NW_TRY(nw_refuse_lfs_pointer(path));
+    char *text = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_read_file(path, NW_MAX_HEADER_BYTES, &text, &size));
+    json_t *index = NULL;
+    nw_status status = nw_json_parse_object(text, size, NW_MAX_HEADER_VALUES, path, &index);
+    free(text);
+    json_t *scanned = json_object();
+    if (status == NW_OK)
+        status = scan_mapped(folder, path, json_object_get(index, "weight_map"), scanned, files, entries);
+    json_decref(scanned);
+    json_decref(index);
+    return status;
+}
+
+nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entries)
+{
+    /* The single file wins over an index, as in transformers. */
+    if (nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text)) {
+        NW_TRY(scan_file(folder, NW_WEIGHTS_NAME, NULL, files, entries));
+        return nw_entries_sort(entries, folder);
+    }
+    nw_path index = nw_path_join(folder, NW_INDEX_NAME);
+    return nw_name_exists(index.text) ? scan_index(folder, index.text, files, entries)
+                                      : explain_no_weights(folder);
+}
+
+bool nw_is_side_file(const char *name)
+{
+    static const char *const side_files[] = {NW_CONFIG_NAME,
+                                             "generation_config.json",
+                                             "tokenizer.json",
+                                             "tokenizer_config.json",
+                                             "tokenizer.model",
+                                             "tokenizer.model.v[0-9]",
+                                             "tekken.json",
+                                             "special_tokens_map.json",
+                                             "added_tokens.json",
+                                             "vocab.json",
+                                             "vocab.txt",
+                                             "merges.txt",
+                                             "chat_template.json",
+                                             "[!.]*.jinja",
+                                             "[Ll][Ii][Cc][Ee][Nn][CcSs][Ee]*",
+                                             "NOTICE*",
+                                             "Notice*",
+                                             "USE_POLICY*",
+                                             "COPYING*",
+                                             NULL};
+    static const char *const unfinished[] = {"*" NW_PARTIAL_SUFFIX, NULL};
+    for (const char *letter = name; *letter; letter++)
+        if (*letter < ' ' || *letter > '~')
+            return false;
+    return nw_name_matches(name, side_files) && !nw_name_matches(name, unfinished);
+}
+
+nw_status nw_folder_side_files(const char *folder, nw_names *names)
+{
+    nw_names all;
+    NW_TRY(nw_list_folder(folder, &all));
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < all.count; i++) {
+        nw_path path = nw_path_join(folder, all.items[i]);
+        if (!nw_is_side_file(all.items[i]) || nw_is_folder(path.text))
+            continue;
+        if (nw_file_size(path.text) < 0 || nw_is_lfs_pointer(path.text))
+            nw_warn("%s is a broken link or a Git LFS pointer, and is left out", path.text);
+        else
+            status = nw_names_add(names, all.items[i]);
+    }
+    nw_names_free(&all);
+    return status;
+}
+
+nw_status nw_folder_read_side_file(const char *folder, const char *name, char **bytes, int64_t *size)
+{
+    nw_path path = nw_path_join(folder, name);
+    if (!nw_name_exists(path.text))
+        return NW_OK;
+    NW_TRY(nw_refuse_lfs_pointer(path.text));
+    return nw_read_file(path.text, NW_MAX_SIDE_FILE_BYTES, bytes, size);
+}

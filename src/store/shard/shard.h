@@ -1,0 +1,21 @@
+/* Tensors and side files as the arrays of a shard. */
+#pragma once
+
+#include "store/manifest.h"
+#include "store/shard/container.h"
+
+/* The one array of an entry that is dense or no weight, and that of a side file. */
+nw_array nw_plain_array(const nw_entry *entry);
+nw_array nw_side_file_array(const char *name, int64_t size);
+
+nw_status nw_shard_write_array(nw_container *container, const nw_array *array, const void *bytes);
+nw_status nw_shard_write_tensor(nw_container *container, const char *name, const nw_tensor *tensor);
+
+/* Allocates `tensor` and reads it, unchecked. */
+nw_status nw_shard_read_tensor(nw_container *container, const nw_entry *entry, nw_tensor *tensor);
+
+/* NW_BAD_INPUT if the file of `record` is missing, has another size or, with `by_hash`, other bytes. */
+nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash);
+
+/* The item called `name` in the record's "tensors" or "side_files", or NULL. */
+const json_t *nw_shard_find(const json_t *record, const char *list, const char *name);

@@ -1,0 +1,116 @@
+#include "sweep/budget.h"
+
+#include <math.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "store/store.h"
+#include "sweep/states.h"
+
+#define MIB (1LL << 20)
+
+/* Measured: code and libraries, MPI's own buffers, and a token's share of a parsed tokenizer.json. */
+#define PROCESS_BYTES (20 * MIB)
+#define MPI_BYTES (16 * MIB)
+#define TOKENIZER_BYTES_PER_TOKEN 900
+#define CORPUS_BYTES (8 * MIB)
+
+int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent)
+{
+    return nw_workspace_bytes(config, extent->length, extent->threads) +
+           2 * extent->length * config->hidden * 4;
+}
+
+nw_status nw_budget_fit(const nw_outline *outline, const nw_extent *extent, nw_needs needs, int64_t limit,
+                        nw_budget *budget)
+{
+    const nw_config *config = &outline->config;
+    int64_t window_bytes = nw_max(extent->length * config->hidden * 4, 1), own = 0;
+    for (int stream = 0; stream < NW_STREAMS; stream++)
+        own += nw_own_windows(extent->windows[stream], 0, extent->ranks);
+    int64_t process =
+        PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
+    int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
+    nw_layout slice = outline->outer[NW_EMBEDDING];
+    slice.rows = nw_min(slice.rows, nw_slice_rows(outline, NW_EMBEDDING));
+    int64_t embedding =
+        nw_resident_bytes(&slice) + nw_resident_bytes(&outline->outer[NW_POSITIONS]) + window_bytes;
+    int64_t fixed = process + extent->threads * nw_gemm_thread_bytes() +
+                    nw_store_buffer_bytes(extent->threads) + nw_max(needs.work, embedding);
+    fixed += fixed / 50; /* the allocator's rounding to huge pages */
+
+    *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, reading_text), MIB)};
+    if (limit < budget->minimum)
+        return nw_fail(NW_BAD_INPUT,
+                       "a memory budget of %s a rank is too small for this job; the smallest that works is "
+                       "--memory %lldM",
+                       nw_bytes_text(limit).text, (long long)(budget->minimum / MIB));
+    budget->reads_ahead = needs.read_ahead >= 0 && fixed + needs.read_ahead <= limit;
+    fixed += budget->reads_ahead ? needs.read_ahead : 0;
+    budget->uses_teams = fixed + needs.teams <= limit;
+    fixed += budget->uses_teams ? needs.teams : 0;
+    budget->resident_windows = nw_min(own, (limit - fixed) / window_bytes);
+    budget->peak = nw_max(fixed + budget->resident_windows * window_bytes, reading_text);
+    budget->scratch = (own - budget->resident_windows) * window_bytes;
+    return NW_OK;
+}
+
+static double positive_or_infinite(const char *text)
+{
+    double value = text ? strtod(text, NULL) : 0;
+    return value > 0 ? value : INFINITY;
+}
+
+/* The rest of the first line of a file that starts with `prefix`. */
+static const char *find_line(const char *path, const char *prefix, char line[PATH_MAX])
+{
+    FILE *file = fopen(path, "re");
+    const char *found = NULL;
+    while (file && !found && fgets(line, PATH_MAX, file)) {
+        line[strcspn(line, "\n")] = '\0';
+        found = strstr(line, prefix);
+    }
+    if (file)
+        (void)fclose(file);
+    return found ? found + strlen(prefix) : NULL;
+}
+
+/* A limit on any group above ours binds us too. */
+static double cgroup_limit(const char *marker, const char *mount, const char *file)
+{
+    char line[PATH_MAX], number[PATH_MAX];
+    const char *group = find_line("/proc/self/cgroup", marker, line);
+    nw_path folder = nw_path_join(mount, group ? group : "");
+    double limit = INFINITY;
+    while (strlen(folder.text) >= strlen(mount)) {
+        limit =
+            fmin(limit, positive_or_infinite(find_line(nw_path_join(folder.text, file).text, "", number)));
+        *strrchr(folder.text, '/') = '\0';
+    }
+    return limit;
+}
+
+static double node_limit(void)
+{
+    char line[PATH_MAX];
+    double limit = 1024 * positive_or_infinite(find_line("/proc/meminfo", "MemAvailable:", line));
+    limit = fmin(limit, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_NODE")));
+    limit = fmin(limit, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
+                            positive_or_infinite(getenv("SLURM_CPUS_ON_NODE")));
+    limit = fmin(limit, cgroup_limit("0::/", "/sys/fs/cgroup", "memory.max"));
+    return fmin(limit, cgroup_limit(":memory:/", "/sys/fs/cgroup/memory", "memory.limit_in_bytes"));
+}
+
+int64_t nw_memory_limit(nw_cluster *cluster, const nw_job *job)
+{
+    if (job->memory > 0)
+        return job->memory;
+    double share = node_limit() / nw_cluster_ranks_on_node(cluster);
+    share = fmin(share, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
+                            positive_or_infinite(getenv("SLURM_CPUS_PER_TASK")));
+    /* The launcher and the page cache live within the same limit. */
+    double negated = -fmin(0.9 * share, 0x1p62);
+    nw_cluster_max(cluster, &negated, 1);
+    return (int64_t)-negated;
+}

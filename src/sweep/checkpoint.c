@@ -1,0 +1,153 @@
+#include "sweep/checkpoint.h"
+
+#include <unistd.h>
+
+#include "base/hash.h"
+#include "base/memory.h"
+#include "sweep/feed.h"
+
+static bool is_coordinator(const nw_checkpoint *checkpoint)
+{
+    return nw_cluster_rank(checkpoint->cluster) == 0;
+}
+
+bool nw_checkpoint_note(nw_checkpoint *checkpoint, nw_status status)
+{
+    if (checkpoint->status == NW_OK)
+        checkpoint->status = nw_cluster_agree(checkpoint->cluster, status);
+    return checkpoint->status == NW_OK;
+}
+
+void nw_checkpoint_begin(nw_checkpoint *checkpoint, nw_cluster *cluster, const char *path, uint64_t identity,
+                         bool loading)
+{
+    /* The pieces are this build's own structs, so no other version may read them. */
+    *checkpoint = (nw_checkpoint){.cluster = cluster,
+                                  .path = path,
+                                  .loading = loading,
+                                  .descriptor = -1,
+                                  .hash = nw_hash_text("nowag checkpoint " NW_VERSION, identity)};
+    int64_t size = 0;
+    nw_status status = NW_OK;
+    if (is_coordinator(checkpoint))
+        status = loading ? nw_open_regular(path, &checkpoint->descriptor, &size)
+                         : nw_durable_create(&checkpoint->file, path);
+    nw_checkpoint_note(checkpoint, status);
+}
+
+nw_status nw_checkpoint_end(nw_checkpoint *checkpoint)
+{
+    if (checkpoint->descriptor >= 0)
+        close(checkpoint->descriptor);
+    nw_checkpoint_note(checkpoint, nw_durable_close(&checkpoint->file, checkpoint->status));
+    return checkpoint->status;
+}
+
+static nw_status transfer(nw_checkpoint *checkpoint, void *bytes, int64_t size)
+{
+    uint64_t stored = 0;
+    if (checkpoint->loading) {
+        NW_TRY(nw_read_at(checkpoint->descriptor, checkpoint->path, bytes, size, checkpoint->offset));
+        NW_TRY(nw_read_at(checkpoint->descriptor, checkpoint->path, &stored, sizeof stored,
+                          checkpoint->offset + size));
+        checkpoint->offset += size + (int64_t)sizeof stored;
+    }
+    checkpoint->hash = nw_hash(bytes, (size_t)size, checkpoint->hash);
+    if (checkpoint->loading)
+        return stored == checkpoint->hash
+                   ? NW_OK
+                   : nw_fail(NW_BAD_INPUT, "%s is damaged, or from another job or version", checkpoint->path);
+    NW_TRY(nw_durable_append(&checkpoint->file, bytes, size));
+    return nw_durable_append(&checkpoint->file, &checkpoint->hash, sizeof checkpoint->hash);
+}
+
+/* One piece between the coordinator's memory and the file. */
+static bool piece(nw_checkpoint *checkpoint, void *bytes, int64_t size)
+{
+    bool works = checkpoint->status == NW_OK && is_coordinator(checkpoint);
+    return nw_checkpoint_note(checkpoint, works ? transfer(checkpoint, bytes, size) : NW_OK);
+}
+
+void nw_checkpoint_bytes(nw_checkpoint *checkpoint, void *bytes, int64_t size)
+{
+    if (piece(checkpoint, bytes, size) && checkpoint->loading)
+        nw_cluster_broadcast(checkpoint->cluster, bytes, size, 0);
+}
+
+static nw_status transfer_tensor(nw_checkpoint *checkpoint, nw_tensor *tensor)
+{
+    nw_layout layout = tensor->layout;
+    NW_TRY(transfer(checkpoint, &layout, sizeof layout));
+    if (layout.rows == 0)
+        return NW_OK;
+    if (checkpoint->loading)
+        NW_TRY(nw_tensor_alloc(tensor, &layout));
+    nw_span parts[NW_TENSOR_PARTS];
+    for (int part = 0, count = nw_tensor_parts(tensor, parts); part < count; part++)
+        NW_TRY(transfer(checkpoint, parts[part].bytes, parts[part].size));
+    return NW_OK;
+}
+
+void nw_checkpoint_tensor(nw_checkpoint *checkpoint, nw_tensor *tensor, bool everywhere)
+{
+    if (checkpoint->status != NW_OK)
+        return;
+    if (checkpoint->loading)
+        nw_tensor_free(tensor);
+    nw_status status = is_coordinator(checkpoint) ? transfer_tensor(checkpoint, tensor) : NW_OK;
+    if (checkpoint->loading && everywhere)
+        checkpoint->status = nw_broadcast_tensor(checkpoint->cluster, status, tensor);
+    else
+        nw_checkpoint_note(checkpoint, status);
+}
+
+void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t count)
+{
+    if (checkpoint->status != NW_OK)
+        return;
+    if (!checkpoint->loading)
+        nw_cluster_sum_exact(checkpoint->cluster, sums, count);
+    if (!is_coordinator(checkpoint))
+        memset(sums, 0, (size_t)count * sizeof *sums);
+    piece(checkpoint, sums, count * (int64_t)sizeof *sums);
+}
+
+void nw_checkpoint_product_sum(nw_checkpoint *checkpoint, nw_product_sum *sum)
+{
+    int64_t panels = nw_product_sum_panels(sum);
+    if (panels == 0)
+        return;
+    float *panel = nw_alloc(NW_MOMENT_PANEL * sum->columns, sizeof *panel);
+    nw_checkpoint_note(checkpoint, panel ? NW_OK : NW_FAILED);
+    nw_checkpoint_bytes(checkpoint, sum->next_windows, panels * (int64_t)sizeof *sum->next_windows);
+    for (int64_t index = 0; index < panels && checkpoint->status == NW_OK; index++) {
+        if (!checkpoint->loading)
+            nw_product_sum_get(checkpoint->cluster, sum, index, false, panel);
+        nw_checkpoint_bytes(checkpoint, panel, nw_product_sum_floats(sum, index) * 4);
+        if (checkpoint->loading)
+            nw_product_sum_set(checkpoint->cluster, sum, index, panel);
+    }
+    nw_free(panel);
+}
+
+void nw_checkpoint_states(nw_checkpoint *checkpoint, nw_states *states)
+{
+    if (states->windows == 0)
+        return;
+    int64_t bytes = states->floats * 4;
+    float *values = nw_alloc(states->floats, sizeof *values);
+    nw_checkpoint_note(checkpoint, values ? NW_OK : NW_FAILED);
+    for (int64_t window = 0; window < states->windows && checkpoint->status == NW_OK; window++) {
+        int owner = (int)(window % states->ranks);
+        bool ours = owner == states->rank;
+        if (!checkpoint->loading) {
+            if (nw_checkpoint_note(checkpoint, ours ? nw_states_get(states, window, values) : NW_OK))
+                nw_cluster_move(checkpoint->cluster, values, bytes, owner, 0);
+            piece(checkpoint, values, bytes);
+        } else if (piece(checkpoint, values, bytes)) {
+            nw_cluster_move(checkpoint->cluster, values, bytes, 0, owner);
+            nw_checkpoint_note(checkpoint, ours ? nw_states_put(states, window, values) : NW_OK);
+        }
+    }
+    nw_free(values);
+}

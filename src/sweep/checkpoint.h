@@ -1,0 +1,45 @@
+/* A checkpoint: one durable file on the coordinator, holding all of a sweep's state in a form that does not
+ * depend on the rank count. Each piece is followed by a hash of all before it.
+ *
+ * One sequence of calls both saves and loads, so the two cannot drift apart. Calls are collective. After a
+ * failure they do nothing, and what was being loaded must be thrown away. */
+#pragma once
+
+#include "base/file.h"
+#include "encoding/tensor.h"
+#include "method/refine/moments.h"
+#include "sweep/states.h"
+
+typedef struct {
+    nw_cluster *cluster;
+    const char *path;
+    bool loading;
+    nw_status status; /* agreed */
+    nw_durable file;
+    int descriptor;
+    int64_t offset;
+    uint64_t hash;
+} nw_checkpoint;
+
+/* A checkpoint loads only under the `identity` that it was saved with. Both are read on the coordinator. */
+void nw_checkpoint_begin(nw_checkpoint *checkpoint, nw_cluster *cluster, const char *path, uint64_t identity,
+                         bool loading);
+/* Publishes what was saved. Returns the first failure. */
+nw_status nw_checkpoint_end(nw_checkpoint *checkpoint);
+
+/* Agrees on the status of the caller's own work, such as an allocation. True if all is still well. */
+bool nw_checkpoint_note(nw_checkpoint *checkpoint, nw_status status);
+
+/* Bytes that the coordinator holds. Loading gives them to every rank. */
+void nw_checkpoint_bytes(nw_checkpoint *checkpoint, void *bytes, int64_t size);
+
+/* A tensor that the coordinator holds, or none. Loading allocates it there, and with `everywhere` on each
+ * rank. */
+void nw_checkpoint_tensor(nw_checkpoint *checkpoint, nw_tensor *tensor, bool everywhere);
+
+/* Sums of which each rank holds a part. Either way the coordinator ends with the totals, the others with
+ * zeros. */
+void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t count);
+
+void nw_checkpoint_product_sum(nw_checkpoint *checkpoint, nw_product_sum *sum);
+void nw_checkpoint_states(nw_checkpoint *checkpoint, nw_states *states);

@@ -1,0 +1,15 @@
+sweep_sources = files(
+  'budget.c',
+  'checkpoint.c',
+  'embed.c',
+  'feed.c',
+  'job.c',
+  'meter.c',
+  'outline.c',
+  'rounds.c',
+  'states.c',
+  'sweep.c',
+)
+sweep_needs = [method_dep, text_dep, model_dep]
+sweep_lib = static_library('sweep', sweep_sources, dependencies: sweep_needs)
+sweep_dep = declare_dependency(link_with: sweep_lib, dependencies: sweep_needs)

@@ -1,0 +1,90 @@
+#include "sweep/states.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/numbers.h"
+
+int64_t nw_own_windows(int64_t windows, int rank, int ranks)
+{
+    return (windows + ranks - 1 - rank) / ranks;
+}
+
+static nw_status open_scratch(nw_states *states, const char *folder, int64_t bytes)
+{
+    if (!folder)
+        folder = getenv("TMPDIR");
+    if (!folder || !*folder)
+        folder = "/tmp";
+    NW_TRY(nw_make_folders(folder));
+    states->descriptor = -1;
+    states->path = nw_format("%s/nowag-states-XXXXXX", folder);
+    if (!states->path)
+        return NW_FAILED;
+    states->descriptor = mkostemp(states->path, O_CLOEXEC);
+    if (states->descriptor < 0)
+        return nw_fail(NW_BAD_INPUT, "%s: cannot keep hidden states there: %s; choose another --scratch",
+                       folder, strerror(errno));
+    unlink(states->path);
+    if (fallocate(states->descriptor, 0, 0, bytes) != 0 && errno != EOPNOTSUPP && errno != ENOSYS)
+        return nw_fail(NW_FAILED,
+                       "%s: no room for %s of hidden states: %s; choose another --scratch, or raise "
+                       "--memory",
+                       folder, nw_bytes_text(bytes).text, strerror(errno));
+    struct statfs kind;
+    if (fstatfs(states->descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC)
+        nw_warn("%s is held in memory, which the budget does not count; a --scratch on a disk is safer",
+                folder);
+    return NW_OK;
+}
+
+nw_status nw_states_create(const nw_cluster *cluster, int64_t windows, int64_t floats, int64_t most_resident,
+                           const char *scratch, nw_states *states)
+{
+    *states =
+        (nw_states){windows, floats, nw_cluster_rank(cluster), nw_cluster_size(cluster), 0, NULL, -1, NULL};
+    int64_t own = nw_own_windows(windows, states->rank, states->ranks);
+    states->resident = nw_min(own, most_resident);
+    states->memory = nw_alloc(states->resident * floats, sizeof(float));
+    if (!states->memory)
+        return NW_FAILED;
+    return own > states->resident ? open_scratch(states, scratch, (own - states->resident) * floats * 4)
+                                  : NW_OK;
+}
+
+void nw_states_free(nw_states *states)
+{
+    if (states->path && states->descriptor >= 0)
+        close(states->descriptor);
+    free(states->path);
+    nw_free(states->memory);
+    *states = (nw_states){0};
+}
+
+nw_status nw_states_get(const nw_states *states, int64_t window, float *values)
+{
+    int64_t place = window / states->ranks, bytes = states->floats * 4;
+    if (place >= states->resident)
+        return nw_read_at(states->descriptor, states->path, values, bytes,
+                          (place - states->resident) * bytes);
+    memcpy(values, states->memory + place * states->floats, (size_t)bytes);
+    return NW_OK;
+}
+
+nw_status nw_states_put(nw_states *states, int64_t window, const float *values)
+{
+    int64_t place = window / states->ranks, bytes = states->floats * 4;
+    if (place >= states->resident)
+        return nw_write_at(states->descriptor, states->path, values, bytes,
+                           (place - states->resident) * bytes);
+    memcpy(states->memory + place * states->floats, values, (size_t)bytes);
+    return NW_OK;
+}

@@ -1,0 +1,213 @@
+#include "sweep/sweep.h"
+
+#include <math.h>
+#include <omp.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "base/stop.h"
+#include "kernels/tier.h"
+#include "method/rows.h"
+#include "sweep/embed.h"
+
+nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job, const char *model)
+{
+    *sweep = (nw_sweep){.cluster = cluster,
+                        .job = job,
+                        .coordinates = nw_cluster_rank(cluster) == 0,
+                        .config = &sweep->feed.outline.config,
+                        .extent = {.ranks = nw_cluster_size(cluster), .threads = omp_get_max_threads()}};
+    nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
+    return nw_feed_open(cluster, model, &sweep->feed);
+}
+
+void nw_sweep_close(nw_sweep *sweep)
+{
+    nw_feed_close(&sweep->feed);
+    nw_store_close(sweep->store);
+    nw_block_free(&sweep->block);
+    for (int stream = 0; stream < NW_STREAMS; stream++)
+        nw_states_free(&sweep->streams[stream]);
+    free(sweep->ids);
+    *sweep = (nw_sweep){0};
+}
+
+nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
+{
+    const nw_extent *extent = &sweep->extent;
+    nw_budget budget;
+    int64_t limit = nw_memory_limit(sweep->cluster, sweep->job);
+    NW_TRY(
+        nw_cluster_agree(sweep->cluster, nw_budget_fit(&sweep->feed.outline, extent, needs, limit, &budget)));
+    sweep->feed.reads_ahead = budget.reads_ahead;
+    nw_status status = NW_OK;
+    for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++) {
+        status =
+            nw_states_create(sweep->cluster, extent->windows[stream], extent->length * sweep->config->hidden,
+                             budget.resident_windows, sweep->job->scratch, &sweep->streams[stream]);
+        budget.resident_windows -= sweep->streams[stream].resident;
+    }
+    sweep->budget = budget;
+    return nw_cluster_agree(sweep->cluster, status);
+}
+
+static void announce(const nw_sweep *sweep)
+{
+    const nw_extent *extent = &sweep->extent;
+    nw_log("%d rank%s x %d thread%s, %s kernels, %s; at most %s a rank", extent->ranks,
+           extent->ranks == 1 ? "" : "s", extent->threads, extent->threads == 1 ? "" : "s",
+           nw_tier_name(nw_tier_current()), nw_gemm_description(), nw_bytes_text(sweep->budget.peak).text);
+    if (extent->threads > nw_cluster_fair_cores(sweep->cluster))
+        nw_log(
+            "the threads of a rank share %d core%s; see the launcher's binding options if that is not meant",
+            nw_cluster_fair_cores(sweep->cluster), nw_cluster_fair_cores(sweep->cluster) == 1 ? "" : "s");
+    if (sweep->budget.scratch > 0)
+        nw_log("%s of hidden states a rank spill to scratch", nw_bytes_text(sweep->budget.scratch).text);
+}
+
+static void carry(nw_sweep *sweep, nw_checkpoint *checkpoint)
+{
+    for (int stream = 0; stream < NW_STREAMS; stream++)
+        nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
+    if (checkpoint->status == NW_OK && sweep->step->carry)
+        sweep->step->carry(sweep, sweep->step->self, checkpoint);
+}
+
+nw_status nw_sweep_save(nw_sweep *sweep)
+{
+    nw_phase interrupted = nw_meter_enter(&sweep->meter, NW_PHASE_CHECKPOINT);
+    /* A checkpoint must never be ahead of the shards. */
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_feed_settle(&sweep->feed)));
+    nw_checkpoint checkpoint;
+    nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, false);
+    nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
+    carry(sweep, &checkpoint);
+    sweep->unsaved = false;
+    nw_status status = nw_checkpoint_end(&checkpoint);
+    sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
+    nw_meter_enter(&sweep->meter, interrupted);
+    return status;
+}
+
+/* A checkpoint is of no use beyond a shard that has since been lost. */
+static nw_status check_position(const nw_sweep *sweep)
+{
+    const nw_position *at = &sweep->at;
+    if (at->block < 0 || at->block > sweep->config->blocks)
+        return nw_fail(NW_BAD_INPUT, "the checkpoint is not of this model");
+    for (int64_t block = 0; block < at->block + (at->replaying != 0); block++)
+        if (sweep->makes_store && !sweep->finished[block])
+            return nw_fail(NW_BAD_INPUT, "the checkpoint lies past block %lld, which must be redone",
+                           (long long)block + 1);
+    return NW_OK;
+}
+
+static bool load_checkpoint(nw_sweep *sweep)
+{
+    bool exists = sweep->checkpoint_path && nw_name_exists(sweep->checkpoint_path);
+    nw_cluster_broadcast(sweep->cluster, &exists, sizeof exists, 0);
+    if (!exists)
+        return false;
+    nw_checkpoint checkpoint;
+    nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, true);
+    nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
+    if (checkpoint.status == NW_OK && nw_checkpoint_note(&checkpoint, check_position(sweep)))
+        carry(sweep, &checkpoint);
+    if (nw_checkpoint_end(&checkpoint) == NW_OK) {
+        nw_log("resuming from the checkpoint in block %lld",
+               (long long)nw_min(sweep->at.block + 1, sweep->config->blocks));
+        return true;
+    }
+    nw_warn("%s; recomputing the hidden states", nw_message());
+    sweep->at = (nw_position){0};
+    if (sweep->step->forget)
+        sweep->step->forget(sweep->step->self);
+    return false;
+}
+
+static double seconds_left(const nw_sweep *sweep)
+{
+    double left = 0;
+    for (int64_t block = sweep->at.block; block < sweep->end; block++)
+        left += (sweep->finished[block] ? sweep->step->replay_seconds : sweep->step->block_seconds) *
+                (block == sweep->at.block ? fmax(1 - sweep->at.spent, 0) : 1);
+    return left;
+}
+
+static void show_progress(nw_sweep *sweep, const char *doing)
+{
+    nw_meter_show(&sweep->meter, seconds_left(sweep),
+                  sweep->step->block_seconds * (double)sweep->config->blocks, sweep->at.block,
+                  sweep->config->blocks, sweep->at.replaying ? "replaying" : doing);
+}
+
+nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, const char *doing)
+{
+    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+    sweep->at.spent += share;
+    sweep->unsaved = true;
+    if (sweep->coordinates)
+        show_progress(sweep, doing);
+    bool due = nw_now() >= sweep->checkpoint_due;
+    if (sweep->resumes)
+        nw_cluster_broadcast(sweep->cluster, &due, sizeof due, 0);
+    return sweep->resumes && due ? nw_sweep_save(sweep) : NW_OK;
+}
+
+void nw_sweep_next_stage(nw_sweep *sweep)
+{
+    sweep->at.stage++;
+    sweep->at.window = 0;
+}
+
+static nw_status walk(nw_sweep *sweep)
+{
+    for (; sweep->at.block < sweep->end; sweep->at = (nw_position){.block = sweep->at.block + 1}) {
+        int64_t block = sweep->at.block;
+        nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
+        NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
+        if (sweep->coordinates)
+            show_progress(sweep, "loading");
+        NW_TRY(nw_feed_block(&sweep->feed, block, block + 1 < sweep->end ? block + 1 : -1, &sweep->block));
+        sweep->at.replaying = sweep->finished[block];
+        nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+        NW_TRY(sweep->step->run_block(sweep, sweep->step->self));
+        nw_block_free(&sweep->block);
+    }
+    return NW_OK;
+}
+
+nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
+{
+    sweep->step = step;
+    sweep->resumes = sweep->checkpoint_path != NULL;
+    nw_cluster_broadcast(sweep->cluster, &sweep->resumes, sizeof sweep->resumes, 0);
+    sweep->end = sweep->config->blocks;
+    while (sweep->end > 0 && sweep->finished[sweep->end - 1])
+        sweep->end--;
+    if (sweep->end == 0)
+        return NW_OK;
+    announce(sweep);
+    bool resumed = load_checkpoint(sweep);
+    if (seconds_left(sweep) > NW_LONG_SECONDS)
+        nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
+    if (!resumed)
+        NW_TRY(nw_embed(sweep));
+    sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
+
+    nw_status status = walk(sweep);
+    nw_progress_end();
+    nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
+    /* A failure in the background shows up as a stop, and a finished block is written whatever has happened.
+     */
+    nw_status settled = nw_feed_settle(&sweep->feed);
+    status = nw_cluster_agree(sweep->cluster, settled == NW_OK ? status : settled);
+    if (status != NW_STOPPED)
+        return status;
+    if (sweep->resumes && sweep->unsaved)
+        NW_TRY(nw_sweep_save(sweep));
+    return nw_fail(NW_STOPPED, "stopped on request in block %lld of %lld; run the same command again%s",
+                   (long long)sweep->at.block + 1, (long long)sweep->config->blocks,
+                   sweep->resumes ? " to go on" : "");
+}

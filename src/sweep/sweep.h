@@ -1,0 +1,83 @@
+/* The sweep: one walk over a model's blocks, holding one block and the hidden states of the windows. A
+ * command supplies the step. Calls are collective and agree on their status, unless marked local. */
+#pragma once
+
+#include "store/store.h"
+#include "sweep/budget.h"
+#include "sweep/checkpoint.h"
+#include "sweep/feed.h"
+#include "sweep/meter.h"
+
+/* A job longer than this is worth an estimate up front. */
+#define NW_LONG_SECONDS 120.0
+
+typedef struct nw_sweep nw_sweep;
+
+typedef struct {
+    void *self;
+    /* Takes sweep->block and the streams from sweep->at to the end of the block. Whenever it reaches a safe
+     * point or returns NW_STOPPED, its state and sweep->at must be fit to go on from. */
+    nw_status (*run_block)(nw_sweep *sweep, void *self);
+    /* Saves or loads the step's own state at sweep->at. This and the next are NULL if it has none. */
+    void (*carry)(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint);
+    /* Local. Drops what a failed load left. */
+    void (*forget)(void *self);
+    double block_seconds, replay_seconds; /* estimates, for progress */
+} nw_step;
+
+typedef struct {
+    int64_t block;
+    int64_t stage;     /* the step's own count */
+    int64_t window;    /* those before it have been through this stage */
+    int64_t replaying; /* the block's shard exists, and only the hidden states are wanted */
+    double spent;      /* the share of the block's work that is done */
+} nw_position;
+
+struct nw_sweep {
+    nw_cluster *cluster;
+    const nw_job *job;
+    bool coordinates;
+    nw_feed feed;
+    const nw_config *config;
+
+    nw_extent extent;
+    int32_t *ids;             /* [windows, length], for free() */
+    const int32_t *positions; /* NULL, or the same shape; borrowed */
+    nw_states streams[NW_STREAMS];
+
+    /* On the coordinator. */
+    nw_store *store;             /* NULL if the command makes none */
+    const char *checkpoint_path; /* NULL if it keeps none */
+    uint64_t identity;
+
+    nw_budget budget;
+    bool makes_store, resumes;
+    int64_t end;                  /* one past the last block to do */
+    bool finished[NW_MAX_BLOCKS]; /* the store has the block's shard */
+    const nw_step *step;
+    nw_block block;
+    nw_position at;
+    bool unsaved;
+    double checkpoint_due;
+    nw_meter meter;
+};
+
+/* Opens the model. Closing is local, and due even after a failure. */
+nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job, const char *model);
+void nw_sweep_close(nw_sweep *sweep);
+
+/* Fits sweep->extent into the memory budget, and makes room for the streams. */
+nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs);
+
+/* Goes on from the checkpoint or else from the embeddings, to the last block that lacks a shard. */
+nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step);
+
+/* Agrees on `status`. If all is well, counts `share` of the block as done, and checkpoints when that is due.
+ */
+nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, const char *doing);
+
+/* Writes the checkpoint now. The step that the sweep ran must still exist. */
+nw_status nw_sweep_save(nw_sweep *sweep);
+
+/* Local. Moves on to the step's next stage. */
+void nw_sweep_next_stage(nw_sweep *sweep);

@@ -1,0 +1,38 @@
+/* A file of plain text or of JSON records, read piece by piece. Its format is told from its content. */
+#pragma once
+
+#include <jansson.h>
+
+#include "parse/charset.h"
+#include "text/documents/byte_stream.h"
+
+typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY } nw_text_format;
+
+typedef struct {
+    const char *path;
+    nw_text_format format;
+    int64_t line;        /* where the last record or line started */
+    int64_t blank_lines; /* between the records of JSON Lines */
+
+    nw_byte_stream *stream;
+    nw_decoder decoder;
+    nw_buffer raw, text;
+    int64_t used, used_lines; /* of `text`, and of the file */
+    int64_t records;
+    bool is_drained;
+} nw_text_file;
+
+/* Refuses Parquet and other formats that are not text. The strings are borrowed, and `encoding` is as for
+ * nw_decode_bytes. Closing is harmless on a zeroed struct, and is due after a failure. */
+nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *encoding);
+void nw_text_file_close(nw_text_file *file);
+
+/* The next piece of the text, in whole characters, valid until the next call. Empty at the end. */
+nw_status nw_text_file_read(nw_text_file *file, nw_text *piece);
+/* The next line that is not blank, without its end, valid until the next call. Empty at the end. */
+nw_status nw_text_file_line(nw_text_file *file, nw_text *line);
+/* The next record, for json_decref, with every number a real. NULL at the end. */
+nw_status nw_text_file_record(nw_text_file *file, json_t **record);
+
+/* Unless `status` is NW_OK, puts the path and `line` before the message. */
+nw_status nw_text_file_blame(const nw_text_file *file, nw_status status);

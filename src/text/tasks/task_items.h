@@ -1,0 +1,12 @@
+/* From one record of a task file to an item. Private to this folder. */
+#pragma once
+
+#include <jansson.h>
+
+#include "text/tasks/task_file.h"
+
+/* Appends an item. Its answer is -1 if the record leaves that to a file of labels. */
+nw_status nw_task_add_item(nw_task *task, const json_t *record, int64_t line);
+
+/* The answer that a label of WinoGrande, RTE or PIQA stands for. */
+nw_status nw_task_parse_label(nw_task_kind kind, nw_text label, int64_t *answer);

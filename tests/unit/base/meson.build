@@ -1,3 +1,0 @@
-unit_tests += [
-  ['base/test_base', base_dep],
-]

@@ -1,1 +1,0 @@
-executable('large_messages', 'large_messages.c', dependencies: cluster_dep)

@@ -1,4 +1,0 @@
-unit_tests += [
-  ['method/test_kmeans', method_dep],
-]
-unit_tests += [['method/test_select', method_dep], ['method/test_triangle', method_dep]]

@@ -1,1 +1,0 @@
-unit_tests += [['pipeline/test_waves', pipeline_dep]]

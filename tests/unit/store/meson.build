@@ -1,3 +1,0 @@
-unit_tests += [
-  ['store/test_store', store_dep],
-]
