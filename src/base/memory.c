@@ -73,6 +73,12 @@ void nw_free(void *memory)
 
 void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
 {
+    int64_t size = 0;
+    if (__builtin_mul_overflow(count, element_size, &size) ||
+        __builtin_add_overflow(pool->bytes, size, &pool->bytes))
+        pool->bytes = INT64_MAX;
+    if (pool->only_counts)
+        return NULL;
     void *memory = pool->failed ? NULL : nw_alloc(count, element_size);
     if (!memory) {
         pool->failed = true;
@@ -90,6 +96,7 @@ void nw_pool_free(nw_pool *pool)
         nw_free(pool->newest);
         pool->newest = older;
     }
+    pool->bytes = 0;
     pool->failed = false;
 }
 

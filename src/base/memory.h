@@ -13,11 +13,18 @@ void *nw_alloc(int64_t count, size_t element_size);
 void nw_free(void *memory);
 
 /* Allocations that end together. Start from {0}, take what is needed, check nw_pool_status once.
- * Not thread-safe. */
+ * Not thread-safe.
+ *
+ * A pool that starts from NW_COUNTING_POOL only adds up `bytes`: it gives NULL for everything, never fails
+ * and needs no freeing. So the function that lays out a job's buffers also tells `plan` their size, as long
+ * as it only stores the pointers. */
 typedef struct {
     void *newest;
-    bool failed;
+    int64_t bytes; /* asked for since the pool was last freed */
+    bool failed, only_counts;
 } nw_pool;
+
+#define NW_COUNTING_POOL ((nw_pool){.only_counts = true})
 
 void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size);
 void nw_pool_free(nw_pool *pool);
