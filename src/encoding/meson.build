@@ -1,5 +1,10 @@
 encoding_sources = files(
+  'dense.c',
+  'encoding.c',
+  'sparse.c',
   'tensor.c',
+  'training.c',
+  'vq.c',
 )
 encoding_needs = [base_dep]
 encoding_lib = static_library('encoding', encoding_sources, dependencies: encoding_needs)

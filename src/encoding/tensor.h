@@ -1,20 +1,21 @@
-/* A tensor in memory, in any of the store's three encodings. */
+/* A tensor in memory, in any encoding. encoding.h says how an encoding is defined. Every call is local. */
 #pragma once
 
 #include "base/dtype.h"
 
-typedef enum { NW_DENSE, NW_SPARSE, NW_VQ } nw_encoding;
+typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_ENCODINGS } nw_encoding;
 
 enum {
-    NW_MAX_DIM = 16,        /* longest subvector */
-    NW_MAX_INDEX_BITS = 16, /* so at most 65536 centroids */
-    NW_TENSOR_SLACK = 64,   /* readable bytes past the end of values, mask and indices */
+    NW_MAX_WEIGHT_SIDE = 1 << 22, /* rows or columns */
+    NW_MAX_DIM = 16,              /* longest subvector */
+    NW_MAX_INDEX_BITS = 16,       /* so at most 65536 centroids */
+    NW_TENSOR_SLACK = 64,         /* readable bytes past the end of each array */
 };
 
 /* All that describes a tensor but its arrays. Plain data. A vector has one row. */
 typedef struct {
     nw_encoding encoding;
-    nw_dtype dtype;        /* of `values`; under VQ, of the weights that it was made from */
+    nw_dtype dtype;        /* of `values`; without those, of the weights that it was made from */
     int64_t rows, columns; /* [d_out, d_in] for a linear layer */
     int32_t is_vector;     /* its source has one dimension */
     int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
@@ -26,8 +27,7 @@ typedef struct {
 } nw_layout;
 
 /* Owns its arrays. Bits are packed from the least significant up, and each row starts on a byte.
- * Under VQ, weight (i, j) is row_scales[i] * (codebook[index(i, j / dim)][j % dim] * column_scales[j]);
- * those three arrays rest as bf16, and are widened here. */
+ * VQ's codebook and scales rest as bf16, and are widened here. */
 typedef struct {
     nw_layout layout;
     void *values;         /* dense: [rows, columns]; sparse: [kept], in row-major order */
@@ -39,15 +39,13 @@ typedef struct {
     float *row_scales;    /* vq: [rows], the paper's r2 */
 } nw_tensor;
 
-/* "dense", "sparse" or "vq". */
+/* As in the manifest, such as "vq". */
 const char *nw_encoding_name(nw_encoding encoding);
-
-int64_t nw_mask_row_bytes(const nw_layout *layout);
-int64_t nw_subvectors_per_row(const nw_layout *layout);
-int64_t nw_index_row_bytes(const nw_layout *layout);
 
 /* Bytes at rest before zstd, with padding, codebook and scales: the basis of true bits per weight. */
 int64_t nw_layout_bytes(const nw_layout *layout);
+/* Of all its arrays in memory. */
+int64_t nw_layout_memory_bytes(const nw_layout *layout);
 
 /* Zeroed arrays for `layout`. Freeing is harmless on a zeroed struct, and leaves one. */
 nw_status nw_tensor_alloc(nw_tensor *tensor, const nw_layout *layout);
@@ -62,18 +60,29 @@ typedef struct {
 } nw_span;
 int nw_tensor_parts(const nw_tensor *tensor, nw_span parts[NW_TENSOR_PARTS]);
 
-/* Sparse: sets row_starts from the mask. */
-void nw_tensor_count_rows(nw_tensor *tensor);
-
-/* For arrays from a file: counts the rows, and refuses (NW_BAD_INPUT) a mask that disagrees with `kept` or
- * with N:M, an index past the codebook, or a value that is not finite. `name` is for the message. */
+/* For arrays from a file: derives those that are never stored, and refuses (NW_BAD_INPUT) arrays that
+ * disagree with the layout or each other, or a value that is not finite. `name` is for the message. */
 nw_status nw_tensor_check(nw_tensor *tensor, const char *name);
 
 /* Rows [first, first + count) as f32 into out[count, columns]. Runs on the calling thread. */
 void nw_tensor_widen_rows(const nw_tensor *tensor, int64_t first, int64_t count, float *out);
 
-/* Dense only: swaps rows and columns and flips `transposed`. */
+/* For dense tensors alone. */
+
+/* Swaps rows and columns, and flips `transposed`. */
 nw_status nw_tensor_transpose(nw_tensor *tensor);
+
+/* For sparse tensors alone. */
+
+int64_t nw_mask_row_bytes(const nw_layout *layout);
+
+/* Sets row_starts from the mask. */
+void nw_tensor_count_rows(nw_tensor *tensor);
+
+/* For VQ tensors alone. */
+
+int64_t nw_subvectors_per_row(const nw_layout *layout);
+int64_t nw_index_row_bytes(const nw_layout *layout);
 
 /* Index `position` of a packed row. May read two bytes past the row. */
 static inline uint32_t nw_index_at(const uint8_t *row, int64_t position, int index_bits)

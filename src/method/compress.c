@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
+#include "encoding/encoding.h"
 #include "method/methods.h"
 #include "method/refine/refine.h"
 
@@ -101,22 +102,22 @@ nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, cons
     return status;
 }
 
+/* Brings together the arrays of which each rank made only its own rows. */
 static nw_status gather_rows(nw_cluster *cluster, nw_tensor *result, bool everywhere, nw_pool *pool)
 {
-    const nw_layout *layout = &result->layout;
-    if (layout->encoding == NW_VQ) {
-        nw_cluster_gather_shares(cluster, result->indices, layout->rows, 1, nw_index_row_bytes(layout),
-                                 everywhere);
-        return NW_OK;
-    }
-    int ranks = nw_cluster_size(cluster);
+    const int ranks = nw_cluster_size(cluster);
     int64_t *offsets = NW_NEW(pool, int64_t, ranks + 1);
     NW_TRY(nw_cluster_agree(cluster, nw_pool_status(pool)));
-    for (int rank = 0; rank < ranks; rank++) {
-        nw_range rows = nw_cluster_share(cluster, rank, layout->rows, 1);
-        offsets[rank + 1] = result->row_starts[rows.first + rows.count] * nw_dtype_bytes(layout->dtype);
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int i = 0, count = nw_layout_arrays(&result->layout, arrays); i < count; i++) {
+        if (!arrays[i].gathered)
+            continue;
+        for (int rank = 0; rank < ranks; rank++) {
+            nw_range rows = nw_cluster_share(cluster, rank, result->layout.rows, 1);
+            offsets[rank + 1] = nw_array_row_offset(result, &arrays[i], rows.first + rows.count);
+        }
+        nw_cluster_gather(cluster, nw_array_data(result, &arrays[i]), offsets, everywhere);
     }
-    nw_cluster_gather(cluster, result->values, offsets, everywhere);
     return NW_OK;
 }
 

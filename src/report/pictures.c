@@ -77,7 +77,7 @@ static nw_status write_matrix(FILE *page, const nw_model *model, nw_matrix which
 static int subvector_length(const nw_facts *facts)
 {
     for (int64_t i = 0; i < facts->layer_count; i++)
-        if (facts->layers[i].layout.encoding == NW_VQ)
+        if (facts->layers[i].layout.dim > 0)
             return (int)nw_max(facts->layers[i].layout.dim, 2);
     return PAPER_DIM;
 }

@@ -15,17 +15,7 @@ typedef struct {
 
 static nw_short_text encoding_text(const nw_layout *layout)
 {
-    nw_short_text text;
-    if (layout->encoding == NW_VQ)
-        snprintf(text.text, sizeof text.text, "VQ, d = %d, K = %d", layout->dim, (int)layout->centroids);
-    else if (layout->encoding == NW_DENSE)
-        snprintf(text.text, sizeof text.text, "dense %s", nw_dtype_name(layout->dtype));
-    else if (layout->group)
-        snprintf(text.text, sizeof text.text, "%d:%d", layout->keep, layout->group);
-    else
-        snprintf(text.text, sizeof text.text, "%.0f%% sparse",
-                 100 - 100 * (double)layout->kept / ((double)layout->rows * (double)layout->columns));
-    return text;
+    return nw_encoding_of(layout)->describe(layout);
 }
 
 static totals add_up(const nw_facts *facts, int kind)
@@ -151,22 +141,25 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
     fputs("</table></div></section>\n", page);
 }
 
-enum { INDICES, CODEBOOKS, SCALES, KEPT, POSITIONS, DENSE, PARTS };
+/* The bytes of the linear layers, by the labels that their encodings give their arrays. */
+typedef struct {
+    int count;
+    const char *labels[NW_ENCODINGS * NW_TENSOR_PARTS];
+    int64_t bytes[NW_ENCODINGS * NW_TENSOR_PARTS];
+} breakdown;
 
-static void add_parts(const nw_layout *layout, int64_t parts[PARTS])
+static void add_arrays(const nw_layout *layout, breakdown *parts)
 {
-    int64_t whole = nw_layout_bytes(layout);
-    if (layout->encoding == NW_VQ) {
-        int64_t indices = layout->rows * nw_index_row_bytes(layout);
-        int64_t codebook = layout->centroids * layout->dim * nw_dtype_bytes(NW_BF16);
-        parts[INDICES] += indices;
-        parts[CODEBOOKS] += codebook;
-        parts[SCALES] += whole - indices - codebook;
-    } else if (layout->encoding == NW_SPARSE) {
-        parts[KEPT] += layout->kept * nw_dtype_bytes(layout->dtype);
-        parts[POSITIONS] += whole - layout->kept * nw_dtype_bytes(layout->dtype);
-    } else {
-        parts[DENSE] += whole;
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int i = 0, count = nw_layout_arrays(layout, arrays); i < count; i++) {
+        if (nw_array_stored_bytes(&arrays[i]) == 0)
+            continue;
+        int part = 0;
+        while (part < parts->count && strcmp(parts->labels[part], arrays[i].label) != 0)
+            part++;
+        parts->count += part == parts->count;
+        parts->labels[part] = arrays[i].label;
+        parts->bytes[part] += nw_array_stored_bytes(&arrays[i]);
     }
 }
 
@@ -182,13 +175,10 @@ static void write_size(FILE *page, const char *label, int colour, double bytes, 
 
 void nw_write_sizes(FILE *page, const nw_facts *facts)
 {
-    static const char *const labels[PARTS] = {"&emsp;indices",         "&emsp;codebooks",
-                                              "&emsp;scales",          "&emsp;kept weights",
-                                              "&emsp;their positions", "&emsp;left dense"};
     enum { PACKED = 0, PART = 5, UNTOUCHED = 7 };
-    int64_t parts[PARTS] = {0};
+    breakdown parts = {0};
     for (int64_t i = 0; i < facts->layer_count; i++)
-        add_parts(&facts->layers[i].layout, parts);
+        add_arrays(&facts->layers[i].layout, &parts);
     totals all = add_up(facts, EVERY_KIND);
     double disk = described(facts, "bytes");
     double longest = fmax(fmax(all.source_bytes, all.bytes), fmax((double)facts->other_bytes, disk));
@@ -199,9 +189,11 @@ void nw_write_sizes(FILE *page, const nw_facts *facts)
     begin_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
     write_size(page, "Layers before", UNTOUCHED, all.source_bytes, all.weights, longest);
     write_size(page, "Layers now", PACKED, all.bytes, all.weights, longest);
-    for (int part = 0; part < PARTS; part++)
-        if (parts[part])
-            write_size(page, labels[part], PART, (double)parts[part], all.weights, longest);
+    for (int part = 0; part < parts.count; part++) {
+        char label[64];
+        snprintf(label, sizeof label, "&emsp;%s", parts.labels[part]);
+        write_size(page, label, PART, (double)parts.bytes[part], all.weights, longest);
+    }
     write_size(page, "Other tensors", UNTOUCHED, (double)facts->other_bytes, NAN, longest);
     write_size(page, "Store on disk", PACKED, disk, NAN, longest);
     fputs("</table></div></section>\n", page);

@@ -2,6 +2,8 @@
  * docs/format.md lists them for users. */
 #pragma once
 
+#include "encoding/tensor.h" /* NW_MAX_WEIGHT_SIDE */
+
 enum {
     NW_MAX_HEADER_BYTES = 16 << 20, /* a safetensors header or index */
     NW_MAX_HEADER_VALUES = 500000,
@@ -10,7 +12,6 @@ enum {
     NW_MAX_TENSORS = 32768,
     NW_MAX_NAME_BYTES = 512,
     NW_MAX_RANK = 8,
-    NW_MAX_WEIGHT_SIDE = 1 << 22,
     NW_MAX_TENSOR_BYTES_LOG2 = 46,
     NW_MAX_STORE_BLOCKS = 9999,
     NW_MAX_SIDE_FILE_BYTES = 256 << 20,

@@ -10,7 +10,7 @@ enum { SLICE_BYTES = 16 << 20 };
 
 static nw_status verify_entry(nw_source *source, const nw_entry *entry, void *slice)
 {
-    if (entry->layout.encoding != NW_DENSE) {
+    if (!nw_entry_is_plain(entry)) {
         nw_tensor tensor;
         NW_TRY(nw_stop_status());
         NW_TRY(nw_source_read(source, entry, &tensor));
@@ -67,7 +67,7 @@ static nw_status add_layer(const nw_entry *entry, const json_t *record, layer_to
                  json_object_update_missing(layer, notes) == 0;
     if (json_array_append_new(totals->tensors, layer) != 0 || !built)
         return nw_fail(NW_FAILED, "out of memory");
-    layer_sums *sums = entry->layout.encoding == NW_DENSE ? &totals->dense : &totals->compressed;
+    layer_sums *sums = nw_entry_is_plain(entry) ? &totals->dense : &totals->compressed;
     sums->weights += (double)entry->elements;
     sums->bytes += (double)bytes;
     const json_t *error = json_object_get(notes, "relative_error");

@@ -89,28 +89,29 @@ nw_status nw_entry_from_header(const char *name, const json_t *header, const cha
     return NW_OK;
 }
 
-static bool read_sparse(const json_t *record, nw_layout *layout)
+/* Below the key's least value if the record has none that it knows. */
+static int64_t read_key(const json_t *record, const nw_layout_key *key)
 {
-    int64_t keep = nw_json_count(json_object_get(record, "keep"));
-    int64_t group = nw_json_count(json_object_get(record, "group"));
-    layout->encoding = NW_SPARSE;
-    layout->kept = nw_json_count(json_object_get(record, "kept"));
-    layout->keep = (int32_t)keep;
-    layout->group = (int32_t)group;
-    return keep >= 0 && keep <= group && group <= NW_MAX_WEIGHT_SIDE && layout->kept >= 0 &&
-           layout->kept <= layout->rows * layout->columns;
+    if (!key->words)
+        return nw_json_count(json_object_get(record, key->name));
+    int64_t value = key->most;
+    while (value >= key->least && strcmp(key->words[value], nw_field_string(record, key->name)) != 0)
+        value--;
+    return value;
 }
 
-static bool read_vq(const json_t *record, nw_layout *layout)
+/* False if they are missing, out of bounds or at odds. */
+static bool read_keys(const json_t *record, nw_layout *layout)
 {
-    int64_t dim = nw_json_count(json_object_get(record, "dim"));
-    int64_t bits = nw_json_count(json_object_get(record, "index_bits"));
-    layout->encoding = NW_VQ;
-    layout->dim = (int32_t)dim;
-    layout->index_bits = (int32_t)bits;
-    layout->centroids = nw_json_count(json_object_get(record, "centroids"));
-    return dim >= 1 && dim <= NW_MAX_DIM && bits >= 0 && bits <= NW_MAX_INDEX_BITS &&
-           layout->centroids >= 1 && layout->centroids <= (int64_t)1 << bits;
+    const nw_encoding_row *encoding = nw_encoding_of(layout);
+    for (int i = 0; i < nw_layout_key_count(layout); i++) {
+        const nw_layout_key *key = &encoding->keys[i];
+        int64_t value = read_key(record, key);
+        if (value < key->least || value > key->most)
+            return false;
+        nw_layout_set(layout, key, value);
+    }
+    return encoding->is_possible(layout);
 }
 
 nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entry *entry)
@@ -123,12 +124,8 @@ nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entr
     bool sound = false;
     if (strcmp(encoding, "raw") == 0)
         sound = !entry->is_weight;
-    else if (strcmp(encoding, nw_encoding_name(NW_DENSE)) == 0)
-        sound = entry->is_weight;
-    else if (strcmp(encoding, nw_encoding_name(NW_SPARSE)) == 0)
-        sound = is_matrix && read_sparse(record, &entry->layout);
-    else if (strcmp(encoding, nw_encoding_name(NW_VQ)) == 0)
-        sound = is_matrix && read_vq(record, &entry->layout);
+    else if (nw_encoding_find(encoding, &entry->layout.encoding))
+        sound = entry->is_weight && read_keys(record, &entry->layout);
     else
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the unknown encoding \"%.40s\"", origin, entry->name,
                        encoding);
@@ -150,15 +147,20 @@ json_t *nw_entry_shape(const nw_entry *entry)
     return shape;
 }
 
+/* An object with the keys of the layout's encoding. */
 static json_t *encoding_record(const nw_layout *layout)
 {
-    if (layout->encoding == NW_SPARSE)
-        return json_pack("{sI si si}", "kept", (json_int_t)layout->kept, "keep", layout->keep, "group",
-                         layout->group);
-    if (layout->encoding == NW_VQ)
-        return json_pack("{si si sI}", "dim", layout->dim, "index_bits", layout->index_bits, "centroids",
-                         (json_int_t)layout->centroids);
-    return json_object();
+    json_t *record = json_object();
+    for (int i = 0; i < nw_layout_key_count(layout); i++) {
+        const nw_layout_key *key = &nw_encoding_of(layout)->keys[i];
+        int64_t value = nw_layout_get(layout, key);
+        if (json_object_set_new(record, key->name,
+                                key->words ? json_string(key->words[value]) : json_integer(value)) != 0) {
+            json_decref(record);
+            return NULL;
+        }
+    }
+    return record;
 }
 
 json_t *nw_entry_record(const nw_entry *entry, const json_t *notes)

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "encoding/tensor.h"
+#include "encoding/encoding.h"
 #include "store/bounds.h"
 
 /* An element type of safetensors. */
@@ -26,6 +26,12 @@ typedef struct {
     int64_t elements;
     int64_t file, offset; /* where its source finds it */
 } nw_entry;
+
+/* Whether it rests as one array of its elements, which can be read as bytes: it is dense, or no weight. */
+static inline bool nw_entry_is_plain(const nw_entry *entry)
+{
+    return entry->layout.encoding == NW_DENSE;
+}
 
 /* Of all its elements, unpacked. */
 int64_t nw_entry_bytes(const nw_entry *entry);

@@ -176,7 +176,7 @@ nw_status nw_source_verify_shards(nw_source *source)
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
                                void *bytes)
 {
-    if (entry->layout.encoding != NW_DENSE || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
+    if (!nw_entry_is_plain(entry) || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is packed, or smaller than the part wanted",
                        source->path.text, entry->name);
     NW_TRY(use_file(source, entry->file));
@@ -208,6 +208,11 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
     if (!entry->is_weight)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s (%s) is no vector or matrix of f32, f16 or bf16",
                        source->path.text, entry->name, entry->element->name);
+    if (!nw_entry_is_plain(entry)) {
+        NW_TRY(use_file(source, entry->file));
+        return check_tensor(source, entry, tensor,
+                            nw_shard_read_rows(source->container, entry, first, count, tensor));
+    }
     nw_layout layout = entry->layout;
     layout.rows = count;
     int64_t row_bytes = layout.columns * nw_dtype_bytes(layout.dtype);
@@ -219,11 +224,7 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
 
 nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
 {
-    if (entry->layout.encoding == NW_DENSE)
-        return nw_source_read_rows(source, entry, 0, entry->layout.rows, tensor);
-    *tensor = (nw_tensor){0};
-    NW_TRY(use_file(source, entry->file));
-    return check_tensor(source, entry, tensor, nw_shard_read_tensor(source->container, entry, tensor));
+    return nw_source_read_rows(source, entry, 0, entry->layout.rows, tensor);
 }
 
 nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

@@ -32,11 +32,11 @@ const nw_entry *nw_source_find(const nw_source *source, const char *name);
 
 /* Allocates `tensor`, reads it and passes it through nw_tensor_check. */
 nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *tensor);
-/* The same for some rows of a dense entry. */
+/* The same for rows [first, first + count), which must be all of them unless nw_layout_has_even_rows. */
 nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t first, int64_t count,
                               nw_tensor *tensor);
 
-/* Some bytes of an entry that is dense or no weight, unchecked. */
+/* Some bytes of a plain entry, unchecked. */
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
                                void *bytes);
 /* The same for whole elements, refusing a weight that is not finite. */

@@ -235,7 +235,8 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is no weight", path.text, name);
     nw_container *container = NULL;
     NW_TRY(nw_container_open(path.text, &container));
-    nw_status status = nw_container_close(container, nw_shard_read_tensor(container, &entry, tensor));
+    nw_status status =
+        nw_container_close(container, nw_shard_read_rows(container, &entry, 0, entry.layout.rows, tensor));
     if (status == NW_OK)
         status = nw_tensor_check(tensor, name);
     if (status != NW_OK)

@@ -2,6 +2,7 @@
 unit_tests = {
   'base/test_base': encoding_dep,
   'parse/test_charset': parse_dep,
+  'encoding/test_encodings': encoding_dep,
   'kernels/test_gemm': kernels_dep,
   'kernels/test_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,

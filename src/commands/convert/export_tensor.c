@@ -43,7 +43,7 @@ typedef struct {
     nw_source *source;
     const nw_entry *entry;
     const nw_layout *layout; /* of the export */
-    nw_tensor whole;         /* read only if it is packed or transposed */
+    nw_tensor whole;         /* read only if is_read_whole */
     float *stored_rows;      /* if transposed: [threads, entry's columns] */
     float *wide;             /* [slice rows, columns] */
     uint8_t *narrow;         /* the same in the export's type */
@@ -51,7 +51,7 @@ typedef struct {
 
 static bool is_read_whole(const nw_entry *entry)
 {
-    return entry->layout.encoding != NW_DENSE || entry->layout.transposed;
+    return !nw_layout_has_even_rows(&entry->layout) || entry->layout.transposed;
 }
 
 static void widen_rows(const nw_tensor *tensor, int64_t first, int64_t count, float *out)
@@ -134,7 +134,7 @@ static nw_status convert(conversion *work, nw_pool *pool, nw_durable *file)
 nw_status nw_export_tensor(nw_source *source, const nw_entry *exported, nw_durable *file)
 {
     const nw_entry *entry = nw_source_find(source, exported->name);
-    if (!is_read_whole(entry) && entry->element == exported->element)
+    if (nw_entry_is_plain(entry) && !entry->layout.transposed && entry->element == exported->element)
         return copy_unchanged(source, entry, file);
     conversion work = {.source = source, .entry = entry, .layout = &exported->layout};
     nw_pool pool = {0};

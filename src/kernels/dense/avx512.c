@@ -114,5 +114,6 @@ static inline void transpose_lanes(vector rows[LANES])
 
 #include "kernels/dense/lanes_product.h"
 #include "kernels/dense/lanes_table.h"
+#include "kernels/dense/lanes_widen.h"
 
-const nw_dense_kernels nw_dense_avx512 = {LANE_KERNELS, .multiply = multiply};
+const nw_dense_kernels nw_dense_avx512 = {LANE_KERNELS, WIDEN_KERNELS, .multiply = multiply};

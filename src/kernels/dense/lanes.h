@@ -18,6 +18,11 @@
 /* For a function that is specialized by calling it with constants. */
 #define SPECIALIZED static inline __attribute__((always_inline))
 
+#define FOR_DTYPE(dtype, loop, ...)                                                                          \
+    ((dtype) == NW_BF16  ? loop(NW_BF16, __VA_ARGS__)                                                        \
+     : (dtype) == NW_F16 ? loop(NW_F16, __VA_ARGS__)                                                         \
+                         : loop(NW_F32, __VA_ARGS__))
+
 enum { PANEL_VECTORS = NW_PANEL / LANES, LINE_FLOATS = 16 };
 
 static inline vector load_up_to(const float *from, int64_t count)

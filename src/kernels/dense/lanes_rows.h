@@ -183,3 +183,14 @@ static float dot(int64_t count, const float *x, const float *y)
         sum = multiply_add(load_up_to(x + i, count - i), load_up_to(y + i, count - i), sum);
     return sum_lanes(sum);
 }
+
+/* Without branches, for the compiler to vectorize. Unlike nw_to_bf16, it lets a value overflow. */
+static void narrow(int64_t count, const float *values, uint16_t *halves)
+{
+    for (int64_t i = 0; i < count; i++) {
+        uint32_t bits;
+        memcpy(&bits, values + i, sizeof bits);
+        uint32_t rounded = bits + 0x7FFF + (bits >> 16 & 1);
+        halves[i] = (uint16_t)((isnan(values[i]) ? bits | 0x400000 : rounded) >> 16);
+    }
+}

@@ -1,8 +1,11 @@
-/* Widening part of a row of weights, on a tier's primitives. It gives the bits of nw_tensor_widen_rows, and
- * relies on NW_TENSOR_SLACK to read whole vectors. */
+/* The nw_widen_kernel of each encoding that has one, on a vector tier's primitives. They rely on
+ * NW_TENSOR_SLACK to read whole vectors. Short pieces of rows that lie far apart defeat the hardware's
+ * prefetcher, so each kernel fetches the piece that is ROWS_AHEAD further down. */
 #pragma once
 
 #include "kernels/dense/lanes.h"
+
+enum { ROWS_AHEAD = 4 };
 
 SPECIALIZED vector load_stored(nw_dtype dtype, const void *values, int64_t at)
 {
@@ -12,80 +15,105 @@ SPECIALIZED vector load_stored(nw_dtype dtype, const void *values, int64_t at)
     return dtype == NW_BF16 ? load_bf16(halves) : load_f16(halves);
 }
 
-static inline float *segment_at(nw_segment segment, uint64_t i)
+static inline float *patch_at(nw_patch patch, int64_t i, uint64_t j)
 {
-    return segment.out + i % NW_PANEL + (int64_t)(i / NW_PANEL) * segment.run_stride;
+    return patch.out + i * patch.row_stride + j % NW_PANEL + (int64_t)(j / NW_PANEL) * patch.run_stride;
 }
 
-SPECIALIZED void widen_dense(nw_dtype dtype, const nw_tensor *tensor, nw_segment segment)
+SPECIALIZED void prefetch_values(nw_dtype dtype, const void *values, int64_t first, int64_t count)
+{
+    for (int64_t at = first * nw_dtype_bytes(dtype); at < (first + count) * nw_dtype_bytes(dtype); at += 64)
+        __builtin_prefetch((const char *)values + at);
+}
+
+SPECIALIZED void widen_dense_as(nw_dtype dtype, const nw_tensor *tensor, nw_patch patch)
 {
     const void *values = tensor->values;
-    int64_t start = segment.row * tensor->layout.columns + segment.first;
-    for (int64_t i = 0; i < segment.count; i += LANES)
-        store(segment_at(segment, i), load_stored(dtype, values, start + i));
+    const int64_t stride = tensor->layout.columns;
+    for (int64_t i = 0; i < patch.rows; i++) {
+        int64_t start = (patch.first_row + i) * stride + patch.first_column;
+        if (i + ROWS_AHEAD < patch.rows)
+            prefetch_values(dtype, values, start + ROWS_AHEAD * stride, patch.columns);
+        for (int64_t j = 0; j < patch.columns; j += LANES)
+            store(patch_at(patch, i, j), load_stored(dtype, values, start + j));
+    }
 }
 
-SPECIALIZED void widen_sparse(nw_dtype dtype, const nw_tensor *tensor, nw_segment segment)
+static void widen_dense(const nw_tensor *tensor, const nw_patch *patch)
+{
+    FOR_DTYPE(tensor->layout.dtype, widen_dense_as, tensor, *patch);
+}
+
+/* Where a sparse tensor's values reach a column that is a multiple of 8. */
+static int64_t values_before(const nw_tensor *weights, int64_t row, int64_t column)
+{
+    const uint8_t *mask = weights->mask + row * nw_mask_row_bytes(&weights->layout);
+    int64_t count = weights->row_starts[row], at = 0;
+    for (uint64_t word; at + 8 <= column / 8; at += 8) {
+        memcpy(&word, mask + at, sizeof word);
+        count += __builtin_popcountll(word);
+    }
+    for (; at < column / 8; at++)
+        count += __builtin_popcount(mask[at]);
+    return count;
+}
+
+/* A row's cursor is its place in `values`. */
+SPECIALIZED void widen_sparse_as(nw_dtype dtype, const nw_tensor *tensor, nw_patch patch)
 {
     const void *values = tensor->values;
-    const uint8_t *mask = tensor->mask + segment.row * nw_mask_row_bytes(&tensor->layout) + segment.first / 8;
-    int64_t cursor = *segment.cursor;
-    for (int64_t i = 0; i < segment.count; i += LANES) {
-        unsigned bits = (mask[i >> 3] | (unsigned)mask[(i >> 3) + 1] << 8) >> (i & 7);
-        bits &= (1U << nw_min(LANES, segment.count - i)) - 1;
-        store(segment_at(segment, i), spread(load_stored(dtype, values, cursor), bits));
-        cursor += __builtin_popcount(bits);
-    }
-    *segment.cursor = cursor;
-}
-
-static inline void widen_vq(const nw_tensor *tensor, nw_segment segment)
-{
-    int dim = tensor->layout.dim, index_bits = tensor->layout.index_bits;
-    const uint8_t *indices = tensor->indices + segment.row * nw_index_row_bytes(&tensor->layout);
-    const float *codebook = tensor->codebook, *column_scales = tensor->column_scales + segment.first;
-    float centroids[NW_MAX_SEGMENT + 3 * NW_MAX_DIM];
-    int64_t skipped = segment.first % dim, position = segment.first / dim;
-    for (int64_t at = 0; at < skipped + segment.count; at += dim, position++) {
-        const float *centroid = codebook + (int64_t)nw_index_at(indices, position, index_bits) * dim;
-        if (dim <= LANES)
-            store(centroids + at, load_few(centroid, dim));
-        else
-            memcpy(centroids + at, centroid, (size_t)dim * sizeof *centroid);
-    }
-    vector row_scale = splat(tensor->row_scales[segment.row]);
-    for (int64_t i = 0, left = segment.count; left > 0; i += LANES, left -= LANES)
-        store(segment_at(segment, i),
-              row_scale * (load_up_to(centroids + skipped + i, left) * load_up_to(column_scales + i, left)));
-}
-
-SPECIALIZED void widen_values(nw_dtype dtype, const nw_tensor *tensor, nw_segment segment)
-{
-    if (tensor->layout.encoding == NW_SPARSE)
-        widen_sparse(dtype, tensor, segment);
-    else
-        widen_dense(dtype, tensor, segment);
-}
-
-static void widen(const nw_tensor *tensor, const nw_segment *segment)
-{
-    if (tensor->layout.encoding == NW_VQ)
-        widen_vq(tensor, *segment);
-    else if (tensor->layout.dtype == NW_BF16)
-        widen_values(NW_BF16, tensor, *segment);
-    else if (tensor->layout.dtype == NW_F16)
-        widen_values(NW_F16, tensor, *segment);
-    else
-        widen_values(NW_F32, tensor, *segment);
-}
-
-/* Without branches, for the compiler to vectorize. Unlike nw_to_bf16, it lets a value overflow. */
-static void narrow(int64_t count, const float *values, uint16_t *halves)
-{
-    for (int64_t i = 0; i < count; i++) {
-        uint32_t bits;
-        memcpy(&bits, values + i, sizeof bits);
-        uint32_t rounded = bits + 0x7FFF + (bits >> 16 & 1);
-        halves[i] = (uint16_t)((isnan(values[i]) ? bits | 0x400000 : rounded) >> 16);
+    const int64_t stride = nw_mask_row_bytes(&tensor->layout);
+    for (int64_t i = 0; !patch.continues && i < patch.rows; i++)
+        patch.cursors[i] = values_before(tensor, patch.first_row + i, patch.first_column);
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const uint8_t *mask = tensor->mask + (patch.first_row + i) * stride + patch.first_column / 8;
+        if (i + ROWS_AHEAD < patch.rows) {
+            int64_t ahead = patch.cursors[i + ROWS_AHEAD];
+            __builtin_prefetch(mask + ROWS_AHEAD * stride);
+            prefetch_values(dtype, values, ahead, nw_min(patch.columns * 5 / 8, tensor->layout.kept - ahead));
+        }
+        int64_t cursor = patch.cursors[i];
+        for (int64_t j = 0; j < patch.columns; j += LANES) {
+            unsigned bits = (mask[j >> 3] | (unsigned)mask[(j >> 3) + 1] << 8) >> (j & 7);
+            bits &= (1U << nw_min(LANES, patch.columns - j)) - 1;
+            store(patch_at(patch, i, j), spread(load_stored(dtype, values, cursor), bits));
+            cursor += __builtin_popcount(bits);
+        }
+        patch.cursors[i] = cursor;
     }
 }
+
+static void widen_sparse(const nw_tensor *tensor, const nw_patch *patch)
+{
+    FOR_DTYPE(tensor->layout.dtype, widen_sparse_as, tensor, *patch);
+}
+
+static void widen_vq(const nw_tensor *tensor, const nw_patch *given)
+{
+    const nw_patch patch = *given;
+    const int dim = tensor->layout.dim, index_bits = tensor->layout.index_bits;
+    const int64_t stride = nw_index_row_bytes(&tensor->layout), skipped = patch.first_column % dim;
+    const int64_t first = patch.first_column / dim, last = (patch.first_column + patch.columns) / dim;
+    const float *codebook = tensor->codebook, *column_scales = tensor->column_scales + patch.first_column;
+    float centroids[NW_MAX_PATCH_COLUMNS + 3 * NW_MAX_DIM];
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const uint8_t *indices = tensor->indices + (patch.first_row + i) * stride;
+        if (i + ROWS_AHEAD < patch.rows) {
+            __builtin_prefetch(indices + ROWS_AHEAD * stride + first * index_bits / 8);
+            __builtin_prefetch(indices + ROWS_AHEAD * stride + last * index_bits / 8);
+        }
+        for (int64_t at = 0, position = first; at < skipped + patch.columns; at += dim, position++) {
+            const float *centroid = codebook + (int64_t)nw_index_at(indices, position, index_bits) * dim;
+            if (dim <= LANES)
+                store(centroids + at, load_few(centroid, dim));
+            else
+                memcpy(centroids + at, centroid, (size_t)dim * sizeof *centroid);
+        }
+        vector row_scale = splat(tensor->row_scales[patch.first_row + i]);
+        for (int64_t j = 0, left = patch.columns; left > 0; j += LANES, left -= LANES)
+            store(patch_at(patch, i, j), row_scale * (load_up_to(centroids + skipped + j, left) *
+                                                      load_up_to(column_scales + j, left)));
+    }
+}
+
+#define WIDEN_KERNELS .widen = {[NW_DENSE] = widen_dense, [NW_SPARSE] = widen_sparse, [NW_VQ] = widen_vq}

@@ -14,7 +14,7 @@ enum { TILE_OUTPUTS = 288, TILE_DEPTH = 384, UNIT_PANELS = 32 };
 /* Whole register tiles on every tier, and whole bytes of a sparse mask. */
 enum { OUTPUT_MULTIPLE = 24 };
 /* With room for an extra row in each run, which keeps the runs of a row out of one cache set. */
-enum { TILE_FLOATS = (TILE_OUTPUTS + NW_PANEL) * (TILE_DEPTH + NW_PANEL), ROWS_AHEAD = 4 };
+enum { TILE_FLOATS = (TILE_OUTPUTS + NW_PANEL) * (TILE_DEPTH + NW_PANEL) };
 
 /* One thread's piece of work. Under NW_LINEAR_GATE it has two layers, whose results lie one after the other.
  */
@@ -47,66 +47,19 @@ static int64_t inputs_of(const nw_linear *linear, const nw_layer *layer)
     return linear->transposed ? layer->weights->layout.rows : layer->weights->layout.columns;
 }
 
-/* Where a sparse tensor's values reach a column that is a multiple of 8. */
-static int64_t values_before(const nw_tensor *weights, int64_t row, int64_t column)
-{
-    const uint8_t *mask = weights->mask + row * nw_mask_row_bytes(&weights->layout);
-    int64_t count = weights->row_starts[row], at = 0;
-    for (uint64_t word; at + 8 <= column / 8; at += 8) {
-        memcpy(&word, mask + at, sizeof word);
-        count += __builtin_popcountll(word);
-    }
-    for (; at < column / 8; at++)
-        count += __builtin_popcount(mask[at]);
-    return count;
-}
-
-/* Short pieces of rows that lie far apart defeat the hardware's prefetcher. */
-static void prefetch_segment(const nw_tensor *weights, nw_segment segment)
-{
-    const nw_layout *layout = &weights->layout;
-    if (layout->encoding == NW_VQ) {
-        const uint8_t *indices = weights->indices + segment.row * nw_index_row_bytes(layout);
-        __builtin_prefetch(indices + segment.first / layout->dim * layout->index_bits / 8);
-        __builtin_prefetch(indices + (segment.first + segment.count) / layout->dim * layout->index_bits / 8);
-        return;
-    }
-    int64_t start = segment.row * layout->columns + segment.first, count = segment.count;
-    if (layout->encoding == NW_SPARSE) {
-        __builtin_prefetch(weights->mask + segment.row * nw_mask_row_bytes(layout) + segment.first / 8);
-        start = *segment.cursor;
-        count = nw_min(count * 5 / 8, layout->kept - start);
-    }
-    int64_t size = nw_dtype_bytes(layout->dtype);
-    for (int64_t at = start * size; at < (start + count) * size; at += 64)
-        __builtin_prefetch((const char *)weights->values + at);
-}
-
-/* Widens `rows` segments like `segment`, from consecutive rows. `resumed` says that the cursors are right. */
-static void widen_rows(const unit *work, const nw_tensor *weights, nw_segment segment, int64_t rows,
-                       int64_t row_stride, bool resumed)
-{
-    for (int64_t i = 0; weights->layout.encoding == NW_SPARSE && !resumed && i < rows; i++)
-        segment.cursor[i] = values_before(weights, segment.row + i, segment.first);
-    for (int64_t i = 0; i < rows; i++, segment.row++, segment.cursor++, segment.out += row_stride) {
-        if (i + ROWS_AHEAD < rows) {
-            nw_segment ahead = segment;
-            ahead.row += ROWS_AHEAD;
-            ahead.cursor += ROWS_AHEAD;
-            prefetch_segment(weights, ahead);
-        }
-        work->kernels->widen(weights, &segment);
-    }
-}
-
 /* Fills the tile for `depth` inputs from `level` on, and describes it as the left side of a product. */
 static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
 {
     nw_product product = {.rows = work->count * work->layer_count, .depth = depth, .a = work->tile};
     if (work->linear->transposed) {
-        nw_segment segment = {level,         work->first, work->count,
-                              work->cursors, work->tile,  (depth + 1) * NW_PANEL};
-        widen_rows(work, work->layers->weights, segment, depth, NW_PANEL, false);
+        nw_widen_patch(work->layers->weights, &(nw_patch){.first_row = level,
+                                                          .rows = depth,
+                                                          .first_column = work->first,
+                                                          .columns = work->count,
+                                                          .out = work->tile,
+                                                          .row_stride = NW_PANEL,
+                                                          .run_stride = (depth + 1) * NW_PANEL,
+                                                          .cursors = work->cursors});
         product.row_stride = 1;
         product.depth_stride = NW_PANEL;
         product.run_stride = (int64_t)NW_PANEL * NW_PANEL;
@@ -119,9 +72,16 @@ static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
     product.run_stride = for_library ? NW_PANEL : (product.rows + 1) * NW_PANEL;
     for (int layer = 0; layer < work->layer_count; layer++) {
         int64_t row = layer * work->count;
-        float *out = work->tile + (work->group + row) * product.row_stride;
-        nw_segment segment = {work->first, level, depth, work->cursors + row, out, product.run_stride};
-        widen_rows(work, work->layers[layer].weights, segment, work->count, product.row_stride, level > 0);
+        nw_widen_patch(work->layers[layer].weights,
+                       &(nw_patch){.first_row = work->first,
+                                   .rows = work->count,
+                                   .first_column = level,
+                                   .columns = depth,
+                                   .out = work->tile + (work->group + row) * product.row_stride,
+                                   .row_stride = product.row_stride,
+                                   .run_stride = product.run_stride,
+                                   .cursors = work->cursors + row,
+                                   .continues = level > 0});
     }
     /* The rows lie one group late, so that each group is turned into the place that the last one has left. */
     for (int64_t row = 0; work->group && row < product.rows; row += work->group)

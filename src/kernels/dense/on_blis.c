@@ -56,7 +56,7 @@ void nw_blis_multiply(const nw_product *product)
 {
     int64_t group = nw_blis_group_rows(), tokens = group == SKX_ROWS ? NW_PANEL : HASWELL_TOKENS;
     int64_t share = nw_round_up(nw_ceil_div(product->depth * tokens, nw_ceil_div(product->rows, group)), 16);
-    _Alignas(64) float half[NW_MAX_SEGMENT * HASWELL_TOKENS];
+    _Alignas(64) float half[NW_MAX_PATCH_COLUMNS * HASWELL_TOKENS];
     for (int64_t token = 0, fetched = 0; token < NW_PANEL; token += tokens) {
         if (tokens < NW_PANEL)
             nw_dense()->copy_scaled(product->depth, tokens, 1, product->b + token, NW_PANEL, half, tokens);

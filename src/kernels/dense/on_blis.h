@@ -14,8 +14,8 @@ void nw_blis_gemm(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_vi
 int64_t nw_blis_group_rows(void);
 
 /* As nw_dense_kernels.multiply, where `a` holds such groups, each `row_stride` times its rows after the last,
- * and both `a` and `b` are 64-byte aligned. The depth is at most NW_MAX_SEGMENT. It reads a little past both,
- * so they must come from nw_alloc. */
+ * and both `a` and `b` are 64-byte aligned. The depth is at most NW_MAX_PATCH_COLUMNS. It reads a little past
+ * both, so they must come from nw_alloc. */
 void nw_blis_multiply(const nw_product *product);
 
 /* Such as "BLIS 0.9.0 (skx)". */

@@ -35,21 +35,6 @@ static inline void store_few(float *to, int64_t count, vector value)
         *to = value;
 }
 
-static inline vector load_bf16(const uint16_t *from)
-{
-    return nw_from_bf16(*from);
-}
-
-static inline vector load_f16(const uint16_t *from)
-{
-    return nw_from_f16(*from);
-}
-
-static inline vector spread(vector packed, unsigned mask)
-{
-    return mask ? packed : 0;
-}
-
 static inline vector multiply_add(vector a, vector b, vector c)
 {
     return a * b + c;

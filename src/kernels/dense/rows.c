@@ -1,5 +1,6 @@
 #include "kernels/dense/rows.h"
 
+#include "encoding/encoding.h"
 #include "kernels/dense/table.h"
 #include "kernels/tier.h"
 
@@ -71,12 +72,40 @@ void nw_flag_best(int64_t groups, int size, int keep, const float *scores, uint8
     nw_dense()->flag_best(groups, size, keep, scores, flags);
 }
 
+void nw_widen_patch(const nw_tensor *tensor, const nw_patch *patch)
+{
+    nw_widen_kernel *kernel = nw_dense()->widen[tensor->layout.encoding];
+    if (kernel) {
+        kernel(tensor, patch);
+        return;
+    }
+    const bool runs_adjoin = patch->run_stride == NW_PANEL;
+    for (int64_t i = 0; i < patch->rows; i++) {
+        float row[NW_MAX_PATCH_COLUMNS], *out = patch->out + i * patch->row_stride;
+        nw_encoding_of(&tensor->layout)
+            ->widen(tensor, patch->first_row + i, patch->first_column, patch->columns,
+                    runs_adjoin ? out : row);
+        for (int64_t j = 0; !runs_adjoin && j < patch->columns; j += NW_PANEL, out += patch->run_stride)
+            memcpy(out, row + j, (size_t)nw_min(NW_PANEL, patch->columns - j) * sizeof *out);
+    }
+}
+
 void nw_widen_row(const nw_tensor *tensor, int64_t row, float *out)
 {
-    _Static_assert((int)NW_ROW_SLACK >= (int)NW_PANEL, "a segment may fill its last run");
-    int64_t cursor = tensor->layout.encoding == NW_SPARSE ? tensor->row_starts[row] : 0;
-    for (int64_t first = 0; first < tensor->layout.columns; first += NW_MAX_SEGMENT)
-        nw_dense()->widen(tensor,
-                          &(nw_segment){row, first, nw_min(NW_MAX_SEGMENT, tensor->layout.columns - first),
-                                        &cursor, out + first, NW_PANEL});
+    _Static_assert((int)NW_ROW_SLACK >= (int)NW_PANEL, "a patch may fill its last run");
+    const int64_t columns = tensor->layout.columns;
+    if (!nw_dense()->widen[tensor->layout.encoding]) {
+        nw_tensor_widen_rows(tensor, row, 1, out);
+        return;
+    }
+    int64_t cursor = 0;
+    for (int64_t first = 0; first < columns; first += NW_MAX_PATCH_COLUMNS)
+        nw_widen_patch(tensor, &(nw_patch){.first_row = row,
+                                           .rows = 1,
+                                           .first_column = first,
+                                           .columns = nw_min(NW_MAX_PATCH_COLUMNS, columns - first),
+                                           .out = out + first,
+                                           .run_stride = NW_PANEL,
+                                           .cursors = &cursor,
+                                           .continues = first > 0});
 }

@@ -21,15 +21,24 @@ typedef struct {
     const float *upcoming; /* NULL, or the next product's `b`, which is fetched meanwhile */
 } nw_product;
 
-/* Part of a row of weights. Element i goes to out[i % NW_PANEL + i / NW_PANEL * run_stride], and the rest of
- * the last run may be overwritten. */
-enum { NW_MAX_SEGMENT = 512 };
+/* A rectangle of a tensor's weights, to be widened. Its element (i, j) goes to
+ * out[i * row_stride + j % NW_PANEL + j / NW_PANEL * run_stride], and the rest of a row's last run may be
+ * overwritten. */
+enum { NW_MAX_PATCH_COLUMNS = 512 };
 typedef struct {
-    int64_t row, first, count; /* `first` is a multiple of 8, and `count` at most NW_MAX_SEGMENT */
-    int64_t *cursor;           /* sparse: where the segment starts in `values`; moved to its end */
+    int64_t first_row, rows;
+    int64_t first_column, columns; /* the first is a multiple of 8; at most NW_MAX_PATCH_COLUMNS */
     float *out;
-    int64_t run_stride;
-} nw_segment;
+    int64_t row_stride, run_stride;
+    int64_t *cursors; /* [rows], for the kernel to note how far it has read each row */
+    bool continues;   /* the last patch with these cursors had the same rows, and ended at first_column */
+} nw_patch;
+
+/* Gives the bits of the encoding's own `widen`. */
+typedef void nw_widen_kernel(const nw_tensor *tensor, const nw_patch *patch);
+
+/* By the current tier's kernel for the encoding, or else by the encoding's own `widen`. */
+void nw_widen_patch(const nw_tensor *tensor, const nw_patch *patch);
 
 /* A softmax over keys that arrive in pieces, for a panel of queries. */
 typedef struct {
@@ -52,7 +61,7 @@ typedef struct {
     void (*flag_best)(int64_t groups, int size, int keep, const float *scores, uint8_t *flags);
 
     void (*multiply)(const nw_product *product);
-    void (*widen)(const nw_tensor *tensor, const nw_segment *segment);
+    nw_widen_kernel *widen[NW_ENCODINGS]; /* any may be NULL */
     /* To the nearest bf16. */
     void (*narrow)(int64_t count, const float *values, uint16_t *halves);
     /* out[columns, rows] from in[rows, columns]. */

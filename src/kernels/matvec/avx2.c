@@ -54,4 +54,4 @@ SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int
 
 #include "kernels/matvec/loops.h"
 
-const nw_matvec_kernels nw_matvec_avx2 = {LANES, {dense_band, masked_band, grouped_band, coded_band}};
+const nw_matvec_kernels nw_matvec_avx2 = {LANES, BAND_KERNELS};

@@ -24,7 +24,7 @@ static void group_row(nw_packed *matrix, int64_t row)
     const nw_tensor *tensor = &matrix->tensor;
     const nw_layout *layout = &tensor->layout;
     const nw_grouped *grouped = &matrix->grouped;
-    int64_t lanes = matrix->kernels->lanes, tile = row / lanes, lane = row % lanes;
+    int64_t lanes = matrix->lanes, tile = row / lanes, lane = row % lanes;
     int64_t from = tensor->row_starts[row], to = tile * grouped->slots * lanes + lane;
     const uint8_t *mask = tensor->mask + row * nw_mask_row_bytes(layout);
     uint32_t *word = grouped->positions + tile * grouped->words * lanes + lane;
@@ -54,8 +54,7 @@ static nw_status arrange_grouped(nw_packed *matrix)
 {
     nw_layout layout = matrix->tensor.layout;
     nw_grouped *grouped = &matrix->grouped;
-    matrix->form = NW_FORM_GROUPED;
-    matrix->band_rows = (int64_t)NW_STREAMS * matrix->kernels->lanes;
+    matrix->band_rows = (int64_t)NW_STREAMS * matrix->lanes;
     int64_t rows = nw_round_up(layout.rows, matrix->band_rows);
     grouped->position_bits = layout.group <= 4 ? 2 : 3;
     grouped->slots = nw_ceil_div(layout.columns, layout.group) * layout.keep;
@@ -96,10 +95,11 @@ static nw_status arrange_coded(nw_packed *matrix)
     nw_tensor *tensor = &matrix->tensor;
     const nw_layout *layout = &tensor->layout;
     nw_coded *coded = &matrix->coded;
-    matrix->form = NW_FORM_CODED;
     matrix->band_rows = NW_CODED_ROWS;
     coded->planes = nw_ceil_div(layout->dim, NW_ENTRY_WIDTH);
     coded->steps = nw_ceil_div(nw_subvectors_per_row(layout), NW_STEP_INDICES);
+    matrix->input_floats = coded->planes * coded->steps * NW_STEP_INPUTS;
+    matrix->output_scales = tensor->row_scales;
     coded->step_bytes = nw_ceil_div((int64_t)NW_STEP_INDICES * layout->index_bits, 8);
     matrix->bytes -= layout->rows * nw_index_row_bytes(layout);
     coded->entries =
@@ -124,22 +124,9 @@ static nw_status arrange_coded(nw_packed *matrix)
     return NW_OK;
 }
 
-nw_status nw_packed_arrange(nw_packed *matrix)
-{
-    const nw_layout *layout = &matrix->tensor.layout;
-    if (layout->encoding == NW_VQ)
-        return arrange_coded(matrix);
-    if (layout->encoding == NW_SPARSE && layout->group > 0 && layout->group <= NW_WIDEST_GROUP)
-        return arrange_grouped(matrix);
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, fill_mask_sources);
-    matrix->sources = (const int32_t(*)[8])mask_sources;
-    matrix->form = layout->encoding == NW_DENSE ? NW_FORM_DENSE : NW_FORM_MASKED;
-    matrix->band_rows = NW_STREAMS;
-    return NW_OK;
-}
-
-void nw_coded_spread(const nw_packed *matrix, const float *x, float *spread)
+/* Scales x by the column scales into spread[planes, steps, NW_STEP_INPUTS]. A step has the even coordinates
+ * of its subvectors and then the odd ones, as two bf16 share a 32-bit lane. */
+static void spread_input(const nw_packed *matrix, const float *x, float *spread)
 {
     const nw_layout *layout = &matrix->tensor.layout;
     for (int j = 0; j < layout->dim; j++) {
@@ -149,4 +136,56 @@ void nw_coded_spread(const nw_packed *matrix, const float *x, float *spread)
             plane[i / NW_STEP_INDICES * NW_STEP_INPUTS + i % NW_STEP_INDICES * (NW_ENTRY_WIDTH / 2) + place] =
                 x[column] * matrix->tensor.column_scales[column];
     }
+}
+
+static void copy_input(const nw_packed *matrix, const float *x, float *prepared)
+{
+    memcpy(prepared, x, (size_t)matrix->input_floats * sizeof *x);
+}
+
+static nw_status arrange_dense(nw_packed *matrix)
+{
+    matrix->band_rows = NW_STREAMS;
+    return NW_OK;
+}
+
+static nw_status arrange_masked(nw_packed *matrix)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, fill_mask_sources);
+    matrix->sources = (const int32_t(*)[8])mask_sources;
+    return arrange_dense(matrix);
+}
+
+static bool has_narrow_groups(const nw_layout *layout)
+{
+    return layout->group > 0 && layout->group <= NW_WIDEST_GROUP;
+}
+
+static const struct {
+    nw_encoding encoding;
+    bool (*suits)(const nw_layout *layout); /* NULL for every layout of the encoding */
+    nw_status (*arrange)(nw_packed *matrix);
+    nw_input_preparer *prepare_input;
+} forms[NW_FORMS] = {
+    [NW_FORM_DENSE] = {NW_DENSE, NULL, arrange_dense, copy_input},
+    [NW_FORM_GROUPED] = {NW_SPARSE, has_narrow_groups, arrange_grouped, copy_input},
+    [NW_FORM_MASKED] = {NW_SPARSE, NULL, arrange_masked, copy_input},
+    [NW_FORM_CODED] = {NW_VQ, NULL, arrange_coded, spread_input},
+};
+
+nw_status nw_packed_arrange(nw_packed *matrix, const nw_matvec_kernels *kernels)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    for (nw_form form = 0; form < NW_FORMS; form++) {
+        if (forms[form].encoding != layout->encoding || !kernels->multiply[form] ||
+            (forms[form].suits && !forms[form].suits(layout)))
+            continue;
+        matrix->multiply = kernels->multiply[form];
+        matrix->lanes = kernels->lanes;
+        matrix->prepare_input = forms[form].prepare_input;
+        matrix->input_floats = layout->columns;
+        return forms[form].arrange(matrix);
+    }
+    return NW_OK;
 }

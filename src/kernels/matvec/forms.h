@@ -4,10 +4,11 @@
 #include "base/memory.h"
 #include "kernels/matvec/matvec.h"
 
+/* A matrix takes the first that suits it and has a kernel on the tier. */
 typedef enum {
     NW_FORM_DENSE,   /* the tensor as it is */
-    NW_FORM_MASKED,  /* the tensor as it is: any sparse matrix */
     NW_FORM_GROUPED, /* N:M with M up to NW_WIDEST_GROUP */
+    NW_FORM_MASKED,  /* the tensor as it is: any sparse matrix */
     NW_FORM_CODED,   /* VQ */
     NW_FORMS
 } nw_form;
@@ -38,22 +39,27 @@ typedef struct {
     uint8_t *indices;  /* [bands, steps, NW_CODED_ROWS, step_bytes] */
 } nw_coded;
 
-/* `x` is followed by NW_MOST_LANES zeros; for the coded form it is as nw_coded_spread leaves it. Sums past
- * the last row are written too, and mean nothing. */
+/* Lays x[columns] out for a form's kernel in prepared[input_floats], which is zeroed. */
+typedef void nw_input_preparer(const nw_packed *matrix, const float *x, float *prepared);
+
+/* `x` is prepared, and followed by NW_MOST_LANES zeros. Sums past the last row are written too, and mean
+ * nothing. */
 typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t band, float *sums);
 
 typedef struct {
     int lanes;
-    nw_band_kernel *multiply[NW_FORMS];
+    nw_band_kernel *multiply[NW_FORMS]; /* any may be NULL */
 } nw_matvec_kernels;
 
 extern const nw_matvec_kernels nw_matvec_avx2, nw_matvec_avx512;
 
 struct nw_packed {
-    nw_tensor tensor;                 /* without the arrays that were rearranged */
-    const nw_matvec_kernels *kernels; /* NULL on the reference tier */
-    nw_form form;
-    int64_t band_rows, bytes;
+    nw_tensor tensor;         /* without the arrays that were rearranged */
+    nw_band_kernel *multiply; /* NULL if it has no form, and is multiplied through its encoding's `widen` */
+    nw_input_preparer *prepare_input;
+    const float *output_scales; /* [rows], by which the kernel's sums are multiplied; or NULL */
+    int lanes;
+    int64_t band_rows, input_floats, bytes;
     nw_pool pool;
     nw_grouped grouped;
     nw_coded coded;
@@ -61,9 +67,5 @@ struct nw_packed {
     const int32_t (*sources)[8];
 };
 
-/* Chooses the form for matrix->kernels, and rearranges matrix->tensor into it. */
-nw_status nw_packed_arrange(nw_packed *matrix);
-
-/* Scales x by the column scales into spread[planes, steps, NW_STEP_INPUTS], which must be zeroed. A step has
- * the even coordinates of its subvectors and then the odd ones, as two bf16 share a 32-bit lane. */
-void nw_coded_spread(const nw_packed *matrix, const float *x, float *spread);
+/* Rearranges matrix->tensor into its form, if it has one among `kernels`. */
+nw_status nw_packed_arrange(nw_packed *matrix, const nw_matvec_kernels *kernels);

@@ -180,3 +180,9 @@ static void coded_band(const nw_packed *matrix, const float *x, int64_t band, fl
     else
         coded_loop(index_bits, matrix, x, band, sums);
 }
+
+#define BAND_KERNELS                                                                                         \
+    {                                                                                                        \
+        [NW_FORM_DENSE] = dense_band, [NW_FORM_GROUPED] = grouped_band, [NW_FORM_MASKED] = masked_band,      \
+        [NW_FORM_CODED] = coded_band                                                                         \
+    }

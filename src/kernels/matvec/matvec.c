@@ -27,11 +27,8 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
     }
     made->tensor = *tensor;
     *tensor = (nw_tensor){0};
-    nw_span parts[NW_TENSOR_PARTS];
-    for (int part = nw_tensor_parts(&made->tensor, parts); part-- > 0;)
-        made->bytes += parts[part].size;
-    made->kernels = current_kernels();
-    nw_status status = made->kernels ? nw_packed_arrange(made) : NW_OK;
+    made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
+    nw_status status = current_kernels() ? nw_packed_arrange(made, current_kernels()) : NW_OK;
     if (status != NW_OK) {
         nw_packed_release(made);
         *matrix = NULL;
@@ -85,26 +82,22 @@ static nw_status multiply_by_rows(const nw_tensor *tensor, const float *x, float
 
 nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y)
 {
-    if (!matrix->kernels)
+    if (!matrix->multiply)
         return multiply_by_rows(&matrix->tensor, x, y);
     int64_t rows = matrix->tensor.layout.rows, columns = matrix->tensor.layout.columns;
-    bool coded = matrix->form == NW_FORM_CODED;
-    int64_t inputs = coded ? matrix->coded.planes * matrix->coded.steps * NW_STEP_INPUTS : columns;
-    float *padded = nw_alloc(inputs + NW_MOST_LANES, sizeof *padded);
+    float *padded = nw_alloc(matrix->input_floats + NW_MOST_LANES, sizeof *padded);
     if (!padded)
         return NW_FAILED;
-    if (coded)
-        nw_coded_spread(matrix, x, padded);
-    else
-        memcpy(padded, x, (size_t)columns * sizeof *x);
+    matrix->prepare_input(matrix, x, padded);
+    const float *scales = matrix->output_scales;
     int64_t bands = nw_ceil_div(rows, matrix->band_rows);
 #pragma omp parallel for schedule(static) if (rows * columns >= THREADED_WEIGHTS)
     for (int64_t band = 0; band < bands; band++) {
         float sums[NW_STREAMS * NW_MOST_LANES];
-        matrix->kernels->multiply[matrix->form](matrix, padded, band, sums);
+        matrix->multiply(matrix, padded, band, sums);
         int64_t first = band * matrix->band_rows, end = nw_min(rows, first + matrix->band_rows);
         for (int64_t row = first; row < end; row++)
-            y[row] = coded ? sums[row - first] * matrix->tensor.row_scales[row] : sums[row - first];
+            y[row] = scales ? sums[row - first] * scales[row] : sums[row - first];
     }
     nw_free(padded);
     return NW_OK;

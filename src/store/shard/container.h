@@ -5,9 +5,6 @@
 
 typedef struct nw_container nw_container;
 
-/* The element type of an array that holds no floats. */
-enum { NW_BYTES = NW_DTYPES };
-
 /* The dataset OWNER.PART: [rows, columns], or [rows] if `columns` is 0. One without rows is not stored. */
 typedef struct {
     const char *owner, *part;

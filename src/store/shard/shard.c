@@ -4,47 +4,23 @@
 #include "base/memory.h"
 #include "parse/bounded_json.h"
 
-/* An array of a tensor, and where it lies in memory. */
-typedef struct {
-    nw_array array;
-    void *bytes;
-    bool widened; /* bf16 at rest, f32 in memory */
-} part;
+static nw_array as_stored(const char *owner, const nw_tensor_array *array)
+{
+    return (nw_array){owner, array->name, array->type, array->rows, array->columns};
+}
 
 nw_array nw_plain_array(const nw_entry *entry)
 {
     if (!entry->is_weight)
         return (nw_array){entry->name, "bytes", NW_BYTES, nw_entry_bytes(entry), 0};
-    return (nw_array){entry->name, "values", (int)entry->layout.dtype, entry->shape[0],
-                      entry->rank == 2 ? entry->shape[1] : 0};
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    nw_layout_arrays(&entry->layout, arrays);
+    return as_stored(entry->name, &arrays[0]);
 }
 
 nw_array nw_side_file_array(const char *name, int64_t size)
 {
     return (nw_array){name, "file", NW_BYTES, size, 0};
-}
-
-static int list_parts(const char *name, const nw_tensor *tensor, part parts[NW_TENSOR_PARTS])
-{
-    const nw_layout *layout = &tensor->layout;
-    if (layout->encoding == NW_DENSE) {
-        nw_entry entry = nw_entry_from_layout(name, layout);
-        parts[0] = (part){nw_plain_array(&entry), tensor->values, false};
-        return 1;
-    }
-    if (layout->encoding == NW_SPARSE) {
-        parts[0] =
-            (part){{name, "mask", NW_BYTES, layout->rows, nw_mask_row_bytes(layout)}, tensor->mask, false};
-        parts[1] = (part){{name, "values", (int)layout->dtype, layout->kept, 0}, tensor->values, false};
-        return 2;
-    }
-    int64_t row_bytes = nw_index_row_bytes(layout);
-    parts[0] =
-        (part){{name, "indices", NW_BYTES, row_bytes ? layout->rows : 0, row_bytes}, tensor->indices, false};
-    parts[1] = (part){{name, "codebook", NW_BF16, layout->centroids, layout->dim}, tensor->codebook, true};
-    parts[2] = (part){{name, "column_scales", NW_BF16, layout->columns, 0}, tensor->column_scales, true};
-    parts[3] = (part){{name, "row_scales", NW_BF16, layout->rows, 0}, tensor->row_scales, true};
-    return 4;
 }
 
 static nw_status supply_bytes(void *context, int64_t offset, int64_t size, void *bytes)
@@ -53,9 +29,16 @@ static nw_status supply_bytes(void *context, int64_t offset, int64_t size, void 
     return NW_OK;
 }
 
+typedef struct {
+    nw_dtype dtype;
+    const float *values;
+} narrowing;
+
 static nw_status supply_narrowed(void *context, int64_t offset, int64_t size, void *bytes)
 {
-    nw_narrow(NW_BF16, (const float *)context + offset / 2, size / 2, bytes);
+    const narrowing *from = context;
+    const int64_t element_bytes = nw_dtype_bytes(from->dtype);
+    nw_narrow(from->dtype, from->values + offset / element_bytes, size / element_bytes, bytes);
     return NW_OK;
 }
 
@@ -66,35 +49,54 @@ nw_status nw_shard_write_array(nw_container *container, const nw_array *array, c
 
 nw_status nw_shard_write_tensor(nw_container *container, const char *name, const nw_tensor *tensor)
 {
-    part parts[NW_TENSOR_PARTS];
-    int count = list_parts(name, tensor, parts);
-    for (int i = 0; i < count; i++)
-        NW_TRY(nw_container_write(container, &parts[i].array,
-                                  parts[i].widened ? supply_narrowed : supply_bytes, parts[i].bytes));
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int i = 0, count = nw_layout_arrays(&tensor->layout, arrays); i < count; i++) {
+        const nw_array stored = as_stored(name, &arrays[i]);
+        const void *data = nw_array_data(tensor, &arrays[i]);
+        if (arrays[i].name && arrays[i].widened)
+            NW_TRY(nw_container_write(container, &stored, supply_narrowed,
+                                      &(narrowing){(nw_dtype)stored.type, data}));
+        else if (arrays[i].name)
+            NW_TRY(nw_shard_write_array(container, &stored, data));
+    }
     return NW_OK;
 }
 
-static nw_status read_part(nw_container *container, const part *piece)
+/* Fills `wanted`, an array in memory, from byte `offset` of `stored` on. */
+static nw_status read_array(nw_container *container, const nw_array *stored, int64_t offset,
+                            const nw_tensor_array *wanted, void *data)
 {
-    int64_t size = nw_array_bytes(&piece->array);
-    if (!piece->widened)
-        return nw_container_read(container, &piece->array, 0, size, piece->bytes);
+    int64_t size = nw_array_stored_bytes(wanted);
+    if (!wanted->widened)
+        return nw_container_read(container, stored, offset, size, data);
     void *narrow = nw_alloc(size, 1);
-    nw_status status = narrow ? nw_container_read(container, &piece->array, 0, size, narrow) : NW_FAILED;
+    nw_status status = narrow ? nw_container_read(container, stored, offset, size, narrow) : NW_FAILED;
     if (status == NW_OK)
-        nw_widen(NW_BF16, narrow, size / 2, piece->bytes);
+        nw_widen((nw_dtype)wanted->type, narrow, nw_array_elements(wanted), data);
     nw_free(narrow);
     return status;
 }
 
-nw_status nw_shard_read_tensor(nw_container *container, const nw_entry *entry, nw_tensor *tensor)
+nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int64_t first, int64_t count,
+                             nw_tensor *tensor)
 {
-    NW_TRY(nw_tensor_alloc(tensor, &entry->layout));
-    part parts[NW_TENSOR_PARTS];
-    int count = list_parts(entry->name, tensor, parts);
+    const int64_t rows = entry->layout.rows;
+    if (first < 0 || count < 1 || count > rows - first ||
+        (count < rows && !nw_layout_has_even_rows(&entry->layout)))
+        return nw_fail(NW_BAD_INPUT, "tensor %s (%s) cannot give %lld rows from row %lld", entry->name,
+                       nw_encoding_name(entry->layout.encoding), (long long)count, (long long)first);
+    nw_layout layout = entry->layout;
+    layout.rows = count;
+    NW_TRY(nw_tensor_alloc(tensor, &layout));
+    nw_tensor_array whole[NW_TENSOR_PARTS], wanted[NW_TENSOR_PARTS];
+    nw_layout_arrays(&entry->layout, whole);
     nw_status status = NW_OK;
-    for (int i = 0; status == NW_OK && i < count; i++)
-        status = read_part(container, &parts[i]);
+    for (int i = 0, arrays = nw_layout_arrays(&layout, wanted); status == NW_OK && i < arrays; i++) {
+        const nw_array stored = as_stored(entry->name, &whole[i]);
+        int64_t offset = whole[i].split == NW_EVEN_ROWS ? nw_array_stored_bytes(&whole[i]) / rows * first : 0;
+        if (stored.part)
+            status = read_array(container, &stored, offset, &wanted[i], nw_array_data(tensor, &wanted[i]));
+    }
     if (status != NW_OK)
         nw_tensor_free(tensor);
     return status;

@@ -67,7 +67,7 @@ static nw_status supply_from_source(void *context, int64_t offset, int64_t size,
 
 nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entry, const json_t *notes)
 {
-    if (entry->layout.encoding == NW_DENSE) {
+    if (nw_entry_is_plain(entry)) {
         nw_array array = nw_plain_array(entry);
         NW_TRY(
             nw_container_write(shard->container, &array, supply_from_source, &(copy_origin){source, entry}));

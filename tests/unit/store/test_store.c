@@ -109,6 +109,27 @@ static uint64_t manifest_hash(const char *path)
     return hash;
 }
 
+/* For a tensor that spans several chunks. */
+static void check_row_ranges(nw_source *source, int64_t key)
+{
+    const nw_entry *entry = nw_source_find(source, tensor_name(key).text);
+    const int64_t rows = entry->layout.rows, columns = entry->layout.columns;
+    nw_pool pool = {0};
+    nw_tensor whole = make_tensor((uint64_t)key), part;
+    float *expected = NW_NEW(&pool, float, rows *columns), *found = NW_NEW(&pool, float, rows *columns);
+    nw_tensor_widen_rows(&whole, 0, rows, expected);
+    for (int64_t first = 1; first < 500; first += 97) {
+        int64_t count = 1 + first % 80 * (rows - first) / 80;
+        assert_ok(nw_source_read_rows(source, entry, first, count, &part));
+        nw_tensor_widen_rows(&part, 0, count, found);
+        assert_memory_equal(found, expected + first * columns, (size_t)(count * columns) * sizeof *found);
+        nw_tensor_free(&part);
+    }
+    assert_int_equal(nw_source_read_rows(source, entry, rows - 1, 2, &part), NW_BAD_INPUT);
+    nw_tensor_free(&whole);
+    nw_pool_free(&pool);
+}
+
 static void test_tensors_come_back(void **state)
 {
     enum { TENSORS = 30 };
@@ -131,17 +152,10 @@ static void test_tensors_come_back(void **state)
         assert_ok(nw_source_read(source, nw_source_find(source, tensor_name(key).text), &tensor));
         assert_is_tensor(&tensor, key);
     }
-    nw_tensor whole = make_tensor(6);
-    int64_t row_bytes = whole.layout.columns * nw_dtype_bytes(whole.layout.dtype);
-    for (int64_t first = 1; first < 500; first += 97) {
-        int64_t count = 1 + first % 80 * (whole.layout.rows - first) / 80;
-        assert_ok(
-            nw_source_read_rows(source, nw_source_find(source, tensor_name(6).text), first, count, &tensor));
-        assert_memory_equal(tensor.values, (char *)whole.values + first * row_bytes,
-                            (size_t)(count * row_bytes));
-        nw_tensor_free(&tensor);
-    }
-    nw_tensor_free(&whole);
+    check_row_ranges(source, 6);  /* dense */
+    check_row_ranges(source, 20); /* VQ */
+    const nw_entry *sparse = nw_source_find(source, tensor_name(13).text);
+    assert_int_equal(nw_source_read_rows(source, sparse, 1, 2, &tensor), NW_BAD_INPUT);
     nw_source_close(source);
 }
 
