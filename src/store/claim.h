@@ -11,7 +11,8 @@ typedef struct nw_claim nw_claim;
  * which may be NULL. */
 nw_status nw_prepare_output(const char *folder, const char *input, const char *other_input);
 
-/* NW_BAD_INPUT while another live job holds the folder. */
+/* NW_BAD_INPUT while another live job holds the folder. Taking over from a job that died on another node
+ * takes about five seconds. A holder that is itself taken for dead calls nw_stop_request. */
 nw_status nw_claim_take(const char *folder, nw_claim **claim);
 /* Removes the claim's file. Harmless on NULL. */
 void nw_claim_release(nw_claim *claim);

@@ -5,6 +5,7 @@ store_sources = files(
   'fingerprint.c',
   'manifest.c',
   'paths.c',
+  'process.c',
   'source.c',
   'store.c',
   'gguf/imatrix.c',
@@ -17,10 +18,12 @@ store_sources = files(
   'shard/writer.c',
 )
 
+# The versions that can turn off their file locks.
+hdf5_versions = ['>=1.10.7', '!=1.12.0']
 # Debian's serial build has its own name. Any build will do, since only one rank opens files.
-hdf5 = dependency('hdf5-serial', version: '>=1.10.3', required: false, include_type: 'system')
+hdf5 = dependency('hdf5-serial', version: hdf5_versions, required: false, include_type: 'system')
 if not hdf5.found()
-  hdf5 = dependency('hdf5', language: 'c', version: '>=1.10.3', include_type: 'system')
+  hdf5 = dependency('hdf5', language: 'c', version: hdf5_versions, include_type: 'system')
 endif
 
 store_needs = [parse_dep, encoding_dep, zstd]

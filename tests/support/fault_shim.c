@@ -1,6 +1,6 @@
-/* Preloaded by test_store.py. FAULT_AT numbers the changes to files under FAULT_FOLDER, from 1, and FAULT
- * says what happens at that one: "kill", "pause", or "full" (which lasts). With FAULT_NO_LOCKS, flock fails.
- */
+/* Preloaded by the `fault` fixture. FAULT_AT numbers the changes to files under FAULT_FOLDER, from 1, and
+ * FAULT says what happens at that one: "kill", "pause", or "full" (which lasts). FAULT_LOCKS is "none" if
+ * flock fails, and "local" if it keeps nobody out, as between nodes. FAULT_HOST replaces the host's name. */
 #include <dlfcn.h>
 #include <errno.h>
 #include <signal.h>
@@ -65,8 +65,19 @@ ssize_t pwrite(int descriptor, const void *bytes, size_t size, off_t offset)
 
 int flock(int descriptor, int operation)
 {
-    if (!getenv("FAULT_NO_LOCKS"))
+    const char *locks = getenv("FAULT_LOCKS");
+    if (!locks)
         return REAL(flock)(descriptor, operation);
+    if (strcmp(locks, "local") == 0)
+        return 0;
     errno = ENOSYS;
     return -1;
+}
+
+int gethostname(char *name, size_t size)
+{
+    if (!getenv("FAULT_HOST"))
+        return REAL(gethostname)(name, size);
+    snprintf(name, size, "%s", getenv("FAULT_HOST"));
+    return 0;
 }

@@ -5,6 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import faults
 import pytest
 import synthetic
 
@@ -86,3 +87,9 @@ def tiny(tmp_path_factory):
 @pytest.fixture(scope="session")
 def text(tmp_path_factory):
     return synthetic.write_text(tmp_path_factory.mktemp("text") / "text.txt")
+
+
+@pytest.fixture(scope="session")
+def fault(tmp_path_factory):
+    """Gives the environment in which support/fault_shim.c injects a fault."""
+    return faults.build_shim(tmp_path_factory.mktemp("shim"))

@@ -5,8 +5,6 @@ import json
 import os
 import shutil
 import signal
-import subprocess
-import time
 from pathlib import Path
 
 import h5py
@@ -45,19 +43,6 @@ def store(finished, tmp_path):
 def job(request, model, finished, tmp_path):
     """A command, its input, and a new output."""
     return request.param, model if request.param == "import" else finished["import"], tmp_path / "out"
-
-
-@pytest.fixture(scope="module")
-def fault(tmp_path_factory):
-    library = tmp_path_factory.mktemp("shim") / "shim.so"
-    source = Path(__file__).parents[1] / "support" / "fault_shim.c"
-    subprocess.run(["cc", "-D_GNU_SOURCE", "-shared", "-fPIC", source, "-o", library, "-ldl"], check=True)
-    return lambda kind, at, folder: {
-        "LD_PRELOAD": library,
-        "FAULT": kind,
-        "FAULT_AT": at,
-        "FAULT_FOLDER": folder,
-    }
 
 
 def assert_same_tensors(found, expected):
@@ -190,26 +175,6 @@ def test_a_full_disk_is_reported_and_survived(nowag, job, finished, fault):
         nowag(*job)
         assert contents(out) == contents(finished[command]), step
     assert step > 10
-
-
-@pytest.mark.parametrize("locks", [{}, {"FAULT_NO_LOCKS": 1}], ids=["locks", "no locks"])
-def test_only_a_live_job_holds_its_output(nowag, model, finished, fault, tmp_path, locks):
-    out = tmp_path / "out"
-    job, later = ("import", model, out, "--quiet"), fault("none", 1, out) | locks
-    paused = nowag.environment(fault("pause", 1, out / "block") | locks)
-    with subprocess.Popen(nowag.command(*job), env=paused) as first:
-        try:
-            while not (out / "block-0000.h5.partial").exists():
-                assert first.poll() is None
-                time.sleep(0.02)
-            assert "another job" in nowag(*job, "--overwrite", env=later, status=2).stderr
-            info = nowag.json("info", out, "--verify")
-            assert (info["complete"], info["blocks_done"]) == (False, 0)
-            assert_refused(nowag, "export", out, tmp_path / "export", saying=["unfinished"])
-        finally:
-            first.kill()
-    nowag(*job, env=later)
-    assert contents(out) == contents(finished["import"])
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,10 @@
 #include "base/numbers.h"
 #include "store/manifest.h"
 
+#if !H5_VERSION_GE(1, 10, 7) || (H5_VERSION_GE(1, 11, 0) && !H5_VERSION_GE(1, 12, 1))
+#error "this HDF5 cannot turn off its file locks; use 1.10.7 or later, but not 1.12.0"
+#endif
+
 enum { ZSTD_FILTER = 32015 };
 
 /* HDF5 wants a filter registered before a dataset may name it. Direct chunk I/O never runs it, and any other
@@ -104,9 +108,8 @@ static nw_status start_container(const char *path, bool writing, nw_container **
     *container = (nw_container){.path = own_path, .writing = writing};
     hid_t access = H5Pcreate(H5P_FILE_ACCESS);
     hid_t creation = H5Pcreate(H5P_FILE_CREATE);
-#if H5_VERSION_GE(1, 12, 1) || (H5_VERSION_GE(1, 10, 7) && H5_VERS_MINOR == 10)
+    /* Many cluster file systems have no locks, and the store's claim already keeps other writers out. */
     H5Pset_file_locking(access, 0, 1);
-#endif
     H5Pset_libver_bounds(access, H5F_LIBVER_V110, writing ? H5F_LIBVER_V110 : H5F_LIBVER_LATEST);
     H5Pset_obj_track_times(creation, 0);
     container->file =
