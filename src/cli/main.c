@@ -1,18 +1,15 @@
 #include <errno.h>
 #include <signal.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-#include <sys/auxv.h>
-#include <unistd.h>
 
 #include "base/log.h"
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "cli/help.h"
+#include "cli/openmp.h"
 #include "cli/print.h"
 #include "request/run.h"
-#include "store/paths.h"
 
 static void request_stop(int signal_number)
 {
@@ -28,20 +25,6 @@ static void catch_stop_signals(void)
         sigaction(signal_numbers[at], &action, NULL);
 }
 
-/* An idle OpenMP thread spins for many milliseconds by default, which starves the other ranks and the I/O
- * thread wherever cores are shared. The runtime reads its settings before main, so the program starts itself
- * again. */
-static void shorten_idle_spinning(char **arguments)
-{
-    char path[PATH_MAX] = "";
-    if (getenv("OMP_WAIT_POLICY") || getenv("GOMP_SPINCOUNT") ||
-        readlink("/proc/self/exe", path, sizeof path - 1) < 0)
-        return;
-    /* Under a loader or an emulator, that link may name some other program. */
-    if (nw_same_file(path, (const char *)getauxval(AT_EXECFN)) && setenv("GOMP_SPINCOUNT", "2000", 0) == 0)
-        execv(path, arguments);
-}
-
 static nw_status run(nw_cluster *cluster, nw_request *request)
 {
     if (request->help || request->version) {
@@ -53,6 +36,7 @@ static nw_status run(nw_cluster *cluster, nw_request *request)
             puts(request->json ? "{\"version\": \"" NW_VERSION "\"}" : "nowag " NW_VERSION);
         return NW_OK;
     }
+    NW_TRY(nw_cluster_check_launch(cluster));
     NW_TRY(nw_request_prepare(cluster, request));
     json_t *result;
     NW_TRY(nw_request_run(cluster, request, true, &result));
@@ -71,7 +55,7 @@ static nw_status finish_output(void)
 
 int main(int count, char **arguments)
 {
-    shorten_idle_spinning(arguments);
+    nw_openmp_configure();
     /* A closed pipe or a file size limit is then a failed write, which is reported and cleaned up after. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);

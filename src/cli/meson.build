@@ -2,7 +2,7 @@ cli_sources = files(
   'help.c',
   'print.c',
 )
-cli_main = files('main.c')
+cli_main = files('main.c', 'openmp.c')
 cli_needs = [request_dep]
 cli_lib = static_library('cli', cli_sources, dependencies: cli_needs)
 cli_dep = declare_dependency(link_with: cli_lib, dependencies: cli_needs)

@@ -1,6 +1,4 @@
 /* Starting and ending, and agreeing on a status. */
-#include <sched.h>
-#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
@@ -8,7 +6,9 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
+#include "cluster/cores.h"
 #include "cluster/internal.h"
+#include "cluster/launcher.h"
 
 static nw_cluster alone = {.size = 1, .ranks_on_node = 1};
 
@@ -50,22 +50,12 @@ static bool team_hears_alarm(void *context)
     return hears_alarm(part) || hears_alarm(part->whole);
 }
 
-static cpu_set_t allowed_cores(void)
-{
-    cpu_set_t allowed;
-    if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) {
-        CPU_ZERO(&allowed);
-        CPU_SET(0, &allowed);
-    }
-    return allowed;
-}
-
 static void share_cores(nw_cluster *cluster)
 {
     MPI_Comm node;
     MPI_Comm_split_type(cluster->communicator, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node);
     MPI_Comm_size(node, &cluster->ranks_on_node);
-    cpu_set_t allowed = allowed_cores();
+    cpu_set_t allowed = nw_cores_allowed();
     int users[CPU_SETSIZE];
     for (int core = 0; core < CPU_SETSIZE; core++)
         users[core] = CPU_ISSET(core, &allowed) != 0;
@@ -103,33 +93,29 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     return NW_OK;
 }
 
-static bool was_launched(void)
-{
-    return getenv("OMPI_COMM_WORLD_SIZE") || getenv("PMIX_RANK") || getenv("PMI_RANK");
-}
-
-/* Without PMIx, srun's tasks would each take themselves for the whole job. */
-static nw_status check_slurm_step(int size)
-{
-    const char *tasks = getenv("SLURM_STEP_NUM_TASKS");
-    if (size == 1 && tasks && strtol(tasks, NULL, 10) > 1 && !getenv("OMPI_COMM_WORLD_SIZE"))
-        return nw_fail(NW_BAD_INPUT,
-                       "srun started %s tasks that MPI cannot join; use srun --mpi=pmix, or mpirun", tasks);
-    return NW_OK;
-}
-
 nw_status nw_cluster_open(nw_cluster **cluster)
 {
     *cluster = &alone;
-    if (!was_launched())
-        return check_slurm_step(1);
+    if (!nw_launched_as_rank())
+        return NW_OK;
     int provided = 0;
     if (MPI_Init_thread(NULL, NULL, MPI_THREAD_FUNNELED, &provided) != MPI_SUCCESS)
         return nw_fail(NW_FAILED, "MPI did not start");
     NW_TRY(join(MPI_COMM_WORLD, true, cluster));
     if (provided < MPI_THREAD_FUNNELED)
         return nw_fail(NW_FAILED, "this MPI library does not allow threads (MPI_THREAD_FUNNELED)");
-    return check_slurm_step((*cluster)->size);
+    return NW_OK;
+}
+
+nw_status nw_cluster_check_launch(const nw_cluster *cluster)
+{
+    if (cluster->size > 1 || nw_launched_copies() == 1)
+        return NW_OK;
+    return nw_fail(
+        NW_BAD_INPUT,
+        "srun started %ld tasks that MPI cannot join; use srun --mpi=pmix, or mpirun. If each task has "
+        "a job of its own, unset SLURM_STEP_NUM_TASKS",
+        nw_launched_copies());
 }
 
 nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster)
@@ -207,7 +193,7 @@ int nw_cluster_ranks_on_node(const nw_cluster *cluster)
 
 int nw_cluster_fair_cores(const nw_cluster *cluster)
 {
-    cpu_set_t allowed = allowed_cores();
+    cpu_set_t allowed = nw_cores_allowed();
     return cluster->uses_mpi ? cluster->fair_cores : CPU_COUNT(&allowed);
 }
 

@@ -10,6 +10,8 @@ typedef struct nw_cluster nw_cluster;
 
 /* The ranks that mpirun or srun started; without a launcher, one rank that needs no MPI. */
 nw_status nw_cluster_open(nw_cluster **cluster);
+/* Local. NW_BAD_INPUT if srun started several tasks without PMIx, so that each would do the whole job. */
+nw_status nw_cluster_check_launch(const nw_cluster *cluster);
 /* The ranks of a caller's communicator, given as MPI_Comm_c2f returns it. MPI stays the caller's. */
 nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster);
 void nw_cluster_close(nw_cluster *cluster);

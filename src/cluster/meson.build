@@ -1,5 +1,7 @@
 cluster_sources = files(
   'cluster.c',
+  'cores.c',
+  'launcher.c',
   'transfer.c',
 )
 cluster_needs = [base_dep, dependency('mpi', language: 'c')]

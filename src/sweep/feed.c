@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "base/stop.h"
+#include "cluster/cores.h"
 
 static bool is_coordinator(const nw_feed *feed)
 {
@@ -49,6 +50,7 @@ static nw_status run_errand(nw_feed *feed)
 static void *run_in_background(void *context)
 {
     nw_feed *feed = context;
+    nw_cores_unpin_thread();
     omp_set_num_threads(feed->threads);
     feed->status = run_errand(feed);
     nw_release_free_memory();

@@ -1,5 +1,9 @@
 """The batch scripts, under a real Slurm."""
 
+import os
+import pty
+import subprocess
+
 import pytest
 import slurm_cluster
 import synthetic
@@ -81,6 +85,46 @@ def test_bad_input_is_not_requeued(slurm, tiny, tmp_path):
     ended = slurm.wait_until_ended(job)
     assert (ended["ExitCode"], ended["Restarts"]) == ("2:0", "0")
     assert slurm.log(job).count("absent.txt") == 1
+
+
+@pytest.mark.parametrize(
+    ("request_", "inherited"),
+    [("--mem-per-cpu=500M", "SLURM_MEM_PER_NODE"), ("--mem=1G", "SLURM_MEM_PER_CPU")],
+)
+def test_an_outer_allocations_memory_limit_is_dropped(slurm, tiny, text, request_, inherited):
+    arguments = ["--ntasks=2", request_, MULTI_NODE, "eval", tiny, "--text", text, "--windows=2"]
+    job = slurm.submit(*arguments, env={inherited: 1})
+    assert slurm.wait_until_ended(job)["ExitCode"] == "0:0", slurm.log(job)
+
+
+def test_a_job_submitted_from_a_step_forgets_that_step(slurm, tiny, text):
+    step = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_STEP_ID": 0, "PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.9.0"}
+    job = slurm.submit(ONE_NODE, "eval", tiny, "--text", text, "--windows=2", env=step)
+    assert slurm.wait_until_ended(job)["ExitCode"] == "0:0", slurm.log(job)
+
+
+def test_tasks_that_mpi_cannot_join_are_refused(nowag, slurm, tiny, tmp_path):
+    srun = ["srun", "--ntasks=2", "--mpi=none", nowag.path]
+    assert slurm.run(*srun, "--version").count("nowag") == 2
+    with pytest.raises(AssertionError, match="srun started 2 tasks that MPI cannot join"):
+        slurm.run(*srun, "import", tiny, tmp_path / "store")
+    assert not (tmp_path / "store").exists()
+
+
+@pytest.mark.parametrize("mpi", ["none", "pmix"])
+def test_a_command_typed_into_a_shell_of_several_tasks_runs_alone(nowag, slurm, tiny, tmp_path, mpi):
+    keyboard, terminal = pty.openpty()
+    command = ["srun", "--ntasks=2", f"--mpi={mpi}", "--pty", "sh"]
+    streams = {"stdin": terminal, "stdout": terminal, "stderr": terminal}
+    with subprocess.Popen(command, env=slurm.environment, cwd=tmp_path, **streams) as shell:
+        try:
+            os.write(keyboard, f"{nowag.path} import {tiny} store >log 2>&1; exit\n".encode())
+            assert shell.wait(120) == 0, (tmp_path / "log").read_text()
+        finally:
+            shell.terminate()
+            os.close(keyboard)
+            os.close(terminal)
+    assert nowag.json("info", tmp_path / "store")["complete"]
 
 
 def test_a_cancelled_job_stays_cancelled(slurm, endless):

@@ -1,0 +1,11 @@
+/* How this process was started, as far as its environment tells. A launcher's variables are inherited, so
+ * they also reach a command that is typed into the shell of `srun --pty bash`. */
+#pragma once
+
+#include <stdbool.h>
+
+/* Whether a launcher started this process as a rank, and its peers wait for it in MPI_Init. */
+bool nw_launched_as_rank(void);
+
+/* How many times srun started this same command; 1 if it did not. */
+long nw_launched_copies(void);
