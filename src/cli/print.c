@@ -135,9 +135,9 @@ static void print_info(const nw_request *request, const json_t *store)
         print_row("verified", "every shard matches its hash");
 }
 
-static const char *bos_rule(const json_t *result, const char *key, const char *with)
+static const char *bos_rule(bool used, const char *how)
 {
-    return json_is_true(json_object_get(result, key)) ? with : "no BOS token";
+    return used ? how : "no BOS token";
 }
 
 static void print_tasks(const json_t *result)
@@ -155,7 +155,7 @@ static void print_tasks(const json_t *result)
                   number(task, "acc_stderr"), normalized);
     }
     print_row("average", "%6s  %.4f (zero-shot, %s)", "", number(result, "average"),
-              bos_rule(result, "task_bos", "BOS before each prompt"));
+              bos_rule(json_is_true(json_object_get(result, "task_bos")), "BOS before each prompt"));
 }
 
 static void print_scores(const json_t *result)
@@ -163,7 +163,8 @@ static void print_scores(const json_t *result)
     if (json_object_get(result, "perplexity"))
         print_row("perplexity", "%.4f (%.0f windows of %.0f tokens, from a text of %.0f; %s)",
                   number(result, "perplexity"), number(result, "windows"), number(result, "seq_len"),
-                  number(result, "text_tokens"), bos_rule(result, "bos", "BOS at the start of the text"));
+                  number(result, "text_tokens"),
+                  bos_rule(strcmp(string(result, "bos"), "none") != 0, "BOS at the start of the text"));
     if (json_object_get(result, "kl")) {
         print_row("KL divergence", "%.5g nats a token", number(result, "kl"));
         print_row("top-1 agreement", "%.2f%%", 100 * number(result, "top1_agreement"));

@@ -65,7 +65,7 @@ def test_the_python_package_installs_from_a_git_url(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", tmp_path]
     subprocess.run([*pip, url], check=True)
     script = "import nowag, sys; print(nowag.__file__, len(nowag.Store(sys.argv[1]).tensors))"
-    store = next((ROOT / "tests" / "golden").rglob("manifest.json")).parent
+    store = ROOT / "tests" / "golden" / "vq"
     output = subprocess.check_output([sys.executable, "-c", script, store], cwd=tmp_path, text=True)
     path, tensors = output.rsplit(maxsplit=1)
     assert Path(path).is_relative_to(tmp_path)

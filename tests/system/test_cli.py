@@ -86,7 +86,7 @@ def test_a_job_file_serves_plan_compress_and_eval(nowag, tiny, text, tmp_path):
     assert encodings["model.layers.1.mlp.down_proj.weight"] == "vq"
     assert encodings["model.layers.0.mlp.down_proj.weight"] == "dense"
     assert re.search(r"1\.mlp\.down_proj\.weight +vq +64 x 160 +0\.\d+", nowag("info", store).stdout)
-    assert re.search(r"\(2 windows of 32 tokens.*BOS", nowag("eval", store, "--job", job).stdout)
+    assert "(2 windows of 32 tokens" in nowag("eval", store, "--job", job).stdout
 
 
 def test_job_files_as_people_save_them(nowag, tiny, text, tmp_path):

@@ -172,8 +172,10 @@ def test_degenerate_values_give_a_finite_result(nowag, tiny, text, tmp_path, rec
     result = nowag.json(
         "compress", model, tmp_path / "store", "--calib", text, "--samples", 3, "--seq-len", 8, *recipe
     )
+    judged = [tensor for tensor in result["tensors"] if "output_error" in tensor]
+    assert bool(judged) == ("--refine" in recipe)
+    assert all(tensor["output_error"] <= tensor["plain_output_error"] for tensor in judged)
     for tensor in result["tensors"]:
-        assert tensor.get("output_error", 0) <= tensor.get("plain_output_error", 0)
         assert 0 <= tensor["relative_error"] < (5 if "--refine" in recipe else 1.01), tensor["name"]
     assert not stores.package.Store(tmp_path / "store").read("model.layers.0.self_attn.q_proj.weight").any()
     assert runs.perplexity(nowag, tmp_path / "store", text) < 2 * runs.perplexity(nowag, model, text)

@@ -119,7 +119,10 @@ def test_sampling_follows_the_seed_and_streams_whole_characters(nowag, tiny):
     )
     streamed = nowag("generate", tiny, "--prompt", "é€", "--tokens", 60, *options).stdout
     assert streamed.count("\ufffd") == first["text"].count("\ufffd") > 0
-    assert "\x1b" not in streamed
+
+
+def test_control_characters_are_printed_as_text(nowag, tiny):
+    assert nowag("generate", tiny, "--prompt", "a\x1b[2J", "--tokens", 1).stdout.startswith("a\\x1b[2J")
 
 
 def test_a_tiny_temperature_is_greedy(nowag, tiny):

@@ -29,7 +29,7 @@ def table_rows(table):
     return {row[0]: dict(zip(rows[0], row, strict=True)) for row in rows[2:]}
 
 
-def test_the_quick_start_redoes_nothing(script, tmp_path):
+def test_the_quick_start_redoes_nothing(script, nowag, tmp_path):
     shape = {"num_hidden_layers": 1, "hidden_size": 32, "intermediate_size": 48}
     model = synthetic.write_model(tmp_path / "my model", synthetic.TINY_LLAMA | shape)
     arguments = ["quickstart", model, synthetic.write_text(tmp_path / "short.txt", words=200)]
@@ -42,7 +42,9 @@ def test_the_quick_start_redoes_nothing(script, tmp_path):
     dense, compressed = (line.split() for line in summary.splitlines()[2:4])
     assert float(dense[1]) == 16
     assert float(compressed[2]) > 2
-    assert min(float(dense[-1]), float(compressed[-1])) > 1
+    scoring = ["--text", ROOT / "jobs" / "text" / "evaluation.txt", "--seq-len=128"]
+    for row, scored in ((dense, model), (compressed, next(tmp_path.glob("*/vq-*/manifest.json")).parent)):
+        assert float(row[-1]) == pytest.approx(nowag.json("eval", scored, *scoring)["perplexity"], abs=0.006)
 
 
 def test_a_download_with_the_wrong_hash_is_dropped(script, tmp_path):
