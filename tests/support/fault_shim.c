@@ -1,6 +1,7 @@
 /* Preloaded by the `fault` fixture. FAULT_AT numbers the changes to files under FAULT_FOLDER, from 1, and
- * FAULT says what happens at that one: "kill", "pause", or "full" (which lasts). FAULT_LOCKS is "none" if
- * flock fails, and "local" if it keeps nobody out, as between nodes. FAULT_HOST replaces the host's name. */
+ * FAULT says what happens at that one: "kill", "pause", "full" (which lasts), or "published" (a kill just
+ * after a rename). FAULT_LOCKS is "none" if flock fails, and "local" if it keeps nobody out, as between
+ * nodes. FAULT_HOST replaces the host's name. */
 #include <dlfcn.h>
 #include <errno.h>
 #include <signal.h>
@@ -37,7 +38,10 @@ static void before_naming(const char *path)
 int rename(const char *from, const char *to)
 {
     before_naming(to);
-    return REAL(rename)(from, to);
+    int result = REAL(rename)(from, to);
+    if (is_fault("published") && is_due(to))
+        raise(SIGKILL);
+    return result;
 }
 
 int unlink(const char *path)

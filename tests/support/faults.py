@@ -1,6 +1,5 @@
 """Faults at exact moments, through fault_shim.c."""
 
-import json
 import signal
 import subprocess
 from pathlib import Path
@@ -19,13 +18,14 @@ def build_shim(folder):
 
 
 def kill_in_mid_block(program, fault, arguments, store):
-    """Runs a job a few checkpoints at a time, until it has a shard and has gone on within a later block."""
-    checkpoint, before = store / "nowag.checkpoint", None
+    """Runs a job two checkpoints at a time, until it has a block's shard and is well into the next block."""
+    checkpoint, seen = store / "nowag.checkpoint", set()
     for _ in range(200):
-        program(*arguments, "--checkpoint-every=0", env=fault("kill", 3, checkpoint), status=-signal.SIGKILL)
-        shards = len(json.loads((store / "manifest.json").read_text())["shards"])
-        now = (shards, checkpoint.read_bytes() if checkpoint.exists() else None)
-        if shards > 0 and before and before[0] == shards and before[1] != now[1]:
+        killing = fault("published", 2, checkpoint)
+        program(*arguments, "--checkpoint-every=0", env=killing, status=-signal.SIGKILL)
+        if "block-0000.h5" in (store / "manifest.json").read_text():
+            seen.add(checkpoint.read_bytes())
+        if len(seen) == 2:
+            assert not (store / "block-0001.h5").exists()
             return
-        before = now
     raise AssertionError("the job does not advance")
