@@ -1,5 +1,5 @@
 /* What we accept from a model's files: far above real ones, and low enough to refuse a lie at once.
- * docs/format.md lists them for users. */
+ * docs/limits.md lists them for users. */
 #pragma once
 
 #include "encoding/tensor.h" /* NW_MAX_WEIGHT_SIDE */
