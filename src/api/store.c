@@ -1,6 +1,6 @@
 #include "api/handles.h"
 #include "base/memory.h"
-#include "model/read_matrix.h"
+#include "model/model.h"
 
 struct nowag_store {
     nw_model model;
@@ -23,10 +23,12 @@ int nowag_store_open(const char *path, nowag_store **store)
 
 const char *nowag_store_name(const nowag_store *store, int64_t layer)
 {
-    for (int64_t block = 0, seen = 0; store && block < store->model.config.blocks; block++)
-        for (int slot = 0; slot < NW_MATRICES; slot++)
-            if (store->model.slots[block][slot] && seen++ == layer)
-                return store->model.slots[block][slot]->name;
+    for (int64_t block = 0; store && layer >= 0 && block < store->model.config.blocks; block++) {
+        const nw_block_shape *shape = &store->model.blocks[block];
+        if (layer < shape->matrix_count)
+            return shape->slots[layer].name;
+        layer -= shape->matrix_count;
+    }
     return NULL;
 }
 
@@ -37,12 +39,11 @@ int nowag_store_load(nowag_store *store, const char *name, nowag_matrix **matrix
     if (!store || !name || !matrix)
         return nw_fail(NW_BAD_INPUT, "nowag_store_load: an argument is NULL");
     const nw_model *model = &store->model;
-    const nw_entry *entry = nw_source_find(model->source, name);
-    for (int64_t block = 0; entry && block < model->config.blocks; block++)
-        for (int slot = 0; slot < NW_MATRICES; slot++)
-            if (model->slots[block][slot] == entry) {
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int slot = 0; slot < shape->matrix_count; slot++)
+            if (strcmp(shape->slots[slot].name, name) == 0) {
                 nw_tensor tensor;
-                nw_status status = nw_model_read_matrix(model, block, (nw_matrix)slot, &tensor);
+                nw_status status = nw_model_read(model, &shape->slots[slot], &tensor);
                 if (status == NW_OK)
                     status = nw_api_wrap(&tensor, matrix);
                 nw_tensor_free(&tensor);

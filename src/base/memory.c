@@ -89,6 +89,12 @@ void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
     return memory;
 }
 
+void *nw_pool_copy(nw_pool *pool, const void *value, size_t size)
+{
+    void *copy = nw_pool_alloc(pool, 1, size);
+    return copy ? memcpy(copy, value, size) : NULL;
+}
+
 void nw_pool_free(nw_pool *pool)
 {
     while (pool->newest) {

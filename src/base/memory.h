@@ -27,6 +27,8 @@ typedef struct {
 #define NW_COUNTING_POOL ((nw_pool){.only_counts = true})
 
 void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size);
+/* A copy of `size` bytes, such as a struct of pointers into the pool. */
+void *nw_pool_copy(nw_pool *pool, const void *value, size_t size);
 void nw_pool_free(nw_pool *pool);
 
 static inline nw_status nw_pool_status(const nw_pool *pool)

@@ -6,9 +6,6 @@
 
 #include "sweep/job.h"
 
-/* Collective. Agrees on the kernel tier, and sets the OpenMP threads and the time limit. */
-nw_status nw_job_start(nw_cluster *cluster, const nw_job *job);
-
 /* Collective: every rank calls with the same job, and returns the same status and message. */
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result);
@@ -23,6 +20,3 @@ nw_status nw_tokenize(const nw_job *job, nw_tokens *tokens);
 
 /* Local. `emit`, unless NULL, receives the text as it is made, in whole characters. */
 nw_status nw_generate(const nw_job *job, void (*emit)(const char *text), json_t **result);
-
-/* Local. The tokenizer of a Hugging Face folder or a store. */
-nw_status nw_load_tokenizer(const char *model, nw_tokenizer **tokenizer);

@@ -10,6 +10,7 @@
 #include "model/decode.h"
 #include "parse/bounded_json.h"
 #include "store/paths.h"
+#include "sweep/ids.h"
 
 enum { MOST_SETTINGS = 1 << 20 };
 

@@ -11,8 +11,7 @@
 void nw_parcel_free(nw_parcel *parcel)
 {
     nw_block_free(&parcel->block);
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        json_decref(parcel->notes[matrix]);
+    json_decref(parcel->notes);
     *parcel = (nw_parcel){0};
 }
 
@@ -57,7 +56,7 @@ static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_mo
     if (kept > 0)
         nw_log("%s: %lld of %lld blocks are done already", job->output, (long long)kept,
                (long long)request.blocks);
-    return nw_write_rest_shard_with_config(sweep->store, model, config);
+    return nw_write_rest_shard(sweep->store, model, config);
 }
 
 nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config)
@@ -69,66 +68,44 @@ nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model
     return NW_OK;
 }
 
-static void slot_name(const nw_model *model, int64_t block, int slot, char name[NW_NAME_BYTES])
-{
-    const nw_entry *entry = model->slots[block][slot];
-    bool is_bias = slot >= NW_BIAS && slot < NW_BIAS + NW_MATRICES;
-    const nw_entry *matrix = is_bias ? model->slots[block][slot - NW_BIAS] : NULL;
-    if (entry || !matrix)
-        (void)snprintf(name, NW_NAME_BYTES, "%s", entry ? entry->name : "");
-    else
-        (void)snprintf(name, NW_NAME_BYTES, "%.*sbias", (int)(strlen(matrix->name) - strlen("weight")),
-                       matrix->name);
-}
-
 static nw_status write_parcel(void *context)
 {
     nw_parcel *parcel = context;
+    const nw_block_shape *shape = parcel->block.shape;
     nw_shard *shard = NULL;
-    nw_status status = nw_shard_create(parcel->store, parcel->block.index, &shard);
-    for (int slot = 0; slot < NW_SLOTS && status == NW_OK; slot++)
+    nw_status status = nw_shard_create(parcel->store, shape->index, &shard);
+    for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++)
         if (parcel->block.tensors[slot].layout.rows)
-            status = nw_shard_put(shard, parcel->names[slot], &parcel->block.tensors[slot],
-                                  slot < NW_MATRICES ? parcel->notes[slot] : NULL);
+            status = nw_shard_put(shard, shape->slots[slot].name, &parcel->block.tensors[slot],
+                                  json_array_get(parcel->notes, (size_t)slot));
     nw_parcel_free(parcel);
     return nw_shard_close(shard, status);
 }
 
-static nw_status post(nw_sweep *sweep, const nw_model *model, nw_block *block, json_t *notes[NW_MATRICES],
-                      nw_parcel *parcel)
-{
-    NW_TRY(nw_feed_settle(&sweep->feed)); /* the parcel before this one */
-    *parcel = (nw_parcel){.store = sweep->store, .block = *block};
-    *block = (nw_block){0};
-    parcel->block.index = sweep->at.block;
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        slot_name(model, sweep->at.block, slot, parcel->names[slot]);
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        parcel->notes[matrix] = json_incref(notes[matrix]);
-    nw_feed_defer(&sweep->feed, write_parcel, parcel);
-    return NW_OK;
-}
-
-nw_status nw_output_block(nw_sweep *sweep, const nw_model *model, nw_block *block, json_t *notes[NW_MATRICES],
-                          nw_parcel *parcel)
+nw_status nw_output_block(nw_sweep *sweep, nw_block *block, json_t *notes, nw_parcel *parcel)
 {
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
-    nw_status status = sweep->coordinates ? post(sweep, model, block, notes, parcel) : NW_OK;
-    nw_block_free(block);
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        json_decref(notes[matrix]);
+    nw_parcel next = {sweep->store, *block, notes};
+    *block = (nw_block){0};
+    nw_status status = nw_feed_settle(&sweep->feed); /* the parcel before this one */
+    if (status == NW_OK && sweep->coordinates &&
+        (int)json_array_size(notes) != next.block.shape->matrix_count)
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK && sweep->coordinates) {
+        *parcel = next;
+        nw_feed_defer(&sweep->feed, write_parcel, parcel);
+    } else {
+        nw_parcel_free(&next);
+    }
     return nw_cluster_agree(sweep->cluster, status);
 }
 
-nw_status nw_output_read_back(nw_sweep *sweep, const nw_model *model, int slot, nw_tensor *tensor)
+nw_status nw_output_read_back(nw_sweep *sweep, const nw_slot *slot, nw_tensor *tensor)
 {
     nw_tensor_free(tensor);
     nw_status status = nw_feed_settle(&sweep->feed);
-    if (sweep->coordinates && status == NW_OK) {
-        char name[NW_NAME_BYTES];
-        slot_name(model, sweep->at.block, slot, name);
-        status = nw_store_read(sweep->store, sweep->at.block, name, tensor);
-    }
+    if (sweep->coordinates && status == NW_OK)
+        status = nw_store_read(sweep->store, sweep->at.block, slot->name, tensor);
     return nw_broadcast_tensor(sweep->cluster, status, tensor);
 }
 

@@ -7,8 +7,7 @@
 typedef struct {
     nw_store *store;
     nw_block block;
-    char names[NW_SLOTS][NW_NAME_BYTES];
-    json_t *notes[NW_MATRICES];
+    json_t *notes; /* an array, by matrix */
 } nw_parcel;
 
 void nw_parcel_free(nw_parcel *parcel);
@@ -23,14 +22,12 @@ nw_status nw_note_identity(nw_sweep *sweep, const json_t *settings);
  * in place of its config.json unless that is NULL. All three are read on the coordinator. */
 nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config);
 
-/* Has `block` written beside the next one. It takes over the block and the notes; `parcel` holds them, and
- * must last until the sweep ends. `model` names the tensors, and a bias that it lacks is named after its
- * matrix. */
-nw_status nw_output_block(nw_sweep *sweep, const nw_model *model, nw_block *block, json_t *notes[NW_MATRICES],
-                          nw_parcel *parcel);
+/* Has `block` written while the next one is worked on. `notes` is the coordinator's array, with an object for
+ * each matrix. It takes over both; `parcel` holds them, and must last until the sweep ends. */
+nw_status nw_output_block(nw_sweep *sweep, nw_block *block, json_t *notes, nw_parcel *parcel);
 
-/* Gives every rank a tensor of the current block's finished shard. */
-nw_status nw_output_read_back(nw_sweep *sweep, const nw_model *model, int slot, nw_tensor *tensor);
+/* Gives every rank a tensor of the current block's finished shard, if it has one. */
+nw_status nw_output_read_back(nw_sweep *sweep, const nw_slot *slot, nw_tensor *tensor);
 
 /* Marks the store complete, and describes it and the run on the coordinator. */
 nw_status nw_output_finish(nw_sweep *sweep, json_t **result);

@@ -4,15 +4,12 @@
 
 #include "model/block.h"
 
-/* Holds what a forward pass over one sequence of `tokens` leaves for the backward pass. */
-typedef struct nw_tape nw_tape;
-
-nw_status nw_tape_create(const nw_config *config, int64_t tokens, nw_tape **tape);
-void nw_tape_free(nw_tape *tape);
-int64_t nw_tape_bytes(const nw_config *config, int64_t tokens, int threads);
+/* A tape is a workspace that keeps what a forward pass over one sequence of `tokens` leaves for the backward
+ * pass. It lives in `pool`, like any workspace. */
+nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int threads, nw_pool *pool);
 
 /* input and output are [tokens, hidden]. `input` must last until the backward pass. */
-nw_status nw_tape_forward(nw_tape *tape, const nw_block *block, const float *input, float *output);
+nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output);
 
 /* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened
  * weights. It is called outside any parallel region, once for each row, in rising order, in fixed panels. */
@@ -21,5 +18,5 @@ typedef void nw_gradient_sink(void *context, int slot, int64_t first_row, int64_
 
 /* output_gradient is [tokens, hidden]. Every tensor that the block has goes to `sink`. It uses up what
  * the forward pass left. */
-nw_status nw_tape_backward(nw_tape *tape, const nw_block *block, const float *output_gradient,
+nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const float *output_gradient,
                            nw_gradient_sink *sink, void *context);

@@ -2,46 +2,52 @@
 #pragma once
 
 #include "kernels/gemm.h"
-#include "model/config.h"
+#include "model/shape.h"
 
-/* Matrices are [d_out, d_in] in any encoding, and vectors are dense in any type. An absent tensor is zeroed;
- * any matrix may be given a bias. */
+/* Matrices are [d_out, d_in] in any encoding, and vectors are dense in any type. An absent tensor is zeroed.
+ */
 typedef struct {
-    int64_t index;
-    nw_tensor tensors[NW_SLOTS];
+    const nw_block_shape *shape; /* borrowed; NULL while the block is empty */
+    nw_tensor *tensors;          /* by slot */
+    int owned;                   /* how many of those it frees, which it can do after the shape has gone */
 } nw_block;
 
+/* A block whose tensors are all absent. Freeing is harmless on a zeroed struct, and leaves one. */
+nw_status nw_block_create(const nw_block_shape *shape, nw_block *block);
 void nw_block_free(nw_block *block);
 
-/* Buffers for passes of up to `tokens` tokens, on the current number of OpenMP threads. */
+/* Buffers for passes of up to `tokens` tokens through any block of a model, on up to `threads` OpenMP
+ * threads. They live in `pool`, whose status tells of failure, and which may only be counting. */
 typedef struct nw_workspace nw_workspace;
+nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int threads,
+                                  nw_precision precision, nw_pool *pool);
 
-nw_status nw_workspace_create(const nw_config *config, int64_t tokens, nw_precision precision,
-                              nw_workspace **workspace);
-void nw_workspace_free(nw_workspace *workspace);
-int64_t nw_workspace_bytes(const nw_config *config, int64_t tokens, int threads);
-
-/* A pass over all or part of a block. Its two halves, run one after the other, give the bits of the whole. */
+/* A pass over all or part of a block. Its sublayers, run one after the other, give the bits of the whole. */
 typedef struct {
     int64_t tokens;
     /* [tokens], or NULL for 0, 1, 2 and so on. Each 0 starts a sequence that sees nothing before it. */
     const int32_t *positions;
-    nw_site from;       /* NW_SITE_ATTENTION_IN or NW_SITE_MLP_IN */
-    nw_site to;         /* the last site to reach */
-    const float *input; /* [tokens, hidden]: the residual stream at `from` */
-    /* [tokens, hidden], apart from `input`: the stream after the half that `to` ends. If NULL, the pass ends
-     * on reaching `to`, and uses no matrix of that site. */
+    int from;           /* the first site of a sublayer */
+    int to;             /* the last site to reach */
+    const float *input; /* [tokens, hidden]: the residual stream before that sublayer */
+    /* [tokens, hidden], apart from `input`: the stream after the sublayer that has site `to`. If NULL, the
+     * pass ends on reaching `to`, and uses no matrix of that site. */
     float *output;
-    float *activations;        /* NULL, or [tokens, width of `to`]: receives the input at that site */
-    double *squares[NW_SITES]; /* each NULL, or [width]: set to the sum over tokens of each input's square */
+    float *activations; /* NULL, or [tokens, width of `to`]: receives the input at that site */
+    /* NULL, or [shape->features]. For the sites from `squares_from` to `to`, each feature's sum of squares
+     * over the tokens is put at the site's offset. */
+    double *squares;
+    int squares_from;
 } nw_pass;
+
+static inline int nw_last_site(const nw_block *block)
+{
+    return block->shape->site_count - 1;
+}
 
 /* Uses all OpenMP threads; the bits do not depend on their number. Returns NW_STOPPED within about a second
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
-
-/* Floating-point operations of a whole pass over one sequence. */
-double nw_block_flops(const nw_config *config, int64_t tokens);
 
 /* The norm before the output head, over states[tokens, hidden] in place. `bias` may be zeroed. */
 nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,

@@ -28,14 +28,16 @@ static const struct {
     {"relu", NW_RELU},
 };
 
-static int choose_architecture(nw_keys *keys)
+static int choose_family(nw_keys *keys)
 {
     const char *type = nw_key_text(keys, "model_type", NULL);
     if (type)
-        return NW_CHOOSE(keys, "model_type", type, nw_architectures, model_type);
+        return nw_keys_choose(keys, "model_type", type, &nw_families->model_type, nw_family_count,
+                              sizeof(nw_family));
     const char *class_name = json_string_value(json_array_get(nw_key(keys, "architectures"), 0));
     if (class_name)
-        return NW_CHOOSE(keys, "the architecture", class_name, nw_architectures, class_name);
+        return nw_keys_choose(keys, "the architecture", class_name, &nw_families->class_name, nw_family_count,
+                              sizeof(nw_family));
     nw_keys_refuse(keys, "it has no model_type; give the config.json of a Hugging Face model");
     return 0;
 }
@@ -109,14 +111,13 @@ static nw_dtype read_dtype(const nw_keys *keys)
     return name && strcmp(name, "float16") == 0 ? NW_F16 : NW_BF16;
 }
 
-static void read_settings(nw_keys *keys, const nw_architecture *architecture, nw_config *config)
+static void read_settings(nw_keys *keys, const nw_family *family, nw_config *config)
 {
-    const nw_tensor_names *names = architecture->names;
-    config->learned_positions = names->positions != NULL;
-    config->fused_qkv = !names->matrices[NW_K];
-    config->gated = names->matrices[NW_GATE] != NULL;
-    config->head_norms = architecture->head_norms;
-    config->norm = architecture->norm;
+    config->learned_positions = family->names->positions != NULL;
+    config->fused_qkv = nw_family_module(family, "attn_qkv") != NULL;
+    config->gated = nw_family_module(family, "ffn_gate") != NULL;
+    config->head_norms = family->head_norms;
+    config->norm = family->norm;
     refuse_variants(keys);
     read_shape(keys, config);
     read_windows(keys, config);
@@ -128,45 +129,58 @@ static void read_settings(nw_keys *keys, const nw_architecture *architecture, nw
     const char *activation = nw_key_text(keys, "hidden_act", "");
     config->activation =
         activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        config->biased[matrix] =
-            names->matrices[matrix] && (architecture->always_biased[matrix] ||
-                                        nw_key_flag(keys, matrix <= NW_O ? "attention_bias" : "mlp_bias"));
+    config->attention_bias = nw_key_flag(keys, "attention_bias");
+    config->mlp_bias = nw_key_flag(keys, "mlp_bias");
     if (!config->learned_positions)
         nw_read_rope(keys, config);
 }
 
-static nw_status read_config(json_t *object, const char *origin, nw_config *config)
+static nw_status read_config(json_t *object, const char *file, nw_config *config)
 {
-    nw_keys keys = {.object = object, .origin = origin};
-    config->architecture = choose_architecture(&keys);
+    nw_keys keys = {.object = object, .file = file};
+    config->family = choose_family(&keys);
     NW_TRY(keys.status);
-    const nw_architecture *architecture = &nw_architectures[config->architecture];
-    json_t *defaults = json_loads(architecture->defaults, 0, NULL),
-           *fixed = json_loads(architecture->fixed, 0, NULL);
+    const nw_family *family = nw_family_of(config);
+    json_t *defaults = json_loads(family->defaults, 0, NULL), *fixed = json_loads(family->fixed, 0, NULL);
     bool merged = json_object_update_missing(object, defaults) == 0 && json_object_update(object, fixed) == 0;
     json_decref(defaults);
     json_decref(fixed);
     if (!merged)
-        return nw_fail(NW_FAILED, "out of memory while reading %s", origin);
-    keys.spellings = architecture->spellings;
-    read_settings(&keys, architecture, config);
+        return nw_fail(NW_FAILED, "out of memory while reading %s", file);
+    keys.spellings = family->spellings;
+    read_settings(&keys, family, config);
     return keys.status;
 }
 
-nw_status nw_config_parse(const char *json, int64_t size, const char *origin, nw_config *config)
+nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config)
 {
     memset(config, 0, sizeof *config);
     if (size > MAX_CONFIG_BYTES)
-        return nw_fail(NW_BAD_INPUT, "%s is larger than the %d MiB that a config may be", origin,
+        return nw_fail(NW_BAD_INPUT, "%s is larger than the %d MiB that a config may be", file,
                        MAX_CONFIG_BYTES >> 20);
     json_t *object = NULL;
     char *text = NULL;
-    NW_TRY(nw_decode_bytes(json, size, NULL, origin, &text, &size));
-    nw_status status = nw_json_parse_object(text, size, MAX_CONFIG_VALUES, origin, &object);
+    NW_TRY(nw_decode_bytes(json, size, NULL, file, &text, &size));
+    nw_status status = nw_json_parse_object(text, size, MAX_CONFIG_VALUES, file, &object);
     free(text);
     NW_TRY(status);
-    status = read_config(object, origin, config);
+    status = read_config(object, file, config);
     json_decref(object);
     return status;
+}
+
+float nw_attention_scale(const nw_config *config, int64_t block)
+{
+    double scale = config->scale_by_head_dim ? 1 / sqrt((double)config->head_dim) : 1;
+    return (float)(config->scale_by_depth ? scale / (double)(block + 1) : scale);
+}
+
+int64_t nw_attention_window(const nw_config *config, int64_t block)
+{
+    return config->sliding[block] ? config->sliding_window : INT64_MAX;
+}
+
+nw_norm nw_config_norm(const nw_config *config, int64_t width, const float *weight, const float *bias)
+{
+    return (nw_norm){config->norm, config->norm_epsilon, width, weight, bias};
 }

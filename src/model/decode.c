@@ -1,19 +1,13 @@
 #include "model/decode.h"
 
-#include "base/memory.h"
-#include "base/numbers.h"
 #include "base/stop.h"
-#include "kernels/matvec/matvec.h"
-
-/* Below this many multiplications, waking the threads for attention costs more than they save. */
-enum { THREADED_PRODUCTS = 1 << 15 };
+#include "model/sublayers/sublayer.h"
 
 typedef struct {
-    nw_packed *matrices[NW_MATRICES];
-    const float *vectors[NW_SLOTS]; /* NULL where absent */
-    /* Each [kv_heads, span, head_dim]. Position p is at p % span, so a sliding window forgets by itself. */
-    float *keys, *values;
-    int64_t span;
+    nw_block_shape shape;
+    nw_packed **matrices; /* by slot */
+    float **vectors;      /* by slot; NULL where absent */
+    float *caches[NW_MAX_SUBLAYERS];
 } packed_block;
 
 struct nw_predictor {
@@ -25,67 +19,61 @@ struct nw_predictor {
     nw_packed *head;
     nw_norm final_norm;
     float *stream, *normed, *change; /* [hidden] */
-    float *projected;                /* queries, keys and values, one after the other */
-    float *attended;                 /* [heads, head_dim] */
-    float *scores;                   /* [heads, capacity] */
-    float *gate, *up;                /* [intermediate] */
     float *rotation;                 /* [head_dim] */
+    int64_t scratch_floats;
+    float *scratch;
 };
 
-/* NULL for an absent tensor. Lack of memory shows in the pool's status. */
-static const float *widen_vector(nw_pool *pool, const nw_tensor *tensor)
+/* Leaves *values NULL for an absent vector. */
+static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool *pool, float **values)
 {
-    float *values = tensor->layout.rows ? NW_NEW(pool, float, tensor->layout.columns) : NULL;
-    if (values)
-        nw_tensor_widen_rows(tensor, 0, 1, values);
-    return values;
-}
-
-static nw_status load_block(nw_predictor *predictor, const nw_model *model, int64_t index)
-{
-    const nw_config *config = &predictor->config;
-    packed_block *packed = &predictor->blocks[index];
-    nw_block block = {0};
-    nw_status status = nw_model_read_block(model, index, &block);
-    for (int slot = 0; slot < NW_SLOTS && status == NW_OK; slot++) {
-        if (slot >= NW_MATRICES)
-            packed->vectors[slot] = widen_vector(&predictor->pool, &block.tensors[slot]);
-        else if (block.tensors[slot].layout.rows)
-            status = nw_packed_create(&block.tensors[slot], &packed->matrices[slot]);
-    }
-    nw_block_free(&block);
-    NW_TRY(status);
-    packed->span = nw_min(predictor->capacity, nw_attention_window(config, index));
-    packed->keys = NW_NEW(&predictor->pool, float, packed->span * config->kv_heads * config->head_dim);
-    packed->values = NW_NEW(&predictor->pool, float, packed->span * config->kv_heads * config->head_dim);
-    return nw_pool_status(&predictor->pool);
-}
-
-static nw_status read_outer(const nw_model *model, nw_outer outer, nw_tensor *tensor)
-{
-    return model->outer[outer] ? nw_source_read(model->source, model->outer[outer], tensor) : NW_OK;
-}
-
-static nw_status load_outer_vector(nw_pool *pool, const nw_model *model, nw_outer outer, const float **values)
-{
-    nw_tensor tensor = {0};
-    NW_TRY(read_outer(model, outer, &tensor));
-    *values = widen_vector(pool, &tensor);
+    nw_tensor tensor;
+    NW_TRY(nw_model_read(model, slot, &tensor));
+    *values = tensor.layout.rows ? NW_NEW(pool, float, tensor.layout.columns) : NULL;
+    if (*values)
+        nw_tensor_widen_rows(&tensor, 0, 1, *values);
     nw_tensor_free(&tensor);
     return nw_pool_status(pool);
 }
 
+static nw_status load_matrix(const nw_model *model, const nw_slot *slot, nw_packed **matrix)
+{
+    nw_tensor tensor;
+    NW_TRY(nw_model_read(model, slot, &tensor));
+    return nw_packed_create(&tensor, matrix);
+}
+
+static nw_status load_block(nw_predictor *predictor, const nw_model *model, int64_t index)
+{
+    packed_block *block = &predictor->blocks[index];
+    const nw_block_shape *shape = &model->blocks[index];
+    nw_pool *pool = &predictor->pool;
+    NW_TRY(nw_block_describe(&predictor->config, index, pool, &block->shape));
+    block->matrices = NW_NEW(pool, nw_packed *, shape->matrix_count);
+    block->vectors = NW_NEW(pool, float *, shape->slot_count);
+    for (int at = 0; at < shape->sublayer_count; at++) {
+        nw_decode_needs needs =
+            shape->sublayers[at].kind->decode_needs(&predictor->config, index, predictor->capacity);
+        block->caches[at] = NW_NEW(pool, float, needs.cache);
+        predictor->scratch_floats = nw_max(predictor->scratch_floats, needs.scratch);
+    }
+    NW_TRY(nw_pool_status(pool));
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        NW_TRY(slot < shape->matrix_count
+                   ? load_matrix(model, &shape->slots[slot], &block->matrices[slot])
+                   : load_vector(model, &shape->slots[slot], pool, &block->vectors[slot]));
+    return NW_OK;
+}
+
 static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
 {
-    nw_tensor head = {0};
-    NW_TRY(read_outer(model, NW_HEAD, &head));
-    NW_TRY(nw_packed_create(&head, &predictor->head));
-    if (model->outer[NW_EMBEDDING] != model->outer[NW_HEAD] || !nw_packed_dense(predictor->head))
-        NW_TRY(read_outer(model, NW_EMBEDDING, &predictor->embedding));
-    NW_TRY(read_outer(model, NW_POSITIONS, &predictor->positions));
-    const float *weight, *bias;
-    NW_TRY(load_outer_vector(&predictor->pool, model, NW_FINAL_NORM, &weight));
-    NW_TRY(load_outer_vector(&predictor->pool, model, NW_FINAL_NORM_BIAS, &bias));
+    NW_TRY(load_matrix(model, &model->outer[NW_HEAD], &predictor->head));
+    if (!nw_head_is_embedding(model) || !nw_packed_dense(predictor->head))
+        NW_TRY(nw_model_read(model, &model->outer[NW_EMBEDDING], &predictor->embedding));
+    NW_TRY(nw_model_read(model, &model->outer[NW_POSITIONS], &predictor->positions));
+    float *weight, *bias;
+    NW_TRY(load_vector(model, &model->outer[NW_FINAL_NORM], &predictor->pool, &weight));
+    NW_TRY(load_vector(model, &model->outer[NW_FINAL_NORM_BIAS], &predictor->pool, &bias));
     predictor->final_norm = nw_config_norm(&predictor->config, predictor->config.hidden, weight, bias);
     return NW_OK;
 }
@@ -98,17 +86,14 @@ static nw_status load(nw_predictor *predictor, const nw_model *model)
     predictor->stream = NW_NEW(pool, float, config->hidden);
     predictor->normed = NW_NEW(pool, float, config->hidden);
     predictor->change = NW_NEW(pool, float, config->hidden);
-    predictor->projected = NW_NEW(pool, float, (config->heads + 2 * config->kv_heads) * config->head_dim);
-    predictor->attended = NW_NEW(pool, float, config->heads * config->head_dim);
-    predictor->scores = NW_NEW(pool, float, config->heads * predictor->capacity);
-    predictor->gate = NW_NEW(pool, float, config->intermediate);
-    predictor->up = NW_NEW(pool, float, config->intermediate);
     predictor->rotation = NW_NEW(pool, float, config->head_dim);
     NW_TRY(nw_pool_status(pool));
     for (int64_t index = 0; index < config->blocks; index++) {
         NW_TRY(nw_stop_status());
         NW_TRY(load_block(predictor, model, index));
     }
+    predictor->scratch = NW_NEW(pool, float, predictor->scratch_floats);
+    NW_TRY(nw_pool_status(pool));
     return load_outers(predictor, model);
 }
 
@@ -131,9 +116,11 @@ void nw_predictor_free(nw_predictor *predictor)
 {
     if (!predictor)
         return;
-    for (int64_t index = 0; predictor->blocks && index < predictor->config.blocks; index++)
-        for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-            nw_packed_release(predictor->blocks[index].matrices[matrix]);
+    for (int64_t index = 0; predictor->blocks && index < predictor->config.blocks; index++) {
+        const packed_block *block = &predictor->blocks[index];
+        for (int matrix = 0; block->matrices && matrix < block->shape.matrix_count; matrix++)
+            nw_packed_release(block->matrices[matrix]);
+    }
     nw_packed_release(predictor->head);
     nw_tensor_free(&predictor->embedding);
     nw_tensor_free(&predictor->positions);
@@ -141,99 +128,38 @@ void nw_predictor_free(nw_predictor *predictor)
     nw_free(predictor);
 }
 
-static nw_status linear(const packed_block *block, nw_matrix matrix, const float *x, float *y)
+nw_status nw_decode_linear(const nw_decoding *token, int role, const float *x, float *y)
 {
-    NW_TRY(nw_matvec(block->matrices[matrix], x, y));
-    const float *bias = block->vectors[NW_BIAS + matrix];
-    if (bias)
-        nw_add_scaled(nw_packed_layout(block->matrices[matrix])->rows, 1, bias, y);
+    int matrix = token->sublayer->roles[role];
+    const nw_slot *slot = &token->shape->slots[matrix];
+    NW_TRY(nw_matvec(token->matrices[matrix], x, y));
+    if (token->vectors[slot->bias])
+        nw_add_scaled(slot->layout.rows, 1, token->vectors[slot->bias], y);
     return NW_OK;
 }
 
-static void norm_stream(nw_predictor *predictor, const float *weight, const float *bias)
+static nw_status run_block(nw_predictor *predictor, const packed_block *block)
 {
-    nw_norm norm = nw_config_norm(&predictor->config, predictor->config.hidden, weight, bias);
-    nw_normalize_row(&norm, predictor->stream, predictor->normed);
-}
-
-static nw_status add_to_stream(nw_predictor *predictor, const packed_block *block, nw_matrix matrix,
-                               const float *x)
-{
-    NW_TRY(linear(block, matrix, x, predictor->change));
-    nw_add_scaled(predictor->config.hidden, 1, predictor->change, predictor->stream);
+    const nw_config *config = &predictor->config;
+    for (int at = 0; at < block->shape.sublayer_count; at++) {
+        const nw_sublayer *sublayer = &block->shape.sublayers[at];
+        nw_norm norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->norm],
+                                      block->vectors[block->shape.slots[sublayer->norm].bias]);
+        nw_decoding token = {.config = config,
+                             .shape = &block->shape,
+                             .sublayer = sublayer,
+                             .matrices = block->matrices,
+                             .vectors = block->vectors,
+                             .position = predictor->position,
+                             .capacity = predictor->capacity,
+                             .rotation = predictor->rotation,
+                             .cache = block->caches[at],
+                             .scratch = predictor->scratch};
+        nw_normalize_row(&norm, predictor->stream, predictor->normed);
+        NW_TRY(sublayer->kind->decode(&token, predictor->normed, predictor->change));
+        nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream);
+    }
     return NW_OK;
-}
-
-/* Gives `count` heads of queries or keys their norm and their position. */
-static void place_heads(const nw_predictor *predictor, const float *norm_weight, int64_t count, float *heads)
-{
-    const nw_config *config = &predictor->config;
-    nw_norm norm = nw_config_norm(config, config->head_dim, norm_weight, NULL);
-    for (float *head = heads; head < heads + count * config->head_dim; head += config->head_dim) {
-        if (config->head_norms)
-            nw_normalize_row(&norm, head, head);
-        if (!config->learned_positions)
-            nw_rotate(config->head_dim, predictor->rotation, 1, head);
-    }
-}
-
-static void attend(nw_predictor *predictor, int64_t index)
-{
-    const nw_config *config = &predictor->config;
-    const packed_block *block = &predictor->blocks[index];
-    int64_t width = config->head_dim, seen = nw_min(predictor->position + 1, block->span);
-    float scale = nw_attention_scale(config, index);
-#pragma omp parallel for schedule(static) if (config->heads * seen * width >= THREADED_PRODUCTS)
-    for (int64_t head = 0; head < config->heads; head++) {
-        int64_t cached = head / (config->heads / config->kv_heads) * block->span * width;
-        float *scores = predictor->scores + head * predictor->capacity,
-              *output = predictor->attended + head * width;
-        for (int64_t key = 0; key < seen; key++)
-            scores[key] = scale * nw_dot(width, predictor->projected + head * width,
-                                         block->keys + cached + key * width);
-        float total = nw_exponentiate(seen, nw_largest(seen, scores), scores);
-        memset(output, 0, (size_t)width * sizeof *output);
-        for (int64_t key = 0; key < seen; key++)
-            nw_add_scaled(width, scores[key] / total, block->values + cached + key * width, output);
-    }
-}
-
-static nw_status run_attention(nw_predictor *predictor, int64_t index)
-{
-    const nw_config *config = &predictor->config;
-    const packed_block *block = &predictor->blocks[index];
-    int64_t width = config->head_dim;
-    float *queries = predictor->projected, *keys = queries + config->heads * width;
-    float *values = keys + config->kv_heads * width;
-    norm_stream(predictor, block->vectors[NW_ATTENTION_NORM], block->vectors[NW_ATTENTION_NORM_BIAS]);
-    NW_TRY(linear(block, NW_Q, predictor->normed, queries));
-    if (!config->fused_qkv) {
-        NW_TRY(linear(block, NW_K, predictor->normed, keys));
-        NW_TRY(linear(block, NW_V, predictor->normed, values));
-    }
-    place_heads(predictor, block->vectors[NW_Q_NORM], config->heads, queries);
-    place_heads(predictor, block->vectors[NW_K_NORM], config->kv_heads, keys);
-    for (int64_t head = 0; head < config->kv_heads; head++) {
-        int64_t place = (head * block->span + predictor->position % block->span) * width;
-        memcpy(block->keys + place, keys + head * width, (size_t)width * sizeof *keys);
-        memcpy(block->values + place, values + head * width, (size_t)width * sizeof *values);
-    }
-    attend(predictor, index);
-    return add_to_stream(predictor, block, NW_O, predictor->attended);
-}
-
-static nw_status run_mlp(nw_predictor *predictor, const packed_block *block)
-{
-    const nw_config *config = &predictor->config;
-    norm_stream(predictor, block->vectors[NW_MLP_NORM], block->vectors[NW_MLP_NORM_BIAS]);
-    NW_TRY(linear(block, NW_UP, predictor->normed, predictor->up));
-    if (config->gated) {
-        NW_TRY(linear(block, NW_GATE, predictor->normed, predictor->gate));
-        nw_activate(config->activation, config->intermediate, predictor->gate, predictor->up, predictor->up);
-    } else {
-        nw_activate(config->activation, config->intermediate, predictor->up, NULL, predictor->up);
-    }
-    return add_to_stream(predictor, block, NW_DOWN, predictor->up);
 }
 
 nw_status nw_predictor_step(nw_predictor *predictor, int32_t token, float *logits)
@@ -257,8 +183,7 @@ nw_status nw_predictor_step(nw_predictor *predictor, int32_t token, float *logit
     }
     for (int64_t index = 0; index < config->blocks; index++) {
         NW_TRY(nw_stop_status());
-        NW_TRY(run_attention(predictor, index));
-        NW_TRY(run_mlp(predictor, &predictor->blocks[index]));
+        NW_TRY(run_block(predictor, &predictor->blocks[index]));
     }
     predictor->position++;
     if (!logits)

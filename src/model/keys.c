@@ -14,7 +14,7 @@ void nw_keys_refuse(nw_keys *keys, const char *format, ...)
     va_start(arguments, format);
     (void)vsnprintf(cause, sizeof cause, format, arguments);
     va_end(arguments);
-    keys->status = nw_fail(NW_BAD_INPUT, "%s: %s", keys->origin, cause);
+    keys->status = nw_fail(NW_BAD_INPUT, "%s: %s", keys->file, cause);
 }
 
 const char *nw_key_name(const nw_keys *keys, const char *key)

@@ -3,12 +3,12 @@
 
 #include <jansson.h>
 
-#include "model/architecture.h"
+#include "model/family.h"
 
 /* The first failure sets `status` and the message. Reading may go on after it, and gives values in range. */
 typedef struct {
     const json_t *object;
-    const char *origin;
+    const char *file; /* for messages */
     const nw_spelling *spellings;
     nw_status status;
 } nw_keys;

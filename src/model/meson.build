@@ -1,14 +1,16 @@
 model_sources = files(
-  'architecture.c',
   'backward.c',
   'block.c',
   'config.c',
   'decode.c',
+  'family.c',
   'keys.c',
   'model.c',
   'rope.c',
   'shape.c',
   'workspace.c',
+  'sublayers/attention.c',
+  'sublayers/mlp.c',
 )
 model_needs = [kernels_dep, store_dep]
 model_lib = static_library('model', model_sources, dependencies: model_needs)

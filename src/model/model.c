@@ -5,35 +5,93 @@
 
 #include "base/file.h"
 #include "base/log.h"
-#include "base/memory.h"
 #include "base/numbers.h"
-#include "model/architecture.h"
+#include "model/family.h"
 
-typedef struct {
-    char text[96];
-} tensor_name;
+#define HEAD_NAME "lm_head.weight"
 
 static const nw_tensor_names *names_of(const nw_model *model)
 {
-    return nw_architectures[model->config.architecture].names;
+    return nw_family_of(&model->config)->names;
 }
 
-static tensor_name join(const char *prefix, const char *module, const char *kind)
+/* A vector if `rows` is 0. */
+static nw_slot outer_slot(const nw_model *model, const char *module, const char *kind, int64_t rows,
+                          bool is_bias)
 {
-    tensor_name name;
-    (void)snprintf(name.text, sizeof name.text, "%.16s%.60s.%.16s", prefix, module, kind);
-    return name;
+    nw_slot slot = {.layout = {.dtype = model->config.dtype,
+                               .rows = nw_max(rows, 1),
+                               .columns = model->config.hidden,
+                               .is_vector = rows == 0},
+                    .bias = -1,
+                    .is_bias = is_bias};
+    (void)snprintf(slot.kind, sizeof slot.kind, "%s", kind);
+    (void)snprintf(slot.name, sizeof slot.name, "%s%s.%s", names_of(model)->prefix, module,
+                   is_bias ? "bias" : "weight");
+    return slot;
 }
 
-static const nw_entry *find(const nw_model *model, const char *module, const char *kind)
+static void rename_slot(nw_slot *slot, const char *name)
 {
-    const nw_entry *entry = nw_source_find(model->source, join(names_of(model)->prefix, module, kind).text);
-    return entry ? entry : nw_source_find(model->source, join("", module, kind).text);
+    (void)snprintf(slot->name, sizeof slot->name, "%s", name);
 }
 
-static tensor_name shape_text(nw_layout layout)
+static void describe_outers(nw_model *model)
 {
-    tensor_name shape;
+    const nw_config *config = &model->config;
+    const nw_tensor_names *names = names_of(model);
+    nw_slot *outer = model->outer;
+    outer[NW_EMBEDDING] = outer_slot(model, names->embedding, "token_embd", config->vocabulary, false);
+    outer[NW_HEAD] = outer_slot(model, names->embedding, "output", config->vocabulary, false);
+    if (!config->tied_head)
+        rename_slot(&outer[NW_HEAD], HEAD_NAME);
+    if (config->learned_positions)
+        outer[NW_POSITIONS] = outer_slot(model, names->positions, "position_embd", config->context, false);
+    outer[NW_FINAL_NORM] = outer_slot(model, names->final_norm, "output_norm", 0, false);
+    if (config->norm == NW_LAYER_NORM)
+        outer[NW_FINAL_NORM_BIAS] = outer_slot(model, names->final_norm, "output_norm", 0, true);
+}
+
+nw_status nw_model_describe(const nw_config *config, nw_model *model)
+{
+    *model = (nw_model){.config = *config};
+    model->blocks = NW_NEW(&model->pool, nw_block_shape, config->blocks);
+    NW_TRY(nw_pool_status(&model->pool));
+    for (int64_t index = 0; index < config->blocks; index++) {
+        nw_block_shape *shape = &model->blocks[index];
+        NW_TRY(nw_block_describe(config, index, &model->pool, shape));
+        model->most_matrices = (int)nw_max(model->most_matrices, shape->matrix_count);
+        model->most_sites = (int)nw_max(model->most_sites, shape->site_count);
+        model->most_features = nw_max(model->most_features, shape->features);
+    }
+    describe_outers(model);
+    return NW_OK;
+}
+
+/* By the name with the family's prefix, or else without it. */
+static const nw_entry *find(const nw_model *model, const char *name)
+{
+    const char *prefix = names_of(model)->prefix;
+    nw_tensor_name prefixed;
+    if (strncmp(name, prefix, strlen(prefix)) == 0)
+        name += strlen(prefix);
+    (void)snprintf(prefixed.text, sizeof prefixed.text, "%.24s%.100s", prefix, name);
+    const nw_entry *entry = nw_source_find(model->source, prefixed.text);
+    return entry ? entry : nw_source_find(model->source, name);
+}
+
+/* The name of another tensor of the same module. */
+static nw_tensor_name sibling_name(const char *name, const char *ending)
+{
+    nw_tensor_name sibling;
+    (void)snprintf(sibling.text, sizeof sibling.text, "%.*s.%.24s", (int)(strrchr(name, '.') - name), name,
+                   ending);
+    return sibling;
+}
+
+static nw_tensor_name shape_text(nw_layout layout)
+{
+    nw_tensor_name shape;
     if (layout.is_vector)
         (void)snprintf(shape.text, sizeof shape.text, "[%lld]", (long long)layout.columns);
     else
@@ -51,11 +109,6 @@ static nw_layout turned(nw_layout layout)
     return layout;
 }
 
-static bool needs_turning(const nw_model *model, const nw_entry *entry, int slot)
-{
-    return slot < NW_MATRICES && names_of(model)->transposed && !entry->layout.transposed;
-}
-
 static nw_status refuse_quantized(const nw_model *model, const nw_entry *entry)
 {
     return nw_fail(NW_BAD_INPUT,
@@ -64,18 +117,18 @@ static nw_status refuse_quantized(const nw_model *model, const nw_entry *entry)
                    nw_source_path(model->source), entry->name);
 }
 
-static nw_status refuse_missing(const nw_model *model, const char *module, const char *kind)
+static nw_status refuse_missing(const nw_model *model, const char *name)
 {
-    static const char *const packed_kinds[] = {"qweight", "codes", "weight_packed"};
-    for (size_t i = 0; i < NW_COUNT(packed_kinds); i++) {
-        const nw_entry *packed = find(model, module, packed_kinds[i]);
+    static const char *const packed_endings[] = {"qweight", "codes", "weight_packed"};
+    for (size_t i = 0; i < NW_COUNT(packed_endings); i++) {
+        const nw_entry *packed = find(model, sibling_name(name, packed_endings[i]).text);
         if (packed)
             return refuse_quantized(model, packed);
     }
     return nw_fail(NW_BAD_INPUT,
                    "%s: tensor %s is missing, though config.json calls for it; check that the weights "
                    "and the config are of one model",
-                   nw_source_path(model->source), join(names_of(model)->prefix, module, kind).text);
+                   nw_source_path(model->source), name);
 }
 
 static nw_status check(const nw_model *model, const nw_entry *entry, nw_layout wanted, bool may_be_packed)
@@ -97,88 +150,57 @@ static nw_status check(const nw_model *model, const nw_entry *entry, nw_layout w
     return NW_OK;
 }
 
-static nw_status bind_outer(nw_model *model, nw_outer outer, const char *module, const char *kind,
-                            int64_t rows)
+/* Gives a slot the name and the layout of its tensor in the source. */
+static nw_status bind(const nw_model *model, nw_slot *slot, bool may_be_packed)
 {
-    const nw_entry *entry = model->outer[outer] ? model->outer[outer] : find(model, module, kind);
+    const nw_entry *entry = find(model, slot->name);
     if (!entry)
-        return refuse_missing(model, module, kind);
-    model->outer[outer] = entry;
-    nw_layout wanted = {.rows = rows ? rows : 1, .columns = model->config.hidden, .is_vector = rows == 0};
-    return check(model, entry, wanted, false);
+        return refuse_missing(model, slot->name);
+    bool turns = slot->layout.transposed && !entry->layout.transposed;
+    NW_TRY(check(model, entry, turns ? turned(slot->layout) : slot->layout, may_be_packed && !turns));
+    rename_slot(slot, entry->name);
+    slot->layout = turns ? turned(entry->layout) : entry->layout;
+    return NW_OK;
 }
 
 static nw_status bind_outers(nw_model *model)
 {
-    const nw_config *config = &model->config;
-    const nw_tensor_names *names = names_of(model);
+    nw_slot *outer = model->outer;
+    bool has_head = find(model, HEAD_NAME) != NULL;
     /* A tied checkpoint may keep either of the two. Where it has both, transformers uses both. */
-    const nw_entry *embedding = find(model, names->embedding, "weight"),
-                   *head = find(model, "lm_head", "weight");
-    model->outer[NW_EMBEDDING] = embedding || !config->tied_head ? embedding : head;
-    model->outer[NW_HEAD] = head || !config->tied_head ? head : embedding;
-    NW_TRY(bind_outer(model, NW_EMBEDDING, names->embedding, "weight", config->vocabulary));
-    if (!model->outer[NW_HEAD])
-        return nw_fail(NW_BAD_INPUT,
-                       "%s: tensor lm_head.weight is missing; if the output head is the embedding "
-                       "table, set tie_word_embeddings to true in config.json",
-                       nw_source_path(model->source));
-    NW_TRY(bind_outer(model, NW_HEAD, "lm_head", "weight", config->vocabulary));
-    if (config->learned_positions)
-        NW_TRY(bind_outer(model, NW_POSITIONS, names->positions, "weight", config->context));
-    if (config->norm == NW_LAYER_NORM)
-        NW_TRY(bind_outer(model, NW_FINAL_NORM_BIAS, names->final_norm, "bias", 0));
-    return bind_outer(model, NW_FINAL_NORM, names->final_norm, "weight", 0);
-}
-
-static bool is_bias(int slot)
-{
-    return (slot >= NW_BIAS && slot < NW_BIAS + NW_MATRICES) || slot == NW_ATTENTION_NORM_BIAS ||
-           slot == NW_MLP_NORM_BIAS;
-}
-
-/* NULL if the family has no such module. */
-static const char *module_of(const nw_tensor_names *names, int slot)
-{
-    switch (slot) {
-    case NW_ATTENTION_NORM:
-    case NW_ATTENTION_NORM_BIAS:
-        return names->attention_norm;
-    case NW_MLP_NORM:
-    case NW_MLP_NORM_BIAS:
-        return names->mlp_norm;
-    case NW_Q_NORM:
-        return names->query_norm;
-    case NW_K_NORM:
-        return names->key_norm;
-    default:
-        return names->matrices[slot % NW_MATRICES];
+    if (has_head)
+        rename_slot(&outer[NW_HEAD], HEAD_NAME);
+    if (has_head && model->config.tied_head && !find(model, outer[NW_EMBEDDING].name))
+        rename_slot(&outer[NW_EMBEDDING], HEAD_NAME);
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        if (table == NW_HEAD && !has_head && !model->config.tied_head)
+            return nw_fail(NW_BAD_INPUT,
+                           "%s: tensor " HEAD_NAME " is missing; if the output head is the embedding "
+                           "table, set tie_word_embeddings to true in config.json",
+                           nw_source_path(model->source));
+        if (outer[table].layout.rows)
+            NW_TRY(bind(model, &outer[table], false));
     }
+    return NW_OK;
 }
 
-static nw_status bind_slot(nw_model *model, int64_t index, int slot)
+static nw_status bind_block(const nw_model *model, nw_block_shape *shape)
 {
-    const nw_tensor_names *names = names_of(model);
-    if (!module_of(names, slot))
-        return NW_OK;
-    char module[64];
-    (void)snprintf(module, sizeof module, "%s.%d.%s", names->blocks, (int)index, module_of(names, slot));
-    const char *kind = is_bias(slot) ? "bias" : "weight";
-    const nw_entry *entry = find(model, module, kind);
-    nw_layout wanted = nw_slot_layout(&model->config, slot);
-    if (wanted.rows == 0) {
-        if (entry && index == 0)
+    for (int index = 0; index < shape->slot_count; index++) {
+        nw_slot *slot = &shape->slots[index];
+        const nw_entry *unused = slot->layout.rows || shape->index > 0 ? NULL : find(model, slot->name);
+        if (unused)
             nw_warn(
                 "%s: config.json has no use for tensor %s; it and its like are ignored, as in transformers",
-                nw_source_path(model->source), entry->name);
-        return NW_OK;
+                nw_source_path(model->source), unused->name);
+        if (slot->layout.rows)
+            NW_TRY(bind(model, slot, index < shape->matrix_count));
     }
-    if (!entry)
-        return refuse_missing(model, module, kind);
-    model->slots[index][slot] = entry;
-    bool turning = needs_turning(model, entry, slot);
-    wanted.transposed = slot < NW_MATRICES && names->transposed;
-    return check(model, entry, turning ? turned(wanted) : wanted, slot < NW_MATRICES && !turning);
+    /* Fine-tuning may add a bias, which is then named like its matrix. */
+    for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++)
+        if (!shape->slots[matrix->bias].layout.rows)
+            rename_slot(&shape->slots[matrix->bias], sibling_name(matrix->name, "bias").text);
+    return NW_OK;
 }
 
 static nw_status open_config(const char *path, nw_config *config)
@@ -188,9 +210,9 @@ static nw_status open_config(const char *path, nw_config *config)
     NW_TRY(nw_read_side_file(path, "config.json", &bytes, &size));
     if (!bytes)
         return NW_OK;
-    char *origin = nw_format("%s/config.json", path);
-    nw_status status = origin ? nw_config_parse(bytes, size, origin, config) : NW_FAILED;
-    free(origin);
+    char *file = nw_format("%s/config.json", path);
+    nw_status status = file ? nw_config_parse(bytes, size, file, config) : NW_FAILED;
+    free(file);
     free(bytes);
     return status;
 }
@@ -199,17 +221,16 @@ static nw_status open_model(const char *path, nw_model *model)
 {
     /* A model that we cannot run is refused for that, before any fault of its weights. The source in turn has
      * more to say than a missing config about a folder that is no model. */
-    NW_TRY(open_config(path, &model->config));
+    nw_config config = {0};
+    NW_TRY(open_config(path, &config));
+    if (config.blocks > 0)
+        NW_TRY(nw_model_describe(&config, model));
     NW_TRY(nw_source_open(path, &model->source));
-    if (model->config.blocks == 0)
+    if (config.blocks == 0)
         return nw_fail(NW_BAD_INPUT, "%s has no config.json; download it from the model's repository", path);
-    model->slots = nw_alloc(model->config.blocks, sizeof *model->slots);
-    if (!model->slots)
-        return NW_FAILED;
     NW_TRY(bind_outers(model));
-    for (int64_t index = 0; index < model->config.blocks; index++)
-        for (int slot = 0; slot < NW_SLOTS; slot++)
-            NW_TRY(bind_slot(model, index, slot));
+    for (int64_t index = 0; index < config.blocks; index++)
+        NW_TRY(bind_block(model, &model->blocks[index]));
     return NW_OK;
 }
 
@@ -226,31 +247,34 @@ void nw_model_close(nw_model *model)
 {
     if (model->source)
         nw_source_close(model->source);
-    nw_free((void *)model->slots);
+    nw_pool_free(&model->pool);
     memset(model, 0, sizeof *model);
+}
+
+const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot)
+{
+    return slot->layout.rows ? nw_source_find(model->source, slot->name) : NULL;
+}
+
+nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
+{
+    const nw_entry *entry = nw_model_entry(model, slot);
+    *tensor = (nw_tensor){0};
+    nw_status status = entry ? nw_source_read(model->source, entry, tensor) : NW_OK;
+    if (status == NW_OK && !tensor->layout.transposed != !slot->layout.transposed)
+        status = nw_tensor_transpose(tensor);
+    if (status != NW_OK)
+        nw_tensor_free(tensor);
+    return status;
 }
 
 nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block)
 {
-    *block = (nw_block){.index = index};
-    nw_status status = NW_OK;
-    for (int slot = 0; slot < NW_SLOTS && status == NW_OK; slot++) {
-        const nw_entry *entry = model->slots[index][slot];
-        if (!entry)
-            continue;
-        status = nw_source_read(model->source, entry, &block->tensors[slot]);
-        if (status == NW_OK && needs_turning(model, entry, slot))
-            status = nw_tensor_transpose(&block->tensors[slot]);
-    }
+    const nw_block_shape *shape = &model->blocks[index];
+    nw_status status = nw_block_create(shape, block);
+    for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++)
+        status = nw_model_read(model, &shape->slots[slot], &block->tensors[slot]);
     if (status != NW_OK)
         nw_block_free(block);
     return status;
-}
-
-nw_layout nw_model_layout(const nw_model *model, int64_t index, int slot)
-{
-    const nw_entry *entry = model->slots[index][slot];
-    if (!entry)
-        return (nw_layout){0};
-    return needs_turning(model, entry, slot) ? turned(entry->layout) : entry->layout;
 }

@@ -1,4 +1,4 @@
-/* A source whose tensors have been matched to its config. */
+/* A model: its config, the shape of every block, and the files that hold its weights. */
 #pragma once
 
 #include "model/block.h"
@@ -9,18 +9,32 @@ typedef enum { NW_EMBEDDING, NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS, NW
 
 typedef struct {
     nw_config config;
-    nw_source *source;
-    const nw_entry *outer[NW_OUTERS];   /* NULL where absent; a tied head is the embedding's entry */
-    const nw_entry *(*slots)[NW_SLOTS]; /* [blocks]; NULL where absent */
+    nw_block_shape *blocks; /* [config.blocks] */
+    nw_slot outer[NW_OUTERS];
+    /* The largest among the blocks, for arrays that serve them all. */
+    int most_matrices, most_sites;
+    int64_t most_features;
+    nw_source *source; /* NULL for a model that is only described */
+    nw_pool pool;
 } nw_model;
 
-/* Refuses, by name, a missing tensor, a wrong shape, and a model that is already quantized. */
+/* A model without weights: its slots are as nw_block_describe gives them. Close it whatever the status. */
+nw_status nw_model_describe(const nw_config *config, nw_model *model);
+
+/* A folder or store. Each slot has the name and the layout that its tensor has there, turned to [d_out,
+ * d_in]. Refuses, by name, a missing tensor, a wrong shape, and a model that is already quantized. */
 nw_status nw_model_open(const char *path, nw_model *model);
 /* Harmless on a zeroed struct. */
 void nw_model_close(nw_model *model);
 
-/* Reads a block, turning matrices to [d_out, d_in] where the source has them the other way. */
-nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block);
+static inline bool nw_head_is_embedding(const nw_model *model)
+{
+    return strcmp(model->outer[NW_HEAD].name, model->outer[NW_EMBEDDING].name) == 0;
+}
 
-/* The layout that nw_model_read_block gives a slot. It has no rows if the tensor is absent. */
-nw_layout nw_model_layout(const nw_model *model, int64_t index, int slot);
+/* NULL for an absent tensor. */
+const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot);
+
+/* Reads a tensor in its slot's layout. It is left zeroed if it is absent, and on failure. */
+nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
+nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block);

@@ -102,7 +102,7 @@ void nw_read_rope(nw_keys *keys, nw_config *config)
 {
     if (config->head_dim % 2)
         nw_keys_refuse(keys, "head_dim is %lld, and RoPE needs an even one", (long long)config->head_dim);
-    nw_keys inner = {.object = find_settings(keys), .origin = keys->origin};
+    nw_keys inner = {.object = find_settings(keys), .file = keys->file};
     double theta = nw_key_number(keys, "rope_theta", 10000, 1 + SMALLEST, LARGEST);
     double rotated = nw_key_number(keys, "partial_rotary_factor", 1, 0, 1);
     const char *trained = "original_max_position_embeddings";

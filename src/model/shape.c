@@ -1,100 +1,177 @@
-/* What follows from a config: the shapes of its tensors, and each block's arithmetic. */
-#include <math.h>
+#include "model/shape.h"
 
-#include "model/block.h"
+#include <stdio.h>
 
-nw_site nw_matrix_site(nw_matrix matrix)
+#include "model/family.h"
+#include "model/sublayers/sublayer.h"
+
+/* The sublayers are asked twice: first only to count, and then to fill in the arrays. */
+struct nw_describer {
+    const nw_config *config;
+    nw_block_shape *shape;
+    nw_sublayer sublayer;
+    int64_t width;                           /* of the latest site */
+    int next_matrix, next_norm, next_vector; /* slots */
+};
+
+static nw_layout vector_layout(const nw_config *config, int64_t length)
 {
-    static const nw_site sites[NW_MATRICES] = {
-        NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_OUT,
-        NW_SITE_MLP_IN,       NW_SITE_MLP_IN,       NW_SITE_MLP_OUT};
-    return sites[matrix];
+    nw_layout layout = {.dtype = config->dtype, .rows = 1, .columns = length, .is_vector = true};
+    return length > 0 ? layout : (nw_layout){0};
 }
 
-int64_t nw_site_width(const nw_config *config, nw_site site)
+static void fill_slot(const nw_describer *describer, int index, const char *kind, nw_slot slot)
 {
-    if (site == NW_SITE_ATTENTION_OUT)
-        return config->heads * config->head_dim;
-    return site == NW_SITE_MLP_OUT ? config->intermediate : config->hidden;
+    const nw_family *family = nw_family_of(describer->config);
+    if (!describer->shape->slots)
+        return;
+    (void)snprintf(slot.kind, sizeof slot.kind, "%s", kind);
+    (void)snprintf(slot.name, sizeof slot.name, "%s%s.%lld.%s.%s", family->names->prefix,
+                   family->names->blocks, (long long)describer->shape->index, nw_family_module(family, kind),
+                   slot.is_bias ? "bias" : "weight");
+    describer->shape->slots[index] = slot;
 }
 
-static int64_t matrix_rows(const nw_config *config, int matrix)
+static void fill_bias(const nw_describer *describer, int index, const char *kind, int64_t length)
 {
-    switch (matrix) {
-    case NW_Q:
-        return (config->heads + (config->fused_qkv ? 2 * config->kv_heads : 0)) * config->head_dim;
-    case NW_K:
-    case NW_V:
-        return config->fused_qkv ? 0 : config->kv_heads * config->head_dim;
-    case NW_GATE:
-        return config->gated ? config->intermediate : 0;
-    case NW_UP:
-        return config->intermediate;
-    default:
-        return config->hidden;
+    fill_slot(describer, index, kind,
+              (nw_slot){.layout = vector_layout(describer->config, length), .bias = -1, .is_bias = true});
+}
+
+void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream)
+{
+    nw_block_shape *shape = describer->shape;
+    if (shape->sites)
+        shape->sites[shape->site_count] = (nw_site){.width = width,
+                                                    .offset = shape->features,
+                                                    .sublayer = shape->sublayer_count,
+                                                    .first_matrix = describer->next_matrix,
+                                                    .feeds_stream = feeds_stream};
+    describer->sublayer.last_site = shape->site_count++;
+    describer->width = width;
+    shape->features += width;
+}
+
+static bool is_always_biased(const nw_family *family, const char *kind)
+{
+    for (const char *const *biased = family->always_biased; biased && *biased; biased++)
+        if (strcmp(*biased, kind) == 0)
+            return true;
+    return false;
+}
+
+void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int64_t rows, bool biased)
+{
+    const nw_family *family = nw_family_of(describer->config);
+    nw_block_shape *shape = describer->shape;
+    if (!nw_family_module(family, kind))
+        return;
+    int slot = describer->sublayer.roles[role] = describer->next_matrix++, bias = shape->matrix_count + slot;
+    nw_layout layout = {.dtype = describer->config->dtype,
+                        .rows = rows,
+                        .columns = describer->width,
+                        .transposed = family->names->transposed};
+    fill_slot(describer, slot, kind,
+              (nw_slot){.layout = layout, .site = shape->site_count - 1, .bias = bias});
+    fill_bias(describer, bias, kind, biased || is_always_biased(family, kind) ? rows : 0);
+    if (shape->sites)
+        shape->sites[shape->site_count - 1].matrices++;
+}
+
+void nw_describe_vector(nw_describer *describer, int role, const char *kind, int64_t length)
+{
+    if (!nw_family_module(nw_family_of(describer->config), kind))
+        return;
+    int slot = describer->sublayer.roles[role] = describer->next_vector++;
+    fill_slot(describer, slot, kind,
+              (nw_slot){.layout = vector_layout(describer->config, length), .bias = -1});
+}
+
+static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *kind)
+{
+    const nw_config *config = describer->config;
+    nw_block_shape *shape = describer->shape;
+    nw_sublayer *sublayer = &describer->sublayer;
+    *sublayer = (nw_sublayer){.kind = kind, .first_site = shape->site_count, .norm = describer->next_norm};
+    memset(sublayer->roles, -1, sizeof sublayer->roles);
+    kind->describe(describer, config, shape->index);
+    if (shape->site_count == sublayer->first_site)
+        return;
+    fill_slot(describer, sublayer->norm, kind->norm_kind,
+              (nw_slot){.layout = vector_layout(config, config->hidden), .bias = sublayer->norm + 1});
+    fill_bias(describer, sublayer->norm + 1, kind->norm_kind,
+              config->norm == NW_LAYER_NORM ? config->hidden : 0);
+    describer->next_norm += 2;
+    shape->sublayers[shape->sublayer_count++] = *sublayer;
+}
+
+static void describe_sublayers(nw_describer *describer)
+{
+    for (const nw_sublayer_kind *const *kind = nw_family_of(describer->config)->sublayers; *kind; kind++)
+        describe_sublayer(describer, *kind);
+}
+
+nw_status nw_block_describe(const nw_config *config, int64_t index, nw_pool *pool, nw_block_shape *shape)
+{
+    nw_block_shape counted = {.index = index};
+    nw_describer counts = {.config = config, .shape = &counted};
+    describe_sublayers(&counts);
+    nw_describer filler = {.config = config, .shape = shape, .next_norm = 2 * counts.next_matrix};
+    filler.next_vector = filler.next_norm + counts.next_norm;
+    *shape = (nw_block_shape){.index = index,
+                              .slot_count = filler.next_vector + counts.next_vector,
+                              .matrix_count = counts.next_matrix};
+    shape->slots = NW_NEW(pool, nw_slot, shape->slot_count);
+    shape->sites = NW_NEW(pool, nw_site, counted.site_count);
+    NW_TRY(nw_pool_status(pool));
+    describe_sublayers(&filler);
+    return NW_OK;
+}
+
+int nw_find_slot(const nw_block_shape *shape, const char *kind)
+{
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        if (!shape->slots[slot].is_bias && strcmp(shape->slots[slot].kind, kind) == 0)
+            return slot;
+    return -1;
+}
+
+nw_tensor_name nw_gguf_name(const nw_slot *slot, int64_t block)
+{
+    nw_tensor_name name;
+    char prefix[32] = "";
+    if (block >= 0)
+        (void)snprintf(prefix, sizeof prefix, "blk.%lld.", (long long)block);
+    (void)snprintf(name.text, sizeof name.text, "%s%s.%s", prefix, slot->kind,
+                   slot->is_bias ? "bias" : "weight");
+    return name;
+}
+
+double nw_flops_at_site(const nw_block_shape *shape, int site, int64_t tokens)
+{
+    const nw_site *input = &shape->sites[site];
+    double rows = 0;
+    for (int matrix = input->first_matrix; matrix < input->first_matrix + input->matrices; matrix++)
+        rows += (double)shape->slots[matrix].layout.rows;
+    return 2 * rows * (double)input->width * (double)tokens;
+}
+
+double nw_flops_to_site(const nw_config *config, const nw_block_shape *shape, int site, int64_t tokens)
+{
+    const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
+    bool mixes = shape->sites[site].feeds_stream && sublayer->kind->mixing_flops;
+    double flops = mixes ? sublayer->kind->mixing_flops(config, shape->index, tokens) : 0;
+    for (int earlier = sublayer->first_site; earlier < site; earlier++)
+        flops += nw_flops_at_site(shape, earlier, tokens);
+    return flops;
+}
+
+double nw_block_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens)
+{
+    double flops = 0;
+    for (int sublayer = 0; sublayer < shape->sublayer_count; sublayer++) {
+        int site = shape->sublayers[sublayer].last_site;
+        flops += nw_flops_to_site(config, shape, site, tokens) + nw_flops_at_site(shape, site, tokens);
     }
-}
-
-static int64_t vector_length(const nw_config *config, int slot)
-{
-    switch (slot) {
-    case NW_ATTENTION_NORM:
-    case NW_MLP_NORM:
-        return config->hidden;
-    case NW_ATTENTION_NORM_BIAS:
-    case NW_MLP_NORM_BIAS:
-        return config->norm == NW_LAYER_NORM ? config->hidden : 0;
-    case NW_Q_NORM:
-    case NW_K_NORM:
-        return config->head_norms ? config->head_dim : 0;
-    default:
-        return config->biased[slot - NW_BIAS] ? matrix_rows(config, slot - NW_BIAS) : 0;
-    }
-}
-
-nw_layout nw_slot_layout(const nw_config *config, int slot)
-{
-    nw_layout layout = {.encoding = NW_DENSE, .dtype = config->dtype, .is_vector = slot >= NW_MATRICES};
-    layout.rows = layout.is_vector ? 1 : matrix_rows(config, slot);
-    layout.columns = layout.is_vector ? vector_length(config, slot)
-                                      : nw_site_width(config, nw_matrix_site((nw_matrix)slot));
-    return layout.rows && layout.columns ? layout : (nw_layout){0};
-}
-
-const char *nw_matrix_gguf_name(const nw_config *config, nw_matrix matrix)
-{
-    static const char *const names[NW_MATRICES] = {"attn_q",   "attn_k", "attn_v",  "attn_output",
-                                                   "ffn_gate", "ffn_up", "ffn_down"};
-    return matrix == NW_Q && config->fused_qkv ? "attn_qkv" : names[matrix];
-}
-
-float nw_attention_scale(const nw_config *config, int64_t block)
-{
-    double scale = config->scale_by_head_dim ? 1 / sqrt((double)config->head_dim) : 1;
-    return (float)(config->scale_by_depth ? scale / (double)(block + 1) : scale);
-}
-
-int64_t nw_attention_window(const nw_config *config, int64_t block)
-{
-    return config->sliding[block] ? config->sliding_window : INT64_MAX;
-}
-
-nw_norm nw_config_norm(const nw_config *config, int64_t width, const float *weight, const float *bias)
-{
-    return (nw_norm){config->norm, config->norm_epsilon, width, weight, bias};
-}
-
-double nw_block_flops(const nw_config *config, int64_t tokens)
-{
-    double weights = 0, pairs = 0;
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++) {
-        nw_layout layout = nw_slot_layout(config, matrix);
-        weights += (double)layout.rows * (double)layout.columns;
-    }
-    /* Blocks may differ in their windows, so this is their mean. */
-    for (int64_t block = 0; block < config->blocks; block++) {
-        double window = fmin((double)nw_attention_window(config, block), (double)tokens);
-        pairs += window * ((double)tokens - (window - 1) / 2) / (double)config->blocks;
-    }
-    return 2 * weights * (double)tokens + 4 * pairs * (double)nw_site_width(config, NW_SITE_ATTENTION_OUT);
+    return flops;
 }

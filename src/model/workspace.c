@@ -1,28 +1,26 @@
 #include "model/workspace.h"
 
-#include <omp.h>
-
+#include "kernels/dense/attention.h"
 #include "kernels/tier.h"
+#include "model/family.h"
+#include "model/sublayers/sublayer.h"
 
 enum { MAX_TOKENS = 1 << 30, SINK_FLOATS = 8 << 20, SINK_MULTIPLE = 96 };
 /* The code and buffers of BLIS or oneDNN, which are small enough to allow for in any precision. */
 enum { LIBRARY_THREAD_BYTES = 1 << 20 };
 
-/* Allocates, or without a pool only counts. */
-typedef struct {
-    nw_pool *pool;
-    int64_t panels, bytes;
-} planner;
-
-static void *take(planner *plan, int64_t floats)
+nw_panels nw_new_panels(const nw_workspace *workspace, int64_t features, nw_pool *pool)
 {
-    plan->bytes += floats * (int64_t)sizeof(float);
-    return plan->pool && floats > 0 ? NW_NEW(plan->pool, float, floats) : NULL;
+    int64_t floats = nw_panel_count(workspace->tokens) * features * NW_PANEL;
+    return (nw_panels){floats > 0 ? NW_NEW(pool, float, floats) : NULL, features * NW_PANEL};
 }
 
-static nw_panels take_panels(planner *plan, int64_t features)
+void *nw_workspace_buffers(const nw_workspace *workspace, const nw_sublayer_kind *kind)
 {
-    return (nw_panels){take(plan, plan->panels * features * NW_PANEL), features * NW_PANEL};
+    int at = 0;
+    while (nw_family_of(&workspace->config)->sublayers[at] != kind)
+        at++;
+    return workspace->buffers[at];
 }
 
 int64_t nw_sink_rows(int64_t columns)
@@ -30,107 +28,74 @@ int64_t nw_sink_rows(int64_t columns)
     return nw_max(SINK_FLOATS / columns / SINK_MULTIPLE, 1) * SINK_MULTIPLE;
 }
 
-static int64_t sink_floats(const nw_config *config)
+/* The most that goes to a sink at once, from any block: rows of a matrix, or a bias. */
+static int64_t sink_floats(const nw_config *config, nw_pool *pool)
 {
-    int64_t most = config->head_dim;
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++) {
-        nw_layout layout = nw_slot_layout(config, matrix);
-        if (layout.rows > 0)
-            most = nw_max(most, nw_max(layout.rows,
-                                       nw_min(layout.rows, nw_sink_rows(layout.columns)) * layout.columns));
+    int64_t most = 0;
+    for (int64_t block = 0; block < config->blocks; block++) {
+        nw_pool arrays = {0};
+        nw_block_shape shape;
+        if (nw_block_describe(config, block, &arrays, &shape) != NW_OK)
+            pool->failed = true;
+        for (int matrix = 0; !pool->failed && matrix < shape.matrix_count; matrix++) {
+            const nw_layout *layout = &shape.slots[matrix].layout;
+            int64_t rows = nw_min(layout->rows, nw_sink_rows(layout->columns));
+            most = nw_max(most, nw_max(layout->rows, rows * layout->columns));
+        }
+        nw_pool_free(&arrays);
     }
     return most;
 }
 
-static void lay_out_tape(nw_workspace *workspace, planner *plan, int64_t qkv_width, int64_t norm_width)
+static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
 {
-    const nw_config *config = &workspace->config;
-    int64_t attended_width = nw_site_width(config, NW_SITE_ATTENTION_OUT);
-    workspace->qkv = take_panels(plan, qkv_width);
-    workspace->attended = take_panels(plan, attended_width);
-    workspace->raw_heads =
-        take_panels(plan, config->head_norms ? (config->heads + config->kv_heads) * config->head_dim : 0);
-    workspace->gradient = take_panels(plan, config->hidden);
-    workspace->middle = take(plan, workspace->tokens * config->hidden);
-    workspace->softmaxes = take(plan, nw_attention_softmax_floats(workspace->tokens, config->heads));
-    workspace->norm_gradients = take(plan, plan->panels * 2 * norm_width);
-    workspace->sink_rows = take(plan, sink_floats(config));
-    nw_panels shared =
-        take_panels(plan, nw_max((config->gated ? 3 : 2) * config->intermediate, qkv_width + attended_width));
-    if (!shared.data)
-        return;
-    workspace->activated = workspace->qkv_gradient = shared;
-    workspace->mlp_inputs = nw_panels_from(shared, config->intermediate);
-    workspace->attended_gradient = nw_panels_from(shared, qkv_width);
-}
-
-static int64_t lay_out(nw_workspace *workspace, nw_pool *pool, bool taped)
-{
-    const nw_config *config = &workspace->config;
-    planner plan = {pool, nw_panel_count(workspace->tokens), 0};
-    int64_t norm_width = nw_max(config->hidden, config->head_dim);
-    int64_t qkv_width = (config->heads + 2 * config->kv_heads) * config->head_dim;
+    const nw_config *config = &workspace.config;
+    const nw_sublayer_kind *const *kinds = nw_family_of(config)->sublayers;
+    if (workspace.tokens < 1 || workspace.tokens > MAX_TOKENS) {
+        nw_set_message("a pass cannot have %lld tokens", (long long)workspace.tokens);
+        pool->failed = true;
+        return NULL;
+    }
+    int64_t norm_width = nw_max(config->hidden, config->head_dim), shared_features = 0;
     /* Norms turn a panel into rows. The backward pass of a head's norm turns two. */
     int64_t turned = NW_PANEL * nw_max(config->hidden, 2 * config->head_dim);
-    nw_scratch *scratch = &workspace->scratch;
-    scratch->floats = nw_max(turned, nw_max(nw_linear_scratch_floats(workspace->tokens),
+    nw_scratch *scratch = &workspace.scratch;
+    scratch->floats = nw_max(turned, nw_max(nw_linear_scratch_floats(workspace.tokens),
                                             nw_attention_scratch_floats(config->head_dim)));
-    scratch->data = take(&plan, scratch->floats * scratch->threads);
-    workspace->norm_vectors = take(&plan, 2 * norm_width);
-    workspace->earliest = take(&plan, plan.panels * NW_PANEL);
-    workspace->rotated_to = take(&plan, workspace->tokens);
-    workspace->rotations = take_panels(&plan, config->learned_positions ? 0 : config->head_dim);
-    workspace->stream = take_panels(&plan, config->hidden);
-    if (taped)
-        lay_out_tape(workspace, &plan, qkv_width, norm_width);
-    else
-        workspace->qkv = workspace->attended = workspace->activated =
-            take_panels(&plan, nw_max(qkv_width, config->intermediate));
-    return plan.bytes;
-}
-
-int64_t nw_workspace_size(const nw_config *config, int64_t tokens, int threads, bool taped)
-{
-    nw_workspace workspace = {.config = *config, .tokens = tokens, .scratch.threads = threads};
-    bool calls_gemm = taped || nw_tier_current() == NW_TIER_REFERENCE;
-    return (int64_t)sizeof workspace + lay_out(&workspace, NULL, taped) +
-           threads * (calls_gemm ? nw_gemm_thread_bytes() : LIBRARY_THREAD_BYTES);
-}
-
-nw_status nw_workspace_init(nw_workspace *workspace, const nw_config *config, int64_t tokens,
-                            nw_precision precision, bool taped)
-{
-    *workspace = (nw_workspace){.config = *config,
-                                .tokens = tokens,
-                                .precision = precision,
-                                .scratch.threads = omp_get_max_threads()};
-    if (tokens < 1 || tokens > MAX_TOKENS)
-        return nw_fail(NW_BAD_INPUT, "a pass cannot have %lld tokens", (long long)tokens);
-    (void)lay_out(workspace, &workspace->pool, taped);
-    return nw_pool_status(&workspace->pool);
-}
-
-nw_status nw_workspace_create(const nw_config *config, int64_t tokens, nw_precision precision,
-                              nw_workspace **workspace)
-{
-    *workspace = nw_alloc(1, sizeof **workspace);
-    nw_status status =
-        *workspace ? nw_workspace_init(*workspace, config, tokens, precision, false) : NW_FAILED;
-    if (status != NW_OK) {
-        nw_workspace_free(*workspace);
-        *workspace = NULL;
+    scratch->data = NW_NEW(pool, float, scratch->floats * scratch->threads);
+    workspace.norm_vectors = NW_NEW(pool, float, 2 * norm_width);
+    workspace.stream = nw_new_panels(&workspace, config->hidden, pool);
+    for (int kind = 0; kinds[kind]; kind++)
+        shared_features = nw_max(shared_features, kinds[kind]->shared_features(&workspace));
+    workspace.shared = nw_new_panels(&workspace, shared_features, pool);
+    for (int kind = 0; kinds[kind]; kind++)
+        workspace.buffers[kind] = kinds[kind]->lay_out ? kinds[kind]->lay_out(&workspace, pool) : NULL;
+    if (workspace.taped) {
+        workspace.middle = NW_NEW(pool, float, workspace.tokens * config->hidden);
+        workspace.gradient = nw_new_panels(&workspace, config->hidden, pool);
+        workspace.norm_gradients = NW_NEW(pool, float, nw_panel_count(workspace.tokens) * 2 * norm_width);
+        workspace.sink_rows = NW_NEW(pool, float, sink_floats(config, pool));
     }
-    return status;
+    bool calls_gemm = workspace.taped || nw_tier_current() == NW_TIER_REFERENCE;
+    pool->bytes += scratch->threads * (calls_gemm ? nw_gemm_thread_bytes() : LIBRARY_THREAD_BYTES);
+    return nw_pool_copy(pool, &workspace, sizeof workspace);
 }
 
-void nw_workspace_free(nw_workspace *workspace)
+nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int threads,
+                                  nw_precision precision, nw_pool *pool)
 {
-    if (workspace)
-        nw_pool_free(&workspace->pool);
-    nw_free(workspace);
+    return lay_out(
+        (nw_workspace){
+            .config = *config, .tokens = tokens, .precision = precision, .scratch.threads = threads},
+        pool);
 }
 
-int64_t nw_workspace_bytes(const nw_config *config, int64_t tokens, int threads)
+nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int threads, nw_pool *pool)
 {
-    return nw_workspace_size(config, tokens, threads, false);
+    return lay_out((nw_workspace){.config = *config,
+                                  .tokens = tokens,
+                                  .precision = NW_PRECISION_F32,
+                                  .taped = true,
+                                  .scratch.threads = threads},
+                   pool);
 }

@@ -1,15 +1,13 @@
 #include "base/numbers.h"
 #include "commands/origin.h"
 #include "method/normalize.h"
-#include "model/read_matrix.h"
+#include "model/model.h"
 #include "report/png.h"
 #include "report/sections.h"
 #include "report/survey.h"
 
 enum { PAPER_DIM = 6, STAGES = 2 };
 
-/* Of the first block: one of attention, as in the paper, and one of the MLP. */
-static const nw_matrix shown[] = {NW_Q, NW_DOWN};
 static const char *const stage_names[STAGES] = {"as trained", "normalized"};
 
 static nw_status survey_stages(const nw_tensor *matrix, int dim, nw_pool *pool, nw_survey *surveys)
@@ -54,17 +52,17 @@ static nw_status write_figures(FILE *page, const nw_survey *surveys)
     return NW_OK;
 }
 
-static nw_status write_matrix(FILE *page, const nw_model *model, nw_matrix which, int dim)
+static nw_status write_matrix(FILE *page, const nw_model *model, const nw_slot *slot, int dim)
 {
     nw_pool pool = {0};
     nw_tensor matrix = {0};
     nw_survey *surveys = NW_NEW(&pool, nw_survey, STAGES);
-    nw_status status = nw_model_read_matrix(model, 0, which, &matrix);
+    nw_status status = nw_model_read(model, slot, &matrix);
     if (status == NW_OK)
         status = survey_stages(&matrix, (int)nw_min(dim, matrix.layout.columns), &pool, surveys);
     if (status == NW_OK) {
         fputs("<h3>", page);
-        nw_html_text(page, model->slots[0][which]->name);
+        nw_html_text(page, slot->name);
         fprintf(page, " · %lld × %lld</h3>\n", (long long)matrix.layout.rows,
                 (long long)matrix.layout.columns);
         status = write_figures(page, surveys);
@@ -94,6 +92,8 @@ static nw_status write_section(FILE *page, const nw_facts *facts, const nw_model
         "log scale.",
         NW_MAGNITUDE_RANGE, NW_MAGNITUDE_RANGE, dim);
     nw_html_section(page, "What normalization does", introduction);
+    /* Of the first block: one of attention, as in the paper, and one of the MLP. */
+    const nw_slot *slots = model->blocks->slots, *shown[] = {slots, slots + model->blocks->matrix_count - 1};
     for (size_t i = 0; i < NW_COUNT(shown); i++) {
         NW_TRY(write_matrix(page, model, shown[i], dim));
         *count += 2 * STAGES;

@@ -78,6 +78,9 @@ static nw_status remove_leftovers(const nw_store *store)
 static void note_difference(char *list, size_t capacity, const char *key, const json_t *was,
                             const json_t *now)
 {
+    /* These repeat the settings of the input, for which "model" stands already. Older stores lack them. */
+    if (strchr(key, '.'))
+        return;
     char *before = was ? json_dumps(was, JSON_ENCODE_ANY | JSON_COMPACT | JSON_REAL_PRECISION(15)) : NULL;
     char *after = now ? json_dumps(now, JSON_ENCODE_ANY | JSON_COMPACT | JSON_REAL_PRECISION(15)) : NULL;
     size_t length = strlen(list);
@@ -90,8 +93,6 @@ static void note_difference(char *list, size_t capacity, const char *key, const 
 static nw_status refuse_other_settings(const char *folder, const nw_manifest *found,
                                        const nw_manifest *wanted)
 {
-    if (json_equal(found->settings, wanted->settings) && found->blocks == wanted->blocks)
-        return NW_OK;
     char list[NW_MESSAGE_BYTES / 2] = "";
     for (void *at = json_object_iter(wanted->settings); at;
          at = json_object_iter_next(wanted->settings, at)) {
@@ -102,6 +103,8 @@ static nw_status refuse_other_settings(const char *folder, const nw_manifest *fo
     for (void *at = json_object_iter(found->settings); at; at = json_object_iter_next(found->settings, at))
         if (!json_object_get(wanted->settings, json_object_iter_key(at)))
             note_difference(list, sizeof list, json_object_iter_key(at), json_object_iter_value(at), NULL);
+    if (!list[0] && found->blocks == wanted->blocks)
+        return NW_OK;
     return nw_fail(NW_BAD_INPUT,
                    "%s was made with other settings: %s; add --overwrite to start afresh, or choose "
                    "another output",

@@ -6,7 +6,8 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "store/store.h"
-#include "sweep/states.h"
+#include "sweep/embed.h"
+#include "sweep/rounds.h"
 
 #define MIB (1LL << 20)
 
@@ -16,28 +17,76 @@
 #define TOKENIZER_BYTES_PER_TOKEN 900
 #define CORPUS_BYTES (8 * MIB)
 
-int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent)
+int64_t nw_resident_bytes(const nw_layout *layout)
 {
-    return nw_workspace_bytes(config, extent->length, extent->threads) +
-           2 * extent->length * config->hidden * 4;
+    nw_span parts[NW_TENSOR_PARTS];
+    int64_t bytes = 0;
+    for (int part = nw_tensor_parts(&(nw_tensor){.layout = *layout}, parts); part > 0; part--)
+        bytes += parts[part - 1].size;
+    return bytes;
 }
 
-nw_status nw_budget_fit(const nw_outline *outline, const nw_extent *extent, nw_needs needs, int64_t limit,
+int64_t nw_block_bytes(const nw_block_shape *shape)
+{
+    int64_t bytes = 0;
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        bytes += nw_resident_bytes(&shape->slots[slot].layout);
+    return bytes;
+}
+
+int64_t nw_largest_block_bytes(const nw_model *model)
+{
+    int64_t largest = 0;
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        largest = nw_max(largest, nw_block_bytes(&model->blocks[block]));
+    return largest;
+}
+
+int64_t nw_slice_bytes(const nw_model *model, nw_outer table, int64_t rows)
+{
+    nw_layout slice = model->outer[table].layout;
+    slice.rows = nw_min(slice.rows, rows);
+    return nw_resident_bytes(&slice);
+}
+
+int64_t nw_slice_rows(const nw_model *model, nw_outer table)
+{
+    enum { UNIT = 2048 };
+    int64_t rows = nw_largest_block_bytes(model) / nw_slice_bytes(model, table, 1);
+    return nw_max(rows / UNIT, 1) * UNIT;
+}
+
+int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent)
+{
+    int64_t turned = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+            if (shape->slots[matrix].layout.transposed)
+                turned = nw_max(turned, nw_resident_bytes(&shape->slots[matrix].layout));
+    return turned + extent->length * model->config.hidden * (int64_t)sizeof(float);
+}
+
+nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent)
+{
+    int64_t block = nw_largest_block_bytes(model);
+    return (nw_needs){.work =
+                          block + nw_round_bytes(&model->config, extent) + nw_passing_bytes(model, extent),
+                      .read_ahead = block};
+}
+
+nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         nw_budget *budget)
 {
-    const nw_config *config = &outline->config;
+    const nw_config *config = &model->config;
     int64_t window_bytes = nw_max(extent->length * config->hidden * 4, 1), own = 0;
     for (int stream = 0; stream < NW_STREAMS; stream++)
         own += nw_own_windows(extent->windows[stream], 0, extent->ranks);
     int64_t process =
         PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
     int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
-    nw_layout slice = outline->outer[NW_EMBEDDING];
-    slice.rows = nw_min(slice.rows, nw_slice_rows(outline, NW_EMBEDDING));
-    int64_t embedding =
-        nw_resident_bytes(&slice) + nw_resident_bytes(&outline->outer[NW_POSITIONS]) + window_bytes;
     int64_t fixed = process + extent->threads * nw_gemm_thread_bytes() +
-                    nw_store_buffer_bytes(extent->threads) + nw_max(needs.work, embedding);
+                    nw_store_buffer_bytes(extent->threads) +
+                    nw_max(needs.work, nw_embed_bytes(model, extent));
     fixed += fixed / 50; /* the allocator's rounding to huge pages */
 
     *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, reading_text), MIB)};

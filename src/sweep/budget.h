@@ -1,8 +1,10 @@
 /* Fitting a sweep into the memory of a rank. */
 #pragma once
 
-#include "sweep/outline.h"
+#include "model/model.h"
+#include "sweep/job.h"
 
+/* A stream is the hidden states of some windows, as one version of the model gives them. */
 enum { NW_STREAMS = 2 };
 
 /* The size of a sweep. */
@@ -26,12 +28,26 @@ typedef struct {
     bool reads_ahead, uses_teams;
 } nw_budget;
 
-/* Local. What a round of plain forward passes holds, besides the block. */
-int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent);
+/* Local. Bytes that a tensor, a block, or the model's largest block takes in memory. */
+int64_t nw_resident_bytes(const nw_layout *layout);
+int64_t nw_block_bytes(const nw_block_shape *shape);
+int64_t nw_largest_block_bytes(const nw_model *model);
+
+/* Local. Rows of the embedding or the head to handle at a time, which take no more bytes than a block; and
+ * the bytes of up to `rows` of them. */
+int64_t nw_slice_rows(const nw_model *model, nw_outer table);
+int64_t nw_slice_bytes(const nw_model *model, nw_outer table, int64_t rows);
+
+/* Local. What the coordinator holds for a moment: a window on its way to a checkpoint, and the copy that
+ * transposing a matrix makes. */
+int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent);
+
+/* Local. Of a sweep that only takes its first stream through each block. */
+nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 
 /* Local. Spends `limit` bytes on the work, then on reading ahead, on teams, and on hidden states.
  * NW_BAD_INPUT, with the smallest budget that would do, if the work does not fit. */
-nw_status nw_budget_fit(const nw_outline *outline, const nw_extent *extent, nw_needs needs, int64_t limit,
+nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         nw_budget *budget);
 
 /* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */

@@ -18,20 +18,44 @@ bool nw_checkpoint_note(nw_checkpoint *checkpoint, nw_status status)
     return checkpoint->status == NW_OK;
 }
 
+/* The first bytes of the file. */
+typedef struct {
+    char magic[24];
+    int64_t revision;
+} heading;
+
+static const heading our_heading = {"nowag checkpoint", NW_CHECKPOINT_REVISION};
+
+static nw_status open_for_loading(nw_checkpoint *checkpoint)
+{
+    heading found = {0};
+    int64_t size = 0;
+    NW_TRY(nw_open_regular(checkpoint->path, &checkpoint->descriptor, &size));
+    NW_TRY(nw_read_at(checkpoint->descriptor, checkpoint->path, &found, sizeof found, 0));
+    checkpoint->offset = sizeof found;
+    if (memcmp(&found, &our_heading, sizeof found) != 0)
+        return nw_fail(NW_BAD_INPUT, "%s is damaged, or was written by another version of nowag",
+                       checkpoint->path);
+    return NW_OK;
+}
+
+static nw_status open_for_saving(nw_checkpoint *checkpoint)
+{
+    NW_TRY(nw_durable_create(&checkpoint->file, checkpoint->path));
+    return nw_durable_append(&checkpoint->file, &our_heading, sizeof our_heading);
+}
+
 void nw_checkpoint_begin(nw_checkpoint *checkpoint, nw_cluster *cluster, const char *path, uint64_t identity,
                          bool loading)
 {
-    /* The pieces are this build's own structs, so no other version may read them. */
     *checkpoint = (nw_checkpoint){.cluster = cluster,
                                   .path = path,
                                   .loading = loading,
                                   .descriptor = -1,
                                   .hash = nw_hash_text("nowag checkpoint " NW_VERSION, identity)};
-    int64_t size = 0;
     nw_status status = NW_OK;
     if (is_coordinator(checkpoint))
-        status = loading ? nw_open_regular(path, &checkpoint->descriptor, &size)
-                         : nw_durable_create(&checkpoint->file, path);
+        status = loading ? open_for_loading(checkpoint) : open_for_saving(checkpoint);
     nw_checkpoint_note(checkpoint, status);
 }
 
@@ -99,6 +123,18 @@ void nw_checkpoint_tensor(nw_checkpoint *checkpoint, nw_tensor *tensor, bool eve
         checkpoint->status = nw_broadcast_tensor(checkpoint->cluster, status, tensor);
     else
         nw_checkpoint_note(checkpoint, status);
+}
+
+void nw_checkpoint_block(nw_checkpoint *checkpoint, const nw_block_shape *shape, nw_block *block,
+                         bool everywhere)
+{
+    bool exists = block->shape != NULL;
+    nw_checkpoint_bytes(checkpoint, &exists, sizeof exists);
+    if (checkpoint->status != NW_OK || !exists ||
+        !nw_checkpoint_note(checkpoint, block->shape ? NW_OK : nw_block_create(shape, block)))
+        return;
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        nw_checkpoint_tensor(checkpoint, &block->tensors[slot], everywhere);
 }
 
 void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t count)

@@ -8,7 +8,12 @@
 #include "base/file.h"
 #include "encoding/tensor.h"
 #include "method/refine/moments.h"
+#include "model/block.h"
 #include "sweep/states.h"
+
+/* The pieces are raw structs. Raise this whenever one of them changes its fields or their meaning, or the
+ * pieces change their order. A checkpoint of another revision is ignored, and its block is redone. */
+enum { NW_CHECKPOINT_REVISION = 2 };
 
 typedef struct {
     nw_cluster *cluster;
@@ -36,6 +41,10 @@ void nw_checkpoint_bytes(nw_checkpoint *checkpoint, void *bytes, int64_t size);
 /* A tensor that the coordinator holds, or none. Loading allocates it there, and with `everywhere` on each
  * rank. */
 void nw_checkpoint_tensor(nw_checkpoint *checkpoint, nw_tensor *tensor, bool everywhere);
+
+/* The same for a block of that shape, which may be empty. */
+void nw_checkpoint_block(nw_checkpoint *checkpoint, const nw_block_shape *shape, nw_block *block,
+                         bool everywhere);
 
 /* Sums of which each rank holds a part. Either way the coordinator ends with the totals, the others with
  * zeros. */

@@ -14,37 +14,31 @@ static bool is_coordinator(const nw_feed *feed)
 
 nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed)
 {
-    *feed = (nw_feed){.cluster = cluster, .threads = omp_get_max_threads(), .wanted = -1, .ahead.index = -1};
-    nw_outline *outline = &feed->outline;
-    nw_status status = is_coordinator(feed) ? nw_model_open(path, &feed->model) : NW_OK;
-    if (is_coordinator(feed) && status == NW_OK)
-        status = nw_outline_of_model(&feed->model, outline);
-    NW_TRY(nw_cluster_agree(cluster, status));
-    nw_cluster_broadcast(cluster, &outline->config, sizeof outline->config, 0);
-    nw_cluster_broadcast(cluster, outline->outer, sizeof outline->outer, 0);
-    if (!is_coordinator(feed))
-        outline->blocks = nw_alloc(outline->config.blocks, sizeof *outline->blocks);
-    NW_TRY(nw_cluster_agree(cluster, outline->blocks ? NW_OK : NW_FAILED));
-    nw_cluster_broadcast(cluster, outline->blocks, outline->config.blocks * (int64_t)sizeof *outline->blocks,
-                         0);
+    *feed = (nw_feed){.cluster = cluster, .threads = omp_get_max_threads(), .wanted = -1};
+    nw_model *model = &feed->model;
+    NW_TRY(nw_cluster_agree(cluster, is_coordinator(feed) ? nw_model_open(path, model) : NW_OK));
+    nw_config config = model->config;
+    nw_cluster_broadcast(cluster, &config, sizeof config, 0);
+    NW_TRY(nw_cluster_agree(cluster, is_coordinator(feed) ? NW_OK : nw_model_describe(&config, model)));
+    nw_cluster_broadcast(cluster, model->outer, sizeof model->outer, 0);
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config.blocks; shape++)
+        nw_cluster_broadcast(cluster, shape->slots, shape->slot_count * (int64_t)sizeof *shape->slots, 0);
     return NW_OK;
 }
 
-/* The chore comes first, since it frees memory that the read will take. */
-static nw_status run_errand(nw_feed *feed)
+/* The write comes first, since it frees memory that the read will take. */
+static nw_status run_pending(nw_feed *feed)
 {
-    nw_chore *chore = feed->chore;
+    nw_deferred_write *writer = feed->writer;
     int64_t wanted = feed->wanted;
-    feed->chore = NULL;
+    feed->writer = NULL;
     feed->wanted = -1;
-    if (chore)
-        NW_TRY(chore(feed->chore_context));
+    if (writer)
+        NW_TRY(writer(feed->write_context));
     if (wanted < 0)
         return NW_OK;
     nw_block_free(&feed->ahead);
-    nw_status status = nw_model_read_block(&feed->model, wanted, &feed->ahead);
-    feed->ahead.index = status == NW_OK ? wanted : -1;
-    return status;
+    return nw_model_read_block(&feed->model, wanted, &feed->ahead);
 }
 
 static void *run_in_background(void *context)
@@ -52,7 +46,7 @@ static void *run_in_background(void *context)
     nw_feed *feed = context;
     nw_cores_unpin_thread();
     omp_set_num_threads(feed->threads);
-    feed->status = run_errand(feed);
+    feed->status = run_pending(feed);
     nw_release_free_memory();
     if (feed->status != NW_OK) {
         (void)snprintf(feed->message, sizeof feed->message, "%s", nw_message());
@@ -61,7 +55,7 @@ static void *run_in_background(void *context)
     return NULL;
 }
 
-static nw_status wait_for_errand(nw_feed *feed)
+static nw_status wait_for_thread(nw_feed *feed)
 {
     if (!feed->running)
         return NW_OK;
@@ -74,15 +68,15 @@ static nw_status wait_for_errand(nw_feed *feed)
 
 nw_status nw_feed_settle(nw_feed *feed)
 {
-    NW_TRY(wait_for_errand(feed));
+    NW_TRY(wait_for_thread(feed));
     feed->wanted = -1;
-    return run_errand(feed);
+    return run_pending(feed);
 }
 
-void nw_feed_defer(nw_feed *feed, nw_chore *chore, void *context)
+void nw_feed_defer(nw_feed *feed, nw_deferred_write *writer, void *context)
 {
-    feed->chore = chore;
-    feed->chore_context = context;
+    feed->writer = writer;
+    feed->write_context = context;
 }
 
 void nw_feed_close(nw_feed *feed)
@@ -91,7 +85,6 @@ void nw_feed_close(nw_feed *feed)
         pthread_join(feed->thread, NULL);
     nw_block_free(&feed->ahead);
     nw_model_close(&feed->model);
-    nw_free(feed->outline.blocks);
     *feed = (nw_feed){0};
 }
 
@@ -116,36 +109,53 @@ nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *
 
 static nw_status take_block(nw_feed *feed, int64_t index, nw_block *block)
 {
-    NW_TRY(wait_for_errand(feed));
-    if (feed->ahead.index != index) {
+    NW_TRY(wait_for_thread(feed));
+    if (feed->ahead.shape != &feed->model.blocks[index]) {
         feed->wanted = index;
-        NW_TRY(run_errand(feed));
+        NW_TRY(run_pending(feed));
     }
     *block = feed->ahead;
-    feed->ahead = (nw_block){.index = -1};
+    feed->ahead = (nw_block){0};
     return NW_OK;
 }
 
-static nw_status make_room(const nw_feed *feed, int64_t index, nw_block *block)
+static nw_status make_room(nw_range slots, nw_block *block)
 {
-    const nw_layout *layouts = feed->outline.blocks[index].layouts;
-    block->index = index;
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        if (layouts[slot].rows)
-            NW_TRY(nw_tensor_alloc(&block->tensors[slot], &layouts[slot]));
+    for (int64_t slot = slots.first; slot < slots.first + slots.count; slot++)
+        if (block->shape->slots[slot].layout.rows)
+            NW_TRY(nw_tensor_alloc(&block->tensors[slot], &block->shape->slots[slot].layout));
     return NW_OK;
+}
+
+/* `status` is the coordinator's from reading them, and the other ranks' from making the block. */
+static nw_status send_slots(const nw_feed *feed, nw_status status, nw_range slots, nw_block *block)
+{
+    if (status == NW_OK && !is_coordinator(feed))
+        status = make_room(slots, block);
+    NW_TRY(nw_cluster_agree(feed->cluster, status));
+    for (int64_t slot = slots.first; slot < slots.first + slots.count; slot++)
+        send_parts(feed->cluster, &block->tensors[slot]);
+    return NW_OK;
+}
+
+nw_status nw_feed_slots(nw_feed *feed, nw_range slots, nw_block *block)
+{
+    nw_status status = nw_feed_settle(feed);
+    for (int64_t slot = slots.first;
+         slot < slots.first + slots.count && is_coordinator(feed) && status == NW_OK; slot++)
+        status = nw_model_read(&feed->model, &block->shape->slots[slot], &block->tensors[slot]);
+    return send_slots(feed, status, slots, block);
 }
 
 nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *block)
 {
     nw_block_free(block);
-    NW_TRY(nw_cluster_agree(feed->cluster, is_coordinator(feed) ? take_block(feed, index, block)
-                                                                : make_room(feed, index, block)));
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        send_parts(feed->cluster, &block->tensors[slot]);
+    const nw_block_shape *shape = &feed->model.blocks[index];
+    nw_status status = is_coordinator(feed) ? take_block(feed, index, block) : nw_block_create(shape, block);
+    NW_TRY(send_slots(feed, status, (nw_range){0, shape->slot_count}, block));
     if (is_coordinator(feed) && feed->reads_ahead) {
         feed->wanted = next;
-        /* If no thread can be had, the errand is run when its result is needed. */
+        /* If no thread can be had, the pending work is done when its result is needed. */
         feed->running = pthread_create(&feed->thread, NULL, run_in_background, feed) == 0;
     }
     return NW_OK;
@@ -157,7 +167,9 @@ nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t co
     nw_status status = nw_feed_settle(feed);
     if (status == NW_OK)
         status = nw_stop_status();
-    if (status == NW_OK && is_coordinator(feed) && feed->model.outer[which])
-        status = nw_source_read_rows(feed->model.source, feed->model.outer[which], first, count, tensor);
+    const nw_entry *entry =
+        is_coordinator(feed) ? nw_model_entry(&feed->model, &feed->model.outer[which]) : NULL;
+    if (status == NW_OK && entry)
+        status = nw_source_read_rows(feed->model.source, entry, first, count, tensor);
     return nw_broadcast_tensor(feed->cluster, status, tensor);
 }

@@ -5,24 +5,24 @@
 
 #include <pthread.h>
 
-#include "sweep/outline.h"
+#include "cluster/cluster.h"
+#include "model/model.h"
 
-typedef nw_status nw_chore(void *context);
+typedef nw_status nw_deferred_write(void *context);
 
 typedef struct {
     nw_cluster *cluster;
-    nw_outline outline;
-    nw_model model;   /* on the coordinator */
+    nw_model model;   /* only the coordinator's has a source */
     bool reads_ahead; /* costs the coordinator a second block of memory; without it no thread is started */
 
     /* The background thread owns these while it runs. */
     pthread_t thread;
     bool running;
     int threads;
-    nw_chore *chore;
-    void *chore_context;
+    nw_deferred_write *writer;
+    void *write_context;
     int64_t wanted; /* the block to read, or -1 */
-    nw_block ahead; /* its index is -1 while it is empty */
+    nw_block ahead; /* empty, or a block that was read ahead */
     nw_status status;
     char message[NW_MESSAGE_BYTES];
 } nw_feed;
@@ -31,17 +31,21 @@ nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed);
 /* Local. Harmless on a zeroed struct. */
 void nw_feed_close(nw_feed *feed);
 
-/* `next` is the block that will be wanted after this one, or -1. */
+/* Replaces `block`. `next` is the block that will be wanted after this one, or -1. */
 nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *block);
+
+/* Adds some slots to a block that nw_block_create made from the model's shape, without reading ahead. A block
+ * that is too large to hold can so be taken in groups. */
+nw_status nw_feed_slots(nw_feed *feed, nw_range slots, nw_block *block);
 
 /* Rows of a tensor outside the blocks. An absent one leaves *tensor zeroed. */
 nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor);
 
-/* Local, on the coordinator. After nw_feed_settle: has `chore` done beside the next block, or by the next
+/* Local, on the coordinator. After nw_feed_settle: has `writer` run beside the next block, or by the next
  * nw_feed_settle. */
-void nw_feed_defer(nw_feed *feed, nw_chore *chore, void *context);
+void nw_feed_defer(nw_feed *feed, nw_deferred_write *writer, void *context);
 
-/* Local. Returns once the coordinator's files are free to use and no chore is left. */
+/* Local. Returns once the coordinator's files are free to use and no write is left. */
 nw_status nw_feed_settle(nw_feed *feed);
 
 /* Gives every rank the coordinator's tensor, if it has one. `status` is the coordinator's from getting it. */

@@ -5,7 +5,6 @@
 
 #include "base/log.h"
 #include "base/stop.h"
-#include "commands/commands.h"
 #include "kernels/tier.h"
 
 nw_job nw_job_default(void)

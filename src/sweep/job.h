@@ -1,6 +1,7 @@
 /* Everything that a user can ask of a command. Strings and lists are borrowed. */
 #pragma once
 
+#include "cluster/cluster.h"
 #include "kernels/gemm.h"
 #include "method/settings.h"
 #include "text/windows.h"
@@ -63,3 +64,6 @@ typedef struct {
 } nw_job;
 
 nw_job nw_job_default(void);
+
+/* Collective. Agrees on the kernel tier, and sets the OpenMP threads and the time limit. */
+nw_status nw_job_start(nw_cluster *cluster, const nw_job *job);

@@ -5,6 +5,9 @@
 
 #include "base/status.h"
 
+/* For estimates before anything is measured: one AVX2 core of a server, in f32 GEMM. */
+#define NW_TYPICAL_FLOPS_A_THREAD 6e10
+
 typedef enum {
     NW_PHASE_PREPARE,
     NW_PHASE_LOAD,

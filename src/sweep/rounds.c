@@ -10,6 +10,31 @@ nw_round nw_round_at(const nw_sweep *sweep, int64_t first, int64_t end)
     return (nw_round){.windows = {first, nw_min(ranks, end - first)}, .own = own < end ? own : -1};
 }
 
+static nw_round lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
+                        nw_pool *pool)
+{
+    return (nw_round){.workspace =
+                          nw_workspace_create(config, extent->length, extent->threads, precision, pool),
+                      .input = NW_NEW(pool, float, extent->length * config->hidden),
+                      .output = NW_NEW(pool, float, extent->length * config->hidden)};
+}
+
+int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)lay_out(config, extent, NW_PRECISION_F32, &pool);
+    return pool.bytes;
+}
+
+double nw_forward_seconds(const nw_model *model, const nw_extent *extent)
+{
+    double flops = 0;
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        flops += nw_block_flops(&model->config, &model->blocks[block], extent->length);
+    return (double)nw_ceil_div(extent->windows[0], extent->ranks) * flops / (double)model->config.blocks /
+           (NW_TYPICAL_FLOPS_A_THREAD * extent->threads);
+}
+
 static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing,
                             nw_round_task *task, void *context, nw_round *round)
 {
@@ -31,45 +56,38 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
 {
     if (sweep->at.window >= end)
         return NW_OK;
-    int64_t length = sweep->extent.length;
     nw_pool pool = {0};
-    nw_round round = {.input = NW_NEW(&pool, float, length * sweep->config->hidden),
-                      .output = NW_NEW(&pool, float, length * sweep->config->hidden)};
-    pool.failed |=
-        nw_workspace_create(sweep->config, length, sweep->job->precision, &round.workspace) != NW_OK;
+    nw_round round = lay_out(sweep->config, &sweep->extent, sweep->job->precision, &pool);
     nw_status status = nw_agree_to_go_on(sweep->cluster, &pool);
     if (status == NW_OK)
         status = run_rounds(sweep, end, share, doing, task, context, &round);
-    nw_workspace_free(round.workspace);
     nw_pool_free(&pool);
     return status;
 }
 
-static nw_status refuse_overflow(const nw_sweep *sweep, nw_matrix matrix, const char *side, int64_t window)
+static nw_status refuse_overflow(const nw_block *block, int site, const char *side, int64_t window)
 {
     return nw_fail(
         NW_BAD_INPUT,
         "tensor %s: its %s is not finite (NaN or infinite) in window %lld; the model's activations "
         "overflow f32, so check its weights",
-        sweep->feed.outline.blocks[sweep->at.block].names[matrix], side, (long long)window + 1);
+        block->shape->slots[block->shape->sites[site].first_matrix].name, side, (long long)window + 1);
 }
 
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass)
 {
-    static const nw_matrix readers[NW_SITES] = {NW_Q, NW_O, NW_UP, NW_DOWN};
     pass.tokens = sweep->extent.length;
     pass.positions = sweep->positions ? sweep->positions + round->own * pass.tokens : NULL;
     pass.input = round->input;
     NW_TRY(nw_states_get(&sweep->streams[stream], round->own, round->input));
     NW_TRY(nw_block_forward(round->workspace, block, &pass));
-    for (nw_site site = pass.from; site <= pass.to; site++)
-        for (int64_t j = 0, width = pass.squares[site] ? nw_site_width(sweep->config, site) : 0; j < width;
-             j++)
-            if (!(pass.squares[site][j] < 0x1p300))
-                return refuse_overflow(sweep, readers[site], "input", round->own);
+    for (int site = pass.squares_from; pass.squares && site <= pass.to; site++)
+        for (int64_t j = 0; j < block->shape->sites[site].width; j++)
+            if (!(pass.squares[block->shape->sites[site].offset + j] < 0x1p300))
+                return refuse_overflow(block, site, "input", round->own);
     if (pass.output && !nw_all_finite(NW_F32, pass.output, pass.tokens * sweep->config->hidden))
-        return refuse_overflow(sweep, readers[pass.to], "output", round->own);
+        return refuse_overflow(block, pass.to, "output", round->own);
     return NW_OK;
 }
 

@@ -12,6 +12,12 @@ typedef struct {
     float *input, *output; /* [length, hidden] each, for the task to use */
 } nw_round;
 
+/* Local. What the rounds hold on a rank, besides the block. */
+int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent);
+
+/* Local. A rough time of the rounds that take the first stream through one block. */
+double nw_forward_seconds(const nw_model *model, const nw_extent *extent);
+
 /* Local. The windows of the round that starts at `first`, of those before `end`. It has no buffers. */
 nw_round nw_round_at(const nw_sweep *sweep, int64_t first, int64_t end);
 
@@ -27,10 +33,11 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass);
 
-/* Rounds that take each window of stream `source` through part of a block, into stream `target`. */
+/* Rounds that take each window of stream `source` through whole sublayers of a block, into stream `target`.
+ */
 typedef struct {
     const nw_block *block;
-    nw_site from, to;
+    int from, to; /* sites, as in nw_pass */
     int source, target;
 } nw_advance;
 nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, const char *doing);

@@ -16,7 +16,8 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job,
     *sweep = (nw_sweep){.cluster = cluster,
                         .job = job,
                         .coordinates = nw_cluster_rank(cluster) == 0,
-                        .config = &sweep->feed.outline.config,
+                        .model = &sweep->feed.model,
+                        .config = &sweep->feed.model.config,
                         .extent = {.ranks = nw_cluster_size(cluster), .threads = omp_get_max_threads()}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
     return nw_feed_open(cluster, model, &sweep->feed);
@@ -38,8 +39,7 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     const nw_extent *extent = &sweep->extent;
     nw_budget budget;
     int64_t limit = nw_memory_limit(sweep->cluster, sweep->job);
-    NW_TRY(
-        nw_cluster_agree(sweep->cluster, nw_budget_fit(&sweep->feed.outline, extent, needs, limit, &budget)));
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit, &budget)));
     sweep->feed.reads_ahead = budget.reads_ahead;
     nw_status status = NW_OK;
     for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++) {
@@ -66,12 +66,12 @@ static void announce(const nw_sweep *sweep)
         nw_log("%s of hidden states a rank spill to scratch", nw_bytes_text(sweep->budget.scratch).text);
 }
 
-static void carry(nw_sweep *sweep, nw_checkpoint *checkpoint)
+static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
 {
     for (int stream = 0; stream < NW_STREAMS; stream++)
         nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
-    if (checkpoint->status == NW_OK && sweep->step->carry)
-        sweep->step->carry(sweep, sweep->step->self, checkpoint);
+    if (checkpoint->status == NW_OK && sweep->step->checkpoint)
+        sweep->step->checkpoint(sweep, sweep->step->self, checkpoint);
 }
 
 nw_status nw_sweep_save(nw_sweep *sweep)
@@ -82,7 +82,7 @@ nw_status nw_sweep_save(nw_sweep *sweep)
     nw_checkpoint checkpoint;
     nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, false);
     nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
-    carry(sweep, &checkpoint);
+    save_or_load(sweep, &checkpoint);
     sweep->unsaved = false;
     nw_status status = nw_checkpoint_end(&checkpoint);
     sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
@@ -113,16 +113,16 @@ static bool load_checkpoint(nw_sweep *sweep)
     nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, true);
     nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
     if (checkpoint.status == NW_OK && nw_checkpoint_note(&checkpoint, check_position(sweep)))
-        carry(sweep, &checkpoint);
+        save_or_load(sweep, &checkpoint);
     if (nw_checkpoint_end(&checkpoint) == NW_OK) {
         nw_log("resuming from the checkpoint in block %lld",
                (long long)nw_min(sweep->at.block + 1, sweep->config->blocks));
         return true;
     }
-    nw_warn("%s; recomputing the hidden states", nw_message());
+    nw_warn("%s; the unfinished part of the job is redone", nw_message());
     sweep->at = (nw_position){0};
-    if (sweep->step->forget)
-        sweep->step->forget(sweep->step->self);
+    if (sweep->step->reset)
+        sweep->step->reset(sweep->step->self);
     return false;
 }
 
@@ -153,6 +153,11 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
     if (sweep->resumes)
         nw_cluster_broadcast(sweep->cluster, &due, sizeof due, 0);
     return sweep->resumes && due ? nw_sweep_save(sweep) : NW_OK;
+}
+
+const nw_block_shape *nw_sweep_shape(const nw_sweep *sweep)
+{
+    return &sweep->model->blocks[nw_min(sweep->at.block, sweep->config->blocks - 1)];
 }
 
 void nw_sweep_next_stage(nw_sweep *sweep)

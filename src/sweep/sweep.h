@@ -19,9 +19,9 @@ typedef struct {
      * point or returns NW_STOPPED, its state and sweep->at must be fit to go on from. */
     nw_status (*run_block)(nw_sweep *sweep, void *self);
     /* Saves or loads the step's own state at sweep->at. This and the next are NULL if it has none. */
-    void (*carry)(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint);
-    /* Local. Drops what a failed load left. */
-    void (*forget)(void *self);
+    void (*checkpoint)(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint);
+    /* Local. Resets the step to the start of a block, after a checkpoint has loaded only in part. */
+    void (*reset)(void *self);
     double block_seconds, replay_seconds; /* estimates, for progress */
 } nw_step;
 
@@ -38,6 +38,7 @@ struct nw_sweep {
     const nw_job *job;
     bool coordinates;
     nw_feed feed;
+    const nw_model *model; /* the feed's */
     const nw_config *config;
 
     nw_extent extent;
@@ -78,6 +79,9 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
 
 /* Writes the checkpoint now. The step that the sweep ran must still exist. */
 nw_status nw_sweep_save(nw_sweep *sweep);
+
+/* Local. The shape of the block at sweep->at, or of the last one once the walk has ended. */
+const nw_block_shape *nw_sweep_shape(const nw_sweep *sweep);
 
 /* Local. Moves on to the step's next stage. */
 void nw_sweep_next_stage(nw_sweep *sweep);

@@ -99,28 +99,24 @@ static void drop_gradient(void *context, int slot, int64_t first_row, int64_t co
     (void)context, (void)slot, (void)first_row, (void)count, (void)gradient;
 }
 
-static nw_status time_training(const nw_config *config, const nw_block *block, const nw_pass *pass,
+static nw_status time_training(nw_workspace *tape, const nw_block *block, const nw_pass *pass,
                                stopwatch *watch)
 {
-    nw_tape *tape = NULL;
-    nw_status status = nw_tape_create(config, pass->tokens, &tape);
+    nw_status status = NW_OK;
     while (status == NW_OK && lap(watch)) {
         status = nw_tape_forward(tape, block, pass->input, pass->output);
         if (status == NW_OK)
             status = nw_tape_backward(tape, block, pass->output, drop_gradient, NULL);
     }
-    nw_tape_free(tape);
     return status;
 }
 
-static nw_status time_calibration(const nw_config *config, const nw_block *block, const nw_pass *pass,
-                                  nw_precision precision, stopwatch *watch)
+static nw_status time_calibration(nw_workspace *workspace, const nw_block *block, const nw_pass *pass,
+                                  stopwatch *watch)
 {
-    nw_workspace *workspace = NULL;
-    nw_status status = nw_workspace_create(config, pass->tokens, precision, &workspace);
+    nw_status status = NW_OK;
     while (status == NW_OK && lap(watch))
         status = nw_block_forward(workspace, block, pass);
-    nw_workspace_free(workspace);
     return status;
 }
 
@@ -141,25 +137,28 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
     nw_encoding encoding = strcmp(kind, "vq") == 0       ? NW_VQ
                            : strcmp(kind, "sparse") == 0 ? NW_SPARSE
                                                          : NW_DENSE;
-    nw_block block = random_block(&config, 0, encoding);
+    nw_block block = random_block(&config, 0, encoding, pool);
     nw_pass pass = {.tokens = tokens,
-                    .to = NW_SITE_MLP_OUT,
+                    .to = nw_last_site(&block),
                     .input = random_values(pool, tokens * config.hidden, 1, 2),
                     .output = random_values(pool, tokens * config.hidden, 2, 2)};
-    for (nw_site site = 0; site < NW_SITES; site++)
-        pass.squares[site] = NW_NEW(pool, double, nw_site_width(&config, site));
+    pass.squares = NW_NEW(pool, double, block.shape->features);
     int64_t resident = nw_peak_resident_bytes();
     bool training = strcmp(kind, "backward") == 0;
     stopwatch watch = {0};
-    status = training ? time_training(&config, &block, &pass, &watch)
-                      : time_calibration(&config, &block, &pass, precision, &watch);
+    int64_t before = pool->bytes;
+    nw_workspace *workspace =
+        training ? nw_tape_create(&config, tokens, omp_get_max_threads(), pool)
+                 : nw_workspace_create(&config, tokens, omp_get_max_threads(), precision, pool);
+    status = nw_pool_status(pool);
+    if (status == NW_OK)
+        status = (training ? time_training : time_calibration)(workspace, &block, &pass, &watch);
+    double flops = nw_block_flops(&config, block.shape, tokens);
     nw_block_free(&block);
     NW_TRY(status);
-    printf(
-        "{\"seconds\": %.6g, \"gflops\": %.4g, \"bytes\": %lld, \"promised_bytes\": %lld}\n", watch.best,
-        nw_block_flops(&config, tokens) * (training ? 3e-9 : 1e-9) / watch.best,
-        (long long)(nw_peak_resident_bytes() - resident),
-        (long long)(training ? nw_tape_bytes : nw_workspace_bytes)(&config, tokens, omp_get_max_threads()));
+    printf("{\"seconds\": %.6g, \"gflops\": %.4g, \"bytes\": %lld, \"promised_bytes\": %lld}\n", watch.best,
+           flops * (training ? 3e-9 : 1e-9) / watch.best, (long long)(nw_peak_resident_bytes() - resident),
+           (long long)(pool->bytes - before));
     return NW_OK;
 }
 

@@ -1,25 +1,25 @@
-/* Gathering the statistics of a block's inputs. Calls are collective and agree on their status, unless marked
+/* Gathering the statistics of a block's sites. Calls are collective and agree on their status, unless marked
  * local. */
 #pragma once
 
 #include "sweep/rounds.h"
 
-/* The streams of a sweep that calibrates. */
+/* The streams of a sweep that calibrates: every window through the dense model, and under --refine the first
+ * few through the compressed model too. */
 enum { NW_DENSE_STREAM, NW_FOLLOWED_STREAM };
 
-/* Start from {0}. */
+/* The arrays have room for any block of the model. A site's part starts at its offset. */
 typedef struct {
-    int64_t starts[NW_SITES + 1]; /* where each site lies in the arrays */
-    nw_exact_sum *sums;           /* this rank's part of each input's sum of squares */
-    double *squares;              /* one window's, and after nw_statistics_total those of all */
-    nw_moments moments;           /* of one site at a time, under --refine */
+    int64_t features;
+    nw_exact_sum *sums; /* this rank's part of each feature's sum of squares */
+    double *squares;    /* one window's, and after nw_statistics_total those of all */
+    nw_moments moments; /* of one site at a time, under --refine */
 } nw_statistics;
 
-/* Local. */
-nw_status nw_statistics_create(const nw_config *config, nw_statistics *statistics);
-void nw_statistics_free(nw_statistics *statistics);
+/* Local. The arrays live in `pool`. Clearing frees the moments. */
+nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool);
 void nw_statistics_clear(nw_statistics *statistics);
-int64_t nw_statistics_bytes(const nw_config *config);
+int64_t nw_statistics_bytes(const nw_model *model);
 
 /* Sets `squares` to the totals of every rank, to f32's precision, so that a saved file gives the same result.
  */
@@ -34,9 +34,14 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
 int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent);
 
 /* Local. Makes room for the moments of a site, unless there is. */
-nw_status nw_moments_prepare(const nw_sweep *sweep, nw_site site, nw_statistics *statistics);
+nw_status nw_moments_prepare(const nw_sweep *sweep, int site, nw_statistics *statistics);
 
-/* Sums the squares and moments of one site. Both streams stand before its half of the block, and `compressed`
- * has every matrix before it. After an output site, the dense stream stands behind that half. */
-nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, nw_site site,
-                            nw_statistics *statistics, double share);
+/* Sums the squares and moments of one site. Both streams stand before its sublayer, and `compressed` has
+ * every matrix before it. After a site that feeds the stream, the dense stream stands behind that sublayer.
+ */
+nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,
+                            double share);
+
+/* Local. What that holds on a rank besides the rounds, and the moments on all ranks together. */
+int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);
+int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);

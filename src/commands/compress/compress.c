@@ -1,34 +1,21 @@
 /* `nowag compress`: checks all that it is given, then sweeps. */
 #include "base/hash.h"
 #include "commands/commands.h"
-#include "commands/compress/saved_statistics.h"
+#include "commands/compress/needs.h"
 #include "commands/compress/step.h"
-#include "sweep/embed.h"
-
-static nw_status check_statistics_source(const nw_job *job, bool refines)
-{
-    if (job->stats && job->calib.count > 0)
-        return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
-    if (job->stats && refines)
-        return nw_fail(NW_BAD_INPUT,
-                       "--refine needs the full covariance, which --stats does not hold; give --calib");
-    return NW_OK;
-}
+#include "sweep/ids.h"
 
 static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json_t *settings)
 {
     const nw_job *job = sweep->job;
-    uint64_t statistics = 0;
-    if (job->stats)
-        NW_TRY(nw_load_statistics(job, &sweep->feed.outline, &compression->imatrix, &statistics));
-    else
+    if (!job->stats)
         NW_TRY(nw_note_calibration(sweep, settings));
     NW_TRY(nw_note_model(sweep->feed.model.source, settings));
     int64_t followed = sweep->extent.windows[NW_FOLLOWED_STREAM];
-    json_t *more =
-        json_pack("{ss sO sI ss* so*}", "command", "compress", "origin", json_object_get(settings, "model"),
-                  "seed", (json_int_t)job->seed, "stats", job->stats ? nw_hash_hex(statistics).text : NULL,
-                  "refine-samples", followed ? json_integer(followed) : NULL);
+    json_t *more = json_pack("{ss sO sI ss* so*}", "command", "compress", "origin",
+                             json_object_get(settings, "model"), "seed", (json_int_t)job->seed, "stats",
+                             job->stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
+                             "refine-samples", followed ? json_integer(followed) : NULL);
     int failed = json_object_update(settings, more);
     json_decref(more);
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
@@ -39,7 +26,6 @@ static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json
 static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression)
 {
     const double measuring_seconds = 0.5;
-    compression->rates = nw_rates_typical(sweep->extent.threads);
     int64_t blocks_left = 0;
     for (int64_t block = 0; block < sweep->config->blocks; block++)
         blocks_left += !sweep->finished[block];
@@ -47,25 +33,15 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
     if (!is_long)
         return NW_OK;
     return nw_rates_measure(sweep->job, sweep->config, &sweep->extent, measuring_seconds,
-                            &compression->rates);
+                            &compression->estimator.rates);
 }
 
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
-    const nw_job *job = sweep->job;
-    const nw_outline *outline = &sweep->feed.outline;
-    NW_TRY(nw_check_recipe(job, outline));
-    bool refines = nw_recipe_refines(job, outline);
-    NW_TRY(check_statistics_source(job, refines));
-    if (!job->stats)
-        NW_TRY(nw_read_calibration(sweep));
-    if (refines)
-        sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(job, &sweep->extent);
-    NW_TRY(nw_sweep_fit(sweep, nw_compress_needs(job, outline, &sweep->extent)));
-    nw_status status = nw_statistics_create(sweep->config, &compression->statistics);
-    if (status == NW_OK && sweep->coordinates)
-        status = describe_job(sweep, compression, settings);
-    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+    NW_TRY(nw_compression_prepare(sweep, true, compression));
+    NW_TRY(nw_sweep_fit(sweep, nw_compress_needs(&compression->estimator)));
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 
     NW_TRY(nw_output_open(sweep, settings, &sweep->feed.model, NULL));
     NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));

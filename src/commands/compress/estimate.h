@@ -1,50 +1,36 @@
-/* The time and memory of a compression, from its shapes. All calls are local. */
+/* The time and traffic of a compression, from its shapes. All calls are local. */
 #pragma once
 
+#include "commands/compress/rates.h"
+#include "commands/compress/recipe.h"
 #include "commands/compress/waves.h"
-#include "sweep/budget.h"
 
-/* Of one rank, with all its threads. */
 typedef struct {
-    double flops;         /* a second, in the forward pass */
-    double subvectors;    /* a second, in a K-means iteration */
-    double weights;       /* a second, in pruning */
-    double sweep_bytes;   /* a second, written once to fresh memory */
-    double product_flops; /* of the f32 products in --refine, which neither short windows nor bf16 change */
-} nw_rates;
+    const nw_recipe *recipe;
+    const nw_extent *extent;
+    nw_rates rates; /* typical at first */
+    /* Room for the results of the calls below, which last until the next. */
+    nw_matrix_work *work;
+    double *site_seconds, *matrix_seconds;
+} nw_estimator;
 
-/* A rough guess, which costs nothing. */
-nw_rates nw_rates_typical(int threads);
+/* Borrows the recipe and the extent, and takes its arrays from `pool`. */
+nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *extent, nw_pool *pool);
 
-/* Measured on the current threads for about `seconds` in all, then scaled to `extent`'s threads. */
-nw_status nw_rates_measure(const nw_job *job, const nw_config *config, const nw_extent *extent,
-                           double seconds, nw_rates *rates);
-
-/* At typical rates, so that the waves, and the memory that they need, do not vary from run to run. */
-void nw_work_of_block(const nw_job *job, const nw_outline *outline, int64_t block, const nw_extent *extent,
-                      nw_matrix_work work[NW_MATRICES]);
+/* [matrix_count], at typical rates, so that the waves and the memory that they need do not vary from run to
+ * run. */
+nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block);
 
 /* Seconds, and bytes that the coordinator sends or receives. */
 typedef struct {
     double transfer, calibrate, compress, total;
-    double sites[NW_SITES], matrices[NW_MATRICES]; /* shares of `calibrate` and `compress`, in seconds */
-    double follow; /* the rest of `calibrate`: moving the compressed model's stream on */
-    double replay;
+    const double *sites, *matrices; /* the parts of `calibrate` and of `compress` */
+    double follow;                  /* the rest of `calibrate`: moving the compressed model's stream on */
+    double replay;                  /* instead of `total`, if the block's shard exists */
     int64_t sent_bytes, output_bytes;
 } nw_block_cost;
 
-nw_block_cost nw_cost_of_block(const nw_job *job, const nw_outline *outline, int64_t block,
-                               const nw_extent *extent, const nw_rates *rates);
+nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block);
 
-/* Copying what lies outside the blocks, and the embeddings. */
-double nw_outer_seconds(const nw_outline *outline, const nw_rates *rates);
-int64_t nw_outer_bytes(const nw_outline *outline);
-
-/* The moments of a site, on all ranks together. */
-int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, nw_site site);
-
-/* Of a sweep that only takes its first stream through each block. The time is a block's, at typical rates. */
-nw_needs nw_forward_needs(const nw_outline *outline, const nw_extent *extent);
-double nw_forward_seconds(const nw_config *config, const nw_extent *extent);
-
-nw_needs nw_compress_needs(const nw_job *job, const nw_outline *outline, const nw_extent *extent);
+/* Copying what lies outside the blocks, and looking up the embeddings. */
+nw_block_cost nw_cost_of_outers(const nw_estimator *estimator);

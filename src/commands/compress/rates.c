@@ -5,13 +5,19 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "commands/compress/estimate.h"
+#include "commands/compress/rates.h"
 #include "kernels/gemm.h"
 #include "method/compress.h"
+#include "sweep/meter.h"
 
 nw_rates nw_rates_typical(int threads)
 {
-    return (nw_rates){6e10 * threads, 4e6 * threads, 1e8 * threads, 3e9 * threads, 6e10 * threads};
+    /* Round figures from what nw_rates_measure gives on one AVX2 core. */
+    return (nw_rates){.flops = NW_TYPICAL_FLOPS_A_THREAD * threads,
+                      .subvectors = 4e6 * threads,
+                      .weights = 1e8 * threads,
+                      .sweep_bytes = 3e9 * threads,
+                      .product_flops = NW_TYPICAL_FLOPS_A_THREAD * threads};
 }
 
 /* Bell-shaped enough: the sum of four uniform draws. */
@@ -36,7 +42,9 @@ static nw_status random_tensor(nw_tensor *tensor, nw_layout layout)
 typedef struct {
     const nw_job *job;
     nw_pool pool;
+    nw_block_shape shape;
     nw_block block;
+    nw_tensor matrix;
     nw_workspace *workspace;
     nw_pass pass;
     nw_problem problem;
@@ -73,22 +81,25 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
     config.hidden = nw_min(config.hidden, 2 * (int64_t)WIDEST);
     config.intermediate = nw_min(config.intermediate, 3 * (int64_t)WIDEST);
     int64_t tokens = nw_min(nw_max(length, 1), LONGEST);
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        if (nw_slot_layout(&config, slot).rows)
-            NW_TRY(random_tensor(&work->block.tensors[slot], nw_slot_layout(&config, slot)));
+    const nw_block_shape *shape = &work->shape;
+    NW_TRY(nw_block_describe(&config, config.blocks - 1, &work->pool, &work->shape));
+    NW_TRY(nw_block_create(shape, &work->block));
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        if (shape->slots[slot].layout.rows)
+            NW_TRY(random_tensor(&work->block.tensors[slot], shape->slots[slot].layout));
     float *input = NW_NEW(&work->pool, float, tokens *config.hidden);
     work->pass = (nw_pass){.tokens = tokens,
-                           .to = NW_SITE_MLP_OUT,
+                           .to = nw_last_site(&work->block),
                            .input = input,
                            .output = NW_NEW(&work->pool, float, tokens *config.hidden)};
-    for (nw_site site = 0; site < NW_SITES; site++)
-        work->pass.squares[site] = NW_NEW(&work->pool, double, nw_site_width(&config, site));
+    work->pass.squares = NW_NEW(&work->pool, double, shape->features);
+    work->workspace =
+        nw_workspace_create(&config, tokens, omp_get_max_threads(), work->job->precision, &work->pool);
     NW_TRY(nw_pool_status(&work->pool));
     for (int64_t i = 0; i < tokens * config.hidden; i++)
         input[i] = random_weight(2, i);
-    NW_TRY(nw_workspace_create(&config, tokens, work->job->precision, &work->workspace));
     NW_TRY(time_calls(forward_once, work, seconds, &seconds));
-    *flops = nw_block_flops(&config, tokens) / seconds;
+    *flops = nw_block_flops(&config, shape, tokens) / seconds;
     return NW_OK;
 }
 
@@ -125,7 +136,7 @@ static nw_status prune_once(trial *work)
 static nw_status measure_pruning(trial *work, double seconds, double *weights)
 {
     enum { ROWS = 1024, COLUMNS = 4096 };
-    nw_tensor *matrix = &work->block.tensors[NW_Q];
+    nw_tensor *matrix = &work->matrix;
     NW_TRY(random_tensor(matrix, (nw_layout){.rows = ROWS, .columns = COLUMNS}));
     double *squares = NW_NEW(&work->pool, double, COLUMNS);
     NW_TRY(nw_pool_status(&work->pool));
@@ -186,7 +197,7 @@ static nw_status touch_fresh_memory(__attribute__((unused)) trial *work)
 
 static nw_status clean_up(trial *work, nw_status status)
 {
-    nw_workspace_free(work->workspace);
+    nw_tensor_free(&work->matrix);
     nw_block_free(&work->block);
     nw_pool_free(&work->pool);
     *work = (trial){.job = work->job};

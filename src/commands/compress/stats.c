@@ -6,44 +6,43 @@
 #include "base/numbers.h"
 #include "commands/commands.h"
 #include "commands/compress/calibrate.h"
-#include "commands/compress/estimate.h"
-#include "commands/compress/saved_statistics.h"
 #include "commands/output.h"
-#include "sweep/embed.h"
+#include "store/gguf/imatrix.h"
+#include "sweep/ids.h"
 
 typedef struct {
     nw_statistics statistics;
-    float *collected; /* [blocks, inputs of all sites] */
+    float *collected; /* [blocks, statistics.features] */
     char *checkpoint_path;
 } collecting;
 
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
-    collecting *job = self;
-    int64_t inputs = job->statistics.starts[NW_SITES];
-    NW_TRY(nw_calibrate_block(sweep, &job->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1));
-    nw_statistics_total(sweep->cluster, &job->statistics);
+    collecting *work = self;
+    int64_t inputs = work->statistics.features;
+    NW_TRY(nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1));
+    nw_statistics_total(sweep->cluster, &work->statistics);
     for (int64_t j = 0; j < inputs; j++) {
-        if (job->statistics.squares[j] > FLT_MAX)
+        if (work->statistics.squares[j] > FLT_MAX)
             return nw_fail(NW_BAD_INPUT,
                            "the statistics of block %lld are beyond f32, which the file holds; give "
                            "compress the text instead",
                            (long long)sweep->at.block + 1);
-        job->collected[sweep->at.block * inputs + j] = (float)job->statistics.squares[j];
+        work->collected[sweep->at.block * inputs + j] = (float)work->statistics.squares[j];
     }
-    nw_statistics_clear(&job->statistics);
+    nw_statistics_clear(&work->statistics);
     return NW_OK;
 }
 
-static void carry(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
+static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
-    collecting *job = self;
-    int64_t inputs = job->statistics.starts[NW_SITES];
-    nw_checkpoint_sums(checkpoint, job->statistics.sums, inputs);
-    nw_checkpoint_bytes(checkpoint, job->collected, sweep->at.block * inputs * 4);
+    collecting *work = self;
+    int64_t inputs = work->statistics.features;
+    nw_checkpoint_sums(checkpoint, work->statistics.sums, inputs);
+    nw_checkpoint_bytes(checkpoint, work->collected, sweep->at.block * inputs * 4);
 }
 
-static void forget(void *self)
+static void reset(void *self)
 {
     nw_statistics_clear(&((collecting *)self)->statistics);
 }
@@ -62,10 +61,10 @@ static nw_status check_output(const nw_job *job)
                           : nw_fail(NW_BAD_INPUT, "%s exists; give --overwrite to replace it", job->output);
 }
 
-static nw_status prepare_output(nw_sweep *sweep, collecting *job)
+static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 {
-    sweep->checkpoint_path = job->checkpoint_path = nw_format("%s.checkpoint", sweep->job->output);
-    if (!job->checkpoint_path)
+    sweep->checkpoint_path = work->checkpoint_path = nw_format("%s.checkpoint", sweep->job->output);
+    if (!work->checkpoint_path)
         return NW_FAILED;
     NW_TRY(nw_check_writable(sweep->job->output));
     json_t *settings = json_pack("{ss}", "command", "stats");
@@ -78,52 +77,51 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *job)
     return status;
 }
 
-static nw_status write_file(const nw_sweep *sweep, const collecting *job, nw_pool *pool, json_t **result)
+static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_pool *pool, json_t **result)
 {
-    const nw_outline *outline = &sweep->feed.outline;
-    int64_t most = outline->config.blocks * NW_MATRICES;
+    int64_t most = sweep->config->blocks * sweep->model->most_matrices;
     nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
                           .windows = sweep->extent.windows[0],
                           .window_length = sweep->extent.length};
-    nw_imatrix_name *names = NW_NEW(pool, nw_imatrix_name, most);
+    nw_tensor_name *names = NW_NEW(pool, nw_tensor_name, most);
     NW_TRY(nw_pool_status(pool));
-    for (int64_t at = 0; at < most; at++) {
-        int64_t block = at / NW_MATRICES;
-        nw_matrix matrix = (nw_matrix)(at % NW_MATRICES);
-        if (!outline->blocks[block].layouts[matrix].rows)
-            continue;
-        names[at] = nw_imatrix_name_of(&outline->config, block, matrix);
-        imatrix.entries[imatrix.count++] =
-            (nw_imatrix_entry){names[at].text, outline->blocks[block].layouts[matrix].columns,
-                               job->collected + block * job->statistics.starts[NW_SITES] +
-                                   job->statistics.starts[nw_matrix_site(matrix)],
-                               (double)(imatrix.windows * imatrix.window_length)};
+    for (int64_t block = 0; block < sweep->config->blocks; block++) {
+        const nw_block_shape *shape = &sweep->model->blocks[block];
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++, imatrix.count++) {
+            const nw_site *site = nw_site_of(shape, matrix);
+            names[imatrix.count] = nw_gguf_name(&shape->slots[matrix], block);
+            imatrix.entries[imatrix.count] =
+                (nw_imatrix_entry){names[imatrix.count].text, site->width,
+                                   work->collected + block * work->statistics.features + site->offset,
+                                   (double)(imatrix.windows * imatrix.window_length)};
+        }
     }
     NW_TRY(nw_imatrix_write(sweep->job->output, &imatrix, sweep->job->calib.items, sweep->job->calib.count));
-    NW_TRY(nw_remove_file(job->checkpoint_path));
+    NW_TRY(nw_remove_file(work->checkpoint_path));
     *result = json_pack("{sI sI sI sI}", "matrices", (json_int_t)imatrix.count, "windows",
                         (json_int_t)imatrix.windows, "seq_len", (json_int_t)imatrix.window_length, "bytes",
                         (json_int_t)nw_file_size(sweep->job->output));
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-static nw_status collect(nw_sweep *sweep, collecting *job, nw_pool *pool, json_t **result)
+static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_t **result)
 {
     const nw_config *config = sweep->config;
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(sweep->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep));
-    pool->failed = nw_statistics_create(config, &job->statistics) != NW_OK;
-    int64_t collected = config->blocks * job->statistics.starts[NW_SITES];
-    job->collected = NW_NEW(pool, float, collected);
+    work->statistics = nw_statistics_create(sweep->model, pool);
+    int64_t collected = config->blocks * work->statistics.features;
+    work->collected = NW_NEW(pool, float, collected);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
-    nw_needs needs = nw_forward_needs(&sweep->feed.outline, &sweep->extent);
-    needs.work += nw_statistics_bytes(config) + 4 * collected;
+    nw_needs needs = nw_forward_needs(sweep->model, &sweep->extent);
+    needs.work += pool->bytes;
     NW_TRY(nw_sweep_fit(sweep, needs));
-    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? prepare_output(sweep, job) : NW_OK));
-    nw_step step = {job, run_block, carry, forget, nw_forward_seconds(config, &sweep->extent), 0};
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? prepare_output(sweep, work) : NW_OK));
+    nw_step step = {work, run_block, save_or_load, reset, nw_forward_seconds(sweep->model, &sweep->extent),
+                    0};
     NW_TRY(nw_sweep_run(sweep, &step));
     NW_TRY(
-        nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_file(sweep, job, pool, result) : NW_OK));
+        nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_file(sweep, work, pool, result) : NW_OK));
     nw_describe_run(sweep, sweep->coordinates ? *result : NULL);
     return NW_OK;
 }
@@ -137,7 +135,6 @@ nw_status nw_stats(nw_cluster *cluster, const nw_job *job, json_t **result)
     if (status == NW_OK)
         status = collect(&sweep, &state, &pool, result);
     nw_sweep_close(&sweep);
-    nw_statistics_free(&state.statistics);
     free(state.checkpoint_path);
     nw_pool_free(&pool);
     return status;

@@ -3,90 +3,74 @@
 #include "base/numbers.h"
 #include "commands/compress/run_wave.h"
 
-typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW } stage_kind;
+typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, END } stage_kind;
 
+/* Compression takes the matrices of sites `from` to `to`. The other kinds are passes between those sites. */
 typedef struct {
     stage_kind kind;
-    nw_site from, to;
+    int from, to;
 } stage;
 
-static const stage paper_stages[] = {
-    {CALIBRATE_BLOCK, NW_SITE_ATTENTION_IN, NW_SITE_MLP_OUT},
-    {COMPRESS, NW_SITE_ATTENTION_IN, NW_SITE_MLP_OUT},
-};
-
-/* Each site is seen through the matrices compressed before it, so it makes up for their errors exactly once.
- */
-static const stage refining_stages[] = {
-    {CALIBRATE_SITE, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_IN},
-    {COMPRESS, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_IN},
-    {CALIBRATE_SITE, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_OUT},
-    {COMPRESS, NW_SITE_ATTENTION_OUT, NW_SITE_ATTENTION_OUT},
-    {FOLLOW, NW_SITE_ATTENTION_IN, NW_SITE_ATTENTION_OUT},
-    {CALIBRATE_SITE, NW_SITE_MLP_IN, NW_SITE_MLP_IN},
-    {COMPRESS, NW_SITE_MLP_IN, NW_SITE_MLP_IN},
-    {CALIBRATE_SITE, NW_SITE_MLP_IN, NW_SITE_MLP_OUT},
-    {COMPRESS, NW_SITE_MLP_OUT, NW_SITE_MLP_OUT},
-    {FOLLOW, NW_SITE_MLP_IN, NW_SITE_MLP_OUT},
-};
+/* Of a replayed block's work under --refine, what one sublayer of the dense stream roughly is. */
+#define REPLAY_SHARE 0.4
 
 static bool follows(const nw_sweep *sweep)
 {
     return sweep->extent.windows[NW_FOLLOWED_STREAM] > 0;
 }
 
-/* NULL past the last. */
-static const stage *current_stage(const nw_sweep *sweep)
+/* The paper calibrates the whole dense block, and then compresses it. --refine goes site by site, and sees
+ * each through the matrices compressed before it, so that it makes up for their errors exactly once. */
+static stage current_stage(const nw_sweep *sweep)
 {
-    size_t count = follows(sweep) ? NW_COUNT(refining_stages) : NW_COUNT(paper_stages);
-    return (size_t)sweep->at.stage < count
-               ? (follows(sweep) ? refining_stages : paper_stages) + sweep->at.stage
-               : NULL;
-}
-
-/* The block with its results so far in place of the dense matrices. It owns nothing. */
-static nw_block compressed_view(const nw_sweep *sweep, const nw_compression *job)
-{
-    nw_block view = sweep->block;
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        if (job->record.done[matrix])
-            view.tensors[matrix] = job->results.tensors[matrix];
-    return view;
-}
-
-/* While matrices are compressed, the dense stream still needs only those that lead up to an output site. */
-static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *job, const stage *now)
-{
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
-        nw_site output_site =
-            nw_matrix_site(matrix) <= NW_SITE_ATTENTION_OUT ? NW_SITE_ATTENTION_OUT : NW_SITE_MLP_OUT;
-        if (job->record.done[matrix] && output_site <= now->to)
-            nw_tensor_free(&sweep->block.tensors[matrix]);
+    const nw_block_shape *shape = nw_sweep_shape(sweep);
+    int64_t left = sweep->at.stage;
+    if (!follows(sweep))
+        return (stage){left == 0 ? CALIBRATE_BLOCK : left == 1 ? COMPRESS : END, 0, shape->site_count - 1};
+    for (int site = 0; site < shape->site_count; site++) {
+        const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
+        const stage stages[] = {{CALIBRATE_SITE, sublayer->first_site, site},
+                                {COMPRESS, site, site},
+                                {FOLLOW, sublayer->first_site, site}};
+        int64_t count = site == sublayer->last_site ? 3 : 2;
+        if (left < count)
+            return stages[left];
+        left -= count;
     }
+    return (stage){END, 0, 0};
 }
 
-static bool waits(const nw_sweep *sweep, const nw_compression *job, const stage *now, nw_matrix matrix)
+/* The dense stream needs a matrix until it has been taken through that matrix's sublayer. */
+static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *work, stage now)
 {
-    nw_site site = nw_matrix_site(matrix);
-    return site >= now->from && site <= now->to && !job->record.done[matrix] &&
-           sweep->block.tensors[matrix].layout.rows;
+    const nw_block_shape *shape = sweep->block.shape;
+    for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+        if (work->records[matrix].done &&
+            nw_sublayer_of(shape, shape->slots[matrix].site)->last_site <= now.to)
+            nw_tensor_free(&sweep->block.tensors[matrix]);
 }
 
-static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *job, const stage *now,
+static bool waits(const nw_sweep *sweep, const nw_compression *work, stage now, int matrix)
+{
+    int site = sweep->block.shape->slots[matrix].site;
+    return site >= now.from && site <= now.to && !work->records[matrix].done;
+}
+
+static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage now,
                                    const nw_block_cost *cost)
 {
-    nw_matrix_work work[NW_MATRICES];
-    nw_work_of_block(sweep->job, &sweep->feed.outline, sweep->at.block, &sweep->extent, work);
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++)
-        work[matrix].waits = waits(sweep, job, now, matrix);
+    int matrices = sweep->block.shape->matrix_count;
+    nw_matrix_work *list = nw_work_of_block(&work->estimator, sweep->at.block);
+    for (int matrix = 0; matrix < matrices; matrix++)
+        list[matrix].waits = waits(sweep, work, now, matrix);
     bool teams = sweep->budget.uses_teams;
     /* Ranks may differ in their threads, and so in what they would choose. */
-    nw_cluster_broadcast(sweep->cluster, work, sizeof work, 0);
+    nw_cluster_broadcast(sweep->cluster, list, matrices * (int64_t)sizeof *list, 0);
     nw_cluster_broadcast(sweep->cluster, &teams, sizeof teams, 0);
-    nw_statistics_total(sweep->cluster, &job->statistics);
-    for (nw_wave wave; (wave = nw_next_wave(work, sweep->extent.ranks, teams)).count > 0;) {
-        drop_spent_matrices(sweep, job, now);
-        NW_TRY(nw_compress_wave(sweep, job, &wave));
+    nw_statistics_total(sweep->cluster, &work->statistics);
+    for (nw_wave wave; (wave = nw_next_wave(list, matrices, sweep->extent.ranks, teams)).count > 0;) {
+        drop_spent_matrices(sweep, work, now);
+        NW_TRY(nw_compress_wave(sweep, work, &wave));
         double seconds = 0;
         for (int team = 0; team < wave.count; team++)
             seconds += cost->matrices[wave.matrices[team]];
@@ -95,68 +79,80 @@ static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *job, const s
     return NW_OK;
 }
 
-static nw_status read_back(nw_sweep *sweep, nw_compression *job, const stage *now)
+static nw_status read_back(nw_sweep *sweep, nw_compression *work, stage now)
 {
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
-        drop_spent_matrices(sweep, job, now);
-        if (!waits(sweep, job, now, matrix))
+    const nw_block_shape *shape = sweep->block.shape;
+    for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
+        drop_spent_matrices(sweep, work, now);
+        if (!waits(sweep, work, now, matrix))
             continue;
         if (follows(sweep))
-            NW_TRY(nw_output_read_back(sweep, &sweep->feed.model, matrix, &job->results.tensors[matrix]));
-        job->record.done[matrix] = true;
+            NW_TRY(nw_output_read_back(sweep, &shape->slots[matrix], &work->results.tensors[matrix]));
+        work->records[matrix].done = true;
     }
     return NW_OK;
 }
 
-static nw_status compress_sites(nw_sweep *sweep, nw_compression *job, const stage *now,
-                                const nw_block_cost *cost)
+static nw_status compress_sites(nw_sweep *sweep, nw_compression *work, stage now, const nw_block_cost *cost)
 {
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
-    NW_TRY(sweep->at.replaying ? read_back(sweep, job, now) : compress_in_waves(sweep, job, now, cost));
-    drop_spent_matrices(sweep, job, now);
-    nw_moments_free(&job->statistics.moments);
+    NW_TRY(sweep->at.replaying ? read_back(sweep, work, now) : compress_in_waves(sweep, work, now, cost));
+    drop_spent_matrices(sweep, work, now);
+    nw_moments_free(&work->statistics.moments);
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     return NW_OK;
 }
 
-static nw_status run_stage(nw_sweep *sweep, nw_compression *job, const stage *now, const nw_block_cost *cost)
+static nw_status run_passes(nw_sweep *sweep, nw_compression *work, stage now, const nw_block *compressed,
+                            const nw_block_cost *cost)
 {
-    nw_block compressed = compressed_view(sweep, job);
-    bool ends_half = now->to == NW_SITE_ATTENTION_OUT || now->to == NW_SITE_MLP_OUT;
-    bool ends_model = now->to == NW_SITE_MLP_OUT && sweep->at.block + 1 == sweep->config->blocks;
-    if (now->kind == COMPRESS)
-        return compress_sites(sweep, job, now, cost);
-    if (now->kind == FOLLOW)
-        return ends_model ? NW_OK
-                          : nw_sweep_advance(sweep,
-                                             (nw_advance){&compressed, now->from, now->to, NW_FOLLOWED_STREAM,
-                                                          NW_FOLLOWED_STREAM},
-                                             cost->follow / 2 / cost->total, "calibrating");
-    if (sweep->at.replaying)
-        return !ends_half ? NW_OK
-                          : nw_sweep_advance(sweep,
-                                             (nw_advance){&sweep->block, now->from, now->to, NW_DENSE_STREAM,
-                                                          NW_DENSE_STREAM},
-                                             follows(sweep) ? 0.4 : 1, "replaying");
-    if (now->kind == CALIBRATE_SITE)
-        return nw_calibrate_site(sweep, &compressed, now->to, &job->statistics,
-                                 cost->sites[now->to] / cost->total);
-    return nw_calibrate_block(sweep, &job->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM,
+    const nw_block_shape *shape = sweep->block.shape;
+    if (now.kind == FOLLOW) {
+        bool ends_model = now.to + 1 == shape->site_count && shape->index + 1 == sweep->config->blocks;
+        nw_advance advance = {compressed, now.from, now.to, NW_FOLLOWED_STREAM, NW_FOLLOWED_STREAM};
+        double share = cost->follow / shape->sublayer_count / cost->total;
+        return ends_model ? NW_OK : nw_sweep_advance(sweep, advance, share, "calibrating");
+    }
+    if (sweep->at.replaying) {
+        nw_advance advance = {&sweep->block, now.from, now.to, NW_DENSE_STREAM, NW_DENSE_STREAM};
+        return shape->sites[now.to].feeds_stream
+                   ? nw_sweep_advance(sweep, advance, follows(sweep) ? REPLAY_SHARE : 1, "replaying")
+                   : NW_OK;
+    }
+    if (now.kind == CALIBRATE_SITE)
+        return nw_calibrate_site(sweep, compressed, now.to, &work->statistics,
+                                 cost->sites[now.to] / cost->total);
+    return nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM,
                               cost->calibrate / cost->total);
 }
 
-static json_t *notes_of(const nw_sweep *sweep, const nw_outcome *outcome, nw_matrix matrix)
+static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, const nw_block_cost *cost)
 {
-    const nw_settings *settings =
-        nw_matrix_settings(sweep->job, sweep->feed.outline.blocks[sweep->at.block].names[matrix]);
+    if (now.kind == COMPRESS)
+        return compress_sites(sweep, work, now, cost);
+    /* The block with its results so far in place of the dense matrices. It borrows its tensors. */
+    const nw_block_shape *shape = sweep->block.shape;
+    nw_block compressed = {.shape = shape, .tensors = nw_alloc(shape->slot_count, sizeof(nw_tensor))};
+    nw_status status = nw_cluster_agree(sweep->cluster, compressed.tensors ? NW_OK : NW_FAILED);
+    for (int slot = 0; compressed.tensors && slot < shape->slot_count; slot++) {
+        bool done = slot < shape->matrix_count && work->records[slot].done;
+        compressed.tensors[slot] = (done ? &work->results : &sweep->block)->tensors[slot];
+    }
+    if (status == NW_OK)
+        status = run_passes(sweep, work, now, &compressed, cost);
+    nw_block_free(&compressed);
+    return status;
+}
+
+static json_t *notes_of(const nw_slot *slot, const nw_settings *settings, const nw_outcome *outcome)
+{
     json_t *history = outcome->history.steps ? json_array() : NULL;
     for (int64_t step = 0; step < outcome->history.steps; step++)
         json_array_append_new(history,
                               json_pack("[ff]", outcome->history.passes[step], outcome->history.loss[step]));
     json_t *notes = json_pack("{sf ss ss so*}", "relative_error", outcome->relative_error, "method",
-                              nw_method_names[settings->method], "kind",
-                              nw_matrix_gguf_name(sweep->config, matrix), "history", history);
-    if (settings->refine && settings->method != NW_METHOD_DENSE) {
+                              nw_method_names[settings->method], "kind", slot->kind, "history", history);
+    if (settings->refine) {
         json_t *refining =
             json_pack("{sb sf sf sf}", "refined", outcome->refined, "output_error", outcome->output_error,
                       "plain_output_error", outcome->plain_output_error, "damping", outcome->damping);
@@ -166,53 +162,56 @@ static json_t *notes_of(const nw_sweep *sweep, const nw_outcome *outcome, nw_mat
     return notes;
 }
 
-static nw_status hand_over(nw_sweep *sweep, nw_compression *job)
+static nw_status hand_over(nw_sweep *sweep, nw_compression *work)
 {
-    json_t *notes[NW_MATRICES] = {0};
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES && sweep->coordinates; matrix++)
-        if (job->record.done[matrix])
-            notes[matrix] = notes_of(sweep, &job->record.outcomes[matrix], matrix);
-    for (int slot = NW_MATRICES; slot < NW_SLOTS; slot++) {
-        job->results.tensors[slot] = sweep->block.tensors[slot];
+    const nw_block_shape *shape = sweep->block.shape;
+    json_t *notes = json_array();
+    for (int matrix = 0; matrix < shape->matrix_count && sweep->coordinates; matrix++)
+        json_array_append_new(notes, notes_of(&shape->slots[matrix],
+                                              &work->recipe.blocks[shape->index][matrix].settings,
+                                              &work->records[matrix].outcome));
+    for (int slot = shape->matrix_count; slot < shape->slot_count; slot++) {
+        work->results.tensors[slot] = sweep->block.tensors[slot];
         sweep->block.tensors[slot] = (nw_tensor){0};
     }
-    return nw_output_block(sweep, &sweep->feed.model, &job->results, notes, &job->parcel);
+    return nw_output_block(sweep, &work->results, notes, &work->parcel);
 }
 
-static void forget(void *self)
+static void reset(void *self)
 {
-    nw_compression *job = self;
-    nw_statistics_clear(&job->statistics);
-    nw_block_free(&job->results);
-    memset(&job->record, 0, sizeof job->record);
+    nw_compression *work = self;
+    nw_statistics_clear(&work->statistics);
+    nw_block_free(&work->results);
+    memset(work->records, 0, (size_t)work->recipe.model->most_matrices * sizeof *work->records);
 }
 
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
-    nw_compression *job = self;
-    nw_block_cost cost =
-        nw_cost_of_block(sweep->job, &sweep->feed.outline, sweep->at.block, &sweep->extent, &job->rates);
-    for (; current_stage(sweep); nw_sweep_next_stage(sweep))
-        NW_TRY(run_stage(sweep, job, current_stage(sweep), &cost));
+    nw_compression *work = self;
+    nw_block_cost cost = nw_cost_of_block(&work->estimator, sweep->at.block);
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster, work->results.shape ? NW_OK : nw_block_create(sweep->block.shape, &work->results)));
+    for (; current_stage(sweep).kind != END; nw_sweep_next_stage(sweep))
+        NW_TRY(run_stage(sweep, work, current_stage(sweep), &cost));
     if (!sweep->at.replaying)
-        NW_TRY(hand_over(sweep, job));
-    forget(job);
+        NW_TRY(hand_over(sweep, work));
+    reset(work);
     return NW_OK;
 }
 
-static void carry(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
+static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
-    nw_compression *job = self;
-    nw_moments *moments = &job->statistics.moments;
+    nw_compression *work = self;
+    const nw_block_shape *shape = nw_sweep_shape(sweep);
+    nw_moments *moments = &work->statistics.moments;
     bool has_moments = moments->followed.rows > 0;
     nw_checkpoint_bytes(checkpoint, &has_moments, sizeof has_moments);
-    nw_checkpoint_bytes(checkpoint, &job->record, sizeof job->record);
-    nw_checkpoint_sums(checkpoint, job->statistics.sums, job->statistics.starts[NW_SITES]);
-    for (int matrix = 0; matrix < NW_MATRICES; matrix++)
-        nw_checkpoint_tensor(checkpoint, &job->results.tensors[matrix], follows(sweep));
-    if (checkpoint->status != NW_OK || !has_moments || !current_stage(sweep) ||
+    nw_checkpoint_bytes(checkpoint, work->records, shape->matrix_count * (int64_t)sizeof *work->records);
+    nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
+    nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
+    if (checkpoint->status != NW_OK || !has_moments ||
         !nw_checkpoint_note(checkpoint,
-                            nw_moments_prepare(sweep, current_stage(sweep)->to, &job->statistics)))
+                            nw_moments_prepare(sweep, current_stage(sweep).to, &work->statistics)))
         return;
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);
@@ -221,20 +220,11 @@ static void carry(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
 {
-    nw_step step = {compression, run_block, carry, forget, 0, 0};
+    nw_step step = {compression, run_block, save_or_load, reset, 0, 0};
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
-        nw_block_cost cost =
-            nw_cost_of_block(sweep->job, &sweep->feed.outline, block, &sweep->extent, &compression->rates);
+        nw_block_cost cost = nw_cost_of_block(&compression->estimator, block);
         step.block_seconds += cost.total / (double)sweep->config->blocks;
         step.replay_seconds += cost.replay / (double)sweep->config->blocks;
     }
     return step;
-}
-
-void nw_compression_free(nw_compression *compression)
-{
-    nw_statistics_free(&compression->statistics);
-    nw_imatrix_free(&compression->imatrix);
-    nw_block_free(&compression->results);
-    nw_parcel_free(&compression->parcel);
 }

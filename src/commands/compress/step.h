@@ -7,19 +7,31 @@
 #include "method/compress.h"
 #include "store/gguf/imatrix.h"
 
-/* Start from {0}, and create the statistics. */
+/* Of one matrix of the current block. Plain data. */
 typedef struct {
+    bool done;
+    nw_outcome outcome;
+} nw_matrix_record;
+
+/* Start from {0}. */
+typedef struct {
+    nw_recipe recipe;
+    nw_estimator estimator;
     nw_statistics statistics;
-    nw_imatrix imatrix; /* on the coordinator, under --stats */
-    nw_rates rates;
-    nw_block results; /* the coordinator's; every rank's when the compressed model is followed */
-    struct {
-        bool done[NW_MATRICES];
-        nw_outcome outcomes[NW_MATRICES];
-    } record;
+    nw_imatrix imatrix;        /* on the coordinator, under --stats */
+    uint64_t imatrix_hash;     /* of what the model uses of it */
+    nw_block results;          /* the coordinator's; every rank's when the compressed model is followed */
+    nw_matrix_record *records; /* by matrix */
     nw_parcel parcel;
+    nw_pool pool;
 } nw_compression;
+
+/* Collective, and agrees on its status. Resolves the recipe, reads the calibration text or the statistics
+ * that the job names, and completes sweep->extent. Without `reads_text`, the extent is taken from the
+ * options. It refuses all input that a compression would, and writes nothing. */
+nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression);
+/* Local. */
+void nw_compression_free(nw_compression *compression);
 
 /* Local. `compression` must outlast the sweep. */
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression);
-void nw_compression_free(nw_compression *compression);

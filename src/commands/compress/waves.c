@@ -32,10 +32,10 @@ static void deal_ranks(const nw_matrix_work *work, int ranks, nw_wave *wave)
 }
 
 /* Lists the waiting matrices that suit teams, the largest first. */
-static nw_wave by_size(const nw_matrix_work *work)
+static nw_wave by_size(const nw_matrix_work *work, int matrices)
 {
     nw_wave all = {0};
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
+    for (int matrix = 0; matrix < matrices && all.count < NW_MAX_TEAMS; matrix++) {
         if (!work[matrix].waits || !work[matrix].suits_team)
             continue;
         int at = all.count++;
@@ -47,9 +47,9 @@ static nw_wave by_size(const nw_matrix_work *work)
 }
 
 /* As many of the largest matrices as save the most time over taking them one by one. */
-static nw_wave best_wave(const nw_matrix_work *work, int ranks)
+static nw_wave best_wave(const nw_matrix_work *work, int matrices, int ranks)
 {
-    nw_wave all = by_size(work), best = {0};
+    nw_wave all = by_size(work, matrices), best = {0};
     double one_by_one = 0, best_saving = 0;
     for (int count = 1; count <= all.count && count <= ranks; count++) {
         nw_wave wave = all;
@@ -64,16 +64,16 @@ static nw_wave best_wave(const nw_matrix_work *work, int ranks)
     return best;
 }
 
-nw_wave nw_next_wave(nw_matrix_work work[NW_MATRICES], int ranks, bool teams)
+nw_wave nw_next_wave(nw_matrix_work *work, int matrices, int ranks, bool teams)
 {
-    nw_matrix first = 0;
-    while (first < NW_MATRICES && !work[first].waits)
+    int first = 0;
+    while (first < matrices && !work[first].waits)
         first++;
-    if (first == NW_MATRICES)
+    if (first == matrices)
         return (nw_wave){0};
     nw_wave wave = {1, {first}, {ranks}, nw_work_seconds(&work[first], ranks)};
     if (teams && ranks > 1 && work[first].suits_team)
-        wave = best_wave(work, ranks);
+        wave = best_wave(work, matrices, ranks);
     for (int team = 0; team < wave.count; team++)
         work[wave.matrices[team]].waits = false;
     return wave;

@@ -4,7 +4,9 @@
  * Teams of ranks that take a matrix each do less of both. A result's bytes do not depend on who made it. */
 #pragma once
 
-#include "model/config.h"
+#include "base/status.h"
+
+enum { NW_MAX_TEAMS = 256 };
 
 /* Seconds of one rank. */
 typedef struct {
@@ -17,8 +19,8 @@ typedef struct {
 /* Teams are consecutive ranks, in this order. */
 typedef struct {
     int count; /* 0 if no matrix waits */
-    nw_matrix matrices[NW_MATRICES];
-    int ranks[NW_MATRICES];
+    int matrices[NW_MAX_TEAMS];
+    int ranks[NW_MAX_TEAMS];
     double seconds;
 } nw_wave;
 
@@ -26,4 +28,4 @@ double nw_work_seconds(const nw_matrix_work *work, int ranks);
 
 /* Takes the next wave's matrices off those that wait. Without `teams`, that is the first one, for all ranks.
  */
-nw_wave nw_next_wave(nw_matrix_work work[NW_MATRICES], int ranks, bool teams);
+nw_wave nw_next_wave(nw_matrix_work *work, int matrices, int ranks, bool teams);

@@ -8,13 +8,14 @@
 
 static nw_status copy_slot(nw_shard *shard, const nw_model *model, int64_t block, int slot)
 {
-    const nw_entry *entry = model->slots[block][slot];
+    const nw_block_shape *shape = &model->blocks[block];
+    const nw_entry *entry = nw_model_entry(model, &shape->slots[slot]);
     if (!entry)
         return NW_OK;
     json_t *notes = NULL;
-    if (slot < NW_MATRICES) {
+    if (slot < shape->matrix_count) {
         notes = json_pack("{sf ss ss}", "relative_error", 0.0, "method", "dense", "kind",
-                          nw_matrix_gguf_name(&model->config, (nw_matrix)slot));
+                          shape->slots[slot].kind);
         if (!notes)
             return nw_fail(NW_FAILED, "out of memory");
     }
@@ -27,7 +28,7 @@ static nw_status copy_shards(nw_store *store, const nw_model *model)
 {
     if (!nw_store_has_shard(store, NW_SHARD_REST))
         nw_progress(0, -1, "importing the embeddings and side files");
-    NW_TRY(nw_write_rest_shard(store, model));
+    NW_TRY(nw_write_rest_shard(store, model, NULL));
     const int64_t blocks = model->config.blocks;
     const double start = nw_now();
     int64_t copied = 0;
@@ -39,7 +40,7 @@ static nw_status copy_shards(nw_store *store, const nw_model *model)
                     block + 1, blocks);
         nw_shard *shard = NULL;
         nw_status status = nw_shard_create(store, block, &shard);
-        for (int slot = 0; status == NW_OK && slot < NW_SLOTS; slot++)
+        for (int slot = 0; status == NW_OK && slot < model->blocks[block].slot_count; slot++)
             status = copy_slot(shard, model, block, slot);
         NW_TRY(nw_shard_close(shard, status));
         copied++;

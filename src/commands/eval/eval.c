@@ -7,7 +7,7 @@
 #include "commands/commands.h"
 #include "commands/eval/score.h"
 #include "commands/eval/tasks.h"
-#include "sweep/embed.h"
+#include "sweep/ids.h"
 
 typedef struct {
     nw_windows windows;

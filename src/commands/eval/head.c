@@ -35,22 +35,31 @@ typedef struct {
 
 static int64_t slice_rows(const nw_sweep *sweeps, int models)
 {
-    return nw_min(nw_slice_rows(&sweeps[0].feed.outline, NW_HEAD),
-                  nw_slice_rows(&sweeps[models - 1].feed.outline, NW_HEAD));
+    return nw_min(nw_slice_rows(sweeps[0].model, NW_HEAD), nw_slice_rows(sweeps[models - 1].model, NW_HEAD));
+}
+
+/* All but the tallies and the scores. */
+static void lay_out(const nw_sweep *sweeps, head *work, nw_pool *pool)
+{
+    const nw_extent *extent = &sweeps->extent;
+    int64_t tokens = nw_min(PIECE_TOKENS, extent->length);
+    work->wanted = NW_NEW(pool, int32_t, extent->length);
+    for (int model = 0; model < work->models; model++) {
+        const nw_config *config = sweeps[model].config;
+        work->states[model] = NW_NEW(pool, float, extent->length * config->hidden);
+        work->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
+        work->workspaces[model] =
+            nw_workspace_create(config, tokens, extent->threads, sweeps->job->precision, pool);
+    }
 }
 
 int64_t nw_head_bytes(const nw_sweep *sweeps, int models)
 {
-    int64_t bytes = 0, tokens = nw_min(PIECE_TOKENS, sweeps->extent.length);
-    for (int model = 0; model < models; model++) {
-        const nw_sweep *sweep = &sweeps[model];
-        nw_layout slice = sweep->feed.outline.outer[NW_HEAD];
-        slice.rows = nw_min(slice.rows, slice_rows(sweeps, models));
-        bytes += nw_resident_bytes(&slice) +
-                 nw_workspace_bytes(sweep->config, tokens, sweep->extent.threads) +
-                 4 * (sweep->extent.length * sweep->config->hidden + tokens * PIECE_ROWS);
-    }
-    return bytes;
+    nw_pool pool = NW_COUNTING_POOL;
+    lay_out(sweeps, &(head){.models = models}, &pool);
+    for (int model = 0; model < models; model++)
+        pool.bytes += nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
+    return pool.bytes;
 }
 
 int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
@@ -60,40 +69,40 @@ int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
            (own * (int64_t)sizeof(tally) + extent->windows[0] * 4 * (4 + 3 * (int64_t)models));
 }
 
-static int64_t list_targets(const head *job, int64_t window)
+static int64_t list_targets(const head *work, int64_t window)
 {
-    int64_t length = job->sweeps->extent.length, count = 0;
+    int64_t length = work->sweeps->extent.length, count = 0;
     for (int64_t token = 0; token < length; token++)
-        if (job->targets[window * length + token] >= 0)
-            job->wanted[count++] = job->targets[window * length + token];
+        if (work->targets[window * length + token] >= 0)
+            work->wanted[count++] = work->targets[window * length + token];
     return count;
 }
 
 /* Keeps the states of the scored tokens alone, and norms them. */
-static nw_status norm_window(const head *job, int model, const nw_tensor *weight, const nw_tensor *bias,
+static nw_status norm_window(const head *work, int model, const nw_tensor *weight, const nw_tensor *bias,
                              int64_t window)
 {
-    nw_sweep *sweep = &job->sweeps[model];
+    nw_sweep *sweep = &work->sweeps[model];
     int64_t length = sweep->extent.length, hidden = sweep->config->hidden, count = 0;
-    float *states = job->states[model];
+    float *states = work->states[model];
     NW_TRY(nw_states_get(&sweep->streams[0], window, states));
     for (int64_t token = 0; token < length; token++)
-        if (job->targets[window * length + token] >= 0)
+        if (work->targets[window * length + token] >= 0)
             memmove(states + count++ * hidden, states + token * hidden, (size_t)hidden * sizeof *states);
     NW_TRY(nw_final_norm(sweep->config, weight, bias, count, states));
     return nw_states_put(&sweep->streams[0], window, states);
 }
 
-static nw_status norm_states(const head *job, int model)
+static nw_status norm_states(const head *work, int model)
 {
-    nw_sweep *sweep = &job->sweeps[model];
+    nw_sweep *sweep = &work->sweeps[model];
     nw_tensor weight = {0}, bias = {0};
     nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &weight);
     if (status == NW_OK)
         status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &bias);
     for (int64_t window = nw_cluster_rank(sweep->cluster);
          window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
-        status = norm_window(job, model, &weight, &bias, window);
+        status = norm_window(work, model, &weight, &bias, window);
     nw_tensor_free(&weight);
     nw_tensor_free(&bias);
     return nw_cluster_agree(sweep->cluster, status);
@@ -130,53 +139,53 @@ static void tally_token(tally *token, int32_t target, float *logits, float *othe
 }
 
 /* `rows` are of the whole head, and lie in the slice that starts at `slice_first`. */
-static nw_status tally_piece(const head *job, tally *tallies, nw_range tokens, nw_range rows,
+static nw_status tally_piece(const head *work, tally *tallies, nw_range tokens, nw_range rows,
                              int64_t slice_first)
 {
-    for (int model = 0; model < job->models; model++) {
-        nw_tensor piece = job->slices[model];
+    for (int model = 0; model < work->models; model++) {
+        nw_tensor piece = work->slices[model];
         piece.layout.rows = rows.count;
         piece.values = (char *)piece.values +
                        (rows.first - slice_first) * piece.layout.columns * nw_dtype_bytes(piece.layout.dtype);
-        NW_TRY(nw_project(job->workspaces[model], &piece, tokens.count,
-                          job->states[model] + tokens.first * piece.layout.columns, job->logits[model]));
+        NW_TRY(nw_project(work->workspaces[model], &piece, tokens.count,
+                          work->states[model] + tokens.first * piece.layout.columns, work->logits[model]));
     }
 #pragma omp parallel for
     for (int64_t token = 0; token < tokens.count; token++)
-        tally_token(&tallies[tokens.first + token], job->wanted[tokens.first + token],
-                    job->logits[0] + token * rows.count,
-                    job->models > 1 ? job->logits[1] + token * rows.count : NULL, rows);
+        tally_token(&tallies[tokens.first + token], work->wanted[tokens.first + token],
+                    work->logits[0] + token * rows.count,
+                    work->models > 1 ? work->logits[1] + token * rows.count : NULL, rows);
     return NW_OK;
 }
 
-static nw_status tally_window(const head *job, int64_t window, nw_range slice)
+static nw_status tally_window(const head *work, int64_t window, nw_range slice)
 {
-    const nw_extent *extent = &job->sweeps->extent;
-    int64_t scored = list_targets(job, window), end = slice.first + slice.count;
-    for (int model = 0; model < job->models; model++)
-        NW_TRY(nw_states_get(&job->sweeps[model].streams[0], window, job->states[model]));
+    const nw_extent *extent = &work->sweeps->extent;
+    int64_t scored = list_targets(work, window), end = slice.first + slice.count;
+    for (int model = 0; model < work->models; model++)
+        NW_TRY(nw_states_get(&work->sweeps[model].streams[0], window, work->states[model]));
     for (int64_t token = 0; token < scored; token += PIECE_TOKENS)
         for (int64_t row = slice.first; row < end; row += PIECE_ROWS)
-            NW_TRY(tally_piece(job, job->tallies + window / extent->ranks * extent->length,
+            NW_TRY(tally_piece(work, work->tallies + window / extent->ranks * extent->length,
                                (nw_range){token, nw_min(PIECE_TOKENS, scored - token)},
                                (nw_range){row, nw_min(PIECE_ROWS, end - row)}, slice.first));
     return NW_OK;
 }
 
-static nw_status tally_slices(head *job)
+static nw_status tally_slices(head *work)
 {
-    const nw_sweep *first = job->sweeps;
-    int64_t vocabulary = first->config->vocabulary, step = slice_rows(job->sweeps, job->models);
+    const nw_sweep *first = work->sweeps;
+    int64_t vocabulary = first->config->vocabulary, step = slice_rows(work->sweeps, work->models);
     double start = nw_now();
     for (int64_t row = 0; row < vocabulary; row += step) {
         nw_range slice = {row, nw_min(step, vocabulary - row)};
-        for (int model = 0; model < job->models; model++)
-            NW_TRY(nw_feed_outer(&job->sweeps[model].feed, NW_HEAD, slice.first, slice.count,
-                                 &job->slices[model]));
+        for (int model = 0; model < work->models; model++)
+            NW_TRY(nw_feed_outer(&work->sweeps[model].feed, NW_HEAD, slice.first, slice.count,
+                                 &work->slices[model]));
         nw_status status = NW_OK;
         for (int64_t window = nw_cluster_rank(first->cluster);
              window < first->extent.windows[0] && status == NW_OK; window += first->extent.ranks) {
-            status = tally_window(job, window, slice);
+            status = tally_window(work, window, slice);
             double done =
                 ((double)row + (double)(slice.count * (window + 1)) / (double)first->extent.windows[0]) /
                 (double)vocabulary;
@@ -194,26 +203,26 @@ static double log_sum(const running_softmax *softmax)
 }
 
 /* Every rank fills in its own windows of the arrays, and sends them to the coordinator. */
-static nw_status gather_scores(const head *job, const nw_scores *scores)
+static nw_status gather_scores(const head *work, const nw_scores *scores)
 {
-    nw_cluster *cluster = job->sweeps->cluster;
-    const nw_extent *extent = &job->sweeps->extent;
+    nw_cluster *cluster = work->sweeps->cluster;
+    const nw_extent *extent = &work->sweeps->extent;
     float *arrays[] = {scores->log_probabilities, scores->divergences, scores->agreements};
     bool finite = true;
     for (int64_t window = 0; window < extent->windows[0]; window++) {
         int owner = (int)(window % extent->ranks);
-        const tally *token = job->tallies + window / extent->ranks * extent->length;
+        const tally *token = work->tallies + window / extent->ranks * extent->length;
         int64_t start = window * extent->length;
         for (int64_t at = start; owner == nw_cluster_rank(cluster) && at < start + extent->length; at++) {
-            if (job->targets[at] < 0)
+            if (work->targets[at] < 0)
                 continue;
             const running_softmax *own = &token->softmax[0], *other = &token->softmax[1];
             arrays[0][at] = (float)(token->target_logit - log_sum(own));
-            if (job->models > 1) {
+            if (work->models > 1) {
                 arrays[1][at] = (float)(token->gap / other->sum - log_sum(other) + log_sum(own));
                 arrays[2][at] = own->best == other->best;
             }
-            finite = finite && isfinite(arrays[0][at]) && (job->models == 1 || isfinite(arrays[1][at]));
+            finite = finite && isfinite(arrays[0][at]) && (work->models == 1 || isfinite(arrays[1][at]));
             token++;
         }
         for (size_t array = 0; array < NW_COUNT(arrays) && arrays[array]; array++)
@@ -223,44 +232,34 @@ static nw_status gather_scores(const head *job, const nw_scores *scores)
                                             : nw_fail(NW_BAD_INPUT,
                                                       "%s: the output head gives logits that are not "
                                                       "finite",
-                                                      job->sweeps->job->model));
+                                                      work->sweeps->job->model));
 }
 
-static nw_status score(head *job, nw_scores *scores, nw_pool *pool)
+static nw_status score(head *work, nw_scores *scores, nw_pool *pool)
 {
-    const nw_sweep *first = job->sweeps;
-    int64_t length = first->extent.length, tokens = nw_min(PIECE_TOKENS, length),
-            all = first->extent.windows[0] * length;
-    job->tallies =
+    const nw_sweep *first = work->sweeps;
+    int64_t length = first->extent.length, all = first->extent.windows[0] * length;
+    work->tallies =
         NW_NEW(pool, tally, nw_own_windows(first->extent.windows[0], 0, first->extent.ranks) * length);
-    job->wanted = NW_NEW(pool, int32_t, length);
-    for (int model = 0; model < job->models; model++) {
-        const nw_config *config = job->sweeps[model].config;
-        job->states[model] = NW_NEW(pool, float, length * config->hidden);
-        job->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
-        pool->failed |=
-            nw_workspace_create(config, tokens, first->job->precision, &job->workspaces[model]) != NW_OK;
-    }
+    lay_out(work->sweeps, work, pool);
     pool->failed |= !(scores->log_probabilities = nw_alloc(all, sizeof(float)));
-    if (job->models > 1)
+    if (work->models > 1)
         pool->failed |= !(scores->divergences = nw_alloc(all, sizeof(float))) ||
                         !(scores->agreements = nw_alloc(all, sizeof(float)));
     NW_TRY(nw_agree_to_go_on(first->cluster, pool));
-    for (int model = 0; model < job->models; model++)
-        NW_TRY(norm_states(job, model));
-    NW_TRY(tally_slices(job));
-    return gather_scores(job, scores);
+    for (int model = 0; model < work->models; model++)
+        NW_TRY(norm_states(work, model));
+    NW_TRY(tally_slices(work));
+    return gather_scores(work, scores);
 }
 
 nw_status nw_head_score(nw_sweep *sweeps, int models, const int32_t *targets, nw_scores *scores)
 {
-    head job = {.sweeps = sweeps, .models = models, .targets = targets};
+    head work = {.sweeps = sweeps, .models = models, .targets = targets};
     nw_pool pool = {0};
-    nw_status status = score(&job, scores, &pool);
-    for (int model = 0; model < models; model++) {
-        nw_tensor_free(&job.slices[model]);
-        nw_workspace_free(job.workspaces[model]);
-    }
+    nw_status status = score(&work, scores, &pool);
+    for (int model = 0; model < models; model++)
+        nw_tensor_free(&work.slices[model]);
     nw_pool_free(&pool);
     return status;
 }

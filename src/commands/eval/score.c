@@ -6,15 +6,14 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "commands/compress/estimate.h"
 #include "commands/eval/head.h"
-#include "sweep/embed.h"
+#include "sweep/ids.h"
 #include "sweep/rounds.h"
 
 static nw_status run_block(nw_sweep *sweep, __attribute__((unused)) void *self)
 {
-    return nw_sweep_advance(sweep, (nw_advance){&sweep->block, NW_SITE_ATTENTION_IN, NW_SITE_MLP_OUT, 0, 0},
-                            1, "evaluating");
+    return nw_sweep_advance(sweep, (nw_advance){&sweep->block, 0, nw_last_site(&sweep->block), 0, 0}, 1,
+                            "evaluating");
 }
 
 typedef struct {
@@ -33,26 +32,26 @@ static nw_status share_copy(nw_cluster *cluster, const int32_t *original, int64_
     return nw_broadcast_ids(cluster, failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK, copy, count);
 }
 
-static nw_status compare_tokenizers(const scoring *job)
+static nw_status compare_tokenizers(const scoring *work)
 {
     char *texts[2] = {0};
     int64_t sizes[2] = {0};
     nw_status status = NW_OK;
-    for (int model = 0; model < job->models && status == NW_OK; model++)
-        status = nw_source_read_side_file(job->sweeps[model].feed.model.source, "tokenizer.json",
+    for (int model = 0; model < work->models && status == NW_OK; model++)
+        status = nw_source_read_side_file(work->sweeps[model].feed.model.source, "tokenizer.json",
                                           &texts[model], &sizes[model]);
     if (texts[0] && texts[1] && strcmp(texts[0], texts[1]) != 0)
         nw_warn("--against %s has another tokenizer.json; both models are given the ids of the first",
-                job->sweeps->job->against);
+                work->sweeps->job->against);
     free(texts[0]);
     free(texts[1]);
     return status;
 }
 
-static nw_status check_sequences(const scoring *job, const nw_sequences *sequences)
+static nw_status check_sequences(const scoring *work, const nw_sequences *sequences)
 {
     int64_t count = sequences->windows * sequences->length;
-    const nw_sweep *first = &job->sweeps[0], *last = &job->sweeps[job->models - 1];
+    const nw_sweep *first = &work->sweeps[0], *last = &work->sweeps[work->models - 1];
     NW_TRY(nw_check_ids(first, sequences->ids, count));
     NW_TRY(nw_check_ids(first, sequences->targets, count));
     if (first->config->vocabulary != last->config->vocabulary)
@@ -60,34 +59,34 @@ static nw_status check_sequences(const scoring *job, const nw_sequences *sequenc
                        "--against %s has a vocabulary of %lld, but %s has %lld; they cannot be compared",
                        first->job->against, (long long)last->config->vocabulary, first->job->model,
                        (long long)first->config->vocabulary);
-    for (int model = 0; model < job->models; model++)
-        for (int64_t i = 0; i < count && job->sweeps[model].config->learned_positions; i++)
+    for (int model = 0; model < work->models; model++)
+        for (int64_t i = 0; i < count && work->sweeps[model].config->learned_positions; i++)
             if ((sequences->positions ? sequences->positions[i] : i % sequences->length) >=
-                job->sweeps[model].config->context)
+                work->sweeps[model].config->context)
                 return nw_fail(NW_BAD_INPUT, "%s has only %lld positions; give a smaller --seq-len",
-                               nw_source_path(job->sweeps[model].feed.model.source),
-                               (long long)job->sweeps[model].config->context);
-    return job->models > 1 ? compare_tokenizers(job) : NW_OK;
+                               nw_source_path(work->sweeps[model].feed.model.source),
+                               (long long)work->sweeps[model].config->context);
+    return work->models > 1 ? compare_tokenizers(work) : NW_OK;
 }
 
-static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequences, scoring *job)
+static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequences, scoring *work)
 {
     bool coordinates = nw_cluster_rank(cluster) == 0;
-    NW_TRY(nw_cluster_agree(cluster, coordinates ? check_sequences(job, sequences) : NW_OK));
+    NW_TRY(nw_cluster_agree(cluster, coordinates ? check_sequences(work, sequences) : NW_OK));
     nw_sequences given = coordinates ? *sequences : (nw_sequences){0};
     int64_t facts[] = {given.windows, given.length, given.positions != NULL};
     nw_cluster_broadcast(cluster, facts, sizeof facts, 0);
-    job->shared.windows = facts[0];
-    job->shared.length = facts[1];
+    work->shared.windows = facts[0];
+    work->shared.length = facts[1];
     int64_t count = facts[0] * facts[1];
-    NW_TRY(share_copy(cluster, given.targets, count, &job->shared.targets));
+    NW_TRY(share_copy(cluster, given.targets, count, &work->shared.targets));
     if (facts[2])
-        NW_TRY(share_copy(cluster, given.positions, count, &job->shared.positions));
-    for (int model = 0; model < job->models; model++) {
-        nw_sweep *sweep = &job->sweeps[model];
-        sweep->extent.windows[0] = job->shared.windows;
-        sweep->extent.length = job->shared.length;
-        sweep->positions = job->shared.positions;
+        NW_TRY(share_copy(cluster, given.positions, count, &work->shared.positions));
+    for (int model = 0; model < work->models; model++) {
+        nw_sweep *sweep = &work->sweeps[model];
+        sweep->extent.windows[0] = work->shared.windows;
+        sweep->extent.length = work->shared.length;
+        sweep->positions = work->shared.positions;
         NW_TRY(share_copy(cluster, given.ids, count, &sweep->ids));
     }
     return NW_OK;
@@ -121,42 +120,41 @@ void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished
     checkpoints->count = 0;
 }
 
-static nw_status run_model(scoring *job, int model)
+static nw_status run_model(scoring *work, int model)
 {
-    nw_sweep *sweep = &job->sweeps[model];
+    nw_sweep *sweep = &work->sweeps[model];
     bool names = sweep->coordinates && sweep->job->checkpoint_dir;
-    NW_TRY(nw_cluster_agree(sweep->cluster, names ? name_checkpoint(sweep, job->checkpoints) : NW_OK));
-    job->steps[model] =
-        (nw_step){.run_block = run_block, .block_seconds = nw_forward_seconds(sweep->config, &sweep->extent)};
-    NW_TRY(nw_sweep_run(sweep, &job->steps[model]));
+    NW_TRY(nw_cluster_agree(sweep->cluster, names ? name_checkpoint(sweep, work->checkpoints) : NW_OK));
+    work->steps[model] =
+        (nw_step){.run_block = run_block, .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent)};
+    NW_TRY(nw_sweep_run(sweep, &work->steps[model]));
     /* A stop may yet come in the other model, the head or the tasks. */
     return sweep->resumes && sweep->unsaved ? nw_sweep_save(sweep) : NW_OK;
 }
 
-static nw_status score(nw_cluster *cluster, const nw_job *request, const nw_sequences *sequences,
-                       scoring *job, nw_scores *scores)
+static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences, scoring *work,
+                       nw_scores *scores)
 {
-    for (int model = 0; model < job->models; model++)
-        NW_TRY(
-            nw_sweep_open(&job->sweeps[model], cluster, request, model ? request->against : request->model));
-    NW_TRY(share_sequences(cluster, sequences, job));
+    for (int model = 0; model < work->models; model++)
+        NW_TRY(nw_sweep_open(&work->sweeps[model], cluster, job, model ? job->against : job->model));
+    NW_TRY(share_sequences(cluster, sequences, work));
 
     /* The models run one after the other, but the hidden states of both last to the end. */
     nw_needs needs = {0};
-    for (int model = 0; model < job->models; model++) {
-        nw_needs own = nw_forward_needs(&job->sweeps[model].feed.outline, &job->sweeps[model].extent);
-        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(job->sweeps, job->models)));
+    for (int model = 0; model < work->models; model++) {
+        nw_needs own = nw_forward_needs(work->sweeps[model].model, &work->sweeps[model].extent);
+        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(work->sweeps, work->models)));
         needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
     }
-    needs.work += nw_head_lasting_bytes(&job->sweeps[0].extent, job->models);
-    for (int model = 0; model < job->models; model++) {
-        nw_sweep *sweep = &job->sweeps[model];
+    needs.work += nw_head_lasting_bytes(&work->sweeps[0].extent, work->models);
+    for (int model = 0; model < work->models; model++) {
+        nw_sweep *sweep = &work->sweeps[model];
         NW_TRY(nw_sweep_fit(sweep, needs));
         needs.work += sweep->streams[0].resident * sweep->streams[0].floats * 4;
     }
-    for (int model = 0; model < job->models; model++)
-        NW_TRY(run_model(job, model));
-    return nw_head_score(job->sweeps, job->models, job->shared.targets, scores);
+    for (int model = 0; model < work->models; model++)
+        NW_TRY(run_model(work, model));
+    return nw_head_score(work->sweeps, work->models, work->shared.targets, scores);
 }
 
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,

@@ -6,9 +6,9 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
-#include "commands/commands.h"
 #include "commands/eval/tasks_pack.h"
 #include "model/model.h"
+#include "sweep/ids.h"
 #include "text/tasks/task_file.h"
 
 /* All that the coordinator holds. There is one request for each choice of each item, in order. */

@@ -6,15 +6,19 @@
 #include "base/numbers.h"
 #include "commands/commands.h"
 #include "commands/compress/calibrate.h"
-#include "commands/compress/estimate.h"
 #include "commands/finetune/training.h"
 #include "commands/origin.h"
 #include "commands/output.h"
 #include "method/compress.h"
 #include "parse/charset.h"
-#include "sweep/embed.h"
+#include "parse/fields.h"
+#include "sweep/ids.h"
 
 enum { FIND_TARGETS, TRAIN, ADVANCE };
+
+/* An epoch, in forward passes over all windows: three quarters of them go forward and back, which is three
+ * passes' work, and the rest only forward. */
+#define EPOCH_COST 2.5
 
 typedef struct {
     nw_feed compressed;
@@ -25,13 +29,14 @@ typedef struct {
     nw_statistics statistics;
     nw_training training;
     nw_parcel parcel;
+    nw_pool pool;
     /* On the coordinator. */
     char *config_text; /* NULL if it is unchanged */
     json_t *description, *settings;
 } tuning;
 
 /* Sets `key` in the config if that gives the model more biases. */
-static nw_status try_bias_flag(tuning *job, json_t *config, const char *key, const char *origin)
+static nw_status try_bias_flag(tuning *work, json_t *config, const char *key, const char *path)
 {
     json_t *changed = json_copy(config);
     char *text = json_object_set(changed, key, json_true()) == 0 ? json_dumps(changed, JSON_INDENT(2)) : NULL;
@@ -39,95 +44,105 @@ static nw_status try_bias_flag(tuning *job, json_t *config, const char *key, con
     if (!text)
         return nw_fail(NW_FAILED, "out of memory");
     nw_config parsed;
-    if (nw_config_parse(text, (int64_t)strlen(text), origin, &parsed) == NW_OK &&
-        memcmp(parsed.biased, job->tuned_config.biased, sizeof parsed.biased) != 0) {
+    if (nw_config_parse(text, (int64_t)strlen(text), path, &parsed) == NW_OK &&
+        (parsed.attention_bias != work->tuned_config.attention_bias ||
+         parsed.mlp_bias != work->tuned_config.mlp_bias)) {
         json_object_set(config, key, json_true());
-        job->tuned_config = parsed;
-        char *older = job->config_text;
-        job->config_text = text;
+        work->tuned_config = parsed;
+        char *older = work->config_text;
+        work->config_text = text;
         text = older;
     }
     free(text);
     return NW_OK;
 }
 
-static nw_status open_bias_flags(tuning *job, const char *origin)
+static nw_status open_bias_flags(tuning *work, const char *path)
 {
     char *bytes = NULL, *text = NULL;
     int64_t size = 0;
-    NW_TRY(nw_source_read_side_file(job->compressed.model.source, "config.json", &bytes, &size));
-    nw_status status = nw_decode_bytes(bytes, size, NULL, origin, &text, &size);
+    NW_TRY(nw_source_read_side_file(work->compressed.model.source, "config.json", &bytes, &size));
+    nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
     json_t *config = status == NW_OK ? json_loads(text, 0, NULL) : NULL;
     if (config)
-        status = try_bias_flag(job, config, "attention_bias", origin);
+        status = try_bias_flag(work, config, "attention_bias", path);
     if (config && status == NW_OK)
-        status = try_bias_flag(job, config, "mlp_bias", origin);
+        status = try_bias_flag(work, config, "mlp_bias", path);
     json_decref(config);
     free(bytes);
     free(text);
     return status;
 }
 
-static nw_status inspect_store(const nw_sweep *sweep, tuning *job)
+static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
 {
-    NW_TRY(nw_check_origin(job->compressed.model.source, sweep->feed.model.source));
-    NW_TRY(nw_store_describe(sweep->job->model, false, &job->description));
+    NW_TRY(nw_check_origin(work->compressed.model.source, sweep->feed.model.source));
+    NW_TRY(nw_store_describe(sweep->job->model, false, &work->description));
     bool compressed = false;
     size_t index = 0;
     json_t *tensor = NULL;
-    json_array_foreach(json_object_get(job->description, "tensors"), index, tensor)
+    json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
         const char *encoding = json_string_value(json_object_get(tensor, "encoding"));
         compressed |= encoding && strcmp(encoding, nw_encoding_name(NW_DENSE)) != 0;
-        job->aims_at_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
+        work->aims_at_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
     }
     if (!compressed)
         return nw_fail(NW_BAD_INPUT, "%s holds no compressed matrix; run nowag compress first",
                        sweep->job->model);
-    job->tuned_config = job->compressed.outline.config;
-    return open_bias_flags(job, sweep->job->model);
+    work->tuned_config = work->compressed.model.config;
+    return open_bias_flags(work, sweep->job->model);
 }
 
-static nw_status take_block(nw_sweep *sweep, tuning *job)
+/* Zero biases, wherever the tuned config has one that the store lacks. */
+static nw_status add_biases(const nw_config *tuned_config, nw_block *block)
 {
-    nw_block *block = &job->training.best;
-    NW_TRY(nw_feed_block(&job->compressed, sweep->at.block, -1, block));
-    nw_status status = NW_OK;
-    for (int matrix = 0; matrix < NW_MATRICES && status == NW_OK; matrix++) {
-        nw_layout bias = nw_slot_layout(&job->tuned_config, NW_BIAS + matrix);
+    nw_pool pool = {0};
+    nw_block_shape tuned;
+    nw_status status = nw_block_describe(tuned_config, block->shape->index, &pool, &tuned);
+    for (int matrix = 0; status == NW_OK && matrix < tuned.matrix_count; matrix++) {
+        int slot = tuned.slots[matrix].bias;
+        nw_layout bias = tuned.slots[slot].layout;
         bias.dtype = block->tensors[matrix].layout.dtype;
-        if (bias.rows && !block->tensors[NW_BIAS + matrix].layout.rows)
-            status = nw_tensor_alloc(&block->tensors[NW_BIAS + matrix], &bias);
+        if (bias.rows && !block->tensors[slot].layout.rows)
+            status = nw_tensor_alloc(&block->tensors[slot], &bias);
     }
-    return nw_cluster_agree(sweep->cluster, status);
+    nw_pool_free(&pool);
+    return status;
 }
 
-static nw_status read_back(nw_sweep *sweep, tuning *job)
+static nw_status fill_block(nw_sweep *sweep, tuning *work, nw_block *block)
 {
-    nw_training_clear(&job->training);
-    job->training.best.index = sweep->at.block;
-    for (int slot = 0; slot < NW_SLOTS; slot++) {
-        nw_tensor *tensor = &job->training.best.tensors[slot];
-        nw_status status = NW_OK;
-        if (nw_slot_layout(&job->tuned_config, slot).rows)
-            status = nw_output_read_back(sweep, &job->compressed.model, slot, tensor);
-        if (status != NW_OK) {
-            nw_training_clear(&job->training);
-            return status;
-        }
+    const nw_block_shape *shape = &work->compressed.model.blocks[sweep->at.block];
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_block_create(shape, block)));
+    if (!sweep->at.replaying) {
+        NW_TRY(nw_feed_slots(&work->compressed, (nw_range){0, shape->slot_count}, block));
+        return nw_cluster_agree(sweep->cluster, add_biases(&work->tuned_config, block));
     }
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        NW_TRY(nw_output_read_back(sweep, &shape->slots[slot], &block->tensors[slot]));
     return NW_OK;
 }
 
+/* The compressed block to start from, or in a replay the tuned one. */
+static nw_status take_block(nw_sweep *sweep, tuning *work)
+{
+    nw_training_clear(&work->training);
+    nw_status status = fill_block(sweep, work, &work->training.best);
+    if (status != NW_OK)
+        nw_training_clear(&work->training);
+    return status;
+}
+
 /* The notes that the matrix came with, brought up to date. */
-static json_t *notes_of(const tuning *job, const char *name, double relative_error)
+static json_t *notes_of(const tuning *work, const char *name, double relative_error)
 {
     static const char *const lasting[] = {"method", "kind", "history", "refined"};
     json_t *notes = json_pack("{sf}", "relative_error", relative_error), *tensor = NULL;
-    json_object_set_new(notes, "loss_before", json_real(job->training.progress.loss_before));
-    json_object_set_new(notes, "loss_after", json_real(job->training.progress.loss_after));
+    json_object_set_new(notes, "loss_before", json_real(work->training.progress.loss_before));
+    json_object_set_new(notes, "loss_after", json_real(work->training.progress.loss_after));
     size_t index = 0;
-    json_array_foreach(json_object_get(job->description, "tensors"), index, tensor)
+    json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
         const char *other = json_string_value(json_object_get(tensor, "name"));
         for (size_t key = 0; other && strcmp(other, name) == 0 && key < NW_COUNT(lasting); key++)
@@ -136,73 +151,78 @@ static json_t *notes_of(const tuning *job, const char *name, double relative_err
     return notes;
 }
 
-static nw_status hand_over(nw_sweep *sweep, tuning *job)
+static nw_status list_notes(nw_sweep *sweep, tuning *work, json_t *notes)
 {
-    double errors[NW_MATRICES] = {0};
-    nw_statistics_total(sweep->cluster, &job->statistics);
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES; matrix++) {
-        nw_problem problem = {.name = job->compressed.outline.blocks[sweep->at.block].names[matrix],
+    const nw_block *best = &work->training.best;
+    nw_statistics_total(sweep->cluster, &work->statistics);
+    for (int matrix = 0; matrix < best->shape->matrix_count; matrix++) {
+        nw_problem problem = {.name = best->shape->slots[matrix].name,
                               .weights = &sweep->block.tensors[matrix],
-                              .squares =
-                                  job->statistics.squares + job->statistics.starts[nw_matrix_site(matrix)]};
-        if (problem.weights->layout.rows)
-            NW_TRY(nw_relative_error(sweep->cluster, &problem, &job->training.best.tensors[matrix],
-                                     &errors[matrix]));
+                              .squares = work->statistics.squares + nw_site_of(best->shape, matrix)->offset};
+        double error = 0;
+        NW_TRY(nw_relative_error(sweep->cluster, &problem, &best->tensors[matrix], &error));
+        if (sweep->coordinates)
+            json_array_append_new(notes, notes_of(work, problem.name, error));
     }
-    if (sweep->coordinates && job->training.progress.loss_after == job->training.progress.loss_before)
-        nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
-                "from %g",
-                (long long)sweep->at.block + 1, job->training.learning_rate);
-    json_t *notes[NW_MATRICES] = {0};
-    for (nw_matrix matrix = 0; matrix < NW_MATRICES && sweep->coordinates; matrix++)
-        if (sweep->block.tensors[matrix].layout.rows)
-            notes[matrix] =
-                notes_of(job, job->compressed.outline.blocks[sweep->at.block].names[matrix], errors[matrix]);
-    return nw_output_block(sweep, &job->compressed.model, &job->training.best, notes, &job->parcel);
+    return NW_OK;
 }
 
-static void forget(void *self)
+static nw_status hand_over(nw_sweep *sweep, tuning *work)
 {
-    tuning *job = self;
-    nw_training_clear(&job->training);
-    nw_statistics_clear(&job->statistics);
+    json_t *notes = json_array();
+    nw_status status = list_notes(sweep, work, notes);
+    if (status != NW_OK) {
+        json_decref(notes);
+        return status;
+    }
+    if (sweep->coordinates && work->training.progress.loss_after == work->training.progress.loss_before)
+        nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
+                "from %g",
+                (long long)sweep->at.block + 1, work->training.learning_rate);
+    return nw_output_block(sweep, &work->training.best, notes, &work->parcel);
+}
+
+static void reset(void *self)
+{
+    tuning *work = self;
+    nw_training_clear(&work->training);
+    nw_statistics_clear(&work->statistics);
 }
 
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
-    tuning *job = self;
-    double forward_share = 1 / (2 + 2.5 * (double)sweep->job->epochs);
+    tuning *work = self;
+    double forward_share = 1 / (2 + EPOCH_COST * (double)sweep->job->epochs);
     if (sweep->at.stage == FIND_TARGETS) {
-        int source = job->aims_at_dense_stream ? NW_TARGET_STREAM : NW_TUNED_STREAM;
-        if (!sweep->at.replaying || job->aims_at_dense_stream)
-            NW_TRY(nw_calibrate_block(sweep, &job->statistics, source, NW_TARGET_STREAM, forward_share));
+        int source = work->aims_at_dense_stream ? NW_TARGET_STREAM : NW_TUNED_STREAM;
+        if (!sweep->at.replaying || work->aims_at_dense_stream)
+            NW_TRY(nw_calibrate_block(sweep, &work->statistics, source, NW_TARGET_STREAM, forward_share));
         nw_sweep_next_stage(sweep);
     }
     if (sweep->at.stage == TRAIN) {
         nw_meter_enter(&sweep->meter, NW_PHASE_TRAIN);
-        if (sweep->at.replaying)
-            NW_TRY(read_back(sweep, job));
-        else if (!job->training.best.tensors[NW_DOWN].layout.rows)
-            NW_TRY(take_block(sweep, job));
+        if (sweep->at.replaying || !work->training.best.shape)
+            NW_TRY(take_block(sweep, work));
         if (!sweep->at.replaying)
-            NW_TRY(nw_train(sweep, &job->training, 1 - 2 * forward_share));
+            NW_TRY(nw_train(sweep, &work->training, 1 - 2 * forward_share));
         nw_sweep_next_stage(sweep);
     }
-    nw_advance advance = {&job->training.best, NW_SITE_ATTENTION_IN, NW_SITE_MLP_OUT, NW_TUNED_STREAM,
+    nw_advance advance = {&work->training.best, 0, nw_last_site(&sweep->block), NW_TUNED_STREAM,
                           NW_TUNED_STREAM};
     if (sweep->at.block + 1 < sweep->config->blocks)
         NW_TRY(nw_sweep_advance(sweep, advance, forward_share, "moving on"));
     if (!sweep->at.replaying)
-        NW_TRY(hand_over(sweep, job));
-    forget(job);
+        NW_TRY(hand_over(sweep, work));
+    reset(work);
     return NW_OK;
 }
 
-static void carry(__attribute__((unused)) nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
+static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
-    tuning *job = self;
-    nw_checkpoint_sums(checkpoint, job->statistics.sums, job->statistics.starts[NW_SITES]);
-    nw_training_carry(&job->training, checkpoint);
+    tuning *work = self;
+    nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
+    nw_training_checkpoint(&work->training, &work->compressed.model.blocks[nw_sweep_shape(sweep)->index],
+                           checkpoint);
 }
 
 /* The paper's rates, except that a refined store starts so near its optimum that 1e-4 overshoots it. */
@@ -216,9 +236,9 @@ static double default_learning_rate(const nw_config *config, bool refined)
 
 static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training *training)
 {
-    const nw_job *job = sweep->job;
+    const nw_job *work = sweep->job;
     int64_t windows = sweep->extent.windows[NW_TUNED_STREAM];
-    int64_t validating = job->validation_samples ? job->validation_samples : nw_max(windows / 4, 1);
+    int64_t validating = work->validation_samples ? work->validation_samples : nw_max(windows / 4, 1);
     if (validating >= windows)
         return nw_fail(NW_BAD_INPUT,
                        "%lld of the %lld windows are for validation, which leaves none to train on; give "
@@ -226,52 +246,76 @@ static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training 
                        (long long)validating, (long long)windows);
     training->training_windows = windows - validating;
     training->learning_rate =
-        job->learning_rate > 0 ? job->learning_rate : default_learning_rate(sweep->config, refined);
+        work->learning_rate > 0 ? work->learning_rate : default_learning_rate(sweep->config, refined);
     return NW_OK;
 }
 
-/* The store's own settings stay, so that it still says how it was compressed. */
-static nw_status describe_job(nw_sweep *sweep, tuning *job)
+/* The input's settings stay beside ours, so that the store still says how it was made. One that has the name
+ * of one of ours becomes "compress.NAME", or after an earlier fine-tuning "finetune-1.NAME" and so on. */
+static nw_status inherit_settings(const json_t *inherited, json_t *settings)
 {
-    const nw_job *request = sweep->job;
-    job->settings =
-        json_deep_copy(json_object_get(nw_source_manifest(job->compressed.model.source), "settings"));
-    json_t *own =
-        json_pack("{ss sI sI sI sI sf}", "command", "finetune", "seed", (json_int_t)request->seed, "epochs",
-                  (json_int_t)request->epochs, "batch", (json_int_t)request->batch, "validation-samples",
-                  (json_int_t)(sweep->extent.windows[0] - job->training.training_windows), "learning-rate",
-                  job->training.learning_rate);
-    int failed = json_object_update(job->settings, own);
-    json_decref(own);
-    NW_TRY(failed ? nw_fail(NW_FAILED, "out of memory") : nw_note_calibration(sweep, job->settings));
-    return nw_note_model(job->compressed.model.source, job->settings);
+    char prefix[32] = "compress.", key[96] = "compress.command";
+    bool was_tuned = strcmp(nw_field_string(inherited, "command"), "finetune") == 0;
+    for (int number = 1; was_tuned && (number == 1 || json_object_get(inherited, key)); number++) {
+        (void)snprintf(prefix, sizeof prefix, "finetune-%d.", number);
+        (void)snprintf(key, sizeof key, "%scommand", prefix);
+    }
+    json_t *copy = json_deep_copy(inherited), *value = NULL;
+    const char *name = NULL;
+    int failed = !copy;
+    json_object_foreach(copy, name, value)
+    {
+        (void)snprintf(key, sizeof key, "%s%s", json_object_get(settings, name) ? prefix : "", name);
+        failed |= json_object_set(settings, key, value);
+    }
+    json_decref(copy);
+    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
 }
 
-static nw_status finetune(nw_sweep *sweep, tuning *job, json_t **result)
+static nw_status describe_job(nw_sweep *sweep, tuning *work)
+{
+    const nw_job *job = sweep->job;
+    nw_source *input = work->compressed.model.source;
+    work->settings =
+        json_pack("{ss sI sI sI sI sf}", "command", "finetune", "seed", (json_int_t)job->seed, "epochs",
+                  (json_int_t)job->epochs, "batch", (json_int_t)job->batch, "validation-samples",
+                  (json_int_t)(sweep->extent.windows[0] - work->training.training_windows), "learning-rate",
+                  work->training.learning_rate);
+    NW_TRY(nw_note_calibration(sweep, work->settings));
+    NW_TRY(nw_note_model(input, work->settings));
+    return inherit_settings(json_object_get(nw_source_manifest(input), "settings"), work->settings);
+}
+
+static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
 {
     nw_cluster *cluster = sweep->cluster;
-    NW_TRY(nw_feed_open(cluster, sweep->job->model, &job->compressed));
-    NW_TRY(nw_cluster_agree(cluster, sweep->coordinates ? inspect_store(sweep, job) : NW_OK));
-    nw_cluster_broadcast(cluster, &job->tuned_config, sizeof job->tuned_config, 0);
-    nw_cluster_broadcast(cluster, &job->aims_at_dense_stream, sizeof job->aims_at_dense_stream, 0);
+    NW_TRY(nw_feed_open(cluster, sweep->job->model, &work->compressed));
+    NW_TRY(nw_cluster_agree(cluster, sweep->coordinates ? inspect_store(sweep, work) : NW_OK));
+    nw_cluster_broadcast(cluster, &work->tuned_config, sizeof work->tuned_config, 0);
+    nw_cluster_broadcast(cluster, &work->aims_at_dense_stream, sizeof work->aims_at_dense_stream, 0);
     NW_TRY(nw_read_calibration(sweep));
     sweep->extent.windows[NW_TARGET_STREAM] = sweep->extent.windows[NW_TUNED_STREAM];
-    NW_TRY(plan_training(sweep, job->aims_at_dense_stream, &job->training));
+    NW_TRY(plan_training(sweep, work->aims_at_dense_stream, &work->training));
     /* Two models are read here, so no thread may read or write in the background. */
-    nw_needs needs = {nw_largest_block_bytes(&sweep->feed.outline) + nw_statistics_bytes(sweep->config) +
-                          nw_training_bytes(&job->compressed.outline, &sweep->extent) +
-                          4 * sweep->extent.length * sweep->config->hidden,
+    nw_needs needs = {nw_largest_block_bytes(sweep->model) + nw_statistics_bytes(sweep->model) +
+                          nw_training_bytes(&work->compressed.model, &sweep->extent) +
+                          nw_passing_bytes(sweep->model, &sweep->extent),
                       -1, 0};
     NW_TRY(nw_sweep_fit(sweep, needs));
-    nw_status status = nw_statistics_create(sweep->config, &job->statistics);
+    work->statistics = nw_statistics_create(sweep->model, &work->pool);
+    nw_status status = nw_pool_status(&work->pool);
     if (status == NW_OK && sweep->coordinates)
-        status = describe_job(sweep, job);
+        status = describe_job(sweep, work);
     NW_TRY(nw_cluster_agree(cluster, status));
 
-    NW_TRY(nw_output_open(sweep, job->settings, &job->compressed.model, job->config_text));
-    double forward = nw_forward_seconds(sweep->config, &sweep->extent);
+    NW_TRY(nw_output_open(sweep, work->settings, &work->compressed.model, work->config_text));
+    double forward = nw_forward_seconds(sweep->model, &sweep->extent);
     double idle = fmax(1, (double)sweep->extent.ranks / (double)sweep->job->batch);
-    nw_step step = {job,    run_block, carry, forget, forward * (2 + 2.5 * (double)sweep->job->epochs * idle),
+    nw_step step = {work,
+                    run_block,
+                    save_or_load,
+                    reset,
+                    forward * (2 + EPOCH_COST * (double)sweep->job->epochs * idle),
                     forward};
     NW_TRY(nw_sweep_run(sweep, &step));
     return nw_output_finish(sweep, result);
@@ -290,7 +334,7 @@ nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
     nw_sweep_close(&sweep);
     nw_feed_close(&state.compressed);
     nw_training_clear(&state.training);
-    nw_statistics_free(&state.statistics);
+    nw_pool_free(&state.pool);
     nw_parcel_free(&state.parcel);
     free(state.config_text);
     json_decref(state.description);

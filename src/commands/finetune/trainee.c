@@ -20,13 +20,13 @@ static bool trains_values(const nw_layout *layout)
     return layout->encoding != NW_VQ && trainable_count(layout) > 0;
 }
 
-int64_t nw_trainee_bytes(const nw_layout layouts[NW_SLOTS])
+int64_t nw_trainee_bytes(const nw_block_shape *shape)
 {
     int64_t bytes = 0;
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        if (layouts[slot].rows)
-            bytes += nw_layout_bytes(&layouts[slot]) +
-                     5 * (int64_t)sizeof(float) * trainable_count(&layouts[slot]);
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        if (shape->slots[slot].layout.rows)
+            bytes += nw_layout_bytes(&shape->slots[slot].layout) +
+                     5 * (int64_t)sizeof(float) * trainable_count(&shape->slots[slot].layout);
     return bytes;
 }
 
@@ -49,33 +49,39 @@ static nw_status convert(const nw_tensor *tensor, nw_dtype dtype, nw_tensor *cop
     return NW_OK;
 }
 
-static void add_segment(nw_trainee *trainee, float *values, int64_t count)
+static void add_group(nw_trainee *trainee, float *values, int64_t count)
 {
     double squares = 0;
     for (int64_t i = 0; i < count; i++)
         squares += (double)values[i] * values[i];
     float rate = (float)fmax(1, sqrt(squares / (double)count) / USUAL_SIZE);
-    trainee->segments[trainee->segment_count++] = (nw_segment){values, trainee->count, count, rate};
+    trainee->groups[trainee->group_count++] = (nw_parameter_group){values, trainee->count, count, rate};
     trainee->count += count;
 }
 
 nw_status nw_trainee_create(const nw_block *stored, nw_trainee *trainee)
 {
-    *trainee = (nw_trainee){.block.index = stored->index};
-    for (int slot = 0; slot < NW_SLOTS; slot++) {
+    int slots = stored->shape->slot_count;
+    *trainee = (nw_trainee){0};
+    trainee->stored_types = NW_NEW(&trainee->pool, nw_dtype, slots);
+    trainee->first_groups = NW_NEW(&trainee->pool, int, slots);
+    trainee->groups = NW_NEW(&trainee->pool, nw_parameter_group, 3 * (int64_t)slots);
+    NW_TRY(nw_pool_status(&trainee->pool));
+    NW_TRY(nw_block_create(stored->shape, &trainee->block));
+    for (int slot = 0; slot < slots; slot++) {
         const nw_layout *layout = &stored->tensors[slot].layout;
         nw_tensor *tensor = &trainee->block.tensors[slot];
         if (!layout->rows)
             continue;
         NW_TRY(convert(&stored->tensors[slot], NW_F32, tensor));
         trainee->stored_types[slot] = layout->dtype;
-        trainee->first_segments[slot] = trainee->segment_count;
+        trainee->first_groups[slot] = trainee->group_count;
         if (layout->encoding == NW_VQ) {
-            add_segment(trainee, tensor->codebook, layout->centroids * layout->dim);
-            add_segment(trainee, tensor->column_scales, layout->columns);
-            add_segment(trainee, tensor->row_scales, layout->rows);
+            add_group(trainee, tensor->codebook, layout->centroids * layout->dim);
+            add_group(trainee, tensor->column_scales, layout->columns);
+            add_group(trainee, tensor->row_scales, layout->rows);
         } else if (trains_values(layout)) {
-            add_segment(trainee, tensor->values, trainable_count(layout));
+            add_group(trainee, tensor->values, trainable_count(layout));
         }
     }
     float **arrays[] = {&trainee->gradient, &trainee->sum, &trainee->means, &trainee->variances};
@@ -126,7 +132,7 @@ void nw_trainee_receive(void *context, int slot, int64_t first_row, int64_t coun
     const nw_tensor *tensor = &trainee->block.tensors[slot];
     if (trainable_count(&tensor->layout) == 0)
         return;
-    float *out = trainee->gradient + trainee->segments[trainee->first_segments[slot]].start;
+    float *out = trainee->gradient + trainee->groups[trainee->first_groups[slot]].start;
     for (int64_t row = first_row; row < first_row + count; row++, gradient += tensor->layout.columns)
         if (tensor->layout.encoding == NW_VQ)
             receive_vq_row(tensor, row, gradient, out);
@@ -142,16 +148,16 @@ void nw_trainee_step(nw_trainee *trainee, double learning_rate, int64_t step)
     if (!nw_all_finite(NW_F32, trainee->sum, trainee->count))
         return;
     const float variance_unbias = (float)(1 / sqrt(1 - pow(variance_decay, (double)step)));
-    for (int index = 0; index < trainee->segment_count; index++) {
-        const nw_segment *segment = &trainee->segments[index];
-        const float size = (float)(learning_rate * segment->rate / (1 - pow(mean_decay, (double)step)));
-        const float *sum = trainee->sum + segment->start;
-        float *means = trainee->means + segment->start, *variances = trainee->variances + segment->start;
-#pragma omp parallel for simd if (parallel : segment->count > 1 << 16)
-        for (int64_t i = 0; i < segment->count; i++) {
+    for (int index = 0; index < trainee->group_count; index++) {
+        const nw_parameter_group *group = &trainee->groups[index];
+        const float size = (float)(learning_rate * group->rate / (1 - pow(mean_decay, (double)step)));
+        const float *sum = trainee->sum + group->start;
+        float *means = trainee->means + group->start, *variances = trainee->variances + group->start;
+#pragma omp parallel for simd if (parallel : group->count > 1 << 16)
+        for (int64_t i = 0; i < group->count; i++) {
             means[i] = mean_decay * means[i] + (1 - mean_decay) * sum[i];
             variances[i] = variance_decay * variances[i] + (1 - variance_decay) * sum[i] * sum[i];
-            segment->values[i] -= size * means[i] / (sqrtf(variances[i]) * variance_unbias + epsilon);
+            group->values[i] -= size * means[i] / (sqrtf(variances[i]) * variance_unbias + epsilon);
         }
     }
 }
@@ -165,8 +171,8 @@ static void round_to_bf16(float *values, int64_t count)
 nw_status nw_trainee_round(const nw_trainee *trainee, nw_block *stored)
 {
     nw_block_free(stored);
-    stored->index = trainee->block.index;
-    for (int slot = 0; slot < NW_SLOTS; slot++) {
+    NW_TRY(nw_block_create(trainee->block.shape, stored));
+    for (int slot = 0; slot < stored->shape->slot_count; slot++) {
         const nw_layout *layout = &trainee->block.tensors[slot].layout;
         nw_tensor *tensor = &stored->tensors[slot];
         if (layout->rows)

@@ -5,17 +5,19 @@
 #include "base/memory.h"
 #include "model/block.h"
 
+/* One trainable array. */
 typedef struct {
     float *values; /* inside `block` */
     int64_t start, count;
-    float rate; /* of the learning rate */
-} nw_segment;
+    float rate; /* multiplies the learning rate */
+} nw_parameter_group;
 
 typedef struct {
     nw_block block;
-    nw_dtype stored_types[NW_SLOTS];
-    nw_segment segments[3 * NW_SLOTS];
-    int segment_count, first_segments[NW_SLOTS];
+    nw_dtype *stored_types; /* by slot */
+    int *first_groups;      /* by slot */
+    nw_parameter_group *groups;
+    int group_count;
     int64_t count;
     float *gradient;          /* [count]: one window's */
     float *sum;               /* [count]: a batch's */
@@ -26,7 +28,7 @@ typedef struct {
 /* Starts from a block as stored. Freeing is harmless on a zeroed struct. */
 nw_status nw_trainee_create(const nw_block *stored, nw_trainee *trainee);
 void nw_trainee_free(nw_trainee *trainee);
-int64_t nw_trainee_bytes(const nw_layout layouts[NW_SLOTS]);
+int64_t nw_trainee_bytes(const nw_block_shape *shape);
 
 /* An nw_gradient_sink, whose context is the trainee. Adds to its `gradient`. */
 void nw_trainee_receive(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);

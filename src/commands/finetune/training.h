@@ -26,10 +26,11 @@ typedef struct {
 /* Trains from where `progress` stands to the end. `share` is of the block's work. */
 nw_status nw_train(nw_sweep *sweep, nw_training *training, double share);
 
-void nw_training_carry(nw_training *training, nw_checkpoint *checkpoint);
+/* Saves or loads the training of a block of that shape. */
+void nw_training_checkpoint(nw_training *training, const nw_block_shape *shape, nw_checkpoint *checkpoint);
 
 /* Local. Drops all that belongs to one block. */
 void nw_training_clear(nw_training *training);
 
 /* Local. The most that training holds on a rank, with `best`. */
-int64_t nw_training_bytes(const nw_outline *compressed, const nw_extent *extent);
+int64_t nw_training_bytes(const nw_model *compressed, const nw_extent *extent);

@@ -45,9 +45,9 @@ static nw_status run(resources *held, const char *path, int64_t index, const cha
     gradient_store store = {.block = &held->block, .pool = &held->pool};
     NW_TRY(store_gradients(&store, &held->model.config, count / held->model.config.hidden,
                            (void *)held->input, output, (void *)held->output_gradient));
-    for (int slot = 0; slot < NW_SLOTS; slot++)
+    for (int slot = 0; slot < held->block.shape->slot_count; slot++)
         if (store.rows[slot] > 0)
-            NW_TRY(write_floats(folder, held->model.slots[index][slot]->name, store.values[slot],
+            NW_TRY(write_floats(folder, held->block.shape->slots[slot].name, store.values[slot],
                                 store.rows[slot] * held->block.tensors[slot].layout.columns));
     return write_floats(folder, "output", output, count);
 }

@@ -32,7 +32,7 @@ static inline trial trial_of(const char *json, nw_encoding encoding, int64_t tok
 {
     trial made = {.tokens = tokens};
     assert_ok(nw_config_parse(json, (int64_t)strlen(json), "config.json", &made.config));
-    made.block = random_block(&made.config, 1, encoding);
+    made.block = random_block(&made.config, 1, encoding, &made.pool);
     made.input = random_values(&made.pool, tokens * made.config.hidden, 7, 2);
     return made;
 }
@@ -43,22 +43,36 @@ static inline void trial_free(trial *test)
     nw_pool_free(&test->pool);
 }
 
+/* Every block here has these, in this order. */
+enum { ATTENTION_IN, ATTENTION_OUT, MLP_IN, MLP_OUT, SITES };
+
+static inline int slot_of(const trial *test, const char *kind)
+{
+    return nw_find_slot(test->block.shape, kind);
+}
+
+static inline int bias_of(const trial *test, int slot)
+{
+    return test->block.shape->slots[slot].bias;
+}
+
 /* NULL for an absent tensor. */
 static inline float *widened(trial *test, int slot)
 {
-    const nw_tensor *tensor = &test->block.tensors[slot];
-    if (tensor->layout.rows == 0)
+    const nw_tensor *tensor = slot < 0 ? NULL : &test->block.tensors[slot];
+    if (!tensor || tensor->layout.rows == 0)
         return NULL;
     float *values = NW_NEW(&test->pool, float, tensor->layout.rows * tensor->layout.columns);
     nw_tensor_widen_rows(tensor, 0, tensor->layout.rows, values);
     return values;
 }
 
-static inline double *exact_linear(trial *test, int matrix, const double *x)
+static inline double *exact_linear(trial *test, const char *kind, const double *x)
 {
+    int matrix = slot_of(test, kind);
     int64_t rows = test->block.tensors[matrix].layout.rows,
             columns = test->block.tensors[matrix].layout.columns;
-    const float *weights = widened(test, matrix), *bias = widened(test, NW_BIAS + matrix);
+    const float *weights = widened(test, matrix), *bias = widened(test, bias_of(test, matrix));
     double *y = NW_NEW(&test->pool, double, test->tokens *rows);
     for (int64_t i = 0; i < test->tokens * rows; i++) {
         const double *inputs = x + i / rows * columns;
@@ -70,15 +84,19 @@ static inline double *exact_linear(trial *test, int matrix, const double *x)
     return y;
 }
 
-static inline double *exact_stream_norm(trial *test, int slot, const double *x)
+static inline double *exact_stream_norm(trial *test, const char *kind, const double *x)
 {
+    int slot = slot_of(test, kind);
     int64_t width = test->config.hidden;
-    nw_norm norm = nw_config_norm(&test->config, width, widened(test, slot), widened(test, slot + 1));
+    nw_norm norm =
+        nw_config_norm(&test->config, width, widened(test, slot), widened(test, bias_of(test, slot)));
     double *y = NW_NEW(&test->pool, double, test->tokens *width);
     for (int64_t token = 0; token < test->tokens; token++)
         exact_norm(&norm, x + token * width, y + token * width);
     return y;
 }
+
+enum { QUERIES, KEYS, VALUES };
 
 /* Queries, keys or values. */
 typedef struct {
@@ -108,30 +126,32 @@ static inline void exact_positions(trial *test, heads_of_tokens x, int norm_slot
 static inline double *exact_attention(trial *test, const double *x)
 {
     const nw_config *config = &test->config;
-    int64_t size = config->head_dim, window = nw_attention_window(config, test->block.index);
+    int64_t size = config->head_dim, window = nw_attention_window(config, test->block.shape->index);
     heads_of_tokens parts[3];
-    for (int part = NW_Q; part <= NW_V; part++) {
-        int matrix = config->fused_qkv ? NW_Q : part;
-        parts[part] = (heads_of_tokens){exact_linear(test, matrix, x) + (part - matrix) * config->hidden,
-                                        test->block.tensors[matrix].layout.rows,
-                                        part == NW_Q ? config->heads : config->kv_heads};
+    static const char *const kinds[] = {"attn_q", "attn_k", "attn_v"};
+    for (int part = QUERIES; part <= VALUES; part++) {
+        const char *kind = config->fused_qkv ? "attn_qkv" : kinds[part];
+        parts[part] =
+            (heads_of_tokens){exact_linear(test, kind, x) + (config->fused_qkv ? part * config->hidden : 0),
+                              test->block.tensors[slot_of(test, kind)].layout.rows,
+                              part == QUERIES ? config->heads : config->kv_heads};
     }
-    exact_positions(test, parts[NW_Q], NW_Q_NORM);
-    exact_positions(test, parts[NW_K], NW_K_NORM);
+    exact_positions(test, parts[QUERIES], slot_of(test, "attn_q_norm"));
+    exact_positions(test, parts[KEYS], slot_of(test, "attn_k_norm"));
     double *y = NW_NEW(&test->pool, double, test->tokens * config->heads * size);
     for (int64_t at = 0; at < test->tokens * config->heads; at++) {
         int64_t token = at / config->heads, head = at % config->heads;
         int64_t shared = head / (config->heads / config->kv_heads) * size;
-        const double *query = parts[NW_Q].data + token * parts[NW_Q].stride + head * size;
+        const double *query = parts[QUERIES].data + token * parts[QUERIES].stride + head * size;
         double total = 0;
         for (int64_t key = nw_max(0, token - window + 1); key <= token; key++) {
             double score = 0;
             for (int64_t i = 0; i < size; i++)
-                score += query[i] * parts[NW_K].data[key * parts[NW_K].stride + shared + i];
-            double weight = exp(score * nw_attention_scale(config, test->block.index));
+                score += query[i] * parts[KEYS].data[key * parts[KEYS].stride + shared + i];
+            double weight = exp(score * nw_attention_scale(config, test->block.shape->index));
             total += weight;
             for (int64_t i = 0; i < size; i++)
-                y[at * size + i] += weight * parts[NW_V].data[key * parts[NW_V].stride + shared + i];
+                y[at * size + i] += weight * parts[VALUES].data[key * parts[VALUES].stride + shared + i];
         }
         for (int64_t i = 0; i < size; i++)
             y[at * size + i] /= total;
@@ -140,25 +160,25 @@ static inline double *exact_attention(trial *test, const double *x)
 }
 
 /* The block's output, and the input at each site. */
-static inline const double *exact_block(trial *test, double *sites[NW_SITES])
+static inline const double *exact_block(trial *test, double *sites[SITES])
 {
     const nw_config *config = &test->config;
     int64_t count = test->tokens * config->hidden;
     double *stream = NW_NEW(&test->pool, double, count);
     for (int64_t i = 0; i < count; i++)
         stream[i] = test->input[i];
-    sites[NW_SITE_ATTENTION_IN] = exact_stream_norm(test, NW_ATTENTION_NORM, stream);
-    sites[NW_SITE_ATTENTION_OUT] = exact_attention(test, sites[NW_SITE_ATTENTION_IN]);
-    double *middle = exact_linear(test, NW_O, sites[NW_SITE_ATTENTION_OUT]);
+    sites[ATTENTION_IN] = exact_stream_norm(test, "attn_norm", stream);
+    sites[ATTENTION_OUT] = exact_attention(test, sites[ATTENTION_IN]);
+    double *middle = exact_linear(test, "attn_output", sites[ATTENTION_OUT]);
     for (int64_t i = 0; i < count; i++)
         middle[i] += stream[i];
-    sites[NW_SITE_MLP_IN] = exact_stream_norm(test, NW_MLP_NORM, middle);
-    double *up = sites[NW_SITE_MLP_OUT] = exact_linear(test, NW_UP, sites[NW_SITE_MLP_IN]);
-    const double *gate = config->gated ? exact_linear(test, NW_GATE, sites[NW_SITE_MLP_IN]) : NULL;
+    sites[MLP_IN] = exact_stream_norm(test, "ffn_norm", middle);
+    double *up = sites[MLP_OUT] = exact_linear(test, "ffn_up", sites[MLP_IN]);
+    const double *gate = config->gated ? exact_linear(test, "ffn_gate", sites[MLP_IN]) : NULL;
     for (int64_t i = 0; i < test->tokens * config->intermediate; i++)
         up[i] = gate ? exact_activation(config->activation, gate[i]) * up[i]
                      : exact_activation(config->activation, up[i]);
-    double *output = exact_linear(test, NW_DOWN, up);
+    double *output = exact_linear(test, "ffn_down", up);
     for (int64_t i = 0; i < count; i++)
         output[i] += middle[i];
     return output;

@@ -1,14 +1,16 @@
 /* A sink that keeps whole gradients. */
 #pragma once
 
+#include <omp.h>
+
 #include "base/memory.h"
 #include "model/backward.h"
 
 typedef struct {
     const nw_block *block;
     nw_pool *pool;
-    float *values[NW_SLOTS];
-    int64_t rows[NW_SLOTS]; /* how many have come in order */
+    float **values; /* by slot */
+    int64_t *rows;  /* by slot: how many have come in order */
 } gradient_store;
 
 static inline void keep_gradient(void *context, int slot, int64_t first_row, int64_t count,
@@ -27,16 +29,17 @@ static inline void keep_gradient(void *context, int slot, int64_t first_row, int
 static inline nw_status store_gradients(gradient_store *store, const nw_config *config, int64_t tokens,
                                         const float *input, float *output, const float *output_gradient)
 {
-    nw_tape *tape = NULL;
-    NW_TRY(nw_tape_create(config, tokens, &tape));
-    nw_status status = NW_OK;
+    int slots = store->block->shape->slot_count;
+    nw_workspace *tape = nw_tape_create(config, tokens, omp_get_max_threads(), store->pool);
+    store->values = NW_NEW(store->pool, float *, slots);
+    store->rows = NW_NEW(store->pool, int64_t, slots);
+    nw_status status = nw_pool_status(store->pool);
     /* Twice, so that anything a pass leaves behind would show. */
     for (int round = 0; round < 2 && status == NW_OK; round++) {
-        memset(store->rows, 0, sizeof store->rows);
+        memset(store->rows, 0, (size_t)slots * sizeof *store->rows);
         status = nw_tape_forward(tape, store->block, input, output);
         if (status == NW_OK)
             status = nw_tape_backward(tape, store->block, output_gradient, keep_gradient, store);
     }
-    nw_tape_free(tape);
     return status == NW_OK ? nw_pool_status(store->pool) : status;
 }

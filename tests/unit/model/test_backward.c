@@ -8,7 +8,7 @@ enum { TOKENS = 75, LOSS_SEED = 5 };
 /* The loss is the output's product with fixed random values. */
 static double exact_loss(trial *test)
 {
-    double *sites[NW_SITES], loss = 0;
+    double *sites[SITES], loss = 0;
     const double *output = exact_block(test, sites);
     for (int64_t i = 0; i < test->tokens * test->config.hidden; i++)
         loss += output[i] * random_value(LOSS_SEED, i, 1);
@@ -24,7 +24,7 @@ static gradient_store gradients_of(trial *test, int threads)
                               NW_NEW(&test->pool, float, count),
                               random_values(&test->pool, count, LOSS_SEED, 1)));
     omp_set_num_threads(1);
-    for (int slot = 0; slot < NW_SLOTS; slot++)
+    for (int slot = 0; slot < test->block.shape->slot_count; slot++)
         assert_int_equal(store.rows[slot], test->block.tensors[slot].layout.rows);
     return store;
 }
@@ -57,7 +57,7 @@ static void gradients_match_finite_differences(void **state)
     for (size_t i = 0; i < NW_COUNT(small_configs); i++) {
         trial test = trial_of(small_configs[i], NW_DENSE, TOKENS);
         gradient_store store = gradients_of(&test, 1);
-        for (int slot = 0; slot < NW_SLOTS; slot++)
+        for (int slot = 0; slot < test.block.shape->slot_count; slot++)
             if (store.rows[slot] > 0)
                 check_difference(&test, slot, store.values[slot]);
         trial_free(&test);
@@ -70,18 +70,16 @@ static void threads_and_encodings_change_no_bit(void **state)
     for (size_t i = 0; i < NW_COUNT(small_configs); i++) {
         trial test = trial_of(small_configs[i], i % 2 ? NW_VQ : NW_SPARSE, TOKENS);
         gradient_store packed = gradients_of(&test, 3);
-        for (int matrix = 0; matrix < NW_MATRICES; matrix++) {
+        for (int matrix = 0; matrix < test.block.shape->matrix_count; matrix++) {
             nw_tensor *tensor = &test.block.tensors[matrix];
             const float *weights = widened(&test, matrix);
-            nw_layout layout = nw_slot_layout(&test.config, matrix);
-            if (!weights)
-                continue;
+            nw_layout layout = test.block.shape->slots[matrix].layout;
             nw_tensor_free(tensor);
             assert_ok(nw_tensor_alloc(tensor, &layout));
             memcpy(tensor->values, weights, (size_t)nw_layout_bytes(&layout));
         }
         gradient_store dense = gradients_of(&test, 1);
-        for (int slot = 0; slot < NW_SLOTS; slot++)
+        for (int slot = 0; slot < test.block.shape->slot_count; slot++)
             if (dense.rows[slot] > 0)
                 assert_memory_equal(packed.values[slot], dense.values[slot],
                                     (size_t)nw_layout_bytes(&test.block.tensors[slot].layout));
@@ -95,7 +93,8 @@ static void a_matrix_that_comes_in_several_panels(void **state)
     const char *json = "{\"model_type\": \"gpt2\", \"n_embd\": 100, \"n_head\": 2, \"n_inner\": 50000, "
                        "\"dtype\": \"float32\"}";
     trial test = trial_of(json, NW_DENSE, 2);
-    check_difference(&test, NW_DOWN, gradients_of(&test, 1).values[NW_DOWN]);
+    int down = slot_of(&test, "ffn_down");
+    check_difference(&test, down, gradients_of(&test, 1).values[down]);
     trial_free(&test);
 }
 

@@ -9,24 +9,28 @@ static const char several_tiles[] =
     "{\"model_type\": \"llama\", \"hidden_size\": 400, \"intermediate_size\": 410, "
     "\"num_attention_heads\": 2, \"mlp_bias\": true}";
 
+static nw_workspace *workspace_of(trial *test, int64_t tokens)
+{
+    nw_workspace *workspace =
+        nw_workspace_create(&test->config, tokens, omp_get_max_threads(), NW_PRECISION_F32, &test->pool);
+    assert_non_null(workspace);
+    return workspace;
+}
+
 static void run(trial *test, nw_pass pass, int threads)
 {
-    nw_workspace *workspace = NULL;
     omp_set_num_threads(threads);
-    assert_ok(nw_workspace_create(&test->config, test->tokens, NW_PRECISION_F32, &workspace));
-    assert_ok(nw_block_forward(workspace, &test->block, &pass));
-    nw_workspace_free(workspace);
+    assert_ok(nw_block_forward(workspace_of(test, test->tokens), &test->block, &pass));
     omp_set_num_threads(1);
 }
 
 static nw_pass whole_pass(trial *test)
 {
     nw_pass pass = {.tokens = test->tokens,
-                    .to = NW_SITE_MLP_OUT,
+                    .to = MLP_OUT,
                     .input = test->input,
                     .output = NW_NEW(&test->pool, float, test->tokens * test->config.hidden)};
-    for (nw_site site = 0; site < NW_SITES; site++)
-        pass.squares[site] = NW_NEW(&test->pool, double, nw_site_width(&test->config, site));
+    pass.squares = NW_NEW(&test->pool, double, test->block.shape->features);
     return pass;
 }
 
@@ -34,21 +38,19 @@ static void assert_same_results(const trial *test, nw_pass one, nw_pass other)
 {
     assert_memory_equal(one.output, other.output,
                         (size_t)(test->tokens * test->config.hidden) * sizeof(float));
-    for (nw_site site = 0; site < NW_SITES; site++)
-        assert_memory_equal(one.squares[site], other.squares[site],
-                            (size_t)nw_site_width(&test->config, site) * sizeof(double));
+    assert_memory_equal(one.squares, other.squares, (size_t)test->block.shape->features * sizeof(double));
 }
 
 static void check_against_exact(trial test)
 {
-    double *sites[NW_SITES];
+    double *sites[SITES];
     const double *exact = exact_block(&test, sites);
     nw_pass pass = whole_pass(&test);
     run(&test, pass, 1);
     for (int64_t i = 0; i < test.tokens * test.config.hidden; i++)
         assert_near(pass.output[i], exact[i], 5e-5);
-    for (nw_site site = 0; site < NW_SITES; site++) {
-        int64_t width = nw_site_width(&test.config, site);
+    for (int site = 0; site < SITES; site++) {
+        int64_t width = test.block.shape->sites[site].width;
         float *activations = NW_NEW(&test.pool, float, test.tokens *width);
         run(&test,
             (nw_pass){.tokens = test.tokens, .to = site, .input = test.input, .activations = activations}, 1);
@@ -58,7 +60,8 @@ static void check_against_exact(trial test)
                 assert_near(activations[i], sites[site][i], 5e-5);
                 squares += (double)activations[i] * activations[i];
             }
-            assert_near(pass.squares[site][feature], squares, 1e-12 * squares);
+            assert_near(pass.squares[test.block.shape->sites[site].offset + feature], squares,
+                        1e-12 * squares);
         }
     }
     trial_free(&test);
@@ -85,8 +88,8 @@ static void threads_and_halves_change_no_bit(void **state)
         run(&test, whole, 1);
         run(&test, threaded, 3);
         assert_same_results(&test, whole, threaded);
-        first.to = NW_SITE_ATTENTION_OUT;
-        second.from = NW_SITE_MLP_IN;
+        first.to = ATTENTION_OUT;
+        second.from = MLP_IN;
         second.input = first.output = whole_pass(&test).output;
         run(&test, first, 1);
         run(&test, second, 1);
@@ -101,8 +104,7 @@ static void packed_sequences_match_separate_ones(void **state)
     const int64_t starts[] = {0, 1, 32, 45, 47, 260, LONG};
     for (size_t i = 0; i < NW_COUNT(small_configs); i++) {
         trial test = trial_of(small_configs[i], NW_DENSE, LONG);
-        nw_workspace *workspace = NULL;
-        assert_ok(nw_workspace_create(&test.config, LONG, NW_PRECISION_F32, &workspace));
+        nw_workspace *workspace = workspace_of(&test, LONG);
         nw_pass packed = whole_pass(&test), separate = whole_pass(&test);
         int32_t positions[LONG];
         for (size_t j = 0; j + 1 < NW_COUNT(starts); j++) {
@@ -118,7 +120,6 @@ static void packed_sequences_match_separate_ones(void **state)
         assert_ok(nw_block_forward(workspace, &test.block, &packed));
         for (int64_t at = 0; at < LONG * test.config.hidden; at++)
             assert_near(packed.output[at], separate.output[at], 2e-5);
-        nw_workspace_free(workspace);
         trial_free(&test);
     }
 }
@@ -127,14 +128,15 @@ static void nan_reaches_every_statistic_and_does_not_linger(void **state)
 {
     (void)state;
     trial test = trial_of(small_configs[0], NW_DENSE, SHORT);
-    nw_workspace *workspace = NULL;
-    assert_ok(nw_workspace_create(&test.config, SHORT, NW_PRECISION_F32, &workspace));
+    nw_workspace *workspace = workspace_of(&test, SHORT);
     nw_pass pass = whole_pass(&test);
     test.input[50 * test.config.hidden] = NAN;
     for (; pass.tokens >= 40; pass.tokens -= 30) {
         assert_ok(nw_block_forward(workspace, &test.block, &pass));
-        for (nw_site site = 0; site < NW_SITES; site++)
-            assert_true(pass.tokens > 50 ? isnan(pass.squares[site][3]) : isfinite(pass.squares[site][3]));
+        for (int site = 0; site < SITES; site++) {
+            double square = pass.squares[test.block.shape->sites[site].offset + 3];
+            assert_true(pass.tokens > 50 ? isnan(square) : isfinite(square));
+        }
     }
     nw_stop_request();
     nw_status status = nw_block_forward(workspace, &test.block, &pass);
@@ -142,7 +144,6 @@ static void nan_reaches_every_statistic_and_does_not_linger(void **state)
     assert_int_equal(status, NW_STOPPED);
     pass.tokens = SHORT + 1;
     assert_int_equal(nw_block_forward(workspace, &test.block, &pass), NW_FAILED);
-    nw_workspace_free(workspace);
     trial_free(&test);
 }
 
@@ -151,19 +152,17 @@ static void the_output_head_matches_the_exact_one(void **state)
     (void)state;
     trial test = trial_of(small_configs[4], NW_DENSE, SHORT);
     const nw_tensor *tensors = test.block.tensors;
-    double *sites[NW_SITES];
+    double *sites[SITES];
     exact_block(&test, sites);
-    test.block.tensors[NW_BIAS + NW_UP].layout.rows = 0;
-    const double *exact = exact_linear(&test, NW_UP, sites[NW_SITE_ATTENTION_IN]);
+    int up = slot_of(&test, "ffn_up"), norm = slot_of(&test, "attn_norm");
+    test.block.tensors[bias_of(&test, up)].layout.rows = 0;
+    const double *exact = exact_linear(&test, "ffn_up", sites[ATTENTION_IN]);
     float *logits = NW_NEW(&test.pool, float, SHORT *test.config.intermediate);
-    nw_workspace *workspace = NULL;
-    assert_ok(nw_workspace_create(&test.config, LONG, NW_PRECISION_F32, &workspace));
-    assert_ok(nw_final_norm(&test.config, &tensors[NW_ATTENTION_NORM], &tensors[NW_ATTENTION_NORM_BIAS],
-                            SHORT, test.input));
-    assert_ok(nw_project(workspace, &tensors[NW_UP], SHORT, test.input, logits));
+    nw_workspace *workspace = workspace_of(&test, LONG);
+    assert_ok(nw_final_norm(&test.config, &tensors[norm], &tensors[bias_of(&test, norm)], SHORT, test.input));
+    assert_ok(nw_project(workspace, &tensors[up], SHORT, test.input, logits));
     for (int64_t i = 0; i < SHORT * test.config.intermediate; i++)
         assert_near(logits[i], exact[i], 1e-5);
-    nw_workspace_free(workspace);
     trial_free(&test);
 }
 

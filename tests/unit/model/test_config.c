@@ -21,10 +21,41 @@ static nw_config parsed(const char *type, const char *keys)
 
 static int64_t block_parameters(nw_config config)
 {
+    nw_pool pool = {0};
+    nw_block_shape shape;
+    assert_ok(nw_block_describe(&config, 0, &pool, &shape));
     int64_t count = 0;
-    for (int slot = 0; slot < NW_SLOTS; slot++)
-        count += nw_slot_layout(&config, slot).rows * nw_slot_layout(&config, slot).columns;
+    for (int slot = 0; slot < shape.slot_count; slot++)
+        count += shape.slots[slot].layout.rows * shape.slots[slot].layout.columns;
+    nw_pool_free(&pool);
     return count;
+}
+
+/* The names are those of the published checkpoints, and of llama.cpp's files of them. */
+static void a_block_describes_its_matrices_and_sites(void **state)
+{
+    (void)state;
+    static const char *const names[][2] = {{"transformer.h.3.attn.c_attn.weight", "blk.3.attn_qkv.weight"},
+                                           {"transformer.h.3.attn.c_proj.weight", "blk.3.attn_output.weight"},
+                                           {"transformer.h.3.mlp.c_fc.weight", "blk.3.ffn_up.weight"},
+                                           {"transformer.h.3.mlp.c_proj.weight", "blk.3.ffn_down.weight"}};
+    nw_pool pool = {0};
+    nw_config gpt2 = parsed("gpt2", ""), mistral = parsed("mistral", "");
+    nw_block_shape shape;
+    assert_ok(nw_block_describe(&gpt2, 3, &pool, &shape));
+    assert_int_equal(shape.matrix_count, NW_COUNT(names));
+    for (int matrix = 0; matrix < shape.matrix_count; matrix++) {
+        assert_string_equal(shape.slots[matrix].name, names[matrix][0]);
+        assert_string_equal(nw_gguf_name(&shape.slots[matrix], 3).text, names[matrix][1]);
+        assert_int_equal(shape.slots[shape.slots[matrix].bias].layout.columns,
+                         shape.slots[matrix].layout.rows);
+    }
+    assert_ok(nw_block_describe(&mistral, 0, &pool, &shape));
+    assert_int_equal(nw_site_of(&shape, nw_find_slot(&shape, "attn_v"))->matrices, 3);
+    assert_false(nw_site_of(&shape, nw_find_slot(&shape, "ffn_up"))->feeds_stream);
+    const nw_site *last = nw_site_of(&shape, nw_find_slot(&shape, "ffn_down"));
+    assert_true(last->feeds_stream && last->width == 14336 && last->offset == 12288);
+    nw_pool_free(&pool);
 }
 
 /* Each family's defaults are a published model, with a published size. */
@@ -36,9 +67,8 @@ static void defaults_give_the_known_models(void **state)
     assert_int_equal(12 * block_parameters(parsed("gpt2", "")) + (50257 + 1024 + 2) * 768, 124439808);
     nw_config gpt2 = parsed("gpt2", "'intermediate_size': 7, 'hidden_size': 48");
     assert_true(gpt2.tied_head && gpt2.intermediate == 192 && gpt2.dtype == NW_BF16);
-    assert_string_equal(nw_matrix_gguf_name(&gpt2, NW_Q), "attn_qkv");
     assert_int_equal(parsed("qwen3", "'hidden_size': 64").head_dim, 128);
-    assert_false(parsed("mistral", "'attention_bias': true").biased[NW_Q]);
+    assert_false(parsed("mistral", "'attention_bias': true").attention_bias);
 }
 
 static void windows_follow_each_family(void **state)
@@ -116,23 +146,33 @@ static void refusals_name_the_cause(void **state)
     }
 }
 
+static int64_t workspace_bytes(const nw_config *config, int64_t tokens, int threads)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    assert_null(nw_workspace_create(config, tokens, threads, NW_PRECISION_F32, &pool));
+    return pool.bytes;
+}
+
 static void workspaces_are_modest(void **state)
 {
     (void)state;
     nw_config small = parsed("llama", "");
     nw_config large = parsed("llama", "'hidden_size': 8192, 'intermediate_size': 28672, "
                                       "'num_attention_heads': 64, 'num_key_value_heads': 8");
-    assert_in_range(nw_workspace_bytes(&small, 4096, 2), 256 << 20, 300 << 20);
-    assert_in_range(nw_workspace_bytes(&large, 4096, 16), 576 << 20, 720 << 20);
-    assert_true(nw_workspace_bytes(&small, 8192, 2) <= 2 * nw_workspace_bytes(&small, 4096, 2));
+    assert_in_range(workspace_bytes(&small, 4096, 2), 256 << 20, 300 << 20);
+    assert_in_range(workspace_bytes(&large, 4096, 16), 576 << 20, 720 << 20);
+    assert_true(workspace_bytes(&small, 8192, 2) <= 2 * workspace_bytes(&small, 4096, 2));
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(defaults_give_the_known_models), cmocka_unit_test(windows_follow_each_family),
-        cmocka_unit_test(both_spellings_of_rope_agree),   cmocka_unit_test(refusals_name_the_cause),
+        cmocka_unit_test(defaults_give_the_known_models),
+        cmocka_unit_test(windows_follow_each_family),
+        cmocka_unit_test(both_spellings_of_rope_agree),
+        cmocka_unit_test(refusals_name_the_cause),
         cmocka_unit_test(workspaces_are_modest),
+        cmocka_unit_test(a_block_describes_its_matrices_and_sites),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,16 +1,33 @@
-#include "model/architecture.h"
+#include "model/family.h"
+
+#include "base/numbers.h"
+#include "model/sublayers/sublayer.h"
+
+static const nw_module llama_modules[] = {
+    {"attn_norm", "input_layernorm"},    {"attn_q", "self_attn.q_proj"},
+    {"attn_k", "self_attn.k_proj"},      {"attn_v", "self_attn.v_proj"},
+    {"attn_q_norm", "self_attn.q_norm"}, {"attn_k_norm", "self_attn.k_norm"},
+    {"attn_output", "self_attn.o_proj"}, {"ffn_norm", "post_attention_layernorm"},
+    {"ffn_gate", "mlp.gate_proj"},       {"ffn_up", "mlp.up_proj"},
+    {"ffn_down", "mlp.down_proj"},       {0},
+};
 
 static const nw_tensor_names llama_names = {
     .prefix = "model.",
     .embedding = "embed_tokens",
     .final_norm = "norm",
     .blocks = "layers",
-    .matrices = {"self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj", "self_attn.o_proj",
-                 "mlp.gate_proj", "mlp.up_proj", "mlp.down_proj"},
-    .attention_norm = "input_layernorm",
-    .mlp_norm = "post_attention_layernorm",
-    .query_norm = "self_attn.q_norm",
-    .key_norm = "self_attn.k_norm",
+    .modules = llama_modules,
+};
+
+static const nw_module gpt2_modules[] = {
+    {"attn_norm", "ln_1"},
+    {"attn_qkv", "attn.c_attn"},
+    {"attn_output", "attn.c_proj"},
+    {"ffn_norm", "ln_2"},
+    {"ffn_up", "mlp.c_fc"},
+    {"ffn_down", "mlp.c_proj"},
+    {0},
 };
 
 static const nw_tensor_names gpt2_names = {
@@ -19,12 +36,11 @@ static const nw_tensor_names gpt2_names = {
     .positions = "wpe",
     .final_norm = "ln_f",
     .blocks = "h",
-    .matrices =
-        {[NW_Q] = "attn.c_attn", [NW_O] = "attn.c_proj", [NW_UP] = "mlp.c_fc", [NW_DOWN] = "mlp.c_proj"},
-    .attention_norm = "ln_1",
-    .mlp_norm = "ln_2",
+    .modules = gpt2_modules,
     .transposed = true,
 };
+
+static const nw_sublayer_kind *const attention_and_mlp[] = {&nw_attention_sublayer, &nw_mlp_sublayer, NULL};
 
 static const nw_spelling gpt2_spellings[] = {
     {"hidden_size", "n_embd", true},
@@ -47,11 +63,12 @@ static const nw_spelling gpt2_spellings[] = {
                                           "num_key_value_heads": 32, "max_position_embeddings": 32768, \
                                           "sliding_window": 4096, "max_window_layers": 28)
 
-const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
+const nw_family nw_families[] = {
     {
         .model_type = "llama",
         .class_name = "LlamaForCausalLM",
         .names = &llama_names,
+        .sublayers = attention_and_mlp,
         .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 11008,
                                             "max_position_embeddings": 2048) "}",
         .fixed = "{" LLAMA_FIXED JSON("use_sliding_window": false, "layer_types": null) "}",
@@ -60,6 +77,7 @@ const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
         .model_type = "mistral",
         .class_name = "MistralForCausalLM",
         .names = &llama_names,
+        .sublayers = attention_and_mlp,
         .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 14336,
                                             "num_key_value_heads": 8, "max_position_embeddings": 131072,
                                             "sliding_window": 4096) "}",
@@ -70,7 +88,8 @@ const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
         .model_type = "qwen2",
         .class_name = "Qwen2ForCausalLM",
         .names = &llama_names,
-        .always_biased = {[NW_Q] = true, [NW_K] = true, [NW_V] = true},
+        .sublayers = attention_and_mlp,
+        .always_biased = (const char *const[]){"attn_q", "attn_k", "attn_v", NULL},
         .defaults = "{" QWEN_DEFAULTS "}",
         .fixed = "{" LLAMA_FIXED JSON("attention_bias": false, "mlp_bias": false) "}",
     },
@@ -78,6 +97,7 @@ const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
         .model_type = "qwen3",
         .class_name = "Qwen3ForCausalLM",
         .names = &llama_names,
+        .sublayers = attention_and_mlp,
         .head_norms = true,
         .defaults = "{" QWEN_DEFAULTS JSON(, "head_dim": 128) "}",
         .fixed = "{" LLAMA_FIXED JSON("mlp_bias": false) "}",
@@ -86,14 +106,25 @@ const nw_architecture nw_architectures[NW_ARCHITECTURES] = {
         .model_type = "gpt2",
         .class_name = "GPT2LMHeadModel",
         .names = &gpt2_names,
+        .sublayers = attention_and_mlp,
         .norm = NW_LAYER_NORM,
-        .always_biased = {[NW_Q] = true, [NW_O] = true, [NW_UP] = true, [NW_DOWN] = true},
+        .always_biased = (const char *const[]){"attn_qkv", "attn_output", "ffn_up", "ffn_down", NULL},
         .spellings = gpt2_spellings,
         .defaults = JSON({"vocab_size": 50257, "n_positions": 1024, "n_embd": 768, "n_layer": 12, "n_head": 12,
                           "n_inner": null, "activation_function": "gelu_new", "layer_norm_epsilon": 1e-5,
                           "scale_attn_weights": true, "tie_word_embeddings": true}),
         .fixed = JSON({"num_key_value_heads": null, "head_dim": null, "use_sliding_window": false,
-                       "layer_types": null}),
+                       "layer_types": null, "attention_bias": false, "mlp_bias": false}),
     },
 };
 /* clang-format on */
+
+const size_t nw_family_count = NW_COUNT(nw_families);
+
+const char *nw_family_module(const nw_family *family, const char *kind)
+{
+    for (const nw_module *module = family->names->modules; module->kind; module++)
+        if (strcmp(module->kind, kind) == 0)
+            return module->module;
+    return NULL;
+}

@@ -1,0 +1,43 @@
+/* The set-up that `compress` and `plan` share. */
+#include "commands/compress/saved_statistics.h"
+#include "commands/compress/step.h"
+#include "sweep/ids.h"
+
+static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)
+{
+    const nw_job *job = sweep->job;
+    if (job->stats)
+        return nw_cluster_agree(sweep->cluster,
+                                sweep->coordinates
+                                    ? nw_load_statistics(job->stats, &compression->recipe,
+                                                         &compression->imatrix, &compression->imatrix_hash)
+                                    : NW_OK);
+    if (reads_text)
+        return nw_read_calibration(sweep);
+    sweep->extent.windows[NW_DENSE_STREAM] = job->samples ? job->samples : NW_DEFAULT_SAMPLES;
+    return nw_window_length(job, sweep->config, &sweep->extent.length);
+}
+
+nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
+{
+    nw_pool *pool = &compression->pool;
+    NW_TRY(
+        nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
+    NW_TRY(find_statistics(sweep, reads_text, compression));
+    if (compression->recipe.refines)
+        sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(sweep->job, &sweep->extent);
+    compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
+    compression->statistics = nw_statistics_create(sweep->model, pool);
+    compression->records = NW_NEW(pool, nw_matrix_record, sweep->model->most_matrices);
+    return nw_cluster_agree(sweep->cluster, nw_pool_status(pool));
+}
+
+void nw_compression_free(nw_compression *compression)
+{
+    nw_statistics_clear(&compression->statistics);
+    nw_imatrix_free(&compression->imatrix);
+    nw_block_free(&compression->results);
+    nw_parcel_free(&compression->parcel);
+    nw_recipe_free(&compression->recipe);
+    nw_pool_free(&compression->pool);
+}

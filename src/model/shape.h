@@ -1,0 +1,80 @@
+/* A block's description of itself: its tensors, and the inputs that its matrices read. The blocks of one
+ * model may differ, so nothing outside this folder assumes how many there are of either. */
+#pragma once
+
+#include "base/memory.h"
+#include "model/config.h"
+
+enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 2, NW_MAX_ROLES = 8 };
+
+/* The place of one tensor. Plain data, so that it can be broadcast. */
+typedef struct {
+    char name[NW_NAME_BYTES]; /* the checkpoint's */
+    char kind[NW_KIND_BYTES]; /* llama.cpp's name for its module: "attn_q", "ffn_norm", "token_embd" */
+    nw_layout layout;         /* [d_out, d_in] or a vector; without rows if the tensor is absent */
+    int32_t site;             /* of a matrix: the site that it reads */
+    int32_t bias;             /* of a matrix or a sublayer's norm: the slot of its bias; otherwise -1 */
+    bool is_bias;
+} nw_slot;
+
+/* An input of one or more matrices, such as the normed stream that q, k and v read. Calibration statistics
+ * belong to sites. */
+typedef struct {
+    int64_t width;
+    int64_t offset; /* the sum of the widths of the sites before it */
+    int sublayer;
+    int first_matrix, matrices; /* the consecutive slots that read it */
+    bool feeds_stream;          /* its matrix gives what the sublayer adds to the residual stream */
+} nw_site;
+
+typedef struct nw_sublayer_kind nw_sublayer_kind;
+
+/* One residual step, stream += f(norm(stream)): attention, or an MLP. */
+typedef struct {
+    const nw_sublayer_kind *kind;
+    int first_site, last_site;
+    int norm;                /* a slot */
+    int roles[NW_MAX_ROLES]; /* for the kind's own use: the slot of each of its tensors, or -1 */
+} nw_sublayer;
+
+/* Slots are in the order of a shard: the matrices, their biases, the sublayers' norms, and other vectors.
+ * Matrices, sites and sublayers are in the order of the forward pass. Every matrix is present, and may be
+ * given a bias. */
+typedef struct {
+    int64_t index;
+    int slot_count, matrix_count, site_count, sublayer_count;
+    int64_t features; /* the sum of the sites' widths */
+    nw_slot *slots;
+    nw_site *sites;
+    nw_sublayer sublayers[NW_MAX_SUBLAYERS];
+} nw_block_shape;
+
+/* Block `index` as the config has it: dense, in the config's type, under the family's usual names. Its arrays
+ * come from `pool`. */
+nw_status nw_block_describe(const nw_config *config, int64_t index, nw_pool *pool, nw_block_shape *shape);
+
+/* The slot of the weight of that kind, or -1. */
+int nw_find_slot(const nw_block_shape *shape, const char *kind);
+
+static inline const nw_site *nw_site_of(const nw_block_shape *shape, int matrix)
+{
+    return &shape->sites[shape->slots[matrix].site];
+}
+
+static inline const nw_sublayer *nw_sublayer_of(const nw_block_shape *shape, int site)
+{
+    return &shape->sublayers[shape->sites[site].sublayer];
+}
+
+typedef struct {
+    char text[NW_NAME_BYTES];
+} nw_tensor_name;
+
+/* llama.cpp's name for a slot, as "blk.3.attn_q.weight". `block` is negative outside the blocks. */
+nw_tensor_name nw_gguf_name(const nw_slot *slot, int64_t block);
+
+/* Floating-point operations over one sequence: to reach a site from the start of its sublayer, in the
+ * matrices that read a site, and in the whole block. */
+double nw_flops_to_site(const nw_config *config, const nw_block_shape *shape, int site, int64_t tokens);
+double nw_flops_at_site(const nw_block_shape *shape, int site, int64_t tokens);
+double nw_block_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens);

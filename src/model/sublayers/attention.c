@@ -1,0 +1,319 @@
+/* Causal self-attention with grouped keys and values, RoPE or no positions, and optional norms on each head.
+ */
+#include "kernels/dense/attention.h"
+
+#include <math.h>
+
+#include "model/sublayers/sublayer.h"
+
+enum { QKV, Q, K, V, OUT, Q_NORM, K_NORM };
+
+/* Below this many multiplications, waking the threads for one token costs more than they save. */
+enum { THREADED_PRODUCTS = 1 << 15 };
+
+static int64_t query_width(const nw_config *config)
+{
+    return config->heads * config->head_dim;
+}
+
+static int64_t key_width(const nw_config *config)
+{
+    return config->kv_heads * config->head_dim;
+}
+
+/* Queries, keys and values, one after the other. */
+static int64_t qkv_width(const nw_config *config)
+{
+    return query_width(config) + 2 * key_width(config);
+}
+
+static void describe(nw_describer *describer, const nw_config *config, __attribute__((unused)) int64_t block)
+{
+    nw_describe_site(describer, config->hidden, false);
+    nw_describe_matrix(describer, QKV, "attn_qkv", qkv_width(config), config->attention_bias);
+    nw_describe_matrix(describer, Q, "attn_q", query_width(config), config->attention_bias);
+    nw_describe_matrix(describer, K, "attn_k", key_width(config), config->attention_bias);
+    nw_describe_matrix(describer, V, "attn_v", key_width(config), config->attention_bias);
+    nw_describe_site(describer, query_width(config), true);
+    nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
+    nw_describe_vector(describer, Q_NORM, "attn_q_norm", config->head_norms ? config->head_dim : 0);
+    nw_describe_vector(describer, K_NORM, "attn_k_norm", config->head_norms ? config->head_dim : 0);
+}
+
+static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
+{
+    double window = fmin((double)nw_attention_window(config, block), (double)tokens);
+    double pairs = window * ((double)tokens - (window - 1) / 2); /* of a query and a key that it sees */
+    return 4 * pairs * (double)query_width(config);
+}
+
+/* Many tokens, forward. */
+
+typedef struct {
+    int32_t *earliest;       /* as in nw_attention */
+    nw_panels rotations;     /* [head_dim]: as nw_rope_rotation gives them */
+    int32_t *rotated_to;     /* [tokens]: the positions that `rotations` holds, plus one */
+    nw_panels qkv, attended; /* without a tape, the second replaces the queries in the first */
+    /* Only on a tape. */
+    nw_panels raw_heads; /* the queries and keys before their norms, if they have any */
+    float *softmaxes;
+} attention_buffers;
+
+static int64_t shared_features(const nw_workspace *workspace)
+{
+    return qkv_width(&workspace->config) + (workspace->taped ? query_width(&workspace->config) : 0);
+}
+
+static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
+{
+    const nw_config *config = &workspace->config;
+    attention_buffers own = {.qkv = workspace->shared, .attended = workspace->shared};
+    own.earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL));
+    own.rotated_to = NW_NEW(pool, int32_t, workspace->tokens);
+    own.rotations = nw_new_panels(workspace, config->learned_positions ? 0 : config->head_dim, pool);
+    if (workspace->taped) {
+        own.qkv = nw_new_panels(workspace, qkv_width(config), pool);
+        own.attended = nw_new_panels(workspace, query_width(config), pool);
+        own.raw_heads =
+            nw_new_panels(workspace, config->head_norms ? query_width(config) + key_width(config) : 0, pool);
+        own.softmaxes = NW_NEW(pool, float, nw_attention_softmax_floats(workspace->tokens, config->heads));
+    }
+    return nw_pool_copy(pool, &own, sizeof own);
+}
+
+/* Norms the heads from `first` to `end` of `qkv`. */
+static void norm_heads(const nw_visit *visit, int role, int64_t first, int64_t end)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_scratch *scratch = &visit->workspace->scratch;
+    nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
+#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(scratch))
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
+        for (int64_t feature = first * norm.width; feature < end * norm.width; feature += norm.width) {
+            float *rows = nw_scratch_mine(scratch), *head = nw_panel_at(own->qkv, panel, feature);
+            int64_t count = nw_panel_tokens(visit->tokens, panel);
+            if (own->raw_heads.data)
+                memcpy(nw_panel_at(own->raw_heads, panel, feature), head,
+                       (size_t)norm.width * NW_PANEL * sizeof *head);
+            nw_panel_to_rows(count, norm.width, head, rows);
+            for (int64_t i = 0; i < count; i++)
+                nw_normalize_row(&norm, rows + i * norm.width, rows + i * norm.width);
+            nw_panel_from_rows(count, norm.width, rows, head);
+        }
+}
+
+static int32_t position_of(const nw_pass *pass, int64_t token)
+{
+    return pass->positions ? pass->positions[token] : (int32_t)token;
+}
+
+/* Windows mostly have the positions of the one before, so only those that changed are worked out. */
+static void update_rotations(const nw_visit *visit)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_config *config = &visit->workspace->config;
+#pragma omp parallel for schedule(static, NW_PANEL)
+    for (int64_t token = 0; token < visit->tokens; token++) {
+        int32_t position = position_of(visit->pass, token);
+        if (own->rotated_to[token] == position + 1)
+            continue;
+        own->rotated_to[token] = position + 1;
+        float rotation[NW_MAX_HEAD_DIM];
+        nw_rope_rotation(config, position, rotation);
+        for (int64_t i = 0; i < config->head_dim; i++)
+            nw_panel_at(own->rotations, token / NW_PANEL, i)[token % NW_PANEL] = rotation[i];
+    }
+}
+
+/* Applies RoPE, or with a `direction` of -1 its transpose, to the queries and keys in `qkv`. */
+static void rotate_heads(const nw_visit *visit, float direction, nw_panels qkv)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_config *config = &visit->workspace->config;
+    /* A head's two halves are contiguous in a panel too, so a panel rotates like one long head. */
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
+        for (int64_t head = 0; head < config->heads + config->kv_heads; head++)
+            nw_rotate(config->head_dim * NW_PANEL, nw_panel_at(own->rotations, panel, 0), direction,
+                      nw_panel_at(qkv, panel, head * config->head_dim));
+}
+
+static void find_earliest_keys(const nw_visit *visit)
+{
+    const attention_buffers *own = visit->buffers;
+    int64_t window = nw_attention_window(&visit->workspace->config, visit->block->shape->index), start = 0;
+    for (int64_t token = 0; token < nw_round_up(visit->tokens, NW_PANEL); token++) {
+        if (token < visit->tokens && position_of(visit->pass, token) == 0)
+            start = token;
+        own->earliest[token] = (int32_t)nw_max(start, token - window + 1);
+    }
+}
+
+static nw_attention attention_of(const nw_visit *visit)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_config *config = &visit->workspace->config;
+    return (nw_attention){.tokens = visit->tokens,
+                          .heads = config->heads,
+                          .kv_heads = config->kv_heads,
+                          .head_dim = config->head_dim,
+                          .scale = nw_attention_scale(config, visit->block->shape->index),
+                          .earliest = own->earliest,
+                          .qkv = own->qkv,
+                          .output = own->attended,
+                          .softmaxes = own->softmaxes};
+}
+
+static nw_status forward(const nw_visit *visit)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_workspace *workspace = visit->workspace;
+    const nw_config *config = &workspace->config;
+    if (nw_reach(visit, visit->sublayer->first_site, workspace->stream))
+        return NW_OK;
+    NW_TRY(nw_site_forward(visit, visit->sublayer->first_site, workspace->stream, NW_LINEAR_STORE, own->qkv));
+    if (config->head_norms) {
+        norm_heads(visit, Q_NORM, 0, config->heads);
+        norm_heads(visit, K_NORM, config->heads, config->heads + config->kv_heads);
+    }
+    if (!config->learned_positions) {
+        update_rotations(visit);
+        rotate_heads(visit, 1, own->qkv);
+    }
+    find_earliest_keys(visit);
+    nw_attention attention = attention_of(visit);
+    NW_TRY(nw_attention_forward(&attention, &workspace->scratch));
+    if (nw_reach(visit, visit->sublayer->last_site, own->attended))
+        return NW_OK;
+    return nw_site_forward(visit, visit->sublayer->last_site, own->attended, NW_LINEAR_STORE,
+                           workspace->stream);
+}
+
+/* Many tokens, backward. */
+
+/* In place, on the heads from `first` to `end` of `qkv_gradient`. */
+static void norm_heads_backward(const nw_visit *visit, int role, int64_t first, int64_t end,
+                                nw_panels qkv_gradient)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_scratch *scratch = &visit->workspace->scratch;
+    nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
+    int64_t width = norm.width;
+#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(scratch))
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
+        float *inputs = nw_scratch_mine(scratch), *rows = inputs + width * NW_PANEL;
+        float *share = nw_norm_gradient_share(visit->workspace, panel, width);
+        int64_t count = nw_panel_tokens(visit->tokens, panel);
+        for (int64_t head = first; head < end; head++) {
+            float *gradient = nw_panel_at(qkv_gradient, panel, head * width);
+            nw_panel_to_rows(count, width, nw_panel_at(own->raw_heads, panel, head * width), inputs);
+            nw_panel_to_rows(count, width, gradient, rows);
+            for (int64_t at = 0; at < count * width; at += width)
+                nw_normalize_row_backward(&norm, inputs + at, rows + at, rows + at, share, share + width);
+            nw_panel_from_rows(count, width, rows, gradient);
+        }
+    }
+    nw_deliver_norm_gradients(visit, visit->sublayer->roles[role], &norm);
+}
+
+static nw_status backward(const nw_visit *visit)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_workspace *workspace = visit->workspace;
+    const nw_config *config = &workspace->config;
+    nw_panels qkv_gradient = workspace->shared;
+    nw_panels attended_gradient = nw_panels_from(qkv_gradient, qkv_width(config));
+    NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->attended, workspace->gradient,
+                            attended_gradient));
+    nw_attention attention = attention_of(visit);
+    NW_TRY(nw_attention_backward(&attention, attended_gradient, qkv_gradient, &workspace->scratch));
+    if (!config->learned_positions)
+        rotate_heads(visit, -1, qkv_gradient);
+    if (config->head_norms) {
+        norm_heads_backward(visit, Q_NORM, 0, config->heads, qkv_gradient);
+        norm_heads_backward(visit, K_NORM, config->heads, config->heads + config->kv_heads, qkv_gradient);
+    }
+    return nw_first_site_backward(visit, qkv_gradient);
+}
+
+/* One token. The cache holds the keys and then the values, each [kv_heads, span, head_dim]. Position p is at
+ * p % span, so a sliding window forgets by itself. */
+
+static int64_t cache_span(const nw_config *config, int64_t block, int64_t capacity)
+{
+    return nw_min(capacity, nw_attention_window(config, block));
+}
+
+static nw_decode_needs decode_needs(const nw_config *config, int64_t block, int64_t capacity)
+{
+    return (nw_decode_needs){2 * cache_span(config, block, capacity) * key_width(config),
+                             qkv_width(config) + query_width(config) + config->heads * capacity};
+}
+
+/* Gives `count` heads of queries or keys their norm and their position. */
+static void place_heads(const nw_decoding *token, int norm_role, int64_t count, float *heads)
+{
+    const nw_config *config = token->config;
+    const float *weight = config->head_norms ? token->vectors[token->sublayer->roles[norm_role]] : NULL;
+    nw_norm norm = nw_config_norm(config, config->head_dim, weight, NULL);
+    for (float *head = heads; head < heads + count * config->head_dim; head += config->head_dim) {
+        if (weight)
+            nw_normalize_row(&norm, head, head);
+        if (!config->learned_positions)
+            nw_rotate(config->head_dim, token->rotation, 1, head);
+    }
+}
+
+/* `all_scores` is [heads, capacity]. */
+static void attend(const nw_decoding *token, int64_t span, const float *queries, float *all_scores,
+                   float *attended)
+{
+    const nw_config *config = token->config;
+    int64_t width = config->head_dim, seen = nw_min(token->position + 1, span);
+    float scale = nw_attention_scale(config, token->shape->index);
+#pragma omp parallel for schedule(static) if (config->heads * seen * width >= THREADED_PRODUCTS)
+    for (int64_t head = 0; head < config->heads; head++) {
+        const float *keys = token->cache + head / (config->heads / config->kv_heads) * span * width;
+        const float *values = keys + span * key_width(config);
+        float *scores = all_scores + head * token->capacity, *output = attended + head * width;
+        for (int64_t key = 0; key < seen; key++)
+            scores[key] = scale * nw_dot(width, queries + head * width, keys + key * width);
+        float total = nw_exponentiate(seen, nw_largest(seen, scores), scores);
+        memset(output, 0, (size_t)width * sizeof *output);
+        for (int64_t key = 0; key < seen; key++)
+            nw_add_scaled(width, scores[key] / total, values + key * width, output);
+    }
+}
+
+static nw_status decode(const nw_decoding *token, const float *normed, float *change)
+{
+    const nw_config *config = token->config;
+    int64_t width = config->head_dim, span = cache_span(config, token->shape->index, token->capacity);
+    float *queries = token->scratch, *keys = queries + query_width(config);
+    float *attended = queries + qkv_width(config);
+    NW_TRY(nw_decode_linear(token, config->fused_qkv ? QKV : Q, normed, queries));
+    if (!config->fused_qkv) {
+        NW_TRY(nw_decode_linear(token, K, normed, keys));
+        NW_TRY(nw_decode_linear(token, V, normed, keys + key_width(config)));
+    }
+    place_heads(token, Q_NORM, config->heads, queries);
+    place_heads(token, K_NORM, config->kv_heads, keys);
+    /* The heads of the values follow those of the keys, here as in the cache. */
+    for (int64_t head = 0; head < 2 * config->kv_heads; head++)
+        memcpy(token->cache + (head * span + token->position % span) * width, keys + head * width,
+               (size_t)width * sizeof *keys);
+    attend(token, span, queries, attended + query_width(config), attended);
+    return nw_decode_linear(token, OUT, attended, change);
+}
+
+const nw_sublayer_kind nw_attention_sublayer = {
+    .norm_kind = "attn_norm",
+    .describe = describe,
+    .mixing_flops = mixing_flops,
+    .shared_features = shared_features,
+    .lay_out = lay_out,
+    .forward = forward,
+    .backward = backward,
+    .decode_needs = decode_needs,
+    .decode = decode,
+};

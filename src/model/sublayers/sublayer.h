@@ -1,0 +1,101 @@
+/* A kind of sublayer: its tensors, and its forward, backward and one-token passes. Each kind is one file, and
+ * family.c says which kinds a family's blocks are made of. Private to the model folder.
+ *
+ * The norm before a sublayer and the residual sum after it are the block's work, not the kind's. */
+#pragma once
+
+#include "kernels/matvec/matvec.h"
+#include "model/workspace.h"
+
+/* Describing. A kind lists its sites in the order of the forward pass, each followed by the matrices that
+ * read it. `role` is the kind's own number for a tensor. A module that the family does not name is left out,
+ * and a vector of length 0 is absent. */
+
+typedef struct nw_describer nw_describer;
+
+void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream);
+void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int64_t rows, bool biased);
+void nw_describe_vector(nw_describer *describer, int role, const char *kind, int64_t length);
+
+/* One sublayer's turn in a pass over many tokens. */
+typedef struct {
+    nw_workspace *workspace;
+    void *buffers; /* what the kind's lay_out returned */
+    const nw_block *block;
+    const nw_sublayer *sublayer;
+    int64_t tokens;
+    const nw_pass *pass;    /* forward */
+    const float *input;     /* backward: the residual stream before the sublayer, [tokens, hidden] */
+    nw_gradient_sink *sink; /* backward */
+    void *sink_context;
+} nw_visit;
+
+/* One sublayer's turn for a single token. */
+typedef struct {
+    const nw_config *config;
+    const nw_block_shape *shape;
+    const nw_sublayer *sublayer;
+    nw_packed *const *matrices; /* by slot */
+    float *const *vectors;      /* by slot; NULL where absent */
+    int64_t position, capacity; /* of the token, and of the sequence */
+    const float *rotation;      /* [head_dim], at that position */
+    float *cache, *scratch;     /* as decode_needs asked */
+} nw_decoding;
+
+/* Floats that one sublayer keeps from token to token, and that it needs while it runs. */
+typedef struct {
+    int64_t cache, scratch;
+} nw_decode_needs;
+
+struct nw_sublayer_kind {
+    const char *norm_kind; /* llama.cpp's name for the norm before it */
+    /* A kind that lists no site is no part of that block. */
+    void (*describe)(nw_describer *describer, const nw_config *config, int64_t block);
+    /* NULL, or its operations besides the linear layers, over one sequence. */
+    double (*mixing_flops)(const nw_config *config, int64_t block, int64_t tokens);
+
+    /* How many features of workspace->shared it uses. */
+    int64_t (*shared_features)(const nw_workspace *workspace);
+    /* NULL, or takes its other buffers from `pool`, which may only be counting. */
+    void *(*lay_out)(const nw_workspace *workspace, nw_pool *pool);
+    /* workspace->stream holds the normed stream, and receives what is to be added to the residual stream.
+     * Returns early once nw_reach says that the pass has ended. */
+    nw_status (*forward)(const nw_visit *visit);
+    /* From workspace->gradient, sends its tensors' gradients to the sink, and ends with
+     * nw_first_site_backward. */
+    nw_status (*backward)(const nw_visit *visit);
+
+    nw_decode_needs (*decode_needs)(const nw_config *config, int64_t block, int64_t capacity);
+    /* From normed[hidden] to change[hidden], which is to be added to the residual stream. */
+    nw_status (*decode)(const nw_decoding *token, const float *normed, float *change);
+};
+
+extern const nw_sublayer_kind nw_attention_sublayer, nw_mlp_sublayer;
+
+/* Steps of a forward pass, in block.c. */
+
+/* Gives the caller what it wants of a site, which `input` holds. True if the pass ends here. */
+bool nw_reach(const nw_visit *visit, int site, nw_panels input);
+/* Runs the matrices that read a site. */
+nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_linear_finish finish,
+                          nw_panels output);
+/* Widens the norm in `slot` into workspace->norm_vectors, where it lasts until the next call. */
+nw_norm nw_slot_norm(const nw_visit *visit, int slot);
+/* Sets workspace->stream to the sublayer's norm of input[tokens, hidden]. */
+void nw_norm_forward(const nw_visit *visit, const float *input);
+
+/* Steps of a backward pass, in backward.c. */
+
+/* Goes back through the matrices that read a site. `gradient` has their outputs' features one after the
+ * other. `input_gradient` may be `input`. */
+nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_panels gradient,
+                           nw_panels input_gradient);
+/* The same for the sublayer's first site, whose input is worked out again. */
+nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient);
+/* Zeroed room, [2, width], for one panel's share of the gradients of a norm's weight and bias. */
+float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int64_t width);
+/* Adds up the panels' shares, and sends them to the sink. */
+void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *norm);
+
+/* A step for a single token, in decode.c: y = W x + b for the matrix in `role`. */
+nw_status nw_decode_linear(const nw_decoding *token, int role, const float *x, float *y);

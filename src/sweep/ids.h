@@ -1,0 +1,30 @@
+/* From text to the token ids of a sweep's windows. */
+#pragma once
+
+#include "sweep/sweep.h"
+
+enum { NW_DEFAULT_SAMPLES = 128 };
+
+/* Local. The tokenizer of a Hugging Face folder or a store. */
+nw_status nw_load_tokenizer(const char *model, nw_tokenizer **tokenizer);
+
+/* Local. The job's --seq-len, or the model's context up to 4096. */
+nw_status nw_window_length(const nw_job *job, const nw_config *config, int64_t *length);
+
+/* Local. Reads windows of `files` with the tokenizer of `model`. *has_bos, unless NULL, says whether the
+ * tokenizer puts a BOS token first. */
+nw_status nw_read_text_windows(const nw_job *job, const char *model, nw_strings files,
+                               const nw_window_request *request, nw_windows *windows, bool *has_bos);
+
+/* Collective. Gives every rank the coordinator's array of `count` ids, in memory for free(). `status` is the
+ * coordinator's from getting it. */
+nw_status nw_broadcast_ids(nw_cluster *cluster, nw_status status, int32_t **ids, int64_t count);
+
+/* Local. Refuses an id that the model has no embedding for. */
+nw_status nw_check_ids(const nw_sweep *sweep, const int32_t *ids, int64_t count);
+
+/* Collective. Reads the job's calibration windows into sweep->ids, and sets the extent's first stream. */
+nw_status nw_read_calibration(nw_sweep *sweep);
+
+/* Local, on the coordinator. Adds what identifies the calibration to a store's settings. */
+nw_status nw_note_calibration(const nw_sweep *sweep, json_t *settings);
