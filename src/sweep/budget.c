@@ -17,20 +17,11 @@
 #define TOKENIZER_BYTES_PER_TOKEN 900
 #define CORPUS_BYTES (8 * MIB)
 
-int64_t nw_resident_bytes(const nw_layout *layout)
-{
-    nw_span parts[NW_TENSOR_PARTS];
-    int64_t bytes = 0;
-    for (int part = nw_tensor_parts(&(nw_tensor){.layout = *layout}, parts); part > 0; part--)
-        bytes += parts[part - 1].size;
-    return bytes;
-}
-
 int64_t nw_block_bytes(const nw_block_shape *shape)
 {
     int64_t bytes = 0;
     for (int slot = 0; slot < shape->slot_count; slot++)
-        bytes += nw_resident_bytes(&shape->slots[slot].layout);
+        bytes += nw_layout_memory_bytes(&shape->slots[slot].layout);
     return bytes;
 }
 
@@ -46,7 +37,7 @@ int64_t nw_slice_bytes(const nw_model *model, nw_outer table, int64_t rows)
 {
     nw_layout slice = model->outer[table].layout;
     slice.rows = nw_min(slice.rows, rows);
-    return nw_resident_bytes(&slice);
+    return nw_layout_memory_bytes(&slice);
 }
 
 int64_t nw_slice_rows(const nw_model *model, nw_outer table)
@@ -62,7 +53,7 @@ int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent)
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++)
             if (shape->slots[matrix].layout.transposed)
-                turned = nw_max(turned, nw_resident_bytes(&shape->slots[matrix].layout));
+                turned = nw_max(turned, nw_layout_memory_bytes(&shape->slots[matrix].layout));
     return turned + extent->length * model->config.hidden * (int64_t)sizeof(float);
 }
 

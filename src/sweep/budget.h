@@ -28,8 +28,7 @@ typedef struct {
     bool reads_ahead, uses_teams;
 } nw_budget;
 
-/* Local. Bytes that a tensor, a block, or the model's largest block takes in memory. */
-int64_t nw_resident_bytes(const nw_layout *layout);
+/* Local. Bytes that a block, or the model's largest block takes in memory. */
 int64_t nw_block_bytes(const nw_block_shape *shape);
 int64_t nw_largest_block_bytes(const nw_model *model);
 

@@ -21,7 +21,7 @@ int64_t nw_embed_bytes(const nw_model *model, const nw_extent *extent)
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(&model->config, extent, &pool);
     return pool.bytes + nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)) +
-           nw_resident_bytes(&model->outer[NW_POSITIONS].layout);
+           nw_layout_memory_bytes(&model->outer[NW_POSITIONS].layout);
 }
 
 static nw_status embed_window(nw_sweep *sweep, const embedding *work, int64_t window)

@@ -46,7 +46,7 @@ static nw_matrix_work matrix_work(const nw_choice *choice, const nw_extent *exte
     if (packed->encoding == NW_DENSE)
         return work;
     nw_refine_work refining = settings->refine ? nw_refine_cost(packed) : (nw_refine_work){0};
-    *sent_bytes += nw_resident_bytes(packed) + refining.sent_bytes;
+    *sent_bytes += nw_layout_memory_bytes(packed) + refining.sent_bytes;
     work.divided = refining.flops / rates->product_flops +
                    (1 + refining.selections) * (double)(packed->rows * packed->columns) / rates->weights;
     if (packed->encoding == NW_VQ) {

@@ -29,9 +29,9 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
         for (int team = 0; team < wave.count; team++) {
             const nw_layout *dense = &shape->slots[wave.matrices[team]].layout;
             const nw_choice *choice = &estimator->recipe->blocks[block][wave.matrices[team]];
-            held += nw_resident_bytes(&choice->layout);
-            *results += nw_resident_bytes(&choice->layout);
-            spent += nw_resident_bytes(dense);
+            held += nw_layout_memory_bytes(&choice->layout);
+            *results += nw_layout_memory_bytes(&choice->layout);
+            spent += nw_layout_memory_bytes(dense);
             working = nw_max(working, nw_compress_matrix_bytes(dense, &choice->settings, wave.ranks[team],
                                                                extent->threads));
         }
