@@ -5,7 +5,7 @@
 
 #include "base/status.h"
 
-/* For estimates before anything is measured: one AVX2 core of a server, in f32 GEMM. */
+/* For estimates before anything is measured: a round figure for f32 GEMM on a server's core. */
 #define NW_TYPICAL_FLOPS_A_THREAD 6e10
 
 typedef enum {

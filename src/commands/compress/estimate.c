@@ -10,9 +10,10 @@
 /* Assumed, not measured: a rank's link to the others, as of 40 Gbit/s InfiniBand. */
 #define NETWORK_BYTES_A_SECOND 5e9
 
-/* The next four were fitted to the phase times of tests/bench/bench_7b.py and bench_70b.py, which compare
- * this estimate with a real run. The first two are in units of writing a byte to fresh memory: reading and
- * checking a byte of the model, and zstd and the file for a byte of the store. */
+/* The next four are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare the total that they
+ * give with a real run, and docs/performance.md has the outcome. The first two are in units of writing a byte
+ * to fresh memory: reading and checking a byte of the model, and zstd and the file for a byte of the store.
+ */
 #define READ_COST_A_BYTE 3.0
 #define WRITE_COST_A_BYTE 8.0
 /* These are in nearest-centroid searches of one thread: K-means++ seeding, and one iteration's tree. */

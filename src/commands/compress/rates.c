@@ -12,7 +12,7 @@
 
 nw_rates nw_rates_typical(int threads)
 {
-    /* Round figures from what nw_rates_measure gives on one AVX2 core. */
+    /* Round guesses for a server's core. They only order the waves, and decide whether to measure. */
     return (nw_rates){.flops = NW_TYPICAL_FLOPS_A_THREAD * threads,
                       .subvectors = 4e6 * threads,
                       .weights = 1e8 * threads,

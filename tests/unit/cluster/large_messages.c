@@ -1,4 +1,5 @@
-/* Run on two ranks by tests/system/test_ranks.py: transfers that are too large for an int to count. */
+/* Run on two ranks by tests/system/running/test_ranks.py: transfers that are too large for an int to count.
+ */
 #include <stdio.h>
 #include <string.h>
 

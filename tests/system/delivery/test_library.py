@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import synthetic
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 
 
 def output(*command, **options):
