@@ -1,7 +1,8 @@
-/* Matrix products in f32: in our own register tiles on the vector tiers, and by BLIS on every other CPU. */
+/* GEMM in f32: in our own register tiles on the vector tiers, and by BLIS on every other CPU. */
 #pragma once
 
 #include "base/status.h"
+#include "kernels/precision.h"
 
 /* Element (i, j) is data[i * row_stride + j * column_stride]; one of the strides is 1. */
 typedef struct {
@@ -36,8 +37,3 @@ int64_t nw_gemm_thread_bytes(void);
 
 /* What does the products on this tier, for the log: for BLIS, its version and kernel set. */
 const char *nw_gemm_description(void);
-
-typedef enum { NW_PRECISION_F32, NW_PRECISION_BF16 } nw_precision;
-
-/* NW_BAD_INPUT, with the reason, if this build or CPU cannot run linear layers in `precision`. */
-nw_status nw_precision_check(nw_precision precision);

@@ -29,11 +29,16 @@ static int thread_count(const nw_cluster *cluster, const nw_job *job)
 nw_status nw_job_start(nw_cluster *cluster, const nw_job *job)
 {
     nw_stop_set_deadline(job->time_limit > 0 ? nw_now() + job->time_limit : 0);
-    nw_tier tier;
-    NW_TRY(nw_cluster_agree(cluster, nw_tier_available(&tier)));
-    double negated = -(double)tier;
-    nw_cluster_max(cluster, &negated, 1);
-    nw_tier_use((nw_tier)-negated);
+    bool usable[NW_TIERS];
+    NW_TRY(nw_cluster_agree(cluster, nw_tiers_usable(usable)));
+    int64_t lacking[NW_TIERS]; /* how many ranks cannot use each tier */
+    for (nw_tier tier = 0; tier < NW_TIERS; tier++)
+        lacking[tier] = !usable[tier];
+    nw_cluster_sum(cluster, lacking, NW_TIERS);
+    nw_tier common = NW_TIERS - 1;
+    while (lacking[common] > 0)
+        common--;
+    nw_tier_use(common);
     omp_set_dynamic(0);
     omp_set_num_threads(thread_count(cluster, job));
     return nw_cluster_agree(cluster, nw_precision_check(job->precision));

@@ -28,14 +28,15 @@ static nw_codebook codebook_of(const bench_problem *problem)
 
 int bench_search(const bench_problem *problem)
 {
-    nw_tree *tree;
-    NW_TRY(nw_tree_create(problem->count, (int)problem->dim, &tree));
+    nw_pool pool = {0};
+    nw_tree *tree = nw_tree_alloc(&pool, problem->count, (int)problem->dim);
+    NW_TRY(nw_pool_status(&pool));
     nw_tree_build(tree, problem->centroids);
     for (int64_t group = 0; group < problem->groups; group++)
         nw_tree_search(tree, problem->values + group * problem->rows * problem->dim, problem->rows,
                        problem->weights + group * problem->dim, problem->assignment + group * problem->rows,
                        NULL);
-    nw_tree_free(tree);
+    nw_pool_free(&pool);
     return NW_OK;
 }
 

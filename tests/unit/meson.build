@@ -7,6 +7,7 @@ unit_tests = {
   'kernels/test_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,
   'kernels/test_rows': kernels_dep,
+  'kernels/test_tiers': kernels_dep,
   'method/test_kmeans': method_dep,
   'method/test_select': method_dep,
   'method/test_triangle': method_dep,

@@ -3,7 +3,7 @@
 #include <float.h>
 
 #include "base/stop.h"
-#include "kernels/dense/table.h"
+#include "kernels/table.h"
 
 /* A unit's panels of queries share each tile of keys and values while it is in the cache. */
 enum { UNIT_PANELS = 8, TILE_PANELS = 4, SQUARE = NW_PANEL * NW_PANEL };

@@ -1,119 +1,17 @@
-/* The dense kernels on AVX-512. lanes.h says what each primitive does. */
-#include <immintrin.h>
+/* The dense kernels on AVX-512. */
+#include "kernels/vector/avx512.h"
 
-#include "kernels/dense/table.h"
+enum { TILE_ROWS = 12 };
 
-typedef float vector __attribute__((vector_size(64)));
-typedef __m512d doubles;
-enum { LANES = 16, TILE_ROWS = 12 };
+#include "kernels/dense/lanes/product.h"
+#include "kernels/dense/lanes/table.h"
+#include "kernels/dense/lanes/widen.h"
 
-static inline __mmask16 first_lanes(int64_t count)
+void nw_install_dense_avx512(nw_kernel_table *table)
 {
-    return (__mmask16)((1U << count) - 1);
+    install_lane_kernels(&table->dense);
+    install_widening(&table->dense);
+    table->dense.multiply = multiply;
+    table->dense.has_register_tile = true;
+    table->dense.blis_tile_rows = NW_SKX_ROWS;
 }
-
-static inline vector splat(float value)
-{
-    return _mm512_set1_ps(value);
-}
-
-static inline vector load(const float *from)
-{
-    return _mm512_loadu_ps(from);
-}
-
-static inline void store(float *to, vector value)
-{
-    _mm512_storeu_ps(to, value);
-}
-
-static inline vector load_few(const float *from, int64_t count)
-{
-    return _mm512_maskz_loadu_ps(first_lanes(count), from);
-}
-
-static inline void store_few(float *to, int64_t count, vector value)
-{
-    _mm512_mask_storeu_ps(to, first_lanes(count), value);
-}
-
-static inline vector load_bf16(const uint16_t *from)
-{
-    return _mm512_castsi512_ps(
-        _mm512_slli_epi32(_mm512_cvtepu16_epi32(_mm256_loadu_si256((const void *)from)), 16));
-}
-
-static inline vector load_f16(const uint16_t *from)
-{
-    return _mm512_cvtph_ps(_mm256_loadu_si256((const void *)from));
-}
-
-static inline vector spread(vector packed, unsigned mask)
-{
-    return _mm512_maskz_expand_ps((__mmask16)mask, packed);
-}
-
-static inline vector multiply_add(vector a, vector b, vector c)
-{
-    return _mm512_fmadd_ps(a, b, c);
-}
-
-static inline vector maximum(vector a, vector b)
-{
-    return _mm512_max_ps(a, b);
-}
-
-static inline vector where_less(vector a, vector b, vector then, vector otherwise)
-{
-    return _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), otherwise, then);
-}
-
-static inline vector nearest_integer(vector x)
-{
-    return _mm512_roundscale_ps(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
-}
-
-static inline vector times_power_of_two(vector x, vector exponent)
-{
-    return _mm512_scalef_ps(x, exponent);
-}
-
-static inline float sum_lanes(vector x)
-{
-    return _mm512_reduce_add_ps(x);
-}
-
-static inline doubles add_lane_squares(vector x, doubles sums)
-{
-    doubles low = _mm512_cvtps_pd(_mm512_castps512_ps256(x)),
-            high = _mm512_cvtps_pd(_mm512_extractf32x8_ps(x, 1));
-    return sums + _mm512_fmadd_pd(high, high, low * low);
-}
-
-static inline double sum_doubles(doubles x)
-{
-    return _mm512_reduce_add_pd(x);
-}
-
-/* Four perfect shuffles. */
-static inline void transpose_lanes(vector rows[LANES])
-{
-    const __m512i low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
-    const __m512i high = _mm512_add_epi32(low, _mm512_set1_epi32(LANES / 2));
-#pragma GCC unroll 4
-    for (int round = 0; round < 4; round++) {
-        vector shuffled[LANES];
-#pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++)
-            shuffled[i] = _mm512_permutex2var_ps(rows[i / 2], i % 2 ? high : low, rows[i / 2 + LANES / 2]);
-#pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++)
-            rows[i] = shuffled[i];
-    }
-}
-
-#include "kernels/dense/lanes_product.h"
-#include "kernels/dense/lanes_table.h"
-#include "kernels/dense/lanes_widen.h"
-
-const nw_dense_kernels nw_dense_avx512 = {LANE_KERNELS, WIDEN_KERNELS, .multiply = multiply};

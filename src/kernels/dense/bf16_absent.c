@@ -1,11 +1,8 @@
 /* What a build without oneDNN says to bf16. */
-#include "kernels/dense/bf16.h"
-#include "kernels/gemm.h"
+#include "kernels/dense/precisions.h"
 
-nw_status nw_precision_check(nw_precision precision)
+nw_status nw_bf16_check(void)
 {
-    if (precision == NW_PRECISION_F32)
-        return NW_OK;
     return nw_fail(NW_BAD_INPUT,
                    "--precision bf16 needs oneDNN, which this build lacks; install it (libdnnl-dev) "
                    "and build with -Donednn=enabled, or use --precision f32");

@@ -1,3 +1,4 @@
+/* The bf16 precision: products of bf16 operands with f32 sums, through oneDNN. */
 #include <dnnl.h>
 #include <omp.h>
 #include <pthread.h>
@@ -6,8 +7,7 @@
 #include <cpuid.h>
 #endif
 
-#include "kernels/dense/bf16.h"
-#include "kernels/gemm.h"
+#include "kernels/dense/precisions.h"
 #include "kernels/tier.h"
 
 enum { LEFT, RIGHT, RESULT, OPERANDS };
@@ -40,15 +40,13 @@ static bool cpu_has_bf16(void)
 #endif
 }
 
-nw_status nw_precision_check(nw_precision precision)
+nw_status nw_bf16_check(void)
 {
-    if (precision == NW_PRECISION_F32)
-        return NW_OK;
     if (!cpu_has_bf16())
         return nw_fail(NW_BAD_INPUT,
                        "--precision bf16 needs a CPU with bf16 instructions (AVX512-BF16), which "
                        "this one lacks; use --precision f32");
-    if (nw_tier_current() != NW_TIER_AVX512)
+    if (!nw_tier_includes(nw_tier_current(), NW_TIER_AVX512))
         return nw_fail(NW_BAD_INPUT,
                        "--precision bf16 needs the avx512 kernels, and the %s ones are in use; "
                        "unset NOWAG_KERNELS, or use --precision f32",

@@ -1,3 +1,4 @@
+/* GEMM: blocks of both operands are packed for the tier's register tile, or handed to BLIS. */
 #include "kernels/gemm.h"
 
 #include <pthread.h>
@@ -6,8 +7,7 @@
 #include "base/stop.h"
 #include "kernels/dense/linear.h"
 #include "kernels/dense/on_blis.h"
-#include "kernels/dense/table.h"
-#include "kernels/tier.h"
+#include "kernels/table.h"
 
 /* A block of b stays in the second-level cache while strips of a pass over it. */
 enum { BLOCK_DEPTH = 256, BLOCK_COLUMNS = 512, PACKED_ROWS = 96, STRIP_ROWS = 24 };
@@ -187,7 +187,7 @@ static void solve(problem whole)
                 *c = whole.beta == 0 ? 0 : whole.beta * *c;
         whole.beta = 1;
     }
-    packing *buffers = nw_tier_current() == NW_TIER_REFERENCE ? NULL : my_packing();
+    packing *buffers = nw_dense()->has_register_tile ? my_packing() : NULL;
     if (!buffers) {
         solve_on_blis(whole);
         return;
@@ -252,11 +252,11 @@ int64_t nw_gemm_thread_bytes(void)
 {
     /* What BLIS packs: 256 steps of depth for up to 4096 columns, and a block of rows. */
     const int64_t blis_bytes = 5 << 20;
-    return nw_tier_current() == NW_TIER_REFERENCE ? blis_bytes : (int64_t)sizeof(packing);
+    return nw_dense()->has_register_tile ? (int64_t)sizeof(packing) : blis_bytes;
 }
 
 const char *nw_gemm_description(void)
 {
-    bool on_blis = nw_tier_current() == NW_TIER_REFERENCE || nw_blis_group_rows() > 0;
+    bool on_blis = !nw_dense()->has_register_tile || nw_blis_group_rows() > 0;
     return on_blis ? nw_blis_description() : "built-in register tiles";
 }

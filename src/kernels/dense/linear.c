@@ -5,10 +5,9 @@
 #include <stdatomic.h>
 
 #include "base/stop.h"
-#include "kernels/dense/bf16.h"
 #include "kernels/dense/on_blis.h"
-#include "kernels/dense/table.h"
-#include "kernels/tier.h"
+#include "kernels/dense/precisions.h"
+#include "kernels/table.h"
 
 enum { TILE_OUTPUTS = 288, TILE_DEPTH = 384, UNIT_PANELS = 32 };
 /* Whole register tiles on every tier, and whole bytes of a sparse mask. */
@@ -26,7 +25,8 @@ typedef struct {
     int64_t first, count; /* outputs of each layer */
     int64_t destination;  /* the feature of `output` for the first of them */
     int64_t first_panel, panels;
-    int64_t group; /* nw_blis_group_rows, or 0 if the products are not to be BLIS's */
+    int64_t group;                  /* nw_blis_group_rows, or 0 if the products are not to be BLIS's */
+    nw_tile_multiply *in_precision; /* NULL in f32 */
     float *tile;
     nw_panels sums;
     int64_t cursors[TILE_OUTPUTS > TILE_DEPTH ? TILE_OUTPUTS : TILE_DEPTH];
@@ -65,11 +65,10 @@ static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
         product.run_stride = (int64_t)NW_PANEL * NW_PANEL;
         return product;
     }
-    bool for_library =
-        work->group || nw_tier_current() == NW_TIER_REFERENCE || work->linear->precision == NW_PRECISION_BF16;
-    product.row_stride = for_library ? TILE_DEPTH : NW_PANEL;
+    bool row_major = work->group || work->in_precision || !work->kernels->has_register_tile;
+    product.row_stride = row_major ? TILE_DEPTH : NW_PANEL;
     product.depth_stride = 1;
-    product.run_stride = for_library ? NW_PANEL : (product.rows + 1) * NW_PANEL;
+    product.run_stride = row_major ? NW_PANEL : (product.rows + 1) * NW_PANEL;
     for (int layer = 0; layer < work->layer_count; layer++) {
         int64_t row = layer * work->count;
         nw_widen_patch(work->layers[layer].weights,
@@ -83,7 +82,8 @@ static nw_product widen_tile(unit *work, int64_t level, int64_t depth)
                                    .cursors = work->cursors + row,
                                    .continues = level > 0});
     }
-    /* The rows lie one group late, so that each group is turned into the place that the last one has left. */
+    /* BLIS wants each group of rows transposed. They were widened one group further on, so that each can be
+     * transposed into the place that the group before it has left. */
     for (int64_t row = 0; work->group && row < product.rows; row += work->group)
         work->kernels->transpose(work->group, depth, work->tile + (work->group + row) * TILE_DEPTH,
                                  TILE_DEPTH, work->tile + row * TILE_DEPTH, work->group);
@@ -143,7 +143,7 @@ static const float *widen_bias(const unit *work, float *values)
     return found;
 }
 
-/* False if oneDNN failed. */
+/* False if the precision's product failed. */
 static bool run_unit(unit *work)
 {
     const nw_linear *linear = work->linear;
@@ -152,13 +152,14 @@ static bool run_unit(unit *work)
     int64_t inputs = inputs_of(linear, work->layers);
     int64_t step = nw_round_up(nw_ceil_div(inputs, nw_ceil_div(inputs, TILE_DEPTH)), NW_PANEL);
     nw_panels input = {nw_panel_at(linear->input, work->first_panel, 0), linear->input.stride};
-    bool in_bf16 = linear->precision == NW_PRECISION_BF16 && !linear->transposed;
-    work->group = in_bf16 || linear->transposed ? 0 : nw_blis_group_rows();
+    work->in_precision = linear->transposed ? NULL : nw_precisions[linear->precision].multiply;
+    work->group = work->in_precision || linear->transposed ? 0 : nw_blis_group_rows();
     for (int64_t level = 0; level < inputs && !nw_stop_requested(); level += step) {
         nw_product product = widen_tile(work, level, nw_min(step, inputs - level));
         product.c_stride = NW_PANEL;
         product.accumulate = level > 0;
-        if (in_bf16 && !nw_bf16_multiply(&product, work->panels, nw_panels_from(input, level), work->sums))
+        if (work->in_precision &&
+            !work->in_precision(&product, work->panels, nw_panels_from(input, level), work->sums))
             return false;
         bool last = level + step >= inputs;
         for (int64_t panel = 0; panel < work->panels; panel++) {
@@ -169,7 +170,7 @@ static bool run_unit(unit *work)
                 multiply_strips(work, product);
             else if (work->group)
                 nw_blis_multiply(&product);
-            else if (!in_bf16)
+            else if (!work->in_precision)
                 work->kernels->multiply(&product);
             if (last)
                 finish_panel(work, panel, bias);
@@ -241,6 +242,7 @@ nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
             failed = true;
     }
     if (failed)
-        return nw_fail(NW_FAILED, "oneDNN could not run a bf16 product; use --precision f32");
+        return nw_fail(NW_FAILED, "could not run a %s product; use --precision f32",
+                       nw_precision_name(linear->precision));
     return nw_stop_status();
 }

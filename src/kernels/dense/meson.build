@@ -48,6 +48,7 @@ kernels_sources += files(
   'linear.c',
   'on_blis.c',
   'panels.c',
+  'precisions.c',
   'reference.c',
   'rows.c',
 )

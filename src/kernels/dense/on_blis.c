@@ -18,10 +18,10 @@
 static pthread_once_t started = PTHREAD_ONCE_INIT;
 static char description[96];
 
-enum { HASWELL_ROWS = 6, HASWELL_TOKENS = 16, SKX_ROWS = 12 };
+enum { HASWELL_TOKENS = 16 };
 
-/* The tier that BLIS's micro-kernel was found for, if any. */
-static nw_tier micro_tier = NW_TIERS;
+/* Rows of weights in the tile of BLIS's micro-kernel, or 0 if it is none that we can drive. */
+static int micro_rows;
 
 #ifdef NW_BLIS_MICRO_KERNEL
 static cntx_t *context;
@@ -34,10 +34,10 @@ static void find_micro_kernel(void)
     memcpy(&micro_kernel, &found, sizeof micro_kernel);
     dim_t rows = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_MR, context);
     dim_t columns = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_NR, context);
-    if (rows == NW_PANEL && columns == SKX_ROWS)
-        micro_tier = NW_TIER_AVX512;
-    else if (rows == HASWELL_ROWS && columns == HASWELL_TOKENS)
-        micro_tier = NW_TIER_AVX2;
+    if (rows == NW_PANEL && columns == NW_SKX_ROWS)
+        micro_rows = NW_SKX_ROWS;
+    else if (rows == NW_HASWELL_ROWS && columns == HASWELL_TOKENS)
+        micro_rows = NW_HASWELL_ROWS;
 }
 
 static void run_micro_kernel(int64_t m, int64_t n, const nw_product *product, const float *left,
@@ -54,7 +54,7 @@ static void run_micro_kernel(int64_t m, int64_t n, const nw_product *product, co
  * apart. */
 void nw_blis_multiply(const nw_product *product)
 {
-    int64_t group = nw_blis_group_rows(), tokens = group == SKX_ROWS ? NW_PANEL : HASWELL_TOKENS;
+    int64_t group = nw_blis_group_rows(), tokens = group == NW_SKX_ROWS ? NW_PANEL : HASWELL_TOKENS;
     int64_t share = nw_round_up(nw_ceil_div(product->depth * tokens, nw_ceil_div(product->rows, group)), 16);
     _Alignas(64) float half[NW_MAX_PATCH_COLUMNS * HASWELL_TOKENS];
     for (int64_t token = 0, fetched = 0; token < NW_PANEL; token += tokens) {
@@ -104,8 +104,10 @@ static void choose_kernels(void)
 #endif
     };
     nw_tier tier = nw_tier_current();
-    if (tier == NW_TIER_AVX512 && !sets[tier].name)
-        tier = NW_TIER_AVX2;
+    /* A vector tier without a set takes that of a vector tier that it includes, or else BLIS's own choice. */
+    for (nw_tier lower = tier; !sets[tier].name && lower > NW_TIER_REFERENCE; lower--)
+        if (sets[lower].name && nw_tier_includes(tier, lower))
+            tier = lower;
     if (!sets[tier].name || strcmp(bli_arch_string(sets[tier].number), sets[tier].name) != 0)
         return;
     char number[16];
@@ -125,7 +127,7 @@ static void start(void)
 int64_t nw_blis_group_rows(void)
 {
     pthread_once(&started, start);
-    return micro_tier != nw_tier_current() ? 0 : micro_tier == NW_TIER_AVX512 ? SKX_ROWS : HASWELL_ROWS;
+    return micro_rows == nw_dense()->blis_tile_rows ? micro_rows : 0;
 }
 
 const char *nw_blis_description(void)

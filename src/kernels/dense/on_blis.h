@@ -1,8 +1,8 @@
 /* Products by BLIS itself. */
 #pragma once
 
-#include "kernels/dense/table.h"
 #include "kernels/gemm.h"
+#include "kernels/table.h"
 
 /* As nw_gemm. The first call, or that of nw_blis_description, gives BLIS the kernels of the current tier. */
 void nw_blis_gemm(int64_t m, int64_t n, int64_t k, float alpha, nw_view a, nw_view b, float beta, float *c,

@@ -2,7 +2,7 @@
 
 #include <omp.h>
 
-#include "kernels/dense/table.h"
+#include "kernels/table.h"
 
 enum { FEATURES_AT_ONCE = 128 };
 

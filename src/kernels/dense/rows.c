@@ -1,19 +1,7 @@
 #include "kernels/dense/rows.h"
 
 #include "encoding/encoding.h"
-#include "kernels/dense/table.h"
-#include "kernels/tier.h"
-
-const nw_dense_kernels *nw_dense(void)
-{
-#if defined(__x86_64__)
-    static const nw_dense_kernels *const tiers[NW_TIERS] = {&nw_dense_reference, &nw_dense_avx2,
-                                                            &nw_dense_avx512};
-    return tiers[nw_tier_current()];
-#else
-    return &nw_dense_reference;
-#endif
-}
+#include "kernels/table.h"
 
 void nw_normalize_row(const nw_norm *norm, const float *x, float *y)
 {

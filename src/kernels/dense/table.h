@@ -1,4 +1,4 @@
-/* The dense kernels of one tier. Private to this folder. */
+/* The dense part of the table of kernels. Private to src/kernels. */
 #pragma once
 
 #include "base/numbers.h"
@@ -9,7 +9,7 @@
 /* c[rows, NW_PANEL] = a[rows, depth] b[depth, NW_PANEL], plus c if `accumulate`. `b` is contiguous.
  * `a` comes in runs of NW_PANEL along the depth, with element (i, k) at
  * i * row_stride + k % NW_PANEL * depth_stride + k / NW_PANEL * run_stride.
- * On the vector tiers, one of the first two strides is 1 and the other is NW_PANEL. */
+ * For a register tile, one of the first two strides is 1 and the other is NW_PANEL. */
 typedef struct {
     int64_t rows, depth;
     const float *a;
@@ -40,6 +40,9 @@ typedef void nw_widen_kernel(const nw_tensor *tensor, const nw_patch *patch);
 /* By the current tier's kernel for the encoding, or else by the encoding's own `widen`. */
 void nw_widen_patch(const nw_tensor *tensor, const nw_patch *patch);
 
+/* Rows of weights in the register tiles of BLIS's haswell and skx micro-kernels. */
+enum { NW_HASWELL_ROWS = 6, NW_SKX_ROWS = 12 };
+
 /* A softmax over keys that arrive in pieces, for a panel of queries. */
 typedef struct {
     float largest[NW_PANEL], total[NW_PANEL];
@@ -61,6 +64,9 @@ typedef struct {
     void (*flag_best)(int64_t groups, int size, int keep, const float *scores, uint8_t *flags);
 
     void (*multiply)(const nw_product *product);
+    bool has_register_tile; /* `multiply` is ours; if not, it and nw_gemm call BLIS */
+    int blis_tile_rows;     /* of the BLIS micro-kernel that linear layers prefer to `multiply`, or 0 */
+
     nw_widen_kernel *widen[NW_ENCODINGS]; /* any may be NULL */
     /* To the nearest bf16. */
     void (*narrow)(int64_t count, const float *values, uint16_t *halves);
@@ -87,8 +93,3 @@ typedef struct {
     void (*unfold_scores)(int64_t keys, float scale, const nw_softmax *softmax, const float *expected,
                           float *scores, float *gradient);
 } nw_dense_kernels;
-
-extern const nw_dense_kernels nw_dense_reference, nw_dense_avx2, nw_dense_avx512;
-
-/* Those of the current tier. */
-const nw_dense_kernels *nw_dense(void);

@@ -1,34 +1,16 @@
-#include "kernels/matvec/steps.h"
+/* The matvec kernels on AVX-512. loops.h says what each step does. */
+#include "kernels/vector/avx512.h"
 
-enum { LANES = 16 };
-typedef __m512 floats;
-typedef uint32_t words __attribute__((vector_size(64)));
+#include "kernels/table.h"
+#include "kernels/vector/specialize.h"
 
-SPECIALIZED floats multiply_add(floats a, floats b, floats sum)
-{
-    return _mm512_fmadd_ps(a, b, sum);
-}
-
-SPECIALIZED float add_lanes(floats sum)
-{
-    return _mm512_reduce_add_ps(sum);
-}
-
-SPECIALIZED floats widen(nw_dtype dtype, const void *stored)
-{
-    if (dtype == NW_F32)
-        return _mm512_loadu_ps(stored);
-    __m256i halves = _mm256_loadu_si256(stored);
-    return dtype == NW_F16 ? _mm512_cvtph_ps(halves) : (floats)((words)_mm512_cvtepu16_epi32(halves) << 16);
-}
-
-SPECIALIZED floats expand(const nw_packed *matrix, floats kept, uint32_t mask)
+SPECIALIZED vector expand(const nw_packed *matrix, vector kept, uint32_t mask)
 {
     (void)matrix;
     return _mm512_maskz_expand_ps((__mmask16)mask, kept);
 }
 
-SPECIALIZED floats pick(const float *group, words positions, int position_bits)
+SPECIALIZED vector pick(const float *group, words positions, int position_bits)
 {
     if (position_bits == 2)
         return _mm512_permutevar_ps(_mm512_broadcast_f32x4(_mm_loadu_ps(group)), (__m512i)positions);
@@ -60,4 +42,7 @@ SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int
 
 #include "kernels/matvec/loops.h"
 
-const nw_matvec_kernels nw_matvec_avx512 = {LANES, BAND_KERNELS};
+void nw_install_matvec_avx512(nw_kernel_table *table)
+{
+    install_band_kernels(&table->matvec);
+}

@@ -54,7 +54,7 @@ static nw_status arrange_grouped(nw_packed *matrix)
 {
     nw_layout layout = matrix->tensor.layout;
     nw_grouped *grouped = &matrix->grouped;
-    matrix->band_rows = (int64_t)NW_STREAMS * matrix->lanes;
+    matrix->band_rows = (int64_t)NW_BAND_STREAMS * matrix->lanes;
     int64_t rows = nw_round_up(layout.rows, matrix->band_rows);
     grouped->position_bits = layout.group <= 4 ? 2 : 3;
     grouped->slots = nw_ceil_div(layout.columns, layout.group) * layout.keep;
@@ -145,7 +145,7 @@ static void copy_input(const nw_packed *matrix, const float *x, float *prepared)
 
 static nw_status arrange_dense(nw_packed *matrix)
 {
-    matrix->band_rows = NW_STREAMS;
+    matrix->band_rows = NW_BAND_STREAMS;
     return NW_OK;
 }
 

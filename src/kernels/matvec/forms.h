@@ -14,7 +14,7 @@ typedef enum {
 } nw_form;
 
 enum {
-    NW_STREAMS = 4, /* places in memory read at once, which keeps more cache misses in flight */
+    NW_BAND_STREAMS = 4, /* places in memory read at once, which keeps more cache misses in flight */
     NW_MOST_LANES = 16,
     NW_WIDEST_GROUP = 8,
     NW_CODED_ROWS = 8,   /* rows in a band of the coded form */
@@ -50,8 +50,6 @@ typedef struct {
     int lanes;
     nw_band_kernel *multiply[NW_FORMS]; /* any may be NULL */
 } nw_matvec_kernels;
-
-extern const nw_matvec_kernels nw_matvec_avx2, nw_matvec_avx512;
 
 struct nw_packed {
     nw_tensor tensor;         /* without the arrays that were rearranged */

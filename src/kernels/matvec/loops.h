@@ -1,8 +1,6 @@
-/* The band kernels, written once for both vector tiers. The file that includes this one defines LANES, the
- * vector types `floats` and `words`, and these steps:
+/* The band kernels, written once for every vector tier. The file that includes this one has included its
+ * tier's primitives and kernels/vector/specialize.h, and defines these steps:
  *
- *   multiply_add, add_lanes
- *   widen    LANES stored weights as f32
  *   expand   moves the first values to the lanes of a mask's set bits, and zeroes the others
  *   pick     for each lane, the input of a group that the low bits of its position name
  *   look_up  LANES / 4 padded centroids, side by side
@@ -14,11 +12,6 @@
 
 enum { PREFETCH_BYTES = 1024 };
 
-#define FOR_DTYPE(dtype, loop, ...)                                                                          \
-    ((dtype) == NW_BF16  ? loop(NW_BF16, __VA_ARGS__)                                                        \
-     : (dtype) == NW_F16 ? loop(NW_F16, __VA_ARGS__)                                                         \
-                         : loop(NW_F32, __VA_ARGS__))
-
 /* The hardware's own prefetcher stops at every page. */
 SPECIALIZED void prefetch_ahead(const void *place)
 {
@@ -28,33 +21,34 @@ SPECIALIZED void prefetch_ahead(const void *place)
 /* The last band repeats the last row. */
 SPECIALIZED int64_t row_of(const nw_packed *matrix, int64_t band, int stream)
 {
-    return nw_min(band * NW_STREAMS + stream, matrix->tensor.layout.rows - 1);
+    return nw_min(band * NW_BAND_STREAMS + stream, matrix->tensor.layout.rows - 1);
 }
 
-SPECIALIZED void add_each(const floats *totals, int count, float *sums)
+SPECIALIZED void add_each(const vector *totals, int count, float *sums)
 {
 #pragma GCC unroll 8
     for (int row = 0; row < count; row++)
-        sums[row] = add_lanes(totals[row]);
+        sums[row] = sum_lanes(totals[row]);
 }
 
 SPECIALIZED void dense_loop(nw_dtype dtype, const nw_packed *matrix, const float *x, int64_t band,
                             float *sums)
 {
     int64_t columns = matrix->tensor.layout.columns, size = nw_dtype_bytes(dtype);
-    const char *rows[NW_STREAMS];
-    floats totals[NW_STREAMS] = {0};
-    for (int stream = 0; stream < NW_STREAMS; stream++)
+    const char *rows[NW_BAND_STREAMS];
+    vector totals[NW_BAND_STREAMS] = {0};
+    for (int stream = 0; stream < NW_BAND_STREAMS; stream++)
         rows[stream] = (const char *)matrix->tensor.values + row_of(matrix, band, stream) * columns * size;
     for (int64_t column = 0; column < columns; column += LANES) {
-        floats inputs = widen(NW_F32, x + column);
+        vector inputs = load(x + column);
 #pragma GCC unroll 8
-        for (int stream = 0; stream < NW_STREAMS; stream++) {
+        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
             prefetch_ahead(rows[stream] + column * size);
-            totals[stream] = multiply_add(widen(dtype, rows[stream] + column * size), inputs, totals[stream]);
+            totals[stream] =
+                multiply_add(load_stored(dtype, rows[stream] + column * size, 0), inputs, totals[stream]);
         }
     }
-    add_each(totals, NW_STREAMS, sums);
+    add_each(totals, NW_BAND_STREAMS, sums);
 }
 
 static void dense_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
@@ -67,27 +61,27 @@ SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const floa
 {
     const nw_tensor *tensor = &matrix->tensor;
     int64_t mask_bytes = nw_mask_row_bytes(&tensor->layout), size = nw_dtype_bytes(dtype);
-    const char *values[NW_STREAMS];
-    const uint8_t *masks[NW_STREAMS];
-    floats totals[NW_STREAMS] = {0};
-    for (int stream = 0; stream < NW_STREAMS; stream++) {
+    const char *values[NW_BAND_STREAMS];
+    const uint8_t *masks[NW_BAND_STREAMS];
+    vector totals[NW_BAND_STREAMS] = {0};
+    for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
         int64_t row = row_of(matrix, band, stream);
         values[stream] = (const char *)tensor->values + tensor->row_starts[row] * size;
         masks[stream] = tensor->mask + row * mask_bytes;
     }
     for (int64_t byte = 0; byte < mask_bytes; byte += LANES / 8) {
-        floats inputs = widen(NW_F32, x + byte * 8);
+        vector inputs = load(x + byte * 8);
 #pragma GCC unroll 8
-        for (int stream = 0; stream < NW_STREAMS; stream++) {
+        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
             uint32_t mask = 0;
             memcpy(&mask, masks[stream] + byte, LANES / 8);
             prefetch_ahead(values[stream]);
-            floats weights = expand(matrix, widen(dtype, values[stream]), mask);
+            vector weights = expand(matrix, load_stored(dtype, values[stream], 0), mask);
             totals[stream] = multiply_add(weights, inputs, totals[stream]);
             values[stream] += __builtin_popcount(mask) * size;
         }
     }
-    add_each(totals, NW_STREAMS, sums);
+    add_each(totals, NW_BAND_STREAMS, sums);
 }
 
 static void masked_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
@@ -102,21 +96,21 @@ SPECIALIZED void grouped_loop(nw_dtype dtype, int position_bits, const nw_packed
     const nw_grouped *grouped = &matrix->grouped;
     int keep = matrix->tensor.layout.keep, group = matrix->tensor.layout.group, left_in_group = keep;
     int64_t slot_bytes = LANES * nw_dtype_bytes(dtype), tile_bytes = grouped->slots * slot_bytes;
-    const char *values = (const char *)grouped->values + band * NW_STREAMS * tile_bytes;
-    const words *next = (const words *)grouped->positions + band * NW_STREAMS * grouped->words;
-    floats totals[NW_STREAMS] = {0};
+    const char *values = (const char *)grouped->values + band * NW_BAND_STREAMS * tile_bytes;
+    const words *next = (const words *)grouped->positions + band * NW_BAND_STREAMS * grouped->words;
+    vector totals[NW_BAND_STREAMS] = {0};
     for (int64_t left = grouped->slots; left > 0; left -= 32 / position_bits, next++) {
-        words positions[NW_STREAMS];
+        words positions[NW_BAND_STREAMS];
 #pragma GCC unroll 8
-        for (int tile = 0; tile < NW_STREAMS; tile++) {
+        for (int tile = 0; tile < NW_BAND_STREAMS; tile++) {
             __builtin_prefetch(next + tile * grouped->words + 4);
             positions[tile] = next[tile * grouped->words];
         }
         for (int64_t slot = nw_min(left, 32 / position_bits); slot > 0; slot--, values += slot_bytes) {
 #pragma GCC unroll 8
-            for (int tile = 0; tile < NW_STREAMS; tile++) {
+            for (int tile = 0; tile < NW_BAND_STREAMS; tile++) {
                 prefetch_ahead(values + tile * tile_bytes);
-                floats weights = widen(dtype, values + tile * tile_bytes);
+                vector weights = load_stored(dtype, values + tile * tile_bytes, 0);
                 totals[tile] = multiply_add(weights, pick(x, positions[tile], position_bits), totals[tile]);
                 positions[tile] >>= position_bits;
             }
@@ -127,8 +121,8 @@ SPECIALIZED void grouped_loop(nw_dtype dtype, int position_bits, const nw_packed
         }
     }
 #pragma GCC unroll 8
-    for (int tile = 0; tile < NW_STREAMS; tile++) {
-        floats total = totals[tile];
+    for (int tile = 0; tile < NW_BAND_STREAMS; tile++) {
+        vector total = totals[tile];
         memcpy(sums + (ptrdiff_t)tile * LANES, &total, sizeof total);
     }
 }
@@ -141,13 +135,13 @@ static void grouped_band(const nw_packed *matrix, const float *x, int64_t band, 
         FOR_DTYPE(matrix->tensor.layout.dtype, grouped_loop, 3, matrix, x, band, sums);
 }
 
-/* The cost is that of missing the first cache in the codebook, which is why the entries stay bf16. */
+/* The time goes to L1 cache misses in the codebook, which is why its entries stay bf16. */
 SPECIALIZED void coded_loop(int index_bits, const nw_packed *matrix, const float *x, int64_t band,
                             float *sums)
 {
     const nw_coded *coded = &matrix->coded;
     int64_t step_bytes = (NW_STEP_INDICES * index_bits + 7) / 8;
-    floats totals[NW_CODED_ROWS] = {0};
+    vector totals[NW_CODED_ROWS] = {0};
     for (int64_t plane = 0; plane < coded->planes; plane++) {
         const uint16_t *entries = coded->entries + plane * matrix->tensor.layout.centroids * NW_ENTRY_WIDTH;
         const uint8_t *indices = coded->indices + band * coded->steps * NW_CODED_ROWS * step_bytes;
@@ -160,9 +154,9 @@ SPECIALIZED void coded_loop(int index_bits, const nw_packed *matrix, const float
 #pragma GCC unroll 2
                 for (int lane = 0; lane < NW_STEP_INPUTS / 2; lane += LANES) {
                     words pairs = look_up(entries, word, lane / (NW_ENTRY_WIDTH / 2), index_bits);
-                    floats even = widen(NW_F32, x + lane), odd = widen(NW_F32, x + NW_STEP_INPUTS / 2 + lane);
-                    totals[row] = multiply_add((floats)(pairs << 16), even, totals[row]);
-                    totals[row] = multiply_add((floats)(pairs & 0xFFFF0000U), odd, totals[row]);
+                    vector even = load(x + lane), odd = load(x + NW_STEP_INPUTS / 2 + lane);
+                    totals[row] = multiply_add((vector)(pairs << 16), even, totals[row]);
+                    totals[row] = multiply_add((vector)(pairs & 0xFFFF0000U), odd, totals[row]);
                 }
             }
         }
@@ -181,8 +175,11 @@ static void coded_band(const nw_packed *matrix, const float *x, int64_t band, fl
         coded_loop(index_bits, matrix, x, band, sums);
 }
 
-#define BAND_KERNELS                                                                                         \
-    {                                                                                                        \
-        [NW_FORM_DENSE] = dense_band, [NW_FORM_GROUPED] = grouped_band, [NW_FORM_MASKED] = masked_band,      \
-        [NW_FORM_CODED] = coded_band                                                                         \
-    }
+static void install_band_kernels(nw_matvec_kernels *kernels)
+{
+    kernels->lanes = LANES;
+    kernels->multiply[NW_FORM_DENSE] = dense_band;
+    kernels->multiply[NW_FORM_GROUPED] = grouped_band;
+    kernels->multiply[NW_FORM_MASKED] = masked_band;
+    kernels->multiply[NW_FORM_CODED] = coded_band;
+}

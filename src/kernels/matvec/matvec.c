@@ -1,22 +1,10 @@
 #include <omp.h>
 
 #include "base/numbers.h"
-#include "kernels/matvec/forms.h"
-#include "kernels/tier.h"
+#include "kernels/table.h"
 
 /* Below this many weights, waking the threads costs more than they save. */
 enum { THREADED_WEIGHTS = 1 << 16 };
-
-static const nw_matvec_kernels *current_kernels(void)
-{
-#ifdef __x86_64__
-    if (nw_tier_current() == NW_TIER_AVX512)
-        return &nw_matvec_avx512;
-    if (nw_tier_current() == NW_TIER_AVX2)
-        return &nw_matvec_avx2;
-#endif
-    return NULL;
-}
 
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
 {
@@ -28,7 +16,7 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
     made->tensor = *tensor;
     *tensor = (nw_tensor){0};
     made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
-    nw_status status = current_kernels() ? nw_packed_arrange(made, current_kernels()) : NW_OK;
+    nw_status status = nw_packed_arrange(made, &nw_kernels()->matvec);
     if (status != NW_OK) {
         nw_packed_release(made);
         *matrix = NULL;
@@ -60,7 +48,7 @@ int64_t nw_packed_bytes(const nw_packed *matrix)
     return matrix->bytes;
 }
 
-/* The plain C reference: each thread widens one row at a time. */
+/* The plain C reference, and the way of any matrix without a form: each thread widens one row at a time. */
 static nw_status multiply_by_rows(const nw_tensor *tensor, const float *x, float *y)
 {
     int64_t rows = tensor->layout.rows, columns = tensor->layout.columns;
@@ -93,7 +81,7 @@ nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y)
     int64_t bands = nw_ceil_div(rows, matrix->band_rows);
 #pragma omp parallel for schedule(static) if (rows * columns >= THREADED_WEIGHTS)
     for (int64_t band = 0; band < bands; band++) {
-        float sums[NW_STREAMS * NW_MOST_LANES];
+        float sums[NW_BAND_STREAMS * NW_MOST_LANES];
         matrix->multiply(matrix, padded, band, sums);
         int64_t first = band * matrix->band_rows, end = nw_min(rows, first + matrix->band_rows);
         for (int64_t row = first; row < end; row++)

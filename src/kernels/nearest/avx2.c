@@ -169,39 +169,39 @@ static inline __m256i set_lanes(unsigned mask)
     return _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)&set_bits[mask]));
 }
 
-static inline int list_eight(nw_entry *list, unsigned mask, int first)
+static inline int list_eight(nw_visit *list, unsigned mask, int first)
 {
     _mm256_storeu_si256((__m256i *)list, _mm256_add_epi32(set_lanes(mask), _mm256_set1_epi32(first)));
     return __builtin_popcount(mask);
 }
 
-static inline int lanes_list(nw_entry *list, unsigned mask, int first)
+static inline int lanes_list(nw_visit *list, unsigned mask, int first)
 {
     int count = list_eight(list, mask & 255, first);
     return count + list_eight(list + count, mask >> 8, first + 8);
 }
 
-static inline int compress(nw_entry *list, unsigned mask, __m256i entries)
+static inline int compress(nw_visit *list, unsigned mask, __m256i entries)
 {
     _mm256_storeu_si256((__m256i *)list, _mm256_permutevar8x32_epi32(entries, set_lanes(mask)));
     return __builtin_popcount(mask);
 }
 
-static inline int pair_eight(nw_entry *list, const nw_entry *entries, int leaf)
+static inline int pair_eight(nw_visit *list, const nw_visit *entries, int leaf)
 {
     __m256i all = _mm256_loadu_si256((const __m256i *)entries);
-    __m256i as_sign = _mm256_sllv_epi32(all, _mm256_set1_epi32(LANES - 1 - leaf % LANES));
+    __m256i as_sign = _mm256_sllv_epi32(all, _mm256_set1_epi32(FANOUT - 1 - leaf % FANOUT));
     unsigned near = (unsigned)_mm256_movemask_ps(_mm256_castsi256_ps(as_sign));
     return compress(list, near, _mm256_blend_epi16(all, _mm256_set1_epi16((short)leaf), 0xAA));
 }
 
-static inline int lanes_pair_with(nw_entry *list, const nw_entry *entries, int leaf)
+static inline int lanes_pair_with(nw_visit *list, const nw_visit *entries, int leaf)
 {
     int count = pair_eight(list, entries, leaf);
     return count + pair_eight(list + count, entries + 8, leaf);
 }
 
-static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint16_t *flags)
+static inline int lanes_keep(nw_visit *list, const nw_visit *entries, const uint16_t *flags)
 {
     __m128i bytes =
         _mm_packs_epi16(_mm_loadu_si128((const __m128i *)flags), _mm_loadu_si128((const __m128i *)flags + 1));
@@ -212,7 +212,7 @@ static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint
 
 #include "kernels/nearest/search.h"
 
-void nw_tree_search_avx2(const nw_tree *tree, const nw_queries *queries)
+void nw_install_search_avx2(nw_kernel_table *table)
 {
-    search(tree, queries);
+    table->search = search;
 }

@@ -1,24 +1,15 @@
 /* The search in AVX-512: a vector is one register. */
-#include <immintrin.h>
+#include "kernels/vector/avx512.h"
 
 #include "kernels/nearest/tree.h"
 
-typedef __m512 lanes;
+typedef vector lanes;
 
-static inline lanes lanes_all(float value)
-{
-    return _mm512_set1_ps(value);
-}
-
-static inline lanes lanes_load(const float *values)
-{
-    return _mm512_loadu_ps(values);
-}
-
-static inline void lanes_store(float *values, lanes a)
-{
-    _mm512_storeu_ps(values, a);
-}
+#define lanes_all splat
+#define lanes_load load
+#define lanes_store store
+#define lanes_max maximum
+#define lanes_where_less where_less
 
 static inline lanes lanes_subtract(lanes a, lanes b)
 {
@@ -33,11 +24,6 @@ static inline lanes lanes_multiply(lanes a, lanes b)
 static inline lanes lanes_min(lanes a, lanes b)
 {
     return _mm512_min_ps(a, b);
-}
-
-static inline lanes lanes_max(lanes a, lanes b)
-{
-    return _mm512_max_ps(a, b);
 }
 
 static inline lanes lanes_add_product(lanes sum, lanes a, lanes b)
@@ -58,9 +44,9 @@ static inline lanes lanes_pin(lanes a)
 
 static inline lanes lanes_pick(const float *table, int64_t size, lanes positions)
 {
-    __m512i numbers = _mm512_cvttps_epi32(positions), step = _mm512_set1_epi32(LANES);
+    __m512i numbers = _mm512_cvttps_epi32(positions), step = _mm512_set1_epi32(FANOUT);
     lanes picked = _mm512_permutexvar_ps(numbers, lanes_load(table));
-    for (int64_t first = LANES; first < size; first += LANES) {
+    for (int64_t first = FANOUT; first < size; first += FANOUT) {
         __mmask16 later = _mm512_cmpge_epi32_mask(numbers, step);
         picked = _mm512_mask_permutexvar_ps(picked, later, numbers, lanes_load(table + first));
         numbers = _mm512_sub_epi32(numbers, step);
@@ -91,11 +77,6 @@ static inline lanes lanes_low_bits(lanes a)
     return _mm512_cvtepi32_ps(_mm512_and_si512(_mm512_castps_si512(a), _mm512_set1_epi32(COORDINATE_MASK)));
 }
 
-static inline lanes lanes_where_less(lanes a, lanes b, lanes then, lanes otherwise)
-{
-    return _mm512_mask_mov_ps(otherwise, _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), then);
-}
-
 /* Within each quarter: the lesser of each of a's pairs of neighbours, then of b's. */
 static inline lanes fold(lanes a, lanes b)
 {
@@ -124,27 +105,27 @@ static inline unsigned lanes_at_most_unless(lanes a, lanes b, lanes c, lanes d)
     return _mm512_mask_cmp_ps_mask(_mm512_cmp_ps_mask(c, d, _CMP_NEQ_OQ), a, b, _CMP_LE_OQ);
 }
 
-static inline int compress(nw_entry *list, unsigned mask, __m512i entries)
+static inline int compress(nw_visit *list, unsigned mask, __m512i entries)
 {
     /* Compressing straight to memory is very slow on Zen 4. */
     _mm512_storeu_si512(list, _mm512_mask_compress_epi32(entries, (__mmask16)mask, entries));
     return __builtin_popcount(mask);
 }
 
-static inline int lanes_list(nw_entry *list, unsigned mask, int first)
+static inline int lanes_list(nw_visit *list, unsigned mask, int first)
 {
     __m512i numbers = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
     return compress(list, mask, _mm512_add_epi32(numbers, _mm512_set1_epi32(first)));
 }
 
-static inline int lanes_pair_with(nw_entry *list, const nw_entry *entries, int leaf)
+static inline int lanes_pair_with(nw_visit *list, const nw_visit *entries, int leaf)
 {
     __m512i all = _mm512_loadu_si512(entries);
-    __mmask16 near = _mm512_test_epi32_mask(all, _mm512_set1_epi32((int)(0x10000U << (leaf % LANES))));
+    __mmask16 near = _mm512_test_epi32_mask(all, _mm512_set1_epi32((int)(0x10000U << (leaf % FANOUT))));
     return compress(list, near, _mm512_mask_mov_epi16(all, 0xAAAAAAAA, _mm512_set1_epi16((short)leaf)));
 }
 
-static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint16_t *flags)
+static inline int lanes_keep(nw_visit *list, const nw_visit *entries, const uint16_t *flags)
 {
     __m256i all = _mm256_loadu_si256((const __m256i *)flags);
     return compress(list, _mm256_test_epi16_mask(all, all), _mm512_loadu_si512(entries));
@@ -152,7 +133,7 @@ static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint
 
 #include "kernels/nearest/search.h"
 
-void nw_tree_search_avx512(const nw_tree *tree, const nw_queries *queries)
+void nw_install_search_avx512(nw_kernel_table *table)
 {
-    search(tree, queries);
+    table->search = search;
 }

@@ -2,15 +2,6 @@
 #include <math.h>
 
 #include "kernels/nearest/tree.h"
-#include "kernels/tier.h"
-
-static void (*const searches[NW_TIERS])(const nw_tree *, const nw_queries *) = {
-    [NW_TIER_REFERENCE] = nw_tree_search_reference,
-#ifdef __x86_64__
-    [NW_TIER_AVX2] = nw_tree_search_avx2,
-    [NW_TIER_AVX512] = nw_tree_search_avx512,
-#endif
-};
 
 void nw_tree_search_roots(const nw_tree *tree, const float *points, int64_t count, const float *roots,
                           uint16_t *indices, float *distances)
@@ -19,7 +10,7 @@ void nw_tree_search_roots(const nw_tree *tree, const float *points, int64_t coun
     for (int j = 0; j < tree->dim; j++)
         weighted |= roots[j] != 0;
     if (weighted) {
-        searches[nw_tier_current()](tree, &(nw_queries){points, count, roots, indices, distances});
+        nw_kernels()->search(tree, &(nw_queries){points, count, roots, indices, distances});
         return;
     }
     /* Every centroid ties, so no box could be ruled out. */

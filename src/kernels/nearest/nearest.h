@@ -1,13 +1,13 @@
 /* Exact nearest-centroid search under per-coordinate weights, on the current tier. */
 #pragma once
 
-#include "base/status.h"
+#include "base/memory.h"
 
 typedef struct nw_tree nw_tree;
 
-/* For 1 to 65536 centroids of 1 to NW_MAX_DIM coordinates. */
-nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree);
-void nw_tree_free(nw_tree *tree);
+/* For 1 to 65536 centroids of 1 to NW_MAX_DIM coordinates. It lives in the pool, and is NULL if that has
+ * failed or only counts. */
+nw_tree *nw_tree_alloc(nw_pool *pool, int64_t centroids, int dim);
 
 /* Arranges centroids[count, dim], which it copies. Call again whenever they move. Uses the OpenMP threads. */
 void nw_tree_build(nw_tree *tree, const float *centroids);
@@ -24,5 +24,11 @@ void nw_tree_search(const nw_tree *tree, const float *points, int64_t count, con
 void nw_tree_search_roots(const nw_tree *tree, const float *points, int64_t count, const float *roots,
                           uint16_t *indices, float *distances);
 
-/* The most that nw_tree_create allocates. */
-int64_t nw_tree_bytes(int64_t centroids, int dim);
+/* The arguments of nw_tree_search_roots, as a kernel takes them. */
+typedef struct {
+    const float *points;
+    int64_t count;
+    const float *roots;
+    uint16_t *indices;
+    float *distances;
+} nw_queries;

@@ -2,13 +2,13 @@
 #include "kernels/nearest/tree.h"
 
 typedef struct {
-    float lane[LANES];
+    float lane[FANOUT];
 } lanes;
 
 static inline lanes lanes_all(float value)
 {
     lanes a;
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = value;
     return a;
 }
@@ -27,35 +27,35 @@ static inline void lanes_store(float *values, lanes a)
 
 static inline lanes lanes_subtract(lanes a, lanes b)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = a.lane[i] - b.lane[i];
     return a;
 }
 
 static inline lanes lanes_multiply(lanes a, lanes b)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = a.lane[i] * b.lane[i];
     return a;
 }
 
 static inline lanes lanes_min(lanes a, lanes b)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = a.lane[i] < b.lane[i] ? a.lane[i] : b.lane[i];
     return a;
 }
 
 static inline lanes lanes_max(lanes a, lanes b)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = a.lane[i] > b.lane[i] ? a.lane[i] : b.lane[i];
     return a;
 }
 
 static inline lanes lanes_add_product(lanes sum, lanes a, lanes b)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         sum.lane[i] += a.lane[i] * b.lane[i];
     return sum;
 }
@@ -71,11 +71,11 @@ static inline lanes lanes_pin(lanes a)
     return a;
 }
 
-/* Looks up table[size]. It may read LANES floats of a shorter table. */
+/* Looks up table[size]. It may read FANOUT floats of a shorter table. */
 static inline lanes lanes_pick(const float *table, int64_t size, lanes positions)
 {
     (void)size;
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         positions.lane[i] = table[(int32_t)positions.lane[i]];
     return positions;
 }
@@ -83,21 +83,21 @@ static inline lanes lanes_pick(const float *table, int64_t size, lanes positions
 static inline void lanes_load_four(const float *const *rows, int first, lanes *four)
 {
     for (int j = 0; j < 4; j++)
-        for (int i = 0; i < LANES; i++)
+        for (int i = 0; i < FANOUT; i++)
             four[j].lane[i] = rows[i][first + j];
 }
 
 /* The coordinate of a split. */
 static inline lanes lanes_low_bits(lanes a)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = (float)(nw_float_bits(a.lane[i]) & COORDINATE_MASK);
     return a;
 }
 
 static inline lanes lanes_where_less(lanes a, lanes b, lanes then, lanes otherwise)
 {
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         a.lane[i] = a.lane[i] < b.lane[i] ? then.lane[i] : otherwise.lane[i];
     return a;
 }
@@ -112,7 +112,7 @@ static inline void lanes_least_of_four(const lanes *four, float *least)
 static inline unsigned lanes_at_most(lanes a, lanes b)
 {
     unsigned mask = 0;
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         mask |= (unsigned)(a.lane[i] <= b.lane[i]) << i;
     return mask;
 }
@@ -121,7 +121,7 @@ static inline unsigned lanes_at_most(lanes a, lanes b)
 static inline unsigned lanes_any_at_most(lanes a, float bound)
 {
     unsigned any = 0;
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         any |= a.lane[i] <= bound;
     return any;
 }
@@ -132,31 +132,31 @@ static inline unsigned lanes_at_most_unless(lanes a, lanes b, lanes c, lanes d)
     return lanes_at_most(a, b) & ~(lanes_at_most(c, d) & lanes_at_most(d, c));
 }
 
-/* Lists query first + lane for each set bit, and returns how many. It may write LANES entries. */
-static inline int lanes_list(nw_entry *list, unsigned mask, int first)
+/* Lists query first + lane for each set bit, and returns how many. It may write FANOUT entries. */
+static inline int lanes_list(nw_visit *list, unsigned mask, int first)
 {
     int count = 0;
     for (; mask != 0; mask &= mask - 1)
-        list[count++] = (nw_entry){.query = (uint16_t)(first + __builtin_ctz(mask))};
+        list[count++] = (nw_visit){.query = (uint16_t)(first + __builtin_ctz(mask))};
     return count;
 }
 
-/* Likewise pairs `leaf` with the queries of LANES entries that have its bit. */
-static inline int lanes_pair_with(nw_entry *list, const nw_entry *entries, int leaf)
+/* Likewise pairs `leaf` with the queries of FANOUT entries that have its bit. */
+static inline int lanes_pair_with(nw_visit *list, const nw_visit *entries, int leaf)
 {
     int count = 0;
-    for (int i = 0; i < LANES; i++) {
-        list[count] = (nw_entry){entries[i].query, (uint16_t)leaf};
-        count += entries[i].leaves >> (leaf % LANES) & 1;
+    for (int i = 0; i < FANOUT; i++) {
+        list[count] = (nw_visit){entries[i].query, (uint16_t)leaf};
+        count += entries[i].leaves >> (leaf % FANOUT) & 1;
     }
     return count;
 }
 
 /* Likewise lists the entries whose flag is not zero. `list` may start at or before `entries`. */
-static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint16_t *flags)
+static inline int lanes_keep(nw_visit *list, const nw_visit *entries, const uint16_t *flags)
 {
     int count = 0;
-    for (int i = 0; i < LANES; i++)
+    for (int i = 0; i < FANOUT; i++)
         if (flags[i])
             list[count++] = entries[i];
     return count;
@@ -165,7 +165,7 @@ static inline int lanes_keep(nw_entry *list, const nw_entry *entries, const uint
 #define PLAIN_LANES
 #include "kernels/nearest/search.h"
 
-void nw_tree_search_reference(const nw_tree *tree, const nw_queries *queries)
+void nw_install_search_reference(nw_kernel_table *table)
 {
-    search(tree, queries);
+    table->search = search;
 }

@@ -1,5 +1,5 @@
-/* The search, written once over a vector of LANES floats. Each tier defines `lanes` and the lanes_ operations
- * (reference.c says what they do), and then includes this file.
+/* The search, written once over a vector of FANOUT floats. Each tier defines `lanes` and the lanes_
+ * operations (reference.c says what they do), and then includes this file.
  *
  * Queries go in batches. Each gets a bound from its guess and from the leaf whose cell holds it. Then the
  * whole batch visits each branch in turn: list the queries near the branch, mark the leaves near each, screen
@@ -37,7 +37,7 @@
 enum {
     BATCH = 1024,
     ABREAST = 4, /* queries in flight, since each alone is one long chain of dependent steps */
-    BATCH_STRIDE = BATCH + LANES, /* keeps the coordinates of a query in different cache sets */
+    BATCH_STRIDE = BATCH + FANOUT, /* keeps the coordinates of a query in different cache sets */
     /* The rows of batch.rows, before the coordinates times the roots. */
     BOUND = 0, /* the least distance so far */
     OFFSET,    /* |x|^2 / 2, less the slack */
@@ -48,15 +48,15 @@ enum {
 
 typedef struct {
     _Alignas(64) float rows[(COORDINATES + NW_MAX_DIM) * BATCH_STRIDE];
-    nw_entry near[BATCH + LANES];      /* a query near the branch, and a bit for each leaf near it */
-    nw_entry pairs[2 * BATCH + LANES]; /* a query, and a leaf to search for it */
-    uint16_t hits[2 * BATCH + LANES];  /* not zero if the pair passed the screen */
-    uint16_t nearest[BATCH];           /* the centroid at the bound */
+    nw_visit near[BATCH + FANOUT];      /* a query near the branch, and a bit for each leaf near it */
+    nw_visit pairs[2 * BATCH + FANOUT]; /* a query, and a leaf to search for it */
+    uint16_t hits[2 * BATCH + FANOUT];  /* not zero if the pair passed the screen */
+    uint16_t nearest[BATCH];            /* the centroid at the bound */
     float roots[NW_MAX_DIM];
     int64_t count;
 } batch;
 
-static const float lane_numbers[LANES] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+static const float lane_numbers[FANOUT] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 
 /* A row's value for the query at `query`, a place in the first row. */
 SPECIALIZED float *field(float *query, int64_t row)
@@ -64,7 +64,7 @@ SPECIALIZED float *field(float *query, int64_t row)
     return query + row * BATCH_STRIDE;
 }
 
-SPECIALIZED void start_abreast(batch *work, const nw_entry *entries, lanes start, float **queries,
+SPECIALIZED void start_abreast(batch *work, const nw_visit *entries, lanes start, float **queries,
                                lanes *sums)
 {
     UNROLLED
@@ -99,7 +99,7 @@ SPECIALIZED lanes count_from(int64_t first)
     return lanes_subtract(lanes_load(lane_numbers), lanes_all((float)-first));
 }
 
-/* Turns LANES rows of a table into a vector for each coordinate. Reads up to 3 floats past a row. */
+/* Turns FANOUT rows of a table into a vector for each coordinate. Reads up to 3 floats past a row. */
 SPECIALIZED void load_rows(const float *const *rows, lanes *coordinates, int dim)
 {
     for (int j = 0; j < dim; j += 4)
@@ -109,9 +109,9 @@ SPECIALIZED void load_rows(const float *const *rows, lanes *coordinates, int dim
 /* The lanes past the last query repeat it. */
 SPECIALIZED void load_points(batch *work, const float *points, int dim)
 {
-    for (int64_t first = 0, last = work->count - 1; first <= last; first += LANES) {
-        const float *rows[LANES];
-        for (int lane = 0; lane < LANES; lane++)
+    for (int64_t first = 0, last = work->count - 1; first <= last; first += FANOUT) {
+        const float *rows[FANOUT];
+        for (int lane = 0; lane < FANOUT; lane++)
             rows[lane] = points + nw_min(first + lane, last) * dim;
         lanes values[NW_MAX_DIM];
         load_rows(rows, values, dim);
@@ -122,7 +122,7 @@ SPECIALIZED void load_points(batch *work, const float *points, int dim)
 
 SPECIALIZED void scale_points(batch *work, int dim)
 {
-    for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += LANES) {
+    for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += FANOUT) {
         lanes squares = lanes_all(0);
         for (int j = 0; j < dim; j++) {
             lanes values = scaled(work, j, lanes_load(field(queries, COORDINATES + j)));
@@ -141,7 +141,7 @@ SPECIALIZED void try_every_centroid(const nw_tree *tree, batch *work, int dim)
     for (int64_t i = 0; i < tree->count; i++)
         for (int j = 0; j < dim; j++)
             centroids[i * dim + j] = tree->centroids[i * dim + j] * work->roots[j];
-    for (float *queries = work->rows; queries < work->rows + work->count; queries += LANES) {
+    for (float *queries = work->rows; queries < work->rows + work->count; queries += FANOUT) {
         lanes least = lanes_all(INFINITY), nearest = lanes_all(0), number = lanes_all(0);
         for (int64_t i = 0; i < tree->count; i++) {
             lanes sum = lanes_all(0);
@@ -152,9 +152,9 @@ SPECIALIZED void try_every_centroid(const nw_tree *tree, batch *work, int dim)
             least = lanes_min(sum, least);
             number = lanes_subtract(number, lanes_all(-1));
         }
-        float numbers[LANES];
+        float numbers[FANOUT];
         lanes_store(numbers, nearest);
-        for (int lane = 0; lane < LANES; lane++)
+        for (int lane = 0; lane < FANOUT; lane++)
             work->nearest[queries - work->rows + lane] = (uint16_t)numbers[lane];
         lanes_store(field(queries, BOUND), least);
     }
@@ -163,10 +163,10 @@ SPECIALIZED void try_every_centroid(const nw_tree *tree, batch *work, int dim)
 SPECIALIZED void bound_by_guesses(const nw_tree *tree, batch *work, const uint16_t *guesses, int dim)
 {
     for (int64_t first = 0, last = work->count - 1, highest = tree->count - 1; first <= last;
-         first += LANES) {
+         first += FANOUT) {
         float *queries = work->rows + first;
-        const float *rows[LANES];
-        for (int lane = 0; lane < LANES; lane++) {
+        const float *rows[FANOUT];
+        for (int lane = 0; lane < FANOUT; lane++) {
             int64_t guess = nw_min(guesses[nw_min(first + lane, last)], highest);
             rows[lane] = tree->centroids + guess * dim;
             work->nearest[first + lane] = (uint16_t)guess;
@@ -182,9 +182,9 @@ SPECIALIZED void bound_by_guesses(const nw_tree *tree, batch *work, const uint16
 /* Makes each query's home the leaf whose cell holds it. Permutes and blends, since gathers are slower. */
 SPECIALIZED void descend(const nw_tree *tree, batch *work, int dim)
 {
-    memset(field(work->rows, HOME), 0, (size_t)nw_round_up(work->count, LANES) * sizeof(float));
+    memset(field(work->rows, HOME), 0, (size_t)nw_round_up(work->count, FANOUT) * sizeof(float));
     for (int64_t nodes = 1; nodes < tree->leaves; nodes *= 2)
-        for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += LANES) {
+        for (float *queries = work->rows, *end = queries + work->count; queries < end; queries += FANOUT) {
             lanes node = lanes_load(field(queries, HOME));
             lanes split = lanes_pick(tree->splits + nodes, nodes, node), coordinate = lanes_low_bits(split);
             lanes value = lanes_load(field(queries, COORDINATES));
@@ -198,16 +198,16 @@ SPECIALIZED void descend(const nw_tree *tree, batch *work, int dim)
 
 SPECIALIZED lanes leaf_coordinate(const nw_tree *tree, const batch *work, int64_t leaf, int j, int dim)
 {
-    return scaled(work, j, lanes_load(tree->leaf_values + leaf * dim * LANES + (int64_t)j * LANES));
+    return scaled(work, j, lanes_load(tree->leaf_values + leaf * dim * FANOUT + (int64_t)j * FANOUT));
 }
 
 /* Takes a leaf's nearest centroid if it beats the query's best. */
-SPECIALIZED void settle(const nw_tree *tree, batch *work, nw_entry pair, lanes distances, float least)
+SPECIALIZED void settle(const nw_tree *tree, batch *work, nw_visit pair, lanes distances, float least)
 {
     float *query = work->rows + pair.query;
-    int lane = __builtin_ctz(lanes_at_most(distances, lanes_all(least)) | 1U << LANES) % LANES;
+    int lane = __builtin_ctz(lanes_at_most(distances, lanes_all(least)) | 1U << FANOUT) % FANOUT;
     /* Distances are not negative, so their bits sort as they do. */
-    uint64_t found = (uint64_t)nw_float_bits(least) << 32 | tree->members[pair.leaves * LANES + lane];
+    uint64_t found = (uint64_t)nw_float_bits(least) << 32 | tree->members[pair.leaves * FANOUT + lane];
     uint64_t best = (uint64_t)nw_float_bits(*field(query, BOUND)) << 32 | work->nearest[pair.query];
     best = found < best ? found : best;
     work->nearest[pair.query] = (uint16_t)best;
@@ -216,8 +216,8 @@ SPECIALIZED void settle(const nw_tree *tree, batch *work, nw_entry pair, lanes d
 
 SPECIALIZED void settle_pairs(const nw_tree *tree, batch *work, int64_t count, int dim)
 {
-    memset(work->pairs + count, 0, ABREAST * sizeof(nw_entry)); /* Any pair may be settled, and again. */
-    for (const nw_entry *pairs = work->pairs; pairs < work->pairs + count; pairs += ABREAST) {
+    memset(work->pairs + count, 0, ABREAST * sizeof(nw_visit)); /* Any pair may be settled, and again. */
+    for (const nw_visit *pairs = work->pairs; pairs < work->pairs + count; pairs += ABREAST) {
         lanes sums[ABREAST];
         float *queries[ABREAST], least[ABREAST];
         start_abreast(work, pairs, lanes_all(0), queries, sums);
@@ -238,7 +238,7 @@ SPECIALIZED void settle_pairs(const nw_tree *tree, batch *work, int64_t count, i
 SPECIALIZED void settle_homes(const nw_tree *tree, batch *work, int dim)
 {
     for (int i = 0; i < work->count; i++)
-        work->pairs[i] = (nw_entry){(uint16_t)i, (uint16_t)*field(work->rows + i, HOME)};
+        work->pairs[i] = (nw_visit){(uint16_t)i, (uint16_t)*field(work->rows + i, HOME)};
     settle_pairs(tree, work, work->count, dim);
 }
 
@@ -251,7 +251,7 @@ SPECIALIZED int64_t list_near_branch(const nw_tree *tree, batch *work, int64_t b
         highest[j] = scaled(work, j, lanes_all(box[2 * j + 1]));
     }
     int64_t listed = 0, count = work->count;
-    for (int64_t first = 0; first < count; first += LANES) {
+    for (int64_t first = 0; first < count; first += FANOUT) {
         float *queries = work->rows + first;
         lanes sum = lanes_all(0);
         for (int j = 0; j < dim; j++)
@@ -266,14 +266,14 @@ SPECIALIZED int64_t list_near_branch(const nw_tree *tree, batch *work, int64_t b
 
 SPECIALIZED void mark_near_leaves(const nw_tree *tree, batch *work, int64_t branch, int64_t count, int dim)
 {
-    const float *boxes = tree->leaf_boxes + branch * dim * 2 * LANES;
-    lanes lowest[NW_MAX_DIM], highest[NW_MAX_DIM], leaves = count_from(branch * LANES);
+    const float *boxes = tree->leaf_boxes + branch * dim * 2 * FANOUT;
+    lanes lowest[NW_MAX_DIM], highest[NW_MAX_DIM], leaves = count_from(branch * FANOUT);
     for (int j = 0; j < dim; j++) {
-        lowest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * LANES));
-        highest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * LANES + LANES));
+        lowest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * FANOUT));
+        highest[j] = scaled(work, j, lanes_load(boxes + (int64_t)j * 2 * FANOUT + FANOUT));
     }
-    memset(work->near + count, 0, ABREAST * sizeof(nw_entry));
-    for (nw_entry *entries = work->near; entries < work->near + count; entries += ABREAST) {
+    memset(work->near + count, 0, ABREAST * sizeof(nw_visit));
+    for (nw_visit *entries = work->near; entries < work->near + count; entries += ABREAST) {
         lanes sums[ABREAST];
         float *queries[ABREAST];
         start_abreast(work, entries, lanes_all(0), queries, sums);
@@ -289,13 +289,13 @@ SPECIALIZED void mark_near_leaves(const nw_tree *tree, batch *work, int64_t bran
             entries[i].leaves = (uint16_t)lanes_at_most_unless(sums[i], lanes_all(*field(queries[i], BOUND)),
                                                                leaves, lanes_all(*field(queries[i], HOME)));
     }
-    memset(work->near + count, 0, LANES * sizeof(nw_entry));
+    memset(work->near + count, 0, FANOUT * sizeof(nw_visit));
 }
 
 /* Adds a pair for each query near the leaf, and returns the new number of pairs. */
 SPECIALIZED int64_t list_near_leaf(batch *work, int64_t leaf, int64_t queries, int64_t pairs)
 {
-    for (const nw_entry *entries = work->near; entries < work->near + queries; entries += LANES)
+    for (const nw_visit *entries = work->near; entries < work->near + queries; entries += FANOUT)
         pairs += lanes_pair_with(work->pairs + pairs, entries, (int)leaf);
     return pairs;
 }
@@ -309,7 +309,7 @@ SPECIALIZED void screen_leaf(const nw_tree *tree, batch *work, int64_t leaf, int
         squares = lanes_add_product(squares, centroids[j], centroids[j]);
     }
     squares = lanes_multiply(squares, lanes_all(HALF_BELOW));
-    memset(work->pairs + end, 0, ABREAST * sizeof(nw_entry));
+    memset(work->pairs + end, 0, ABREAST * sizeof(nw_visit));
     for (int64_t pair = first; pair < end; pair += ABREAST) {
         lanes scores[ABREAST];
         float *queries[ABREAST];
@@ -329,9 +329,9 @@ SPECIALIZED void screen_leaf(const nw_tree *tree, batch *work, int64_t leaf, int
 
 SPECIALIZED void settle_hits(const nw_tree *tree, batch *work, int64_t pairs, int dim)
 {
-    memset(work->hits + pairs, 0, LANES * sizeof *work->hits);
+    memset(work->hits + pairs, 0, FANOUT * sizeof *work->hits);
     int64_t hits = 0;
-    for (int64_t first = 0; first < pairs; first += LANES)
+    for (int64_t first = 0; first < pairs; first += FANOUT)
         hits += lanes_keep(work->pairs + hits, work->pairs + first, work->hits + first);
     settle_pairs(tree, work, hits, dim);
 }
@@ -342,7 +342,7 @@ SPECIALIZED void visit_branch(const nw_tree *tree, batch *work, int64_t branch, 
     if (queries == 0)
         return;
     mark_near_leaves(tree, work, branch, queries, dim);
-    for (int64_t leaf = branch * LANES, last = leaf + LANES - 1; leaf <= last; leaf++) {
+    for (int64_t leaf = branch * FANOUT, last = leaf + FANOUT - 1; leaf <= last; leaf++) {
         int64_t first = pairs;
         pairs = list_near_leaf(work, leaf, queries, first);
         if (pairs > first)
@@ -358,7 +358,7 @@ SPECIALIZED void search_batches(const nw_tree *tree, const nw_queries *queries, 
 {
     memcpy(work->roots, queries->roots, (size_t)dim * sizeof(float));
     int64_t batches = nw_max(1, nw_ceil_div(queries->count, BATCH));
-    int64_t size = nw_round_up(nw_ceil_div(queries->count, batches), LANES);
+    int64_t size = nw_round_up(nw_ceil_div(queries->count, batches), FANOUT);
     for (int64_t first = 0; first < queries->count; first += size) {
         const float *points = queries->points + first * dim;
         uint16_t *indices = queries->indices + first;
@@ -371,7 +371,7 @@ SPECIALIZED void search_batches(const nw_tree *tree, const nw_queries *queries, 
         } else {
             bound_by_guesses(tree, work, indices, dim);
             settle_homes(tree, work, dim);
-            for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
+            for (int64_t branch = 0; branch < tree->leaves / FANOUT; branch++)
                 visit_branch(tree, work, branch, dim);
         }
         memcpy(indices, work->nearest, (size_t)work->count * sizeof *indices);

@@ -21,7 +21,3 @@ typedef struct {
 /* Adds points[count, dim] to rows indices[count] of totals[centroids, 2, nw_totals_half]. */
 void nw_add_totals(const nw_total_units *units, const float *points, const uint16_t *indices, int64_t count,
                    int64_t *totals);
-
-/* The same, for both vector tiers. */
-void nw_add_totals_avx2(const nw_total_units *units, const float *points, const uint16_t *indices,
-                        int64_t count, int64_t *totals);

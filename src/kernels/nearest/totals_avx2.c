@@ -1,14 +1,14 @@
 #include <immintrin.h>
 
-#include "kernels/nearest/totals.h"
+#include "kernels/table.h"
 
 static inline void add_four(int64_t *totals, __m256i terms)
 {
     _mm256_storeu_si256((__m256i *)totals, _mm256_add_epi64(terms, _mm256_loadu_si256((__m256i *)totals)));
 }
 
-void nw_add_totals_avx2(const nw_total_units *units, const float *points, const uint16_t *indices,
-                        int64_t count, int64_t *totals)
+static void add_totals(const nw_total_units *units, const float *points, const uint16_t *indices,
+                       int64_t count, int64_t *totals)
 {
     /* Adding this rounds a product to a whole number, and leaves it in the low bits. */
     const __m256d rounder = _mm256_set1_pd(0x1.8p52);
@@ -28,4 +28,9 @@ void nw_add_totals_avx2(const nw_total_units *units, const float *points, const 
             add_four(total + half + j, _mm256_loadu_si256((const __m256i *)(own.weights + j)));
         }
     }
+}
+
+void nw_install_totals_avx2(nw_kernel_table *table)
+{
+    table->add_totals = add_totals;
 }

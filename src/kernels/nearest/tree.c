@@ -8,46 +8,26 @@ enum { SPREAD_SAMPLES = 128, INDEX_MASK = 0xFFFF, LEAST_FOR_THREADS = 2048 };
 static int tree_depth(int64_t centroids)
 {
     int depth = 0;
-    while ((int64_t)LANES << depth < centroids)
+    while ((int64_t)FANOUT << depth < centroids)
         depth++;
     return depth;
 }
 
-int64_t nw_tree_bytes(int64_t centroids, int dim)
+nw_tree *nw_tree_alloc(nw_pool *pool, int64_t centroids, int dim)
 {
-    int64_t slots = (int64_t)LANES << tree_depth(centroids);
-    return slots * (9 * dim + 24) + 65536;
-}
-
-nw_status nw_tree_create(int64_t centroids, int dim, nw_tree **tree)
-{
-    nw_pool pool = {0};
     nw_tree made = {.count = centroids, .dim = dim, .depth = tree_depth(centroids)};
     made.leaves = centroids > MOST_WITHOUT_TREE ? (int64_t)1 << made.depth : 0;
-    made.centroids = NW_NEW(&pool, float, dim *centroids + LANES);
-    made.splits = NW_NEW(&pool, float, made.leaves + LANES);
-    made.leaf_values = NW_NEW(&pool, float, made.leaves *dim *LANES);
-    made.members = NW_NEW(&pool, uint16_t, made.leaves * LANES);
-    made.leaf_boxes = NW_NEW(&pool, float, made.leaves *dim * 2);
-    made.branch_boxes = NW_NEW(&pool, float, made.leaves / LANES * dim * 2);
-    made.keys = NW_NEW(&pool, uint64_t, centroids);
-    *tree = NW_NEW(&pool, nw_tree, 1);
-    if (nw_pool_status(&pool) != NW_OK) {
-        nw_pool_free(&pool);
-        *tree = NULL;
-        return NW_FAILED;
-    }
-    made.pool = pool;
-    **tree = made;
-    return NW_OK;
-}
-
-void nw_tree_free(nw_tree *tree)
-{
-    if (!tree)
-        return;
-    nw_pool pool = tree->pool;
-    nw_pool_free(&pool);
+    made.centroids = NW_NEW(pool, float, dim *centroids + FANOUT);
+    made.splits = NW_NEW(pool, float, made.leaves + FANOUT);
+    made.leaf_values = NW_NEW(pool, float, made.leaves *dim *FANOUT);
+    made.members = NW_NEW(pool, uint16_t, made.leaves * FANOUT);
+    made.leaf_boxes = NW_NEW(pool, float, made.leaves *dim * 2);
+    made.branch_boxes = NW_NEW(pool, float, made.leaves / FANOUT * dim * 2);
+    made.keys = NW_NEW(pool, uint64_t, centroids);
+    nw_tree *tree = NW_NEW(pool, nw_tree, 1);
+    if (tree)
+        *tree = made;
+    return tree;
 }
 
 /* A key sorts by a value, then by the centroid's index, so no two are equal. */
@@ -137,7 +117,7 @@ static void split_node(nw_tree *tree, int level, int64_t position)
 static float highest_lane(const float *values)
 {
     float highest = values[0];
-    for (int lane = 1; lane < LANES; lane++)
+    for (int lane = 1; lane < FANOUT; lane++)
         highest = values[lane] > highest ? values[lane] : highest;
     return highest;
 }
@@ -146,36 +126,36 @@ static void fill_leaf(nw_tree *tree, int64_t leaf)
 {
     int64_t first = node_start(tree, tree->depth, leaf);
     int64_t count = node_start(tree, tree->depth, leaf + 1) - first;
-    int32_t unsorted[LANES];
-    for (int lane = 0; lane < LANES; lane++)
+    int32_t unsorted[FANOUT];
+    for (int lane = 0; lane < FANOUT; lane++)
         unsorted[lane] = lane < count ? (int32_t)(tree->keys[first + lane] & INDEX_MASK) : INT32_MAX;
-    uint16_t *members = tree->members + leaf * LANES;
+    uint16_t *members = tree->members + leaf * FANOUT;
     for (int lane = 0; lane < count; lane++) {
         int rank = 0;
-        for (int other = 0; other < LANES; other++)
+        for (int other = 0; other < FANOUT; other++)
             rank += unsorted[other] < unsorted[lane];
         members[rank] = (uint16_t)unsorted[lane];
     }
-    for (int64_t lane = count; lane < LANES; lane++)
+    for (int64_t lane = count; lane < FANOUT; lane++)
         members[lane] = members[count - 1];
 
     for (int j = 0; j < tree->dim; j++) {
-        float *values = tree->leaf_values + (leaf * tree->dim + j) * LANES;
-        for (int lane = 0; lane < LANES; lane++)
+        float *values = tree->leaf_values + (leaf * tree->dim + j) * FANOUT;
+        for (int lane = 0; lane < FANOUT; lane++)
             values[lane] = centroid_of(tree, members[lane])[j];
-        float *box = tree->leaf_boxes + (leaf / LANES * tree->dim + j) * 2 * LANES + leaf % LANES;
+        float *box = tree->leaf_boxes + (leaf / FANOUT * tree->dim + j) * 2 * FANOUT + leaf % FANOUT;
         box[0] = nw_lowest_lane(values);
-        box[LANES] = highest_lane(values);
+        box[FANOUT] = highest_lane(values);
     }
 }
 
 static void fill_branch(nw_tree *tree, int64_t branch)
 {
-    for (int leaf = 0; leaf < LANES; leaf++)
-        fill_leaf(tree, branch * LANES + leaf);
+    for (int leaf = 0; leaf < FANOUT; leaf++)
+        fill_leaf(tree, branch * FANOUT + leaf);
     for (int64_t side = branch * tree->dim * 2; side < (branch + 1) * tree->dim * 2; side += 2) {
-        tree->branch_boxes[side] = nw_lowest_lane(tree->leaf_boxes + side * LANES);
-        tree->branch_boxes[side + 1] = highest_lane(tree->leaf_boxes + (side + 1) * LANES);
+        tree->branch_boxes[side] = nw_lowest_lane(tree->leaf_boxes + side * FANOUT);
+        tree->branch_boxes[side + 1] = highest_lane(tree->leaf_boxes + (side + 1) * FANOUT);
     }
 }
 
@@ -194,7 +174,7 @@ void nw_tree_build(nw_tree *tree, const float *centroids)
                 split_node(tree, level, position);
         }
 #pragma omp for schedule(static) nowait
-        for (int64_t branch = 0; branch < tree->leaves / LANES; branch++)
+        for (int64_t branch = 0; branch < tree->leaves / FANOUT; branch++)
             fill_branch(tree, branch);
     }
 }

@@ -250,7 +250,7 @@ static nw_status quantize(nw_feedback *job, nw_pool *pool)
     job->assignment = NW_NEW(pool, uint16_t, rows * job->groups);
     ranked_group *ranked = NW_NEW(pool, ranked_group, job->groups);
     float *scales = NW_NEW(pool, float, job->width), *ridge = NW_NEW(pool, float, job->width);
-    pool->failed |= nw_tree_create(layout->centroids, job->dim, &job->tree) != NW_OK;
+    job->tree = nw_tree_alloc(pool, layout->centroids, job->dim);
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
 
     order_groups(job, ranked, scales, ridge);
@@ -300,7 +300,5 @@ nw_status nw_refine_quantized(nw_refining *refining, nw_tensor *result, nw_pool 
                        .dim = result->layout.dim,
                        .groups = groups,
                        .width = groups * result->layout.dim};
-    nw_status status = quantize(&job, pool);
-    nw_tree_free(job.tree);
-    return status;
+    return quantize(&job, pool);
 }

@@ -12,16 +12,13 @@ static nw_status open_state(nw_kmeans *state, bool seeded)
     int64_t count = state->codebook->count;
     state->groups = NW_NEW(&state->pool, nw_kmeans_group, points->groups);
     state->sums = NW_NEW(&state->pool, int64_t, state->tables * nw_kmeans_table_size(count, points->dim));
-    nw_status status = nw_pool_status(&state->pool);
-    if (status == NW_OK)
-        status = nw_tree_create(count, points->dim, &state->tree);
-    NW_TRY(nw_cluster_agree(state->cluster, status));
+    state->tree = nw_tree_alloc(&state->pool, count, points->dim);
+    NW_TRY(nw_cluster_agree(state->cluster, nw_pool_status(&state->pool)));
     return nw_kmeans_measure(state, seeded);
 }
 
 static nw_status close_state(nw_kmeans *state, nw_status status)
 {
-    nw_tree_free(state->tree);
     nw_pool_free(&state->pool);
     return status;
 }
@@ -108,5 +105,7 @@ int64_t nw_kmeans_bytes(int64_t own_points, int64_t centroids, int dim, int thre
     (void)own_points; /* Nothing is kept for each point. */
     int64_t groups = nw_ceil_div(PLANNED_COLUMNS, dim) * ((int64_t)sizeof(nw_kmeans_group) + 8 * (dim + 1));
     int64_t sums = threads * nw_kmeans_table_size(centroids, dim) * (int64_t)sizeof(int64_t);
-    return groups + sums + nw_tree_bytes(centroids, dim) + nw_kmeans_seed_bytes(centroids, dim);
+    nw_pool tree = NW_COUNTING_POOL;
+    nw_tree_alloc(&tree, centroids, dim);
+    return groups + sums + tree.bytes + nw_kmeans_seed_bytes(centroids, dim);
 }

@@ -49,8 +49,9 @@ static int64_t most_slots(int64_t centroids)
 
 int64_t nw_kmeans_seed_bytes(int64_t centroids, int dim)
 {
-    return most_slots(centroids) * (4 * dim + 13) + (int64_t)MOST_FRESH * dim * 4 +
-           nw_tree_bytes(MOST_FRESH, dim);
+    nw_pool tree = NW_COUNTING_POOL;
+    nw_tree_alloc(&tree, MOST_FRESH, dim);
+    return most_slots(centroids) * (4 * dim + 13) + (int64_t)MOST_FRESH * dim * 4 + tree.bytes;
 }
 
 static float *allocate_shared(nw_pool *pool, int64_t count)
@@ -143,15 +144,19 @@ static void refresh_tile(seeding *seed, const nw_tree *tree, int64_t t)
 static nw_status refresh_own_tiles(seeding *seed)
 {
     nw_kmeans *state = seed->state;
-    nw_tree *tree;
-    NW_TRY(nw_tree_create(seed->chosen - seed->refreshed, state->points->dim, &tree));
+    nw_pool pool = {0};
+    nw_tree *tree = nw_tree_alloc(&pool, seed->chosen - seed->refreshed, state->points->dim);
+    if (!tree) {
+        nw_pool_free(&pool);
+        return NW_FAILED;
+    }
     nw_tree_build(tree, state->codebook->centroids + seed->refreshed * state->points->dim);
     nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), seed->tile_count, 1);
 #pragma omp parallel for schedule(dynamic)
     for (int64_t t = own.first; t < own.first + own.count; t++)
         if (!nw_stop_requested())
             refresh_tile(seed, tree, t);
-    nw_tree_free(tree);
+    nw_pool_free(&pool);
     return nw_stop_status();
 }
 

@@ -18,7 +18,11 @@
 
 /* Runs an array of tests on every tier that the CPU has, best first, since BLIS keeps its first choice. */
 #define RUN_ON_EVERY_TIER(tests, failures)                                                                   \
-    for (int tier_ = (int)nw_tier_current(); tier_ >= 0; tier_--) {                                          \
+    for (int tier_ = NW_TIERS - 1; tier_ >= 0; tier_--) {                                                    \
+        bool usable_[NW_TIERS];                                                                              \
+        (failures) += nw_tiers_usable(usable_) != NW_OK;                                                     \
+        if (!usable_[tier_])                                                                                 \
+            continue;                                                                                        \
         nw_tier_use((nw_tier)tier_);                                                                         \
         print_message("On the %s tier\n", nw_tier_name((nw_tier)tier_));                                     \
         (failures) += cmocka_run_group_tests(tests, NULL, NULL);                                             \

@@ -23,18 +23,20 @@ static void multiply(const nw_tensor *tensor, nw_tier tier, int threads, const f
 /* Every tier must give the product of the widened matrix, write no further, and not depend on threads. */
 static void check_layout(nw_layout layout, double density, uint64_t key)
 {
-    nw_tier best;
+    bool usable[NW_TIERS];
     nw_tensor tensor = random_matrix(layout, density, key);
     nw_pool pool = {0};
     int64_t rows = layout.rows, columns = layout.columns;
-    assert_ok(nw_tier_available(&best));
+    assert_ok(nw_tiers_usable(usable));
     float *weights = NW_NEW(&pool, float, rows *columns), *x = random_values(&pool, columns + 1, key + 9, 1);
     float *y = NW_NEW(&pool, float, rows + 1), *threaded = NW_NEW(&pool, float, rows);
     assert_ok(nw_pool_status(&pool));
     nw_tensor_widen_rows(&tensor, 0, rows, weights);
     x[columns] = NAN;
     y[rows] = 7;
-    for (nw_tier tier = NW_TIER_REFERENCE; tier <= best; tier++) {
+    for (nw_tier tier = NW_TIER_REFERENCE; tier < NW_TIERS; tier++) {
+        if (!usable[tier])
+            continue;
         multiply(&tensor, tier, 1, x, y);
         assert_true(y[rows] == 7);
         for (int64_t row = 0; row < rows; row++) {

@@ -68,12 +68,13 @@ static void check_tiers(const problem *task, const nw_tree *tree, nw_pool *pool)
     uint16_t *expected = NW_NEW(pool, uint16_t, count), *indices = NW_NEW(pool, uint16_t, count);
     float *least = NW_NEW(pool, float, count), *distances = NW_NEW(pool, float, count);
     assert_ok(nw_pool_status(pool));
-    nw_tier best;
-    assert_ok(nw_tier_available(&best));
-    for (nw_tier tier = NW_TIER_REFERENCE; tier <= best; tier++) {
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    for (nw_tier tier = NW_TIER_REFERENCE; tier < NW_TIERS; tier++) {
+        if (!usable[tier])
+            continue;
         nw_tier_use(tier);
-        if (tier <= NW_TIER_AVX2)
-            brute_force(task, tier != NW_TIER_REFERENCE, expected, least);
+        brute_force(task, tier != NW_TIER_REFERENCE, expected, least);
         /* Guesses: none, the right ones, and any 16 bits. */
         for (int guess = 0; guess < 3; guess++) {
             for (int64_t i = 0; i < count; i++)
@@ -97,14 +98,13 @@ static void check(int64_t centroids, int dim, int64_t points, data_kind data, we
     assert_ok(nw_pool_status(&pool));
     for (int j = 0; j < dim; j++)
         task.weights[j] = make_weight(weights, key, j);
-    nw_tree *tree;
-    assert_ok(nw_tree_create(centroids, dim, &tree));
+    nw_tree *tree = nw_tree_alloc(&pool, centroids, dim);
+    assert_non_null(tree);
     nw_tree_build(tree, task.centroids); /* Nothing of an earlier build may remain. */
     fill(task.centroids, centroids * dim, data, 1, key + 1);
     fill(task.points, points * dim, data, 2, key + 2);
     nw_tree_build(tree, task.centroids);
     check_tiers(&task, tree, &pool);
-    nw_tree_free(tree);
     nw_pool_free(&pool);
 }
 
@@ -151,8 +151,8 @@ static void totals_are_the_same_integers_on_every_tier(void **state)
     fill(points, (int64_t)NW_COUNT(points), HEAVY_TAILS, 1, 1);
     for (int i = 0; i < POINTS; i++)
         indices[i] = (uint16_t)(nw_random(2, (uint64_t)i) % CENTROIDS);
-    nw_tier best;
-    assert_ok(nw_tier_available(&best));
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
     for (int dim = 1; dim <= NW_MAX_DIM; dim++) {
         nw_total_units units = {.dim = dim};
         for (int j = 0; j < dim; j++) {
@@ -160,13 +160,15 @@ static void totals_are_the_same_integers_on_every_tier(void **state)
             units.factors[j] = ldexp(1.3, 3 * j);
         }
         int64_t totals[NW_TIERS][CENTROIDS * 2 * NW_MAX_DIM] = {{0}}, weight = 0;
-        for (nw_tier tier = NW_TIER_REFERENCE; tier <= best; tier++) {
+        for (nw_tier tier = NW_TIER_REFERENCE; tier < NW_TIERS; tier++) {
+            if (!usable[tier])
+                continue;
             nw_tier_use(tier);
             nw_add_totals(&units, points, indices, POINTS, totals[tier]);
             assert_memory_equal(totals[tier], totals[NW_TIER_REFERENCE], sizeof totals[tier]);
         }
         for (int i = 0; i < CENTROIDS; i++)
-            weight += totals[best][(2 * i + 1) * nw_totals_half(dim)];
+            weight += totals[NW_TIER_REFERENCE][(2 * i + 1) * nw_totals_half(dim)];
         assert_int_equal(weight, 7 * POINTS);
     }
 }

@@ -2,7 +2,7 @@
  * give the same bits on all. */
 #pragma once
 
-#include "kernels/dense/lanes.h"
+#include "kernels/dense/lanes/common.h"
 
 static double weighted_squares(int64_t count, const float *values, const double *weights)
 {

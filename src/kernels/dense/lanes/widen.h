@@ -3,17 +3,9 @@
  * prefetcher, so each kernel fetches the piece that is ROWS_AHEAD further down. */
 #pragma once
 
-#include "kernels/dense/lanes.h"
+#include "kernels/dense/lanes/common.h"
 
 enum { ROWS_AHEAD = 4 };
-
-SPECIALIZED vector load_stored(nw_dtype dtype, const void *values, int64_t at)
-{
-    if (dtype == NW_F32)
-        return load((const float *)values + at);
-    const uint16_t *halves = (const uint16_t *)values + at;
-    return dtype == NW_BF16 ? load_bf16(halves) : load_f16(halves);
-}
 
 static inline float *patch_at(nw_patch patch, int64_t i, uint64_t j)
 {
@@ -116,4 +108,9 @@ static void widen_vq(const nw_tensor *tensor, const nw_patch *given)
     }
 }
 
-#define WIDEN_KERNELS .widen = {[NW_DENSE] = widen_dense, [NW_SPARSE] = widen_sparse, [NW_VQ] = widen_vq}
+static void install_widening(nw_dense_kernels *kernels)
+{
+    kernels->widen[NW_DENSE] = widen_dense;
+    kernels->widen[NW_SPARSE] = widen_sparse;
+    kernels->widen[NW_VQ] = widen_vq;
+}

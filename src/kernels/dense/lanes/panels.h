@@ -1,7 +1,7 @@
 /* The kernels that move and combine panels, on a tier's primitives. table.h describes them. */
 #pragma once
 
-#include "kernels/dense/lanes.h"
+#include "kernels/dense/lanes/common.h"
 
 SPECIALIZED void transpose_square(int64_t rows, int64_t columns, const float *in, int64_t in_stride,
                                   float *out, int64_t out_stride)

@@ -1,7 +1,7 @@
 /* The kernels of rows.h, on a tier's primitives. */
 #pragma once
 
-#include "kernels/dense/lanes.h"
+#include "kernels/dense/lanes/common.h"
 
 /* A norm gives (x - mean) * scale, before its weight and bias. */
 typedef struct {

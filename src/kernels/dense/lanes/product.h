@@ -2,7 +2,7 @@
  * one chain of fused multiply-adds, so its bits do not depend on the tile that it falls in. */
 #pragma once
 
-#include "kernels/dense/lanes.h"
+#include "kernels/dense/lanes/common.h"
 
 /* Lines of the next product's `b` that are fetched in each run: enough to finish within about 250 rows. */
 enum { UPCOMING_LINES = TILE_ROWS > 4 ? 3 : 1, STEPS_AHEAD = 8 };

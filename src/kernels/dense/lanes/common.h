@@ -1,27 +1,11 @@
-/* The lanes_*.h files hold each dense kernel once, for every tier. A tier's file includes them after defining
- * `vector` (LANES floats, with C's arithmetic operators), `doubles`, and these primitives:
- *
- *   splat, load, store, load_bf16, load_f16, multiply_add, nearest_integer, sum_lanes, sum_doubles
- *   load_few, store_few   touch the first count <= LANES lanes alone; the others load as zero
- *   spread                moves the first lanes to where the mask has a bit, and zeroes the others
- *   maximum(a, b)         is b when either is NaN
- *   where_less            a < b ? then : otherwise
- *   times_power_of_two    for whole exponents from -126 to 0
- *   add_lane_squares      adds the squares of all lanes into `doubles`
- *   transpose_lanes       transposes LANES vectors in place */
+/* This folder holds each dense kernel once, for every tier. A tier's file includes its own header of
+ * kernels/vector first. */
 #pragma once
 
 #include <math.h>
 
-#include "kernels/dense/table.h"
-
-/* For a function that is specialized by calling it with constants. */
-#define SPECIALIZED static inline __attribute__((always_inline))
-
-#define FOR_DTYPE(dtype, loop, ...)                                                                          \
-    ((dtype) == NW_BF16  ? loop(NW_BF16, __VA_ARGS__)                                                        \
-     : (dtype) == NW_F16 ? loop(NW_F16, __VA_ARGS__)                                                         \
-                         : loop(NW_F32, __VA_ARGS__))
+#include "kernels/table.h"
+#include "kernels/vector/specialize.h"
 
 enum { PANEL_VECTORS = NW_PANEL / LANES, LINE_FLOATS = 16 };
 
