@@ -7,56 +7,20 @@
 #include "method/methods.h"
 #include "method/refine/refine.h"
 
-static const struct {
-    nw_encoding encoding;
-    nw_status (*run)(nw_cluster *, const nw_problem *, nw_tensor *, nw_outcome *, nw_pool *);
-} methods[NW_METHODS] = {
-    [NW_METHOD_VQ] = {NW_VQ, nw_quantize},     [NW_METHOD_PRUNE] = {NW_SPARSE, nw_prune},
-    [NW_METHOD_WANDA] = {NW_SPARSE, nw_prune}, [NW_METHOD_MAGNITUDE] = {NW_SPARSE, nw_prune},
-    [NW_METHOD_DENSE] = {NW_DENSE, NULL},
-};
-
-static int64_t kept_count(const nw_layout *dense, const nw_settings *settings)
-{
-    const nw_sparsity *sparsity = &settings->sparsity;
-    if (sparsity->group)
-        return dense->rows *
-               (dense->columns / sparsity->group * sparsity->keep +
-                nw_ceil_div(dense->columns % sparsity->group * sparsity->keep, sparsity->group));
-    if (settings->method == NW_METHOD_WANDA)
-        return dense->rows * (dense->columns - nw_removed_count(sparsity->fraction, dense->columns));
-    return dense->rows * dense->columns - nw_removed_count(sparsity->fraction, dense->rows * dense->columns);
-}
-
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings)
 {
+    const nw_method_row *method = nw_methods[settings->method];
     nw_layout layout = *dense;
-    layout.encoding = methods[settings->method].encoding;
-    if (layout.encoding == NW_SPARSE) {
-        layout.kept = kept_count(dense, settings);
-        layout.group = settings->sparsity.group;
-        layout.keep = layout.group ? settings->sparsity.keep : 0;
-    } else if (layout.encoding == NW_VQ) {
-        layout.dim = (int32_t)settings->dim;
-        layout.index_bits = (int32_t)lround(settings->bits * (double)settings->dim);
-        layout.centroids = nw_min(1LL << layout.index_bits, layout.rows * nw_subvectors_per_row(&layout));
-    }
+    layout.encoding = method->encoding;
+    if (method->lay_out)
+        method->lay_out(settings, &layout);
     return layout;
 }
 
-int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads)
+/* NULL unless the matrix is to be refined. */
+static const nw_refine_step *refine_step(const nw_settings *settings)
 {
-    nw_layout layout = nw_compressed_layout(dense, settings);
-    int64_t own_rows = nw_ceil_div(layout.rows, ranks);
-    int64_t bytes =
-        32 * (layout.rows + layout.columns) + threads * (8 * layout.columns + (1 << 18)) + (1 << 20);
-    if (layout.encoding == NW_VQ) {
-        int64_t points = own_rows * nw_subvectors_per_row(&layout);
-        bytes +=
-            points * (4 * layout.dim + 2) + nw_kmeans_bytes(points, layout.centroids, layout.dim, threads);
-    }
-    return settings->refine && layout.encoding != NW_DENSE ? bytes + nw_refine_bytes(&layout, ranks, threads)
-                                                           : bytes;
+    return settings->refine ? nw_methods[settings->method]->refine : NULL;
 }
 
 typedef struct {
@@ -65,27 +29,34 @@ typedef struct {
     double *errors, *sizes; /* [rows] */
 } measuring;
 
+static measuring set_up_measuring(nw_pool *pool, int64_t rows)
+{
+    return (measuring){.errors = NW_NEW(pool, double, rows), .sizes = NW_NEW(pool, double, rows)};
+}
+
 static void measure_row(void *context, int64_t row, float *scratch)
 {
-    const measuring *job = context;
-    int64_t columns = job->result->layout.columns;
+    const measuring *work = context;
+    int64_t columns = work->result->layout.columns;
     float *original = scratch, *difference = scratch + columns;
-    nw_widen_row(job->problem->weights, row, original);
-    nw_widen_row(job->result, row, difference);
+    nw_widen_row(work->problem->weights, row, original);
+    nw_widen_row(work->result, row, difference);
     for (int64_t j = 0; j < columns; j++)
         difference[j] = 0.5F * original[j] - 0.5F * difference[j]; /* halves cannot overflow */
-    job->errors[row] = 4 * nw_weighted_squares(columns, difference, job->problem->squares);
-    job->sizes[row] = nw_weighted_squares(columns, original, job->problem->squares);
+    work->errors[row] = 4 * nw_weighted_squares(columns, difference, work->problem->squares);
+    work->sizes[row] = nw_weighted_squares(columns, original, work->problem->squares);
 }
 
 static nw_status measure_error(nw_cluster *cluster, const nw_problem *problem, const nw_tensor *result,
                                double *relative_error, nw_pool *pool)
 {
     int64_t rows = result->layout.rows;
-    measuring job = {problem, result, NW_NEW(pool, double, rows), NW_NEW(pool, double, rows)};
+    measuring work = set_up_measuring(pool, rows);
+    work.problem = problem;
+    work.result = result;
     NW_TRY(nw_agree_to_go_on(cluster, pool));
-    NW_TRY(nw_each_row(cluster, rows, 2 * result->layout.columns, measure_row, &job));
-    double error = nw_sum_rows(cluster, job.errors, rows), size = nw_sum_rows(cluster, job.sizes, rows);
+    NW_TRY(nw_each_row(cluster, rows, 2 * result->layout.columns, measure_row, &work));
+    double error = nw_sum_rows(cluster, work.errors, rows), size = nw_sum_rows(cluster, work.sizes, rows);
     *relative_error = size > 0 ? error / size : 0;
     if (!isfinite(*relative_error))
         return nw_fail(NW_BAD_INPUT, "tensor %s: its weights are too near the largest f32 to be compressed",
@@ -125,13 +96,14 @@ static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_ten
                           nw_outcome *outcome, nw_pool *pool)
 {
     nw_layout layout = nw_compressed_layout(&problem->weights->layout, &problem->settings);
-    if (layout.encoding == NW_DENSE)
+    const nw_method_row *method = nw_methods[problem->settings.method];
+    if (!method->run)
         return nw_cluster_agree(cluster, nw_tensor_copy(result, problem->weights));
     NW_TRY(nw_cluster_agree(cluster, nw_tensor_alloc(result, &layout)));
-    NW_TRY(methods[problem->settings.method].run(cluster, problem, result, outcome, pool));
+    NW_TRY(method->run(cluster, problem, result, outcome, pool));
     nw_pool_free(pool);
-    if (problem->settings.refine)
-        NW_TRY(nw_refine(cluster, problem, result, outcome));
+    if (refine_step(&problem->settings))
+        NW_TRY(nw_refine(cluster, problem, method->refine, result, outcome));
     NW_TRY(measure_error(cluster, problem, result, &outcome->relative_error, pool));
     return gather_rows(cluster, result, problem->everywhere, pool);
 }
@@ -141,7 +113,7 @@ nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_
 {
     *result = (nw_tensor){0};
     memset(outcome, 0, sizeof *outcome);
-    if (problem->settings.refine && problem->settings.method != NW_METHOD_DENSE && !problem->moments)
+    if (refine_step(&problem->settings) && !problem->moments)
         return nw_fail(NW_BAD_INPUT, "--refine needs the full covariance, which only a calibration gives");
     nw_pool pool = {0};
     nw_status status = compress(cluster, problem, result, outcome, &pool);
@@ -149,4 +121,34 @@ nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_
     if (status != NW_OK)
         nw_tensor_free(result);
     return status;
+}
+
+int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads)
+{
+    /* What no pool counts: the padding of each allocation, the gather's offsets, and the threads' stacks. */
+    const int64_t uncounted = (1 << 20) + (int64_t)threads * (1 << 18);
+    const nw_method_row *method = nw_methods[settings->method];
+    const nw_workload load = {nw_compressed_layout(dense, settings), nw_ceil_div(dense->rows, ranks),
+                              threads};
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up_measuring(&counter, dense->rows);
+    /* Each stage frees what it holds before the next begins. */
+    int64_t most = counter.bytes + nw_each_row_bytes(2 * dense->columns, threads);
+    if (method->run)
+        most = nw_max(most, method->bytes(&load));
+    if (refine_step(settings))
+        most = nw_max(most, nw_refine_bytes(&load, method->refine));
+    return most + uncounted;
+}
+
+nw_method_work nw_compress_matrix_work(const nw_layout *dense, const nw_settings *settings)
+{
+    const nw_method_row *method = nw_methods[settings->method];
+    const nw_layout layout = nw_compressed_layout(dense, settings);
+    nw_method_work work = {0};
+    if (method->run)
+        method->add_work(&layout, settings, &work);
+    if (refine_step(settings))
+        nw_refine_add_work(&layout, method->refine, &work);
+    return work;
 }

@@ -11,7 +11,7 @@ typedef struct {
     uint64_t seed;
     nw_settings settings;
     const nw_tensor *weights;  /* dense, [d_out, d_in], finite */
-    const double *squares;     /* [d_in], the paper's h: finite and not negative */
+    const double *squares;     /* [d_in], the Hessian's diagonal (the paper's h): finite, not negative */
     const nw_moments *moments; /* needed under settings.refine */
     bool everywhere;           /* every rank needs the whole result, not only the coordinator */
 } nw_problem;
@@ -20,7 +20,7 @@ typedef struct {
 typedef struct {
     double relative_error; /* sum h (W - W')^2 over sum h W^2 */
     nw_history history;    /* VQ */
-    /* Under refine: the error under the full covariance, of the result and of the paper's method, and the
+    /* Under refine: the error under the full Hessian, of the result and of the paper's method, and the
      * damping used. The paper's result is kept unless `refined`. */
     double output_error, plain_output_error, damping;
     bool refined;
@@ -41,3 +41,19 @@ nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settin
 
 /* Local. The most that nw_compress_matrix holds on a rank, besides its problem and its result. */
 int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads);
+
+/* What nw_compress_matrix does, in units that a machine's rates turn into time. */
+typedef struct {
+    /* Totals, which the ranks divide among them. */
+    double flops;    /* in GEMM */
+    double weights;  /* scored and selected, or otherwise passed over */
+    double searches; /* for a subvector's nearest centroid */
+    /* What every rank repeats. */
+    double seeded_centroids; /* chosen by K-means++ */
+    double tree_centroids;   /* put into a search tree */
+    int64_t sent_bytes;      /* that each rank sends or receives, besides the result */
+    bool meets_often;        /* ranks wait for each other at every step, so small teams run it faster */
+} nw_method_work;
+
+/* Local. All zero for a matrix that is left as it is. */
+nw_method_work nw_compress_matrix_work(const nw_layout *dense, const nw_settings *settings);

@@ -1,11 +1,13 @@
 method_sources = files(
   'compress.c',
+  'methods.c',
   'normalize.c',
   'rows.c',
   'settings.c',
   'prune/prune.c',
   'prune/select.c',
   'refine/codebook.c',
+  'refine/feedback.c',
   'refine/moments.c',
   'refine/prune.c',
   'refine/quantize.c',

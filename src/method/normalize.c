@@ -49,22 +49,34 @@ typedef struct {
 
 static void scale_row(void *context, int64_t row, float *values)
 {
-    row_scaling *job = context;
-    nw_widen_row(job->weights, row, values);
-    job->scales[row] = scale_of(
-        nw_weighted_squares(job->weights->layout.columns, values, job->column_weights), job->as_stored);
+    row_scaling *work = context;
+    nw_widen_row(work->weights, row, values);
+    work->scales[row] = scale_of(
+        nw_weighted_squares(work->weights->layout.columns, values, work->column_weights), work->as_stored);
+}
+
+static double *set_up_column_weights(nw_pool *pool, int64_t columns)
+{
+    return NW_NEW(pool, double, columns);
+}
+
+int64_t nw_normalize_bytes(int64_t columns, int threads)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up_column_weights(&counter, columns);
+    return counter.bytes + nw_each_row_bytes(columns, threads);
 }
 
 static nw_status scale_rows(nw_cluster *cluster, const nw_tensor *weights, bool as_stored,
                             const float *column_scales, float *scales, nw_pool *pool)
 {
     const nw_layout *layout = &weights->layout;
-    double *column_weights = NW_NEW(pool, double, layout->columns);
+    double *column_weights = set_up_column_weights(pool, layout->columns);
     NW_TRY(nw_agree_to_go_on(cluster, pool));
     for (int64_t j = 0; j < layout->columns; j++)
         column_weights[j] = 1 / ((double)column_scales[j] * column_scales[j]);
-    row_scaling job = {weights, column_weights, as_stored, scales};
-    NW_TRY(nw_each_row(cluster, layout->rows, layout->columns, scale_row, &job));
+    row_scaling work = {weights, column_weights, as_stored, scales};
+    NW_TRY(nw_each_row(cluster, layout->rows, layout->columns, scale_row, &work));
     nw_cluster_gather_shares(cluster, scales, layout->rows, 1, sizeof *scales, true);
     return NW_OK;
 }

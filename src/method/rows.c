@@ -10,14 +10,27 @@ nw_status nw_agree_to_go_on(nw_cluster *cluster, const nw_pool *pool)
     return nw_cluster_agree(cluster, pool && pool->failed ? NW_FAILED : nw_stop_status());
 }
 
+static float *set_up_scratch(nw_pool *pool, int64_t floats, int threads, int64_t *stride)
+{
+    *stride = nw_round_up(floats + NW_ROW_SLACK, 16);
+    return NW_NEW(pool, float, threads **stride);
+}
+
+int64_t nw_each_row_bytes(int64_t scratch_floats, int threads)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up_scratch(&counter, scratch_floats, threads, &(int64_t){0});
+    return counter.bytes;
+}
+
 nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats, nw_row_task *task,
                       void *context)
 {
     enum { BAND = 16 };
     nw_range own = nw_own_rows(cluster, rows);
-    int64_t stride = nw_round_up(scratch_floats + NW_ROW_SLACK, 16), end = own.first + own.count;
+    int64_t stride, end = own.first + own.count;
     nw_pool pool = {0};
-    float *scratch = NW_NEW(&pool, float, stride *omp_get_max_threads());
+    float *scratch = set_up_scratch(&pool, scratch_floats, omp_get_max_threads(), &stride);
 #pragma omp parallel for schedule(dynamic) if (own.count * stride > 1 << 15)
     for (int64_t band = own.first; band < end; band += BAND)
         if (scratch && !nw_stop_requested())

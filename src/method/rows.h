@@ -10,7 +10,8 @@ static inline nw_range nw_own_rows(const nw_cluster *cluster, int64_t rows)
     return nw_cluster_share(cluster, nw_cluster_rank(cluster), rows, 1);
 }
 
-/* Collective. The status of the pool's allocations and of a stop request, agreed. */
+/* Collective. Fails on every rank if any rank's pool (which may be NULL) has failed, or it was asked to stop.
+ */
 nw_status nw_agree_to_go_on(nw_cluster *cluster, const nw_pool *pool);
 
 /* `scratch` is the calling thread's own, with NW_ROW_SLACK floats to spare. */
@@ -19,6 +20,8 @@ typedef void nw_row_task(void *context, int64_t row, float *scratch);
 /* Collective, and agrees on its status. Runs `task` on each of this rank's rows, over all threads. */
 nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats, nw_row_task *task,
                       void *context);
+/* Local. What it holds. */
+int64_t nw_each_row_bytes(int64_t scratch_floats, int threads);
 
 /* Collective. Shares by_row[rows], of which each rank has set its own, and sums it in order. */
 double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows);

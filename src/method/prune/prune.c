@@ -1,21 +1,65 @@
+/* NoWag-P and its two baselines, which keep the weights with the highest scores. With h the Hessian's
+ * diagonal:
+ *
+ *     NoWag-P     (W[i, j] / (r2[i] r1[j]))^2 h[j], over the whole matrix
+ *     Wanda       W[i, j]^2 h[j], in each row
+ *     magnitude   W[i, j]^2, over the whole matrix
+ *
+ * Under N:M, each compares within a group. */
+#include "method/prune/prune.h"
+
 #include <math.h>
 
 #include "base/numbers.h"
-#include "method/methods.h"
 #include "method/normalize.h"
 
-/* The root of the paper's score, which ranks alike and cannot overflow. */
+static nw_status check(const nw_settings *settings)
+{
+    enum { LARGEST_GROUP = 1024 };
+    const nw_sparsity *sparsity = &settings->sparsity;
+    if (sparsity->group == 0 && !(sparsity->fraction >= 0 && sparsity->fraction < 1))
+        return nw_fail(NW_BAD_INPUT, "--sparsity %g must be at least 0 and below 1, or N:M",
+                       sparsity->fraction);
+    if (sparsity->group != 0 &&
+        (sparsity->keep < 1 || sparsity->keep > sparsity->group || sparsity->group > LARGEST_GROUP))
+        return nw_fail(NW_BAD_INPUT,
+                       "--sparsity %d:%d keeps N of each M weights, so it needs 1 <= N <= M <= %d",
+                       sparsity->keep, sparsity->group, LARGEST_GROUP);
+    return NW_OK;
+}
+
+static void lay_out(const nw_settings *settings, nw_layout *layout)
+{
+    const nw_sparsity *sparsity = &settings->sparsity;
+    const int64_t rows = layout->rows, columns = layout->columns;
+    layout->group = sparsity->group;
+    layout->keep = sparsity->group ? sparsity->keep : 0;
+    if (sparsity->group)
+        layout->kept = rows * (columns / sparsity->group * sparsity->keep +
+                               nw_ceil_div(columns % sparsity->group * sparsity->keep, sparsity->group));
+    else if (settings->method == NW_METHOD_WANDA)
+        layout->kept = rows * (columns - nw_removed_count(sparsity->fraction, columns));
+    else
+        layout->kept = rows * columns - nw_removed_count(sparsity->fraction, rows * columns);
+}
+
+/* Scores are computed as their square roots, which rank alike and cannot overflow. */
 typedef struct {
     const nw_tensor *weights;
-    const float *column_factors, *row_scales;
+    float *column_factors, *row_scales;
 } scoring;
+
+static scoring set_up(nw_pool *pool, const nw_layout *layout)
+{
+    return (scoring){NULL, NW_NEW(pool, float, layout->columns), NW_NEW(pool, float, layout->rows)};
+}
 
 static void score_row(const void *context, int64_t row, float *scores)
 {
-    const scoring *job = context;
-    const float row_factor = 1 / job->row_scales[row], *column_factors = job->column_factors;
-    nw_widen_row(job->weights, row, scores);
-    for (int64_t j = 0, columns = job->weights->layout.columns; j < columns; j++)
+    const scoring *work = context;
+    const float row_factor = 1 / work->row_scales[row], *column_factors = work->column_factors;
+    nw_widen_row(work->weights, row, scores);
+    for (int64_t j = 0, columns = work->weights->layout.columns; j < columns; j++)
         scores[j] = fabsf(scores[j]) * column_factors[j] * row_factor;
 }
 
@@ -50,12 +94,12 @@ static inline __attribute__((always_inline)) void copy_kept(const uint8_t *mask,
 
 static void keep_row(void *context, int64_t row, __attribute__((unused)) float *scratch)
 {
-    const keeping *job = context;
-    const nw_layout *layout = &job->result->layout;
-    const uint8_t *mask = job->result->mask + row * nw_mask_row_bytes(layout);
+    const keeping *work = context;
+    const nw_layout *layout = &work->result->layout;
+    const uint8_t *mask = work->result->mask + row * nw_mask_row_bytes(layout);
     int64_t width = nw_dtype_bytes(layout->dtype);
-    const char *from = job->dense + (row - job->first_row) * layout->columns * width;
-    char *to = (char *)job->result->values + job->result->row_starts[row] * width;
+    const char *from = work->dense + (row - work->first_row) * layout->columns * width;
+    char *to = (char *)work->result->values + work->result->row_starts[row] * width;
     if (width == 2)
         copy_kept(mask, layout->columns, 2, from, to);
     else
@@ -69,20 +113,21 @@ nw_status nw_keep_masked(nw_cluster *cluster, const void *dense, int64_t first_r
     nw_tensor_count_rows(result);
     if (result->row_starts[layout->rows] != layout->kept)
         return nw_fail(NW_FAILED, "a pruning score is not a number");
-    keeping job = {dense, first_row, result};
-    return nw_each_row(cluster, layout->rows, 0, keep_row, &job);
+    keeping work = {dense, first_row, result};
+    return nw_each_row(cluster, layout->rows, 0, keep_row, &work);
 }
 
-nw_status nw_prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
-                   __attribute__((unused)) nw_outcome *outcome, nw_pool *pool)
+static nw_status prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
+                       __attribute__((unused)) nw_outcome *outcome, nw_pool *pool)
 {
     const nw_layout *layout = &result->layout;
     const nw_method method = problem->settings.method;
-    float *column_factors = NW_NEW(pool, float, layout->columns),
-          *row_scales = NW_NEW(pool, float, layout->rows);
+    scoring scores = set_up(pool, layout);
+    scores.weights = problem->weights;
+    float *column_factors = scores.column_factors;
     NW_TRY(nw_agree_to_go_on(cluster, pool));
     nw_normalize mode = method == NW_METHOD_PRUNE ? problem->settings.normalize : NW_NORMALIZE_NONE;
-    NW_TRY(nw_normalize_scales(cluster, problem->weights, mode, false, column_factors, row_scales));
+    NW_TRY(nw_normalize_scales(cluster, problem->weights, mode, false, column_factors, scores.row_scales));
 
     double largest = 0;
     for (int64_t j = 0; j < layout->columns; j++)
@@ -92,7 +137,26 @@ nw_status nw_prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor *re
     for (int64_t j = 0; j < layout->columns && method != NW_METHOD_MAGNITUDE; j++)
         column_factors[j] = (float)(sqrt(problem->squares[j]) * unit / column_factors[j]);
 
-    scoring scores = {problem->weights, column_factors, row_scales};
     NW_TRY(nw_select_final(cluster, problem, &(nw_selection){score_row, &scores, layout, result->mask}));
     return nw_keep_masked(cluster, problem->weights->values, 0, result);
 }
+
+static int64_t peak_bytes(const nw_workload *load)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&counter, &load->layout);
+    return counter.bytes + nw_max(nw_normalize_bytes(load->layout.columns, load->threads),
+                                  nw_select_bytes(&load->layout, load->threads));
+}
+
+static void add_work(const nw_layout *layout, const nw_settings *settings, nw_method_work *work)
+{
+    (void)settings;
+    work->weights += (double)layout->rows * (double)layout->columns;
+}
+
+const nw_method_row nw_prune_method = {"prune", NW_SPARSE,  check,    lay_out,
+                                       prune,   peak_bytes, add_work, &nw_prune_refine_step};
+const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL};
+const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE,  check,    lay_out,
+                                           prune,       peak_bytes, add_work, NULL};

@@ -16,6 +16,7 @@ typedef struct {
     bool spare_groups;
     int32_t threshold; /* the bits of the least score kept; only its high digit while the low one is sought */
     uint32_t *counts;  /* [threads, BUCKETS] */
+    int64_t *totals;   /* [BUCKETS]: the counts of all threads and ranks */
     int64_t *ties;     /* [rows]: scores equal to the threshold; then how many of them to keep */
     int64_t kept_in_row;
 } selecting;
@@ -57,11 +58,11 @@ static void flag_best_of_groups(const nw_layout *layout, const float *scores, ui
                  flags + whole);
 }
 
-static const score_bits *scores_of(const selecting *job, int64_t row, float *scores)
+static const score_bits *scores_of(const selecting *work, int64_t row, float *scores)
 {
-    const nw_layout *layout = job->selection->layout;
-    job->selection->score_row(job->selection->context, row, scores);
-    if (job->spare_groups) {
+    const nw_layout *layout = work->selection->layout;
+    work->selection->score_row(work->selection->context, row, scores);
+    if (work->spare_groups) {
         uint8_t *flags = flags_after(scores, layout);
         flag_best_of_groups(layout, scores, flags);
         score_bits *bits = (score_bits *)scores;
@@ -73,19 +74,20 @@ static const score_bits *scores_of(const selecting *job, int64_t row, float *sco
 
 static void count_high_digits(void *context, int64_t row, float *scratch)
 {
-    const selecting *job = context;
-    const score_bits *bits = scores_of(job, row, scratch);
-    uint32_t *counts = job->counts + (int64_t)omp_get_thread_num() * BUCKETS;
-    for (int64_t j = 0, columns = job->selection->layout->columns; j < columns; j++)
+    const selecting *work = context;
+    const score_bits *bits = scores_of(work, row, scratch);
+    uint32_t *counts = work->counts + (int64_t)omp_get_thread_num() * BUCKETS;
+    for (int64_t j = 0, columns = work->selection->layout->columns; j < columns; j++)
         counts[(uint32_t)bits[j] >> LOW_BITS]++;
 }
 
 static void count_low_digits(void *context, int64_t row, float *scratch)
 {
-    const selecting *job = context;
-    const score_bits *bits = scores_of(job, row, scratch);
-    uint32_t *counts = job->counts + (int64_t)omp_get_thread_num() * BUCKETS, high = (uint32_t)job->threshold;
-    for (int64_t j = 0, columns = job->selection->layout->columns; j < columns; j++)
+    const selecting *work = context;
+    const score_bits *bits = scores_of(work, row, scratch);
+    uint32_t *counts = work->counts + (int64_t)omp_get_thread_num() * BUCKETS,
+             high = (uint32_t)work->threshold;
+    for (int64_t j = 0, columns = work->selection->layout->columns; j < columns; j++)
         if ((uint32_t)bits[j] - high < BUCKETS)
             counts[(uint32_t)bits[j] - high]++;
 }
@@ -125,12 +127,12 @@ static int64_t flag_by_threshold(const score_bits *restrict bits, int64_t count,
 
 static void mask_row(void *context, int64_t row, float *scratch)
 {
-    const selecting *job = context;
-    const nw_layout *layout = job->selection->layout;
+    const selecting *work = context;
+    const nw_layout *layout = work->selection->layout;
     uint8_t *flags = flags_after(scratch, layout);
-    job->ties[row] = flag_by_threshold(scores_of(job, row, scratch), layout->columns, job->threshold,
-                                       job->ties[row], flags);
-    pack_flags(job->selection, row, flags);
+    work->ties[row] = flag_by_threshold(scores_of(work, row, scratch), layout->columns, work->threshold,
+                                        work->ties[row], flags);
+    pack_flags(work->selection, row, flags);
 }
 
 static void mask_row_if_tied(void *context, int64_t row, float *scratch)
@@ -139,34 +141,46 @@ static void mask_row_if_tied(void *context, int64_t row, float *scratch)
         mask_row(context, row, scratch);
 }
 
-static nw_status select_overall(nw_cluster *cluster, selecting *job, int64_t wanted, nw_pool *pool)
+static void set_up(selecting *work, nw_pool *pool, int64_t rows, int threads)
 {
-    int64_t rows = job->selection->layout->rows, scratch = scratch_floats(job->selection->layout);
-    int64_t *totals = NW_NEW(pool, int64_t, BUCKETS);
-    job->counts = NW_NEW(pool, uint32_t, (int64_t)omp_get_max_threads() * BUCKETS);
-    job->ties = NW_NEW(pool, int64_t, rows);
+    work->totals = NW_NEW(pool, int64_t, BUCKETS);
+    work->counts = NW_NEW(pool, uint32_t, (int64_t)threads * BUCKETS);
+    work->ties = NW_NEW(pool, int64_t, rows);
+}
+
+int64_t nw_select_bytes(const nw_layout *layout, int threads)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&(selecting){0}, &counter, layout->rows, threads);
+    return counter.bytes + nw_each_row_bytes(scratch_floats(layout), threads);
+}
+
+static nw_status select_overall(nw_cluster *cluster, selecting *work, int64_t wanted, nw_pool *pool)
+{
+    int64_t rows = work->selection->layout->rows, scratch = scratch_floats(work->selection->layout);
+    set_up(work, pool, rows, omp_get_max_threads());
     NW_TRY(nw_agree_to_go_on(cluster, pool));
 
-    NW_TRY(nw_each_row(cluster, rows, scratch, count_high_digits, job));
-    job->threshold = find_digit(cluster, job->counts, totals, &wanted) << LOW_BITS;
-    NW_TRY(nw_each_row(cluster, rows, scratch, count_low_digits, job));
-    job->threshold |= find_digit(cluster, job->counts, totals, &wanted);
+    NW_TRY(nw_each_row(cluster, rows, scratch, count_high_digits, work));
+    work->threshold = find_digit(cluster, work->counts, work->totals, &wanted) << LOW_BITS;
+    NW_TRY(nw_each_row(cluster, rows, scratch, count_low_digits, work));
+    work->threshold |= find_digit(cluster, work->counts, work->totals, &wanted);
 
-    NW_TRY(nw_each_row(cluster, rows, scratch, mask_row, job));
-    nw_cluster_gather_shares(cluster, job->ties, rows, 1, sizeof *job->ties, true);
+    NW_TRY(nw_each_row(cluster, rows, scratch, mask_row, work));
+    nw_cluster_gather_shares(cluster, work->ties, rows, 1, sizeof *work->ties, true);
     for (int64_t row = 0; row < rows; row++) {
-        job->ties[row] = nw_min(job->ties[row], wanted);
-        wanted -= job->ties[row];
+        work->ties[row] = nw_min(work->ties[row], wanted);
+        wanted -= work->ties[row];
     }
-    return nw_each_row(cluster, rows, scratch, mask_row_if_tied, job);
+    return nw_each_row(cluster, rows, scratch, mask_row_if_tied, work);
 }
 
 nw_status nw_select_overall(nw_cluster *cluster, const nw_selection *selection, int64_t kept,
                             bool spare_groups)
 {
-    selecting job = {.selection = selection, .spare_groups = spare_groups};
+    selecting work = {.selection = selection, .spare_groups = spare_groups};
     nw_pool pool = {0};
-    nw_status status = select_overall(cluster, &job, kept, &pool);
+    nw_status status = select_overall(cluster, &work, kept, &pool);
     nw_pool_free(&pool);
     return status;
 }
@@ -174,11 +188,11 @@ nw_status nw_select_overall(nw_cluster *cluster, const nw_selection *selection, 
 static void mask_best_of_row(void *context, int64_t row, float *scratch)
 {
     enum { DIGIT_BITS = 8, DIGITS = 1 << DIGIT_BITS };
-    const selecting *job = context;
-    const nw_layout *layout = job->selection->layout;
-    const score_bits *bits = scores_of(job, row, scratch);
+    const selecting *work = context;
+    const nw_layout *layout = work->selection->layout;
+    const score_bits *bits = scores_of(work, row, scratch);
     uint32_t threshold = 0;
-    int64_t wanted = job->kept_in_row;
+    int64_t wanted = work->kept_in_row;
     for (int shift = 32 - DIGIT_BITS; shift >= 0; shift -= DIGIT_BITS) {
         int32_t counts[DIGITS + 1] = {0}; /* the last takes the scores outside the digits found so far */
         for (int64_t j = 0; j < layout->columns; j++)
@@ -190,28 +204,28 @@ static void mask_best_of_row(void *context, int64_t row, float *scratch)
     }
     uint8_t *flags = flags_after(scratch, layout);
     flag_by_threshold(bits, layout->columns, (int32_t)threshold, wanted, flags);
-    pack_flags(job->selection, row, flags);
+    pack_flags(work->selection, row, flags);
 }
 
 nw_status nw_select_in_rows(nw_cluster *cluster, const nw_selection *selection, int64_t kept)
 {
-    selecting job = {.selection = selection, .kept_in_row = kept};
+    selecting work = {.selection = selection, .kept_in_row = kept};
     return nw_each_row(cluster, selection->layout->rows, scratch_floats(selection->layout), mask_best_of_row,
-                       &job);
+                       &work);
 }
 
 static void mask_best_of_groups(void *context, int64_t row, float *scratch)
 {
-    const selecting *job = context;
-    uint8_t *flags = flags_after(scratch, job->selection->layout);
-    scores_of(job, row, scratch);
-    flag_best_of_groups(job->selection->layout, scratch, flags);
-    pack_flags(job->selection, row, flags);
+    const selecting *work = context;
+    uint8_t *flags = flags_after(scratch, work->selection->layout);
+    scores_of(work, row, scratch);
+    flag_best_of_groups(work->selection->layout, scratch, flags);
+    pack_flags(work->selection, row, flags);
 }
 
 nw_status nw_select_in_groups(nw_cluster *cluster, const nw_selection *selection)
 {
-    selecting job = {.selection = selection};
+    selecting work = {.selection = selection};
     return nw_each_row(cluster, selection->layout->rows, scratch_floats(selection->layout),
-                       mask_best_of_groups, &job);
+                       mask_best_of_groups, &work);
 }

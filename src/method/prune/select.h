@@ -27,3 +27,6 @@ nw_status nw_select_in_rows(nw_cluster *cluster, const nw_selection *selection, 
 
 /* Keeps the best N of each M, as the layout has them. */
 nw_status nw_select_in_groups(nw_cluster *cluster, const nw_selection *selection);
+
+/* Local. The most that any of these holds. */
+int64_t nw_select_bytes(const nw_layout *layout, int threads);

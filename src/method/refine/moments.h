@@ -17,14 +17,16 @@ typedef struct {
     int64_t *next_windows; /* [panels]: a stop can leave some panels ahead of the others */
 } nw_product_sum;
 
-/* What is known of one site. The followed windows go through the compressed model too, and give its input x';
- * the others give the dense model's x. */
+/* The calibration statistics of one input of a block. The followed windows also go through the blocks
+ * compressed so far, and give the input x' there; the others give only the dense model's x. The Hessian is
+ * followed + others, and `aims` is the right-hand side of the least squares that sets the target. */
 typedef struct {
     nw_product_sum followed;         /* x'^T x' */
     nw_product_sum others;           /* x^T x; has no rows if every window is followed */
     nw_product_sum aims;             /* z^T x' */
     int64_t followed_tokens, tokens; /* in the first sum, and in the first two */
-    /* If set, z is the output that the site's matrix should give. If not, it is the dense model's input. */
+    /* If set, z is the output that the input's one matrix should give. If not, it is the dense model's input.
+     */
     bool aims_are_outputs;
 } nw_moments;
 

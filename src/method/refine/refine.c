@@ -1,4 +1,4 @@
-/* The steps that refining shares between pruning and quantization: the target, and the choice at the end. */
+/* What refining shares among methods: the Hessian, the target, and the choice between the two results. */
 #include "method/refine/refine.h"
 
 #include <math.h>
@@ -13,7 +13,7 @@ enum { TALLEST_BAND = 384 };
 /* As a share of a typical channel's variance. */
 #define LEAST_VARIANCE 0.01
 
-/* What a covariance says of other text is noisier, the wider it is and the fewer tokens it has seen. The
+/* A Hessian generalizes worse, and needs more damping, the wider it is and the fewer tokens it sums. The
  * constants are those that gave the least error on held-out text. */
 static double damping_for(int64_t columns, int64_t tokens, double caution)
 {
@@ -22,89 +22,73 @@ static double damping_for(int64_t columns, int64_t tokens, double caution)
 
 double nw_refine_damping(const nw_refining *refining)
 {
-    return damping_for(refining->covariance.size, refining->problem->moments->tokens, 140);
+    return damping_for(refining->hessian.size, refining->problem->moments->tokens, 140);
 }
 
-/* What an output site should add is in large part beyond its input's reach, and so is noise to the fit. */
+/* A wanted output includes the residual stream's error, most of which no linear map of the input can give.
+ * The fit sees that as noise, so it is damped more. */
 static double aim_damping(const nw_refining *refining)
 {
     const nw_moments *moments = refining->problem->moments;
-    return damping_for(refining->covariance.size, moments->followed_tokens,
+    return damping_for(refining->hessian.size, moments->followed_tokens,
                        moments->aims_are_outputs ? 180 : 60);
+}
+
+typedef struct {
+    int64_t height, stride;
+    float *scratch; /* [threads, stride] */
+} banding;
+
+static banding set_up_bands(nw_pool *pool, int64_t rows, int64_t scratch_per_row, int threads)
+{
+    const int64_t bands = nw_round_up(nw_ceil_div(nw_max(rows, 1), TALLEST_BAND), threads);
+    const int64_t height = nw_ceil_div(nw_max(rows, 1), bands);
+    const int64_t stride = nw_round_up(height * scratch_per_row + 16, 16);
+    return (banding){height, stride, NW_NEW(pool, float, threads *stride)};
+}
+
+/* A rank with a row fewer may have fewer bands, and so taller ones. */
+int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row)
+{
+    nw_pool most_rows = NW_COUNTING_POOL, one_fewer = NW_COUNTING_POOL;
+    set_up_bands(&most_rows, load->own_rows, scratch_per_row, load->threads);
+    set_up_bands(&one_fewer, load->own_rows - 1, scratch_per_row, load->threads);
+    return nw_max(most_rows.bytes, one_fewer.bytes);
 }
 
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context)
 {
-    int64_t rows = refining->own.count, threads = omp_get_max_threads();
-    int64_t bands = nw_round_up(nw_ceil_div(nw_max(rows, 1), TALLEST_BAND), threads);
-    int64_t height = nw_ceil_div(nw_max(rows, 1), bands),
-            stride = nw_round_up(height * scratch_per_row + 16, 16);
+    const int64_t rows = refining->own.count;
     nw_pool pool = {0};
-    float *scratch = NW_NEW(&pool, float, threads *stride);
+    const banding bands = set_up_bands(&pool, rows, scratch_per_row, omp_get_max_threads());
 #pragma omp parallel for schedule(dynamic)
-    for (int64_t first = 0; first < rows; first += height)
-        if (scratch && !nw_stop_requested())
-            task(context, (nw_range){first, nw_min(height, rows - first)},
-                 scratch + stride * omp_get_thread_num());
+    for (int64_t first = 0; first < rows; first += bands.height)
+        if (bands.scratch && !nw_stop_requested())
+            task(context, (nw_range){first, nw_min(bands.height, rows - first)},
+                 bands.scratch + bands.stride * omp_get_thread_num());
     nw_status status = nw_agree_to_go_on(refining->cluster, &pool);
     nw_pool_free(&pool);
     return status;
 }
 
-nw_status nw_refine_factor(nw_refining *refining, const nw_factoring *what, double damping,
-                           nw_triangle *factor)
+nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *what, double damping,
+                             nw_triangle *factor)
 {
     refining->damping = damping;
-    NW_TRY(nw_factor(refining->cluster, what, &refining->damping, factor));
+    NW_TRY(nw_cholesky(refining->cluster, what, &refining->damping, factor));
     refining->damping_rose |= refining->damping > damping;
     return NW_OK;
 }
 
-int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads)
+/* Adds a sum to the Hessian, and takes the channels' sizes from it. False if it has overflowed. */
+static bool add_hessian(nw_refining *refining, const nw_product_sum *sum, float *scratch)
 {
-    int64_t rows = nw_ceil_div(compressed->rows, ranks), columns = compressed->columns + compressed->dim;
-    int64_t panel = nw_triangle_panel_height(columns, 1),
-            band_rows = nw_min(rows + threads, threads * TALLEST_BAND);
-    int64_t triangles = nw_triangle_floats(columns, NW_MOMENT_PANEL) + nw_triangle_floats(columns, panel);
-    int64_t row_floats = 3 * rows * columns + band_rows * (columns + 2 * NW_MOMENT_PANEL);
-    int64_t codebook_floats = 5 * compressed->centroids * compressed->dim + 7 * compressed->rows;
-    return 4 * (codebook_floats + triangles + row_floats + 3 * NW_MOMENT_PANEL * columns) +
-           nw_layout_bytes(compressed);
-}
-
-nw_refine_effort nw_refine_effort_for(const nw_layout *quantized)
-{
-    /* With more subvectors than this for each centroid, the codebook has too little freedom to repay the
-     * work. */
-    enum { CROWDED = 256 };
-    bool crowded = quantized->rows * nw_subvectors_per_row(quantized) > CROWDED * quantized->centroids;
-    return crowded ? (nw_refine_effort){2, 1, 0} : (nw_refine_effort){4, 3, 3};
-}
-
-nw_refine_work nw_refine_cost(const nw_layout *compressed)
-{
-    double rows = (double)compressed->rows, columns = (double)compressed->columns;
-    bool quantizes = compressed->encoding == NW_VQ;
-    nw_refine_effort effort = quantizes ? nw_refine_effort_for(compressed) : (nw_refine_effort){0};
-    /* In triangular products: the aim, the three judgements, and the recipe's own. */
-    double products =
-        3 + 3 + (quantizes ? effort.refits + 1 + 2 * (effort.sweeps + effort.descents) : 2 * NW_ADMM_STEPS);
-    return (nw_refine_work){
-        .flops = (products * rows + 2 * columns / 3) * columns * (columns + NW_MOMENT_PANEL),
-        .searches = quantizes ? effort.refits * (1 + NW_REFIT_ITERATIONS) + 1 + effort.sweeps : 0,
-        .selections = quantizes ? 1 : NW_ADMM_STEPS,
-        .sent_bytes = (int64_t)(4 * columns * (2 * columns + fmin(rows, columns)))};
-}
-
-/* Adds a sum to the covariance, and takes the channels' sizes from it. False if it has overflowed. */
-static bool add_covariance(nw_refining *refining, const nw_product_sum *sum, float *scratch)
-{
-    nw_triangle *covariance = &refining->covariance;
+    nw_triangle *hessian = &refining->hessian;
     bool finite = true;
     double log_total = 0, live = 0;
-    for (int64_t index = 0; index < nw_triangle_panels(covariance); index++) {
-        nw_panel panel = nw_triangle_panel(covariance, index);
+    for (int64_t index = 0; index < nw_triangle_panels(hessian); index++) {
+        nw_panel panel = nw_triangle_panel(hessian, index);
         int64_t floats = nw_product_sum_get(refining->cluster, sum, index, true, scratch);
         for (int64_t i = 0; i < floats; i++)
             panel.values[i] += scratch[i];
@@ -117,7 +101,7 @@ static bool add_covariance(nw_refining *refining, const nw_product_sum *sum, flo
     }
     /* The geometric mean, since a few huge channels would rule an arithmetic one. */
     double least = LEAST_VARIANCE * (live > 0 ? exp(log_total / live) : 1);
-    for (int64_t i = 0; i < covariance->size; i++)
+    for (int64_t i = 0; i < hessian->size; i++)
         refining->sizes[i] = (float)sqrt(refining->sizes[i] + least);
     return finite;
 }
@@ -129,32 +113,40 @@ typedef struct {
     float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
 } aiming;
 
-/* Least squares for weights that give the wanted outputs from x', with a pull towards the dense weights. */
+static aiming set_up_aiming(nw_refining *refining, nw_pool *pool)
+{
+    const int64_t columns = refining->hessian.size;
+    return (aiming){refining, nw_cholesky_alloc(pool, columns, 1), NW_NEW(pool, float, columns),
+                    NW_NEW(pool, float, refining->own.count *columns)};
+}
+
+/* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
+ * squares of the sizes on a diagonal. */
 static void aim_band(void *context, nw_range band, float *scratch)
 {
-    const aiming *job = context;
-    int64_t columns = job->factor.size;
-    float *target = job->refining->target + band.first * columns,
-          *wanted = job->wanted + band.first * columns;
-    const float damping = (float)job->refining->damping, *sizes = job->refining->sizes;
+    const aiming *work = context;
+    int64_t columns = work->factor.size;
+    float *target = work->refining->target + band.first * columns,
+          *wanted = work->wanted + band.first * columns;
+    const float damping = (float)work->refining->damping, *sizes = work->refining->sizes;
     for (int64_t row = 0; row < band.count; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
-            wanted[at] = wanted[at] * job->scales[j] + damping * sizes[j] * target[at];
-    nw_factor_solve(&job->factor, wanted, band.count, scratch);
+            wanted[at] = wanted[at] * work->scales[j] + damping * sizes[j] * target[at];
+    nw_cholesky_solve(&work->factor, wanted, band.count, scratch);
     for (int64_t row = 0; row < band.count; row++) {
         float *solved = wanted + row * columns;
         for (int64_t j = 0; j < columns; j++)
-            solved[j] *= job->scales[j];
+            solved[j] *= work->scales[j];
         if (nw_all_finite(NW_F32, solved, columns))
             memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
     }
 }
 
-static nw_status find_wanted(aiming *job, float *panel)
+static nw_status find_wanted(aiming *work, float *panel)
 {
-    const nw_refining *refining = job->refining;
+    const nw_refining *refining = work->refining;
     const nw_moments *moments = refining->problem->moments;
-    int64_t columns = job->factor.size;
+    int64_t columns = work->factor.size;
     nw_status status = NW_OK;
     for (int64_t index = 0; index < nw_product_sum_panels(&moments->aims); index++) {
         int64_t first = index * NW_MOMENT_PANEL;
@@ -162,12 +154,12 @@ static nw_status find_wanted(aiming *job, float *panel)
         int64_t from = nw_max(first, refining->own.first);
         int64_t to = nw_min(first + count, refining->own.first + refining->own.count);
         if (moments->aims_are_outputs && from < to)
-            memcpy(job->wanted + (from - refining->own.first) * columns, panel + (from - first) * columns,
+            memcpy(work->wanted + (from - refining->own.first) * columns, panel + (from - first) * columns,
                    (size_t)((to - from) * columns) * sizeof *panel);
         if (!moments->aims_are_outputs && refining->own.count > 0 && status == NW_OK)
             status = nw_gemm_threaded(refining->own.count, columns, count, 1,
                                       nw_row_major(refining->target + first, columns),
-                                      nw_row_major(panel, columns), 1, job->wanted, columns);
+                                      nw_row_major(panel, columns), 1, work->wanted, columns);
     }
     return nw_cluster_agree(refining->cluster, status);
 }
@@ -175,16 +167,16 @@ static nw_status find_wanted(aiming *job, float *panel)
 /* Moves the target from the dense weights to those that best undo the error of all that came before. */
 static nw_status aim(nw_refining *refining, float *panel, nw_pool *pool)
 {
-    int64_t columns = refining->covariance.size;
-    aiming job = {refining, nw_factor_alloc(pool, columns, 1), NW_NEW(pool, float, columns),
-                  NW_NEW(pool, float, refining->own.count *columns)};
+    int64_t columns = refining->hessian.size;
+    aiming work = set_up_aiming(refining, pool);
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
     for (int64_t j = 0; j < columns; j++)
-        job.scales[j] = 1 / refining->sizes[j];
-    NW_TRY(find_wanted(&job, panel));
-    NW_TRY(nw_refine_factor(refining, &(nw_factoring){.source = &refining->covariance, .scales = job.scales},
-                            aim_damping(refining), &job.factor));
-    return isinf(refining->damping) ? NW_OK : nw_each_band(refining, job.factor.panel, aim_band, &job);
+        work.scales[j] = 1 / refining->sizes[j];
+    NW_TRY(find_wanted(&work, panel));
+    NW_TRY(nw_refine_cholesky(refining,
+                              &(nw_cholesky_input){.source = &refining->hessian, .scales = work.scales},
+                              aim_damping(refining), &work.factor));
+    return isinf(refining->damping) ? NW_OK : nw_each_band(refining, work.factor.panel, aim_band, &work);
 }
 
 typedef struct {
@@ -195,32 +187,36 @@ typedef struct {
 
 static void judge_band(void *context, nw_range band, float *scratch)
 {
-    const judging *job = context;
-    const nw_refining *refining = job->refining;
-    int64_t columns = refining->covariance.size, first = refining->own.first + band.first;
+    const judging *work = context;
+    const nw_refining *refining = work->refining;
+    int64_t columns = refining->hessian.size, first = refining->own.first + band.first;
     const float *target = refining->target + band.first * columns;
-    if (job->candidate)
-        nw_tensor_widen_rows(job->candidate, first, band.count, scratch);
+    if (work->candidate)
+        nw_tensor_widen_rows(work->candidate, first, band.count, scratch);
     for (int64_t i = 0; i < band.count * columns; i++)
-        scratch[i] = job->candidate ? target[i] - scratch[i] : target[i];
-    nw_triangle_quadratic(&refining->covariance, scratch, band.count, scratch + band.count * columns,
-                          job->errors + first);
+        scratch[i] = work->candidate ? target[i] - scratch[i] : target[i];
+    nw_triangle_quadratic(&refining->hessian, scratch, band.count, scratch + band.count * columns,
+                          work->errors + first);
 }
 
-/* The squared error of a candidate's outputs; of outputs that are all zero, if it is NULL. */
+static int64_t judge_scratch_per_row(const nw_refining *refining)
+{
+    return refining->hessian.size + refining->hessian.panel;
+}
+
+/* trace((Q - T) H (Q - T)^T) for the candidate Q, or for Q = 0 if it is NULL. */
 static nw_status judge(const nw_refining *refining, const nw_tensor *candidate, double *by_row, double *error)
 {
-    judging job = {refining, candidate, by_row};
-    NW_TRY(nw_each_band(refining, refining->covariance.size + NW_MOMENT_PANEL, judge_band, &job));
+    judging work = {refining, candidate, by_row};
+    NW_TRY(nw_each_band(refining, judge_scratch_per_row(refining), judge_band, &work));
     *error = nw_sum_rows(refining->cluster, by_row, refining->problem->weights->layout.rows);
     return NW_OK;
 }
 
 static nw_status keep_the_better(const nw_refining *refining, nw_tensor *result, nw_tensor *candidate,
-                                 nw_outcome *outcome, nw_pool *pool)
+                                 nw_outcome *outcome, double *by_row)
 {
-    double *by_row = NW_NEW(pool, double, result->layout.rows), size, plain, refined;
-    NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
+    double size, plain, refined;
     NW_TRY(judge(refining, NULL, by_row, &size));
     NW_TRY(judge(refining, result, by_row, &plain));
     NW_TRY(judge(refining, candidate, by_row, &refined));
@@ -246,48 +242,100 @@ static nw_status give_up(const nw_problem *problem)
     return NW_OK;
 }
 
-/* `kept` lasts to the end, and `step` is emptied between steps. */
-static nw_status refine(nw_refining *refining, nw_tensor *result, nw_tensor *candidate, nw_outcome *outcome,
-                        nw_pool *kept, nw_pool *step)
+typedef struct {
+    float *panel;   /* [NW_MOMENT_PANEL, columns]: one panel of a sum of products */
+    double *by_row; /* [rows] */
+} buffers;
+
+/* What lasts through every stage. `refining` has its rows. */
+static buffers set_up(nw_refining *refining, nw_pool *pool, const nw_layout *layout)
+{
+    const int64_t columns = layout->columns;
+    refining->hessian = (nw_triangle){columns, NW_MOMENT_PANEL, NULL, NULL};
+    refining->hessian.values = NW_NEW(pool, float, nw_triangle_floats(columns, NW_MOMENT_PANEL));
+    refining->sizes = NW_NEW(pool, float, columns);
+    refining->target = NW_NEW(pool, float, refining->own.count *columns);
+    return (buffers){NW_NEW(pool, float, NW_MOMENT_PANEL *columns), NW_NEW(pool, double, layout->rows)};
+}
+
+/* `kept` lasts to the end, and `stage` is emptied between stages. */
+static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_tensor *result,
+                        nw_tensor *candidate, nw_outcome *outcome, nw_pool *kept, nw_pool *stage)
 {
     const nw_problem *problem = refining->problem;
-    int64_t columns = result->layout.columns;
-    refining->covariance = (nw_triangle){columns, NW_MOMENT_PANEL, NULL, NULL};
-    refining->covariance.values = NW_NEW(kept, float, nw_triangle_floats(columns, NW_MOMENT_PANEL));
-    refining->sizes = NW_NEW(kept, float, columns);
-    refining->target = NW_NEW(kept, float, refining->own.count *columns);
-    float *panel = NW_NEW(kept, float, NW_MOMENT_PANEL *columns);
+    const buffers own = set_up(refining, kept, &result->layout);
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
     nw_tensor_widen_rows(problem->weights, refining->own.first, refining->own.count, refining->target);
 
-    if (!add_covariance(refining, &problem->moments->followed, panel))
+    if (!add_hessian(refining, &problem->moments->followed, own.panel))
         return give_up(problem);
-    NW_TRY(aim(refining, panel, step));
-    nw_pool_free(step);
-    if (problem->moments->others.rows > 0 && !add_covariance(refining, &problem->moments->others, panel))
+    NW_TRY(aim(refining, own.panel, stage));
+    nw_pool_free(stage);
+    if (problem->moments->others.rows > 0 && !add_hessian(refining, &problem->moments->others, own.panel))
         return give_up(problem);
 
     NW_TRY(nw_cluster_agree(refining->cluster, nw_tensor_copy(candidate, result)));
-    NW_TRY((result->layout.encoding == NW_VQ ? nw_refine_quantized : nw_refine_pruned)(refining, candidate,
-                                                                                       step));
-    nw_pool_free(step);
+    NW_TRY(step->run(refining, candidate, stage));
+    nw_pool_free(stage);
     if (isinf(refining->damping))
         return give_up(problem);
     if (refining->damping_rose)
         nw_warn("%s: its input's covariance is nearly singular, so the damping was raised", problem->name);
     outcome->damping = refining->damping;
-    return keep_the_better(refining, result, candidate, outcome, step);
+    return keep_the_better(refining, result, candidate, outcome, own.by_row);
 }
 
-nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result, nw_outcome *outcome)
+nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_refine_step *step,
+                    nw_tensor *result, nw_outcome *outcome)
 {
     nw_refining refining = {
         .cluster = cluster, .problem = problem, .own = nw_own_rows(cluster, result->layout.rows)};
     nw_tensor candidate = {0};
-    nw_pool kept = {0}, step = {0};
-    nw_status status = refine(&refining, result, &candidate, outcome, &kept, &step);
+    nw_pool kept = {0}, stage = {0};
+    nw_status status = refine(&refining, step, result, &candidate, outcome, &kept, &stage);
     nw_pool_free(&kept);
-    nw_pool_free(&step);
+    nw_pool_free(&stage);
     nw_tensor_free(&candidate);
     return status;
+}
+
+int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step)
+{
+    nw_refining refining = {.own = {0, load->own_rows}};
+    nw_pool kept = NW_COUNTING_POOL, stage = NW_COUNTING_POOL;
+    set_up(&refining, &kept, &load->layout);
+    const aiming work = set_up_aiming(&refining, &stage);
+    const int64_t to_aim =
+        stage.bytes + nw_max(nw_cholesky_bytes(&work.factor), nw_each_band_bytes(load, work.factor.panel));
+    const int64_t to_judge = nw_each_band_bytes(load, judge_scratch_per_row(&refining));
+    const int64_t candidate = nw_layout_memory_bytes(&load->layout);
+    return kept.bytes + nw_max(to_aim, candidate + nw_max(step->bytes(load), to_judge));
+}
+
+double nw_triangular_flops(const nw_layout *layout)
+{
+    return (double)layout->rows * (double)layout->columns * (double)(layout->columns + NW_MOMENT_PANEL);
+}
+
+void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work)
+{
+    enum { TO_AIM = 3, TO_JUDGE = 3 }; /* triangular products */
+    const double rows = (double)layout->rows, columns = (double)layout->columns;
+    /* Two Cholesky factorizations, each like a product with a third as many rows as columns. */
+    work->flops += (TO_AIM + TO_JUDGE + 2 * columns / 3 / rows) * nw_triangular_flops(layout);
+    /* Both sums of the Hessian and both factors, which are triangles, and the aims. */
+    work->sent_bytes += (int64_t)((double)sizeof(float) * columns * (2 * columns + fmin(rows, columns)));
+    step->add_work(layout, work);
+}
+
+nw_refine_work nw_refine_cost(const nw_layout *compressed)
+{
+    nw_method_work work = {0};
+    for (nw_method method = 0; method < NW_METHODS && work.flops == 0; method++)
+        if (nw_methods[method]->refine && nw_methods[method]->encoding == compressed->encoding)
+            nw_refine_add_work(compressed, nw_methods[method]->refine, &work);
+    const double rows = (double)compressed->rows;
+    return (nw_refine_work){
+        work.flops, work.searches > 0 ? work.searches / rows / (double)nw_subvectors_per_row(compressed) : 0,
+        work.weights / rows / (double)compressed->columns, work.sent_bytes};
 }

@@ -1,62 +1,53 @@
-/* --refine: the same stored form, chosen under the full covariance of a matrix's input. */
+/* --refine: the same stored form, chosen under the full Hessian H = x^T x of a matrix's calibration inputs.
+ * It minimizes trace((Q - T) H (Q - T)^T) over the compressed Q. The target T is the dense matrix, moved so
+ * that it makes up for the error of the matrices compressed before it. */
 #pragma once
 
 #include "method/methods.h"
 #include "method/refine/triangle.h"
 
-/* Collective, and agrees on its status. `result` holds this rank's rows of the paper's result, and is
- * replaced if refining does better. */
-nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result, nw_outcome *outcome);
+/* Collective, and agrees on its status. `result` holds this rank's rows of the plain result, and is replaced
+ * if `step` does better. */
+nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_refine_step *step,
+                    nw_tensor *result, nw_outcome *outcome);
 
-/* Local. The most that nw_refine holds on a rank, beyond what the plain method does. */
-int64_t nw_refine_bytes(const nw_layout *compressed, int ranks, int threads);
+/* Local. The most that nw_refine holds on a rank, and the work that it adds. */
+int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step);
+void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work);
 
-enum { NW_ADMM_STEPS = 14, NW_REFIT_ITERATIONS = 2 };
-
-/* The rounds of quantization: refits of the codebook, sweeps, and steps of the codebook, one after a sweep.
- */
+/* That work in passes over the matrix, for the first method that refines into the layout's encoding. */
 typedef struct {
-    int refits, sweeps, descents;
-} nw_refine_effort;
-
-/* Local. */
-nw_refine_effort nw_refine_effort_for(const nw_layout *quantized);
-
-/* What nw_refine does for a matrix, on all ranks together. */
-typedef struct {
-    double flops;
-    double searches, selections; /* passes over the matrix */
-    int64_t sent_bytes;          /* that each rank receives */
+    double flops, searches, selections;
+    int64_t sent_bytes;
 } nw_refine_work;
-
-/* Local. */
 nw_refine_work nw_refine_cost(const nw_layout *compressed);
 
-/* What the two recipes start from: they minimize (W' - target) covariance (W' - target)^T. */
-typedef struct {
+/* What a refine step starts from. */
+struct nw_refining {
     nw_cluster *cluster;
     const nw_problem *problem;
     nw_range own;
-    nw_triangle covariance;
-    float *sizes;   /* [columns]: the root of the covariance's diagonal, kept away from zero */
+    nw_triangle hessian;
+    float *sizes;   /* [columns]: sqrt(H[j, j]), kept away from zero */
     float *target;  /* [own rows, columns] */
-    double damping; /* as the recipe ended with it; infinite if it could not factor */
+    double damping; /* as the step ended with it; infinite if H could not be factored */
     bool damping_rose;
-} nw_refining;
+};
 
-/* Collective. Each fills in `result`, which is a copy of the paper's, like the plain method. */
-nw_status nw_refine_pruned(nw_refining *refining, nw_tensor *result, nw_pool *pool);
-nw_status nw_refine_quantized(nw_refining *refining, nw_tensor *result, nw_pool *pool);
-
-/* Local. The damping that a recipe starts from, as a share of each channel's own variance. */
+/* Local. The damping that a step starts from, as a share of each H[j, j]. */
 double nw_refine_damping(const nw_refining *refining);
 
-/* Collective. nw_factor from `damping`, noting in `refining` how it ended. */
-nw_status nw_refine_factor(nw_refining *refining, const nw_factoring *what, double damping,
-                           nw_triangle *factor);
+/* Local. The flops of multiplying every row by a triangle of the Hessian's size. */
+double nw_triangular_flops(const nw_layout *layout);
+
+/* Collective. nw_cholesky from `damping`, noting in `refining` how it ended. */
+nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *what, double damping,
+                             nw_triangle *factor);
 
 /* Collective, and agrees on its status. Runs `task` over all threads on bands of this rank's rows, counted
  * from its first. A band's `scratch` has `scratch_per_row` floats for each of its rows, and 16 more. */
 typedef void nw_band_task(void *context, nw_range band, float *scratch);
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context);
+/* Local. What it holds. */
+int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row);

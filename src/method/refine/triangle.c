@@ -17,10 +17,10 @@ int64_t nw_triangle_floats(int64_t size, int64_t panel)
 
 int64_t nw_triangle_panel_height(int64_t size, int64_t unit)
 {
-    return (size >= 4096 ? 256 : 128) / unit * unit;
+    return nw_max((size >= 4096 ? 256 : 128) / unit, 1) * unit;
 }
 
-nw_triangle nw_factor_alloc(nw_pool *pool, int64_t size, int64_t unit)
+nw_triangle nw_cholesky_alloc(nw_pool *pool, int64_t size, int64_t unit)
 {
     nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL};
     factor.values = NW_NEW(pool, float, nw_triangle_floats(size, factor.panel));
@@ -28,12 +28,7 @@ nw_triangle nw_factor_alloc(nw_pool *pool, int64_t size, int64_t unit)
     return factor;
 }
 
-static float *inverse_of(const nw_triangle *factor, int64_t index)
-{
-    return factor->inverses + index * factor->panel * factor->panel;
-}
-
-static void fill_panel(const nw_factoring *what, const float *const *source_rows, double damping,
+static void fill_panel(const nw_cholesky_input *what, const float *const *source_rows, double damping,
                        nw_panel panel)
 {
     enum { BAND = 16 }; /* rows that share a cache line where the source is read down a column */
@@ -52,8 +47,8 @@ static void fill_panel(const nw_factoring *what, const float *const *source_rows
             (float)(what->shift + damping * (what->ridge ? what->ridge[i] : 1));
 }
 
-/* Factors the panel's diagonal square in double, and inverts it. `least` are pivots below which rounding has
- * taken over. `work` holds 2 * count^2 values. */
+/* Factors the panel's diagonal square in double, and inverts it. Returns false at a pivot that is not above
+ * its `least`, since that is mostly rounding error. `work` holds 2 * count^2 values. */
 static bool factor_square(nw_panel panel, const float *least, double *work, float *inverse,
                           int64_t inverse_stride)
 {
@@ -104,81 +99,96 @@ static void substitute_forward(const nw_triangle *factor, int64_t index, float *
         nw_gemm(rows, panel.count, panel.first, -1, nw_row_major(x, stride),
                 nw_transposed(panel.values, panel.end), 1, scratch, panel.count);
     nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(scratch, panel.count),
-            nw_transposed(inverse_of(factor, index), factor->panel), 0, x + panel.first, stride);
+            nw_transposed(nw_cholesky_inverse(factor, index), factor->panel), 0, x + panel.first, stride);
 }
 
 typedef struct {
     nw_cluster *cluster;
     nw_triangle *factor;
-    double *work;
-    float *least;   /* [panel] */
-    float *scratch; /* [panels, panel, panel] */
+    double *square_scratch;    /* [2, panel, panel] */
+    float *least;              /* [panel] */
+    float *scratch;            /* [panels, panel, panel] */
+    const float **source_rows; /* [source's size] */
 } cholesky;
 
-static nw_status finish_panel(cholesky *job, int64_t index, bool *definite)
+static void set_up(cholesky *work, nw_pool *pool, const nw_triangle *factor, int64_t source_size)
 {
-    nw_panel panel = nw_triangle_panel(job->factor, index);
+    const int64_t square = factor->panel * factor->panel;
+    work->square_scratch = NW_NEW(pool, double, 2 * square);
+    work->least = NW_NEW(pool, float, factor->panel);
+    work->scratch = NW_NEW(pool, float, nw_triangle_panels(factor) * square);
+    work->source_rows = NW_NEW(pool, const float *, source_size);
+}
+
+int64_t nw_cholesky_bytes(const nw_triangle *factor)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&(cholesky){0}, &counter, factor, factor->size);
+    return counter.bytes;
+}
+
+static nw_status finish_panel(cholesky *work, int64_t index, bool *definite)
+{
+    nw_panel panel = nw_triangle_panel(work->factor, index);
     float *square = panel.values + panel.first;
     for (int64_t i = 0; i < panel.count; i++)
-        job->least[i] = 1e-5F * square[i * panel.end + i];
+        work->least[i] = 1e-5F * square[i * panel.end + i];
     if (panel.first > 0)
         NW_TRY(nw_gemm_threaded(panel.count, panel.count, panel.first, -1,
                                 nw_row_major(panel.values, panel.end), nw_transposed(panel.values, panel.end),
                                 1, square, panel.end));
-    *definite =
-        factor_square(panel, job->least, job->work, inverse_of(job->factor, index), job->factor->panel);
+    *definite = factor_square(panel, work->least, work->square_scratch,
+                              nw_cholesky_inverse(work->factor, index), work->factor->panel);
     return NW_OK;
 }
 
 /* Panel p belongs to rank p % ranks. Its owner finishes it and sends it round, and every rank then takes the
  * same step in each later panel of its own. */
-static nw_status factor_panels(cholesky *job, bool *definite)
+static nw_status factor_panels(cholesky *work, bool *definite)
 {
-    nw_triangle *factor = job->factor;
+    nw_triangle *factor = work->factor;
     int64_t panels = nw_triangle_panels(factor), square = factor->panel * factor->panel;
-    int ranks = nw_cluster_size(job->cluster), rank = nw_cluster_rank(job->cluster);
+    int ranks = nw_cluster_size(work->cluster), rank = nw_cluster_rank(work->cluster);
     for (int64_t index = 0; index < panels; index++) {
         nw_panel panel = nw_triangle_panel(factor, index);
         int owner = (int)(index % ranks);
         nw_status status = nw_stop_status();
         if (status == NW_OK && rank == owner)
-            status = finish_panel(job, index, definite);
-        NW_TRY(nw_cluster_agree(job->cluster, status));
-        nw_cluster_broadcast(job->cluster, definite, sizeof *definite, owner);
+            status = finish_panel(work, index, definite);
+        NW_TRY(nw_cluster_agree(work->cluster, status));
+        nw_cluster_broadcast(work->cluster, definite, sizeof *definite, owner);
         if (!*definite)
             return NW_OK;
-        nw_cluster_broadcast(job->cluster, panel.values, panel.count * panel.end * 4, owner);
-        nw_cluster_broadcast(job->cluster, inverse_of(factor, index), square * 4, owner);
+        nw_cluster_broadcast(work->cluster, panel.values, panel.count * panel.end * 4, owner);
+        nw_cluster_broadcast(work->cluster, nw_cholesky_inverse(factor, index), square * 4, owner);
 #pragma omp parallel for schedule(dynamic)
         for (int64_t later = index + 1; later < panels; later++) {
             nw_panel below = nw_triangle_panel(factor, later);
             if (later % ranks == rank && !nw_stop_requested())
                 substitute_forward(factor, index, below.values, below.end, below.count,
-                                   job->scratch + later * square);
+                                   work->scratch + later * square);
         }
     }
     return NW_OK;
 }
 
-static nw_status factor_with_damping(cholesky *job, const nw_factoring *what, double *damping, nw_pool *pool)
+static nw_status factor_with_damping(cholesky *work, const nw_cholesky_input *what, double *damping,
+                                     nw_pool *pool)
 {
-    nw_triangle *factor = job->factor;
-    int64_t panels = nw_triangle_panels(factor), square = factor->panel * factor->panel;
-    job->work = NW_NEW(pool, double, 2 * square);
-    job->least = NW_NEW(pool, float, factor->panel);
-    job->scratch = NW_NEW(pool, float, panels *square);
-    const float **source_rows = NW_NEW(pool, const float *, what->source->size);
-    NW_TRY(nw_agree_to_go_on(job->cluster, pool));
+    nw_triangle *factor = work->factor;
+    const int64_t panels = nw_triangle_panels(factor);
+    set_up(work, pool, factor, what->source->size);
+    NW_TRY(nw_agree_to_go_on(work->cluster, pool));
     for (int64_t row = 0; row < what->source->size; row++) {
         nw_panel panel = nw_triangle_panel(what->source, row / what->source->panel);
-        source_rows[row] = panel.values + (row - panel.first) * panel.end;
+        work->source_rows[row] = panel.values + (row - panel.first) * panel.end;
     }
     for (int attempt = 0; attempt < DAMPING_TRIES; attempt++) {
-        for (int64_t index = nw_cluster_rank(job->cluster); index < panels && !nw_stop_requested();
-             index += nw_cluster_size(job->cluster))
-            fill_panel(what, source_rows, *damping, nw_triangle_panel(factor, index));
+        for (int64_t index = nw_cluster_rank(work->cluster); index < panels && !nw_stop_requested();
+             index += nw_cluster_size(work->cluster))
+            fill_panel(what, work->source_rows, *damping, nw_triangle_panel(factor, index));
         bool definite = true;
-        NW_TRY(factor_panels(job, &definite));
+        NW_TRY(factor_panels(work, &definite));
         if (definite)
             return NW_OK;
         *damping *= 10;
@@ -187,16 +197,17 @@ static nw_status factor_with_damping(cholesky *job, const nw_factoring *what, do
     return NW_OK;
 }
 
-nw_status nw_factor(nw_cluster *cluster, const nw_factoring *what, double *damping, nw_triangle *factor)
+nw_status nw_cholesky(nw_cluster *cluster, const nw_cholesky_input *what, double *damping,
+                      nw_triangle *factor)
 {
-    cholesky job = {.cluster = cluster, .factor = factor};
+    cholesky work = {.cluster = cluster, .factor = factor};
     nw_pool pool = {0};
-    nw_status status = factor_with_damping(&job, what, damping, &pool);
+    nw_status status = factor_with_damping(&work, what, damping, &pool);
     nw_pool_free(&pool);
     return status;
 }
 
-void nw_factor_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch)
+void nw_cholesky_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch)
 {
     int64_t panels = nw_triangle_panels(factor), size = factor->size;
     for (int64_t index = 0; index < panels && !nw_stop_requested(); index++)
@@ -204,7 +215,7 @@ void nw_factor_solve(const nw_triangle *factor, float *x, int64_t rows, float *s
     for (int64_t index = panels - 1; index >= 0 && !nw_stop_requested(); index--) {
         nw_panel panel = nw_triangle_panel(factor, index);
         nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(x + panel.first, size),
-                nw_row_major(inverse_of(factor, index), factor->panel), 0, scratch, panel.count);
+                nw_row_major(nw_cholesky_inverse(factor, index), factor->panel), 0, scratch, panel.count);
         for (int64_t row = 0; row < rows; row++)
             memcpy(x + row * size + panel.first, scratch + row * panel.count,
                    (size_t)panel.count * sizeof *x);

@@ -31,11 +31,18 @@ static inline nw_panel nw_triangle_panel(const nw_triangle *triangle, int64_t in
 
 int64_t nw_triangle_floats(int64_t size, int64_t panel);
 
-/* A panel height that suits products at this size, and is a multiple of `unit`. */
+/* A panel height that suits products at this size, and is a multiple of `unit`, so that no group of that many
+ * columns straddles two panels. */
 int64_t nw_triangle_panel_height(int64_t size, int64_t unit);
 
 /* Local. Takes a factor's arrays from the pool. */
-nw_triangle nw_factor_alloc(nw_pool *pool, int64_t size, int64_t unit);
+nw_triangle nw_cholesky_alloc(nw_pool *pool, int64_t size, int64_t unit);
+
+/* [panel, panel]: the inverse of a panel's diagonal square of L. */
+static inline float *nw_cholesky_inverse(const nw_triangle *factor, int64_t index)
+{
+    return factor->inverses + index * factor->panel * factor->panel;
+}
 
 /* What to factor: F[i, j] = scales[i] * source[order[i], order[j]] * scales[j], plus damping * ridge[i] on
  * the diagonal. An order of -1 gives a row and column of zeros. */
@@ -45,18 +52,22 @@ typedef struct {
     const float *scales;
     const float *ridge; /* NULL for ones */
     double shift;       /* added to the damping, and never raised */
-} nw_factoring;
+} nw_cholesky_input;
 
 /* Collective, and agrees on its status. Finds L with L L^T = F; ranks share the panels, and the bits do not
  * depend on their number. Raises *damping tenfold until F is positive definite in f32, and sets it to
  * infinity if that never happens. */
-nw_status nw_factor(nw_cluster *cluster, const nw_factoring *what, double *damping, nw_triangle *factor);
+nw_status nw_cholesky(nw_cluster *cluster, const nw_cholesky_input *what, double *damping,
+                      nw_triangle *factor);
+
+/* Local. What nw_cholesky holds besides the factor, whose arrays it does not read. */
+int64_t nw_cholesky_bytes(const nw_triangle *factor);
 
 /* Local, on the calling thread, for x[rows, size]; a row's bits do not depend on the others. Each gives up
  * early on a stop request. */
 
 /* x = x inv(L L^T). `scratch` holds rows * panel floats. */
-void nw_factor_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch);
+void nw_cholesky_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch);
 
 /* forms[i] = x[i] S x[i]^T for the symmetric S. `scratch` holds rows * panel floats. */
 void nw_triangle_quadratic(const nw_triangle *symmetric, const float *x, int64_t rows, float *scratch,

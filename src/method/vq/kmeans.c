@@ -3,16 +3,16 @@
 
 #include "method/vq/kmeans_state.h"
 
-/* Room for what is kept for each group, in matrices of up to this many columns. */
-enum { PLANNED_COLUMNS = 32768 };
+static void set_up(nw_kmeans *state, int64_t groups, int64_t centroids, int dim)
+{
+    state->groups = NW_NEW(&state->pool, nw_kmeans_group, groups);
+    state->sums = NW_NEW(&state->pool, int64_t, state->tables * nw_kmeans_table_size(centroids, dim));
+    state->tree = nw_tree_alloc(&state->pool, centroids, dim);
+}
 
 static nw_status open_state(nw_kmeans *state, bool seeded)
 {
-    const nw_points *points = state->points;
-    int64_t count = state->codebook->count;
-    state->groups = NW_NEW(&state->pool, nw_kmeans_group, points->groups);
-    state->sums = NW_NEW(&state->pool, int64_t, state->tables * nw_kmeans_table_size(count, points->dim));
-    state->tree = nw_tree_alloc(&state->pool, count, points->dim);
+    set_up(state, state->points->groups, state->codebook->count, state->points->dim);
     NW_TRY(nw_cluster_agree(state->cluster, nw_pool_status(&state->pool)));
     return nw_kmeans_measure(state, seeded);
 }
@@ -100,12 +100,11 @@ nw_status nw_kmeans_assign(nw_cluster *cluster, const nw_points *points, nw_code
     return close_state(&state, status);
 }
 
-int64_t nw_kmeans_bytes(int64_t own_points, int64_t centroids, int dim, int threads)
+int64_t nw_kmeans_bytes(const nw_layout *layout, int threads)
 {
-    (void)own_points; /* Nothing is kept for each point. */
-    int64_t groups = nw_ceil_div(PLANNED_COLUMNS, dim) * ((int64_t)sizeof(nw_kmeans_group) + 8 * (dim + 1));
-    int64_t sums = threads * nw_kmeans_table_size(centroids, dim) * (int64_t)sizeof(int64_t);
-    nw_pool tree = NW_COUNTING_POOL;
-    nw_tree_alloc(&tree, centroids, dim);
-    return groups + sums + tree.bytes + nw_kmeans_seed_bytes(centroids, dim);
+    const int64_t groups = nw_subvectors_per_row(layout);
+    nw_kmeans state = {.pool = NW_COUNTING_POOL, .tables = threads};
+    set_up(&state, groups, layout->centroids, layout->dim);
+    return state.pool.bytes + nw_max(nw_kmeans_measure_bytes(groups, layout->dim),
+                                     nw_kmeans_seed_bytes(layout->rows, layout->centroids, layout->dim));
 }

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "cluster/cluster.h"
+#include "encoding/tensor.h"
 
 /* Subvector (group, row) is `dim` consecutive weights of a row. Values and weights are finite, of any
  * magnitude; weights are not negative, and may all be zero. */
@@ -56,5 +57,5 @@ nw_status nw_kmeans_assign(nw_cluster *cluster, const nw_points *points, nw_code
 /* Local. Passes over all points that nw_kmeans_fit costs at most, seeding included. */
 double nw_kmeans_passes(const nw_kmeans_settings *settings, int64_t total_points, int64_t centroids);
 
-/* Local. The most that these calls allocate on a rank that holds `own_points`. */
-int64_t nw_kmeans_bytes(int64_t own_points, int64_t centroids, int dim, int threads);
+/* Local. The most that these calls hold for the subvectors of a VQ layout. Nothing is kept for each point. */
+int64_t nw_kmeans_bytes(const nw_layout *layout, int threads);

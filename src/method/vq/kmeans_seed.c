@@ -47,16 +47,32 @@ static int64_t most_slots(int64_t centroids)
     return 3 * nw_kmeans_seed_points(centroids);
 }
 
-int64_t nw_kmeans_seed_bytes(int64_t centroids, int dim)
-{
-    nw_pool tree = NW_COUNTING_POOL;
-    nw_tree_alloc(&tree, MOST_FRESH, dim);
-    return most_slots(centroids) * (4 * dim + 13) + (int64_t)MOST_FRESH * dim * 4 + tree.bytes;
-}
-
 static float *allocate_shared(nw_pool *pool, int64_t count)
 {
     return nw_pool_alloc(pool, count / 2 + NW_MAX_DIM, sizeof(int64_t));
+}
+
+/* For a sample whose tile_count and tile_rows are set. */
+static void set_up(seeding *seed, nw_pool *pool, int dim, int ranks)
+{
+    seed->slots = seed->tile_count * seed->tile_rows;
+    seed->tiles = NW_NEW(pool, sample_tile, seed->tile_count);
+    seed->values = allocate_shared(pool, seed->slots * dim);
+    seed->distances = NW_NEW(pool, float, seed->slots);
+    seed->cumulative = NW_NEW(pool, double, seed->slots);
+    seed->fresh = NW_NEW(pool, float, (int64_t)MOST_FRESH *dim);
+    seed->offsets = NW_NEW(pool, int64_t, ranks + 1);
+}
+
+/* For the largest sample. The random picks, which come first, take less. */
+int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim)
+{
+    seeding seed = {.tile_rows = nw_min(NW_TILE_ROWS, total_rows)};
+    seed.tile_count = most_slots(centroids) / seed.tile_rows;
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&seed, &counter, dim, 1);
+    nw_tree_alloc(&counter, MOST_FRESH, dim);
+    return counter.bytes;
 }
 
 /* Each value is set on one rank and has zero bits on the others, so a sum of integers hands it to all. */
@@ -266,14 +282,8 @@ nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init)
     seed.tile_count = list_tiles(&seed, NULL);
     if (seed.tile_count == 0)
         return NW_OK;
-    seed.slots = seed.tile_count * seed.tile_rows;
     nw_pool pool = {0};
-    seed.tiles = NW_NEW(&pool, sample_tile, seed.tile_count);
-    seed.values = allocate_shared(&pool, seed.slots * points->dim);
-    seed.distances = NW_NEW(&pool, float, seed.slots);
-    seed.cumulative = NW_NEW(&pool, double, seed.slots);
-    seed.fresh = NW_NEW(&pool, float, (int64_t)MOST_FRESH * points->dim);
-    seed.offsets = NW_NEW(&pool, int64_t, nw_cluster_size(state->cluster) + 1);
+    set_up(&seed, &pool, points->dim, nw_cluster_size(state->cluster));
     nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
     if (status == NW_OK)
         status = choose_all(&seed);

@@ -49,8 +49,8 @@ static inline int64_t nw_kmeans_position(const nw_points *points, int64_t group,
     return group * points->rows.count + row - points->rows.first;
 }
 
-/* A schedule: steps that roam on small samples, steps that settle on large ones, and then plain iterations.
- */
+/* A schedule has three stages: `roaming` mini-batch steps on small samples, `settling` steps on large ones,
+ * and then plain Lloyd iterations, up to `steps` in all. */
 typedef struct {
     int64_t roaming, settling, steps;
     double per_centroid;                          /* points, in the whole matrix */
@@ -68,6 +68,8 @@ nw_kmeans_step nw_kmeans_step_at(const nw_kmeans_plan *plan, int64_t index);
 
 /* Chooses the units, which depend on the whole matrix alone, and on the centroids if `seeded`. */
 nw_status nw_kmeans_measure(nw_kmeans *state, bool seeded);
+/* Local. What it holds. */
+int64_t nw_kmeans_measure_bytes(int64_t groups, int dim);
 
 /* Local. Moves on to the next sample, of about `share` of the points. With 1, it is all of them. */
 void nw_kmeans_next_sample(nw_kmeans *state, double share);
@@ -77,7 +79,7 @@ bool nw_kmeans_sampled(const nw_kmeans *state, int64_t group, int64_t tile);
 nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init);
 /* Local. About how many points seeding draws from, and the bytes that it takes. */
 int64_t nw_kmeans_seed_points(int64_t centroids);
-int64_t nw_kmeans_seed_bytes(int64_t centroids, int dim);
+int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim);
 
 /* Assigns the points of the current sample, and totals their sums if there are tables. */
 nw_status nw_kmeans_pass(nw_kmeans *state);

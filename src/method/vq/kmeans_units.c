@@ -89,6 +89,23 @@ static void find_energies(const nw_kmeans *state, int64_t *energies)
     }
 }
 
+typedef struct {
+    double *peaks;     /* [groups, dim]: the largest magnitudes */
+    int64_t *energies; /* [groups]: the weighted squares */
+} group_sizes;
+
+static group_sizes set_up(nw_pool *pool, int64_t groups, int dim)
+{
+    return (group_sizes){NW_NEW(pool, double, groups *dim), NW_NEW(pool, int64_t, groups)};
+}
+
+int64_t nw_kmeans_measure_bytes(int64_t groups, int dim)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&counter, groups, dim);
+    return counter.bytes;
+}
+
 static void measure(nw_kmeans *state, bool seeded, double *peaks, int64_t *energies)
 {
     const nw_points *points = state->points;
@@ -119,11 +136,10 @@ static void measure(nw_kmeans *state, bool seeded, double *peaks, int64_t *energ
 nw_status nw_kmeans_measure(nw_kmeans *state, bool seeded)
 {
     nw_pool pool = {0};
-    double *peaks = NW_NEW(&pool, double, state->points->groups * state->points->dim);
-    int64_t *energies = NW_NEW(&pool, int64_t, state->points->groups);
+    group_sizes sizes = set_up(&pool, state->points->groups, state->points->dim);
     nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
     if (status == NW_OK)
-        measure(state, seeded, peaks, energies);
+        measure(state, seeded, sizes.peaks, sizes.energies);
     nw_pool_free(&pool);
     return status;
 }

@@ -1,47 +1,85 @@
+/* NoWag-VQ: rows of the normalized matrix Wn are cut into subvectors of `dim` weights, and K-means minimizes
+ *
+ *     sum over i, j of h[j] (Wn[i, j] - Q[i, j])^2,    with h the Hessian's diagonal. */
+#include "method/vq/quantize.h"
+
 #include <math.h>
 
 #include "base/hash.h"
 #include "base/numbers.h"
-#include "method/methods.h"
 #include "method/normalize.h"
+
+static nw_status check(const nw_settings *settings)
+{
+    if (settings->dim < 1 || settings->dim > NW_MAX_DIM)
+        return nw_fail(NW_BAD_INPUT, "--dim must be from 1 to %d", NW_MAX_DIM);
+    double index_bits = settings->bits * (double)settings->dim;
+    if (!(index_bits > 0.5 && index_bits < NW_MAX_INDEX_BITS + 0.5) ||
+        fabs(index_bits - round(index_bits)) > 5e-3)
+        return nw_fail(NW_BAD_INPUT,
+                       "--bits %g times --dim %lld is %g; it must be a whole number from 1 to %d",
+                       settings->bits, (long long)settings->dim, index_bits, NW_MAX_INDEX_BITS);
+    if (settings->iterations < 0)
+        return nw_fail(NW_BAD_INPUT, "--iterations must not be negative");
+    return NW_OK;
+}
+
+static void lay_out(const nw_settings *settings, nw_layout *layout)
+{
+    layout->dim = (int32_t)settings->dim;
+    layout->index_bits = (int32_t)lround(settings->bits * (double)settings->dim);
+    layout->centroids = nw_min(1LL << layout->index_bits, layout->rows * nw_subvectors_per_row(layout));
+}
 
 typedef struct {
     const nw_tensor *weights, *result;
     nw_range own;
-    float *points;    /* [groups, own.count, dim] */
-    double *row_sums; /* [rows] */
-} cutting;
+    float *points;         /* [groups, own.count, dim] */
+    double *row_sums;      /* [rows] */
+    float *column_weights; /* [groups, dim] */
+    uint16_t *assignment;  /* [groups, own.count] */
+} quantizing;
+
+static quantizing set_up(nw_pool *pool, const nw_layout *layout, nw_range own)
+{
+    const int64_t groups = nw_subvectors_per_row(layout);
+    return (quantizing){.own = own,
+                        .points = NW_NEW(pool, float, own.count *groups * layout->dim + 16),
+                        .row_sums = NW_NEW(pool, double, layout->rows),
+                        .column_weights = NW_NEW(pool, float, layout->dim *groups),
+                        .assignment = NW_NEW(pool, uint16_t, own.count * groups)};
+}
 
 static void cut_row(void *context, int64_t row, float *values)
 {
-    const cutting *job = context;
-    const nw_layout *layout = &job->result->layout;
-    const float row_scale = job->result->row_scales[row], *column_scales = job->result->column_scales;
-    nw_widen_row(job->weights, row, values);
+    const quantizing *work = context;
+    const nw_layout *layout = &work->result->layout;
+    const float row_scale = work->result->row_scales[row], *column_scales = work->result->column_scales;
+    nw_widen_row(work->weights, row, values);
     for (int64_t j = 0; j < layout->columns; j++)
         values[j] = values[j] / column_scales[j] / row_scale;
     double sum = 0;
-    float *point = job->points + (row - job->own.first) * layout->dim;
+    float *point = work->points + (row - work->own.first) * layout->dim;
     for (int64_t first = 0; first < layout->columns;
-         first += layout->dim, point += job->own.count * layout->dim)
+         first += layout->dim, point += work->own.count * layout->dim)
         for (int64_t j = 0; j < nw_min(layout->dim, layout->columns - first); j++) {
             point[j] = values[first + j];
             sum += values[first + j];
         }
-    job->row_sums[row] = sum;
+    work->row_sums[row] = sum;
 }
 
 /* The normalized subvectors of this rank's rows, padded with the matrix's mean. */
-static nw_status cut_subvectors(nw_cluster *cluster, cutting *job)
+static nw_status cut_subvectors(nw_cluster *cluster, quantizing *work)
 {
-    const nw_layout *layout = &job->result->layout;
-    NW_TRY(nw_each_row(cluster, layout->rows, layout->columns, cut_row, job));
+    const nw_layout *layout = &work->result->layout;
+    NW_TRY(nw_each_row(cluster, layout->rows, layout->columns, cut_row, work));
     double mean =
-        nw_sum_rows(cluster, job->row_sums, layout->rows) / (double)(layout->rows * layout->columns);
+        nw_sum_rows(cluster, work->row_sums, layout->rows) / (double)(layout->rows * layout->columns);
     int64_t last = nw_subvectors_per_row(layout) - 1;
-    for (int64_t row = 0; row < job->own.count; row++)
+    for (int64_t row = 0; row < work->own.count; row++)
         for (int64_t j = layout->columns - last * layout->dim; j < layout->dim; j++)
-            job->points[(last * job->own.count + row) * layout->dim + j] = (float)mean;
+            work->points[(last * work->own.count + row) * layout->dim + j] = (float)mean;
     return NW_OK;
 }
 
@@ -69,38 +107,37 @@ typedef struct {
 
 static void pack_row(void *context, int64_t row, __attribute__((unused)) float *scratch)
 {
-    const packing *job = context;
-    const nw_layout *layout = &job->result->layout;
-    nw_pack_indices(job->assignment + (row - job->own.first), job->own.count, nw_subvectors_per_row(layout),
-                    layout->index_bits, job->result->indices + row * nw_index_row_bytes(layout));
+    const packing *work = context;
+    const nw_layout *layout = &work->result->layout;
+    nw_pack_indices(work->assignment + (row - work->own.first), work->own.count,
+                    nw_subvectors_per_row(layout), layout->index_bits,
+                    work->result->indices + row * nw_index_row_bytes(layout));
 }
 
 nw_status nw_pack_assignment(nw_cluster *cluster, const uint16_t *assignment, nw_tensor *result)
 {
-    packing job = {assignment, nw_own_rows(cluster, result->layout.rows), result};
-    return nw_each_row(cluster, result->layout.rows, 0, pack_row, &job);
+    packing work = {assignment, nw_own_rows(cluster, result->layout.rows), result};
+    return nw_each_row(cluster, result->layout.rows, 0, pack_row, &work);
 }
 
-nw_status nw_quantize(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result, nw_outcome *outcome,
-                      nw_pool *pool)
+static nw_status quantize(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
+                          nw_outcome *outcome, nw_pool *pool)
 {
     const nw_layout *layout = &result->layout;
     const nw_settings *settings = &problem->settings;
     int64_t groups = nw_subvectors_per_row(layout);
-    cutting cut = {problem->weights, result, nw_own_rows(cluster, layout->rows), NULL, NULL};
-    cut.points = NW_NEW(pool, float, groups *cut.own.count * layout->dim + 16);
-    cut.row_sums = NW_NEW(pool, double, layout->rows);
-    float *weights = NW_NEW(pool, float, groups * layout->dim);
-    nw_codebook codebook = {layout->centroids, result->codebook,
-                            NW_NEW(pool, uint16_t, groups * cut.own.count)};
+    quantizing work = set_up(pool, layout, nw_own_rows(cluster, layout->rows));
+    work.weights = problem->weights;
+    work.result = result;
+    nw_codebook codebook = {layout->centroids, result->codebook, work.assignment};
     NW_TRY(nw_agree_to_go_on(cluster, pool));
 
     NW_TRY(nw_normalize_scales(cluster, problem->weights, settings->normalize, true, result->column_scales,
                                result->row_scales));
-    NW_TRY(cut_subvectors(cluster, &cut));
-    weigh_columns(problem->squares, layout->columns, weights);
+    NW_TRY(cut_subvectors(cluster, &work));
+    weigh_columns(problem->squares, layout->columns, work.column_weights);
 
-    nw_points points = {layout->rows, cut.own, groups, layout->dim, cut.points, weights};
+    nw_points points = {layout->rows, work.own, groups, layout->dim, work.points, work.column_weights};
     nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations,
                                  nw_hash_text(problem->name, problem->seed)};
     NW_TRY(nw_kmeans_fit(cluster, &points, &kmeans, &codebook, &outcome->history));
@@ -108,3 +145,28 @@ nw_status nw_quantize(nw_cluster *cluster, const nw_problem *problem, nw_tensor 
     NW_TRY(nw_kmeans_assign(cluster, &points, &codebook));
     return nw_pack_assignment(cluster, codebook.assignment, result);
 }
+
+static int64_t peak_bytes(const nw_workload *load)
+{
+    nw_pool counter = NW_COUNTING_POOL;
+    set_up(&counter, &load->layout, (nw_range){0, load->own_rows});
+    return counter.bytes + nw_max(nw_normalize_bytes(load->layout.columns, load->threads),
+                                  nw_kmeans_bytes(&load->layout, load->threads));
+}
+
+static void add_work(const nw_layout *layout, const nw_settings *settings, nw_method_work *work)
+{
+    const int64_t points = layout->rows * nw_subvectors_per_row(layout);
+    const int64_t steps = settings->iterations + 1; /* with the final assignment */
+    const nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};
+    work->weights += (double)layout->rows * (double)layout->columns;
+    work->searches += (nw_kmeans_passes(&kmeans, points, layout->centroids) + 1) * (double)points;
+    work->seeded_centroids += (double)layout->centroids;
+    work->tree_centroids += (double)(steps * layout->centroids);
+    /* A coordinate has two totals, and an all-reduce both sends and receives about twice its size. */
+    work->sent_bytes += 4 * steps * layout->centroids * layout->dim * 2 * (int64_t)sizeof(int64_t);
+    work->meets_often = true;
+}
+
+const nw_method_row nw_vq_method = {"vq",     NW_VQ,      check,    lay_out,
+                                    quantize, peak_bytes, add_work, &nw_vq_refine_step};

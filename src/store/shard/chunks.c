@@ -18,15 +18,9 @@ typedef struct {
     bool *filtered;  /* [chunks] */
 } batch;
 
-int64_t nw_container_buffer_bytes(int threads)
+static void set_up_batch(batch *work, int64_t chunk_bytes, int64_t chunks_wanted, int64_t threads)
 {
-    int64_t chunk_and_frame = NW_CHUNK_BYTES + (int64_t)ZSTD_compressBound(NW_CHUNK_BYTES);
-    return nw_min(threads, MOST_THREADS) * (BATCH_CHUNKS_PER_THREAD * chunk_and_frame + ZSTD_CONTEXT_BYTES);
-}
-
-static nw_status batch_alloc(batch *work, int64_t chunk_bytes, int64_t chunks_wanted)
-{
-    int64_t threads = nw_min(omp_get_max_threads(), MOST_THREADS);
+    threads = nw_min(threads, MOST_THREADS);
     int64_t fitting =
         threads * BATCH_CHUNKS_PER_THREAD * NW_CHUNK_BYTES / nw_max(chunk_bytes, NW_CHUNK_BYTES);
     work->chunks = nw_min(nw_max(fitting, 1), chunks_wanted);
@@ -37,6 +31,18 @@ static nw_status batch_alloc(batch *work, int64_t chunk_bytes, int64_t chunks_wa
     work->frames = NW_NEW(&work->pool, uint8_t, work->chunks * work->frame_capacity);
     work->sizes = NW_NEW(&work->pool, int64_t, work->chunks);
     work->filtered = NW_NEW(&work->pool, bool, work->chunks);
+}
+
+int64_t nw_container_buffer_bytes(int threads)
+{
+    batch work = {.pool = NW_COUNTING_POOL};
+    set_up_batch(&work, NW_CHUNK_BYTES, INT64_MAX, threads);
+    return work.pool.bytes + (int64_t)work.threads * ZSTD_CONTEXT_BYTES;
+}
+
+static nw_status batch_alloc(batch *work, int64_t chunk_bytes, int64_t chunks_wanted)
+{
+    set_up_batch(work, chunk_bytes, chunks_wanted, omp_get_max_threads());
     return nw_pool_status(&work->pool);
 }
 

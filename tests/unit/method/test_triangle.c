@@ -12,17 +12,17 @@ typedef struct {
     nw_pool pool;
     float *inputs, *ones, *scratch; /* inputs are [tokens, SIZE] */
     int64_t tokens;
-    nw_triangle covariance, factor;
+    nw_triangle hessian, factor;
 } trial;
 
 static trial make_trial(int64_t tokens)
 {
-    trial test = {.tokens = tokens, .covariance = {SIZE, NW_MOMENT_PANEL, NULL, NULL}};
+    trial test = {.tokens = tokens, .hessian = {SIZE, NW_MOMENT_PANEL, NULL, NULL}};
     test.inputs = random_values(&test.pool, tokens * SIZE, 1, 1);
     test.ones = random_values(&test.pool, SIZE, 1, 1);
     test.scratch = random_values(&test.pool, (int64_t)ROWS * NW_MOMENT_PANEL, 1, 1);
-    test.covariance.values = random_values(&test.pool, nw_triangle_floats(SIZE, NW_MOMENT_PANEL), 1, 1);
-    test.factor = nw_factor_alloc(&test.pool, SIZE, 7);
+    test.hessian.values = random_values(&test.pool, nw_triangle_floats(SIZE, NW_MOMENT_PANEL), 1, 1);
+    test.factor = nw_cholesky_alloc(&test.pool, SIZE, 7);
     for (int j = 0; j < SIZE; j++)
         test.ones[j] = 1;
     nw_product_sum sum;
@@ -34,7 +34,7 @@ static trial make_trial(int64_t tokens)
     }
     for (int64_t index = 0; index < nw_product_sum_panels(&sum); index++)
         nw_product_sum_get(nw_cluster_alone(), &sum, index, true,
-                           nw_triangle_panel(&test.covariance, index).values);
+                           nw_triangle_panel(&test.hessian, index).values);
     nw_product_sum_free(&sum);
     return test;
 }
@@ -62,11 +62,12 @@ static void forms_and_solves_hold(void **state)
     float *x = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1),
           *given = random_values(&test.pool, (int64_t)ROWS * SIZE, 2, 1);
     double forms[ROWS], applied[SIZE], damping = 2;
-    nw_triangle_quadratic(&test.covariance, x, ROWS, test.scratch, forms);
-    assert_ok(nw_factor(nw_cluster_alone(), &(nw_factoring){.source = &test.covariance, .scales = test.ones},
-                        &damping, &test.factor));
+    nw_triangle_quadratic(&test.hessian, x, ROWS, test.scratch, forms);
+    assert_ok(nw_cholesky(nw_cluster_alone(),
+                          &(nw_cholesky_input){.source = &test.hessian, .scales = test.ones}, &damping,
+                          &test.factor));
     assert_true(damping == 2);
-    nw_factor_solve(&test.factor, x, ROWS, test.scratch);
+    nw_cholesky_solve(&test.factor, x, ROWS, test.scratch);
     for (int64_t row = 0; row < ROWS; row++) {
         assert_true(fabs(forms[row] / apply(&test, given + row * SIZE, applied) - 1) < 1e-5);
         apply(&test, x + row * SIZE, applied);
@@ -80,12 +81,12 @@ static void a_singular_matrix_gets_more_damping(void **state)
 {
     (void)state;
     trial test = make_trial(10);
-    nw_factoring what = {.source = &test.covariance, .scales = test.ones};
+    nw_cholesky_input what = {.source = &test.hessian, .scales = test.ones};
     double damping = 1e-8;
-    assert_ok(nw_factor(nw_cluster_alone(), &what, &damping, &test.factor));
+    assert_ok(nw_cholesky(nw_cluster_alone(), &what, &damping, &test.factor));
     assert_true(damping > 1e-6 && damping < 1);
-    test.covariance.values[0] = NAN;
-    assert_ok(nw_factor(nw_cluster_alone(), &what, &damping, &test.factor));
+    test.hessian.values[0] = NAN;
+    assert_ok(nw_cholesky(nw_cluster_alone(), &what, &damping, &test.factor));
     assert_true(isinf(damping));
     nw_pool_free(&test.pool);
 }

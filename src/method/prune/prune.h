@@ -1,0 +1,14 @@
+/* What plain and refined pruning share. Calls are collective, and agree on their status. */
+#pragma once
+
+#include "method/methods.h"
+#include "method/prune/select.h"
+
+/* Chooses the mask that the layout and `problem` call for. */
+nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const nw_selection *selection);
+
+/* Once this rank's rows of the mask are set: shares the mask, and fills in those rows' values from
+ * dense[rows, columns], which is of the result's type and starts at row `first_row`. */
+nw_status nw_keep_masked(nw_cluster *cluster, const void *dense, int64_t first_row, nw_tensor *result);
+
+extern const nw_refine_step nw_prune_refine_step;
