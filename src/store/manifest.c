@@ -284,7 +284,7 @@ nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest)
         at += length + 1;
     }
     free(text);
-    /* One record that fails its seal may be the damage itself. */
+    /* A single record with a wrong seal may just be damaged; more mean that the settings differ. */
     if (kept == 0 && foreign > 1)
         return nw_fail(
             NW_BAD_INPUT,

@@ -3,15 +3,9 @@
 
 enum { TILE_ROWS = 3 };
 
-#include "kernels/dense/lanes/product.h"
-#include "kernels/dense/lanes/table.h"
-#include "kernels/dense/lanes/widen.h"
+#include "kernels/dense/lanes/vector_table.h"
 
 void nw_install_dense_avx2(nw_kernel_table *table)
 {
-    install_lane_kernels(&table->dense);
-    install_widening(&table->dense);
-    table->dense.multiply = multiply;
-    table->dense.has_register_tile = true;
-    table->dense.blis_tile_rows = NW_HASWELL_ROWS;
+    install_vector_kernels(&table->dense, NW_HASWELL_ROWS);
 }

@@ -93,7 +93,7 @@ SPECIALIZED lanes scaled(const batch *work, int j, lanes values)
     return lanes_multiply(values, lanes_all(work->roots[j]));
 }
 
-/* Whole numbers travel in float lanes, where they are exact. */
+/* Indices are held in float lanes, where numbers this small are exact. */
 SPECIALIZED lanes count_from(int64_t first)
 {
     return lanes_subtract(lanes_load(lane_numbers), lanes_all((float)-first));
@@ -129,7 +129,7 @@ SPECIALIZED void scale_points(batch *work, int dim)
             lanes_store(field(queries, COORDINATES + j), values);
             squares = lanes_add_product(squares, values, values);
         }
-        /* FLT_MIN covers what underflow loses. */
+        /* Subtracting FLT_MIN keeps the screen safe when a square underflows. */
         lanes_store(field(queries, OFFSET),
                     lanes_add_product(lanes_all(-FLT_MIN), squares, lanes_all(HALF_BELOW)));
     }
@@ -216,7 +216,8 @@ SPECIALIZED void settle(const nw_tree *tree, batch *work, nw_visit pair, lanes d
 
 SPECIALIZED void settle_pairs(const nw_tree *tree, batch *work, int64_t count, int dim)
 {
-    memset(work->pairs + count, 0, ABREAST * sizeof(nw_visit)); /* Any pair may be settled, and again. */
+    /* Pads the list with (query 0, leaf 0): searching any leaf for any query does no harm. */
+    memset(work->pairs + count, 0, ABREAST * sizeof(nw_visit));
     for (const nw_visit *pairs = work->pairs; pairs < work->pairs + count; pairs += ABREAST) {
         lanes sums[ABREAST];
         float *queries[ABREAST], least[ABREAST];
