@@ -2,7 +2,7 @@
 
 #include "parse/json_scan.h"
 
-nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *origin,
+nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object)
 {
     *object = NULL;
@@ -12,14 +12,14 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
     }
     nw_json_scan scan = {.value_limit = most_values};
     if (nw_json_scan_more(&scan, (nw_text){text, size}) != NW_OK)
-        return nw_fail(NW_BAD_INPUT, "%s: %s", origin, nw_message());
+        return nw_fail(NW_BAD_INPUT, "%s: %s", file_name, nw_message());
     json_error_t error;
     json_t *value = json_loadb(text, (size_t)size, JSON_REJECT_DUPLICATES, &error);
     if (!value)
-        return nw_fail(NW_BAD_INPUT, "%s: bad JSON at byte %d (%s)", origin, error.position, error.text);
+        return nw_fail(NW_BAD_INPUT, "%s: bad JSON at byte %d (%s)", file_name, error.position, error.text);
     if (!json_is_object(value)) {
         json_decref(value);
-        return nw_fail(NW_BAD_INPUT, "%s: the JSON is not an object", origin);
+        return nw_fail(NW_BAD_INPUT, "%s: the JSON is not an object", file_name);
     }
     *object = value;
     return NW_OK;

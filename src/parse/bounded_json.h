@@ -4,8 +4,8 @@
 #include "parse/fields.h"
 
 /* Parses an object. Nesting and the number of values are checked before anything is built, since a parsed
- * value takes a hundred times the room of its text. `origin` is for messages. */
-nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *origin,
+ * value takes a hundred times the room of its text. `file_name` is for messages. */
+nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object);
 
 /* The value if it is an integer that is not negative, else -1. */

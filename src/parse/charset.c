@@ -85,7 +85,7 @@ static nw_status start(nw_decoder *decoder, nw_text bytes)
         return NW_OK;
     return nw_fail(NW_BAD_INPUT,
                    "%s: the encoding \"%s\" is unknown; `iconv -l` lists those that --encoding takes",
-                   decoder->origin, decoder->encoding);
+                   decoder->file_name, decoder->encoding);
 }
 
 /* Stops at the first byte that is bad or is part of an unfinished character. */
@@ -134,7 +134,7 @@ static nw_status append_lines(nw_decoder *decoder, nw_text text, nw_buffer *out)
 static nw_status refuse(const nw_decoder *decoder, int64_t at, bool is_nul)
 {
     return nw_fail(NW_BAD_INPUT, "%s: line %" PRId64 " %s %s text (byte offset %" PRId64 "); %s",
-                   decoder->origin, decoder->lines + 1, is_nul ? "holds a NUL, so this is not" : "is not",
+                   decoder->file_name, decoder->lines + 1, is_nul ? "holds a NUL, so this is not" : "is not",
                    decoder->encoding, decoder->offset + at,
                    decoder->suggest_option
                        ? "name the file's encoding, as in --encoding windows-1252, or save it as UTF-8"
@@ -176,10 +176,10 @@ void nw_decoder_close(nw_decoder *decoder)
     *decoder = (nw_decoder){0};
 }
 
-nw_status nw_decode_bytes(const char *bytes, int64_t size, const char *encoding, const char *origin,
+nw_status nw_decode_bytes(const char *bytes, int64_t size, const char *encoding, const char *file_name,
                           char **text, int64_t *text_size)
 {
-    nw_decoder decoder = {.encoding = encoding, .origin = origin};
+    nw_decoder decoder = {.encoding = encoding, .file_name = file_name};
     nw_buffer out = {0};
     int64_t taken;
     nw_status status = nw_decoder_feed(&decoder, (nw_text){size > 0 ? bytes : "", size}, true, &out, &taken);

@@ -6,13 +6,13 @@
 #include "parse/unicode.h"
 
 /* A whole small file. `encoding` is a name that iconv knows, or NULL to detect UTF-8, UTF-16 and UTF-32; a
- * byte-order mark overrules it. `origin` is for messages. *text is NUL-terminated and for free(). */
-nw_status nw_decode_bytes(const char *bytes, int64_t size, const char *encoding, const char *origin,
+ * byte-order mark overrules it. `file_name` is for messages. *text is NUL-terminated and for free(). */
+nw_status nw_decode_bytes(const char *bytes, int64_t size, const char *encoding, const char *file_name,
                           char **text, int64_t *text_size);
 
 /* The same, piece by piece. Start from zeros and the first three fields. */
 typedef struct {
-    const char *encoding, *origin;
+    const char *encoding, *file_name;
     bool suggest_option; /* the user can name this file's encoding with --encoding */
     bool has_started, converts, after_carriage_return;
     iconv_t converter;

@@ -62,7 +62,6 @@ enum {
 };
 
 static const char *const pick_names[] = {"random", "first", NULL};
-static const char *const precision_names[] = {"f32", "bf16", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
 
@@ -155,7 +154,7 @@ const nw_option nw_options[] = {
 
     {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
      "arithmetic of the linear layers; bf16 needs oneDNN and a CPU with bf16 instructions",
-     .choices = precision_names},
+     .choices = nw_precision_names},
     {"threads", "N", NW_VALUE_INTEGER, JOB(threads), EVERY,
      "threads of each rank", "its fair share of the node's cores", .least = 1, .most = 4096},
     {"memory", "SIZE", NW_VALUE_SIZE, JOB(memory), SWEEPING | CONVERTING,

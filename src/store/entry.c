@@ -41,11 +41,11 @@ nw_entry nw_entry_from_layout(const char *name, const nw_layout *layout)
     return entry;
 }
 
-static nw_status read_shape(const json_t *shape, const char *origin, nw_entry *entry)
+static nw_status read_shape(const json_t *shape, const char *file_name, nw_entry *entry)
 {
     if (!json_is_array(shape) || json_array_size(shape) > NW_MAX_RANK)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s needs a shape within the limit of %d dimensions", origin,
-                       entry->name, NW_MAX_RANK);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s needs a shape within the limit of %d dimensions",
+                       file_name, entry->name, NW_MAX_RANK);
     const int64_t most = ((int64_t)8 << NW_MAX_TENSOR_BYTES_LOG2) / entry->element->bits;
     entry->rank = (int)json_array_size(shape);
     entry->elements = 1;
@@ -53,30 +53,30 @@ static nw_status read_shape(const json_t *shape, const char *origin, nw_entry *e
         int64_t side = nw_json_count(json_array_get(shape, (size_t)axis));
         if (side < 0 || side > most / nw_max(entry->elements, 1))
             return nw_fail(NW_BAD_INPUT,
-                           "%s: the shape of tensor %s is impossible or over the limit of 2^%d bytes", origin,
-                           entry->name, NW_MAX_TENSOR_BYTES_LOG2);
+                           "%s: the shape of tensor %s is impossible or over the limit of 2^%d bytes",
+                           file_name, entry->name, NW_MAX_TENSOR_BYTES_LOG2);
         entry->shape[axis] = side;
         entry->elements *= side;
     }
     if (entry->elements * entry->element->bits % 8 != 0)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s does not end on a byte", origin, entry->name);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s does not end on a byte", file_name, entry->name);
     return NW_OK;
 }
 
-nw_status nw_entry_from_header(const char *name, const json_t *header, const char *origin, nw_entry *entry)
+nw_status nw_entry_from_header(const char *name, const json_t *header, const char *file_name, nw_entry *entry)
 {
     *entry = (nw_entry){.name = name};
     if (!name[0] || strlen(name) > NW_MAX_NAME_BYTES)
-        return nw_fail(NW_BAD_INPUT, "%s: a tensor's name is empty or over the limit of %d bytes", origin,
+        return nw_fail(NW_BAD_INPUT, "%s: a tensor's name is empty or over the limit of %d bytes", file_name,
                        NW_MAX_NAME_BYTES);
     const char *type = nw_field_string(header, "dtype");
     size_t kind = 0;
     while (kind < NW_COUNT(elements) && strcmp(elements[kind].name, type) != 0)
         kind++;
     if (kind == NW_COUNT(elements))
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the unknown dtype \"%.40s\"", origin, name, type);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the unknown dtype \"%.40s\"", file_name, name, type);
     entry->element = &elements[kind];
-    NW_TRY(read_shape(json_object_get(header, "shape"), origin, entry));
+    NW_TRY(read_shape(json_object_get(header, "shape"), file_name, entry));
 
     if (kind >= NW_DTYPES || entry->rank < 1 || entry->rank > 2 || entry->elements == 0 ||
         nw_max(entry->shape[0], entry->shape[1]) > NW_MAX_WEIGHT_SIDE)
@@ -114,9 +114,9 @@ static bool read_keys(const json_t *record, nw_layout *layout)
     return encoding->is_possible(layout);
 }
 
-nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entry *entry)
+nw_status nw_entry_from_record(const json_t *record, const char *file_name, nw_entry *entry)
 {
-    NW_TRY(nw_entry_from_header(nw_field_string(record, "name"), record, origin, entry));
+    NW_TRY(nw_entry_from_header(nw_field_string(record, "name"), record, file_name, entry));
     const char *encoding = nw_field_string(record, "encoding");
     const json_t *notes = json_object_get(record, "notes");
     bool is_matrix = entry->is_weight && entry->rank == 2;
@@ -127,11 +127,11 @@ nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entr
     else if (nw_encoding_find(encoding, &entry->layout.encoding))
         sound = entry->is_weight && read_keys(record, &entry->layout);
     else
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the unknown encoding \"%.40s\"", origin, entry->name,
-                       encoding);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the unknown encoding \"%.40s\"", file_name,
+                       entry->name, encoding);
     if (!sound || (entry->layout.transposed && !is_matrix) ||
         (notes && !(json_is_object(notes) && entry->is_weight)))
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has an impossible layout", origin, entry->name);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has an impossible layout", file_name, entry->name);
     return NW_OK;
 }
 
@@ -180,10 +180,10 @@ json_t *nw_entry_record(const nw_entry *entry, const json_t *notes)
     return record;
 }
 
-nw_status nw_entries_add(nw_entries *entries, const nw_entry *entry, const char *origin)
+nw_status nw_entries_add(nw_entries *entries, const nw_entry *entry, const char *file_name)
 {
     if (entries->count == NW_MAX_TENSORS)
-        return nw_fail(NW_BAD_INPUT, "%s: more tensors than the limit of %d", origin, NW_MAX_TENSORS);
+        return nw_fail(NW_BAD_INPUT, "%s: more tensors than the limit of %d", file_name, NW_MAX_TENSORS);
     bool full = (entries->count & (entries->count - 1)) == 0;
     if (full) {
         nw_entry *items = realloc(entries->items, (size_t)(2 * entries->count + 1) * sizeof *items);
@@ -205,13 +205,13 @@ static int by_name(const void *first, const void *second)
     return strcmp(((const nw_entry *)first)->name, ((const nw_entry *)second)->name);
 }
 
-nw_status nw_entries_sort(nw_entries *entries, const char *origin)
+nw_status nw_entries_sort(nw_entries *entries, const char *file_name)
 {
     if (entries->count > 0)
         qsort(entries->items, (size_t)entries->count, sizeof *entries->items, by_name);
     for (int64_t i = 1; i < entries->count; i++)
         if (by_name(&entries->items[i - 1], &entries->items[i]) == 0)
-            return nw_fail(NW_BAD_INPUT, "%s: tensor %s occurs twice", origin, entries->items[i].name);
+            return nw_fail(NW_BAD_INPUT, "%s: tensor %s occurs twice", file_name, entries->items[i].name);
     return NW_OK;
 }
 

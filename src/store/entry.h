@@ -38,12 +38,14 @@ int64_t nw_entry_bytes(const nw_entry *entry);
 /* As it rests in a shard, before zstd. */
 int64_t nw_entry_stored_bytes(const nw_entry *entry);
 
-/* In these, the entry borrows its name. A failure is NW_BAD_INPUT, with a message that starts with `origin`.
+/* In these, the entry borrows its name. A failure is NW_BAD_INPUT, with a message that starts with
+ * `file_name`.
  */
 nw_entry nw_entry_from_layout(const char *name, const nw_layout *layout);
 /* From the "dtype" and "shape" of an object, as in a safetensors header. */
-nw_status nw_entry_from_header(const char *name, const json_t *header, const char *origin, nw_entry *entry);
-nw_status nw_entry_from_record(const json_t *record, const char *origin, nw_entry *entry);
+nw_status nw_entry_from_header(const char *name, const json_t *header, const char *file_name,
+                               nw_entry *entry);
+nw_status nw_entry_from_record(const json_t *record, const char *file_name, nw_entry *entry);
 
 /* New values, or NULL when out of memory. `notes` may be NULL. */
 json_t *nw_entry_record(const nw_entry *entry, const json_t *notes);
@@ -55,9 +57,9 @@ typedef struct {
     int64_t count;
 } nw_entries;
 
-nw_status nw_entries_add(nw_entries *entries, const nw_entry *entry, const char *origin);
+nw_status nw_entries_add(nw_entries *entries, const nw_entry *entry, const char *file_name);
 /* Sorts by name, and refuses a name that occurs twice. */
-nw_status nw_entries_sort(nw_entries *entries, const char *origin);
+nw_status nw_entries_sort(nw_entries *entries, const char *file_name);
 /* In a sorted list; NULL if there is none. */
 const nw_entry *nw_entries_find(const nw_entries *entries, const char *name);
 void nw_entries_free(nw_entries *entries);

@@ -124,7 +124,7 @@ nw_status nw_note_calibration(const nw_sweep *sweep, json_t *settings)
     json_t *notes = json_pack("{ss sI sI ss ss}", "calib", nw_hash_hex(tokens).text, "samples",
                               (json_int_t)extent->windows[0], "seq-len", (json_int_t)extent->length, "pick",
                               sweep->job->pick == NW_PICK_FIRST ? "first" : "random", "precision",
-                              sweep->job->precision == NW_PRECISION_BF16 ? "bf16" : "f32");
+                              nw_precision_name(sweep->job->precision));
     int failed = json_object_update(settings, notes);
     json_decref(notes);
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;

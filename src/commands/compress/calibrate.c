@@ -4,7 +4,6 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "method/refine/triangle.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -86,20 +85,31 @@ int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
                   job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
 }
 
-nw_status nw_moments_prepare(const nw_sweep *sweep, int index, nw_statistics *statistics)
+static nw_moments lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
+                                  const nw_site *site, nw_pool pool)
 {
-    nw_moments *moments = &statistics->moments;
-    const nw_site *site = &nw_sweep_shape(sweep)->sites[index];
-    int64_t width = site->width;
-    if (moments->followed.rows > 0)
-        return NW_OK;
-    moments->aims_are_outputs = site->feeds_stream;
-    moments->followed_tokens = sweep->extent.windows[NW_FOLLOWED_STREAM] * sweep->extent.length;
-    moments->tokens = sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length;
-    NW_TRY(nw_product_sum_create(sweep->cluster, width, width, true, &moments->followed));
-    if (sweep->extent.windows[NW_DENSE_STREAM] > sweep->extent.windows[NW_FOLLOWED_STREAM])
-        NW_TRY(nw_product_sum_create(sweep->cluster, width, width, true, &moments->others));
-    return nw_product_sum_create(sweep->cluster, sweep->config->hidden, width, false, &moments->aims);
+    nw_moments moments = {.followed_tokens = extent->windows[NW_FOLLOWED_STREAM] * extent->length,
+                          .tokens = extent->windows[NW_DENSE_STREAM] * extent->length,
+                          .aims_are_outputs = site->feeds_stream,
+                          .pool = pool};
+    moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
+    if (moments.tokens > moments.followed_tokens)
+        moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
+    moments.aims = nw_product_sum_create(cluster, config->hidden, site->width, false, &moments.pool);
+    return moments;
+}
+
+nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_statistics *statistics)
+{
+    if (statistics->moments.followed.rows == 0)
+        statistics->moments =
+            lay_out_moments(sweep->cluster, sweep->config, &sweep->extent, site, (nw_pool){0});
+    return nw_pool_status(&statistics->moments.pool);
+}
+
+int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
+{
+    return lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
 }
 
 typedef struct {
@@ -178,21 +188,15 @@ int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent
 {
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(config, extent, &(site_work){.site = site}, &pool);
-    return pool.bytes + 2 * site->width * NW_MOMENT_PANEL * (int64_t)sizeof(float);
-}
-
-int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
-{
-    int64_t covariances = 1 + (extent->windows[NW_DENSE_STREAM] > extent->windows[NW_FOLLOWED_STREAM]);
-    return 4 *
-           (covariances * nw_triangle_floats(site->width, NW_MOMENT_PANEL) + config->hidden * site->width);
+    return pool.bytes +
+           nw_product_sum_add_bytes(nw_max(site->width, config->hidden), site->width, extent->ranks);
 }
 
 static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, nw_pool *pool)
 {
     const nw_extent *extent = &sweep->extent;
     lay_out(sweep->config, extent, work, pool);
-    pool->failed |= nw_moments_prepare(sweep, work->index, work->statistics) != NW_OK;
+    pool->failed |= nw_moments_prepare(sweep, work->site, work->statistics) != NW_OK;
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
     const nw_tensor *bias = &sweep->block.tensors[sweep->block.shape->slots[work->site->first_matrix].bias];
     if (work->site->feeds_stream && bias->layout.rows)

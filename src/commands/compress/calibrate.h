@@ -34,7 +34,7 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
 int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent);
 
 /* Local. Makes room for the moments of a site, unless there is. */
-nw_status nw_moments_prepare(const nw_sweep *sweep, int site, nw_statistics *statistics);
+nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_statistics *statistics);
 
 /* Sums the squares and moments of one site. Both streams stand before its sublayer, and `compressed` has
  * every matrix before it. After a site that feeds the stream, the dense stream stands behind that sublayer.

@@ -5,7 +5,6 @@
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"
 #include "method/compress.h"
-#include "method/refine/refine.h"
 
 /* Assumed, not measured: a rank's link to the others, as of 40 Gbit/s InfiniBand. */
 #define NETWORK_BYTES_A_SECOND 5e9
@@ -22,7 +21,6 @@
 
 enum {
     ALL_REDUCE_TRAFFIC = 4,    /* a rank sends twice the array's size, and receives as much */
-    KMEANS_TOTAL_BYTES = 16,   /* a coordinate's weighted sum and its weight, as 64-bit integers */
     FOLD_BYTES_A_FLOAT = 2 * 4 /* a term of the moments is sent once and received once */
 };
 
@@ -38,33 +36,21 @@ nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *exten
 }
 
 /* Adds what the coordinator sends or receives to *sent_bytes. */
-static nw_matrix_work matrix_work(const nw_choice *choice, const nw_extent *extent, const nw_rates *rates,
-                                  int64_t *sent_bytes)
+static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice, const nw_extent *extent,
+                                  const nw_rates *rates, int64_t *sent_bytes)
 {
-    const nw_layout *packed = &choice->layout;
-    const nw_settings *settings = &choice->settings;
-    nw_matrix_work work = {.waits = true};
-    if (packed->encoding == NW_DENSE)
-        return work;
-    nw_refine_work refining = settings->refine ? nw_refine_cost(packed) : (nw_refine_work){0};
-    *sent_bytes += nw_layout_memory_bytes(packed) + refining.sent_bytes;
-    work.divided = refining.flops / rates->product_flops +
-                   (1 + refining.selections) * (double)(packed->rows * packed->columns) / rates->weights;
-    if (packed->encoding == NW_VQ) {
-        int64_t points = packed->rows * nw_subvectors_per_row(packed);
-        nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};
-        double passes = nw_kmeans_passes(&kmeans, points, packed->centroids) + 1 + refining.searches;
-        work.divided += passes * (double)points / rates->subvectors;
-        double trees = TREE_COST_A_CENTROID * (double)(settings->iterations + 1) / sqrt(extent->threads);
-        work.repeated = (SEEDING_COST_A_CENTROID + trees) * (double)packed->centroids * extent->threads /
-                        rates->subvectors;
-        /* Once the compressed model is followed, every rank needs each result, and holds a part of the
-         * moments. */
-        work.suits_team = extent->windows[NW_FOLLOWED_STREAM] == 0;
-        *sent_bytes += ALL_REDUCE_TRAFFIC * (settings->iterations + 1) * packed->centroids * packed->dim *
-                       KMEANS_TOTAL_BYTES;
-    }
-    return work;
+    const nw_method_work work = nw_compress_matrix_work(&matrix->layout, &choice->settings);
+    const double repeated_searches = SEEDING_COST_A_CENTROID * work.seeded_centroids +
+                                     TREE_COST_A_CENTROID * work.tree_centroids / sqrt(extent->threads);
+    if (work.weights > 0)
+        *sent_bytes += nw_layout_memory_bytes(&choice->layout) + work.sent_bytes;
+    /* Once the compressed model is followed, every rank needs each result, and holds a part of the moments.
+     */
+    return (nw_matrix_work){.waits = true,
+                            .suits_team = work.meets_often && extent->windows[NW_FOLLOWED_STREAM] == 0,
+                            .divided = work.flops / rates->product_flops + work.weights / rates->weights +
+                                       work.searches / rates->subvectors,
+                            .repeated = repeated_searches * extent->threads / rates->subvectors};
 }
 
 nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block)
@@ -74,7 +60,8 @@ nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block)
     int64_t sent_bytes = 0;
     for (int matrix = 0; matrix < recipe->model->blocks[block].matrix_count; matrix++)
         estimator->work[matrix] =
-            matrix_work(&recipe->blocks[block][matrix], estimator->extent, &typical, &sent_bytes);
+            matrix_work(&recipe->model->blocks[block].slots[matrix], &recipe->blocks[block][matrix],
+                        estimator->extent, &typical, &sent_bytes);
     return estimator->work;
 }
 
@@ -86,8 +73,9 @@ static void cost_compression(const nw_estimator *estimator, const nw_block_shape
          (wave = nw_next_wave(typical, shape->matrix_count, estimator->extent->ranks, true)).count > 0;) {
         double seconds = 0;
         for (int team = 0; team < wave.count; team++) {
-            nw_matrix_work here = matrix_work(&choices[wave.matrices[team]], estimator->extent,
-                                              &estimator->rates, &cost->sent_bytes);
+            nw_matrix_work here =
+                matrix_work(&shape->slots[wave.matrices[team]], &choices[wave.matrices[team]],
+                            estimator->extent, &estimator->rates, &cost->sent_bytes);
             seconds = fmax(seconds, nw_work_seconds(&here, wave.ranks[team]));
         }
         for (int team = 0; team < wave.count; team++)

@@ -210,8 +210,8 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
     nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
     if (checkpoint->status != NW_OK || !has_moments ||
-        !nw_checkpoint_note(checkpoint,
-                            nw_moments_prepare(sweep, current_stage(sweep).to, &work->statistics)))
+        !nw_checkpoint_note(
+            checkpoint, nw_moments_prepare(sweep, &shape->sites[current_stage(sweep).to], &work->statistics)))
         return;
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);

@@ -40,37 +40,45 @@ static int64_t floats_before(const nw_cluster *cluster, const nw_product_sum *su
     return floats;
 }
 
-nw_status nw_product_sum_create(const nw_cluster *cluster, int64_t rows, int64_t columns, bool symmetric,
-                                nw_product_sum *sum)
+nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, int64_t columns, bool symmetric,
+                                     nw_pool *pool)
 {
-    *sum = (nw_product_sum){rows, columns, symmetric, NULL, NULL};
-    sum->slices = nw_alloc(floats_before(cluster, sum, nw_product_sum_panels(sum)), sizeof(float));
-    sum->next_windows = nw_alloc(nw_product_sum_panels(sum), sizeof(int64_t));
-    return sum->slices && sum->next_windows ? NW_OK : NW_FAILED;
-}
-
-void nw_product_sum_free(nw_product_sum *sum)
-{
-    nw_free(sum->slices);
-    nw_free(sum->next_windows);
-    *sum = (nw_product_sum){0};
+    nw_product_sum sum = {rows, columns, symmetric, NULL, NULL};
+    sum.slices = NW_NEW(pool, float, floats_before(cluster, &sum, nw_product_sum_panels(&sum)));
+    sum.next_windows = NW_NEW(pool, int64_t, nw_product_sum_panels(&sum));
+    return sum;
 }
 
 void nw_moments_free(nw_moments *moments)
 {
-    nw_product_sum_free(&moments->followed);
-    nw_product_sum_free(&moments->others);
-    nw_product_sum_free(&moments->aims);
+    nw_pool_free(&moments->pool);
+    *moments = (nw_moments){0};
+}
+
+typedef struct {
+    float *product; /* one window's term of one panel */
+    float *scratch; /* for nw_cluster_fold */
+} adding;
+
+static adding set_up_adding(int64_t rows, int64_t columns, int ranks, nw_pool *pool)
+{
+    const int64_t largest = nw_min(NW_MOMENT_PANEL, rows) * columns;
+    return (adding){NW_NEW(pool, float, largest), NW_NEW(pool, float, ranks > 1 ? largest + ranks : 0)};
+}
+
+int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)set_up_adding(rows, columns, ranks, &pool);
+    return pool.bytes;
 }
 
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_range windows, const float *left,
                              const float *right, int64_t tokens)
 {
     nw_pool pool = {0};
-    int64_t end = windows.first + windows.count, largest = panel_rows(sum, 0) * sum->columns;
-    float *product = NW_NEW(&pool, float, largest);
-    float *scratch =
-        NW_NEW(&pool, float, nw_cluster_size(cluster) > 1 ? largest + nw_cluster_size(cluster) : 0);
+    int64_t end = windows.first + windows.count;
+    const adding work = set_up_adding(sum->rows, sum->columns, nw_cluster_size(cluster), &pool);
     nw_status status = nw_agree_to_go_on(cluster, &pool);
     for (int64_t index = 0; index < nw_product_sum_panels(sum) && status == NW_OK; index++) {
         int64_t first = nw_max(windows.first, sum->next_windows[index]), columns = panel_columns(sum, index);
@@ -79,12 +87,12 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_range 
         if (left)
             status = nw_gemm_threaded(panel_rows(sum, index), columns, tokens, 1,
                                       nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),
-                                      nw_row_major(right, sum->columns), 0, product, columns);
+                                      nw_row_major(right, sum->columns), 0, work.product, columns);
         status = nw_cluster_agree(cluster, status);
         if (status == NW_OK) {
-            nw_cluster_fold(cluster, product, nw_product_sum_floats(sum, index),
+            nw_cluster_fold(cluster, work.product, nw_product_sum_floats(sum, index),
                             (nw_range){first, end - first}, sum->slices + floats_before(cluster, sum, index),
-                            scratch);
+                            work.scratch);
             sum->next_windows[index] = end;
         }
     }

@@ -4,6 +4,7 @@
  * own order, so the bits do not depend on the rank count. Calls are collective unless marked local. */
 #pragma once
 
+#include "base/memory.h"
 #include "cluster/cluster.h"
 
 enum { NW_MOMENT_PANEL = 256 };
@@ -28,12 +29,12 @@ typedef struct {
     /* If set, z is the output that the input's one matrix should give. If not, it is the dense model's input.
      */
     bool aims_are_outputs;
+    nw_pool pool; /* holds the sums */
 } nw_moments;
 
-/* Local. Freeing is harmless on a zeroed struct. */
-nw_status nw_product_sum_create(const nw_cluster *cluster, int64_t rows, int64_t columns, bool symmetric,
-                                nw_product_sum *sum);
-void nw_product_sum_free(nw_product_sum *sum);
+/* Local. The arrays live in `pool`. */
+nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, int64_t columns, bool symmetric,
+                                     nw_pool *pool);
 int64_t nw_product_sum_panels(const nw_product_sum *sum);
 
 /* Adds `windows`, at most one a rank. Rank w % size gives window w's left[tokens, rows] and
@@ -41,6 +42,9 @@ int64_t nw_product_sum_panels(const nw_product_sum *sum);
  * can be added again, on any number of ranks, and each counts once. */
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_range windows, const float *left,
                              const float *right, int64_t tokens);
+
+/* Local. What that holds. */
+int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
 
 /* Puts one panel together in `panel`, on the coordinator or everywhere. Returns its number of floats. */
 int64_t nw_product_sum_get(nw_cluster *cluster, const nw_product_sum *sum, int64_t index, bool everywhere,

@@ -327,15 +327,3 @@ void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_
     work->sent_bytes += (int64_t)((double)sizeof(float) * columns * (2 * columns + fmin(rows, columns)));
     step->add_work(layout, work);
 }
-
-nw_refine_work nw_refine_cost(const nw_layout *compressed)
-{
-    nw_method_work work = {0};
-    for (nw_method method = 0; method < NW_METHODS && work.flops == 0; method++)
-        if (nw_methods[method]->refine && nw_methods[method]->encoding == compressed->encoding)
-            nw_refine_add_work(compressed, nw_methods[method]->refine, &work);
-    const double rows = (double)compressed->rows;
-    return (nw_refine_work){
-        work.flops, work.searches > 0 ? work.searches / rows / (double)nw_subvectors_per_row(compressed) : 0,
-        work.weights / rows / (double)compressed->columns, work.sent_bytes};
-}

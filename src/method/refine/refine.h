@@ -15,13 +15,6 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_ref
 int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step);
 void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work);
 
-/* That work in passes over the matrix, for the first method that refines into the layout's encoding. */
-typedef struct {
-    double flops, searches, selections;
-    int64_t sent_bytes;
-} nw_refine_work;
-nw_refine_work nw_refine_cost(const nw_layout *compressed);
-
 /* What a refine step starts from. */
 struct nw_refining {
     nw_cluster *cluster;

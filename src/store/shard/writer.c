@@ -55,14 +55,14 @@ nw_status nw_shard_put(nw_shard *shard, const char *name, const nw_tensor *tenso
 typedef struct {
     nw_source *source;
     const nw_entry *entry;
-} copy_origin;
+} copy_input;
 
 static nw_status supply_from_source(void *context, int64_t offset, int64_t size, void *bytes)
 {
-    const copy_origin *origin = context;
+    const copy_input *input = context;
     if (nw_stop_requested())
         return nw_stop_status();
-    return nw_source_read_checked(origin->source, origin->entry, offset, size, bytes);
+    return nw_source_read_checked(input->source, input->entry, offset, size, bytes);
 }
 
 nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entry, const json_t *notes)
@@ -70,7 +70,7 @@ nw_status nw_shard_copy(nw_shard *shard, nw_source *source, const nw_entry *entr
     if (nw_entry_is_plain(entry)) {
         nw_array array = nw_plain_array(entry);
         NW_TRY(
-            nw_container_write(shard->container, &array, supply_from_source, &(copy_origin){source, entry}));
+            nw_container_write(shard->container, &array, supply_from_source, &(copy_input){source, entry}));
         return append(shard->tensors, nw_entry_record(entry, notes), entry->name);
     }
     if (nw_stop_requested())

@@ -121,7 +121,7 @@ static const char *past_remarks(const char *text)
 nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *encoding)
 {
     *file = (nw_text_file){.path = path,
-                           .decoder = {.encoding = encoding, .origin = path, .suggest_option = true}};
+                           .decoder = {.encoding = encoding, .file_name = path, .suggest_option = true}};
     NW_TRY(nw_byte_stream_open(path, &file->stream));
     NW_TRY(read_more(file));
     file->format = format_of(file->text.bytes);

@@ -24,24 +24,25 @@ static nw_status parse_text(nw_text text, size_t flags, json_t **root)
     return json_is_object(*root) ? NW_OK : nw_fail(NW_BAD_INPUT, "this is not a JSON object");
 }
 
-static nw_status name_file(nw_status status, const char *origin, const char *name)
+static nw_status name_file(nw_status status, const char *file_name, const char *name)
 {
-    return status == NW_OK ? NW_OK : nw_fail(status, "%s: %s: %s", origin, name, nw_message());
+    return status == NW_OK ? NW_OK : nw_fail(status, "%s: %s: %s", file_name, name, nw_message());
 }
 
-static nw_status parse_file(nw_text file, const char *origin, const char *name, size_t flags, json_t **root)
+static nw_status parse_file(nw_text file, const char *file_name, const char *name, size_t flags,
+                            json_t **root)
 {
     if (file.size > MAX_FILE_BYTES)
-        return nw_fail(NW_BAD_INPUT, "%s: %s is larger than the limit of %d MiB", origin, name,
+        return nw_fail(NW_BAD_INPUT, "%s: %s is larger than the limit of %d MiB", file_name, name,
                        MAX_FILE_BYTES >> 20);
     char *text;
     int64_t size;
     nw_status status = nw_decode_bytes(file.bytes, file.size, NULL, name, &text, &size);
     if (status != NW_OK)
-        return nw_fail(status, "%s: %s", origin, nw_message());
+        return nw_fail(status, "%s: %s", file_name, nw_message());
     status = parse_text((nw_text){text, size}, flags, root);
     free(text);
-    return name_file(status, origin, name);
+    return name_file(status, file_name, name);
 }
 
 /* As in the tokenizers library, the id comes from the vocabulary or is the next one, whatever the file says.
@@ -124,21 +125,21 @@ static nw_status apply_config(nw_tokenizer *tokenizer, const json_t *config, con
 }
 
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,
-                             const char *origin, nw_tokenizer **tokenizer)
+                             const char *file_name, nw_tokenizer **tokenizer)
 {
     json_t *root = NULL, *settings = NULL, *numbered = json_object();
     *tokenizer = nw_alloc(1, sizeof **tokenizer);
     nw_status status = *tokenizer ? NW_OK : NW_FAILED;
     if (status == NW_OK)
-        status = parse_file((nw_text){json, json_size}, origin, "tokenizer.json", 0, &root);
+        status = parse_file((nw_text){json, json_size}, file_name, "tokenizer.json", 0, &root);
     /* transformers writes a model_max_length of 10^30, which is too large for an integer. */
     if (status == NW_OK && config)
-        status = parse_file((nw_text){config, config_size}, origin, "tokenizer_config.json",
+        status = parse_file((nw_text){config, config_size}, file_name, "tokenizer_config.json",
                             JSON_DECODE_INT_AS_REAL, &settings);
     if (status == NW_OK)
-        status = name_file(build(*tokenizer, root, numbered), origin, "tokenizer.json");
+        status = name_file(build(*tokenizer, root, numbered), file_name, "tokenizer.json");
     if (status == NW_OK)
-        status = name_file(apply_config(*tokenizer, settings, numbered), origin, "tokenizer_config.json");
+        status = name_file(apply_config(*tokenizer, settings, numbered), file_name, "tokenizer_config.json");
     json_decref(root);
     json_decref(settings);
     json_decref(numbered);

@@ -13,10 +13,10 @@ typedef struct {
 
 nw_status nw_tokens_append(nw_tokens *tokens, const int32_t *ids, int64_t count);
 
-/* From the bytes of tokenizer.json and of tokenizer_config.json, which may be NULL. `origin` is the model's
- * path, for messages. */
+/* From the bytes of tokenizer.json and of tokenizer_config.json, which may be NULL. `file_name` is the
+ * model's path, for messages. */
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,
-                             const char *origin, nw_tokenizer **tokenizer);
+                             const char *file_name, nw_tokenizer **tokenizer);
 void nw_tokenizer_free(nw_tokenizer *tokenizer);
 
 /* Appends the ids of UTF-8 text. `add_special` applies the tokenizer's own BOS rule; text that starts with

@@ -25,8 +25,8 @@ static trial make_trial(int64_t tokens)
     test.factor = nw_cholesky_alloc(&test.pool, SIZE, 7);
     for (int j = 0; j < SIZE; j++)
         test.ones[j] = 1;
-    nw_product_sum sum;
-    assert_ok(nw_product_sum_create(nw_cluster_alone(), SIZE, SIZE, true, &sum));
+    nw_product_sum sum = nw_product_sum_create(nw_cluster_alone(), SIZE, SIZE, true, &test.pool);
+    assert_ok(nw_pool_status(&test.pool));
     for (int step = 0; step < 3; step++) { /* the second window twice, as after a stop */
         const float *window = test.inputs + nw_min(step, 1) * (tokens / 2) * SIZE;
         assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_range){nw_min(step, 1), 1}, window, window,
@@ -35,7 +35,6 @@ static trial make_trial(int64_t tokens)
     for (int64_t index = 0; index < nw_product_sum_panels(&sum); index++)
         nw_product_sum_get(nw_cluster_alone(), &sum, index, true,
                            nw_triangle_panel(&test.hessian, index).values);
-    nw_product_sum_free(&sum);
     return test;
 }
 

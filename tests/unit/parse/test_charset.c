@@ -18,7 +18,7 @@ static int64_t save_as(const char *encoding, const char *text, char *bytes, size
 
 static void assert_clean_in_two_pieces(nw_text bytes, int64_t split)
 {
-    nw_decoder decoder = {.origin = "saved"};
+    nw_decoder decoder = {.file_name = "saved"};
     nw_buffer text = {0};
     int64_t taken;
     assert_ok(nw_decoder_feed(&decoder, nw_text_slice(bytes, 0, split), false, &text, &taken));
