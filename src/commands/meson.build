@@ -1,6 +1,7 @@
 commands_sources = files(
   'generate.c',
   'generate_text.c',
+  'mix.c',
   'origin.c',
   'output.c',
   'rest_shard.c',

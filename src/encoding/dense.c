@@ -44,6 +44,7 @@ static void add_gradient(const nw_tensor *tensor, int64_t row, const float *grad
 
 const nw_encoding_row nw_dense_encoding = {
     .name = "dense",
+    .format_version = 1,
     .is_possible = is_possible,
     .arrays = list_arrays,
     .widen = widen,

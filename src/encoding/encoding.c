@@ -3,12 +3,12 @@
 
 #include "base/numbers.h"
 
-extern const nw_encoding_row nw_dense_encoding, nw_sparse_encoding, nw_vq_encoding;
+extern const nw_encoding_row nw_dense_encoding, nw_sparse_encoding, nw_vq_encoding, nw_gguf_encoding,
+    nw_integer_encoding;
 
 const nw_encoding_row *const nw_encodings[NW_ENCODINGS] = {
-    [NW_DENSE] = &nw_dense_encoding,
-    [NW_SPARSE] = &nw_sparse_encoding,
-    [NW_VQ] = &nw_vq_encoding,
+    [NW_DENSE] = &nw_dense_encoding, [NW_SPARSE] = &nw_sparse_encoding,   [NW_VQ] = &nw_vq_encoding,
+    [NW_GGUF] = &nw_gguf_encoding,   [NW_INTEGER] = &nw_integer_encoding,
 };
 
 const char *nw_encoding_name(nw_encoding encoding)

@@ -42,6 +42,7 @@ enum { NW_MAX_LAYOUT_KEYS = 4 };
 
 typedef struct {
     const char *name;                       /* in the manifest */
+    int format_version;                     /* the first version of the store that has it */
     nw_layout_key keys[NW_MAX_LAYOUT_KEYS]; /* up to the first without a name */
 
     /* Whether a layout from a file makes sense, given that each key is within its own bounds. */

@@ -1,10 +1,15 @@
 encoding_sources = files(
   'dense.c',
   'encoding.c',
+  'gguf.c',
+  'integer.c',
   'sparse.c',
   'tensor.c',
   'training.c',
   'vq.c',
+  'blocks/grids.c',
+  'blocks/packing.c',
+  'blocks/types.c',
 )
 encoding_needs = [base_dep]
 encoding_lib = static_library('encoding', encoding_sources, dependencies: encoding_needs)

@@ -137,6 +137,7 @@ static void add_gradient(const nw_tensor *tensor, int64_t row, const float *grad
 
 const nw_encoding_row nw_sparse_encoding = {
     .name = "sparse",
+    .format_version = 1,
     .keys = {{"kept", NW_LAYOUT_FIELD(kept), 0, INT64_MAX, NULL},
              {"keep", NW_LAYOUT_FIELD(keep), 0, NW_MAX_WEIGHT_SIDE, NULL},
              {"group", NW_LAYOUT_FIELD(group), 0, NW_MAX_WEIGHT_SIDE, NULL}},

@@ -83,3 +83,16 @@ void nw_tensor_widen_rows(const nw_tensor *tensor, int64_t first, int64_t count,
     for (int64_t row = 0; row < count; row++)
         nw_encoding_of(&tensor->layout)->widen(tensor, first + row, 0, columns, out + row * columns);
 }
+
+nw_tensor nw_tensor_rows(const nw_tensor *tensor, int64_t first, int64_t count)
+{
+    nw_tensor rows = *tensor;
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int i = 0, parts = nw_layout_arrays(&tensor->layout, arrays); i < parts; i++) {
+        char *data = nw_array_data(tensor, &arrays[i]);
+        data += arrays[i].split == NW_EVEN_ROWS ? nw_array_row_offset(tensor, &arrays[i], first) : 0;
+        memcpy((char *)&rows + arrays[i].field, &data, sizeof data);
+    }
+    rows.layout.rows = count;
+    return rows;
+}

@@ -1,9 +1,9 @@
 /* A tensor in memory, in any encoding. encoding.h says how an encoding is defined. Every call is local. */
 #pragma once
 
-#include "base/dtype.h"
+#include "encoding/blocks/types.h"
 
-typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_ENCODINGS } nw_encoding;
+typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_GGUF, NW_INTEGER, NW_ENCODINGS } nw_encoding;
 
 enum {
     NW_MAX_WEIGHT_SIDE = 1 << 22, /* rows or columns */
@@ -20,23 +20,27 @@ typedef struct {
     int32_t is_vector;     /* its source has one dimension */
     int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
     int64_t kept;          /* sparse: how many values */
-    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured */
+    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured. int: columns to a scale */
     int32_t dim;           /* vq: subvector length */
     int32_t index_bits;    /* vq: bits of an index */
     int64_t centroids;     /* vq: at most 2^index_bits */
+    nw_gguf_type type;     /* gguf */
+    int32_t bits;          /* int: of a code */
 } nw_layout;
 
 /* Owns its arrays. Bits are packed from the least significant up, and each row starts on a byte.
  * VQ's codebook and scales rest as bf16, and are widened here. */
 typedef struct {
     nw_layout layout;
-    void *values;         /* dense: [rows, columns]; sparse: [kept], in row-major order */
-    uint8_t *mask;        /* sparse: [rows, nw_mask_row_bytes], a set bit for a kept weight */
+    void *values;  /* dense: [rows, columns]; sparse: [kept], in row-major order; int: the scales, [rows,
+                      columns / group] */
+    uint8_t *mask; /* sparse: [rows, nw_mask_row_bytes], a set bit for a kept weight */
     int64_t *row_starts;  /* sparse: [rows + 1], where each row starts in `values`; never stored */
     uint8_t *indices;     /* vq: [rows, nw_index_row_bytes] */
     float *codebook;      /* vq: [centroids, dim] */
     float *column_scales; /* vq: [columns], the paper's r1 */
     float *row_scales;    /* vq: [rows], the paper's r2 */
+    uint8_t *codes;       /* gguf: [rows, nw_gguf_row_bytes]; int: [rows, nw_integer_row_bytes] */
 } nw_tensor;
 
 /* As in the manifest, such as "vq". */
@@ -67,6 +71,9 @@ nw_status nw_tensor_check(nw_tensor *tensor, const char *name);
 /* Rows [first, first + count) as f32 into out[count, columns]. Runs on the calling thread. */
 void nw_tensor_widen_rows(const nw_tensor *tensor, int64_t first, int64_t count, float *out);
 
+/* Some rows as a tensor that borrows its arrays, for a layout with nw_layout_has_even_rows. */
+nw_tensor nw_tensor_rows(const nw_tensor *tensor, int64_t first, int64_t count);
+
 /* For dense tensors alone. */
 
 /* Swaps rows and columns, and flips `transposed`. */
@@ -78,6 +85,11 @@ int64_t nw_mask_row_bytes(const nw_layout *layout);
 
 /* Sets row_starts from the mask. */
 void nw_tensor_count_rows(nw_tensor *tensor);
+
+/* For GGUF and for integer tensors alone. */
+
+int64_t nw_gguf_row_bytes(const nw_layout *layout);
+int64_t nw_integer_row_bytes(const nw_layout *layout);
 
 /* For VQ tensors alone. */
 

@@ -122,6 +122,7 @@ static void add_gradient(const nw_tensor *tensor, int64_t row, const float *grad
 
 const nw_encoding_row nw_vq_encoding = {
     .name = "vq",
+    .format_version = 1,
     .keys = {{"dim", NW_LAYOUT_FIELD(dim), 1, NW_MAX_DIM, NULL},
              {"index_bits", NW_LAYOUT_FIELD(index_bits), 0, NW_MAX_INDEX_BITS, NULL},
              {"centroids", NW_LAYOUT_FIELD(centroids), 1, 1 << NW_MAX_INDEX_BITS, NULL}},

@@ -8,6 +8,7 @@ kernels_avx512_sources = []
 subdir('dense')
 subdir('nearest')
 subdir('matvec')
+subdir('rounding')
 
 tier_libs = []
 if host_machine.cpu_family() == 'x86_64'

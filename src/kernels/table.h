@@ -6,6 +6,7 @@
 #include "kernels/matvec/forms.h"
 #include "kernels/nearest/nearest.h"
 #include "kernels/nearest/totals.h"
+#include "kernels/rounding/rounding.h"
 
 typedef struct {
     nw_dense_kernels dense;
@@ -15,6 +16,9 @@ typedef struct {
     /* As nw_add_totals. */
     void (*add_totals)(const nw_total_units *units, const float *points, const uint16_t *indices,
                        int64_t count, int64_t *totals);
+    /* As nw_round_blocks. */
+    void (*round_blocks)(const nw_rounding *rounding, int64_t rows, float *values, int64_t stride,
+                         nw_block_scales *scales, int8_t *codes);
 } nw_kernel_table;
 
 /* That of the current tier. */
@@ -29,6 +33,9 @@ static inline const nw_dense_kernels *nw_dense(void)
  * so it runs only on a CPU that has them. */
 typedef void nw_installer(nw_kernel_table *table);
 
-nw_installer nw_install_dense_reference, nw_install_search_reference, nw_install_totals_reference;
-nw_installer nw_install_dense_avx2, nw_install_matvec_avx2, nw_install_search_avx2, nw_install_totals_avx2;
-nw_installer nw_install_dense_avx512, nw_install_matvec_avx512, nw_install_search_avx512;
+nw_installer nw_install_dense_reference, nw_install_search_reference, nw_install_totals_reference,
+    nw_install_rounding_reference;
+nw_installer nw_install_dense_avx2, nw_install_matvec_avx2, nw_install_search_avx2, nw_install_totals_avx2,
+    nw_install_rounding_avx2;
+nw_installer nw_install_dense_avx512, nw_install_matvec_avx512, nw_install_search_avx512,
+    nw_install_rounding_avx512;

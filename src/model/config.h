@@ -34,6 +34,9 @@ typedef struct {
 /* `file` is for messages. What we cannot run is refused by name, with what is supported. */
 nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config);
 
+/* llama.cpp's name for the family: "llama" for Mistral too. */
+const char *nw_gguf_architecture(const nw_config *config);
+
 /* What a block multiplies the products of queries and keys by. */
 float nw_attention_scale(const nw_config *config, int64_t block);
 

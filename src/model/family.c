@@ -67,6 +67,7 @@ const nw_family nw_families[] = {
     {
         .model_type = "llama",
         .class_name = "LlamaForCausalLM",
+        .gguf_architecture = "llama",
         .names = &llama_names,
         .sublayers = attention_and_mlp,
         .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 11008,
@@ -76,6 +77,7 @@ const nw_family nw_families[] = {
     {
         .model_type = "mistral",
         .class_name = "MistralForCausalLM",
+        .gguf_architecture = "llama",
         .names = &llama_names,
         .sublayers = attention_and_mlp,
         .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 14336,
@@ -87,6 +89,7 @@ const nw_family nw_families[] = {
     {
         .model_type = "qwen2",
         .class_name = "Qwen2ForCausalLM",
+        .gguf_architecture = "qwen2",
         .names = &llama_names,
         .sublayers = attention_and_mlp,
         .always_biased = (const char *const[]){"attn_q", "attn_k", "attn_v", NULL},
@@ -96,6 +99,7 @@ const nw_family nw_families[] = {
     {
         .model_type = "qwen3",
         .class_name = "Qwen3ForCausalLM",
+        .gguf_architecture = "qwen3",
         .names = &llama_names,
         .sublayers = attention_and_mlp,
         .head_norms = true,
@@ -105,6 +109,7 @@ const nw_family nw_families[] = {
     {
         .model_type = "gpt2",
         .class_name = "GPT2LMHeadModel",
+        .gguf_architecture = "gpt2",
         .names = &gpt2_names,
         .sublayers = attention_and_mlp,
         .norm = NW_LAYER_NORM,
@@ -127,4 +132,9 @@ const char *nw_family_module(const nw_family *family, const char *kind)
         if (strcmp(module->kind, kind) == 0)
             return module->module;
     return NULL;
+}
+
+const char *nw_gguf_architecture(const nw_config *config)
+{
+    return nw_family_of(config)->gguf_architecture;
 }

@@ -23,6 +23,7 @@ typedef struct {
 
 typedef struct {
     const char *model_type, *class_name;
+    const char *gguf_architecture;
     const nw_tensor_names *names;
     const nw_sublayer_kind *const *sublayers; /* in the order of the forward pass, up to a NULL */
     nw_norm_kind norm;

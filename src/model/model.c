@@ -6,6 +6,7 @@
 #include "base/file.h"
 #include "base/log.h"
 #include "base/numbers.h"
+#include "encoding/encoding.h"
 #include "model/family.h"
 
 #define HEAD_NAME "lm_head.weight"
@@ -163,6 +164,13 @@ static nw_status bind(const nw_model *model, nw_slot *slot, bool may_be_packed)
     return NW_OK;
 }
 
+/* The two large tables are read a range of rows at a time. */
+static bool may_be_packed_table(const nw_model *model, nw_outer table)
+{
+    const nw_entry *entry = find(model, model->outer[table].name);
+    return (table == NW_EMBEDDING || table == NW_HEAD) && entry && nw_layout_has_even_rows(&entry->layout);
+}
+
 static nw_status bind_outers(nw_model *model)
 {
     nw_slot *outer = model->outer;
@@ -179,7 +187,7 @@ static nw_status bind_outers(nw_model *model)
                            "table, set tie_word_embeddings to true in config.json",
                            nw_source_path(model->source));
         if (outer[table].layout.rows)
-            NW_TRY(bind(model, &outer[table], false));
+            NW_TRY(bind(model, &outer[table], may_be_packed_table(model, table)));
     }
     return NW_OK;
 }

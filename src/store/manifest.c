@@ -7,6 +7,8 @@
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/memory.h"
+#include "base/numbers.h"
+#include "encoding/encoding.h"
 #include "parse/bounded_json.h"
 
 /* The file is one JSON object with a shard's record on each line, so that damage costs one shard. */
@@ -64,6 +66,7 @@ nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int6
     manifest->shards = nw_alloc(blocks + 1, sizeof(json_t *));
     if (!manifest->shards)
         return NW_FAILED;
+    manifest->version = 1;
     manifest->blocks = blocks;
     manifest->settings = json_deep_copy(settings);
     return manifest->settings ? NW_OK : nw_fail(NW_FAILED, "out of memory");
@@ -79,7 +82,8 @@ void nw_manifest_free(nw_manifest *manifest)
     *manifest = (nw_manifest){0};
 }
 
-static nw_status check_record(const json_t *record, const char *path)
+/* Raises the manifest's version to what the record needs. */
+static nw_status check_record(nw_manifest *manifest, const json_t *record, const char *path)
 {
     const json_t *tensors = json_object_get(record, "tensors");
     const json_t *files = json_object_get(record, "side_files");
@@ -93,6 +97,7 @@ static nw_status check_record(const json_t *record, const char *path)
         nw_entry entry;
         NW_TRY(nw_entry_from_record(json_array_get(tensors, i), path, &entry));
         room -= nw_entry_stored_bytes(&entry);
+        manifest->version = (int)nw_max(manifest->version, nw_encoding_of(&entry.layout)->format_version);
     }
     for (size_t i = 0; room >= 0 && i < json_array_size(files); i++) {
         const char *name = nw_field_string(json_array_get(files, i), "name");
@@ -112,10 +117,10 @@ static nw_status check_record(const json_t *record, const char *path)
 static nw_status take_root(json_t *root, const char *path, nw_manifest *manifest)
 {
     int64_t version = nw_json_count(json_object_get(root, "format_version"));
-    if (version != NW_FORMAT_VERSION)
+    if (version < 1 || version > NW_FORMAT_VERSION)
         return nw_fail(NW_BAD_INPUT,
-                       "%s has format version %" PRId64 ", and this nowag reads %d; use a newer nowag", path,
-                       version, NW_FORMAT_VERSION);
+                       "%s has format version %" PRId64 ", and this nowag reads up to %d; use a newer nowag",
+                       path, version, NW_FORMAT_VERSION);
     const json_t *settings = json_object_get(root, "settings");
     const json_t *shards = json_object_get(root, "shards");
     if (!json_is_object(settings) || !json_is_array(shards))
@@ -132,7 +137,7 @@ static nw_status take_root(json_t *root, const char *path, nw_manifest *manifest
             return nw_fail(NW_BAD_INPUT,
                            "%s lists \"%s\", which is no shard of this store or is listed twice", path,
                            nw_field_string(record, "file"));
-        NW_TRY(check_record(record, path));
+        NW_TRY(check_record(manifest, record, path));
         manifest->shards[slot] = json_incref(record);
     }
     if (manifest->complete && (int64_t)json_array_size(shards) != manifest->blocks + 1)
@@ -163,8 +168,7 @@ nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *dama
         if (damaged)
             *damaged = true;
         return nw_fail(NW_BAD_INPUT, "%s %s; run the command that made the store again to mend it", path.text,
-                       exists ? "is damaged or edited: it fails the checksum of format version 1"
-                              : "is missing");
+                       exists ? "is damaged or edited: it fails its checksum" : "is missing");
     }
     json_t *root = NULL;
     nw_status status = nw_json_parse_object(text, size, NW_MAX_MANIFEST_VALUES, path.text, &root);
@@ -180,7 +184,7 @@ nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *dama
 static bool print_manifest(FILE *stream, const nw_manifest *manifest)
 {
     fprintf(stream, OPENING ",\"format_version\":%d,\"blocks\":%" PRId64 ",\"complete\":%s,\n\"settings\":",
-            NW_FORMAT_VERSION, manifest->blocks, manifest->complete ? "true" : "false");
+            manifest->version, manifest->blocks, manifest->complete ? "true" : "false");
     bool printed = json_dumpf(manifest->settings, stream, CANONICAL) == 0;
     fputs(BEFORE_SHARDS, stream);
     const char *separator = "\n";
@@ -232,7 +236,7 @@ nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record)
 {
     nw_shard_name name = nw_manifest_shard_name(manifest, slot);
     nw_status status = json_object_set_new(record, "file", json_string(name.text)) == 0
-                           ? check_record(record, NW_MANIFEST_NAME)
+                           ? check_record(manifest, record, NW_MANIFEST_NAME)
                            : nw_fail(NW_FAILED, "out of memory");
     if (status == NW_OK)
         status = seal(manifest, record);
@@ -257,7 +261,7 @@ static void salvage_line(const char *line, int64_t size, nw_manifest *manifest, 
     json_t *claimed = json_incref(json_object_get(record, "seal"));
     int64_t slot = slot_of(manifest, record);
     if (slot >= 0 && !manifest->shards[slot] && seal(manifest, record) == NW_OK &&
-        json_equal(claimed, json_object_get(record, "seal")) && check_record(record, "") == NW_OK) {
+        json_equal(claimed, json_object_get(record, "seal")) && check_record(manifest, record, "") == NW_OK) {
         manifest->shards[slot] = json_incref(record);
         ++*kept;
     } else {

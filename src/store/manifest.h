@@ -9,10 +9,13 @@
 /* Text near the start of every shard. */
 #define NW_SHARD_MARK "nowag_shard_version"
 
-enum { NW_FORMAT_VERSION = 1 };
+/* A store has the lowest version that has all its encodings, so that older readers open what they can. The
+ * shards' own layout is the same in every version. */
+enum { NW_FORMAT_VERSION = 2, NW_SHARD_VERSION = 1 };
 
 /* Start from {0}. Owns its values. */
 typedef struct {
+    int version;
     int64_t blocks;
     bool complete;
     json_t *settings;

@@ -143,10 +143,7 @@ static nw_status tally_piece(const head *work, tally *tallies, nw_range tokens, 
                              int64_t slice_first)
 {
     for (int model = 0; model < work->models; model++) {
-        nw_tensor piece = work->slices[model];
-        piece.layout.rows = rows.count;
-        piece.values = (char *)piece.values +
-                       (rows.first - slice_first) * piece.layout.columns * nw_dtype_bytes(piece.layout.dtype);
+        nw_tensor piece = nw_tensor_rows(&work->slices[model], rows.first - slice_first, rows.count);
         NW_TRY(nw_project(work->workspaces[model], &piece, tokens.count,
                           work->states[model] + tokens.first * piece.layout.columns, work->logits[model]));
     }

@@ -70,6 +70,21 @@ static inline vector maximum(vector a, vector b)
     return _mm256_max_ps(a, b);
 }
 
+static inline vector minimum(vector a, vector b)
+{
+    return _mm256_min_ps(a, b);
+}
+
+static inline vector square_root(vector x)
+{
+    return _mm256_sqrt_ps(x);
+}
+
+static inline vector pick_entry(const float table[8], words index)
+{
+    return _mm256_permutevar8x32_ps(load(table), (__m256i)index);
+}
+
 static inline vector where_less(vector a, vector b, vector then, vector otherwise)
 {
     return _mm256_blendv_ps(otherwise, then, _mm256_cmp_ps(a, b, _CMP_LT_OQ));

@@ -65,6 +65,21 @@ static inline vector maximum(vector a, vector b)
     return _mm512_max_ps(a, b);
 }
 
+static inline vector minimum(vector a, vector b)
+{
+    return _mm512_min_ps(a, b);
+}
+
+static inline vector square_root(vector x)
+{
+    return _mm512_sqrt_ps(x);
+}
+
+static inline vector pick_entry(const float table[8], words index)
+{
+    return _mm512_permutexvar_ps((__m512i)index, load_few(table, 8));
+}
+
 static inline vector where_less(vector a, vector b, vector then, vector otherwise)
 {
     return _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), otherwise, then);

@@ -61,10 +61,26 @@ static inline vector multiply_add(vector a, vector b, vector c)
     return a * b + c;
 }
 
-/* Gives b when either is NaN. */
+/* These two give b when either is NaN. */
 static inline vector maximum(vector a, vector b)
 {
     return a > b ? a : b;
+}
+
+static inline vector minimum(vector a, vector b)
+{
+    return a < b ? a : b;
+}
+
+static inline vector square_root(vector x)
+{
+    return sqrtf(x);
+}
+
+/* Each index is below 8. */
+static inline vector pick_entry(const float table[8], words index)
+{
+    return table[index];
 }
 
 static inline vector where_less(vector a, vector b, vector then, vector otherwise)

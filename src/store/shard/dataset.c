@@ -84,7 +84,7 @@ static void release(hid_t handle)
 
 static nw_status write_mark(const nw_container *container)
 {
-    const int32_t version = NW_FORMAT_VERSION;
+    const int32_t version = NW_SHARD_VERSION;
     hid_t space = H5Screate(H5S_SCALAR);
     hid_t mark = H5Acreate2(container->file, NW_SHARD_MARK, H5T_STD_I32LE, space, H5P_DEFAULT, H5P_DEFAULT);
     nw_status status =

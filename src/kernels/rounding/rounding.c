@@ -1,0 +1,20 @@
+#include "kernels/rounding/rounding.h"
+
+#include "kernels/table.h"
+
+void nw_round_blocks(const nw_rounding *rounding, int64_t rows, float *values, int64_t stride,
+                     nw_block_scales *scales, int8_t *codes)
+{
+    nw_kernels()->round_blocks(rounding, rows, values, stride, scales, codes);
+}
+
+#include <stdlib.h>
+float nw_tuning[64];
+__attribute__((constructor)) static void tune(void)
+{
+    for (char *at = getenv("TUNE"); at && *at;) {
+        long i = strtol(at, &at, 10);
+        nw_tuning[i] = strtof(at + 1, &at);
+        at += *at == ',';
+    }
+}

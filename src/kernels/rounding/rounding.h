@@ -1,0 +1,24 @@
+/* Rounding weights to a block format: choosing the scales and codes of one block of many rows. */
+#pragma once
+
+#include "encoding/blocks/format.h"
+
+/* With d[j] the error that column j is rounded with, the aim is the least sum of weights[j] * d[j]^2.
+ *
+ * Without `feedback`, d is the plain error. With it, columns are rounded from the last to the first, and each
+ * adds d[j] * feedback[j, k] to every column k < j before that is rounded. The columns of one grid point are
+ * rounded together, and feed nothing to each other. */
+typedef struct {
+    const nw_block_format *format;
+    const float *weights;  /* [block], positive and at most 1 */
+    const float *feedback; /* NULL, or [block, block] */
+} nw_rounding;
+
+/* Rows that the widest tier rounds at once. */
+enum { NW_ROUNDING_ROWS = 16 };
+
+/* Replaces values[rows, block], whose rows lie `stride` apart, by what they are rounded to, and gives
+ * scales[rows] and codes[rows, block]. Any values give a valid block with finite scales. It runs on the calling
+ * thread; a row's bits depend neither on the other rows nor on the tier. */
+void nw_round_blocks(const nw_rounding *rounding, int64_t rows, float *values, int64_t stride,
+                     nw_block_scales *scales, int8_t *codes);
