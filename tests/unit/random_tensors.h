@@ -36,6 +36,21 @@ static inline void fill_vq(nw_tensor *tensor, uint64_t seed, double spread)
         tensor->indices[i] = (uint8_t)nw_random(seed + 3, (uint64_t)i);
 }
 
+/* Any bytes are a block, once its f16 numbers are finite. They are set to give weights of about `spread`. */
+static inline void fill_blocks(nw_tensor *tensor, uint64_t seed, double spread)
+{
+    const nw_gguf_type_row *type = &nw_gguf_types[tensor->layout.type];
+    const int64_t bytes = tensor->layout.rows * nw_gguf_row_bytes(&tensor->layout);
+    for (int64_t i = 0; i < bytes; i++)
+        tensor->codes[i] = (uint8_t)nw_random(seed, (uint64_t)i);
+    for (int64_t at = 0; at < bytes; at += type->bytes)
+        for (int field = 0; field < 1 + (type->format.most_min > 0); field++) {
+            uint16_t half =
+                nw_to_f16(random_value(seed + 1, at + field, spread * 65504 / nw_block_reach(&type->format)));
+            memcpy(tensor->codes + at + type->fields[field].start / 8, &half, sizeof half);
+        }
+}
+
 /* `layout` needs no `kept`, and under VQ only `dim` and `index_bits`. A sparse tensor keeps about half. */
 static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mean, double spread)
 {
@@ -49,6 +64,16 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
     if (layout.encoding == NW_VQ) {
         fill_vq(&tensor, seed, spread);
         return tensor;
+    }
+    if (layout.encoding == NW_GGUF) {
+        fill_blocks(&tensor, seed, spread);
+        return tensor;
+    }
+    if (layout.encoding == NW_INTEGER) {
+        for (int64_t i = 0; i < layout.rows * nw_integer_row_bytes(&layout); i++)
+            tensor.codes[i] = (uint8_t)nw_random(~seed, (uint64_t)i);
+        count /= layout.group;
+        spread /= 1 << (layout.bits - 1);
     }
     if (layout.encoding == NW_SPARSE) {
         for (int64_t row = 0, i = 0; row < layout.rows; row++) {

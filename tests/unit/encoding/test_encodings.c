@@ -6,7 +6,7 @@
 #include "encoding/encoding.h"
 #include "encoding/training.h"
 
-enum { ROWS = 3, COLUMNS = 75, WEIGHTS = ROWS * COLUMNS };
+enum { ROWS = 3, COLUMNS = 75, WIDEST = 512, WEIGHTS = ROWS * WIDEST };
 
 static const nw_layout samples[] = {
     {.encoding = NW_DENSE, .dtype = NW_F16, .rows = ROWS, .columns = COLUMNS},
@@ -14,6 +14,11 @@ static const nw_layout samples[] = {
     {.encoding = NW_SPARSE, .dtype = NW_BF16, .rows = ROWS, .columns = COLUMNS},
     {.encoding = NW_VQ, .rows = ROWS, .columns = COLUMNS, .dim = 6, .index_bits = 3},
     {.encoding = NW_VQ, .rows = ROWS, .columns = COLUMNS, .dim = 11, .index_bits = 2},
+    {.encoding = NW_INTEGER, .dtype = NW_BF16, .rows = ROWS, .columns = COLUMNS, .bits = 4, .group = 15},
+    {.encoding = NW_INTEGER, .dtype = NW_F16, .rows = ROWS, .columns = COLUMNS, .bits = 8, .group = 25},
+    {.encoding = NW_GGUF, .rows = ROWS, .columns = COLUMNS, .type = NW_TYPE_F16},
+    {.encoding = NW_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1},
+    {.encoding = NW_GGUF, .rows = ROWS, .columns = WIDEST, .type = NW_TYPE_IQ2_XS},
 };
 
 static void every_encoding_has_a_sample_and_a_name(void **state)
@@ -37,7 +42,7 @@ static void any_columns_widen_as_in_the_whole_row(void **state)
         nw_tensor tensor = random_tensor(samples[i], i, 0, 1);
         assert_ok(nw_tensor_check(&tensor, "sample"));
         const int64_t row = tensor.layout.rows - 1, columns = tensor.layout.columns;
-        float whole[COLUMNS], part[COLUMNS + 1];
+        float whole[WIDEST], part[WIDEST + 1];
         nw_tensor_widen_rows(&tensor, row, 1, whole);
         for (int64_t first = 0; first < columns; first++)
             for (int64_t count = 1; first + count <= columns; count++) {
@@ -96,6 +101,8 @@ static void a_master_is_rounded_as_it_will_rest(void **state)
 {
     (void)state;
     for (size_t i = 1; i < NW_COUNT(samples); i++) { /* the first has nothing to train */
+        if (!nw_layout_can_be_trained(&samples[i]))
+            continue;
         nw_tensor stored = random_tensor(samples[i], i, 0, 1), master, rounded, again;
         nw_trained_array trained[NW_TENSOR_PARTS];
         assert_ok(nw_master_from_stored(&stored, &master));
