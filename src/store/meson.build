@@ -10,6 +10,7 @@ store_sources = files(
   'store.c',
   'gguf/imatrix.c',
   'gguf/imatrix_writer.c',
+  'gguf/writer.c',
   'huggingface/folder.c',
   'huggingface/safetensors.c',
   'shard/chunks.c',

@@ -137,6 +137,20 @@ static nw_status take_value(reader *file, uint64_t *number, short_string *text)
                     : take_number(file, type_bytes[type], number);
 }
 
+static nw_status take_head(reader *file, nw_imatrix *imatrix)
+{
+    uint32_t types[2] = {0};
+    uint64_t width = 0;
+    NW_TRY(take(file, types, sizeof types));
+    NW_TRY(take_number(file, 8, &width));
+    if (types[0] != NW_GGUF_ARRAY || types[1] != NW_GGUF_FLOAT32 || width == 0 || imatrix->head_squares)
+        return refuse(file, "has a key " NW_GGUF_HEAD_KEY " that is not one array of F32");
+    NW_TRY(require(file, width, sizeof(float)));
+    imatrix->head_width = (int64_t)width;
+    imatrix->head_squares = nw_alloc(imatrix->head_width, sizeof(float));
+    return imatrix->head_squares ? take(file, imatrix->head_squares, width * sizeof(float)) : NW_FAILED;
+}
+
 static nw_status read_keys(reader *file, uint64_t count, nw_imatrix *imatrix, int64_t *alignment)
 {
     for (uint64_t i = 0; i < count; i++) {
@@ -144,7 +158,8 @@ static nw_status read_keys(reader *file, uint64_t count, nw_imatrix *imatrix, in
         short_string text = {""};
         uint64_t number = 0;
         NW_TRY(take_string(file, 8, &key));
-        NW_TRY(take_value(file, &number, &text));
+        NW_TRY(strcmp(key.text, NW_GGUF_HEAD_KEY) == 0 ? take_head(file, imatrix)
+                                                       : take_value(file, &number, &text));
         if (strcmp(key.text, NW_GGUF_TYPE_KEY) == 0 && strcmp(text.text, NW_GGUF_IMATRIX) != 0)
             return refuse(file, "is a GGUF file, but no importance matrix");
         if (strcmp(key.text, NW_GGUF_WINDOWS_KEY) == 0)
@@ -289,6 +304,7 @@ void nw_imatrix_free(nw_imatrix *imatrix)
         nw_free(imatrix->entries[i].squares);
     }
     nw_free(imatrix->entries);
+    nw_free(imatrix->head_squares);
     *imatrix = (nw_imatrix){0};
 }
 
