@@ -18,6 +18,7 @@ commands_sources = files(
   'compress/saved_statistics.c',
   'compress/stats.c',
   'compress/step.c',
+  'compress/tables.c',
   'compress/waves.c',
   'convert/export.c',
   'convert/export_folder.c',

@@ -56,7 +56,7 @@ static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_mo
     if (kept > 0)
         nw_log("%s: %lld of %lld blocks are done already", job->output, (long long)kept,
                (long long)request.blocks);
-    return nw_write_rest_shard(sweep->store, model, config);
+    return model ? nw_write_rest_shard(sweep->store, model, &(nw_replacements){.config = config}) : NW_OK;
 }
 
 nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config)

@@ -19,7 +19,8 @@ nw_status nw_note_model(nw_source *source, json_t *settings);
 nw_status nw_note_identity(nw_sweep *sweep, const json_t *settings);
 
 /* Opens job->output under `settings`, and writes all of `model` that lies outside the blocks, with `config`
- * in place of its config.json unless that is NULL. All three are read on the coordinator. */
+ * in place of its config.json unless that is NULL. All three are read on the coordinator. Without a `model`,
+ * that shard is left for the caller to write. */
 nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config);
 
 /* Has `block` written while the next one is worked on. `notes` is the coordinator's array, with an object for

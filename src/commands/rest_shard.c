@@ -1,5 +1,7 @@
 #include "commands/rest_shard.h"
 
+#include "store/shard/shard.h"
+
 /* in_block[entries of the source] */
 static void mark_block_entries(const nw_model *model, bool *in_block)
 {
@@ -10,7 +12,25 @@ static void mark_block_entries(const nw_model *model, bool *in_block)
                 in_block[nw_model_entry(model, &shape->slots[slot]) - first] = true;
 }
 
-nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const char *config)
+/* A table that was compressed earlier keeps its notes. */
+static const json_t *notes_of(const nw_model *model, const nw_entry *entry)
+{
+    const json_t *shards = json_object_get(nw_source_manifest(model->source), "shards");
+    const json_t *rest = json_array_get(shards, json_array_size(shards) - 1);
+    return json_object_get(nw_shard_find(rest, "tensors", entry->name), "notes");
+}
+
+static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entry *entry,
+                           const nw_replacements *replacements)
+{
+    for (nw_outer table = 0; table < NW_OUTERS; table++)
+        if (replacements->tensors[table].layout.rows && entry == nw_model_entry(model, &model->outer[table]))
+            return nw_shard_put(shard, entry->name, &replacements->tensors[table],
+                                replacements->notes[table]);
+    return nw_shard_copy(shard, model->source, entry, notes_of(model, entry));
+}
+
+nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const nw_replacements *replacements)
 {
     if (nw_store_has_shard(store, NW_SHARD_REST))
         return NW_OK;
@@ -21,10 +41,10 @@ nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const char
     nw_shard *shard = NULL;
     nw_status status = nw_shard_create(store, NW_SHARD_REST, &shard);
     if (status == NW_OK)
-        status = nw_shard_copy_side_files(shard, model->source, config);
+        status = nw_shard_copy_side_files(shard, model->source, replacements->config);
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(model->source); i++)
         if (!in_block[i])
-            status = nw_shard_copy(shard, model->source, nw_source_entry(model->source, i), NULL);
+            status = put_entry(shard, model, nw_source_entry(model->source, i), replacements);
     nw_free(in_block);
     return nw_shard_close(shard, status);
 }

@@ -4,7 +4,13 @@
 #include "model/model.h"
 #include "store/store.h"
 
+/* What takes the place of the model's own. Start from {0}. */
+typedef struct {
+    const char *config;           /* NULL, or the text of config.json */
+    nw_tensor tensors[NW_OUTERS]; /* each zeroed, or compressed */
+    json_t *notes[NW_OUTERS];
+} nw_replacements;
+
 /* Local. Writes the NW_SHARD_REST shard, unless the store has it: every entry of the model that is in no
- * block slot, and the side files. The text `config`, unless NULL, takes the place of the model's config.json.
- */
-nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const char *config);
+ * block's slot, and the side files. */
+nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const nw_replacements *replacements);

@@ -1,7 +1,7 @@
 /* Symmetric integers with a scale for each group of columns: W[i, j] = values[i, j / group] * code(i, j).
  *
- * A code is stored plus 2^(bits - 1), and the first of two 4-bit codes is the low half of their byte. A row is
- * then, but for its padding, a row of compressed-tensors' `weight_packed`. */
+ * A code is stored plus 2^(bits - 1), and the first of two 4-bit codes is the low half of their byte. A row
+ * is then, but for its padding, a row of compressed-tensors' `weight_packed`. */
 #include "base/numbers.h"
 #include "encoding/blocks/format.h"
 #include "encoding/encoding.h"
@@ -11,9 +11,23 @@ int64_t nw_integer_row_bytes(const nw_layout *layout)
     return nw_ceil_div(layout->columns * layout->bits, 8);
 }
 
+void nw_put_integer_group(nw_tensor *tensor, int64_t row, int64_t first, float scale, const int8_t *codes)
+{
+    const nw_layout *layout = &tensor->layout;
+    const int64_t group = (row * layout->columns + first) / layout->group;
+    uint8_t *bytes = tensor->codes + row * nw_integer_row_bytes(layout);
+    nw_narrow(layout->dtype, &scale, 1, (char *)tensor->values + group * nw_dtype_bytes(layout->dtype));
+    for (int64_t j = first; j < first + layout->group; j++, codes++)
+        if (layout->bits == 8)
+            bytes[j] = (uint8_t)(*codes + 128);
+        else
+            bytes[j / 2] = (uint8_t)((bytes[j / 2] & 0xF0 >> j % 2 * 4) | (*codes + 8) << j % 2 * 4);
+}
+
 static bool is_possible(const nw_layout *layout)
 {
-    return !layout->is_vector && (layout->bits == 4 || layout->bits == 8) && layout->columns % layout->group == 0;
+    return !layout->is_vector && (layout->bits == 4 || layout->bits == 8) &&
+           layout->columns % layout->group == 0;
 }
 
 static int list_arrays(const nw_layout *layout, nw_tensor_array arrays[NW_TENSOR_PARTS])
@@ -93,7 +107,8 @@ static void add_gradient(const nw_tensor *tensor, int64_t row, const float *grad
 const nw_encoding_row nw_integer_encoding = {
     .name = "int",
     .format_version = 2,
-    .keys = {{"bits", NW_LAYOUT_FIELD(bits), 4, 8, NULL}, {"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_BLOCK, NULL}},
+    .keys = {{"bits", NW_LAYOUT_FIELD(bits), 4, 8, NULL},
+             {"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_BLOCK, NULL}},
     .is_possible = is_possible,
     .arrays = list_arrays,
     .widen = widen,

@@ -91,6 +91,9 @@ void nw_tensor_count_rows(nw_tensor *tensor);
 int64_t nw_gguf_row_bytes(const nw_layout *layout);
 int64_t nw_integer_row_bytes(const nw_layout *layout);
 
+/* Sets the group of an integer tensor that starts at column `first`. */
+void nw_put_integer_group(nw_tensor *tensor, int64_t row, int64_t first, float scale, const int8_t *codes);
+
 /* For VQ tensors alone. */
 
 int64_t nw_subvectors_per_row(const nw_layout *layout);

@@ -48,7 +48,7 @@ static void measure_row(void *context, int64_t row, float *scratch)
 }
 
 static nw_status measure_error(nw_cluster *cluster, const nw_problem *problem, const nw_tensor *result,
-                               double *relative_error, nw_pool *pool)
+                               nw_outcome *outcome, nw_pool *pool)
 {
     int64_t rows = result->layout.rows;
     measuring work = set_up_measuring(pool, rows);
@@ -57,8 +57,9 @@ static nw_status measure_error(nw_cluster *cluster, const nw_problem *problem, c
     NW_TRY(nw_agree_to_go_on(cluster, pool));
     NW_TRY(nw_each_row(cluster, rows, 2 * result->layout.columns, measure_row, &work));
     double error = nw_sum_rows(cluster, work.errors, rows), size = nw_sum_rows(cluster, work.sizes, rows);
-    *relative_error = size > 0 ? error / size : 0;
-    if (!isfinite(*relative_error))
+    outcome->relative_error = size > 0 ? error / size : 0;
+    outcome->size = size;
+    if (!isfinite(outcome->relative_error))
         return nw_fail(NW_BAD_INPUT, "tensor %s: its weights are too near the largest f32 to be compressed",
                        problem->name);
     return NW_OK;
@@ -68,7 +69,9 @@ nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, cons
                             double *error)
 {
     nw_pool pool = {0};
-    nw_status status = measure_error(cluster, problem, result, error, &pool);
+    nw_outcome outcome = {0};
+    nw_status status = measure_error(cluster, problem, result, &outcome, &pool);
+    *error = outcome.relative_error;
     nw_pool_free(&pool);
     return status;
 }
@@ -104,7 +107,7 @@ static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_ten
     nw_pool_free(pool);
     if (refine_step(&problem->settings))
         NW_TRY(nw_refine(cluster, problem, method->refine, result, outcome));
-    NW_TRY(measure_error(cluster, problem, result, &outcome->relative_error, pool));
+    NW_TRY(measure_error(cluster, problem, result, outcome, pool));
     return gather_rows(cluster, result, problem->everywhere, pool);
 }
 

@@ -13,12 +13,16 @@ typedef struct {
     const nw_tensor *weights;  /* dense, [d_out, d_in], finite */
     const double *squares;     /* [d_in], the Hessian's diagonal (the paper's h): finite, not negative */
     const nw_moments *moments; /* needed under settings.refine */
-    bool everywhere;           /* every rank needs the whole result, not only the coordinator */
+    /* For block formats: this many times a typical column's importance is added to every column's, for a
+     * matrix that is also used in a way that the statistics do not see. */
+    double even_share;
+    bool everywhere; /* every rank needs the whole result, not only the coordinator */
 } nw_problem;
 
 /* What was learnt on the way. Plain data. */
 typedef struct {
     double relative_error; /* sum h (W - W')^2 over sum h W^2 */
+    double size;           /* sum h W^2 */
     nw_history history;    /* VQ */
     /* Under refine: the error under the full Hessian, of the result and of the paper's method, and the
      * damping used. The paper's result is kept unless `refined`. */

@@ -4,6 +4,8 @@ method_sources = files(
   'normalize.c',
   'rows.c',
   'settings.c',
+  'blocks/plain.c',
+  'blocks/refine.c',
   'prune/prune.c',
   'prune/select.c',
   'refine/codebook.c',

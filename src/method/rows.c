@@ -41,6 +41,37 @@ nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats,
     return status;
 }
 
+static int64_t band_height(nw_banding banding, int threads)
+{
+    const int64_t rows = nw_max(banding.rows, 1);
+    return nw_ceil_div(rows, nw_round_up(nw_ceil_div(rows, banding.tallest), threads));
+}
+
+/* A rank with a row fewer may have fewer bands, and so taller ones. */
+int64_t nw_run_bands_bytes(nw_banding banding, int threads)
+{
+    int64_t height = band_height(banding, threads);
+    banding.rows--;
+    return nw_each_row_bytes(nw_max(height, band_height(banding, threads)) * banding.scratch_per_row,
+                             threads);
+}
+
+nw_status nw_run_bands(nw_cluster *cluster, nw_banding banding, nw_band_task *task, void *context)
+{
+    const int64_t height = band_height(banding, omp_get_max_threads());
+    int64_t stride;
+    nw_pool pool = {0};
+    float *scratch = set_up_scratch(&pool, height * banding.scratch_per_row, omp_get_max_threads(), &stride);
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t first = 0; first < banding.rows; first += height)
+        if (scratch && !nw_stop_requested())
+            task(context, (nw_range){first, nw_min(height, banding.rows - first)},
+                 scratch + stride * omp_get_thread_num());
+    nw_status status = nw_agree_to_go_on(cluster, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
 double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows)
 {
     nw_cluster_gather_shares(cluster, by_row, rows, 1, sizeof *by_row, true);

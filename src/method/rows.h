@@ -23,5 +23,19 @@ nw_status nw_each_row(nw_cluster *cluster, int64_t rows, int64_t scratch_floats,
 /* Local. What it holds. */
 int64_t nw_each_row_bytes(int64_t scratch_floats, int threads);
 
+/* This rank's rows, cut into bands so that every thread gets as many. */
+typedef struct {
+    int64_t rows, tallest, scratch_per_row;
+} nw_banding;
+
+/* A band's rows are counted from the rank's first. Its `scratch` has `scratch_per_row` floats for each, and
+ * NW_ROW_SLACK more. */
+typedef void nw_band_task(void *context, nw_range band, float *scratch);
+
+/* Collective, and agrees on its status. Runs `task` on each band, over all threads. */
+nw_status nw_run_bands(nw_cluster *cluster, nw_banding banding, nw_band_task *task, void *context);
+/* Local. What it holds on a rank of that many rows, or of one fewer. */
+int64_t nw_run_bands_bytes(nw_banding banding, int threads);
+
 /* Collective. Shares by_row[rows], of which each rank has set its own, and sums it in order. */
 double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows);

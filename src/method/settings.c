@@ -10,7 +10,17 @@ const char *const nw_schedule_names[] = {"fast", "paper", NULL};
 
 nw_settings nw_settings_default(void)
 {
-    return (nw_settings){.bits = 2, .dim = 6, .iterations = 100, .sparsity = {.fraction = 0.5}};
+    return (nw_settings){.bits = nw_default_bits(NW_METHOD_VQ),
+                         .dim = 6,
+                         .iterations = 100,
+                         .sparsity = {.fraction = 0.5},
+                         .type = NW_NO_TYPE,
+                         .group = 128};
+}
+
+double nw_default_bits(nw_method method)
+{
+    return method == NW_METHOD_INTEGER ? 4 : 2;
 }
 
 static nw_status refuse_refine(const nw_method_row *method)

@@ -1,6 +1,7 @@
 /* How one matrix is to be compressed. Plain data. */
 #pragma once
 
+#include "encoding/blocks/types.h"
 #include "method/vq/kmeans.h"
 
 /* NW_METHOD_DENSE leaves the matrix as it is. */
@@ -10,6 +11,8 @@ typedef enum {
     NW_METHOD_WANDA,
     NW_METHOD_MAGNITUDE,
     NW_METHOD_DENSE,
+    NW_METHOD_GGUF,
+    NW_METHOD_INTEGER,
     NW_METHODS
 } nw_method;
 
@@ -30,6 +33,8 @@ typedef struct {
     nw_init init;
     nw_schedule schedule;
     nw_sparsity sparsity;
+    nw_gguf_type type; /* NW_NO_TYPE while it is left to a mix */
+    int64_t group;
     bool refine;
 } nw_settings;
 
@@ -38,6 +43,8 @@ extern const char *const nw_method_names[], *const nw_normalize_names[], *const 
                                                                              *const nw_schedule_names[];
 
 nw_settings nw_settings_default(void);
+/* What --bits is unless it is given. */
+double nw_default_bits(nw_method method);
 
 /* NW_BAD_INPUT, naming the option, for a value out of range or a combination that cannot work. */
 nw_status nw_settings_check(const nw_settings *settings);

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "commands/mix.h"
 #include "request/request.h"
 
 /* clang-format off */
@@ -55,6 +56,8 @@ enum {
     WRITING = CALIBRATING | CONVERTING | ONLY(REPORT),
 
     QUANTIZING = 1U << NW_METHOD_VQ,
+    ROUNDING = 1U << NW_METHOD_INTEGER,
+    BLOCKS = 1U << NW_METHOD_GGUF,
     PRUNING = 1U << NW_METHOD_PRUNE | 1U << NW_METHOD_WANDA | 1U << NW_METHOD_MAGNITUDE,
     NORMALIZING = 1U << NW_METHOD_VQ | 1U << NW_METHOD_PRUNE,
 
@@ -74,12 +77,14 @@ const nw_option nw_options[] = {
      "MPI ranks to plan for", "1", .least = 1, .most = 1 << 20},
 
     {"method", NULL, NW_VALUE_CHOICE, JOB(settings.method), COMPRESSING,
-     "NoWag-VQ, NoWag-P, one of two pruning baselines, or no compression", .choices = nw_method_names},
+     "NoWag-VQ, NoWag-P, two pruning baselines, no compression, llama.cpp's formats, or grouped integers",
+     .choices = nw_method_names},
     {"refine", NULL, NW_VALUE_FLAG, JOB(settings.refine), COMPRESSING,
      "use the full input covariance: a better model of the same size, for more time and memory",
      .fallback = NULL},
     {"bits", "B", NW_VALUE_REAL, JOB(settings.bits), COMPRESSING,
-     "index bits per weight; B times D must be whole", .least = 0, .most = 16, .methods = QUANTIZING},
+     "index bits per weight, where B times D must be whole; under int, 4 or 8", "2; under int, 4",
+     .least = 0, .most = 16, .methods = QUANTIZING | ROUNDING},
     {"dim", "D", NW_VALUE_INTEGER, JOB(settings.dim), COMPRESSING,
      "weights in a subvector", .least = 1, .most = 16, .methods = QUANTIZING},
     {"iterations", "T", NW_VALUE_INTEGER, JOB(settings.iterations), COMPRESSING,
@@ -93,6 +98,20 @@ const nw_option nw_options[] = {
      "the share of weights to remove, or N kept in every M", .methods = PRUNING},
     {"normalize", NULL, NW_VALUE_CHOICE, JOB(settings.normalize), COMPRESSING,
      "which norms are divided out of a matrix", .choices = nw_normalize_names, .methods = NORMALIZING},
+    {"type", "TYPE", NW_VALUE_CHOICE, JOB(settings.type), COMPRESSING,
+     "one of llama.cpp's formats for every linear layer, as Q4_K or IQ2_XS; implies --method gguf", "none",
+     .choices = nw_gguf_type_names, .methods = BLOCKS},
+    {"mix", "NAME", NW_VALUE_CHOICE, JOB(mix), COMPRESSING,
+     "the types that llama-quantize chooses under this name, as Q4_K_M; implies --method gguf", "none",
+     .choices = nw_mix_names, .methods = BLOCKS},
+    {"group", "G", NW_VALUE_INTEGER, JOB(settings.group), COMPRESSING,
+     "columns that share a scale", .least = 1, .most = NW_MAX_BLOCK, .methods = ROUNDING},
+    {"embeddings", "TYPE", NW_VALUE_CHOICE, JOB(embeddings), COMPRESSING,
+     "a llama.cpp format for the embedding table, under any method", "exact, or the mix's",
+     .choices = nw_gguf_type_names},
+    {"head", "TYPE", NW_VALUE_CHOICE, JOB(head), COMPRESSING,
+     "likewise for the output head, and for a table that is both", "exact, or the mix's",
+     .choices = nw_gguf_type_names},
     {"refine-samples", "N", NW_VALUE_INTEGER, JOB(refine_samples), COMPRESSING,
      "windows that follow the compressed model under --refine", "chosen from the samples",
      .least = 1, .most = MANY},

@@ -4,6 +4,8 @@
 #include <string.h>
 
 #include "base/log.h"
+#include "commands/compress/recipe.h"
+#include "commands/mix.h"
 #include "request/job_file.h"
 #include "request/nearest_name.h"
 #include "request/values.h"
@@ -111,6 +113,26 @@ static nw_status take_option(nw_request *request, int count, const char *const *
     return nw_pool_status(&request->pool);
 }
 
+static bool has_option(const nw_request *request, const char *name)
+{
+    return name && (request->given & nw_option_bit(nw_option_find(name)) ||
+                    json_array_size(json_object_get(request->job_values, name)) > 0);
+}
+
+static bool is_flagged(const nw_request *request, const char *name)
+{
+    return request->given & nw_option_bit(nw_option_find(name));
+}
+
+/* What follows from the options of one layer: the command line, the job file, or an entry of its matrices. */
+static void imply_settings(bool has_method, bool has_format, bool has_bits, nw_settings *settings)
+{
+    if (has_format && !has_method)
+        settings->method = NW_METHOD_GGUF;
+    if (!has_bits)
+        settings->bits = nw_default_bits(settings->method);
+}
+
 nw_status nw_request_parse(int count, const char *const *arguments, nw_request *request)
 {
     *request = (nw_request){.job = nw_job_default()};
@@ -135,6 +157,14 @@ nw_status nw_request_parse(int count, const char *const *arguments, nw_request *
         if (request->given & nw_option_bit(option) && !nw_option_applies(option, request->command))
             return nw_fail(NW_BAD_INPUT, "--%s does not apply to %s; see nowag %s --help", option->name,
                            request->command->name, request->command->name);
+    const bool has_format = is_flagged(request, "type") || is_flagged(request, "mix");
+    nw_settings *settings = &request->job.settings;
+    imply_settings(is_flagged(request, "method"), has_format, is_flagged(request, "bits"), settings);
+    if (has_format && settings->method != NW_METHOD_GGUF)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "--type and --mix are for --method gguf, not %s; --embeddings and --head work under any method",
+            nw_method_names[settings->method]);
     return NW_OK;
 }
 
@@ -161,6 +191,16 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
 {
     request->job_values = values;
     NW_TRY(assign_values(request, values));
+    /* A flag for the format replaces the file's other way of naming one, and the file's method. */
+    if (is_flagged(request, "type") != is_flagged(request, "mix")) {
+        request->job.settings.method = NW_METHOD_GGUF;
+        if (is_flagged(request, "type"))
+            request->job.mix = NW_NO_MIX;
+        else
+            request->job.settings.type = NW_NO_TYPE;
+    }
+    imply_settings(has_option(request, "method"), has_option(request, "type") || has_option(request, "mix"),
+                   has_option(request, "bits"), &request->job.settings);
 
     const json_t *entries = json_object_get(values, NW_KEY_MATRICES);
     if (!entries || !nw_option_applies(nw_option_find("method"), request->command))
@@ -172,16 +212,13 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
         const json_t *entry = json_array_get(entries, position);
         nw_request inheriting = {.command = request->command, .job = request->job};
         NW_TRY(assign_values(&inheriting, entry));
+        imply_settings(json_object_get(entry, "method"), json_object_get(entry, "type"),
+                       json_object_get(entry, "bits") || has_option(request, "bits"),
+                       &inheriting.job.settings);
         rules[request->job.rule_count++] =
             (nw_rule){json_string_value(json_object_get(entry, NW_KEY_MATCH)), inheriting.job.settings};
     }
     return NW_OK;
-}
-
-static bool has_option(const nw_request *request, const char *name)
-{
-    return name && (request->given & nw_option_bit(nw_option_find(name)) ||
-                    json_array_size(json_object_get(request->job_values, name)) > 0);
 }
 
 static nw_status check_complete(const nw_request *request)
@@ -205,10 +242,10 @@ nw_status nw_request_check(const nw_request *request)
 {
     const nw_job *job = &request->job;
     NW_TRY(check_complete(request));
-    NW_TRY(nw_settings_check(&job->settings));
+    NW_TRY(nw_check_job_settings(job, &job->settings));
     unsigned methods = 1U << job->settings.method;
     for (int64_t rule = 0; rule < job->rule_count; rule++) {
-        nw_status status = nw_settings_check(&job->rules[rule].settings);
+        nw_status status = nw_check_job_settings(job, &job->rules[rule].settings);
         if (status != NW_OK)
             return nw_fail(status, "%s: for the matrices \"%.200s\": %s", request->job_file,
                            job->rules[rule].pattern, nw_message());

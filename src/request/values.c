@@ -191,6 +191,16 @@ static bool parse_into(const nw_option *option, const char *text, void *field, n
     return false;
 }
 
+static nw_option_text list_choices(const nw_option *option, const char *separator)
+{
+    nw_option_text list = {""};
+    for (const char *const *choice = option->choices; choice && *choice; choice++) {
+        size_t used = strlen(list.text);
+        snprintf(list.text + used, sizeof list.text - used, "%s%s", used ? separator : "", *choice);
+    }
+    return list;
+}
+
 static nw_option_text expectation(const nw_option *option)
 {
     static const char *const phrases[] = {
@@ -202,7 +212,7 @@ static nw_option_text expectation(const nw_option *option)
         [NW_VALUE_SPARSITY] = "a fraction below 1 such as 0.5, or N:M such as 2:4 (N kept in every M)",
     };
     if (option->kind == NW_VALUE_CHOICE)
-        return nw_option_placeholder(option);
+        return list_choices(option, option->placeholder ? ", " : "|");
     nw_option_text phrase;
     if (option->kind == NW_VALUE_INTEGER)
         snprintf(phrase.text, sizeof phrase.text, "a whole number from %.0f to %.10g", option->least,
@@ -223,13 +233,10 @@ nw_status nw_option_assign(const nw_option *option, const char *text, nw_request
 
 nw_option_text nw_option_placeholder(const nw_option *option)
 {
-    nw_option_text placeholder = {""};
-    if (option->placeholder)
-        snprintf(placeholder.text, sizeof placeholder.text, "%s", option->placeholder);
-    for (const char *const *choice = option->choices; choice && *choice; choice++) {
-        size_t used = strlen(placeholder.text);
-        snprintf(placeholder.text + used, sizeof placeholder.text - used, "%s%s", used ? "|" : "", *choice);
-    }
+    if (!option->placeholder)
+        return list_choices(option, "|");
+    nw_option_text placeholder;
+    snprintf(placeholder.text, sizeof placeholder.text, "%s", option->placeholder);
     return placeholder;
 }
 

@@ -8,7 +8,7 @@
 nw_status nw_option_assign(const nw_option *option, const char *text, nw_request *request);
 
 typedef struct {
-    char text[96];
+    char text[256];
 } nw_option_text;
 
 /* What stands for the value in help: "N", "random|first", or nothing for a flag. */

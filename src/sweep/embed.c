@@ -5,6 +5,7 @@
 
 typedef struct {
     nw_tensor slice, positions;
+    nw_tensor own; /* a stream's own version of the slice */
     int64_t first_id;
     float *states; /* [length, hidden] */
     float *row;    /* [hidden] */
@@ -24,17 +25,18 @@ int64_t nw_embed_bytes(const nw_model *model, const nw_extent *extent)
            nw_layout_memory_bytes(&model->outer[NW_POSITIONS].layout);
 }
 
-static nw_status embed_window(nw_sweep *sweep, const embedding *work, int64_t window)
+static nw_status embed_window(nw_sweep *sweep, const embedding *work, nw_states *states, int64_t window)
 {
+    const nw_tensor *slice = work->own.layout.rows ? &work->own : &work->slice;
     int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
     if (work->first_id > 0)
-        NW_TRY(nw_states_get(&sweep->streams[0], window, work->states));
+        NW_TRY(nw_states_get(states, window, work->states));
     for (int64_t token = 0; token < length; token++) {
         int64_t row = sweep->ids[window * length + token] - work->first_id;
         float *state = work->states + token * hidden;
-        if (row < 0 || row >= work->slice.layout.rows)
+        if (row < 0 || row >= slice->layout.rows)
             continue;
-        nw_tensor_widen_rows(&work->slice, row, 1, state);
+        nw_tensor_widen_rows(slice, row, 1, state);
         if (!work->positions.layout.rows)
             continue;
         nw_tensor_widen_rows(&work->positions,
@@ -43,10 +45,20 @@ static nw_status embed_window(nw_sweep *sweep, const embedding *work, int64_t wi
         for (int64_t j = 0; j < hidden; j++)
             state[j] += work->row[j];
     }
-    for (int stream = 0; stream < NW_STREAMS; stream++)
-        if (window < sweep->streams[stream].windows)
-            NW_TRY(nw_states_put(&sweep->streams[stream], window, work->states));
-    return NW_OK;
+    return nw_states_put(states, window, work->states);
+}
+
+static nw_status embed_stream(nw_sweep *sweep, embedding *work, int stream)
+{
+    nw_states *states = &sweep->streams[stream];
+    const nw_step *step = sweep->step;
+    if (step->embeddings && states->windows > 0)
+        NW_TRY(step->embeddings(sweep, step->self, stream, work->first_id, &work->slice, &work->own));
+    nw_status status = NW_OK;
+    for (int64_t window = states->rank; window < states->windows && status == NW_OK; window += states->ranks)
+        status = embed_window(sweep, work, states, window);
+    nw_tensor_free(&work->own);
+    return nw_cluster_agree(sweep->cluster, status);
 }
 
 static nw_status embed(nw_sweep *sweep, embedding *work, nw_pool *pool)
@@ -59,11 +71,8 @@ static nw_status embed(nw_sweep *sweep, embedding *work, nw_pool *pool)
     for (; work->first_id < rows; work->first_id += slice_rows) {
         NW_TRY(nw_feed_outer(&sweep->feed, NW_EMBEDDING, work->first_id,
                              nw_min(slice_rows, rows - work->first_id), &work->slice));
-        nw_status status = NW_OK;
-        for (int64_t window = nw_cluster_rank(sweep->cluster);
-             window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
-            status = embed_window(sweep, work, window);
-        NW_TRY(nw_cluster_agree(sweep->cluster, status));
+        for (int stream = 0; stream < NW_STREAMS; stream++)
+            NW_TRY(embed_stream(sweep, work, stream));
     }
     return NW_OK;
 }
@@ -74,6 +83,7 @@ nw_status nw_embed(nw_sweep *sweep)
     embedding work = lay_out(sweep->config, &sweep->extent, &pool);
     nw_status status = sweep->extent.windows[0] > 0 ? embed(sweep, &work, &pool) : NW_OK;
     nw_tensor_free(&work.slice);
+    nw_tensor_free(&work.own);
     nw_tensor_free(&work.positions);
     nw_pool_free(&pool);
     return status;

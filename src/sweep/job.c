@@ -10,6 +10,9 @@
 nw_job nw_job_default(void)
 {
     return (nw_job){.settings = nw_settings_default(),
+                    .mix = -1,
+                    .embeddings = NW_NO_TYPE,
+                    .head = NW_NO_TYPE,
                     .checkpoint_every = 900,
                     .epochs = 5,
                     .batch = 2,

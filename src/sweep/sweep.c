@@ -115,8 +115,7 @@ static bool load_checkpoint(nw_sweep *sweep)
     if (checkpoint.status == NW_OK && nw_checkpoint_note(&checkpoint, check_position(sweep)))
         save_or_load(sweep, &checkpoint);
     if (nw_checkpoint_end(&checkpoint) == NW_OK) {
-        nw_log("resuming from the checkpoint in block %lld",
-               (long long)nw_min(sweep->at.block + 1, sweep->config->blocks));
+        nw_log("resuming from the checkpoint in block %lld", (long long)nw_sweep_shape(sweep)->index + 1);
         return true;
     }
     nw_warn("%s; the unfinished part of the job is redone", nw_message());
@@ -138,7 +137,7 @@ static double seconds_left(const nw_sweep *sweep)
 static void show_progress(nw_sweep *sweep, const char *doing)
 {
     nw_meter_show(&sweep->meter, seconds_left(sweep),
-                  sweep->step->block_seconds * (double)sweep->config->blocks, sweep->at.block,
+                  sweep->step->block_seconds * (double)sweep->config->blocks, nw_sweep_shape(sweep)->index,
                   sweep->config->blocks, sweep->at.replaying ? "replaying" : doing);
 }
 
@@ -158,6 +157,11 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
 const nw_block_shape *nw_sweep_shape(const nw_sweep *sweep)
 {
     return &sweep->model->blocks[nw_min(sweep->at.block, sweep->config->blocks - 1)];
+}
+
+bool nw_sweep_goes_on(const nw_sweep *sweep)
+{
+    return sweep->at.block + 1 < sweep->config->blocks || sweep->step->wants_final_states;
 }
 
 void nw_sweep_next_stage(nw_sweep *sweep)
@@ -180,7 +184,7 @@ static nw_status walk(nw_sweep *sweep)
         NW_TRY(sweep->step->run_block(sweep, sweep->step->self));
         nw_block_free(&sweep->block);
     }
-    return NW_OK;
+    return sweep->step->run_end ? sweep->step->run_end(sweep, sweep->step->self) : NW_OK;
 }
 
 nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
@@ -189,7 +193,7 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     sweep->resumes = sweep->checkpoint_path != NULL;
     nw_cluster_broadcast(sweep->cluster, &sweep->resumes, sizeof sweep->resumes, 0);
     sweep->end = sweep->config->blocks;
-    while (sweep->end > 0 && sweep->finished[sweep->end - 1])
+    while (!step->run_end && sweep->end > 0 && sweep->finished[sweep->end - 1])
         sweep->end--;
     if (sweep->end == 0)
         return NW_OK;
@@ -213,6 +217,6 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     if (sweep->resumes && sweep->unsaved)
         NW_TRY(nw_sweep_save(sweep));
     return nw_fail(NW_STOPPED, "stopped on request in block %lld of %lld; run the same command again%s",
-                   (long long)sweep->at.block + 1, (long long)sweep->config->blocks,
+                   (long long)nw_sweep_shape(sweep)->index + 1, (long long)sweep->config->blocks,
                    sweep->resumes ? " to go on" : "");
 }

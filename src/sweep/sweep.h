@@ -23,6 +23,15 @@ typedef struct {
     /* Local. Resets the step to the start of a block, after a checkpoint has loaded only in part. */
     void (*reset)(void *self);
     double block_seconds, replay_seconds; /* estimates, for progress */
+
+    /* The rest may be zero. */
+    bool wants_final_states; /* the streams are taken through the last block too */
+    /* Like run_block, for what follows the blocks, where sweep->at.block is their number. */
+    nw_status (*run_end)(nw_sweep *sweep, void *self);
+    /* Gives every rank the embeddings that one stream starts from, in place of the rows of the model's table
+     * that `dense` holds. A stream for which it leaves *own zeroed starts from those. */
+    nw_status (*embeddings)(nw_sweep *sweep, void *self, int stream, int64_t first_row,
+                            const nw_tensor *dense, nw_tensor *own);
 } nw_step;
 
 typedef struct {
@@ -82,6 +91,9 @@ nw_status nw_sweep_save(nw_sweep *sweep);
 
 /* Local. The shape of the block at sweep->at, or of the last one once the walk has ended. */
 const nw_block_shape *nw_sweep_shape(const nw_sweep *sweep);
+
+/* Local. Whether anything will use the streams after the current block. */
+bool nw_sweep_goes_on(const nw_sweep *sweep);
 
 /* Local. Moves on to the step's next stage. */
 void nw_sweep_next_stage(nw_sweep *sweep);

@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/stop.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -41,13 +42,12 @@ void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
 }
 
 /* What lasts of a round: its squares at sites [from, to], and its output, if there is one. */
-static nw_status commit(nw_sweep *sweep, const nw_round *round, nw_statistics *statistics, int from, int to,
-                        const float *output, int target)
+static nw_status commit(nw_sweep *sweep, const nw_round *round, nw_statistics *statistics,
+                        const nw_site *from, const nw_site *to, const float *output, int target)
 {
     if (round->own < 0)
         return NW_OK;
-    const nw_site *sites = sweep->block.shape->sites;
-    for (int64_t j = sites[from].offset; j < sites[to].offset + sites[to].width; j++)
+    for (int64_t j = from->offset; j < to->offset + to->width; j++)
         nw_exact_add(&statistics->sums[j], statistics->squares[j]);
     return output ? nw_states_put(&sweep->streams[target], round->own, output) : NW_OK;
 }
@@ -61,14 +61,15 @@ static nw_status block_round(nw_sweep *sweep, const nw_round *round, void *conte
 {
     const block_work *work = context;
     nw_statistics *statistics = work->statistics;
-    bool is_last = work->target == NW_DENSE_STREAM && sweep->at.block + 1 == sweep->config->blocks;
+    bool is_last = work->target == NW_DENSE_STREAM && !nw_sweep_goes_on(sweep);
     nw_pass pass = {.to = nw_last_site(&sweep->block),
                     .output = is_last ? NULL : round->output,
                     .squares = statistics->squares};
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, &sweep->block, work->source, pass)));
-    return commit(sweep, round, statistics, pass.from, pass.to, pass.output, work->target);
+    const nw_site *sites = sweep->block.shape->sites;
+    return commit(sweep, round, statistics, &sites[pass.from], &sites[pass.to], pass.output, work->target);
 }
 
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target, double share)
@@ -112,14 +113,17 @@ int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const
     return lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
 }
 
+enum { HEAD_SITE = -1 };
+
 typedef struct {
     const nw_block *compressed;
-    int index;
+    int index; /* among the block's sites; HEAD_SITE for the head's input */
     const nw_site *site;
     nw_statistics *statistics;
-    float *inputs; /* [length, width]: x' of a followed window, or x of another */
-    float *aims;   /* [length, hidden] */
-    float *bias;   /* [hidden]: of the site's matrix, if it feeds the stream */
+    float *inputs;             /* [length, width]: x' of a followed window, or x of another */
+    float *aims;               /* [length, hidden] */
+    float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
+    nw_tensor norm, norm_bias; /* before the head */
 } site_work;
 
 /* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
@@ -160,6 +164,31 @@ static nw_status observe(const nw_sweep *sweep, const nw_round *round, const sit
     return NW_OK;
 }
 
+/* The head reads the final norm of a stream. */
+static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                              bool followed)
+{
+    const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
+    float *dense = followed ? work->aims : work->inputs;
+    double *squares = work->statistics->squares;
+    NW_TRY(nw_stop_status());
+    for (int stream = NW_DENSE_STREAM; stream <= (followed ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM);
+         stream++) {
+        float *states = stream == NW_DENSE_STREAM ? dense : work->inputs;
+        NW_TRY(nw_states_get(&sweep->streams[stream], round->own, states));
+        NW_TRY(nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, states));
+        if (!nw_all_finite(NW_F32, states, length * hidden))
+            return nw_fail(NW_BAD_INPUT,
+                           "tensor %s: its input is not finite in window %lld; check the model's weights",
+                           sweep->model->outer[NW_HEAD].name, (long long)round->own + 1);
+    }
+    memset(squares, 0, (size_t)hidden * sizeof *squares);
+    for (const float *token = dense; token < dense + length * hidden; token += hidden)
+        for (int64_t j = 0; j < hidden; j++)
+            squares[j] += (double)token[j] * token[j];
+    return NW_OK;
+}
+
 static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *context)
 {
     const site_work *work = context;
@@ -167,13 +196,16 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
     bool followed = round->windows.first < sweep->extent.windows[NW_FOLLOWED_STREAM], works = round->own >= 0;
     int64_t length = sweep->extent.length;
     const float *inputs = works ? work->inputs : NULL;
-    NW_TRY(nw_cluster_agree(sweep->cluster, works ? observe(sweep, round, work, followed) : NW_OK));
-    NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
-                              round->windows, inputs, inputs, length));
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster,
+        works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
+    if (moments->followed.rows > 0)
+        NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
+                                  round->windows, inputs, inputs, length));
     if (followed)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->windows, works ? work->aims : NULL,
                                   inputs, length));
-    return commit(sweep, round, work->statistics, work->index, work->index,
+    return commit(sweep, round, work->statistics, work->site, work->site,
                   work->site->feeds_stream ? round->output : NULL, NW_DENSE_STREAM);
 }
 
@@ -196,10 +228,14 @@ static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, 
 {
     const nw_extent *extent = &sweep->extent;
     lay_out(sweep->config, extent, work, pool);
-    pool->failed |= nw_moments_prepare(sweep, work->site, work->statistics) != NW_OK;
+    if (extent->windows[NW_FOLLOWED_STREAM] > 0)
+        pool->failed |= nw_moments_prepare(sweep, work->site, work->statistics) != NW_OK;
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
-    const nw_tensor *bias = &sweep->block.tensors[sweep->block.shape->slots[work->site->first_matrix].bias];
-    if (work->site->feeds_stream && bias->layout.rows)
+    const nw_tensor *bias =
+        work->site->feeds_stream
+            ? &sweep->block.tensors[sweep->block.shape->slots[work->site->first_matrix].bias]
+            : NULL;
+    if (bias && bias->layout.rows)
         nw_tensor_widen_rows(bias, 0, 1, work->bias);
     /* No round mixes the two kinds of window. */
     for (int stream = NW_FOLLOWED_STREAM; stream >= NW_DENSE_STREAM; stream--)
@@ -219,6 +255,22 @@ nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int sit
                       .statistics = statistics};
     nw_pool pool = {0};
     nw_status status = calibrate_site(sweep, &work, share, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
+nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics)
+{
+    const nw_site site = nw_head_site(sweep->config);
+    site_work work = {.index = HEAD_SITE, .site = &site, .statistics = statistics};
+    nw_pool pool = {0};
+    nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &work.norm);
+    if (status == NW_OK)
+        status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
+    if (status == NW_OK)
+        status = calibrate_site(sweep, &work, 0, &pool);
+    nw_tensor_free(&work.norm);
+    nw_tensor_free(&work.norm_bias);
     nw_pool_free(&pool);
     return status;
 }

@@ -26,7 +26,7 @@ int64_t nw_statistics_bytes(const nw_model *model);
 void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics);
 
 /* Takes stream `source` through the whole dense block into stream `target`, summing the squares at every
- * site. The dense stream is not taken past the model's last block, where nothing would use it. */
+ * site. The dense stream is not taken past the model's last block, unless the step wants that. */
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target,
                              double share);
 
@@ -42,6 +42,15 @@ nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_stat
 nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,
                             double share);
 
-/* Local. What that holds on a rank besides the rounds, and the moments on all ranks together. */
+static inline nw_site nw_head_site(const nw_config *config)
+{
+    return (nw_site){.width = config->hidden};
+}
+
+/* The same for the head's input, once the streams have been through every block. It has moments only if some
+ * windows are followed. */
+nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics);
+
+/* Local. What either holds on a rank besides the rounds, and the moments on all ranks together. */
 int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);
 int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);

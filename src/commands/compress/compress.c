@@ -3,6 +3,7 @@
 #include "commands/commands.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
+#include "commands/compress/tables.h"
 #include "sweep/ids.h"
 
 static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json_t *settings)
@@ -43,9 +44,13 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 
-    NW_TRY(nw_output_open(sweep, settings, &sweep->feed.model, NULL));
+    const bool has_tables = nw_compresses_tables(&compression->recipe);
+    NW_TRY(nw_output_open(sweep, settings, has_tables ? NULL : sweep->model, NULL));
+    bool lacks_tables = sweep->coordinates && !nw_store_has_shard(sweep->store, NW_SHARD_REST);
+    nw_cluster_broadcast(sweep->cluster, &lacks_tables, sizeof lacks_tables, 0);
     NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));
     nw_step step = nw_compress_step(sweep, compression);
+    step.run_end = lacks_tables ? nw_compress_tables : NULL;
     NW_TRY(nw_sweep_run(sweep, &step));
     return nw_output_finish(sweep, result);
 }

@@ -93,7 +93,8 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     double rounds =
         followed_rounds + (double)nw_ceil_div(extent->windows[NW_DENSE_STREAM] - followed, extent->ranks);
     for (int site = 0; site < shape->site_count; site++) {
-        bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks;
+        bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
+                          !nw_recipe_compresses(estimator->recipe, NW_HEAD);
         bool passes_through = shape->sites[site].feeds_stream && (followed || !ends_model);
         double reaching = nw_flops_to_site(&model->config, shape, site, extent->length);
         double forward = reaching + (passes_through ? nw_flops_at_site(shape, site, extent->length) : 0);
@@ -143,10 +144,21 @@ nw_block_cost nw_cost_of_outers(const nw_estimator *estimator)
 {
     const nw_model *model = estimator->recipe->model;
     nw_block_cost cost = {0};
-    for (nw_outer table = 0; table < NW_OUTERS; table++)
-        if (table != NW_HEAD || !nw_head_is_embedding(model))
-            cost.output_bytes += nw_layout_bytes(&model->outer[table].layout);
-    cost.total = cost.transfer =
-        (2 * READ_COST_A_BYTE + WRITE_COST_A_BYTE) * (double)cost.output_bytes / estimator->rates.sweep_bytes;
+    int64_t input_bytes = 0;
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        const nw_choice *choice = &estimator->recipe->outer[table];
+        if (table == NW_EMBEDDING && nw_head_is_embedding(model))
+            continue;
+        nw_matrix_work work =
+            matrix_work(&model->outer[table], choice, estimator->extent, &estimator->rates, &cost.sent_bytes);
+        cost.compress += nw_work_seconds(&work, estimator->extent->ranks);
+        cost.output_bytes += nw_layout_bytes(&choice->layout);
+        input_bytes += nw_layout_bytes(&model->outer[table].layout);
+    }
+    cost.sent_bytes = estimator->extent->ranks > 1 ? cost.sent_bytes : 0;
+    cost.transfer =
+        (2 * READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) /
+        estimator->rates.sweep_bytes;
+    cost.total = cost.transfer + cost.compress;
     return cost;
 }

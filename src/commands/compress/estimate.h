@@ -32,5 +32,5 @@ typedef struct {
 
 nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block);
 
-/* Copying what lies outside the blocks, and looking up the embeddings. */
+/* Copying or compressing what lies outside the blocks, and looking up the embeddings. */
 nw_block_cost nw_cost_of_outers(const nw_estimator *estimator);

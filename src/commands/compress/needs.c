@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"
+#include "commands/compress/tables.h"
 #include "method/compress.h"
 
 /* Follows what the coordinator holds through a block: a dense matrix goes once it has a result and no pass
@@ -51,6 +52,7 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
         if (needs.read_ahead >= 0)
             needs.read_ahead = nw_max(needs.read_ahead, results);
     }
+    needs.work = nw_max(needs.work, nw_tables_bytes(estimator->recipe, estimator->extent));
     needs.teams = nw_max(0, needs.teams - needs.work);
     needs.work += nw_statistics_bytes(model) + nw_passing_bytes(model, estimator->extent);
     return needs;

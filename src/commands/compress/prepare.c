@@ -1,6 +1,7 @@
 /* The set-up that `compress` and `plan` share. */
 #include "commands/compress/saved_statistics.h"
 #include "commands/compress/step.h"
+#include "commands/compress/tables.h"
 #include "sweep/ids.h"
 
 static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)
@@ -37,6 +38,7 @@ void nw_compression_free(nw_compression *compression)
     nw_statistics_clear(&compression->statistics);
     nw_imatrix_free(&compression->imatrix);
     nw_block_free(&compression->results);
+    nw_tables_clear(&compression->tables);
     nw_parcel_free(&compression->parcel);
     nw_recipe_free(&compression->recipe);
     nw_pool_free(&compression->pool);

@@ -7,7 +7,7 @@
 #include "base/numbers.h"
 #include "commands/compress/rates.h"
 #include "kernels/gemm.h"
-#include "method/compress.h"
+#include "method/methods.h"
 #include "sweep/meter.h"
 
 nw_rates nw_rates_typical(int threads)
@@ -145,7 +145,7 @@ static nw_status measure_pruning(trial *work, double seconds, double *weights)
     work->problem =
         (nw_problem){.name = "trial", .settings = work->job->settings, .weights = matrix, .squares = squares};
     work->problem.settings.refine = false;
-    if (work->problem.settings.method == NW_METHOD_VQ || work->problem.settings.method == NW_METHOD_DENSE) {
+    if (nw_methods[work->problem.settings.method]->encoding != NW_SPARSE) {
         work->problem.settings = nw_settings_default();
         work->problem.settings.method = NW_METHOD_PRUNE;
     }

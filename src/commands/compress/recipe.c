@@ -4,15 +4,30 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/numbers.h"
+#include "commands/mix.h"
 #include "method/compress.h"
 
-static nw_settings settings_for(const nw_job *job, const char *name)
+nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings)
+{
+    if (job->mix != NW_NO_MIX && job->settings.type != NW_NO_TYPE)
+        return nw_fail(NW_BAD_INPUT,
+                       "give either --type or --mix, not both; a job file's matrices can set some "
+                       "types under a mix");
+    bool is_left_to_mix = settings->method == NW_METHOD_GGUF && job->mix != NW_NO_MIX;
+    return is_left_to_mix ? NW_OK : nw_settings_check(settings);
+}
+
+static nw_settings settings_for(const nw_job *job, const nw_config *config, int64_t block,
+                                const nw_slot *matrix)
 {
     int64_t rule = job->rule_count - 1;
-    while (rule >= 0 && fnmatch(job->rules[rule].pattern, name, 0) != 0)
+    while (rule >= 0 && fnmatch(job->rules[rule].pattern, matrix->name, 0) != 0)
         rule--;
     nw_settings settings = rule >= 0 ? job->rules[rule].settings : job->settings;
     settings.refine &= settings.method != NW_METHOD_DENSE;
+    if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
+        settings.type = nw_mix_matrix_type(job->mix, config, block, matrix);
     return settings;
 }
 
@@ -45,38 +60,141 @@ static bool warn_of_codebook(const char *name, const nw_layout *packed)
     return true;
 }
 
+/* What is said once, after all matrices have been seen. */
+typedef struct {
+    bool warned_of_codebook;
+    int64_t retyped; /* tensors whose width changed their type */
+    const nw_slot *first_retyped;
+    const nw_choice *its_choice;
+    const nw_slot *undivided;        /* the first that its group does not divide */
+    int64_t its_group, common_width; /* the greatest common divisor of the integer matrices' widths */
+} findings;
+
+static int64_t greatest_common_divisor(int64_t a, int64_t b)
+{
+    while (b > 0) {
+        int64_t rest = a % b;
+        a = b;
+        b = rest;
+    }
+    return a;
+}
+
+static nw_status choose(const nw_job *job, const nw_slot *slot, nw_settings settings, nw_recipe *recipe,
+                        nw_choice *choice, findings *found)
+{
+    if (slot->layout.encoding != NW_DENSE)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model", job->model,
+                       slot->name);
+    *choice = (nw_choice){settings, nw_compressed_layout(&slot->layout, &settings)};
+    recipe->refines |= settings.refine;
+    found->warned_of_codebook = found->warned_of_codebook || warn_of_codebook(slot->name, &choice->layout);
+    if (settings.method == NW_METHOD_GGUF && choice->layout.type != settings.type && found->retyped++ == 0) {
+        found->first_retyped = slot;
+        found->its_choice = choice;
+    }
+    if (settings.method == NW_METHOD_INTEGER) {
+        found->common_width = greatest_common_divisor(found->common_width, slot->layout.columns);
+        if (!found->undivided && slot->layout.columns % settings.group != 0) {
+            found->undivided = slot;
+            found->its_group = settings.group;
+        }
+    }
+    return NW_OK;
+}
+
 static nw_status resolve_block(const nw_job *job, const nw_block_shape *shape, nw_recipe *recipe,
-                               bool *warned)
+                               findings *found)
 {
     nw_choice *choices = recipe->blocks[shape->index] = NW_NEW(&recipe->pool, nw_choice, shape->matrix_count);
     NW_TRY(nw_pool_status(&recipe->pool));
     for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
         const nw_slot *slot = &shape->slots[matrix];
-        nw_choice *choice = &choices[matrix];
-        if (slot->layout.encoding != NW_DENSE)
-            return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model",
-                           job->model, slot->name);
-        choice->settings = settings_for(job, slot->name);
-        choice->layout = nw_compressed_layout(&slot->layout, &choice->settings);
-        recipe->refines |= choice->settings.refine;
-        *warned = *warned || warn_of_codebook(slot->name, &choice->layout);
+        NW_TRY(choose(job, slot, settings_for(job, &recipe->model->config, shape->index, slot), recipe,
+                      &choices[matrix], found));
     }
+    return NW_OK;
+}
+
+static bool uses_mix(const nw_job *job)
+{
+    return job->mix != NW_NO_MIX && job->settings.method == NW_METHOD_GGUF;
+}
+
+static nw_gguf_type table_type(const nw_job *job, const nw_model *model, nw_outer table)
+{
+    const bool is_one = nw_head_is_embedding(model);
+    if (table == NW_HEAD) {
+        nw_gguf_type asked = job->head == NW_NO_TYPE && is_one ? job->embeddings : job->head;
+        return asked == NW_NO_TYPE && uses_mix(job) ? nw_mix_head_type(job->mix, &model->config) : asked;
+    }
+    if (table != NW_EMBEDDING || is_one)
+        return NW_NO_TYPE;
+    /* Some tied checkpoints hold the table twice. */
+    nw_gguf_type asked =
+        job->embeddings == NW_NO_TYPE && model->config.tied_head ? job->head : job->embeddings;
+    return asked == NW_NO_TYPE && uses_mix(job) ? nw_mix_embedding_type(job->mix) : asked;
+}
+
+static nw_status resolve_outers(const nw_job *job, nw_recipe *recipe, findings *found)
+{
+    const nw_model *model = recipe->model;
+    if (nw_head_is_embedding(model) && job->head != NW_NO_TYPE && job->embeddings != NW_NO_TYPE &&
+        job->head != job->embeddings)
+        nw_warn("the embedding table is also the head, so --head %s decides", nw_gguf_type_names[job->head]);
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        nw_settings settings = nw_settings_default();
+        settings.type = table_type(job, model, table);
+        settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
+        /* An embedding is looked up, so it has no input to take a Hessian of. */
+        settings.refine = job->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
+        NW_TRY(choose(job, &model->outer[table], settings, recipe, &recipe->outer[table], found));
+    }
+    return NW_OK;
+}
+
+static nw_status report_findings(const nw_job *job, const findings *found)
+{
+    if (found->undivided) {
+        char groups[NW_MESSAGE_BYTES / 4] = "";
+        for (int64_t group = nw_min(found->common_width, NW_MAX_BLOCK); group > 0; group--)
+            if (found->common_width % group == 0)
+                (void)snprintf(groups + strlen(groups), sizeof groups - strlen(groups), "%s%lld",
+                               groups[0] ? ", " : "", (long long)group);
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: --group %lld does not divide the %lld columns of tensor %s; the groups that divide "
+            "every width are %s",
+            job->model, (long long)found->its_group, (long long)found->undivided->layout.columns,
+            found->undivided->name, groups);
+    }
+    if (found->retyped > 0)
+        nw_warn("%lld tensor%s a width that the blocks of the type asked for do not divide, and get%s the "
+                "nearest "
+                "type that fits: %s, with %lld columns, is %s instead of %s",
+                (long long)found->retyped, found->retyped == 1 ? " has" : "s have",
+                found->retyped == 1 ? "s" : "", found->first_retyped->name,
+                (long long)found->first_retyped->layout.columns,
+                nw_gguf_type_names[found->its_choice->layout.type],
+                nw_gguf_type_names[found->its_choice->settings.type]);
     return NW_OK;
 }
 
 nw_status nw_recipe_resolve(const nw_job *job, const nw_model *model, nw_recipe *recipe)
 {
     *recipe = (nw_recipe){.model = model};
-    NW_TRY(nw_settings_check(&job->settings));
+    NW_TRY(nw_check_job_settings(job, &job->settings));
     for (int64_t rule = 0; rule < job->rule_count; rule++) {
-        NW_TRY(nw_settings_check(&job->rules[rule].settings));
+        NW_TRY(nw_check_job_settings(job, &job->rules[rule].settings));
         NW_TRY(check_pattern(job, job->rules[rule].pattern, model));
     }
     recipe->blocks = NW_NEW(&recipe->pool, nw_choice *, model->config.blocks);
     NW_TRY(nw_pool_status(&recipe->pool));
-    bool warned = false;
+    findings found = {0};
     for (int64_t block = 0; block < model->config.blocks; block++)
-        NW_TRY(resolve_block(job, &model->blocks[block], recipe, &warned));
+        NW_TRY(resolve_block(job, &model->blocks[block], recipe, &found));
+    NW_TRY(resolve_outers(job, recipe, &found));
+    NW_TRY(report_findings(job, &found));
     if (job->stats && job->calib.count > 0)
         return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
     if (job->stats && recipe->refines)
@@ -103,6 +221,11 @@ double nw_recipe_bits_per_weight(const nw_recipe *recipe)
     return bits[weights[1] > 0] / weights[weights[1] > 0];
 }
 
+static const char *type_name(nw_gguf_type type)
+{
+    return type == NW_NO_TYPE ? NULL : nw_gguf_type_names[type];
+}
+
 static json_t *settings_json(const nw_settings *settings)
 {
     const char *method = nw_method_names[settings->method],
@@ -110,6 +233,12 @@ static json_t *settings_json(const nw_settings *settings)
     const nw_sparsity *sparsity = &settings->sparsity;
     if (settings->method == NW_METHOD_DENSE)
         return json_pack("{ss}", "method", method);
+    if (settings->method == NW_METHOD_GGUF)
+        return json_pack("{ss sb ss*}", "method", method, "refine", settings->refine, "type",
+                         type_name(settings->type));
+    if (settings->method == NW_METHOD_INTEGER)
+        return json_pack("{ss sb sI sI}", "method", method, "refine", settings->refine, "bits",
+                         (json_int_t)settings->bits, "group", (json_int_t)settings->group);
     if (settings->method == NW_METHOD_VQ)
         return json_pack("{ss ss sb sf sI sI ss ss}", "method", method, "normalize", normalize, "refine",
                          settings->refine, "bits", settings->bits, "dim", (json_int_t)settings->dim,
@@ -125,7 +254,10 @@ static json_t *settings_json(const nw_settings *settings)
 json_t *nw_recipe_json(const nw_job *job)
 {
     json_t *recipe = settings_json(&job->settings), *rules = json_array();
-    int failed = 0;
+    json_t *tables = json_pack("{ss* ss* ss*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
+                               "embeddings", type_name(job->embeddings), "head", type_name(job->head));
+    int failed = json_object_update(recipe, tables);
+    json_decref(tables);
     for (int64_t rule = 0; rule < job->rule_count; rule++) {
         json_t *entry = settings_json(&job->rules[rule].settings);
         failed |= json_object_set_new(entry, "match", json_string(job->rules[rule].pattern));

@@ -15,16 +15,28 @@ typedef struct {
 typedef struct {
     const nw_model *model; /* borrowed */
     nw_choice **blocks;    /* [blocks][matrix_count] */
-    bool refines;          /* some matrix does, so the calibration must follow the compressed model too */
+    /* For the embedding table and the head. One that stays exact has NW_METHOD_DENSE, and so has the
+     * embedding where it is the head. */
+    nw_choice outer[NW_OUTERS];
+    bool refines; /* some matrix does, so the calibration must follow the compressed model too */
     nw_pool pool;
 } nw_recipe;
 
-/* Refuses bad settings, a rule that matches nothing, a matrix that is compressed already, and statistics that
- * cannot serve; warns where a codebook outweighs its indices. Free the recipe whatever the status. */
+/* As nw_settings_check, for the job's own settings or a rule's, whose type may be left to the job's mix. */
+nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings);
+
+/* Refuses bad settings, a rule that matches nothing, a matrix that is compressed already or that its group
+ * does not divide, and statistics that cannot serve. Warns where a codebook outweighs its indices, and where
+ * a width changes a type. Free the recipe whatever the status. */
 nw_status nw_recipe_resolve(const nw_job *job, const nw_model *model, nw_recipe *recipe);
 void nw_recipe_free(nw_recipe *recipe);
 
-/* Of the compressed matrices, or of all if none is. */
+static inline bool nw_recipe_compresses(const nw_recipe *recipe, nw_outer table)
+{
+    return recipe->outer[table].settings.method != NW_METHOD_DENSE;
+}
+
+/* Of the blocks' compressed matrices, or of all if none is. */
 double nw_recipe_bits_per_weight(const nw_recipe *recipe);
 
 /* The options that decide a recipe, as a store's settings hold them. NULL if memory runs out. */

@@ -3,6 +3,7 @@
 #include <float.h>
 
 #include "base/hash.h"
+#include "base/log.h"
 
 static nw_status check_entry(const char *path, const nw_imatrix_entry *entry, const char *name,
                              const char *tensor, int64_t width)
@@ -25,6 +26,40 @@ static nw_status check_entry(const char *path, const nw_imatrix_entry *entry, co
     return NW_OK;
 }
 
+/* Ours keep these in a key. llama-imatrix has them, under --process-output, by the name of the head's tensor.
+ * They have no width if the file has none. */
+static nw_imatrix_entry head_entry(const nw_imatrix *imatrix, const nw_model *model)
+{
+    const nw_imatrix_entry *entry = nw_imatrix_find(imatrix, nw_gguf_name(&model->outer[NW_HEAD], -1).text);
+    if (!entry && nw_head_is_embedding(model))
+        entry = nw_imatrix_find(imatrix, nw_gguf_name(&model->outer[NW_EMBEDDING], -1).text);
+    return entry ? *entry
+                 : (nw_imatrix_entry){.width = imatrix->head_width, .squares = imatrix->head_squares};
+}
+
+static nw_status check_head(const char *path, const nw_model *model, const nw_imatrix *imatrix,
+                            uint64_t *fingerprint)
+{
+    const nw_imatrix_entry entry = head_entry(imatrix, model);
+    if (entry.width == 0) {
+        nw_warn("%s has no statistics for the head, so all its inputs count alike; nowag stats saves them, "
+                "and so "
+                "does llama-imatrix --process-output",
+                path);
+        return NW_OK;
+    }
+    NW_TRY(check_entry(path, &entry, "output.weight", model->outer[NW_HEAD].name, model->config.hidden));
+    *fingerprint = nw_hash(entry.squares, (size_t)entry.width * sizeof *entry.squares, *fingerprint);
+    return NW_OK;
+}
+
+void nw_saved_head_squares(const nw_imatrix *imatrix, const nw_model *model, double *squares)
+{
+    const nw_imatrix_entry entry = head_entry(imatrix, model);
+    for (int64_t j = 0; j < model->config.hidden; j++)
+        squares[j] = entry.width ? entry.squares[j] : 1;
+}
+
 nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatrix *imatrix,
                              uint64_t *fingerprint)
 {
@@ -41,7 +76,8 @@ nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatr
             *fingerprint =
                 nw_hash(entry->squares, (size_t)entry->width * sizeof *entry->squares, *fingerprint);
         }
-    return NW_OK;
+    return nw_recipe_compresses(recipe, NW_HEAD) ? check_head(path, recipe->model, imatrix, fingerprint)
+                                                 : NW_OK;
 }
 
 void nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares)

@@ -11,3 +11,4 @@ nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatr
 
 /* squares[d_in] for one matrix; ones if the file lacks it. */
 void nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares);
+void nw_saved_head_squares(const nw_imatrix *imatrix, const nw_model *model, double *squares);

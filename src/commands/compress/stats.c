@@ -12,26 +12,39 @@
 
 typedef struct {
     nw_statistics statistics;
-    float *collected; /* [blocks, statistics.features] */
+    float *collected; /* [blocks + 1, statistics.features]; the last row is the head's */
     char *checkpoint_path;
 } collecting;
 
-static nw_status run_block(nw_sweep *sweep, void *self)
+/* Keeps the totals as row sweep->at.block of the collection. */
+static nw_status keep_totals(nw_sweep *sweep, collecting *work)
 {
-    collecting *work = self;
-    int64_t inputs = work->statistics.features;
-    NW_TRY(nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1));
+    int64_t features = work->statistics.features;
     nw_statistics_total(sweep->cluster, &work->statistics);
-    for (int64_t j = 0; j < inputs; j++) {
+    for (int64_t j = 0; j < features; j++) {
         if (work->statistics.squares[j] > FLT_MAX)
             return nw_fail(NW_BAD_INPUT,
                            "the statistics of block %lld are beyond f32, which the file holds; give "
                            "compress the text instead",
-                           (long long)sweep->at.block + 1);
-        work->collected[sweep->at.block * inputs + j] = (float)work->statistics.squares[j];
+                           (long long)nw_sweep_shape(sweep)->index + 1);
+        work->collected[sweep->at.block * features + j] = (float)work->statistics.squares[j];
     }
     nw_statistics_clear(&work->statistics);
     return NW_OK;
+}
+
+static nw_status run_block(nw_sweep *sweep, void *self)
+{
+    collecting *work = self;
+    NW_TRY(nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1));
+    return keep_totals(sweep, work);
+}
+
+static nw_status run_head(nw_sweep *sweep, void *self)
+{
+    collecting *work = self;
+    NW_TRY(nw_calibrate_head(sweep, &work->statistics));
+    return keep_totals(sweep, work);
 }
 
 static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
@@ -82,7 +95,10 @@ static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_po
     int64_t most = sweep->config->blocks * sweep->model->most_matrices;
     nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
                           .windows = sweep->extent.windows[0],
-                          .window_length = sweep->extent.length};
+                          .window_length = sweep->extent.length,
+                          .head_width = sweep->config->hidden,
+                          .head_squares =
+                              work->collected + sweep->config->blocks * work->statistics.features};
     nw_tensor_name *names = NW_NEW(pool, nw_tensor_name, most);
     NW_TRY(nw_pool_status(pool));
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
@@ -110,15 +126,22 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(sweep->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep));
     work->statistics = nw_statistics_create(sweep->model, pool);
-    int64_t collected = config->blocks * work->statistics.features;
+    int64_t collected = (config->blocks + 1) * work->statistics.features;
     work->collected = NW_NEW(pool, float, collected);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
     nw_needs needs = nw_forward_needs(sweep->model, &sweep->extent);
-    needs.work += pool->bytes;
+    const nw_site head = nw_head_site(config);
+    needs.work += pool->bytes + nw_max(0, nw_calibrate_site_bytes(config, &sweep->extent, &head) -
+                                              nw_largest_block_bytes(sweep->model));
     NW_TRY(nw_sweep_fit(sweep, needs));
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? prepare_output(sweep, work) : NW_OK));
-    nw_step step = {work, run_block, save_or_load, reset, nw_forward_seconds(sweep->model, &sweep->extent),
-                    0};
+    nw_step step = {.self = work,
+                    .run_block = run_block,
+                    .checkpoint = save_or_load,
+                    .reset = reset,
+                    .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent),
+                    .wants_final_states = true,
+                    .run_end = run_head};
     NW_TRY(nw_sweep_run(sweep, &step));
     NW_TRY(
         nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_file(sweep, work, pool, result) : NW_OK));

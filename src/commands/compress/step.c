@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "commands/compress/run_wave.h"
+#include "commands/compress/tables.h"
 
 typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, END } stage_kind;
 
@@ -108,7 +109,7 @@ static nw_status run_passes(nw_sweep *sweep, nw_compression *work, stage now, co
 {
     const nw_block_shape *shape = sweep->block.shape;
     if (now.kind == FOLLOW) {
-        bool ends_model = now.to + 1 == shape->site_count && shape->index + 1 == sweep->config->blocks;
+        bool ends_model = now.to + 1 == shape->site_count && !nw_sweep_goes_on(sweep);
         nw_advance advance = {compressed, now.from, now.to, NW_FOLLOWED_STREAM, NW_FOLLOWED_STREAM};
         double share = cost->follow / shape->sublayer_count / cost->total;
         return ends_model ? NW_OK : nw_sweep_advance(sweep, advance, share, "calibrating");
@@ -182,6 +183,7 @@ static void reset(void *self)
     nw_compression *work = self;
     nw_statistics_clear(&work->statistics);
     nw_block_free(&work->results);
+    nw_tables_clear(&work->tables);
     memset(work->records, 0, (size_t)work->recipe.model->most_matrices * sizeof *work->records);
 }
 
@@ -209,9 +211,11 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_bytes(checkpoint, work->records, shape->matrix_count * (int64_t)sizeof *work->records);
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
     nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
+    nw_checkpoint_tables(checkpoint, &work->tables);
+    const nw_site site = sweep->at.block == sweep->config->blocks ? nw_head_site(sweep->config)
+                                                                  : shape->sites[current_stage(sweep).to];
     if (checkpoint->status != NW_OK || !has_moments ||
-        !nw_checkpoint_note(
-            checkpoint, nw_moments_prepare(sweep, &shape->sites[current_stage(sweep).to], &work->statistics)))
+        !nw_checkpoint_note(checkpoint, nw_moments_prepare(sweep, &site, &work->statistics)))
         return;
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);
@@ -220,7 +224,12 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
 {
-    nw_step step = {compression, run_block, save_or_load, reset, 0, 0};
+    nw_step step = {.self = compression,
+                    .run_block = run_block,
+                    .checkpoint = save_or_load,
+                    .reset = reset,
+                    .wants_final_states = nw_recipe_compresses(&compression->recipe, NW_HEAD),
+                    .embeddings = nw_compressed_embeddings};
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(&compression->estimator, block);
         step.block_seconds += cost.total / (double)sweep->config->blocks;

@@ -4,6 +4,7 @@
 #include "commands/compress/calibrate.h"
 #include "commands/compress/estimate.h"
 #include "commands/output.h"
+#include "commands/rest_shard.h"
 #include "method/compress.h"
 #include "store/gguf/imatrix.h"
 
@@ -12,6 +13,15 @@ typedef struct {
     bool done;
     nw_outcome outcome;
 } nw_matrix_record;
+
+/* Of the embedding table and the head, which are compressed after the blocks. */
+typedef struct {
+    nw_replacements packed; /* on the coordinator; the rows that sweep->at has passed are filled in */
+    struct {
+        double error, size; /* sums of h (W - W')^2 and of h W^2 */
+        bool refined;
+    } records[NW_OUTERS];
+} nw_tables;
 
 /* Start from {0}. */
 typedef struct {
@@ -22,6 +32,7 @@ typedef struct {
     uint64_t imatrix_hash;     /* of what the model uses of it */
     nw_block results;          /* the coordinator's; every rank's when the compressed model is followed */
     nw_matrix_record *records; /* by matrix */
+    nw_tables tables;
     nw_parcel parcel;
     nw_pool pool;
 } nw_compression;

@@ -9,6 +9,8 @@
 #include "commands/finetune/training.h"
 #include "commands/origin.h"
 #include "commands/output.h"
+#include "encoding/encoding.h"
+#include "encoding/training.h"
 #include "method/compress.h"
 #include "parse/charset.h"
 #include "parse/fields.h"
@@ -78,13 +80,24 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
 {
     NW_TRY(nw_check_origin(work->compressed.model.source, sweep->feed.model.source));
     NW_TRY(nw_store_describe(sweep->job->model, false, &work->description));
+    const nw_model *model = &work->compressed.model;
     bool compressed = false;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++) {
+            compressed |= slot->layout.encoding != NW_DENSE;
+            if (!nw_layout_can_be_trained(&slot->layout))
+                return nw_fail(
+                    NW_BAD_INPUT,
+                    "%s: tensor %s is %s, in the %s encoding, which finetune cannot train; compress "
+                    "with --refine instead",
+                    sweep->job->model, slot->name,
+                    nw_encoding_of(&slot->layout)->describe(&slot->layout).text,
+                    nw_encoding_name(slot->layout.encoding));
+        }
     size_t index = 0;
     json_t *tensor = NULL;
     json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
-        const char *encoding = json_string_value(json_object_get(tensor, "encoding"));
-        compressed |= encoding && strcmp(encoding, nw_encoding_name(NW_DENSE)) != 0;
         work->aims_at_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
     }
     if (!compressed)
@@ -182,6 +195,16 @@ static nw_status hand_over(nw_sweep *sweep, tuning *work)
     return nw_output_block(sweep, &work->training.best, notes, &work->parcel);
 }
 
+/* The tuned stream starts from the store's own table, where that is compressed. */
+static nw_status tuned_embeddings(__attribute__((unused)) nw_sweep *sweep, void *self, int stream,
+                                  int64_t first_row, const nw_tensor *dense, nw_tensor *own)
+{
+    nw_feed *compressed = &((tuning *)self)->compressed;
+    if (stream != NW_TUNED_STREAM || compressed->model.outer[NW_EMBEDDING].layout.encoding == NW_DENSE)
+        return NW_OK;
+    return nw_feed_outer(compressed, NW_EMBEDDING, first_row, dense->layout.rows, own);
+}
+
 static void reset(void *self)
 {
     tuning *work = self;
@@ -209,7 +232,7 @@ static nw_status run_block(nw_sweep *sweep, void *self)
     }
     nw_advance advance = {&work->training.best, 0, nw_last_site(&sweep->block), NW_TUNED_STREAM,
                           NW_TUNED_STREAM};
-    if (sweep->at.block + 1 < sweep->config->blocks)
+    if (nw_sweep_goes_on(sweep))
         NW_TRY(nw_sweep_advance(sweep, advance, forward_share, "moving on"));
     if (!sweep->at.replaying)
         NW_TRY(hand_over(sweep, work));
@@ -311,12 +334,13 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
     NW_TRY(nw_output_open(sweep, work->settings, &work->compressed.model, work->config_text));
     double forward = nw_forward_seconds(sweep->model, &sweep->extent);
     double idle = fmax(1, (double)sweep->extent.ranks / (double)sweep->job->batch);
-    nw_step step = {work,
-                    run_block,
-                    save_or_load,
-                    reset,
-                    forward * (2 + EPOCH_COST * (double)sweep->job->epochs * idle),
-                    forward};
+    nw_step step = {.self = work,
+                    .run_block = run_block,
+                    .checkpoint = save_or_load,
+                    .reset = reset,
+                    .block_seconds = forward * (2 + EPOCH_COST * (double)sweep->job->epochs * idle),
+                    .replay_seconds = forward,
+                    .embeddings = tuned_embeddings};
     NW_TRY(nw_sweep_run(sweep, &step));
     return nw_output_finish(sweep, result);
 }

@@ -24,7 +24,7 @@ typedef struct {
 typedef struct {
     nw_product_sum followed;         /* x'^T x' */
     nw_product_sum others;           /* x^T x; has no rows if every window is followed */
-    nw_product_sum aims;             /* z^T x' */
+    nw_product_sum aims;             /* z^T x'; without rows, the target is the dense matrix */
     int64_t followed_tokens, tokens; /* in the first sum, and in the first two */
     /* If set, z is the output that the input's one matrix should give. If not, it is the dense model's input.
      */

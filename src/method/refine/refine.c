@@ -2,10 +2,8 @@
 #include "method/refine/refine.h"
 
 #include <math.h>
-#include <omp.h>
 
 #include "base/log.h"
-#include "base/stop.h"
 #include "kernels/gemm.h"
 
 enum { TALLEST_BAND = 384 };
@@ -34,42 +32,16 @@ static double aim_damping(const nw_refining *refining)
                        moments->aims_are_outputs ? 180 : 60);
 }
 
-typedef struct {
-    int64_t height, stride;
-    float *scratch; /* [threads, stride] */
-} banding;
-
-static banding set_up_bands(nw_pool *pool, int64_t rows, int64_t scratch_per_row, int threads)
-{
-    const int64_t bands = nw_round_up(nw_ceil_div(nw_max(rows, 1), TALLEST_BAND), threads);
-    const int64_t height = nw_ceil_div(nw_max(rows, 1), bands);
-    const int64_t stride = nw_round_up(height * scratch_per_row + 16, 16);
-    return (banding){height, stride, NW_NEW(pool, float, threads *stride)};
-}
-
-/* A rank with a row fewer may have fewer bands, and so taller ones. */
 int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row)
 {
-    nw_pool most_rows = NW_COUNTING_POOL, one_fewer = NW_COUNTING_POOL;
-    set_up_bands(&most_rows, load->own_rows, scratch_per_row, load->threads);
-    set_up_bands(&one_fewer, load->own_rows - 1, scratch_per_row, load->threads);
-    return nw_max(most_rows.bytes, one_fewer.bytes);
+    return nw_run_bands_bytes((nw_banding){load->own_rows, TALLEST_BAND, scratch_per_row}, load->threads);
 }
 
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context)
 {
-    const int64_t rows = refining->own.count;
-    nw_pool pool = {0};
-    const banding bands = set_up_bands(&pool, rows, scratch_per_row, omp_get_max_threads());
-#pragma omp parallel for schedule(dynamic)
-    for (int64_t first = 0; first < rows; first += bands.height)
-        if (bands.scratch && !nw_stop_requested())
-            task(context, (nw_range){first, nw_min(bands.height, rows - first)},
-                 bands.scratch + bands.stride * omp_get_thread_num());
-    nw_status status = nw_agree_to_go_on(refining->cluster, &pool);
-    nw_pool_free(&pool);
-    return status;
+    return nw_run_bands(refining->cluster, (nw_banding){refining->own.count, TALLEST_BAND, scratch_per_row},
+                        task, context);
 }
 
 nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *what, double damping,
@@ -269,7 +241,8 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
 
     if (!add_hessian(refining, &problem->moments->followed, own.panel))
         return give_up(problem);
-    NW_TRY(aim(refining, own.panel, stage));
+    if (problem->moments->aims.rows > 0)
+        NW_TRY(aim(refining, own.panel, stage));
     nw_pool_free(stage);
     if (problem->moments->others.rows > 0 && !add_hessian(refining, &problem->moments->others, own.panel))
         return give_up(problem);

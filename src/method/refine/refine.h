@@ -37,9 +37,7 @@ double nw_triangular_flops(const nw_layout *layout);
 nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *what, double damping,
                              nw_triangle *factor);
 
-/* Collective, and agrees on its status. Runs `task` over all threads on bands of this rank's rows, counted
- * from its first. A band's `scratch` has `scratch_per_row` floats for each of its rows, and 16 more. */
-typedef void nw_band_task(void *context, nw_range band, float *scratch);
+/* Collective, and agrees on its status. nw_run_bands, in bands that are tall enough for GEMM. */
 nw_status nw_each_band(const nw_refining *refining, int64_t scratch_per_row, nw_band_task *task,
                        void *context);
 /* Local. What it holds. */

@@ -1,0 +1,216 @@
+#include "commands/compress/tables.h"
+
+#include "base/numbers.h"
+#include "commands/compress/saved_statistics.h"
+
+extern float nw_tuning[64];
+#define TUNE(i, v) (nw_tuning[i] == 0 ? (float)(v) : nw_tuning[i])
+
+/* The stages after the blocks. */
+enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };
+
+/* A table that is both is also looked up, where every column matters alike. */
+#define TIED_EVEN_SHARE TUNE(34, 0.3)
+
+bool nw_compresses_tables(const nw_recipe *recipe)
+{
+    return nw_recipe_compresses(recipe, NW_EMBEDDING) || nw_recipe_compresses(recipe, NW_HEAD);
+}
+
+/* Half the weights of the largest matrix, so that a slice takes no more memory than the blocks did. */
+static int64_t slice_rows(const nw_model *model)
+{
+    enum { UNIT = 1024 };
+    int64_t largest = 0;
+    for (int matrix = 0; matrix < model->blocks->matrix_count; matrix++)
+        largest = nw_max(largest, model->blocks->slots[matrix].layout.rows *
+                                      model->blocks->slots[matrix].layout.columns);
+    return nw_max(largest / 2 / model->config.hidden / UNIT, 2) * UNIT;
+}
+
+static nw_problem problem_of(const nw_compression *work, nw_outer table, const nw_tensor *dense)
+{
+    const nw_model *model = work->recipe.model;
+    return (nw_problem){.name = model->outer[table].name,
+                        .settings = work->recipe.outer[table].settings,
+                        .weights = dense,
+                        .squares = work->statistics.squares,
+                        .even_share = table == NW_HEAD && nw_head_is_embedding(model) ? TIED_EVEN_SHARE : 0};
+}
+
+static void weigh_evenly(const nw_sweep *sweep, nw_compression *work)
+{
+    for (int64_t j = 0; j < sweep->config->hidden; j++)
+        work->statistics.squares[j] = 1;
+}
+
+nw_status nw_compressed_embeddings(nw_sweep *sweep, void *self, int stream,
+                                   __attribute__((unused)) int64_t first_row, const nw_tensor *dense,
+                                   nw_tensor *own)
+{
+    nw_compression *work = self;
+    if (stream != NW_FOLLOWED_STREAM || !nw_recipe_compresses(&work->recipe, NW_EMBEDDING))
+        return NW_OK;
+    weigh_evenly(sweep, work);
+    nw_problem problem = problem_of(work, NW_EMBEDDING, dense);
+    problem.everywhere = true;
+    return nw_compress_matrix(sweep->cluster, &problem, own, &(nw_outcome){0});
+}
+
+static void find_squares(nw_sweep *sweep, nw_compression *work, nw_outer table)
+{
+    if (table == NW_EMBEDDING) {
+        weigh_evenly(sweep, work);
+    } else if (sweep->job->stats) {
+        if (sweep->coordinates)
+            nw_saved_head_squares(&work->imatrix, sweep->model, work->statistics.squares);
+        nw_cluster_broadcast(sweep->cluster, work->statistics.squares,
+                             sweep->config->hidden * (int64_t)sizeof(double), 0);
+    } else {
+        nw_statistics_total(sweep->cluster, &work->statistics);
+    }
+}
+
+/* Into the rows from `first` of `whole`. */
+static void copy_rows(const nw_tensor *slice, int64_t first, nw_tensor *whole)
+{
+    nw_span from[NW_TENSOR_PARTS], to[NW_TENSOR_PARTS];
+    const nw_tensor rows = nw_tensor_rows(whole, first, slice->layout.rows);
+    (void)nw_tensor_parts(&rows, to);
+    for (int part = 0, count = nw_tensor_parts(slice, from); part < count; part++)
+        memcpy(to[part].bytes, from[part].bytes, (size_t)from[part].size);
+}
+
+/* The slice that starts at row sweep->at.window. */
+static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer table, int64_t rows)
+{
+    nw_tensor dense = {0}, packed = {0};
+    nw_outcome outcome;
+    nw_problem problem = problem_of(work, table, &dense);
+    /* Moving a tied table towards a target would also move the embeddings that the blocks were refined for.
+     */
+    nw_moments moments = work->statistics.moments;
+    moments.aims.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.aims.rows;
+    problem.moments = &moments;
+    nw_status status = nw_feed_outer(&sweep->feed, table, sweep->at.window, rows, &dense);
+    if (status == NW_OK)
+        status = nw_compress_matrix(sweep->cluster, &problem, &packed, &outcome);
+    if (status == NW_OK && sweep->coordinates) {
+        copy_rows(&packed, sweep->at.window, &work->tables.packed.tensors[table]);
+        work->tables.records[table].error += outcome.relative_error * outcome.size;
+        work->tables.records[table].size += outcome.size;
+        work->tables.records[table].refined |= outcome.refined;
+    }
+    nw_tensor_free(&dense);
+    nw_tensor_free(&packed);
+    return status;
+}
+
+static nw_status compress_table(nw_sweep *sweep, nw_compression *work, nw_outer table)
+{
+    const nw_layout *layout = &work->recipe.outer[table].layout;
+    nw_tensor *packed = &work->tables.packed.tensors[table];
+    if (!nw_recipe_compresses(&work->recipe, table))
+        return NW_OK;
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates && !packed->layout.rows
+                                                ? nw_tensor_alloc(packed, layout)
+                                                : NW_OK));
+    find_squares(sweep, work, table);
+    while (sweep->at.window < layout->rows) {
+        const int64_t rows = nw_min(slice_rows(sweep->model), layout->rows - sweep->at.window);
+        NW_TRY(compress_slice(sweep, work, table, rows));
+        sweep->at.window += rows;
+        NW_TRY(
+            nw_sweep_safe_point(sweep, NW_OK, 0, table == NW_HEAD ? "then the head" : "then the embeddings"));
+    }
+    return NW_OK;
+}
+
+static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
+{
+    nw_tables *tables = &work->tables;
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        if (!nw_recipe_compresses(&work->recipe, table))
+            continue;
+        const double size = tables->records[table].size;
+        json_t *refined =
+            work->recipe.outer[table].settings.refine ? json_boolean(tables->records[table].refined) : NULL;
+        const nw_outer named = nw_head_is_embedding(sweep->model) ? NW_EMBEDDING : table;
+        tables->packed.notes[table] = json_pack(
+            "{sf ss ss so*}", "relative_error", size > 0 ? tables->records[table].error / size : 0, "method",
+            nw_method_names[NW_METHOD_GGUF], "kind", sweep->model->outer[named].kind, "refined", refined);
+        if (!tables->packed.notes[table])
+            return nw_fail(NW_FAILED, "out of memory");
+    }
+    NW_TRY(nw_feed_settle(&sweep->feed));
+    return nw_write_rest_shard(sweep->store, sweep->model, &tables->packed);
+}
+
+nw_status nw_compress_tables(nw_sweep *sweep, void *self)
+{
+    nw_compression *work = self;
+    if (sweep->at.stage == CALIBRATE_HEAD) {
+        nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+        if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !sweep->job->stats)
+            NW_TRY(nw_calibrate_head(sweep, &work->statistics));
+        nw_sweep_next_stage(sweep);
+    }
+    nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
+    for (; sweep->at.stage <= COMPRESS_EMBEDDING; nw_sweep_next_stage(sweep)) {
+        NW_TRY(compress_table(sweep, work, sweep->at.stage == COMPRESS_HEAD ? NW_HEAD : NW_EMBEDDING));
+        nw_statistics_clear(&work->statistics);
+    }
+    nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
+    return nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_tables(sweep, work) : NW_OK);
+}
+
+void nw_checkpoint_tables(nw_checkpoint *checkpoint, nw_tables *tables)
+{
+    nw_checkpoint_bytes(checkpoint, tables->records, sizeof tables->records);
+    nw_checkpoint_tensor(checkpoint, &tables->packed.tensors[NW_HEAD], false);
+    nw_checkpoint_tensor(checkpoint, &tables->packed.tensors[NW_EMBEDDING], false);
+}
+
+void nw_tables_clear(nw_tables *tables)
+{
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        nw_tensor_free(&tables->packed.tensors[table]);
+        json_decref(tables->packed.notes[table]);
+    }
+    memset(tables, 0, sizeof *tables);
+}
+
+/* A slice of `rows`, its result, and the work on it. */
+static int64_t slice_bytes(const nw_recipe *recipe, const nw_extent *extent, nw_outer table, int64_t rows)
+{
+    nw_layout dense = recipe->model->outer[table].layout, packed = recipe->outer[table].layout;
+    dense.rows = packed.rows = nw_min(rows, dense.rows);
+    return nw_layout_memory_bytes(&dense) + nw_layout_memory_bytes(&packed) +
+           nw_compress_matrix_bytes(&dense, &recipe->outer[table].settings, extent->ranks, extent->threads);
+}
+
+int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
+{
+    const nw_model *model = recipe->model;
+    const nw_site site = nw_head_site(&model->config);
+    const bool follows = extent->windows[NW_FOLLOWED_STREAM] > 0;
+    int64_t packed = 0, most = 0;
+    if (nw_recipe_compresses(recipe, NW_HEAD)) {
+        const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site) / extent->ranks : 0;
+        const int64_t calibrating = extent->length == 0
+                                        ? 0
+                                        : nw_round_bytes(&model->config, extent) +
+                                              nw_calibrate_site_bytes(&model->config, extent, &site);
+        packed = nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout);
+        most =
+            moments + nw_max(calibrating, packed + slice_bytes(recipe, extent, NW_HEAD, slice_rows(model)));
+    }
+    if (nw_recipe_compresses(recipe, NW_EMBEDDING)) {
+        packed += nw_layout_memory_bytes(&recipe->outer[NW_EMBEDDING].layout);
+        most = nw_max(most, packed + slice_bytes(recipe, extent, NW_EMBEDDING, slice_rows(model)));
+        if (follows)
+            most =
+                nw_max(most, slice_bytes(recipe, extent, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)));
+    }
+    return most;
+}

@@ -1,0 +1,22 @@
+/* Compressing the embedding table and the head, a slice of rows at a time. Calls are collective and agree on
+ * their status, unless marked local. Each `self` is an nw_compression. */
+#pragma once
+
+#include "commands/compress/step.h"
+
+/* Local. */
+bool nw_compresses_tables(const nw_recipe *recipe);
+
+/* The step's run_end: calibrates the head, compresses both tables, and writes the shard that holds them. */
+nw_status nw_compress_tables(nw_sweep *sweep, void *self);
+
+/* The step's embeddings: the followed stream starts from the table as it will be stored. */
+nw_status nw_compressed_embeddings(nw_sweep *sweep, void *self, int stream, int64_t first_row,
+                                   const nw_tensor *dense, nw_tensor *own);
+
+void nw_checkpoint_tables(nw_checkpoint *checkpoint, nw_tables *tables);
+/* Local. */
+void nw_tables_clear(nw_tables *tables);
+
+/* Local. The most that these hold on the coordinator. */
+int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent);
