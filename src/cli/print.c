@@ -78,7 +78,8 @@ static void print_errors(const json_t *store)
     const json_t *tensors = json_object_get(store, "tensors");
     double worst = 0;
     for (size_t at = 0; at < json_array_size(tensors); at++)
-        worst = fmax(worst, number(json_array_get(tensors, at), "relative_error"));
+        if (!json_is_null(json_object_get(json_array_get(tensors, at), "block")))
+            worst = fmax(worst, number(json_array_get(tensors, at), "relative_error"));
     if (worst > 0)
         print_row("relative error", "%.4g mean, %.4g worst", number(store, "relative_error"), worst);
 }
@@ -98,6 +99,18 @@ static void print_store(const json_t *store)
         print_times(number(seconds, "total"), seconds);
 }
 
+static nw_short_text encoding_text(const json_t *tensor)
+{
+    nw_short_text text;
+    if (strcmp(string(tensor, "encoding"), "int") == 0)
+        snprintf(text.text, sizeof text.text, "int%.0f/%.0f", number(tensor, "bits"),
+                 number(tensor, "group"));
+    else
+        snprintf(text.text, sizeof text.text, "%s",
+                 string(tensor, *string(tensor, "type") ? "type" : "encoding"));
+    return text;
+}
+
 static void print_matrices(const json_t *tensors)
 {
     int width = 0;
@@ -115,7 +128,7 @@ static void print_matrices(const json_t *tensors)
         snprintf(sizes, sizeof sizes, "%.0f x %.0f", json_number_value(json_array_get(shape, 0)),
                  json_number_value(json_array_get(shape, 1)));
         snprintf(line, sizeof line, "%-*s  %-8s  %14s  %14.5f", width, string(tensor, "name"),
-                 string(tensor, "encoding"), sizes, number(tensor, "relative_error"));
+                 encoding_text(tensor).text, sizes, number(tensor, "relative_error"));
         nw_print_text(stdout, line, "");
         putchar('\n');
     }

@@ -22,6 +22,8 @@ commands_sources = files(
   'compress/waves.c',
   'convert/export.c',
   'convert/export_folder.c',
+  'convert/export_packed.c',
+  'convert/export_scheme.c',
   'convert/export_tensor.c',
   'convert/import.c',
   'eval/eval.c',

@@ -34,11 +34,16 @@ static void add_layers(nw_facts *facts, const nw_source *source, const json_t *t
         const nw_entry *entry = nw_source_find(source, name);
         if (!entry) /* a running job has just dropped its shard */
             continue;
+        bool is_table = json_is_null(json_object_get(tensor, "block"));
+        if (is_table && facts->table_count == NW_MOST_TABLES)
+            continue;
         facts->other_bytes -= nw_entry_stored_bytes(entry);
-        facts->layers[facts->layer_count++] = (nw_layer_facts){
+        nw_layer_facts *layer =
+            is_table ? &facts->tables[facts->table_count++] : &facts->layers[facts->layer_count++];
+        *layer = (nw_layer_facts){
             .name = name,
             .layout = entry->layout,
-            .kind = find_kind(facts, *kind ? kind : "linear"),
+            .kind = is_table ? 0 : find_kind(facts, *kind ? kind : "linear"),
             .block = nw_fact_number(json_object_get(tensor, "block")),
             .error = nw_fact_number(json_object_get(tensor, "relative_error")),
             .loss_before = nw_fact_number(json_object_get(tensor, "loss_before")),

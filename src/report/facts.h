@@ -5,7 +5,7 @@
 #include "report/chart.h"
 #include "store/source.h"
 
-/* One linear layer. */
+/* One linear layer, or a compressed embedding or head, whose block is NaN. */
 typedef struct {
     const char *name;
     nw_layout layout;
@@ -15,16 +15,20 @@ typedef struct {
     const json_t *history;          /* of K-means, as [[passes, loss], ...], or NULL */
 } nw_layer_facts;
 
+enum { NW_MOST_TABLES = 2 };
+
 typedef struct {
     json_t *description;
     nw_source *store;
     nw_pool pool;
     int64_t blocks, blocks_done, layer_count;
     bool complete;
-    nw_layer_facts *layers; /* in the order of their blocks */
+    nw_layer_facts *layers;                /* in the order of their blocks */
+    nw_layer_facts tables[NW_MOST_TABLES]; /* the embedding and the head, if compressed; `kind` is unused */
+    int table_count;
     const char *kinds[NW_COLOURS];
     int kind_count;
-    int64_t other_bytes; /* of the tensors that are no linear layers */
+    int64_t other_bytes; /* of the tensors that are neither of those */
 } nw_facts;
 
 /* Free the facts whatever the status. */

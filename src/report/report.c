@@ -52,6 +52,7 @@ static nw_status write_page(FILE *page, const nw_job *job, const nw_facts *facts
     free(title);
     NW_TRY(nw_write_curves(page, facts));
     nw_write_kinds(page, facts);
+    nw_write_tables(page, facts);
     if (job->dense)
         NW_TRY(nw_write_pictures(page, facts, job->dense, pictures));
     nw_write_sizes(page, facts);

@@ -6,6 +6,7 @@
 /* tables.c */
 void nw_write_headline(FILE *page, const nw_facts *facts, const char *title);
 void nw_write_kinds(FILE *page, const nw_facts *facts);
+void nw_write_tables(FILE *page, const nw_facts *facts);
 void nw_write_sizes(FILE *page, const nw_facts *facts);
 void nw_write_settings(FILE *page, const nw_facts *facts);
 void nw_write_layers(FILE *page, const nw_facts *facts);

@@ -18,23 +18,26 @@ static nw_short_text encoding_text(const nw_layout *layout)
     return nw_encoding_of(layout)->describe(layout);
 }
 
+static void add_layer(const nw_layer_facts *layer, totals *sum)
+{
+    sum->first = sum->first ? sum->first : layer;
+    sum->mixed |= strcmp(encoding_text(&layer->layout).text, encoding_text(&sum->first->layout).text) != 0;
+    sum->weights += nw_layer_weights(layer);
+    sum->bytes += (double)nw_layout_bytes(&layer->layout);
+    sum->source_bytes += nw_layer_weights(layer) * (double)nw_dtype_bytes(layer->layout.dtype);
+    if (isnan(layer->error))
+        return;
+    sum->error_sum += layer->error;
+    sum->errors++;
+    sum->worst = sum->worst && sum->worst->error >= layer->error ? sum->worst : layer;
+}
+
 static totals add_up(const nw_facts *facts, int kind)
 {
     totals sum = {0};
-    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
-        if (kind != EVERY_KIND && layer->kind != kind)
-            continue;
-        sum.first = sum.first ? sum.first : layer;
-        sum.mixed |= strcmp(encoding_text(&layer->layout).text, encoding_text(&sum.first->layout).text) != 0;
-        sum.weights += nw_layer_weights(layer);
-        sum.bytes += (double)nw_layout_bytes(&layer->layout);
-        sum.source_bytes += nw_layer_weights(layer) * (double)nw_dtype_bytes(layer->layout.dtype);
-        if (isnan(layer->error))
-            continue;
-        sum.error_sum += layer->error;
-        sum.errors++;
-        sum.worst = sum.worst && sum.worst->error >= layer->error ? sum.worst : layer;
-    }
+    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++)
+        if (kind == EVERY_KIND || layer->kind == kind)
+            add_layer(layer, &sum);
     return sum;
 }
 
@@ -48,7 +51,8 @@ static nw_short_text figure_text(double value, int decimals, const char *unit)
 
 static nw_short_text error_text(double error)
 {
-    return figure_text(100 * error, 2, "%");
+    /* At 8 bits, errors are a few thousandths of a percent. */
+    return figure_text(100 * error, error > 0 && error < 1e-3 ? 4 : 2, "%");
 }
 
 static nw_short_text bits_text(double bytes, double weights)
@@ -141,6 +145,37 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
     fputs("</table></div></section>\n", page);
 }
 
+static void begin_matrix_table(FILE *page)
+{
+    begin_table(page,
+                (const char *[]){"Tensor", "Error", "Bits per weight", "Size", "Shape", "Encoding", NULL});
+}
+
+/* All of a row of that table after the name. */
+static void end_matrix_row(FILE *page, const nw_layer_facts *layer)
+{
+    int64_t bytes = nw_layout_bytes(&layer->layout);
+    fprintf(page, "<td>%s</td><td>%s</td><td>%s</td>", error_text(layer->error).text,
+            bits_text((double)bytes, nw_layer_weights(layer)).text, nw_bytes_text(bytes).text);
+    write_shape(page, &layer->layout, encoding_text(&layer->layout).text);
+    fputs("</tr>\n", page);
+}
+
+void nw_write_tables(FILE *page, const nw_facts *facts)
+{
+    if (!facts->table_count)
+        return;
+    nw_html_section(page, "Embedding and head",
+                    "They lie outside the blocks, and outside the figures for the linear layers.");
+    begin_matrix_table(page);
+    for (const nw_layer_facts *table = facts->tables; table < facts->tables + facts->table_count; table++) {
+        fputs("<tr>", page);
+        nw_html_element(page, "td", table->name);
+        end_matrix_row(page, table);
+    }
+    fputs("</table></div></section>\n", page);
+}
+
 /* The bytes of the linear layers, by the labels that their encodings give their arrays. */
 typedef struct {
     int count;
@@ -163,7 +198,7 @@ static void add_arrays(const nw_layout *layout, breakdown *parts)
     }
 }
 
-/* `weights` is NaN for what is no part of the linear layers. */
+/* `weights` is NaN for what is not compressed. */
 static void write_size(FILE *page, const char *label, int colour, double bytes, double weights,
                        double longest)
 {
@@ -181,11 +216,15 @@ void nw_write_sizes(FILE *page, const nw_facts *facts)
         add_arrays(&facts->layers[i].layout, &parts);
     totals all = add_up(facts, EVERY_KIND);
     double disk = described(facts, "bytes");
+    totals tables = {0};
+    for (int i = 0; i < facts->table_count; i++)
+        add_layer(&facts->tables[i], &tables);
     double longest = fmax(fmax(all.source_bytes, all.bytes), fmax((double)facts->other_bytes, disk));
+    longest = fmax(longest, fmax(tables.source_bytes, tables.bytes));
     nw_html_section(
         page, "Sizes",
-        "True bits per weight count all that the linear layers need. Embeddings, norms, biases and "
-        "the output head are not compressed. On disk, after zstd, the store also holds the tokenizer.");
+        "True bits per weight count all that the linear layers need. The other tensors, such as norms and "
+        "biases, are not compressed. On disk, after zstd, the store also holds the tokenizer.");
     begin_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
     write_size(page, "Layers before", UNTOUCHED, all.source_bytes, all.weights, longest);
     write_size(page, "Layers now", PACKED, all.bytes, all.weights, longest);
@@ -193,6 +232,11 @@ void nw_write_sizes(FILE *page, const nw_facts *facts)
         char label[64];
         snprintf(label, sizeof label, "&emsp;%s", parts.labels[part]);
         write_size(page, label, PART, (double)parts.bytes[part], all.weights, longest);
+    }
+    if (facts->table_count) {
+        write_size(page, "Embedding and head before", UNTOUCHED, tables.source_bytes, tables.weights,
+                   longest);
+        write_size(page, "Embedding and head now", PACKED, tables.bytes, tables.weights, longest);
     }
     write_size(page, "Other tensors", UNTOUCHED, (double)facts->other_bytes, NAN, longest);
     write_size(page, "Store on disk", PACKED, disk, NAN, longest);
@@ -223,16 +267,12 @@ void nw_write_layers(FILE *page, const nw_facts *facts)
         return;
     nw_html_section(page, "Every matrix", "Shapes are outputs × inputs.");
     fprintf(page, "<details><summary>Show all %lld</summary>", (long long)facts->layer_count);
-    begin_table(page,
-                (const char *[]){"Tensor", "Error", "Bits per weight", "Size", "Shape", "Encoding", NULL});
+    begin_matrix_table(page);
     for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
-        int64_t bytes = nw_layout_bytes(&layer->layout);
         fputs("<tr><td>", page);
         nw_chart_key(page, layer->kind, layer->name);
-        fprintf(page, "</td><td>%s</td><td>%s</td><td>%s</td>", error_text(layer->error).text,
-                bits_text((double)bytes, nw_layer_weights(layer)).text, nw_bytes_text(bytes).text);
-        write_shape(page, &layer->layout, encoding_text(&layer->layout).text);
-        fputs("</tr>\n", page);
+        fputs("</td>", page);
+        end_matrix_row(page, layer);
     }
     fputs("</table></div></details></section>\n", page);
 }

@@ -66,6 +66,7 @@ enum {
 
 static const char *const pick_names[] = {"random", "first", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
+static const char *const format_names[] = {"dense", "compressed-tensors", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
 
 const nw_option nw_options[] = {
@@ -166,6 +167,9 @@ const nw_option nw_options[] = {
     {"temperature", "T", NW_VALUE_REAL, JOB(temperature), ONLY(GENERATE),
      "sample at this temperature; 0 is greedy", .least = 0, .most = 1e3},
 
+    {"format", NULL, NW_VALUE_CHOICE, JOB(format), ONLY(EXPORT),
+     "expand a folder's weights, or keep those of --method int packed, for vLLM and transformers",
+     .choices = format_names},
     {"dtype", NULL, NW_VALUE_CHOICE, JOB(dtype), ONLY(EXPORT),
      "type of the written weights", "the source's", .choices = dtype_names},
     {"verify", NULL, NW_VALUE_FLAG, JOB(verify), ONLY(INFO),

@@ -54,19 +54,23 @@ static double ratio(double part, double whole)
     return whole > 0 ? part / whole : 0;
 }
 
-static nw_status add_layer(const nw_entry *entry, const json_t *record, layer_totals *totals)
+/* The embedding and the head are listed without a block, and are left out of the totals. */
+static nw_status add_layer(const nw_entry *entry, const json_t *record, bool in_block, layer_totals *totals)
 {
     json_t *notes = json_object_get(record, "notes");
     int64_t bytes = nw_entry_stored_bytes(entry);
     json_t *layer = json_deep_copy(record);
     json_object_del(layer, "notes");
-    bool built = json_object_set_new(layer, "block", json_integer(entry->file)) == 0 &&
-                 json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
-                 json_object_set_new(layer, "bits_per_weight",
-                                     json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
-                 json_object_update_missing(layer, notes) == 0;
+    bool built =
+        json_object_set_new(layer, "block", in_block ? json_integer(entry->file) : json_null()) == 0 &&
+        json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
+        json_object_set_new(layer, "bits_per_weight",
+                            json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
+        (!notes || json_object_update_missing(layer, notes) == 0);
     if (json_array_append_new(totals->tensors, layer) != 0 || !built)
         return nw_fail(NW_FAILED, "out of memory");
+    if (!in_block)
+        return NW_OK;
     layer_sums *sums = nw_entry_is_plain(entry) ? &totals->dense : &totals->compressed;
     sums->weights += (double)entry->elements;
     sums->bytes += (double)bytes;
@@ -86,11 +90,13 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
         const json_t *record = json_array_get(shards, shard);
         const json_t *tensors = json_object_get(record, "tensors");
         bytes += nw_json_count(json_object_get(record, "bytes"));
-        blocks_done += strcmp(nw_field_string(record, "file"), NW_REST_NAME) != 0;
+        bool is_block = strcmp(nw_field_string(record, "file"), NW_REST_NAME) != 0;
+        blocks_done += is_block;
         for (size_t i = 0; i < json_array_size(tensors); i++) {
             const json_t *tensor = json_array_get(tensors, i);
-            if (json_object_get(tensor, "notes"))
-                NW_TRY(add_layer(nw_source_find(source, nw_field_string(tensor, "name")), tensor, totals));
+            const nw_entry *entry = nw_source_find(source, nw_field_string(tensor, "name"));
+            if (json_object_get(tensor, "notes") || !nw_entry_is_plain(entry))
+                NW_TRY(add_layer(entry, tensor, is_block, totals));
         }
     }
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;

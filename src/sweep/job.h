@@ -20,6 +20,9 @@ typedef struct {
 /* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
 typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
 
+/* What an exported folder holds. */
+typedef enum { NW_FORMAT_DENSE, NW_FORMAT_COMPRESSED_TENSORS } nw_folder_format;
+
 typedef struct {
     const char *model;  /* the first operand */
     const char *output; /* the second: a store, folder, file or page */
@@ -60,6 +63,8 @@ typedef struct {
     const char *prompt; /* generate */
     int64_t tokens;
     double temperature;
+
+    nw_folder_format format; /* export */
 
     int dtype;   /* export: an nw_dtype, or -1 for the source's */
     bool verify; /* info */

@@ -8,6 +8,8 @@
 #include "base/memory.h"
 #include "commands/commands.h"
 #include "commands/convert/export_folder.h"
+#include "commands/convert/export_packed.h"
+#include "commands/convert/export_scheme.h"
 #include "commands/convert/export_tensor.h"
 #include "model/model.h"
 #include "parse/bounded_json.h"
@@ -20,8 +22,10 @@ static const int64_t default_file_bytes = 5000000000;
 typedef struct {
     const nw_job *job;
     nw_source *source;
-    nw_entry *entries; /* as exported; `file` is the weight file that each goes to */
-    int64_t count, files, tensor_bytes;
+    nw_scheme scheme; /* zeroed for a dense export */
+    nw_entries
+        tensors; /* as exported, in the order of writing; `file` is the weight file that each goes to */
+    int64_t files, tensor_bytes;
     nw_names small_files; /* in the order of writing */
     json_t *metadata;
 } export_plan;
@@ -47,12 +51,38 @@ static bool is_obsolete(const char *name)
 }
 
 /* Wide types first keeps every tensor aligned. */
-static int by_width_and_name(const void *first, const void *second)
+static int by_file_width_and_name(const void *first, const void *second)
 {
     const nw_entry *one = first;
     const nw_entry *other = second;
+    if (one->file != other->file)
+        return one->file < other->file ? -1 : 1;
     int wider = other->element->bits - one->element->bits;
     return wider ? wider : strverscmp(one->name, other->name);
+}
+
+/* Adds what a tensor of the source becomes, all in one file. `filled` counts the bytes in the last file. */
+static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t most, int64_t *filled)
+{
+    const char *path = nw_source_path(plan->source);
+    const nw_entry *stored = nw_source_find(plan->source, dense->name);
+    const int64_t first = plan->tensors.count;
+    if (plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
+        NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->job->dtype, path));
+    else
+        NW_TRY(nw_entries_add(&plan->tensors, dense, path));
+    int64_t bytes = 0;
+    for (int64_t i = first; i < plan->tensors.count; i++)
+        bytes += nw_entry_bytes(&plan->tensors.items[i]);
+    if (first == 0 || *filled + bytes > most) {
+        plan->files++;
+        *filled = 0;
+    }
+    for (int64_t i = first; i < plan->tensors.count; i++)
+        plan->tensors.items[i].file = plan->files - 1;
+    *filled += bytes;
+    plan->tensor_bytes += bytes;
+    return NW_OK;
 }
 
 static nw_status place_tensors(export_plan *plan)
@@ -62,26 +92,27 @@ static nw_status place_tensors(export_plan *plan)
     int64_t most = asked ? strtoll(asked, &end, 10) : default_file_bytes;
     if (most <= 0 || (end && *end))
         return nw_fail(NW_BAD_INPUT, FILE_BYTES_VARIABLE " must be a positive number of bytes");
-    plan->entries = nw_alloc(nw_source_count(plan->source), sizeof *plan->entries);
-    if (!plan->entries)
+    nw_entry *dense = nw_alloc(nw_source_count(plan->source), sizeof *dense);
+    if (!dense)
         return NW_FAILED;
+    int64_t count = 0, filled = 0;
     for (int64_t i = 0; i < nw_source_count(plan->source); i++) {
         const nw_entry *entry = nw_source_entry(plan->source, i);
-        if (!is_obsolete(entry->name))
-            plan->entries[plan->count++] = nw_exported_entry(entry, plan->job->dtype);
+        if (is_obsolete(entry->name))
+            continue;
+        dense[count] = nw_exported_entry(entry, plan->job->dtype);
+        dense[count++].file = 0;
     }
-    qsort(plan->entries, (size_t)plan->count, sizeof *plan->entries, by_width_and_name);
-    int64_t filled = 0;
-    for (int64_t i = 0; i < plan->count; i++) {
-        int64_t bytes = nw_entry_bytes(&plan->entries[i]);
-        if (i == 0 || filled + bytes > most) {
-            plan->files++;
-            filled = 0;
-        }
-        plan->entries[i].file = plan->files - 1;
-        filled += bytes;
-        plan->tensor_bytes += bytes;
-    }
+    qsort(dense, (size_t)count, sizeof *dense, by_file_width_and_name);
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < count; i++)
+        status = place_tensor(plan, &dense[i], most, &filled);
+    nw_free(dense);
+    NW_TRY(status);
+    /* Refuses a stray tensor of the source that has the name of a packed matrix's part. */
+    NW_TRY(nw_entries_sort(&plan->tensors, nw_source_path(plan->source)));
+    qsort(plan->tensors.items, (size_t)plan->tensors.count, sizeof *plan->tensors.items,
+          by_file_width_and_name);
     return NW_OK;
 }
 
@@ -99,9 +130,9 @@ static nw_status json_file(json_t *value, char **bytes, int64_t *size)
 static json_t *make_index(const export_plan *plan)
 {
     json_t *weight_map = json_object();
-    for (int64_t i = 0; i < plan->count; i++) {
-        file_name name = weight_file_name(plan, plan->entries[i].file);
-        if (json_object_set_new(weight_map, plan->entries[i].name, json_string(name.text)) != 0) {
+    for (int64_t i = 0; i < plan->tensors.count; i++) {
+        file_name name = weight_file_name(plan, plan->tensors.items[i].file);
+        if (json_object_set_new(weight_map, plan->tensors.items[i].name, json_string(name.text)) != 0) {
             json_decref(weight_map);
             return NULL;
         }
@@ -111,19 +142,30 @@ static json_t *make_index(const export_plan *plan)
 }
 
 /* transformers 5 calls it "dtype", and earlier ones "torch_dtype". */
-static nw_status declare_dtype(nw_dtype dtype, char **bytes, int64_t *size)
+static void declare_dtype(nw_dtype dtype, json_t *config)
 {
     static const char *const names[NW_DTYPES] = {"float32", "float16", "bfloat16"};
-    json_t *config = NULL;
-    nw_status status = nw_json_parse_object(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
-    free(*bytes);
-    *bytes = NULL;
-    NW_TRY(status);
     bool is_new = json_object_get(config, "dtype") != NULL;
     if (is_new)
         json_object_set_new(config, "dtype", json_string(names[dtype]));
     if (!is_new || json_object_get(config, "torch_dtype"))
         json_object_set_new(config, "torch_dtype", json_string(names[dtype]));
+}
+
+static nw_status amend_config(const export_plan *plan, char **bytes, int64_t *size)
+{
+    json_t *config = NULL;
+    nw_status status = nw_json_parse_object(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
+    free(*bytes);
+    *bytes = NULL;
+    NW_TRY(status);
+    if (plan->job->dtype >= 0)
+        declare_dtype((nw_dtype)plan->job->dtype, config);
+    if (plan->scheme.quantization &&
+        json_object_set(config, "quantization_config", plan->scheme.quantization) != 0) {
+        json_decref(config);
+        config = NULL;
+    }
     return json_file(config, bytes, size);
 }
 
@@ -132,8 +174,8 @@ static nw_status make_small_file(const export_plan *plan, const char *name, char
     if (strcmp(name, NW_INDEX_NAME) == 0)
         return json_file(make_index(plan), bytes, size);
     NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
-    if (strcmp(name, NW_CONFIG_NAME) == 0 && plan->job->dtype >= 0)
-        return declare_dtype((nw_dtype)plan->job->dtype, bytes, size);
+    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->job->dtype >= 0 || plan->scheme.quantization))
+        return amend_config(plan, bytes, size);
     return NW_OK;
 }
 
@@ -195,7 +237,9 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
         nw_progress(done / (double)plan->tensor_bytes,
                     progress->written ? (nw_now() - progress->start) * left / (double)progress->written : -1,
                     "exporting %s", entries[i].name);
-        status = nw_export_tensor(plan->source, &entries[i], &file);
+        bool is_part = !nw_source_find(plan->source, entries[i].name);
+        status = is_part ? nw_export_packed_part(plan->source, &entries[i], &file)
+                         : nw_export_tensor(plan->source, &entries[i], &file);
         progress->written += nw_entry_bytes(&entries[i]);
     }
     return nw_durable_close(&file, status);
@@ -204,16 +248,16 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
 static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
 {
     export_progress progress = {.start = nw_now()};
-    for (int64_t first = 0, end = 0; first < plan->count; first = end) {
-        int64_t file = plan->entries[first].file;
+    for (int64_t first = 0, end = 0; first < plan->tensors.count; first = end) {
+        int64_t file = plan->tensors.items[first].file;
         int64_t bytes = 0;
-        for (; end < plan->count && plan->entries[end].file == file; end++)
-            bytes += nw_entry_bytes(&plan->entries[end]);
+        for (; end < plan->tensors.count && plan->tensors.items[end].file == file; end++)
+            bytes += nw_entry_bytes(&plan->tensors.items[end]);
         nw_path path = nw_path_join(plan->job->output, weight_file_name(plan, file).text);
         if (nw_name_exists(path.text))
             progress.kept += bytes;
         else
-            NW_TRY(write_weight_file(plan, path.text, plan->entries + first, end - first, &progress));
+            NW_TRY(write_weight_file(plan, path.text, plan->tensors.items + first, end - first, &progress));
         *total_bytes += nw_file_size(path.text);
     }
     for (int64_t i = 0; i < plan->small_files.count; i++) {
@@ -244,7 +288,7 @@ static nw_status run_export(export_plan *plan, json_t **result)
     nw_progress_end();
     nw_claim_release(claim);
     NW_TRY(status);
-    *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->count, "files",
+    *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->tensors.count, "files",
                         (json_int_t)plan->files + plan->small_files.count);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
@@ -254,9 +298,12 @@ nw_status nw_export(const nw_job *job, json_t **result)
     nw_model model = {0};
     nw_status status = nw_model_open(job->model, &model);
     export_plan plan = {.job = job, .source = model.source};
+    if (status == NW_OK && job->format == NW_FORMAT_COMPRESSED_TENSORS)
+        status = nw_scheme_make(&model, &plan.scheme);
     if (status == NW_OK)
         status = run_export(&plan, result);
-    nw_free(plan.entries);
+    nw_entries_free(&plan.tensors);
+    nw_scheme_free(&plan.scheme);
     nw_names_free(&plan.small_files);
     json_decref(plan.metadata);
     nw_model_close(&model);

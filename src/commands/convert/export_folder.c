@@ -91,11 +91,11 @@ static nw_status check_files(const char *folder, const nw_names *names, const js
                         "new or empty folder",
                         folder, names->items[i]);
     if (status == NW_OK && found && !overwrite && !json_equal(found, metadata))
-        status =
-            nw_fail(NW_BAD_INPUT,
-                    "%s holds an export of another model or dtype; add --overwrite to replace it, or choose "
-                    "another folder",
-                    folder);
+        status = nw_fail(
+            NW_BAD_INPUT,
+            "%s holds an export of another model, dtype or format; add --overwrite to replace it, or choose "
+            "another folder",
+            folder);
     json_decref(found);
     return status;
 }

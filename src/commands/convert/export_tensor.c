@@ -41,12 +41,11 @@ static nw_status copy_unchanged(nw_source *source, const nw_entry *entry, nw_dur
 
 typedef struct {
     nw_source *source;
-    const nw_entry *entry;
-    const nw_layout *layout; /* of the export */
-    nw_tensor whole;         /* read only if is_read_whole */
-    float *stored_rows;      /* if transposed: [threads, entry's columns] */
-    float *wide;             /* [slice rows, columns] */
-    uint8_t *narrow;         /* the same in the export's type */
+    const nw_entry *entry, *exported;
+    nw_tensor whole;    /* read only if is_read_whole */
+    float *stored_rows; /* if transposed: [threads, entry's columns] */
+    float *wide;        /* [slice rows, columns] */
+    uint8_t *narrow;    /* the same in the export's type */
 } conversion;
 
 static bool is_read_whole(const nw_entry *entry)
@@ -88,29 +87,30 @@ static nw_status widen_slice(const conversion *work, int64_t first, int64_t coun
     return NW_OK;
 }
 
-static nw_status narrow_slice(const conversion *work, int64_t count)
+nw_status nw_export_narrow(const nw_source *source, const nw_entry *exported, const float *wide, int64_t rows,
+                           uint8_t *narrow)
 {
-    const nw_dtype dtype = work->layout->dtype;
-    const int64_t columns = work->layout->columns;
+    const nw_dtype dtype = exported->layout.dtype;
+    const int64_t columns = exported->layout.columns;
     const float too_large = dtype == NW_F16 ? 65520.0F : INFINITY; /* the least that rounds to infinity */
     int64_t overflows = 0;
 #pragma omp parallel for schedule(static) reduction(+ : overflows)
-    for (int64_t row = 0; row < count; row++) {
-        const float *values = work->wide + row * columns;
+    for (int64_t row = 0; row < rows; row++) {
+        const float *values = wide + row * columns;
         for (int64_t column = 0; column < columns; column++)
             overflows += !(fabsf(values[column]) < too_large);
-        nw_narrow(dtype, values, columns, work->narrow + row * columns * nw_dtype_bytes(dtype));
+        nw_narrow(dtype, values, columns, narrow + row * columns * nw_dtype_bytes(dtype));
     }
     if (overflows > 0)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has a value too large for %s%s",
-                       nw_source_path(work->source), work->entry->name, nw_dtype_name(dtype),
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has a value too large for %s%s", nw_source_path(source),
+                       exported->name, nw_dtype_name(dtype),
                        dtype == NW_F16 ? "; export with --dtype bf16 or f32" : "");
     return NW_OK;
 }
 
 static nw_status convert(conversion *work, nw_pool *pool, nw_durable *file)
 {
-    const nw_layout *layout = work->layout;
+    const nw_layout *layout = &work->exported->layout;
     const int64_t row_bytes = layout->columns * nw_dtype_bytes(layout->dtype);
     const int64_t fitting = SLICE_BYTES / (layout->columns * (int64_t)sizeof(float));
     const int64_t slice_rows = nw_min(nw_max(fitting, 1), layout->rows);
@@ -125,7 +125,7 @@ static nw_status convert(conversion *work, nw_pool *pool, nw_durable *file)
         int64_t count = nw_min(slice_rows, layout->rows - first);
         NW_TRY(nw_stop_status());
         NW_TRY(widen_slice(work, first, count));
-        NW_TRY(narrow_slice(work, count));
+        NW_TRY(nw_export_narrow(work->source, work->exported, work->wide, count, work->narrow));
         NW_TRY(nw_durable_append(file, work->narrow, count * row_bytes));
     }
     return NW_OK;
@@ -136,7 +136,7 @@ nw_status nw_export_tensor(nw_source *source, const nw_entry *exported, nw_durab
     const nw_entry *entry = nw_source_find(source, exported->name);
     if (nw_entry_is_plain(entry) && !entry->layout.transposed && entry->element == exported->element)
         return copy_unchanged(source, entry, file);
-    conversion work = {.source = source, .entry = entry, .layout = &exported->layout};
+    conversion work = {.source = source, .entry = entry, .exported = exported};
     nw_pool pool = {0};
     nw_status status = convert(&work, &pool, file);
     nw_tensor_free(&work.whole);
