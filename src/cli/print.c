@@ -193,6 +193,7 @@ static void print_plan(const json_t *plan)
     print_bytes("scratch", plan, "scratch_bytes");
     print_bytes("checkpoint", plan, "checkpoint_bytes");
     print_bytes("output", plan, "output_bytes");
+    print_bytes("as a GGUF", plan, "gguf_bytes");
     print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
     print_bytes("network traffic", plan, "sent_bytes");
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
@@ -203,7 +204,10 @@ static void print_plan(const json_t *plan)
 
 static void print_written(const nw_request *request, const json_t *result)
 {
-    print_row("wrote", "%s", request->job.output);
+    const bool is_gguf = json_object_get(result, "path") != NULL;
+    print_row("wrote", "%s", is_gguf ? string(result, "path") : request->job.output);
+    if (is_gguf && number(result, "files") > 1)
+        print_row("parts", "%.0f, which llama.cpp finds from the first", number(result, "files"));
     print_bytes("size", result, "bytes");
     if (json_object_get(result, "windows"))
         print_row("statistics", "%.0f matrices, from %.0f windows of %.0f tokens", number(result, "matrices"),

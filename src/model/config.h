@@ -6,6 +6,10 @@
 
 enum { NW_MAX_BLOCKS = 1024, NW_MAX_HEAD_DIM = 1024 };
 
+/* How RoPE's frequencies are scaled. NW_ROPE_YARN has the usual ramp, and any other is NW_ROPE_OTHER, as
+ * Llama 3's is. */
+typedef enum { NW_ROPE_PLAIN, NW_ROPE_LINEAR, NW_ROPE_YARN, NW_ROPE_OTHER } nw_rope_scaling;
+
 /* Plain data without pointers, so that it can be broadcast. */
 typedef struct {
     int64_t blocks, hidden, intermediate, heads, kv_heads, head_dim, vocabulary, context;
@@ -29,10 +33,17 @@ typedef struct {
     /* RoPE, unless positions are learned, with any scaling applied. Read through nw_rope_rotation. */
     float rope_frequencies[NW_MAX_HEAD_DIM / 2];
     float rope_magnitude;
+    /* What those came from, for programs that work them out themselves. */
+    nw_rope_scaling rope_scaling;
+    float rope_theta, rope_factor;
+    int64_t rope_trained_context;
 } nw_config;
 
 /* `file` is for messages. What we cannot run is refused by name, with what is supported. */
 nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config);
+
+/* As config.json has it: "mistral". */
+const char *nw_model_type(const nw_config *config);
 
 /* llama.cpp's name for the family: "llama" for Mistral too. */
 const char *nw_gguf_architecture(const nw_config *config);
@@ -45,6 +56,12 @@ int64_t nw_attention_window(const nw_config *config, int64_t block);
 
 /* rotation[head_dim] for nw_rotate, at one position. */
 void nw_rope_rotation(const nw_config *config, int64_t position, float *rotation);
+
+/* What scaling has divided the frequency of one pair of dimensions by. */
+float nw_rope_divisor(const nw_config *config, int64_t pair);
+
+/* What yarn multiplies rotations by, unless told. `strength` is usually 1. */
+double nw_yarn_magnitude(double factor, double strength);
 
 /* This model's norm over `width` values. The arrays are borrowed, and `bias` may be NULL. */
 nw_norm nw_config_norm(const nw_config *config, int64_t width, const float *weight, const float *bias);

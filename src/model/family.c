@@ -134,6 +134,11 @@ const char *nw_family_module(const nw_family *family, const char *kind)
     return NULL;
 }
 
+const char *nw_model_type(const nw_config *config)
+{
+    return nw_family_of(config)->model_type;
+}
+
 const char *nw_gguf_architecture(const nw_config *config)
 {
     return nw_family_of(config)->gguf_architecture;

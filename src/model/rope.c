@@ -8,6 +8,8 @@
 #define SMALLEST 1e-6
 #define LARGEST 1e15
 
+enum { USUAL_FAST_TURNS = 32, USUAL_SLOW_TURNS = 1 }; /* where yarn's ramp starts and ends */
+
 typedef struct {
     nw_keys *keys;
     nw_config *config;
@@ -19,6 +21,8 @@ static void scale_linear(const scaling *rope)
     float factor = (float)nw_key_number(rope->keys, "factor", NAN, SMALLEST, LARGEST);
     for (int64_t i = 0; i < rope->config->head_dim / 2; i++)
         rope->config->rope_frequencies[i] /= factor;
+    rope->config->rope_scaling = NW_ROPE_LINEAR;
+    rope->config->rope_factor = factor;
 }
 
 static void scale_llama3(const scaling *rope)
@@ -26,6 +30,7 @@ static void scale_llama3(const scaling *rope)
     float factor = (float)nw_key_number(rope->keys, "factor", NAN, SMALLEST, LARGEST);
     float low = (float)nw_key_number(rope->keys, "low_freq_factor", NAN, SMALLEST, LARGEST);
     float high = (float)nw_key_number(rope->keys, "high_freq_factor", NAN, low, LARGEST);
+    rope->config->rope_scaling = NW_ROPE_OTHER;
     for (int64_t i = 0; i < rope->config->head_dim / 2; i++) {
         float *frequency = &rope->config->rope_frequencies[i];
         float turns = (float)rope->trained_context / ((float)(2 * M_PI) / *frequency);
@@ -38,16 +43,14 @@ static void scale_llama3(const scaling *rope)
     }
 }
 
-static double yarn_magnitude(double factor, double strength)
+double nw_yarn_magnitude(double factor, double strength)
 {
     return factor <= 1 ? 1 : 1 + 0.1 * strength * log(factor);
 }
 
-/* The pair of dimensions that turns as often as `key` says over the trained context. */
-static double yarn_pair(const scaling *rope, const char *key, double usual_turns)
+/* The pair of dimensions that turns so often over the trained context. */
+static double yarn_pair(const scaling *rope, double turns)
 {
-    double turns = nw_key_number(rope->keys, key, 0, 0, LARGEST);
-    turns = turns > 0 ? turns : usual_turns;
     return (double)rope->config->head_dim * log(rope->trained_context / (turns * 2 * M_PI)) /
            (2 * log(rope->theta));
 }
@@ -61,12 +64,20 @@ static void scale_yarn(const scaling *rope)
     double strength = nw_key_number(keys, "mscale", 0, 0, 1e3);
     double all_dimensions = nw_key_number(keys, "mscale_all_dim", 0, 0, 1e3);
     double magnitude = strength > 0 && all_dimensions > 0
-                           ? yarn_magnitude(factor, strength) / yarn_magnitude(factor, all_dimensions)
-                           : yarn_magnitude(factor, 1);
+                           ? nw_yarn_magnitude(factor, strength) / nw_yarn_magnitude(factor, all_dimensions)
+                           : nw_yarn_magnitude(factor, 1);
     config->rope_magnitude = (float)nw_key_number(keys, "attention_factor", magnitude, SMALLEST, 1e6);
 
-    double low = yarn_pair(rope, "beta_fast", 32), high = yarn_pair(rope, "beta_slow", 1);
+    double fast = nw_key_number(keys, "beta_fast", 0, 0, LARGEST),
+           slow = nw_key_number(keys, "beta_slow", 0, 0, LARGEST);
+    fast = fast > 0 ? fast : USUAL_FAST_TURNS;
+    slow = slow > 0 ? slow : USUAL_SLOW_TURNS;
+    double low = yarn_pair(rope, fast), high = yarn_pair(rope, slow);
     bool truncate = !json_object_get(keys->object, "truncate") || nw_key_flag(keys, "truncate");
+    config->rope_scaling =
+        truncate && fast == USUAL_FAST_TURNS && slow == USUAL_SLOW_TURNS ? NW_ROPE_YARN : NW_ROPE_OTHER;
+    config->rope_factor = (float)factor;
+    config->rope_trained_context = (int64_t)fmin(rope->trained_context, INT32_MAX);
     low = fmax(truncate ? floor(low) : low, 0);
     high = fmin(truncate ? ceil(high) : high, (double)config->head_dim - 1);
     float span = high == low ? 0.001F : (float)(high - low);
@@ -98,6 +109,11 @@ static const json_t *find_settings(nw_keys *keys)
     return NULL;
 }
 
+static float plain_frequency(const nw_config *config, int64_t pair)
+{
+    return 1 / powf(config->rope_theta, (float)(2 * pair) / (float)config->head_dim);
+}
+
 void nw_read_rope(nw_keys *keys, nw_config *config)
 {
     if (config->head_dim % 2)
@@ -117,13 +133,19 @@ void nw_read_rope(nw_keys *keys, nw_config *config)
     if (nw_key_number(&inner, "partial_rotary_factor", rotated, 0, 1) != 1)
         nw_keys_refuse(&inner, "a partial_rotary_factor other than 1 is not supported");
     config->rope_magnitude = 1;
+    config->rope_theta = (float)rope.theta;
     for (int64_t i = 0; i < config->head_dim / 2; i++)
-        config->rope_frequencies[i] = 1 / powf((float)rope.theta, (float)(2 * i) / (float)config->head_dim);
+        config->rope_frequencies[i] = plain_frequency(config, i);
     const char *name = nw_key_text(&inner, "rope_type", nw_key_text(&inner, "type", "default"));
     int type = NW_CHOOSE(&inner, "the RoPE type", name, types, name);
     if (types[type].scale)
         types[type].scale(&rope);
     keys->status = inner.status;
+}
+
+float nw_rope_divisor(const nw_config *config, int64_t pair)
+{
+    return plain_frequency(config, pair) / config->rope_frequencies[pair];
 }
 
 void nw_rope_rotation(const nw_config *config, int64_t position, float *rotation)

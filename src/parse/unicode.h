@@ -24,6 +24,11 @@ static inline nw_text nw_text_slice(nw_text text, int64_t start, int64_t end)
     return (nw_text){text.bytes + start, end - start};
 }
 
+static inline bool nw_text_equal(nw_text one, nw_text other)
+{
+    return one.size == other.size && (one.size == 0 || memcmp(one.bytes, other.bytes, (size_t)one.size) == 0);
+}
+
 static inline nw_text nw_buffer_text(const nw_buffer *buffer)
 {
     return (nw_text){buffer->bytes, buffer->size};

@@ -27,9 +27,10 @@ const nw_command nw_commands[NW_COMMANDS] = {
     {NW_COMMAND_IMPORT, "import", {"MODEL", "STORE"}, {{NULL}},
      "turn a Hugging Face folder into a dense store",
      "Nothing is lost. The other commands also read a Hugging Face folder as it is.", .stoppable = true},
-    {NW_COMMAND_EXPORT, "export", {"STORE", "FOLDER"}, {{NULL}},
-     "write a store as a Hugging Face folder",
-     "Tensors are expanded, and get the names and layouts of the source.", .stoppable = true},
+    {NW_COMMAND_EXPORT, "export", {"STORE", "FOLDER|FILE.gguf"}, {{NULL}},
+     "write a store as a Hugging Face folder, or as a GGUF for llama.cpp",
+     "In a folder, tensors are expanded, and get the names and layouts of the source. A GGUF keeps "
+     "llama.cpp's block formats as they are.", .stoppable = true},
     {NW_COMMAND_INFO, "info", {"STORE"}, {{NULL}},
      "show a store's progress, settings, sizes and errors",
      "The store may be unfinished, or in use by a running job.", .stoppable = false},
@@ -172,6 +173,8 @@ const nw_option nw_options[] = {
      .choices = format_names},
     {"dtype", NULL, NW_VALUE_CHOICE, JOB(dtype), ONLY(EXPORT),
      "type of the written weights", "the source's", .choices = dtype_names},
+    {"split", "SIZE", NW_VALUE_SIZE, JOB(split), ONLY(EXPORT),
+     "write a GGUF in numbered parts of at most this size, as 48G", "one file", .least = 1, .most = 0x1p60},
     {"verify", NULL, NW_VALUE_FLAG, JOB(verify), ONLY(INFO),
      "check every byte against its hash", .fallback = NULL},
 

@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "commands/commands.h"
+#include "commands/convert/gguf/export.h"
 #include "report/report.h"
 #include "request/job_file.h"
 #include "request/sbatch.h"
@@ -84,6 +85,16 @@ static void stream_text(const char *text)
     fflush(stdout);
 }
 
+static nw_status export_model(const nw_job *job, json_t **result)
+{
+    if (nw_is_gguf_name(job->output))
+        return nw_export_gguf(job, result);
+    if (job->split)
+        return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in " NW_GGUF_ENDING,
+                       job->output);
+    return nw_export(job, result);
+}
+
 static nw_status run_on_coordinator(const nw_request *request, bool streaming, json_t **result)
 {
     const nw_job *job = &request->job;
@@ -91,7 +102,7 @@ static nw_status run_on_coordinator(const nw_request *request, bool streaming, j
     case NW_COMMAND_IMPORT:
         return nw_import(job, result);
     case NW_COMMAND_EXPORT:
-        return nw_export(job, result);
+        return export_model(job, result);
     case NW_COMMAND_INFO:
         return nw_store_describe(job->model, job->verify, result);
     case NW_COMMAND_REPORT:

@@ -66,8 +66,9 @@ typedef struct {
 
     nw_folder_format format; /* export */
 
-    int dtype;   /* export: an nw_dtype, or -1 for the source's */
-    bool verify; /* info */
+    int dtype;     /* export: an nw_dtype, or -1 for the source's */
+    int64_t split; /* export: most bytes in a part of a GGUF; 0 for one file */
+    bool verify;   /* info */
 } nw_job;
 
 nw_job nw_job_default(void);

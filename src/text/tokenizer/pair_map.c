@@ -8,6 +8,11 @@ static uint64_t key_of(int32_t left, int32_t right)
     return ((uint64_t)left << 32 | (uint64_t)right) + 1;
 }
 
+nw_pair nw_pair_of_slot(const nw_pair_slot *slot)
+{
+    return (nw_pair){(int32_t)((slot->key - 1) >> 32), (int32_t)((slot->key - 1) & UINT32_MAX)};
+}
+
 static nw_pair_slot *slot_of(const nw_pair_map *map, uint64_t key)
 {
     uint64_t mask = (uint64_t)map->capacity - 1, at = nw_random(key, 0) & mask;

@@ -17,6 +17,9 @@ typedef struct {
     int64_t count, capacity;
 } nw_pair_map;
 
+/* The pair under which a slot in use is filed. */
+nw_pair nw_pair_of_slot(const nw_pair_slot *slot);
+
 /* Adds the pair, or changes its value. */
 nw_status nw_pair_map_set(nw_pair_map *map, int32_t left, int32_t right, nw_pair value);
 /* NULL if absent. Valid until the next nw_pair_map_set. */

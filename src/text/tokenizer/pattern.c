@@ -15,6 +15,7 @@ enum { STEPS_AT_LEAST = 1 << 20, STEPS_PER_BYTE = 16 };
 
 struct nw_pattern {
     pcre2_code *code;
+    nw_buffer expression;
     bool has_machine_code;
 };
 
@@ -70,6 +71,7 @@ nw_status nw_pattern_compile(nw_text source, bool is_literal, nw_pattern **patte
         return NW_FAILED;
     if (is_literal)
         return compile(source, PCRE2_LITERAL, *pattern);
+    NW_TRY(nw_buffer_append(&(*pattern)->expression, source.bytes, source.size));
     nw_buffer spelt = {0};
     nw_status status = spell_out_spaces(source, &spelt);
     if (status == NW_OK)
@@ -81,9 +83,16 @@ nw_status nw_pattern_compile(nw_text source, bool is_literal, nw_pattern **patte
 
 void nw_pattern_free(nw_pattern *pattern)
 {
-    if (pattern)
-        pcre2_code_free(pattern->code);
+    if (!pattern)
+        return;
+    pcre2_code_free(pattern->code);
+    free(pattern->expression.bytes);
     nw_free(pattern);
+}
+
+const char *nw_pattern_expression(const nw_pattern *pattern)
+{
+    return pattern->expression.bytes;
 }
 
 nw_matcher *nw_matcher_create(void)

@@ -9,6 +9,8 @@ typedef struct nw_matcher nw_matcher;
 
 nw_status nw_pattern_compile(nw_text source, bool is_literal, nw_pattern **pattern);
 void nw_pattern_free(nw_pattern *pattern);
+/* The regular expression as it was given, or NULL for a literal. */
+const char *nw_pattern_expression(const nw_pattern *pattern);
 
 /* NULL, with the message set, without memory. */
 nw_matcher *nw_matcher_create(void);

@@ -4,22 +4,10 @@
 #include "base/numbers.h"
 #include "parse/fields.h"
 #include "text/tokenizer/parts.h"
-
-#define GPT2_WORDS "'s|'t|'re|'ve|'m|'ll|'d| ?\\p{L}+| ?\\p{N}+| ?[^\\s\\p{L}\\p{N}]+|\\s+(?!\\S)|\\s+"
-#define CONTRACTION "(?i:'s|'t|'re|'ve|'m|'ll|'d)"
-#define LEAD "[^\\r\\n\\p{L}\\p{N}]?"
-#define UPPER "[\\p{Lu}\\p{Lt}\\p{Lm}\\p{Lo}\\p{M}]"
-#define LOWER "[\\p{Ll}\\p{Lm}\\p{Lo}\\p{M}]"
-#define SIGNS "| ?[^\\s\\p{L}\\p{N}]+"
-#define SPACES "|\\s*[\\r\\n]+|\\s+(?!\\S)|\\s+"
+#include "text/tokenizer/word_patterns.h"
 
 /* Those of GPT-2, Llama 3, Qwen and Mistral's Tekken. cuts.c knows where their matches always end. */
-static const char *const word_patterns[] = {
-    GPT2_WORDS,
-    CONTRACTION "|" LEAD "\\p{L}+|\\p{N}{1,3}" SIGNS "[\\r\\n]*" SPACES,
-    CONTRACTION "|" LEAD "\\p{L}+|\\p{N}" SIGNS "[\\r\\n]*" SPACES,
-    LEAD UPPER "*" LOWER "+|" LEAD UPPER "+" LOWER "*|\\p{N}" SIGNS "[\\r\\n/]*" SPACES,
-};
+static const char *const word_patterns[] = {NW_GPT2_WORDS, NW_LLAMA3_WORDS, NW_QWEN_WORDS, NW_TEKKEN_WORDS};
 
 typedef nw_status step_parser(nw_tokenizer *tokenizer, const json_t *step);
 
@@ -161,7 +149,7 @@ static nw_status parse_splitter(nw_tokenizer *tokenizer, const json_t *step)
     if (!nw_field_flag(step, "use_regex", true))
         return NW_OK;
     splitter->reach = NW_SEES_WORDS;
-    return use_pattern(splitter, GPT2_WORDS);
+    return use_pattern(splitter, NW_GPT2_WORDS);
 }
 
 static nw_status parse_post_processor(nw_tokenizer *tokenizer, const json_t *step)

@@ -71,6 +71,7 @@ static nw_status add_token(nw_tokenizer *tokenizer, const json_t *entry, json_t 
                             .strip_right = nw_field_flag(entry, "rstrip", false)};
     NW_TRY(number_added_token(&tokenizer->bpe.vocabulary, content, numbered, &token.id));
     bool is_special = nw_field_flag(entry, "special", false);
+    tokenizer->bpe.vocabulary.entries[token.id].is_added = true;
     tokenizer->bpe.vocabulary.entries[token.id].is_special = is_special;
     NW_TRY(nw_cuts_avoid(tokenizer, content, token.single_word));
     if (!nw_field_flag(entry, "normalized", !is_special))
@@ -124,6 +125,13 @@ static nw_status apply_config(nw_tokenizer *tokenizer, const json_t *config, con
     return NW_OK;
 }
 
+/* transformers writes a model_max_length of 10^30, which is too large for an integer. */
+nw_status nw_tokenizer_settings_parse(const char *bytes, int64_t size, const char *file_name,
+                                      const char *name, json_t **settings)
+{
+    return parse_file((nw_text){bytes, size}, file_name, name, JSON_DECODE_INT_AS_REAL, settings);
+}
+
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,
                              const char *file_name, nw_tokenizer **tokenizer)
 {
@@ -132,10 +140,9 @@ nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *co
     nw_status status = *tokenizer ? NW_OK : NW_FAILED;
     if (status == NW_OK)
         status = parse_file((nw_text){json, json_size}, file_name, "tokenizer.json", 0, &root);
-    /* transformers writes a model_max_length of 10^30, which is too large for an integer. */
     if (status == NW_OK && config)
-        status = parse_file((nw_text){config, config_size}, file_name, "tokenizer_config.json",
-                            JSON_DECODE_INT_AS_REAL, &settings);
+        status =
+            nw_tokenizer_settings_parse(config, config_size, file_name, "tokenizer_config.json", &settings);
     if (status == NW_OK)
         status = name_file(build(*tokenizer, root, numbered), file_name, "tokenizer.json");
     if (status == NW_OK)

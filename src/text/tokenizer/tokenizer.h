@@ -1,6 +1,8 @@
 /* A Hugging Face tokenizer.json. */
 #pragma once
 
+#include <jansson.h>
+
 #include "base/status.h"
 
 typedef struct nw_tokenizer nw_tokenizer;
@@ -18,6 +20,11 @@ nw_status nw_tokens_append(nw_tokens *tokens, const int32_t *ids, int64_t count)
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,
                              const char *file_name, nw_tokenizer **tokenizer);
 void nw_tokenizer_free(nw_tokenizer *tokenizer);
+
+/* A JSON object of settings from the file `name` of that model, with every number as a real. The caller owns
+ * *settings, after a failure too. */
+nw_status nw_tokenizer_settings_parse(const char *bytes, int64_t size, const char *file_name,
+                                      const char *name, json_t **settings);
 
 /* Appends the ids of UTF-8 text. `add_special` applies the tokenizer's own BOS rule; text that starts with
  * the BOS token gets no second one. Several threads may encode at once. */

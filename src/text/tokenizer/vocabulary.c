@@ -35,7 +35,8 @@ nw_status nw_vocabulary_add(nw_vocabulary *vocabulary, nw_text spelling, int64_t
         vocabulary->entries[vocabulary->count++] = (nw_token_entry){0};
     if (vocabulary->entries[id].size > 0)
         return nw_fail(NW_BAD_INPUT, "two tokens have the id %" PRId64, id);
-    vocabulary->entries[id] = (nw_token_entry){vocabulary->spellings.size, (int32_t)spelling.size, false};
+    vocabulary->entries[id] =
+        (nw_token_entry){.start = vocabulary->spellings.size, .size = (int32_t)spelling.size};
     NW_TRY(nw_buffer_append(&vocabulary->spellings, spelling.bytes, spelling.size));
     if (!findable || spelling.size == 0)
         return NW_OK;

@@ -9,7 +9,7 @@ enum { NW_MAX_TOKEN_ID = (1 << 22) - 1, NW_MAX_TOKEN_BYTES = 4096 };
 typedef struct {
     int64_t start; /* in `spellings` */
     int32_t size;  /* 0 for an id that no token has */
-    bool is_special;
+    bool is_added, is_special;
 } nw_token_entry;
 
 typedef struct {

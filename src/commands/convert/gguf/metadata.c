@@ -1,0 +1,170 @@
+#include "commands/convert/gguf/metadata.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "parse/fields.h"
+#include "sweep/ids.h"
+
+enum { QUANTIZATION_VERSION = 2, LONGEST_NAME = 128 };
+
+static void word_message(const nw_model *model, char message[NW_MESSAGE_BYTES], const char *format,
+                         va_list arguments) __attribute__((format(printf, 3, 0)));
+
+static void word_message(const nw_model *model, char message[NW_MESSAGE_BYTES], const char *format,
+                         va_list arguments)
+{
+    int used =
+        model->source ? snprintf(message, NW_MESSAGE_BYTES, "%.1000s: ", nw_source_path(model->source)) : 0;
+    (void)vsnprintf(message + used, (size_t)(NW_MESSAGE_BYTES - used), format, arguments);
+}
+
+nw_status nw_gguf_refuse(const nw_gguf_metadata *metadata, const char *format, ...)
+{
+    char message[NW_MESSAGE_BYTES];
+    va_list arguments;
+    va_start(arguments, format);
+    word_message(metadata->model, message, format, arguments);
+    va_end(arguments);
+    return nw_fail(
+        NW_BAD_INPUT,
+        "%s, so this model cannot be a GGUF; the other methods and a folder as the export still work",
+        message);
+}
+
+void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...)
+{
+    char message[NW_MESSAGE_BYTES];
+    va_list arguments;
+    va_start(arguments, format);
+    word_message(metadata->model, message, format, arguments);
+    va_end(arguments);
+    if (metadata->header.status == NW_OK)
+        metadata->header.status = nw_names_add(&metadata->notes, message);
+}
+
+static nw_status read_settings(const nw_gguf_metadata *metadata, const char *name, json_t **settings)
+{
+    nw_source *source = metadata->model->source;
+    char *bytes = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_source_read_side_file(source, name, &bytes, &size));
+    nw_status status =
+        bytes ? nw_tokenizer_settings_parse(bytes, size, nw_source_path(source), name, settings) : NW_OK;
+    free(bytes);
+    return status;
+}
+
+static nw_status read_files(nw_gguf_metadata *metadata)
+{
+    NW_TRY(nw_load_tokenizer(nw_source_path(metadata->model->source), &metadata->tokenizer));
+    NW_TRY(read_settings(metadata, "config.json", &metadata->config));
+    NW_TRY(read_settings(metadata, "generation_config.json", &metadata->generation_config));
+    NW_TRY(read_settings(metadata, "tokenizer_config.json", &metadata->tokenizer_config));
+    NW_TRY(read_settings(metadata, "special_tokens_map.json", &metadata->special_tokens_map));
+    return read_settings(metadata, "chat_template.json", &metadata->chat_template);
+}
+
+static void drop_files(nw_gguf_metadata *metadata)
+{
+    nw_tokenizer_free(metadata->tokenizer);
+    json_decref(metadata->config);
+    json_decref(metadata->generation_config);
+    json_decref(metadata->tokenizer_config);
+    json_decref(metadata->special_tokens_map);
+    json_decref(metadata->chat_template);
+    *metadata =
+        (nw_gguf_metadata){.model = metadata->model, .header = metadata->header, .notes = metadata->notes};
+    nw_release_free_memory();
+}
+
+/* As "135M" or "7.2B". */
+static nw_short_text size_label(int64_t weights)
+{
+    double count = (double)weights / 1000;
+    const char *unit = "KMBT";
+    for (; count >= 999.5 && unit[1]; unit++)
+        count /= 1000;
+    nw_short_text label;
+    (void)snprintf(label.text, sizeof label.text, "%.*f%c", count < 9.95, count, *unit);
+    return label;
+}
+
+/* The name comes from the config and never from a path, so that the bytes do not depend on where files lie.
+ * llama.cpp changes the tokenizer of a model with one of a few names. */
+static void put_name(nw_gguf_metadata *metadata, const char *size)
+{
+    const char *given = nw_field_string(metadata->config, "_name_or_path"), *slash = strrchr(given, '/');
+    given = slash ? slash + 1 : given;
+    const bool serves = *given && *given != '.' && strlen(given) < LONGEST_NAME &&
+                        !strcasestr(given, "phi-3") && !strcasestr(given, "phi3");
+    char name[LONGEST_NAME];
+    (void)snprintf(name, sizeof name, "%s %s", nw_model_type(&metadata->model->config), size);
+    nw_gguf_put_text(&metadata->header, "general.name", nw_text_of(serves ? given : name));
+}
+
+static void put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)
+{
+    nw_gguf_header *header = &metadata->header;
+    const nw_short_text size = size_label(summary->weights);
+    nw_gguf_put_text(header, "general.architecture",
+                     nw_text_of(nw_gguf_architecture(&metadata->model->config)));
+    nw_gguf_put_text(header, NW_GGUF_TYPE_KEY, nw_text_of("model"));
+    put_name(metadata, size.text);
+    nw_gguf_put_text(header, "general.size_label", nw_text_of(size.text));
+    nw_gguf_put_integer(header, "general.file_type", NW_GGUF_UINT32, summary->file_type);
+    nw_gguf_put_integer(header, "general.quantization_version", NW_GGUF_UINT32, QUANTIZATION_VERSION);
+}
+
+/* The model's own advice on sampling, which llama.cpp takes for its defaults. */
+static void put_sampling(nw_gguf_metadata *metadata)
+{
+    static const struct {
+        const char *setting, *key;
+    } reals[] = {{"temperature", "general.sampling.temp"},
+                 {"top_p", "general.sampling.top_p"},
+                 {"min_p", "general.sampling.min_p"},
+                 {"repetition_penalty", "general.sampling.penalty_repeat"}};
+    for (size_t i = 0; i < NW_COUNT(reals); i++) {
+        const json_t *value = json_object_get(metadata->generation_config, reals[i].setting);
+        if (json_is_number(value) && json_number_value(value) >= 0 && json_number_value(value) <= INT32_MAX)
+            nw_gguf_put_float(&metadata->header, reals[i].key, (float)json_number_value(value));
+    }
+    const double top_k = json_number_value(json_object_get(metadata->generation_config, "top_k"));
+    if (top_k >= 1 && top_k <= INT32_MAX)
+        nw_gguf_put_integer(&metadata->header, "general.sampling.top_k", NW_GGUF_INT32, (int64_t)top_k);
+}
+
+static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)
+{
+    if (metadata->model->source)
+        NW_TRY(read_files(metadata));
+    put_general(metadata, summary);
+    put_sampling(metadata);
+    NW_TRY(nw_gguf_put_architecture(metadata));
+    if (!metadata->tokenizer)
+        return NW_OK;
+    const nw_outline outline = nw_tokenizer_outline(metadata->tokenizer);
+    NW_TRY(nw_gguf_put_pre_tokenizer(metadata, &outline));
+    NW_TRY(nw_gguf_put_vocabulary(metadata, &outline));
+    NW_TRY(nw_gguf_put_special_tokens(metadata));
+    return nw_gguf_put_chat_templates(metadata, summary->through_store);
+}
+
+nw_status nw_gguf_metadata_gather(const nw_model *model, const nw_gguf_summary *summary,
+                                  nw_gguf_metadata *metadata)
+{
+    *metadata = (nw_gguf_metadata){.model = model};
+    nw_status status = gather(metadata, summary);
+    drop_files(metadata);
+    return status == NW_OK ? metadata->header.status : status;
+}
+
+void nw_gguf_metadata_free(nw_gguf_metadata *metadata)
+{
+    nw_gguf_header_free(&metadata->header);
+    nw_names_free(&metadata->notes);
+}

@@ -1,0 +1,40 @@
+/* The keys of a model's GGUF, gathered by topic. What llama.cpp cannot run as we do is refused
+ * (NW_BAD_INPUT), or, if the difference is slight, noted for the user. All calls are local. */
+#pragma once
+
+#include "model/model.h"
+#include "store/gguf/writer.h"
+#include "text/tokenizer/outline.h"
+
+typedef struct {
+    const nw_model *model;
+    nw_gguf_header header;
+    nw_names notes; /* warnings, for the caller to print or not */
+
+    /* While the keys are gathered, and only for a model with a source. A missing file is NULL. */
+    nw_tokenizer *tokenizer;
+    json_t *config, *generation_config, *tokenizer_config, *special_tokens_map, *chat_template;
+} nw_gguf_metadata;
+
+typedef struct {
+    int64_t weights;
+    int file_type;
+    bool through_store; /* the model is yet to be compressed, so only what a store keeps counts */
+} nw_gguf_summary;
+
+/* A model without a source gets no tokenizer. Free the metadata whatever the status. */
+nw_status nw_gguf_metadata_gather(const nw_model *model, const nw_gguf_summary *summary,
+                                  nw_gguf_metadata *metadata);
+void nw_gguf_metadata_free(nw_gguf_metadata *metadata);
+
+/* For the topics' files. */
+
+/* Both put the model's path first. The header's status keeps a failure to note. */
+nw_status nw_gguf_refuse(const nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
+void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
+
+nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline);
+nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline);
+nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata, bool through_store);

@@ -1,0 +1,28 @@
+/* The tensors of a model's GGUF: which there are, and their data. All calls are local. */
+#pragma once
+
+#include "model/model.h"
+#include "store/gguf/writer.h"
+
+typedef struct {
+    nw_tensor_name name;
+    const nw_slot *slot; /* borrowed; NULL for RoPE's divisors, which come from the config */
+    nw_layout stored;
+    nw_layout written; /* dense, or the stored blocks */
+    nw_gguf_shape shape;
+} nw_gguf_tensor;
+
+/* Start from {0}; free `items` with free(). */
+typedef struct {
+    nw_gguf_tensor *items;
+    int64_t count, capacity;
+} nw_gguf_tensors;
+
+/* In the order of the file. The layouts are as nw_gguf_size takes them. `dtype` is an nw_dtype for the
+ * matrices that have no blocks, or -1 for each one's own. */
+nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *block_layouts,
+                               const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors);
+
+/* Appends a tensor's data, without padding, some rows at a time. Only a pruned matrix, and one that a folder
+ * holds transposed, is read whole. */
+nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file);

@@ -1,0 +1,17 @@
+/* The regular expressions by which well-known tokenizers find words, as their files spell them. */
+#pragma once
+
+#define NW_CONTRACTION "(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+#define NW_WORD_LEAD "[^\\r\\n\\p{L}\\p{N}]?"
+#define NW_UPPER "[\\p{Lu}\\p{Lt}\\p{Lm}\\p{Lo}\\p{M}]"
+#define NW_LOWER "[\\p{Ll}\\p{Lm}\\p{Lo}\\p{M}]"
+#define NW_OR_SIGNS "| ?[^\\s\\p{L}\\p{N}]+"
+#define NW_OR_SPACES "|\\s*[\\r\\n]+|\\s+(?!\\S)|\\s+"
+
+#define NW_GPT2_WORDS "'s|'t|'re|'ve|'m|'ll|'d| ?\\p{L}+| ?\\p{N}+" NW_OR_SIGNS "|\\s+(?!\\S)|\\s+"
+#define NW_LLAMA3_WORDS                                                                                      \
+    NW_CONTRACTION "|" NW_WORD_LEAD "\\p{L}+|\\p{N}{1,3}" NW_OR_SIGNS "[\\r\\n]*" NW_OR_SPACES
+#define NW_QWEN_WORDS NW_CONTRACTION "|" NW_WORD_LEAD "\\p{L}+|\\p{N}" NW_OR_SIGNS "[\\r\\n]*" NW_OR_SPACES
+#define NW_TEKKEN_WORDS                                                                                      \
+    NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER "*|\\p{N}" NW_OR_SIGNS        \
+                          "[\\r\\n/]*" NW_OR_SPACES
