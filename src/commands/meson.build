@@ -6,6 +6,7 @@ commands_sources = files(
   'output.c',
   'rest_shard.c',
   'tokenize.c',
+  'compress/as_gguf.c',
   'compress/calibrate.c',
   'compress/compress.c',
   'compress/estimate.c',

@@ -87,6 +87,8 @@ static void stream_text(const char *text)
 
 static nw_status export_model(const nw_job *job, json_t **result)
 {
+    if (nw_is_gguf_name(job->output) && job->format != NW_FORMAT_DENSE)
+        return nw_fail(NW_BAD_INPUT, "--format is for a folder, and %s names a GGUF", job->output);
     if (nw_is_gguf_name(job->output))
         return nw_export_gguf(job, result);
     if (job->split)

@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import faults
+import gguf_files
 import pytest
 import synthetic
 
@@ -76,6 +77,14 @@ def gpt2():
     if download.returncode != 0:
         pytest.skip(f"cannot download GPT-2: {download.stderr}")
     return Path(download.stdout.strip())
+
+
+@pytest.fixture(scope="session")
+def llama_cpp():
+    programs = gguf_files.LlamaCpp.find()
+    if not programs:
+        pytest.skip("needs llama.cpp, on the PATH or in $NOWAG_LLAMA_CPP")
+    return programs
 
 
 @pytest.fixture(scope="session")

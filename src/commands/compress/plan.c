@@ -5,6 +5,7 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
+#include "commands/compress/as_gguf.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "kernels/tier.h"
@@ -94,6 +95,8 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     NW_TRY(prepare(sweep, compression));
     NW_TRY(nw_budget_fit(sweep->model, extent, nw_compress_needs(estimator),
                          job->memory ? job->memory : INT64_MAX, &budget));
+    int64_t gguf_bytes = 0;
+    NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
     NW_TRY(nw_rates_measure(job, sweep->config, extent, MEASURING_SECONDS, &estimator->rates));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
@@ -117,7 +120,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
         "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
         rates->subvectors, "weights", rates->weights);
-    return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+    if (!*result || (gguf_bytes && json_object_set_new(*result, "gguf_bytes", json_integer(gguf_bytes)) != 0))
+        return nw_fail(NW_FAILED, "out of memory");
+    return NW_OK;
 }
 
 nw_status nw_plan(const nw_job *job, json_t **result)

@@ -1,4 +1,5 @@
 /* The set-up that `compress` and `plan` share. */
+#include "commands/compress/as_gguf.h"
 #include "commands/compress/saved_statistics.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
@@ -22,6 +23,8 @@ static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compressio
 nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
 {
     nw_pool *pool = &compression->pool;
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates ? nw_check_as_gguf(sweep->job, sweep->model) : NW_OK));
     NW_TRY(
         nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
     NW_TRY(find_statistics(sweep, reads_text, compression));

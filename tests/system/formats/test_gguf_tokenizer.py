@@ -1,0 +1,199 @@
+"""The tokenizer in a GGUF: llama.cpp's ids, the special tokens, and the chat templates."""
+
+import json
+import shutil
+import unicodedata
+
+import gguf_files
+import pytest
+import synthetic
+import tokenizer_files
+from gguf_files import change_json
+from stores import assert_refused
+from tokenizer_files import LLAMA3_WORDS, QWEN_WORDS, byte_level_after, hard_text
+from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, trainers
+
+THIN = synthetic.TINY_LLAMA | {
+    "hidden_size": 8,
+    "intermediate_size": 8,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "bos_token_id": None,
+    "eos_token_id": None,
+}
+UPPER, LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+LEAD, SHORT = r"[^\r\n\p{L}\p{N}]?", r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?"
+REST = r"| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+PATTERNS = {
+    "tekken": [rf"{LEAD}{UPPER}*{LOWER}+|{LEAD}{UPPER}+{LOWER}*|\p{{N}}{REST}"],
+    "gpt-4o": [rf"{LEAD}{UPPER}*{LOWER}+{SHORT}|{LEAD}{UPPER}+{LOWER}*{SHORT}|\p{{N}}{{1,3}}{REST}"],
+    "dbrx": [LLAMA3_WORDS],
+    "qwen35": [QWEN_WORDS.replace(r"?\p{L}+", r"?[\p{L}\p{M}]+").replace(r"[^\s\p{L}", r"[^\s\p{L}\p{M}")],
+    "seed-coder": [QWEN_WORDS.replace(r"|\p{N}|", r"|\p{N}{1}|").replace(r"]+[\r\n]*", r"\r\n]+")],
+    "deepseek-coder": [
+        "[\r\n]",
+        r"\s?\p{L}+",
+        r"\s?\p{P}+",
+        "[\u4e00-\u9fa5\u0800-\u4e00\uac00-\ud7ff]+",
+        r"\p{N}",
+    ],
+    "deepseek-v3": [
+        r"\p{N}{1,3}",
+        "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",
+        "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+"
+        "| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+",
+    ],
+}
+PROSE = (
+    "It's 1234567 o'clock, isn't it?\n\n\tif (x/y) {\r\n  HTTPServer  = 3.14; }   Grüße, привет 中文の😀. "
+)
+
+
+def thin_model(folder, vocabulary=320):
+    return synthetic.write_model(folder, THIN | {"vocab_size": vocabulary})
+
+
+def assert_same_ids(nowag, llama_cpp, model, text):
+    """Our text goes in a JSON record, where it keeps its carriage returns."""
+    assert not nowag("export", model, model / "m.gguf", "--quiet").stderr
+    (model / "text.txt").write_bytes(text.encode())
+    (model / "text.json").write_text(json.dumps({"text": text}))
+    ours = nowag.json("tokenize", model, "--text", model / "text.json")
+    assert llama_cpp.tokenize(model / "m.gguf", model / "text.txt") == ours
+
+
+def exported_keys(nowag, model):
+    nowag("export", model, model / "m.gguf", "--overwrite")
+    return gguf_files.keys(model / "m.gguf")
+
+
+@pytest.mark.parametrize(
+    "name", ["llama2", "llama2 by merges", "mistral", "smollm2", "llama3", "qwen2", "gpt2"]
+)
+def test_real_tokenizers(request, nowag, llama_cpp, shared, tmp_path, name):
+    folder = request.getfixturevalue("gpt2") if name == "gpt2" else shared / "tokenizers" / name.split()[0]
+    sizes = {"smollm2": 49152, "llama3": 128256, "qwen2": 151936, "gpt2": 50304}
+    model = thin_model(tmp_path, sizes.get(name, 32000))
+    (model / "tokenizer_config.json").unlink()
+    for path in folder.glob("tokenizer*.json" if "merges" in name else "tokenizer*"):
+        shutil.copyfile(path, model / path.name)
+    if name in ("llama3", "qwen2"):
+        getattr(tokenizer_files, name)(shared).save(str(model / "tokenizer.json"), pretty=False)
+    samples = [path.read_text() for path in sorted((shared / "text" / "exllamav3_mix").iterdir())]
+    text = "".join(sample[start : start + 1000] for sample in samples for start in range(0, 150000, 50000))
+    text += PROSE + hard_text(3000).replace("\0", "") + "".join("x" + " " * run for run in range(40)) + "."
+    # What docs/export.md lists as llama.cpp's own ways.
+    if name == "qwen2":
+        text = unicodedata.normalize("NFC", text).replace("</s>", "</p>")
+    if name == "smollm2":
+        text = text.replace("\x04", "").replace("\U0010ffff", "")
+    assert_same_ids(nowag, llama_cpp, model, text)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_pre_tokenizers_are_told_by_their_patterns(nowag, llama_cpp, tmp_path, name):
+    """The vocabulary is learnt without any cuts, so that every cut shows in the ids."""
+    whole = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+    tokenizer = Tokenizer(models.BPE(ignore_merges=name == "tekken"))
+    tokenizer.pre_tokenizer = whole
+    trainer = trainers.BpeTrainer(
+        initial_alphabet=whole.alphabet(), special_tokens=["</s>"], show_progress=False
+    )
+    tokenizer.train_from_iterator([PROSE[at : at + 2] for at in range(len(PROSE))], trainer)
+    splits = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in PATTERNS[name]]
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence([*splits, whole])
+    model = thin_model(tmp_path, 512)
+    tokenizer.save(str(model / "tokenizer.json"))
+    assert_same_ids(nowag, llama_cpp, model, PROSE)
+    assert gguf_files.keys(model / "m.gguf")["tokenizer.ggml.pre"] == name
+
+
+def marked_model(folder, step):
+    """SentencePiece's scheme, with a normalizer or a pre-tokenizer as the step that marks spaces."""
+    pieces = ["<unk>", "<s>", "</s>", *(f"<0x{byte:02X}>" for byte in range(256)), "▁", "a", "b", "ab", "▁a"]
+    ids = {piece: place for place, piece in enumerate(pieces)}
+    tokenizer = Tokenizer(models.BPE(ids, [("a", "b"), ("▁", "a")], unk_token="<unk>", byte_fallback=True))
+    setattr(tokenizer, "normalizer" if isinstance(step, normalizers.Normalizer) else "pre_tokenizer", step)
+    tokenizer.decoder = decoders.ByteFallback()
+    tokenizer.save(str(thin_model(folder) / "tokenizer.json"))
+    return folder
+
+
+@pytest.mark.parametrize(
+    "step", [normalizers.Replace(" ", "▁"), pre_tokenizers.Metaspace(prepend_scheme="never")]
+)
+def test_sentencepiece_without_a_prefix_or_bos(nowag, llama_cpp, tmp_path, step):
+    assert_same_ids(nowag, llama_cpp, marked_model(tmp_path, step), "ab a  ab é")
+
+
+def test_slight_differences_are_warned_of(nowag, tmp_path):
+    model = marked_model(tmp_path, pre_tokenizers.Metaspace(prepend_scheme="first", split=False))
+    (model / "tokenizer.model").write_bytes(b"\x0a\xff\xff\xff\xff\x0f")
+    added = [{"id": 0, "content": f"<{number}>", "rstrip": True} for number in range(60)]
+    change_json(model / "tokenizer.json", added_tokens=added)
+    warnings = nowag("export", model, tmp_path / "m.gguf", "--quiet").stderr
+    assert all(cause in warnings for cause in ("Metaspace", "tokenizer.model", "rstrip", "last 4 added"))
+    keys = gguf_files.keys(tmp_path / "m.gguf")
+    assert keys["tokenizer.ggml.scores"][262:264] == [0, -1]
+    assert keys["tokenizer.ggml.add_space_prefix"]
+
+
+@pytest.mark.parametrize(
+    ("step", "cause"),
+    [
+        (byte_level_after(r"\w+|\W"), r"\w+|\W"),
+        (byte_level_after(LLAMA3_WORDS, "merged_with_next"), "Isolated"),
+        (pre_tokenizers.ByteLevel(add_prefix_space=True), "add_prefix_space"),
+        (pre_tokenizers.Metaspace(), "byte_fallback"),
+    ],
+)
+def test_a_tokenizer_that_llama_cpp_lacks_is_refused(nowag, tmp_path, step, cause):
+    model = thin_model(tmp_path / "model")
+    change_json(model / "tokenizer.json", pre_tokenizer=json.loads(step.__getstate__()))
+    assert_refused(nowag, "export", model, tmp_path / "m.gguf", saying=["tokenizer.json", cause])
+
+
+def test_a_missing_or_foreign_tokenizer_is_refused(nowag, tmp_path):
+    model = thin_model(tmp_path / "model", 200)
+    assert_refused(nowag, "export", model, tmp_path / "m.gguf", saying=["258 tokens", "vocab_size"])
+    (model / "tokenizer.json").unlink()
+    assert_refused(nowag, "export", model, tmp_path / "m.gguf", saying=["no tokenizer.json"])
+
+
+@pytest.mark.sanitize
+def test_special_tokens_and_padding(nowag, tmp_path):
+    model = thin_model(tmp_path)
+    added = json.loads((model / "tokenizer.json").read_text())["added_tokens"]
+    added += [{"id": 0, "content": content} for content in ("<|im_end|>", "<think>", "[PAD300]")]
+    change_json(model / "tokenizer.json", added_tokens=added)
+    change_json(model / "tokenizer_config.json", add_bos_token=False)
+    change_json(model / "special_tokens_map.json", pad_token={"content": "<think>"})
+    change_json(model / "generation_config.json", eos_token_id=[258, 257, 7, 8, 9, 999], top_k=20)
+    assert "EOS token 9," in nowag("export", model, model / "m.gguf", "--quiet").stderr
+    keys = gguf_files.keys(model / "m.gguf")
+    ids = {key.split(".")[2][:-9]: value for key, value in keys.items() if key.endswith("_token_id")}
+    assert ids == {"bos": 256, "eos": 257, "eot": 7, "eom": 8, "padding": 259}
+    assert not keys["tokenizer.ggml.add_bos_token"]
+    assert keys["tokenizer.ggml.token_type"][255:262] == [1, 3, 3, 3, 4, 4, 5]
+    assert len(set(keys["tokenizer.ggml.tokens"])) == 320
+    assert keys["general.sampling.top_k"] == 20
+
+
+@pytest.mark.sanitize
+def test_chat_templates_from_every_place(nowag, tmp_path):
+    def templates():
+        prefix = "tokenizer.chat_template"
+        keys = exported_keys(nowag, model).items()
+        return {key.removeprefix(prefix): value for key, value in keys if key.startswith(prefix)}
+
+    model = thin_model(tmp_path)
+    assert templates() == {}
+    change_json(model / "chat_template.json", chat_template="oldest")
+    assert templates() == {"": "oldest"}
+    named = [{"name": "default", "template": "old"}, {"name": "tool use", "template": "tools"}]
+    change_json(model / "tokenizer_config.json", chat_template=named)
+    assert templates() == {"": "old", ".tool_use": "tools", "s": ["tool_use"]}
+    (model / "chat_template.jinja").write_bytes("\ufeffnew\r\né".encode())
+    (model / "additional_chat_templates").mkdir()
+    (model / "additional_chat_templates" / "rag.jinja").write_text("sources")
+    assert templates() == {"": "new\né", ".tool_use": "tools", ".rag": "sources", "s": ["tool_use", "rag"]}
