@@ -9,6 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nowag.blocks import BLOCK_TYPES
+
+PANEL_WEIGHTS = 1 << 20
+
 Floats = NDArray[np.float32]
 Bytes = NDArray[np.uint8]
 
@@ -61,3 +65,50 @@ class Quantized:
         normalized = self.codebook[self.assignment()].reshape(rows, -1)[:, :columns]
         weights: Floats = self.row_scales[:, None] * (normalized * self.column_scales)
         return weights
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """One of llama.cpp's block formats."""
+
+    blocks: Bytes  # [rows, bytes of a row], as in a GGUF file
+    type: str  # such as "Q4_K"
+    transposed: bool
+
+    @property
+    def columns(self) -> int:
+        block = BLOCK_TYPES[self.type]
+        return int(self.blocks.shape[1]) // block.size * block.weights
+
+    def unpack(self) -> Floats:
+        block = BLOCK_TYPES[self.type]
+        weights = np.empty((len(self.blocks), self.columns), np.float32)
+        step = max(PANEL_WEIGHTS // self.columns, 1)
+        for first in range(0, len(weights), step):
+            panel = block.decode(self.blocks[first : first + step].reshape(-1, block.size))
+            weights[first : first + step] = panel.reshape(-1, self.columns)
+        return weights
+
+
+@dataclass(frozen=True)
+class Integers:
+    """Symmetric integers, with a scale for each group of columns."""
+
+    codes: Bytes  # [rows, ceil(columns * bits / 8)], each plus 2 ** (bits - 1); the low half of a byte first
+    bits: int
+    group: int
+    scales: Floats  # [rows, columns / group]
+    transposed: bool
+
+    def integers(self) -> NDArray[np.int8]:
+        """[rows, columns]."""
+        codes = self.codes if self.bits == 8 else np.stack([self.codes & 15, self.codes >> 4], axis=-1)
+        codes = codes.reshape(len(codes), -1)[:, : self.scales.shape[1] * self.group]
+        return (codes - np.uint8(1 << self.bits - 1)).view(np.int8)
+
+    def unpack(self) -> Floats:
+        weights: Floats = self.integers().reshape(*self.scales.shape, self.group) * self.scales[:, :, None]
+        return weights.reshape(len(weights), -1)
+
+
+Weight = Dense | Sparse | Quantized | Blocks | Integers

@@ -1,11 +1,11 @@
-"""PyTorch linear layers whose weights stay packed."""
+"""PyTorch layers whose weights stay packed."""
 
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 
-from nowag.encodings import Quantized, Sparse
+from nowag.encodings import Blocks, Integers, Quantized, Sparse, Weight
 
 PANEL_WEIGHTS = 1 << 22
 
@@ -69,3 +69,59 @@ class QuantizedLinear(PackedLinear):
         assignment = words >> bits % 8 & (1 << self.index_bits) - 1
         normalized = self.codebook[assignment].flatten(1)[:, : self.in_features]
         return self.row_scales[first:end, None] * (normalized * self.column_scales)
+
+
+class IntegerLinear(PackedLinear):
+    def __init__(self, weights: Integers, stored_dtype: torch.dtype) -> None:
+        super().__init__(len(weights.scales), weights.scales.shape[1] * weights.group)
+        self.bits, self.group = weights.bits, weights.group
+        self.hold("codes", weights.codes)
+        self.hold("scales", weights.scales, stored_dtype)
+
+    def unpack(self, first: int, end: int) -> torch.Tensor:
+        codes = self.codes[first:end]
+        if self.bits == 4:
+            codes = torch.stack([codes & 15, codes >> 4], dim=-1).flatten(1)[:, : self.in_features]
+        integers = codes.float().unflatten(1, (-1, self.group)) - (1 << self.bits - 1)
+        return (integers * self.scales[first:end, :, None].float()).flatten(1)
+
+
+class BlockLinear(PackedLinear):
+    """NumPy decodes the blocks, so that is done on the CPU wherever they lie."""
+
+    def __init__(self, weights: Blocks) -> None:
+        super().__init__(len(weights.blocks), weights.columns)
+        self.block_type = weights.type
+        self.hold("blocks", weights.blocks)
+
+    def decode(self, rows: slice | torch.Tensor) -> torch.Tensor:
+        chosen = Blocks(self.blocks[rows].cpu().numpy(), self.block_type, transposed=False)
+        return torch.from_numpy(chosen.unpack()).to(self.blocks.device)
+
+    def unpack(self, first: int, end: int) -> torch.Tensor:
+        return self.decode(slice(first, end))
+
+
+class BlockEmbedding(torch.nn.Module):  # type: ignore[misc,unused-ignore]
+    """Decodes the rows that it is asked for. A tied head is `table` itself."""
+
+    def __init__(self, table: BlockLinear, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.table = table
+        self.num_embeddings, self.embedding_dim = table.out_features, table.in_features
+        # A buffer, so that the type of the outputs follows `model.to`.
+        self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
+
+    def forward(self, ids: torch.Tensor) -> torch.Tensor:
+        return self.table.decode(ids.flatten()).view(*ids.shape, self.embedding_dim).to(self.like.dtype)
+
+
+def packed_linear(weights: Weight, stored_dtype: torch.dtype) -> PackedLinear:
+    if isinstance(weights, Sparse):
+        return SparseLinear(weights, stored_dtype)
+    if isinstance(weights, Quantized):
+        return QuantizedLinear(weights)
+    if isinstance(weights, Integers):
+        return IntegerLinear(weights, stored_dtype)
+    assert isinstance(weights, Blocks)
+    return BlockLinear(weights)

@@ -6,7 +6,7 @@ from typing import Any
 
 import xxhash
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 MOST_MANIFEST_BYTES = 64 << 20
 MOST_EXPANSION = 1024
 HASH_DIGITS = 16
@@ -31,7 +31,7 @@ def read_manifest(folder: Path) -> Record:
     if text != covered + xxhash.xxh3_64_hexdigest(covered).encode() + CLOSING:
         raise StoreError(f"{path} is damaged: it fails its checksum; {MEND}")
     manifest: Record = json.loads(text)
-    if manifest["format_version"] != FORMAT_VERSION:
+    if manifest["format_version"] not in FORMAT_VERSIONS:
         raise StoreError(f"{path} has format version {manifest['format_version']}; use a newer package")
     if not manifest["complete"]:
         raise StoreError(f"the store {folder} is unfinished; {MEND}")

@@ -8,7 +8,6 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nowag.encodings import Quantized, Sparse
 from nowag.manifest import StoreError
 from nowag.store import Store
 
@@ -44,16 +43,32 @@ def build_without_weights(store: Store) -> transformers.PreTrainedModel:
     return model
 
 
+def tie_head(model: transformers.PreTrainedModel, dtype: torch.dtype) -> None:
+    """Makes one table serve as both the embedding and the head, if the store has only one of them."""
+    from nowag.layers import BlockEmbedding, BlockLinear
+
+    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+    has_embedding, has_head = (not any(p.is_meta for p in table.parameters()) for table in (embedding, head))
+    if has_embedding == has_head:
+        return
+    if isinstance(embedding, BlockEmbedding):
+        model.set_output_embeddings(embedding.table)
+    elif isinstance(head, BlockLinear):
+        model.set_input_embeddings(BlockEmbedding(head, dtype))
+    else:
+        embedding.weight = head.weight = embedding.weight if has_embedding else head.weight
+
+
 def load_model(
     store: Store | str | os.PathLike[str], dtype: torch.dtype | None = None
 ) -> transformers.PreTrainedModel:
-    """A causal language model, in evaluation mode, whose compressed linear layers stay packed.
+    """A causal language model, in evaluation mode, whose compressed tensors stay packed.
 
     It computes in `dtype`, by default float32 as `nowag eval` does.
     """
     import torch
 
-    from nowag.layers import QuantizedLinear, SparseLinear
+    from nowag.layers import BlockEmbedding, BlockLinear, packed_linear
 
     store, dtype = as_store(store), dtype or torch.float32
     model = build_without_weights(store)
@@ -66,21 +81,24 @@ def load_model(
         if record["encoding"] == "dense":
             dense[target] = torch.from_numpy(store.read(name)).to(dtype).contiguous()
             continue
-        weights = store.read_packed(name)
-        layer: QuantizedLinear | SparseLinear
-        if isinstance(weights, Quantized):
-            layer = QuantizedLinear(weights)
-        else:
-            assert isinstance(weights, Sparse)
-            layer = SparseLinear(weights, getattr(torch, TORCH_TYPES[record["dtype"]]))
         path = target.removesuffix(".weight")
-        layer.register_parameter("bias", model.get_submodule(path).bias)
+        replaced = model.get_submodule(path)
+        layer: torch.nn.Module = packed_linear(
+            store.read_packed(name), getattr(torch, TORCH_TYPES[record["dtype"]])
+        )
+        if not isinstance(replaced, torch.nn.Embedding):
+            layer.register_parameter("bias", replaced.bias)
+        elif isinstance(layer, BlockLinear):
+            layer = BlockEmbedding(layer, dtype)
+        else:
+            raise StoreError(
+                f"{store.path}: tensor {name} is an embedding, and cannot be {record['encoding']}"
+            )
         parent, _, child = path.rpartition(".")
         setattr(model.get_submodule(parent), child, layer)
     model.load_state_dict(dense, strict=False, assign=True)
-    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
-    if model.config.tie_word_embeddings and (embedding.weight.is_meta or head.weight.is_meta):
-        embedding.weight = head.weight = head.weight if embedding.weight.is_meta else embedding.weight
+    if model.config.tie_word_embeddings:
+        tie_head(model, dtype)
     missing = [name for name, parameter in model.named_parameters() if parameter.is_meta]
     if missing:
         raise StoreError(f"{store.path} lacks tensor {missing[0]}")

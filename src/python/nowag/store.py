@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,15 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from nowag.encodings import Dense, Quantized, Sparse
+from nowag.blocks import BLOCK_TYPES
+from nowag.encodings import Blocks, Dense, Integers, Quantized, Sparse, Weight
 from nowag.manifest import MOST_EXPANSION, Record, StoreError, check_shard, read_manifest
 
 ZSTD_FILTER = 32015
 MOST_CHUNK_BYTES = 16 << 20
+
+# Reads an array of one tensor, given its name, its type and its shape.
+Part = Callable[..., NDArray[Any]]
 
 # NumPy has no bfloat16, so those arrays are read as their bits.
 ELEMENTS = {"F32": "<f4", "F16": "<f2", "BF16": "<u2", "U8": "u1"}
@@ -70,6 +76,77 @@ def read_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...])
     return widen(array, dtype)
 
 
+def read_dense(record: Record, part: Part, transposed: bool) -> Dense:
+    return Dense(part("values", record["dtype"], *record["shape"]), transposed)
+
+
+def read_sparse(record: Record, part: Part, transposed: bool) -> Sparse:
+    rows, columns = record["shape"]
+    mask = part("mask", "U8", rows, -(-columns // 8))
+    return Sparse(mask, part("values", record["dtype"], record["kept"]), columns, transposed)
+
+
+def read_quantized(record: Record, part: Part, transposed: bool) -> Quantized:
+    rows, columns = record["shape"]
+    row_bits = -(-columns // record["dim"]) * record["index_bits"]
+    return Quantized(
+        indices=part("indices", "U8", rows, -(-row_bits // 8)),
+        index_bits=record["index_bits"],
+        codebook=part("codebook", "BF16", record["centroids"], record["dim"]),
+        column_scales=part("column_scales", "BF16", columns),
+        row_scales=part("row_scales", "BF16", rows),
+        transposed=transposed,
+    )
+
+
+def read_blocks(record: Record, part: Part, transposed: bool) -> Blocks:
+    (rows, columns), block = record["shape"], BLOCK_TYPES[record["type"]]
+    return Blocks(
+        part("blocks", "U8", rows, columns // block.weights * block.size), record["type"], transposed
+    )
+
+
+def read_integers(record: Record, part: Part, transposed: bool) -> Integers:
+    (rows, columns), bits, group = record["shape"], record["bits"], record["group"]
+    codes = part("codes", "U8", rows, -(-columns * bits // 8))
+    return Integers(codes, bits, group, part("scales", record["dtype"], rows, columns // group), transposed)
+
+
+READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
+    "dense": read_dense,
+    "sparse": read_sparse,
+    "vq": read_quantized,
+    "gguf": read_blocks,
+    "int": read_integers,
+}
+
+
+def fault_of_record(record: Record) -> str | None:
+    """What keeps a weight from being read, as a predicate."""
+    encoding, columns = record["encoding"], record["shape"][-1] if record["shape"] else 0
+    if encoding not in READERS:
+        return f"has the encoding {encoding!r}, and is no weight"
+    if encoding == "gguf" and record.get("type") not in BLOCK_TYPES:
+        return f"has the unknown type {record.get('type')!r}"
+    if encoding == "gguf" and columns % BLOCK_TYPES[record["type"]].weights:
+        return "has an impossible layout"
+    if encoding == "int" and (
+        record["bits"] not in (4, 8) or record["group"] < 1 or columns % record["group"]
+    ):
+        return "has an impossible layout"
+    return None
+
+
+def fault_of_arrays(weight: Weight) -> str | None:
+    if isinstance(weight, Sparse) and np.count_nonzero(weight.kept()) != len(weight.values):
+        return "has a mask that disagrees with its values"
+    if isinstance(weight, Quantized):
+        centroids = len(weight.codebook)
+        if centroids < 1 << weight.index_bits and weight.assignment().max() >= centroids:
+            return "has an index past its codebook"
+    return None
+
+
 class Store:
     """A finished store. Each shard's hash is checked before its first use, and no file stays open."""
 
@@ -106,38 +183,16 @@ class Store:
         tensor = self.read_packed(name)
         return tensor.unpack().T if tensor.transposed else tensor.unpack()
 
-    def read_packed(self, name: str) -> Dense | Sparse | Quantized:
+    def read_packed(self, name: str) -> Weight:
         """A weight in its own encoding."""
         record = self.tensors[name]
-        encoding, transposed = record["encoding"], record.get("transposed", False)
-
-        def part(suffix: str, dtype: str, *shape: int) -> NDArray[Any]:
-            return self._array(self._shards[name], name, suffix, dtype, *shape)
-
-        if encoding == "dense":
-            return Dense(part("values", record["dtype"], *record["shape"]), transposed)
-        if encoding not in ("sparse", "vq"):
-            raise StoreError(f"{self.path}: tensor {name} has the encoding {encoding!r}, and is no weight")
-        rows, columns = record["shape"]
-        if encoding == "sparse":
-            mask = part("mask", "U8", rows, -(-columns // 8))
-            sparse = Sparse(mask, part("values", record["dtype"], record["kept"]), columns, transposed)
-            if np.count_nonzero(sparse.kept()) != record["kept"]:
-                raise StoreError(f"{self.path}: the mask of tensor {name} disagrees with its values")
-            return sparse
-        row_bits = -(-columns // record["dim"]) * record["index_bits"]
-        quantized = Quantized(
-            indices=part("indices", "U8", rows, -(-row_bits // 8)),
-            index_bits=record["index_bits"],
-            codebook=part("codebook", "BF16", record["centroids"], record["dim"]),
-            column_scales=part("column_scales", "BF16", columns),
-            row_scales=part("row_scales", "BF16", rows),
-            transposed=transposed,
-        )
-        has_spare_indices = record["centroids"] < 1 << record["index_bits"]
-        if has_spare_indices and quantized.assignment().max() >= record["centroids"]:
-            raise StoreError(f"{self.path}: tensor {name} has an index past its codebook")
-        return quantized
+        if fault := fault_of_record(record):
+            raise StoreError(f"{self.path}: tensor {name} {fault}")
+        part = partial(self._array, self._shards[name], name)
+        weight = READERS[record["encoding"]](record, part, record.get("transposed", False))
+        if fault := fault_of_arrays(weight):
+            raise StoreError(f"{self.path}: tensor {name} {fault}")
+        return weight
 
     def _raw(self, record: Record) -> NDArray[Any]:
         name, dtype = record["name"], record["dtype"]
