@@ -62,7 +62,8 @@ int nowag_store_open(const char *path, nowag_store **store);
  * the store is open. */
 const char *nowag_store_name(const nowag_store *store, int64_t layer);
 
-/* Reads a layer's weights, without its bias. The matrix may outlive the store. */
+/* Reads a layer's weights, without its bias; or the head or the embedding table, by its tensor's name. The
+ * matrix may outlive the store. */
 int nowag_store_load(nowag_store *store, const char *name, nowag_matrix **matrix);
 
 /* Harmless on NULL. */

@@ -32,25 +32,31 @@ const char *nowag_store_name(const nowag_store *store, int64_t layer)
     return NULL;
 }
 
+static const nw_slot *find_matrix(const nw_model *model, const char *name)
+{
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int slot = 0; slot < shape->matrix_count; slot++)
+            if (strcmp(shape->slots[slot].name, name) == 0)
+                return &shape->slots[slot];
+    const nw_slot *head = &model->outer[NW_HEAD], *embedding = &model->outer[NW_EMBEDDING];
+    if (strcmp(head->name, name) == 0)
+        return head;
+    return strcmp(embedding->name, name) == 0 ? embedding : NULL;
+}
+
 int nowag_store_load(nowag_store *store, const char *name, nowag_matrix **matrix)
 {
     if (matrix)
         *matrix = NULL;
     if (!store || !name || !matrix)
         return nw_fail(NW_BAD_INPUT, "nowag_store_load: an argument is NULL");
-    const nw_model *model = &store->model;
-    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
-        for (int slot = 0; slot < shape->matrix_count; slot++)
-            if (strcmp(shape->slots[slot].name, name) == 0) {
-                nw_tensor tensor;
-                nw_status status = nw_model_read(model, &shape->slots[slot], &tensor);
-                if (status == NW_OK)
-                    status = nw_api_wrap(&tensor, matrix);
-                nw_tensor_free(&tensor);
-                return status;
-            }
-    return nw_fail(NW_BAD_INPUT, "%s has no linear layer %.200s; nowag_store_name lists them",
-                   nw_source_path(model->source), name);
+    const nw_slot *slot = find_matrix(&store->model, name);
+    if (!slot)
+        return nw_fail(NW_BAD_INPUT, "%s has no linear layer %.200s; nowag_store_name lists them",
+                       nw_source_path(store->model.source), name);
+    nw_tensor tensor;
+    NW_TRY(nw_model_read(&store->model, slot, &tensor));
+    return nw_api_wrap(&tensor, matrix);
 }
 
 void nowag_store_close(nowag_store *store)

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import synthetic
-from stores import GOLDEN, digests
+from stores import GOLDEN, digests, write_job
 
 LLAMA = synthetic.TINY_LLAMA | {
     "hidden_size": 16,
@@ -23,11 +23,35 @@ LLAMA = synthetic.TINY_LLAMA | {
     "vocab_size": 258,
 }
 GPT2 = {"model_type": "gpt2", "n_embd": 12, "n_head": 2, "n_layer": 1, "n_positions": 32, "vocab_size": 258}
+# Wide enough for blocks of 256, and otherwise as small as can be. Its embedding has the type that these lack.
+WIDE = LLAMA | {
+    "hidden_size": 256,
+    "intermediate_size": 3,
+    "num_hidden_layers": 3,
+    "num_attention_heads": 1,
+    "head_dim": 2,
+}
+TYPES = {
+    "q_proj": ["Q8_0", "Q5_1", "Q5_0"],
+    "k_proj": ["Q4_0", "Q6_K", "Q5_K"],
+    "v_proj": ["Q4_K", "Q3_K", "Q2_K"],
+    "gate_proj": ["IQ4_NL", "IQ4_XS", "IQ3_S"],
+    "up_proj": ["IQ3_XXS", "IQ2_S", "IQ2_XS"],
+}
+EVERY_TYPE = {
+    f"*.{block}.*.{module}.weight": {"method": "gguf", "type": name}
+    for module, names in TYPES.items()
+    for block, name in enumerate(names)
+} | {
+    "*.0.*.o_proj.weight": {"method": "gguf", "type": "F16"},
+    "*.[12].*.o_proj.weight": {"bits": 8, "group": 2},
+}
 RECIPES = {
     "dense": (LLAMA, "f16", None),
     "sparse": (GPT2, "f32", ["--method", "prune", "--sparsity", 0.6]),
     "two-of-four": (LLAMA, "bf16", ["--method", "prune", "--sparsity", "2:4"]),
     "vq": (GPT2, "bf16", ["--method", "vq", "--dim", 5, "--bits", 1]),
+    "blocks": (WIDE, "bf16", ["--method", "int", "--group", 3, "--head", "IQ2_XXS"]),
 }
 
 
@@ -38,6 +62,8 @@ def nowag(*args):
 
 def make(store, config, dtype, options, scratch):
     model, text = synthetic.write_model(scratch / "model", config, dtype), GOLDEN / "text.txt"
+    if config is WIDE:
+        options = [*options, "--job", write_job(scratch / "job.yaml", EVERY_TYPE)]
     if options:
         nowag("compress", model, store, "--calib", text, "--samples", 8, *options)
     else:

@@ -11,7 +11,15 @@ import xxhash
 
 ROOT = Path(__file__).resolve().parents[2]
 GOLDEN = ROOT / "tests" / "golden"
-GOLDEN_STORES = [GOLDEN / name for name in ("dense", "sparse", "two-of-four", "vq")]
+# The encodings of each one's linear layers.
+GOLDEN_ENCODINGS = {
+    "dense": {"dense"},
+    "sparse": {"sparse"},
+    "two-of-four": {"sparse"},
+    "vq": {"vq"},
+    "blocks": {"gguf", "int"},
+}
+GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]
 PACKAGE = ROOT / "src" / "python"
 MEMORY_CAP = 512 << 20
 
@@ -25,11 +33,18 @@ def contents(folder):
 
 
 def digests(tensors):
-    """Identifies each array's shape and values."""
+    """Identifies each array's shape and values. Adding 0 drops the sign of a zero."""
     return {
-        name: f"{list(array.shape)} {hashlib.sha256(array.astype('<f4').tobytes()).hexdigest()[:16]}"
+        name: f"{list(array.shape)} {hashlib.sha256((array.astype('<f4') + 0).tobytes()).hexdigest()[:16]}"
         for name, array in sorted(tensors.items())
     }
+
+
+def write_job(path, matrices):
+    """A job file, from a mapping of patterns to their settings."""
+    rules = [{"match": pattern, **settings} for pattern, settings in matrices.items()]
+    path.write_text(json.dumps({"matrices": rules}))
+    return path
 
 
 def flip(path, position):

@@ -26,6 +26,7 @@ TINY_LLAMA = {
 }
 
 STORED_TYPES = {"f32": "<f4", "f16": "<f2", "bf16": "<u2"}
+READ_TYPES = STORED_TYPES | {"i32": "<i4", "i64": "<i8"}
 TORCH_NAMES = {"f32": "float32", "f16": "float16", "bf16": "bfloat16"}
 VALUES_AT_ONCE = 1 << 22
 
@@ -124,7 +125,7 @@ def read_safetensors(folder):
         header.pop("__metadata__", None)
         for name, entry in header.items():
             dtype, start = entry["dtype"].lower(), 8 + header_size + entry["data_offsets"][0]
-            array = np.fromfile(path, STORED_TYPES[dtype], math.prod(entry["shape"]), offset=start)
+            array = np.fromfile(path, READ_TYPES[dtype], math.prod(entry["shape"]), offset=start)
             if dtype == "bf16":
                 array = (array.astype("<u4") << 16).view("<f4")
             tensors[name] = array.reshape(entry["shape"])

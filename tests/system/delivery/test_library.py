@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import synthetic
+from stores import GOLDEN, package
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -124,6 +125,30 @@ def test_a_matrix_is_compressed_under_its_statistics(library):
     status, matrix = compress(library, weights, squares, "--dim=2", "--bits=3", "--seed=1")
     assert status == 0
     assert ((unpack(library, matrix, weights.shape) - weights) ** 2).sum() < 0.06 * (weights**2).sum()
+
+
+@pytest.mark.parametrize("options", [["--type", "Q4_K"], ["--method", "int", "--group", 32]])
+def test_a_matrix_is_rounded_to_four_bits(library, options):
+    weights = np.random.default_rng(0).standard_normal((5, 256), np.float32)
+    status, matrix = compress(library, weights, np.ones(256), *options)
+    assert status == 0
+    assert 0.002 < ((unpack(library, matrix, weights.shape) - weights) ** 2).mean() < 0.012
+
+
+def test_a_group_must_divide_a_matrix(library):
+    status, matrix = compress(library, np.ones((4, 40), np.float32), np.ones(40), "--method", "int")
+    assert (status, matrix.value) == (2, None) and b"--group" in library.nowag_message()
+
+
+def test_blocks_and_integers_are_loaded_and_multiplied_by(library):
+    reader, store = package.Store(GOLDEN / "blocks"), ctypes.c_void_p()
+    assert library.nowag_store_open(bytes(GOLDEN / "blocks"), ctypes.byref(store)) == 0
+    for tensor, record in reader.tensors.items():
+        if record["encoding"] != "dense":
+            expected, matrix = reader.read_packed(tensor).unpack(), ctypes.c_void_p()
+            assert library.nowag_store_load(store, tensor.encode(), ctypes.byref(matrix)) == 0
+            np.testing.assert_allclose(unpack(library, matrix, expected.shape), expected, atol=1e-6)
+    library.nowag_store_close(store)
 
 
 @pytest.mark.parametrize(

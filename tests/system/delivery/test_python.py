@@ -9,7 +9,7 @@ import h5py
 import hdf5plugin
 import pytest
 import synthetic
-from stores import GOLDEN, GOLDEN_STORES, PACKAGE, digests, package
+from stores import GOLDEN, GOLDEN_ENCODINGS, GOLDEN_STORES, PACKAGE, digests, package
 
 
 def read_all(path):
@@ -22,7 +22,7 @@ def read_all(path):
 def test_a_golden_store_still_has_its_recorded_values(nowag, store, tmp_path):
     expected = json.loads(store.with_suffix(".json").read_text())
     info = nowag.json("info", store, "--verify")
-    assert {tensor["encoding"] for tensor in info["tensors"]} == {store.name.replace("two-of-four", "sparse")}
+    assert {tensor["encoding"] for tensor in info["tensors"]} == GOLDEN_ENCODINGS[store.name]
     nowag("export", store, tmp_path, "--dtype", "f32")
     assert digests(synthetic.read_safetensors(tmp_path)) == expected["tensors"]
     assert digests(read_all(store)) == expected["tensors"]
