@@ -64,6 +64,39 @@ def test_both_routes_give_our_perplexity(nowag, text, tmp_path, monkeypatch, fam
     assert packed.generate(prompt, min_new_tokens=3, max_new_tokens=3).shape[1] == prompt.shape[1] + 3
 
 
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("llama", ["--type", "Q4_0", "--embeddings", "Q5_0", "--head", "Q8_0"]),
+        ("llama", ["--method", "int", "--bits", 8, "--group", 32, "--head", "IQ4_NL"]),
+        ("qwen2", ["--method", "int", "--group", 16, "--head", "Q4_0"]),
+        ("gpt2", ["--type", "IQ4_NL", "--head", "Q5_1"]),
+        ("gpt2", ["--method", "int", "--group", 8]),
+    ],
+)
+def test_blocks_integers_and_tables_stay_packed(nowag, text, tmp_path, monkeypatch, family, options):
+    source, store = write_old_checkpoint(tmp_path / "model", family), tmp_path / "store"
+    listed = nowag.json("compress", source, store, "--calib", text, "--samples", 4, *options)["tensors"]
+    ours = nowag.json("eval", store, "--text", text, "--windows", WINDOWS, "--seq-len", LENGTH)["perplexity"]
+    ids, packed = nowag.json("tokenize", store, "--text", text), package.load_model(store)
+    monkeypatch.setattr(package.layers, "PANEL_WEIGHTS", 1000)
+    assert perplexity(packed, ids) == pytest.approx(ours, rel=1e-5)
+    assert sum(isinstance(layer, package.layers.PackedLinear) for layer in packed.modules()) == len(listed)
+    assert packed.generate(torch.tensor([ids[:4]]), min_new_tokens=3, max_new_tokens=3).shape == (1, 7)
+    assert perplexity(package.load_model(store, torch.bfloat16), ids) == pytest.approx(ours, rel=0.02)
+
+
+def test_a_tied_table_may_be_stored_as_the_head(nowag, text, tmp_path):
+    source, store = synthetic.write_model(tmp_path / "model", CONFIGS["qwen2"]), tmp_path / "store"
+    tensors = synthetic.read_safetensors(source)
+    tensors["lm_head.weight"] = tensors.pop("model.embed_tokens.weight")
+    synthetic.write_safetensors(source / "model.safetensors", tensors, "bf16")
+    nowag("compress", source, store, "--calib", text, "--samples", 4, "--type", "Q8_0", "--head", "Q4_0")
+    ours = nowag.json("eval", store, "--text", text, "--windows", WINDOWS, "--seq-len", LENGTH)["perplexity"]
+    ids = nowag.json("tokenize", store, "--text", text)
+    assert perplexity(package.load_model(store), ids) == pytest.approx(ours, rel=1e-5)
+
+
 @pytest.mark.parametrize("family", ["llama", "qwen3", "mistral"])
 def test_a_tuned_store_loads_with_its_new_biases(nowag, text, tmp_path, family):
     config = {key: value for key, value in LLAMA.items() if key != "architectures"}
