@@ -221,10 +221,10 @@ void nw_write_sizes(FILE *page, const nw_facts *facts)
         add_layer(&facts->tables[i], &tables);
     double longest = fmax(fmax(all.source_bytes, all.bytes), fmax((double)facts->other_bytes, disk));
     longest = fmax(longest, fmax(tables.source_bytes, tables.bytes));
-    nw_html_section(
-        page, "Sizes",
-        "True bits per weight count all that the linear layers need. The other tensors, such as norms and "
-        "biases, are not compressed. On disk, after zstd, the store also holds the tokenizer.");
+    nw_html_section(page, "Sizes",
+                    "True bits per weight count all that the linear layers need. The other tensors are not "
+                    "compressed: norms, biases, and an embedding or head that was left exact. On disk, after "
+                    "zstd, the store also holds the tokenizer.");
     begin_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
     write_size(page, "Layers before", UNTOUCHED, all.source_bytes, all.weights, longest);
     write_size(page, "Layers now", PACKED, all.bytes, all.weights, longest);
