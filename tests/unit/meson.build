@@ -32,3 +32,4 @@ endforeach
 # Programs that the system and opt-in tests run.
 executable('large_messages', 'cluster/large_messages.c', dependencies: cluster_dep)
 executable('block_gradients', 'model/block_gradients.c', dependencies: model_dep)
+executable('mix_types', 'commands/mix_types.c', dependencies: commands_dep)

@@ -1,8 +1,10 @@
 """The scripts in jobs/, on a tiny model."""
 
+import shlex
 import shutil
 import subprocess
 
+import gguf_files
 import pytest
 import synthetic
 from conftest import ROOT
@@ -34,9 +36,9 @@ def test_the_quick_start_redoes_nothing(script, nowag, tmp_path):
     model = synthetic.write_model(tmp_path / "my model", synthetic.TINY_LLAMA | shape)
     arguments = ["quickstart", model, synthetic.write_text(tmp_path / "short.txt", words=200)]
     first = script(*arguments, env={"QUICKSTART_DIR": tmp_path}).stdout
-    before = write_times(tmp_path, "*.h5", "*.txt")
+    before = write_times(tmp_path, "*.h5", "*.txt", "*.gguf")
     second = script(*arguments, env={"QUICKSTART_DIR": tmp_path}).stdout
-    assert write_times(tmp_path, "*.h5", "*.txt") == before
+    assert write_times(tmp_path, "*.h5", "*.txt", "*.gguf") == before
     summary = first.split("Before and after")[1]
     assert second.endswith(summary)
     dense, compressed = (line.split() for line in summary.splitlines()[2:4])
@@ -45,6 +47,18 @@ def test_the_quick_start_redoes_nothing(script, nowag, tmp_path):
     scoring = ["--text", ROOT / "jobs" / "text" / "evaluation.txt", "--seq-len=128"]
     for row, scored in ((dense, model), (compressed, next(tmp_path.glob("*/vq-*/manifest.json")).parent)):
         assert float(row[-1]) == pytest.approx(nowag.json("eval", scored, *scoring)["perplexity"], abs=0.006)
+    command = shlex.split(summary.split("With llama.cpp:")[1].splitlines()[0])
+    assert command[:2] == ["llama-cli", "-m"]
+    assert gguf_files.keys(command[2])["general.file_type"] == 15
+
+
+def test_the_quick_start_does_without_a_gguf(script, tmp_path):
+    shape = {"num_hidden_layers": 1, "hidden_size": 16, "intermediate_size": 16, "hidden_act": "relu"}
+    model = synthetic.write_model(tmp_path / "model", synthetic.TINY_LLAMA | shape)
+    text = synthetic.write_text(tmp_path / "short.txt", words=200)
+    process = script("quickstart", model, text, text, env={"QUICKSTART_DIR": tmp_path})
+    assert "activation" in process.stderr
+    assert "There is no GGUF" in process.stdout
 
 
 def test_a_download_with_the_wrong_hash_is_dropped(script, tmp_path):

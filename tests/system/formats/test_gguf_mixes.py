@@ -1,6 +1,8 @@
 """From `compress --method gguf` to llama.cpp: the types, the bytes, the planned size and the scores."""
 
 import json
+import re
+import subprocess
 
 import gguf_files
 import numpy as np
@@ -22,6 +24,33 @@ ONE_THREAD = "--threads=1"
 
 def calibration(text):
     return ["--calib", text, "--samples=2", "--seq-len=32", ONE_THREAD]
+
+
+SHAPES = {
+    "grouped": GROUPED | {"num_hidden_layers": 17},
+    "tied": WIDE | {"num_hidden_layers": 9, "num_key_value_heads": 4, "tie_word_embeddings": True},
+    "undivided": GROUPED | {"hidden_size": 96, "num_hidden_layers": 8, "model_type": "qwen3", "head_dim": 32},
+    "80 blocks": WIDE | {"num_hidden_layers": 80, "head_dim": 8, "intermediate_size": 32},
+    "gpt2": WIDE_GPT2 | {"n_layer": 12},
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_mixes_choose_as_llama_quantize_does(nowag, llama_cpp, text, tmp_path, shape):
+    model = synthetic.write_model(tmp_path / "model", SHAPES[shape])
+    nowag("export", model, tmp_path / "m.gguf")
+    nowag("stats", model, tmp_path / "imatrix.gguf", *calibration(text))
+    program = nowag.path.parent / "tests" / "unit" / "mix_types"
+    lines = subprocess.run([program, model], capture_output=True, text=True, check=True).stdout.splitlines()
+    ours, theirs = set(map(tuple, map(str.split, lines))), set()
+    for mix in MIXES:
+        log = llama_cpp(
+            "quantize", "--dry-run", "--imatrix", tmp_path / "imatrix.gguf", tmp_path / "m.gguf", mix
+        )
+        chosen = re.findall(r"\] (\S+) +- \[[^]]*\], type[^[]*? -> +[\d.]+ MiB \((\w+)\)", log.stderr)
+        theirs |= {(mix, name, kind.upper()) for name, kind in chosen}
+    assert sorted(ours - theirs) == sorted(theirs - ours) == []
+    assert {mix for mix, _, _ in ours} == set(MIXES)
 
 
 @pytest.mark.parametrize(
@@ -62,6 +91,7 @@ def test_blocks_are_copied_as_stored(nowag, text, tmp_path):
     nowag("export", tmp_path / "folder", tmp_path / "dense.gguf")
     blocks, dense = (gguf_files.tensors(tmp_path / f"{name}.gguf") for name in ("blocks", "dense"))
     assert {tensor.tensor_type.name for tensor in blocks.values()} == {"F32", "Q3_K", "Q4_K", "Q5_K", "Q6_K"}
+    assert gguf_files.keys(tmp_path / "blocks.gguf")["general.file_type"] == 12
     assert all(np.array_equal(gguf_files.values(blocks[name]), tensor.data) for name, tensor in dense.items())
 
 
