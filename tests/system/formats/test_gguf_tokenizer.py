@@ -24,10 +24,13 @@ THIN = synthetic.TINY_LLAMA | {
 UPPER, LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
 LEAD, SHORT = r"[^\r\n\p{L}\p{N}]?", r"(?i:'s|'t|'re|'ve|'m|'ll|'d)?"
 REST = r"| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+BLOOM_WORDS = " ?[^(\\s|.,!?\u2026\u3002\uff0c\u3001\u0964\u06d4\u060c)]+"
 PATTERNS = {
     "tekken": [rf"{LEAD}{UPPER}*{LOWER}+|{LEAD}{UPPER}+{LOWER}*|\p{{N}}{REST}"],
     "gpt-4o": [rf"{LEAD}{UPPER}*{LOWER}+{SHORT}|{LEAD}{UPPER}+{LOWER}*{SHORT}|\p{{N}}{{1,3}}{REST}"],
     "dbrx": [LLAMA3_WORDS],
+    "poro-chat": [BLOOM_WORDS],
+    "viking": [BLOOM_WORDS, r"\p{N}"],
     "qwen35": [QWEN_WORDS.replace(r"?\p{L}+", r"?[\p{L}\p{M}]+").replace(r"[^\s\p{L}", r"[^\s\p{L}\p{M}")],
     "seed-coder": [QWEN_WORDS.replace(r"|\p{N}|", r"|\p{N}{1}|").replace(r"]+[\r\n]*", r"\r\n]+")],
     "deepseek-coder": [
@@ -88,6 +91,9 @@ def test_real_tokenizers(request, nowag, llama_cpp, shared, tmp_path, name):
     if name == "smollm2":
         text = text.replace("\x04", "").replace("\U0010ffff", "")
     assert_same_ids(nowag, llama_cpp, model, text)
+    if name.startswith("llama2"):
+        last = gguf_files.keys(model / "m.gguf")["tokenizer.ggml.scores"][-1]
+        assert last == (-1e9 if "merges" in name else -31740)
 
 
 @pytest.mark.parametrize("name", PATTERNS)
@@ -129,10 +135,12 @@ def test_sentencepiece_without_a_prefix_or_bos(nowag, llama_cpp, tmp_path, step)
 def test_slight_differences_are_warned_of(nowag, tmp_path):
     model = marked_model(tmp_path, pre_tokenizers.Metaspace(prepend_scheme="first", split=False))
     (model / "tokenizer.model").write_bytes(b"\x0a\xff\xff\xff\xff\x0f")
+    change_json(model / "generation_config.json", eos_token_id="2", top_p="0.9")
     added = [{"id": 0, "content": f"<{number}>", "rstrip": True} for number in range(60)]
     change_json(model / "tokenizer.json", added_tokens=added)
     warnings = nowag("export", model, tmp_path / "m.gguf", "--quiet").stderr
     assert all(cause in warnings for cause in ("Metaspace", "tokenizer.model", "rstrip", "last 4 added"))
+    assert all(key in warnings for key in ("value of eos_token_id", "top_p"))
     keys = gguf_files.keys(tmp_path / "m.gguf")
     assert keys["tokenizer.ggml.scores"][262:264] == [0, -1]
     assert keys["tokenizer.ggml.add_space_prefix"]

@@ -1,5 +1,6 @@
 #include "commands/convert/gguf/metadata.h"
 
+#include <math.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,11 +12,8 @@
 
 enum { QUANTIZATION_VERSION = 2, LONGEST_NAME = 128 };
 
-static void word_message(const nw_model *model, char message[NW_MESSAGE_BYTES], const char *format,
-                         va_list arguments) __attribute__((format(printf, 3, 0)));
-
-static void word_message(const nw_model *model, char message[NW_MESSAGE_BYTES], const char *format,
-                         va_list arguments)
+__attribute__((format(printf, 3, 0))) static void
+word_message(const nw_model *model, char message[NW_MESSAGE_BYTES], const char *format, va_list arguments)
 {
     int used =
         model->source ? snprintf(message, NW_MESSAGE_BYTES, "%.1000s: ", nw_source_path(model->source)) : 0;
@@ -124,18 +122,26 @@ static void put_sampling(nw_gguf_metadata *metadata)
 {
     static const struct {
         const char *setting, *key;
-    } reals[] = {{"temperature", "general.sampling.temp"},
-                 {"top_p", "general.sampling.top_p"},
-                 {"min_p", "general.sampling.min_p"},
-                 {"repetition_penalty", "general.sampling.penalty_repeat"}};
-    for (size_t i = 0; i < NW_COUNT(reals); i++) {
-        const json_t *value = json_object_get(metadata->generation_config, reals[i].setting);
-        if (json_is_number(value) && json_number_value(value) >= 0 && json_number_value(value) <= INT32_MAX)
-            nw_gguf_put_float(&metadata->header, reals[i].key, (float)json_number_value(value));
+        bool is_count;
+    } settings[] = {{"temperature", "general.sampling.temp", false},
+                    {"top_k", "general.sampling.top_k", true},
+                    {"top_p", "general.sampling.top_p", false},
+                    {"min_p", "general.sampling.min_p", false},
+                    {"repetition_penalty", "general.sampling.penalty_repeat", false}};
+    for (size_t i = 0; i < NW_COUNT(settings); i++) {
+        const json_t *value = json_object_get(metadata->generation_config, settings[i].setting);
+        if (!value || json_is_null(value))
+            continue;
+        const double number = json_number_value(value);
+        if (!json_is_number(value) || fabs(number) > INT32_MAX)
+            nw_gguf_note(metadata,
+                         "%s in generation_config.json is no usable number, and is left out of the GGUF",
+                         settings[i].setting);
+        else if (settings[i].is_count)
+            nw_gguf_put_integer(&metadata->header, settings[i].key, NW_GGUF_INT32, (int64_t)number);
+        else
+            nw_gguf_put_float(&metadata->header, settings[i].key, (float)number);
     }
-    const double top_k = json_number_value(json_object_get(metadata->generation_config, "top_k"));
-    if (top_k >= 1 && top_k <= INT32_MAX)
-        nw_gguf_put_integer(&metadata->header, "general.sampling.top_k", NW_GGUF_INT32, (int64_t)top_k);
 }
 
 static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)

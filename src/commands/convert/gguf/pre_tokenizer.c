@@ -89,6 +89,7 @@ static nw_status put_byte_level(nw_gguf_metadata *metadata, const nw_outline *ou
             outline->whole_words ? "true" : "false", chosen->name);
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.model", nw_text_of("gpt2"));
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.pre", nw_text_of(chosen->name));
+    nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.clean_spaces", NW_GGUF_BOOL, false);
     if (outline->nfc)
         nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.normalizer.nfc", NW_GGUF_BOOL, true);
     return NW_OK;

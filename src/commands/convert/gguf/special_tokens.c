@@ -45,7 +45,7 @@ static void add_id(const nw_gguf_metadata *metadata, double id, id_list *list)
 
 /* The tokenizer's own first, since chat templates use it. As in transformers, the ids of
  * generation_config.json replace those of config.json. */
-static id_list ids_of(const nw_gguf_metadata *metadata, const char *role)
+static id_list ids_of(nw_gguf_metadata *metadata, const char *role)
 {
     id_list list = {0};
     add_id(metadata, named_id(metadata, role), &list);
@@ -56,6 +56,8 @@ static id_list ids_of(const nw_gguf_metadata *metadata, const char *role)
         numbers = json_object_get(metadata->config, key);
     for (size_t i = 0; i == 0 || i < json_array_size(numbers); i++) {
         const json_t *number = json_is_array(numbers) ? json_array_get(numbers, i) : numbers;
+        if (number && !json_is_null(number) && !json_is_number(number))
+            nw_gguf_note(metadata, "a value of %s is not a number, and is left out of the GGUF", key);
         add_id(metadata, json_is_number(number) ? json_number_value(number) : -1, &list);
     }
     return list;
