@@ -142,6 +142,7 @@ def test_plan(both, tiny):
         "scratch": "scratch_bytes",
         "checkpoint": "checkpoint_bytes",
         "output": "output_bytes",
+        "as a GGUF": "gguf_bytes",
         "network traffic": "sent_bytes",
     }
     expected = {label: size(result[key]) for label, key in sizes.items()}

@@ -271,10 +271,13 @@ static void test_statistics_come_back_unless_cut_short(void **state)
     nw_imatrix_entry entries[] = {{"blk.1.ffn_up.weight", 9, squares, 64},
                                   {"blk.0.attn_q.weight", 2, squares, 32}};
     nw_path path = nw_path_join(*state, "statistics");
-    assert_ok(nw_imatrix_write(path.text, &(nw_imatrix){entries, 2, 4, 16}, (const char *[]){"text"}, 1));
+    assert_ok(nw_imatrix_write(path.text, &(nw_imatrix){entries, 2, 4, 16, squares + 1, 3},
+                               (const char *[]){"text"}, 1));
     nw_imatrix found;
     assert_ok(nw_imatrix_read(path.text, &found));
     assert_true(found.count == 2 && found.windows == 4 && found.window_length == 16);
+    assert_int_equal(found.head_width, 3);
+    assert_memory_equal(found.head_squares, squares + 1, 3 * sizeof(float));
     for (size_t i = 0; i < NW_COUNT(entries); i++) {
         const nw_imatrix_entry *entry = nw_imatrix_find(&found, entries[i].name);
         assert_true(entry && entry->width == entries[i].width && entry->tokens == entries[i].tokens);
