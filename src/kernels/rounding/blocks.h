@@ -45,14 +45,14 @@ static inline line line_of(const block *work, vector step, vector min)
 /* The unit of which whole multiples, plus `shift`, come nearest to `wanted`, each weighed by `costs`. */
 static vector choose_unit(int groups, const vector *wanted, const vector *costs, int least, int most, float shift)
 {
-    const int TRIES = TUNE(13, 12);
+    const int TRIES = 12;
     vector extreme = splat(0);
     for (int g = 0; g < groups; g++)
         extreme = where_less(magnitude(extreme), least < 0 ? magnitude(wanted[g]) : wanted[g], wanted[g], extreme);
     const float end = (float)(least < 0 ? least : most) + shift;
     vector best = extreme / end, best_error = splat(INFINITY);
     for (int try = 0; try < TRIES; try++) {
-        const vector unit = extreme / (end + (end < 0 ? -1.0F : 1.0F) * between(TUNE(14, -2.5), TUNE(15, 0.5), try, TRIES));
+        const vector unit = extreme / (end + (end < 0 ? -1.0F : 1.0F) * between(-2.5, 0.5, try, TRIES));
         const vector inverse = quotient(splat(1), unit);
         vector error = splat(0);
         for (int g = 0; g < groups; g++) {
@@ -88,7 +88,7 @@ static void choose_step(block *work, int index, const fit *near)
 {
     const nw_block_format *format = work->rounding->format;
     const group part = group_of(work, index);
-    const int steps = part.feedback ? TUNE(16, 5) : TUNE(17, 3), mins = !format->most_min ? 1 : part.feedback ? TUNE(18, 3) : TUNE(19, 3);
+    const int steps = part.feedback ? 5 : 3, mins = !format->most_min ? 1 : part.feedback ? 3 : 3;
     const vector middle = quotient(near->best.step, work->scale * format->step_unit) - format->step_offset;
     vector least = splat(INFINITY), codes[NW_GGUF_BLOCK], errors[NW_GGUF_BLOCK];
     work->steps[index] = work->mins[index] = splat(0);
@@ -111,13 +111,13 @@ static void choose_only_scale(block *work, const fit *near)
 {
     const nw_block_format *format = work->rounding->format;
     const group part = group_of(work, 0);
-    const int tries = part.feedback ? TUNE(20, 12) : 0;
+    const int tries = part.feedback ? 12 : 0;
     const float spacing = format->levels ? 0.125F : 2 / (float)(format->most_code - format->least_code);
     line best = {storable(near->best.step, format->scale_type), storable(near->best.offset, format->scale_type)};
     vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
     vector least = tries ? round_group(&part, best, codes, errors) : splat(0);
     for (int try = 0; try < tries; try++) {
-        const float factor = 1 + spacing * between(TUNE(21, -0.6), TUNE(22, 0.8), try, tries);
+        const float factor = 1 + spacing * between(-0.6, 0.8, try, tries);
         const line candidate = {storable(near->best.step * factor, format->scale_type), storable(near->best.offset * factor, format->scale_type)};
         const vector error = round_group(&part, candidate, codes, errors);
         best = choose_line(error, least, candidate, best);

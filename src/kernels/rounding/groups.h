@@ -62,46 +62,44 @@ static vector round_group(const group *part, line on, vector *codes, vector *err
                           : round_as(WHOLE_CODES, part, on, codes, errors);
 }
 
-/* Weighted sums over a group, of its values x and its codes c. */
-typedef struct {
-    float weight;
-    vector x, xx, c, cc, xc;
-} group_sums;
-
-/* A line, the error that it gives at most, and the sums of the codes that it was fitted to. */
+/* A line, the error that it gives at most, and the weighted sums of 1, of the codes that it was fitted to,
+ * and of their squares. */
 typedef struct {
     line best;
     vector error, c, cc;
     float weight;
 } fit;
 
-/* Rounds on `start`, moves the line to the least squares of those codes, and keeps it if it is the best yet. */
-static void try_line(const group *part, group_sums sums, line start, fit *found)
+/* Rounds on `start`, moves the line to the least squares of those codes, and keeps it if it is the best yet.
+ */
+static void try_line(const group *part, line start, fit *found)
 {
     vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
-    vector error = round_group(part, start, codes, errors), by_code = splat(0), by_one = splat(0);
+    vector error = round_group(part, start, codes, errors), by_code = splat(0), by_one = splat(0),
+           c = splat(0), cc = splat(0);
     for (int j = 0; j < part->format->group; j++) {
         vector weighted = part->weights[j] * codes[j];
-        sums.c += weighted;
-        sums.cc += weighted * codes[j];
+        c += weighted;
+        cc += weighted * codes[j];
         by_code += weighted * errors[j];
         by_one += part->weights[j] * errors[j];
     }
     /* The moves of the step and of the offset, which must not turn negative. */
-    line move = {quotient(by_code, sums.cc), splat(0)};
+    line move = {quotient(by_code, cc), splat(0)};
     if (part->format->most_min) {
-        vector mean_code = sums.c / sums.weight;
-        vector spread = sums.cc - mean_code * sums.c;
-        vector step = where_less(1e-5F * sums.cc, spread, quotient(by_code - mean_code * by_one, spread), splat(0));
-        vector offset = maximum(step * mean_code - by_one / sums.weight, -start.offset);
-        move = (line){quotient(by_code + offset * sums.c, sums.cc), offset};
+        vector mean_code = c / found->weight;
+        vector spread = cc - mean_code * c;
+        vector step =
+            where_less(1e-5F * cc, spread, quotient(by_code - mean_code * by_one, spread), splat(0));
+        vector offset = maximum(step * mean_code - by_one / found->weight, -start.offset);
+        move = (line){quotient(by_code + offset * c, cc), offset};
     }
-    error -= move.step * (2 * by_code - move.step * sums.cc + 2 * move.offset * sums.c) -
-             move.offset * (2 * by_one + move.offset * sums.weight);
+    error -= move.step * (2 * by_code - move.step * cc + 2 * move.offset * c) -
+             move.offset * (2 * by_one + move.offset * found->weight);
     line moved = {start.step + move.step, start.offset + move.offset};
     found->best = choose_line(error, found->error, moved, found->best);
-    found->c = where_less(error, found->error, sums.c, found->c);
-    found->cc = where_less(error, found->error, sums.cc, found->cc);
+    found->c = where_less(error, found->error, c, found->c);
+    found->cc = where_less(error, found->error, cc, found->cc);
     found->error = minimum(error, found->error);
 }
 
@@ -110,52 +108,87 @@ static inline float between(float least, float most, int index, int count)
     return least + (most - least) * (float)index / (float)(count - 1);
 }
 
-/* The loss has a local minimum for every set of codes, so the search starts from many lines, which put the
- * group's extremes at and about the extreme codes. It ignores the feedback. */
+/* Where a search starts. The loss has a local minimum for every set of codes, so it tries many lines, which
+ * put the group's extremes about the extreme codes: `cut` is how many codes' spacings they lie beyond those.
+ * With few codes it pays to clip, and with many to leave room, since some looser line will happen to fit
+ * well. The ranges and counts are where the error stopped falling, on DistilGPT-2. */
+typedef struct {
+    vector lowest, highest; /* with 0 among the values */
+    vector typical;         /* the weighted root mean square */
+} extremes;
+
+static void try_offset_lines(const group *part, extremes seen, fit *found)
+{
+    const float most = (float)part->format->most_code, loosest = -most / 16, tightest = 0.7F;
+    const int cuts = most > 3 ? 5 : 3;
+    const vector spacing = (seen.highest - seen.lowest) / most;
+    found->best = (line){spacing, -seen.lowest};
+    for (int both = 0; both < cuts * cuts; both++) {
+        const float low_cut = between(loosest, tightest, both % cuts, cuts);
+        const float high_cut = between(loosest, tightest, both / cuts, cuts);
+        try_line(part,
+                 (line){spacing * (1 - (low_cut + high_cut) / most),
+                        maximum(-seen.lowest - low_cut * spacing, splat(0))},
+                 found);
+    }
+}
+
+/* A grid has few points with large coordinates, so the typical value matters as much as the largest. */
+static void try_grid_lines(const group *part, extremes seen, fit *found)
+{
+    const bool has_three_levels = part->format->grid->level_count == 3;
+    const int starts = has_three_levels ? 3 : 8;
+    const vector middle = square_root(seen.typical * maximum(seen.highest, -seen.lowest));
+    found->best.step = middle / (float)part->format->most_code;
+    const vector unit = found->best.step;
+    for (int start = 0; start < starts; start++)
+        try_line(part,
+                 (line){unit * between(1, has_three_levels ? 1.5F : 2.2F, start, starts),
+                        splat(0)},
+                 found);
+}
+
+static void try_symmetric_lines(const group *part, extremes seen, fit *found)
+{
+    const nw_block_format *format = part->format;
+    const float least = (float)format->least_code, most = (float)format->most_code;
+    const float spacing = format->levels ? (float)(format->levels[1] - format->levels[0]) : 1;
+    const float loosest = -fminf(fmaxf(-least / spacing / 5, 1), 6);
+    const float tightest = format->group > 32 ? 3 : least < -16 ? 1 : 2;
+    const int starts = format->levels ? 10 : (int)((tightest - loosest) * 3) + 1;
+    /* A negative step turns the codes round, so that the larger extreme gets the longer side. */
+    const vector extreme = where_less(-seen.lowest, seen.highest, seen.highest, seen.lowest);
+    const vector step =
+        format->positive_scale ? maximum(seen.highest / most, seen.lowest / least) : extreme / least;
+    found->best.step = step;
+    for (int start = 0; start < starts; start++) {
+        const float cut = spacing * between(loosest, tightest, start, starts);
+        try_line(part, (line){step * (least / (least - cut)), splat(0)}, found);
+        /* Uneven levels are another set of codes when turned round. */
+        if (format->levels)
+            try_line(part, (line){extreme / (most + cut), splat(0)}, found);
+    }
+}
+
+/* The best line for a group alone, without its feedback. */
 static fit fit_group(const group *with_feedback)
 {
     const nw_block_format *format = with_feedback->format;
     group part = *with_feedback;
     part.feedback = NULL;
-    group_sums sums = {0};
-    vector lowest = splat(0), highest = splat(0);
+    fit found = {.error = splat(INFINITY)};
+    extremes seen = {0};
     for (int j = 0; j < format->group; j++) {
-        lowest = minimum(part.values[j], lowest);
-        highest = maximum(part.values[j], highest);
-        sums.weight += part.weights[j];
-        sums.xx += part.weights[j] * part.values[j] * part.values[j];
+        seen.lowest = minimum(part.values[j], seen.lowest);
+        seen.highest = maximum(part.values[j], seen.highest);
+        seen.typical += part.weights[j] * part.values[j] * part.values[j];
+        found.weight += part.weights[j];
     }
-    const float least = (float)format->least_code, most = (float)format->most_code;
-    const vector largest = maximum(highest, -lowest), extreme = where_less(-lowest, highest, highest, lowest);
-    fit found = {.error = splat(INFINITY), .weight = sums.weight};
-    if (format->most_min) {
-        const int ENDS = TUNE(0, 4);
-        const vector unit = (highest - lowest) / most;
-        found.best = (line){unit, -lowest};
-        for (int end = 0; end < ENDS * ENDS; end++) {
-            const float low_cut = between(TUNE(1, -0.3), TUNE(2, 0.6), end % ENDS, ENDS);
-            const float high_cut = between(TUNE(1, -0.3), TUNE(2, 0.6), end / ENDS, ENDS);
-            try_line(&part, sums, (line){unit * (1 - (low_cut + high_cut) / most), maximum(-lowest - low_cut * unit, splat(0))}, &found);
-        }
-    } else if (format->grid) {
-        const int starts = TUNE(3, 6);
-        const vector typical = square_root(sums.xx / sums.weight);
-        found.best.step = largest / most;
-        vector base = square_root(typical * largest) / most;
-        for (int start = 0; start < starts; start++)
-            try_line(&part, sums, (line){base * between(TUNE(4, 1.2), TUNE(5, 2.2), start, starts), splat(0)}, &found);
-    } else {
-        /* In units of the spacing of the outermost codes. */
-        const float spacing = format->levels ? (float)(format->levels[1] - format->levels[0]) : 1;
-        const int starts = TUNE(6, 12);
-        const vector reach = format->positive_scale ? maximum(highest / most, lowest / least) : extreme / least;
-        found.best.step = reach;
-        for (int start = 0; start < starts; start++)
-            try_line(&part, sums, (line){reach * (least / (least - spacing * between(TUNE(7, -1), TUNE(8, 1.2), start, starts))), splat(0)}, &found);
-        for (int start = 0; !format->positive_scale && start < TUNE(9, 6); start++)
-            try_line(&part, sums, (line){extreme / (most + spacing * between(TUNE(10, -0.5), TUNE(11, 0.8), start, TUNE(9, 6))), splat(0)}, &found);
-    }
-    for (int again = 0; again < TUNE(12, 1); again++)
-        try_line(&part, sums, found.best, &found);
+    seen.typical = square_root(seen.typical / found.weight);
+    (format->most_min ? try_offset_lines
+     : format->grid   ? try_grid_lines
+                      : try_symmetric_lines)(&part, seen, &found);
+    if (!format->grid)
+        try_line(&part, found.best, &found);
     return found;
 }
