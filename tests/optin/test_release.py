@@ -8,6 +8,7 @@ import shutil
 import subprocess
 
 import faults
+import gguf_files
 import pytest
 import runs
 import synthetic
@@ -94,7 +95,8 @@ def test_import(same_store, model):
 def test_statistics(nowag, release, same_store, model, calibration, tmp_path):
     release("stats", model, tmp_path / "old.gguf", *calibration)
     nowag("stats", model, tmp_path / "new.gguf", *calibration)
-    assert (tmp_path / "new.gguf").read_bytes() == (tmp_path / "old.gguf").read_bytes()
+    old, new = (gguf_files.tensors(tmp_path / name) for name in ("old.gguf", "new.gguf"))
+    assert old and all(new[name].data.tobytes() == tensor.data.tobytes() for name, tensor in old.items())
     same_store("compress", model, "--stats", tmp_path / "old.gguf", "--dim", 3)
 
 

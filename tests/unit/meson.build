@@ -6,6 +6,7 @@ unit_tests = {
   'kernels/test_gemm': kernels_dep,
   'kernels/test_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,
+  'kernels/test_rounding': kernels_dep,
   'kernels/test_rows': kernels_dep,
   'kernels/test_tiers': kernels_dep,
   'method/test_feedback': method_dep,
