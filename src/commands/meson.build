@@ -7,6 +7,7 @@ commands_sources = files(
   'rest_shard.c',
   'tokenize.c',
   'compress/as_gguf.c',
+  'compress/balance.c',
   'compress/calibrate.c',
   'compress/compress.c',
   'compress/estimate.c',

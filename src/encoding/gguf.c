@@ -59,7 +59,8 @@ static void widen(const nw_tensor *tensor, int64_t row, int64_t first, int64_t c
         nw_widen(NW_F16, from, count, out);
         return;
     }
-    for (int64_t skipped = first % block, at = 0; at < count; at += block - skipped, skipped = 0, from += bytes) {
+    for (int64_t skipped = first % block, at = 0; at < count;
+         at += block - skipped, skipped = 0, from += bytes) {
         float whole[NW_GGUF_BLOCK];
         bool fits = skipped == 0 && at + block <= count;
         widen_block(type, from, fits ? out + at : whole);

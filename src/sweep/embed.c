@@ -5,7 +5,7 @@
 
 typedef struct {
     nw_tensor slice, positions;
-    nw_tensor own; /* a stream's own version of the slice */
+    nw_tensor own, own_positions; /* a stream's own versions of those */
     int64_t first_id;
     float *states; /* [length, hidden] */
     float *row;    /* [hidden] */
@@ -22,12 +22,13 @@ int64_t nw_embed_bytes(const nw_model *model, const nw_extent *extent)
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(&model->config, extent, &pool);
     return pool.bytes + nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)) +
-           nw_layout_memory_bytes(&model->outer[NW_POSITIONS].layout);
+           2 * nw_layout_memory_bytes(&model->outer[NW_POSITIONS].layout);
 }
 
 static nw_status embed_window(nw_sweep *sweep, const embedding *work, nw_states *states, int64_t window)
 {
     const nw_tensor *slice = work->own.layout.rows ? &work->own : &work->slice;
+    const nw_tensor *positions = work->own_positions.layout.rows ? &work->own_positions : &work->positions;
     int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
     if (work->first_id > 0)
         NW_TRY(nw_states_get(states, window, work->states));
@@ -37,11 +38,10 @@ static nw_status embed_window(nw_sweep *sweep, const embedding *work, nw_states 
         if (row < 0 || row >= slice->layout.rows)
             continue;
         nw_tensor_widen_rows(slice, row, 1, state);
-        if (!work->positions.layout.rows)
+        if (!positions->layout.rows)
             continue;
-        nw_tensor_widen_rows(&work->positions,
-                             sweep->positions ? sweep->positions[window * length + token] : token, 1,
-                             work->row);
+        nw_tensor_widen_rows(positions, sweep->positions ? sweep->positions[window * length + token] : token,
+                             1, work->row);
         for (int64_t j = 0; j < hidden; j++)
             state[j] += work->row[j];
     }
@@ -54,10 +54,11 @@ static nw_status embed_stream(nw_sweep *sweep, embedding *work, int stream)
     const nw_step *step = sweep->step;
     if (step->embeddings && states->windows > 0)
         NW_TRY(step->embeddings(sweep, step->self, stream, work->first_id, &work->slice, &work->own));
-    nw_status status = NW_OK;
+    nw_status status = step->positions ? step->positions(step->self, stream, &work->own_positions) : NW_OK;
     for (int64_t window = states->rank; window < states->windows && status == NW_OK; window += states->ranks)
         status = embed_window(sweep, work, states, window);
     nw_tensor_free(&work->own);
+    nw_tensor_free(&work->own_positions);
     return nw_cluster_agree(sweep->cluster, status);
 }
 

@@ -32,6 +32,8 @@ typedef struct {
      * that `dense` holds. A stream for which it leaves *own zeroed starts from those. */
     nw_status (*embeddings)(nw_sweep *sweep, void *self, int stream, int64_t first_row,
                             const nw_tensor *dense, nw_tensor *own);
+    /* Likewise for the whole table of positions. */
+    nw_status (*positions)(void *self, int stream, nw_tensor *own);
 } nw_step;
 
 typedef struct {

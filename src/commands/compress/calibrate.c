@@ -259,7 +259,7 @@ nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int sit
     return status;
 }
 
-nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics)
+nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_statistics *statistics)
 {
     const nw_site site = nw_head_site(sweep->config);
     site_work work = {.index = HEAD_SITE, .site = &site, .statistics = statistics};
@@ -267,6 +267,8 @@ nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics)
     nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &work.norm);
     if (status == NW_OK)
         status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
+    nw_balance_apply(balance, NW_FINAL_NORM, &work.norm);
+    nw_balance_apply(balance, NW_FINAL_NORM_BIAS, &work.norm_bias);
     if (status == NW_OK)
         status = calibrate_site(sweep, &work, 0, &pool);
     nw_tensor_free(&work.norm);

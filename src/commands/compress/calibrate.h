@@ -2,6 +2,7 @@
  * local. */
 #pragma once
 
+#include "commands/compress/balance.h"
 #include "sweep/rounds.h"
 
 /* The streams of a sweep that calibrates: every window through the dense model, and under --refine the first
@@ -49,7 +50,7 @@ static inline nw_site nw_head_site(const nw_config *config)
 
 /* The same for the head's input, once the streams have been through every block. It has moments only if some
  * windows are followed. */
-nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics);
+nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_statistics *statistics);
 
 /* Local. What either holds on a rank besides the rounds, and the moments on all ranks together. */
 int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);

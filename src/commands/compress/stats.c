@@ -43,7 +43,7 @@ static nw_status run_block(nw_sweep *sweep, void *self)
 static nw_status run_head(nw_sweep *sweep, void *self)
 {
     collecting *work = self;
-    NW_TRY(nw_calibrate_head(sweep, &work->statistics));
+    NW_TRY(nw_calibrate_head(sweep, &(nw_balance){0}, &work->statistics));
     return keep_totals(sweep, work);
 }
 

@@ -21,6 +21,7 @@ typedef struct {
         double error, size; /* sums of h (W - W')^2 and of h W^2 */
         bool refined;
     } records[NW_OUTERS];
+    nw_balance balance;
 } nw_tables;
 
 /* Start from {0}. */

@@ -1,16 +1,14 @@
 #include "commands/compress/tables.h"
 
+#include "base/log.h"
 #include "base/numbers.h"
 #include "commands/compress/saved_statistics.h"
-
-extern float nw_tuning[64];
-#define TUNE(i, v) (nw_tuning[i] == 0 ? (float)(v) : nw_tuning[i])
 
 /* The stages after the blocks. */
 enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };
 
 /* A table that is both is also looked up, where every column matters alike. */
-#define TIED_EVEN_SHARE TUNE(34, 0.3)
+#define TIED_EVEN_SHARE 0.3
 
 bool nw_compresses_tables(const nw_recipe *recipe)
 {
@@ -66,6 +64,7 @@ static void find_squares(nw_sweep *sweep, nw_compression *work, nw_outer table)
             nw_saved_head_squares(&work->imatrix, sweep->model, work->statistics.squares);
         nw_cluster_broadcast(sweep->cluster, work->statistics.squares,
                              sweep->config->hidden * (int64_t)sizeof(double), 0);
+        nw_balance_squares(&work->tables.balance, sweep->config->hidden, work->statistics.squares);
     } else {
         nw_statistics_total(sweep->cluster, &work->statistics);
     }
@@ -93,6 +92,7 @@ static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer 
     moments.aims.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.aims.rows;
     problem.moments = &moments;
     nw_status status = nw_feed_outer(&sweep->feed, table, sweep->at.window, rows, &dense);
+    nw_balance_apply(&work->tables.balance, NW_HEAD, &dense);
     if (status == NW_OK)
         status = nw_compress_matrix(sweep->cluster, &problem, &packed, &outcome);
     if (status == NW_OK && sweep->coordinates) {
@@ -126,6 +126,18 @@ static nw_status compress_table(nw_sweep *sweep, nw_compression *work, nw_outer 
     return NW_OK;
 }
 
+static nw_status balance_others(const nw_model *model, nw_tables *tables)
+{
+    static const nw_outer others[] = {NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS};
+    for (const nw_outer *other = others; other < others + NW_COUNT(others); other++) {
+        NW_TRY(nw_model_read(model, &model->outer[*other], &tables->packed.tensors[*other]));
+        nw_balance_apply(&tables->balance, *other, &tables->packed.tensors[*other]);
+    }
+    nw_log("rescaled %lld nearly constant columns of %s, with the positions and the final norm",
+           (long long)tables->balance.columns, model->outer[NW_HEAD].name);
+    return NW_OK;
+}
+
 static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
 {
     nw_tables *tables = &work->tables;
@@ -143,16 +155,18 @@ static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
             return nw_fail(NW_FAILED, "out of memory");
     }
     NW_TRY(nw_feed_settle(&sweep->feed));
+    NW_TRY(tables->balance.columns > 0 ? balance_others(sweep->model, tables) : NW_OK);
     return nw_write_rest_shard(sweep->store, sweep->model, &tables->packed);
 }
 
 nw_status nw_compress_tables(nw_sweep *sweep, void *self)
 {
     nw_compression *work = self;
+    NW_TRY(nw_balance_find(sweep, slice_rows(sweep->model), &work->tables.balance));
     if (sweep->at.stage == CALIBRATE_HEAD) {
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
         if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !sweep->job->stats)
-            NW_TRY(nw_calibrate_head(sweep, &work->statistics));
+            NW_TRY(nw_calibrate_head(sweep, &work->tables.balance, &work->statistics));
         nw_sweep_next_stage(sweep);
     }
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
@@ -177,6 +191,7 @@ void nw_tables_clear(nw_tables *tables)
         nw_tensor_free(&tables->packed.tensors[table]);
         json_decref(tables->packed.notes[table]);
     }
+    nw_pool_free(&tables->balance.pool);
     memset(tables, 0, sizeof *tables);
 }
 

@@ -205,6 +205,14 @@ static nw_status tuned_embeddings(__attribute__((unused)) nw_sweep *sweep, void 
     return nw_feed_outer(compressed, NW_EMBEDDING, first_row, dense->layout.rows, own);
 }
 
+/* Those of a balanced table go with it. */
+static nw_status tuned_positions(void *self, int stream, nw_tensor *own)
+{
+    nw_feed *compressed = &((tuning *)self)->compressed;
+    const int64_t rows = compressed->model.outer[NW_POSITIONS].layout.rows;
+    return stream == NW_TUNED_STREAM ? nw_feed_outer(compressed, NW_POSITIONS, 0, rows, own) : NW_OK;
+}
+
 static void reset(void *self)
 {
     tuning *work = self;
@@ -340,7 +348,8 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
                     .reset = reset,
                     .block_seconds = forward * (2 + EPOCH_COST * (double)sweep->job->epochs * idle),
                     .replay_seconds = forward,
-                    .embeddings = tuned_embeddings};
+                    .embeddings = tuned_embeddings,
+                    .positions = tuned_positions};
     NW_TRY(nw_sweep_run(sweep, &step));
     return nw_output_finish(sweep, result);
 }

@@ -1,16 +1,18 @@
 /* Block formats: a run of consecutive weights of a row shares one or two floating-point scales.
  *
- *     W[j] = (scale * step(g)) * code[j] - min_scale * min[g],    step(g) = (steps[g] + step_offset) * step_unit
+ *     W[j] = (scale * step(g)) * code[j] - min_scale * min[g],    step(g) = (steps[g] + step_offset) *
+ * step_unit
  *
- * where g is the group of column j within the block. llama.cpp's formats are a table of these, in types.c, and
- * grouped integers are one more. Every call is local. */
+ * where g is the group of column j within the block. llama.cpp's formats are a table of these, in types.c,
+ * and grouped integers are one more. Every call is local. */
 #pragma once
 
 #include "base/dtype.h"
 
 enum { NW_GGUF_BLOCK = 256, NW_MAX_BLOCK = 1024, NW_MAX_BLOCK_GROUPS = 16, NW_CODE_LEVELS = 16 };
 
-/* A set of points with positive coordinates. Coordinate k of point p is levels[points[p] >> k * bits & mask]. */
+/* A set of points with positive coordinates. Coordinate k of point p is levels[points[p] >> k * bits & mask].
+ */
 typedef struct {
     int dim, bits, level_count;
     int8_t levels[8];

@@ -3,7 +3,8 @@
 
 /* A field's numbers, in runs whose bits lie evenly spaced. */
 #define FOR_EACH_RUN(field, first, bit)                                                                      \
-    for (int first = 0, run = 0, bit = (field)->start; first < (field)->count; first += (field)->runs[0], run++, \
+    for (int first = 0, run = 0, bit = (field)->start; first < (field)->count;                               \
+         first += (field)->runs[0], run++,                                                                   \
              bit = (field)->start + run % (field)->runs[1] * (field)->strides[1] +                           \
                    run / (field)->runs[1] * (field)->strides[2])
 
@@ -20,7 +21,8 @@ static void read_field(const nw_bit_field *field, const uint8_t *restrict bytes,
                 numbers[first + i] |= (uint8_t)((((from[i] >> low) & mask) ^ flipped) << shift);
         else
             for (int i = 0, at = low; i < length; i++, at += stride)
-                numbers[first + i] |= (uint8_t)(((from[at / 8] | from[at / 8 + 1] << 8) >> at % 8 & mask) << shift);
+                numbers[first + i] |=
+                    (uint8_t)(((from[at / 8] | from[at / 8 + 1] << 8) >> at % 8 & mask) << shift);
     }
 }
 
@@ -63,7 +65,8 @@ static void put_half(float value, uint8_t *bytes)
     bytes[1] = (uint8_t)(half >> 8);
 }
 
-static void unpack_points(const nw_block_format *format, const nw_block_fields *fields, int8_t *restrict codes)
+static void unpack_points(const nw_block_format *format, const nw_block_fields *fields,
+                          int8_t *restrict codes)
 {
     const nw_grid *grid = format->grid;
     const int dim = grid->dim, bits = grid->bits, mask = (1 << bits) - 1;
@@ -76,9 +79,11 @@ static void unpack_points(const nw_block_format *format, const nw_block_fields *
         uint64_t signs = fields->signs[run], word;
         if (format->even_signs)
             signs |= (uint64_t)__builtin_parity((unsigned)signs) << 7;
-        /* Spreads the bits to the low bits of 8 bytes, and negates those; no code is 0, so nothing carries. */
-        uint64_t ones = ((signs * 0x0101010101010101ULL & 0x8040201008040201ULL) + 0x7F7F7F7F7F7F7F7FULL) >> 7 &
-                        0x0101010101010101ULL;
+        /* Spreads the bits to the low bits of 8 bytes, and negates those; no code is 0, so nothing carries.
+         */
+        uint64_t ones =
+            ((signs * 0x0101010101010101ULL & 0x8040201008040201ULL) + 0x7F7F7F7F7F7F7F7FULL) >> 7 &
+            0x0101010101010101ULL;
         memcpy(&word, codes, sizeof word);
         word = (word ^ ones * 0xFF) + ones;
         memcpy(codes, &word, sizeof word);
@@ -149,7 +154,8 @@ static void pack_points(const nw_grid *grid, const int8_t *restrict codes, nw_bl
         fields->signs[j / 8] |= (uint8_t)((codes[j] < 0) << j % 8);
 }
 
-void nw_gguf_pack(nw_gguf_type type, const nw_block_scales *scales, const int8_t *restrict codes, uint8_t *bytes)
+void nw_gguf_pack(nw_gguf_type type, const nw_block_scales *scales, const int8_t *restrict codes,
+                  uint8_t *bytes)
 {
     const nw_gguf_type_row *row = &nw_gguf_types[type];
     const nw_block_format *format = &row->format;

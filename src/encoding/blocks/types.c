@@ -1,9 +1,9 @@
 /* The layouts are llama.cpp's, and are checked against its `gguf` Python package. */
 #include "encoding/blocks/types.h"
 
-const char *const nw_gguf_type_names[] = {"F16",    "Q8_0",  "Q5_1",    "Q5_0",  "Q4_0",   "Q6_K",
-                                          "Q5_K",   "Q4_K",  "Q3_K",    "Q2_K",  "IQ4_NL", "IQ4_XS",
-                                          "IQ3_S",  "IQ3_XXS", "IQ2_S", "IQ2_XS", "IQ2_XXS", NULL};
+const char *const nw_gguf_type_names[] = {"F16",   "Q8_0",    "Q5_1",  "Q5_0",   "Q4_0",    "Q6_K",
+                                          "Q5_K",  "Q4_K",    "Q3_K",  "Q2_K",   "IQ4_NL",  "IQ4_XS",
+                                          "IQ3_S", "IQ3_XXS", "IQ2_S", "IQ2_XS", "IQ2_XXS", NULL};
 
 static const int8_t iq4_levels[NW_CODE_LEVELS] = {-127, -104, -83, -65, -49, -35, -22, -10,
                                                   1,    13,   25,  38,  53,  69,  89,  113};

@@ -31,10 +31,10 @@ extern const char *const nw_gguf_type_names[];
 
 /* A block's numbers as they are stored, each in a byte. */
 typedef struct {
-    uint8_t scale[2], min_scale[2]; /* f16 */
+    uint8_t scale[2], min_scale[2];                                /* f16 */
     uint8_t steps[NW_MAX_BLOCK_GROUPS], mins[NW_MAX_BLOCK_GROUPS]; /* steps count up from the least */
-    /* Whole numbers count up from the least, and levels are indexed. With a grid, the low bytes of the points'
-     * numbers. */
+    /* Whole numbers count up from the least, and levels are indexed. With a grid, the low bytes of the
+     * points' numbers. */
     uint8_t codes[NW_GGUF_BLOCK];
     uint8_t high_points[NW_GGUF_BLOCK / 4]; /* the high bytes of those */
     uint8_t signs[NW_GGUF_BLOCK / 8];       /* a set bit for a negative code */
@@ -52,8 +52,8 @@ typedef struct {
 enum { NW_MAX_BIT_FIELDS = 10 };
 
 typedef struct {
-    int number; /* in a GGUF file */
-    int bytes;  /* of a block */
+    int number;            /* in a GGUF file */
+    int bytes;             /* of a block */
     nw_gguf_type fallback; /* for a width that its block does not divide */
     nw_block_format format;
     nw_bit_field fields[NW_MAX_BIT_FIELDS]; /* up to the first without a count */

@@ -1,5 +1,5 @@
-#include "kernels/table.h"
 #include "kernels/vector/avx2.h"
+#include "kernels/table.h"
 
 #include "kernels/rounding/blocks.h"
 

@@ -1,5 +1,5 @@
-#include "kernels/table.h"
 #include "kernels/vector/avx512.h"
+#include "kernels/table.h"
 
 #include "kernels/rounding/blocks.h"
 

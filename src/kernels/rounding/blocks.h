@@ -43,16 +43,18 @@ static inline line line_of(const block *work, vector step, vector min)
 }
 
 /* The unit of which whole multiples, plus `shift`, come nearest to `wanted`, each weighed by `costs`. */
-static vector choose_unit(int groups, const vector *wanted, const vector *costs, int least, int most, float shift)
+static vector choose_unit(int groups, const vector *wanted, const vector *costs, int least, int most,
+                          float shift)
 {
-    const int TRIES = 12;
+    enum { TRIES = 12 };
     vector extreme = splat(0);
     for (int g = 0; g < groups; g++)
-        extreme = where_less(magnitude(extreme), least < 0 ? magnitude(wanted[g]) : wanted[g], wanted[g], extreme);
+        extreme =
+            where_less(magnitude(extreme), least < 0 ? magnitude(wanted[g]) : wanted[g], wanted[g], extreme);
     const float end = (float)(least < 0 ? least : most) + shift;
     vector best = extreme / end, best_error = splat(INFINITY);
     for (int try = 0; try < TRIES; try++) {
-        const vector unit = extreme / (end + (end < 0 ? -1.0F : 1.0F) * between(-2.5, 0.5, try, TRIES));
+        const vector unit = extreme / (end + (end < 0 ? -1.0F : 1.0F) * between(-2.5F, 0.5F, try, TRIES));
         const vector inverse = quotient(splat(1), unit);
         vector error = splat(0);
         for (int g = 0; g < groups; g++) {
@@ -74,13 +76,16 @@ static void choose_scales(block *work, int groups, const fit *fits)
         wanted[g] = fits[g].best.step / format->step_unit;
         costs[g] = fits[g].cc;
     }
-    work->scale = storable(choose_unit(groups, wanted, costs, format->least_step, format->most_step, format->step_offset),
-                           format->scale_type);
+    work->scale = storable(
+        choose_unit(groups, wanted, costs, format->least_step, format->most_step, format->step_offset),
+        format->scale_type);
     for (int g = 0; g < groups; g++) {
         wanted[g] = fits[g].best.offset;
         costs[g] = splat(fits[g].weight);
     }
-    work->min_scale = format->most_min ? storable(choose_unit(groups, wanted, costs, 0, format->most_min, 0), format->scale_type) : splat(0);
+    work->min_scale = format->most_min ? storable(choose_unit(groups, wanted, costs, 0, format->most_min, 0),
+                                                  format->scale_type)
+                                       : splat(0);
 }
 
 /* Tries the integer steps and minimums about a group's fit, each by rounding on it. */
@@ -88,16 +93,20 @@ static void choose_step(block *work, int index, const fit *near)
 {
     const nw_block_format *format = work->rounding->format;
     const group part = group_of(work, index);
-    const int steps = part.feedback ? 5 : 3, mins = !format->most_min ? 1 : part.feedback ? 3 : 3;
+    const int steps = part.feedback ? 5 : 3, mins = format->most_min ? 3 : 1;
     const vector middle = quotient(near->best.step, work->scale * format->step_unit) - format->step_offset;
     vector least = splat(INFINITY), codes[NW_GGUF_BLOCK], errors[NW_GGUF_BLOCK];
     work->steps[index] = work->mins[index] = splat(0);
     for (int i = 0; i < steps; i++) {
-        const vector step = nearest_integer(clamp(middle + ((float)i - 0.5F * (float)(steps - 1)), (float)format->least_step, (float)format->most_step));
+        const vector step = nearest_integer(clamp(middle + ((float)i - 0.5F * (float)(steps - 1)),
+                                                  (float)format->least_step, (float)format->most_step));
         /* The offset that keeps the group's mean where it was. */
-        const vector offset = near->best.offset + (line_of(work, step, splat(0)).step - near->best.step) * near->c / near->weight;
+        const vector offset = near->best.offset +
+                              (line_of(work, step, splat(0)).step - near->best.step) * near->c / near->weight;
         for (int k = 0; k < mins; k++) {
-            const vector min = nearest_integer(clamp(quotient(offset, work->min_scale) + ((float)k - 0.5F * (float)(mins - 1)), 0, (float)format->most_min));
+            const vector min = nearest_integer(
+                clamp(quotient(offset, work->min_scale) + ((float)k - 0.5F * (float)(mins - 1)), 0,
+                      (float)format->most_min));
             const vector error = round_group(&part, line_of(work, step, min), codes, errors);
             work->steps[index] = where_less(error, least, step, work->steps[index]);
             work->mins[index] = where_less(error, least, min, work->mins[index]);
@@ -113,12 +122,14 @@ static void choose_only_scale(block *work, const fit *near)
     const group part = group_of(work, 0);
     const int tries = part.feedback ? 12 : 0;
     const float spacing = format->levels ? 0.125F : 2 / (float)(format->most_code - format->least_code);
-    line best = {storable(near->best.step, format->scale_type), storable(near->best.offset, format->scale_type)};
+    line best = {storable(near->best.step, format->scale_type),
+                 storable(near->best.offset, format->scale_type)};
     vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
     vector least = tries ? round_group(&part, best, codes, errors) : splat(0);
     for (int try = 0; try < tries; try++) {
-        const float factor = 1 + spacing * between(-0.6, 0.8, try, tries);
-        const line candidate = {storable(near->best.step * factor, format->scale_type), storable(near->best.offset * factor, format->scale_type)};
+        const float factor = 1 + spacing * between(-0.6F, 0.8F, try, tries);
+        const line candidate = {storable(near->best.step * factor, format->scale_type),
+                                storable(near->best.offset * factor, format->scale_type)};
         const vector error = round_group(&part, candidate, codes, errors);
         best = choose_line(error, least, candidate, best);
         least = minimum(error, least);
@@ -186,8 +197,9 @@ static void refit_scales(block *work)
         me += m * work->values[j];
     }
     const vector share = quotient(sm, ss), rest = mm - share * sm;
-    const vector min_scale = storable(
-        work->min_scale + where_less(1e-4F * mm, rest, quotient(me - share * se, rest), splat(0)), format->scale_type);
+    const vector min_scale =
+        storable(work->min_scale + where_less(1e-4F * mm, rest, quotient(me - share * se, rest), splat(0)),
+                 format->scale_type);
     const vector min_move = min_scale - work->min_scale;
     const vector scale = storable(work->scale + quotient(se - min_move * sm, ss), format->scale_type);
     const vector move = scale - work->scale;
@@ -264,7 +276,8 @@ static void store_rows(const block *work, int rows, float *values, int64_t strid
             scales[row].min_scale = min_scale[row];
             scales[row].steps[g] = (int8_t)steps[row];
             scales[row].mins[g] = (int8_t)mins[row];
-            const float step = nw_group_step(format, scale[row], (int)steps[row]), offset = min_scale[row] * mins[row];
+            const float step = nw_group_step(format, scale[row], (int)steps[row]),
+                        offset = min_scale[row] * mins[row];
             float *restrict value = values + row * stride + first;
             for (int j = 0; j < group_width; j++) {
                 codes[row * width + first + j] = (int8_t)value[j];

@@ -8,9 +8,6 @@
 #include "kernels/rounding/rounding.h"
 #include "kernels/vector/specialize.h"
 
-extern float nw_tuning[64];
-#define TUNE(i, v) (nw_tuning[i] == 0 ? (float)(v) : nw_tuning[i])
-
 typedef enum { WHOLE_CODES, LEVEL_CODES, GRID_OF_4, GRID_OF_8 } code_kind;
 
 enum { MOST_HALVES = 256, MOST_POINTS = 1024, SIGN_RUN = 8 };

@@ -142,9 +142,7 @@ static void try_grid_lines(const group *part, extremes seen, fit *found)
     found->best.step = middle / (float)part->format->most_code;
     const vector unit = found->best.step;
     for (int start = 0; start < starts; start++)
-        try_line(part,
-                 (line){unit * between(1, has_three_levels ? 1.5F : 2.2F, start, starts),
-                        splat(0)},
+        try_line(part, (line){unit * between(1, has_three_levels ? 1.5F : 2.2F, start, starts), splat(0)},
                  found);
 }
 

@@ -1,5 +1,5 @@
-#include "kernels/table.h"
 #include "kernels/vector/reference.h"
+#include "kernels/table.h"
 
 #include "kernels/rounding/blocks.h"
 

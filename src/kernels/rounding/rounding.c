@@ -7,14 +7,3 @@ void nw_round_blocks(const nw_rounding *rounding, int64_t rows, float *values, i
 {
     nw_kernels()->round_blocks(rounding, rows, values, stride, scales, codes);
 }
-
-#include <stdlib.h>
-float nw_tuning[64];
-__attribute__((constructor)) static void tune(void)
-{
-    for (char *at = getenv("TUNE"); at && *at;) {
-        long i = strtol(at, &at, 10);
-        nw_tuning[i] = strtof(at + 1, &at);
-        at += *at == ',';
-    }
-}

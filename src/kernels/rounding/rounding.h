@@ -18,7 +18,7 @@ typedef struct {
 enum { NW_ROUNDING_ROWS = 16 };
 
 /* Replaces values[rows, block], whose rows lie `stride` apart, by what they are rounded to, and gives
- * scales[rows] and codes[rows, block]. Any values give a valid block with finite scales. It runs on the calling
- * thread; a row's bits depend neither on the other rows nor on the tier. */
+ * scales[rows] and codes[rows, block]. Any values give a valid block with finite scales. It runs on the
+ * calling thread; a row's bits depend neither on the other rows nor on the tier. */
 void nw_round_blocks(const nw_rounding *rounding, int64_t rows, float *values, int64_t stride,
                      nw_block_scales *scales, int8_t *codes);

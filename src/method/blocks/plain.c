@@ -7,9 +7,6 @@
 #include "encoding/encoding.h"
 #include "method/blocks/blocks.h"
 
-extern float nw_tuning[64];
-#define TUNE(i, v) (nw_tuning[i] == 0 ? (float)(v) : nw_tuning[i])
-
 nw_block_format nw_block_format_of(const nw_layout *layout)
 {
     if (layout->encoding == NW_GGUF)
@@ -76,15 +73,15 @@ static void weigh_columns(const rounding_rows *work)
 {
     const int64_t columns = work->result->layout.columns;
     const double *squares = work->problem->squares;
+    const double least_share = 0.01;
     double log_total = 0, live = 0;
     for (int64_t j = 0; j < columns; j++) {
         log_total += squares[j] > 0 ? log(squares[j]) : 0;
         live += squares[j] > 0;
     }
-    const double least =
-        (TUNE(30, 0.01) + work->problem->even_share) * (live > 0 ? exp(log_total / live) : 1);
+    const double least = (least_share + work->problem->even_share) * (live > 0 ? exp(log_total / live) : 1);
     for (int64_t j = 0; j < columns; j++)
-        work->importances[j] = pow(squares[j] + least, TUNE(31, 1));
+        work->importances[j] = squares[j] + least;
     for (int64_t first = 0; first < columns; first += work->format.block)
         nw_block_weights(work->format.block, work->importances + first, work->weights + first);
 }

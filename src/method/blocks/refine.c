@@ -11,9 +11,6 @@
 #include "method/refine/feedback.h"
 #include "method/refine/refine.h"
 
-extern float nw_tuning[64];
-#define TUNE(i, v) (nw_tuning[i] == 0 ? (float)(v) : nw_tuning[i])
-
 enum { GRID_RUN = 8, LEVELS = 3 };
 
 /* A column, with the importance and the number of its block, its group and its run. */
@@ -191,9 +188,9 @@ static nw_status refine(nw_refining *refining, nw_tensor *result, nw_pool *pool)
     for (int64_t j = 0; j < layout->columns; j++)
         log_total += log((double)work.ridge[j]);
     const nw_cholesky_input input = {&refining->hessian, work.order, work.scales, work.ridge,
-                                     (refining->problem->even_share + TUNE(33, 0)) *
+                                     refining->problem->even_share *
                                          exp(log_total / (double)layout->columns)};
-    NW_TRY(nw_refine_cholesky(refining, &input, nw_refine_damping(refining) * TUNE(32, 1), &work.factor));
+    NW_TRY(nw_refine_cholesky(refining, &input, nw_refine_damping(refining), &work.factor));
     if (isinf(refining->damping))
         return NW_OK;
 #pragma omp parallel for schedule(static)

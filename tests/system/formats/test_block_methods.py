@@ -89,6 +89,23 @@ def test_the_head_decides_for_tied_tables(nowag, compress, tmp_path):
     }
 
 
+def test_a_nearly_constant_column_with_a_huge_input_does_not_swamp_the_head(nowag, compress, text, tmp_path):
+    def like_gpt2(tensors):
+        table, gain = (next(t for name, t in tensors.items() if end in name) for end in ("wte.", "ln_f.weight"))
+        table[:, 5] = 0.3 + table[:, 5] / 100
+        gain[5] = 100
+
+    drawn = synthetic.write_model(tmp_path / "drawn", runs.TINY_GPT2 | {"n_embd": 64})
+    model = runs.edited(drawn, tmp_path / "model", like_gpt2)
+    compress("store", "--method", "int", "--bits", 8, "--group", 32, "--head", "Q8_0", source=model, ranks=2)
+    options = ["--dense", model, "--calib", text, *WINDOWS, "--epochs", 1]
+    nowag("finetune", tmp_path / "store", tmp_path / "tuned", *options)
+    for name in ("store", "tuned"):
+        assert nowag.json("eval", tmp_path / name, "--against", model, "--text", text, "--windows", 4)["kl"] < 0.01
+    store = stores.package.Store(tmp_path / "store")
+    assert max(store.read(name).max() for name in store.tensors if "ln_f.weight" in name) < 2
+
+
 def test_a_weight_beyond_the_format_is_refused_by_name(compress, model, tmp_path):
     name = "model.layers.1.mlp.down_proj.weight"
     huge = runs.edited(model, tmp_path / "huge", lambda tensors: np.put(tensors[name], 7, 1e12))
