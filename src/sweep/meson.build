@@ -1,10 +1,12 @@
 sweep_sources = files(
+  'announce.c',
   'budget.c',
   'checkpoint.c',
   'embed.c',
   'feed.c',
   'ids.c',
   'job.c',
+  'memory_limit.c',
   'meter.c',
   'rounds.c',
   'states.c',

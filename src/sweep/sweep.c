@@ -7,8 +7,8 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "base/stop.h"
-#include "kernels/tier.h"
 #include "method/rows.h"
+#include "sweep/announce.h"
 #include "sweep/embed.h"
 
 nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job, const char *model)
@@ -50,20 +50,6 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     }
     sweep->budget = budget;
     return nw_cluster_agree(sweep->cluster, status);
-}
-
-static void announce(const nw_sweep *sweep)
-{
-    const nw_extent *extent = &sweep->extent;
-    nw_log("%d rank%s x %d thread%s, %s kernels, %s; at most %s a rank", extent->ranks,
-           extent->ranks == 1 ? "" : "s", extent->threads, extent->threads == 1 ? "" : "s",
-           nw_tier_name(nw_tier_current()), nw_gemm_description(), nw_bytes_text(sweep->budget.peak).text);
-    if (extent->threads > nw_cluster_fair_cores(sweep->cluster))
-        nw_log(
-            "the threads of a rank share %d core%s; see the launcher's binding options if that is not meant",
-            nw_cluster_fair_cores(sweep->cluster), nw_cluster_fair_cores(sweep->cluster) == 1 ? "" : "s");
-    if (sweep->budget.scratch > 0)
-        nw_log("%s of hidden states a rank spill to scratch", nw_bytes_text(sweep->budget.scratch).text);
 }
 
 static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
@@ -197,7 +183,7 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
         sweep->end--;
     if (sweep->end == 0)
         return NW_OK;
-    announce(sweep);
+    nw_announce(sweep);
     bool resumed = load_checkpoint(sweep);
     if (seconds_left(sweep) > NW_LONG_SECONDS)
         nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
