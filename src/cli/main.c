@@ -2,6 +2,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "base/log.h"
 #include "base/numbers.h"
@@ -9,6 +10,7 @@
 #include "cli/help.h"
 #include "cli/openmp.h"
 #include "cli/print.h"
+#include "cluster/watch.h"
 #include "request/run.h"
 
 static void request_stop(int signal_number)
@@ -25,7 +27,24 @@ static void catch_stop_signals(void)
         sigaction(signal_numbers[at], &action, NULL);
 }
 
-static nw_status run(nw_cluster *cluster, nw_request *request)
+static void exit_stopped(int signal_number)
+{
+    (void)signal_number;
+    _exit(NW_STOPPED);
+}
+
+/* No checkpoint can be written without the lost rank, and the output is made to survive a kill. */
+static void abandon_job(const char *message)
+{
+    /* The way to stderr may lead through the lost host. */
+    signal(SIGALRM, exit_stopped);
+    alarm(1);
+    if (message)
+        nw_log_error(message);
+    _exit(NW_STOPPED);
+}
+
+static nw_status run(nw_cluster *cluster, nw_request *request, nw_watch **watch)
 {
     if (request->help || request->version) {
         if (nw_cluster_rank(cluster) != 0)
@@ -38,6 +57,7 @@ static nw_status run(nw_cluster *cluster, nw_request *request)
     }
     NW_TRY(nw_cluster_check_launch(cluster));
     NW_TRY(nw_request_prepare(cluster, request));
+    *watch = nw_watch_start(cluster, request->peer_timeout, abandon_job);
     json_t *result;
     NW_TRY(nw_request_run(cluster, request, true, &result));
     if (result)
@@ -66,15 +86,17 @@ int main(int count, char **arguments)
         catch_stop_signals();
 
     nw_cluster *cluster;
+    nw_watch *watch = NULL;
     nw_status opened = nw_cluster_open(&cluster);
     status = nw_cluster_agree(cluster, opened != NW_OK ? opened : status);
     if (status == NW_OK)
-        status = run(cluster, &request);
+        status = run(cluster, &request, &watch);
     if (status == NW_OK)
         status = nw_cluster_agree(cluster, finish_output());
     if (status != NW_OK && nw_cluster_rank(cluster) == 0)
         nw_log_error(nw_message());
     nw_cluster_close(cluster);
+    nw_watch_end(watch);
     nw_request_free(&request);
     return (int)status;
 }

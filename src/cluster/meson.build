@@ -2,7 +2,9 @@ cluster_sources = files(
   'cluster.c',
   'cores.c',
   'launcher.c',
+  'ring.c',
   'transfer.c',
+  'watch.c',
 )
 cluster_needs = [base_dep, dependency('mpi', language: 'c')]
 cluster_lib = static_library('cluster', cluster_sources, dependencies: cluster_needs)

@@ -191,6 +191,9 @@ const nw_option nw_options[] = {
      "time between checkpoints, as 900, 15m or 00:15:00", .least = 0, .most = 1e9},
     {"time-limit", "SECONDS", NW_VALUE_DURATION, JOB(time_limit), SWEEPING | CONVERTING,
      "stop after this long, with exit status 75, as 3600, 1h or 01:00:00", "none", .least = 0, .most = 1e9},
+    {"peer-timeout", "SECONDS", NW_VALUE_DURATION, offsetof(nw_request, peer_timeout), SWEEPING,
+     "end with exit status 75 if a rank is frozen or cut off for this long; 0 waits for ever",
+     .least = 0, .most = 1e9},
     {"overwrite", NULL, NW_VALUE_FLAG, JOB(overwrite), WRITING,
      "start afresh, replacing an output that nowag wrote", .fallback = NULL},
 

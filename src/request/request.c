@@ -135,7 +135,7 @@ static void imply_settings(bool has_method, bool has_format, bool has_bits, nw_s
 
 nw_status nw_request_parse(int count, const char *const *arguments, nw_request *request)
 {
-    *request = (nw_request){.job = nw_job_default()};
+    *request = (nw_request){.job = nw_job_default(), .peer_timeout = NW_PEER_TIMEOUT};
     request->flags.items = NW_NEW(&request->pool, const char *, count + 1);
     NW_TRY(nw_pool_status(&request->pool));
 

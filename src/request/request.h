@@ -8,10 +8,13 @@
 #include "request/options.h"
 #include "sweep/job.h"
 
+enum { NW_PEER_TIMEOUT = 120 };
+
 struct nw_request {
     const nw_command *command; /* NULL with --help or --version alone */
     nw_job job;
     const char *job_file;
+    double peer_timeout; /* seconds; 0 for none */
     bool json, quiet, help, version;
 
     nw_option_set given; /* on the command line */

@@ -148,6 +148,11 @@ nw_status nw_request_run(nw_cluster *cluster, const nw_request *request, bool st
     return status;
 }
 
+static bool asks_for_watch(const nw_request *request)
+{
+    return request->peer_timeout > 0 && (request->given & nw_option_bit(nw_option_find("peer-timeout")));
+}
+
 nw_status nw_run(nw_cluster *cluster, int count, const char *const *arguments, json_t **result)
 {
     *result = NULL;
@@ -155,6 +160,9 @@ nw_status nw_run(nw_cluster *cluster, int count, const char *const *arguments, j
     nw_status status = nw_request_parse(count, arguments, &request);
     if (status == NW_OK && (request.help || request.version))
         status = nw_fail(NW_BAD_INPUT, "--help and --version are for the nowag program only");
+    if (status == NW_OK && asks_for_watch(&request))
+        status =
+            nw_fail(NW_BAD_INPUT, "--peer-timeout ends the process, so it is for the nowag program only");
     status = nw_cluster_agree(cluster, status);
     if (status == NW_OK)
         status = nw_request_prepare(cluster, &request);

@@ -242,7 +242,7 @@ nw_option_text nw_option_placeholder(const nw_option *option)
 
 nw_option_text nw_option_default(const nw_option *option)
 {
-    const nw_request defaults = {.job = nw_job_default()};
+    const nw_request defaults = {.job = nw_job_default(), .peer_timeout = NW_PEER_TIMEOUT};
     const void *field = (const char *)&defaults + option->offset;
     nw_option_text shown = {""};
     if (option->fallback)

@@ -1,7 +1,8 @@
 /* Preloaded by the `fault` fixture. FAULT_AT numbers the changes to files under FAULT_FOLDER, from 1, and
  * FAULT says what happens at that one: "kill", "pause", "full" (which lasts), or "published" (a kill just
  * after a rename). FAULT_LOCKS is "none" if flock fails, and "local" if it keeps nobody out, as between
- * nodes. FAULT_HOST replaces the host's name. */
+ * nodes. FAULT_HOST replaces the host's name. The fault "slow" holds that one change up for as long as the
+ * file FAULT_WHILE exists, and "mute" loses every datagram sent over IP. */
 #include <dlfcn.h>
 #include <errno.h>
 #include <signal.h>
@@ -9,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
@@ -33,6 +35,10 @@ static void before_naming(const char *path)
     if (is_fault("pause") && is_due(path))
         for (;;)
             pause();
+    /* Giving the file a byte tells the test that the moment has come. */
+    if (is_fault("slow") && is_due(path))
+        while (truncate(getenv("FAULT_WHILE"), 1) == 0)
+            usleep(10000);
 }
 
 int rename(const char *from, const char *to)
@@ -76,6 +82,14 @@ int flock(int descriptor, int operation)
         return 0;
     errno = ENOSYS;
     return -1;
+}
+
+ssize_t sendto(int descriptor, const void *bytes, size_t size, int flags, __CONST_SOCKADDR_ARG to,
+               socklen_t to_size)
+{
+    if (is_fault("mute") && to.__sockaddr__ && to.__sockaddr__->sa_family == AF_INET)
+        return (ssize_t)size;
+    return REAL(sendto)(descriptor, bytes, size, flags, to, to_size);
 }
 
 int gethostname(char *name, size_t size)

@@ -166,9 +166,13 @@ class Hosts:
         ranks_per_host: int = 1,
         hidden: tuple[Path, ...] = (),
         env: dict[str, object] | None = None,
+        through: tuple[object, ...] = (),
         output: int | None = subprocess.PIPE,
     ) -> "subprocess.Popen[str]":
-        """Starts mpirun on the first host of `on`, which has rank 0. The others see `hidden` folders empty."""
+        """Starts mpirun on the first host of `on`, which has rank 0. The others see `hidden` folders empty.
+
+        `through` is a command to put before mpirun.
+        """
         on = on or self.names
         slots = ",".join(f"{name}:{ranks_per_host}" for name in on)
         mpirun = ["mpirun", "--host", slots, "-n", len(on) * ranks_per_host]
@@ -176,7 +180,7 @@ class Hosts:
         environment |= MPI_ENVIRONMENT | {key: str(value) for key, value in (env or {}).items()}
         environment["HIDDEN_FOLDERS"] = "\n".join(str(Path(folder).resolve()) for folder in hidden)
         child = subprocess.Popen(
-            self._on(on[0], "env", f"--chdir={Path.cwd()}", *mpirun, *command),
+            self._on(on[0], "env", f"--chdir={Path.cwd()}", *through, *mpirun, *command),
             env=environment,
             stdin=subprocess.DEVNULL,
             stdout=output,

@@ -193,6 +193,7 @@ def test_failures_leave_the_library_usable(library, tiny, text, tmp_path):
     ]
     assert library.nowag_run(ctypes.byref(ctypes.c_int(0)), words(*job), None) == 2
     assert b"MPI_Init" in library.nowag_message()
+    assert library.nowag_run(None, words(*job, "--peer-timeout", "60"), None) == 2
     assert library.nowag_run(None, words(*job, "--time-limit", "0.000001"), None) == 75
     assert compress(library, np.eye(8, dtype=np.float32), np.ones(8), "--dim", 2)[0] == 0
     assert library.nowag_run(None, words(*job), ctypes.byref(result)) == 0

@@ -1,8 +1,11 @@
 """The batch scripts, under a real Slurm."""
 
+import contextlib
 import os
 import pty
+import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 import slurm_cluster
@@ -16,6 +19,12 @@ ENDLESS = """#!/bin/bash
 trap 'echo stopping; exit 75' USR1 TERM
 echo started
 while true; do sleep 0.2; done
+"""
+
+HANGING = """#!/bin/bash
+trap '' TERM
+echo 'nowag: lost contact with rank 1 on n2' >&2
+exec sleep 1000
 """
 
 
@@ -78,6 +87,39 @@ def test_a_warned_job_is_requeued_and_ends_with_the_same_bytes(slurm, undisturbe
     assert "3 x 1" in second_run
     assert "done already" in second_run
     assert contents(store) == contents(expected)
+
+
+def process_of_rank(rank, store):
+    for folder in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            ours = os.fsencode(store) in (folder / "cmdline").read_bytes().split(b"\0")
+            if ours and f"PMIX_RANK={rank}".encode() in (folder / "environ").read_bytes().split(b"\0"):
+                return int(folder.name)
+    raise AssertionError(f"rank {rank} is not running")
+
+
+@pytest.mark.parametrize(("launcher", "rank"), [("srun", 0), ("mpirun", 2)])
+def test_a_job_with_a_frozen_rank_is_requeued(slurm, undisturbed, tmp_path, launcher, rank):
+    job_file, model, expected = undisturbed
+    store = tmp_path / "store"
+    arguments = ["--nodes=2", "--ntasks=3", MULTI_NODE, job_file, model, store, "--peer-timeout=3"]
+    job = slurm.submit(*arguments, env={"NOWAG_LAUNCHER": launcher})
+    slurm.wait_for(lambda: any(store.glob("block-*.h5")), "the first shard", pause=0.01)
+    os.kill(process_of_rank(rank, store), signal.SIGSTOP)
+
+    ended = slurm.wait_until_ended(job)
+    assert (ended["JobState"], ended["Restarts"]) == ("COMPLETED", "1"), slurm.log(job)
+    assert f"lost contact with rank {rank} on " in slurm.log(job).split("requeueing job")[0]
+    assert contents(store) == contents(expected)
+
+
+def test_a_launcher_that_hangs_on_a_lost_host_is_ended(slurm, tmp_path):
+    hanging = tmp_path / "nowag"
+    hanging.write_text(HANGING)
+    hanging.chmod(0o755)
+    job = slurm.submit(ONE_NODE, env={"NOWAG": hanging, "NOWAG_MAX_REQUEUES": 0})
+    assert slurm.wait_until_ended(job)["ExitCode"] == "75:0"
+    assert "ending the launcher" in slurm.log(job)
 
 
 def test_bad_input_is_not_requeued(slurm, tiny, tmp_path):
