@@ -8,6 +8,7 @@ import contextlib
 import os
 import signal
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -164,9 +165,9 @@ class Hosts:
         *command: object,
         on: list[str] | None = None,
         ranks_per_host: int = 1,
-        hidden: tuple[Path, ...] = (),
+        hidden: Sequence[Path] = (),
         env: dict[str, object] | None = None,
-        through: tuple[object, ...] = (),
+        through: Sequence[object] = (),
         output: int | None = subprocess.PIPE,
     ) -> "subprocess.Popen[str]":
         """Starts mpirun on the first host of `on`, which has rank 0. The others see `hidden` folders empty.
