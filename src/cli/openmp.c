@@ -2,6 +2,7 @@
  * these settings afterwards. So they are put in its way while the program loads. */
 #include "cli/openmp.h"
 
+#include <sched.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
@@ -44,25 +45,39 @@ static long look_up_count(char **environment, const char *name)
 }
 
 /* MPI has not started, so this goes by what Open MPI's, MPICH's and Slurm's launchers say. */
-static bool shares_node_with_ranks(char **environment)
+static long count_ranks_on_node(char **environment)
 {
     long ranks = nw_max(look_up_count(environment, "OMPI_COMM_WORLD_LOCAL_SIZE"),
                         look_up_count(environment, "MPI_LOCALNRANKS"));
-    if (ranks > 0)
-        return ranks > 1;
-    return look_up(environment, "SLURM_STEP_NUM_NODES") &&
-           look_up_count(environment, "SLURM_STEP_NUM_TASKS") >
-               look_up_count(environment, "SLURM_STEP_NUM_NODES");
+    long nodes = look_up_count(environment, "SLURM_STEP_NUM_NODES");
+    if (ranks > 0 || nodes <= 0)
+        return ranks;
+    return nw_ceil_div(look_up_count(environment, "SLURM_STEP_NUM_TASKS"), nodes);
+}
+
+static long count_cores(pid_t process)
+{
+    cpu_set_t cores;
+    return sched_getaffinity(process, sizeof cores, &cores) == 0 ? CPU_COUNT(&cores) : 0;
+}
+
+/* Whether the launcher, our parent, left this rank no more than its share of the cores. */
+static bool has_cores_of_its_own(char **environment, long ranks)
+{
+    long own = count_cores(0), all = count_cores(getppid());
+    long allotted = look_up_count(environment, "SLURM_CPUS_ON_NODE");
+    return own > 0 && own * ranks <= (allotted > 0 ? nw_min(all, allotted) : all);
 }
 
 /* A runtime that binds threads starts from the first core that its process may use. Ranks that may use the
- * same cores would all pile onto the first few, so with several ranks on a node only the launcher binds. */
+ * same cores would all pile onto the first few, so their threads stay unbound. */
 static void unbind_threads_of_ranks(int count, char **arguments, char **environment)
 {
-    static const char *const names[] = {"OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY"};
+    static const char *const names[] = {"OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY"};
     static char unbound[] = "OMP_PROC_BIND=false";
     (void)count, (void)arguments;
-    if (!shares_node_with_ranks(environment))
+    long ranks = count_ranks_on_node(environment);
+    if (ranks <= 1 || has_cores_of_its_own(environment, ranks))
         return;
     for (char **entry = environment; *entry; entry++)
         for (size_t name = 0; name < NW_COUNT(names); name++)
@@ -80,4 +95,6 @@ void nw_openmp_configure(void)
     /* LLVM's and Intel's runtimes read the environment at their first use, and spin for this many ms. */
     if (!getenv("OMP_WAIT_POLICY"))
         setenv("KMP_BLOCKTIME", "1", 0);
+    /* MPICH would spin through its whole time slice, on a core that the awaited rank may need. */
+    setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1", 0);
 }

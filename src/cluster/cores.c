@@ -1,7 +1,11 @@
 #include "cluster/cores.h"
 
+#include <math.h>
 #include <omp.h>
 #include <stdbool.h>
+
+#include "cluster/cgroup.h"
+#include "cluster/launcher.h"
 
 /* The remaining policy, `primary`, keeps a team in the place of its first thread. */
 static bool teams_span_places(void)
@@ -29,6 +33,13 @@ cpu_set_t nw_cores_allowed(void)
     if (CPU_COUNT(&cores) == 0 && sched_getaffinity(0, sizeof cores, &cores) != 0)
         CPU_SET(0, &cores);
     return cores;
+}
+
+int nw_cores_granted(int ranks_on_node)
+{
+    double cores = fmin(nw_cgroup_cores() / ranks_on_node, CPU_SETSIZE);
+    long allotted = nw_launched_cores(ranks_on_node);
+    return (int)fmax(1, allotted > 0 ? fmin(cores, (double)allotted) : cores);
 }
 
 void nw_cores_unpin_thread(void)

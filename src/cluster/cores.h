@@ -7,5 +7,9 @@
 /* The cores that a team of OpenMP threads can run on; at least one. */
 cpu_set_t nw_cores_allowed(void);
 
+/* How many cores' worth Slurm and the cgroup's quota grant one of a node's ranks, which neither need enforce
+ * through the affinity mask. At least one, and CPU_SETSIZE where nothing is said. */
+int nw_cores_granted(int ranks_on_node);
+
 /* Lets the calling thread, a helper that works beside the main team, run on any of them. */
 void nw_cores_unpin_thread(void);

@@ -1,8 +1,11 @@
 #include "cluster/launcher.h"
 
 #include <fcntl.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <unistd.h>
+
+#include "base/hash.h"
 
 static long number_in(const char *variable)
 {
@@ -44,4 +47,21 @@ long nw_launched_copies(void)
     bool on_every_task = !is_under_mpirun() && (is_slurm_task() || number_in("SLURM_PROCID") > 0);
     long tasks = number_in("SLURM_STEP_NUM_TASKS");
     return on_every_task && tasks > 1 ? tasks : 1;
+}
+
+long nw_launched_cores(int ranks_on_node)
+{
+    long of_task = number_in("SLURM_CPUS_PER_TASK"), of_node = number_in("SLURM_CPUS_ON_NODE");
+    if (of_task > 0 || of_node <= 0)
+        return of_task;
+    return of_node > ranks_on_node ? of_node / ranks_on_node : 1;
+}
+
+int nw_launched_node_key(void)
+{
+    char host[256] = "";
+    (void)gethostname(host, sizeof host - 1);
+    /* Slurm can make several nodes of one host, each with its own allotment. */
+    const char *node = getenv("SLURMD_NODENAME");
+    return (int)(nw_hash_text(node ? node : "", nw_hash_text(host, 0)) & INT_MAX);
 }

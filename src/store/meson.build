@@ -16,13 +16,24 @@ store_sources = files(
   'shard/chunks.c',
   'shard/dataset.c',
   'shard/shard.c',
+  'shard/versions.c',
   'shard/writer.c',
 )
 
 # The versions that can turn off their file locks.
 hdf5_versions = ['>=1.10.7', '!=1.12.0']
-# Debian's serial build has its own name. Any build will do, since only one rank opens files.
-hdf5 = dependency('hdf5-serial', version: hdf5_versions, required: false, include_type: 'system')
+hdf5_root = get_option('hdf5_root')
+if hdf5_root != ''
+  hdf5_flags = ['-isystem', hdf5_root / 'include']
+  assert(import('fs').exists(hdf5_root / 'include' / 'hdf5.h'), hdf5_root + ' has no include/hdf5.h.')
+  assert(cc.has_header_symbol('hdf5.h', 'H5Pset_file_locking', args: hdf5_flags, dependencies: mpi),
+    'The HDF5 in @0@ is not @1@.'.format(hdf5_root, ' and '.join(hdf5_versions)))
+  hdf5 = declare_dependency(compile_args: hdf5_flags,
+    dependencies: cc.find_library('hdf5', dirs: [hdf5_root / 'lib', hdf5_root / 'lib64']))
+else
+  # Debian's serial build has its own name. Any build will do, since only one rank opens files.
+  hdf5 = dependency('hdf5-serial', version: hdf5_versions, required: false, include_type: 'system')
+endif
 if not hdf5.found()
   hdf5 = dependency('hdf5', language: 'c', version: hdf5_versions, include_type: 'system')
 endif

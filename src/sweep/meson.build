@@ -4,6 +4,7 @@ sweep_sources = files(
   'checkpoint.c',
   'embed.c',
   'feed.c',
+  'identity.c',
   'ids.c',
   'job.c',
   'memory_limit.c',
@@ -12,6 +13,20 @@ sweep_sources = files(
   'states.c',
   'sweep.c',
 )
+
+# Only identity.c includes these two, and they are rewritten only when they change.
+sweep_sources += vcs_tag(command: ['sh', meson.current_source_dir() / 'revision'], input: 'revision.h.in',
+  output: 'revision.h')
+compiler_words = [cc.get_id(), cc.version(), host_machine.cpu_family(), '-O' + get_option('optimization')]
+foreach flag : get_option('c_args')
+  if (flag.startswith('-f') or flag.startswith('-m') or flag.startswith('-O')) and not flag.contains('/')
+    compiler_words += flag
+  endif
+endforeach
+compiler_facts = configuration_data()
+compiler_facts.set_quoted('NW_COMPILER', ' '.join(compiler_words))
+configure_file(output: 'compiler.h', configuration: compiler_facts)
+
 sweep_needs = [method_dep, text_dep, model_dep]
 sweep_lib = static_library('sweep', sweep_sources, dependencies: sweep_needs)
 sweep_dep = declare_dependency(link_with: sweep_lib, dependencies: sweep_needs)

@@ -30,15 +30,23 @@ if not blis.found()
 endif
 
 # The micro-kernel's interface differs between versions. With another, linear layers use our own register tiles.
-if cc.links('''#include <blis.h>
-    int main(void) {
-      sgemm_ukr_ft kernel = bli_cntx_get_l3_nat_ukr_dt(BLIS_FLOAT, BLIS_GEMM_UKR, bli_gks_query_cntx());
-      kernel(1, 1, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0);
-    }''', dependencies: [blis, math], name: 'the micro-kernel of BLIS 0.9')
-  blis = declare_dependency(compile_args: '-DNW_BLIS_MICRO_KERNEL', dependencies: blis)
-endif
+blis_interfaces = {
+  '0.9': ['sgemm_ukr_ft kernel = bli_cntx_get_l3_nat_ukr_dt', []],
+  '1.0': ['gemm_ukr_ft kernel = bli_cntx_get_ukr_dt', ['-DNW_BLIS_UNTYPED_KERNELS']],
+}
+foreach release, interface : blis_interfaces
+  if cc.links('''#include <blis.h>
+      int main(void) {
+        @0@(BLIS_FLOAT, BLIS_GEMM_UKR, bli_gks_query_cntx());
+        kernel(1, 1, 1, 0, 0, 0, 0, 0, 1, 1, 0, 0);
+      }'''.format(interface[0]), dependencies: [blis, math], name: 'the micro-kernel as in BLIS @0@'.format(release))
+    blis = declare_dependency(compile_args: ['-DNW_BLIS_MICRO_KERNEL', interface[1]], dependencies: blis)
+    break
+  endif
+endforeach
 
 onednn = cc.find_library('dnnl', has_headers: 'dnnl.h', required: get_option('onednn'))
+configure_file(output: 'onednn_found.h', configuration: {'NW_ONEDNN': onednn.found()})
 kernels_needs += [blis, onednn]
 
 kernels_sources += files(
@@ -47,6 +55,7 @@ kernels_sources += files(
   'gemm.c',
   'linear.c',
   'on_blis.c',
+  'onednn_version.c',
   'panels.c',
   'precisions.c',
   'reference.c',

@@ -13,6 +13,7 @@
 #include <blis.h>
 #pragma GCC diagnostic pop
 
+#include "kernels/dense/versions.h"
 #include "kernels/tier.h"
 
 static pthread_once_t started = PTHREAD_ONCE_INIT;
@@ -24,13 +25,20 @@ enum { HASWELL_TOKENS = 16 };
 static int micro_rows;
 
 #ifdef NW_BLIS_MICRO_KERNEL
+#ifdef NW_BLIS_UNTYPED_KERNELS
+#define LOOK_UP_KERNEL bli_cntx_get_ukr_dt
+static const cntx_t *context;
+static gemm_ukr_ft micro_kernel;
+#else
+#define LOOK_UP_KERNEL bli_cntx_get_l3_nat_ukr_dt
 static cntx_t *context;
 static sgemm_ukr_ft micro_kernel;
+#endif
 
 static void find_micro_kernel(void)
 {
     context = bli_gks_query_cntx();
-    void_fp found = bli_cntx_get_l3_nat_ukr_dt(BLIS_FLOAT, BLIS_GEMM_UKR, context);
+    void_fp found = LOOK_UP_KERNEL(BLIS_FLOAT, BLIS_GEMM_UKR, context);
     memcpy(&micro_kernel, &found, sizeof micro_kernel);
     dim_t rows = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_MR, context);
     dim_t columns = bli_cntx_get_blksz_def_dt(BLIS_FLOAT, BLIS_NR, context);
@@ -134,6 +142,11 @@ const char *nw_blis_description(void)
 {
     pthread_once(&started, start);
     return description;
+}
+
+const char *nw_blis_version(void)
+{
+    return bli_info_get_version_str();
 }
 
 /* BLIS refuses two strides of 1 unless both dimensions are 1, though one of them is then never used. */

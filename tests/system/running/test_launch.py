@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -86,6 +87,37 @@ def test_bound_threads_spread_and_the_io_thread_is_free(caught):
 def test_ranks_of_a_node_do_not_pile_onto_its_first_cores(caught, binding):
     with caught(variables(binding), ranks=2) as ranks:
         assert [os.sched_getaffinity(rank) for rank in ranks] == [CORES, CORES]
+
+
+@several_cores
+@pytest.mark.parametrize(
+    ("cores", "policy"), [({min(CORES)}, "SPREAD"), (CORES, "FALSE")], ids=["own", "shared"]
+)
+def test_ranks_with_cores_of_their_own_bind_their_threads(nowag, cores, policy):
+    env = variables("OMP_PROC_BIND=spread OMP_DISPLAY_ENV=true SLURM_STEP_NUM_NODES=1 SLURM_STEP_NUM_TASKS=2")
+    shown = nowag("--version", env=env, preexec_fn=lambda: os.sched_setaffinity(0, cores)).stderr
+    if "OMP_PROC_BIND" not in shown:
+        pytest.skip("needs GCC's OpenMP runtime")
+    assert f"OMP_PROC_BIND = '{policy}'" in shown
+
+
+@several_cores
+def test_omp_num_threads_lowers_the_threads_but_cannot_pass_the_cores(nowag, tiny, text):
+    job = ["eval", tiny, "--text", text, "--windows=1"]
+    assert "1 host, 1 rank x 1 thread, " in nowag(*job, env={"OMP_NUM_THREADS": "1,4"}).stderr
+    assert " x 2 threads, " in nowag(*job, "--threads=2", env={"OMP_NUM_THREADS": 1}).stderr
+    log = nowag(
+        *job, env={"OMP_NUM_THREADS": 9999}, preexec_fn=lambda: os.sched_setaffinity(0, {max(CORES)})
+    ).stderr
+    assert " x 1 thread, " in log and "OMP_NUM_THREADS is 9999" in log and "warning" not in log
+
+
+def test_ranks_may_differ_in_threads_and_a_crowded_one_is_named(nowag, tiny, text):
+    job, many = ["eval", tiny, "--text", text, "--windows=3"], len(CORES) + 1
+    log = nowag(*job, "--threads=1", ":", "-n", 1, nowag.path, *job, f"--threads={many}", ranks=2).stderr
+    assert f"1 host, 3 ranks x 1 to {many} threads, " in log
+    assert log.count("warning") == 1
+    assert f"rank 2 on {socket.gethostname()} has {many} threads for " in log
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ class Nowag(MesonPackage):
     depends_on("pkgconfig", type="build")
 
     depends_on("blis")
-    depends_on("hdf5@1.10.3: ~mpi")
+    depends_on("hdf5@1.10.7:1.10,1.12.1: ~mpi")
     depends_on("iconv")
     depends_on("jansson")
     depends_on("libyaml")
@@ -37,6 +37,7 @@ class Nowag(MesonPackage):
     def meson_args(self) -> list[str]:
         return [
             "-Dtests=disabled",
+            f"-Dmpicc={self.spec['mpi'].mpicc}",
             f"-Dblis_root={self.spec['blis'].prefix}",
             f"-Donednn={'enabled' if self.spec.satisfies('+onednn') else 'disabled'}",
         ]
