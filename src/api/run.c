@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/stop.h"
 #include "request/run.h"
+#include "sweep/identity.h"
 
 _Static_assert((int)NOWAG_OK == NW_OK && (int)NOWAG_FAILED == NW_FAILED &&
                    (int)NOWAG_BAD_INPUT == NW_BAD_INPUT && (int)NOWAG_STOPPED == NW_STOPPED,
@@ -45,6 +46,7 @@ int nowag_run(const int *communicator, const char *const *arguments, char **resu
     if (result)
         *result = NULL;
     nw_cluster *cluster = nw_cluster_alone();
+    nw_identity_declare();
     if (communicator)
         NW_TRY(nw_cluster_adopt(*communicator, &cluster));
     int threads = omp_get_max_threads();

@@ -10,6 +10,7 @@
 #include "cli/openmp.h"
 #include "cli/print.h"
 #include "request/run.h"
+#include "sweep/identity.h"
 
 static void request_stop(int signal_number)
 {
@@ -65,6 +66,7 @@ int main(int count, char **arguments)
     if (status == NW_OK && request.command && request.command->stoppable)
         catch_stop_signals();
 
+    nw_identity_declare();
     nw_cluster *cluster;
     nw_status opened = nw_cluster_open(&cluster);
     status = nw_cluster_agree(cluster, opened != NW_OK ? opened : status);

@@ -1,4 +1,5 @@
 /* Starting and ending, and agreeing on a status. */
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
@@ -6,6 +7,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
+#include "cluster/builds.h"
 #include "cluster/cores.h"
 #include "cluster/internal.h"
 #include "cluster/launcher.h"
@@ -53,7 +55,7 @@ static bool team_hears_alarm(void *context)
 static void share_cores(nw_cluster *cluster)
 {
     MPI_Comm node;
-    MPI_Comm_split_type(cluster->communicator, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node);
+    MPI_Comm_split(cluster->communicator, nw_launched_node_key(), 0, &node);
     MPI_Comm_size(node, &cluster->ranks_on_node);
     cpu_set_t allowed = nw_cores_allowed();
     int users[CPU_SETSIZE];
@@ -101,6 +103,12 @@ nw_status nw_cluster_open(nw_cluster **cluster)
     int provided = 0;
     if (MPI_Init_thread(NULL, NULL, MPI_THREAD_FUNNELED, &provided) != MPI_SUCCESS)
         return nw_fail(NW_FAILED, "MPI did not start");
+    if (nw_builds_match(MPI_Comm_c2f(MPI_COMM_WORLD)) != NW_OK) {
+        /* Such ranks cannot even agree, so each is alone, and keeps its number so that only one reports. */
+        MPI_Comm_rank(MPI_COMM_WORLD, &alone.rank);
+        (void)atexit(nw_builds_part);
+        return NW_BAD_INPUT;
+    }
     NW_TRY(join(MPI_COMM_WORLD, true, cluster));
     if (provided < MPI_THREAD_FUNNELED)
         return nw_fail(NW_FAILED, "this MPI library does not allow threads (MPI_THREAD_FUNNELED)");
@@ -129,6 +137,7 @@ nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster)
     MPI_Comm adopted = MPI_Comm_f2c(communicator);
     if (!adopted || adopted == MPI_COMM_NULL)
         return nw_fail(NW_BAD_INPUT, "the communicator is null");
+    NW_TRY(nw_builds_match(communicator));
     return join(adopted, false, cluster);
 }
 
@@ -194,7 +203,8 @@ int nw_cluster_ranks_on_node(const nw_cluster *cluster)
 int nw_cluster_fair_cores(const nw_cluster *cluster)
 {
     cpu_set_t allowed = nw_cores_allowed();
-    return cluster->uses_mpi ? cluster->fair_cores : CPU_COUNT(&allowed);
+    int share = cluster->uses_mpi ? cluster->fair_cores : CPU_COUNT(&allowed);
+    return (int)nw_min(share, nw_cores_granted(cluster->ranks_on_node));
 }
 
 /* Tells every other rank, which may be deep in its own work. Returns how many messages are under way. */
