@@ -12,6 +12,7 @@
 #include "cli/print.h"
 #include "cluster/watch.h"
 #include "request/run.h"
+#include "sweep/identity.h"
 
 static void request_stop(int signal_number)
 {
@@ -85,6 +86,7 @@ int main(int count, char **arguments)
     if (status == NW_OK && request.command && request.command->stoppable)
         catch_stop_signals();
 
+    nw_identity_declare();
     nw_cluster *cluster;
     nw_watch *watch = NULL;
     nw_status opened = nw_cluster_open(&cluster);
