@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 #include "base/log.h"
 
@@ -22,7 +23,8 @@ enum { ALIGNMENT = 64, HUGE_FROM = 4 << 20 };
 /* Lies in the ALIGNMENT bytes before what the caller sees. */
 typedef struct {
     int64_t size;
-    void *older; /* in a pool */
+    void *older;  /* in a pool */
+    int64_t lead; /* of shared memory: the private page before it, which ends in this header */
 } header;
 
 static header *header_of(void *memory)
@@ -60,26 +62,47 @@ void *nw_alloc(int64_t count, size_t element_size)
     return (char *)start + ALIGNMENT;
 }
 
+void *nw_map_shared(int descriptor, int64_t size)
+{
+    const int64_t lead = sysconf(_SC_PAGESIZE), total = lead + size + NW_READ_SLACK;
+    const int access = PROT_READ | PROT_WRITE;
+    char *start = mmap(NULL, (size_t)total, access, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (start != MAP_FAILED &&
+        mmap(start + lead, (size_t)(total - lead), access, MAP_SHARED | MAP_FIXED, descriptor, 0) != MAP_FAILED) {
+        *header_of(start + lead) = (header){.size = total, .lead = lead};
+        return start + lead;
+    }
+    if (start != MAP_FAILED)
+        munmap(start, (size_t)total);
+    nw_set_message("out of memory: cannot map %s", nw_bytes_text(size).text);
+    return NULL;
+}
+
 void nw_free(void *memory)
 {
     if (!memory)
         return;
     header *start = header_of(memory);
-    if (start->size < MAPPED_FROM)
+    if (start->lead)
+        munmap((char *)memory - start->lead, (size_t)start->size);
+    else if (start->size < MAPPED_FROM)
         free(start);
     else
         munmap(start, (size_t)start->size);
 }
 
-void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
+/* False if the pool only counts. */
+static bool count_in(nw_pool *pool, int64_t count, size_t element_size)
 {
     int64_t size = 0;
     if (__builtin_mul_overflow(count, element_size, &size) ||
         __builtin_add_overflow(pool->bytes, size, &pool->bytes))
         pool->bytes = INT64_MAX;
-    if (pool->only_counts)
-        return NULL;
-    void *memory = pool->failed ? NULL : nw_alloc(count, element_size);
+    return !pool->only_counts;
+}
+
+static void *adopt(nw_pool *pool, void *memory)
+{
     if (!memory) {
         pool->failed = true;
         return NULL;
@@ -87,6 +110,21 @@ void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
     header_of(memory)->older = pool->newest;
     pool->newest = memory;
     return memory;
+}
+
+void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
+{
+    if (!count_in(pool, count, element_size))
+        return NULL;
+    return adopt(pool, pool->failed ? NULL : nw_alloc(count, element_size));
+}
+
+void *nw_pool_alloc_shared(nw_pool *pool, int64_t count, size_t element_size)
+{
+    if (!pool->share)
+        return nw_pool_alloc(pool, count, element_size);
+    count_in(pool, count, element_size);
+    return adopt(pool, pool->share(pool->share_context, count * (int64_t)element_size));
 }
 
 void *nw_pool_copy(nw_pool *pool, const void *value, size_t size)

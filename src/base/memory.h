@@ -12,6 +12,9 @@ enum { NW_READ_SLACK = 512 };
 void *nw_alloc(int64_t count, size_t element_size);
 void nw_free(void *memory);
 
+/* Like nw_alloc, for a file in memory of `size` + NW_READ_SLACK bytes that other processes map too. */
+void *nw_map_shared(int descriptor, int64_t size);
+
 /* Allocations that end together. Start from {0}, take what is needed, check nw_pool_status once.
  * Not thread-safe.
  *
@@ -22,11 +25,16 @@ typedef struct {
     void *newest;
     int64_t bytes; /* asked for since the pool was last freed */
     bool failed, only_counts;
+    /* NULL, or gives memory that a node's ranks hold once between them. See nw_pool_alloc_shared. */
+    void *(*share)(void *context, int64_t size);
+    void *share_context;
 } nw_pool;
 
 #define NW_COUNTING_POOL ((nw_pool){.only_counts = true})
 
 void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size);
+/* The same through the pool's `share`, if it has one, which makes the call collective. */
+void *nw_pool_alloc_shared(nw_pool *pool, int64_t count, size_t element_size);
 /* A copy of `size` bytes, such as a struct of pointers into the pool. */
 void *nw_pool_copy(nw_pool *pool, const void *value, size_t size);
 void nw_pool_free(nw_pool *pool);

@@ -12,6 +12,7 @@ static _Thread_local struct {
     bool (*poll)(void *context);
     void *context;
     double next;
+    bool eagerly;
 } polling;
 
 void nw_stop_request(void)
@@ -36,6 +37,11 @@ void nw_stop_set_poll(bool (*poll)(void *context), void *context)
     polling.context = context;
 }
 
+void nw_stop_poll_eagerly(bool eagerly)
+{
+    polling.eagerly = eagerly;
+}
+
 bool nw_stop_requested(void)
 {
     if (requested)
@@ -43,7 +49,7 @@ bool nw_stop_requested(void)
     double now = nw_now();
     if (stop_at > 0 && now >= stop_at)
         requested = true;
-    if (polling.poll && now >= polling.next) {
+    if (polling.poll && (polling.eagerly || now >= polling.next)) {
         polling.next = now + POLL_SECONDS;
         if (polling.poll(polling.context))
             requested = true;

@@ -21,3 +21,6 @@ bool nw_stop_requested(void);
 
 /* NW_STOPPED, with its message, or NW_OK. */
 nw_status nw_stop_status(void);
+
+/* While this is on, the calling thread's poll runs at every check, and not just now and then. */
+void nw_stop_poll_eagerly(bool eagerly);

@@ -52,17 +52,14 @@ static bool team_hears_alarm(void *context)
     return hears_alarm(part) || hears_alarm(part->whole);
 }
 
-static void share_cores(nw_cluster *cluster)
+static void share_cores(nw_cluster *cluster, MPI_Comm node)
 {
-    MPI_Comm node;
-    MPI_Comm_split(cluster->communicator, nw_launched_node_key(), 0, &node);
     MPI_Comm_size(node, &cluster->ranks_on_node);
     cpu_set_t allowed = nw_cores_allowed();
     int users[CPU_SETSIZE];
     for (int core = 0; core < CPU_SETSIZE; core++)
         users[core] = CPU_ISSET(core, &allowed) != 0;
     MPI_Allreduce(MPI_IN_PLACE, users, CPU_SETSIZE, MPI_INT, MPI_SUM, node);
-    MPI_Comm_free(&node);
     double share = 1e-6;
     for (int core = 0; core < CPU_SETSIZE; core++)
         share += CPU_ISSET(core, &allowed) ? 1.0 / users[core] : 0;
@@ -75,7 +72,9 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     MPI_Comm_size(communicator, &size);
     nw_cluster made = {.uses_mpi = true, .started_mpi = started_mpi, .size = size};
     made.requests = NW_NEW(&made.pool, MPI_Request, 2 * (int64_t)size);
-    made.counts = NW_NEW(&made.pool, int, 2 * (int64_t)size);
+    made.alarms = NW_NEW(&made.pool, MPI_Request, size);
+    made.terms = NW_NEW(&made.pool, char, NW_REDUCE_BYTES);
+    int *keepers = NW_NEW(&made.pool, int, size), *nodes = NW_NEW(&made.pool, int, size);
     made.offsets = NW_NEW(&made.pool, int64_t, size + 1);
     nw_cluster *cluster = NW_NEW(&made.pool, nw_cluster, 1);
     int ready = cluster != NULL;
@@ -88,7 +87,10 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     MPI_Comm_dup(communicator, &cluster->communicator);
     MPI_Comm_set_errhandler(cluster->communicator, MPI_ERRORS_ARE_FATAL);
     MPI_Comm_rank(communicator, &cluster->rank);
-    share_cores(cluster);
+    MPI_Comm node;
+    MPI_Comm_split(cluster->communicator, nw_launched_node_key(), 0, &node);
+    share_cores(cluster, node);
+    nw_cluster_try_sharing(cluster, node, keepers, nodes);
     if (size > 1)
         nw_stop_set_poll(hears_alarm, cluster);
     *out = cluster;
@@ -148,9 +150,8 @@ void nw_cluster_close(nw_cluster *cluster)
     nw_stop_set_poll(NULL, NULL);
     /* The launcher kills everyone once a rank exits with an error, so the coordinator must have had its say.
      */
-    MPI_Request request;
-    MPI_Ibarrier(cluster->communicator, &request);
-    nw_cluster_wait(&request, 1);
+    nw_cluster_meet(cluster);
+    MPI_Comm_free(&cluster->node);
     MPI_Comm_free(&cluster->communicator);
     if (cluster->started_mpi)
         MPI_Finalize();
@@ -158,7 +159,7 @@ void nw_cluster_close(nw_cluster *cluster)
     nw_pool_free(&pool);
 }
 
-nw_status nw_cluster_split(nw_cluster *whole, int team, nw_cluster **part)
+nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **part)
 {
     *part = nw_alloc(1, sizeof **part);
     nw_status status = nw_cluster_agree(whole, *part ? NW_OK : NW_FAILED);
@@ -167,11 +168,13 @@ nw_status nw_cluster_split(nw_cluster *whole, int team, nw_cluster **part)
         *part = NULL;
         return status;
     }
-    /* It borrows the arrays of the whole, which is idle until the team ends. */
+    /* It borrows the arrays of the whole, since the two are never in use at once. */
     **part = *whole;
     (*part)->whole = whole;
     (*part)->alarmed = false;
-    MPI_Comm_split(whole->communicator, team, whole->rank, &(*part)->communicator);
+    (*part)->keepers = NULL;
+    (*part)->traffic = (nw_traffic){0};
+    MPI_Comm_split(whole->communicator, team, place, &(*part)->communicator);
     MPI_Comm_rank((*part)->communicator, &(*part)->rank);
     MPI_Comm_size((*part)->communicator, &(*part)->size);
     nw_stop_set_poll(team_hears_alarm, *part);
@@ -181,6 +184,7 @@ nw_status nw_cluster_split(nw_cluster *whole, int team, nw_cluster **part)
 void nw_cluster_rejoin(nw_cluster *part)
 {
     nw_stop_set_poll(hears_alarm, part->whole);
+    part->whole->traffic.bytes += part->traffic.bytes;
     MPI_Comm_free(&part->communicator);
     nw_free(part);
 }
@@ -213,8 +217,7 @@ static int raise_alarm(nw_cluster *cluster)
     int sent = 0;
     for (int rank = 0; rank < cluster->size; rank++)
         if (rank != cluster->rank)
-            MPI_Isend(NULL, 0, MPI_BYTE, rank, NW_TAG_ALARM, cluster->communicator,
-                      &cluster->requests[sent++]);
+            MPI_Isend(NULL, 0, MPI_BYTE, rank, NW_TAG_ALARM, cluster->communicator, &cluster->alarms[sent++]);
     return sent;
 }
 
@@ -223,7 +226,7 @@ static nw_status settle(nw_cluster *cluster, nw_status status, int alarms_for_us
 {
     for (int i = 0; i < alarms_for_us; i++)
         MPI_Recv(NULL, 0, MPI_BYTE, MPI_ANY_SOURCE, NW_TAG_ALARM, cluster->communicator, MPI_STATUS_IGNORE);
-    nw_cluster_wait(cluster->requests, alarms_sent);
+    nw_cluster_wait(cluster->alarms, alarms_sent);
     cluster->alarmed = false;
 
     static const nw_status by_gravity[] = {NW_OK, NW_STOPPED, NW_FAILED, NW_BAD_INPUT};

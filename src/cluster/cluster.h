@@ -5,6 +5,7 @@
 #pragma once
 
 #include "base/exact_sum.h"
+#include "base/memory.h"
 
 typedef struct nw_cluster nw_cluster;
 
@@ -16,9 +17,9 @@ nw_status nw_cluster_check_launch(const nw_cluster *cluster);
 nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster);
 void nw_cluster_close(nw_cluster *cluster);
 
-/* The ranks that name the same team, in their order. A failure or stop that `whole` is told of reaches them
+/* The ranks that name the same team, in the order of their `place`. A failure or stop that `whole` is told of reaches them
  * too. The team ends with nw_cluster_rejoin, which only its own ranks call. Agrees on its status. */
-nw_status nw_cluster_split(nw_cluster *whole, int team, nw_cluster **part);
+nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **part);
 void nw_cluster_rejoin(nw_cluster *part);
 
 /* Local. This rank by itself; needs no opening or closing. */
@@ -40,6 +41,10 @@ void nw_cluster_broadcast(nw_cluster *cluster, void *bytes, int64_t size, int fr
 /* In place, on every rank. */
 void nw_cluster_sum(nw_cluster *cluster, int64_t *values, int64_t count);
 void nw_cluster_sum_exact(nw_cluster *cluster, nw_exact_sum *sums, int64_t count);
+/* Sums only this rank's share of values[count], in whole units, and leaves the rest undefined. */
+void nw_cluster_sum_share(nw_cluster *cluster, int64_t *values, int64_t count, int64_t unit);
+/* Each byte is zero on all ranks but one, and every rank gets that one's. Rounds `size` up to 8 bytes. */
+void nw_cluster_merge(nw_cluster *cluster, void *bytes, int64_t size);
 void nw_cluster_max(nw_cluster *cluster, double *values, int64_t count);
 
 /* Between two ranks; the others may skip the call. Messages arrive in the order sent. */
@@ -60,8 +65,28 @@ nw_range nw_cluster_share(const nw_cluster *cluster, int rank, int64_t count, in
 void nw_cluster_gather_shares(nw_cluster *cluster, void *items, int64_t count, int64_t unit,
                               int64_t item_bytes, bool everywhere);
 
-/* Adds float arrays in an order that does not depend on the rank count. Term t, for t in `terms` (at most one
- * a rank), is values[count] on rank t % size. Each rank adds its share (unit 1) of every term, in rising t,
- * to sum[share]. `scratch` holds count + size floats, and count is under 2^31. */
-void nw_cluster_fold(nw_cluster *cluster, const float *values, int64_t count, nw_range terms, float *sum,
-                     float *scratch);
+/* An array of rows, of which each rank holds its share of the rows, or else of the columns. */
+typedef struct {
+    int64_t rows, columns;
+    int64_t cell_bytes, row_stride; /* in bytes */
+    bool by_columns;
+} nw_grid_cut;
+
+typedef enum { NW_TO_COORDINATOR, NW_TO_EVERY_RANK, NW_TO_EVERY_NODE /* in its shared memory */ } nw_audience;
+
+void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw_audience audience);
+
+/* Memory that the ranks of a node hold once between them. Where the system does not allow that, each rank
+ * counts as a node of its own. */
+
+/* Local. How many ranks share this one's memory, itself included; and the fewest that share any rank's. */
+int nw_cluster_sharers(const nw_cluster *cluster);
+int nw_cluster_fewest_sharers(const nw_cluster *cluster);
+
+/* Like nw_alloc. Each rank frees it when it likes. It may fail on some ranks only. */
+void *nw_cluster_alloc_shared(nw_cluster *cluster, int64_t size);
+/* Local. An empty pool, whose nw_pool_alloc_shared calls that. */
+nw_pool nw_cluster_sharing_pool(nw_cluster *cluster);
+
+/* nw_cluster_broadcast, for shared memory: each node receives the bytes once. */
+void nw_cluster_publish(nw_cluster *cluster, void *bytes, int64_t size, int from);

@@ -3,10 +3,11 @@
 
 #include <mpi.h>
 
-#include "base/memory.h"
-#include "cluster/cluster.h"
+#include "cluster/exchange.h"
 
 enum { NW_TAG_ALARM = 1, NW_TAG_MOVE, NW_TAG_PIECES };
+/* Up to the first, a transfer is one of MPI's own. The second is the most that is reduced at once. */
+enum { NW_SMALL_BYTES = 4 << 10, NW_REDUCE_BYTES = 4 << 20 };
 
 struct nw_cluster {
     MPI_Comm communicator; /* unset for one rank without MPI */
@@ -14,11 +15,38 @@ struct nw_cluster {
     bool uses_mpi, started_mpi;
     int rank, size, ranks_on_node, fair_cores;
     bool alarmed;          /* another rank has told of a failure or stop that is not yet agreed on */
-    MPI_Request *requests; /* [2 * size] */
-    int *counts;           /* [2 * size] */
-    int64_t *offsets;      /* [size + 1] */
+    MPI_Request *requests; /* [2 * size], of the exchange under way */
+    int posted;
+    MPI_Request *alarms; /* [size] */
+    int64_t *offsets;    /* [size + 1] */
+    void *terms;         /* [NW_REDUCE_BYTES] */
+
+    MPI_Comm node; /* set if `keepers` is, unless it only counts */
+    int *keepers;  /* NULL, or [size]: for each rank, the first of those that share its memory */
+    int *nodes;    /* the keepers, each once and in order */
+    int node_count, sharers, fewest_sharers;
+
+    nw_traffic traffic;
+    double times; /* 0 unless it only counts */
     nw_pool pool;
 };
 
 /* MPI_Waitall, asleep for most of a long wait. */
 void nw_cluster_wait(MPI_Request *requests, int count);
+
+/* Collective. Returns once every rank is here, and sees what the others wrote to shared memory. */
+void nw_cluster_meet(nw_cluster *cluster);
+
+/* Counts `bytes` that go both ways in each step of one of MPI's own collectives. True if that is all to do.
+ */
+bool nw_cluster_count_small(nw_cluster *cluster, int64_t bytes);
+
+static inline int nw_keeper_of(const nw_cluster *cluster, int rank)
+{
+    return cluster->keepers ? cluster->keepers[rank] : rank;
+}
+
+/* Collective. Finds out whether the ranks of `node`, which it takes over, can share memory. */
+void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, int *nodes);
+/* From `keepers`, fills in the fields that follow it. */
+void nw_cluster_list_nodes(nw_cluster *cluster);

@@ -3,8 +3,11 @@ cluster_sources = files(
   'cgroup.c',
   'cluster.c',
   'cores.c',
+  'deal.c',
+  'exchange.c',
   'launcher.c',
   'ring.c',
+  'shared_memory.c',
   'transfer.c',
   'watch.c',
 )

@@ -1,121 +1,147 @@
-/* Moving data between ranks. */
+/* Broadcasts, gathers and sums, each made of exchanges. */
+#include <math.h>
+
 #include "base/numbers.h"
 #include "cluster/internal.h"
 
-/* MPI counts are int. Smaller pieces also bound the buffers that MPI keeps for a reduction. */
-enum { PIECE_BYTES = 1 << 30, BROADCAST_BYTES = 64 << 20, REDUCE_COUNT = 1 << 19, SMALL_BYTES = 16 << 10 };
-
-/* Returns once every rank is here. The blocking collectives have MPI's best algorithms but spin, so ranks
- * sleep here first, and then spin only while data moves. */
-static void meet(nw_cluster *cluster)
+static nw_range share_of(int64_t count, int64_t unit, int part, int parts)
 {
-    MPI_Request request;
-    MPI_Ibarrier(cluster->communicator, &request);
-    nw_cluster_wait(&request, 1);
+    int64_t units = nw_ceil_div(count, unit);
+    int64_t first = nw_min(units * part / parts * unit, count);
+    return (nw_range){first, nw_min(units * (part + 1) / parts * unit, count) - first};
+}
+
+nw_range nw_cluster_share(const nw_cluster *cluster, int rank, int64_t count, int64_t unit)
+{
+    return share_of(count, unit, rank, cluster->size);
+}
+
+static nw_piece stretch(int64_t offset, int64_t size)
+{
+    return (nw_piece){offset, size, 1, size};
+}
+
+/* A broadcast goes in slices. The root deals out one slice, while those that it reaches pass their parts of
+ * the slice before to each other. So no link carries much more than the array, in either direction. */
+typedef struct {
+    const nw_cluster *cluster;
+    bool by_nodes;
+    int root, receivers;
+    nw_range dealt, passed;
+} relay;
+
+/* Its place among the receivers, or -1. */
+static int receiver_of(const relay *step, int rank)
+{
+    const nw_cluster *cluster = step->cluster;
+    if (!step->by_nodes)
+        return rank == step->root ? -1 : rank - (rank > step->root);
+    const int home = cluster->keepers[step->root];
+    if (cluster->keepers[rank] != rank || rank == home)
+        return -1;
+    int node = 0;
+    for (int count = cluster->node_count; count > 1; count -= count / 2)
+        node += cluster->nodes[node + count / 2] <= rank ? count / 2 : 0;
+    return node - (rank > home);
+}
+
+static nw_piece relay_piece(const void *context, int from, int to, __attribute__((unused)) bool arriving)
+{
+    const relay *step = context;
+    const int receiver = receiver_of(step, to),
+              part = from == step->root ? receiver : receiver_of(step, from);
+    if (receiver < 0 || part < 0)
+        return (nw_piece){0};
+    const nw_range slice = from == step->root ? step->dealt : step->passed;
+    const nw_range bytes = share_of(slice.count, 64, part, step->receivers);
+    return stretch(slice.first + bytes.first, bytes.count);
+}
+
+static void relay_all(nw_cluster *cluster, void *bytes, int64_t size, int from, bool by_nodes)
+{
+    enum { BYTES_IN_A_MESSAGES_TIME = 5000, MOST_SLICES = 32 };
+    relay step = {cluster, by_nodes, from, (by_nodes ? cluster->node_count : cluster->size) - 1, {0}, {0}};
+    if (step.receivers == 0)
+        return;
+    const bool passes_on = step.receivers > 1;
+    /* Each slice costs a message to every receiver, and the one slice's time that is not overlapped shrinks.
+     */
+    const double best = sqrt((double)size / BYTES_IN_A_MESSAGES_TIME / step.receivers);
+    const int slices = passes_on ? (int)fmin(fmax(round(best), 1), MOST_SLICES) : 1;
+    for (int slice = 0; slice < slices + passes_on; slice++) {
+        step.passed = step.dealt;
+        step.dealt = slice < slices ? share_of(size, 64, slice, slices) : (nw_range){0};
+        nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, relay_piece, &step, from, slice > 0});
+    }
 }
 
 void nw_cluster_broadcast(nw_cluster *cluster, void *bytes, int64_t size, int from)
 {
     if (cluster->size == 1 || size == 0)
         return;
-    if (size <= SMALL_BYTES) {
+    if (size > NW_SMALL_BYTES) {
+        relay_all(cluster, bytes, size, from, false);
+    } else if (!nw_cluster_count_small(cluster, size)) {
         MPI_Request request;
         MPI_Ibcast(bytes, (int)size, MPI_BYTE, from, cluster->communicator, &request);
         nw_cluster_wait(&request, 1);
-        return;
-    }
-    meet(cluster);
-    for (int64_t done = 0; done < size; done += BROADCAST_BYTES)
-        MPI_Bcast((char *)bytes + done, (int)nw_min(BROADCAST_BYTES, size - done), MPI_BYTE, from,
-                  cluster->communicator);
-}
-
-/* Both types are eight bytes wide. */
-static void reduce(nw_cluster *cluster, void *values, int64_t count, MPI_Datatype type, MPI_Op operation)
-{
-    if (cluster->size == 1 || count == 0)
-        return;
-    if (count * 8 <= SMALL_BYTES) {
-        MPI_Request request;
-        MPI_Iallreduce(MPI_IN_PLACE, values, (int)count, type, operation, cluster->communicator, &request);
-        nw_cluster_wait(&request, 1);
-        return;
-    }
-    meet(cluster);
-    for (int64_t done = 0; done < count; done += REDUCE_COUNT)
-        MPI_Allreduce(MPI_IN_PLACE, (char *)values + done * 8, (int)nw_min(REDUCE_COUNT, count - done), type,
-                      operation, cluster->communicator);
-}
-
-void nw_cluster_sum(nw_cluster *cluster, int64_t *values, int64_t count)
-{
-    reduce(cluster, values, count, MPI_INT64_T, MPI_SUM);
-}
-
-void nw_cluster_sum_exact(nw_cluster *cluster, nw_exact_sum *sums, int64_t count)
-{
-    reduce(cluster, sums, count * NW_EXACT_LIMBS, MPI_INT64_T, MPI_SUM);
-}
-
-void nw_cluster_max(nw_cluster *cluster, double *values, int64_t count)
-{
-    reduce(cluster, values, count, MPI_DOUBLE, MPI_MAX);
-}
-
-void nw_cluster_move(nw_cluster *cluster, void *bytes, int64_t size, int from, int to)
-{
-    if (from == to || (cluster->rank != from && cluster->rank != to))
-        return;
-    bool sends = cluster->rank == from;
-    int other = sends ? to : from;
-    if (size > SMALL_BYTES) {
-        MPI_Request greetings[2];
-        MPI_Isend(NULL, 0, MPI_BYTE, other, NW_TAG_MOVE, cluster->communicator, &greetings[0]);
-        MPI_Irecv(NULL, 0, MPI_BYTE, other, NW_TAG_MOVE, cluster->communicator, &greetings[1]);
-        nw_cluster_wait(greetings, 2);
-    }
-    for (int64_t done = 0; done < size; done += PIECE_BYTES) {
-        int count = (int)nw_min(PIECE_BYTES, size - done);
-        MPI_Request request;
-        if (sends)
-            MPI_Isend((char *)bytes + done, count, MPI_BYTE, to, NW_TAG_MOVE, cluster->communicator,
-                      &request);
-        else
-            MPI_Irecv((char *)bytes + done, count, MPI_BYTE, from, NW_TAG_MOVE, cluster->communicator,
-                      &request);
-        if (size > SMALL_BYTES)
-            MPI_Wait(&request, MPI_STATUS_IGNORE);
-        else
-            nw_cluster_wait(&request, 1);
     }
 }
 
-/* The part of rank's bytes that lies in [start, end), as a count and an offset from `start`. */
-static void clip(const int64_t *offsets, int rank, int64_t start, int64_t end, int *count, int *displacement)
+static bool has_sharers(const nw_cluster *cluster)
 {
-    int64_t first = nw_min(nw_max(offsets[rank], start), end),
-            last = nw_max(nw_min(offsets[rank + 1], end), first);
-    *count = (int)(last - first);
-    *displacement = (int)(first - start);
+    return cluster->keepers && cluster->node_count < cluster->size;
+}
+
+void nw_cluster_publish(nw_cluster *cluster, void *bytes, int64_t size, int from)
+{
+    if (!has_sharers(cluster) || size == 0) {
+        nw_cluster_broadcast(cluster, bytes, size, from);
+        return;
+    }
+    relay_all(cluster, bytes, size, from, true);
+    nw_cluster_meet(cluster);
+}
+
+typedef struct {
+    const nw_cluster *cluster;
+    nw_audience audience;
+    const int64_t *offsets; /* NULL for the grid */
+    nw_grid_cut cut;
+} gathering;
+
+static nw_piece gathered_piece(const void *context, int from, int to, __attribute__((unused)) bool arriving)
+{
+    const gathering *work = context;
+    const nw_cluster *cluster = work->cluster;
+    const nw_grid_cut *cut = &work->cut;
+    if (work->audience == NW_TO_COORDINATOR && to != 0)
+        return (nw_piece){0};
+    if (work->audience == NW_TO_EVERY_NODE &&
+        (nw_keeper_of(cluster, to) != to || nw_keeper_of(cluster, from) == to))
+        return (nw_piece){0};
+    if (work->offsets)
+        return stretch(work->offsets[from], work->offsets[from + 1] - work->offsets[from]);
+    const nw_range share = nw_cluster_share(cluster, from, cut->by_columns ? cut->columns : cut->rows, 1);
+    if (cut->by_columns)
+        return (nw_piece){share.first * cut->cell_bytes, share.count * cut->cell_bytes, cut->rows,
+                          cut->row_stride};
+    return (nw_piece){share.first * cut->row_stride, cut->columns * cut->cell_bytes, share.count,
+                      cut->row_stride};
 }
 
 void nw_cluster_gather(nw_cluster *cluster, void *bytes, const int64_t *offsets, bool everywhere)
 {
-    if (cluster->size == 1)
-        return;
-    int *counts = cluster->counts, *displacements = counts + cluster->size, rank = cluster->rank;
-    meet(cluster);
-    for (int64_t start = offsets[0]; start < offsets[cluster->size]; start += PIECE_BYTES) {
-        char *piece = (char *)bytes + start;
-        for (int other = 0; other < cluster->size; other++)
-            clip(offsets, other, start, start + PIECE_BYTES, &counts[other], &displacements[other]);
-        if (everywhere)
-            MPI_Allgatherv(MPI_IN_PLACE, 0, MPI_BYTE, piece, counts, displacements, MPI_BYTE,
-                           cluster->communicator);
-        else
-            MPI_Gatherv(rank == 0 ? MPI_IN_PLACE : piece + displacements[rank], counts[rank], MPI_BYTE, piece,
-                        counts, displacements, MPI_BYTE, 0, cluster->communicator);
-    }
+    const gathering work = {cluster, everywhere ? NW_TO_EVERY_RANK : NW_TO_COORDINATOR, offsets, {0}};
+    nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, gathered_piece, &work, 0, false});
+}
+
+void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw_audience audience)
+{
+    const gathering work = {cluster, audience, NULL, cut};
+    nw_cluster_exchange(cluster, &(nw_exchange){grid, grid, gathered_piece, &work, 0, false});
+    if (audience == NW_TO_EVERY_NODE && has_sharers(cluster))
+        nw_cluster_meet(cluster);
 }
 
 void nw_cluster_gather_shares(nw_cluster *cluster, void *items, int64_t count, int64_t unit,
@@ -129,51 +155,115 @@ void nw_cluster_gather_shares(nw_cluster *cluster, void *items, int64_t count, i
     nw_cluster_gather(cluster, items, cluster->offsets, everywhere);
 }
 
-nw_range nw_cluster_share(const nw_cluster *cluster, int rank, int64_t count, int64_t unit)
+/* Each rank takes in `most` words of its share from every other, from the `done`-th on. */
+typedef struct {
+    const nw_cluster *cluster;
+    int64_t count, unit, done, most;
+} reducing;
+
+static nw_range reduced_words(const reducing *work, int rank)
 {
-    int64_t units = nw_ceil_div(count, unit);
-    int64_t first = nw_min(units * rank / cluster->size * unit, count);
-    return (nw_range){first, nw_min(units * (rank + 1) / cluster->size * unit, count) - first};
+    const nw_range share = nw_cluster_share(work->cluster, rank, work->count, work->unit);
+    return (nw_range){share.first + work->done, nw_max(nw_min(work->most, share.count - work->done), 0)};
 }
 
-/* Sends each rank its share of our term, and receives our share of each other term into its row of scratch.
- */
-static void exchange_shares(nw_cluster *cluster, const float *values, int64_t count, nw_range terms,
-                            float *scratch)
+static nw_piece reduced_piece(const void *context, int from, int to, bool arriving)
 {
-    int posted = 0;
-    int64_t own = nw_cluster_share(cluster, cluster->rank, count, 1).count;
-    meet(cluster);
-    for (int64_t term = 0; term < terms.count; term++) {
-        int holder = (int)((terms.first + term) % cluster->size);
-        if (holder != cluster->rank) {
-            MPI_Irecv(scratch + term * own, (int)own, MPI_FLOAT, holder, NW_TAG_PIECES, cluster->communicator,
-                      &cluster->requests[posted++]);
-            continue;
-        }
-        for (int step = 1; step < cluster->size; step++) {
-            int to = (holder + step) % cluster->size;
-            nw_range share = nw_cluster_share(cluster, to, count, 1);
-            MPI_Isend(values + share.first, (int)share.count, MPI_FLOAT, to, NW_TAG_PIECES,
-                      cluster->communicator, &cluster->requests[posted++]);
+    const reducing *work = context;
+    const nw_range words = reduced_words(work, to);
+    return stretch(8 * (arriving ? from * words.count : words.first), 8 * words.count);
+}
+
+/* Sums of int64_t, or the largest of doubles. */
+static void reduce_share(nw_cluster *cluster, void *values, int64_t count, int64_t unit, bool sums)
+{
+    reducing work = {cluster, count, unit, 0, nw_max(NW_REDUCE_BYTES / 8 / cluster->size, 1)};
+    const int64_t largest = nw_ceil_div(nw_ceil_div(count, unit), cluster->size) * unit;
+    for (; work.done < largest && cluster->size > 1; work.done += work.most) {
+        nw_cluster_exchange(cluster, &(nw_exchange){values, cluster->terms, reduced_piece, &work, 0, false});
+        const nw_range own = reduced_words(&work, cluster->rank);
+        for (int from = 0; from < cluster->size && cluster->times == 0; from++) {
+            const int64_t start = from * own.count - own.first,
+                          end = from == cluster->rank ? 0 : own.first + own.count;
+            for (int64_t i = own.first; sums && i < end; i++)
+                ((uint64_t *)values)[i] += ((const uint64_t *)cluster->terms)[start + i];
+            for (int64_t i = own.first; !sums && i < end; i++)
+                ((double *)values)[i] =
+                    fmax(((double *)values)[i], ((const double *)cluster->terms)[start + i]);
         }
     }
-    MPI_Waitall(posted, cluster->requests, MPI_STATUSES_IGNORE);
 }
 
-void nw_cluster_fold(nw_cluster *cluster, const float *values, int64_t count, nw_range terms, float *sum,
-                     float *scratch)
+static void reduce(nw_cluster *cluster, void *values, int64_t count, bool sums)
 {
-    enum { SPAN = 4096 };
-    if (cluster->size > 1)
-        exchange_shares(cluster, values, count, terms, scratch);
-    nw_range own = nw_cluster_share(cluster, cluster->rank, count, 1);
-#pragma omp parallel for if (own.count > 16 * SPAN)
-    for (int64_t start = 0; start < own.count; start += SPAN)
-        for (int64_t term = 0; term < terms.count; term++) {
-            bool is_ours = (terms.first + term) % cluster->size == cluster->rank;
-            const float *addend = is_ours ? values + own.first : scratch + term * own.count;
-            for (int64_t i = start, end = nw_min(start + SPAN, own.count); i < end; i++)
-                sum[i] += addend[i];
-        }
+    if (cluster->size == 1 || count == 0)
+        return;
+    if (count * 8 > NW_SMALL_BYTES) {
+        reduce_share(cluster, values, count, 1, sums);
+        nw_cluster_gather_shares(cluster, values, count, 1, 8, true);
+    } else if (!nw_cluster_count_small(cluster, count * 8)) {
+        MPI_Request request;
+        MPI_Iallreduce(MPI_IN_PLACE, values, (int)count, sums ? MPI_INT64_T : MPI_DOUBLE,
+                       sums ? MPI_SUM : MPI_MAX, cluster->communicator, &request);
+        nw_cluster_wait(&request, 1);
+    }
+}
+
+void nw_cluster_sum(nw_cluster *cluster, int64_t *values, int64_t count)
+{
+    reduce(cluster, values, count, true);
+}
+
+void nw_cluster_sum_share(nw_cluster *cluster, int64_t *values, int64_t count, int64_t unit)
+{
+    reduce_share(cluster, values, count, unit, true);
+}
+
+void nw_cluster_sum_exact(nw_cluster *cluster, nw_exact_sum *sums, int64_t count)
+{
+    reduce(cluster, sums, count * NW_EXACT_LIMBS, true);
+}
+
+void nw_cluster_merge(nw_cluster *cluster, void *bytes, int64_t size)
+{
+    reduce(cluster, bytes, nw_ceil_div(size, 8), true);
+}
+
+void nw_cluster_max(nw_cluster *cluster, double *values, int64_t count)
+{
+    reduce(cluster, values, count, false);
+}
+
+void nw_cluster_move(nw_cluster *cluster, void *bytes, int64_t size, int from, int to)
+{
+    enum { LARGEST_MESSAGE = 1 << 30 }; /* MPI counts are int */
+    if (from == to || (cluster->rank != from && cluster->rank != to))
+        return;
+    cluster->traffic.bytes += size;
+    if (cluster->times > 0) {
+        cluster->traffic.link_bytes += (double)size;
+        return;
+    }
+    bool sends = cluster->rank == from;
+    int other = sends ? to : from;
+    if (size > NW_SMALL_BYTES) {
+        MPI_Request greetings[2];
+        MPI_Isend(NULL, 0, MPI_BYTE, other, NW_TAG_MOVE, cluster->communicator, &greetings[0]);
+        MPI_Irecv(NULL, 0, MPI_BYTE, other, NW_TAG_MOVE, cluster->communicator, &greetings[1]);
+        nw_cluster_wait(greetings, 2);
+    }
+    for (int64_t done = 0; done < size; done += LARGEST_MESSAGE) {
+        int count = (int)nw_min(LARGEST_MESSAGE, size - done);
+        MPI_Request request;
+        if (sends)
+            MPI_Isend((char *)bytes + done, count, MPI_BYTE, to, NW_TAG_MOVE, cluster->communicator,
+                      &request);
+        else
+            MPI_Irecv((char *)bytes + done, count, MPI_BYTE, from, NW_TAG_MOVE, cluster->communicator,
+                      &request);
+        if (size > NW_SMALL_BYTES)
+            MPI_Wait(&request, MPI_STATUS_IGNORE);
+        else
+            nw_cluster_wait(&request, 1);
+    }
 }

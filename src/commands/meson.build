@@ -21,6 +21,7 @@ commands_sources = files(
   'compress/stats.c',
   'compress/step.c',
   'compress/tables.c',
+  'compress/traffic.c',
   'compress/waves.c',
   'convert/export.c',
   'convert/export_folder.c',

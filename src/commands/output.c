@@ -5,6 +5,7 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "cluster/exchange.h"
 #include "commands/rest_shard.h"
 #include "kernels/tier.h"
 
@@ -115,9 +116,10 @@ void nw_describe_run(nw_sweep *sweep, json_t *result)
     nw_cluster_max(sweep->cluster, &peak, 1);
     if (!sweep->coordinates)
         return;
-    json_t *run = json_pack("{so sI si si ss}", "seconds", nw_meter_json(&sweep->meter),
-                            "peak_bytes_per_rank", (json_int_t)peak, "ranks", sweep->extent.ranks, "threads",
-                            sweep->extent.threads, "kernels", nw_tier_name(nw_tier_current()));
+    json_t *run = json_pack("{so sI sI si si ss}", "seconds", nw_meter_json(&sweep->meter), "sent_bytes",
+                            (json_int_t)nw_cluster_traffic(sweep->cluster).bytes, "peak_bytes_per_rank",
+                            (json_int_t)peak, "ranks", sweep->extent.ranks, "threads", sweep->extent.threads,
+                            "kernels", nw_tier_name(nw_tier_current()));
     json_object_update(result, run);
     json_decref(run);
 }

@@ -76,23 +76,23 @@ nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, cons
     return status;
 }
 
-/* Brings together the arrays of which each rank made only its own rows. */
-static nw_status gather_rows(nw_cluster *cluster, nw_tensor *result, bool everywhere, nw_pool *pool)
+/* Brings together the arrays of which each rank made only its own rows. `offsets` is [ranks + 1]. */
+static void gather_rows(nw_cluster *cluster, const nw_tensor *result, bool everywhere, int64_t *offsets)
 {
-    const int ranks = nw_cluster_size(cluster);
-    int64_t *offsets = NW_NEW(pool, int64_t, ranks + 1);
-    NW_TRY(nw_cluster_agree(cluster, nw_pool_status(pool)));
     nw_tensor_array arrays[NW_TENSOR_PARTS];
     for (int i = 0, count = nw_layout_arrays(&result->layout, arrays); i < count; i++) {
         if (!arrays[i].gathered)
             continue;
-        for (int rank = 0; rank < ranks; rank++) {
+        void *data = nw_array_data(result, &arrays[i]);
+        for (int rank = 0; data && rank < nw_cluster_size(cluster); rank++) {
             nw_range rows = nw_cluster_share(cluster, rank, result->layout.rows, 1);
             offsets[rank + 1] = nw_array_row_offset(result, &arrays[i], rows.first + rows.count);
         }
-        nw_cluster_gather(cluster, nw_array_data(result, &arrays[i]), offsets, everywhere);
+        if (data)
+            nw_cluster_gather(cluster, data, offsets, everywhere);
+        else /* only counting, so rows are taken to be alike */
+            nw_cluster_gather_shares(cluster, NULL, nw_array_memory_bytes(&arrays[i]), 1, 1, everywhere);
     }
-    return NW_OK;
 }
 
 static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
@@ -108,7 +108,30 @@ static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_ten
     if (refine_step(&problem->settings))
         NW_TRY(nw_refine(cluster, problem, method->refine, result, outcome));
     NW_TRY(measure_error(cluster, problem, result, outcome, pool));
-    return gather_rows(cluster, result, problem->everywhere, pool);
+    int64_t *offsets = NW_NEW(pool, int64_t, nw_cluster_size(cluster) + 1);
+    NW_TRY(nw_cluster_agree(cluster, nw_pool_status(pool)));
+    gather_rows(cluster, result, problem->everywhere, offsets);
+    return NW_OK;
+}
+
+void nw_compress_matrix_count(nw_cluster *counter, const nw_problem *problem)
+{
+    const nw_method_row *method = nw_methods[problem->settings.method];
+    const nw_tensor result = {.layout = nw_compressed_layout(&problem->weights->layout, &problem->settings)};
+    if (!method->run)
+        return;
+    if (method->count)
+        method->count(counter, &result.layout, &problem->settings);
+    if (refine_step(&problem->settings))
+        nw_refine_count(counter, problem->moments, &result.layout, method->refine);
+    nw_count_row_sums(counter, result.layout.rows, 2);
+    gather_rows(counter, &result, problem->everywhere, NULL);
+}
+
+int64_t nw_compress_matrix_shared_bytes(const nw_layout *dense, const nw_settings *settings)
+{
+    /* The Hessian, and its factor, which is no smaller than this. */
+    return refine_step(settings) ? 4 * nw_triangle_floats(dense->columns, NW_MOMENT_PANEL) + 2 * dense->columns * dense->columns : 0;
 }
 
 nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "encoding/tensor.h"
-#include "method/refine/moments.h"
+#include "method/refine/curvature.h"
 #include "method/settings.h"
 
 /* The same on every rank. */
@@ -13,6 +13,8 @@ typedef struct {
     const nw_tensor *weights;  /* dense, [d_out, d_in], finite */
     const double *squares;     /* [d_in], the Hessian's diagonal (the paper's h): finite, not negative */
     const nw_moments *moments; /* needed under settings.refine */
+    nw_curvature
+        *curvature; /* likewise; it is made from them on first use, and the caller frees it with them */
     /* For block formats: this many times a typical column's importance is added to every column's, for a
      * matrix that is also used in a way that the statistics do not see. */
     double even_share;
@@ -43,8 +45,11 @@ nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, cons
 /* Local. The layout that a dense one is given. */
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings);
 
-/* Local. The most that nw_compress_matrix holds on a rank, besides its problem and its result. */
+/* Local. The most that nw_compress_matrix holds on a rank, besides its problem, its result, and the aim's
+ * part of a curvature that several matrices use; and the part of that which the ranks of a node hold once
+ * between them. */
 int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads);
+int64_t nw_compress_matrix_shared_bytes(const nw_layout *dense, const nw_settings *settings);
 
 /* What nw_compress_matrix does, in units that a machine's rates turn into time. */
 typedef struct {
@@ -52,12 +57,16 @@ typedef struct {
     double flops;    /* in GEMM */
     double weights;  /* scored and selected, or otherwise passed over */
     double searches; /* for a subvector's nearest centroid */
-    /* What every rank repeats. */
+    /* What one thread does while all others wait. */
     double seeded_centroids; /* chosen by K-means++ */
     double tree_centroids;   /* put into a search tree */
-    int64_t sent_bytes;      /* that each rank sends or receives, besides the result */
+    double factored_rows;    /* of the diagonal squares of a Cholesky factor */
     bool meets_often;        /* ranks wait for each other at every step, so small teams run it faster */
 } nw_method_work;
 
 /* Local. All zero for a matrix that is left as it is. */
 nw_method_work nw_compress_matrix_work(const nw_layout *dense, const nw_settings *settings);
+
+/* Local. Makes the transfers of nw_compress_matrix on a cluster that counts. The problem's weights and
+ * moments need their shapes alone. */
+void nw_compress_matrix_count(nw_cluster *counter, const nw_problem *problem);

@@ -9,6 +9,7 @@ method_sources = files(
   'prune/prune.c',
   'prune/select.c',
   'refine/codebook.c',
+  'refine/curvature.c',
   'refine/feedback.c',
   'refine/moments.c',
   'refine/prune.c',

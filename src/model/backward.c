@@ -13,23 +13,32 @@ nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float
     return status;
 }
 
+static void deliver(const nw_visit *visit, int slot, int64_t first_row, int64_t count, const float *gradient)
+{
+    if (nw_cluster_rank(visit->workspace->crew) == 0)
+        visit->sink(visit->sink_context, slot, first_row, count, gradient);
+}
+
 /* dW = gradient^T input, and db = the sum of `gradient` over the tokens. */
 static nw_status deliver_layer_gradients(const nw_visit *visit, int matrix, nw_panels input,
                                          nw_panels gradient)
 {
     const nw_layout *layout = &visit->block->tensors[matrix].layout;
+    nw_cluster *crew = visit->workspace->crew;
     float *rows = visit->workspace->sink_rows;
     int64_t step = nw_sink_rows(layout->columns);
     for (int64_t first = 0; first < layout->rows; first += step) {
         int64_t count = nw_min(step, layout->rows - first);
-        NW_TRY(nw_panels_outer_product(visit->tokens, count, nw_panels_from(gradient, first), layout->columns,
-                                       input, rows));
-        visit->sink(visit->sink_context, matrix, first, count, rows);
+        const nw_range own = nw_cluster_share(crew, nw_cluster_rank(crew), count, 1);
+        NW_TRY(nw_cluster_agree(crew, own.count == 0 ? NW_OK : nw_panels_outer_product(visit->tokens, own.count, nw_panels_from(gradient, first + own.first), layout->columns,
+                                       input, rows + own.first * layout->columns)));
+        nw_cluster_gather_shares(crew, rows, count, 1, layout->columns * (int64_t)sizeof *rows, false);
+        deliver(visit, matrix, first, count, rows);
     }
     int bias = visit->block->shape->slots[matrix].bias;
     if (visit->block->tensors[bias].layout.rows) {
         nw_panels_sum(visit->tokens, layout->rows, gradient, rows);
-        visit->sink(visit->sink_context, bias, 0, 1, rows);
+        deliver(visit, bias, 0, 1, rows);
     }
     return NW_OK;
 }
@@ -45,16 +54,17 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
         NW_TRY(deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient));
         gradient = nw_panels_from(gradient, matrices[layer].layout.rows);
     }
-    for (int layer = 0; layer < read->matrices; layer++) {
+    nw_status status = NW_OK;
+    for (int layer = 0; layer < read->matrices && status == NW_OK; layer++) {
         nw_linear linear = {.tokens = visit->tokens,
                             .input = gradients[layer],
                             .layers = {{.weights = &matrices[layer]}},
                             .transposed = true,
                             .finish = layer == 0 ? NW_LINEAR_STORE : NW_LINEAR_ADD,
                             .output = input_gradient};
-        NW_TRY(nw_linear_run(&linear, &visit->workspace->scratch));
+        status = nw_crew_run(visit->workspace, linear);
     }
-    return NW_OK;
+    return nw_crew_gather_panels(visit->workspace->crew, status, visit->tokens, read->width, input_gradient);
 }
 
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient)
@@ -74,9 +84,9 @@ void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *n
     float *sums = visit->workspace->norm_gradients;
     for (int64_t panel = 1; panel < nw_panel_count(visit->tokens); panel++)
         nw_add_scaled(2 * norm->width, 1, sums + panel * 2 * norm->width, sums);
-    visit->sink(visit->sink_context, slot, 0, 1, sums);
+    deliver(visit, slot, 0, 1, sums);
     if (norm->bias)
-        visit->sink(visit->sink_context, visit->block->shape->slots[slot].bias, 0, 1, sums + norm->width);
+        deliver(visit, visit->block->shape->slots[slot].bias, 0, 1, sums + norm->width);
 }
 
 /* workspace->stream holds the gradient of the norm's result. If `passes_on`, that of its input is added to

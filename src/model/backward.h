@@ -12,7 +12,8 @@ nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int thread
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output);
 
 /* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened
- * weights. It is called outside any parallel region, once for each row, in rising order, in fixed panels. */
+ * weights. It is called outside any parallel region, once for each row, in rising order, in fixed panels;
+ * in a crew, on its first rank alone. */
 typedef void nw_gradient_sink(void *context, int slot, int64_t first_row, int64_t count,
                               const float *gradient);
 

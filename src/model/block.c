@@ -77,6 +77,14 @@ static void residual_step(nw_workspace *workspace, int64_t tokens, const float *
     }
 }
 
+static int64_t outputs_at(const nw_block_shape *shape, int site, bool gated)
+{
+    int64_t outputs = 0;
+    for (int layer = 0; layer < (gated ? 1 : shape->sites[site].matrices); layer++)
+        outputs += shape->slots[shape->sites[site].first_matrix + layer].layout.rows;
+    return outputs;
+}
+
 nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_linear_finish finish,
                           nw_panels output)
 {
@@ -92,7 +100,29 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
         linear.layers[layer] =
             (nw_layer){&block->tensors[matrix], &block->tensors[block->shape->slots[matrix].bias]};
     }
-    return nw_linear_run(&linear, &visit->workspace->scratch);
+    const nw_status status = nw_crew_run(visit->workspace, linear);
+    /* What is activated goes only into the next product, which takes the same tokens. */
+    if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations)
+        return nw_cluster_agree(visit->workspace->crew, status);
+    return nw_crew_gather_panels(visit->workspace->crew, status, visit->tokens,
+                                 outputs_at(block->shape, site, finish == NW_LINEAR_GATE), output);
+}
+
+void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const nw_block_shape *shape,
+                            const nw_pass *pass, bool finishes, bool observes)
+{
+    for (int site = pass->from; site < pass->to + finishes; site++) {
+        const bool mixes =
+            nw_sublayer_of(shape, site)->kind->mixing_flops && !shape->sites[site].feeds_stream;
+        const bool activates = !mixes && !shape->sites[site].feeds_stream, gates = activates && config->gated;
+        if (activates && !observes)
+            continue;
+        (void)nw_crew_gather_panels(counter, NW_OK, pass->tokens, outputs_at(shape, site, gates),
+                                    (nw_panels){0});
+        if (mixes)
+            (void)nw_crew_gather_features(counter, NW_OK, pass->tokens, config->heads,
+                                          shape->sites[site + 1].width / config->heads, (nw_panels){0});
+    }
 }
 
 bool nw_reach(const nw_visit *visit, int site, nw_panels input)

@@ -1,6 +1,7 @@
 /* One transformer block, and its forward pass. */
 #pragma once
 
+#include "cluster/cluster.h"
 #include "kernels/gemm.h"
 #include "model/shape.h"
 
@@ -21,6 +22,10 @@ void nw_block_free(nw_block *block);
 typedef struct nw_workspace nw_workspace;
 nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int threads,
                                   nw_precision precision, nw_pool *pool);
+
+/* From now on, the ranks of `crew` make each pass together, with the same arguments. They divide the products
+ * and the attention, agree on their status, and all get the bits that one rank would. */
+void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew);
 
 /* A pass over all or part of a block. Its sublayers, run one after the other, give the bits of the whole. */
 typedef struct {
@@ -48,6 +53,11 @@ static inline int nw_last_site(const nw_block *block)
 /* Uses all OpenMP threads; the bits do not depend on their number. Returns NW_STOPPED within about a second
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
+
+/* Makes the transfers of a crew's pass, on a cluster that counts. Of `pass`, only the sites and the tokens
+ * are read; `finishes` stands for its having an output, and `observes` for squares or activations. */
+void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const nw_block_shape *shape,
+                            const nw_pass *pass, bool finishes, bool observes);
 
 /* The norm before the output head, over states[tokens, hidden] in place. `bias` may be zeroed. */
 nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,

@@ -2,6 +2,7 @@ model_sources = files(
   'backward.c',
   'block.c',
   'config.c',
+  'crew.c',
   'decode.c',
   'family.c',
   'keys.c',
@@ -12,6 +13,6 @@ model_sources = files(
   'sublayers/attention.c',
   'sublayers/mlp.c',
 )
-model_needs = [kernels_dep, store_dep]
+model_needs = [kernels_dep, cluster_dep, store_dep]
 model_lib = static_library('model', model_sources, dependencies: model_needs)
 model_dep = declare_dependency(link_with: model_lib, dependencies: model_needs)

@@ -56,6 +56,7 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         pool->failed = true;
         return NULL;
     }
+    workspace.crew = nw_cluster_alone();
     int64_t norm_width = nw_max(config->hidden, config->head_dim), shared_features = 0;
     /* Norms turn a panel into rows. The backward pass of a head's norm turns two. */
     int64_t turned = NW_PANEL * nw_max(config->hidden, 2 * config->head_dim);

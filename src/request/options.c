@@ -77,6 +77,12 @@ const nw_option nw_options[] = {
 
     {"ranks", "N", NW_VALUE_INTEGER, JOB(ranks), ONLY(PLAN),
      "MPI ranks to plan for", "1", .least = 1, .most = 1 << 20},
+    {"ranks-per-node", "N", NW_VALUE_INTEGER, JOB(ranks_per_node), ONLY(PLAN),
+     "how many of them share a node's memory and its link", "1", .least = 1, .most = 1 << 20},
+    {"network", "RATE", NW_VALUE_SIZE, JOB(network), ONLY(PLAN),
+     "bytes a second that each node's link carries each way", "5G", .least = 1, .most = 0x1p60},
+    {"typical-core", NULL, NW_VALUE_FLAG, JOB(typical_core), ONLY(PLAN),
+     "plan for cores of 60 GFLOP/s, without timing this CPU", .fallback = NULL},
 
     {"method", NULL, NW_VALUE_CHOICE, JOB(settings.method), COMPRESSING,
      "NoWag-VQ, NoWag-P, two pruning baselines, no compression, llama.cpp's formats, or grouped integers",

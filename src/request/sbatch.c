@@ -61,12 +61,16 @@ static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
     fprintf(line, "sbatch --ntasks=%lld --cpus-per-task=%lld --mem-per-cpu=%lldM --time=%lld:%02d:00",
             (long long)ranks, (long long)threads, (long long)nw_ceil_div(bytes, threads * MEBIBYTE),
             (long long)(minutes / 60), (int)(minutes % 60));
+    if (job->ranks_per_node > 1)
+        fprintf(line, " --ntasks-per-node=%lld", (long long)nw_min(job->ranks_per_node, ranks));
     print_script(line, ranks == 1 ? "one-node.sbatch" : "multi-node.sbatch");
 }
 
 static bool is_for_plan_alone(const char *flag)
 {
-    static const char *const names[] = {"--ranks=", "--json", "--quiet"};
+    static const char *const names[] = {
+        "--ranks=", "--ranks-per-node=", "--network=", "--typical-core", "--no-typical-core", "--json",
+        "--quiet"};
     for (size_t name = 0; name < NW_COUNT(names); name++)
         if (strncmp(flag, names[name], strlen(names[name])) == 0)
             return true;

@@ -10,7 +10,7 @@
 
 /* Measured: code and libraries, MPI's own buffers, and a token's share of a parsed tokenizer.json. */
 #define PROCESS_BYTES (20 * MIB)
-#define MPI_BYTES (16 * MIB)
+#define MPI_BYTES (20 * MIB)
 #define TOKENIZER_BYTES_PER_TOKEN 900
 #define CORPUS_BYTES (8 * MIB)
 
@@ -59,12 +59,32 @@ nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent)
     int64_t block = nw_largest_block_bytes(model);
     return (nw_needs){.work =
                           block + nw_round_bytes(&model->config, extent) + nw_passing_bytes(model, extent),
-                      .read_ahead = block};
+                      .read_ahead = block,
+                      .shared = block};
 }
 
-nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
-                        nw_budget *budget)
+static int64_t largest_tensor_bytes(const nw_model *model)
 {
+    int64_t largest = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+            largest = nw_max(largest, nw_layout_memory_bytes(&shape->slots[matrix].layout));
+    return largest;
+}
+
+/* `bearers` ranks pool their budgets. */
+static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
+                     int bearers, nw_budget *budget)
+{
+    const int64_t slice = nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING));
+    /* What the coordinator reads is there twice while it is copied to shared memory. */
+    const int64_t copies = extent->sharers > 1 ? 2 : 1;
+    const int64_t embedding = nw_embed_bytes(model, extent) - slice + copies * slice / bearers;
+    needs.work -= needs.shared - needs.shared / bearers;
+    if (copies > 1)
+        needs.work =
+            nw_max(needs.work, (nw_largest_block_bytes(model) + largest_tensor_bytes(model)) / bearers);
+    needs.read_ahead = needs.read_ahead < 0 ? -1 : needs.read_ahead / bearers;
     const nw_config *config = &model->config;
     int64_t window_bytes = nw_max(extent->length * config->hidden * 4, 1), own = 0;
     for (int stream = 0; stream < NW_STREAMS; stream++)
@@ -73,8 +93,7 @@ nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs
         PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
     int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
     int64_t fixed = process + extent->threads * nw_gemm_thread_bytes() +
-                    nw_store_buffer_bytes(extent->threads) +
-                    nw_max(needs.work, nw_embed_bytes(model, extent));
+                    nw_store_buffer_bytes(extent->threads) + nw_max(needs.work, embedding);
     fixed += fixed / 50; /* the allocator's rounding to huge pages */
 
     *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, reading_text), MIB)};
@@ -90,5 +109,17 @@ nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs
     budget->resident_windows = nw_min(own, (limit - fixed) / window_bytes);
     budget->peak = nw_max(fixed + budget->resident_windows * window_bytes, reading_text);
     budget->scratch = (own - budget->resident_windows) * window_bytes;
+    return NW_OK;
+}
+
+nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
+                        bool was_given, nw_budget *budget)
+{
+    const int sharers = (int)nw_max(extent->sharers, 1);
+    nw_budget pooled;
+    NW_TRY(fit(model, extent, needs, limit, sharers, &pooled));
+    if (!was_given || fit(model, extent, needs, limit, 1, budget) != NW_OK)
+        *budget = pooled;
+    budget->minimum = pooled.minimum;
     return NW_OK;
 }

@@ -10,6 +10,7 @@ enum { NW_STREAMS = 2 };
 /* The size of a sweep. */
 typedef struct {
     int ranks, threads;
+    int sharers;                 /* the fewest ranks that share the memory of any node */
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
 } nw_extent;
@@ -20,6 +21,7 @@ typedef struct {
     int64_t work;
     int64_t read_ahead; /* more, if it reads ahead; negative if it must not */
     int64_t teams;      /* more, if ranks split into teams */
+    int64_t shared;     /* how much less `work` is without what a node's ranks hold once between them */
 } nw_needs;
 
 typedef struct {
@@ -45,9 +47,12 @@ int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent);
 nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 
 /* Local. Spends `limit` bytes on the work, then on reading ahead, on teams, and on hidden states.
- * NW_BAD_INPUT, with the smallest budget that would do, if the work does not fit. */
+ * NW_BAD_INPUT, with the smallest budget that would do, if the work does not fit.
+ *
+ * The ranks of a node pool their budgets, so that each bears only its part of what they hold once. A limit
+ * that the user gave is pooled only if it is too small otherwise. */
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
-                        nw_budget *budget);
+                        bool was_given, nw_budget *budget);
 
 /* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_job *job);

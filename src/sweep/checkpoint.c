@@ -1,9 +1,8 @@
 #include "sweep/checkpoint.h"
 
-#include <unistd.h>
-
 #include "base/hash.h"
 #include "base/memory.h"
+#include "sweep/checkpoint_bulk.h"
 #include "sweep/feed.h"
 
 static bool is_coordinator(const nw_checkpoint *checkpoint)
@@ -56,13 +55,13 @@ void nw_checkpoint_begin(nw_checkpoint *checkpoint, nw_cluster *cluster, const c
     nw_status status = NW_OK;
     if (is_coordinator(checkpoint))
         status = loading ? open_for_loading(checkpoint) : open_for_saving(checkpoint);
-    nw_checkpoint_note(checkpoint, status);
+    if (nw_checkpoint_note(checkpoint, status))
+        nw_checkpoint_open_bulk(checkpoint);
 }
 
 nw_status nw_checkpoint_end(nw_checkpoint *checkpoint)
 {
-    if (checkpoint->descriptor >= 0)
-        close(checkpoint->descriptor);
+    nw_checkpoint_note(checkpoint, nw_checkpoint_close_bulk(checkpoint));
     nw_checkpoint_note(checkpoint, nw_durable_close(&checkpoint->file, checkpoint->status));
     return checkpoint->status;
 }
@@ -85,8 +84,7 @@ static nw_status transfer(nw_checkpoint *checkpoint, void *bytes, int64_t size)
     return nw_durable_append(&checkpoint->file, &checkpoint->hash, sizeof checkpoint->hash);
 }
 
-/* One piece between the coordinator's memory and the file. */
-static bool piece(nw_checkpoint *checkpoint, void *bytes, int64_t size)
+bool nw_checkpoint_piece(nw_checkpoint *checkpoint, void *bytes, int64_t size)
 {
     bool works = checkpoint->status == NW_OK && is_coordinator(checkpoint);
     return nw_checkpoint_note(checkpoint, works ? transfer(checkpoint, bytes, size) : NW_OK);
@@ -94,7 +92,7 @@ static bool piece(nw_checkpoint *checkpoint, void *bytes, int64_t size)
 
 void nw_checkpoint_bytes(nw_checkpoint *checkpoint, void *bytes, int64_t size)
 {
-    if (piece(checkpoint, bytes, size) && checkpoint->loading)
+    if (nw_checkpoint_piece(checkpoint, bytes, size) && checkpoint->loading)
         nw_cluster_broadcast(checkpoint->cluster, bytes, size, 0);
 }
 
@@ -145,45 +143,5 @@ void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t c
         nw_cluster_sum_exact(checkpoint->cluster, sums, count);
     if (!is_coordinator(checkpoint))
         memset(sums, 0, (size_t)count * sizeof *sums);
-    piece(checkpoint, sums, count * (int64_t)sizeof *sums);
-}
-
-void nw_checkpoint_product_sum(nw_checkpoint *checkpoint, nw_product_sum *sum)
-{
-    int64_t panels = nw_product_sum_panels(sum);
-    if (panels == 0)
-        return;
-    float *panel = nw_alloc(NW_MOMENT_PANEL * sum->columns, sizeof *panel);
-    nw_checkpoint_note(checkpoint, panel ? NW_OK : NW_FAILED);
-    nw_checkpoint_bytes(checkpoint, sum->next_windows, panels * (int64_t)sizeof *sum->next_windows);
-    for (int64_t index = 0; index < panels && checkpoint->status == NW_OK; index++) {
-        if (!checkpoint->loading)
-            nw_product_sum_get(checkpoint->cluster, sum, index, false, panel);
-        nw_checkpoint_bytes(checkpoint, panel, nw_product_sum_floats(sum, index) * 4);
-        if (checkpoint->loading)
-            nw_product_sum_set(checkpoint->cluster, sum, index, panel);
-    }
-    nw_free(panel);
-}
-
-void nw_checkpoint_states(nw_checkpoint *checkpoint, nw_states *states)
-{
-    if (states->windows == 0)
-        return;
-    int64_t bytes = states->floats * 4;
-    float *values = nw_alloc(states->floats, sizeof *values);
-    nw_checkpoint_note(checkpoint, values ? NW_OK : NW_FAILED);
-    for (int64_t window = 0; window < states->windows && checkpoint->status == NW_OK; window++) {
-        int owner = (int)(window % states->ranks);
-        bool ours = owner == states->rank;
-        if (!checkpoint->loading) {
-            if (nw_checkpoint_note(checkpoint, ours ? nw_states_get(states, window, values) : NW_OK))
-                nw_cluster_move(checkpoint->cluster, values, bytes, owner, 0);
-            piece(checkpoint, values, bytes);
-        } else if (piece(checkpoint, values, bytes)) {
-            nw_cluster_move(checkpoint->cluster, values, bytes, 0, owner);
-            nw_checkpoint_note(checkpoint, ours ? nw_states_put(states, window, values) : NW_OK);
-        }
-    }
-    nw_free(values);
+    nw_checkpoint_piece(checkpoint, sums, count * (int64_t)sizeof *sums);
 }

@@ -1,5 +1,6 @@
 /* A checkpoint: one durable file on the coordinator, holding all of a sweep's state in a form that does not
- * depend on the rank count. Each piece is followed by a hash of all before it.
+ * depend on the rank count. Each piece is followed by a hash of all before it. The hidden states and the
+ * moments are the bulk of it: each rank that can see the file writes and reads its own part of those.
  *
  * One sequence of calls both saves and loads, so the two cannot drift apart. Calls are collective. After a
  * failure they do nothing, and what was being loaded must be thrown away. */
@@ -13,7 +14,7 @@
 
 /* The pieces are raw structs. Raise this whenever one of them changes its fields or their meaning, or the
  * pieces change their order. A checkpoint of another revision is ignored, and its block is redone. */
-enum { NW_CHECKPOINT_REVISION = 3 };
+enum { NW_CHECKPOINT_REVISION = 4 };
 
 typedef struct {
     nw_cluster *cluster;
@@ -24,6 +25,7 @@ typedef struct {
     int descriptor;
     int64_t offset;
     uint64_t hash;
+    bool *direct; /* [ranks]: whether each has the file open */
 } nw_checkpoint;
 
 /* A checkpoint loads only under the `identity` that it was saved with. Both are read on the coordinator. */

@@ -4,8 +4,10 @@
 #include <stdio.h>
 
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "base/stop.h"
 #include "cluster/cores.h"
+#include "encoding/encoding.h"
 
 static bool is_coordinator(const nw_feed *feed)
 {
@@ -88,23 +90,74 @@ void nw_feed_close(nw_feed *feed)
     *feed = (nw_feed){0};
 }
 
-static void send_parts(nw_cluster *cluster, const nw_tensor *tensor)
+static void copy_threaded(char *to, const char *from, int64_t size)
 {
-    nw_span parts[NW_TENSOR_PARTS];
-    int count = tensor->layout.rows ? nw_tensor_parts(tensor, parts) : 0;
-    for (int part = 0; part < count; part++)
-        nw_cluster_broadcast(cluster, parts[part].bytes, parts[part].size, 0);
+    enum { PIECE = 1 << 20 };
+#pragma omp parallel for schedule(static) if (size > 4 * PIECE)
+    for (int64_t done = 0; done < size; done += PIECE)
+        memcpy(to + done, from + done, (size_t)nw_min(PIECE, size - done));
 }
 
-nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor)
+/* Gives the tensor arrays that its node holds once. What the coordinator had moves into them. */
+static nw_status move_to_node(nw_cluster *cluster, const nw_layout *layout, nw_tensor *tensor)
+{
+    nw_tensor shared = {.layout = *layout};
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    bool failed = false;
+    for (int i = 0, count = nw_layout_arrays(layout, arrays); i < count; i++) {
+        const int64_t size = nw_array_memory_bytes(&arrays[i]);
+        char *data = nw_cluster_alloc_shared(cluster, size + NW_TENSOR_SLACK);
+        memcpy((char *)&shared + arrays[i].field, &data, sizeof data);
+        if (data && tensor->layout.rows)
+            copy_threaded(data, nw_array_data(tensor, &arrays[i]), size);
+        failed |= !data;
+    }
+    nw_tensor_free(tensor);
+    *tensor = shared;
+    if (failed)
+        nw_tensor_free(tensor);
+    return failed ? NW_FAILED : NW_OK;
+}
+
+static void send_parts(nw_cluster *cluster, const nw_tensor *tensor, bool shared)
+{
+    nw_span parts[NW_TENSOR_PARTS];
+    for (int part = 0, count = nw_tensor_parts(tensor, parts); part < count; part++)
+        (shared ? nw_cluster_publish : nw_cluster_broadcast)(cluster, parts[part].bytes, parts[part].size, 0);
+}
+
+void nw_count_feeding(nw_cluster *counter, const nw_layout *layout)
+{
+    if (layout->rows)
+        send_parts(counter, &(nw_tensor){.layout = *layout}, layout->rows > 1);
+}
+
+/* The coordinator has a tensor of that layout, and the others none. */
+static nw_status send_tensor(nw_cluster *cluster, const nw_layout *layout, bool may_share, nw_tensor *tensor)
+{
+    const bool shared = may_share && layout->rows > 1;
+    if (!layout->rows)
+        return NW_OK;
+    if (shared && nw_cluster_sharers(cluster) > 1)
+        NW_TRY(nw_cluster_agree(cluster, move_to_node(cluster, layout, tensor)));
+    else
+        NW_TRY(nw_cluster_agree(cluster,
+                                nw_cluster_rank(cluster) == 0 ? NW_OK : nw_tensor_alloc(tensor, layout)));
+    send_parts(cluster, tensor, shared);
+    return NW_OK;
+}
+
+static nw_status send_unknown(nw_cluster *cluster, nw_status status, bool may_share, nw_tensor *tensor)
 {
     NW_TRY(nw_cluster_agree(cluster, status));
     nw_layout layout = tensor->layout;
     nw_cluster_broadcast(cluster, &layout, sizeof layout, 0);
-    bool receives = nw_cluster_rank(cluster) != 0 && layout.rows;
-    NW_TRY(nw_cluster_agree(cluster, receives ? nw_tensor_alloc(tensor, &layout) : NW_OK));
-    send_parts(cluster, tensor);
-    return NW_OK;
+    return send_tensor(cluster, &layout, may_share, tensor);
+}
+
+nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor)
+{
+    return send_unknown(cluster, status, false, tensor);
 }
 
 static nw_status take_block(nw_feed *feed, int64_t index, nw_block *block)
@@ -119,22 +172,12 @@ static nw_status take_block(nw_feed *feed, int64_t index, nw_block *block)
     return NW_OK;
 }
 
-static nw_status make_room(nw_range slots, nw_block *block)
-{
-    for (int64_t slot = slots.first; slot < slots.first + slots.count; slot++)
-        if (block->shape->slots[slot].layout.rows)
-            NW_TRY(nw_tensor_alloc(&block->tensors[slot], &block->shape->slots[slot].layout));
-    return NW_OK;
-}
-
 /* `status` is the coordinator's from reading them, and the other ranks' from making the block. */
 static nw_status send_slots(const nw_feed *feed, nw_status status, nw_range slots, nw_block *block)
 {
-    if (status == NW_OK && !is_coordinator(feed))
-        status = make_room(slots, block);
     NW_TRY(nw_cluster_agree(feed->cluster, status));
     for (int64_t slot = slots.first; slot < slots.first + slots.count; slot++)
-        send_parts(feed->cluster, &block->tensors[slot]);
+        NW_TRY(send_tensor(feed->cluster, &block->shape->slots[slot].layout, true, &block->tensors[slot]));
     return NW_OK;
 }
 
@@ -171,5 +214,5 @@ nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t co
         is_coordinator(feed) ? nw_model_entry(&feed->model, &feed->model.outer[which]) : NULL;
     if (status == NW_OK && entry)
         status = nw_source_read_rows(feed->model.source, entry, first, count, tensor);
-    return nw_broadcast_tensor(feed->cluster, status, tensor);
+    return send_unknown(feed->cluster, status, true, tensor);
 }

@@ -1,6 +1,6 @@
 /* Brings a model's tensors from the coordinator to every rank. The coordinator's files are read and written
- * by one background thread while the ranks work. Calls are collective and agree on their status, unless
- * marked local. */
+ * by one background thread while the ranks work. The ranks of a node share one copy of each matrix, so none
+ * may change it. Calls are collective and agree on their status, unless marked local. */
 #pragma once
 
 #include <pthread.h>
@@ -50,3 +50,6 @@ nw_status nw_feed_settle(nw_feed *feed);
 
 /* Gives every rank the coordinator's tensor, if it has one. `status` is the coordinator's from getting it. */
 nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor);
+
+/* Local. The transfers of feeding a tensor, on a cluster that counts. */
+void nw_count_feeding(nw_cluster *counter, const nw_layout *layout);

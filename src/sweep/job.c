@@ -17,6 +17,8 @@ nw_job nw_job_default(void)
                     .epochs = 5,
                     .batch = 2,
                     .ranks = 1,
+                    .ranks_per_node = 1,
+                    .network = 5LL << 30,
                     .tokens = 64,
                     .dtype = -1};
 }

@@ -58,7 +58,9 @@ typedef struct {
     int64_t epochs, batch, validation_samples; /* finetune; the last is 0 for a quarter of the windows */
     double learning_rate;                      /* finetune; 0 for the default */
 
-    int64_t ranks; /* plan */
+    int64_t ranks, ranks_per_node; /* plan */
+    int64_t network;               /* plan: bytes a second of a node's link, each way */
+    bool typical_core;             /* plan */
 
     const char *prompt; /* generate */
     int64_t tokens;

@@ -2,6 +2,7 @@ sweep_sources = files(
   'announce.c',
   'budget.c',
   'checkpoint.c',
+  'checkpoint_bulk.c',
   'embed.c',
   'feed.c',
   'identity.c',

@@ -1,13 +1,56 @@
 #include "sweep/rounds.h"
 
 #include "base/numbers.h"
+#include "base/stop.h"
+#include "kernels/dense/panels.h"
 #include "method/rows.h"
 
-nw_round nw_round_at(const nw_sweep *sweep, int64_t first, int64_t end)
+nw_deal nw_round_deal(int ranks, int64_t length, int64_t first, int64_t end)
 {
-    int ranks = sweep->extent.ranks;
-    int64_t own = first + (nw_cluster_rank(sweep->cluster) + ranks - first % ranks) % ranks;
-    return (nw_round){.windows = {first, nw_min(ranks, end - first)}, .own = own < end ? own : -1};
+    return nw_next_deal(ranks, first, end, nw_panel_count(length));
+}
+
+double nw_rounds_of(const nw_extent *extent, int64_t windows)
+{
+    const int64_t panels = nw_panel_count(extent->length), whole = windows / extent->ranks;
+    double passes = (double)whole;
+    for (int64_t first = whole * extent->ranks; first < windows;) {
+        const nw_deal deal = nw_round_deal(extent->ranks, extent->length, first, windows);
+        passes += deal.in_crews
+                      ? (double)nw_ceil_div(panels, extent->ranks / deal.items.count) / (double)panels
+                      : 1;
+        first += deal.items.count;
+    }
+    return passes;
+}
+
+nw_status nw_round_begin(const nw_sweep *sweep, int64_t first, int64_t end, nw_round *round)
+{
+    round->deal = nw_round_deal(sweep->extent.ranks, sweep->extent.length, first, end);
+    const nw_hand hand = nw_hand_of(sweep->extent.ranks, round->deal, nw_cluster_rank(sweep->cluster));
+    round->own = hand.item;
+    round->keeps = hand.item >= 0 && hand.member == 0;
+    round->crew = nw_cluster_alone();
+    if (round->deal.in_crews)
+        NW_TRY(nw_cluster_split(sweep->cluster, (int)(hand.item - first), hand.member, &round->crew));
+    nw_workspace_join(round->workspace, round->crew);
+    return NW_OK;
+}
+
+void nw_round_end(nw_round *round)
+{
+    if (round->deal.in_crews)
+        nw_cluster_rejoin(round->crew);
+}
+
+nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states)
+{
+    nw_status status = nw_stop_status();
+    if (status == NW_OK && round->keeps)
+        status = nw_states_get(&sweep->streams[stream], round->own, states);
+    NW_TRY(nw_cluster_agree(round->crew, status));
+    nw_cluster_broadcast(round->crew, states, sweep->streams[stream].floats * (int64_t)sizeof *states, 0);
+    return NW_OK;
 }
 
 static nw_round lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
@@ -31,7 +74,7 @@ double nw_forward_seconds(const nw_model *model, const nw_extent *extent)
     double flops = 0;
     for (int64_t block = 0; block < model->config.blocks; block++)
         flops += nw_block_flops(&model->config, &model->blocks[block], extent->length);
-    return (double)nw_ceil_div(extent->windows[0], extent->ranks) * flops / (double)model->config.blocks /
+    return nw_rounds_of(extent, extent->windows[0]) * flops / (double)model->config.blocks /
            (NW_TYPICAL_FLOPS_A_THREAD * extent->threads);
 }
 
@@ -39,14 +82,14 @@ static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share, const ch
                             nw_round_task *task, void *context, nw_round *round)
 {
     while (sweep->at.window < end) {
-        nw_round next = nw_round_at(sweep, sweep->at.window, end);
-        round->windows = next.windows;
-        round->own = next.own;
+        NW_TRY(nw_round_begin(sweep, sweep->at.window, end, round));
         nw_status status = task(sweep, round, context);
+        nw_round_end(round);
         if (status == NW_STOPPED)
             return status;
-        sweep->at.window += round->windows.count;
-        NW_TRY(nw_sweep_safe_point(sweep, status, share * (double)round->windows.count / (double)end, doing));
+        sweep->at.window += round->deal.items.count;
+        NW_TRY(
+            nw_sweep_safe_point(sweep, status, share * (double)round->deal.items.count / (double)end, doing));
     }
     return NW_OK;
 }
@@ -80,7 +123,7 @@ nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const n
     pass.tokens = sweep->extent.length;
     pass.positions = sweep->positions ? sweep->positions + round->own * pass.tokens : NULL;
     pass.input = round->input;
-    NW_TRY(nw_states_get(&sweep->streams[stream], round->own, round->input));
+    NW_TRY(nw_round_get(sweep, round, stream, round->input));
     NW_TRY(nw_block_forward(round->workspace, block, &pass));
     for (int site = pass.squares_from; pass.squares && site <= pass.to; site++)
         for (int64_t j = 0; j < block->shape->sites[site].width; j++)
@@ -98,8 +141,7 @@ static nw_status advance_round(nw_sweep *sweep, const nw_round *round, void *con
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, advance->block, advance->source, pass)));
-    return round->own < 0 ? NW_OK
-                          : nw_states_put(&sweep->streams[advance->target], round->own, round->output);
+    return round->keeps ? nw_states_put(&sweep->streams[advance->target], round->own, round->output) : NW_OK;
 }
 
 nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, const char *doing)

@@ -18,7 +18,9 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job,
                         .coordinates = nw_cluster_rank(cluster) == 0,
                         .model = &sweep->feed.model,
                         .config = &sweep->feed.model.config,
-                        .extent = {.ranks = nw_cluster_size(cluster), .threads = omp_get_max_threads()}};
+                        .extent = {.ranks = nw_cluster_size(cluster),
+                                   .threads = omp_get_max_threads(),
+                                   .sharers = nw_cluster_fewest_sharers(cluster)}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
     return nw_feed_open(cluster, model, &sweep->feed);
 }
@@ -39,7 +41,8 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     const nw_extent *extent = &sweep->extent;
     nw_budget budget;
     int64_t limit = nw_memory_limit(sweep->cluster, sweep->job);
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit, &budget)));
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit, sweep->job->memory > 0, &budget)));
     sweep->feed.reads_ahead = budget.reads_ahead;
     nw_status status = NW_OK;
     for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++) {

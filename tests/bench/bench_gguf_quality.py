@@ -95,7 +95,7 @@ class Peer:
         return divergence, types
 
     def floor(self, head_type: str) -> float:
-        """With every block exact. llama.cpp rounds the input of a quantized head, whatever its weights are."""
+        """With the head alone quantized."""
 
         def make(out: Path) -> None:
             file = harness.SCRATCH / "theirs.gguf"
@@ -127,7 +127,10 @@ def main() -> None:
     store, file = harness.SCRATCH / "store", harness.SCRATCH / "ours.gguf"
     sources = {"refine": ["--refine", *calibration]}
     if "plain" in SETTINGS:
-        sources["plain"] = ["--stats", peer.kept("ours.gguf", lambda out: nowag("stats", model, out, *calibration))]
+        sources["plain"] = [
+            "--stats",
+            peer.kept("ours.gguf", lambda out: nowag("stats", model, out, *calibration)),
+        ]
     if not MODEL:
         harness.note("a Q6_K head alone, by llama-quantize", f"{peer.floor('q6_K'):.4f}")
     for mix in MIXES:
@@ -140,7 +143,9 @@ def main() -> None:
             if matrix_types(file) != types:
                 harness.check(f"{mix}, {setting}: the same tensor types", False)
             label = "{}, {}: {:.4f} ± {:.4f}, over theirs".format(mix, setting, *ours)
-            harness.limit(label, ours[0] / theirs[0], REFINED_TARGETS.get(mix, 1) if setting == "refine" else 1, "x")
+            harness.limit(
+                label, ours[0] / theirs[0], REFINED_TARGETS.get(mix, 1) if setting == "refine" else 1, "x"
+            )
     harness.finish()
 
 

@@ -1,4 +1,4 @@
-"""llama.cpp's programs, as peers. NOWAG_LLAMA_CPP is the folder that holds them, or else they are on the PATH.
+"""llama.cpp's programs, as peers. NOWAG_LLAMA_CPP is their folder, or else they are on the PATH.
 
 Anything that is timed needs a build for this CPU: cmake -DGGML_NATIVE=ON.
 """

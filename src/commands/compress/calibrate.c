@@ -4,7 +4,6 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "base/stop.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -25,6 +24,7 @@ void nw_statistics_clear(nw_statistics *statistics)
     if (statistics->sums)
         memset(statistics->sums, 0, (size_t)statistics->features * sizeof *statistics->sums);
     nw_moments_free(&statistics->moments);
+    nw_curvature_free(&statistics->curvature);
 }
 
 void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
@@ -45,7 +45,7 @@ void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
 static nw_status commit(nw_sweep *sweep, const nw_round *round, nw_statistics *statistics,
                         const nw_site *from, const nw_site *to, const float *output, int target)
 {
-    if (round->own < 0)
+    if (!round->keeps)
         return NW_OK;
     for (int64_t j = from->offset; j < to->offset + to->width; j++)
         nw_exact_add(&statistics->sums[j], statistics->squares[j]);
@@ -86,8 +86,8 @@ int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
                   job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
 }
 
-static nw_moments lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
-                                  const nw_site *site, nw_pool pool)
+nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
+                              const nw_site *site, nw_pool pool)
 {
     nw_moments moments = {.followed_tokens = extent->windows[NW_FOLLOWED_STREAM] * extent->length,
                           .tokens = extent->windows[NW_DENSE_STREAM] * extent->length,
@@ -104,13 +104,13 @@ nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_stat
 {
     if (statistics->moments.followed.rows == 0)
         statistics->moments =
-            lay_out_moments(sweep->cluster, sweep->config, &sweep->extent, site, (nw_pool){0});
+            nw_lay_out_moments(sweep->cluster, sweep->config, &sweep->extent, site, (nw_pool){0});
     return nw_pool_status(&statistics->moments.pool);
 }
 
 int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
 {
-    return lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
+    return nw_lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
 }
 
 enum { HEAD_SITE = -1 };
@@ -171,11 +171,11 @@ static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, cons
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
     float *dense = followed ? work->aims : work->inputs;
     double *squares = work->statistics->squares;
-    NW_TRY(nw_stop_status());
+    NW_TRY(nw_round_get(sweep, round, NW_DENSE_STREAM, dense));
+    NW_TRY(followed ? nw_round_get(sweep, round, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
     for (int stream = NW_DENSE_STREAM; stream <= (followed ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM);
          stream++) {
         float *states = stream == NW_DENSE_STREAM ? dense : work->inputs;
-        NW_TRY(nw_states_get(&sweep->streams[stream], round->own, states));
         NW_TRY(nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, states));
         if (!nw_all_finite(NW_F32, states, length * hidden))
             return nw_fail(NW_BAD_INPUT,
@@ -193,7 +193,8 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
 {
     const site_work *work = context;
     nw_moments *moments = &work->statistics->moments;
-    bool followed = round->windows.first < sweep->extent.windows[NW_FOLLOWED_STREAM], works = round->own >= 0;
+    bool followed = round->deal.items.first < sweep->extent.windows[NW_FOLLOWED_STREAM],
+         works = round->own >= 0;
     int64_t length = sweep->extent.length;
     const float *inputs = works ? work->inputs : NULL;
     NW_TRY(nw_cluster_agree(
@@ -201,9 +202,9 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
         works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
-                                  round->windows, inputs, inputs, length));
+                                  round->deal, inputs, inputs, length));
     if (followed)
-        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->windows, works ? work->aims : NULL,
+        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
                                   inputs, length));
     return commit(sweep, round, work->statistics, work->site, work->site,
                   work->site->feeds_stream ? round->output : NULL, NW_DENSE_STREAM);

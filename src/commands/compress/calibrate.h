@@ -3,6 +3,7 @@
 #pragma once
 
 #include "commands/compress/balance.h"
+#include "method/refine/curvature.h"
 #include "sweep/rounds.h"
 
 /* The streams of a sweep that calibrates: every window through the dense model, and under --refine the first
@@ -15,6 +16,7 @@ typedef struct {
     nw_exact_sum *sums; /* this rank's part of each feature's sum of squares */
     double *squares;    /* one window's, and after nw_statistics_total those of all */
     nw_moments moments; /* of one site at a time, under --refine */
+    nw_curvature curvature;
 } nw_statistics;
 
 /* Local. The arrays live in `pool`. Clearing frees the moments. */
@@ -33,6 +35,10 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
 
 /* Local. How many windows follow the compressed model under --refine. */
 int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent);
+
+/* Local. The moments of a site, with their arrays in `pool`, which may only count. */
+nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
+                              const nw_site *site, nw_pool pool);
 
 /* Local. Makes room for the moments of a site, unless there is. */
 nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_statistics *statistics);

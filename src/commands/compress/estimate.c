@@ -6,23 +6,23 @@
 #include "commands/compress/calibrate.h"
 #include "method/compress.h"
 
-/* Assumed, not measured: a rank's link to the others, as of 40 Gbit/s InfiniBand. */
-#define NETWORK_BYTES_A_SECOND 5e9
-
-/* The next four are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare the total that they
+/* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare the total that they
  * give with a real run, and docs/performance.md has the outcome. The first two are in units of writing a byte
  * to fresh memory: reading and checking a byte of the model, and zstd and the file for a byte of the store.
  */
 #define READ_COST_A_BYTE 3.0
 #define WRITE_COST_A_BYTE 8.0
-/* These are in nearest-centroid searches of one thread: K-means++ seeding, and one iteration's tree. */
-#define SEEDING_COST_A_CENTROID 50.0
-#define TREE_COST_A_CENTROID 1.0
+/* What one thread does while the rest wait, in its floating-point operations of GEMM: accepting a seed, the
+ * first levels of a tree, and a row of a diagonal square. */
+#define SERIAL_FLOPS_A_SEED 3e4
+#define SERIAL_FLOPS_A_TREE_CENTROID 1.2e3
+#define SERIAL_FLOPS_A_FACTORED_ROW 1.5e5
+/* The whole of a tree, and of the seeding besides its searches. */
+#define FLOPS_A_TREE_CENTROID 1e4
+#define FLOPS_A_SEED 1.5e5
 
-enum {
-    ALL_REDUCE_TRAFFIC = 4,    /* a rank sends twice the array's size, and receives as much */
-    FOLD_BYTES_A_FLOAT = 2 * 4 /* a term of the moments is sent once and received once */
-};
+/* Each team holds a whole matrix in f32, so the ranks of one node take those above this size together. */
+enum { LARGEST_FOR_TEAMS_ON_A_NODE = 8 << 20 };
 
 nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *extent, nw_pool *pool)
 {
@@ -35,33 +35,42 @@ nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *exten
                           .matrix_seconds = NW_NEW(pool, double, model->most_matrices)};
 }
 
-/* Adds what the coordinator sends or receives to *sent_bytes. */
-static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice, const nw_extent *extent,
-                                  const nw_rates *rates, int64_t *sent_bytes)
+/* The first matrix of a site also bears the factorization for the aim. */
+static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice, bool is_first,
+                                  const nw_extent *extent, const nw_rates *rates)
 {
-    const nw_method_work work = nw_compress_matrix_work(&matrix->layout, &choice->settings);
-    const double repeated_searches = SEEDING_COST_A_CENTROID * work.seeded_centroids +
-                                     TREE_COST_A_CENTROID * work.tree_centroids / sqrt(extent->threads);
-    if (work.weights > 0)
-        *sent_bytes += nw_layout_memory_bytes(&choice->layout) + work.sent_bytes;
+    nw_method_work work = nw_compress_matrix_work(&matrix->layout, &choice->settings);
+    work.flops += is_first ? pow(work.factored_rows, 3) / 3 : 0;
+    work.factored_rows *= is_first ? 2 : 1;
+    const double flops =
+        work.flops + FLOPS_A_SEED * work.seeded_centroids + FLOPS_A_TREE_CENTROID * work.tree_centroids;
+    /* A panel's owner also brings its square up to date, on all its threads. */
+    const double a_row =
+        SERIAL_FLOPS_A_FACTORED_ROW * extent->threads + NW_MOMENT_PANEL * (double)matrix->layout.columns;
+    const double waited =
+        a_row * work.factored_rows + extent->threads * (SERIAL_FLOPS_A_SEED * work.seeded_centroids +
+                                                        SERIAL_FLOPS_A_TREE_CENTROID * work.tree_centroids);
+    const bool fits =
+        extent->sharers <= 1 || matrix->layout.rows * matrix->layout.columns <= LARGEST_FOR_TEAMS_ON_A_NODE;
     /* Once the compressed model is followed, every rank needs each result, and holds a part of the moments.
      */
     return (nw_matrix_work){.waits = true,
-                            .suits_team = work.meets_often && extent->windows[NW_FOLLOWED_STREAM] == 0,
-                            .divided = work.flops / rates->product_flops + work.weights / rates->weights +
+                            .suits_team =
+                                work.meets_often && fits && extent->windows[NW_FOLLOWED_STREAM] == 0,
+                            .divided = flops / rates->product_flops + work.weights / rates->weights +
                                        work.searches / rates->subvectors,
-                            .repeated = repeated_searches * extent->threads / rates->subvectors};
+                            .repeated = waited / rates->product_flops};
 }
 
 nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block)
 {
     const nw_recipe *recipe = estimator->recipe;
     nw_rates typical = nw_rates_typical(estimator->extent->threads);
-    int64_t sent_bytes = 0;
     for (int matrix = 0; matrix < recipe->model->blocks[block].matrix_count; matrix++)
         estimator->work[matrix] =
             matrix_work(&recipe->model->blocks[block].slots[matrix], &recipe->blocks[block][matrix],
-                        estimator->extent, &typical, &sent_bytes);
+                        nw_site_of(&recipe->model->blocks[block], matrix)->first_matrix == matrix,
+                        estimator->extent, &typical);
     return estimator->work;
 }
 
@@ -75,7 +84,8 @@ static void cost_compression(const nw_estimator *estimator, const nw_block_shape
         for (int team = 0; team < wave.count; team++) {
             nw_matrix_work here =
                 matrix_work(&shape->slots[wave.matrices[team]], &choices[wave.matrices[team]],
-                            estimator->extent, &estimator->rates, &cost->sent_bytes);
+                            nw_site_of(shape, wave.matrices[team])->first_matrix == wave.matrices[team],
+                            estimator->extent, &estimator->rates);
             seconds = fmax(seconds, nw_work_seconds(&here, wave.ranks[team]));
         }
         for (int team = 0; team < wave.count; team++)
@@ -89,9 +99,8 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     const nw_extent *extent = estimator->extent;
     const nw_model *model = estimator->recipe->model;
     int64_t followed = extent->windows[NW_FOLLOWED_STREAM];
-    double flops = estimator->rates.flops, followed_rounds = (double)nw_ceil_div(followed, extent->ranks);
-    double rounds =
-        followed_rounds + (double)nw_ceil_div(extent->windows[NW_DENSE_STREAM] - followed, extent->ranks);
+    double flops = estimator->rates.flops, followed_rounds = nw_rounds_of(extent, followed);
+    double rounds = followed_rounds + nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed);
     for (int site = 0; site < shape->site_count; site++) {
         bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
                           !nw_recipe_compresses(estimator->recipe, NW_HEAD);
@@ -105,12 +114,11 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
                                    : 0;
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
+        cost->products += 2 * elements * (double)extent->length / flops;
         cost->follow += followed_rounds * forward / flops;
         cost->calibrate += estimator->site_seconds[site] + followed_rounds * forward / flops;
         cost->replay += (rounds + followed_rounds) * forward / flops;
-        cost->sent_bytes += (int64_t)(FOLD_BYTES_A_FLOAT * elements);
     }
-    cost->sent_bytes += rounds > 0 ? ALL_REDUCE_TRAFFIC * nw_statistics_bytes(model) : 0;
 }
 
 nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
@@ -127,14 +135,12 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
         cost.output_bytes += nw_layout_bytes(
             slot < shape->matrix_count ? &estimator->recipe->blocks[block][slot].layout : dense);
     }
-    cost.sent_bytes = extent->ranks > 1 ? cost.sent_bytes + input_bytes : 0;
     /* The files take cycles from the coordinator's threads, and one thread's time if that is more. */
     double byte_rate = estimator->rates.sweep_bytes;
     double files =
         (READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) / byte_rate;
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;
-    cost.transfer = fmax(files, serial - cost.calibrate - cost.compress) +
-                    (double)cost.sent_bytes / NETWORK_BYTES_A_SECOND;
+    cost.transfer = fmax(files, serial - cost.calibrate - cost.compress);
     cost.replay += cost.transfer / 2;
     cost.total = cost.transfer + cost.calibrate + cost.compress;
     return cost;
@@ -150,12 +156,11 @@ nw_block_cost nw_cost_of_outers(const nw_estimator *estimator)
         if (table == NW_EMBEDDING && nw_head_is_embedding(model))
             continue;
         nw_matrix_work work =
-            matrix_work(&model->outer[table], choice, estimator->extent, &estimator->rates, &cost.sent_bytes);
+            matrix_work(&model->outer[table], choice, true, estimator->extent, &estimator->rates);
         cost.compress += nw_work_seconds(&work, estimator->extent->ranks);
         cost.output_bytes += nw_layout_bytes(&choice->layout);
         input_bytes += nw_layout_bytes(&model->outer[table].layout);
     }
-    cost.sent_bytes = estimator->extent->ranks > 1 ? cost.sent_bytes : 0;
     cost.transfer =
         (2 * READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) /
         estimator->rates.sweep_bytes;

@@ -1,4 +1,4 @@
-/* The time and traffic of a compression, from its shapes. All calls are local. */
+/* The time of a compression, from its shapes, but for the network's. All calls are local. */
 #pragma once
 
 #include "commands/compress/rates.h"
@@ -21,13 +21,14 @@ nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *exten
  * run. */
 nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block);
 
-/* Seconds, and bytes that the coordinator sends or receives. */
+/* Seconds. `transfer` is that of the files. */
 typedef struct {
     double transfer, calibrate, compress, total;
     const double *sites, *matrices; /* the parts of `calibrate` and of `compress` */
     double follow;                  /* the rest of `calibrate`: moving the compressed model's stream on */
+    double products;                /* the part of `sites` that makes the moments */
     double replay;                  /* instead of `total`, if the block's shard exists */
-    int64_t sent_bytes, output_bytes;
+    int64_t output_bytes;
 } nw_block_cost;
 
 nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block);

@@ -1,4 +1,5 @@
 /* `nowag plan`: what a compression would take, from the job's own set-up and a few seconds on this CPU. */
+#include <math.h>
 #include <omp.h>
 #include <stdlib.h>
 
@@ -8,10 +9,13 @@
 #include "commands/compress/as_gguf.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
+#include "commands/compress/traffic.h"
 #include "kernels/tier.h"
 #include "sweep/ids.h"
 
 #define MEASURING_SECONDS 2.5
+/* Assumed: what one more message costs a rank, as on InfiniBand. */
+#define SECONDS_A_MESSAGE 1e-6
 enum { LARGEST_CONFIG = 16 << 20 };
 
 /* Of any kind, usable or not. A cache's folder keeps them in snapshots. */
@@ -66,6 +70,7 @@ static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
     int64_t cores = nw_cluster_fair_cores(sweep->cluster);
     sweep->extent =
         (nw_extent){.ranks = (int)job->ranks,
+                    .sharers = (int)nw_min(job->ranks_per_node, job->ranks),
                     .threads = (int)(job->threads ? job->threads : nw_max(1, cores / job->ranks))};
     /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */
     omp_set_num_threads((int)nw_min((int64_t)sweep->extent.threads * sweep->extent.ranks, cores));
@@ -94,10 +99,15 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     nw_budget budget;
     NW_TRY(prepare(sweep, compression));
     NW_TRY(nw_budget_fit(sweep->model, extent, nw_compress_needs(estimator),
-                         job->memory ? job->memory : INT64_MAX, &budget));
+                         job->memory ? job->memory : INT64_MAX, job->memory > 0, &budget));
     int64_t gguf_bytes = 0;
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
-    NW_TRY(nw_rates_measure(job, sweep->config, extent, MEASURING_SECONDS, &estimator->rates));
+    nw_traffic traffic;
+    NW_TRY(nw_count_traffic(estimator, &traffic));
+    if (job->typical_core)
+        estimator->rates.subvectors = nw_typical_searches(&job->settings) * extent->threads;
+    else
+        NW_TRY(nw_rates_measure(job, sweep->config, extent, MEASURING_SECONDS, &estimator->rates));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
     int64_t largest_output = 0;
@@ -106,17 +116,19 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         sum.transfer += cost.transfer;
         sum.calibrate += cost.calibrate;
         sum.compress += cost.compress;
-        sum.sent_bytes += cost.sent_bytes;
+        sum.products += cost.products;
         sum.output_bytes += cost.output_bytes;
         largest_output = nw_max(largest_output, cost.output_bytes);
     }
+    sum.transfer += traffic.link_bytes / (double)job->network + traffic.messages * SECONDS_A_MESSAGE +
+                    fmax(traffic.overlapped_bytes / (double)job->network - sum.products, 0);
     *result = json_pack(
         "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)budget.scratch, "checkpoint_bytes",
         (json_int_t)checkpoint_bytes(sweep, largest_output), "seconds",
         sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "transfer", sum.transfer, "calibrate",
-        sum.calibrate, "compress", sum.compress, "sent_bytes", (json_int_t)sum.sent_bytes, "bits_per_weight",
+        sum.calibrate, "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
         "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
         rates->subvectors, "weights", rates->weights);

@@ -20,6 +20,13 @@ nw_rates nw_rates_typical(int threads)
                       .product_flops = NW_TYPICAL_FLOPS_A_THREAD * threads};
 }
 
+double nw_typical_searches(const nw_settings *settings)
+{
+    /* Through the measured 2.6 million at 12 bits of index, and 1.2 million at 14. */
+    const double index_bits = settings->method == NW_METHOD_VQ ? settings->bits * (double)settings->dim : 12;
+    return 2.6e6 * exp2(0.56 * (12 - index_bits));
+}
+
 /* Bell-shaped enough: the sum of four uniform draws. */
 static float random_weight(uint64_t key, int64_t position)
 {

@@ -18,3 +18,6 @@ nw_rates nw_rates_typical(int threads);
 /* Measured on the current threads for about `seconds` in all, then scaled to `extent`'s threads. */
 nw_status nw_rates_measure(const nw_job *job, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
+
+/* A second, on a typical core, for the codebook of these settings. */
+double nw_typical_searches(const nw_settings *settings);

@@ -273,3 +273,14 @@ json_t *nw_recipe_json(const nw_job *job)
         json_decref(recipe);
     return failed ? NULL : recipe;
 }
+
+bool nw_recipe_refines_site(const nw_recipe *recipe, const nw_block_shape *shape, int site)
+{
+    bool refines = false;
+    for (int matrix = 0; matrix < shape->sites[site].matrices; matrix++) {
+        const nw_settings *settings =
+            &recipe->blocks[shape->index][shape->sites[site].first_matrix + matrix].settings;
+        refines |= settings->refine && settings->method != NW_METHOD_DENSE;
+    }
+    return refines;
+}

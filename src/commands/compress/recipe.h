@@ -41,3 +41,6 @@ double nw_recipe_bits_per_weight(const nw_recipe *recipe);
 
 /* The options that decide a recipe, as a store's settings hold them. NULL if memory runs out. */
 json_t *nw_recipe_json(const nw_job *job);
+
+/* Whether any matrix that reads a site is refined. */
+bool nw_recipe_refines_site(const nw_recipe *recipe, const nw_block_shape *shape, int site);

@@ -5,8 +5,7 @@
 #include "base/memory.h"
 #include "commands/compress/saved_statistics.h"
 
-static nw_problem problem_of(const nw_sweep *sweep, const nw_compression *work, int matrix,
-                             const double *squares)
+static nw_problem problem_of(const nw_sweep *sweep, nw_compression *work, int matrix, const double *squares)
 {
     bool follows = work->recipe.refines;
     return (nw_problem){.name = sweep->block.shape->slots[matrix].name,
@@ -15,6 +14,7 @@ static nw_problem problem_of(const nw_sweep *sweep, const nw_compression *work, 
                         .weights = &sweep->block.tensors[matrix],
                         .squares = squares,
                         .moments = follows ? &work->statistics.moments : NULL,
+                        .curvature = &work->statistics.curvature,
                         .everywhere = follows};
 }
 
@@ -68,7 +68,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_compression *work, const nw_wave *
 
     nw_cluster *cluster = sweep->cluster;
     if (wave->count > 1)
-        NW_TRY(nw_cluster_split(sweep->cluster, own, &cluster));
+        NW_TRY(nw_cluster_split(sweep->cluster, own, nw_cluster_rank(sweep->cluster), &cluster));
     nw_problem problem = problem_of(sweep, work, matrix, squares);
     nw_status status =
         nw_compress_matrix(cluster, &problem, &work->results.tensors[matrix], &work->records[matrix].outcome);

@@ -100,6 +100,7 @@ static nw_status compress_sites(nw_sweep *sweep, nw_compression *work, stage now
     NW_TRY(sweep->at.replaying ? read_back(sweep, work, now) : compress_in_waves(sweep, work, now, cost));
     drop_spent_matrices(sweep, work, now);
     nw_moments_free(&work->statistics.moments);
+    nw_curvature_free(&work->statistics.curvature);
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     return NW_OK;
 }

@@ -15,8 +15,7 @@ bool nw_compresses_tables(const nw_recipe *recipe)
     return nw_recipe_compresses(recipe, NW_EMBEDDING) || nw_recipe_compresses(recipe, NW_HEAD);
 }
 
-/* Half the weights of the largest matrix, so that a slice takes no more memory than the blocks did. */
-static int64_t slice_rows(const nw_model *model)
+int64_t nw_table_slice_rows(const nw_model *model)
 {
     enum { UNIT = 1024 };
     int64_t largest = 0;
@@ -91,8 +90,14 @@ static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer 
     nw_moments moments = work->statistics.moments;
     moments.aims.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.aims.rows;
     problem.moments = &moments;
+    problem.curvature = &work->statistics.curvature;
     nw_status status = nw_feed_outer(&sweep->feed, table, sweep->at.window, rows, &dense);
-    nw_balance_apply(&work->tables.balance, NW_HEAD, &dense);
+    if (status == NW_OK && work->tables.balance.columns > 0) {
+        nw_tensor shared = dense;
+        status = nw_cluster_agree(sweep->cluster, nw_tensor_copy(&dense, &shared));
+        nw_tensor_free(&shared);
+        nw_balance_apply(&work->tables.balance, NW_HEAD, &dense);
+    }
     if (status == NW_OK)
         status = nw_compress_matrix(sweep->cluster, &problem, &packed, &outcome);
     if (status == NW_OK && sweep->coordinates) {
@@ -117,7 +122,7 @@ static nw_status compress_table(nw_sweep *sweep, nw_compression *work, nw_outer 
                                                 : NW_OK));
     find_squares(sweep, work, table);
     while (sweep->at.window < layout->rows) {
-        const int64_t rows = nw_min(slice_rows(sweep->model), layout->rows - sweep->at.window);
+        const int64_t rows = nw_min(nw_table_slice_rows(sweep->model), layout->rows - sweep->at.window);
         NW_TRY(compress_slice(sweep, work, table, rows));
         sweep->at.window += rows;
         NW_TRY(
@@ -162,7 +167,7 @@ static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
 nw_status nw_compress_tables(nw_sweep *sweep, void *self)
 {
     nw_compression *work = self;
-    NW_TRY(nw_balance_find(sweep, slice_rows(sweep->model), &work->tables.balance));
+    NW_TRY(nw_balance_find(sweep, nw_table_slice_rows(sweep->model), &work->tables.balance));
     if (sweep->at.stage == CALIBRATE_HEAD) {
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
         if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !sweep->job->stats)
@@ -212,17 +217,20 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
     int64_t packed = 0, most = 0;
     if (nw_recipe_compresses(recipe, NW_HEAD)) {
         const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site) / extent->ranks : 0;
+        const int64_t aim =
+            follows && !nw_head_is_embedding(model) ? nw_curvature_aim_bytes(site.width, false) : 0;
         const int64_t calibrating = extent->length == 0
                                         ? 0
                                         : nw_round_bytes(&model->config, extent) +
                                               nw_calibrate_site_bytes(&model->config, extent, &site);
         packed = nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout);
         most =
-            moments + nw_max(calibrating, packed + slice_bytes(recipe, extent, NW_HEAD, slice_rows(model)));
+            moments + nw_max(calibrating,
+                             aim + packed + slice_bytes(recipe, extent, NW_HEAD, nw_table_slice_rows(model)));
     }
     if (nw_recipe_compresses(recipe, NW_EMBEDDING)) {
         packed += nw_layout_memory_bytes(&recipe->outer[NW_EMBEDDING].layout);
-        most = nw_max(most, packed + slice_bytes(recipe, extent, NW_EMBEDDING, slice_rows(model)));
+        most = nw_max(most, packed + slice_bytes(recipe, extent, NW_EMBEDDING, nw_table_slice_rows(model)));
         if (follows)
             most =
                 nw_max(most, slice_bytes(recipe, extent, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)));

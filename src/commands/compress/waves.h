@@ -1,7 +1,8 @@
 /* Which matrices of a block are compressed at the same time, and by how many ranks each. All calls are local.
  *
- * Ranks that share a matrix each repeat its seeding and its trees, and meet after every step of K-means.
- * Teams of ranks that take a matrix each do less of both. A result's bytes do not depend on who made it. */
+ * Ranks that share a matrix meet after every step of K-means, and wait for the few parts of it that do not
+ * divide. Teams of ranks that take a matrix each do less of both. A result's bytes do not depend on who made
+ * it. */
 #pragma once
 
 #include "base/status.h"
@@ -13,7 +14,7 @@ typedef struct {
     bool waits;      /* it has yet to be compressed */
     bool suits_team; /* it can do without the other ranks */
     double divided;  /* the work that its ranks divide */
-    double repeated; /* the work that each of them repeats */
+    double repeated; /* the work that does not divide */
 } nw_matrix_work;
 
 /* Teams are consecutive ranks, in this order. */

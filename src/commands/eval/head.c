@@ -53,12 +53,14 @@ static void lay_out(const nw_sweep *sweeps, head *work, nw_pool *pool)
     }
 }
 
-int64_t nw_head_bytes(const nw_sweep *sweeps, int models)
+int64_t nw_head_bytes(const nw_sweep *sweeps, int models, bool with_slices)
 {
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(sweeps, &(head){.models = models}, &pool);
-    for (int model = 0; model < models; model++)
-        pool.bytes += nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
+    /* The coordinator copies what it has read to shared memory. */
+    const int copies = sweeps->extent.sharers > 1 ? 2 : 1;
+    for (int model = 0; with_slices && model < models; model++)
+        pool.bytes += copies * nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
     return pool.bytes;
 }
 

@@ -10,5 +10,5 @@
 nw_status nw_head_score(nw_sweep *sweeps, int models, const int32_t *targets, nw_scores *scores);
 
 /* Local. What it holds for a slice, and what it and its caller hold for each token. */
-int64_t nw_head_bytes(const nw_sweep *sweeps, int models);
+int64_t nw_head_bytes(const nw_sweep *sweeps, int models, bool with_slices);
 int64_t nw_head_lasting_bytes(const nw_extent *extent, int models);

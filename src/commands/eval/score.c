@@ -141,11 +141,14 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
 
     /* The models run one after the other, but the hidden states of both last to the end. */
     nw_needs needs = {0};
+    int64_t unshared = 0;
     for (int model = 0; model < work->models; model++) {
         nw_needs own = nw_forward_needs(work->sweeps[model].model, &work->sweeps[model].extent);
-        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(work->sweeps, work->models)));
+        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(work->sweeps, work->models, true)));
         needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
+        unshared = nw_max(unshared, own.work - own.shared);
     }
+    needs.shared = needs.work - nw_max(unshared, nw_head_bytes(work->sweeps, work->models, false));
     needs.work += nw_head_lasting_bytes(&work->sweeps[0].extent, work->models);
     for (int model = 0; model < work->models; model++) {
         nw_sweep *sweep = &work->sweeps[model];

@@ -1,5 +1,4 @@
 /* `nowag finetune`: the paper's blockwise fine-tuning, as a step of the sweep over the dense model. */
-#include <math.h>
 #include <stdlib.h>
 
 #include "base/log.h"
@@ -331,7 +330,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
     nw_needs needs = {nw_largest_block_bytes(sweep->model) + nw_statistics_bytes(sweep->model) +
                           nw_training_bytes(&work->compressed.model, &sweep->extent) +
                           nw_passing_bytes(sweep->model, &sweep->extent),
-                      -1, 0};
+                      -1, 0, nw_largest_block_bytes(sweep->model)};
     NW_TRY(nw_sweep_fit(sweep, needs));
     work->statistics = nw_statistics_create(sweep->model, &work->pool);
     nw_status status = nw_pool_status(&work->pool);
@@ -341,12 +340,11 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
 
     NW_TRY(nw_output_open(sweep, work->settings, &work->compressed.model, work->config_text));
     double forward = nw_forward_seconds(sweep->model, &sweep->extent);
-    double idle = fmax(1, (double)sweep->extent.ranks / (double)sweep->job->batch);
     nw_step step = {.self = work,
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
-                    .block_seconds = forward * (2 + EPOCH_COST * (double)sweep->job->epochs * idle),
+                    .block_seconds = forward * (2 + EPOCH_COST * (double)sweep->job->epochs),
                     .replay_seconds = forward,
                     .embeddings = tuned_embeddings,
                     .positions = tuned_positions};

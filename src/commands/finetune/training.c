@@ -39,14 +39,14 @@ static nw_status validation_round(nw_sweep *sweep, const nw_round *round, void *
                         .to = nw_last_site(work->candidate),
                         .input = round->input,
                         .output = round->output};
-        status = nw_states_get(&sweep->streams[NW_TUNED_STREAM], round->own, round->input);
+        status = nw_round_get(sweep, round, NW_TUNED_STREAM, round->input);
         if (status == NW_OK)
             status = nw_block_forward(round->workspace, work->candidate, &pass);
-        if (status == NW_OK)
+        if (status == NW_OK && round->keeps)
             status = nw_states_get(&sweep->streams[NW_TARGET_STREAM], round->own, round->input);
     }
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
-    if (round->own >= 0)
+    if (round->keeps)
         nw_exact_add(&work->training->validation_loss, window_loss(sweep, round->output, round->input, 1));
     return NW_OK;
 }
@@ -103,13 +103,14 @@ static stepping lay_out(const nw_config *config, const nw_extent *extent, int64_
 }
 
 static nw_status window_gradient(const nw_sweep *sweep, nw_trainee *trainee, const stepping *work,
-                                 int64_t window, int64_t batch_windows)
+                                 const nw_round *round, int64_t batch_windows)
 {
-    NW_TRY(nw_states_get(&sweep->streams[NW_TUNED_STREAM], window, work->input));
-    NW_TRY(nw_states_get(&sweep->streams[NW_TARGET_STREAM], window, work->target));
+    NW_TRY(nw_round_get(sweep, round, NW_TUNED_STREAM, work->input));
+    NW_TRY(nw_round_get(sweep, round, NW_TARGET_STREAM, work->target));
     NW_TRY(nw_tape_forward(work->tape, &trainee->block, work->input, work->output));
     window_loss(sweep, work->output, work->target, batch_windows);
-    memset(trainee->gradient, 0, (size_t)trainee->count * sizeof *trainee->gradient);
+    if (round->keeps)
+        memset(trainee->gradient, 0, (size_t)trainee->count * sizeof *trainee->gradient);
     return nw_tape_backward(work->tape, &trainee->block, work->output, nw_trainee_receive, trainee);
 }
 
@@ -120,16 +121,20 @@ static nw_status batch_gradient(const nw_sweep *sweep, nw_trainee *trainee, cons
     nw_cluster *cluster = sweep->cluster;
     int64_t end = batch.first + batch.count;
     memset(trainee->sum, 0, (size_t)trainee->count * sizeof *trainee->sum);
-    for (int64_t first = batch.first; first < end; first += sweep->extent.ranks) {
-        nw_round round = nw_round_at(sweep, first, end);
-        NW_TRY(nw_cluster_agree(
-            cluster, round.own < 0 ? NW_OK : window_gradient(sweep, trainee, work, round.own, batch.count)));
+    nw_round round = {.workspace = work->tape};
+    for (int64_t first = batch.first; first < end; first += round.deal.items.count) {
+        NW_TRY(nw_round_begin(sweep, first, end, &round));
+        const nw_status status =
+            round.own < 0 ? NW_OK : window_gradient(sweep, trainee, work, &round, batch.count);
+        nw_round_end(&round);
+        NW_TRY(nw_cluster_agree(cluster, status));
         for (int64_t start = 0; start < trainee->count; start += FOLD_FLOATS) {
             int64_t count = nw_min(FOLD_FLOATS, trainee->count - start);
             nw_range own = nw_cluster_share(cluster, nw_cluster_rank(cluster), count, 1);
-            nw_cluster_fold(cluster, trainee->gradient + start, count, round.windows,
-                            trainee->sum + start + own.first, work->scratch);
-            if (first + round.windows.count == end)
+            const nw_fold fold = {{round.deal.items, false}, first, 1, count};
+            nw_cluster_fold(cluster, &fold, trainee->gradient + start, trainee->sum + start + own.first,
+                            work->scratch);
+            if (first + round.deal.items.count == end)
                 nw_cluster_gather_shares(cluster, trainee->sum + start, count, 1, sizeof(float), true);
         }
     }

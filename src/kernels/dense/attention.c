@@ -136,12 +136,13 @@ static void attend(const nw_attention *attention, int64_t head_index, int64_t fi
 nw_status nw_attention_forward(const nw_attention *attention, const nw_scratch *scratch)
 {
     int64_t panels = nw_panel_count(attention->tokens), groups = nw_ceil_div(panels, UNIT_PANELS);
+    const int64_t heads = attention->end_head - attention->first_head;
     /* Late queries see the most keys, so they go first. */
 #pragma omp parallel for schedule(dynamic) num_threads(nw_scratch_threads(scratch))
-    for (int64_t unit = 0; unit < groups * attention->heads; unit++) {
-        int64_t first = (groups - 1 - unit / attention->heads) * UNIT_PANELS;
+    for (int64_t unit = 0; unit < groups * heads; unit++) {
+        int64_t first = (groups - 1 - unit / heads) * UNIT_PANELS;
         if (!nw_stop_requested())
-            attend(attention, unit % attention->heads, first, nw_min(UNIT_PANELS, panels - first),
+            attend(attention, attention->first_head + unit % heads, first, nw_min(UNIT_PANELS, panels - first),
                    nw_scratch_mine(scratch));
     }
     return nw_stop_status();
@@ -213,15 +214,15 @@ nw_status nw_attention_backward(const nw_attention *attention, nw_panels output_
                                 nw_panels qkv_gradient, const nw_scratch *scratch)
 {
     backward pass = {attention, output_gradient, qkv_gradient};
-    int64_t panels = nw_panel_count(attention->tokens);
+    const int64_t panels = nw_panel_count(attention->tokens), group = attention->heads / attention->kv_heads;
 #pragma omp parallel num_threads(nw_scratch_threads(scratch))
     {
 #pragma omp for schedule(dynamic)
-        for (int64_t unit = 0; unit < attention->heads * panels; unit++)
+        for (int64_t unit = attention->first_head * panels; unit < attention->end_head * panels; unit++)
             if (!nw_stop_requested())
                 query_gradient(&pass, unit / panels, panels - 1 - unit % panels, nw_scratch_mine(scratch));
 #pragma omp for schedule(dynamic)
-        for (int64_t unit = 0; unit < attention->kv_heads * panels; unit++)
+        for (int64_t unit = attention->first_head / group * panels; unit < attention->end_head / group * panels; unit++)
             if (!nw_stop_requested())
                 key_and_value_gradient(&pass, unit / panels, unit % panels, nw_scratch_mine(scratch));
     }

@@ -6,6 +6,7 @@
 
 typedef struct {
     int64_t tokens, heads, kv_heads, head_dim;
+    int64_t first_head, end_head; /* those to work on; for a backward pass, whole groups that share their keys */
     float scale;
     /* [tokens, rounded up to whole panels]: the first key that each query sees. It never falls, and is never
      * past the query, whose own key is the last. */

@@ -45,6 +45,12 @@ void nw_add_scaled(int64_t count, float factor, const float *x, float *y)
     nw_dense()->add_scaled(count, factor, x, y);
 }
 
+void nw_subtract_rows(double *x, int64_t count, const double *rows, int64_t stride, const double *factors,
+                      int64_t terms)
+{
+    nw_dense()->subtract_rows(x, count, rows, stride, factors, terms);
+}
+
 float nw_dot(int64_t count, const float *x, const float *y)
 {
     return nw_dense()->dot(count, x, y);

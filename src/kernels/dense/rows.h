@@ -42,6 +42,10 @@ float nw_exponentiate(int64_t count, float shift, float *x);
 /* y += factor * x. */
 void nw_add_scaled(int64_t count, float factor, const float *x, float *y);
 
+/* x[i] -= factors[k * stride] * rows[k * stride + i], for each k in turn. x is apart from both. */
+void nw_subtract_rows(double *x, int64_t count, const double *rows, int64_t stride, const double *factors,
+                      int64_t terms);
+
 float nw_dot(int64_t count, const float *x, const float *y);
 
 /* The sum of weights[j] * values[j]^2. */

@@ -59,6 +59,8 @@ typedef struct {
     float (*largest)(int64_t count, const float *x);
     float (*exponentiate)(int64_t count, float shift, float *x);
     void (*add_scaled)(int64_t count, float factor, const float *x, float *y);
+    void (*subtract_rows)(double *x, int64_t count, const double *rows, int64_t stride, const double *factors,
+                          int64_t terms);
     float (*dot)(int64_t count, const float *x, const float *y);
     double (*weighted_squares)(int64_t count, const float *values, const double *weights);
     void (*flag_best)(int64_t groups, int size, int keep, const float *scores, uint8_t *flags);

@@ -13,14 +13,26 @@ static int tree_depth(int64_t centroids)
     return depth;
 }
 
+int64_t nw_tree_outline_bytes(int64_t centroids)
+{
+    const int64_t a_leaf = sizeof(float) + FANOUT * sizeof(uint16_t);
+    return centroids > MOST_WITHOUT_TREE ? a_leaf << tree_depth(centroids) : 0;
+}
+
+void *nw_tree_outline(const nw_tree *tree, int64_t *size)
+{
+    *size = nw_tree_outline_bytes(tree->count);
+    return tree->splits;
+}
+
 nw_tree *nw_tree_alloc(nw_pool *pool, int64_t centroids, int dim)
 {
     nw_tree made = {.count = centroids, .dim = dim, .depth = tree_depth(centroids)};
     made.leaves = centroids > MOST_WITHOUT_TREE ? (int64_t)1 << made.depth : 0;
     made.centroids = NW_NEW(pool, float, dim *centroids + FANOUT);
-    made.splits = NW_NEW(pool, float, made.leaves + FANOUT);
+    made.splits = NW_NEW(pool, float, nw_tree_outline_bytes(centroids) / 4 + FANOUT);
+    made.members = made.splits ? (uint16_t *)(made.splits + made.leaves) : NULL;
     made.leaf_values = NW_NEW(pool, float, made.leaves *dim *FANOUT);
-    made.members = NW_NEW(pool, uint16_t, made.leaves * FANOUT);
     made.leaf_boxes = NW_NEW(pool, float, made.leaves *dim * 2);
     made.branch_boxes = NW_NEW(pool, float, made.leaves / FANOUT * dim * 2);
     made.keys = NW_NEW(pool, uint64_t, centroids);
@@ -95,7 +107,8 @@ static int64_t node_start(const nw_tree *tree, int level, int64_t position)
     return position * tree->count >> level;
 }
 
-static void split_node(nw_tree *tree, int level, int64_t position)
+/* Returns its threshold. */
+static float split_node(nw_tree *tree, int level, int64_t position)
 {
     int64_t first = node_start(tree, level, position);
     int64_t count = node_start(tree, level, position + 1) - first;
@@ -110,8 +123,7 @@ static void split_node(nw_tree *tree, int level, int64_t position)
         before = keys[i] > before ? keys[i] : before;
     float threshold =
         centroid_of(tree, before)[coordinate] / 2 + centroid_of(tree, keys[middle])[coordinate] / 2;
-    tree->splits[((int64_t)1 << level) + position] =
-        nw_bits_float((nw_float_bits(threshold) & ~(uint32_t)COORDINATE_MASK) | (uint32_t)coordinate);
+    return nw_bits_float((nw_float_bits(threshold) & ~(uint32_t)COORDINATE_MASK) | (uint32_t)coordinate);
 }
 
 static float highest_lane(const float *values)
@@ -122,7 +134,7 @@ static float highest_lane(const float *values)
     return highest;
 }
 
-static void fill_leaf(nw_tree *tree, int64_t leaf)
+static void list_members(nw_tree *tree, int64_t leaf)
 {
     int64_t first = node_start(tree, tree->depth, leaf);
     int64_t count = node_start(tree, tree->depth, leaf + 1) - first;
@@ -138,7 +150,11 @@ static void fill_leaf(nw_tree *tree, int64_t leaf)
     }
     for (int64_t lane = count; lane < FANOUT; lane++)
         members[lane] = members[count - 1];
+}
 
+static void fill_leaf(nw_tree *tree, int64_t leaf)
+{
+    const uint16_t *members = tree->members + leaf * FANOUT;
     for (int j = 0; j < tree->dim; j++) {
         float *values = tree->leaf_values + (leaf * tree->dim + j) * FANOUT;
         for (int lane = 0; lane < FANOUT; lane++)
@@ -159,22 +175,41 @@ static void fill_branch(nw_tree *tree, int64_t branch)
     }
 }
 
-void nw_tree_build(nw_tree *tree, const float *centroids)
+void nw_tree_sort(nw_tree *tree, const float *centroids, int part, int parts)
 {
     memcpy(tree->centroids, centroids, (size_t)(tree->count * tree->dim) * sizeof(float));
-    if (tree->leaves == 0)
+    memset(tree->splits, 0, (size_t)nw_tree_outline_bytes(tree->count));
+    const int64_t first = tree->leaves * part / parts, end = tree->leaves * (part + 1) / parts;
+    if (first == end)
         return;
     for (int64_t i = 0; i < tree->count; i++)
         tree->keys[i] = (uint64_t)i;
 #pragma omp parallel if (tree->count >= LEAST_FOR_THREADS)
     {
         for (int level = 0; level < tree->depth; level++) {
+            const int below = tree->depth - level;
 #pragma omp for schedule(static)
-            for (int64_t position = 0; position < (int64_t)1 << level; position++)
-                split_node(tree, level, position);
+            for (int64_t position = first >> below; position <= (end - 1) >> below; position++) {
+                const float threshold = split_node(tree, level, position);
+                if (position << below >= first) /* a node belongs to the part that has its first leaf */
+                    tree->splits[((int64_t)1 << level) + position] = threshold;
+            }
         }
 #pragma omp for schedule(static) nowait
-        for (int64_t branch = 0; branch < tree->leaves / FANOUT; branch++)
-            fill_branch(tree, branch);
+        for (int64_t leaf = first; leaf < end; leaf++)
+            list_members(tree, leaf);
     }
+}
+
+void nw_tree_fill(nw_tree *tree)
+{
+#pragma omp parallel for schedule(static) if (tree->count >= LEAST_FOR_THREADS)
+    for (int64_t branch = 0; branch < tree->leaves / FANOUT; branch++)
+        fill_branch(tree, branch);
+}
+
+void nw_tree_build(nw_tree *tree, const float *centroids)
+{
+    nw_tree_sort(tree, centroids, 0, 1);
+    nw_tree_fill(tree);
 }

@@ -18,7 +18,7 @@ struct nw_tree {
     float *centroids;    /* [count, dim] */
     float *splits;       /* [leaves] thresholds: the root is 1, and the children of n are 2n and 2n + 1 */
     float *leaf_values;  /* [leaves, dim, FANOUT]; a short leaf repeats its last centroid */
-    uint16_t *members;   /* [leaves, FANOUT], rising within a leaf */
+    uint16_t *members;   /* [leaves, FANOUT], rising within a leaf; they follow the splits */
     float *leaf_boxes;   /* [branches, dim, 2, FANOUT]: lowest, then highest */
     float *branch_boxes; /* [branches, dim, 2] */
     uint64_t *keys;      /* [count], for building */

@@ -155,8 +155,20 @@ static void add_work(const nw_layout *layout, const nw_settings *settings, nw_me
     work->weights += (double)layout->rows * (double)layout->columns;
 }
 
+void nw_keep_masked_count(nw_cluster *counter, const nw_layout *layout)
+{
+    nw_cluster_gather_shares(counter, NULL, layout->rows, 1, nw_mask_row_bytes(layout), true);
+}
+
+static void count(nw_cluster *counter, const nw_layout *layout, const nw_settings *settings)
+{
+    if (!layout->group && settings->method != NW_METHOD_WANDA)
+        nw_select_count(counter, layout);
+    nw_keep_masked_count(counter, layout);
+}
+
 const nw_method_row nw_prune_method = {"prune", NW_SPARSE,  check,    lay_out,
-                                       prune,   peak_bytes, add_work, &nw_prune_refine_step};
-const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL};
+                                       prune,   peak_bytes, add_work, &nw_prune_refine_step, count};
+const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL, count};
 const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE,  check,    lay_out,
-                                           prune,       peak_bytes, add_work, NULL};
+                                           prune,       peak_bytes, add_work, NULL, count};

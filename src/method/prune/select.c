@@ -229,3 +229,10 @@ nw_status nw_select_in_groups(nw_cluster *cluster, const nw_selection *selection
     return nw_each_row(cluster, selection->layout->rows, scratch_floats(selection->layout),
                        mask_best_of_groups, &work);
 }
+
+void nw_select_count(nw_cluster *counter, const nw_layout *layout)
+{
+    for (int digit = 0; digit < 2; digit++)
+        nw_cluster_sum(counter, NULL, BUCKETS);
+    nw_count_row_sums(counter, layout->rows, 1);
+}

@@ -1,9 +1,11 @@
 #include "method/refine/moments.h"
 
+#include <math.h>
 #include <string.h>
 
 #include "base/numbers.h"
 #include "base/stop.h"
+#include "cluster/exchange.h"
 #include "kernels/gemm.h"
 #include "method/rows.h"
 
@@ -27,16 +29,16 @@ int64_t nw_product_sum_floats(const nw_product_sum *sum, int64_t index)
     return panel_rows(sum, index) * panel_columns(sum, index);
 }
 
-static nw_range own_slice(const nw_cluster *cluster, const nw_product_sum *sum, int64_t index)
+static nw_range own_columns(const nw_cluster *cluster, const nw_product_sum *sum, int64_t index)
 {
-    return nw_cluster_share(cluster, nw_cluster_rank(cluster), nw_product_sum_floats(sum, index), 1);
+    return nw_cluster_share(cluster, nw_cluster_rank(cluster), panel_columns(sum, index), 1);
 }
 
 static int64_t floats_before(const nw_cluster *cluster, const nw_product_sum *sum, int64_t index)
 {
     int64_t floats = 0;
     for (int64_t earlier = 0; earlier < index; earlier++)
-        floats += own_slice(cluster, sum, earlier).count;
+        floats += panel_rows(sum, earlier) * own_columns(cluster, sum, earlier).count;
     return floats;
 }
 
@@ -56,14 +58,18 @@ void nw_moments_free(nw_moments *moments)
 }
 
 typedef struct {
-    float *product; /* one window's term of one panel */
-    float *scratch; /* for nw_cluster_fold */
+    float *products[2]; /* one window's terms of two panels; one is made while the other travels */
+    float *scratch;     /* for nw_cluster_fold */
 } adding;
 
 static adding set_up_adding(int64_t rows, int64_t columns, int ranks, nw_pool *pool)
 {
-    const int64_t largest = nw_min(NW_MOMENT_PANEL, rows) * columns;
-    return (adding){NW_NEW(pool, float, largest), NW_NEW(pool, float, ranks > 1 ? largest + ranks : 0)};
+    const int64_t height = nw_min(NW_MOMENT_PANEL, rows);
+    float *first = NW_NEW(pool, float, height *columns);
+    if (ranks == 1)
+        return (adding){{first, NULL}, NULL};
+    return (adding){{first, NW_NEW(pool, float, height *columns)},
+                    NW_NEW(pool, float, height *(columns + ranks))};
 }
 
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks)
@@ -73,46 +79,161 @@ int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks)
     return pool.bytes;
 }
 
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_range windows, const float *left,
+static nw_fold fold_of(const nw_product_sum *sum, int64_t index, nw_deal windows, int64_t next_window)
+{
+    return (nw_fold){windows, nw_max(windows.items.first, next_window), panel_rows(sum, index),
+                     panel_columns(sum, index)};
+}
+
+typedef struct {
+    nw_fold fold;
+    int64_t index;
+    const float *product; /* NULL if nothing travels */
+} travelling;
+
+static void land(nw_cluster *cluster, nw_product_sum *sum, const adding *work, travelling *sent)
+{
+    if (!sent->product)
+        return;
+    nw_cluster_finish_fold(cluster, &sent->fold, sent->product,
+                           sum->slices + floats_before(cluster, sum, sent->index), work->scratch);
+    sum->next_windows[sent->index] = sent->fold.deal.items.first + sent->fold.deal.items.count;
+    sent->product = NULL;
+}
+
+/* From the last panel to the first: the last to travel has no product to hide behind, and is the smallest. */
+nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
                              const float *right, int64_t tokens)
 {
     nw_pool pool = {0};
-    int64_t end = windows.first + windows.count;
+    const int64_t end = windows.items.first + windows.items.count;
     const adding work = set_up_adding(sum->rows, sum->columns, nw_cluster_size(cluster), &pool);
     nw_status status = nw_agree_to_go_on(cluster, &pool);
-    for (int64_t index = 0; index < nw_product_sum_panels(sum) && status == NW_OK; index++) {
-        int64_t first = nw_max(windows.first, sum->next_windows[index]), columns = panel_columns(sum, index);
-        if (first >= end)
+    travelling sent = {0};
+    for (int64_t index = nw_product_sum_panels(sum) - 1; index >= 0 && status == NW_OK; index--) {
+        const nw_fold fold = fold_of(sum, index, windows, sum->next_windows[index]);
+        if (fold.first >= end)
             continue;
-        if (left)
-            status = nw_gemm_threaded(panel_rows(sum, index), columns, tokens, 1,
+        if (!work.products[1])
+            land(cluster, sum, &work, &sent);
+        float *product = work.products[sent.product == work.products[0]];
+        const nw_range made = nw_fold_columns(cluster, &fold);
+        if (made.count > 0)
+            status = nw_gemm_threaded(fold.rows, made.count, tokens, 1,
                                       nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),
-                                      nw_row_major(right, sum->columns), 0, work.product, columns);
+                                      nw_row_major(right + made.first, sum->columns), 0, product, made.count);
         status = nw_cluster_agree(cluster, status);
+        land(cluster, sum, &work, &sent);
         if (status == NW_OK) {
-            nw_cluster_fold(cluster, work.product, nw_product_sum_floats(sum, index),
-                            (nw_range){first, end - first}, sum->slices + floats_before(cluster, sum, index),
-                            work.scratch);
-            sum->next_windows[index] = end;
+            nw_cluster_start_fold(cluster, &fold, product, work.scratch, index > 0);
+            sent = (travelling){fold, index, product};
         }
     }
+    land(cluster, sum, &work, &sent);
     nw_pool_free(&pool);
     return status;
 }
 
-int64_t nw_product_sum_get(nw_cluster *cluster, const nw_product_sum *sum, int64_t index, bool everywhere,
-                           float *panel)
+void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows)
 {
-    nw_range own = own_slice(cluster, sum, index);
-    memcpy(panel + own.first, sum->slices + floats_before(cluster, sum, index),
-           (size_t)own.count * sizeof *panel);
-    nw_cluster_gather_shares(cluster, panel, nw_product_sum_floats(sum, index), 1, sizeof *panel, everywhere);
-    return nw_product_sum_floats(sum, index);
+    for (int64_t index = 0; index < nw_product_sum_panels(sum); index++) {
+        const nw_fold fold = fold_of(sum, index, windows, 0);
+        (void)nw_cluster_agree(counter, NW_OK);
+        nw_cluster_start_fold(counter, &fold, NULL, NULL, index > 0);
+    }
 }
 
-void nw_product_sum_set(const nw_cluster *cluster, nw_product_sum *sum, int64_t index, const float *panel)
+/* Puts this rank's columns of a panel in their places, and gathers the others. */
+static void spread_panel(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
+                         int64_t index, float *panel)
 {
-    nw_range own = own_slice(cluster, sum, index);
-    memcpy(sum->slices + floats_before(cluster, sum, index), panel + own.first,
-           (size_t)own.count * sizeof *panel);
+    const nw_range own = own_columns(cluster, sum, index);
+    const int64_t rows = panel_rows(sum, index), columns = panel_columns(sum, index);
+    const int64_t start = floats_before(cluster, sum, index);
+#pragma omp parallel for if (panel && rows * own.count > 1 << 16)
+    for (int64_t row = 0; row < (panel ? rows : 0); row++)
+        for (int64_t j = 0, at = start + row * own.count; j < own.count; j++, at++)
+            panel[row * columns + own.first + j] = sum->slices[at] + (more->rows ? more->slices[at] : 0);
+    nw_cluster_gather_grid(cluster, panel, (nw_grid_cut){rows, columns, 4, 4 * columns, true},
+                           NW_TO_EVERY_NODE);
+}
+
+void nw_product_sum_spread(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
+                           float *whole)
+{
+    for (int64_t index = 0, start = 0; index < nw_product_sum_panels(sum); index++) {
+        spread_panel(cluster, sum, more, index, whole ? whole + start : NULL);
+        start += nw_product_sum_floats(sum, index);
+    }
+}
+
+bool nw_product_sum_diagonal(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
+                             float *diagonal)
+{
+    int64_t overflows = 0, start = 0;
+    if (diagonal)
+        memset(diagonal, 0, (size_t)sum->rows * sizeof *diagonal);
+    for (int64_t index = 0; diagonal && index < nw_product_sum_panels(sum); index++) {
+        const nw_range own = own_columns(cluster, sum, index);
+        const int64_t rows = panel_rows(sum, index);
+#pragma omp parallel for reduction(+ : overflows) if (rows * own.count > 1 << 16)
+        for (int64_t row = 0; row < rows; row++) {
+            const int64_t at = start + row * own.count, j = index * NW_MOMENT_PANEL + row - own.first;
+            for (int64_t i = at; i < at + own.count; i++)
+                overflows += !isfinite(sum->slices[i] + (more->rows ? more->slices[i] : 0));
+            if (j >= 0 && j < own.count)
+                diagonal[own.first + j] = sum->slices[at + j] + (more->rows ? more->slices[at + j] : 0);
+        }
+        start += rows * own.count;
+    }
+    nw_cluster_merge(cluster, diagonal, sum->rows * (int64_t)sizeof *diagonal);
+    nw_cluster_sum(cluster, &overflows, 1);
+    return overflows == 0;
+}
+
+typedef struct {
+    const nw_cluster *cluster;
+    const nw_product_sum *sum;
+    nw_row_turn turn;
+    bool puts_back;
+} taking;
+
+/* The columns that `keeper` has of the rows that `taker` takes: in the slices, or else among those rows. */
+static nw_piece taken_piece(const taking *work, int keeper, int taker, bool in_slices)
+{
+    const nw_product_sum *sum = work->sum;
+    const int64_t top = work->turn.first + taker * work->turn.height;
+    const nw_range rows = work->turn.height ? (nw_range){top, nw_min(work->turn.height, sum->rows - top)}
+                                            : nw_cluster_share(work->cluster, taker, sum->rows, 1);
+    if (rows.count <= 0)
+        return (nw_piece){0};
+    const int64_t index = rows.first / NW_MOMENT_PANEL, columns = panel_columns(sum, index);
+    const nw_range kept = nw_cluster_share(work->cluster, keeper, columns, 1);
+    if (!in_slices)
+        return (nw_piece){4 * kept.first, 4 * kept.count, rows.count, 4 * columns};
+    const int64_t start = sum->slices ? floats_before(work->cluster, sum, index) : 0;
+    return (nw_piece){4 * (start + rows.first % NW_MOMENT_PANEL * kept.count), 4 * kept.count, rows.count,
+                      4 * kept.count};
+}
+
+static nw_piece moved_piece(const void *context, int from, int to, bool arriving)
+{
+    const taking *work = context;
+    return work->puts_back ? taken_piece(work, to, from, arriving) : taken_piece(work, from, to, !arriving);
+}
+
+void nw_product_sum_take_rows(nw_cluster *cluster, const nw_product_sum *sum, nw_row_turn turn, float *own,
+                              bool puts_back)
+{
+    const taking work = {cluster, sum, turn, puts_back};
+    const int rank = nw_cluster_rank(cluster);
+    float *source = puts_back ? own : sum->slices, *destination = puts_back ? sum->slices : own;
+    const int64_t takers = turn.height ? nw_ceil_div(sum->rows - turn.first, turn.height) : 1;
+    nw_cluster_exchange(cluster, &(nw_exchange){source, destination, moved_piece, &work,
+                                                (int)nw_min(takers, nw_cluster_size(cluster)) - 1, false});
+    const nw_piece from = moved_piece(&work, rank, rank, false), to = moved_piece(&work, rank, rank, true);
+#pragma omp parallel for if (own && from.runs * from.size > 1 << 18)
+    for (int64_t run = 0; run < (own ? from.runs : 0); run++)
+        memcpy((char *)destination + to.offset + run * to.stride,
+               (char *)source + from.offset + run * from.stride, (size_t)from.size);
 }

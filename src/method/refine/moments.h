@@ -1,11 +1,11 @@
 /* Sums of products of activations over the calibration windows, for --refine.
  *
- * A sum is cut into panels of rows, and each rank keeps a slice of every panel. Windows are added in their
- * own order, so the bits do not depend on the rank count. Calls are collective unless marked local. */
+ * A sum is cut into panels of rows, and each rank keeps its share of every panel's columns. Windows are added
+ * in their own order, so the bits do not depend on the rank count. Calls are collective unless marked local.
+ */
 #pragma once
 
-#include "base/memory.h"
-#include "cluster/cluster.h"
+#include "cluster/deal.h"
 
 enum { NW_MOMENT_PANEL = 256 };
 
@@ -37,21 +37,37 @@ nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, in
                                      nw_pool *pool);
 int64_t nw_product_sum_panels(const nw_product_sum *sum);
 
-/* Adds `windows`, at most one a rank. Rank w % size gives window w's left[tokens, rows] and
- * right[tokens, columns]; a rank without one gives NULL. Agrees on its status; after a stop, the same windows
- * can be added again, on any number of ranks, and each counts once. */
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_range windows, const float *left,
+/* Adds the windows of a deal. Each rank gives its own window's left[tokens, rows] and right[tokens, columns],
+ * or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on any number
+ * of ranks, and each counts once. */
+nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
                              const float *right, int64_t tokens);
 
-/* Local. What that holds. */
+/* Local. What that holds, and its transfers on a cluster that counts. */
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
+void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows);
 
-/* Puts one panel together in `panel`, on the coordinator or everywhere. Returns its number of floats. */
-int64_t nw_product_sum_get(nw_cluster *cluster, const nw_product_sum *sum, int64_t index, bool everywhere,
-                           float *panel);
-
-/* Local. The number of floats in a panel, and setting this rank's slice from the whole of one. */
+/* Local. The number of floats in a panel. */
 int64_t nw_product_sum_floats(const nw_product_sum *sum, int64_t index);
-void nw_product_sum_set(const nw_cluster *cluster, nw_product_sum *sum, int64_t index, const float *panel);
+
+/* The calls below also work on a cluster that counts. */
+
+/* Puts the whole of a sum, plus `more` if that has rows, in each node's shared memory, panel after panel. */
+void nw_product_sum_spread(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
+                           float *whole);
+
+/* The diagonal of that, on every rank. False if any element, on it or not, is not finite. */
+bool nw_product_sum_diagonal(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
+                             float *diagonal);
+
+/* Rows that ranks take each for themselves. Rank r takes the `height` from first + r * height on, which in a
+ * symmetric sum lie in one panel; or if `height` is 0, its share of them all. */
+typedef struct {
+    int64_t first, height;
+} nw_row_turn;
+
+/* Into own[rows, their panel's columns], or with `puts_back` from there. */
+void nw_product_sum_take_rows(nw_cluster *cluster, const nw_product_sum *sum, nw_row_turn turn, float *own,
+                              bool puts_back);
 
 void nw_moments_free(nw_moments *moments);

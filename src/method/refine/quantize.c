@@ -9,6 +9,7 @@
 #include "method/refine/feedback.h"
 #include "method/refine/quantize.h"
 #include "method/vq/quantize.h"
+#include "method/vq/tree.h"
 
 enum { REFIT_ITERATIONS = 2 };
 
@@ -108,13 +109,21 @@ static float *square_of(const nw_vq_refining *vq, int64_t index)
 /* Coordinate descent measures a group by its square of L L^T. */
 static void prepare_descent(nw_vq_refining *vq)
 {
-    int dim = vq->dim;
+    nw_cluster *cluster = vq->refining->cluster;
+    const int dim = vq->dim;
+    const int64_t panels = nw_triangle_panels(&vq->factor), height = vq->factor.panel;
+    const nw_range own = nw_own_rows(cluster, panels);
 #pragma omp parallel for schedule(dynamic)
-    for (int64_t index = 0; index < nw_triangle_panels(&vq->factor); index++) {
+    for (int64_t index = own.first; index < own.first + own.count; index++) {
+        nw_panel panel = nw_triangle_panel(&vq->factor, index);
+        nw_gemm(panel.count, panel.count, panel.end, 1, nw_row_major(panel.values, panel.end),
+                nw_transposed(panel.values, panel.end), 0, square_of(vq, index), panel.count);
+    }
+    nw_cluster_gather_shares(cluster, vq->squares, panels, 1, 4 * height * height, true);
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t index = 0; index < panels; index++) {
         nw_panel panel = nw_triangle_panel(&vq->factor, index);
         float *square = square_of(vq, index);
-        nw_gemm(panel.count, panel.count, panel.end, 1, nw_row_major(panel.values, panel.end),
-                nw_transposed(panel.values, panel.end), 0, square, panel.count);
         for (int64_t at = 0; at < panel.count; at++) {
             float diagonal = square[at * panel.count + at];
             vq->weights[panel.first + at] = vq->order[panel.first + at] >= 0 ? diagonal : 0;
@@ -235,7 +244,7 @@ static void descend_band(void *context, nw_range band, float *scratch)
 static void adopt_codebook(nw_vq_refining *vq)
 {
     nw_round_codebook(vq->result);
-    nw_tree_build(vq->tree, vq->result->codebook);
+    nw_build_tree_together(vq->refining->cluster, vq->tree, vq->result->codebook);
 }
 
 static nw_status feed_back(nw_vq_refining *vq)
@@ -339,4 +348,21 @@ static void add_work(const nw_layout *layout, nw_method_work *work)
                       (double)layout->rows * (double)nw_subvectors_per_row(layout);
 }
 
-const nw_refine_step nw_vq_refine_step = {quantize, peak_bytes, add_work};
+static void count(nw_cluster *counter, const nw_layout *layout)
+{
+    const effort rounds = effort_for(layout);
+    const int64_t width = nw_subvectors_per_row(layout) * layout->dim;
+    const int64_t height = nw_triangle_panel_height(width, layout->dim);
+    nw_cholesky_count(counter, width, layout->dim);
+    for (int refit = 0; refit < rounds.refits; refit++)
+        nw_kmeans_count(counter, layout, REFIT_ITERATIONS, true);
+    for (int tree = 0; tree <= rounds.refits + rounds.codebook_steps; tree++)
+        nw_count_tree(counter, layout->centroids);
+    nw_cluster_gather_shares(counter, NULL, nw_ceil_div(width, height), 1, 4 * height * height, true);
+    for (int step = 0; step < rounds.codebook_steps; step++) {
+        nw_cluster_sum(counter, NULL, 2 * layout->centroids * layout->dim);
+        nw_count_row_sums(counter, layout->rows, 2);
+    }
+}
+
+const nw_refine_step nw_vq_refine_step = {quantize, peak_bytes, add_work, count};

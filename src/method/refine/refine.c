@@ -8,28 +8,9 @@
 
 enum { TALLEST_BAND = 384 };
 
-/* As a share of a typical channel's variance. */
-#define LEAST_VARIANCE 0.01
-
-/* A Hessian generalizes worse, and needs more damping, the wider it is and the fewer tokens it sums. The
- * constants are those that gave the least error on held-out text. */
-static double damping_for(int64_t columns, int64_t tokens, double caution)
-{
-    return fmin(1, 0.03 + caution * sqrt((double)columns) / (double)tokens);
-}
-
 double nw_refine_damping(const nw_refining *refining)
 {
-    return damping_for(refining->hessian.size, refining->problem->moments->tokens, 140);
-}
-
-/* A wanted output includes the residual stream's error, most of which no linear map of the input can give.
- * The fit sees that as noise, so it is damped more. */
-static double aim_damping(const nw_refining *refining)
-{
-    const nw_moments *moments = refining->problem->moments;
-    return damping_for(refining->hessian.size, moments->followed_tokens,
-                       moments->aims_are_outputs ? 180 : 60);
+    return nw_damping_for(refining->hessian.size, refining->problem->moments->tokens, 140);
 }
 
 int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row)
@@ -53,102 +34,53 @@ nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *wha
     return NW_OK;
 }
 
-/* Adds a sum to the Hessian, and takes the channels' sizes from it. False if it has overflowed. */
-static bool add_hessian(nw_refining *refining, const nw_product_sum *sum, float *scratch)
-{
-    nw_triangle *hessian = &refining->hessian;
-    bool finite = true;
-    double log_total = 0, live = 0;
-    for (int64_t index = 0; index < nw_triangle_panels(hessian); index++) {
-        nw_panel panel = nw_triangle_panel(hessian, index);
-        int64_t floats = nw_product_sum_get(refining->cluster, sum, index, true, scratch);
-        for (int64_t i = 0; i < floats; i++)
-            panel.values[i] += scratch[i];
-        finite = finite && nw_all_finite(NW_F32, panel.values, floats);
-        for (int64_t i = panel.first; i < panel.end; i++) {
-            float variance = refining->sizes[i] = panel.values[(i - panel.first) * panel.end + i];
-            log_total += variance > 0 ? log((double)variance) : 0;
-            live += variance > 0;
-        }
-    }
-    /* The geometric mean, since a few huge channels would rule an arithmetic one. */
-    double least = LEAST_VARIANCE * (live > 0 ? exp(log_total / live) : 1);
-    for (int64_t i = 0; i < hessian->size; i++)
-        refining->sizes[i] = (float)sqrt(refining->sizes[i] + least);
-    return finite;
-}
-
 typedef struct {
-    nw_refining *refining;
-    nw_triangle factor;
-    float *scales; /* [columns]: one over the sizes */
+    const nw_refining *refining;
+    const nw_curvature *curvature;
     float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
 } aiming;
-
-static aiming set_up_aiming(nw_refining *refining, nw_pool *pool)
-{
-    const int64_t columns = refining->hessian.size;
-    return (aiming){refining, nw_cholesky_alloc(pool, columns, 1), NW_NEW(pool, float, columns),
-                    NW_NEW(pool, float, refining->own.count *columns)};
-}
 
 /* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
  * squares of the sizes on a diagonal. */
 static void aim_band(void *context, nw_range band, float *scratch)
 {
     const aiming *work = context;
-    int64_t columns = work->factor.size;
+    int64_t columns = work->curvature->aim_factor.size;
     float *target = work->refining->target + band.first * columns,
           *wanted = work->wanted + band.first * columns;
-    const float damping = (float)work->refining->damping, *sizes = work->refining->sizes;
+    const float damping = (float)work->curvature->aim_damping;
+    const float *sizes = work->curvature->aim_sizes, *scales = work->curvature->aim_scales;
     for (int64_t row = 0; row < band.count; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
-            wanted[at] = wanted[at] * work->scales[j] + damping * sizes[j] * target[at];
-    nw_cholesky_solve(&work->factor, wanted, band.count, scratch);
+            wanted[at] = wanted[at] * scales[j] + damping * sizes[j] * target[at];
+    nw_cholesky_solve(&work->curvature->aim_factor, wanted, band.count, scratch);
     for (int64_t row = 0; row < band.count; row++) {
         float *solved = wanted + row * columns;
         for (int64_t j = 0; j < columns; j++)
-            solved[j] *= work->scales[j];
+            solved[j] *= scales[j];
         if (nw_all_finite(NW_F32, solved, columns))
             memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
     }
 }
 
-static nw_status find_wanted(aiming *work, float *panel)
-{
-    const nw_refining *refining = work->refining;
-    const nw_moments *moments = refining->problem->moments;
-    int64_t columns = work->factor.size;
-    nw_status status = NW_OK;
-    for (int64_t index = 0; index < nw_product_sum_panels(&moments->aims); index++) {
-        int64_t first = index * NW_MOMENT_PANEL;
-        int64_t count = nw_product_sum_get(refining->cluster, &moments->aims, index, true, panel) / columns;
-        int64_t from = nw_max(first, refining->own.first);
-        int64_t to = nw_min(first + count, refining->own.first + refining->own.count);
-        if (moments->aims_are_outputs && from < to)
-            memcpy(work->wanted + (from - refining->own.first) * columns, panel + (from - first) * columns,
-                   (size_t)((to - from) * columns) * sizeof *panel);
-        if (!moments->aims_are_outputs && refining->own.count > 0 && status == NW_OK)
-            status = nw_gemm_threaded(refining->own.count, columns, count, 1,
-                                      nw_row_major(refining->target + first, columns),
-                                      nw_row_major(panel, columns), 1, work->wanted, columns);
-    }
-    return nw_cluster_agree(refining->cluster, status);
-}
-
 /* Moves the target from the dense weights to those that best undo the error of all that came before. */
-static nw_status aim(nw_refining *refining, float *panel, nw_pool *pool)
+static nw_status aim(const nw_refining *refining, const nw_curvature *curvature, nw_pool *pool)
 {
-    int64_t columns = refining->hessian.size;
-    aiming work = set_up_aiming(refining, pool);
+    const nw_product_sum *aims = &refining->problem->moments->aims;
+    const int64_t rows = refining->own.count, columns = refining->hessian.size;
+    aiming work = {refining, curvature, NW_NEW(pool, float, rows *columns)};
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
-    for (int64_t j = 0; j < columns; j++)
-        work.scales[j] = 1 / refining->sizes[j];
-    NW_TRY(find_wanted(&work, panel));
-    NW_TRY(nw_refine_cholesky(refining,
-                              &(nw_cholesky_input){.source = &refining->hessian, .scales = work.scales},
-                              aim_damping(refining), &work.factor));
-    return isinf(refining->damping) ? NW_OK : nw_each_band(refining, work.factor.panel, aim_band, &work);
+    if (!curvature->aims)
+        nw_product_sum_take_rows(refining->cluster, aims, (nw_row_turn){0}, work.wanted, false);
+    nw_status status = NW_OK;
+    for (int64_t first = 0; curvature->aims && rows > 0 && first < aims->rows && status == NW_OK;
+         first += NW_MOMENT_PANEL)
+        status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, aims->rows - first), 1,
+                                  nw_row_major(refining->target + first, columns),
+                                  nw_row_major(curvature->aims + first * columns, columns), 1, work.wanted,
+                                  columns);
+    NW_TRY(nw_cluster_agree(refining->cluster, status));
+    return nw_each_band(refining, curvature->aim_factor.panel, aim_band, &work);
 }
 
 typedef struct {
@@ -214,20 +146,11 @@ static nw_status give_up(const nw_problem *problem)
     return NW_OK;
 }
 
-typedef struct {
-    float *panel;   /* [NW_MOMENT_PANEL, columns]: one panel of a sum of products */
-    double *by_row; /* [rows] */
-} buffers;
-
-/* What lasts through every stage. `refining` has its rows. */
-static buffers set_up(nw_refining *refining, nw_pool *pool, const nw_layout *layout)
+/* What lasts through every stage. `refining` has its rows. Returns room for a number for each row. */
+static double *set_up(nw_refining *refining, nw_pool *pool, const nw_layout *layout)
 {
-    const int64_t columns = layout->columns;
-    refining->hessian = (nw_triangle){columns, NW_MOMENT_PANEL, NULL, NULL};
-    refining->hessian.values = NW_NEW(pool, float, nw_triangle_floats(columns, NW_MOMENT_PANEL));
-    refining->sizes = NW_NEW(pool, float, columns);
-    refining->target = NW_NEW(pool, float, refining->own.count *columns);
-    return (buffers){NW_NEW(pool, float, NW_MOMENT_PANEL *columns), NW_NEW(pool, double, layout->rows)};
+    refining->target = NW_NEW(pool, float, refining->own.count * layout->columns);
+    return NW_NEW(pool, double, layout->rows);
 }
 
 /* `kept` lasts to the end, and `stage` is emptied between stages. */
@@ -235,17 +158,25 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
                         nw_tensor *candidate, nw_outcome *outcome, nw_pool *kept, nw_pool *stage)
 {
     const nw_problem *problem = refining->problem;
-    const buffers own = set_up(refining, kept, &result->layout);
+    nw_curvature *curvature = problem->curvature;
+    NW_TRY(nw_curvature_prepare(refining->cluster, problem->moments, curvature));
+    if (!curvature->finite)
+        return give_up(problem);
+    refining->hessian = curvature->hessian;
+    refining->sizes = curvature->sizes;
+    refining->damping_rose = curvature->damping_rose;
+    double *by_row = set_up(refining, kept, &result->layout);
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
     nw_tensor_widen_rows(problem->weights, refining->own.first, refining->own.count, refining->target);
-
-    if (!add_hessian(refining, &problem->moments->followed, own.panel))
-        return give_up(problem);
-    if (problem->moments->aims.rows > 0)
-        NW_TRY(aim(refining, own.panel, stage));
+    if (problem->moments->aims.rows > 0 && !isinf(curvature->aim_damping))
+        NW_TRY(aim(refining, curvature, stage));
     nw_pool_free(stage);
-    if (problem->moments->others.rows > 0 && !add_hessian(refining, &problem->moments->others, own.panel))
-        return give_up(problem);
+    /* Outputs are those of one matrix, which is often the widest, so its two factors are never held at once.
+     */
+    if (problem->moments->aims_are_outputs) {
+        nw_pool_free(&curvature->aim_pool);
+        curvature->ready = false;
+    }
 
     NW_TRY(nw_cluster_agree(refining->cluster, nw_tensor_copy(candidate, result)));
     NW_TRY(step->run(refining, candidate, stage));
@@ -255,7 +186,7 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
     if (refining->damping_rose)
         nw_warn("%s: its input's covariance is nearly singular, so the damping was raised", problem->name);
     outcome->damping = refining->damping;
-    return keep_the_better(refining, result, candidate, outcome, own.by_row);
+    return keep_the_better(refining, result, candidate, outcome, by_row);
 }
 
 nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_refine_step *step,
@@ -264,7 +195,7 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_ref
     nw_refining refining = {
         .cluster = cluster, .problem = problem, .own = nw_own_rows(cluster, result->layout.rows)};
     nw_tensor candidate = {0};
-    nw_pool kept = {0}, stage = {0};
+    nw_pool kept = {0}, stage = nw_cluster_sharing_pool(cluster);
     nw_status status = refine(&refining, step, result, &candidate, outcome, &kept, &stage);
     nw_pool_free(&kept);
     nw_pool_free(&stage);
@@ -274,15 +205,19 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_ref
 
 int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step)
 {
-    nw_refining refining = {.own = {0, load->own_rows}};
-    nw_pool kept = NW_COUNTING_POOL, stage = NW_COUNTING_POOL;
-    set_up(&refining, &kept, &load->layout);
-    const aiming work = set_up_aiming(&refining, &stage);
-    const int64_t to_aim =
-        stage.bytes + nw_max(nw_cholesky_bytes(&work.factor), nw_each_band_bytes(load, work.factor.panel));
+    const int64_t columns = load->layout.columns;
+    const nw_triangle factor = {.size = columns, .panel = nw_triangle_panel_height(columns, 1)};
+    nw_refining refining = {.own = {0, load->own_rows},
+                            .hessian = {.size = columns, .panel = NW_MOMENT_PANEL}};
+    nw_pool kept = NW_COUNTING_POOL;
+    (void)set_up(&refining, &kept, &load->layout);
+    const int64_t to_aim = nw_curvature_aim_bytes(columns, true) +
+                           nw_max(nw_cholesky_bytes(&factor),
+                                  4 * load->own_rows * columns + nw_each_band_bytes(load, factor.panel));
     const int64_t to_judge = nw_each_band_bytes(load, judge_scratch_per_row(&refining));
     const int64_t candidate = nw_layout_memory_bytes(&load->layout);
-    return kept.bytes + nw_max(to_aim, candidate + nw_max(step->bytes(load), to_judge));
+    return nw_curvature_bytes(columns) + kept.bytes +
+           nw_max(to_aim, candidate + nw_max(step->bytes(load), to_judge));
 }
 
 double nw_triangular_flops(const nw_layout *layout)
@@ -294,9 +229,17 @@ void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_
 {
     enum { TO_AIM = 3, TO_JUDGE = 3 }; /* triangular products */
     const double rows = (double)layout->rows, columns = (double)layout->columns;
-    /* Two Cholesky factorizations, each like a product with a third as many rows as columns. */
-    work->flops += (TO_AIM + TO_JUDGE + 2 * columns / 3 / rows) * nw_triangular_flops(layout);
-    /* Both sums of the Hessian and both factors, which are triangles, and the aims. */
-    work->sent_bytes += (int64_t)((double)sizeof(float) * columns * (2 * columns + fmin(rows, columns)));
+    /* A Cholesky factorization is like a product with a third as many rows as columns. */
+    work->flops += (TO_AIM + TO_JUDGE + columns / 3 / rows) * nw_triangular_flops(layout);
+    work->factored_rows += columns;
     step->add_work(layout, work);
+}
+
+void nw_refine_count(nw_cluster *counter, const nw_moments *moments, const nw_layout *layout,
+                     const nw_refine_step *step)
+{
+    if (moments->aims.rows > 0 && moments->aims_are_outputs)
+        nw_product_sum_take_rows(counter, &moments->aims, (nw_row_turn){0}, NULL, false);
+    step->count(counter, layout);
+    nw_count_row_sums(counter, layout->rows, 3);
 }

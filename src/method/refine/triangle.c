@@ -1,6 +1,7 @@
 #include "method/refine/triangle.h"
 
 #include <math.h>
+#include <omp.h>
 #include <string.h>
 
 #include "base/stop.h"
@@ -22,9 +23,10 @@ int64_t nw_triangle_panel_height(int64_t size, int64_t unit)
 
 nw_triangle nw_cholesky_alloc(nw_pool *pool, int64_t size, int64_t unit)
 {
-    nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL};
-    factor.values = NW_NEW(pool, float, nw_triangle_floats(size, factor.panel));
-    factor.inverses = NW_NEW(pool, float, nw_triangle_panels(&factor) * factor.panel * factor.panel);
+    nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL, pool->share != NULL};
+    factor.values = nw_pool_alloc_shared(pool, nw_triangle_floats(size, factor.panel), sizeof(float));
+    factor.inverses =
+        nw_pool_alloc_shared(pool, nw_triangle_panels(&factor) * factor.panel * factor.panel, sizeof(float));
     return factor;
 }
 
@@ -56,14 +58,10 @@ static bool factor_square(nw_panel panel, const float *least, double *work, floa
     double *columns = work, *inverted = work + n * n; /* columns[j, i] is L[i, j] */
     float *square = panel.values + panel.first;
     for (int64_t j = 0; j < n; j++) {
-        double *restrict column = columns + j * n;
+        double *column = columns + j * n;
         for (int64_t i = j; i < n; i++)
             column[i] = square[i * panel.end + j];
-        for (int64_t k = 0; k < j; k++) {
-            const double *restrict earlier = columns + k * n;
-            for (int64_t i = j; i < n; i++)
-                column[i] -= earlier[j] * earlier[i];
-        }
+        nw_subtract_rows(column + j, n - j, columns + j, n, columns + j, j);
         if (!(column[j] > least[j] && column[j] < INFINITY))
             return false;
         double root = sqrt(column[j]);
@@ -72,13 +70,12 @@ static bool factor_square(nw_panel panel, const float *least, double *work, floa
     }
     memset(inverted, 0, (size_t)(n * n) * sizeof *inverted);
     for (int64_t i = 0; i < n; i++) {
-        double *restrict row = inverted + i * n;
+        double *row = inverted + i * n;
         row[i] = 1;
-        for (int64_t k = 0; k < i; k++) {
-            const double *restrict earlier = inverted + k * n, factor = columns[k * n + i];
-            for (int64_t j = 0; j <= k; j++)
-                row[j] -= factor * earlier[j];
-        }
+        /* Row k of the inverse ends at its diagonal. */
+        for (int64_t k = 0; k < i; k += 4)
+            nw_subtract_rows(row, nw_min(k + 4, i), inverted + k * n, n, columns + k * n + i,
+                             nw_min(4, i - k));
         for (int64_t j = 0; j < n; j++) {
             row[j] /= columns[i * n + i];
             inverse[i * inverse_stride + j] = (float)row[j];
@@ -142,16 +139,58 @@ static nw_status finish_panel(cholesky *work, int64_t index, bool *definite)
     return NW_OK;
 }
 
-/* Panel p belongs to rank p % ranks. Its owner finishes it and sends it round, and every rank then takes the
- * same step in each later panel of its own. */
+/* From its owner to all. */
+static void send_panel(nw_cluster *cluster, const nw_triangle *factor, int64_t index)
+{
+    const int owner = (int)(index % nw_cluster_size(cluster));
+    const int64_t first = index * factor->panel, end = nw_min(first + factor->panel, factor->size);
+    void (*send)(nw_cluster *, void *, int64_t, int) =
+        factor->shared ? nw_cluster_publish : nw_cluster_broadcast;
+    send(cluster, factor->values ? nw_triangle_panel(factor, index).values : NULL, (end - first) * end * 4,
+         owner);
+    send(cluster, factor->values ? nw_cholesky_inverse(factor, index) : NULL,
+         factor->panel * factor->panel * 4, owner);
+}
+
+void nw_cholesky_count(nw_cluster *counter, int64_t size, int64_t unit)
+{
+    const nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL, true};
+    for (int64_t index = 0; index < nw_triangle_panels(&factor); index++) {
+        (void)nw_cluster_agree(counter, NW_OK);
+        nw_cluster_broadcast(counter, NULL, sizeof(bool), 0);
+        send_panel(counter, &factor, index);
+    }
+}
+
+/* Takes the step of panel `index` in this rank's later panels, cut so that every thread has some rows. */
+static void update_own_panels(const cholesky *work, int64_t index)
+{
+    enum { LEAST_ROWS = 12 };
+    const nw_triangle *factor = work->factor;
+    const int64_t ranks = nw_cluster_size(work->cluster), rank = nw_cluster_rank(work->cluster);
+    const int64_t first = index + 1 + (rank + ranks - (index + 1) % ranks) % ranks;
+    const int64_t own = nw_ceil_div(nw_max(nw_triangle_panels(factor) - first, 0), ranks);
+    const int64_t cuts =
+        nw_min(nw_ceil_div(omp_get_max_threads(), nw_max(own, 1)), factor->panel / LEAST_ROWS + 1);
+    const int64_t height = nw_ceil_div(factor->panel, cuts);
+#pragma omp parallel for schedule(dynamic)
+    for (int64_t unit = 0; unit < own * cuts; unit++) {
+        const int64_t later = first + unit / cuts * ranks, top = unit % cuts * height;
+        const nw_panel below = nw_triangle_panel(factor, later);
+        if (top < below.count && !nw_stop_requested())
+            substitute_forward(factor, index, below.values + top * below.end, below.end,
+                               nw_min(height, below.count - top),
+                               work->scratch + (later * factor->panel + top) * factor->panel);
+    }
+}
+
+/* A panel's owner finishes it and sends it round, and every rank then takes the same step in each later panel
+ * of its own. */
 static nw_status factor_panels(cholesky *work, bool *definite)
 {
-    nw_triangle *factor = work->factor;
-    int64_t panels = nw_triangle_panels(factor), square = factor->panel * factor->panel;
-    int ranks = nw_cluster_size(work->cluster), rank = nw_cluster_rank(work->cluster);
-    for (int64_t index = 0; index < panels; index++) {
-        nw_panel panel = nw_triangle_panel(factor, index);
-        int owner = (int)(index % ranks);
+    const int ranks = nw_cluster_size(work->cluster), rank = nw_cluster_rank(work->cluster);
+    for (int64_t index = 0; index < nw_triangle_panels(work->factor); index++) {
+        const int owner = (int)(index % ranks);
         nw_status status = nw_stop_status();
         if (status == NW_OK && rank == owner)
             status = finish_panel(work, index, definite);
@@ -159,15 +198,8 @@ static nw_status factor_panels(cholesky *work, bool *definite)
         nw_cluster_broadcast(work->cluster, definite, sizeof *definite, owner);
         if (!*definite)
             return NW_OK;
-        nw_cluster_broadcast(work->cluster, panel.values, panel.count * panel.end * 4, owner);
-        nw_cluster_broadcast(work->cluster, nw_cholesky_inverse(factor, index), square * 4, owner);
-#pragma omp parallel for schedule(dynamic)
-        for (int64_t later = index + 1; later < panels; later++) {
-            nw_panel below = nw_triangle_panel(factor, later);
-            if (later % ranks == rank && !nw_stop_requested())
-                substitute_forward(factor, index, below.values, below.end, below.count,
-                                   work->scratch + later * square);
-        }
+        send_panel(work->cluster, work->factor, index);
+        update_own_panels(work, index);
     }
     return NW_OK;
 }

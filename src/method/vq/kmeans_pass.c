@@ -3,7 +3,9 @@
 #include <omp.h>
 
 #include "base/stop.h"
+#include "cluster/exchange.h"
 #include "method/vq/kmeans_state.h"
+#include "method/vq/tree.h"
 
 /* Sampled tiles that touch are searched together, up to this many. */
 enum { RUN_TILES = 4, RUN_ROWS = RUN_TILES * NW_TILE_ROWS, MERGE_STEP = 1024 };
@@ -106,16 +108,18 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
     int64_t first_tile = points->rows.first / NW_TILE_ROWS;
     int64_t runs = nw_ceil_div(points->rows.first % NW_TILE_ROWS + points->rows.count, RUN_ROWS);
     state->amends &= state->least_rate == 1;
-    if (points->rows.count > 0)
-        nw_tree_build(state->tree, state->codebook->centroids);
+    nw_build_tree_together(state->cluster, state->tree, state->codebook->centroids);
+    /* The first table goes on from this rank's share of the totals; only the loss starts afresh. */
+    const int64_t unit = 2 * nw_totals_half(points->dim), totals = state->codebook->count * unit;
+    const nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), totals, unit);
 #pragma omp parallel num_threads(state->tables > 0 ? state->tables : omp_get_max_threads())
     {
         int64_t *table = size > 0 ? state->sums + omp_get_thread_num() * size : NULL;
-        /* The coordinator's first table goes on from the totals; only the loss starts afresh. */
-        bool goes_on = state->amends && table == state->sums && nw_cluster_rank(state->cluster) == 0;
-        int64_t kept = goes_on ? size - 1 : 0;
-        if (table)
-            memset(table + kept, 0, (size_t)(size - kept) * sizeof *table);
+        const nw_range kept = state->amends && table == state->sums ? own : (nw_range){0};
+        if (table) {
+            memset(table, 0, (size_t)kept.first * sizeof *table);
+            memset(table + kept.first + kept.count, 0, (size_t)(size - kept.first - kept.count) * sizeof *table);
+        }
 #pragma omp for schedule(dynamic)
         for (int64_t run = 0; run < points->groups * runs; run++)
             assign_sampled(state, run / runs, first_tile + run % runs * RUN_TILES, table);
@@ -124,8 +128,10 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
             merge_tables(state->sums, size, omp_get_num_threads(), first);
     }
     NW_TRY(nw_cluster_agree(state->cluster, nw_stop_status()));
-    if (size > 0)
-        nw_cluster_sum(state->cluster, state->sums, size);
+    if (size > 0) {
+        nw_cluster_sum_share(state->cluster, state->sums, totals, unit);
+        nw_cluster_sum(state->cluster, state->sums + size - 1, 1);
+    }
     state->amends = size > 0 && state->least_rate == 1;
     return NW_OK;
 }
@@ -141,9 +147,10 @@ bool nw_kmeans_move(nw_kmeans *state, double relaxation)
     int dim = state->points->dim;
     double largest = state->largest;
     int64_t half = nw_totals_half(dim);
-    bool moved = false;
-#pragma omp parallel for schedule(static) reduction(|| : moved)
-    for (int64_t i = 0; i < state->codebook->count; i++) {
+    const nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), state->codebook->count, 1);
+    int64_t moved = 0;
+#pragma omp parallel for schedule(static) reduction(| : moved)
+    for (int64_t i = own.first; i < own.first + own.count; i++) {
         const int64_t *sums = state->sums + i * 2 * half;
         float *centroid = state->codebook->centroids + i * dim;
         for (int j = 0; j < dim; j++) {
@@ -156,5 +163,26 @@ bool nw_kmeans_move(nw_kmeans *state, double relaxation)
             centroid[j] = value;
         }
     }
-    return moved;
+    nw_cluster_gather_shares(state->cluster, state->codebook->centroids, state->codebook->count, 1, 4 * (int64_t)dim, true);
+    nw_cluster_sum(state->cluster, &moved, 1);
+    return moved > 0;
+}
+
+void nw_kmeans_count(nw_cluster *counter, const nw_layout *layout, int64_t steps, bool moves)
+{
+    const int64_t unit = 2 * nw_totals_half(layout->dim);
+    nw_cluster_max(counter, NULL, nw_subvectors_per_row(layout) * layout->dim);
+    if (steps == 0)
+        return;
+    const double times = nw_cluster_count_times(counter, 1);
+    nw_cluster_count_times(counter, times * (double)steps);
+    nw_count_tree(counter, layout->centroids);
+    (void)nw_cluster_agree(counter, NW_OK);
+    if (moves) {
+        nw_cluster_sum_share(counter, NULL, layout->centroids * unit, unit);
+        nw_cluster_sum(counter, NULL, 1);
+        nw_cluster_gather_shares(counter, NULL, layout->centroids, 1, 4 * (int64_t)layout->dim, true);
+        nw_cluster_sum(counter, NULL, 1);
+    }
+    nw_cluster_count_times(counter, times);
 }

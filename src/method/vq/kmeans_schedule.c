@@ -76,3 +76,8 @@ double nw_kmeans_passes(const nw_kmeans_settings *settings, int64_t total_points
         passes += 4 * fmin(1, (double)nw_kmeans_seed_points(centroids) / (double)total_points);
     return passes;
 }
+
+int64_t nw_kmeans_steps(const nw_kmeans_settings *settings, int64_t total_points, int64_t centroids)
+{
+    return nw_kmeans_make_plan(settings, total_points, centroids).steps;
+}

@@ -3,12 +3,13 @@
  * K-means++ picks each centroid with a chance in proportion to a point's distance from those before it.
  * Keeping every distance current would cost points * centroids. Here they are refreshed by tree search only
  * now and then: a point is proposed by its stale distance, and accepted with the chance current / stale,
- * which gives the same distribution. Every rank holds the whole sample and makes the same picks; the
- * refreshes are shared out. */
+ * which gives the same distribution. Every rank holds the whole sample. Ranks and threads divide the
+ * refreshes, and the comparing of a batch of proposals with the centroids before it. */
 #include <math.h>
 
 #include "base/stop.h"
 #include "method/vq/kmeans_state.h"
+#include "method/vq/tree.h"
 
 enum {
     POINTS_PER_CENTROID = 16,
@@ -16,6 +17,7 @@ enum {
     SPARE_REJECTIONS = 64,
     MOST_FRESH = 2048, /* centroids between refreshes; each proposal is compared with them all */
     BLOCK = 64,
+    BATCH = 256,
 };
 
 typedef struct {
@@ -47,7 +49,7 @@ static int64_t most_slots(int64_t centroids)
     return 3 * nw_kmeans_seed_points(centroids);
 }
 
-static float *allocate_shared(nw_pool *pool, int64_t count)
+static float *allocate_for_merging(nw_pool *pool, int64_t count)
 {
     return nw_pool_alloc(pool, count / 2 + NW_MAX_DIM, sizeof(int64_t));
 }
@@ -57,7 +59,7 @@ static void set_up(seeding *seed, nw_pool *pool, int dim, int ranks)
 {
     seed->slots = seed->tile_count * seed->tile_rows;
     seed->tiles = NW_NEW(pool, sample_tile, seed->tile_count);
-    seed->values = allocate_shared(pool, seed->slots * dim);
+    seed->values = allocate_for_merging(pool, seed->slots * dim);
     seed->distances = NW_NEW(pool, float, seed->slots);
     seed->cumulative = NW_NEW(pool, double, seed->slots);
     seed->fresh = NW_NEW(pool, float, (int64_t)MOST_FRESH *dim);
@@ -75,11 +77,6 @@ int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim)
     return counter.bytes;
 }
 
-/* Each value is set on one rank and has zero bits on the others, so a sum of integers hands it to all. */
-static void share_values(nw_cluster *cluster, float *values, int64_t count)
-{
-    nw_cluster_sum(cluster, (void *)values, nw_ceil_div(count, 2));
-}
 
 static void copy_own_rows(const nw_points *points, sample_tile tile, float *values)
 {
@@ -97,7 +94,7 @@ static nw_status pick_at_random(nw_kmeans *state, uint64_t key)
     const nw_points *points = state->points;
     int64_t count = state->codebook->count, total = points->total_rows * points->groups;
     nw_pool pool = {0};
-    float *picks = allocate_shared(&pool, count * points->dim);
+    float *picks = allocate_for_merging(&pool, count * points->dim);
     nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
     if (status == NW_OK) {
         for (int64_t i = 0; i < count; i++) {
@@ -106,7 +103,7 @@ static nw_status pick_at_random(nw_kmeans *state, uint64_t key)
             copy_own_rows(points, (sample_tile){pick / points->total_rows, pick % points->total_rows, 1},
                           picks + i * points->dim);
         }
-        share_values(state->cluster, picks, count * points->dim);
+        nw_cluster_merge(state->cluster, picks, 4 * count * points->dim);
         memcpy(state->codebook->centroids, picks, (size_t)(count * points->dim) * sizeof(float));
     }
     nw_pool_free(&pool);
@@ -139,7 +136,7 @@ static void gather_sample(seeding *seed)
         for (int64_t i = 0; i < seed->tiles[t].count; i++)
             seed->distances[t * seed->tile_rows + i] = INFINITY;
     }
-    share_values(cluster, seed->values, seed->slots * points->dim);
+    nw_cluster_merge(cluster, seed->values, 4 * seed->slots * points->dim);
     for (int rank = 0; rank < nw_cluster_size(cluster); rank++)
         seed->offsets[rank + 1] =
             seed->offsets[rank] + nw_cluster_share(cluster, rank, seed->tile_count, 1).count *
@@ -162,11 +159,12 @@ static nw_status refresh_own_tiles(seeding *seed)
     nw_kmeans *state = seed->state;
     nw_pool pool = {0};
     nw_tree *tree = nw_tree_alloc(&pool, seed->chosen - seed->refreshed, state->points->dim);
-    if (!tree) {
+    const nw_status status = nw_cluster_agree(state->cluster, nw_pool_status(&pool));
+    if (status != NW_OK) {
         nw_pool_free(&pool);
-        return NW_FAILED;
+        return status;
     }
-    nw_tree_build(tree, state->codebook->centroids + seed->refreshed * state->points->dim);
+    nw_build_tree_together(state->cluster, tree, state->codebook->centroids + seed->refreshed * state->points->dim);
     nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), seed->tile_count, 1);
 #pragma omp parallel for schedule(dynamic)
     for (int64_t t = own.first; t < own.first + own.count; t++)
@@ -197,21 +195,24 @@ static double draw(seeding *seed)
 }
 
 /* The first slot whose cumulative loss exceeds a random share of the total. */
-static int64_t propose(seeding *seed)
+static int64_t propose(const seeding *seed, uint64_t draw_index)
 {
-    double target = draw(seed) * seed->cumulative[seed->slots - 1];
+    double target = nw_random_unit(seed->key, draw_index) * seed->cumulative[seed->slots - 1];
     int64_t low = 0;
     for (int64_t count = seed->slots; count > 1; count -= count / 2)
         low += seed->cumulative[low + count / 2 - 1] <= target ? count / 2 : 0;
     return low;
 }
 
-static bool fresh_centroid_within(const seeding *seed, int64_t slot, float limit)
+/* Whether proposal number `draw_index`, which takes that draw and the next, is too near a fresh centroid from
+ * the `from`-th on. */
+static bool is_rejected(const seeding *seed, uint64_t draw_index, int64_t slot, int64_t from)
 {
+    const float limit = (float)(nw_random_unit(seed->key, draw_index + 1) * seed->distances[slot]);
     int dim = seed->state->points->dim;
     const float *roots = seed->state->groups[seed->tiles[slot / seed->tile_rows].group].roots;
     int64_t count = seed->chosen - seed->refreshed;
-    for (int64_t first = 0; first < count; first += BLOCK) {
+    for (int64_t first = from / BLOCK * BLOCK; first < count; first += BLOCK) {
         float sums[BLOCK] = {0};
         for (int j = 0; j < dim; j++) {
             const float *fresh = seed->fresh + (int64_t)j * MOST_FRESH + first;
@@ -244,11 +245,21 @@ static void choose_round(seeding *seed)
     int64_t end = nw_min(seed->state->codebook->count, seed->chosen + nw_min(MOST_FRESH, 3 * seed->chosen));
     int64_t rejections = 4 * (end - seed->chosen) + SPARE_REJECTIONS;
     while (seed->chosen < end && rejections > 0) {
-        int64_t slot = propose(seed);
-        if (fresh_centroid_within(seed, slot, (float)(draw(seed) * seed->distances[slot])))
-            rejections--;
-        else
-            choose(seed, slot);
+        nw_cluster *cluster = seed->state->cluster;
+        int32_t slots[BATCH]; /* -1 for a proposal that the centroids before the batch reject */
+        const int64_t count = nw_min(BATCH, end - seed->chosen + BLOCK), compared = seed->chosen - seed->refreshed;
+        const nw_range own = nw_cluster_share(cluster, nw_cluster_rank(cluster), count, 1);
+#pragma omp parallel for schedule(static) if (own.count * compared > 1 << 15)
+        for (int64_t i = own.first; i < own.first + own.count; i++) {
+            const int64_t slot = propose(seed, seed->draws + 2 * (uint64_t)i);
+            slots[i] = is_rejected(seed, seed->draws + 2 * (uint64_t)i, slot, 0) ? -1 : (int32_t)slot;
+        }
+        nw_cluster_gather_shares(cluster, slots, count, 1, sizeof *slots, true);
+        for (int64_t i = 0; i < count && seed->chosen < end && rejections > 0; i++, seed->draws += 2)
+            if (slots[i] < 0 || is_rejected(seed, seed->draws, slots[i], compared))
+                rejections--;
+            else
+                choose(seed, slots[i]);
     }
 }
 
@@ -289,4 +300,20 @@ nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init)
         status = choose_all(&seed);
     nw_pool_free(&pool);
     return status;
+}
+
+void nw_kmeans_count_seeding(nw_cluster *counter, const nw_layout *layout, nw_init init)
+{
+    const int64_t points = nw_min(nw_kmeans_seed_points(layout->centroids), layout->rows * nw_subvectors_per_row(layout));
+    nw_cluster_merge(counter, NULL, 4 * layout->centroids * layout->dim);
+    if (init == NW_INIT_RANDOM)
+        return;
+    nw_cluster_merge(counter, NULL, 4 * points * layout->dim);
+    for (int64_t chosen = 1, fresh = 1; chosen < layout->centroids; chosen += fresh) {
+        nw_count_tree(counter, fresh);
+        nw_cluster_gather_shares(counter, NULL, points, 1, sizeof(float), true);
+        fresh = nw_min(MOST_FRESH, 3 * chosen);
+        for (int64_t proposed = 0; proposed < fresh; proposed += BATCH)
+            nw_cluster_gather_shares(counter, NULL, BATCH, 1, sizeof(int32_t), true);
+    }
 }

@@ -34,7 +34,7 @@ typedef struct {
     double least_rate;              /* of any group in the current sample */
     bool amends;   /* the totals are of all points as now assigned, so a full pass adds only the changes */
     int tables;    /* one for each thread */
-    int64_t *sums; /* [tables, nw_kmeans_table_size]; a pass leaves the total first */
+    int64_t *sums; /* [tables, nw_kmeans_table_size]; a pass leaves this rank's share of the total first */
 } nw_kmeans;
 
 /* A table of sums is the centroids' totals, and then the loss, alone in a cache line. */
@@ -85,5 +85,5 @@ int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim);
 nw_status nw_kmeans_pass(nw_kmeans *state);
 /* Local. The last pass's loss, as a share of the energy. */
 double nw_kmeans_loss(const nw_kmeans *state);
-/* Local. Moves each centroid `relaxation` times the way to its points' mean. Returns whether any moved. */
+/* Collective. Moves each centroid `relaxation` times the way to its points' mean. Returns whether any moved. */
 bool nw_kmeans_move(nw_kmeans *state, double relaxation);

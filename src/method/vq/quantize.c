@@ -154,19 +154,31 @@ static int64_t peak_bytes(const nw_workload *load)
                                   nw_kmeans_bytes(&load->layout, load->threads));
 }
 
+static nw_kmeans_settings kmeans_settings(const nw_settings *settings)
+{
+    return (nw_kmeans_settings){settings->init, settings->schedule, settings->iterations, 0};
+}
+
 static void add_work(const nw_layout *layout, const nw_settings *settings, nw_method_work *work)
 {
     const int64_t points = layout->rows * nw_subvectors_per_row(layout);
-    const int64_t steps = settings->iterations + 1; /* with the final assignment */
-    const nw_kmeans_settings kmeans = {settings->init, settings->schedule, settings->iterations, 0};
+    const nw_kmeans_settings kmeans = kmeans_settings(settings);
     work->weights += (double)layout->rows * (double)layout->columns;
+    /* Each with the final assignment. */
     work->searches += (nw_kmeans_passes(&kmeans, points, layout->centroids) + 1) * (double)points;
+    work->tree_centroids += (double)((nw_kmeans_steps(&kmeans, points, layout->centroids) + 1) * layout->centroids);
     work->seeded_centroids += (double)layout->centroids;
-    work->tree_centroids += (double)(steps * layout->centroids);
-    /* A coordinate has two totals, and an all-reduce both sends and receives about twice its size. */
-    work->sent_bytes += 4 * steps * layout->centroids * layout->dim * 2 * (int64_t)sizeof(int64_t);
     work->meets_often = true;
 }
 
-const nw_method_row nw_vq_method = {"vq",     NW_VQ,      check,    lay_out,
-                                    quantize, peak_bytes, add_work, &nw_vq_refine_step};
+static void count(nw_cluster *counter, const nw_layout *layout, const nw_settings *settings)
+{
+    const nw_kmeans_settings kmeans = kmeans_settings(settings);
+    const int64_t points = layout->rows * nw_subvectors_per_row(layout);
+    nw_count_row_sums(counter, layout->rows, 2);
+    nw_kmeans_count_seeding(counter, layout, settings->init);
+    nw_kmeans_count(counter, layout, nw_kmeans_steps(&kmeans, points, layout->centroids), true);
+    nw_kmeans_count(counter, layout, 1, false);
+}
+
+const nw_method_row nw_vq_method = {"vq", NW_VQ, check, lay_out, quantize, peak_bytes, add_work, &nw_vq_refine_step, count};

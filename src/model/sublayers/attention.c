@@ -149,11 +149,20 @@ static void find_earliest_keys(const nw_visit *visit)
     }
 }
 
+/* How many heads a crew keeps together: on a tape, those that share their keys. */
+static int64_t heads_together(const nw_workspace *workspace)
+{
+    return workspace->taped ? workspace->config.heads / workspace->config.kv_heads : 1;
+}
+
 static nw_attention attention_of(const nw_visit *visit)
 {
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
+    const nw_cluster *crew = visit->workspace->crew;
+    const nw_range heads = nw_cluster_share(crew, nw_cluster_rank(crew), config->heads, heads_together(visit->workspace));
     return (nw_attention){.tokens = visit->tokens,
+ .first_head = heads.first, .end_head = heads.first + heads.count,
                           .heads = config->heads,
                           .kv_heads = config->kv_heads,
                           .head_dim = config->head_dim,
@@ -182,7 +191,9 @@ static nw_status forward(const nw_visit *visit)
     }
     find_earliest_keys(visit);
     nw_attention attention = attention_of(visit);
-    NW_TRY(nw_attention_forward(&attention, &workspace->scratch));
+    const int64_t together = heads_together(workspace);
+    NW_TRY(nw_crew_gather_features(workspace->crew, nw_attention_forward(&attention, &workspace->scratch), visit->tokens,
+                                   config->heads / together, together * config->head_dim, own->attended));
     if (nw_reach(visit, visit->sublayer->last_site, own->attended))
         return NW_OK;
     return nw_site_forward(visit, visit->sublayer->last_site, own->attended, NW_LINEAR_STORE,
@@ -226,7 +237,12 @@ static nw_status backward(const nw_visit *visit)
     NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->attended, workspace->gradient,
                             attended_gradient));
     nw_attention attention = attention_of(visit);
-    NW_TRY(nw_attention_backward(&attention, attended_gradient, qkv_gradient, &workspace->scratch));
+    const nw_status status = nw_attention_backward(&attention, attended_gradient, qkv_gradient, &workspace->scratch);
+    for (int64_t first = 0, width; first < qkv_width(config); first += width) {
+        width = first == 0 ? query_width(config) : key_width(config);
+        NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, config->kv_heads, width / config->kv_heads,
+                                       nw_panels_from(qkv_gradient, first)));
+    }
     if (!config->learned_positions)
         rotate_heads(visit, -1, qkv_gradient);
     if (config->head_norms) {

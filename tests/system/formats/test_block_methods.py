@@ -1,4 +1,4 @@
-"""--method gguf and --method int as jobs: their settings, their refusals, and the same bytes however they run."""
+"""--method gguf and --method int as jobs: settings, refusals, and the same bytes however they run."""
 
 import signal
 
@@ -40,7 +40,9 @@ def test_ranks_and_kills_do_not_change_a_byte(compress, fault, tmp_path, recipe)
     compress("three", *recipe, ranks=3)
     assert stores.contents(tmp_path / "three") == stores.contents(tmp_path / "one")
     killing, logs = fault("published", 5, tmp_path / "killed" / "nowag.checkpoint"), ""
-    while (process := compress("killed", *recipe, "--checkpoint-every=0", env=killing, status=None)).returncode:
+    while (
+        process := compress("killed", *recipe, "--checkpoint-every=0", env=killing, status=None)
+    ).returncode:
         assert process.returncode == -signal.SIGKILL and len(logs) < 100000, process.stderr
         logs += process.stderr
     assert "2 of 2 blocks are done" in logs + process.stderr  # so one kill fell among the tables
@@ -59,7 +61,9 @@ def test_saved_statistics_give_the_shards_of_a_direct_run(nowag, compress, model
 def test_refining_comes_closer_to_the_dense_model(nowag, compress, model, text, tmp_path, method):
     def divergence(*options):
         compress("store", *method, *options, "--samples", 40, "--overwrite")
-        return nowag.json("eval", tmp_path / "store", "--against", model, "--text", text, "--windows", 8)["kl"]
+        return nowag.json("eval", tmp_path / "store", "--against", model, "--text", text, "--windows", 8)[
+            "kl"
+        ]
 
     assert 0 < divergence("--refine") < 0.7 * divergence()
 
@@ -91,7 +95,9 @@ def test_the_head_decides_for_tied_tables(nowag, compress, tmp_path):
 
 def test_a_nearly_constant_column_with_a_huge_input_does_not_swamp_the_head(nowag, compress, text, tmp_path):
     def like_gpt2(tensors):
-        table, gain = (next(t for name, t in tensors.items() if end in name) for end in ("wte.", "ln_f.weight"))
+        table, gain = (
+            next(t for name, t in tensors.items() if end in name) for end in ("wte.", "ln_f.weight")
+        )
         table[:, 5] = 0.3 + table[:, 5] / 100
         gain[5] = 100
 
@@ -101,7 +107,10 @@ def test_a_nearly_constant_column_with_a_huge_input_does_not_swamp_the_head(nowa
     options = ["--dense", model, "--calib", text, *WINDOWS, "--epochs", 1]
     nowag("finetune", tmp_path / "store", tmp_path / "tuned", *options)
     for name in ("store", "tuned"):
-        assert nowag.json("eval", tmp_path / name, "--against", model, "--text", text, "--windows", 4)["kl"] < 0.01
+        assert (
+            nowag.json("eval", tmp_path / name, "--against", model, "--text", text, "--windows", 4)["kl"]
+            < 0.01
+        )
     store = stores.package.Store(tmp_path / "store")
     assert max(store.read(name).max() for name in store.tensors if "ln_f.weight" in name) < 2
 
@@ -123,7 +132,9 @@ def test_the_plan_foretells_the_size(nowag, compress, model, tmp_path, recipe):
     compress("store", *recipe)
     store = stores.package.Store(tmp_path / "store")
     packed = nowag.json("info", tmp_path / "store")["tensors"]
-    exact = sum(2 * store.read(name).size for name in store.tensors.keys() - {each["name"] for each in packed})
+    exact = sum(
+        2 * store.read(name).size for name in store.tensors.keys() - {each["name"] for each in packed}
+    )
     planned = nowag.json("plan", model, *WINDOWS, *recipe)["output_bytes"]
     assert planned == pytest.approx(exact + sum(each["bytes"] for each in packed), rel=0.01)
 

@@ -67,7 +67,7 @@ static void factor_hessian(trial *test, int64_t group)
         inputs[i] += 0.9F * inputs[i - 1];
     for (int j = 0; j < SIZE; j++)
         ones[j] = 1;
-    nw_triangle hessian = {SIZE, SIZE, NW_NEW(&test->pool, float, (int64_t)SIZE *SIZE), NULL};
+    nw_triangle hessian = {SIZE, SIZE, NW_NEW(&test->pool, float, (int64_t)SIZE *SIZE), NULL, false};
     test->factor = nw_cholesky_alloc(&test->pool, SIZE, group);
     assert_ok(nw_pool_status(&test->pool));
     nw_gemm(SIZE, SIZE, TOKENS, 1, nw_transposed(inputs, SIZE), nw_row_major(inputs, SIZE), 0, hessian.values,

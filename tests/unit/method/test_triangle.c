@@ -17,7 +17,7 @@ typedef struct {
 
 static trial make_trial(int64_t tokens)
 {
-    trial test = {.tokens = tokens, .hessian = {SIZE, NW_MOMENT_PANEL, NULL, NULL}};
+    trial test = {.tokens = tokens, .hessian = {SIZE, NW_MOMENT_PANEL, NULL, NULL, false}};
     test.inputs = random_values(&test.pool, tokens * SIZE, 1, 1);
     test.ones = random_values(&test.pool, SIZE, 1, 1);
     test.scratch = random_values(&test.pool, (int64_t)ROWS * NW_MOMENT_PANEL, 1, 1);
@@ -29,12 +29,10 @@ static trial make_trial(int64_t tokens)
     assert_ok(nw_pool_status(&test.pool));
     for (int step = 0; step < 3; step++) { /* the second window twice, as after a stop */
         const float *window = test.inputs + nw_min(step, 1) * (tokens / 2) * SIZE;
-        assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_range){nw_min(step, 1), 1}, window, window,
-                                     tokens / 2));
+        assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_deal){{nw_min(step, 1), 1}, false}, window,
+                                     window, tokens / 2));
     }
-    for (int64_t index = 0; index < nw_product_sum_panels(&sum); index++)
-        nw_product_sum_get(nw_cluster_alone(), &sum, index, true,
-                           nw_triangle_panel(&test.hessian, index).values);
+    nw_product_sum_spread(nw_cluster_alone(), &sum, &(nw_product_sum){0}, test.hessian.values);
     return test;
 }
 

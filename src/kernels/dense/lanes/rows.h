@@ -194,3 +194,20 @@ static void narrow(int64_t count, const float *values, uint16_t *halves)
         halves[i] = (uint16_t)((isnan(values[i]) ? bits | 0x400000 : rounded) >> 16);
     }
 }
+
+/* Four terms to a pass over x. The compiler vectorizes it for each tier. */
+static void subtract_rows(double *restrict x, int64_t count, const double *restrict rows, int64_t stride,
+                          const double *factors, int64_t terms)
+{
+    int64_t k = 0;
+    for (; k + 4 <= terms; k += 4, rows += 4 * stride) {
+        const double a = factors[k * stride], b = factors[(k + 1) * stride], c = factors[(k + 2) * stride],
+                     d = factors[(k + 3) * stride];
+        for (int64_t i = 0; i < count; i++)
+            x[i] = x[i] - a * rows[i] - b * rows[stride + i] - c * rows[2 * stride + i] -
+                   d * rows[3 * stride + i];
+    }
+    for (; k < terms; k++, rows += stride)
+        for (int64_t i = 0; i < count; i++)
+            x[i] -= factors[k * stride] * rows[i];
+}

@@ -15,6 +15,7 @@ static void install_lane_kernels(nw_dense_kernels *kernels)
     kernels->largest = largest;
     kernels->exponentiate = exponentiate;
     kernels->add_scaled = add_scaled;
+    kernels->subtract_rows = subtract_rows;
     kernels->dot = dot;
     kernels->narrow = narrow;
     kernels->transpose = transpose;
