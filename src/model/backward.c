@@ -30,8 +30,11 @@ static nw_status deliver_layer_gradients(const nw_visit *visit, int matrix, nw_p
     for (int64_t first = 0; first < layout->rows; first += step) {
         int64_t count = nw_min(step, layout->rows - first);
         const nw_range own = nw_cluster_share(crew, nw_cluster_rank(crew), count, 1);
-        NW_TRY(nw_cluster_agree(crew, own.count == 0 ? NW_OK : nw_panels_outer_product(visit->tokens, own.count, nw_panels_from(gradient, first + own.first), layout->columns,
-                                       input, rows + own.first * layout->columns)));
+        NW_TRY(nw_cluster_agree(
+            crew, own.count == 0 ? NW_OK
+                                 : nw_panels_outer_product(
+                                       visit->tokens, own.count, nw_panels_from(gradient, first + own.first),
+                                       layout->columns, input, rows + own.first * layout->columns)));
         nw_cluster_gather_shares(crew, rows, count, 1, layout->columns * (int64_t)sizeof *rows, false);
         deliver(visit, matrix, first, count, rows);
     }
@@ -72,6 +75,15 @@ nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient)
     nw_panels stream = visit->workspace->stream;
     nw_norm_forward(visit, visit->input);
     return nw_site_backward(visit, visit->sublayer->first_site, stream, gradient, stream);
+}
+
+void nw_gate_backward(nw_activation activation, const float *gradient, float *gate, float *up)
+{
+    float activated_gradient[NW_PANEL];
+    for (int lane = 0; lane < NW_PANEL; lane++)
+        activated_gradient[lane] = gradient[lane] * up[lane];
+    nw_activate(activation, NW_PANEL, gate, gradient, up);
+    nw_activation_slope(activation, NW_PANEL, gate, activated_gradient, gate);
 }
 
 float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int64_t width)

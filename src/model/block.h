@@ -27,7 +27,9 @@ nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int t
  * and the attention, agree on their status, and all get the bits that one rank would. */
 void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew);
 
-/* A pass over all or part of a block. Its sublayers, run one after the other, give the bits of the whole. */
+/* A pass over all or part of a block. Where the block does not hold its experts, they add nothing, and
+ * sweep/experts.h adds their part later. Its sublayers, run one after the other, give the bits of the whole.
+ */
 typedef struct {
     int64_t tokens;
     /* [tokens], or NULL for 0, 1, 2 and so on. Each 0 starts a sequence that sees nothing before it. */
@@ -44,6 +46,11 @@ typedef struct {
     double *squares;
     int squares_from;
 } nw_pass;
+
+static inline bool nw_holds_experts(const nw_block *block)
+{
+    return block->shape->expert_count > 0 && block->tensors[block->shape->trunk_matrices].layout.rows > 0;
+}
 
 static inline int nw_last_site(const nw_block *block)
 {

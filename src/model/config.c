@@ -115,7 +115,7 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
 {
     config->learned_positions = family->names->positions != NULL;
     config->fused_qkv = nw_family_module(family, "attn_qkv") != NULL;
-    config->gated = nw_family_module(family, "ffn_gate") != NULL;
+    config->gated = nw_family_module(family, "ffn_gate") || nw_family_module(family, "ffn_gate_exps");
     config->head_norms = family->head_norms;
     config->norm = family->norm;
     refuse_variants(keys);
@@ -131,6 +131,9 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
         activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
     config->attention_bias = nw_key_flag(keys, "attention_bias");
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
+    config->residual_multiplier = 1;
+    if (nw_family_module(family, "ffn_gate_exps"))
+        nw_read_mixture(keys, config);
     if (!config->learned_positions)
         nw_read_rope(keys, config);
 }

@@ -10,6 +10,19 @@ enum { NW_MAX_BLOCKS = 1024, NW_MAX_HEAD_DIM = 1024 };
  * Llama 3's is. */
 typedef enum { NW_ROPE_PLAIN, NW_ROPE_LINEAR, NW_ROPE_YARN, NW_ROPE_OTHER } nw_rope_scaling;
 
+/* In a mixture of experts, a router chooses some of many small MLPs for each token. */
+typedef struct {
+    int64_t routed, chosen;        /* how many there are, and how many a token takes; 0 in other models */
+    int64_t width;                 /* inside each */
+    int64_t shared_width;          /* of one more that takes every token, or 0 */
+    int64_t shared_count;          /* how many the config counts that one as */
+    int64_t groups, chosen_groups; /* a token takes experts from its best groups alone */
+    bool sigmoid;                  /* scores are sigmoids, and not a softmax */
+    bool normalized;               /* the chosen scores are scaled to a sum of 1 */
+    float scale;                   /* and then by this */
+    bool in_block[NW_MAX_BLOCKS];  /* the other blocks have a plain MLP */
+} nw_mixture;
+
 /* Plain data without pointers, so that it can be broadcast. */
 typedef struct {
     int64_t blocks, hidden, intermediate, heads, kv_heads, head_dim, vocabulary, context;
@@ -24,6 +37,8 @@ typedef struct {
     nw_norm_kind norm;             /* a layer norm has a bias */
     float norm_epsilon;
     nw_activation activation;
+    float residual_multiplier; /* of what any sublayer adds to the residual stream */
+    nw_mixture mixture;
 
     /* Read these through nw_attention_scale and nw_attention_window. */
     bool scale_by_head_dim, scale_by_depth;

@@ -29,9 +29,9 @@ static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool
 {
     nw_tensor tensor;
     NW_TRY(nw_model_read(model, slot, &tensor));
-    *values = tensor.layout.rows ? NW_NEW(pool, float, tensor.layout.columns) : NULL;
+    *values = tensor.layout.rows ? NW_NEW(pool, float, tensor.layout.rows *tensor.layout.columns) : NULL;
     if (*values)
-        nw_tensor_widen_rows(&tensor, 0, 1, *values);
+        nw_tensor_widen_rows(&tensor, 0, tensor.layout.rows, *values);
     nw_tensor_free(&tensor);
     return nw_pool_status(pool);
 }

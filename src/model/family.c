@@ -3,22 +3,39 @@
 #include "base/numbers.h"
 #include "model/sublayers/sublayer.h"
 
-static const nw_module llama_modules[] = {
-    {"attn_norm", "input_layernorm"},    {"attn_q", "self_attn.q_proj"},
-    {"attn_k", "self_attn.k_proj"},      {"attn_v", "self_attn.v_proj"},
-    {"attn_q_norm", "self_attn.q_norm"}, {"attn_k_norm", "self_attn.k_norm"},
-    {"attn_output", "self_attn.o_proj"}, {"ffn_norm", "post_attention_layernorm"},
-    {"ffn_gate", "mlp.gate_proj"},       {"ffn_up", "mlp.up_proj"},
-    {"ffn_down", "mlp.down_proj"},       {0},
-};
+/* clang-format off */
+#define LLAMA_ATTENTION_MODULES                                                                              \
+    {"attn_norm", "input_layernorm"}, {"attn_q", "self_attn.q_proj"}, {"attn_k", "self_attn.k_proj"},        \
+    {"attn_v", "self_attn.v_proj"}, {"attn_q_norm", "self_attn.q_norm"}, {"attn_k_norm", "self_attn.k_norm"}, \
+    {"attn_output", "self_attn.o_proj"}, {"ffn_norm", "post_attention_layernorm"}
+#define MLP_MODULES(suffix, path)                                                                            \
+    {"ffn_gate" suffix, path ".gate_proj"}, {"ffn_up" suffix, path ".up_proj"}, {"ffn_down" suffix, path ".down_proj"}
+#define LLAMA_NAMES(...)                                                                                     \
+    {.prefix = "model.", .embedding = "embed_tokens", .final_norm = "norm", .blocks = "layers",              \
+     .modules = (const nw_module[]){__VA_ARGS__, {0}}}
 
-static const nw_tensor_names llama_names = {
-    .prefix = "model.",
-    .embedding = "embed_tokens",
-    .final_norm = "norm",
-    .blocks = "layers",
-    .modules = llama_modules,
-};
+static const nw_tensor_names llama_names = LLAMA_NAMES(LLAMA_ATTENTION_MODULES, MLP_MODULES("", "mlp"));
+
+static const nw_tensor_names mixtral_names = LLAMA_NAMES(
+    LLAMA_ATTENTION_MODULES, {"ffn_gate_inp", "block_sparse_moe.gate"},
+    {"ffn_gate_exps", "block_sparse_moe.experts.#.w1"}, {"ffn_up_exps", "block_sparse_moe.experts.#.w3"},
+    {"ffn_down_exps", "block_sparse_moe.experts.#.w2"});
+
+static const nw_tensor_names qwen_moe_names = LLAMA_NAMES(
+    LLAMA_ATTENTION_MODULES, MLP_MODULES("", "mlp"), {"ffn_gate_inp", "mlp.gate"},
+    MLP_MODULES("_exps", "mlp.experts.#"), MLP_MODULES("_shexp", "mlp.shared_expert"),
+    {"ffn_gate_inp_shexp", "mlp.shared_expert_gate"});
+
+/* Its folders stack the experts; these are the names that a source shows them under. */
+static const nw_tensor_names granite_moe_names = LLAMA_NAMES(
+    LLAMA_ATTENTION_MODULES, {"ffn_gate_inp", "block_sparse_moe.router.layer"},
+    MLP_MODULES("_exps", "block_sparse_moe.experts.#"));
+
+static const nw_tensor_names deepseek_names = LLAMA_NAMES(
+    LLAMA_ATTENTION_MODULES, MLP_MODULES("", "mlp"), {"ffn_gate_inp", "mlp.gate"},
+    {"exp_probs_b", "=mlp.gate.e_score_correction_bias"}, MLP_MODULES("_exps", "mlp.experts.#"),
+    MLP_MODULES("_shexp", "mlp.shared_experts"));
+/* clang-format on */
 
 static const nw_module gpt2_modules[] = {
     {"attn_norm", "ln_1"},
@@ -42,6 +59,12 @@ static const nw_tensor_names gpt2_names = {
 
 static const nw_sublayer_kind *const attention_and_mlp[] = {&nw_attention_sublayer, &nw_mlp_sublayer, NULL};
 
+static const nw_sublayer_kind *const attention_and_experts[] = {&nw_attention_sublayer, &nw_mlp_sublayer,
+                                                                &nw_experts_sublayer, NULL};
+
+static const nw_spelling qwen_moe_spellings[] = {{"num_local_experts", "num_experts", true}, {0}};
+static const nw_spelling deepseek_spellings[] = {{"num_local_experts", "n_routed_experts", true}, {0}};
+
 static const nw_spelling gpt2_spellings[] = {
     {"hidden_size", "n_embd", true},
     {"num_hidden_layers", "n_layer", true},
@@ -62,6 +85,14 @@ static const nw_spelling gpt2_spellings[] = {
 #define QWEN_DEFAULTS LLAMA_DEFAULTS JSON("vocab_size": 151936, "intermediate_size": 22016, \
                                           "num_key_value_heads": 32, "max_position_embeddings": 32768, \
                                           "sliding_window": 4096, "max_window_layers": 28)
+#define SOFTMAX_FIXED JSON("scoring_func": "softmax", "n_group": 1, "topk_group": 1, "routed_scaling_factor": 1, \
+                           "n_shared_experts": 0, "first_k_dense_replace": 0, "mlp_bias": false,)
+#define ALL_EXPERTS_FIXED SOFTMAX_FIXED JSON("norm_topk_prob": true, "moe_intermediate_size": null, \
+                                             "shared_expert_intermediate_size": 0, "decoder_sparse_step": 1, \
+                                             "mlp_only_layers": null,)
+#define QWEN_MOE_DEFAULTS JSON("vocab_size": 151936, "hidden_size": 2048, "num_hidden_layers": 24, \
+                               "hidden_act": "silu", "rms_norm_eps": 1e-6, "max_position_embeddings": 32768, \
+                               "sliding_window": 4096,)
 
 const nw_family nw_families[] = {
     {
@@ -120,6 +151,77 @@ const nw_family nw_families[] = {
                           "scale_attn_weights": true, "tie_word_embeddings": true}),
         .fixed = JSON({"num_key_value_heads": null, "head_dim": null, "use_sliding_window": false,
                        "layer_types": null, "attention_bias": false, "mlp_bias": false}),
+    },
+    {
+        .model_type = "mixtral",
+        .class_name = "MixtralForCausalLM",
+        .gguf_architecture = "llama",
+        .names = &mixtral_names,
+        .sublayers = attention_and_experts,
+        .spellings = qwen_moe_spellings,
+        .defaults = JSON({"vocab_size": 32000, "hidden_size": 4096, "intermediate_size": 14336,
+                          "num_hidden_layers": 32, "num_attention_heads": 32, "num_key_value_heads": 8,
+                          "hidden_act": "silu", "max_position_embeddings": 131072, "rms_norm_eps": 1e-5,
+                          "rope_theta": 1e6, "num_experts": 8, "num_experts_per_tok": 2}),
+        .fixed = "{" LLAMA_FIXED ALL_EXPERTS_FIXED JSON("attention_bias": false, "use_sliding_window": true,
+                                                        "max_window_layers": 0, "layer_types": null) "}",
+    },
+    {
+        .model_type = "qwen2_moe",
+        .class_name = "Qwen2MoeForCausalLM",
+        .gguf_architecture = "qwen2moe",
+        .names = &qwen_moe_names,
+        .sublayers = attention_and_experts,
+        .always_biased = (const char *const[]){"attn_q", "attn_k", "attn_v", NULL},
+        .spellings = qwen_moe_spellings,
+        .defaults = "{" QWEN_MOE_DEFAULTS JSON("intermediate_size": 5632, "num_attention_heads": 16,
+                                               "num_key_value_heads": 16, "max_window_layers": 28,
+                                               "moe_intermediate_size": 1408, "num_experts": 60,
+                                               "shared_expert_intermediate_size": 5632,
+                                               "num_experts_per_tok": 4) "}",
+        .fixed = "{" LLAMA_FIXED SOFTMAX_FIXED JSON("attention_bias": false) "}",
+    },
+    {
+        .model_type = "qwen3_moe",
+        .class_name = "Qwen3MoeForCausalLM",
+        .gguf_architecture = "qwen3moe",
+        .names = &qwen_moe_names,
+        .sublayers = attention_and_experts,
+        .head_norms = true,
+        .spellings = qwen_moe_spellings,
+        .defaults = "{" QWEN_MOE_DEFAULTS JSON("intermediate_size": 6144, "num_attention_heads": 32,
+                                               "num_key_value_heads": 4, "moe_intermediate_size": 768,
+                                               "num_experts": 128, "num_experts_per_tok": 8) "}",
+        .fixed = "{" LLAMA_FIXED SOFTMAX_FIXED JSON("shared_expert_intermediate_size": 0, "max_window_layers": 0,
+                                                    "layer_types": null) "}",
+    },
+    {
+        .model_type = "granitemoe",
+        .class_name = "GraniteMoeForCausalLM",
+        .gguf_architecture = "granitemoe",
+        .names = &granite_moe_names,
+        .sublayers = attention_and_experts,
+        .defaults = "{" LLAMA_DEFAULTS JSON("vocab_size": 32000, "intermediate_size": 11008,
+                                            "max_position_embeddings": 2048, "num_local_experts": 8,
+                                            "num_experts_per_tok": 2) "}",
+        .fixed = "{" LLAMA_FIXED ALL_EXPERTS_FIXED JSON("use_sliding_window": false, "layer_types": null) "}",
+    },
+    {
+        .model_type = "deepseek_v3",
+        .class_name = "DeepseekV3ForCausalLM",
+        .gguf_architecture = "deepseek2",
+        .names = &deepseek_names,
+        .sublayers = attention_and_experts,
+        .spellings = deepseek_spellings,
+        .defaults = JSON({"vocab_size": 129280, "hidden_size": 7168, "intermediate_size": 18432,
+                          "num_hidden_layers": 61, "num_attention_heads": 128, "hidden_act": "silu",
+                          "max_position_embeddings": 4096, "rms_norm_eps": 1e-6, "moe_intermediate_size": 2048,
+                          "n_routed_experts": 256, "n_shared_experts": 1, "num_experts_per_tok": 8, "n_group": 8,
+                          "topk_group": 4, "routed_scaling_factor": 2.5, "first_k_dense_replace": 3,
+                          "norm_topk_prob": true}),
+        .fixed = "{" LLAMA_FIXED JSON("scoring_func": "sigmoid", "decoder_sparse_step": 1, "mlp_only_layers": null,
+                                      "shared_expert_intermediate_size": null, "mlp_bias": false,
+                                      "use_sliding_window": false, "layer_types": null) "}",
     },
 };
 /* clang-format on */

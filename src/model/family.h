@@ -3,7 +3,8 @@
 
 #include "model/shape.h"
 
-/* A family's name for the module that llama.cpp calls `kind`. */
+/* A family's name for the module that llama.cpp calls `kind`. In it, # stands for an expert's number. After a
+ * leading =, it is a tensor's name, which takes no ".weight". */
 typedef struct {
     const char *kind, *module;
 } nw_module;

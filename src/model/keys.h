@@ -36,3 +36,6 @@ int nw_keys_choose(nw_keys *keys, const char *what, const char *value, const cha
 
 /* Sets the RoPE frequencies and magnitude, once head_dim and context are known. In rope.c. */
 void nw_read_rope(nw_keys *keys, nw_config *config);
+
+/* Sets config->mixture, once the shape is known, for a family that has experts. In routing.c. */
+void nw_read_mixture(nw_keys *keys, nw_config *config);

@@ -8,9 +8,11 @@ model_sources = files(
   'keys.c',
   'model.c',
   'rope.c',
+  'routing.c',
   'shape.c',
   'workspace.c',
   'sublayers/attention.c',
+  'sublayers/experts.c',
   'sublayers/mlp.c',
 )
 model_needs = [kernels_dep, cluster_dep, store_dep]

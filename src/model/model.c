@@ -64,6 +64,7 @@ nw_status nw_model_describe(const nw_config *config, nw_model *model)
         model->most_matrices = (int)nw_max(model->most_matrices, shape->matrix_count);
         model->most_sites = (int)nw_max(model->most_sites, shape->site_count);
         model->most_features = nw_max(model->most_features, shape->features);
+        model->most_expert_features = nw_max(model->most_expert_features, shape->expert_features);
     }
     describe_outers(model);
     return NW_OK;
@@ -281,7 +282,8 @@ nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *bl
     const nw_block_shape *shape = &model->blocks[index];
     nw_status status = nw_block_create(shape, block);
     for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++)
-        status = nw_model_read(model, &shape->slots[slot], &block->tensors[slot]);
+        if (!nw_is_expert_matrix(shape, slot))
+            status = nw_model_read(model, &shape->slots[slot], &block->tensors[slot]);
     if (status != NW_OK)
         nw_block_free(block);
     return status;

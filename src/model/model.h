@@ -13,7 +13,7 @@ typedef struct {
     nw_slot outer[NW_OUTERS];
     /* The largest among the blocks, for arrays that serve them all. */
     int most_matrices, most_sites;
-    int64_t most_features;
+    int64_t most_features, most_expert_features;
     nw_source *source; /* NULL for a model that is only described */
     nw_pool pool;
 } nw_model;
@@ -37,4 +37,5 @@ const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot);
 
 /* Reads a tensor in its slot's layout. It is left zeroed if it is absent, and on failure. */
 nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
+/* All but the experts. */
 nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block);

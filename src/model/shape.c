@@ -10,6 +10,7 @@ struct nw_describer {
     const nw_config *config;
     nw_block_shape *shape;
     nw_sublayer sublayer;
+    int expert;                              /* as in a slot */
     int64_t width;                           /* of the latest site */
     int next_matrix, next_norm, next_vector; /* slots */
 };
@@ -26,9 +27,19 @@ static void fill_slot(const nw_describer *describer, int index, const char *kind
     if (!describer->shape->slots)
         return;
     (void)snprintf(slot.kind, sizeof slot.kind, "%s", kind);
-    (void)snprintf(slot.name, sizeof slot.name, "%s%s.%lld.%s.%s", family->names->prefix,
-                   family->names->blocks, (long long)describer->shape->index, nw_family_module(family, kind),
-                   slot.is_bias ? "bias" : "weight");
+    const char *module = nw_family_module(family, kind), *mark = strchr(module, '#');
+    char numbered[NW_NAME_BYTES / 2];
+    if (mark)
+        (void)snprintf(numbered, sizeof numbered, "%.*s%d%s", (int)(mark - module), module,
+                       describer->expert - 1, mark + 1);
+    const bool is_whole = module[0] == '=';
+    (void)snprintf(slot.name, sizeof slot.name, "%s%s.%lld.%s%s", family->names->prefix,
+                   family->names->blocks, (long long)describer->shape->index,
+                   mark ? numbered : module + is_whole,
+                   is_whole       ? ""
+                   : slot.is_bias ? ".bias"
+                                  : ".weight");
+    slot.expert = describer->expert;
     describer->shape->slots[index] = slot;
 }
 
@@ -87,6 +98,46 @@ void nw_describe_vector(nw_describer *describer, int role, const char *kind, int
               (nw_slot){.layout = vector_layout(describer->config, length), .bias = -1});
 }
 
+void nw_describe_router(nw_describer *describer, int role, const char *kind, int64_t rows, int64_t columns)
+{
+    if (!nw_family_module(nw_family_of(describer->config), kind))
+        return;
+    nw_layout layout = vector_layout(describer->config, columns);
+    if (rows > 0 && columns > 0)
+        layout = (nw_layout){.dtype = layout.dtype, .rows = rows, .columns = columns};
+    const int slot = describer->sublayer.roles[role] = describer->next_vector++;
+    fill_slot(describer, slot, kind,
+              (nw_slot){.layout = layout, .bias = -1, .is_bias = rows == 0, .routes = true});
+}
+
+void nw_describe_experts(nw_describer *describer)
+{
+    static const char *const kinds[][NW_EXPERT_MATRICES] = {
+        {"ffn_gate_exps", "ffn_up_exps", "ffn_down_exps"},
+        {"ffn_gate_shexp", "ffn_up_shexp", "ffn_down_shexp"}};
+    const nw_config *config = describer->config;
+    nw_block_shape *shape = describer->shape;
+    const nw_block_shape trunk = *shape;
+    const nw_sublayer sublayer = describer->sublayer;
+    shape->features = 0;
+    shape->expert_count = (int)config->mixture.routed + (config->mixture.shared_width > 0);
+    for (int expert = 0; expert < shape->expert_count; expert++) {
+        const bool shared = expert == config->mixture.routed;
+        const int64_t width = shared ? config->mixture.shared_width : config->mixture.width;
+        describer->expert = shared ? 0 : expert + 1;
+        nw_describe_site(describer, config->hidden, false);
+        nw_describe_matrix(describer, 0, kinds[shared][NW_EXPERT_GATE], width, false);
+        nw_describe_matrix(describer, 0, kinds[shared][NW_EXPERT_UP], width, false);
+        nw_describe_site(describer, width, true);
+        nw_describe_matrix(describer, 0, kinds[shared][NW_EXPERT_DOWN], config->hidden, false);
+    }
+    describer->expert = 0;
+    describer->sublayer = sublayer;
+    shape->expert_features = shape->features;
+    shape->features = trunk.features;
+    shape->site_count = trunk.site_count;
+}
+
 static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *kind)
 {
     const nw_config *config = describer->config;
@@ -118,11 +169,13 @@ nw_status nw_block_describe(const nw_config *config, int64_t index, nw_pool *poo
     describe_sublayers(&counts);
     nw_describer filler = {.config = config, .shape = shape, .next_norm = 2 * counts.next_matrix};
     filler.next_vector = filler.next_norm + counts.next_norm;
-    *shape = (nw_block_shape){.index = index,
-                              .slot_count = filler.next_vector + counts.next_vector,
-                              .matrix_count = counts.next_matrix};
+    *shape =
+        (nw_block_shape){.index = index,
+                         .slot_count = filler.next_vector + counts.next_vector,
+                         .matrix_count = counts.next_matrix,
+                         .trunk_matrices = counts.next_matrix - NW_EXPERT_MATRICES * counted.expert_count};
     shape->slots = NW_NEW(pool, nw_slot, shape->slot_count);
-    shape->sites = NW_NEW(pool, nw_site, counted.site_count);
+    shape->sites = NW_NEW(pool, nw_site, counted.site_count + 2 * counted.expert_count);
     NW_TRY(nw_pool_status(pool));
     describe_sublayers(&filler);
     return NW_OK;
@@ -166,6 +219,14 @@ double nw_flops_to_site(const nw_config *config, const nw_block_shape *shape, in
     return flops;
 }
 
+double nw_expert_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens)
+{
+    const nw_mixture *mixture = &config->mixture;
+    const int64_t rows =
+        mixture->routed + NW_EXPERT_MATRICES * (mixture->chosen * mixture->width + mixture->shared_width);
+    return shape->expert_count ? 2 * (double)rows * (double)config->hidden * (double)tokens : 0;
+}
+
 double nw_block_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens)
 {
     double flops = 0;
@@ -173,5 +234,5 @@ double nw_block_flops(const nw_config *config, const nw_block_shape *shape, int6
         int site = shape->sublayers[sublayer].last_site;
         flops += nw_flops_to_site(config, shape, site, tokens) + nw_flops_at_site(shape, site, tokens);
     }
-    return flops;
+    return flops + nw_expert_flops(config, shape, tokens);
 }

@@ -14,7 +14,9 @@ typedef struct {
     nw_layout layout;         /* [d_out, d_in] or a vector; without rows if the tensor is absent */
     int32_t site;             /* of a matrix: the site that it reads */
     int32_t bias;             /* of a matrix or a sublayer's norm: the slot of its bias; otherwise -1 */
+    int32_t expert;           /* of a routed expert's matrix: its number, counted from 1; otherwise 0 */
     bool is_bias;
+    bool routes; /* it belongs to a router, and so is never changed */
 } nw_slot;
 
 /* An input of one or more matrices, such as the normed stream that q, k and v read. Calibration statistics
@@ -44,10 +46,33 @@ typedef struct {
     int64_t index;
     int slot_count, matrix_count, site_count, sublayer_count;
     int64_t features; /* the sum of the sites' widths */
+    /* Experts come last, and the shared one last of them. Each has the matrices gate, up and down, and two
+     * sites, which follow the `site_count` others and have offsets of their own. A sweep holds only the
+     * matrices before them, which are the trunk's. */
+    int expert_count, trunk_matrices;
+    int64_t expert_features;
     nw_slot *slots;
     nw_site *sites;
     nw_sublayer sublayers[NW_MAX_SUBLAYERS];
 } nw_block_shape;
+
+enum { NW_EXPERT_GATE, NW_EXPERT_UP, NW_EXPERT_DOWN, NW_EXPERT_MATRICES };
+
+/* The slot of an expert's first matrix, and the first of its two sites. */
+static inline int nw_expert_slot(const nw_block_shape *shape, int expert)
+{
+    return shape->trunk_matrices + NW_EXPERT_MATRICES * expert;
+}
+
+static inline int nw_expert_site(const nw_block_shape *shape, int expert)
+{
+    return shape->site_count + 2 * expert;
+}
+
+static inline bool nw_is_expert_matrix(const nw_block_shape *shape, int64_t slot)
+{
+    return slot >= shape->trunk_matrices && slot < shape->matrix_count;
+}
 
 /* Block `index` as the config has it: dense, in the config's type, under the family's usual names. Its arrays
  * come from `pool`. */
@@ -70,11 +95,14 @@ typedef struct {
     char text[NW_NAME_BYTES];
 } nw_tensor_name;
 
-/* llama.cpp's name for a slot, as "blk.3.attn_q.weight". `block` is negative outside the blocks. */
+/* llama.cpp's name for a slot, as "blk.3.attn_q.weight". `block` is negative outside the blocks. The routed
+ * experts' matrices of one kind have one name, since llama.cpp stacks them. */
 nw_tensor_name nw_gguf_name(const nw_slot *slot, int64_t block);
 
 /* Floating-point operations over one sequence: to reach a site from the start of its sublayer, in the
- * matrices that read a site, and in the whole block. */
+ * matrices that read a site, in the router and the experts, and in the whole block, where a token counts only
+ * the experts that it takes. */
 double nw_flops_to_site(const nw_config *config, const nw_block_shape *shape, int site, int64_t tokens);
 double nw_flops_at_site(const nw_block_shape *shape, int site, int64_t tokens);
+double nw_expert_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens);
 double nw_block_flops(const nw_config *config, const nw_block_shape *shape, int64_t tokens);

@@ -5,8 +5,10 @@
 
 enum { GATE, UP, DOWN };
 
-static void describe(nw_describer *describer, const nw_config *config, __attribute__((unused)) int64_t block)
+static void describe(nw_describer *describer, const nw_config *config, int64_t block)
 {
+    if (config->mixture.in_block[block])
+        return;
     nw_describe_site(describer, config->hidden, false);
     nw_describe_matrix(describer, GATE, "ffn_gate", config->intermediate, config->mlp_bias);
     nw_describe_matrix(describer, UP, "ffn_up", config->intermediate, config->mlp_bias);
@@ -63,15 +65,12 @@ static void activate_backward(const nw_visit *visit, nw_panels result_gradient, 
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
         for (int64_t feature = 0; feature < config->intermediate; feature++) {
             float *gradient = nw_panel_at(result_gradient, panel, feature);
-            float *input = nw_panel_at(inputs, panel, feature), activated_gradient[NW_PANEL];
-            if (config->gated) {
-                float *factor = input + config->intermediate * NW_PANEL;
-                for (int lane = 0; lane < NW_PANEL; lane++)
-                    activated_gradient[lane] = gradient[lane] * factor[lane];
-                nw_activate(config->activation, NW_PANEL, input, gradient, factor);
-            }
-            nw_activation_slope(config->activation, NW_PANEL, input,
-                                config->gated ? activated_gradient : gradient, input);
+            float *input = nw_panel_at(inputs, panel, feature);
+            if (config->gated)
+                nw_gate_backward(config->activation, gradient, input,
+                                 input + config->intermediate * NW_PANEL);
+            else
+                nw_activation_slope(config->activation, NW_PANEL, input, gradient, input);
         }
 }
 

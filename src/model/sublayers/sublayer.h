@@ -16,6 +16,10 @@ typedef struct nw_describer nw_describer;
 void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream);
 void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int64_t rows, bool biased);
 void nw_describe_vector(nw_describer *describer, int role, const char *kind, int64_t length);
+/* A router's matrix, or with no rows its bias. It is absent without columns. */
+void nw_describe_router(nw_describer *describer, int role, const char *kind, int64_t rows, int64_t columns);
+/* All the experts of the config, as the last thing in a block. */
+void nw_describe_experts(nw_describer *describer);
 
 /* One sublayer's turn in a pass over many tokens. */
 typedef struct {
@@ -70,7 +74,7 @@ struct nw_sublayer_kind {
     nw_status (*decode)(const nw_decoding *token, const float *normed, float *change);
 };
 
-extern const nw_sublayer_kind nw_attention_sublayer, nw_mlp_sublayer;
+extern const nw_sublayer_kind nw_attention_sublayer, nw_mlp_sublayer, nw_experts_sublayer;
 
 /* Steps of a forward pass, in block.c. */
 
@@ -92,6 +96,8 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                            nw_panels input_gradient);
 /* The same for the sublayer's first site, whose input is worked out again. */
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient);
+/* For one feature of a panel. From the gradient of activation(gate) * up, replaces those two by their own. */
+void nw_gate_backward(nw_activation activation, const float *gradient, float *gate, float *up);
 /* Zeroed room, [2, width], for one panel's share of the gradients of a norm's weight and bias. */
 float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int64_t width);
 /* Adds up the panels' shares, and sends them to the sink. */
