@@ -11,6 +11,8 @@ commands_sources = files(
   'compress/calibrate.c',
   'compress/compress.c',
   'compress/estimate.c',
+  'compress/expert_statistics.c',
+  'compress/experts.c',
   'compress/needs.c',
   'compress/plan.c',
   'compress/prepare.c',

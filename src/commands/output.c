@@ -12,6 +12,7 @@
 void nw_parcel_free(nw_parcel *parcel)
 {
     nw_block_free(&parcel->block);
+    nw_spool_close(&parcel->spool);
     json_decref(parcel->notes);
     *parcel = (nw_parcel){0};
 }
@@ -75,18 +76,23 @@ static nw_status write_parcel(void *context)
     const nw_block_shape *shape = parcel->block.shape;
     nw_shard *shard = NULL;
     nw_status status = nw_shard_create(parcel->store, shape->index, &shard);
-    for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++)
-        if (parcel->block.tensors[slot].layout.rows)
-            status = nw_shard_put(shard, shape->slots[slot].name, &parcel->block.tensors[slot],
+    for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++) {
+        nw_tensor *tensor = &parcel->block.tensors[slot];
+        status = tensor->layout.rows ? NW_OK : nw_spool_get(&parcel->spool, slot, tensor);
+        if (status == NW_OK && tensor->layout.rows)
+            status = nw_shard_put(shard, shape->slots[slot].name, tensor,
                                   json_array_get(parcel->notes, (size_t)slot));
+        nw_tensor_free(tensor);
+    }
     nw_parcel_free(parcel);
     return nw_shard_close(shard, status);
 }
 
-nw_status nw_output_block(nw_sweep *sweep, nw_block *block, json_t *notes, nw_parcel *parcel)
+nw_status nw_output_block(nw_sweep *sweep, nw_block *block, nw_spool *spool, json_t *notes, nw_parcel *parcel)
 {
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
-    nw_parcel next = {sweep->store, *block, notes};
+    nw_parcel next = {sweep->store, *block, *spool, notes};
+    *spool = (nw_spool){0};
     *block = (nw_block){0};
     nw_status status = nw_feed_settle(&sweep->feed); /* the parcel before this one */
     if (status == NW_OK && sweep->coordinates &&

@@ -4,6 +4,7 @@ model_sources = files(
   'config.c',
   'crew.c',
   'decode.c',
+  'expert.c',
   'family.c',
   'keys.c',
   'model.c',

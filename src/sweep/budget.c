@@ -4,6 +4,7 @@
 #include "base/numbers.h"
 #include "store/store.h"
 #include "sweep/embed.h"
+#include "sweep/experts.h"
 #include "sweep/rounds.h"
 
 #define MIB (1LL << 20)
@@ -18,7 +19,7 @@ int64_t nw_block_bytes(const nw_block_shape *shape)
 {
     int64_t bytes = 0;
     for (int slot = 0; slot < shape->slot_count; slot++)
-        bytes += nw_layout_memory_bytes(&shape->slots[slot].layout);
+        bytes += nw_is_expert_matrix(shape, slot) ? 0 : nw_layout_memory_bytes(&shape->slots[slot].layout);
     return bytes;
 }
 
@@ -57,10 +58,11 @@ int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent)
 nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent)
 {
     int64_t block = nw_largest_block_bytes(model);
-    return (nw_needs){.work =
-                          block + nw_round_bytes(&model->config, extent) + nw_passing_bytes(model, extent),
-                      .read_ahead = block,
-                      .shared = block};
+    return (nw_needs){
+        .work = block + nw_max(nw_round_bytes(&model->config, extent), nw_experts_bytes(model, extent)) +
+                nw_passing_bytes(model, extent),
+        .read_ahead = block,
+        .shared = block};
 }
 
 static int64_t largest_tensor_bytes(const nw_model *model)
@@ -88,7 +90,7 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     const nw_config *config = &model->config;
     int64_t window_bytes = nw_max(extent->length * config->hidden * 4, 1), own = 0;
     for (int stream = 0; stream < NW_STREAMS; stream++)
-        own += nw_own_windows(extent->windows[stream], 0, extent->ranks);
+        own += nw_copies_of_states(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
     int64_t process =
         PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
     int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;

@@ -30,7 +30,14 @@ typedef struct {
     bool reads_ahead, uses_teams;
 } nw_budget;
 
-/* Local. Bytes that a block, or the model's largest block takes in memory. */
+/* The experts read a normed copy of the hidden states, while their outputs are added to the states
+ * themselves. */
+static inline int nw_copies_of_states(const nw_config *config)
+{
+    return config->mixture.routed ? 2 : 1;
+}
+
+/* Local. Bytes that a block, or the model's largest block takes in memory, without its experts. */
 int64_t nw_block_bytes(const nw_block_shape *shape);
 int64_t nw_largest_block_bytes(const nw_model *model);
 

@@ -14,7 +14,7 @@
 
 /* The pieces are raw structs. Raise this whenever one of them changes its fields or their meaning, or the
  * pieces change their order. A checkpoint of another revision is ignored, and its block is redone. */
-enum { NW_CHECKPOINT_REVISION = 4 };
+enum { NW_CHECKPOINT_REVISION = 5 };
 
 typedef struct {
     nw_cluster *cluster;
@@ -39,6 +39,9 @@ bool nw_checkpoint_note(nw_checkpoint *checkpoint, nw_status status);
 
 /* Bytes that the coordinator holds. Loading gives them to every rank. */
 void nw_checkpoint_bytes(nw_checkpoint *checkpoint, void *bytes, int64_t size);
+
+/* The same for bytes that only the coordinator has room for. True if all is still well. */
+bool nw_checkpoint_piece(nw_checkpoint *checkpoint, void *bytes, int64_t size);
 
 /* A tensor that the coordinator holds, or none. Loading allocates it there, and with `everywhere` on each
  * rank. */

@@ -3,9 +3,6 @@
 
 #include "sweep/checkpoint.h"
 
-/* Collective. One piece between the coordinator's memory and the file. True if all is still well. */
-bool nw_checkpoint_piece(nw_checkpoint *checkpoint, void *bytes, int64_t size);
-
 /* Collective, once the coordinator has opened the file. Finds out which other ranks can open it too. */
 void nw_checkpoint_open_bulk(nw_checkpoint *checkpoint);
 

@@ -195,7 +195,9 @@ nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *bl
     nw_block_free(block);
     const nw_block_shape *shape = &feed->model.blocks[index];
     nw_status status = is_coordinator(feed) ? take_block(feed, index, block) : nw_block_create(shape, block);
-    NW_TRY(send_slots(feed, status, (nw_range){0, shape->slot_count}, block));
+    NW_TRY(send_slots(feed, status, (nw_range){0, shape->trunk_matrices}, block));
+    NW_TRY(send_slots(feed, NW_OK, (nw_range){shape->matrix_count, shape->slot_count - shape->matrix_count},
+                      block));
     if (is_coordinator(feed) && feed->reads_ahead) {
         feed->wanted = next;
         /* If no thread can be had, the pending work is done when its result is needed. */
@@ -215,4 +217,22 @@ nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t co
     if (status == NW_OK && entry)
         status = nw_source_read_rows(feed->model.source, entry, first, count, tensor);
     return send_unknown(feed->cluster, status, true, tensor);
+}
+
+nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to)
+{
+    NW_TRY(nw_cluster_agree(cluster, status));
+    if (from == to)
+        return NW_OK;
+    const int rank = nw_cluster_rank(cluster);
+    nw_layout layout = tensor->layout;
+    nw_cluster_move(cluster, &layout, sizeof layout, from, to);
+    NW_TRY(nw_cluster_agree(cluster, rank == to ? nw_tensor_alloc(tensor, &layout) : NW_OK));
+    nw_span parts[NW_TENSOR_PARTS];
+    for (int part = 0, count = rank == from || rank == to ? nw_tensor_parts(tensor, parts) : 0; part < count;
+         part++)
+        nw_cluster_move(cluster, parts[part].bytes, parts[part].size, from, to);
+    if (rank == from)
+        nw_tensor_free(tensor);
+    return NW_OK;
 }

@@ -31,7 +31,8 @@ nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed);
 /* Local. Harmless on a zeroed struct. */
 void nw_feed_close(nw_feed *feed);
 
-/* Replaces `block`. `next` is the block that will be wanted after this one, or -1. */
+/* Replaces `block` by all of one but its experts. `next` is the block that will be wanted after this one, or
+ * -1. */
 nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *block);
 
 /* Adds some slots to a block that nw_block_create made from the model's shape, without reading ahead. A block
@@ -53,3 +54,6 @@ nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *
 
 /* Local. The transfers of feeding a tensor, on a cluster that counts. */
 void nw_count_feeding(nw_cluster *counter, const nw_layout *layout);
+
+/* Takes a tensor from one rank to another, where it must be zeroed. `status` is from getting it. */
+nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to);

@@ -3,7 +3,9 @@ sweep_sources = files(
   'budget.c',
   'checkpoint.c',
   'checkpoint_bulk.c',
+  'dispatch.c',
   'embed.c',
+  'experts.c',
   'feed.c',
   'identity.c',
   'ids.c',
@@ -11,6 +13,8 @@ sweep_sources = files(
   'memory_limit.c',
   'meter.c',
   'rounds.c',
+  'routes.c',
+  'spool.c',
   'states.c',
   'sweep.c',
 )

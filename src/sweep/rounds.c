@@ -4,6 +4,7 @@
 #include "base/stop.h"
 #include "kernels/dense/panels.h"
 #include "method/rows.h"
+#include "sweep/experts.h"
 
 nw_deal nw_round_deal(int ranks, int64_t length, int64_t first, int64_t end)
 {
@@ -56,10 +57,11 @@ nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream,
 static nw_round lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
                         nw_pool *pool)
 {
-    return (nw_round){.workspace =
-                          nw_workspace_create(config, extent->length, extent->threads, precision, pool),
-                      .input = NW_NEW(pool, float, extent->length * config->hidden),
-                      .output = NW_NEW(pool, float, extent->length * config->hidden)};
+    return (nw_round){
+        .workspace = nw_workspace_create(config, extent->length, extent->threads, precision, pool),
+        .input = NW_NEW(pool, float, extent->length * config->hidden),
+        .output = NW_NEW(pool, float, extent->length * config->hidden),
+        .normed = NW_NEW(pool, float, config->mixture.routed ? extent->length * config->hidden : 0)};
 }
 
 int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent)
@@ -134,18 +136,35 @@ nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const n
     return NW_OK;
 }
 
+bool nw_leaves_experts(const nw_block *block, int to)
+{
+    return block->shape->expert_count > 0 && to == nw_last_site(block) && !nw_holds_experts(block);
+}
+
+nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool normed)
+{
+    sweep->at.has_normed |= normed;
+    if (round->keeps && normed)
+        NW_TRY(nw_states_put(&sweep->normed[stream], round->own, round->normed));
+    return round->keeps ? nw_states_put(&sweep->streams[stream], round->own, round->output) : NW_OK;
+}
+
 static nw_status advance_round(nw_sweep *sweep, const nw_round *round, void *context)
 {
     const nw_advance *advance = context;
     nw_pass pass = {.from = advance->from, .to = advance->to, .output = round->output};
+    pass.activations = nw_leaves_experts(advance->block, advance->to) ? round->normed : NULL;
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, advance->block, advance->source, pass)));
-    return round->keeps ? nw_states_put(&sweep->streams[advance->target], round->own, round->output) : NW_OK;
+    return nw_round_keep(sweep, round, advance->target, pass.activations != NULL);
 }
 
 nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, const char *doing)
 {
-    return nw_sweep_rounds(sweep, sweep->streams[advance.target].windows, share, doing, advance_round,
-                           &advance);
+    const bool mixes = nw_leaves_experts(advance.block, advance.to) && !advance.before_experts;
+    const double of_experts = mixes ? share * nw_share_of_experts(sweep) : 0;
+    NW_TRY(nw_sweep_rounds(sweep, sweep->streams[advance.target].windows, share - of_experts, doing,
+                           advance_round, &advance));
+    return mixes ? nw_add_experts(sweep, advance.target, of_experts, doing) : NW_OK;
 }

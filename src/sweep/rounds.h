@@ -14,6 +14,7 @@ typedef struct {
     nw_cluster *crew;
     nw_workspace *workspace;
     float *input, *output; /* [length, hidden] each, for the task to use */
+    float *normed;         /* the same, in a model with experts */
 } nw_round;
 
 /* Local. What the rounds hold on a rank, besides the block. */
@@ -48,11 +49,19 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass);
 
+/* Local. Whether a pass that ends at site `to` leaves experts to be added. Its activations must then go to
+ * the round's `normed`. */
+bool nw_leaves_experts(const nw_block *block, int to);
+
+/* Local. Keeps the round's output, if it is this rank's to keep, and with `normed` that too. */
+nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool normed);
+
 /* Rounds that take each window of stream `source` through whole sublayers of a block, into stream `target`.
  */
 typedef struct {
     const nw_block *block;
     int from, to; /* sites, as in nw_pass */
     int source, target;
+    bool before_experts; /* if the block does not hold its experts, leaves them to the caller */
 } nw_advance;
 nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, const char *doing);

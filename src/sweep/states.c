@@ -18,29 +18,28 @@ int64_t nw_own_windows(int64_t windows, int rank, int ranks)
     return (windows + ranks - 1 - rank) / ranks;
 }
 
-static nw_status open_scratch(nw_states *states, const char *folder, int64_t bytes)
+nw_status nw_open_scratch(const char *folder, int64_t bytes, const char *what, int *descriptor, char **path)
 {
     if (!folder)
         folder = getenv("TMPDIR");
     if (!folder || !*folder)
         folder = "/tmp";
     NW_TRY(nw_make_folders(folder));
-    states->descriptor = -1;
-    states->path = nw_format("%s/nowag-states-XXXXXX", folder);
-    if (!states->path)
+    *descriptor = -1;
+    *path = nw_format("%s/nowag-states-XXXXXX", folder);
+    if (!*path)
         return NW_FAILED;
-    states->descriptor = mkostemp(states->path, O_CLOEXEC);
-    if (states->descriptor < 0)
-        return nw_fail(NW_BAD_INPUT, "%s: cannot keep hidden states there: %s; choose another --scratch",
-                       folder, strerror(errno));
-    unlink(states->path);
-    if (fallocate(states->descriptor, 0, 0, bytes) != 0 && errno != EOPNOTSUPP && errno != ENOSYS)
-        return nw_fail(NW_FAILED,
-                       "%s: no room for %s of hidden states: %s; choose another --scratch, or raise "
-                       "--memory",
-                       folder, nw_bytes_text(bytes).text, strerror(errno));
+    *descriptor = mkostemp(*path, O_CLOEXEC);
+    if (*descriptor < 0)
+        return nw_fail(NW_BAD_INPUT, "%s: cannot keep %s there: %s; choose another --scratch", folder, what,
+                       strerror(errno));
+    unlink(*path);
+    if (fallocate(*descriptor, 0, 0, bytes) != 0 &&
+        ((errno != EOPNOTSUPP && errno != ENOSYS) || ftruncate(*descriptor, bytes) != 0))
+        return nw_fail(NW_FAILED, "%s: no room for %s of %s: %s; choose another --scratch, or raise --memory",
+                       folder, nw_bytes_text(bytes).text, what, strerror(errno));
     struct statfs kind;
-    if (fstatfs(states->descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC)
+    if (bytes > 1 && fstatfs(*descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC)
         nw_warn("%s is held in memory, which the budget does not count; a --scratch on a disk is safer",
                 folder);
     return NW_OK;
@@ -56,8 +55,10 @@ nw_status nw_states_create(const nw_cluster *cluster, int64_t windows, int64_t f
     states->memory = nw_alloc(states->resident * floats, sizeof(float));
     if (!states->memory)
         return NW_FAILED;
-    return own > states->resident ? open_scratch(states, scratch, (own - states->resident) * floats * 4)
-                                  : NW_OK;
+    const int64_t spilled = (own - states->resident) * floats * 4;
+    return spilled > 0
+               ? nw_open_scratch(scratch, spilled, "hidden states", &states->descriptor, &states->path)
+               : NW_OK;
 }
 
 void nw_states_free(nw_states *states)
@@ -69,22 +70,32 @@ void nw_states_free(nw_states *states)
     *states = (nw_states){0};
 }
 
+nw_status nw_states_get_part(const nw_states *states, int64_t window, nw_range part, float *values)
+{
+    const int64_t place = window / states->ranks;
+    if (place >= states->resident)
+        return nw_read_at(states->descriptor, states->path, values, part.count * 4,
+                          ((place - states->resident) * states->floats + part.first) * 4);
+    memcpy(values, states->memory + place * states->floats + part.first, (size_t)part.count * 4);
+    return NW_OK;
+}
+
+nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, const float *values)
+{
+    const int64_t place = window / states->ranks;
+    if (place >= states->resident)
+        return nw_write_at(states->descriptor, states->path, values, part.count * 4,
+                           ((place - states->resident) * states->floats + part.first) * 4);
+    memcpy(states->memory + place * states->floats + part.first, values, (size_t)part.count * 4);
+    return NW_OK;
+}
+
 nw_status nw_states_get(const nw_states *states, int64_t window, float *values)
 {
-    int64_t place = window / states->ranks, bytes = states->floats * 4;
-    if (place >= states->resident)
-        return nw_read_at(states->descriptor, states->path, values, bytes,
-                          (place - states->resident) * bytes);
-    memcpy(values, states->memory + place * states->floats, (size_t)bytes);
-    return NW_OK;
+    return nw_states_get_part(states, window, (nw_range){0, states->floats}, values);
 }
 
 nw_status nw_states_put(nw_states *states, int64_t window, const float *values)
 {
-    int64_t place = window / states->ranks, bytes = states->floats * 4;
-    if (place >= states->resident)
-        return nw_write_at(states->descriptor, states->path, values, bytes,
-                           (place - states->resident) * bytes);
-    memcpy(states->memory + place * states->floats, values, (size_t)bytes);
-    return NW_OK;
+    return nw_states_put_part(states, window, (nw_range){0, states->floats}, values);
 }

@@ -30,8 +30,10 @@ void nw_sweep_close(nw_sweep *sweep)
     nw_feed_close(&sweep->feed);
     nw_store_close(sweep->store);
     nw_block_free(&sweep->block);
-    for (int stream = 0; stream < NW_STREAMS; stream++)
+    for (int stream = 0; stream < NW_STREAMS; stream++) {
         nw_states_free(&sweep->streams[stream]);
+        nw_states_free(&sweep->normed[stream]);
+    }
     free(sweep->ids);
     *sweep = (nw_sweep){0};
 }
@@ -45,11 +47,13 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
         sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit, sweep->job->memory > 0, &budget)));
     sweep->feed.reads_ahead = budget.reads_ahead;
     nw_status status = NW_OK;
-    for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++) {
+    for (int index = 0; index < nw_copies_of_states(sweep->config) * NW_STREAMS && status == NW_OK; index++) {
+        const int stream = index % NW_STREAMS;
+        nw_states *states = index < NW_STREAMS ? &sweep->streams[stream] : &sweep->normed[stream];
         status =
             nw_states_create(sweep->cluster, extent->windows[stream], extent->length * sweep->config->hidden,
-                             budget.resident_windows, sweep->job->scratch, &sweep->streams[stream]);
-        budget.resident_windows -= sweep->streams[stream].resident;
+                             budget.resident_windows, sweep->job->scratch, states);
+        budget.resident_windows -= states->resident;
     }
     sweep->budget = budget;
     return nw_cluster_agree(sweep->cluster, status);
@@ -59,6 +63,8 @@ static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
 {
     for (int stream = 0; stream < NW_STREAMS; stream++)
         nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
+    for (int stream = 0; stream < NW_STREAMS && sweep->at.has_normed; stream++)
+        nw_checkpoint_states(checkpoint, &sweep->normed[stream]);
     if (checkpoint->status == NW_OK && sweep->step->checkpoint)
         sweep->step->checkpoint(sweep, sweep->step->self, checkpoint);
 }
@@ -156,7 +162,8 @@ bool nw_sweep_goes_on(const nw_sweep *sweep)
 void nw_sweep_next_stage(nw_sweep *sweep)
 {
     sweep->at.stage++;
-    sweep->at.window = 0;
+    sweep->at.window = sweep->at.experts_done = 0;
+    memset(sweep->at.slices_added, 0, sizeof sweep->at.slices_added);
 }
 
 static nw_status walk(nw_sweep *sweep)

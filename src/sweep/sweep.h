@@ -2,6 +2,7 @@
  * command supplies the step. Calls are collective and agree on their status, unless marked local. */
 #pragma once
 
+#include "model/routing.h"
 #include "store/store.h"
 #include "sweep/budget.h"
 #include "sweep/checkpoint.h"
@@ -42,6 +43,10 @@ typedef struct {
     int64_t window;    /* those before it have been through this stage */
     int64_t replaying; /* the block's shard exists, and only the hidden states are wanted */
     double spent;      /* the share of the block's work that is done */
+    bool has_normed;   /* sweep->normed is in use */
+    /* Within a stage: how many experts are done, in their order; and for each stream, how many slices of each
+     * expert's outputs it has had added. */
+    int32_t experts_done, slices_added[NW_STREAMS][NW_MAX_EXPERTS + 1];
 } nw_position;
 
 struct nw_sweep {
@@ -56,6 +61,7 @@ struct nw_sweep {
     int32_t *ids;             /* [windows, length], for free() */
     const int32_t *positions; /* NULL, or the same shape; borrowed */
     nw_states streams[NW_STREAMS];
+    nw_states normed[NW_STREAMS]; /* what a block's experts read of each, in a model that has them */
 
     /* On the coordinator. */
     nw_store *store;             /* NULL if the command makes none */

@@ -27,29 +27,29 @@ void nw_statistics_clear(nw_statistics *statistics)
     nw_curvature_free(&statistics->curvature);
 }
 
+double nw_rounded_total(const nw_exact_sum *sum)
+{
+    int exponent = 0;
+    const float fraction = (float)frexp(nw_exact_value(sum), &exponent);
+    return ldexp(fraction, exponent);
+}
+
 void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
 {
     int64_t inputs = statistics->features;
     nw_cluster_sum_exact(cluster, statistics->sums, inputs);
-    for (int64_t j = 0; j < inputs; j++) {
-        int exponent = 0;
-        float fraction = (float)frexp(nw_exact_value(&statistics->sums[j]), &exponent);
-        statistics->squares[j] = ldexp(fraction, exponent);
-    }
+    for (int64_t j = 0; j < inputs; j++)
+        statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);
     /* The ranks' parts must still add up to the totals, for a checkpoint. */
     if (nw_cluster_rank(cluster) != 0)
         memset(statistics->sums, 0, (size_t)inputs * sizeof *statistics->sums);
 }
 
-/* What lasts of a round: its squares at sites [from, to], and its output, if there is one. */
-static nw_status commit(nw_sweep *sweep, const nw_round *round, nw_statistics *statistics,
-                        const nw_site *from, const nw_site *to, const float *output, int target)
+/* What lasts of a round: its squares at sites [from, to]. */
+static void commit(const nw_round *round, nw_statistics *statistics, const nw_site *from, const nw_site *to)
 {
-    if (!round->keeps)
-        return NW_OK;
-    for (int64_t j = from->offset; j < to->offset + to->width; j++)
+    for (int64_t j = from->offset; round->keeps && j < to->offset + to->width; j++)
         nw_exact_add(&statistics->sums[j], statistics->squares[j]);
-    return output ? nw_states_put(&sweep->streams[target], round->own, output) : NW_OK;
 }
 
 typedef struct {
@@ -61,15 +61,18 @@ static nw_status block_round(nw_sweep *sweep, const nw_round *round, void *conte
 {
     const block_work *work = context;
     nw_statistics *statistics = work->statistics;
-    bool is_last = work->target == NW_DENSE_STREAM && !nw_sweep_goes_on(sweep);
+    const bool mixes = sweep->block.shape->expert_count > 0;
+    const bool is_last = work->target == NW_DENSE_STREAM && !nw_sweep_goes_on(sweep) && !mixes;
     nw_pass pass = {.to = nw_last_site(&sweep->block),
                     .output = is_last ? NULL : round->output,
+                    .activations = mixes ? round->normed : NULL,
                     .squares = statistics->squares};
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, &sweep->block, work->source, pass)));
     const nw_site *sites = sweep->block.shape->sites;
-    return commit(sweep, round, statistics, &sites[pass.from], &sites[pass.to], pass.output, work->target);
+    commit(round, statistics, &sites[pass.from], &sites[pass.to]);
+    return pass.output ? nw_round_keep(sweep, round, work->target, mixes) : NW_OK;
 }
 
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target, double share)
@@ -206,8 +209,8 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
     if (followed)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
                                   inputs, length));
-    return commit(sweep, round, work->statistics, work->site, work->site,
-                  work->site->feeds_stream ? round->output : NULL, NW_DENSE_STREAM);
+    commit(round, work->statistics, work->site, work->site);
+    return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
 }
 
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)

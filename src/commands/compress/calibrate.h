@@ -28,8 +28,12 @@ int64_t nw_statistics_bytes(const nw_model *model);
  */
 void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics);
 
+/* Local. One total, to that precision. */
+double nw_rounded_total(const nw_exact_sum *sum);
+
 /* Takes stream `source` through the whole dense block into stream `target`, summing the squares at every
- * site. The dense stream is not taken past the model's last block, unless the step wants that. */
+ * site. The dense stream is not taken past the model's last block, unless the step wants that. A block's
+ * experts are left to the caller. */
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target,
                              double share);
 

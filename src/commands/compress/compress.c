@@ -1,7 +1,6 @@
 /* `nowag compress`: checks all that it is given, then sweeps. */
 #include "base/hash.h"
 #include "commands/commands.h"
-#include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "sweep/ids.h"
@@ -40,7 +39,7 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
     NW_TRY(nw_compression_prepare(sweep, true, compression));
-    NW_TRY(nw_sweep_fit(sweep, nw_compress_needs(&compression->estimator)));
+    NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 

@@ -66,7 +66,7 @@ nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block)
 {
     const nw_recipe *recipe = estimator->recipe;
     nw_rates typical = nw_rates_typical(estimator->extent->threads);
-    for (int matrix = 0; matrix < recipe->model->blocks[block].matrix_count; matrix++)
+    for (int matrix = 0; matrix < recipe->model->blocks[block].trunk_matrices; matrix++)
         estimator->work[matrix] =
             matrix_work(&recipe->model->blocks[block].slots[matrix], &recipe->blocks[block][matrix],
                         nw_site_of(&recipe->model->blocks[block], matrix)->first_matrix == matrix,
@@ -79,7 +79,7 @@ static void cost_compression(const nw_estimator *estimator, const nw_block_shape
     const nw_choice *choices = estimator->recipe->blocks[shape->index];
     nw_matrix_work *typical = nw_work_of_block(estimator, shape->index);
     for (nw_wave wave;
-         (wave = nw_next_wave(typical, shape->matrix_count, estimator->extent->ranks, true)).count > 0;) {
+         (wave = nw_next_wave(typical, shape->trunk_matrices, estimator->extent->ranks, true)).count > 0;) {
         double seconds = 0;
         for (int team = 0; team < wave.count; team++) {
             nw_matrix_work here =
@@ -121,6 +121,38 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     }
 }
 
+/* The experts are taken to be about as busy as each other. */
+static void cost_experts(const nw_estimator *estimator, const nw_block_shape *shape, nw_block_cost *cost)
+{
+    const nw_extent *extent = estimator->extent;
+    const nw_config *config = &estimator->recipe->model->config;
+    const nw_mixture *mixture = &config->mixture;
+    const double all = (double)extent->windows[NW_DENSE_STREAM],
+                 followed = (double)extent->windows[NW_FOLLOWED_STREAM];
+    const double forward = nw_expert_flops(config, shape, extent->length), hidden = (double)config->hidden;
+    const double inner = (double)(mixture->chosen * mixture->width + mixture->shared_width);
+    const double inner_squares = (double)(mixture->chosen * mixture->width * mixture->width +
+                                          mixture->shared_width * mixture->shared_width);
+    const double moments = (double)extent->length *
+                           (all * ((double)nw_routes_per_token(config) * hidden * hidden + inner_squares) +
+                            followed * (inner_squares + 2 * hidden * inner));
+    /* A followed token goes through the dense expert, two compressed matrices, and then all three. */
+    const double calibrating = (all * forward + (followed > 0 ? followed * forward * 8 / 3 + moments : 0)) /
+                               estimator->rates.flops / extent->ranks;
+    const int team_size = (int)nw_max(extent->ranks / mixture->routed, 1);
+    double compressing = 0;
+    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+        const nw_matrix_work work =
+            matrix_work(&shape->slots[matrix], &estimator->recipe->blocks[shape->index][matrix],
+                        nw_site_of(shape, matrix)->feeds_stream, extent, &estimator->rates);
+        compressing += nw_work_seconds(&work, team_size) * team_size / extent->ranks;
+    }
+    cost->experts = calibrating + compressing;
+    cost->calibrate += calibrating;
+    cost->compress += compressing;
+    cost->replay += (all + followed) * forward / estimator->rates.flops / extent->ranks;
+}
+
 nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
 {
     const nw_block_shape *shape = &estimator->recipe->model->blocks[block];
@@ -128,10 +160,13 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
     nw_block_cost cost = {.sites = estimator->site_seconds, .matrices = estimator->matrix_seconds};
     cost_calibration(estimator, shape, &cost);
     cost_compression(estimator, shape, &cost);
-    int64_t input_bytes = 0;
+    if (shape->expert_count > 0)
+        cost_experts(estimator, shape, &cost);
+    int64_t input_bytes = 0, expert_bytes = 0;
     for (int slot = 0; slot < shape->slot_count; slot++) {
         const nw_layout *dense = &shape->slots[slot].layout;
         input_bytes += nw_layout_bytes(dense);
+        expert_bytes += nw_is_expert_matrix(shape, slot) ? nw_layout_bytes(dense) : 0;
         cost.output_bytes += nw_layout_bytes(
             slot < shape->matrix_count ? &estimator->recipe->blocks[block][slot].layout : dense);
     }
@@ -141,6 +176,7 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
         (READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) / byte_rate;
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;
     cost.transfer = fmax(files, serial - cost.calibrate - cost.compress);
+    cost.transfer += (double)expert_bytes * extent->threads / byte_rate; /* they are not read ahead */
     cost.replay += cost.transfer / 2;
     cost.total = cost.transfer + cost.calibrate + cost.compress;
     return cost;

@@ -17,7 +17,7 @@ typedef struct {
 /* Borrows the recipe and the extent, and takes its arrays from `pool`. */
 nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *extent, nw_pool *pool);
 
-/* [matrix_count], at typical rates, so that the waves and the memory that they need do not vary from run to
+/* [trunk_matrices], at typical rates, so that the waves and the memory that they need do not vary from run to
  * run. */
 nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block);
 
@@ -27,6 +27,7 @@ typedef struct {
     const double *sites, *matrices; /* the parts of `calibrate` and of `compress` */
     double follow;                  /* the rest of `calibrate`: moving the compressed model's stream on */
     double products;                /* the part of `sites` that makes the moments */
+    double experts;                 /* the parts of `calibrate` and `compress` that are theirs */
     double replay;                  /* instead of `total`, if the block's shard exists */
     int64_t output_bytes;
 } nw_block_cost;

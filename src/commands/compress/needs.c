@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"
+#include "commands/compress/experts.h"
 #include "commands/compress/tables.h"
 #include "method/compress.h"
 
@@ -18,7 +19,7 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
     int64_t held = with_shared ? nw_block_bytes(shape) : 0, spent = 0, peak = held + round;
     nw_matrix_work *work = nw_work_of_block(estimator, block);
     *results = 0;
-    for (nw_wave wave; (wave = nw_next_wave(work, shape->matrix_count, extent->ranks, teams)).count > 0;) {
+    for (nw_wave wave; (wave = nw_next_wave(work, shape->trunk_matrices, extent->ranks, teams)).count > 0;) {
         const nw_site *site = nw_site_of(shape, wave.matrices[0]);
         int64_t working = 0,
                 moments = site_by_site ? nw_moments_bytes(config, extent, site) / extent->ranks : 0;
@@ -44,7 +45,13 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
             working += nw_curvature_aim_bytes(site->width, false);
         peak = nw_max(peak, held + moments + working);
     }
-    return peak;
+    if (shape->expert_count == 0)
+        return peak;
+    const nw_site *routed = &shape->sites[shape->site_count - 1];
+    if (site_by_site)
+        peak = nw_max(peak, held + round + nw_moments_bytes(config, extent, routed) / extent->ranks +
+                                nw_calibrate_site_bytes(config, extent, routed));
+    return nw_max(peak, held - spent + nw_compress_experts_bytes(estimator->recipe, extent, shape));
 }
 
 nw_needs nw_compress_needs(const nw_estimator *estimator)

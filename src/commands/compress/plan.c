@@ -7,7 +7,7 @@
 #include "base/numbers.h"
 #include "commands/commands.h"
 #include "commands/compress/as_gguf.h"
-#include "commands/compress/needs.h"
+#include "commands/compress/experts.h"
 #include "commands/compress/step.h"
 #include "commands/compress/traffic.h"
 #include "kernels/tier.h"
@@ -86,8 +86,9 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
         for (int site = 0; site < sweep->model->blocks[block].site_count; site++)
             moments = nw_max(
                 moments, nw_moments_bytes(sweep->config, extent, &sweep->model->blocks[block].sites[site]));
-    return windows * extent->length * sweep->config->hidden * (int64_t)sizeof(float) + moments +
-           largest_output;
+    return nw_copies_of_states(sweep->config) * windows * extent->length * sweep->config->hidden *
+               (int64_t)sizeof(float) +
+           moments + largest_output;
 }
 
 static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **result)
@@ -98,7 +99,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     const nw_rates *rates = &estimator->rates;
     nw_budget budget;
     NW_TRY(prepare(sweep, compression));
-    NW_TRY(nw_budget_fit(sweep->model, extent, nw_compress_needs(estimator),
+    NW_TRY(nw_budget_fit(sweep->model, extent, nw_compression_needs(compression),
                          job->memory ? job->memory : INT64_MAX, job->memory > 0, &budget));
     int64_t gguf_bytes = 0;
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
@@ -110,7 +111,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         NW_TRY(nw_rates_measure(job, sweep->config, extent, MEASURING_SECONDS, &estimator->rates));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
-    int64_t largest_output = 0;
+    int64_t largest_output = 0, spooled = 0;
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(estimator, block);
         sum.transfer += cost.transfer;
@@ -118,6 +119,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         sum.compress += cost.compress;
         sum.products += cost.products;
         sum.output_bytes += cost.output_bytes;
+        spooled = nw_max(spooled, nw_spooled_bytes(&compression->recipe, &sweep->model->blocks[block]));
         largest_output = nw_max(largest_output, cost.output_bytes);
     }
     sum.transfer += traffic.link_bytes / (double)job->network + traffic.messages * SECONDS_A_MESSAGE +
@@ -125,8 +127,8 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     *result = json_pack(
         "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
-        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)budget.scratch, "checkpoint_bytes",
-        (json_int_t)checkpoint_bytes(sweep, largest_output), "seconds",
+        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)(budget.scratch + 2 * spooled),
+        "checkpoint_bytes", (json_int_t)checkpoint_bytes(sweep, largest_output), "seconds",
         sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "transfer", sum.transfer, "calibrate",
         sum.calibrate, "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,

@@ -1,5 +1,6 @@
 /* The set-up that `compress` and `plan` share. */
 #include "commands/compress/as_gguf.h"
+#include "commands/compress/needs.h"
 #include "commands/compress/saved_statistics.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
@@ -36,11 +37,20 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     return nw_cluster_agree(sweep->cluster, nw_pool_status(pool));
 }
 
+nw_needs nw_compression_needs(const nw_compression *compression)
+{
+    nw_needs needs = nw_compress_needs(&compression->estimator);
+    for (int64_t entry = 0; entry < compression->imatrix.count; entry++)
+        needs.work += compression->imatrix.entries[entry].width * (int64_t)sizeof(float);
+    return needs;
+}
+
 void nw_compression_free(nw_compression *compression)
 {
     nw_statistics_clear(&compression->statistics);
     nw_imatrix_free(&compression->imatrix);
     nw_block_free(&compression->results);
+    nw_spool_close(&compression->spool);
     nw_tables_clear(&compression->tables);
     nw_parcel_free(&compression->parcel);
     nw_recipe_free(&compression->recipe);

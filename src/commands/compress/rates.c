@@ -88,6 +88,12 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
     config.hidden = nw_min(config.hidden, 2 * (int64_t)WIDEST);
     config.intermediate = nw_min(config.intermediate, 3 * (int64_t)WIDEST);
     int64_t tokens = nw_min(nw_max(length, 1), LONGEST);
+    /* Few enough experts that each has many tokens, as in a job. */
+    nw_mixture *mixture = &config.mixture;
+    mixture->routed = mixture->chosen = nw_min(mixture->chosen, 2);
+    mixture->groups = mixture->chosen_groups = 1;
+    mixture->width = nw_min(mixture->width, 2 * (int64_t)WIDEST);
+    mixture->shared_width = 0;
     const nw_block_shape *shape = &work->shape;
     NW_TRY(nw_block_describe(&config, config.blocks - 1, &work->pool, &work->shape));
     NW_TRY(nw_block_create(shape, &work->block));

@@ -60,6 +60,28 @@ void nw_saved_head_squares(const nw_imatrix *imatrix, const nw_model *model, dou
         squares[j] = entry.width ? entry.squares[j] : 1;
 }
 
+static const nw_imatrix_entry *router_entry(const nw_imatrix *imatrix, int64_t block)
+{
+    return nw_imatrix_find(imatrix, nw_gguf_name(&(nw_slot){.kind = "ffn_gate_inp"}, block).text);
+}
+
+static nw_status check_experts(const char *path, const nw_imatrix *imatrix, int64_t block,
+                               const nw_imatrix_entry *entry, int64_t experts, uint64_t *fingerprint)
+{
+    bool sound = entry->experts == 0 || entry->experts == experts;
+    for (int64_t expert = 0; expert < entry->experts; expert++)
+        sound &= entry->expert_tokens[expert] >= 0 && entry->expert_tokens[expert] < 0x1p62F;
+    if (!sound)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s: %s does not hold a count of tokens for each of %lld experts; use a file made "
+                       "from this model",
+                       path, entry->name, (long long)experts);
+    if (entry->experts)
+        *fingerprint = nw_hash(entry->expert_tokens, (size_t)entry->experts * sizeof(float), *fingerprint);
+    const nw_imatrix_entry *router = router_entry(imatrix, block);
+    return router ? check_entry(path, router, router->name, "the router", router->width) : NW_OK;
+}
+
 nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatrix *imatrix,
                              uint64_t *fingerprint)
 {
@@ -68,21 +90,47 @@ nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatr
     for (int64_t block = 0; block < recipe->model->config.blocks; block++)
         for (int matrix = 0; matrix < recipe->model->blocks[block].matrix_count; matrix++) {
             const nw_slot *slot = &recipe->model->blocks[block].slots[matrix];
+            const int64_t stacked = slot->expert ? recipe->model->config.mixture.routed : 1;
             nw_tensor_name name = nw_gguf_name(slot, block);
             const nw_imatrix_entry *entry = nw_imatrix_find(imatrix, name.text);
             if (!entry && recipe->blocks[block][matrix].settings.method == NW_METHOD_DENSE)
                 continue;
-            NW_TRY(check_entry(path, entry, name.text, slot->name, slot->layout.columns));
+            if (entry && slot->expert > 1)
+                continue;
+            NW_TRY(check_entry(path, entry, name.text, slot->name, stacked * slot->layout.columns));
             *fingerprint =
                 nw_hash(entry->squares, (size_t)entry->width * sizeof *entry->squares, *fingerprint);
+            NW_TRY(slot->expert ? check_experts(path, imatrix, block, entry, stacked, fingerprint) : NW_OK);
         }
     return nw_recipe_compresses(recipe, NW_HEAD) ? check_head(path, recipe->model, imatrix, fingerprint)
                                                  : NW_OK;
 }
 
-void nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares)
+int64_t nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares)
 {
     const nw_imatrix_entry *entry = nw_imatrix_find(imatrix, nw_gguf_name(matrix, block).text);
-    for (int64_t j = 0; j < matrix->layout.columns; j++)
-        squares[j] = entry ? entry->squares[j] : 1;
+    const int64_t columns = matrix->layout.columns, expert = matrix->expert ? matrix->expert - 1 : 0;
+    for (int64_t j = 0; j < columns; j++)
+        squares[j] = entry ? entry->squares[expert * columns + j] : 1;
+    if (entry && entry->experts > expert)
+        return (int64_t)entry->expert_tokens[expert];
+    return entry && !matrix->expert && imatrix->window_length && entry->tokens < 0x1p62
+               ? (int64_t)entry->tokens
+               : -1;
+}
+
+void nw_saved_layer_squares(const nw_imatrix *imatrix, const nw_block_shape *shape, double *means)
+{
+    const nw_slot *gate = &shape->slots[shape->trunk_matrices];
+    const int64_t hidden = gate->layout.columns;
+    const nw_imatrix_entry *entry = router_entry(imatrix, shape->index);
+    if (!entry || entry->width != hidden)
+        entry = nw_imatrix_find(imatrix, nw_gguf_name(gate, shape->index).text);
+    double tokens = entry && !entry->experts ? entry->tokens : 0;
+    for (int64_t expert = 0; entry && expert < entry->experts; expert++)
+        tokens += entry->expert_tokens[expert];
+    for (int64_t j = 0; j < hidden; j++)
+        means[j] = tokens > 0 ? 0 : 1;
+    for (int64_t at = 0; tokens > 0 && at < entry->width; at++)
+        means[at % hidden] += entry->squares[at] / tokens;
 }

@@ -9,6 +9,10 @@
 nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatrix *imatrix,
                              uint64_t *fingerprint);
 
-/* squares[d_in] for one matrix; ones if the file lacks it. */
-void nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares);
+/* squares[d_in] for one matrix; ones if the file lacks it. Returns how many tokens they are of, or -1 if the
+ * file does not say. */
+int64_t nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares);
 void nw_saved_head_squares(const nw_imatrix *imatrix, const nw_model *model, double *squares);
+
+/* means[hidden]: the mean square of each input of a block's experts, over all tokens. */
+void nw_saved_layer_squares(const nw_imatrix *imatrix, const nw_block_shape *shape, double *means);

@@ -5,30 +5,73 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
-#include "commands/compress/calibrate.h"
+#include "commands/compress/expert_statistics.h"
 #include "commands/output.h"
 #include "store/gguf/imatrix.h"
 #include "sweep/ids.h"
 
 typedef struct {
     nw_statistics statistics;
-    float *collected; /* [blocks + 1, statistics.features]; the last row is the head's */
+    /* On the coordinator. */
+    double *expert_squares; /* of the current block */
+    int64_t expert_tokens[NW_MAX_EXPERTS + 1];
+    /* [blocks + 1, row]; the last row is the head's. A row has the trunk's features, the experts' inputs,
+     * their inner features, and their tokens. */
+    float *collected;
+    int64_t row;
     char *checkpoint_path;
 } collecting;
 
-/* Keeps the totals as row sweep->at.block of the collection. */
-static nw_status keep_totals(nw_sweep *sweep, collecting *work)
+static nw_status keep(const nw_sweep *sweep, const double *squares, int64_t count, float *kept)
 {
-    int64_t features = work->statistics.features;
-    nw_statistics_total(sweep->cluster, &work->statistics);
-    for (int64_t j = 0; j < features; j++) {
-        if (work->statistics.squares[j] > FLT_MAX)
+    for (int64_t j = 0; j < count; j++) {
+        if (squares[j] > FLT_MAX)
             return nw_fail(NW_BAD_INPUT,
                            "the statistics of block %lld are beyond f32, which the file holds; give "
                            "compress the text instead",
                            (long long)nw_sweep_shape(sweep)->index + 1);
-        work->collected[sweep->at.block * features + j] = (float)work->statistics.squares[j];
+        kept[j] = (float)squares[j];
     }
+    return NW_OK;
+}
+
+/* Where the squares of a site are kept. */
+static float *place_of(const nw_sweep *sweep, const collecting *work, const nw_block_shape *shape, int site)
+{
+    float *row = work->collected + shape->index * work->row;
+    if (site < shape->site_count)
+        return row + shape->sites[site].offset;
+    const int64_t expert = (site - shape->site_count) / 2, hidden = sweep->config->hidden;
+    return row + work->statistics.features +
+           (shape->sites[site].feeds_stream
+                ? shape->expert_count * hidden + expert * sweep->config->mixture.width
+                : expert * hidden);
+}
+
+static float *tokens_of(const collecting *work, const nw_block_shape *shape)
+{
+    return work->collected + shape->index * work->row + work->statistics.features + shape->expert_features;
+}
+
+static nw_status keep_block(const nw_sweep *sweep, const collecting *work)
+{
+    NW_TRY(keep(sweep, work->statistics.squares, work->statistics.features,
+                work->collected + sweep->at.block * work->row));
+    const nw_block_shape *shape = sweep->block.shape;
+    for (int site = 0; shape && site < 2 * shape->expert_count; site++) {
+        const nw_site *kept = &shape->sites[shape->site_count + site];
+        NW_TRY(keep(sweep, work->expert_squares + kept->offset, kept->width,
+                    place_of(sweep, work, shape, shape->site_count + site)));
+        tokens_of(work, shape)[site / 2] = (float)work->expert_tokens[site / 2];
+    }
+    return NW_OK;
+}
+
+/* Keeps the totals as row sweep->at.block of the collection. */
+static nw_status keep_totals(nw_sweep *sweep, collecting *work)
+{
+    nw_statistics_total(sweep->cluster, &work->statistics);
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? keep_block(sweep, work) : NW_OK));
     nw_statistics_clear(&work->statistics);
     return NW_OK;
 }
@@ -36,7 +79,10 @@ static nw_status keep_totals(nw_sweep *sweep, collecting *work)
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
     collecting *work = self;
-    NW_TRY(nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1));
+    const double of_experts = nw_share_of_experts(sweep);
+    NW_TRY(nw_calibrate_block(sweep, &work->statistics, NW_DENSE_STREAM, NW_DENSE_STREAM, 1 - of_experts));
+    NW_TRY(
+        nw_calibrate_experts(sweep, NW_DENSE_STREAM, work->expert_squares, work->expert_tokens, of_experts));
     return keep_totals(sweep, work);
 }
 
@@ -52,7 +98,9 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     collecting *work = self;
     int64_t inputs = work->statistics.features;
     nw_checkpoint_sums(checkpoint, work->statistics.sums, inputs);
-    nw_checkpoint_bytes(checkpoint, work->collected, sweep->at.block * inputs * 4);
+    nw_checkpoint_piece(checkpoint, work->collected, sweep->at.block * work->row * 4);
+    nw_checkpoint_piece(checkpoint, work->expert_squares, sweep->model->most_expert_features * 8);
+    nw_checkpoint_piece(checkpoint, work->expert_tokens, sizeof work->expert_tokens);
 }
 
 static void reset(void *self)
@@ -92,24 +140,31 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 
 static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_pool *pool, json_t **result)
 {
-    int64_t most = sweep->config->blocks * sweep->model->most_matrices;
+    int64_t most = sweep->config->blocks * (sweep->model->most_matrices + 1);
     nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
                           .windows = sweep->extent.windows[0],
                           .window_length = sweep->extent.length,
                           .head_width = sweep->config->hidden,
-                          .head_squares =
-                              work->collected + sweep->config->blocks * work->statistics.features};
+                          .head_squares = work->collected + sweep->config->blocks * work->row};
     nw_tensor_name *names = NW_NEW(pool, nw_tensor_name, most);
     NW_TRY(nw_pool_status(pool));
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         const nw_block_shape *shape = &sweep->model->blocks[block];
-        for (int matrix = 0; matrix < shape->matrix_count; matrix++, imatrix.count++) {
-            const nw_site *site = nw_site_of(shape, matrix);
-            names[imatrix.count] = nw_gguf_name(&shape->slots[matrix], block);
-            imatrix.entries[imatrix.count] =
-                (nw_imatrix_entry){names[imatrix.count].text, site->width,
-                                   work->collected + block * work->statistics.features + site->offset,
-                                   (double)(imatrix.windows * imatrix.window_length)};
+        const int router = nw_find_slot(shape, "ffn_gate_inp");
+        for (int index = 0; index < shape->slot_count; index++) {
+            const nw_slot *slot = &shape->slots[index];
+            if ((index >= shape->matrix_count && index != router) || slot->expert > 1)
+                continue;
+            const int64_t experts = slot->expert ? sweep->config->mixture.routed : 0;
+            names[imatrix.count] = nw_gguf_name(slot, block);
+            imatrix.entries[imatrix.count] = (nw_imatrix_entry){
+                names[imatrix.count].text,
+                nw_max(experts, 1) * slot->layout.columns,
+                place_of(sweep, work, shape, index == router ? shape->site_count - 1 : slot->site),
+                (double)(imatrix.windows * imatrix.window_length),
+                experts,
+                tokens_of(work, shape)};
+            imatrix.count++;
         }
     }
     NW_TRY(nw_imatrix_write(sweep->job->output, &imatrix, sweep->job->calib.items, sweep->job->calib.count));
@@ -126,13 +181,15 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(sweep->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep));
     work->statistics = nw_statistics_create(sweep->model, pool);
-    int64_t collected = (config->blocks + 1) * work->statistics.features;
-    work->collected = NW_NEW(pool, float, collected);
+    work->row = work->statistics.features + sweep->model->most_expert_features + config->mixture.routed + 1;
+    work->collected = NW_NEW(pool, float, (config->blocks + 1) * work->row);
+    work->expert_squares = NW_NEW(pool, double, sweep->model->most_expert_features);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
     nw_needs needs = nw_forward_needs(sweep->model, &sweep->extent);
     const nw_site head = nw_head_site(config);
-    needs.work += pool->bytes + nw_max(0, nw_calibrate_site_bytes(config, &sweep->extent, &head) -
-                                              nw_largest_block_bytes(sweep->model));
+    needs.work += pool->bytes + nw_expert_statistics_bytes(config, &sweep->extent, false) +
+                  nw_max(0, nw_calibrate_site_bytes(config, &sweep->extent, &head) -
+                                nw_largest_block_bytes(sweep->model));
     NW_TRY(nw_sweep_fit(sweep, needs));
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? prepare_output(sweep, work) : NW_OK));
     nw_step step = {.self = work,

@@ -1,10 +1,11 @@
 #include "commands/compress/step.h"
 
 #include "base/numbers.h"
+#include "commands/compress/experts.h"
 #include "commands/compress/run_wave.h"
 #include "commands/compress/tables.h"
 
-typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, END } stage_kind;
+typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, REACH_EXPERTS, EXPERTS, END } stage_kind;
 
 /* Compression takes the matrices of sites `from` to `to`. The other kinds are passes between those sites. */
 typedef struct {
@@ -26,16 +27,23 @@ static stage current_stage(const nw_sweep *sweep)
 {
     const nw_block_shape *shape = nw_sweep_shape(sweep);
     int64_t left = sweep->at.stage;
+    const bool mixes = shape->expert_count > 0;
     if (!follows(sweep))
-        return (stage){left == 0 ? CALIBRATE_BLOCK : left == 1 ? COMPRESS : END, 0, shape->site_count - 1};
+        return (stage){left == 0            ? CALIBRATE_BLOCK
+                       : left == 1          ? COMPRESS
+                       : left == 2 && mixes ? EXPERTS
+                                            : END,
+                       0, shape->site_count - 1};
     for (int site = 0; site < shape->site_count; site++) {
+        static const stage_kind usual[] = {CALIBRATE_SITE, COMPRESS, FOLLOW};
+        static const stage_kind at_router[] = {CALIBRATE_SITE, REACH_EXPERTS, FOLLOW, EXPERTS};
         const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
-        const stage stages[] = {{CALIBRATE_SITE, sublayer->first_site, site},
-                                {COMPRESS, site, site},
-                                {FOLLOW, sublayer->first_site, site}};
-        int64_t count = site == sublayer->last_site ? 3 : 2;
-        if (left < count)
-            return stages[left];
+        const bool routes = mixes && site + 1 == shape->site_count;
+        const int64_t count = routes ? 4 : site == sublayer->last_site ? 3 : 2;
+        if (left < count) {
+            const stage_kind kind = (routes ? at_router : usual)[left];
+            return (stage){kind, kind == COMPRESS ? site : sublayer->first_site, site};
+        }
         left -= count;
     }
     return (stage){END, 0, 0};
@@ -45,7 +53,7 @@ static stage current_stage(const nw_sweep *sweep)
 static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *work, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++)
         if (work->records[matrix].done &&
             nw_sublayer_of(shape, shape->slots[matrix].site)->last_site <= now.to)
             nw_tensor_free(&sweep->block.tensors[matrix]);
@@ -60,7 +68,7 @@ static bool waits(const nw_sweep *sweep, const nw_compression *work, stage now, 
 static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage now,
                                    const nw_block_cost *cost)
 {
-    int matrices = sweep->block.shape->matrix_count;
+    int matrices = sweep->block.shape->trunk_matrices;
     nw_matrix_work *list = nw_work_of_block(&work->estimator, sweep->at.block);
     for (int matrix = 0; matrix < matrices; matrix++)
         list[matrix].waits = waits(sweep, work, now, matrix);
@@ -83,7 +91,7 @@ static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage 
 static nw_status read_back(nw_sweep *sweep, nw_compression *work, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
+    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++) {
         drop_spent_matrices(sweep, work, now);
         if (!waits(sweep, work, now, matrix))
             continue;
@@ -110,15 +118,16 @@ static nw_status run_passes(nw_sweep *sweep, nw_compression *work, stage now, co
 {
     const nw_block_shape *shape = sweep->block.shape;
     if (now.kind == FOLLOW) {
-        bool ends_model = now.to + 1 == shape->site_count && !nw_sweep_goes_on(sweep);
-        nw_advance advance = {compressed, now.from, now.to, NW_FOLLOWED_STREAM, NW_FOLLOWED_STREAM};
+        bool ends_model = now.to + 1 == shape->site_count && !nw_sweep_goes_on(sweep) && !shape->expert_count;
+        nw_advance advance = {compressed, now.from, now.to, NW_FOLLOWED_STREAM, NW_FOLLOWED_STREAM, true};
         double share = cost->follow / shape->sublayer_count / cost->total;
         return ends_model ? NW_OK : nw_sweep_advance(sweep, advance, share, "calibrating");
     }
-    if (sweep->at.replaying) {
-        nw_advance advance = {&sweep->block, now.from, now.to, NW_DENSE_STREAM, NW_DENSE_STREAM};
-        return shape->sites[now.to].feeds_stream
-                   ? nw_sweep_advance(sweep, advance, follows(sweep) ? REPLAY_SHARE : 1, "replaying")
+    if (sweep->at.replaying || now.kind == REACH_EXPERTS) {
+        const double share = shape->expert_count ? 0 : follows(sweep) ? REPLAY_SHARE : 1;
+        nw_advance advance = {&sweep->block, now.from, now.to, NW_DENSE_STREAM, NW_DENSE_STREAM, true};
+        return now.kind != CALIBRATE_SITE || shape->sites[now.to].feeds_stream
+                   ? nw_sweep_advance(sweep, advance, share, "calibrating")
                    : NW_OK;
     }
     if (now.kind == CALIBRATE_SITE)
@@ -132,12 +141,14 @@ static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, con
 {
     if (now.kind == COMPRESS)
         return compress_sites(sweep, work, now, cost);
+    if (now.kind == EXPERTS)
+        return nw_compress_experts(sweep, work, sweep->at.replaying ? 1 : cost->experts / cost->total);
     /* The block with its results so far in place of the dense matrices. It borrows its tensors. */
     const nw_block_shape *shape = sweep->block.shape;
     nw_block compressed = {.shape = shape, .tensors = nw_alloc(shape->slot_count, sizeof(nw_tensor))};
     nw_status status = nw_cluster_agree(sweep->cluster, compressed.tensors ? NW_OK : NW_FAILED);
     for (int slot = 0; compressed.tensors && slot < shape->slot_count; slot++) {
-        bool done = slot < shape->matrix_count && work->records[slot].done;
+        bool done = slot < shape->trunk_matrices && work->records[slot].done;
         compressed.tensors[slot] = (done ? &work->results : &sweep->block)->tensors[slot];
     }
     if (status == NW_OK)
@@ -146,14 +157,20 @@ static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, con
     return status;
 }
 
-static json_t *notes_of(const nw_slot *slot, const nw_settings *settings, const nw_outcome *outcome)
+static json_t *notes_of(const nw_slot *slot, const nw_settings *settings, const nw_matrix_record *record,
+                        bool of_expert)
 {
+    const nw_outcome *outcome = &record->outcome;
     json_t *history = outcome->history.steps ? json_array() : NULL;
     for (int64_t step = 0; step < outcome->history.steps; step++)
         json_array_append_new(history,
                               json_pack("[ff]", outcome->history.passes[step], outcome->history.loss[step]));
     json_t *notes = json_pack("{sf ss ss so*}", "relative_error", outcome->relative_error, "method",
                               nw_method_names[settings->method], "kind", slot->kind, "history", history);
+    if (of_expert && record->tokens >= 0)
+        json_object_set_new(notes, "tokens", json_integer(record->tokens));
+    if (record->blended)
+        json_object_set_new(notes, "blended", json_true());
     if (settings->refine) {
         json_t *refining =
             json_pack("{sb sf sf sf}", "refined", outcome->refined, "output_error", outcome->output_error,
@@ -171,12 +188,12 @@ static nw_status hand_over(nw_sweep *sweep, nw_compression *work)
     for (int matrix = 0; matrix < shape->matrix_count && sweep->coordinates; matrix++)
         json_array_append_new(notes, notes_of(&shape->slots[matrix],
                                               &work->recipe.blocks[shape->index][matrix].settings,
-                                              &work->records[matrix].outcome));
+                                              &work->records[matrix], nw_is_expert_matrix(shape, matrix)));
     for (int slot = shape->matrix_count; slot < shape->slot_count; slot++) {
         work->results.tensors[slot] = sweep->block.tensors[slot];
         sweep->block.tensors[slot] = (nw_tensor){0};
     }
-    return nw_output_block(sweep, &work->results, notes, &work->parcel);
+    return nw_output_block(sweep, &work->results, &work->spool, notes, &work->parcel);
 }
 
 static void reset(void *self)
@@ -184,6 +201,7 @@ static void reset(void *self)
     nw_compression *work = self;
     nw_statistics_clear(&work->statistics);
     nw_block_free(&work->results);
+    nw_spool_close(&work->spool);
     nw_tables_clear(&work->tables);
     memset(work->records, 0, (size_t)work->recipe.model->most_matrices * sizeof *work->records);
 }
@@ -212,6 +230,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_bytes(checkpoint, work->records, shape->matrix_count * (int64_t)sizeof *work->records);
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
     nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
+    nw_checkpoint_experts(sweep, work, checkpoint);
     nw_checkpoint_tables(checkpoint, &work->tables);
     const nw_site site = sweep->at.block == sweep->config->blocks ? nw_head_site(sweep->config)
                                                                   : shape->sites[current_stage(sweep).to];

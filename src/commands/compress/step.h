@@ -12,6 +12,8 @@
 typedef struct {
     bool done;
     nw_outcome outcome;
+    int64_t tokens; /* of an expert: how many it saw, or -1 if that is not known */
+    bool blended;   /* they were too few */
 } nw_matrix_record;
 
 /* Of the embedding table and the head, which are compressed after the blocks. */
@@ -33,6 +35,7 @@ typedef struct {
     uint64_t imatrix_hash;     /* of what the model uses of it */
     nw_block results;          /* the coordinator's; every rank's when the compressed model is followed */
     nw_matrix_record *records; /* by matrix */
+    nw_spool spool;            /* the coordinator's: the results of the experts */
     nw_tables tables;
     nw_parcel parcel;
     nw_pool pool;
@@ -42,6 +45,8 @@ typedef struct {
  * that the job names, and completes sweep->extent. Without `reads_text`, the extent is taken from the
  * options. It refuses all input that a compression would, and writes nothing. */
 nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression);
+/* Local. What the job holds, its saved statistics included. */
+nw_needs nw_compression_needs(const nw_compression *compression);
 /* Local. */
 void nw_compression_free(nw_compression *compression);
 

@@ -4,6 +4,7 @@
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"
 #include "commands/compress/tables.h"
+#include "sweep/experts.h"
 
 /* Counting takes time for each rank, and past this many a rank's traffic hardly changes. */
 enum { MOST_RANKS = 512 };
@@ -105,7 +106,7 @@ static void count_waves(counting *work, const nw_block_shape *shape)
     const nw_choice *choices = recipe->blocks[shape->index];
     nw_matrix_work *list = nw_work_of_block(work->estimator, shape->index);
     for (nw_wave wave;
-         (wave = nw_next_wave(list, shape->matrix_count, work->extent.ranks, true)).count > 0;) {
+         (wave = nw_next_wave(list, shape->trunk_matrices, work->extent.ranks, true)).count > 0;) {
         const int matrix = wave.matrices[0];
         const nw_moments moments = moments_of(work, nw_site_of(shape, matrix));
         nw_cluster *team =
@@ -118,6 +119,25 @@ static void count_waves(counting *work, const nw_block_shape *shape)
     }
 }
 
+/* Leaves out what the ranks of a team send each other, where there are more ranks than experts. */
+static void count_experts(counting *work, const nw_block_shape *shape, bool goes_on)
+{
+    const nw_config *config = &work->model->config;
+    const nw_extent *extent = &work->extent;
+    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+        const int team = (matrix - shape->trunk_matrices) / NW_EXPERT_MATRICES % extent->ranks;
+        nw_cluster_move(work->counter, NULL, nw_layout_memory_bytes(&shape->slots[matrix].layout), 0, team);
+        nw_cluster_move(work->counter, NULL,
+                        nw_layout_memory_bytes(&work->estimator->recipe->blocks[shape->index][matrix].layout),
+                        team, 0);
+    }
+    const int64_t followed = extent->windows[NW_FOLLOWED_STREAM] * extent->length;
+    nw_count_dispatch(work->counter, config, extent->windows[NW_DENSE_STREAM] * extent->length,
+                      &(nw_errand){.adds = goes_on});
+    nw_count_dispatch(work->counter, config, followed, &(nw_errand){.with_dense_inputs = true});
+    nw_count_dispatch(work->counter, config, goes_on ? followed : 0, &(nw_errand){.adds = true});
+}
+
 static void count_block(counting *work, const nw_block_shape *shape)
 {
     const nw_range followed = {0, work->extent.windows[NW_FOLLOWED_STREAM]};
@@ -125,7 +145,8 @@ static void count_block(counting *work, const nw_block_shape *shape)
                          nw_recipe_compresses(work->estimator->recipe, NW_HEAD);
     const int last = shape->site_count - 1;
     for (int slot = 0; slot < shape->slot_count; slot++)
-        nw_count_feeding(work->counter, &shape->slots[slot].layout);
+        if (!nw_is_expert_matrix(shape, slot))
+            nw_count_feeding(work->counter, &shape->slots[slot].layout);
     if (followed.count == 0)
         count_rounds(
             work, (rounds){{0, work->extent.windows[NW_DENSE_STREAM]}, shape, 0, last, goes_on, {0}, false});
@@ -134,7 +155,7 @@ static void count_block(counting *work, const nw_block_shape *shape)
         rounds pass = {followed, shape, nw_sublayer_of(shape, site)->first_site, site, feeds, {0}, false};
         count_site(work, &shape->sites[site], pass);
         const nw_moments moments = moments_of(work, &shape->sites[site]);
-        if (nw_recipe_refines_site(work->estimator->recipe, shape, site))
+        if (shape->sites[site].matrices == 0 || nw_recipe_refines_site(work->estimator->recipe, shape, site))
             nw_curvature_count(work->counter, &moments);
         pass.only_advances = true;
         if (feeds && (site < last || goes_on))
@@ -143,6 +164,8 @@ static void count_block(counting *work, const nw_block_shape *shape)
     for (int total = 0; total < (followed.count ? shape->site_count : 1); total++)
         nw_cluster_sum_exact(work->counter, NULL, work->model->most_features);
     count_waves(work, shape);
+    if (shape->expert_count > 0)
+        count_experts(work, shape, goes_on);
 }
 
 static void count_outers(counting *work)

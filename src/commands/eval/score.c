@@ -12,8 +12,8 @@
 
 static nw_status run_block(nw_sweep *sweep, __attribute__((unused)) void *self)
 {
-    return nw_sweep_advance(sweep, (nw_advance){&sweep->block, 0, nw_last_site(&sweep->block), 0, 0}, 1,
-                            "evaluating");
+    return nw_sweep_advance(sweep, (nw_advance){&sweep->block, 0, nw_last_site(&sweep->block), 0, 0, false},
+                            1, "evaluating");
 }
 
 typedef struct {
@@ -153,7 +153,7 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
     for (int model = 0; model < work->models; model++) {
         nw_sweep *sweep = &work->sweeps[model];
         NW_TRY(nw_sweep_fit(sweep, needs));
-        needs.work += sweep->streams[0].resident * sweep->streams[0].floats * 4;
+        needs.work += (sweep->streams[0].resident + sweep->normed[0].resident) * sweep->streams[0].floats * 4;
     }
     for (int model = 0; model < work->models; model++)
         NW_TRY(run_model(work, model));

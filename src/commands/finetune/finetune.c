@@ -4,7 +4,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
-#include "commands/compress/calibrate.h"
+#include "commands/compress/expert_statistics.h"
 #include "commands/finetune/training.h"
 #include "commands/origin.h"
 #include "commands/output.h"
@@ -28,6 +28,8 @@ typedef struct {
      * target is the dense block on the tuned stream. */
     bool aims_at_dense_stream;
     nw_statistics statistics;
+    double *expert_squares; /* as nw_calibrate_experts gives them */
+    int64_t expert_tokens[NW_MAX_EXPERTS + 1];
     nw_training training;
     nw_parcel parcel;
     nw_pool pool;
@@ -149,7 +151,7 @@ static nw_status take_block(nw_sweep *sweep, tuning *work)
 /* The notes that the matrix came with, brought up to date. */
 static json_t *notes_of(const tuning *work, const char *name, double relative_error)
 {
-    static const char *const lasting[] = {"method", "kind", "history", "refined"};
+    static const char *const lasting[] = {"method", "kind", "history", "refined", "tokens", "blended"};
     json_t *notes = json_pack("{sf}", "relative_error", relative_error), *tensor = NULL;
     json_object_set_new(notes, "loss_before", json_real(work->training.progress.loss_before));
     json_object_set_new(notes, "loss_after", json_real(work->training.progress.loss_after));
@@ -167,12 +169,18 @@ static nw_status list_notes(nw_sweep *sweep, tuning *work, json_t *notes)
 {
     const nw_block *best = &work->training.best;
     nw_statistics_total(sweep->cluster, &work->statistics);
+    nw_cluster_broadcast(sweep->cluster, work->expert_squares, best->shape->expert_features * 8, 0);
     for (int matrix = 0; matrix < best->shape->matrix_count; matrix++) {
+        const bool of_expert = nw_is_expert_matrix(best->shape, matrix);
+        NW_TRY(of_expert ? nw_feed_slots(&sweep->feed, (nw_range){matrix, 1}, &sweep->block) : NW_OK);
         nw_problem problem = {.name = best->shape->slots[matrix].name,
                               .weights = &sweep->block.tensors[matrix],
-                              .squares = work->statistics.squares + nw_site_of(best->shape, matrix)->offset};
+                              .squares = (of_expert ? work->expert_squares : work->statistics.squares) +
+                                         nw_site_of(best->shape, matrix)->offset};
         double error = 0;
         NW_TRY(nw_relative_error(sweep->cluster, &problem, &best->tensors[matrix], &error));
+        if (of_expert)
+            nw_tensor_free(&sweep->block.tensors[matrix]);
         if (sweep->coordinates)
             json_array_append_new(notes, notes_of(work, problem.name, error));
     }
@@ -191,7 +199,7 @@ static nw_status hand_over(nw_sweep *sweep, tuning *work)
         nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
                 "from %g",
                 (long long)sweep->at.block + 1, work->training.learning_rate);
-    return nw_output_block(sweep, &work->training.best, notes, &work->parcel);
+    return nw_output_block(sweep, &work->training.best, &(nw_spool){0}, notes, &work->parcel);
 }
 
 /* The tuned stream starts from the store's own table, where that is compressed. */
@@ -225,8 +233,12 @@ static nw_status run_block(nw_sweep *sweep, void *self)
     double forward_share = 1 / (2 + EPOCH_COST * (double)sweep->job->epochs);
     if (sweep->at.stage == FIND_TARGETS) {
         int source = work->aims_at_dense_stream ? NW_TARGET_STREAM : NW_TUNED_STREAM;
-        if (!sweep->at.replaying || work->aims_at_dense_stream)
+        if (!sweep->at.replaying || work->aims_at_dense_stream) {
             NW_TRY(nw_calibrate_block(sweep, &work->statistics, source, NW_TARGET_STREAM, forward_share));
+            NW_TRY(
+                nw_calibrate_experts(sweep, NW_TARGET_STREAM, work->expert_squares, work->expert_tokens, 0));
+            sweep->at.has_normed = false;
+        }
         nw_sweep_next_stage(sweep);
     }
     if (sweep->at.stage == TRAIN) {
@@ -237,8 +249,8 @@ static nw_status run_block(nw_sweep *sweep, void *self)
             NW_TRY(nw_train(sweep, &work->training, 1 - 2 * forward_share));
         nw_sweep_next_stage(sweep);
     }
-    nw_advance advance = {&work->training.best, 0, nw_last_site(&sweep->block), NW_TUNED_STREAM,
-                          NW_TUNED_STREAM};
+    nw_advance advance = {&work->training.best, 0,    nw_last_site(&sweep->block), NW_TUNED_STREAM,
+                          NW_TUNED_STREAM,      false};
     if (nw_sweep_goes_on(sweep))
         NW_TRY(nw_sweep_advance(sweep, advance, forward_share, "moving on"));
     if (!sweep->at.replaying)
@@ -251,6 +263,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
     tuning *work = self;
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
+    nw_checkpoint_piece(checkpoint, work->expert_squares, sweep->model->most_expert_features * 8);
     nw_training_checkpoint(&work->training, &work->compressed.model.blocks[nw_sweep_shape(sweep)->index],
                            checkpoint);
 }
@@ -328,11 +341,15 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
     NW_TRY(plan_training(sweep, work->aims_at_dense_stream, &work->training));
     /* Two models are read here, so no thread may read or write in the background. */
     nw_needs needs = {nw_largest_block_bytes(sweep->model) + nw_statistics_bytes(sweep->model) +
-                          nw_training_bytes(&work->compressed.model, &sweep->extent) +
+                          8 * sweep->model->most_expert_features +
+                          nw_max(nw_training_bytes(&work->compressed.model, &sweep->extent),
+                                 nw_experts_bytes(sweep->model, &sweep->extent) +
+                                     nw_expert_statistics_bytes(sweep->config, &sweep->extent, false)) +
                           nw_passing_bytes(sweep->model, &sweep->extent),
                       -1, 0, nw_largest_block_bytes(sweep->model)};
     NW_TRY(nw_sweep_fit(sweep, needs));
     work->statistics = nw_statistics_create(sweep->model, &work->pool);
+    work->expert_squares = NW_NEW(&work->pool, double, sweep->model->most_expert_features);
     nw_status status = nw_pool_status(&work->pool);
     if (status == NW_OK && sweep->coordinates)
         status = describe_job(sweep, work);

@@ -48,7 +48,8 @@ nw_status nw_trainee_create(const nw_block *stored, nw_trainee *trainee)
         trainee->stored_types[slot] = layout->dtype;
         trainee->first_groups[slot] = trainee->group_count;
         nw_trained_array arrays[NW_TENSOR_PARTS];
-        for (int array = 0, count = nw_trained_arrays(tensor, arrays); array < count; array++)
+        for (int array = 0, count = stored->shape->slots[slot].routes ? 0 : nw_trained_arrays(tensor, arrays);
+             array < count; array++)
             add_group(trainee, arrays[array].values, arrays[array].count);
     }
     float **arrays[] = {&trainee->gradient, &trainee->sum, &trainee->means, &trainee->variances};

@@ -222,10 +222,17 @@ void nw_training_clear(nw_training *training)
 int64_t nw_training_bytes(const nw_model *compressed, const nw_extent *extent)
 {
     const nw_config *config = &compressed->config;
-    int64_t trainee = 0, block = nw_largest_block_bytes(compressed);
-    for (int64_t index = 0; index < config->blocks; index++)
-        trainee = nw_max(trainee, nw_trainee_bytes(&compressed->blocks[index]));
+    int64_t trainee = 0, block = 0;
+    for (const nw_block_shape *shape = compressed->blocks; shape < compressed->blocks + config->blocks;
+         shape++) {
+        int64_t bytes = 0; /* with its experts, which are all trained at once */
+        for (int slot = 0; slot < shape->slot_count; slot++)
+            bytes += nw_layout_memory_bytes(&shape->slots[slot].layout);
+        block = nw_max(block, bytes);
+        trainee = nw_max(trainee, nw_trainee_bytes(shape));
+    }
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(config, extent, extent->windows[NW_TUNED_STREAM], &pool);
-    return block + trainee + nw_max(pool.bytes, block + nw_round_bytes(config, extent));
+    return block + trainee + nw_held_experts_bytes(config, extent->length) +
+           nw_max(pool.bytes, block + nw_round_bytes(config, extent));
 }

@@ -118,7 +118,9 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal w
             land(cluster, sum, &work, &sent);
         float *product = work.products[sent.product == work.products[0]];
         const nw_range made = nw_fold_columns(cluster, &fold);
-        if (made.count > 0)
+        if (tokens == 0)
+            memset(product, 0, (size_t)(fold.rows * made.count) * sizeof *product);
+        else if (made.count > 0)
             status = nw_gemm_threaded(fold.rows, made.count, tokens, 1,
                                       nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),
                                       nw_row_major(right + made.first, sum->columns), 0, product, made.count);
@@ -132,6 +134,22 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal w
     land(cluster, sum, &work, &sent);
     nw_pool_free(&pool);
     return status;
+}
+
+void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, float factor,
+                              const float *whole)
+{
+    float *slice = sum->slices;
+    for (int64_t index = 0; index < nw_product_sum_panels(sum);
+         whole += nw_product_sum_floats(sum, index++)) {
+        const nw_range own = own_columns(cluster, sum, index);
+        const int64_t rows = panel_rows(sum, index), columns = panel_columns(sum, index);
+#pragma omp parallel for if (rows * own.count > 1 << 16)
+        for (int64_t row = 0; row < rows; row++)
+            for (int64_t j = 0; j < own.count; j++)
+                slice[row * own.count + j] += factor * whole[row * columns + own.first + j];
+        slice += rows * own.count;
+    }
 }
 
 void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows)

@@ -47,6 +47,10 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal w
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
 void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows);
 
+/* Local. Adds a multiple of another sum, which `whole` holds as nw_product_sum_spread leaves it. */
+void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, float factor,
+                              const float *whole);
+
 /* Local. The number of floats in a panel. */
 int64_t nw_product_sum_floats(const nw_product_sum *sum, int64_t index);
 

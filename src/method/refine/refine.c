@@ -73,9 +73,9 @@ static nw_status aim(const nw_refining *refining, const nw_curvature *curvature,
     if (!curvature->aims)
         nw_product_sum_take_rows(refining->cluster, aims, (nw_row_turn){0}, work.wanted, false);
     nw_status status = NW_OK;
-    for (int64_t first = 0; curvature->aims && rows > 0 && first < aims->rows && status == NW_OK;
+    for (int64_t first = 0; curvature->aims && rows > 0 && first < columns && status == NW_OK;
          first += NW_MOMENT_PANEL)
-        status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, aims->rows - first), 1,
+        status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, columns - first), 1,
                                   nw_row_major(refining->target + first, columns),
                                   nw_row_major(curvature->aims + first * columns, columns), 1, work.wanted,
                                   columns);
@@ -168,8 +168,9 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
     double *by_row = set_up(refining, kept, &result->layout);
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
     nw_tensor_widen_rows(problem->weights, refining->own.first, refining->own.count, refining->target);
-    if (problem->moments->aims.rows > 0 && !isinf(curvature->aim_damping))
-        NW_TRY(aim(refining, curvature, stage));
+    const nw_curvature *aimer = problem->moments->aims.rows > 0 ? curvature : problem->lends_aim;
+    if (aimer && !isinf(aimer->aim_damping))
+        NW_TRY(aim(refining, aimer, stage));
     nw_pool_free(stage);
     /* Outputs are those of one matrix, which is often the widest, so its two factors are never held at once.
      */

@@ -218,6 +218,15 @@ static nw_status seek_tensor(reader *file, int64_t data_start, const nw_entry *t
     return seek(file, data_start + tensor->offset);
 }
 
+static nw_status take_counts(reader *file, int64_t experts, nw_imatrix_entry *entry)
+{
+    NW_TRY(require(file, (uint64_t)experts, sizeof(float)));
+    entry->experts = experts;
+    entry->expert_tokens = nw_alloc(experts, sizeof(float));
+    return entry->expert_tokens ? take(file, entry->expert_tokens, (size_t)experts * sizeof(float))
+                                : NW_FAILED;
+}
+
 static nw_status read_tensors(reader *file, const nw_entries *tensors, int64_t data_start,
                               nw_imatrix *imatrix)
 {
@@ -244,6 +253,11 @@ static nw_status read_tensors(reader *file, const nw_entries *tensors, int64_t d
         NW_TRY(seek_tensor(file, data_start, squares));
         NW_TRY(take_entry(file, squares->name, stem, (uint64_t)squares->elements, imatrix));
         imatrix->entries[imatrix->count - 1].tokens = tokens;
+        if (counts->elements > 1) {
+            room -= counts->elements * (int64_t)sizeof(float);
+            NW_TRY(seek_tensor(file, data_start, counts));
+            NW_TRY(take_counts(file, counts->elements, &imatrix->entries[imatrix->count - 1]));
+        }
     }
     return imatrix->count > 0 ? NW_OK : refuse(file, "is a GGUF file with no " NW_GGUF_SQUARES " tensor");
 }
@@ -302,6 +316,7 @@ void nw_imatrix_free(nw_imatrix *imatrix)
     for (int64_t i = 0; i < imatrix->count; i++) {
         free(imatrix->entries[i].name);
         nw_free(imatrix->entries[i].squares);
+        nw_free(imatrix->entries[i].expert_tokens);
     }
     nw_free(imatrix->entries);
     nw_free(imatrix->head_squares);

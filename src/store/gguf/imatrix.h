@@ -8,6 +8,10 @@ typedef struct {
     int64_t width;
     float *squares; /* [width]: the sum over tokens of each input's square */
     double tokens;
+    /* Where `width` covers the stacked matrices of so many experts, each one's tokens. The older form has
+     * none. */
+    int64_t experts;
+    float *expert_tokens;
 } nw_imatrix_entry;
 
 typedef struct {

@@ -19,12 +19,14 @@ static void put_keys(nw_gguf_header *header, const nw_imatrix *imatrix, const ch
                             imatrix->head_width);
 }
 
-static void list_floats(nw_gguf_header *header, const char *stem, const char *suffix, int64_t count)
+static void list_floats(nw_gguf_header *header, const char *stem, const char *suffix, int64_t count,
+                        int64_t rows)
 {
     char name[NW_MAX_NAME_BYTES + sizeof NW_GGUF_SQUARES];
     (void)snprintf(name, sizeof name, "%s%s", stem, suffix);
-    nw_gguf_list_tensor(header, name,
-                        &(nw_gguf_shape){NW_GGUF_TENSOR_F32, 2, {count, 1}, count * (int64_t)sizeof(float)});
+    nw_gguf_list_tensor(
+        header, name,
+        &(nw_gguf_shape){NW_GGUF_TENSOR_F32, 2, {count, rows}, rows * count * (int64_t)sizeof(float)});
 }
 
 static nw_status write_floats(nw_durable *file, const float *values, int64_t count)
@@ -40,7 +42,8 @@ static nw_status write_all(const nw_gguf_header *header, const nw_imatrix *imatr
         const nw_imatrix_entry *entry = &imatrix->entries[i];
         const float tokens = (float)entry->tokens;
         NW_TRY(write_floats(file, entry->squares, entry->width));
-        NW_TRY(write_floats(file, &tokens, 1));
+        NW_TRY(entry->experts ? write_floats(file, entry->expert_tokens, entry->experts)
+                              : write_floats(file, &tokens, 1));
     }
     return NW_OK;
 }
@@ -52,8 +55,9 @@ nw_status nw_imatrix_write(const char *path, const nw_imatrix *imatrix, const ch
     put_keys(&header, imatrix, datasets, dataset_count);
     for (int64_t i = 0; i < imatrix->count; i++) {
         const nw_imatrix_entry *entry = &imatrix->entries[i];
-        list_floats(&header, entry->name, NW_GGUF_SQUARES, entry->width);
-        list_floats(&header, entry->name, NW_GGUF_COUNTS, 1);
+        const int64_t rows = entry->experts ? entry->experts : 1;
+        list_floats(&header, entry->name, NW_GGUF_SQUARES, entry->width / rows, rows);
+        list_floats(&header, entry->name, NW_GGUF_COUNTS, 1, rows);
     }
     nw_durable file;
     nw_status status = nw_durable_create(&file, path);

@@ -268,8 +268,8 @@ static void test_an_array_over_4_gib(void **state)
 static void test_statistics_come_back_unless_cut_short(void **state)
 {
     float squares[] = {1, 2, 3, 4, 5, 6, 7, 8, 9};
-    nw_imatrix_entry entries[] = {{"blk.1.ffn_up.weight", 9, squares, 64},
-                                  {"blk.0.attn_q.weight", 2, squares, 32}};
+    nw_imatrix_entry entries[] = {{"blk.1.ffn_up.weight", 9, squares, 64, 0, NULL},
+                                  {"blk.0.attn_q.weight", 2, squares, 32, 0, NULL}};
     nw_path path = nw_path_join(*state, "statistics");
     assert_ok(nw_imatrix_write(path.text, &(nw_imatrix){entries, 2, 4, 16, squares + 1, 3},
                                (const char *[]){"text"}, 1));

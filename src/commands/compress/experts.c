@@ -1,0 +1,282 @@
+#include "commands/compress/experts.h"
+
+#include "base/log.h"
+#include "commands/compress/expert_statistics.h"
+#include "commands/compress/saved_statistics.h"
+
+/* An expert with fewer tokens is given the rest of these from the layer's statistics. */
+enum { ENOUGH_TOKENS = 64 };
+
+/* Under --refine, an expert's input Hessian takes from the layer's as much as this many tokens a column would
+ * give. Being a mean of far more, those count for several each against the damping. */
+#define BORROWED_A_COLUMN 1.0
+#define WORTH_OF_BORROWED 4.0
+
+typedef struct {
+    nw_compression *work;
+    double *layer_means; /* [hidden]: the mean square of each input, over all tokens */
+    double *squares;     /* [NW_EXPERT_MATRICES, longest] */
+    int64_t longest;
+    /* Of this rank's expert. */
+    nw_expert_statistics statistics;
+    nw_tensor results[NW_EXPERT_MATRICES];
+    nw_matrix_record records[NW_EXPERT_MATRICES];
+} expert_work;
+
+static const nw_choice *choices_of(const nw_sweep *sweep, const nw_compression *work, int expert)
+{
+    return work->recipe.blocks[sweep->at.block] + nw_expert_slot(sweep->block.shape, expert);
+}
+
+static void take_saved_squares(nw_sweep *sweep, const nw_expert_wave *wave, expert_work *own)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    const int64_t bytes = NW_EXPERT_MATRICES * own->longest * (int64_t)sizeof *own->squares;
+    int64_t *tokens = &own->statistics.tokens;
+    for (int team = wave->count - 1; team >= 0; team--) {
+        const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[team])];
+        for (int matrix = 0; matrix < NW_EXPERT_MATRICES && sweep->coordinates; matrix++)
+            *tokens = nw_saved_squares(&own->work->imatrix, &slots[matrix], shape->index,
+                                       own->squares + matrix * own->longest);
+        nw_cluster_move(sweep->cluster, own->squares, bytes, 0, team * wave->team_size);
+        nw_cluster_move(sweep->cluster, tokens, sizeof *tokens, 0, team * wave->team_size);
+    }
+    nw_cluster_broadcast(wave->team, own->squares, bytes, 0);
+    nw_cluster_broadcast(wave->team, tokens, sizeof *tokens, 0);
+}
+
+static bool saw_too_few(const expert_work *own)
+{
+    return own->statistics.tokens >= 0 && own->statistics.tokens < ENOUGH_TOKENS;
+}
+
+/* Experts do not share the meaning of their inner features, so there the layer only says that all count
+ * alike. */
+static void blend_squares(const expert_work *own, int matrix, int64_t columns, double *squares)
+{
+    const double tokens = (double)own->statistics.tokens;
+    double mean = 0;
+    for (int64_t j = 0; j < columns; j++)
+        mean += tokens > 0 ? squares[j] / tokens / (double)columns : 0;
+    for (int64_t j = 0; j < columns; j++)
+        squares[j] += (ENOUGH_TOKENS - tokens) * (matrix != NW_EXPERT_DOWN ? own->layer_means[j]
+                                                  : mean > 0               ? mean
+                                                                           : 1);
+}
+
+static void borrow_hessian(const nw_expert_wave *wave, expert_work *own)
+{
+    const nw_statistics *layer = &own->work->statistics;
+    nw_moments *input = &own->statistics.input;
+    const double borrowed = BORROWED_A_COLUMN * (double)input->followed.rows;
+    const double factor = own->statistics.mean_weight * borrowed / (double)layer->moments.tokens;
+    nw_product_sum_add_whole(wave->team, &input->followed, (float)factor, layer->curvature.hessian.values);
+    input->tokens = nw_min(input->tokens + (int64_t)(WORTH_OF_BORROWED * borrowed), layer->moments.tokens);
+}
+
+/* Among the team. Those from `first` to `last`, which read one site. */
+static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *wave, expert_work *own,
+                                   int first, int last)
+{
+    const nw_curvature *layer = &own->work->statistics.curvature;
+    const bool inner = first == NW_EXPERT_DOWN, borrows = !inner && layer->ready && layer->finite;
+    if (borrows)
+        borrow_hessian(wave, own);
+    nw_curvature curvature = {0};
+    nw_status status = NW_OK;
+    for (int matrix = first; matrix <= last && status == NW_OK; matrix++) {
+        const int64_t columns = wave->matrices[matrix].layout.columns;
+        double *squares = own->squares + matrix * own->longest;
+        if (!sweep->job->stats)
+            memcpy(squares, own->statistics.squares + (inner ? sweep->config->hidden : 0),
+                   (size_t)columns * sizeof *squares);
+        if (saw_too_few(own))
+            blend_squares(own, matrix, columns, squares);
+        nw_problem problem = {
+            .name = sweep->block.shape->slots[nw_expert_slot(sweep->block.shape, wave->own) + matrix].name,
+            .seed = (uint64_t)sweep->job->seed,
+            .settings = choices_of(sweep, own->work, wave->own)[matrix].settings,
+            .weights = &wave->matrices[matrix],
+            .squares = squares,
+            .moments = inner ? &own->statistics.inner : &own->statistics.input,
+            .curvature = &curvature,
+            .lends_aim = borrows ? layer : NULL,
+            .everywhere = own->work->recipe.refines};
+        problem.settings.refine &= !(inner && saw_too_few(own));
+        nw_matrix_record *record = &own->records[matrix];
+        status = nw_compress_matrix(wave->team, &problem, &own->results[matrix], &record->outcome);
+        record->outcome.history.steps = 0; /* tens of thousands of them would swell the manifest */
+        record->tokens = own->statistics.tokens;
+        record->blended = saw_too_few(own);
+    }
+    nw_curvature_free(&curvature);
+    return status;
+}
+
+/* The coordinator's own go first, which frees its places for the others'. */
+static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_work *own)
+{
+    nw_status status = NW_OK;
+    for (int team = 0; team < wave->count; team++)
+        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++) {
+            const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
+            NW_TRY(nw_move_tensor(sweep->cluster, status, &own->results[matrix], team * wave->team_size, 0));
+            nw_cluster_move(sweep->cluster, &own->records[matrix], sizeof *own->records,
+                            team * wave->team_size, 0);
+            if (sweep->coordinates) {
+                status = nw_spool_put(&own->work->spool, slot, &own->results[matrix]);
+                nw_tensor_free(&own->results[matrix]);
+                own->work->records[slot] = own->records[matrix];
+            }
+            own->work->records[slot].done = true;
+        }
+    return nw_cluster_agree(sweep->cluster, status);
+}
+
+static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
+{
+    const bool follows = own->work->recipe.refines, works = wave->own >= 0;
+    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+    if (sweep->job->stats)
+        take_saved_squares(sweep, wave, own);
+    else
+        NW_TRY(nw_calibrate_expert(sweep, wave, NW_DENSE_STREAM, follows, &own->statistics));
+    for (int first = NW_EXPERT_GATE; first <= NW_EXPERT_DOWN; first += 2) {
+        nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
+        NW_TRY(nw_cluster_agree(
+            sweep->cluster,
+            works ? compress_matrices(sweep, wave, own, first, (int)nw_max(first, NW_EXPERT_UP)) : NW_OK));
+        nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+        if (follows && first == NW_EXPERT_GATE)
+            NW_TRY(nw_follow_expert(sweep, wave, own->results, &own->statistics));
+    }
+    if (follows && nw_sweep_goes_on(sweep))
+        NW_TRY(nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results));
+    nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
+    return collect(sweep, wave, own);
+}
+
+static nw_status replay_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
+{
+    NW_TRY(nw_dispatch_forward(sweep, wave, NW_DENSE_STREAM, wave->matrices));
+    if (!own->work->recipe.refines)
+        return NW_OK;
+    NW_TRY(nw_wave_fetch(sweep, wave, true, own->results));
+    return nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results);
+}
+
+static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, void *context)
+{
+    expert_work *own = context;
+    const nw_status status = (sweep->at.replaying ? replay_wave : compress_wave)(sweep, wave, own);
+    nw_expert_statistics_free(&own->statistics);
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+        nw_tensor_free(&own->results[matrix]);
+    nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
+    return status;
+}
+
+int64_t nw_spooled_bytes(const nw_recipe *recipe, const nw_block_shape *shape)
+{
+    int64_t bytes = 0;
+    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++)
+        bytes += nw_layout_memory_bytes(&recipe->blocks[shape->index][matrix].layout);
+    return bytes;
+}
+
+static nw_status open_spool(const nw_sweep *sweep, nw_compression *work)
+{
+    const nw_block_shape *shape = nw_sweep_shape(sweep);
+    return sweep->coordinates ? nw_spool_open(&work->spool, shape->slot_count,
+                                              nw_spooled_bytes(&work->recipe, shape), sweep->job->scratch)
+                              : NW_OK;
+}
+
+static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
+{
+    nw_compression *work = own->work;
+    const nw_block_shape *shape = sweep->block.shape;
+    const int64_t hidden = sweep->config->hidden;
+    NW_TRY(nw_cluster_agree(sweep->cluster, open_spool(sweep, work)));
+    if (sweep->job->stats) {
+        if (sweep->coordinates)
+            nw_saved_layer_squares(&work->imatrix, shape, own->layer_means);
+        nw_cluster_broadcast(sweep->cluster, own->layer_means, hidden * (int64_t)sizeof(double), 0);
+        return NW_OK;
+    }
+    nw_statistics_total(sweep->cluster, &work->statistics);
+    const double *squares = work->statistics.squares + shape->sites[shape->site_count - 1].offset;
+    for (int64_t j = 0; j < hidden; j++)
+        own->layer_means[j] =
+            squares[j] / (double)(sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length);
+    return work->recipe.refines
+               ? nw_curvature_prepare(sweep->cluster, &work->statistics.moments, &work->statistics.curvature)
+               : NW_OK;
+}
+
+static void report_blending(const nw_sweep *sweep, const nw_compression *work)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    int blended = 0;
+    for (int expert = 0; expert < shape->expert_count; expert++)
+        blended += work->records[nw_expert_slot(shape, expert)].blended;
+    if (blended > 0 && sweep->coordinates)
+        nw_log("block %lld: %d of %d experts saw fewer than %d tokens, so the layer's statistics were "
+               "blended in",
+               (long long)shape->index + 1, blended, shape->expert_count, ENOUGH_TOKENS);
+}
+
+nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double share)
+{
+    nw_pool pool = {0};
+    expert_work own = {.work = work,
+                       .longest = nw_max(sweep->config->hidden, nw_widest_expert(sweep->config))};
+    own.layer_means = NW_NEW(&pool, double, sweep->config->hidden);
+    own.squares = NW_NEW(&pool, double, NW_EXPERT_MATRICES *own.longest);
+    nw_status status = nw_cluster_agree(sweep->cluster, nw_pool_status(&pool));
+    if (status == NW_OK && !sweep->at.replaying)
+        status = find_layer_statistics(sweep, &own);
+    if (status == NW_OK && !(sweep->at.replaying && sweep->job->stats))
+        status = nw_sweep_experts(sweep, (nw_range){NW_DENSE_STREAM, work->recipe.refines ? 2 : 1}, share,
+                                  "experts", run_wave, &own);
+    if (status == NW_OK)
+        report_blending(sweep, work);
+    nw_pool_free(&pool);
+    return status;
+}
+
+void nw_checkpoint_experts(nw_sweep *sweep, nw_compression *work, nw_checkpoint *checkpoint)
+{
+    const nw_block_shape *shape = nw_sweep_shape(sweep);
+    for (int slot = shape->trunk_matrices; slot < shape->matrix_count && checkpoint->status == NW_OK;
+         slot++) {
+        if (!work->records[slot].done)
+            continue;
+        nw_tensor result = {0};
+        nw_checkpoint_note(checkpoint, checkpoint->loading ? open_spool(sweep, work)
+                                                           : nw_spool_get(&work->spool, slot, &result));
+        nw_checkpoint_tensor(checkpoint, &result, false);
+        const bool puts = checkpoint->loading && sweep->coordinates && checkpoint->status == NW_OK;
+        nw_checkpoint_note(checkpoint, puts ? nw_spool_put(&work->spool, slot, &result) : NW_OK);
+        nw_tensor_free(&result);
+    }
+}
+
+int64_t nw_compress_experts_bytes(const nw_recipe *recipe, const nw_extent *extent,
+                                  const nw_block_shape *shape)
+{
+    const nw_config *config = &recipe->model->config;
+    const nw_choice *choices = recipe->blocks[shape->index];
+    int64_t result = 0, working = 0, layer = 0;
+    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+        result = nw_max(result, nw_layout_memory_bytes(&choices[matrix].layout));
+        working = nw_max(working, nw_compress_matrix_bytes(&shape->slots[matrix].layout,
+                                                           &choices[matrix].settings, 1, extent->threads));
+    }
+    if (recipe->refines)
+        layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1]) / extent->ranks +
+                nw_curvature_bytes(config->hidden) + nw_curvature_aim_bytes(config->hidden, false);
+    return layer + nw_experts_bytes(recipe->model, extent) +
+           nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_EXPERT_MATRICES * result +
+           working;
+}

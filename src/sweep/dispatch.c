@@ -1,0 +1,273 @@
+/* Tokens on their way to the experts' teams and back. A step takes one slice to each member of every team. */
+#include <stdlib.h>
+
+#include "cluster/exchange.h"
+#include "method/rows.h"
+#include "sweep/experts.h"
+
+/* A token travels as a row of floats: this many that hold its nw_routed, and then its inputs or its output.
+ */
+enum { LABEL_FLOATS = 16 };
+
+typedef struct {
+    nw_routed token;
+    float *row;
+} arrival;
+
+typedef struct nw_mailroom {
+    nw_range *leaving;       /* [ranks]: among this rank's routed tokens */
+    int64_t *sent, *arrived; /* [ranks + 1]: the first row for each rank, and from each */
+    int64_t *counts;         /* [2, ranks]: of rows for each rank, and from each */
+    float *incoming, *outgoing;
+    int64_t outgoing_rows; /* enough, unless this rank's windows favour the wave's experts */
+    arrival *arrivals;
+    nw_routed *routed;
+    float *inputs, *dense_inputs, *outputs;
+} mailroom;
+
+static int64_t row_floats(const nw_config *config, bool with_dense_inputs)
+{
+    return LABEL_FLOATS + (with_dense_inputs ? 2 : 1) * config->hidden;
+}
+
+mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
+{
+    const int64_t tokens = nw_slice_tokens(extent), floats = tokens * config->hidden, ranks = extent->ranks;
+    const bool has_two = extent->windows[1] > 0;
+    const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
+    const int64_t rows =
+        nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
+    const mailroom made = {.outgoing = NW_NEW(pool, float, rows *row_floats(config, has_two)),
+                           .outgoing_rows = rows,
+                           .leaving = NW_NEW(pool, nw_range, ranks),
+                           .sent = NW_NEW(pool, int64_t, ranks + 1),
+                           .arrived = NW_NEW(pool, int64_t, ranks + 1),
+                           .counts = NW_NEW(pool, int64_t, 2 * ranks),
+                           .incoming =
+                               NW_NEW(pool, float, ranks > 1 ? tokens * row_floats(config, has_two) : 0),
+                           .arrivals = NW_NEW(pool, arrival, tokens),
+                           .routed = NW_NEW(pool, nw_routed, tokens),
+                           .inputs = NW_NEW(pool, float, floats),
+                           .dense_inputs = NW_NEW(pool, float, has_two ? floats : 0),
+                           .outputs = NW_NEW(pool, float, floats)};
+    return nw_pool_copy(pool, &made, sizeof made);
+}
+
+typedef struct {
+    nw_sweep *sweep;
+    const nw_expert_wave *wave;
+    const nw_errand *errand;
+    const nw_routes *routes;
+    const nw_slices *slices;
+    mailroom *room;
+    int64_t width; /* of a row */
+    float *outgoing;
+} dispatching;
+
+/* Returns how many rows this rank sends in the step that starts at slice `first`. */
+static int64_t address(const dispatching *work, int64_t first)
+{
+    const nw_expert_wave *wave = work->wave;
+    mailroom *room = work->room;
+    for (int rank = 0; rank < work->sweep->extent.ranks; rank++) {
+        const int team = rank / wave->team_size;
+        room->leaving[rank] = team < wave->count ? nw_routed_in(work->routes, wave->experts[team],
+                                                                work->slices, first + rank % wave->team_size)
+                                                 : (nw_range){0};
+        room->counts[rank] = room->leaving[rank].count;
+        room->sent[rank + 1] = room->sent[rank] + room->leaving[rank].count;
+    }
+    return room->sent[work->sweep->extent.ranks];
+}
+
+static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
+{
+    const nw_sweep *sweep = work->sweep;
+    const nw_range part = {token->position * sweep->config->hidden, sweep->config->hidden};
+    memcpy(row, token, sizeof *token);
+    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, row + LABEL_FLOATS));
+    return work->errand->with_dense_inputs
+               ? nw_states_get_part(&sweep->normed[0], token->window, part, row + LABEL_FLOATS + part.count)
+               : NW_OK;
+}
+
+static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
+{
+    enum { PIECE = 8192 };
+    const nw_config *config = work->sweep->config;
+    nw_states *stream = &work->sweep->streams[work->errand->stream];
+    float states[PIECE];
+    for (int64_t done = 0; done < config->hidden; done += PIECE) {
+        const nw_range part = {token->position * config->hidden + done, nw_min(PIECE, config->hidden - done)};
+        NW_TRY(nw_states_get_part(stream, token->window, part, states));
+        nw_add_scaled(part.count, token->weight * config->residual_multiplier, row + LABEL_FLOATS + done,
+                      states);
+        NW_TRY(nw_states_put_part(stream, token->window, part, states));
+    }
+    return NW_OK;
+}
+
+/* Over all threads, for the rows that go to one rank. Those are different tokens. */
+static nw_status each_row(const dispatching *work, int rank,
+                          nw_status (*act)(const dispatching *, const nw_routed *, float *))
+{
+    const nw_range leaving = work->room->leaving[rank];
+    char message[NW_MESSAGE_BYTES] = "";
+#pragma omp parallel for schedule(static) if (leaving.count * work->width > 1 << 15)
+    for (int64_t i = 0; i < leaving.count; i++)
+        if (act(work, &work->routes->own[leaving.first + i],
+                work->outgoing + (work->room->sent[rank] + i) * work->width) != NW_OK) {
+#pragma omp critical
+            memcpy(message, nw_message(), strlen(nw_message()) + 1);
+        }
+    return message[0] ? nw_fail(NW_FAILED, "%s", message) : NW_OK;
+}
+
+static nw_piece count_piece(__attribute__((unused)) const void *context, int from, int to, bool arriving)
+{
+    return (nw_piece){8 * (int64_t)(arriving ? from : to), 8, 1, 8};
+}
+
+static nw_piece rows_piece(const void *context, int from, int to, bool arriving)
+{
+    const dispatching *work = context;
+    const int64_t *firsts = arriving ? work->room->arrived + from : work->room->sent + to,
+                  bytes = 4 * work->width;
+    return (nw_piece){firsts[0] * bytes, bytes, firsts[1] - firsts[0], bytes};
+}
+
+static nw_piece returned_piece(const void *context, int from, int to, bool arriving)
+{
+    const int keeper = to, member = from;
+    return rows_piece(context, keeper, member, !arriving);
+}
+
+static int by_place(const void *first, const void *second)
+{
+    const nw_routed *a = first, *b = second;
+    return a->position != b->position ? a->position - b->position : a->window - b->window;
+}
+
+/* Returns how many tokens came. Those of this rank's own windows stay where they are. */
+static int64_t send_rows(const dispatching *work)
+{
+    nw_cluster *cluster = work->sweep->cluster;
+    mailroom *room = work->room;
+    const int ranks = nw_cluster_size(cluster), own = nw_cluster_rank(cluster);
+    int64_t *coming = room->counts + ranks, tokens = 0;
+    nw_cluster_exchange(cluster, &(nw_exchange){room->counts, coming, count_piece, NULL, 0, false});
+    coming[own] = room->counts[own];
+    for (int rank = 0; rank < ranks; rank++)
+        room->arrived[rank + 1] = room->arrived[rank] + coming[rank];
+    nw_cluster_exchange(cluster, &(nw_exchange){work->outgoing, room->incoming, rows_piece, work, 0, true});
+    for (int rank = 0; rank < ranks; rank++) {
+        float *row = rank == own ? work->outgoing + room->sent[own] * work->width
+                                 : room->incoming + room->arrived[rank] * work->width;
+        for (; tokens < room->arrived[rank + 1]; tokens++, row += work->width) {
+            memcpy(&room->arrivals[tokens].token, row, sizeof(nw_routed));
+            room->arrivals[tokens].row = row;
+        }
+    }
+    qsort(room->arrivals, (size_t)tokens, sizeof *room->arrivals, by_place);
+    return tokens;
+}
+
+static nw_status run_task(const dispatching *work, int64_t first, int64_t tokens)
+{
+    const mailroom *room = work->room;
+    const int64_t hidden = work->sweep->config->hidden;
+    const size_t bytes = (size_t)hidden * sizeof(float);
+#pragma omp parallel for schedule(static) if (tokens * hidden > 1 << 15)
+    for (int64_t i = 0; i < tokens; i++) {
+        room->routed[i] = room->arrivals[i].token;
+        memcpy(room->inputs + i * hidden, room->arrivals[i].row + LABEL_FLOATS, bytes);
+        if (work->errand->with_dense_inputs)
+            memcpy(room->dense_inputs + i * hidden, room->arrivals[i].row + LABEL_FLOATS + hidden, bytes);
+    }
+    const nw_deal deal = {{first, nw_min(work->wave->team_size, work->slices->count - first)}, false};
+    const nw_chunk chunk = {deal, tokens, room->routed, room->inputs, room->dense_inputs, room->outputs};
+    NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
+    bool finite = true;
+#pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
+    for (int64_t i = 0; i < (work->errand->adds ? tokens : 0); i++) {
+        memcpy(room->arrivals[i].row + LABEL_FLOATS, room->outputs + i * hidden, bytes);
+        finite = finite && nw_all_finite(NW_F32, room->outputs + i * hidden, hidden);
+    }
+    const nw_block_shape *shape = work->sweep->block.shape;
+    return finite ? NW_OK
+                  : nw_fail(NW_BAD_INPUT,
+                            "tensor %s: its output is not finite (NaN or infinite); the model's activations "
+                            "overflow f32, so check its weights",
+                            shape->slots[nw_expert_slot(shape, work->wave->own) + NW_EXPERT_DOWN].name);
+}
+
+static nw_status add_outputs(const dispatching *work, int64_t first)
+{
+    const nw_expert_wave *wave = work->wave;
+    nw_sweep *sweep = work->sweep;
+    nw_cluster_exchange(sweep->cluster,
+                        &(nw_exchange){work->room->incoming, work->outgoing, returned_piece, work, 0, true});
+    sweep->unsaved = true;
+    for (int rank = 0; rank < wave->count * wave->team_size; rank++) {
+        int32_t *added = &sweep->at.slices_added[work->errand->stream][wave->experts[rank / wave->team_size]];
+        const int64_t slice = first + rank % wave->team_size;
+        if (slice < *added || slice >= work->slices->count)
+            continue;
+        NW_TRY(each_row(work, rank, add_row));
+        *added = (int32_t)slice + 1;
+    }
+    return NW_OK;
+}
+
+static nw_status take_step(const dispatching *work, int64_t first)
+{
+    nw_cluster *cluster = work->sweep->cluster;
+    nw_status status = work->outgoing ? NW_OK : NW_FAILED;
+    (void)address(work, first);
+    for (int rank = 0; rank < nw_cluster_size(cluster) && status == NW_OK; rank++)
+        status = each_row(work, rank, fill_row);
+    NW_TRY(nw_cluster_agree(cluster, status));
+    const int64_t tokens = send_rows(work);
+    NW_TRY(nw_cluster_agree(cluster, work->wave->own < 0 ? NW_OK : run_task(work, first, tokens)));
+    return work->errand->adds ? nw_cluster_agree(cluster, add_outputs(work, first)) : NW_OK;
+}
+
+nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_errand *errand)
+{
+    const nw_routes *routes = &wave->routes[errand->stream];
+    dispatching work = {sweep,
+                        wave,
+                        errand,
+                        routes,
+                        &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
+                        wave->mailroom,
+                        row_floats(sweep->config, errand->with_dense_inputs),
+                        NULL};
+    int64_t most = 0;
+    for (int64_t first = 0; first < work.slices->count; first += wave->team_size)
+        most = nw_max(most, address(&work, first));
+    mailroom *room = wave->mailroom;
+    const bool fits = most <= room->outgoing_rows;
+    work.outgoing = fits ? room->outgoing : nw_alloc(most * work.width, sizeof(float));
+    nw_status status = NW_OK;
+    for (int64_t first = 0; first < work.slices->count && status == NW_OK; first += wave->team_size)
+        status = take_step(&work, first);
+    if (!fits)
+        nw_free(work.outgoing);
+    return status;
+}
+
+static nw_piece even_piece(const void *bytes, __attribute__((unused)) int from,
+                           __attribute__((unused)) int to, __attribute__((unused)) bool arriving)
+{
+    return (nw_piece){0, *(const int64_t *)bytes, 1, 0};
+}
+
+void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens, const nw_errand *errand)
+{
+    const int64_t ranks = nw_cluster_size(counter);
+    const int64_t bytes = 4 * tokens * nw_routes_per_token(config) *
+                          row_floats(config, errand->with_dense_inputs) / (ranks * ranks);
+    for (int way = 0; way <= errand->adds; way++)
+        nw_cluster_exchange(counter, &(nw_exchange){NULL, NULL, even_piece, &bytes, 0, false});
+}

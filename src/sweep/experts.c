@@ -1,0 +1,145 @@
+#include "sweep/experts.h"
+
+#include "method/rows.h"
+
+static void lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
+                    nw_expert_wave *wave, nw_pool *pool)
+{
+    wave->room = nw_expert_room_create(config, nw_slice_tokens(extent), extent->threads, precision, pool);
+    wave->mailroom = nw_mailroom_create(config, extent, pool);
+}
+
+int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
+{
+    const nw_config *config = &model->config;
+    if (!config->mixture.routed)
+        return 0;
+    int64_t matrix = 0, lasting = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config->blocks; shape++)
+        for (int slot = shape->trunk_matrices; slot < shape->matrix_count; slot++)
+            matrix = nw_max(matrix, nw_layout_memory_bytes(&shape->slots[slot].layout));
+    for (int stream = 0; stream < NW_STREAMS; stream++)
+        lasting += nw_routes_bytes(config, extent, stream, true);
+    nw_pool pool = NW_COUNTING_POOL;
+    lay_out(config, extent, NW_PRECISION_F32, &(nw_expert_wave){0}, &pool);
+    return lasting +
+           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_EXPERT_MATRICES * matrix);
+}
+
+double nw_share_of_experts(const nw_sweep *sweep)
+{
+    const int64_t length = nw_max(sweep->extent.length, 1);
+    return nw_expert_flops(sweep->config, sweep->block.shape, length) /
+           nw_block_flops(sweep->config, sweep->block.shape, length);
+}
+
+static nw_status read_matrix(nw_sweep *sweep, int slot, bool finished, nw_tensor *matrix)
+{
+    NW_TRY(nw_feed_settle(&sweep->feed));
+    const nw_slot *wanted = &sweep->block.shape->slots[slot];
+    return finished ? nw_store_read(sweep->store, sweep->at.block, wanted->name, matrix)
+                    : nw_model_read(sweep->model, wanted, matrix);
+}
+
+nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices)
+{
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+        nw_tensor_free(&matrices[matrix]);
+    /* The coordinator's own come last, so until then it can pass the others through their places. */
+    for (int team = wave->count - 1; team >= 0; team--)
+        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++) {
+            const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
+            const nw_status status =
+                sweep->coordinates ? read_matrix(sweep, slot, finished, &matrices[matrix]) : NW_OK;
+            NW_TRY(nw_move_tensor(sweep->cluster, status, &matrices[matrix], 0, team * wave->team_size));
+        }
+    nw_status status = NW_OK;
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES && wave->own >= 0 && status == NW_OK; matrix++)
+        status = nw_broadcast_tensor(wave->team, NW_OK, &matrices[matrix]);
+    return nw_cluster_agree(sweep->cluster, status);
+}
+
+static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *task, void *context)
+{
+    const int rank = nw_cluster_rank(sweep->cluster), team = rank / wave->team_size;
+    wave->own = team < wave->count ? wave->experts[team] : -1;
+    wave->team = nw_cluster_alone();
+    NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
+    if (wave->team_size > 1)
+        NW_TRY(nw_cluster_split(sweep->cluster, team, rank, &wave->team));
+    nw_status status = nw_wave_fetch(sweep, wave, false, wave->matrices);
+    if (status == NW_OK)
+        status = task(sweep, wave, context);
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+        nw_tensor_free(&wave->matrices[matrix]);
+    if (wave->team_size > 1)
+        nw_cluster_rejoin(wave->team);
+    return status;
+}
+
+/* The routed experts by falling count, so that those of a wave take about as long; then the shared one. */
+static void order_experts(const int64_t *tokens, int routed, int32_t *order)
+{
+    for (int expert = 0; expert < routed; expert++) {
+        int at = expert;
+        for (; at > 0 && tokens[order[at - 1]] < tokens[expert]; at--)
+            order[at] = order[at - 1];
+        order[at] = expert;
+    }
+    order[routed] = routed;
+}
+
+static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, const char *doing,
+                           nw_wave_task *task, void *context, nw_pool *pool)
+{
+    const int experts = sweep->block.shape->expert_count, routed = (int)sweep->config->mixture.routed;
+    nw_expert_wave wave = {0};
+    for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
+        NW_TRY(nw_find_routes(sweep, stream, pool, &wave.routes[stream]));
+    lay_out(sweep->config, &sweep->extent, sweep->job->precision, &wave, pool);
+    NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
+    int32_t order[NW_MAX_EXPERTS + 1];
+    order_experts(wave.routes[streams.first].tokens, routed, order);
+    while (sweep->at.experts_done < experts) {
+        const int done = sweep->at.experts_done;
+        wave.experts = order + done;
+        wave.count = done < routed ? (int)nw_min(routed - done, sweep->extent.ranks) : 1;
+        wave.team_size = sweep->extent.ranks / wave.count;
+        NW_TRY(run_wave(sweep, &wave, task, context));
+        sweep->at.experts_done += wave.count;
+        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, share * wave.count / experts, doing));
+    }
+    return NW_OK;
+}
+
+nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, const char *doing,
+                           nw_wave_task *task, void *context)
+{
+    if (sweep->at.experts_done >= sweep->block.shape->expert_count)
+        return NW_OK;
+    nw_pool pool = {0};
+    const nw_status status = run_waves(sweep, streams, share, doing, task, context, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
+static nw_status run_forward(const nw_expert_wave *wave, const nw_chunk *chunk, void *matrices)
+{
+    const nw_expert_pass pass = {matrices, chunk->tokens, chunk->inputs, NULL, chunk->outputs, NULL};
+    return chunk->tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
+}
+
+nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int stream, nw_tensor *matrices)
+{
+    return nw_dispatch(sweep, wave, &(nw_errand){stream, false, true, run_forward, matrices});
+}
+
+static nw_status add_wave(nw_sweep *sweep, nw_expert_wave *wave, void *stream)
+{
+    return nw_dispatch_forward(sweep, wave, *(int *)stream, wave->matrices);
+}
+
+nw_status nw_add_experts(nw_sweep *sweep, int stream, double share, const char *doing)
+{
+    return nw_sweep_experts(sweep, (nw_range){stream, 1}, share, doing, add_wave, &stream);
+}

@@ -1,0 +1,74 @@
+/* Taking the streams through a block's experts, which no rank ever holds all of.
+ *
+ * They go in waves, the busiest first. Each expert of a wave has a team of ranks, usually of one, to which
+ * the tokens come from the ranks that keep their windows. Those add the outputs in the experts' order, so no
+ * bit depends on the ranks. Calls are collective and agree on their status, unless marked local. */
+#pragma once
+
+#include "cluster/deal.h"
+#include "model/expert.h"
+#include "sweep/routes.h"
+
+/* Team t is the ranks from t * team_size on. */
+typedef struct {
+    const int32_t *experts; /* [count] */
+    int count, team_size;
+    int own;                                /* this rank's expert, or -1 */
+    nw_cluster *team;                       /* its ranks */
+    nw_tensor matrices[NW_EXPERT_MATRICES]; /* that expert's, as the model has them */
+    nw_routes routes[NW_STREAMS];
+    nw_expert_room room;
+    struct nw_mailroom *mailroom;
+} nw_expert_wave;
+
+/* May be run again after a stop, so it changes nothing that lasts but by nw_dispatch, until it cannot stop.
+ */
+typedef nw_status nw_wave_task(nw_sweep *sweep, nw_expert_wave *wave, void *context);
+
+/* Runs the waves that sweep->at has yet to see, which together are `share` of the block's work. The streams
+ * in `streams` stand before the experts, with their normed copies. */
+nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, const char *doing,
+                           nw_wave_task *task, void *context);
+
+/* The same, only to add the experts' outputs to a stream. */
+nw_status nw_add_experts(nw_sweep *sweep, int stream, double share, const char *doing);
+
+/* Gives each team its expert's matrices[NW_EXPERT_MATRICES]: the model's, or those in the block's finished
+ * shard. */
+nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices);
+
+/* One slice of an expert's tokens, by position and window. There may be none. */
+typedef struct {
+    nw_deal deal; /* of the slices, among the team */
+    int64_t tokens;
+    const nw_routed *routed;
+    float *inputs, *dense_inputs, *outputs; /* [tokens, hidden], all for the task to change */
+} nw_chunk;
+
+/* Among a team. */
+typedef nw_status nw_chunk_task(const nw_expert_wave *wave, const nw_chunk *chunk, void *context);
+
+typedef struct {
+    int stream;
+    bool with_dense_inputs; /* the same tokens as the first stream has them; not with `adds` */
+    bool adds;              /* the task's outputs go to the stream, each once however often this is run */
+    nw_chunk_task *task;
+    void *context;
+} nw_errand;
+
+/* Brings each team its expert's tokens. */
+nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_errand *errand);
+
+/* Adds to a stream the outputs of each team's `matrices`. */
+nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int stream, nw_tensor *matrices);
+
+/* Local, like the rest. The buffers of nw_dispatch, in a pool that may only count. */
+struct nw_mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool);
+/* Its transfers for all the experts of a block, on a cluster that counts. */
+void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens, const nw_errand *errand);
+
+/* The most that nw_sweep_experts holds on a rank. 0 in a model without experts. */
+int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent);
+
+/* Of a forward pass through the current block. */
+double nw_share_of_experts(const nw_sweep *sweep);

@@ -1,0 +1,34 @@
+/* Where the current block's router sends the tokens of a stream. */
+#pragma once
+
+#include "sweep/sweep.h"
+
+typedef struct {
+    int32_t position, window;
+    float weight;
+} nw_routed;
+
+/* A slice is some consecutive positions of every window, so few that no expert has more than nw_slice_tokens
+ * of them. Slices do not depend on the ranks. */
+typedef struct {
+    int64_t count;
+    int32_t *ends; /* [count] */
+} nw_slices;
+
+typedef struct {
+    int64_t *tokens;     /* [experts], of all ranks */
+    nw_slices slices[2]; /* for the routed experts, and for the shared one */
+    nw_routed *own;      /* this rank's tokens, by expert, position and window */
+    int64_t *starts;     /* [experts + 1], in `own` */
+} nw_routes;
+
+int64_t nw_slice_tokens(const nw_extent *extent);
+
+/* Collective, and agrees on its status. From sweep->normed. The arrays live in `pool`. */
+nw_status nw_find_routes(const nw_sweep *sweep, int stream, nw_pool *pool, nw_routes *routes);
+
+/* Local. The most that it holds for one stream, and what of that lasts. */
+int64_t nw_routes_bytes(const nw_config *config, const nw_extent *extent, int stream, bool lasting);
+
+/* Local. Where in `own` an expert's tokens of one slice are. Past the last slice there are none. */
+nw_range nw_routed_in(const nw_routes *routes, int expert, const nw_slices *slices, int64_t slice);
