@@ -8,7 +8,7 @@ static const char word_end[] = "\\p{L}++(*SKIP)(?=[^\\p{M}'])|\\p{N}++|\\s++(*SK
 
 nw_status nw_cuts_prepare(nw_tokenizer *tokenizer)
 {
-    bool sees_words = false, rewrites = false;
+    bool sees_words = false, sees_runs = false, rewrites = false;
     for (int i = 0; i < tokenizer->normalizer_count; i++) {
         /* can_cut judges NFC by the characters of the raw text. */
         if (tokenizer->normalizers[i].kind == NW_NFC && rewrites)
@@ -22,9 +22,10 @@ nw_status nw_cuts_prepare(nw_tokenizer *tokenizer)
         if (splitter->reach == NW_SEES_ANYTHING || (i > 0 && splitter->prefix == NW_PREFIX_ALWAYS))
             return NW_OK;
         sees_words |= splitter->reach == NW_SEES_WORDS;
+ sees_runs |= splitter->reach == NW_SEES_RUNS;
         rewrites |= splitter->marker != ' ';
     }
-    if (!sees_words && tokenizer->bpe.has_junctions)
+    if (!sees_words && !sees_runs && tokenizer->bpe.has_junctions)
         tokenizer->cuts = NW_CUT_BETWEEN_MERGES;
     if (!sees_words || rewrites)
         return NW_OK;

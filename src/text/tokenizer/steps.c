@@ -6,8 +6,10 @@
 #include "text/tokenizer/parts.h"
 #include "text/tokenizer/word_patterns.h"
 
-/* Those of GPT-2, Llama 3, Qwen and Mistral's Tekken. cuts.c knows where their matches always end. */
-static const char *const word_patterns[] = {NW_GPT2_WORDS, NW_LLAMA3_WORDS, NW_QWEN_WORDS, NW_TEKKEN_WORDS};
+/* cuts.c knows where the matches of these always end. */
+static const char *const word_patterns[] = {NW_GPT2_WORDS, NW_LLAMA3_WORDS, NW_QWEN_WORDS, NW_TEKKEN_WORDS, NW_O200K_WORDS, NW_DEEPSEEK_WORDS};
+/* Steps that come before one of those. They find no words themselves, and spoil no cut after a word. */
+static const char *const leading_patterns[] = {NW_DEEPSEEK_NUMBERS, NW_DEEPSEEK_IDEOGRAPHS};
 
 typedef nw_status step_parser(nw_tokenizer *tokenizer, const json_t *step);
 
@@ -109,7 +111,14 @@ static nw_status parse_metaspace(nw_splitter *splitter, const json_t *step)
     return nw_pattern_compile(nw_utf8_spell(splitter->marker, bytes), true, &splitter->pattern);
 }
 
-static nw_status parse_split(nw_splitter *splitter, const json_t *step)
+/* Gemma's splits at spaces, of which its normalizer has left none. */
+static bool replaces_spaces(const nw_tokenizer *tokenizer)
+{
+    const nw_normalizer *only = tokenizer->normalizers;
+    return tokenizer->normalizer_count == 1 && only->kind == NW_REPLACE && only->from == ' ' && only->to != ' ';
+}
+
+static nw_status parse_split(const nw_tokenizer *tokenizer, nw_splitter *splitter, const json_t *step)
 {
     static const char *const names[] = {"Isolated",       "Removed",    "MergedWithPrevious",
                                         "MergedWithNext", "Contiguous", NULL};
@@ -123,6 +132,11 @@ static nw_status parse_split(nw_splitter *splitter, const json_t *step)
     for (size_t i = 0; i < NW_COUNT(word_patterns); i++)
         if (!literal && keeps_matches && nw_field_is(pattern, "Regex", word_patterns[i]))
             splitter->reach = NW_SEES_WORDS;
+    for (size_t i = 0; i < NW_COUNT(leading_patterns); i++)
+        if (!literal && choice == NW_ISOLATED && nw_field_is(pattern, "Regex", leading_patterns[i]))
+            splitter->reach = NW_SEES_RUNS;
+    if (literal && !splitter->invert && nw_field_is(pattern, "String", " ") && replaces_spaces(tokenizer))
+        splitter->reach = NW_SEES_CHARACTERS;
     return nw_pattern_compile(nw_string_text(literal ? literal : json_object_get(pattern, "Regex")),
                               literal != NULL, &splitter->pattern);
 }
@@ -139,7 +153,7 @@ static nw_status parse_splitter(nw_tokenizer *tokenizer, const json_t *step)
     if (is_type(step, "Metaspace"))
         return parse_metaspace(splitter, step);
     if (is_type(step, "Split"))
-        return parse_split(splitter, step);
+        return parse_split(tokenizer, splitter, step);
     if (is_type(step, "Digits"))
         return use_pattern(splitter, nw_field_flag(step, "individual_digits", false) ? "\\p{N}" : "\\p{N}+");
     if (!is_type(step, "ByteLevel"))
