@@ -27,6 +27,7 @@ commands_sources = files(
   'convert/export_folder.c',
   'convert/export_packed.c',
   'convert/export_scheme.c',
+  'convert/export_stack.c',
   'convert/export_tensor.c',
   'convert/import.c',
   'convert/gguf/architecture.c',

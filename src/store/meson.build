@@ -11,6 +11,7 @@ store_sources = files(
   'gguf/imatrix.c',
   'gguf/imatrix_writer.c',
   'gguf/writer.c',
+  'huggingface/experts.c',
   'huggingface/folder.c',
   'huggingface/safetensors.c',
   'shard/chunks.c',

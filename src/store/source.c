@@ -7,6 +7,7 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "parse/bounded_json.h"
+#include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
 #include "store/shard/shard.h"
 
@@ -78,6 +79,12 @@ static nw_status scan_store(nw_source *source)
     return nw_entries_sort(&source->entries, folder);
 }
 
+static nw_status scan_folder(nw_source *source)
+{
+    NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
+    return nw_experts_unstack(source->folder.text, &source->entries);
+}
+
 static nw_status load(nw_source *source, const char *path, nw_source_need need)
 {
     source->path = nw_path_join("", path);
@@ -88,8 +95,7 @@ static nw_status load(nw_source *source, const char *path, nw_source_need need)
                            "%s is not a store: it has no " NW_MANIFEST_NAME
                            " of ours; `nowag import` and `nowag compress` make one",
                            path);
-        return need == NW_NEED_MODEL ? nw_folder_scan(source->folder.text, &source->files, &source->entries)
-                                     : NW_OK;
+        return need == NW_NEED_MODEL ? scan_folder(source) : NW_OK;
     }
     source->folder = source->path;
     NW_TRY(nw_manifest_read(path, &source->manifest, NULL));

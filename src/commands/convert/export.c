@@ -5,11 +5,11 @@
 
 #include "base/hash.h"
 #include "base/log.h"
-#include "base/memory.h"
 #include "commands/commands.h"
 #include "commands/convert/export_folder.h"
 #include "commands/convert/export_packed.h"
 #include "commands/convert/export_scheme.h"
+#include "commands/convert/export_stack.h"
 #include "commands/convert/export_tensor.h"
 #include "model/model.h"
 #include "parse/bounded_json.h"
@@ -67,7 +67,7 @@ static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t 
     const char *path = nw_source_path(plan->source);
     const nw_entry *stored = nw_source_find(plan->source, dense->name);
     const int64_t first = plan->tensors.count;
-    if (plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
+    if (stored && plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
         NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->job->dtype, path));
     else
         NW_TRY(nw_entries_add(&plan->tensors, dense, path));
@@ -92,22 +92,21 @@ static nw_status place_tensors(export_plan *plan)
     int64_t most = asked ? strtoll(asked, &end, 10) : default_file_bytes;
     if (most <= 0 || (end && *end))
         return nw_fail(NW_BAD_INPUT, FILE_BYTES_VARIABLE " must be a positive number of bytes");
-    nw_entry *dense = nw_alloc(nw_source_count(plan->source), sizeof *dense);
-    if (!dense)
-        return NW_FAILED;
-    int64_t count = 0, filled = 0;
-    for (int64_t i = 0; i < nw_source_count(plan->source); i++) {
-        const nw_entry *entry = nw_source_entry(plan->source, i);
-        if (is_obsolete(entry->name))
-            continue;
-        dense[count] = nw_exported_entry(entry, plan->job->dtype);
-        dense[count++].file = 0;
-    }
-    qsort(dense, (size_t)count, sizeof *dense, by_file_width_and_name);
+    nw_entries dense = {0};
     nw_status status = NW_OK;
-    for (int64_t i = 0; status == NW_OK && i < count; i++)
-        status = place_tensor(plan, &dense[i], most, &filled);
-    nw_free(dense);
+    for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
+        const nw_entry *entry = nw_source_entry(plan->source, i);
+        if (!is_obsolete(entry->name))
+            status = nw_exported_entries_add(&dense, plan->source, entry, plan->job->dtype);
+    }
+    for (int64_t i = 0; i < dense.count; i++)
+        dense.items[i].file = 0;
+    if (dense.count > 0)
+        qsort(dense.items, (size_t)dense.count, sizeof *dense.items, by_file_width_and_name);
+    int64_t filled = 0;
+    for (int64_t i = 0; status == NW_OK && i < dense.count; i++)
+        status = place_tensor(plan, &dense.items[i], most, &filled);
+    nw_entries_free(&dense);
     NW_TRY(status);
     /* Refuses a stray tensor of the source that has the name of a packed matrix's part. */
     NW_TRY(nw_entries_sort(&plan->tensors, nw_source_path(plan->source)));
@@ -220,6 +219,14 @@ typedef struct {
     int64_t written, kept; /* bytes of tensors: by this run, and by earlier ones */
 } export_progress;
 
+static nw_status write_tensor(nw_source *source, const nw_entry *exported, nw_durable *file)
+{
+    if (nw_source_find(source, exported->name))
+        return nw_export_tensor(source, exported, file);
+    return nw_is_exported_stack(exported) ? nw_export_stack(source, exported, file)
+                                          : nw_export_packed_part(source, exported, file);
+}
+
 static nw_status write_weight_file(const export_plan *plan, const char *path, const nw_entry *entries,
                                    int64_t count, export_progress *progress)
 {
@@ -237,9 +244,7 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
         nw_progress(done / (double)plan->tensor_bytes,
                     progress->written ? (nw_now() - progress->start) * left / (double)progress->written : -1,
                     "exporting %s", entries[i].name);
-        bool is_part = !nw_source_find(plan->source, entries[i].name);
-        status = is_part ? nw_export_packed_part(plan->source, &entries[i], &file)
-                         : nw_export_tensor(plan->source, &entries[i], &file);
+        status = write_tensor(plan->source, &entries[i], &file);
         progress->written += nw_entry_bytes(&entries[i]);
     }
     return nw_durable_close(&file, status);

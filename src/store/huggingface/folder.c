@@ -237,3 +237,16 @@ nw_status nw_folder_read_side_file(const char *folder, const char *name, char **
     NW_TRY(nw_refuse_lfs_pointer(path.text));
     return nw_read_file(path.text, NW_MAX_SIDE_FILE_BYTES, bytes, size);
 }
+
+nw_status nw_folder_read_config(const char *folder, json_t **config)
+{
+    *config = NULL;
+    char *bytes = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_folder_read_side_file(folder, NW_CONFIG_NAME, &bytes, &size));
+    nw_status status = bytes ? nw_json_parse_object(bytes, size, NW_MAX_HEADER_VALUES,
+                                                    nw_path_join(folder, NW_CONFIG_NAME).text, config)
+                             : NW_OK;
+    free(bytes);
+    return status;
+}

@@ -21,3 +21,5 @@ bool nw_is_side_file(const char *name);
 nw_status nw_folder_side_files(const char *folder, nw_names *names);
 /* As nw_read_side_file. */
 nw_status nw_folder_read_side_file(const char *folder, const char *name, char **bytes, int64_t *size);
+/* config.json as it lies there. *config is the caller's, and NULL if there is none. */
+nw_status nw_folder_read_config(const char *folder, json_t **config);
