@@ -8,6 +8,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "report/expert_groups.h"
 
 enum { LABEL_WIDTH = 18, JSON_STYLE = JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15) };
 
@@ -93,6 +94,9 @@ static void print_store(const json_t *store)
     print_row("size on disk", "%s (%.0f bytes)", nw_bytes_text((int64_t)number(store, "bytes")).text,
               number(store, "bytes"));
     print_errors(store);
+    if (json_object_get(store, "experts"))
+        print_row("experts", "%.0f, of which %.0f saw few tokens and were blended", number(store, "experts"),
+                  number(store, "blended_experts"));
     print_ranks(store);
     json_t *seconds = json_object_get(store, "seconds");
     if (json_is_object(seconds))
@@ -111,12 +115,17 @@ static nw_short_text encoding_text(const json_t *tensor)
     return text;
 }
 
+static const char *label_of(const json_t *tensor)
+{
+    return string(tensor, json_object_get(tensor, "label") ? "label" : "name");
+}
+
 static void print_matrices(const json_t *tensors)
 {
     int width = 0;
     for (size_t at = 0; at < json_array_size(tensors); at++)
         if (json_object_get(json_array_get(tensors, at), "relative_error"))
-            width = (int)nw_max(width, (int64_t)strnlen(string(json_array_get(tensors, at), "name"), 100));
+            width = (int)nw_max(width, (int64_t)strnlen(label_of(json_array_get(tensors, at)), 100));
     if (width == 0)
         return;
     printf("%-*s  %-8s  %14s  %14s\n", width, "matrix", "encoding", "shape", "relative error");
@@ -127,9 +136,13 @@ static void print_matrices(const json_t *tensors)
         char sizes[64], line[1024];
         snprintf(sizes, sizeof sizes, "%.0f x %.0f", json_number_value(json_array_get(shape, 0)),
                  json_number_value(json_array_get(shape, 1)));
-        snprintf(line, sizeof line, "%-*s  %-8s  %14s  %14.5f", width, string(tensor, "name"),
+        snprintf(line, sizeof line, "%-*s  %-8s  %14s  %14.5f", width, label_of(tensor),
                  encoding_text(tensor).text, sizes, number(tensor, "relative_error"));
         nw_print_text(stdout, line, "");
+        if (json_object_get(tensor, "experts"))
+            printf("  mean of %.0f", number(tensor, "experts"));
+        if (number(tensor, "blended_experts") > 0)
+            printf(", %.0f blended", number(tensor, "blended_experts"));
         putchar('\n');
     }
     putchar('\n');
@@ -137,7 +150,9 @@ static void print_matrices(const json_t *tensors)
 
 static void print_info(const nw_request *request, const json_t *store)
 {
-    print_matrices(json_object_get(store, "tensors"));
+    json_t *tensors = json_object_get(store, "tensors"), *grouped = nw_group_experts(tensors);
+    print_matrices(grouped ? grouped : tensors);
+    json_decref(grouped);
     const char *name;
     json_t *settings = json_object_get(store, "settings"), *value;
     json_object_foreach(settings, name, value) print_value(name, value);

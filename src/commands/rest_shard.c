@@ -23,11 +23,16 @@ static const json_t *notes_of(const nw_model *model, const nw_entry *entry)
 static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entry *entry,
                            const nw_replacements *replacements)
 {
-    for (nw_outer table = 0; table < NW_OUTERS; table++)
-        if (replacements->tensors[table].layout.rows && entry == nw_model_entry(model, &model->outer[table]))
+    const json_t *notes = NULL;
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        if (entry != nw_model_entry(model, &model->outer[table]))
+            continue;
+        if (replacements->tensors[table].layout.rows)
             return nw_shard_put(shard, entry->name, &replacements->tensors[table],
                                 replacements->notes[table]);
-    return nw_shard_copy(shard, model->source, entry, notes_of(model, entry));
+        notes = notes_of(model, entry);
+    }
+    return nw_shard_copy(shard, model->source, entry, notes);
 }
 
 nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const nw_replacements *replacements)

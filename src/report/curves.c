@@ -1,5 +1,6 @@
 #include <math.h>
 
+#include "base/numbers.h"
 #include "report/sections.h"
 
 enum { CURVE_POINTS = 24 };
@@ -22,7 +23,9 @@ static void write_chart(FILE *page, const char *heading, const char *introductio
                         const nw_series *series, int count)
 {
     nw_html_section(page, heading, introduction);
-    nw_chart_draw(page, chart, series, count);
+    /* No chart has a colour twice. */
+    for (int first = 0; first < count; first += NW_COLOURS)
+        nw_chart_draw(page, chart, series + first, (int)nw_min(count - first, NW_COLOURS));
     fputs("</section>\n", page);
 }
 
@@ -33,11 +36,11 @@ static nw_chart by_block(const nw_facts *facts, const char *y_title)
 
 static nw_status write_errors(FILE *page, const nw_facts *facts, nw_pool *pool)
 {
-    nw_series series[NW_COLOURS];
+    nw_series series[NW_MOST_KINDS];
     for (int kind = 0; kind < facts->kind_count; kind++)
-        NW_TRY(start_series(pool, facts->kinds[kind], kind, facts->layer_count, &series[kind]));
+        NW_TRY(start_series(pool, facts->kinds[kind], nw_kind_colour(kind), facts->row_count, &series[kind]));
     bool any = false;
-    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
+    for (const nw_layer_facts *layer = facts->rows; layer < facts->rows + facts->row_count; layer++) {
         add_point(&series[layer->kind], layer->block, 100 * layer->error);
         any |= layer->error > 0;
     }
@@ -91,10 +94,10 @@ static void add_mean_history(const nw_facts *facts, int kind, nw_series *curve)
 
 static nw_status write_convergence(FILE *page, const nw_facts *facts, nw_pool *pool)
 {
-    nw_series series[NW_COLOURS];
+    nw_series series[NW_MOST_KINDS];
     int count = 0;
     for (int kind = 0; kind < facts->kind_count; kind++) {
-        NW_TRY(start_series(pool, facts->kinds[kind], kind, CURVE_POINTS, &series[count]));
+        NW_TRY(start_series(pool, facts->kinds[kind], nw_kind_colour(kind), CURVE_POINTS, &series[count]));
         add_mean_history(facts, kind, &series[count]);
         count += series[count].count > 0;
     }

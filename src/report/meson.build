@@ -1,6 +1,7 @@
 report_sources = files(
   'chart.c',
   'curves.c',
+  'expert_groups.c',
   'facts.c',
   'html.c',
   'pictures.c',

@@ -113,6 +113,12 @@ void nw_write_headline(FILE *page, const nw_facts *facts, const char *title)
     char blocks[48];
     snprintf(blocks, sizeof blocks, "%lld of %lld", (long long)facts->blocks_done, (long long)facts->blocks);
     write_tile(page, "Blocks done", blocks);
+    if (described(facts, "experts") > 0) {
+        char blended[48];
+        snprintf(blended, sizeof blended, "%.0f of %.0f", described(facts, "blended_experts"),
+                 described(facts, "experts"));
+        write_tile(page, "Experts blended", blended);
+    }
     fputs("</dl>\n", page);
 }
 
@@ -132,9 +138,9 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
     for (int kind = 0; kind < facts->kind_count; kind++) {
         totals sum = add_up(facts, kind);
         fputs("<tr><td>", page);
-        nw_chart_key(page, kind, facts->kinds[kind]);
+        nw_chart_key(page, nw_kind_colour(kind), facts->kinds[kind]);
         fprintf(page, "</td><td>%s</td>", error_text(sum.error_sum / sum.errors).text);
-        write_bar(page, kind, sum.error_sum / sum.errors / longest);
+        write_bar(page, nw_kind_colour(kind), sum.error_sum / sum.errors / longest);
         fprintf(page, "<td>%s</td><td>%s</td><td>%s</td>",
                 error_text(sum.worst ? sum.worst->error : NAN).text,
                 figure_text(sum.worst ? sum.worst->block : NAN, 0, "").text,
@@ -154,9 +160,9 @@ static void begin_matrix_table(FILE *page)
 /* All of a row of that table after the name. */
 static void end_matrix_row(FILE *page, const nw_layer_facts *layer)
 {
-    int64_t bytes = nw_layout_bytes(&layer->layout);
+    const double weights = nw_layer_weights(layer) * (double)nw_max(layer->experts, 1);
     fprintf(page, "<td>%s</td><td>%s</td><td>%s</td>", error_text(layer->error).text,
-            bits_text((double)bytes, nw_layer_weights(layer)).text, nw_bytes_text(bytes).text);
+            bits_text((double)layer->bytes, weights).text, nw_bytes_text(layer->bytes).text);
     write_shape(page, &layer->layout, encoding_text(&layer->layout).text);
     fputs("</tr>\n", page);
 }
@@ -266,11 +272,15 @@ void nw_write_layers(FILE *page, const nw_facts *facts)
     if (!facts->layer_count)
         return;
     nw_html_section(page, "Every matrix", "Shapes are outputs × inputs.");
-    fprintf(page, "<details><summary>Show all %lld</summary>", (long long)facts->layer_count);
+    fprintf(page, "<details><summary>Show all %lld</summary>", (long long)facts->row_count);
     begin_matrix_table(page);
-    for (const nw_layer_facts *layer = facts->layers; layer < facts->layers + facts->layer_count; layer++) {
+    for (const nw_layer_facts *layer = facts->rows; layer < facts->rows + facts->row_count; layer++) {
         fputs("<tr><td>", page);
-        nw_chart_key(page, layer->kind, layer->name);
+        nw_chart_key(page, nw_kind_colour(layer->kind), layer->name);
+        if (layer->experts)
+            fprintf(page, " · %lld experts", (long long)layer->experts);
+        if (layer->blended)
+            fprintf(page, ", %lld blended", (long long)layer->blended);
         fputs("</td>", page);
         end_matrix_row(page, layer);
     }

@@ -5,11 +5,12 @@
 #include "encoding/tensor.h" /* NW_MAX_WEIGHT_SIDE */
 
 enum {
-    NW_MAX_HEADER_BYTES = 16 << 20, /* a safetensors header or index */
+    NW_MAX_HEADER_BYTES = 16 << 20, /* of a safetensors file */
+    NW_MAX_INDEX_BYTES = 64 << 20,
     NW_MAX_HEADER_VALUES = 500000,
-    NW_MAX_MANIFEST_BYTES = 64 << 20,
-    NW_MAX_MANIFEST_VALUES = 2000000,
-    NW_MAX_TENSORS = 32768,
+    NW_MAX_MANIFEST_BYTES = 128 << 20,
+    NW_MAX_MANIFEST_VALUES = 4000000,
+    NW_MAX_TENSORS = 1 << 18,
     NW_MAX_NAME_BYTES = 512,
     NW_MAX_RANK = 8,
     NW_MAX_TENSOR_BYTES_LOG2 = 46,

@@ -1,8 +1,11 @@
 /* What `nowag info` says of a store. */
+#include <stdio.h>
+
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "parse/bounded_json.h"
+#include "store/huggingface/experts.h"
 #include "store/manifest.h"
 #include "store/store.h"
 
@@ -46,6 +49,7 @@ typedef struct {
 
 typedef struct {
     json_t *tensors;
+    json_t *experts, *blended; /* sets of the names of their modules */
     layer_sums dense, compressed;
 } layer_totals;
 
@@ -54,19 +58,28 @@ static double ratio(double part, double whole)
     return whole > 0 ? part / whole : 0;
 }
 
+static bool count_expert(const char *name, const json_t *notes, layer_totals *totals)
+{
+    nw_entry_name module;
+    (void)snprintf(module.text, sizeof module.text, "%.*s", nw_experts_find_number(name).end, name);
+    return !module.text[0] || (json_object_set_new(totals->experts, module.text, json_true()) == 0 &&
+                               (!nw_field_flag(notes, "blended", false) ||
+                                json_object_set_new(totals->blended, module.text, json_true()) == 0));
+}
+
 /* The embedding and the head are listed without a block, and are left out of the totals. */
 static nw_status add_layer(const nw_entry *entry, const json_t *record, bool in_block, layer_totals *totals)
 {
     json_t *notes = json_object_get(record, "notes");
     int64_t bytes = nw_entry_stored_bytes(entry);
-    json_t *layer = json_deep_copy(record);
+    json_t *layer = json_copy((json_t *)record);
     json_object_del(layer, "notes");
     bool built =
         json_object_set_new(layer, "block", in_block ? json_integer(entry->file) : json_null()) == 0 &&
         json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
         json_object_set_new(layer, "bits_per_weight",
                             json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
-        (!notes || json_object_update_missing(layer, notes) == 0);
+        (!notes || json_object_update_missing(layer, notes) == 0) && count_expert(entry->name, notes, totals);
     if (json_array_append_new(totals->tensors, layer) != 0 || !built)
         return nw_fail(NW_FAILED, "out of memory");
     if (!in_block)
@@ -108,6 +121,14 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
         "bytes", bytes, "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
+    if (json_object_size(totals->experts) > 0 &&
+        json_object_update_new(
+            *description, json_pack("{sI sI}", "experts", (json_int_t)json_object_size(totals->experts),
+                                    "blended_experts", (json_int_t)json_object_size(totals->blended))) != 0) {
+        json_decref(*description);
+        *description = NULL;
+        return nw_fail(NW_FAILED, "out of memory");
+    }
     return NW_OK;
 }
 
@@ -116,11 +137,13 @@ nw_status nw_store_describe(const char *path, bool verify, json_t **description)
     *description = NULL;
     nw_source *source = NULL;
     NW_TRY(nw_source_open_for(path, NW_NEED_STORE, &source));
-    layer_totals totals = {.tensors = json_array()};
+    layer_totals totals = {.tensors = json_array(), .experts = json_object(), .blended = json_object()};
     nw_status status = verify ? verify_contents(source) : NW_OK;
     if (status == NW_OK)
         status = summarize(source, verify, &totals, description);
     json_decref(totals.tensors);
+    json_decref(totals.experts);
+    json_decref(totals.blended);
     nw_source_close(source);
     return status;
 }

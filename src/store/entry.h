@@ -14,7 +14,12 @@ typedef struct {
 
 const nw_element *nw_element_of(nw_dtype dtype);
 
+/* Room for a name that is made from another. */
 typedef struct {
+    char text[NW_MAX_NAME_BYTES + 64];
+} nw_entry_name;
+
+typedef struct nw_entry {
     const char *name;
     nw_layout layout;
     /* False for a tensor that is no f32, f16 or bf16 vector or matrix, such as a mask buffer. It can only
@@ -24,7 +29,8 @@ typedef struct {
     int rank;
     int64_t shape[NW_MAX_RANK]; /* a weight's is that of its layout */
     int64_t elements;
-    int64_t file, offset; /* where its source finds it */
+    int64_t file, offset;          /* where its source finds it */
+    const struct nw_entry *scales; /* NULL unless it lies there as FP8, and is widened as it is read */
 } nw_entry;
 
 /* Whether it rests as one array of its elements, which can be read as bytes: it is dense, or no weight. */

@@ -9,9 +9,10 @@
 #include "store/huggingface/folder.h"
 #include "store/source.h"
 
-/* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. */
+/* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. One of very many
+ * tensors gets fewer samples from each, since every sample is a seek. */
 static const int64_t hashed_whole_bytes = (int64_t)4 << 30;
-enum { PIECE_BYTES = 1 << 18, SAMPLES = 16, SAMPLE_BYTES = 1 << 14 };
+enum { PIECE_BYTES = 1 << 18, SAMPLES = 16, SAMPLE_BYTES = 1 << 14, MANY_TENSORS = 4096, FEWER_SAMPLES = 2 };
 
 static nw_status hash_entry(nw_source *source, const nw_entry *entry, bool sample, void *buffer,
                             uint64_t *hash)
@@ -21,11 +22,12 @@ static nw_status hash_entry(nw_source *source, const nw_entry *entry, bool sampl
     *hash = nw_hash(entry->shape, (size_t)entry->rank * sizeof *entry->shape, *hash);
     int64_t bytes = nw_entry_bytes(entry);
     sample = sample && bytes > PIECE_BYTES;
-    int64_t pieces = sample ? SAMPLES : nw_ceil_div(bytes, PIECE_BYTES);
+    const int64_t samples = nw_source_count(source) > MANY_TENSORS ? FEWER_SAMPLES : SAMPLES;
+    int64_t pieces = sample ? samples : nw_ceil_div(bytes, PIECE_BYTES);
     for (int64_t piece = 0; piece < pieces; piece++) {
         if (nw_stop_requested())
             return nw_stop_status();
-        int64_t offset = sample ? piece * (bytes - SAMPLE_BYTES) / (SAMPLES - 1) : piece * PIECE_BYTES;
+        int64_t offset = sample ? piece * (bytes - SAMPLE_BYTES) / (samples - 1) : piece * PIECE_BYTES;
         int64_t size = sample ? SAMPLE_BYTES : nw_min(PIECE_BYTES, bytes - offset);
         NW_TRY(nw_source_read_bytes(source, entry, offset, size, buffer));
         *hash = nw_hash(buffer, (size_t)size, *hash);

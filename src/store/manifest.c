@@ -64,7 +64,8 @@ nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int6
         return nw_fail(NW_BAD_INPUT, "a store's blocks must number from 0 to the limit of %d",
                        NW_MAX_STORE_BLOCKS);
     manifest->shards = nw_alloc(blocks + 1, sizeof(json_t *));
-    if (!manifest->shards)
+    manifest->lines = nw_alloc(blocks + 1, sizeof(char *));
+    if (!manifest->shards || !manifest->lines)
         return NW_FAILED;
     manifest->version = 1;
     manifest->blocks = blocks;
@@ -72,10 +73,19 @@ nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int6
     return manifest->settings ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
+void nw_manifest_drop(nw_manifest *manifest, int64_t slot)
+{
+    json_decref(manifest->shards[slot]);
+    free(manifest->lines[slot]);
+    manifest->shards[slot] = NULL;
+    manifest->lines[slot] = NULL;
+}
+
 void nw_manifest_free(nw_manifest *manifest)
 {
-    for (int64_t slot = 0; manifest->shards && slot <= manifest->blocks; slot++)
-        json_decref(manifest->shards[slot]);
+    for (int64_t slot = 0; manifest->shards && manifest->lines && slot <= manifest->blocks; slot++)
+        nw_manifest_drop(manifest, slot);
+    nw_free(manifest->lines);
     nw_free(manifest->shards);
     json_decref(manifest->settings);
     json_decref(manifest->root);
@@ -192,7 +202,8 @@ static bool print_manifest(FILE *stream, const nw_manifest *manifest)
         if (!manifest->shards[slot])
             continue;
         fputs(separator, stream);
-        printed = json_dumpf(manifest->shards[slot], stream, CANONICAL) == 0;
+        printed = manifest->lines[slot] ? fputs(manifest->lines[slot], stream) >= 0
+                                        : json_dumpf(manifest->shards[slot], stream, CANONICAL) == 0;
         separator = ",\n";
     }
     fputs(BEFORE_CHECKSUM, stream);
@@ -214,6 +225,36 @@ nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest)
                            : nw_fail(NW_FAILED, "out of memory");
     free(text);
     return status;
+}
+
+nw_status nw_manifest_put_away(nw_manifest *manifest)
+{
+    for (int64_t slot = 0; slot <= manifest->blocks; slot++) {
+        if (!manifest->shards[slot] || manifest->lines[slot])
+            continue;
+        manifest->lines[slot] = json_dumps(manifest->shards[slot], CANONICAL);
+        if (!manifest->lines[slot])
+            return nw_fail(NW_FAILED, "out of memory");
+        json_object_del(manifest->shards[slot], "tensors");
+    }
+    return NW_OK;
+}
+
+nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t **tensors)
+{
+    json_t *record = json_loads(manifest->lines[slot], 0, NULL);
+    const json_t *list = json_object_get(record, "tensors");
+    *tensors = json_object();
+    bool built = list && *tensors;
+    for (size_t i = 0; built && i < json_array_size(list); i++)
+        built = json_object_set(*tensors, nw_field_string(json_array_get(list, i), "name"),
+                                json_array_get(list, i)) == 0;
+    json_decref(record);
+    if (built)
+        return NW_OK;
+    json_decref(*tensors);
+    *tensors = NULL;
+    return nw_fail(NW_FAILED, "out of memory");
 }
 
 /* Sets the record's "seal", which ties it to the settings. */
@@ -244,7 +285,7 @@ nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record)
         json_decref(record);
         return status;
     }
-    json_decref(manifest->shards[slot]);
+    nw_manifest_drop(manifest, slot);
     manifest->shards[slot] = record;
     return NW_OK;
 }

@@ -20,6 +20,7 @@ typedef struct {
     bool complete;
     json_t *settings;
     json_t **shards; /* [blocks + 1]: the blocks' records and then the rest's; NULL where unfinished */
+    char **lines;    /* [blocks + 1]: the text of each record that has been put away, or NULL */
     json_t *root;    /* the whole file, if it was read from one */
 } nw_manifest;
 
@@ -41,6 +42,13 @@ void nw_manifest_free(nw_manifest *manifest);
  * checksum from one that we cannot use for another reason. */
 nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *damaged);
 nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest);
+
+/* Keeps every record as text, and drops "tensors" from its value. Text takes a tenth of the room, and need
+ * not be printed again whenever the file is written. */
+nw_status nw_manifest_put_away(nw_manifest *manifest);
+/* The records of the tensors of a shard that has been put away, as an object by name. The caller owns it. */
+nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t **tensors);
+void nw_manifest_drop(nw_manifest *manifest, int64_t slot);
 
 /* Seals `record`, which has "bytes", "hash" and "tensors", and takes it over. */
 nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record);

@@ -13,6 +13,7 @@ store_sources = files(
   'gguf/writer.c',
   'huggingface/experts.c',
   'huggingface/folder.c',
+  'huggingface/fp8.c',
   'huggingface/safetensors.c',
   'shard/chunks.c',
   'shard/dataset.c',

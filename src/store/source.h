@@ -1,4 +1,5 @@
-/* Reading a model's files, whether a Hugging Face folder or a store. One thread uses a source at a time. */
+/* Reading a model's files, whether a Hugging Face folder or a store. One thread uses a source at a time.
+ * A folder's stacked experts appear one by one, and its FP8 matrices as f32: see huggingface/. */
 #pragma once
 
 #include <jansson.h>

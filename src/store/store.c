@@ -154,8 +154,7 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
         if (status != NW_BAD_INPUT || (nw_name_exists(path.text) && access(path.text, R_OK) != 0))
             return status;
         nw_warn("%s is damaged or missing, and is redone", path.text);
-        json_decref(record);
-        manifest->shards[slot] = NULL;
+        nw_manifest_drop(manifest, slot);
         manifest->complete = false;
         *changed = true;
     }
@@ -183,6 +182,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     } else {
         NW_TRY(adopt_manifest(store, &changed));
         NW_TRY(drop_damaged_shards(store, &changed));
+        NW_TRY(nw_manifest_put_away(&store->manifest));
     }
     if (changed)
         NW_TRY(nw_manifest_write(folder, &store->manifest));
@@ -208,6 +208,7 @@ void nw_store_close(nw_store *store)
         return;
     nw_claim_release(store->claim);
     nw_manifest_free(&store->manifest);
+    json_decref(store->read_tensors);
     nw_free(store);
 }
 
@@ -227,8 +228,13 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
     *tensor = (nw_tensor){0};
     if (!nw_store_has_shard(store, number))
         return NW_OK;
-    const json_t *shard = store->manifest.shards[nw_store_slot(store, number)];
-    const json_t *record = nw_shard_find(shard, "tensors", name);
+    const int64_t slot = nw_store_slot(store, number);
+    if (!store->read_tensors || store->read_slot != slot) {
+        json_decref(store->read_tensors);
+        store->read_slot = slot;
+        NW_TRY(nw_manifest_tensors(&store->manifest, slot, &store->read_tensors));
+    }
+    const json_t *shard = store->manifest.shards[slot], *record = json_object_get(store->read_tensors, name);
     if (!record)
         return NW_OK;
     nw_path path = nw_path_join(store->folder.text, nw_field_string(shard, "file"));

@@ -9,7 +9,9 @@ struct nw_store {
     nw_path folder, checkpoint;
     char kernels[32]; /* or "" */
     nw_claim *claim;
-    nw_manifest manifest;
+    nw_manifest manifest; /* with its records put away */
+    json_t *read_tensors; /* NULL, or by name those of the shard that was read back last */
+    int64_t read_slot;
 };
 
 /* Where shard `number` is in manifest.shards. */

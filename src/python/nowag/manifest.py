@@ -7,7 +7,7 @@ from typing import Any
 import xxhash
 
 FORMAT_VERSIONS = (1, 2)
-MOST_MANIFEST_BYTES = 64 << 20
+MOST_MANIFEST_BYTES = 128 << 20
 MOST_EXPANSION = 1024
 HASH_DIGITS = 16
 CLOSING = b'"}\n'

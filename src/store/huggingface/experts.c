@@ -140,6 +140,17 @@ nw_status nw_experts_unstack(const char *folder, nw_entries *entries)
     return status == NW_OK ? nw_entries_sort(entries, folder) : status;
 }
 
+nw_expert_number nw_experts_find_number(const char *name)
+{
+    static const char before[] = ".experts.";
+    const char *found = strstr(name, before);
+    if (!found)
+        return (nw_expert_number){0};
+    const int start = (int)(found - name) + (int)strlen(before),
+              end = start + (int)strspn(name + start, "0123456789");
+    return end > start && name[end] == '.' ? (nw_expert_number){start, end} : (nw_expert_number){0};
+}
+
 bool nw_experts_find_stack(const char *matrix, nw_stack_place *place)
 {
     for (const stacking *row = stackings; row < stackings + NW_COUNT(stackings); row++) {

@@ -9,9 +9,12 @@
  * are sorted before and after. */
 nw_status nw_experts_unstack(const char *folder, nw_entries *entries);
 
+/* Where the name of a routed expert's tensor has the expert's number. Zeros for any other name. */
 typedef struct {
-    char text[NW_MAX_NAME_BYTES + 64];
-} nw_entry_name;
+    int start, end;
+} nw_expert_number;
+
+nw_expert_number nw_experts_find_number(const char *name);
 
 /* For exports, of the stacks that a family is published with. A stack holds its matrices one after another:
  * `parts` for each expert in turn. */

@@ -158,7 +158,7 @@ static nw_status scan_index(const char *folder, const char *path, nw_names *file
     NW_TRY(nw_refuse_lfs_pointer(path));
     char *text = NULL;
     int64_t size = 0;
-    NW_TRY(nw_read_file(path, NW_MAX_HEADER_BYTES, &text, &size));
+    NW_TRY(nw_read_file(path, NW_MAX_INDEX_BYTES, &text, &size));
     json_t *index = NULL;
     nw_status status = nw_json_parse_object(text, size, NW_MAX_HEADER_VALUES, path, &index);
     free(text);

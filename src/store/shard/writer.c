@@ -125,6 +125,9 @@ static nw_status commit(nw_shard *shard)
                   shard->tensors, "side_files", json_array_size(shard->side_files) ? shard->side_files : NULL,
                   "kernels", store->kernels[0] ? store->kernels : NULL);
     NW_TRY(nw_manifest_add(&store->manifest, shard->slot, record));
+    NW_TRY(nw_manifest_put_away(&store->manifest));
+    json_decref(store->read_tensors);
+    store->read_tensors = NULL;
     return nw_manifest_write(store->folder.text, &store->manifest);
 }
 

@@ -29,12 +29,12 @@ def carrying(tiny, folder, extra):
 )
 def test_a_store_holds_each_expert_by_itself(nowag, tiny, tmp_path, stacks, module):
     nowag("import", carrying(tiny, tmp_path / "model", stacks), tmp_path / "store")
-    store = stores.package.open(tmp_path / "store")
-    assert not set(stacks) & set(store)
+    store = stores.package.Store(tmp_path / "store")
+    assert not set(stacks) & set(store.tensors)
     for expert in range(len(DOWN)):
         wanted = {"gate": GATE_UP[expert, :3], "up": GATE_UP[expert, 3:], "down": DOWN[expert]}
         for part, matrix in wanted.items():
-            assert np.array_equal(store[f"{BLOCK}.{module}.experts.{expert}.{part}_proj.weight"], matrix)
+            assert np.array_equal(store.read(f"{BLOCK}.{module}.experts.{expert}.{part}_proj.weight"), matrix)
 
 
 def test_an_export_stacks_them_again(nowag, tiny, tmp_path):
@@ -50,3 +50,8 @@ def test_an_export_stacks_them_again(nowag, tiny, tmp_path):
 def test_a_stack_of_an_impossible_shape_is_refused(nowag, tiny, tmp_path):
     model = carrying(tiny, tmp_path / "model", dict.fromkeys(GRANITE, GATE_UP[:, :5]))
     stores.assert_refused(nowag, "import", model, tmp_path / "store", saying=["input_linear", "shape"])
+
+
+def test_a_stack_of_more_tensors_than_the_limit_is_refused(nowag, tiny, tmp_path):
+    model = carrying(tiny, tmp_path / "model", {f"{BLOCK}.mlp.experts.down_proj": np.ones((1 << 18, 1, 1))})
+    stores.assert_refused(nowag, "import", model, tmp_path / "store", saying=["more tensors", "262144"])

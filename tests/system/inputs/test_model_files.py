@@ -128,7 +128,6 @@ LIES = {
     "8 dimensions": lambda: {"a": tensor([1] * 8 + [2])},
     "unknown dtype": lambda: {"a": tensor(dtype="F31")},
     "512 bytes": lambda: {"a" * 513: tensor()},
-    "more tensors": lambda: {str(number): tensor([0], [0, 0]) for number in range(32769)},
     "nested deeper": lambda: '{"a":' + "[" * 100000,
     "500000 values": lambda: '{"a":[' + "{}," * 5000000 + "{}]}",
     "duplicate": lambda: json.dumps({"a": tensor(), "b": tensor()}).replace('"b"', '"a"'),
