@@ -34,6 +34,7 @@ commands_sources = files(
   'convert/gguf/chat_templates.c',
   'convert/gguf/export.c',
   'convert/gguf/metadata.c',
+  'convert/gguf/mixture_keys.c',
   'convert/gguf/output.c',
   'convert/gguf/pre_tokenizer.c',
   'convert/gguf/special_tokens.c',

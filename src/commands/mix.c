@@ -3,7 +3,7 @@
 
 #include "base/numbers.h"
 
-typedef enum { OTHER, V, QK, OUT, DOWN } role;
+typedef enum { OTHER, V, Q, K, OUT, DOWN } role;
 
 /* Which blocks a rule is for. */
 typedef enum {
@@ -60,7 +60,7 @@ static const struct {
     /* IQ2_M   */ {29, T(IQ2_S), T(IQ3_S), T(Q5_K),
         {{V, GROUPED, T(Q4_K)}, {V, ALL, T(IQ3_S)}, {DOWN, FIRST_8TH, T(IQ3_S)}, {OUT, ALL, T(IQ3_S)}}},
     /* IQ3_XXS */ {23, T(IQ3_XXS), T(IQ3_S), T(Q5_K),
-        {{V, GROUPED, T(Q4_K)}, {QK, ALL, T(IQ2_S)}, {OUT, ALL, T(IQ3_S)}}},
+        {{V, GROUPED, T(Q4_K)}, {Q, ALL, T(IQ2_S)}, {K, ALL, T(IQ2_S)}, {OUT, ALL, T(IQ3_S)}}},
     /* IQ3_S   */ {26, T(IQ3_S), T(IQ3_S), T(Q6_K), {{V, GROUPED, T(Q4_K)}}},
     /* IQ3_M   */ {27, T(IQ3_S), T(IQ3_S), T(Q6_K),
         {{V, ALL, T(Q4_K)}, {DOWN, FIRST_8TH, T(Q4_K)}, {OUT, ALL, T(Q4_K)}}},
@@ -76,8 +76,8 @@ static role role_of(const nw_slot *matrix)
     static const struct {
         const char *kind;
         role role;
-    } roles[] = {{"attn_v", V},  {"attn_qkv", V},      {"attn_q", QK},
-                 {"attn_k", QK}, {"attn_output", OUT}, {"ffn_down", DOWN}};
+    } roles[] = {{"attn_v", V},        {"attn_qkv", V},    {"attn_q", Q},           {"attn_k", K},
+                 {"attn_output", OUT}, {"ffn_down", DOWN}, {"ffn_down_exps", DOWN}, {"ffn_down_shexp", DOWN}};
     for (size_t i = 0; i < NW_COUNT(roles); i++)
         if (strcmp(roles[i].kind, matrix->kind) == 0)
             return roles[i].role;
@@ -115,15 +115,47 @@ static bool is_70b(const nw_config *config)
             (strcmp(architecture, "llama") == 0 && config->heads != config->kv_heads));
 }
 
+static bool is_iq2(int mix)
+{
+    return strncmp(nw_mix_names[mix], "IQ2", 3) == 0;
+}
+
+/* How many down tensors of a GGUF come before this one. A block with a shared expert has two. */
+static int64_t downs_before(const nw_config *config, int64_t block, const nw_slot *matrix)
+{
+    int64_t count = block + (strcmp(matrix->kind, "ffn_down_shexp") == 0);
+    for (int64_t earlier = 0; config->mixture.shared_width > 0 && earlier < block; earlier++)
+        count += config->mixture.in_block[earlier];
+    return count;
+}
+
+/* Beside eight experts, as in Mixtral, attention is small enough to be kept well. */
+static nw_gguf_type beside_eight_experts(int mix, role own, bool is_spread, nw_gguf_type type)
+{
+    const char *name = nw_mix_names[mix];
+    if (own == V || own == K)
+        return is_iq2(mix) ? T(Q4_K) : T(Q8_0);
+    if (own == OUT && strcmp(name, "Q3_K_L") == 0)
+        return mixes[mix].usual;
+    if (own == OUT && type != T(Q6_K) && type != T(Q8_0))
+        return T(Q5_K);
+    return own == DOWN && is_spread && strcmp(name, "IQ3_M") == 0 ? T(Q4_K) : type;
+}
+
 nw_gguf_type nw_mix_matrix_type(int mix, const nw_config *config, int64_t block, const nw_slot *matrix)
 {
     const role own = role_of(matrix);
+    /* These mixes count tensors where the others count blocks. */
+    const int64_t position = own == DOWN && is_iq2(mix) ? downs_before(config, block, matrix) : block;
     nw_gguf_type type = mixes[mix].usual;
     for (int rule = MOST_RULES - 1; own != OTHER && rule >= 0; rule--)
-        if (mixes[mix].rules[rule].role == own && contains(mixes[mix].rules[rule].blocks, config, block))
+        if (mixes[mix].rules[rule].role == own && contains(mixes[mix].rules[rule].blocks, config, position))
             type = mixes[mix].rules[rule].type;
-    const bool is_iq2 = strncmp(nw_mix_names[mix], "IQ2", 3) == 0;
-    return own == V && is_70b(config) && !is_iq2 && (type == T(Q3_K) || type == T(Q4_K)) ? T(Q5_K) : type;
+    if (config->mixture.routed == 8)
+        return beside_eight_experts(mix, own, contains(SPREAD, config, block), type);
+    if (own == V && is_iq2(mix))
+        return config->mixture.routed >= 4 ? T(Q4_K) : type;
+    return own == V && is_70b(config) && (type == T(Q3_K) || type == T(Q4_K)) ? T(Q5_K) : type;
 }
 
 nw_gguf_type nw_mix_embedding_type(int mix)

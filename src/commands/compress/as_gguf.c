@@ -1,6 +1,7 @@
 #include "commands/compress/as_gguf.h"
 
 #include "commands/convert/gguf/export.h"
+#include "commands/convert/gguf/tensors.h"
 
 nw_status nw_check_as_gguf(const nw_job *job, const nw_model *model)
 {
@@ -34,4 +35,19 @@ nw_status nw_bytes_as_gguf(const nw_recipe *recipe, int64_t *bytes)
     const nw_status status = measure(recipe, &pool, bytes);
     nw_pool_free(&pool);
     return status == NW_BAD_INPUT ? NW_OK : status;
+}
+
+nw_status nw_check_expert_types(const nw_recipe *recipe)
+{
+    const nw_model *model = recipe->model;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
+        const nw_choice *choices = recipe->blocks[shape->index];
+        for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+            const int before = matrix - NW_EXPERT_MATRICES;
+            if (shape->slots[matrix].expert > 1)
+                NW_TRY(nw_gguf_check_stacked(&shape->slots[before], &choices[before].layout,
+                                             &shape->slots[matrix], &choices[matrix].layout));
+        }
+    }
+    return NW_OK;
 }

@@ -105,15 +105,43 @@ class BlockLinear(PackedLinear):
 class BlockEmbedding(torch.nn.Module):  # type: ignore[misc,unused-ignore]
     """Decodes the rows that it is asked for. A tied head is `table` itself."""
 
-    def __init__(self, table: BlockLinear, dtype: torch.dtype) -> None:
+    def __init__(self, table: BlockLinear, replaced: torch.nn.Module, dtype: torch.dtype) -> None:
         super().__init__()
         self.table = table
+        self.scale = float(getattr(replaced, "embed_scale", 1))  # Gemma's
         self.num_embeddings, self.embedding_dim = table.out_features, table.in_features
         # A buffer, so that the type of the outputs follows `model.to`.
         self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
 
     def forward(self, ids: torch.Tensor) -> torch.Tensor:
-        return self.table.decode(ids.flatten()).view(*ids.shape, self.embedding_dim).to(self.like.dtype)
+        rows = self.table.decode(ids.flatten()) * self.scale
+        return rows.view(*ids.shape, self.embedding_dim).to(self.like.dtype)
+
+
+class Experts(torch.nn.ModuleList):  # type: ignore[misc,unused-ignore]
+    """In place of the stacked experts of transformers 5: a layer for each matrix, so that it can be packed."""
+
+    def __init__(self, stacked: torch.nn.Module) -> None:
+        count, hidden, width = stacked.down_proj.shape
+        sides = {"gate_proj": (hidden, width), "up_proj": (hidden, width), "down_proj": (width, hidden)}
+        super().__init__(
+            torch.nn.ModuleDict(
+                {name: torch.nn.Linear(*side, bias=False, device="meta") for name, side in sides.items()}
+            )
+            for _ in range(count)
+        )
+        # As a plain function, since a module would count as one more expert.
+        self.activate = stacked.act_fn.forward
+
+    def forward(self, inputs: torch.Tensor, chosen: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        """`inputs` is [tokens, hidden]; the others are [tokens, experts that a token takes]."""
+        outputs = torch.zeros_like(inputs)
+        for number in chosen.unique().tolist():
+            tokens, places = torch.where(chosen == number)
+            expert, taken = self[number], inputs[tokens]
+            given = expert.down_proj(self.activate(expert.gate_proj(taken)) * expert.up_proj(taken))
+            outputs.index_add_(0, tokens, (given * weights[tokens, places, None]).to(outputs.dtype))
+        return outputs
 
 
 def packed_linear(weights: Weight, stored_dtype: torch.dtype) -> PackedLinear:

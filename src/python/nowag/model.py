@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +17,18 @@ if TYPE_CHECKING:
     import transformers
 
 TORCH_TYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
+
+# Where transformers 5 calls a tensor otherwise than its checkpoints do. Each is tried on top of those before.
+RENAMINGS = [
+    (r"^language_model\.lm_head\.", "lm_head."),
+    (r"^language_model\.model\.", "language_model."),
+    (r"^vision_tower\.vision_model\.", "vision_tower."),
+    (r"\.router\.layer\.", ".router."),
+    (r"\.block_sparse_moe\.", ".mlp."),
+    (r"\.w1\.", ".gate_proj."),
+    (r"\.w3\.", ".up_proj."),
+    (r"\.w2\.", ".down_proj."),
+]
 
 
 def as_store(store: Store | str | os.PathLike[str]) -> Store:
@@ -43,6 +56,24 @@ def build_without_weights(store: Store) -> transformers.PreTrainedModel:
     return model
 
 
+def unstack_experts(model: transformers.PreTrainedModel) -> None:
+    from nowag.layers import Experts
+
+    for module in list(model.modules()):
+        if hasattr(getattr(module, "experts", None), "gate_up_proj"):
+            module.experts = Experts(module.experts)
+
+
+def find_target(name: str, prefix: str, wanted: set[str]) -> str | None:
+    """The model's name for a tensor of the store. None for one that it has no use for."""
+    for pattern, replacement in [("^", ""), *RENAMINGS]:
+        name = re.sub(pattern, replacement, name)
+        for target in (name, f"{prefix}.{name}"):
+            if target in wanted:
+                return target
+    return None
+
+
 def tie_head(model: transformers.PreTrainedModel, dtype: torch.dtype) -> None:
     """Makes one table serve as both the embedding and the head, if the store has only one of them."""
     from nowag.layers import BlockEmbedding, BlockLinear
@@ -54,7 +85,7 @@ def tie_head(model: transformers.PreTrainedModel, dtype: torch.dtype) -> None:
     if isinstance(embedding, BlockEmbedding):
         model.set_output_embeddings(embedding.table)
     elif isinstance(head, BlockLinear):
-        model.set_input_embeddings(BlockEmbedding(head, dtype))
+        model.set_input_embeddings(BlockEmbedding(head, embedding, dtype))
     else:
         embedding.weight = head.weight = embedding.weight if has_embedding else head.weight
 
@@ -72,14 +103,17 @@ def load_model(
 
     store, dtype = as_store(store), dtype or torch.float32
     model = build_without_weights(store)
-    wanted = dict(model.named_parameters(remove_duplicate=False))
+    unstack_experts(model)
+    wanted = set(model.state_dict())
     dense = {}
     for name, record in store.tensors.items():
-        target = name if name in wanted else f"{model.base_model_prefix}.{name}"
-        if target not in wanted:  # a buffer of an old checkpoint
+        target = find_target(name, model.base_model_prefix, wanted)
+        if target is None:  # a buffer of an old checkpoint, or DeepSeek's prediction block
             continue
-        if record["encoding"] == "dense":
-            dense[target] = torch.from_numpy(store.read(name)).to(dtype).contiguous()
+        if record["encoding"] in ("dense", "raw"):
+            # This bias decides between experts by differences that 16 bits lose.
+            own_dtype = torch.float32 if name.endswith("e_score_correction_bias") else dtype
+            dense[target] = torch.from_numpy(store.read(name)).to(own_dtype).contiguous()
             continue
         path = target.removesuffix(".weight")
         replaced = model.get_submodule(path)
@@ -89,7 +123,7 @@ def load_model(
         if not isinstance(replaced, torch.nn.Embedding):
             layer.register_parameter("bias", replaced.bias)
         elif isinstance(layer, BlockLinear):
-            layer = BlockEmbedding(layer, dtype)
+            layer = BlockEmbedding(layer, replaced, dtype)
         else:
             raise StoreError(
                 f"{store.path}: tensor {name} is an embedding, and cannot be {record['encoding']}"

@@ -1,7 +1,6 @@
 #include "commands/convert/gguf/architecture.h"
 
 #include <math.h>
-#include <stdio.h>
 
 #include "base/numbers.h"
 #include "commands/convert/gguf/metadata.h"
@@ -14,6 +13,8 @@ typedef struct {
     bool takes_rope_divisors;
     bool free_head_dim;        /* the heads need not add up to the hidden size */
     const char *const *biased; /* the kinds that may have a bias, up to a NULL; NULL for all */
+    bool needs_head;           /* a tied one is written again */
+    nw_gguf_routing routing;
 } architecture;
 
 static const char *const qkv[] = {"attn_q", "attn_k", "attn_v", NULL};
@@ -22,6 +23,8 @@ static const architecture architectures[] = {
     {"llama", NW_SILU, "silu", .pairs_neighbours = true, .takes_rope_divisors = true, .free_head_dim = true},
     {"qwen2", NW_SILU, "silu", .biased = qkv},
     {"qwen3", NW_SILU, "silu", .free_head_dim = true, .biased = qkv},
+    {"qwen2moe", NW_SILU, "silu", .biased = qkv, .needs_head = true, .routing = NW_GGUF_ROUTING_PLAIN},
+    {"qwen3moe", NW_SILU, "silu", .free_head_dim = true, .biased = qkv},
     {"gpt2", NW_GELU_TANH, "gelu_new", .biased = NULL},
 };
 
@@ -41,18 +44,30 @@ int64_t nw_gguf_interleaved_head(const nw_config *config, const nw_slot *slot)
     return own && own->pairs_neighbours && rotates ? config->head_dim : 0;
 }
 
+bool nw_gguf_needs_head(const nw_config *config)
+{
+    return architecture_of(config) && architecture_of(config)->needs_head;
+}
+
 bool nw_gguf_has_rope_divisors(const nw_config *config)
 {
     return config->rope_scaling == NW_ROPE_OTHER;
 }
 
+static bool takes_bias(const architecture *own, const nw_slot *bias)
+{
+    static const char *const experts[] = {"*_exps", "*_shexp", NULL};
+    return bias->routes ||
+           (own->biased ? nw_name_matches(bias->kind, own->biased) : !nw_name_matches(bias->kind, experts));
+}
+
 static nw_status check_biases(const nw_gguf_metadata *metadata, const architecture *own)
 {
     const nw_model *model = metadata->model;
-    for (int64_t block = 0; own->biased && block < model->config.blocks; block++)
+    for (int64_t block = 0; block < model->config.blocks; block++)
         for (int index = 0; index < model->blocks[block].slot_count; index++) {
             const nw_slot *slot = &model->blocks[block].slots[index];
-            if (slot->is_bias && slot->layout.rows && !nw_name_matches(slot->kind, own->biased))
+            if (slot->is_bias && slot->layout.rows && !takes_bias(own, slot))
                 return nw_gguf_refuse(metadata, "llama.cpp's %s has no place for the bias %s", own->name,
                                       slot->name);
         }
@@ -85,28 +100,6 @@ static nw_status check(nw_gguf_metadata *metadata, const architecture *own)
     return check_biases(metadata, own);
 }
 
-typedef struct {
-    char text[96];
-} key_name;
-
-static key_name key(const nw_gguf_metadata *metadata, const char *ending)
-{
-    key_name name;
-    (void)snprintf(name.text, sizeof name.text, "%s.%s", nw_gguf_architecture(&metadata->model->config),
-                   ending);
-    return name;
-}
-
-static void put_count(nw_gguf_metadata *metadata, const char *ending, int64_t count)
-{
-    nw_gguf_put_integer(&metadata->header, key(metadata, ending).text, NW_GGUF_UINT32, count);
-}
-
-static void put_real(nw_gguf_metadata *metadata, const char *ending, float value)
-{
-    nw_gguf_put_float(&metadata->header, key(metadata, ending).text, value);
-}
-
 /* llama.cpp has no sliding window for these families, so the file offers the context over which none acts. */
 static void put_context(nw_gguf_metadata *metadata)
 {
@@ -119,26 +112,26 @@ static void put_context(nw_gguf_metadata *metadata)
                      "llama.cpp ignores sliding_window, and runs this model as we do only up to %lld tokens; "
                      "the GGUF gives that as its context, in place of %lld",
                      (long long)context, (long long)config->context);
-    put_count(metadata, "context_length", context);
+    nw_gguf_put_count(metadata, "context_length", context);
 }
 
 static void put_rope(nw_gguf_metadata *metadata)
 {
     const nw_config *config = &metadata->model->config;
     const bool is_yarn = config->rope_scaling == NW_ROPE_YARN;
-    put_count(metadata, "rope.dimension_count", config->head_dim);
-    put_real(metadata, "rope.freq_base", config->rope_theta);
+    nw_gguf_put_count(metadata, "rope.dimension_count", config->head_dim);
+    nw_gguf_put_real(metadata, "rope.freq_base", config->rope_theta);
     if (is_yarn || config->rope_scaling == NW_ROPE_LINEAR) {
-        nw_gguf_put_text(&metadata->header, key(metadata, "rope.scaling.type").text,
+        nw_gguf_put_text(&metadata->header, nw_gguf_key(metadata, "rope.scaling.type").text,
                          nw_text_of(is_yarn ? "yarn" : "linear"));
-        put_real(metadata, "rope.scaling.factor", config->rope_factor);
+        nw_gguf_put_real(metadata, "rope.scaling.factor", config->rope_factor);
     }
     if (is_yarn)
-        put_count(metadata, "rope.scaling.original_context_length", config->rope_trained_context);
+        nw_gguf_put_count(metadata, "rope.scaling.original_context_length", config->rope_trained_context);
     /* Under yarn, llama.cpp multiplies this by the usual magnitude. */
     const double rest = config->rope_magnitude / (is_yarn ? nw_yarn_magnitude(config->rope_factor, 1) : 1);
     if (fabs(rest - 1) > 1e-6)
-        put_real(metadata, "rope.scaling.attn_factor", (float)rest);
+        nw_gguf_put_real(metadata, "rope.scaling.attn_factor", (float)rest);
 }
 
 nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata)
@@ -148,20 +141,20 @@ nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata)
     if (!own)
         return nw_gguf_refuse(metadata, "we have no keys for the family %s", nw_model_type(config));
     NW_TRY(check(metadata, own));
-    put_count(metadata, "block_count", config->blocks);
+    nw_gguf_put_count(metadata, "block_count", config->blocks);
     put_context(metadata);
-    put_count(metadata, "embedding_length", config->hidden);
-    put_count(metadata, "feed_forward_length", config->intermediate);
-    put_count(metadata, "vocab_size", config->vocabulary);
-    put_count(metadata, "attention.head_count", config->heads);
-    put_count(metadata, "attention.head_count_kv", config->kv_heads);
-    put_count(metadata, "attention.key_length", config->head_dim);
-    put_count(metadata, "attention.value_length", config->head_dim);
-    put_real(metadata,
-             config->norm == NW_LAYER_NORM ? "attention.layer_norm_epsilon"
-                                           : "attention.layer_norm_rms_epsilon",
-             config->norm_epsilon);
+    nw_gguf_put_count(metadata, "embedding_length", config->hidden);
+    nw_gguf_put_count(metadata, "feed_forward_length", config->intermediate);
+    nw_gguf_put_count(metadata, "vocab_size", config->vocabulary);
+    nw_gguf_put_count(metadata, "attention.head_count", config->heads);
+    nw_gguf_put_count(metadata, "attention.head_count_kv", config->kv_heads);
+    nw_gguf_put_count(metadata, "attention.key_length", config->head_dim);
+    nw_gguf_put_count(metadata, "attention.value_length", config->head_dim);
+    nw_gguf_put_real(metadata,
+                     config->norm == NW_LAYER_NORM ? "attention.layer_norm_epsilon"
+                                                   : "attention.layer_norm_rms_epsilon",
+                     config->norm_epsilon);
     if (!config->learned_positions)
         put_rope(metadata);
-    return NW_OK;
+    return nw_gguf_put_mixture(metadata, own->routing);
 }

@@ -7,5 +7,8 @@
  * head, within which the two halves are interleaved. Otherwise 0. */
 int64_t nw_gguf_interleaved_head(const nw_config *config, const nw_slot *slot);
 
+/* Whether the file must hold a head, even one that is the embedding table. */
+bool nw_gguf_needs_head(const nw_config *config);
+
 /* Whether the file needs the tensor rope_freqs, whose values are nw_rope_divisor's. */
 bool nw_gguf_has_rope_divisors(const nw_config *config);

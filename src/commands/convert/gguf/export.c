@@ -42,7 +42,7 @@ static int file_type(const export_plan *plan)
         const nw_layout *layout = &plan->tensors.items[i].written;
         const int type = layout->encoding == NW_GGUF ? (int)layout->type : NW_TYPES + (int)layout->dtype;
         if (!layout->is_vector && strncmp(plan->tensors.items[i].name.text, "blk.", 4) == 0)
-            weights[type] += layout->rows * layout->columns;
+            weights[type] += nw_gguf_weights(&plan->tensors.items[i]);
         most = weights[type] > weights[most] ? type : most;
     }
     return most < NW_TYPES ? nw_file_type_of((nw_gguf_type)most) : dense_file_types[most - NW_TYPES];
@@ -53,7 +53,7 @@ static nw_status gather_metadata(export_plan *plan, bool through_store)
 {
     nw_gguf_summary summary = {.file_type = file_type(plan), .through_store = through_store};
     for (int64_t i = 0; i < plan->tensors.count; i++)
-        summary.weights += plan->tensors.items[i].written.rows * plan->tensors.items[i].written.columns;
+        summary.weights += nw_gguf_weights(&plan->tensors.items[i]);
     return nw_gguf_metadata_gather(plan->model, &summary, &plan->metadata);
 }
 
@@ -184,11 +184,11 @@ static void tell_of_dense_matrices(const export_plan *plan)
     const nw_layout *packed = NULL, *dense = NULL;
     for (const nw_gguf_tensor *tensor = plan->tensors.items;
          tensor < plan->tensors.items + plan->tensors.count; tensor++) {
-        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector ||
+        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector || tensor->slot->routes ||
             tensor->slot == &plan->model->outer[NW_POSITIONS])
             continue;
-        count++;
-        stored += nw_layout_bytes(&tensor->stored);
+        count += tensor->matrices;
+        stored += tensor->matrices * nw_layout_bytes(&tensor->stored);
         written += tensor->shape.bytes;
         dense = &tensor->written;
         packed = tensor->stored.encoding != NW_DENSE ? &tensor->stored : packed;

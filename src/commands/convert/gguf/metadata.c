@@ -44,6 +44,24 @@ void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...)
         metadata->header.status = nw_names_add(&metadata->notes, message);
 }
 
+nw_gguf_key_name nw_gguf_key(const nw_gguf_metadata *metadata, const char *ending)
+{
+    nw_gguf_key_name name;
+    (void)snprintf(name.text, sizeof name.text, "%s.%s", nw_gguf_architecture(&metadata->model->config),
+                   ending);
+    return name;
+}
+
+void nw_gguf_put_count(nw_gguf_metadata *metadata, const char *ending, int64_t count)
+{
+    nw_gguf_put_integer(&metadata->header, nw_gguf_key(metadata, ending).text, NW_GGUF_UINT32, count);
+}
+
+void nw_gguf_put_real(nw_gguf_metadata *metadata, const char *ending, float value)
+{
+    nw_gguf_put_float(&metadata->header, nw_gguf_key(metadata, ending).text, value);
+}
+
 static nw_status read_settings(const nw_gguf_metadata *metadata, const char *name, json_t **settings)
 {
     nw_source *source = metadata->model->source;

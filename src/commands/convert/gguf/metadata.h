@@ -33,7 +33,21 @@ void nw_gguf_metadata_free(nw_gguf_metadata *metadata);
 nw_status nw_gguf_refuse(const nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
 void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
 
+/* Keys that start with the architecture's name. */
+typedef struct {
+    char text[96];
+} nw_gguf_key_name;
+
+nw_gguf_key_name nw_gguf_key(const nw_gguf_metadata *metadata, const char *ending);
+void nw_gguf_put_count(nw_gguf_metadata *metadata, const char *ending, int64_t count);
+void nw_gguf_put_real(nw_gguf_metadata *metadata, const char *ending, float value);
+
+/* How an architecture weighs the chosen experts: by a softmax over them, by one over all, or as keys say. The
+ * last two have a shared expert. */
+typedef enum { NW_GGUF_ROUTING_NORMALIZED, NW_GGUF_ROUTING_PLAIN, NW_GGUF_ROUTING_BY_KEYS } nw_gguf_routing;
+
 nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routing);
 nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline);
 nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline);
 nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata);

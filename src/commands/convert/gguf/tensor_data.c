@@ -12,12 +12,13 @@ enum { SLICE_WEIGHTS = 2 << 20 };
 typedef struct {
     const nw_model *model;
     const nw_gguf_tensor *tensor;
-    int64_t head;       /* nw_gguf_interleaved_head */
-    int64_t row_bytes;  /* as written */
-    nw_tensor whole;    /* zeroed if it is read in slices */
-    float *wide;        /* [slice rows, columns] */
-    uint8_t *converted; /* [slice rows, row_bytes] */
-    uint8_t *reordered; /* the same */
+    const nw_slot *slot; /* of the matrix under way */
+    int64_t head;        /* nw_gguf_interleaved_head */
+    int64_t row_bytes;   /* as written */
+    nw_tensor whole;     /* zeroed if it is read in slices */
+    float *wide;         /* [slice rows, columns] */
+    uint8_t *converted;  /* [slice rows, row_bytes] */
+    uint8_t *reordered;  /* the same */
 } transfer;
 
 static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
@@ -36,7 +37,7 @@ static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64
     }
     if (overflows > 0)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s has a value too large for %s%s",
-                       nw_source_path(work->model->source), work->tensor->slot->name, nw_dtype_name(dtype),
+                       nw_source_path(work->model->source), work->slot->name, nw_dtype_name(dtype),
                        dtype == NW_F16 ? "; export with --dtype bf16 or f32" : "");
     return NW_OK;
 }
@@ -82,7 +83,7 @@ static nw_status write_slice(const transfer *work, const nw_entry *entry, int64_
 
 static nw_status write_slices(transfer *work, nw_pool *pool, nw_durable *file)
 {
-    const nw_slot *slot = work->tensor->slot;
+    const nw_slot *slot = work->slot;
     const nw_entry *entry = nw_model_entry(work->model, slot);
     const int64_t rows = slot->layout.rows, columns = slot->layout.columns;
     const int64_t slice_rows =
@@ -106,17 +107,26 @@ static nw_status write_rope_divisors(const nw_config *config, nw_durable *file)
     return nw_durable_append(file, divisors, config->head_dim / 2 * (int64_t)sizeof *divisors);
 }
 
-nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file)
+static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tensor, const nw_slot *slot,
+                              nw_durable *file)
 {
-    if (!tensor->slot)
-        return write_rope_divisors(&model->config, file);
     transfer work = {.model = model,
                      .tensor = tensor,
-                     .head = nw_gguf_interleaved_head(&model->config, tensor->slot),
-                     .row_bytes = tensor->shape.bytes / tensor->written.rows};
+                     .slot = slot,
+                     .head = nw_gguf_interleaved_head(&model->config, slot),
+                     .row_bytes = nw_layout_bytes(&tensor->written) / tensor->written.rows};
     nw_pool pool = {0};
     nw_status status = write_slices(&work, &pool, file);
     nw_tensor_free(&work.whole);
     nw_pool_free(&pool);
     return status;
+}
+
+nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file)
+{
+    if (!tensor->slot)
+        return write_rope_divisors(&model->config, file);
+    for (int64_t matrix = 0; matrix < tensor->matrices; matrix++)
+        NW_TRY(write_matrix(model, tensor, tensor->slot + matrix * NW_EXPERT_MATRICES, file));
+    return NW_OK;
 }

@@ -9,10 +9,10 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
         [NW_F32] = NW_GGUF_TENSOR_F32, [NW_F16] = NW_GGUF_TENSOR_F16, [NW_BF16] = NW_GGUF_TENSOR_BF16};
     if (stored.rows == 0)
         return NW_OK;
-    /* llama.cpp adds and multiplies by vectors only in f32. */
-    const nw_layout dense = {.dtype = stored.is_vector ? NW_F32
-                                      : dtype < 0      ? stored.dtype
-                                                       : (nw_dtype)dtype,
+    /* llama.cpp adds and multiplies by vectors only in f32, and routers stay exact. */
+    const nw_layout dense = {.dtype = stored.is_vector || (slot && slot->routes) ? NW_F32
+                                      : dtype < 0                                ? stored.dtype
+                                                                                 : (nw_dtype)dtype,
                              .rows = stored.rows,
                              .columns = stored.columns,
                              .is_vector = stored.is_vector};
@@ -24,7 +24,7 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
                                  .sides = {stored.columns, stored.rows},
                                  .bytes = nw_layout_bytes(&written)};
     NW_TRY(NW_RESERVE(tensors, items, tensors->count + 1));
-    tensors->items[tensors->count++] = (nw_gguf_tensor){name, slot, stored, written, shape};
+    tensors->items[tensors->count++] = (nw_gguf_tensor){name, slot, 1, stored, written, shape};
     return NW_OK;
 }
 
@@ -37,9 +37,58 @@ static nw_status add_outers(const nw_model *model, const nw_layout outer[NW_OUTE
     for (nw_outer table = 0; table < NW_OUTERS; table++) {
         const nw_slot *slot = &model->outer[table];
         /* llama-quantize expects the positions in f32. */
-        if (table != NW_HEAD || !nw_head_is_embedding(model))
+        if (table != NW_HEAD || !nw_head_is_embedding(model) || nw_gguf_needs_head(&model->config))
             NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, outer ? outer[table] : slot->layout,
                        table == NW_POSITIONS ? NW_F32 : dtype));
+    }
+    return NW_OK;
+}
+
+static const char *type_name(const nw_layout *layout)
+{
+    return layout->encoding == NW_GGUF ? nw_gguf_type_names[layout->type]
+                                       : nw_encoding_name(layout->encoding);
+}
+
+nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
+                                const nw_layout *others_layout)
+{
+    if ((its_layout->encoding != NW_GGUF && others_layout->encoding != NW_GGUF) ||
+        (its_layout->encoding == others_layout->encoding && its_layout->type == others_layout->type))
+        return NW_OK;
+    return nw_fail(NW_BAD_INPUT,
+                   "%s is %s and %s is %s, but a GGUF stacks a block's experts in one tensor of one type; "
+                   "let a pattern in the job's matrices match all of them or none",
+                   one->name, type_name(its_layout), other->name, type_name(others_layout));
+}
+
+/* Makes the first expert's tensor that of all. `layouts` is NULL, or those of the block's matrices. */
+static nw_status stack(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
+                       nw_gguf_tensor *tensor)
+{
+    tensor->matrices = model->config.mixture.routed;
+    for (int64_t expert = 1; expert < tensor->matrices; expert++) {
+        const nw_slot *slot = tensor->slot + expert * NW_EXPERT_MATRICES;
+        NW_TRY(nw_gguf_check_stacked(tensor->slot, &tensor->stored, slot,
+                                     layouts ? &layouts[slot - shape->slots] : &slot->layout));
+    }
+    tensor->shape.sides[tensor->shape.rank++] = tensor->matrices;
+    tensor->shape.bytes *= tensor->matrices;
+    return NW_OK;
+}
+
+static nw_status add_block(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
+                           int dtype, nw_gguf_tensors *tensors)
+{
+    for (int index = 0; index < shape->slot_count; index++) {
+        const nw_slot *slot = &shape->slots[index];
+        const bool is_matrix = index < shape->matrix_count;
+        if (slot->expert > 1)
+            continue;
+        NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot,
+                   layouts && is_matrix ? layouts[index] : slot->layout, dtype));
+        if (is_matrix && slot->expert)
+            NW_TRY(stack(model, shape, layouts, &tensors->items[tensors->count - 1]));
     }
     return NW_OK;
 }
@@ -48,14 +97,8 @@ nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *bl
                                const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors)
 {
     NW_TRY(add_outers(model, outer, dtype, tensors));
-    for (int64_t block = 0; block < model->config.blocks; block++) {
-        const nw_block_shape *shape = &model->blocks[block];
-        for (int index = 0; index < shape->slot_count; index++) {
-            const nw_slot *slot = &shape->slots[index];
-            const bool is_given = block_layouts && index < shape->matrix_count;
-            NW_TRY(add(tensors, nw_gguf_name(slot, block), slot,
-                       is_given ? block_layouts[block][index] : slot->layout, dtype));
-        }
-    }
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        NW_TRY(add_block(model, &model->blocks[block], block_layouts ? block_layouts[block] : NULL, dtype,
+                         tensors));
     return NW_OK;
 }

@@ -7,6 +7,7 @@
 typedef struct {
     nw_tensor_name name;
     const nw_slot *slot; /* borrowed; NULL for RoPE's divisors, which come from the config */
+    int64_t matrices;    /* 1, or the experts of a stack, of which the slot and layouts are the first's */
     nw_layout stored;
     nw_layout written; /* dense, or the stored blocks */
     nw_gguf_shape shape;
@@ -22,6 +23,15 @@ typedef struct {
  * matrices that have no blocks, or -1 for each one's own. */
 nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *block_layouts,
                                const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors);
+
+/* Refuses two experts' matrices, in those layouts, that one tensor cannot hold. */
+nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
+                                const nw_layout *others_layout);
+
+static inline int64_t nw_gguf_weights(const nw_gguf_tensor *tensor)
+{
+    return tensor->matrices * tensor->written.rows * tensor->written.columns;
+}
 
 /* Appends a tensor's data, without padding, some rows at a time. Only a pruned matrix, and one that a folder
  * holds transposed, is read whole. */
