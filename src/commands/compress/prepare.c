@@ -27,6 +27,7 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
                             sweep->coordinates ? nw_check_as_gguf(sweep->job, sweep->model) : NW_OK));
     NW_TRY(
         nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_check_expert_types(&compression->recipe)));
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(sweep->job, &sweep->extent);
