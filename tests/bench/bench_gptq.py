@@ -98,7 +98,7 @@ def run_ours(model: Path) -> Path:
 
 
 def main() -> None:
-    os.environ.setdefault("LLM_COMPRESSOR_LOG_DISABLED", "true")  # it would log on stdout
+    os.environ.setdefault("LLM_COMPRESSOR_LOG_LEVEL", "ERROR")  # it would log on stdout
     files = ["*.json", "*.safetensors", "merges.txt"]
     model = Path(MODEL if Path(MODEL).is_dir() else snapshot_download(MODEL, allow_patterns=files))
     samples, windows = first_windows(model, CALIB, SAMPLES), first_windows(model, TEXT, WINDOWS)

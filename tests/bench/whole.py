@@ -30,6 +30,23 @@ SMALL = LLAMA | {"hidden_size": 768, "intermediate_size": 2048, "num_attention_h
 MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n"]
 
 
+def tensor_shapes(config: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    if config["model_type"] != "qwen3_moe":
+        return dict(synthetic.llama_shapes(config))
+    expert = config | {"model_type": "qwen3", "intermediate_size": config["moe_intermediate_size"]}
+    shapes = {}
+    for name, size in synthetic.llama_shapes(expert).items():
+        block, is_mlp, module = name.partition(".mlp.")
+        if is_mlp:
+            shapes[f"{block}.mlp.gate.weight"] = (config["num_experts"], config["hidden_size"])
+            shapes |= {
+                f"{block}.mlp.experts.{index}.{module}": size for index in range(config["num_experts"])
+            }
+        else:
+            shapes[name] = size
+    return shapes
+
+
 def model(name: str, shape: dict[str, Any], blocks: int) -> Path:
     """bf16 weights, cut from one pool of random numbers at random places, which is quick at any size."""
     folder = harness.SCRATCH / name
@@ -37,7 +54,7 @@ def model(name: str, shape: dict[str, Any], blocks: int) -> Path:
         return folder
     folder.mkdir(exist_ok=True)
     config = shape | {"num_hidden_layers": blocks, "torch_dtype": "bfloat16"}
-    shapes = synthetic.llama_shapes(config)
+    shapes = tensor_shapes(config)
     random, piece = np.random.default_rng(0), 1 << 22
     pool = synthetic.narrow(
         random.standard_normal(4 * piece, np.float32) * shape["hidden_size"] ** -0.5, "bf16"
