@@ -52,6 +52,8 @@ static nw_status read_special_ids(generation *run, const char *name)
     NW_TRY(status);
     take_key(settings, "bos_token_id", &run->start);
     take_key(settings, "eos_token_id", &run->ends);
+    take_key(json_object_get(settings, "text_config"), "bos_token_id", &run->start);
+    take_key(json_object_get(settings, "text_config"), "eos_token_id", &run->ends);
     json_decref(settings);
     return NW_OK;
 }

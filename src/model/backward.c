@@ -2,7 +2,7 @@
  * and are worked out again instead of being kept. */
 #include "model/backward.h"
 
-#include "model/sublayers/sublayer.h"
+#include "model/sublayers/heads.h"
 
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output)
 {
@@ -121,9 +121,25 @@ static void norm_backward(const nw_visit *visit, bool passes_on)
         if (!passes_on)
             continue;
         nw_panel_from_rows(count, width, rows, stream);
-        nw_add_scaled(width * NW_PANEL, 1, stream, nw_panel_at(workspace->gradient, panel, 0));
+        nw_add_scaled(width * NW_PANEL, 1, stream, nw_panel_at(workspace->stream_gradient, panel, 0));
     }
     nw_deliver_norm_gradients(visit, visit->sublayer->norm, &norm);
+}
+
+/* From the residual stream's gradient to that of the sublayer's result. */
+static void result_backward(const nw_visit *visit, nw_panels result)
+{
+    const nw_workspace *workspace = visit->workspace;
+    const nw_panels from = workspace->stream_gradient, to = workspace->gradient;
+    if (to.data == from.data)
+        return;
+#pragma omp parallel for schedule(static)
+    for (int64_t at = 0; at < nw_panel_count(visit->tokens) * to.stride; at++)
+        to.data[at] = workspace->config.residual_multiplier * from.data[at];
+    if (visit->sublayer->post_norm < 0)
+        return;
+    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->post_norm);
+    nw_norm_runs_backward(visit, visit->sublayer->post_norm, &norm, 1, result, to);
 }
 
 nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const float *output_gradient,
@@ -133,7 +149,7 @@ nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const floa
     if (!input)
         return nw_fail(NW_FAILED, "a backward pass needs a forward pass of its own");
     tape->input = NULL;
-    nw_panels_from_rows(tape->tokens, tape->config.hidden, output_gradient, tape->gradient);
+    nw_panels_from_rows(tape->tokens, tape->config.hidden, output_gradient, tape->stream_gradient);
     for (int at = block->shape->sublayer_count - 1; at >= 0; at--) {
         const nw_sublayer *sublayer = &block->shape->sublayers[at];
         nw_visit visit = {.workspace = tape,
@@ -144,6 +160,7 @@ nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const floa
                           .input = at > 0 ? tape->middle : input,
                           .sink = sink,
                           .sink_context = context};
+        result_backward(&visit, tape->results[at]);
         NW_TRY(sublayer->kind->backward(&visit));
         norm_backward(&visit, at > 0);
     }

@@ -1,6 +1,6 @@
 #include "model/block.h"
 
-#include "model/sublayers/sublayer.h"
+#include "model/sublayers/heads.h"
 
 nw_status nw_block_create(const nw_block_shape *shape, nw_block *block)
 {
@@ -24,6 +24,7 @@ static nw_norm widen_norm(const nw_config *config, const nw_tensor *weight, cons
     int64_t width = weight->layout.columns;
     bool biased = bias && bias->values;
     nw_widen(weight->layout.dtype, weight->values, width, vectors);
+    nw_complete_norm_weight(config, width, vectors);
     if (biased)
         nw_widen(bias->layout.dtype, bias->values, width, vectors + width);
     return nw_config_norm(config, width, vectors, biased ? vectors + width : NULL);
@@ -51,12 +52,27 @@ void nw_norm_forward(const nw_visit *visit, const float *input)
     }
 }
 
-/* Adds `stream` to `input`. The sum goes to `sum`, which may be NULL or `input`, and its norm, if there is
- * one, goes back to `stream`. */
+/* Takes a sublayer's result in `stream` through the norm after it, if there is one. `kept` may be NULL, or
+ * [tokens, hidden] to receive the result as it was. */
+static void norm_result(const nw_visit *visit, float *kept)
+{
+    const nw_workspace *workspace = visit->workspace;
+    if (kept)
+        nw_panels_to_rows(visit->tokens, workspace->config.hidden, workspace->stream, kept);
+    if (visit->sublayer->post_norm < 0)
+        return;
+    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->post_norm);
+    const nw_panels taped = workspace->results[visit->sublayer - visit->block->shape->sublayers];
+    nw_norm_runs(visit, &norm, 1, workspace->stream, workspace->stream, taped);
+}
+
+/* Adds `stream`, times the residual multiplier, to `input`. The sum goes to `sum`, which may be NULL or
+ * `input`, and its norm, if there is one, goes back to `stream`. */
 static void residual_step(nw_workspace *workspace, int64_t tokens, const float *input, float *sum,
                           const nw_norm *norm)
 {
     int64_t width = workspace->config.hidden;
+    const float multiplier = workspace->config.residual_multiplier;
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++) {
         float *rows = nw_scratch_mine(&workspace->scratch),
@@ -66,6 +82,8 @@ static void residual_step(nw_workspace *workspace, int64_t tokens, const float *
         for (int64_t i = 0; i < count; i++) {
             float *row = rows + i * width;
             int64_t at = (panel * NW_PANEL + i) * width;
+            for (int64_t j = 0; multiplier != 1 && j < width; j++)
+                row[j] *= multiplier;
             nw_add_scaled(width, 1, input + at, row);
             if (sum)
                 memcpy(sum + at, row, (size_t)width * sizeof *row);
@@ -112,10 +130,11 @@ void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const 
                             const nw_pass *pass, bool finishes, bool observes)
 {
     for (int site = pass->from; site < pass->to + finishes; site++) {
-        const bool mixes =
-            nw_sublayer_of(shape, site)->kind->mixing_flops && !shape->sites[site].feeds_stream;
-        const bool activates = !mixes && !shape->sites[site].feeds_stream, gates = activates && config->gated;
-        if (activates && !observes)
+        const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
+        const bool attends = sublayer->kind->mixing_flops, mixes = attends && site + 1 == sublayer->last_site;
+        const bool activates = !attends && !shape->sites[site].feeds_stream && !config->fused_gate;
+        const bool gates = activates && config->gated;
+        if (shape->sites[site].matrices == 0 || (activates && !observes))
             continue;
         (void)nw_crew_gather_panels(counter, NW_OK, pass->tokens, outputs_at(shape, site, gates),
                                     (nw_panels){0});
@@ -159,13 +178,16 @@ nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const
         NW_TRY(visit.sublayer->kind->forward(&visit));
         if (pass->to <= visit.sublayer->last_site)
             break;
+        norm_result(&visit, NULL);
         float *middle = workspace->taped ? workspace->middle : pass->output;
         nw_norm norm = nw_slot_norm(&visit, visit.sublayer[1].norm);
         residual_step(workspace, pass->tokens, stream, middle, &norm);
         stream = middle;
     }
-    if (pass->output)
+    if (pass->output) {
+        norm_result(&visit, pass->result);
         residual_step(workspace, pass->tokens, stream, pass->output, NULL);
+    }
     return NW_OK;
 }
 
@@ -196,5 +218,9 @@ nw_status nw_project(nw_workspace *workspace, const nw_tensor *weights, int64_t 
                         .precision = workspace->precision,
                         .finish = NW_LINEAR_ROWS};
     linear.rows = y;
-    return nw_linear_run(&linear, &workspace->scratch);
+    NW_TRY(nw_linear_run(&linear, &workspace->scratch));
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < tokens; token++)
+        nw_finish_logits(&workspace->config, weights->layout.rows, y + token * weights->layout.rows);
+    return NW_OK;
 }

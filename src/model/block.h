@@ -40,6 +40,9 @@ typedef struct {
     /* [tokens, hidden], apart from `input`: the stream after the sublayer that has site `to`. If NULL, the
      * pass ends on reaching `to`, and uses no matrix of that site. */
     float *output;
+    /* NULL, or with an output [tokens, hidden]: receives that sublayer's result, before any norm or
+     * multiplier. */
+    float *result;
     float *activations; /* NULL, or [tokens, width of `to`]: receives the input at that site */
     /* NULL, or [shape->features]. For the sites from `squares_from` to `to`, each feature's sum of squares
      * over the tokens is put at the site's offset. */
@@ -70,6 +73,7 @@ void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const 
 nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
                         int64_t tokens, float *states);
 
-/* y[tokens, rows] = x[tokens, columns] weights^T, for the output head; `tokens` is within the workspace's. */
+/* y[tokens, rows] = x[tokens, columns] weights^T, made into logits as nw_finish_logits does; `tokens` is
+ * within the workspace's. */
 nw_status nw_project(nw_workspace *workspace, const nw_tensor *weights, int64_t tokens, const float *x,
                      float *y);

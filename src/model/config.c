@@ -45,8 +45,8 @@ static int choose_family(nw_keys *keys)
 static void refuse_variants(nw_keys *keys)
 {
     const json_t *quantization = nw_key(keys, "quantization_config");
-    if (quantization) {
-        const char *method = json_string_value(json_object_get(quantization, "quant_method"));
+    const char *method = json_string_value(json_object_get(quantization, "quant_method"));
+    if (quantization && !(method && strcmp(method, "fp8") == 0)) {
         nw_keys_refuse(keys,
                        "the model is already quantized (quantization_config, method %.100s); start from its "
                        "f32, f16 or bf16 weights",
@@ -54,8 +54,21 @@ static void refuse_variants(nw_keys *keys)
     }
     if (json_is_false(nw_key(keys, "is_causal")))
         nw_keys_refuse(keys, "is_causal is false, and only causal attention is supported");
+    if (json_is_true(nw_key(keys, "use_bidirectional_attention")))
+        nw_keys_refuse(keys, "use_bidirectional_attention is true, and only causal attention is supported");
     if (json_object_size(nw_key(keys, "per_layer_config")) > 0)
         nw_keys_refuse(keys, "per_layer_config is not supported; all layers must have one shape");
+}
+
+static void read_latent_heads(nw_keys *keys, nw_config *config)
+{
+    config->query_rank =
+        nw_key(keys, "q_lora_rank") ? nw_key_integer(keys, "q_lora_rank", 0, 1, MAX_WIDTH) : 0;
+    config->key_value_rank = nw_key_integer(keys, "kv_lora_rank", 0, 1, MAX_WIDTH);
+    config->rope_dim = nw_key_integer(keys, "qk_rope_head_dim", 0, 2, NW_MAX_HEAD_DIM / 2);
+    config->head_dim = config->rope_dim + nw_key_integer(keys, "qk_nope_head_dim", 0, 1, NW_MAX_HEAD_DIM / 2);
+    config->value_dim = nw_key_integer(keys, "v_head_dim", 0, 1, NW_MAX_HEAD_DIM);
+    config->rope_interleaved = nw_key_flag(keys, "rope_interleave");
 }
 
 static void read_shape(nw_keys *keys, nw_config *config)
@@ -69,10 +82,14 @@ static void read_shape(nw_keys *keys, nw_config *config)
     if (config->heads % config->kv_heads)
         nw_keys_refuse(keys, "num_attention_heads (%lld) must be a multiple of num_key_value_heads (%lld)",
                        (long long)config->heads, (long long)config->kv_heads);
-    if (config->fused_qkv && config->hidden % config->heads)
+    if (config->learned_positions && config->hidden % config->heads)
         nw_keys_refuse(keys, "%s must be a multiple of %s", nw_key_name(keys, "hidden_size"),
                        nw_key_name(keys, "num_attention_heads"));
-    config->head_dim = nw_key_integer(keys, "head_dim", config->hidden / config->heads, 1, NW_MAX_HEAD_DIM);
+    if (nw_family_module(nw_family_of(config), "attn_kv_b"))
+        read_latent_heads(keys, config);
+    else
+        config->value_dim = config->head_dim =
+            nw_key_integer(keys, "head_dim", config->hidden / config->heads, 1, NW_MAX_HEAD_DIM);
     config->vocabulary = nw_key_integer(keys, "vocab_size", 0, 1, MAX_VOCABULARY);
     config->context = nw_key_integer(keys, "max_position_embeddings", 0, 1, MAX_CONTEXT);
 }
@@ -91,11 +108,15 @@ static void read_windows(nw_keys *keys, nw_config *config)
     int64_t first_sliding = config->sliding_window && !layers
                                 ? nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT)
                                 : config->blocks;
+    const int64_t period = nw_family_of(config)->is_gemma && !layers
+                               ? nw_key_integer(keys, "sliding_window_pattern", 0, 1, MAX_CONTEXT)
+                               : 0;
     for (int64_t block = 0; block < config->blocks; block++) {
         const char *type = json_string_value(json_array_get(layers, (size_t)block));
         config->sliding[block] = layers
                                      ? NW_CHOOSE(keys, "the layer type", type ? type : "", types, name) == 1
-                                     : block >= first_sliding;
+                                 : period ? (block + 1) % period != 0
+                                          : block >= first_sliding;
         if (config->sliding[block] && !config->sliding_window)
             nw_keys_refuse(keys,
                            "layer_types has sliding_attention, but no window is in force; set sliding_window "
@@ -111,11 +132,43 @@ static nw_dtype read_dtype(const nw_keys *keys)
     return name && strcmp(name, "float16") == 0 ? NW_F16 : NW_BF16;
 }
 
+static double read_factor(nw_keys *keys, const char *key, double otherwise)
+{
+    return nw_key_number(keys, key, otherwise, 1e-9, 1e9);
+}
+
+static float read_cap(nw_keys *keys, const char *key)
+{
+    return nw_key(keys, key) ? (float)read_factor(keys, key, NAN) : 0;
+}
+
+static void read_multipliers(nw_keys *keys, const nw_family *family, nw_config *config)
+{
+    config->attention_multiplier = config->embedding_multiplier = config->residual_multiplier =
+        config->logit_divisor = 1;
+    if (family->has_multipliers) {
+        config->attention_multiplier = read_factor(keys, "attention_multiplier", 1);
+        config->embedding_multiplier = (float)read_factor(keys, "embedding_multiplier", 1);
+        config->residual_multiplier = (float)read_factor(keys, "residual_multiplier", 1);
+        config->logit_divisor = (float)read_factor(keys, "logits_scaling", 1);
+    }
+    if (family->is_gemma) {
+        config->attention_multiplier = 1 / sqrt(read_factor(keys, "query_pre_attn_scalar", NAN));
+        config->embedding_multiplier = (float)sqrt((double)config->hidden);
+        config->attention_cap = read_cap(keys, "attn_logit_softcapping");
+        config->logit_cap = read_cap(keys, "final_logit_softcapping");
+    }
+}
+
 static void read_settings(nw_keys *keys, const nw_family *family, nw_config *config)
 {
     config->learned_positions = family->names->positions != NULL;
     config->fused_qkv = nw_family_module(family, "attn_qkv") != NULL;
-    config->gated = nw_family_module(family, "ffn_gate") || nw_family_module(family, "ffn_gate_exps");
+    config->fused_gate = family->fused_gate;
+    config->post_norms = nw_family_module(family, "post_ffw_norm") != NULL;
+    config->norms_add_one = family->is_gemma;
+    config->gated = family->fused_gate || nw_family_module(family, "ffn_gate") ||
+                    nw_family_module(family, "ffn_gate_exps");
     config->head_norms = family->head_norms;
     config->norm = family->norm;
     refuse_variants(keys);
@@ -123,7 +176,8 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
     read_windows(keys, config);
     config->dtype = read_dtype(keys);
     config->tied_head = nw_key_flag(keys, "tie_word_embeddings");
-    config->scale_by_head_dim = nw_key_flag(keys, "scale_attn_weights");
+    config->scale_by_head_dim =
+        nw_key_flag(keys, "scale_attn_weights") && !family->has_multipliers && !family->is_gemma;
     config->scale_by_depth = nw_key_flag(keys, "scale_attn_by_inverse_layer_idx");
     config->norm_epsilon = (float)nw_key_number(keys, "rms_norm_eps", NAN, 0, 1);
     const char *activation = nw_key_text(keys, "hidden_act", "");
@@ -131,11 +185,29 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
         activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
     config->attention_bias = nw_key_flag(keys, "attention_bias");
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
-    config->residual_multiplier = 1;
+    read_multipliers(keys, family, config);
     if (nw_family_module(family, "ffn_gate_exps"))
         nw_read_mixture(keys, config);
     if (!config->learned_positions)
         nw_read_rope(keys, config);
+}
+
+/* The text model of a multimodal config. It is borrowed, and takes over the keys that hold for the whole. */
+static json_t *text_model(nw_keys *keys, json_t *object)
+{
+    static const char *const of_the_whole[] = {"dtype", "torch_dtype", "quantization_config",
+                                               "tie_word_embeddings"};
+    json_t *text = json_object_get(object, "text_config");
+    if (!json_is_object(text)) {
+        nw_keys_refuse(keys, "text_config must be an object");
+        return object;
+    }
+    for (size_t i = 0; i < NW_COUNT(of_the_whole); i++) {
+        json_t *value = json_object_get(object, of_the_whole[i]);
+        if (value && !json_is_null(value) && json_object_set(text, of_the_whole[i], value) != 0)
+            keys->status = nw_fail(NW_FAILED, "out of memory while reading %s", keys->file);
+    }
+    return text;
 }
 
 static nw_status read_config(json_t *object, const char *file, nw_config *config)
@@ -144,6 +216,9 @@ static nw_status read_config(json_t *object, const char *file, nw_config *config
     config->family = choose_family(&keys);
     NW_TRY(keys.status);
     const nw_family *family = nw_family_of(config);
+    if (family->is_multimodal)
+        keys.object = object = text_model(&keys, object);
+    NW_TRY(keys.status);
     json_t *defaults = json_loads(family->defaults, 0, NULL), *fixed = json_loads(family->fixed, 0, NULL);
     bool merged = json_object_update_missing(object, defaults) == 0 && json_object_update(object, fixed) == 0;
     json_decref(defaults);
@@ -174,13 +249,35 @@ nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_c
 
 float nw_attention_scale(const nw_config *config, int64_t block)
 {
-    double scale = config->scale_by_head_dim ? 1 / sqrt((double)config->head_dim) : 1;
+    double scale =
+        config->attention_multiplier / (config->scale_by_head_dim ? sqrt((double)config->head_dim) : 1);
     return (float)(config->scale_by_depth ? scale / (double)(block + 1) : scale);
 }
 
 int64_t nw_attention_window(const nw_config *config, int64_t block)
 {
     return config->sliding[block] ? config->sliding_window : INT64_MAX;
+}
+
+void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, float *state)
+{
+    nw_tensor_widen_rows(table, row, 1, state);
+    for (int64_t j = 0; config->embedding_multiplier != 1 && j < config->hidden; j++)
+        state[j] *= config->embedding_multiplier;
+}
+
+void nw_finish_logits(const nw_config *config, int64_t count, float *results)
+{
+    for (int64_t i = 0; config->logit_divisor != 1 && i < count; i++)
+        results[i] /= config->logit_divisor;
+    if (config->logit_cap > 0)
+        nw_soft_cap(count, config->logit_cap, results, NULL);
+}
+
+void nw_complete_norm_weight(const nw_config *config, int64_t width, float *weight)
+{
+    for (int64_t j = 0; config->norms_add_one && j < width; j++)
+        weight[j] += 1;
 }
 
 nw_norm nw_config_norm(const nw_config *config, int64_t width, const float *weight, const float *bias)

@@ -7,8 +7,8 @@
 enum { NW_MAX_BLOCKS = 1024, NW_MAX_HEAD_DIM = 1024 };
 
 /* How RoPE's frequencies are scaled. NW_ROPE_YARN has the usual ramp, and any other is NW_ROPE_OTHER, as
- * Llama 3's is. */
-typedef enum { NW_ROPE_PLAIN, NW_ROPE_LINEAR, NW_ROPE_YARN, NW_ROPE_OTHER } nw_rope_scaling;
+ * Llama 3's is. NW_ROPE_LONG is Phi's longrope. */
+typedef enum { NW_ROPE_PLAIN, NW_ROPE_LINEAR, NW_ROPE_YARN, NW_ROPE_OTHER, NW_ROPE_LONG } nw_rope_scaling;
 
 /* In a mixture of experts, a router chooses some of many small MLPs for each token. */
 typedef struct {
@@ -32,26 +32,43 @@ typedef struct {
     bool tied_head;         /* the output head is the embedding table */
     bool fused_qkv;         /* one matrix gives queries, keys and values, one after the other */
     bool gated;             /* the MLP is down(activation(gate) * up), and not down(activation(up)) */
+    bool fused_gate;        /* one matrix, ffn_up, gives gate and then up */
+    bool post_norms;        /* each sublayer's result is normed too */
+    bool norms_add_one;     /* a norm multiplies by 1 + its weight */
     bool head_norms;        /* each head of the queries and keys is normed, before RoPE */
     bool attention_bias, mlp_bias; /* besides the biases that the family always has */
     nw_norm_kind norm;             /* a layer norm has a bias */
     float norm_epsilon;
     nw_activation activation;
     float residual_multiplier; /* of what any sublayer adds to the residual stream */
+    float embedding_multiplier, logit_divisor;
+    float attention_cap, logit_cap; /* soft caps, or 0 */
     nw_mixture mixture;
+
+    /* Under latent attention, which has a key_value_rank, head_dim is a query's width, of which the last
+     * rope_dim are rotated. Otherwise the ranks are 0, and value_dim is head_dim. */
+    int64_t query_rank, key_value_rank, value_dim;
 
     /* Read these through nw_attention_scale and nw_attention_window. */
     bool scale_by_head_dim, scale_by_depth;
+    double attention_multiplier; /* besides those */
     int64_t sliding_window;
     bool sliding[NW_MAX_BLOCKS];
 
     /* RoPE, unless positions are learned, with any scaling applied. Read through nw_rope_rotation. */
-    float rope_frequencies[NW_MAX_HEAD_DIM / 2];
-    float rope_magnitude;
+    int64_t rope_dim;      /* how many features of a head it turns; 0 if positions are learned */
+    bool rope_interleaved; /* it pairs neighbours, and not the two halves */
+    float rope_frequencies[NW_MAX_HEAD_DIM / 2], rope_magnitude;
+    float second_rope_frequencies[NW_MAX_HEAD_DIM / 2], second_rope_magnitude; /* see nw_takes_second_rope */
     /* What those came from, for programs that work them out themselves. */
     nw_rope_scaling rope_scaling;
     float rope_theta, rope_factor;
     int64_t rope_trained_context;
+    float rope_mscale_all_dim; /* under latent attention; attention_multiplier has its effect */
+    float rope_short_factors[NW_MAX_HEAD_DIM / 2],
+        rope_long_factors[NW_MAX_HEAD_DIM / 2]; /* of NW_ROPE_LONG */
+    float sliding_rope_theta; /* 0, unless blocks with a sliding window have a RoPE of their own */
+    nw_rope_scaling sliding_rope_scaling;
 } nw_config;
 
 /* `file` is for messages. What we cannot run is refused by name, with what is supported. */
@@ -69,14 +86,31 @@ float nw_attention_scale(const nw_config *config, int64_t block);
 /* How many keys a query of this block sees at most, its own included. INT64_MAX if there is no limit. */
 int64_t nw_attention_window(const nw_config *config, int64_t block);
 
-/* rotation[head_dim] for nw_rotate, at one position. */
-void nw_rope_rotation(const nw_config *config, int64_t position, float *rotation);
+/* Gemma 3 has a second RoPE for its blocks with a sliding window, and longrope has one for sequences that are
+ * longer than the trained context. */
+bool nw_takes_second_rope(const nw_config *config, int64_t block, int64_t length);
+
+/* rotation[rope_dim] for nw_rope_apply, at one position. */
+void nw_rope_rotation(const nw_config *config, bool second, int64_t position, float *rotation);
+
+/* Turns features[rope_dim, tokens] by rotations[rope_dim, tokens]. `direction` is as for nw_rotate. */
+void nw_rope_apply(const nw_config *config, int64_t tokens, const float *rotations, float direction,
+                   float *features);
 
 /* What scaling has divided the frequency of one pair of dimensions by. */
 float nw_rope_divisor(const nw_config *config, int64_t pair);
 
 /* What yarn multiplies rotations by, unless told. `strength` is usually 1. */
 double nw_yarn_magnitude(double factor, double strength);
+
+/* state[hidden] for a row of the embedding table, without any position. */
+void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, float *state);
+
+/* Makes logits of the output head's results, in place. */
+void nw_finish_logits(const nw_config *config, int64_t count, float *results);
+
+/* Makes a norm's weight[width], as it is stored, into what nw_config_norm takes. */
+void nw_complete_norm_weight(const nw_config *config, int64_t width, float *weight);
 
 /* This model's norm over `width` values. The arrays are borrowed, and `bias` may be NULL. */
 nw_norm nw_config_norm(const nw_config *config, int64_t width, const float *weight, const float *bias);

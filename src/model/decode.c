@@ -12,14 +12,15 @@ typedef struct {
 
 struct nw_predictor {
     nw_config config;
-    int64_t position, capacity;
+    int64_t length, capacity;
     nw_pool pool;
     packed_block *blocks;
     nw_tensor embedding, positions; /* the first is zeroed where the head stands in for it */
     nw_packed *head;
     nw_norm final_norm;
     float *stream, *normed, *change; /* [hidden] */
-    float *rotation;                 /* [head_dim] */
+    float *rotations[2];             /* [rope_dim]: under the usual RoPE, and the second */
+    int32_t *tokens;                 /* [capacity]: those so far */
     int64_t scratch_floats;
     float *scratch;
 };
@@ -32,6 +33,8 @@ static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool
     *values = tensor.layout.rows ? NW_NEW(pool, float, tensor.layout.rows *tensor.layout.columns) : NULL;
     if (*values)
         nw_tensor_widen_rows(&tensor, 0, tensor.layout.rows, *values);
+    if (*values && !slot->is_bias && !slot->routes)
+        nw_complete_norm_weight(&model->config, tensor.layout.columns, *values);
     nw_tensor_free(&tensor);
     return nw_pool_status(pool);
 }
@@ -86,7 +89,9 @@ static nw_status load(nw_predictor *predictor, const nw_model *model)
     predictor->stream = NW_NEW(pool, float, config->hidden);
     predictor->normed = NW_NEW(pool, float, config->hidden);
     predictor->change = NW_NEW(pool, float, config->hidden);
-    predictor->rotation = NW_NEW(pool, float, config->head_dim);
+    for (int second = 0; second < 2; second++)
+        predictor->rotations[second] = NW_NEW(pool, float, config->rope_dim);
+    predictor->tokens = NW_NEW(pool, int32_t, predictor->capacity);
     NW_TRY(nw_pool_status(pool));
     for (int64_t index = 0; index < config->blocks; index++) {
         NW_TRY(nw_stop_status());
@@ -138,26 +143,51 @@ nw_status nw_decode_linear(const nw_decoding *token, int role, const float *x, f
     return NW_OK;
 }
 
-static nw_status run_block(nw_predictor *predictor, const packed_block *block)
+static nw_status run_block(nw_predictor *predictor, const packed_block *block, int64_t position)
 {
     const nw_config *config = &predictor->config;
     for (int at = 0; at < block->shape.sublayer_count; at++) {
         const nw_sublayer *sublayer = &block->shape.sublayers[at];
         nw_norm norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->norm],
                                       block->vectors[block->shape.slots[sublayer->norm].bias]);
-        nw_decoding token = {.config = config,
-                             .shape = &block->shape,
-                             .sublayer = sublayer,
-                             .matrices = block->matrices,
-                             .vectors = block->vectors,
-                             .position = predictor->position,
-                             .capacity = predictor->capacity,
-                             .rotation = predictor->rotation,
-                             .cache = block->caches[at],
-                             .scratch = predictor->scratch};
+        nw_decoding token = {
+            .config = config,
+            .shape = &block->shape,
+            .sublayer = sublayer,
+            .matrices = block->matrices,
+            .vectors = block->vectors,
+            .position = position,
+            .capacity = predictor->capacity,
+            .rotation =
+                predictor->rotations[nw_takes_second_rope(config, block->shape.index, predictor->length)],
+            .cache = block->caches[at],
+            .scratch = predictor->scratch};
         nw_normalize_row(&norm, predictor->stream, predictor->normed);
         NW_TRY(sublayer->kind->decode(&token, predictor->normed, predictor->change));
+        if (sublayer->post_norm >= 0) {
+            norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->post_norm], NULL);
+            nw_normalize_row(&norm, predictor->change, predictor->change);
+        }
+        nw_add_scaled(config->hidden, config->residual_multiplier, predictor->change, predictor->stream);
+    }
+    return NW_OK;
+}
+
+static nw_status run_token(nw_predictor *predictor, int64_t position)
+{
+    const nw_config *config = &predictor->config;
+    const nw_tensor *table =
+        predictor->embedding.layout.rows ? &predictor->embedding : nw_packed_dense(predictor->head);
+    nw_embed_token(config, table, predictor->tokens[position], predictor->stream);
+    if (config->learned_positions) {
+        nw_tensor_widen_rows(&predictor->positions, position, 1, predictor->change);
         nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream);
+    }
+    for (int second = 0; second < 2; second++)
+        nw_rope_rotation(config, second, position, predictor->rotations[second]);
+    for (int64_t index = 0; index < config->blocks; index++) {
+        NW_TRY(nw_stop_status());
+        NW_TRY(run_block(predictor, &predictor->blocks[index], position));
     }
     return NW_OK;
 }
@@ -170,24 +200,19 @@ nw_status nw_predictor_step(nw_predictor *predictor, int32_t token, float *logit
             NW_BAD_INPUT,
             "token %d is outside the model's vocabulary of %lld; use the tokenizer that came with it", token,
             (long long)config->vocabulary);
-    if (predictor->position == predictor->capacity)
+    if (predictor->length == predictor->capacity)
         return nw_fail(NW_FAILED, "the cache is full at %lld tokens", (long long)predictor->capacity);
-    const nw_tensor *table =
-        predictor->embedding.layout.rows ? &predictor->embedding : nw_packed_dense(predictor->head);
-    nw_tensor_widen_rows(table, token, 1, predictor->stream);
-    if (config->learned_positions) {
-        nw_tensor_widen_rows(&predictor->positions, predictor->position, 1, predictor->change);
-        nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream);
-    } else {
-        nw_rope_rotation(config, predictor->position, predictor->rotation);
-    }
-    for (int64_t index = 0; index < config->blocks; index++) {
-        NW_TRY(nw_stop_status());
-        NW_TRY(run_block(predictor, &predictor->blocks[index]));
-    }
-    predictor->position++;
+    const int64_t last = predictor->length++;
+    predictor->tokens[last] = token;
+    /* The token that makes a sequence long changes the RoPE of all before it, and so the whole cache. */
+    const bool starts_over =
+        nw_takes_second_rope(config, 0, last) != nw_takes_second_rope(config, 0, last + 1);
+    for (int64_t position = starts_over ? 0 : last; position <= last; position++)
+        NW_TRY(run_token(predictor, position));
     if (!logits)
         return NW_OK;
     nw_normalize_row(&predictor->final_norm, predictor->stream, predictor->normed);
-    return nw_matvec(predictor->head, predictor->normed, logits);
+    NW_TRY(nw_matvec(predictor->head, predictor->normed, logits));
+    nw_finish_logits(config, config->vocabulary, logits);
+    return NW_OK;
 }

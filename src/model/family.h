@@ -12,6 +12,8 @@ typedef struct {
 /* Tensor names follow `prefix`, which a checkpoint may leave out. A block's are "BLOCKS.N.MODULE.weight". */
 typedef struct {
     const char *prefix, *embedding, *positions, *final_norm, *blocks;
+    const char *const *other_prefixes; /* NULL, or up to a NULL: what a checkpoint may have instead */
+
     const nw_module *modules; /* up to a zeroed one */
     bool transposed;          /* matrices are stored [d_in, d_out] */
 } nw_tensor_names;
@@ -29,6 +31,12 @@ typedef struct {
     const nw_sublayer_kind *const *sublayers; /* in the order of the forward pass, up to a NULL */
     nw_norm_kind norm;
     bool head_norms;
+    bool fused_gate;
+    bool has_multipliers; /* Granite's four */
+    bool is_gemma; /* norms of 1 + w, scaled embeddings and queries, soft caps, and a pattern of windows */
+    bool has_phi_rope; /* it may be partial, and its one scaling is longrope */
+    bool has_rope_by_layer_type;
+    bool is_multimodal;               /* the keys are in text_config */
     const char *const *always_biased; /* NULL, or kinds of matrices up to a NULL */
     const nw_spelling *spellings;     /* NULL, or up to a zeroed one */
     const char *defaults;             /* a JSON object: what absent keys mean */

@@ -34,7 +34,7 @@ int nw_keys_choose(nw_keys *keys, const char *what, const char *value, const cha
 #define NW_CHOOSE(keys, what, value, table, field)                                                           \
     nw_keys_choose((keys), (what), (value), &(table)[0].field, NW_COUNT(table), sizeof((table)[0]))
 
-/* Sets the RoPE frequencies and magnitude, once head_dim and context are known. In rope.c. */
+/* Sets all of RoPE, once the shape and the multipliers are known. In rope.c. */
 void nw_read_rope(nw_keys *keys, nw_config *config);
 
 /* Sets config->mixture, once the shape is known, for a family that has experts. In routing.c. */

@@ -13,6 +13,8 @@ model_sources = files(
   'workspace.c',
   'sublayers/attention.c',
   'sublayers/experts.c',
+  'sublayers/heads.c',
+  'sublayers/latent_attention.c',
   'sublayers/mlp.c',
 )
 model_needs = [kernels_dep, cluster_dep, store_dep]

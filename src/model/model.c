@@ -70,16 +70,24 @@ nw_status nw_model_describe(const nw_config *config, nw_model *model)
     return NW_OK;
 }
 
-/* By the name with the family's prefix, or else without it. */
+static const nw_entry *find_under(const nw_model *model, const char *prefix, const char *name)
+{
+    nw_tensor_name prefixed;
+    (void)snprintf(prefixed.text, sizeof prefixed.text, "%.27s%.100s", prefix, name);
+    return nw_source_find(model->source, prefixed.text);
+}
+
+/* By the name with the family's prefix, or else without it, or else with another of its prefixes. */
 static const nw_entry *find(const nw_model *model, const char *name)
 {
-    const char *prefix = names_of(model)->prefix;
-    nw_tensor_name prefixed;
-    if (strncmp(name, prefix, strlen(prefix)) == 0)
-        name += strlen(prefix);
-    (void)snprintf(prefixed.text, sizeof prefixed.text, "%.24s%.100s", prefix, name);
-    const nw_entry *entry = nw_source_find(model->source, prefixed.text);
-    return entry ? entry : nw_source_find(model->source, name);
+    const nw_tensor_names *names = names_of(model);
+    if (strncmp(name, names->prefix, strlen(names->prefix)) == 0)
+        name += strlen(names->prefix);
+    const nw_entry *entry = find_under(model, names->prefix, name);
+    entry = entry ? entry : nw_source_find(model->source, name);
+    for (const char *const *prefix = names->other_prefixes; !entry && prefix && *prefix; prefix++)
+        entry = find_under(model, *prefix, name);
+    return entry;
 }
 
 /* The name of another tensor of the same module. */
@@ -258,6 +266,14 @@ void nw_model_close(nw_model *model)
         nw_source_close(model->source);
     nw_pool_free(&model->pool);
     memset(model, 0, sizeof *model);
+}
+
+bool nw_has_prediction_block(const nw_model *model)
+{
+    nw_tensor_name name;
+    (void)snprintf(name.text, sizeof name.text, "%.24s.%lld.eh_proj.weight", names_of(model)->blocks,
+                   (long long)model->config.blocks);
+    return model->source && find(model, name.text);
 }
 
 const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot)

@@ -32,6 +32,9 @@ static inline bool nw_head_is_embedding(const nw_model *model)
     return strcmp(model->outer[NW_HEAD].name, model->outer[NW_EMBEDDING].name) == 0;
 }
 
+/* Whether the weights have DeepSeek's block for predicting further tokens, which is in no slot. */
+bool nw_has_prediction_block(const nw_model *model);
+
 /* NULL for an absent tensor. */
 const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot);
 

@@ -19,7 +19,7 @@ typedef struct {
 static void scale_linear(const scaling *rope)
 {
     float factor = (float)nw_key_number(rope->keys, "factor", NAN, SMALLEST, LARGEST);
-    for (int64_t i = 0; i < rope->config->head_dim / 2; i++)
+    for (int64_t i = 0; i < rope->config->rope_dim / 2; i++)
         rope->config->rope_frequencies[i] /= factor;
     rope->config->rope_scaling = NW_ROPE_LINEAR;
     rope->config->rope_factor = factor;
@@ -31,7 +31,7 @@ static void scale_llama3(const scaling *rope)
     float low = (float)nw_key_number(rope->keys, "low_freq_factor", NAN, SMALLEST, LARGEST);
     float high = (float)nw_key_number(rope->keys, "high_freq_factor", NAN, low, LARGEST);
     rope->config->rope_scaling = NW_ROPE_OTHER;
-    for (int64_t i = 0; i < rope->config->head_dim / 2; i++) {
+    for (int64_t i = 0; i < rope->config->rope_dim / 2; i++) {
         float *frequency = &rope->config->rope_frequencies[i];
         float turns = (float)rope->trained_context / ((float)(2 * M_PI) / *frequency);
         if (turns <= low) {
@@ -51,7 +51,7 @@ double nw_yarn_magnitude(double factor, double strength)
 /* The pair of dimensions that turns so often over the trained context. */
 static double yarn_pair(const scaling *rope, double turns)
 {
-    return (double)rope->config->head_dim * log(rope->trained_context / (turns * 2 * M_PI)) /
+    return (double)rope->config->rope_dim * log(rope->trained_context / (turns * 2 * M_PI)) /
            (2 * log(rope->theta));
 }
 
@@ -79,48 +79,119 @@ static void scale_yarn(const scaling *rope)
     config->rope_factor = (float)factor;
     config->rope_trained_context = (int64_t)fmin(rope->trained_context, INT32_MAX);
     low = fmax(truncate ? floor(low) : low, 0);
-    high = fmin(truncate ? ceil(high) : high, (double)config->head_dim - 1);
+    high = fmin(truncate ? ceil(high) : high, (double)config->rope_dim - 1);
     float span = high == low ? 0.001F : (float)(high - low);
-    for (int64_t i = 0; i < config->head_dim / 2; i++) {
+    for (int64_t i = 0; i < config->rope_dim / 2; i++) {
         float kept = 1 - fminf(fmaxf(((float)i - (float)low) / span, 0), 1);
         float *frequency = &config->rope_frequencies[i];
         *frequency = *frequency / (float)factor * (1 - kept) + *frequency * kept;
     }
 }
 
-static const struct {
+static float plain_frequency(const nw_config *config, int64_t pair, float factor)
+{
+    return 1 / (factor * powf(config->rope_theta, (float)(2 * pair) / (float)config->rope_dim));
+}
+
+static void read_factors(const scaling *rope, const char *key, float *factors, float *frequencies)
+{
+    const json_t *list = nw_key(rope->keys, key);
+    const int64_t pairs = rope->config->rope_dim / 2;
+    for (int64_t i = 0; i < pairs; i++) {
+        const double factor = json_number_value(json_array_get(list, (size_t)i));
+        if ((int64_t)json_array_size(list) != pairs || factor < SMALLEST || factor > LARGEST) {
+            nw_keys_refuse(rope->keys, "%s must be a list of %lld positive numbers", key, (long long)pairs);
+            return;
+        }
+        factors[i] = (float)factor;
+        frequencies[i] = plain_frequency(rope->config, i, factors[i]);
+    }
+}
+
+static void scale_long(const scaling *rope)
+{
+    nw_config *config = rope->config;
+    read_factors(rope, "short_factor", config->rope_short_factors, config->rope_frequencies);
+    read_factors(rope, "long_factor", config->rope_long_factors, config->second_rope_frequencies);
+    double factor = nw_key_number(rope->keys, "factor", (double)config->context / rope->trained_context,
+                                  SMALLEST, LARGEST);
+    double magnitude = factor <= 1 ? 1 : sqrt(1 + log(factor) / log(rope->trained_context));
+    config->rope_magnitude = config->second_rope_magnitude =
+        (float)nw_key_number(rope->keys, "attention_factor", magnitude, SMALLEST, 1e6);
+    config->rope_scaling = NW_ROPE_LONG;
+    config->rope_factor = (float)factor;
+    config->rope_trained_context = (int64_t)fmin(rope->trained_context, INT32_MAX);
+}
+
+typedef struct {
     const char *name;
     void (*scale)(const scaling *rope);
-} types[] = {{"default", NULL}, {"linear", scale_linear}, {"llama3", scale_llama3}, {"yarn", scale_yarn}};
+} rope_type;
+
+static const rope_type usual_types[] = {
+    {"default", NULL}, {"linear", scale_linear}, {"llama3", scale_llama3}, {"yarn", scale_yarn}};
+/* Early configs of Phi-3 have other names for longrope. */
+static const rope_type phi_types[] = {
+    {"default", NULL}, {"longrope", scale_long}, {"su", scale_long}, {"yarn", scale_long}};
+
+/* NULL for a key that is absent, null or empty. */
+static const json_t *settings_at(nw_keys *keys, const json_t *object, const char *key)
+{
+    const json_t *settings = json_object_get(object, key);
+    if (settings && !json_is_null(settings) && !json_is_object(settings))
+        nw_keys_refuse(keys, "%s must be an object or null", key);
+    return json_object_size(settings) > 0 ? settings : NULL;
+}
 
 /* The settings under either spelling, or NULL. */
 static const json_t *find_settings(nw_keys *keys)
 {
     static const char *const names[] = {"rope_scaling", "rope_parameters"};
     for (size_t i = 0; i < NW_COUNT(names); i++) {
-        const json_t *settings = nw_key(keys, names[i]);
-        if (settings && !json_is_object(settings))
-            nw_keys_refuse(keys, "%s must be an object or null", names[i]);
+        const json_t *settings = settings_at(keys, keys->object, names[i]);
         if (json_object_get(settings, "full_attention") || json_object_get(settings, "sliding_attention"))
             nw_keys_refuse(keys, "%s differs by layer type, which is not supported", names[i]);
-        if (json_object_size(settings) > 0)
+        if (settings)
             return settings;
     }
     return NULL;
 }
 
-static float plain_frequency(const nw_config *config, int64_t pair)
+static void read_width(nw_keys *inner, double share, nw_config *config)
 {
-    return 1 / powf(config->rope_theta, (float)(2 * pair) / (float)config->head_dim);
+    share = nw_key_number(inner, "partial_rotary_factor", share, 0, 1);
+    if (share != 1 && !nw_family_of(config)->has_phi_rope)
+        nw_keys_refuse(inner, "a partial_rotary_factor other than 1 is not supported for %s",
+                       nw_model_type(config));
+    if (!config->key_value_rank)
+        config->rope_dim = (int64_t)((double)config->head_dim * share);
+    if (config->rope_dim % 2)
+        nw_keys_refuse(inner, "%s is %lld, and RoPE needs an even one",
+                       config->key_value_rank ? "qk_rope_head_dim"
+                       : share != 1           ? "head_dim times partial_rotary_factor"
+                                              : "head_dim",
+                       (long long)config->rope_dim);
 }
 
-void nw_read_rope(nw_keys *keys, nw_config *config)
+/* Latent attention sharpens its softmax as RoPE is stretched. */
+static void read_sharpening(nw_keys *inner, nw_config *config)
 {
-    if (config->head_dim % 2)
-        nw_keys_refuse(keys, "head_dim is %lld, and RoPE needs an even one", (long long)config->head_dim);
-    nw_keys inner = {.object = find_settings(keys), .file = keys->file};
-    double theta = nw_key_number(keys, "rope_theta", 10000, 1 + SMALLEST, LARGEST);
-    double rotated = nw_key_number(keys, "partial_rotary_factor", 1, 0, 1);
+    const double strength = nw_key_number(inner, "mscale_all_dim", 0, 0, 1e3);
+    if (strength == 0)
+        return;
+    const double magnitude =
+        nw_yarn_magnitude(nw_key_number(inner, "factor", NAN, SMALLEST, LARGEST), strength);
+    config->rope_mscale_all_dim = (float)strength;
+    config->attention_multiplier *= magnitude * magnitude;
+}
+
+/* `settings` may be NULL, and `theta_key` is where the config itself has the base. */
+static void read_one_rope(nw_keys *keys, const json_t *settings, const char *theta_key, double theta,
+                          nw_config *config)
+{
+    nw_keys inner = {.object = settings, .file = keys->file};
+    theta = nw_key_number(keys, theta_key, theta, 1 + SMALLEST, LARGEST);
+    double share = nw_key_number(keys, "partial_rotary_factor", 1, 0, 1);
     const char *trained = "original_max_position_embeddings";
     double trained_context = nw_key_number(keys, trained, 0, 0, LARGEST);
     if (keys->status != NW_OK)
@@ -130,30 +201,81 @@ void nw_read_rope(nw_keys *keys, nw_config *config)
                     trained_context >= 1
                         ? trained_context
                         : nw_key_number(&inner, trained, (double)config->context, 1, LARGEST)};
-    if (nw_key_number(&inner, "partial_rotary_factor", rotated, 0, 1) != 1)
-        nw_keys_refuse(&inner, "a partial_rotary_factor other than 1 is not supported");
+    read_width(&inner, share, config);
     config->rope_magnitude = 1;
     config->rope_theta = (float)rope.theta;
-    for (int64_t i = 0; i < config->head_dim / 2; i++)
-        config->rope_frequencies[i] = plain_frequency(config, i);
+    for (int64_t i = 0; i < config->rope_dim / 2; i++)
+        config->rope_frequencies[i] = plain_frequency(config, i, 1);
     const char *name = nw_key_text(&inner, "rope_type", nw_key_text(&inner, "type", "default"));
-    int type = NW_CHOOSE(&inner, "the RoPE type", name, types, name);
-    if (types[type].scale)
-        types[type].scale(&rope);
+    const rope_type *type = nw_family_of(config)->has_phi_rope
+                                ? &phi_types[NW_CHOOSE(&inner, "the RoPE type", name, phi_types, name)]
+                                : &usual_types[NW_CHOOSE(&inner, "the RoPE type", name, usual_types, name)];
+    if (type->scale)
+        type->scale(&rope);
+    if (type->scale && config->key_value_rank)
+        read_sharpening(&inner, config);
     keys->status = inner.status;
+}
+
+/* rope_parameters has settings for each type of layer, and rope_scaling adds to those of full attention. */
+static void read_rope_by_layer_type(nw_keys *keys, nw_config *config)
+{
+    const json_t *both = settings_at(keys, keys->object, "rope_parameters");
+    nw_config sliding = *config;
+    read_one_rope(keys, settings_at(keys, both, "sliding_attention"), "rope_local_base_freq", 1e4, &sliding);
+    memcpy(config->second_rope_frequencies, sliding.rope_frequencies, sizeof sliding.rope_frequencies);
+    config->second_rope_magnitude = sliding.rope_magnitude;
+    config->sliding_rope_theta = sliding.rope_theta;
+    config->sliding_rope_scaling = sliding.rope_scaling;
+
+    const json_t *layers[] = {settings_at(keys, keys->object, "rope_scaling"),
+                              settings_at(keys, both, "full_attention")};
+    json_t *full = json_object();
+    for (size_t i = 0; i < NW_COUNT(layers); i++)
+        if (layers[i] && json_object_update_missing(full, (json_t *)layers[i]) != 0)
+            keys->status = nw_fail(NW_FAILED, "out of memory while reading %s", keys->file);
+    read_one_rope(keys, full, "rope_theta", 1e6, config);
+    json_decref(full);
+}
+
+void nw_read_rope(nw_keys *keys, nw_config *config)
+{
+    if (nw_family_of(config)->has_rope_by_layer_type)
+        read_rope_by_layer_type(keys, config);
+    else
+        read_one_rope(keys, find_settings(keys), "rope_theta", 1e4, config);
 }
 
 float nw_rope_divisor(const nw_config *config, int64_t pair)
 {
-    return plain_frequency(config, pair) / config->rope_frequencies[pair];
+    return plain_frequency(config, pair, 1) / config->rope_frequencies[pair];
 }
 
-void nw_rope_rotation(const nw_config *config, int64_t position, float *rotation)
+bool nw_takes_second_rope(const nw_config *config, int64_t block, int64_t length)
 {
-    int64_t half = config->head_dim / 2;
+    if (config->rope_scaling == NW_ROPE_LONG)
+        return length > config->rope_trained_context;
+    return config->sliding_rope_theta > 0 && config->sliding[block];
+}
+
+/* The cosine and the sine of a pair lie where its two features do. */
+void nw_rope_rotation(const nw_config *config, bool second, int64_t position, float *rotation)
+{
+    const float *frequencies = second ? config->second_rope_frequencies : config->rope_frequencies;
+    const float magnitude = second ? config->second_rope_magnitude : config->rope_magnitude;
+    const int64_t half = config->rope_dim / 2;
     for (int64_t i = 0; i < half; i++) {
-        float angle = (float)position * config->rope_frequencies[i];
-        rotation[i] = cosf(angle) * config->rope_magnitude;
-        rotation[half + i] = sinf(angle) * config->rope_magnitude;
+        float angle = (float)position * frequencies[i];
+        rotation[config->rope_interleaved ? 2 * i : i] = cosf(angle) * magnitude;
+        rotation[config->rope_interleaved ? 2 * i + 1 : half + i] = sinf(angle) * magnitude;
     }
+}
+
+void nw_rope_apply(const nw_config *config, int64_t tokens, const float *rotations, float direction,
+                   float *features)
+{
+    /* The two halves of a run are each contiguous, so its tokens turn like one long head. */
+    const int64_t run = (config->rope_interleaved ? 2 : config->rope_dim) * tokens;
+    for (int64_t at = 0; at < config->rope_dim * tokens; at += run)
+        nw_rotate(run, rotations + at, direction, features + at);
 }

@@ -153,6 +153,12 @@ static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *k
     fill_bias(describer, sublayer->norm + 1, kind->norm_kind,
               config->norm == NW_LAYER_NORM ? config->hidden : 0);
     describer->next_norm += 2;
+    sublayer->post_norm = -1;
+    if (kind->post_norm_kind && nw_family_module(nw_family_of(config), kind->post_norm_kind)) {
+        sublayer->post_norm = describer->next_vector++;
+        fill_slot(describer, sublayer->post_norm, kind->post_norm_kind,
+                  (nw_slot){.layout = vector_layout(config, config->hidden), .bias = -1});
+    }
     shape->sublayers[shape->sublayer_count++] = *sublayer;
 }
 

@@ -26,16 +26,17 @@ typedef struct {
     int64_t offset; /* the sum of the widths of the sites before it */
     int sublayer;
     int first_matrix, matrices; /* the consecutive slots that read it */
-    bool feeds_stream;          /* its matrix gives what the sublayer adds to the residual stream */
+    bool feeds_stream;          /* its matrix gives the sublayer's result */
 } nw_site;
 
 typedef struct nw_sublayer_kind nw_sublayer_kind;
 
-/* One residual step, stream += f(norm(stream)): attention, or an MLP. */
+/* One residual step, stream += residual_multiplier * f(norm(stream)): attention, or an MLP. */
 typedef struct {
     const nw_sublayer_kind *kind;
     int first_site, last_site;
     int norm;                /* a slot */
+    int post_norm;           /* the slot of a norm on the result of f, or -1 */
     int roles[NW_MAX_ROLES]; /* for the kind's own use: the slot of each of its tensors, or -1 */
 } nw_sublayer;
 

@@ -57,12 +57,13 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         return NULL;
     }
     workspace.crew = nw_cluster_alone();
-    int64_t norm_width = nw_max(config->hidden, config->head_dim), shared_features = 0;
-    /* Norms turn a panel into rows. The backward pass of a head's norm turns two. */
-    int64_t turned = NW_PANEL * nw_max(config->hidden, 2 * config->head_dim);
+    const int64_t inner_norm = nw_max(config->head_dim, nw_max(config->query_rank, config->key_value_rank));
+    int64_t norm_width = nw_max(config->hidden, inner_norm), shared_features = 0;
+    /* Norms turn a panel into rows. The backward pass of any but a sublayer's first turns two. */
+    int64_t turned = NW_PANEL * nw_max((config->post_norms ? 2 : 1) * config->hidden, 2 * inner_norm);
     nw_scratch *scratch = &workspace.scratch;
     scratch->floats = nw_max(turned, nw_max(nw_linear_scratch_floats(workspace.tokens),
-                                            nw_attention_scratch_floats(config->head_dim)));
+                                            nw_attention_scratch_floats(config->value_dim)));
     scratch->data = NW_NEW(pool, float, scratch->floats * scratch->threads);
     workspace.norm_vectors = NW_NEW(pool, float, 2 * norm_width);
     workspace.stream = nw_new_panels(&workspace, config->hidden, pool);
@@ -73,7 +74,11 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         workspace.buffers[kind] = kinds[kind]->lay_out ? kinds[kind]->lay_out(&workspace, pool) : NULL;
     if (workspace.taped) {
         workspace.middle = NW_NEW(pool, float, workspace.tokens * config->hidden);
-        workspace.gradient = nw_new_panels(&workspace, config->hidden, pool);
+        workspace.gradient = workspace.stream_gradient = nw_new_panels(&workspace, config->hidden, pool);
+        if (config->post_norms || config->residual_multiplier != 1)
+            workspace.gradient = nw_new_panels(&workspace, config->hidden, pool);
+        for (int at = 0; config->post_norms && at < NW_MAX_SUBLAYERS; at++)
+            workspace.results[at] = nw_new_panels(&workspace, config->hidden, pool);
         workspace.norm_gradients = NW_NEW(pool, float, nw_panel_count(workspace.tokens) * 2 * norm_width);
         workspace.sink_rows = NW_NEW(pool, float, sink_floats(config, pool));
     }

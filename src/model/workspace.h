@@ -20,9 +20,11 @@ struct nw_workspace {
     void *buffers[NW_MAX_KINDS]; /* each kind's own, in the order of the family's list */
 
     /* Only if taped. */
-    const float *input;    /* [tokens, hidden]: of a forward pass that awaits its backward pass, or NULL */
-    float *middle;         /* [tokens, hidden]: the residual stream between the two sublayers */
-    nw_panels gradient;    /* [hidden]: of the residual stream */
+    const float *input; /* [tokens, hidden]: of a forward pass that awaits its backward pass, or NULL */
+    float *middle;      /* [tokens, hidden]: the residual stream between the two sublayers */
+    nw_panels results[NW_MAX_SUBLAYERS]; /* [hidden]: of each sublayer, if a norm follows it */
+    nw_panels stream_gradient;           /* [hidden]: of the residual stream */
+    nw_panels gradient;    /* [hidden]: of a sublayer's result; the same array, if that is added as it is */
     float *norm_gradients; /* [panels, 2, widest norm]: each panel's share */
     float *sink_rows;      /* what goes to a sink */
 };

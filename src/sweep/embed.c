@@ -37,7 +37,7 @@ static nw_status embed_window(nw_sweep *sweep, const embedding *work, nw_states 
         float *state = work->states + token * hidden;
         if (row < 0 || row >= slice->layout.rows)
             continue;
-        nw_tensor_widen_rows(slice, row, 1, state);
+        nw_embed_token(sweep->config, slice, row, state);
         if (!positions->layout.rows)
             continue;
         nw_tensor_widen_rows(positions, sweep->positions ? sweep->positions[window * length + token] : token,

@@ -30,6 +30,11 @@ void nw_rotate(int64_t head_dim, const float *rotation, float direction, float *
     nw_dense()->rotate(head_dim, rotation, direction, head);
 }
 
+void nw_soft_cap(int64_t count, float cap, float *x, float *slopes)
+{
+    nw_dense()->soft_cap(count, cap, x, slopes);
+}
+
 float nw_largest(int64_t count, const float *x)
 {
     return nw_dense()->largest(count, x);

@@ -33,6 +33,9 @@ void nw_activation_slope(nw_activation activation, int64_t count, const float *x
  * for the transposed map. */
 void nw_rotate(int64_t head_dim, const float *rotation, float direction, float *head);
 
+/* x = cap * tanh(x / cap). `slopes`, unless NULL, receives the derivative at each. */
+void nw_soft_cap(int64_t count, float cap, float *x, float *slopes);
+
 /* The largest of count >= 1 values. */
 float nw_largest(int64_t count, const float *x);
 

@@ -56,6 +56,7 @@ typedef struct {
     void (*activate)(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
     void (*slope)(nw_activation activation, int64_t count, const float *x, const float *factor, float *y);
     void (*rotate)(int64_t head_dim, const float *rotation, float direction, float *head);
+    void (*soft_cap)(int64_t count, float cap, float *x, float *slopes);
     float (*largest)(int64_t count, const float *x);
     float (*exponentiate)(int64_t count, float shift, float *x);
     void (*add_scaled)(int64_t count, float factor, const float *x, float *y);

@@ -1,15 +1,8 @@
 /* Causal self-attention with grouped keys and values, RoPE or no positions, and optional norms on each head.
  */
-#include "kernels/dense/attention.h"
-
-#include <math.h>
-
-#include "model/sublayers/sublayer.h"
+#include "model/sublayers/heads.h"
 
 enum { QKV, Q, K, V, OUT, Q_NORM, K_NORM };
-
-/* Below this many multiplications, waking the threads for one token costs more than they save. */
-enum { THREADED_PRODUCTS = 1 << 15 };
 
 static int64_t query_width(const nw_config *config)
 {
@@ -42,17 +35,13 @@ static void describe(nw_describer *describer, const nw_config *config, __attribu
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
 {
-    double window = fmin((double)nw_attention_window(config, block), (double)tokens);
-    double pairs = window * ((double)tokens - (window - 1) / 2); /* of a query and a key that it sees */
-    return 4 * pairs * (double)query_width(config);
+    return 4 * nw_attention_pairs(config, block, tokens) * (double)query_width(config);
 }
 
 /* Many tokens, forward. */
 
 typedef struct {
-    int32_t *earliest;       /* as in nw_attention */
-    nw_panels rotations;     /* [head_dim]: as nw_rope_rotation gives them */
-    int32_t *rotated_to;     /* [tokens]: the positions that `rotations` holds, plus one */
+    nw_positions positions;
     nw_panels qkv, attended; /* without a tape, the second replaces the queries in the first */
     /* Only on a tape. */
     nw_panels raw_heads; /* the queries and keys before their norms, if they have any */
@@ -68,9 +57,7 @@ static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
     attention_buffers own = {.qkv = workspace->shared, .attended = workspace->shared};
-    own.earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL));
-    own.rotated_to = NW_NEW(pool, int32_t, workspace->tokens);
-    own.rotations = nw_new_panels(workspace, config->learned_positions ? 0 : config->head_dim, pool);
+    own.positions = nw_lay_out_positions(workspace, pool);
     if (workspace->taped) {
         own.qkv = nw_new_panels(workspace, qkv_width(config), pool);
         own.attended = nw_new_panels(workspace, query_width(config), pool);
@@ -81,72 +68,30 @@ static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
     return nw_pool_copy(pool, &own, sizeof own);
 }
 
-/* Norms the heads from `first` to `end` of `qkv`. */
-static void norm_heads(const nw_visit *visit, int role, int64_t first, int64_t end)
+/* Norms `count` heads of `qkv`, from feature `first` on. */
+static void norm_heads(const nw_visit *visit, int role, int64_t first, int64_t count)
 {
     const attention_buffers *own = visit->buffers;
-    const nw_scratch *scratch = &visit->workspace->scratch;
-    nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
-#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(scratch))
-    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
-        for (int64_t feature = first * norm.width; feature < end * norm.width; feature += norm.width) {
-            float *rows = nw_scratch_mine(scratch), *head = nw_panel_at(own->qkv, panel, feature);
-            int64_t count = nw_panel_tokens(visit->tokens, panel);
-            if (own->raw_heads.data)
-                memcpy(nw_panel_at(own->raw_heads, panel, feature), head,
-                       (size_t)norm.width * NW_PANEL * sizeof *head);
-            nw_panel_to_rows(count, norm.width, head, rows);
-            for (int64_t i = 0; i < count; i++)
-                nw_normalize_row(&norm, rows + i * norm.width, rows + i * norm.width);
-            nw_panel_from_rows(count, norm.width, rows, head);
-        }
+    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
+    const nw_panels heads = nw_panels_from(own->qkv, first);
+    nw_norm_runs(visit, &norm, count, heads, heads,
+                 own->raw_heads.data ? nw_panels_from(own->raw_heads, first) : own->raw_heads);
 }
 
-static int32_t position_of(const nw_pass *pass, int64_t token)
-{
-    return pass->positions ? pass->positions[token] : (int32_t)token;
-}
-
-/* Windows mostly have the positions of the one before, so only those that changed are worked out. */
-static void update_rotations(const nw_visit *visit)
+static void rotate_queries_and_keys(const nw_visit *visit, float direction, nw_panels qkv)
 {
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
-#pragma omp parallel for schedule(static, NW_PANEL)
-    for (int64_t token = 0; token < visit->tokens; token++) {
-        int32_t position = position_of(visit->pass, token);
-        if (own->rotated_to[token] == position + 1)
-            continue;
-        own->rotated_to[token] = position + 1;
-        float rotation[NW_MAX_HEAD_DIM];
-        nw_rope_rotation(config, position, rotation);
-        for (int64_t i = 0; i < config->head_dim; i++)
-            nw_panel_at(own->rotations, token / NW_PANEL, i)[token % NW_PANEL] = rotation[i];
-    }
+    nw_rotate_heads(visit, &own->positions, direction, (nw_heads){qkv, config->head_dim},
+                    config->heads + config->kv_heads);
 }
 
-/* Applies RoPE, or with a `direction` of -1 its transpose, to the queries and keys in `qkv`. */
-static void rotate_heads(const nw_visit *visit, float direction, nw_panels qkv)
+static nw_qkv heads_in(const nw_config *config, nw_panels qkv)
 {
-    const attention_buffers *own = visit->buffers;
-    const nw_config *config = &visit->workspace->config;
-    /* A head's two halves are contiguous in a panel too, so a panel rotates like one long head. */
-#pragma omp parallel for schedule(static)
-    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
-        for (int64_t head = 0; head < config->heads + config->kv_heads; head++)
-            nw_rotate(config->head_dim * NW_PANEL, nw_panel_at(own->rotations, panel, 0), direction,
-                      nw_panel_at(qkv, panel, head * config->head_dim));
-}
-
-static void find_earliest_keys(const nw_visit *visit)
-{
-    const attention_buffers *own = visit->buffers;
-    int64_t window = nw_attention_window(&visit->workspace->config, visit->block->shape->index), start = 0;
-    for (int64_t token = 0; token < nw_round_up(visit->tokens, NW_PANEL); token++) {
-        if (token < visit->tokens && position_of(visit->pass, token) == 0)
-            start = token;
-        own->earliest[token] = (int32_t)nw_max(start, token - window + 1);
-    }
+    return (nw_qkv){
+        .queries = {qkv, config->head_dim},
+        .keys = {nw_panels_from(qkv, query_width(config)), config->head_dim},
+        .values = {nw_panels_from(qkv, query_width(config) + key_width(config)), config->head_dim}};
 }
 
 /* How many heads a crew keeps together: on a tape, those that share their keys. */
@@ -160,16 +105,20 @@ static nw_attention attention_of(const nw_visit *visit)
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
     const nw_cluster *crew = visit->workspace->crew;
-    const nw_range heads = nw_cluster_share(crew, nw_cluster_rank(crew), config->heads, heads_together(visit->workspace));
+    const nw_range heads =
+        nw_cluster_share(crew, nw_cluster_rank(crew), config->heads, heads_together(visit->workspace));
     return (nw_attention){.tokens = visit->tokens,
- .first_head = heads.first, .end_head = heads.first + heads.count,
+                          .first_head = heads.first,
+                          .end_head = heads.first + heads.count,
                           .heads = config->heads,
                           .kv_heads = config->kv_heads,
-                          .head_dim = config->head_dim,
+                          .key_dim = config->head_dim,
+                          .value_dim = config->head_dim,
+                          .cap = config->attention_cap,
                           .scale = nw_attention_scale(config, visit->block->shape->index),
-                          .earliest = own->earliest,
-                          .qkv = own->qkv,
-                          .output = own->attended,
+                          .earliest = own->positions.earliest,
+                          .qkv = heads_in(config, own->qkv),
+                          .output = {own->attended, config->head_dim},
                           .softmaxes = own->softmaxes};
 }
 
@@ -183,17 +132,15 @@ static nw_status forward(const nw_visit *visit)
     NW_TRY(nw_site_forward(visit, visit->sublayer->first_site, workspace->stream, NW_LINEAR_STORE, own->qkv));
     if (config->head_norms) {
         norm_heads(visit, Q_NORM, 0, config->heads);
-        norm_heads(visit, K_NORM, config->heads, config->heads + config->kv_heads);
+        norm_heads(visit, K_NORM, query_width(config), config->kv_heads);
     }
-    if (!config->learned_positions) {
-        update_rotations(visit);
-        rotate_heads(visit, 1, own->qkv);
-    }
-    find_earliest_keys(visit);
+    nw_find_positions(visit, &own->positions);
+    rotate_queries_and_keys(visit, 1, own->qkv);
     nw_attention attention = attention_of(visit);
     const int64_t together = heads_together(workspace);
-    NW_TRY(nw_crew_gather_features(workspace->crew, nw_attention_forward(&attention, &workspace->scratch), visit->tokens,
-                                   config->heads / together, together * config->head_dim, own->attended));
+    NW_TRY(nw_crew_gather_features(workspace->crew, nw_attention_forward(&attention, &workspace->scratch),
+                                   visit->tokens, config->heads / together, together * config->head_dim,
+                                   own->attended));
     if (nw_reach(visit, visit->sublayer->last_site, own->attended))
         return NW_OK;
     return nw_site_forward(visit, visit->sublayer->last_site, own->attended, NW_LINEAR_STORE,
@@ -202,29 +149,13 @@ static nw_status forward(const nw_visit *visit)
 
 /* Many tokens, backward. */
 
-/* In place, on the heads from `first` to `end` of `qkv_gradient`. */
-static void norm_heads_backward(const nw_visit *visit, int role, int64_t first, int64_t end,
+static void norm_heads_backward(const nw_visit *visit, int role, int64_t first, int64_t count,
                                 nw_panels qkv_gradient)
 {
     const attention_buffers *own = visit->buffers;
-    const nw_scratch *scratch = &visit->workspace->scratch;
-    nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
-    int64_t width = norm.width;
-#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(scratch))
-    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
-        float *inputs = nw_scratch_mine(scratch), *rows = inputs + width * NW_PANEL;
-        float *share = nw_norm_gradient_share(visit->workspace, panel, width);
-        int64_t count = nw_panel_tokens(visit->tokens, panel);
-        for (int64_t head = first; head < end; head++) {
-            float *gradient = nw_panel_at(qkv_gradient, panel, head * width);
-            nw_panel_to_rows(count, width, nw_panel_at(own->raw_heads, panel, head * width), inputs);
-            nw_panel_to_rows(count, width, gradient, rows);
-            for (int64_t at = 0; at < count * width; at += width)
-                nw_normalize_row_backward(&norm, inputs + at, rows + at, rows + at, share, share + width);
-            nw_panel_from_rows(count, width, rows, gradient);
-        }
-    }
-    nw_deliver_norm_gradients(visit, visit->sublayer->roles[role], &norm);
+    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
+    nw_norm_runs_backward(visit, visit->sublayer->roles[role], &norm, count,
+                          nw_panels_from(own->raw_heads, first), nw_panels_from(qkv_gradient, first));
 }
 
 static nw_status backward(const nw_visit *visit)
@@ -237,17 +168,18 @@ static nw_status backward(const nw_visit *visit)
     NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->attended, workspace->gradient,
                             attended_gradient));
     nw_attention attention = attention_of(visit);
-    const nw_status status = nw_attention_backward(&attention, attended_gradient, qkv_gradient, &workspace->scratch);
+    const nw_status status =
+        nw_attention_backward(&attention, (nw_heads){attended_gradient, config->head_dim},
+                              heads_in(config, qkv_gradient), &workspace->scratch);
     for (int64_t first = 0, width; first < qkv_width(config); first += width) {
         width = first == 0 ? query_width(config) : key_width(config);
-        NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, config->kv_heads, width / config->kv_heads,
-                                       nw_panels_from(qkv_gradient, first)));
+        NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, config->kv_heads,
+                                       width / config->kv_heads, nw_panels_from(qkv_gradient, first)));
     }
-    if (!config->learned_positions)
-        rotate_heads(visit, -1, qkv_gradient);
+    rotate_queries_and_keys(visit, -1, qkv_gradient);
     if (config->head_norms) {
         norm_heads_backward(visit, Q_NORM, 0, config->heads, qkv_gradient);
-        norm_heads_backward(visit, K_NORM, config->heads, config->heads + config->kv_heads, qkv_gradient);
+        norm_heads_backward(visit, K_NORM, query_width(config), config->kv_heads, qkv_gradient);
     }
     return nw_first_site_backward(visit, qkv_gradient);
 }
@@ -275,8 +207,7 @@ static void place_heads(const nw_decoding *token, int norm_role, int64_t count, 
     for (float *head = heads; head < heads + count * config->head_dim; head += config->head_dim) {
         if (weight)
             nw_normalize_row(&norm, head, head);
-        if (!config->learned_positions)
-            nw_rotate(config->head_dim, token->rotation, 1, head);
+        nw_rope_apply(config, 1, token->rotation, 1, head);
     }
 }
 
@@ -287,17 +218,16 @@ static void attend(const nw_decoding *token, int64_t span, const float *queries,
     const nw_config *config = token->config;
     int64_t width = config->head_dim, seen = nw_min(token->position + 1, span);
     float scale = nw_attention_scale(config, token->shape->index);
-#pragma omp parallel for schedule(static) if (config->heads * seen * width >= THREADED_PRODUCTS)
+#pragma omp parallel for schedule(static) if (config->heads * seen * width >= NW_THREADED_PRODUCTS)
     for (int64_t head = 0; head < config->heads; head++) {
         const float *keys = token->cache + head / (config->heads / config->kv_heads) * span * width;
         const float *values = keys + span * key_width(config);
         float *scores = all_scores + head * token->capacity, *output = attended + head * width;
         for (int64_t key = 0; key < seen; key++)
             scores[key] = scale * nw_dot(width, queries + head * width, keys + key * width);
-        float total = nw_exponentiate(seen, nw_largest(seen, scores), scores);
-        memset(output, 0, (size_t)width * sizeof *output);
-        for (int64_t key = 0; key < seen; key++)
-            nw_add_scaled(width, scores[key] / total, values + key * width, output);
+        if (config->attention_cap > 0)
+            nw_soft_cap(seen, config->attention_cap, scores, NULL);
+        nw_mix_values(seen, scores, width, values, output);
     }
 }
 
@@ -324,6 +254,7 @@ static nw_status decode(const nw_decoding *token, const float *normed, float *ch
 
 const nw_sublayer_kind nw_attention_sublayer = {
     .norm_kind = "attn_norm",
+    .post_norm_kind = "post_attention_norm",
     .describe = describe,
     .mixing_flops = mixing_flops,
     .shared_features = shared_features,

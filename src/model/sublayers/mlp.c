@@ -1,6 +1,7 @@
 /* The MLP: down(activation(gate x) * up x), or down(activation(up x)) in a family without a gate.
  *
- * The shared buffer holds what `down` reads. On a tape, the results of `gate` and `up` follow it. */
+ * The shared buffer holds what `down` reads. On a tape, the results of `gate` and `up` follow it. Where one
+ * matrix gives both of those, without a tape, the first is activated in place. */
 #include "model/sublayers/sublayer.h"
 
 enum { GATE, UP, DOWN };
@@ -11,7 +12,8 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
         return;
     nw_describe_site(describer, config->hidden, false);
     nw_describe_matrix(describer, GATE, "ffn_gate", config->intermediate, config->mlp_bias);
-    nw_describe_matrix(describer, UP, "ffn_up", config->intermediate, config->mlp_bias);
+    nw_describe_matrix(describer, UP, "ffn_up", (config->fused_gate ? 2 : 1) * config->intermediate,
+                       config->mlp_bias);
     nw_describe_site(describer, config->intermediate, true);
     nw_describe_matrix(describer, DOWN, "ffn_down", config->hidden, config->mlp_bias);
 }
@@ -19,7 +21,7 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
 static int64_t shared_features(const nw_workspace *workspace)
 {
     int64_t taped = workspace->config.gated ? 2 : 1;
-    return (1 + (workspace->taped ? taped : 0)) * workspace->config.intermediate;
+    return (1 + (workspace->taped ? taped : workspace->config.fused_gate)) * workspace->config.intermediate;
 }
 
 static nw_panels taped_inputs(const nw_workspace *workspace)
@@ -32,10 +34,10 @@ static nw_status activate(const nw_visit *visit)
     const nw_workspace *workspace = visit->workspace;
     const nw_config *config = &workspace->config;
     int site = visit->sublayer->first_site;
-    if (!workspace->taped)
+    if (!workspace->taped && !config->fused_gate)
         return nw_site_forward(visit, site, workspace->stream,
                                config->gated ? NW_LINEAR_GATE : NW_LINEAR_ACTIVATE, workspace->shared);
-    nw_panels kept = taped_inputs(workspace);
+    nw_panels kept = workspace->taped ? taped_inputs(workspace) : workspace->shared;
     NW_TRY(nw_site_forward(visit, site, workspace->stream, NW_LINEAR_STORE, kept));
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
@@ -92,10 +94,11 @@ static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unus
 static nw_status decode(const nw_decoding *token, const float *normed, float *change)
 {
     const nw_config *config = token->config;
-    float *up = token->scratch, *gate = up + config->intermediate;
-    NW_TRY(nw_decode_linear(token, UP, normed, up));
+    float *gate = token->scratch, *up = gate + config->intermediate;
+    NW_TRY(nw_decode_linear(token, UP, normed, config->fused_gate ? gate : up));
     if (config->gated) {
-        NW_TRY(nw_decode_linear(token, GATE, normed, gate));
+        if (!config->fused_gate)
+            NW_TRY(nw_decode_linear(token, GATE, normed, gate));
         nw_activate(config->activation, config->intermediate, gate, up, up);
     } else {
         nw_activate(config->activation, config->intermediate, up, NULL, up);
@@ -105,6 +108,7 @@ static nw_status decode(const nw_decoding *token, const float *normed, float *ch
 
 const nw_sublayer_kind nw_mlp_sublayer = {
     .norm_kind = "ffn_norm",
+    .post_norm_kind = "post_ffw_norm",
     .describe = describe,
     .shared_features = shared_features,
     .forward = forward,

@@ -1,7 +1,8 @@
 /* A kind of sublayer: its tensors, and its forward, backward and one-token passes. Each kind is one file, and
  * family.c says which kinds a family's blocks are made of. Private to the model folder.
  *
- * The norm before a sublayer and the residual sum after it are the block's work, not the kind's. */
+ * The norms around a sublayer, the residual multiplier and the residual sum are the block's work, not the
+ * kind's. */
 #pragma once
 
 #include "kernels/matvec/matvec.h"
@@ -42,7 +43,7 @@ typedef struct {
     nw_packed *const *matrices; /* by slot */
     float *const *vectors;      /* by slot; NULL where absent */
     int64_t position, capacity; /* of the token, and of the sequence */
-    const float *rotation;      /* [head_dim], at that position */
+    const float *rotation;      /* [rope_dim], at that position */
     float *cache, *scratch;     /* as decode_needs asked */
 } nw_decoding;
 
@@ -52,7 +53,8 @@ typedef struct {
 } nw_decode_needs;
 
 struct nw_sublayer_kind {
-    const char *norm_kind; /* llama.cpp's name for the norm before it */
+    const char *norm_kind;      /* llama.cpp's name for the norm before it */
+    const char *post_norm_kind; /* NULL, or for the one after it, in the families that have one */
     /* A kind that lists no site is no part of that block. */
     void (*describe)(nw_describer *describer, const nw_config *config, int64_t block);
     /* NULL, or its operations besides the linear layers, over one sequence. */
@@ -74,7 +76,8 @@ struct nw_sublayer_kind {
     nw_status (*decode)(const nw_decoding *token, const float *normed, float *change);
 };
 
-extern const nw_sublayer_kind nw_attention_sublayer, nw_mlp_sublayer, nw_experts_sublayer;
+extern const nw_sublayer_kind nw_attention_sublayer, nw_latent_attention_sublayer, nw_mlp_sublayer,
+    nw_experts_sublayer;
 
 /* Steps of a forward pass, in block.c. */
 

@@ -137,6 +137,18 @@ static void rotate(int64_t head_dim, const float *rotation, float direction, flo
     }
 }
 
+static void soft_cap(int64_t count, float cap, float *x, float *slopes)
+{
+    for (int64_t i = 0; i < count; i += LANES) {
+        vector value = load_up_to(x + i, count - i);
+        vector small = exp_negative(maximum(-value, value) * splat(-2 / cap));
+        vector tangent = (splat(1) - small) / (splat(1) + small);
+        store_up_to(x + i, count - i, where_less(value, splat(0), -tangent, tangent) * splat(cap));
+        if (slopes)
+            store_up_to(slopes + i, count - i, splat(1) - tangent * tangent);
+    }
+}
+
 static float largest(int64_t count, const float *x)
 {
     vector best = splat(x[0]);

@@ -12,6 +12,7 @@ static void install_lane_kernels(nw_dense_kernels *kernels)
     kernels->activate = activate;
     kernels->slope = slope;
     kernels->rotate = rotate;
+    kernels->soft_cap = soft_cap;
     kernels->largest = largest;
     kernels->exponentiate = exponentiate;
     kernels->add_scaled = add_scaled;
