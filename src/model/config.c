@@ -94,6 +94,14 @@ static void read_shape(nw_keys *keys, nw_config *config)
     config->context = nw_key_integer(keys, "max_position_embeddings", 0, 1, MAX_CONTEXT);
 }
 
+static bool slides_by_default(nw_keys *keys, const nw_family *family, int64_t block)
+{
+    if (family->is_gemma)
+        return (block + 1) % nw_key_integer(keys, "sliding_window_pattern", 0, 1, MAX_CONTEXT) != 0;
+    const int64_t bound = nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT);
+    return family->windows_alternate ? block % 2 == 0 && block < bound : block >= bound;
+}
+
 static void read_windows(nw_keys *keys, nw_config *config)
 {
     static const struct {
@@ -105,18 +113,11 @@ static void read_windows(nw_keys *keys, nw_config *config)
     if (layers && (int64_t)json_array_size(layers) != config->blocks)
         nw_keys_refuse(keys, "layer_types must be a list with one entry for each of the %lld layers",
                        (long long)config->blocks);
-    int64_t first_sliding = config->sliding_window && !layers
-                                ? nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT)
-                                : config->blocks;
-    const int64_t period = nw_family_of(config)->is_gemma && !layers
-                               ? nw_key_integer(keys, "sliding_window_pattern", 0, 1, MAX_CONTEXT)
-                               : 0;
     for (int64_t block = 0; block < config->blocks; block++) {
         const char *type = json_string_value(json_array_get(layers, (size_t)block));
-        config->sliding[block] = layers
-                                     ? NW_CHOOSE(keys, "the layer type", type ? type : "", types, name) == 1
-                                 : period ? (block + 1) % period != 0
-                                          : block >= first_sliding;
+        config->sliding[block] =
+            layers ? NW_CHOOSE(keys, "the layer type", type ? type : "", types, name) == 1
+                   : config->sliding_window && slides_by_default(keys, nw_family_of(config), block);
         if (config->sliding[block] && !config->sliding_window)
             nw_keys_refuse(keys,
                            "layer_types has sliding_attention, but no window is in force; set sliding_window "
@@ -184,6 +185,7 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
     config->activation =
         activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
     config->attention_bias = nw_key_flag(keys, "attention_bias");
+    config->drops_usual_biases = family->usual_bias_key && !nw_key_flag(keys, family->usual_bias_key);
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
     read_multipliers(keys, family, config);
     if (nw_family_module(family, "ffn_gate_exps"))

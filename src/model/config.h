@@ -26,16 +26,17 @@ typedef struct {
 /* Plain data without pointers, so that it can be broadcast. */
 typedef struct {
     int64_t blocks, hidden, intermediate, heads, kv_heads, head_dim, vocabulary, context;
-    int32_t family;         /* a row of the table in family.c */
-    nw_dtype dtype;         /* as the config declares; bf16 if it does not */
-    bool learned_positions; /* a position table is added to the embeddings, and `context` is a hard limit */
-    bool tied_head;         /* the output head is the embedding table */
-    bool fused_qkv;         /* one matrix gives queries, keys and values, one after the other */
-    bool gated;             /* the MLP is down(activation(gate) * up), and not down(activation(up)) */
-    bool fused_gate;        /* one matrix, ffn_up, gives gate and then up */
-    bool post_norms;        /* each sublayer's result is normed too */
-    bool norms_add_one;     /* a norm multiplies by 1 + its weight */
-    bool head_norms;        /* each head of the queries and keys is normed, before RoPE */
+    int32_t family;          /* a row of the table in family.c */
+    nw_dtype dtype;          /* as the config declares; bf16 if it does not */
+    bool learned_positions;  /* a position table is added to the embeddings, and `context` is a hard limit */
+    bool tied_head;          /* the output head is the embedding table */
+    bool fused_qkv;          /* one matrix gives queries, keys and values, one after the other */
+    bool gated;              /* the MLP is down(activation(gate) * up), and not down(activation(up)) */
+    bool fused_gate;         /* one matrix, ffn_up, gives gate and then up */
+    bool post_norms;         /* each sublayer's result is normed too */
+    bool norms_add_one;      /* a norm multiplies by 1 + its weight */
+    bool head_norms;         /* each head of the queries and keys is normed, before RoPE */
+    bool drops_usual_biases; /* the config switches off those that the family otherwise always has */
     bool attention_bias, mlp_bias; /* besides the biases that the family always has */
     nw_norm_kind norm;             /* a layer norm has a bias */
     float norm_epsilon;

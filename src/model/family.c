@@ -202,6 +202,8 @@ const nw_family nw_families[] = {
         .model_type = "qwen2_moe",
         .class_name = "Qwen2MoeForCausalLM",
         .gguf_architecture = "qwen2moe",
+        .windows_alternate = true,
+        .usual_bias_key = "qkv_bias",
         .names = &qwen_moe_names,
         .sublayers = attention_and_experts,
         .always_biased = (const char *const[]){"attn_q", "attn_k", "attn_v", NULL},
@@ -210,7 +212,7 @@ const nw_family nw_families[] = {
                                                "num_key_value_heads": 16, "max_window_layers": 28,
                                                "moe_intermediate_size": 1408, "num_experts": 60,
                                                "shared_expert_intermediate_size": 5632,
-                                               "num_experts_per_tok": 4) "}",
+                                               "num_experts_per_tok": 4, "qkv_bias": true) "}",
         .fixed = "{" LLAMA_FIXED SOFTMAX_FIXED JSON("attention_bias": false) "}",
     },
     {

@@ -36,8 +36,10 @@ typedef struct {
     bool is_gemma; /* norms of 1 + w, scaled embeddings and queries, soft caps, and a pattern of windows */
     bool has_phi_rope; /* it may be partial, and its one scaling is longrope */
     bool has_rope_by_layer_type;
-    bool is_multimodal;               /* the keys are in text_config */
+    bool windows_alternate; /* in the blocks before max_window_layers, and not in all from there on */
+    bool is_multimodal;     /* the keys are in text_config */
     const char *const *always_biased; /* NULL, or kinds of matrices up to a NULL */
+    const char *usual_bias_key;       /* NULL, or a flag without which it lacks those */
     const nw_spelling *spellings;     /* NULL, or up to a zeroed one */
     const char *defaults;             /* a JSON object: what absent keys mean */
     const char *fixed;                /* a JSON object: keys that this family does not let a config change */

@@ -84,7 +84,8 @@ void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int
                         .transposed = family->names->transposed};
     fill_slot(describer, slot, kind,
               (nw_slot){.layout = layout, .site = shape->site_count - 1, .bias = bias});
-    fill_bias(describer, bias, kind, biased || is_always_biased(family, kind) ? rows : 0);
+    biased |= is_always_biased(family, kind) && !describer->config->drops_usual_biases;
+    fill_bias(describer, bias, kind, biased ? rows : 0);
     if (shape->sites)
         shape->sites[shape->site_count - 1].matrices++;
 }
