@@ -86,6 +86,12 @@ int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
                   job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
 }
 
+/* An aim is the matrix's output where that feeds the stream, and otherwise the dense model's input. */
+static int64_t aim_width(const nw_config *config, const nw_site *site)
+{
+    return site->feeds_stream ? config->hidden : site->width;
+}
+
 nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
                               const nw_site *site, nw_pool pool)
 {
@@ -96,7 +102,7 @@ nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config
     moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
     if (moments.tokens > moments.followed_tokens)
         moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
-    moments.aims = nw_product_sum_create(cluster, config->hidden, site->width, false, &moments.pool);
+    moments.aims = nw_product_sum_create(cluster, aim_width(config, site), site->width, false, &moments.pool);
     return moments;
 }
 
@@ -121,24 +127,38 @@ typedef struct {
     const nw_site *site;
     nw_statistics *statistics;
     float *inputs;             /* [length, width]: x' of a followed window, or x of another */
-    float *aims;               /* [length, hidden] */
+    float *aims;               /* [length, aim_width] */
     float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
     nw_tensor norm, norm_bias; /* before the head */
 } site_work;
 
+static float inverse_length(const float *row, int64_t width, double epsilon)
+{
+    double squares = 1e-20;
+    for (int64_t j = 0; j < width; j++)
+        squares += (double)row[j] * row[j];
+    return (float)(1 / sqrt(squares / (double)width + epsilon));
+}
+
 /* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
- * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length. */
+ * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length.
+ * Behind a norm no output can add that, so there it aims at the dense matrix's result, which `aims` holds,
+ * and whose length divides the error too. */
 static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
 {
-    int64_t hidden = sweep->config->hidden, width = work->site->width;
+    const nw_config *config = sweep->config;
+    int64_t hidden = config->hidden, width = work->site->width;
 #pragma omp parallel for
     for (int64_t token = 0; token < sweep->extent.length; token++) {
-        double squares = 1e-20;
-        for (int64_t at = token * hidden; at < (token + 1) * hidden; at++)
-            squares += (double)round->output[at] * round->output[at];
-        float weight = (float)(1 / sqrt(squares / (double)hidden));
-        for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++)
-            work->aims[at] = (round->output[at] - round->input[at] - work->bias[j]) * weight;
+        float weight = inverse_length(round->output + token * hidden, hidden, 0);
+        if (config->post_norms)
+            weight *= inverse_length(work->aims + token * hidden, hidden, config->norm_epsilon);
+        for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++) {
+            const float wanted = config->post_norms
+                                     ? work->aims[at]
+                                     : (round->output[at] - round->input[at]) / config->residual_multiplier;
+            work->aims[at] = (wanted - work->bias[j]) * weight;
+        }
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             work->inputs[at] *= weight;
     }
@@ -154,6 +174,7 @@ static nw_status observe(const nw_sweep *sweep, const nw_round *round, const sit
     dense.squares = work->statistics->squares;
     dense.squares_from = work->index;
     dense.output = outputs ? round->output : NULL;
+    dense.result = outputs && sweep->config->post_norms ? work->aims : NULL;
     if (followed)
         dense.activations = outputs ? NULL : work->aims;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
@@ -213,7 +234,7 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
 {
     work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
-    work->aims = NW_NEW(pool, float, extent->length * config->hidden);
+    work->aims = NW_NEW(pool, float, extent->length *aim_width(config, work->site));
     work->bias = NW_NEW(pool, float, config->hidden);
 }
 

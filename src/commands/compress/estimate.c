@@ -109,9 +109,11 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
         double forward = reaching + (passes_through ? nw_flops_at_site(shape, site, extent->length) : 0);
         /* Elements of the moments: half a Hessian for every window, and the aims for a followed one. */
         double width = (double)shape->sites[site].width;
-        double elements = followed ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
-                                              followed_rounds * (double)model->config.hidden)
-                                   : 0;
+        double elements =
+            followed ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
+                                followed_rounds *
+                                    (shape->sites[site].feeds_stream ? (double)model->config.hidden : width))
+                     : 0;
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
         cost->products += 2 * elements * (double)extent->length / flops;
