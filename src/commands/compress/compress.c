@@ -1,5 +1,6 @@
 /* `nowag compress`: checks all that it is given, then sweeps. */
 #include "base/hash.h"
+#include "base/log.h"
 #include "commands/commands.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
@@ -44,6 +45,8 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 
+    if (sweep->coordinates && nw_has_prediction_block(&sweep->feed.model))
+        nw_log("the prediction block after the last block is never run, and is kept as it is");
     const bool has_tables = nw_compresses_tables(&compression->recipe);
     NW_TRY(nw_output_open(sweep, settings, has_tables ? NULL : sweep->model, NULL));
     bool lacks_tables = sweep->coordinates && !nw_store_has_shard(sweep->store, NW_SHARD_REST);
