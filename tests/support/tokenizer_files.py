@@ -11,6 +11,17 @@ LLAMA3_WORDS = (
     r"|\s*[\r\n]+|\s+(?!\S)|\s+"
 )
 QWEN_WORDS = LLAMA3_WORDS.replace("{1,3}", "")
+CAPITALS, SMALL_LETTERS = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+PHI4_MINI_WORDS = "".join(
+    rf"[^\r\n\p{{L}}\p{{N}}]?{CAPITALS}{first}{SMALL_LETTERS}{second}(?i:'s|'t|'re|'ve|'m|'ll|'d)?|"
+    for first, second in ("*+", "+*")
+) + (r"\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+")
+DEEPSEEK_SPLITS = [
+    r"\p{N}{1,3}",
+    "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",
+    "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+"
+    "| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+",
+]
 
 PIECES = [
     *["the", "The", "and", "it", "IT", "token", "izer", "a", "e", "'s", "'LL", "'t", "7", "42", "12345"],

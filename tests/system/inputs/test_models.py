@@ -84,11 +84,9 @@ def test_gpt2_needs_no_prefix_and_may_have_mask_buffers(nowag, text, tmp_path):
     assert perplexity(nowag, bare, text) == perplexity(nowag, model, text)
 
 
-@pytest.mark.parametrize(("name", "family"), [("Mixtral-8x7B-v0.1", "mixtral"), ("gemma-2-2b", "gemma2")])
-def test_other_architectures_are_refused_by_name(nowag, shared, tiny, text, tmp_path, name, family):
-    model = edited(tiny, tmp_path / "model")
-    shutil.copyfile(shared / "configs" / f"{name}.json", model / "config.json")
-    message = evaluate(nowag, model, text, status=2).stderr
+def test_other_architectures_are_refused_by_name(nowag, tiny, text, tmp_path):
+    family = "mamba"
+    message = evaluate(nowag, edited(tiny, tmp_path / "model", {"model_type": family}), text, status=2).stderr
     assert all(word in message for word in ("config.json", family, "llama, mistral, qwen2, qwen3, gpt2"))
 
 

@@ -87,6 +87,25 @@ VARIANTS = {
     "no pattern": (None, pre_tokenizers.ByteLevel(use_regex=False), {}),
     "whole words": (normalizers.NFC(), byte_level_after(LLAMA3_WORDS), {"ignore_merges": True}),
     "inverted words": (None, byte_level_after(LLAMA3_WORDS, "removed", invert=True), {}),
+    "gemma": (
+        normalizers.Replace(" ", "▁"),
+        pre_tokenizers.Split(" ", "merged_with_previous"),
+        {"byte_fallback": True, "unk_token": "<unk>", "fuse_unk": True},
+    ),
+    "phi-4-mini": (None, byte_level_after(tokenizer_files.PHI4_MINI_WORDS, "removed", invert=True), {}),
+    "deepseek-v3": (
+        normalizers.Sequence([]),
+        pre_tokenizers.Sequence(
+            [
+                *(
+                    pre_tokenizers.Split(Regex(split), "isolated")
+                    for split in tokenizer_files.DEEPSEEK_SPLITS
+                ),
+                pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
+            ]
+        ),
+        {},
+    ),
     "literal": (None, pre_tokenizers.Split(".", "merged_with_previous"), {}),
     **{
         f"metaspace {scheme} {split}": (

@@ -45,6 +45,23 @@ static void norms_of_any_width_and_size(void **state)
     nw_pool_free(&pool);
 }
 
+static void soft_caps_and_their_slopes(void **state)
+{
+    (void)state;
+    nw_pool pool = {0};
+    for (int64_t count = 1; count < 70; count++) {
+        const double spread = (double)(count * count) / 8;
+        const float *x = random_values(&pool, count, 3, spread);
+        float *y = random_values(&pool, count, 3, spread), *slopes = NW_NEW(&pool, float, count);
+        nw_soft_cap(count, 5, y, slopes);
+        for (int64_t i = 0; i < count; i++) {
+            assert_near(y[i], 5 * tanh(x[i] / 5.0), 2e-6);
+            assert_near(slopes[i], pow(cosh(x[i] / 5.0), -2), 1e-6);
+        }
+    }
+    nw_pool_free(&pool);
+}
+
 static void softmax_pieces(void **state)
 {
     (void)state;
@@ -115,6 +132,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(activations_and_slopes),
         cmocka_unit_test(norms_of_any_width_and_size),
+        cmocka_unit_test(soft_caps_and_their_slopes),
         cmocka_unit_test(softmax_pieces),
         cmocka_unit_test(rotations_and_products),
         cmocka_unit_test(squares_skip_padding_and_keep_huge_values_and_nan),

@@ -54,8 +54,10 @@ static void check_difference(trial *test, int slot, const float *gradient)
 static void gradients_match_finite_differences(void **state)
 {
     (void)state;
-    for (size_t i = 0; i < NW_COUNT(small_configs); i++) {
-        trial test = trial_of(small_configs[i], NW_DENSE, TOKENS);
+    for (size_t i = 0; i < NW_COUNT(small_configs) + NW_COUNT(latent_configs); i++) {
+        const char *json =
+            i < NW_COUNT(small_configs) ? small_configs[i] : latent_configs[i - NW_COUNT(small_configs)];
+        trial test = trial_of(json, NW_DENSE, TOKENS);
         gradient_store store = gradients_of(&test, 1);
         for (int slot = 0; slot < test.block.shape->slot_count; slot++)
             if (store.rows[slot] > 0)

@@ -77,6 +77,22 @@ static void every_architecture_matches_the_exact_block(void **state)
     check_against_exact(trial_of(several_tiles, NW_SPARSE, 5));
 }
 
+static void latent_attention_matches_the_exact_block(void **state)
+{
+    (void)state;
+    for (size_t i = 0; i < NW_COUNT(latent_configs); i++) {
+        trial test = trial_of(latent_configs[i], NW_DENSE, LONG);
+        double *sites[SITES];
+        const double *exact = exact_block(&test, sites);
+        nw_pass pass = whole_pass(&test);
+        pass.to = nw_last_site(&test.block);
+        run(&test, pass, 3);
+        for (int64_t at = 0; at < test.tokens * test.config.hidden; at++)
+            assert_near(pass.output[at], exact[at], 5e-5);
+        trial_free(&test);
+    }
+}
+
 static void threads_and_halves_change_no_bit(void **state)
 {
     (void)state;
@@ -170,6 +186,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_architecture_matches_the_exact_block),
+        cmocka_unit_test(latent_attention_matches_the_exact_block),
         cmocka_unit_test(threads_and_halves_change_no_bit),
         cmocka_unit_test(packed_sequences_match_separate_ones),
         cmocka_unit_test(nan_reaches_every_statistic_and_does_not_linger),

@@ -113,8 +113,12 @@ static void refusals_name_the_cause(void **state)
 {
     (void)state;
     const char *const cases[][3] = {
-        {"mixtral", "",
-         "'mixtral' is not supported; the supported ones are llama, mistral, qwen2, qwen3, gpt2"},
+        {"mamba", "", "'mamba' is not supported; the supported ones are llama, mistral, qwen2, qwen3, gpt2"},
+        {"gemma3", "", "text_config"},
+        {"gemma3_text", "'use_bidirectional_attention': true", "use_bidirectional_attention"},
+        {"phi3", "'rope_scaling': {'type': 'longrope', 'short_factor': [1]}",
+         "short_factor must be a list of 48"},
+        {"deepseek_v3", "'qk_rope_head_dim': 7", "qk_rope_head_dim"},
         {"llama", "'quantization_config': {'quant_method': 'awq'}", "awq"},
         {"llama", "'hidden_act': 'mish'", "'mish'"},
         {"llama", "'rope_scaling': {'type': 'dynamic', 'factor': 2}", "'dynamic'"},
@@ -161,6 +165,8 @@ static void workspaces_are_modest(void **state)
                                       "'num_attention_heads': 64, 'num_key_value_heads': 8");
     assert_in_range(workspace_bytes(&small, 4096, 2), 256 << 20, 300 << 20);
     assert_in_range(workspace_bytes(&large, 4096, 16), 576 << 20, 720 << 20);
+    nw_config latent = parsed("deepseek_v3", "");
+    assert_in_range(workspace_bytes(&latent, 4096, 16), 1000 << 20, 1200 << 20);
     assert_true(workspace_bytes(&small, 8192, 2) <= 2 * workspace_bytes(&small, 4096, 2));
 }
 
