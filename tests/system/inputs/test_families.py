@@ -7,20 +7,8 @@ import pytest
 import synthetic
 from stores import contents
 
-FIXTURES = [
-    f"tiny-{name}"
-    for name in [
-        "deepseek-v3",
-        "fp8",
-        "gemma2",
-        "gemma3",
-        "granite-moe",
-        "mixtral",
-        "phi3",
-        "qwen2-moe",
-        "qwen3-moe",
-    ]
-]
+NAMES = ["deepseek-v3", "fp8", "gemma2", "gemma3", "granite-moe", "mixtral", "phi3", "qwen2-moe", "qwen3-moe"]
+FIXTURES = [f"tiny-{name}" for name in NAMES]
 PROMPT = (
     "One day, a little girl named Lily found a needle in her room. "
     "She knew it was difficult to play with it because it was sharp."
@@ -28,8 +16,8 @@ PROMPT = (
 # What transformers 5.27 adds to PROMPT's 56 tokens, greedily, in f32, with a whole pass for each token as in
 # eval. On the way, Phi-3 outgrows its short factors.
 CONTINUATIONS = {
-    "tiny-gemma2": [426, 426, 426, 426, 426, 426, 426, 426, 426, 426, 426, 426, 459, 459, 459, 459],
-    "tiny-gemma3": [426, 426, 426, 426, 426, 426, 426, 426, 115, 115, 115, 115, 115, 115, 115, 115],
+    "tiny-gemma2": [308, 150, 318, 92, 58, 339, 301, 78, 314, 427, 485, 293, 363, 1, 341, 341],
+    "tiny-gemma3": [124, 510, 166, 130, 440, 278, 377, 466, 257, 440, 135, 158, 44, 342, 83, 83],
     "tiny-phi3": [4, 250, 495, 478, 23, 59, 194, 35, 0, 270, 343, 434, 402, 136, 22, 262],
     "tiny-deepseek-v3": [355, 89, 376, 303, 427, 503, 22, 457, 459, 407, 390, 319, 346, 440, 357, 242],
 }
@@ -38,6 +26,13 @@ CONTINUATIONS = {
 @pytest.fixture
 def stories(shared):
     return shared / "text" / "tinystories" / "tinystories_sample.txt"
+
+
+def with_tensors(model, folder, tensors):
+    for name in ("config.json", "tokenizer.json", "tokenizer_config.json"):
+        shutil.copyfile(model / name, folder / name)
+    synthetic.write_safetensors(folder / "model.safetensors", tensors)
+    return folder
 
 
 def perplexity(nowag, model, text, length=128):
@@ -56,19 +51,24 @@ def test_perplexity_is_that_of_transformers(nowag, shared, stories, name):
 
 
 @pytest.mark.parametrize("name", CONTINUATIONS)
-def test_one_token_at_a_time_agrees_with_whole_passes(nowag, shared, name):
+def test_one_token_at_a_time_agrees_with_whole_passes(nowag, shared, tmp_path, name):
+    model = shared / "families" / name
+    if "gemma" in name:
+        # A random tied head only repeats the last token, so these get the table with its columns reversed.
+        tensors = synthetic.read_safetensors(model)
+        table = next(key for key in tensors if "embed_tokens" in key)
+        head = table.replace("model.embed_tokens", "lm_head")
+        model = with_tensors(model, tmp_path, tensors | {head: tensors[table][:, ::-1]})
     options = ("--prompt", PROMPT, "--tokens", 16, "--threads", 1)
-    assert nowag.json("generate", shared / "families" / name, *options)["ids"] == CONTINUATIONS[name]
+    assert nowag.json("generate", model, *options)["ids"] == CONTINUATIONS[name]
 
 
 @pytest.mark.parametrize("prefix", ["model.language_model.", "model.language_model.model.", "model."])
 def test_gemma3_is_found_under_any_prefix(nowag, shared, stories, tmp_path, prefix):
     model = shared / "families" / "tiny-gemma3"
-    for name in ("config.json", "tokenizer.json", "tokenizer_config.json"):
-        shutil.copyfile(model / name, tmp_path / name)
     tensors = synthetic.read_safetensors(model)
     renamed = {name.replace("language_model.model.", prefix): array for name, array in tensors.items()}
-    synthetic.write_safetensors(tmp_path / "model.safetensors", renamed)
+    with_tensors(model, tmp_path, renamed)
     expected = json.loads((model / "reference.json").read_text())["perplexity"]
     assert perplexity(nowag, tmp_path, stories) == pytest.approx(expected, rel=1e-4)
 
