@@ -35,6 +35,7 @@ commands_sources = files(
   'convert/gguf/architecture.c',
   'convert/gguf/chat_templates.c',
   'convert/gguf/export.c',
+  'convert/gguf/family_keys.c',
   'convert/gguf/metadata.c',
   'convert/gguf/mixture_keys.c',
   'convert/gguf/output.c',

@@ -25,6 +25,13 @@ TINY_LLAMA = {
     "eos_token_id": 257,
 }
 
+TINY_MIXTRAL = TINY_LLAMA | {
+    "architectures": ["MixtralForCausalLM"],
+    "model_type": "mixtral",
+    "num_local_experts": 4,
+    "num_experts_per_tok": 2,
+}
+
 STORED_TYPES = {"f32": "<f4", "f16": "<f2", "bf16": "<u2"}
 READ_TYPES = STORED_TYPES | {"i32": "<i4", "i64": "<i8"}
 TORCH_NAMES = {"f32": "float32", "f16": "float16", "bf16": "bfloat16"}
@@ -69,6 +76,14 @@ def llama_shapes(config):
         "mlp.up_proj": ((inner, hidden), mlp_bias),
         "mlp.down_proj": ((hidden, inner), mlp_bias),
     }
+    if family == "mixtral":
+        mlp = {
+            name: layers.pop(f"mlp.{kind}_proj")
+            for name, kind in [("w1", "gate"), ("w3", "up"), ("w2", "down")]
+        }
+        layers["block_sparse_moe.gate"] = ((config["num_local_experts"], hidden), False)
+        for expert in range(config["num_local_experts"]):
+            layers |= {f"block_sparse_moe.experts.{expert}.{name}": layer for name, layer in mlp.items()}
     if family == "qwen3":
         layers["self_attn.q_norm"] = layers["self_attn.k_norm"] = ((head_dim,), False)
     shapes = {"model.embed_tokens.weight": (config["vocab_size"], hidden)}

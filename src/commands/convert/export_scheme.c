@@ -38,6 +38,12 @@ static nw_status mark_matrices(const nw_model *model, bool *is_packed)
 {
     const char *path = nw_source_path(model->source);
     bool any = false;
+    if (model->config.mixture.routed)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s is a mixture of experts (%s), for which we write no compressed-tensors checkpoint; "
+            "export without --format, or compress with --method gguf",
+            path, nw_model_type(&model->config));
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++) {
             NW_TRY(check_matrix(path, matrix));
@@ -67,6 +73,16 @@ static json_t *targets_of(json_t *groups, const nw_layout *layout)
     return json_object_get(json_object_get(groups, name), "targets");
 }
 
+/* Loaders put a multimodal model's text layers under prefixes of their own, so those are matched by the rest.
+ */
+static json_t *module_target(const nw_model *model, const char *name)
+{
+    const char *end = strrchr(name, '.'), *rest = strchr(name, '.');
+    if (strstr(model->blocks->slots->name, "language_model."))
+        return json_sprintf("re:.*language_model.*%.*s$", (int)(end - rest), rest);
+    return json_stringn(name, (size_t)(end - name));
+}
+
 /* The loaders match the names of their modules, which are those of `usual` even where a checkpoint leaves out
  * their prefix. False when out of memory. */
 static bool list_modules(const nw_model *model, const nw_model *usual, json_t *groups, json_t *ignored)
@@ -76,7 +92,7 @@ static bool list_modules(const nw_model *model, const nw_model *usual, json_t *g
             const nw_layout *layout = &model->blocks[block].slots[matrix].layout;
             const char *name = usual->blocks[block].slots[matrix].name;
             json_t *list = layout->encoding == NW_INTEGER ? targets_of(groups, layout) : ignored;
-            if (json_array_append_new(list, json_stringn(name, (size_t)(strrchr(name, '.') - name))) != 0)
+            if (json_array_append_new(list, module_target(model, name)) != 0)
                 return false;
         }
     /* Beside other groups, vLLM would give its fused layers to "Linear" before it looked at their names. */
@@ -84,6 +100,15 @@ static bool list_modules(const nw_model *model, const nw_model *usual, json_t *g
         return true;
     json_t *only = json_object_iter_value(json_object_iter(groups));
     return json_object_set_new(only, "targets", json_pack("[s]", "Linear")) == 0;
+}
+
+/* "Linear" would also take in the layers of a vision tower, which are carried along dense. */
+static bool ignore_vision(const nw_model *model, json_t *ignored)
+{
+    for (int64_t i = 0; i < nw_source_count(model->source); i++)
+        if (strstr(nw_source_entry(model->source, i)->name, "vision_tower."))
+            return json_array_append_new(ignored, json_string("re:.*vision_tower.*")) == 0;
+    return true;
 }
 
 static nw_status describe_scheme(const nw_model *model, json_t **quantization)
@@ -95,6 +120,8 @@ static nw_status describe_scheme(const nw_model *model, json_t **quantization)
     nw_status status = nw_model_describe(&model->config, &usual);
     if (status == NW_OK && !list_modules(model, &usual, json_object_get(*quantization, "config_groups"),
                                          json_object_get(*quantization, "ignore")))
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK && !ignore_vision(model, json_object_get(*quantization, "ignore")))
         status = nw_fail(NW_FAILED, "out of memory");
     nw_model_close(&usual);
     return status;

@@ -19,6 +19,7 @@ MIXES = [
 WIDE = synthetic.TINY_LLAMA | {"hidden_size": 256, "intermediate_size": 256, "max_position_embeddings": 512}
 GROUPED = WIDE | {"num_attention_heads": 8, "num_key_value_heads": 2}
 WIDE_GPT2 = TINY_GPT2 | {"n_embd": 256, "n_inner": 256, "n_positions": 512}
+MIXTRAL = synthetic.TINY_MIXTRAL | {"hidden_size": 256, "intermediate_size": 256}
 ONE_THREAD = "--threads=1"
 
 
@@ -32,6 +33,8 @@ SHAPES = {
     "undivided": GROUPED | {"hidden_size": 96, "num_hidden_layers": 8, "model_type": "qwen3", "head_dim": 32},
     "80 blocks": WIDE | {"num_hidden_layers": 80, "head_dim": 8, "intermediate_size": 32},
     "gpt2": WIDE_GPT2 | {"n_layer": 12},
+    "4 experts": MIXTRAL | {"num_hidden_layers": 8},
+    "8 experts": MIXTRAL | {"num_hidden_layers": 8, "num_local_experts": 8},
 }
 
 

@@ -30,7 +30,9 @@ def windows(story):
 
 
 @pytest.mark.parametrize("family", ["mixtral", "qwen3-moe", "qwen2-moe", "granite-moe", "deepseek-v3"])
-def test_each_expert_gets_the_tokens_that_transformers_routes_to_it(nowag, families, windows, tmp_path, family):
+def test_each_expert_gets_the_tokens_that_transformers_routes_to_it(
+    nowag, families, windows, tmp_path, family
+):
     model = families / f"tiny-{family}"
     expected = json.loads((model / "reference.json").read_text())["tokens_per_expert"]
     nowag("stats", model, tmp_path / "stats.gguf", *windows)
@@ -39,20 +41,30 @@ def test_each_expert_gets_the_tokens_that_transformers_routes_to_it(nowag, famil
     for block, counts in expected.items():
         assert saved[f"blk.{block}.ffn_down_exps.weight.counts"].data.ravel().tolist() == counts
         pattern = rf"layers\.{block}\..*\.experts\.(\d+)\.(up_proj|w3)"
-        found = {int(m[1]): each["tokens"] for each in direct["tensors"] if (m := re.search(pattern, each["name"]))}
+        found = {
+            int(m[1]): each["tokens"] for each in direct["tensors"] if (m := re.search(pattern, each["name"]))
+        }
         assert found == dict(enumerate(counts))
-    nowag("compress", model, tmp_path / "saved", "--stats", tmp_path / "stats.gguf", "--method=prune", ranks=2)
+    nowag(
+        "compress", model, tmp_path / "saved", "--stats", tmp_path / "stats.gguf", "--method=prune", ranks=2
+    )
     first, second = (stores.contents(tmp_path / name) for name in ("direct", "saved"))
     assert {name for name in first if first[name] != second[name]} <= {"manifest.json"}
 
 
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_an_expert_without_tokens_gets_a_sensible_result(nowag, families, windows, tmp_path, recipe):
-    process = nowag("compress", families / "tiny-deepseek-v3", tmp_path / "store", *windows, *recipe, "--json")
+    process = nowag(
+        "compress", families / "tiny-deepseek-v3", tmp_path / "store", *windows, *recipe, "--json"
+    )
     assert re.search(r"\d+ of 17 experts saw fewer than", process.stderr)
     experts = [each for each in json.loads(process.stdout)["tensors"] if "tokens" in each]
     unseen = [each["relative_error"] for each in experts if each["tokens"] == 0]
-    assert len(unseen) == 3 and 0 < min(unseen) and max(unseen) < 2 * np.median([each["relative_error"] for each in experts])
+    assert (
+        len(unseen) == 3
+        and 0 < min(unseen)
+        and max(unseen) < 2 * np.median([each["relative_error"] for each in experts])
+    )
 
 
 @pytest.mark.sanitize
@@ -78,7 +90,9 @@ def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, families, story, tm
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_a_job_goes_on_from_among_the_experts(nowag, families, windows, fault, tmp_path, recipe):
     def run(name, *more, **how):
-        return nowag("compress", families / "tiny-qwen2-moe", tmp_path / name, *windows, *recipe, *more, **how)
+        return nowag(
+            "compress", families / "tiny-qwen2-moe", tmp_path / name, *windows, *recipe, *more, **how
+        )
 
     run("whole")
     expected = stores.contents(tmp_path / "whole")
@@ -98,7 +112,9 @@ def test_a_job_goes_on_from_among_the_experts(nowag, families, windows, fault, t
 
 
 @pytest.mark.parametrize("family", ["qwen2-moe", "granite-moe", "deepseek-v3"])
-def test_refining_and_tuning_help_and_leave_the_routers_exact(nowag, families, story, windows, tmp_path, family):
+def test_refining_and_tuning_help_and_leave_the_routers_exact(
+    nowag, families, story, windows, tmp_path, family
+):
     model = families / f"tiny-{family}"
     nowag("compress", model, tmp_path / "plain", *windows, "--method=prune")
     nowag("compress", model, tmp_path / "refined", *windows, "--method=prune", "--refine")
@@ -107,7 +123,9 @@ def test_refining_and_tuning_help_and_leave_the_routers_exact(nowag, families, s
         nowag("finetune", tmp_path / "plain", tmp_path / f"tuned-{ranks}", *options, ranks=ranks)
     assert stores.contents(tmp_path / "tuned-1") == stores.contents(tmp_path / "tuned-3")
     scoring = ["--against", model, "--text", story, "--seq-len=128", "--windows=8"]
-    plain, refined, tuned = (nowag.json("eval", tmp_path / name, *scoring)["kl"] for name in ("plain", "refined", "tuned-1"))
+    plain, refined, tuned = (
+        nowag.json("eval", tmp_path / name, *scoring)["kl"] for name in ("plain", "refined", "tuned-1")
+    )
     assert refined < 0.9 * plain and tuned < plain
     before, after = (stores.package.Store(tmp_path / name) for name in ("plain", "tuned-1"))
     routers = [name for name in before.tensors if re.search(r"\.gate\.|router|expert_gate", name)]
@@ -115,5 +133,7 @@ def test_refining_and_tuning_help_and_leave_the_routers_exact(nowag, families, s
 
 
 def test_deepseek_v3_fits_in_8_gib_a_rank(nowag, families):
-    plan = nowag.json("plan", families / "configs" / "DeepSeek-V3.json", "--refine", "--typical-core", "--threads=32")
+    plan = nowag.json(
+        "plan", families / "configs" / "DeepSeek-V3.json", "--refine", "--typical-core", "--threads=32"
+    )
     assert 2 << 30 < plan["minimum_bytes_per_rank"] <= 8 << 30

@@ -14,10 +14,13 @@ typedef struct {
     bool free_head_dim;        /* the heads need not add up to the hidden size */
     const char *const *biased; /* the kinds that may have a bias, up to a NULL; NULL for all */
     bool needs_head;           /* a tied one is written again */
+    bool has_windows;
     nw_gguf_routing routing;
+    nw_status (*put_own_keys)(nw_gguf_metadata *metadata); /* NULL if it has only RoPE's */
 } architecture;
 
 static const char *const qkv[] = {"attn_q", "attn_k", "attn_v", NULL};
+static const char *const none[] = {NULL};
 
 static const architecture architectures[] = {
     {"llama", NW_SILU, "silu", .pairs_neighbours = true, .takes_rope_divisors = true, .free_head_dim = true},
@@ -25,6 +28,17 @@ static const architecture architectures[] = {
     {"qwen3", NW_SILU, "silu", .free_head_dim = true, .biased = qkv},
     {"qwen2moe", NW_SILU, "silu", .biased = qkv, .needs_head = true, .routing = NW_GGUF_ROUTING_PLAIN},
     {"qwen3moe", NW_SILU, "silu", .free_head_dim = true, .biased = qkv},
+    {"granite", NW_SILU, "silu", .pairs_neighbours = true, .takes_rope_divisors = true, .free_head_dim = true,
+     .put_own_keys = nw_gguf_put_granite},
+    {"granitemoe", NW_SILU, "silu", .pairs_neighbours = true, .takes_rope_divisors = true,
+     .free_head_dim = true, .put_own_keys = nw_gguf_put_granite},
+    {"deepseek2", NW_SILU, "silu", .free_head_dim = true, .biased = none, .routing = NW_GGUF_ROUTING_BY_KEYS,
+     .put_own_keys = nw_gguf_put_deepseek},
+    {"gemma2", NW_GELU_TANH, "gelu_new", .free_head_dim = true, .biased = none, .has_windows = true,
+     .put_own_keys = nw_gguf_put_gemma2},
+    {"gemma3", NW_GELU_TANH, "gelu_new", .free_head_dim = true, .biased = none, .has_windows = true,
+     .put_own_keys = nw_gguf_put_gemma3},
+    {"phi3", NW_SILU, "silu", .biased = none},
     {"gpt2", NW_GELU_TANH, "gelu_new", .biased = NULL},
 };
 
@@ -84,7 +98,7 @@ static nw_status check(nw_gguf_metadata *metadata, const architecture *own)
         return nw_gguf_refuse(metadata,
                               "llama.cpp's %s has only the activation %s, and config.json names another",
                               own->name, own->activation_name);
-    if (!config->scale_by_head_dim || config->scale_by_depth)
+    if ((!config->scale_by_head_dim && !own->put_own_keys) || config->scale_by_depth)
         return nw_gguf_refuse(metadata, "llama.cpp cannot follow the setting of %s in config.json",
                               config->scale_by_depth ? "scale_attn_by_inverse_layer_idx"
                                                      : "scale_attn_weights");
@@ -100,12 +114,12 @@ static nw_status check(nw_gguf_metadata *metadata, const architecture *own)
     return check_biases(metadata, own);
 }
 
-/* llama.cpp has no sliding window for these families, so the file offers the context over which none acts. */
-static void put_context(nw_gguf_metadata *metadata)
+/* Where llama.cpp has no sliding window for a family, the file offers the context over which none acts. */
+static void put_context(nw_gguf_metadata *metadata, const architecture *own)
 {
     const nw_config *config = &metadata->model->config;
     int64_t context = config->context;
-    for (int64_t block = 0; block < config->blocks; block++)
+    for (int64_t block = 0; !own->has_windows && block < config->blocks; block++)
         context = nw_min(context, nw_attention_window(config, block));
     if (context < config->context)
         nw_gguf_note(metadata,
@@ -115,23 +129,25 @@ static void put_context(nw_gguf_metadata *metadata)
     nw_gguf_put_count(metadata, "context_length", context);
 }
 
-static void put_rope(nw_gguf_metadata *metadata)
+nw_status nw_gguf_put_rope(nw_gguf_metadata *metadata, double boost)
 {
     const nw_config *config = &metadata->model->config;
     const bool is_yarn = config->rope_scaling == NW_ROPE_YARN;
-    nw_gguf_put_count(metadata, "rope.dimension_count", config->head_dim);
+    nw_gguf_put_count(metadata, "rope.dimension_count", config->rope_dim);
     nw_gguf_put_real(metadata, "rope.freq_base", config->rope_theta);
     if (is_yarn || config->rope_scaling == NW_ROPE_LINEAR) {
         nw_gguf_put_text(&metadata->header, nw_gguf_key(metadata, "rope.scaling.type").text,
                          nw_text_of(is_yarn ? "yarn" : "linear"));
         nw_gguf_put_real(metadata, "rope.scaling.factor", config->rope_factor);
     }
-    if (is_yarn)
+    if (is_yarn || config->rope_scaling == NW_ROPE_LONG)
         nw_gguf_put_count(metadata, "rope.scaling.original_context_length", config->rope_trained_context);
     /* Under yarn, llama.cpp multiplies this by the usual magnitude. */
-    const double rest = config->rope_magnitude / (is_yarn ? nw_yarn_magnitude(config->rope_factor, 1) : 1);
+    const double rest =
+        boost * config->rope_magnitude / (is_yarn ? nw_yarn_magnitude(config->rope_factor, 1) : 1);
     if (fabs(rest - 1) > 1e-6)
         nw_gguf_put_real(metadata, "rope.scaling.attn_factor", (float)rest);
+    return metadata->header.status;
 }
 
 nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata)
@@ -142,19 +158,21 @@ nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata)
         return nw_gguf_refuse(metadata, "we have no keys for the family %s", nw_model_type(config));
     NW_TRY(check(metadata, own));
     nw_gguf_put_count(metadata, "block_count", config->blocks);
-    put_context(metadata);
+    put_context(metadata, own);
     nw_gguf_put_count(metadata, "embedding_length", config->hidden);
     nw_gguf_put_count(metadata, "feed_forward_length", config->intermediate);
     nw_gguf_put_count(metadata, "vocab_size", config->vocabulary);
     nw_gguf_put_count(metadata, "attention.head_count", config->heads);
-    nw_gguf_put_count(metadata, "attention.head_count_kv", config->kv_heads);
-    nw_gguf_put_count(metadata, "attention.key_length", config->head_dim);
-    nw_gguf_put_count(metadata, "attention.value_length", config->head_dim);
+    /* Under latent attention, all heads attend to the latent vector itself. */
+    const int64_t rank = config->key_value_rank;
+    nw_gguf_put_count(metadata, "attention.head_count_kv", rank ? 1 : config->kv_heads);
+    nw_gguf_put_count(metadata, "attention.key_length", rank ? rank + config->rope_dim : config->head_dim);
+    nw_gguf_put_count(metadata, "attention.value_length", rank ? rank : config->head_dim);
     nw_gguf_put_real(metadata,
                      config->norm == NW_LAYER_NORM ? "attention.layer_norm_epsilon"
                                                    : "attention.layer_norm_rms_epsilon",
                      config->norm_epsilon);
     if (!config->learned_positions)
-        put_rope(metadata);
+        NW_TRY(own->put_own_keys ? own->put_own_keys(metadata) : nw_gguf_put_rope(metadata, 1));
     return nw_gguf_put_mixture(metadata, own->routing);
 }

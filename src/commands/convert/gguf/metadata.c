@@ -109,16 +109,31 @@ static nw_short_text size_label(int64_t weights)
     return label;
 }
 
+/* llama.cpp drops the spaces after the special tokens of a model named like Phi-3, as that one's
+ * tokenizer.json asks, and fails if it lacks one of these. */
+bool nw_gguf_strips_like_phi3(const nw_gguf_metadata *metadata)
+{
+    static const char *const needed[] = {"<unk>", "<s>", "</s>", "<|endoftext|>"};
+    if (!metadata->tokenizer || strcmp(nw_model_type(&metadata->model->config), "phi3") != 0)
+        return false;
+    for (size_t i = 0; i < NW_COUNT(needed); i++)
+        if (nw_tokenizer_find(metadata->tokenizer, nw_text_of(needed[i])) < 0)
+            return false;
+    return nw_tokenizer_outline(metadata->tokenizer).touchy_additions;
+}
+
 /* The name comes from the config and never from a path, so that the bytes do not depend on where files lie.
  * llama.cpp changes the tokenizer of a model with one of a few names. */
 static void put_name(nw_gguf_metadata *metadata, const char *size)
 {
     const char *given = nw_field_string(metadata->config, "_name_or_path"), *slash = strrchr(given, '/');
     given = slash ? slash + 1 : given;
-    const bool serves = *given && *given != '.' && strlen(given) < LONGEST_NAME &&
+    const bool strips = nw_gguf_strips_like_phi3(metadata);
+    const char *family = nw_model_type(&metadata->model->config);
+    const bool serves = !strips && *given && *given != '.' && strlen(given) < LONGEST_NAME &&
                         !strcasestr(given, "phi-3") && !strcasestr(given, "phi3");
     char name[LONGEST_NAME];
-    (void)snprintf(name, sizeof name, "%s %s", nw_model_type(&metadata->model->config), size);
+    (void)snprintf(name, sizeof name, "%s %s", !strips && strcmp(family, "phi3") == 0 ? "phi" : family, size);
     nw_gguf_put_text(&metadata->header, "general.name", nw_text_of(serves ? given : name));
 }
 

@@ -33,6 +33,8 @@ void nw_gguf_metadata_free(nw_gguf_metadata *metadata);
 nw_status nw_gguf_refuse(const nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
 void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...) NW_PRINTF(2);
 
+bool nw_gguf_strips_like_phi3(const nw_gguf_metadata *metadata);
+
 /* Keys that start with the architecture's name. */
 typedef struct {
     char text[96];
@@ -47,6 +49,13 @@ void nw_gguf_put_real(nw_gguf_metadata *metadata, const char *ending, float valu
 typedef enum { NW_GGUF_ROUTING_NORMALIZED, NW_GGUF_ROUTING_PLAIN, NW_GGUF_ROUTING_BY_KEYS } nw_gguf_routing;
 
 nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata);
+/* RoPE's magnitude is written `boost` times as large. */
+nw_status nw_gguf_put_rope(nw_gguf_metadata *metadata, double boost);
+/* Each includes RoPE. */
+nw_status nw_gguf_put_granite(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_gemma2(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_gemma3(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_deepseek(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routing);
 nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline);
 nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline);

@@ -100,7 +100,7 @@ nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline
     if (outline->oddity)
         return nw_gguf_refuse(metadata, "tokenizer.json has %s, for which llama.cpp has no pre-tokenizer",
                               outline->oddity);
-    if (outline->touchy_additions)
+    if (outline->touchy_additions && !nw_gguf_strips_like_phi3(metadata))
         nw_gguf_note(metadata, "llama.cpp ignores lstrip, rstrip and single_word of the added tokens in "
                                "tokenizer.json, so the text beside such a token may get other ids there");
     if (outline->byte_level)

@@ -21,6 +21,12 @@ typedef struct {
     uint8_t *reordered;  /* the same */
 } transfer;
 
+/* llama.cpp takes Gemma's norms with the 1 added. */
+static bool is_norm_to_complete(const transfer *work)
+{
+    return work->model->config.norms_add_one && work->slot->layout.is_vector && !work->slot->is_bias;
+}
+
 static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
 {
     const nw_dtype dtype = work->tensor->written.dtype;
@@ -31,6 +37,8 @@ static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64
     for (int64_t row = 0; row < count; row++) {
         float *values = work->wide + row * columns;
         nw_tensor_widen_rows(from, first + row, 1, values);
+        if (is_norm_to_complete(work))
+            nw_complete_norm_weight(&work->model->config, columns, values);
         for (int64_t column = 0; column < columns; column++)
             overflows += !(fabsf(values[column]) < too_large);
         nw_narrow(dtype, values, columns, work->converted + row * work->row_bytes);
@@ -58,7 +66,8 @@ static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t
     const uint8_t *bytes = work->converted;
     if (written->encoding == NW_GGUF)
         bytes = from->codes + first * work->row_bytes;
-    else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype)
+    else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype &&
+             !is_norm_to_complete(work))
         bytes = (const uint8_t *)from->values + first * work->row_bytes;
     else
         NW_TRY(convert_rows(work, from, first, count));
@@ -99,12 +108,46 @@ static nw_status write_slices(transfer *work, nw_pool *pool, nw_durable *file)
     return NW_OK;
 }
 
-static nw_status write_rope_divisors(const nw_config *config, nw_durable *file)
+static nw_status write_rope(const nw_config *config, nw_gguf_content content, nw_durable *file)
 {
-    float divisors[NW_MAX_HEAD_DIM / 2];
-    for (int64_t pair = 0; pair < config->head_dim / 2; pair++)
-        divisors[pair] = nw_rope_divisor(config, pair);
-    return nw_durable_append(file, divisors, config->head_dim / 2 * (int64_t)sizeof *divisors);
+    float values[NW_MAX_HEAD_DIM / 2];
+    for (int64_t pair = 0; pair < config->rope_dim / 2; pair++)
+        values[pair] = content == NW_GGUF_ROPE_DIVISORS       ? nw_rope_divisor(config, pair)
+                       : content == NW_GGUF_ROPE_LONG_FACTORS ? config->rope_long_factors[pair]
+                                                              : config->rope_short_factors[pair];
+    return nw_durable_append(file, values, config->rope_dim / 2 * (int64_t)sizeof *values);
+}
+
+/* The rows of `whole` from `first` on, as many as the tensor has columns, transposed. */
+static nw_status write_turned(const transfer *work, int64_t first, nw_durable *file)
+{
+    const nw_layout *written = &work->tensor->written;
+    nw_tensor keys;
+    NW_TRY(nw_tensor_alloc(
+        &keys, &(nw_layout){.dtype = NW_F32, .rows = written->columns, .columns = written->rows}));
+    nw_tensor_widen_rows(&work->whole, first, written->columns, keys.values);
+    nw_status status = nw_tensor_transpose(&keys);
+    if (status == NW_OK)
+        status = write_rows(work, &keys, 0, written->rows, file);
+    nw_tensor_free(&keys);
+    return status;
+}
+
+/* kv_b has, for each head, the rows of its key and then those of its value. */
+static nw_status write_latent_half(transfer *work, nw_pool *pool, nw_durable *file)
+{
+    const nw_config *config = &work->model->config;
+    const nw_layout *written = &work->tensor->written;
+    const int64_t key_rows = config->head_dim - config->rope_dim;
+    work->wide = NW_NEW(pool, float, written->rows * written->columns);
+    work->converted = NW_NEW(pool, uint8_t, written->rows * work->row_bytes);
+    NW_TRY(nw_pool_status(pool));
+    NW_TRY(nw_model_read(work->model, work->slot, &work->whole));
+    for (int64_t first = 0; first < work->whole.layout.rows; first += key_rows + config->value_dim)
+        NW_TRY(work->tensor->content == NW_GGUF_LATENT_KEYS
+                   ? write_turned(work, first, file)
+                   : write_rows(work, &work->whole, first + key_rows, config->value_dim, file));
+    return NW_OK;
 }
 
 static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tensor, const nw_slot *slot,
@@ -116,7 +159,8 @@ static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tenso
                      .head = nw_gguf_interleaved_head(&model->config, slot),
                      .row_bytes = nw_layout_bytes(&tensor->written) / tensor->written.rows};
     nw_pool pool = {0};
-    nw_status status = write_slices(&work, &pool, file);
+    nw_status status = tensor->content == NW_GGUF_WHOLE_SLOT ? write_slices(&work, &pool, file)
+                                                             : write_latent_half(&work, &pool, file);
     nw_tensor_free(&work.whole);
     nw_pool_free(&pool);
     return status;
@@ -125,7 +169,9 @@ static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tenso
 nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file)
 {
     if (!tensor->slot)
-        return write_rope_divisors(&model->config, file);
+        return write_rope(&model->config, tensor->content, file);
+    if (tensor->content != NW_GGUF_WHOLE_SLOT)
+        return write_matrix(model, tensor, tensor->slot, file);
     for (int64_t matrix = 0; matrix < tensor->matrices; matrix++)
         NW_TRY(write_matrix(model, tensor, tensor->slot + matrix * NW_EXPERT_MATRICES, file));
     return NW_OK;

@@ -1,5 +1,7 @@
 #include "commands/convert/gguf/tensors.h"
 
+#include <stdio.h>
+
 #include "commands/convert/gguf/architecture.h"
 
 static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slot *slot, nw_layout stored,
@@ -24,22 +26,67 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
                                  .sides = {stored.columns, stored.rows},
                                  .bytes = nw_layout_bytes(&written)};
     NW_TRY(NW_RESERVE(tensors, items, tensors->count + 1));
-    tensors->items[tensors->count++] = (nw_gguf_tensor){name, slot, 1, stored, written, shape};
+    tensors->items[tensors->count++] =
+        (nw_gguf_tensor){name, slot, 1, stored, written, shape, NW_GGUF_WHOLE_SLOT};
+    return NW_OK;
+}
+
+static nw_status add_rope(const nw_config *config, nw_tensor_name name, nw_gguf_content content,
+                          nw_gguf_tensors *tensors)
+{
+    NW_TRY(add(tensors, name, NULL,
+               (nw_layout){.rows = 1, .columns = config->rope_dim / 2, .is_vector = true}, NW_F32));
+    tensors->items[tensors->count - 1].content = content;
     return NW_OK;
 }
 
 static nw_status add_outers(const nw_model *model, const nw_layout outer[NW_OUTERS], int dtype,
                             nw_gguf_tensors *tensors)
 {
-    const nw_layout divisors = {.rows = 1, .columns = model->config.head_dim / 2, .is_vector = true};
-    if (nw_gguf_has_rope_divisors(&model->config))
-        NW_TRY(add(tensors, (nw_tensor_name){"rope_freqs.weight"}, NULL, divisors, NW_F32));
+    const nw_config *config = &model->config;
+    if (nw_gguf_has_rope_divisors(config))
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_freqs.weight"}, NW_GGUF_ROPE_DIVISORS, tensors));
+    if (config->rope_scaling == NW_ROPE_LONG) {
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_factors_long.weight"}, NW_GGUF_ROPE_LONG_FACTORS,
+                        tensors));
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_factors_short.weight"}, NW_GGUF_ROPE_SHORT_FACTORS,
+                        tensors));
+    }
     for (nw_outer table = 0; table < NW_OUTERS; table++) {
         const nw_slot *slot = &model->outer[table];
         /* llama-quantize expects the positions in f32. */
         if (table != NW_HEAD || !nw_head_is_embedding(model) || nw_gguf_needs_head(&model->config))
             NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, outer ? outer[table] : slot->layout,
                        table == NW_POSITIONS ? NW_F32 : dtype));
+    }
+    return NW_OK;
+}
+
+static void repeat(nw_gguf_tensor *tensor, int64_t matrices)
+{
+    tensor->matrices = matrices;
+    tensor->shape.sides[tensor->shape.rank++] = matrices;
+    tensor->shape.bytes *= matrices;
+}
+
+/* Blocks cannot be transposed, so the keys are dense. */
+static nw_status add_latent(const nw_config *config, const nw_slot *slot, int64_t block,
+                            const nw_layout *stored, int dtype, nw_gguf_tensors *tensors)
+{
+    const nw_layout keys = {
+        .dtype = stored->dtype, .rows = stored->columns, .columns = config->head_dim - config->rope_dim};
+    nw_layout values = stored->encoding == NW_GGUF
+                           ? *stored
+                           : (nw_layout){.dtype = stored->dtype, .columns = stored->columns};
+    values.rows = config->value_dim;
+    for (nw_gguf_content half = NW_GGUF_LATENT_KEYS; half <= NW_GGUF_LATENT_VALUES; half++) {
+        const bool is_keys = half == NW_GGUF_LATENT_KEYS;
+        nw_tensor_name name;
+        (void)snprintf(name.text, sizeof name.text, "blk.%lld.attn_%c_b.weight", (long long)block,
+                       is_keys ? 'k' : 'v');
+        NW_TRY(add(tensors, name, slot, is_keys ? keys : values, dtype));
+        tensors->items[tensors->count - 1].content = half;
+        repeat(&tensors->items[tensors->count - 1], config->heads);
     }
     return NW_OK;
 }
@@ -66,14 +113,12 @@ nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout,
 static nw_status stack(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
                        nw_gguf_tensor *tensor)
 {
-    tensor->matrices = model->config.mixture.routed;
+    repeat(tensor, model->config.mixture.routed);
     for (int64_t expert = 1; expert < tensor->matrices; expert++) {
         const nw_slot *slot = tensor->slot + expert * NW_EXPERT_MATRICES;
         NW_TRY(nw_gguf_check_stacked(tensor->slot, &tensor->stored, slot,
                                      layouts ? &layouts[slot - shape->slots] : &slot->layout));
     }
-    tensor->shape.sides[tensor->shape.rank++] = tensor->matrices;
-    tensor->shape.bytes *= tensor->matrices;
     return NW_OK;
 }
 
@@ -83,10 +128,13 @@ static nw_status add_block(const nw_model *model, const nw_block_shape *shape, c
     for (int index = 0; index < shape->slot_count; index++) {
         const nw_slot *slot = &shape->slots[index];
         const bool is_matrix = index < shape->matrix_count;
+        const nw_layout *stored = layouts && is_matrix ? &layouts[index] : &slot->layout;
         if (slot->expert > 1)
             continue;
-        NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot,
-                   layouts && is_matrix ? layouts[index] : slot->layout, dtype));
+        if (is_matrix && strcmp(slot->kind, "attn_kv_b") == 0)
+            NW_TRY(add_latent(&model->config, slot, shape->index, stored, dtype, tensors));
+        else
+            NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot, *stored, dtype));
         if (is_matrix && slot->expert)
             NW_TRY(stack(model, shape, layouts, &tensors->items[tensors->count - 1]));
     }

@@ -4,13 +4,25 @@
 #include "model/model.h"
 #include "store/gguf/writer.h"
 
+typedef enum {
+    NW_GGUF_WHOLE_SLOT,
+    /* llama.cpp takes latent attention's kv_b in two: each head's keys, transposed, and its values. */
+    NW_GGUF_LATENT_KEYS,
+    NW_GGUF_LATENT_VALUES,
+    /* These come from the config. */
+    NW_GGUF_ROPE_DIVISORS,
+    NW_GGUF_ROPE_SHORT_FACTORS,
+    NW_GGUF_ROPE_LONG_FACTORS,
+} nw_gguf_content;
+
 typedef struct {
     nw_tensor_name name;
-    const nw_slot *slot; /* borrowed; NULL for RoPE's divisors, which come from the config */
-    int64_t matrices;    /* 1, or the experts of a stack, of which the slot and layouts are the first's */
+    const nw_slot *slot; /* borrowed; NULL for those from the config */
+    int64_t matrices;    /* 1, or the experts or heads of a stack; the slot and layouts are the first's */
     nw_layout stored;
     nw_layout written; /* dense, or the stored blocks */
     nw_gguf_shape shape;
+    nw_gguf_content content;
 } nw_gguf_tensor;
 
 /* Start from {0}; free `items` with free(). */
@@ -33,6 +45,6 @@ static inline int64_t nw_gguf_weights(const nw_gguf_tensor *tensor)
     return tensor->matrices * tensor->written.rows * tensor->written.columns;
 }
 
-/* Appends a tensor's data, without padding, some rows at a time. Only a pruned matrix, and one that a folder
- * holds transposed, is read whole. */
+/* Appends a tensor's data, without padding, some rows at a time. Only a pruned matrix, kv_b, and one that a
+ * folder holds transposed, is read whole. */
 nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file);

@@ -17,6 +17,16 @@ static bool is_between(nw_text text, const char *start, const char *end)
            nw_text_equal(nw_text_slice(text, text.size - length, text.size), nw_text_of(end));
 }
 
+/* Gemma lists runs of spaces among its added tokens. llama.cpp would print those with their markers. */
+static bool is_marked_spaces(nw_text text)
+{
+    const nw_text marker = nw_text_of("\u2581");
+    int64_t at = 0;
+    while (at + marker.size <= text.size && nw_text_equal(nw_text_slice(text, at, at + marker.size), marker))
+        at += marker.size;
+    return at == text.size;
+}
+
 /* Some tokenizers leave their markup unflagged, and llama.cpp expects it to be control tokens. */
 static int32_t type_of(nw_token token)
 {
@@ -25,6 +35,8 @@ static int32_t type_of(nw_token token)
         [NW_TOKEN_UNKNOWN] = UNKNOWN, [NW_TOKEN_ADDED] = USER_DEFINED, [NW_TOKEN_SPECIAL] = CONTROL};
     const bool is_markup =
         is_between(token.spelling, "<|", "|>") || is_between(token.spelling, "<\uFF5C", "\uFF5C>");
+    if (token.kind == NW_TOKEN_ADDED && is_marked_spaces(token.spelling))
+        return NORMAL;
     return token.kind == NW_TOKEN_ADDED && is_markup ? CONTROL : types[token.kind];
 }
 

@@ -1,0 +1,26 @@
+"""The tiny models of the newer families in the shared data, and other settings of them."""
+
+import json
+import shutil
+
+NAMES = ["mixtral", "qwen2-moe", "qwen3-moe", "granite-moe", "deepseek-v3", "gemma2", "gemma3", "phi3", "fp8"]
+WITH_EXPERTS = NAMES[:5]
+
+
+def folder(shared, name):
+    return shared / "families" / f"tiny-{name}"
+
+
+def changed(shared, name, copy, **changes):
+    shutil.copytree(folder(shared, name), copy, copy_function=shutil.copyfile)
+    copy.chmod(0o755)
+    config = json.loads((copy / "config.json").read_text())
+    config.get("text_config", config).update(changes)
+    (copy / "config.json").write_text(json.dumps(config))
+    return copy
+
+
+def stories(shared, path):
+    """The start of the text that their reference.json is for."""
+    path.write_text((shared / "text" / "tinystories" / "tinystories_sample.txt").read_text()[:5000])
+    return path
