@@ -115,6 +115,10 @@ static const char *outline_sentencepiece(const nw_tokenizer *tokenizer, nw_outli
     }
     for (int i = 0; i < tokenizer->splitter_count; i++) {
         const nw_splitter *splitter = &tokenizer->splitters[i];
+        /* Gemma's splits at spaces, of which none are left. */
+        if (marks_spaces && splitter->marker == ' ' && splitter->reach == NW_SEES_CHARACTERS &&
+            splitter->pattern && !nw_pattern_expression(splitter->pattern))
+            continue;
         if (splitter->marker != NW_SPACE_MARKER)
             return "a Split, Digits or unusual Metaspace step without ByteLevel";
         if (splitter->pattern && merges_across_spaces(&tokenizer->bpe))
