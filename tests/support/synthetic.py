@@ -64,7 +64,7 @@ def llama_shapes(config):
     head_dim = config.get("head_dim") or (128 if family == "qwen3" else hidden // heads)
     queries, keys = heads * head_dim, (config.get("num_key_value_heads") or heads) * head_dim
     output_bias, mlp_bias = config.get("attention_bias"), config.get("mlp_bias")
-    input_bias = output_bias or family == "qwen2"
+    input_bias = output_bias or family.startswith("qwen2")
     layers = {
         "input_layernorm": ((hidden,), False),
         "self_attn.q_proj": ((queries, hidden), input_bias),
@@ -84,6 +84,15 @@ def llama_shapes(config):
         layers["block_sparse_moe.gate"] = ((config["num_local_experts"], hidden), False)
         for expert in range(config["num_local_experts"]):
             layers |= {f"block_sparse_moe.experts.{expert}.{name}": layer for name, layer in mlp.items()}
+    if family == "qwen2_moe":  # all as wide as intermediate_size
+        mlp = {kind: layers.pop(f"mlp.{kind}_proj") for kind in ("gate", "up", "down")}
+        layers["mlp.gate"] = ((config["num_local_experts"], hidden), False)
+        layers["mlp.shared_expert_gate"] = ((1, hidden), False)
+        for expert in [
+            "shared_expert",
+            *(f"experts.{number}" for number in range(config["num_local_experts"])),
+        ]:
+            layers |= {f"mlp.{expert}.{kind}_proj": layer for kind, layer in mlp.items()}
     if family == "qwen3":
         layers["self_attn.q_norm"] = layers["self_attn.k_norm"] = ((head_dim,), False)
     shapes = {"model.embed_tokens.weight": (config["vocab_size"], hidden)}

@@ -35,7 +35,7 @@ def as_store(store: Store | str | os.PathLike[str]) -> Store:
     return store if isinstance(store, Store) else Store(store)
 
 
-def build_without_weights(store: Store) -> transformers.PreTrainedModel:
+def build_without_weights(store: Store, dtype: torch.dtype) -> transformers.PreTrainedModel:
     """Parameters take no memory, while buffers such as the RoPE frequencies are computed as usual."""
     import torch
     import transformers
@@ -44,6 +44,9 @@ def build_without_weights(store: Store) -> transformers.PreTrainedModel:
         return parameter if parameter.is_meta else torch.nn.Parameter(parameter.to("meta"))
 
     config = transformers.AutoConfig.for_model(**json.loads(store.side_file("config.json")))
+    # Gemma's embedding scale is a buffer, which would otherwise be rounded to the checkpoint's type.
+    for part in (config, config.get_text_config()):
+        setattr(part, "dtype" if hasattr(part, "dtype") else "torch_dtype", dtype)
     config.name_or_path = str(store.path)
     hook = torch.nn.modules.module.register_module_parameter_registration_hook(to_meta)
     try:
@@ -102,7 +105,7 @@ def load_model(
     from nowag.layers import BlockEmbedding, BlockLinear, packed_linear
 
     store, dtype = as_store(store), dtype or torch.float32
-    model = build_without_weights(store)
+    model = build_without_weights(store, dtype)
     unstack_experts(model)
     wanted = set(model.state_dict())
     dense = {}

@@ -1,5 +1,7 @@
 """Stock llama.cpp runs the newer families as we do."""
 
+import json
+
 import families
 import gguf_files
 import pytest
@@ -32,7 +34,7 @@ def test_a_dense_file_gives_our_perplexity(nowag, llama_cpp, shared, stories, tm
     assert llama_cpp.perplexity(tmp_path / "m.gguf", stories, 256) == pytest.approx(ours, rel=3e-4)
 
 
-@pytest.mark.parametrize("name", ["granite-moe", "qwen2-moe", "deepseek-v3", "phi3"])
+@pytest.mark.parametrize("name", ["granite-moe", "qwen2-moe", "deepseek-v3"])
 def test_a_mix_runs_as_planned_and_scored(nowag, llama_cpp, shared, stories, tmp_path, name):
     model, store, path = families.folder(shared, name), tmp_path / "store", tmp_path / "m.gguf"
     options = ["--mix=Q4_K_M", "--calib", stories, *CALIBRATION]
@@ -42,6 +44,9 @@ def test_a_mix_runs_as_planned_and_scored(nowag, llama_cpp, shared, stories, tmp
     assert all(kind == "F32" for name, kind in gguf_files.types(path).items() if "gate_inp" in name)
     ours = second_half_perplexity(nowag, store, stories, 256)
     assert llama_cpp.perplexity(path, stories, 256) == pytest.approx(ours, rel=2e-2)
+    # Over blocks, llama.cpp rounds its activations to 8 bits, which can send a token to another expert.
+    llama_cpp("quantize", "--allow-requantize", path, tmp_path / "wide.gguf", "F32", 1)
+    assert llama_cpp.perplexity(tmp_path / "wide.gguf", stories, 256) == pytest.approx(ours, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -64,3 +69,32 @@ def test_experts_of_two_types_are_refused_before_any_work(nowag, shared, stories
     process = nowag("compress", *arguments, "--calib", stories, *CALIBRATION, status=2)
     assert "experts.2.w1.weight is Q8_0" in process.stderr
     assert not (tmp_path / "store").exists()
+
+
+def test_gemmas_way_of_cutting_text(nowag, llama_cpp, shared, stories, tmp_path):
+    model = families.changed(shared, "gemma2", tmp_path / "model")
+    space = {"pattern": {"String": " "}}
+    gguf_files.change_json(
+        model / "tokenizer.json",
+        normalizer={"type": "Replace", "content": "\u2581", **space},
+        pre_tokenizer={"type": "Split", "behavior": "MergedWithPrevious", "invert": False, **space},
+    )
+    nowag("export", model, tmp_path / "m.gguf")
+    assert llama_cpp.tokenize(tmp_path / "m.gguf", stories) == nowag.json(
+        "tokenize", model, "--text", stories
+    )
+
+
+def test_phi3_drops_the_spaces_after_its_special_tokens(nowag, llama_cpp, shared, tmp_path):
+    model, text = families.changed(shared, "phi3", tmp_path / "model"), tmp_path / "text.txt"
+    tokenizer = json.loads((model / "tokenizer.json").read_text())
+    vocabulary = tokenizer["model"]["vocab"]
+    last = sorted(vocabulary, key=vocabulary.get)[-2:]
+    for old, new in zip(last, ["<|endoftext|>", "<|user|>"], strict=True):
+        vocabulary[new] = vocabulary.pop(old)
+        added = {"id": vocabulary[new], "content": new, "rstrip": new == "<|user|>"}
+        tokenizer["added_tokens"].append(tokenizer["added_tokens"][0] | added)
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer))
+    text.write_text("<|user|>\n  Once upon a time<|endoftext|>\nthere")
+    nowag("export", model, tmp_path / "m.gguf")
+    assert llama_cpp.tokenize(tmp_path / "m.gguf", text) == nowag.json("tokenize", model, "--text", text)

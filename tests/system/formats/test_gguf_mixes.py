@@ -20,6 +20,12 @@ WIDE = synthetic.TINY_LLAMA | {"hidden_size": 256, "intermediate_size": 256, "ma
 GROUPED = WIDE | {"num_attention_heads": 8, "num_key_value_heads": 2}
 WIDE_GPT2 = TINY_GPT2 | {"n_embd": 256, "n_inner": 256, "n_positions": 512}
 MIXTRAL = synthetic.TINY_MIXTRAL | {"hidden_size": 256, "intermediate_size": 256}
+QWEN_EXPERTS = {
+    "moe_intermediate_size": 256,
+    "shared_expert_intermediate_size": 256,
+    "num_local_experts": 2,
+    "architectures": ["Qwen2MoeForCausalLM"],
+}
 ONE_THREAD = "--threads=1"
 
 
@@ -33,6 +39,7 @@ SHAPES = {
     "undivided": GROUPED | {"hidden_size": 96, "num_hidden_layers": 8, "model_type": "qwen3", "head_dim": 32},
     "80 blocks": WIDE | {"num_hidden_layers": 80, "head_dim": 8, "intermediate_size": 32},
     "gpt2": WIDE_GPT2 | {"n_layer": 12},
+    "shared experts": MIXTRAL | {"num_hidden_layers": 16, "model_type": "qwen2_moe", **QWEN_EXPERTS},
     "4 experts": MIXTRAL | {"num_hidden_layers": 8},
     "8 experts": MIXTRAL | {"num_hidden_layers": 8, "num_local_experts": 8},
 }
