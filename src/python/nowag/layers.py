@@ -119,7 +119,7 @@ class BlockEmbedding(torch.nn.Module):  # type: ignore[misc,unused-ignore]
 
 
 class Experts(torch.nn.ModuleList):  # type: ignore[misc,unused-ignore]
-    """In place of the stacked experts of transformers 5: a layer for each matrix, so that it can be packed."""
+    """In place of the stacked experts of transformers 5: a layer, which can be packed, for each matrix."""
 
     def __init__(self, stacked: torch.nn.Module) -> None:
         count, hidden, width = stacked.down_proj.shape
