@@ -6,6 +6,7 @@ kernels_needs = [encoding_dep]
 kernels_avx2_sources = []
 kernels_avx512_sources = []
 subdir('dense')
+subdir('integer')
 subdir('nearest')
 subdir('matvec')
 subdir('rounding')

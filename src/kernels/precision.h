@@ -3,7 +3,7 @@
 
 #include "base/status.h"
 
-typedef enum { NW_PRECISION_F32, NW_PRECISION_BF16, NW_PRECISIONS } nw_precision;
+typedef enum { NW_PRECISION_F32, NW_PRECISION_BF16, NW_PRECISION_INT8, NW_PRECISIONS } nw_precision;
 
 /* As in --precision and the manifest, such as "bf16". */
 const char *nw_precision_name(nw_precision precision);

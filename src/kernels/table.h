@@ -3,6 +3,7 @@
 #pragma once
 
 #include "kernels/dense/table.h"
+#include "kernels/integer/table.h"
 #include "kernels/matvec/forms.h"
 #include "kernels/nearest/nearest.h"
 #include "kernels/nearest/totals.h"
@@ -10,6 +11,7 @@
 
 typedef struct {
     nw_dense_kernels dense;
+    nw_integer_kernels integer;
     nw_matvec_kernels matvec;
     /* As nw_tree_search_roots, for roots that are not all zero. */
     void (*search)(const nw_tree *tree, const nw_queries *queries);
@@ -39,3 +41,4 @@ nw_installer nw_install_dense_avx2, nw_install_matvec_avx2, nw_install_search_av
     nw_install_rounding_avx2;
 nw_installer nw_install_dense_avx512, nw_install_matvec_avx512, nw_install_search_avx512,
     nw_install_rounding_avx512;
+nw_installer nw_install_integer_reference, nw_install_integer_avx2, nw_install_integer_avx512;

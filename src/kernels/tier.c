@@ -45,19 +45,21 @@ static const struct {
 } tiers[NW_TIERS] = {
     [NW_TIER_REFERENCE] = {.name = "reference",
                            .cpu_has = always,
-                           .installers = {nw_install_dense_reference, nw_install_search_reference,
-                                          nw_install_totals_reference, nw_install_rounding_reference}},
+                           .installers = {nw_install_dense_reference, nw_install_integer_reference,
+                                          nw_install_search_reference, nw_install_totals_reference,
+                                          nw_install_rounding_reference}},
     [NW_TIER_AVX2] = {.name = "avx2",
                       .base = NW_TIER_REFERENCE,
                       ON_X86_64(.cpu_has = has_avx2,
-                                .installers = {nw_install_dense_avx2, nw_install_matvec_avx2,
-                                               nw_install_search_avx2, nw_install_totals_avx2,
-                                               nw_install_rounding_avx2})},
+                                .installers = {nw_install_dense_avx2, nw_install_integer_avx2,
+                                               nw_install_matvec_avx2, nw_install_search_avx2,
+                                               nw_install_totals_avx2, nw_install_rounding_avx2})},
     [NW_TIER_AVX512] = {.name = "avx512",
                         .base = NW_TIER_AVX2,
                         ON_X86_64(.cpu_has = has_avx512,
-                                  .installers = {nw_install_dense_avx512, nw_install_matvec_avx512,
-                                                 nw_install_search_avx512, nw_install_rounding_avx512})},
+                                  .installers = {nw_install_dense_avx512, nw_install_integer_avx512,
+                                                 nw_install_matvec_avx512, nw_install_search_avx512,
+                                                 nw_install_rounding_avx512})},
 };
 
 static pthread_once_t filled = PTHREAD_ONCE_INIT;

@@ -1,5 +1,7 @@
 #include "model/crew.h"
 
+#include "kernels/integer/integer.h"
+
 enum { FEATURE_BYTES = NW_PANEL * sizeof(float) };
 
 void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew)
@@ -9,13 +11,25 @@ void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew)
 
 nw_status nw_crew_run(const nw_workspace *workspace, nw_linear linear)
 {
-    const nw_range own = nw_cluster_share(workspace->crew, nw_cluster_rank(workspace->crew), linear.tokens, NW_PANEL);
-    if (own.count == 0)
-        return NW_OK;
+    nw_cluster *crew = workspace->crew;
+    const nw_range own = nw_cluster_share(crew, nw_cluster_rank(crew), linear.tokens, NW_PANEL);
     linear.tokens = own.count;
     linear.input.data = nw_panel_at(linear.input, own.first / NW_PANEL, 0);
     linear.output.data = nw_panel_at(linear.output, own.first / NW_PANEL, 0);
-    return nw_linear_run(&linear, &workspace->scratch);
+    double *peaks = NULL;
+    if (linear.precision == NW_PRECISION_INT8 && nw_cluster_size(crew) > 1) {
+        const int64_t inputs = linear.layers->weights->layout.columns;
+        linear.peaks = peaks = nw_alloc(inputs, sizeof *peaks);
+        if (nw_cluster_agree(crew, peaks ? NW_OK : NW_FAILED) != NW_OK) {
+            nw_free(peaks);
+            return NW_FAILED;
+        }
+        nw_panels_peaks(own.count, inputs, linear.input, peaks);
+        nw_cluster_max(crew, peaks, inputs);
+    }
+    const nw_status status = own.count > 0 ? nw_linear_run(&linear, &workspace->scratch) : NW_OK;
+    nw_free(peaks);
+    return status;
 }
 
 static nw_status gather(nw_cluster *crew, nw_status status, nw_panels panels, nw_grid_cut cut)
@@ -26,13 +40,16 @@ static nw_status gather(nw_cluster *crew, nw_status status, nw_panels panels, nw
     return NW_OK;
 }
 
-nw_status nw_crew_gather_panels(nw_cluster *crew, nw_status status, int64_t tokens, int64_t width, nw_panels panels)
+nw_status nw_crew_gather_panels(nw_cluster *crew, nw_status status, int64_t tokens, int64_t width,
+                                nw_panels panels)
 {
-    return gather(crew, status, panels, (nw_grid_cut){nw_panel_count(tokens), width, FEATURE_BYTES, 0, false});
+    return gather(crew, status, panels,
+                  (nw_grid_cut){nw_panel_count(tokens), width, FEATURE_BYTES, 0, false});
 }
 
-nw_status nw_crew_gather_features(nw_cluster *crew, nw_status status, int64_t tokens, int64_t count, int64_t width,
-                                  nw_panels panels)
+nw_status nw_crew_gather_features(nw_cluster *crew, nw_status status, int64_t tokens, int64_t count,
+                                  int64_t width, nw_panels panels)
 {
-    return gather(crew, status, panels, (nw_grid_cut){nw_panel_count(tokens), count, width * FEATURE_BYTES, 0, true});
+    return gather(crew, status, panels,
+                  (nw_grid_cut){nw_panel_count(tokens), count, width * FEATURE_BYTES, 0, true});
 }

@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "kernels/integer/integer.h"
 #include "store/store.h"
 #include "sweep/embed.h"
 #include "sweep/experts.h"
@@ -74,6 +75,15 @@ static int64_t largest_tensor_bytes(const nw_model *model)
     return largest;
 }
 
+static int64_t widest_input(const nw_model *model)
+{
+    int64_t widest = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+            widest = nw_max(widest, shape->slots[matrix].layout.columns);
+    return widest;
+}
+
 /* `bearers` ranks pool their budgets. */
 static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                      int bearers, nw_budget *budget)
@@ -96,6 +106,10 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
     int64_t fixed = process + extent->threads * nw_gemm_thread_bytes() +
                     nw_store_buffer_bytes(extent->threads) + nw_max(needs.work, embedding);
+    if (extent->precision == NW_PRECISION_INT8)
+        fixed += nw_integer_linear_bytes(
+            nw_max(extent->length, config->mixture.routed ? nw_slice_tokens(extent) : 0), widest_input(model),
+            extent->threads);
     fixed += fixed / 50; /* the allocator's rounding to huge pages */
 
     *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, reading_text), MIB)};

@@ -10,7 +10,8 @@ enum { NW_STREAMS = 2 };
 /* The size of a sweep. */
 typedef struct {
     int ranks, threads;
-    int sharers;                 /* the fewest ranks that share the memory of any node */
+    int sharers; /* the fewest ranks that share the memory of any node */
+    nw_precision precision;
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
 } nw_extent;

@@ -20,6 +20,7 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job,
                         .config = &sweep->feed.model.config,
                         .extent = {.ranks = nw_cluster_size(cluster),
                                    .threads = omp_get_max_threads(),
+                                   .precision = job->precision,
                                    .sharers = nw_cluster_fewest_sharers(cluster)}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
     return nw_feed_open(cluster, model, &sweep->feed);

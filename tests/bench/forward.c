@@ -122,7 +122,9 @@ static nw_status time_calibration(nw_workspace *workspace, const nw_block *block
 
 static nw_status time_block(const char *path, int64_t tokens, const char *kind, nw_pool *pool)
 {
-    nw_precision precision = strcmp(kind, "bf16") == 0 ? NW_PRECISION_BF16 : NW_PRECISION_F32;
+    nw_precision precision = strcmp(kind, "bf16") == 0   ? NW_PRECISION_BF16
+                             : strcmp(kind, "int8") == 0 ? NW_PRECISION_INT8
+                                                         : NW_PRECISION_F32;
     if (nw_precision_check(precision) != NW_OK) {
         printf("{\"refused\": \"%s\"}\n", nw_message());
         return NW_OK;

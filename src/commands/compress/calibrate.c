@@ -226,10 +226,10 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
         works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
-                                  round->deal, inputs, inputs, length));
+                                  round->deal, inputs, inputs, length, sweep->job->precision));
     if (followed)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
-                                  inputs, length));
+                                  inputs, length, sweep->job->precision));
     commit(round, work->statistics, work->site, work->site);
     return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
 }
@@ -246,7 +246,9 @@ int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(config, extent, &(site_work){.site = site}, &pool);
     return pool.bytes +
-           nw_product_sum_add_bytes(nw_max(site->width, config->hidden), site->width, extent->ranks);
+           nw_product_sum_add_bytes(nw_max(site->width, config->hidden), site->width, extent->ranks) +
+           nw_product_sum_rounding_bytes(nw_max(site->width, config->hidden), site->width, extent->length,
+                                         extent->threads, extent->precision);
 }
 
 static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, nw_pool *pool)

@@ -27,7 +27,10 @@ int64_t nw_expert_statistics_bytes(const nw_config *config, const nw_extent *ext
     lay_out(nw_cluster_alone(), config, extent, width, moments, &counted);
     return config->mixture.routed
                ? counted.pool.bytes +
-                     (moments ? nw_product_sum_add_bytes(longest, longest, extent->ranks) : 0)
+                     (moments ? nw_product_sum_add_bytes(longest, longest, extent->ranks) +
+                                    nw_product_sum_rounding_bytes(longest, longest, nw_slice_tokens(extent),
+                                                                  extent->threads, extent->precision)
+                              : 0)
                : 0;
 }
 
@@ -84,12 +87,12 @@ static nw_status calibrate_chunk(const nw_expert_wave *wave, const nw_chunk *chu
         return NW_OK;
     weigh(chunk, 0, own->input.followed.rows, chunk->inputs);
     NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, chunk->deal, chunk->inputs, chunk->inputs,
-                              chunk->tokens));
+                              chunk->tokens, wave->room.precision));
     if (own->inner.others.rows == 0)
         return NW_OK;
     weigh(chunk, own->sweep->extent.windows[NW_FOLLOWED_STREAM], own->inner.others.rows, own->activations);
     return nw_product_sum_add(wave->team, &own->inner.others, chunk->deal, own->activations, own->activations,
-                              chunk->tokens);
+                              chunk->tokens, wave->room.precision);
 }
 
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
@@ -131,9 +134,9 @@ static nw_status follow_chunk(const nw_expert_wave *wave, const nw_chunk *chunk,
     nw_expert_statistics *own = context;
     NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe_followed(wave, chunk, own) : NW_OK));
     NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, chunk->deal, own->activations,
-                              own->activations, chunk->tokens));
+                              own->activations, chunk->tokens, wave->room.precision));
     return nw_product_sum_add(wave->team, &own->inner.aims, chunk->deal, chunk->outputs, own->activations,
-                              chunk->tokens);
+                              chunk->tokens, wave->room.precision);
 }
 
 nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,

@@ -69,7 +69,8 @@ static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
     /* Unless told, as many threads as the ranks would get on this machine. */
     int64_t cores = nw_cluster_fair_cores(sweep->cluster);
     sweep->extent =
-        (nw_extent){.ranks = (int)job->ranks,
+        (nw_extent){.precision = job->precision,
+                    .ranks = (int)job->ranks,
                     .sharers = (int)nw_min(job->ranks_per_node, job->ranks),
                     .threads = (int)(job->threads ? job->threads : nw_max(1, cores / job->ranks))};
     /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */

@@ -7,6 +7,7 @@
 #include "base/stop.h"
 #include "kernels/dense/on_blis.h"
 #include "kernels/dense/precisions.h"
+#include "kernels/integer/integer.h"
 #include "kernels/table.h"
 
 enum { TILE_OUTPUTS = 288, TILE_DEPTH = 384, UNIT_PANELS = 32 };
@@ -101,29 +102,34 @@ static void multiply_strips(const unit *work, nw_product product)
     }
 }
 
-static void finish_panel(const unit *work, int64_t panel, const float *bias)
+void nw_linear_finish_panel(const nw_linear *linear, int64_t panel, int64_t first, int64_t count,
+                            int64_t destination, const float *sums)
 {
-    const nw_linear *linear = work->linear;
-    const nw_dense_kernels *kernels = work->kernels;
-    float *sums = nw_panel_at(work->sums, panel, 0);
-    int64_t floats = work->count * NW_PANEL;
-    if (bias)
-        kernels->add_bias(work->count * work->layer_count, bias, sums);
-    panel += work->first_panel;
+    const nw_dense_kernels *kernels = nw_dense();
+    const int64_t floats = count * NW_PANEL;
     if (linear->finish == NW_LINEAR_ROWS) {
-        int64_t width = outputs_of(linear, work->layers);
-        kernels->transpose(work->count, nw_panel_tokens(linear->tokens, panel), sums, NW_PANEL,
-                           linear->rows + panel * NW_PANEL * width + work->first, width);
+        int64_t width = outputs_of(linear, linear->layers);
+        kernels->transpose(count, nw_panel_tokens(linear->tokens, panel), sums, NW_PANEL,
+                           linear->rows + panel * NW_PANEL * width + first, width);
         return;
     }
-    float *out = nw_panel_at(linear->output, panel, work->destination);
+    float *out = nw_panel_at(linear->output, panel, destination);
     if (linear->finish == NW_LINEAR_STORE)
         memcpy(out, sums, (size_t)floats * sizeof *out);
     else if (linear->finish == NW_LINEAR_ADD)
         kernels->add_scaled(floats, 1, sums, out);
     else
-        kernels->activate(linear->activation, floats, sums, work->layer_count > 1 ? sums + floats : NULL,
-                          out);
+        kernels->activate(linear->activation, floats, sums,
+                          linear->finish == NW_LINEAR_GATE ? sums + floats : NULL, out);
+}
+
+static void finish_panel(const unit *work, int64_t panel, const float *bias)
+{
+    float *sums = nw_panel_at(work->sums, panel, 0);
+    if (bias)
+        work->kernels->add_bias(work->count * work->layer_count, bias, sums);
+    nw_linear_finish_panel(work->linear, work->first_panel + panel, work->first, work->count,
+                           work->destination, sums);
 }
 
 /* Fills values[TILE_OUTPUTS] and returns it, or returns NULL if no layer has a bias. */
@@ -221,6 +227,9 @@ static void choose_tile(unit *work, int64_t tile)
 
 nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
 {
+    if (linear->precision == NW_PRECISION_INT8 && !linear->transposed &&
+        inputs_of(linear, linear->layers) <= NW_DEEPEST_INTEGERS)
+        return nw_integer_linear(linear);
     bool gated = linear->finish == NW_LINEAR_GATE;
     int64_t tiles = 0, panels = nw_panel_count(linear->tokens);
     for (const nw_layer *layer = linear->layers;

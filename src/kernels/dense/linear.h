@@ -34,10 +34,17 @@ typedef struct {
     nw_activation activation;
     nw_panels output;
     float *rows;
+    const double *peaks; /* NULL, or for int8 those of each input over a whole window, of which these tokens
+                            are a part */
 } nw_linear;
 
 int64_t nw_linear_scratch_floats(int64_t tokens);
 nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch);
+
+/* For the kernels. Does what `finish` says with sums[count, NW_PANEL], which are a layer's outputs from
+ * `first` on for one panel, and under NW_LINEAR_GATE are followed by the second layer's. */
+void nw_linear_finish_panel(const nw_linear *linear, int64_t panel, int64_t first, int64_t count,
+                            int64_t destination, const float *sums);
 
 /* sums[rows, columns] over tokens of left's features times right's: the gradient of a layer's weights. */
 nw_status nw_panels_outer_product(int64_t tokens, int64_t rows, nw_panels left, int64_t columns,

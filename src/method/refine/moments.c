@@ -1,12 +1,14 @@
 #include "method/refine/moments.h"
 
 #include <math.h>
+#include <omp.h>
 #include <string.h>
 
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "cluster/exchange.h"
 #include "kernels/gemm.h"
+#include "kernels/integer/integer.h"
 #include "method/rows.h"
 
 int64_t nw_product_sum_panels(const nw_product_sum *sum)
@@ -79,6 +81,27 @@ int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks)
     return pool.bytes;
 }
 
+/* False if the products are to be in f32. */
+static bool set_up_rounding(int64_t rows, int64_t columns, int64_t tokens, int threads,
+                            nw_precision precision, nw_rounded sides[2], nw_pool *pool)
+{
+    if (precision != NW_PRECISION_INT8 || tokens == 0 || tokens > NW_DEEPEST_INTEGERS)
+        return false;
+    sides[0] = nw_rounded_create(tokens, rows, rows ? threads : 0, pool);
+    sides[1] = nw_rounded_create(tokens, columns, threads, pool);
+    return true;
+}
+
+int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tokens, int threads,
+                                      nw_precision precision)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    nw_rounded sides[2];
+    return set_up_rounding(rows + NW_MOMENT_PANEL, columns, tokens, threads, precision, sides, &pool)
+               ? pool.bytes
+               : 0;
+}
+
 static nw_fold fold_of(const nw_product_sum *sum, int64_t index, nw_deal windows, int64_t next_window)
 {
     return (nw_fold){windows, nw_max(windows.items.first, next_window), panel_rows(sum, index),
@@ -103,12 +126,17 @@ static void land(nw_cluster *cluster, nw_product_sum *sum, const adding *work, t
 
 /* From the last panel to the first: the last to travel has no product to hide behind, and is the smallest. */
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
-                             const float *right, int64_t tokens)
+                             const float *right, int64_t tokens, nw_precision precision)
 {
     nw_pool pool = {0};
     const int64_t end = windows.items.first + windows.items.count;
     const adding work = set_up_adding(sum->rows, sum->columns, nw_cluster_size(cluster), &pool);
+    nw_rounded sides[2] = {{0}};
+    const bool rounds = left && set_up_rounding(sum->symmetric ? 0 : sum->rows, sum->columns, tokens,
+                                                omp_get_max_threads(), precision, sides, &pool);
     nw_status status = nw_agree_to_go_on(cluster, &pool);
+    for (int side = sum->symmetric; side < 2 && rounds && status == NW_OK; side++)
+        nw_round_columns(tokens, side == 0 ? left : right, &sides[side]);
     travelling sent = {0};
     for (int64_t index = nw_product_sum_panels(sum) - 1; index >= 0 && status == NW_OK; index--) {
         const nw_fold fold = fold_of(sum, index, windows, sum->next_windows[index]);
@@ -120,6 +148,9 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal w
         const nw_range made = nw_fold_columns(cluster, &fold);
         if (tokens == 0)
             memset(product, 0, (size_t)(fold.rows * made.count) * sizeof *product);
+        else if (made.count > 0 && rounds)
+            status = nw_rounded_product(&sides[sum->symmetric], index * NW_MOMENT_PANEL, fold.rows, &sides[1],
+                                        made.first, made.count, product);
         else if (made.count > 0)
             status = nw_gemm_threaded(fold.rows, made.count, tokens, 1,
                                       nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),

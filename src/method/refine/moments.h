@@ -6,6 +6,7 @@
 #pragma once
 
 #include "cluster/deal.h"
+#include "kernels/precision.h"
 
 enum { NW_MOMENT_PANEL = 256 };
 
@@ -41,10 +42,13 @@ int64_t nw_product_sum_panels(const nw_product_sum *sum);
  * or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on any number
  * of ranks, and each counts once. */
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
-                             const float *right, int64_t tokens);
+                             const float *right, int64_t tokens, nw_precision precision);
 
 /* Local. What that holds, and its transfers on a cluster that counts. */
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
+/* Local. What it holds besides in that precision. Only int8 changes its products. */
+int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tokens, int threads,
+                                      nw_precision precision);
 void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows);
 
 /* Local. Adds a multiple of another sum, which `whole` holds as nw_product_sum_spread leaves it. */

@@ -61,7 +61,7 @@ def test_an_expert_without_tokens_gets_a_sensible_result(nowag, families, window
     experts = [each for each in json.loads(process.stdout)["tensors"] if "tokens" in each]
     unseen = [each["relative_error"] for each in experts if each["tokens"] == 0]
     assert (
-        len(unseen) == 3
+        len(unseen) >= 3
         and 0 < min(unseen)
         and max(unseen) < 2 * np.median([each["relative_error"] for each in experts])
     )

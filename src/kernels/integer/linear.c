@@ -1,0 +1,231 @@
+/* Linear layers in integers. The input is rounded once. A thread then rounds a few panels of rows of the
+ * weights, which stay in its cache while every panel of tokens passes over them. */
+#include <math.h>
+#include <omp.h>
+#include <string.h>
+
+#include "base/stop.h"
+#include "kernels/integer/integer.h"
+#include "kernels/table.h"
+
+enum { SQUARE = NW_PANEL * NW_PANEL, MOST_EXACT = 64, MOST_HELD = 8, HELD_BYTES = 640 << 10 };
+
+/* Some panels of NW_PANEL lanes, rounded. The inputs that stay exact are zero there. */
+typedef struct {
+    uint8_t *values; /* [panels, depth, NW_PANEL] */
+    float *scales;   /* [panels, NW_PANEL] */
+    int32_t *sums;   /* the same */
+    float *exact;    /* [panels, MOST_EXACT, NW_PANEL] */
+} operand;
+
+typedef struct {
+    const nw_linear *linear;
+    int64_t inputs, depth; /* the second is rounded up */
+    int64_t held;          /* panels of rows in a thread's weights */
+    operand tokens, weights;
+    float *scratch; /* [threads, depth + NW_MAX_PATCH_COLUMNS, NW_PANEL] */
+    double *peaks;
+    int64_t exact_count, exact[MOST_EXACT];
+} product;
+
+static operand new_operand(int64_t panels, int64_t depth, nw_pool *pool)
+{
+    const int64_t lanes = panels * NW_PANEL;
+    return (operand){NW_NEW(pool, uint8_t, lanes * depth), NW_NEW(pool, float, lanes),
+                     NW_NEW(pool, int32_t, lanes), NW_NEW(pool, float, lanes *MOST_EXACT)};
+}
+
+static int64_t scratch_floats(const product *work)
+{
+    return (work->depth + NW_MAX_PATCH_COLUMNS + NW_PANEL) * NW_PANEL;
+}
+
+static product lay_out(int64_t tokens, int64_t inputs, int threads, nw_pool *pool)
+{
+    product work = {.inputs = inputs, .depth = nw_round_up(inputs, NW_TURN)};
+    work.held = nw_max(nw_min(HELD_BYTES / (work.depth * NW_PANEL), MOST_HELD) / 2, 1) * 2;
+    work.tokens = new_operand(nw_panel_count(tokens), work.depth, pool);
+    work.weights = new_operand(threads * work.held, work.depth, pool);
+    work.scratch = NW_NEW(pool, float, threads *scratch_floats(&work));
+    work.peaks = NW_NEW(pool, double, inputs);
+    return work;
+}
+
+int64_t nw_integer_linear_bytes(int64_t tokens, int64_t depth, int threads)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)lay_out(tokens, depth, threads, &pool);
+    return pool.bytes + (int64_t)threads * HELD_BYTES; /* a narrower layer holds more rows */
+}
+
+void nw_panels_peaks(int64_t tokens, int64_t width, nw_panels panels, double *peaks)
+{
+    enum { AT_ONCE = 64 };
+    memset(peaks, 0, (size_t)width * sizeof *peaks);
+#pragma omp parallel for schedule(static)
+    for (int64_t first = 0; first < width; first += AT_ONCE)
+        for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+            nw_kernels()->integer.raise_peaks(nw_min(AT_ONCE, width - first), nw_panel_tokens(tokens, panel),
+                                              nw_panel_at(panels, panel, first), peaks + first);
+}
+
+/* The inputs whose peaks are more than 8 to 16 times a typical one; if there are too many, the highest. A
+ * turn divides a peak by 8, so the rest take up little of a token's range. */
+static void choose_exact(product *work, const double *peaks)
+{
+    int64_t total = 0, live = 0;
+    for (int64_t j = 0; j < work->inputs; j++) {
+        const bool counts = peaks[j] > 0 && peaks[j] < INFINITY;
+        total += counts ? ilogb(peaks[j]) : 0;
+        live += counts;
+    }
+    work->exact_count = INT64_MAX;
+    for (double bar = live ? exp2(4 + (double)total / (double)live) : INFINITY;
+         work->exact_count > MOST_EXACT;) {
+        work->exact_count = 0;
+        for (int64_t j = 0; j < work->inputs; j++)
+            if (peaks[j] > bar && work->exact_count++ < MOST_EXACT)
+                work->exact[work->exact_count - 1] = j;
+        bar *= 1.25;
+    }
+}
+
+/* From values[inputs, NW_PANEL], which it overwrites. */
+static void round_into(const product *work, float *values, int offset, const operand *side, int64_t panel)
+{
+    memset(values + work->inputs * NW_PANEL, 0,
+           (size_t)(work->depth - work->inputs) * NW_PANEL * sizeof *values);
+    for (int64_t k = 0; k < work->exact_count; k++) {
+        memcpy(side->exact + (panel * MOST_EXACT + k) * NW_PANEL, values + work->exact[k] * NW_PANEL,
+               NW_PANEL * sizeof *values);
+        memset(values + work->exact[k] * NW_PANEL, 0, NW_PANEL * sizeof *values);
+    }
+    nw_kernels()->integer.round(work->depth, values, offset, side->values + panel * work->depth * NW_PANEL,
+                                side->scales + panel * NW_PANEL, side->sums + panel * NW_PANEL);
+}
+
+/* Up to NW_PANEL outputs of one layer. */
+typedef struct {
+    const nw_layer *layer;
+    int64_t first, count, destination;
+    float bias[NW_PANEL];
+} strip;
+
+/* Under NW_LINEAR_GATE the two layers' strips take turns. One past the last has no layer. */
+static strip strip_at(const nw_linear *linear, int64_t index)
+{
+    const bool gated = linear->finish == NW_LINEAR_GATE;
+    strip found = {.first = (gated ? index / 2 : index) * NW_PANEL};
+    const nw_layer *layer = linear->layers + (gated ? index % 2 : 0),
+                   *end = gated ? layer + 1 : linear->layers + NW_MAX_LAYERS;
+    for (; layer < end && layer->weights && found.first >= layer->weights->layout.rows; layer++) {
+        found.first -= nw_round_up(layer->weights->layout.rows, NW_PANEL);
+        found.destination += layer->weights->layout.rows;
+    }
+    if (layer == end || !layer->weights)
+        return found;
+    found.layer = layer;
+    found.count = nw_min(NW_PANEL, layer->weights->layout.rows - found.first);
+    found.destination += found.first;
+    if (layer->bias && layer->bias->values) {
+        const nw_dtype dtype = layer->bias->layout.dtype;
+        nw_widen(dtype, (const char *)layer->bias->values + found.first * nw_dtype_bytes(dtype), found.count,
+                 found.bias);
+    }
+    return found;
+}
+
+static void round_weights(const product *work, const strip *rows, int64_t panel, float *scratch)
+{
+    enum { STRIDE = NW_MAX_PATCH_COLUMNS / 2 + 16 };
+    float *values = scratch, *widened = scratch + work->depth * NW_PANEL;
+    int64_t cursors[NW_PANEL];
+    if (rows->count < NW_PANEL)
+        memset(values, 0, (size_t)work->inputs * NW_PANEL * sizeof *values);
+    for (int64_t first = 0; first < work->inputs; first += NW_MAX_PATCH_COLUMNS / 2) {
+        const int64_t count = nw_min(NW_MAX_PATCH_COLUMNS / 2, work->inputs - first);
+        nw_widen_patch(rows->layer->weights, &(nw_patch){rows->first, rows->count, first, count, widened,
+                                                         STRIDE, NW_PANEL, cursors, first > 0});
+        nw_dense()->transpose(rows->count, count, widened, STRIDE, values + first * NW_PANEL, NW_PANEL);
+    }
+    round_into(work, values, 0, &work->weights, panel);
+}
+
+static void multiply_strip(const product *work, const strip *rows, int64_t held, int64_t panel, float *out)
+{
+    const operand *left = &work->weights, *right = &work->tokens;
+    nw_multiply_rounded(work->depth, (const int8_t *)left->values + held * work->depth * NW_PANEL,
+                        left->sums + held * NW_PANEL, left->scales + held * NW_PANEL,
+                        right->values + panel * work->depth * NW_PANEL, right->scales + panel * NW_PANEL,
+                        out);
+    nw_kernels()->integer.add_exact(work->exact_count, left->exact + held * MOST_EXACT * NW_PANEL,
+                                    right->exact + panel * MOST_EXACT * NW_PANEL, out);
+    if (rows->layer->bias && rows->layer->bias->values)
+        nw_dense()->add_bias(rows->count, rows->bias, out);
+}
+
+static void run_unit(const product *work, int64_t first_strip, int64_t strips, int64_t first_panel,
+                     int64_t end_panel)
+{
+    const int64_t own = omp_get_thread_num() * work->held,
+                  together = work->linear->finish == NW_LINEAR_GATE ? 2 : 1;
+    strip rows[MOST_HELD];
+    for (int64_t i = 0; i < strips; i++) {
+        rows[i] = strip_at(work->linear, first_strip + i);
+        round_weights(work, &rows[i], own + i, work->scratch + omp_get_thread_num() * scratch_floats(work));
+    }
+    _Alignas(64) float out[2 * SQUARE];
+    for (int64_t panel = first_panel; panel < end_panel && !nw_stop_requested(); panel++)
+        for (int64_t i = 0; i < strips; i++) {
+            multiply_strip(work, &rows[i], own + i, panel, out + i % together * rows[i].count * NW_PANEL);
+            if (i % together == together - 1)
+                nw_linear_finish_panel(work->linear, panel, rows[i].first, rows[i].count, rows[i].destination,
+                                       out);
+        }
+}
+
+static void run(product *work, int threads)
+{
+    const nw_linear *linear = work->linear;
+    const int64_t panels = nw_panel_count(linear->tokens);
+    if (!linear->peaks)
+        nw_panels_peaks(linear->tokens, work->inputs, linear->input, work->peaks);
+    choose_exact(work, linear->peaks ? linear->peaks : work->peaks);
+    int64_t strips = 0;
+    for (const nw_layer *layer = linear->layers; layer < linear->layers + NW_MAX_LAYERS && layer->weights;
+         layer++)
+        strips += nw_panel_count(layer->weights->layout.rows);
+    /* Smaller units, and then fewer tokens in each, until every thread has a few. */
+    const int64_t wanted = threads > 1 ? 2 * threads : 1,
+                  size = nw_max(nw_min(work->held, strips / wanted) / 2, 1) * 2;
+    const int64_t tiles = nw_ceil_div(strips, size),
+                  cuts = nw_min(nw_ceil_div(wanted, tiles), nw_ceil_div(panels, 4));
+#pragma omp parallel num_threads(threads)
+    {
+        float *values = work->scratch + omp_get_thread_num() * scratch_floats(work);
+#pragma omp for schedule(static)
+        for (int64_t panel = 0; panel < panels; panel++) {
+            memcpy(values, nw_panel_at(linear->input, panel, 0),
+                   (size_t)work->inputs * NW_PANEL * sizeof *values);
+            round_into(work, values, NW_INTEGER_OFFSET, &work->tokens, panel);
+        }
+#pragma omp for schedule(dynamic) nowait
+        for (int64_t unit = 0; unit < tiles * cuts; unit++)
+            if (!nw_stop_requested())
+                run_unit(work, unit / cuts * size, nw_min(size, strips - unit / cuts * size),
+                         panels * (unit % cuts) / cuts, panels * (unit % cuts + 1) / cuts);
+    }
+}
+
+nw_status nw_integer_linear(const nw_linear *linear)
+{
+    nw_pool pool = {0};
+    product work =
+        lay_out(linear->tokens, linear->layers->weights->layout.columns, omp_get_max_threads(), &pool);
+    work.linear = linear;
+    if (!pool.failed)
+        run(&work, omp_get_max_threads());
+    const nw_status status = pool.failed ? NW_FAILED : nw_stop_status();
+    nw_pool_free(&pool);
+    return status;
+}
