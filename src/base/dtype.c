@@ -72,7 +72,7 @@ void nw_narrow(nw_dtype dtype, const float *restrict values, int64_t count, void
             halves[i] = nw_to_f16(values[i]);
 }
 
-bool nw_all_finite(nw_dtype dtype, const void *stored, int64_t count)
+static bool all_finite(nw_dtype dtype, const void *stored, int64_t count)
 {
     if (dtype == NW_F32) {
         const float *values = stored;
@@ -86,4 +86,17 @@ bool nw_all_finite(nw_dtype dtype, const void *stored, int64_t count)
     for (int64_t i = 0; i < count; i++)
         special |= (halves[i] & exponent) == exponent;
     return !special;
+}
+
+bool nw_all_finite(nw_dtype dtype, const void *stored, int64_t count)
+{
+    enum { PIECE = 1 << 20 };
+    if (count <= PIECE)
+        return all_finite(dtype, stored, count);
+    bool finite = true;
+#pragma omp parallel for schedule(static) reduction(&& : finite)
+    for (int64_t done = 0; done < count; done += PIECE)
+        finite = finite && all_finite(dtype, (const char *)stored + done * nw_dtype_bytes(dtype),
+                                      count - done < PIECE ? count - done : PIECE);
+    return finite;
 }

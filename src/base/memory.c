@@ -67,8 +67,8 @@ void *nw_map_shared(int descriptor, int64_t size)
     const int64_t lead = sysconf(_SC_PAGESIZE), total = lead + size + NW_READ_SLACK;
     const int access = PROT_READ | PROT_WRITE;
     char *start = mmap(NULL, (size_t)total, access, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (start != MAP_FAILED &&
-        mmap(start + lead, (size_t)(total - lead), access, MAP_SHARED | MAP_FIXED, descriptor, 0) != MAP_FAILED) {
+    if (start != MAP_FAILED && mmap(start + lead, (size_t)(total - lead), access, MAP_SHARED | MAP_FIXED,
+                                    descriptor, 0) != MAP_FAILED) {
         *header_of(start + lead) = (header){.size = total, .lead = lead};
         return start + lead;
     }
@@ -142,6 +142,19 @@ void nw_pool_free(nw_pool *pool)
     }
     pool->bytes = 0;
     pool->failed = false;
+}
+
+void nw_copy_threaded(void *to, const void *from, int64_t size)
+{
+    enum { PIECE = 1 << 20 };
+    if (size <= PIECE) {
+        memcpy(to, from, (size_t)size);
+        return;
+    }
+#pragma omp parallel for schedule(static)
+    for (int64_t done = 0; done < size; done += PIECE)
+        memcpy((char *)to + done, (const char *)from + done,
+               (size_t)(size - done < PIECE ? size - done : PIECE));
 }
 
 void nw_release_free_memory(void)

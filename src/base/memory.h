@@ -46,6 +46,9 @@ static inline nw_status nw_pool_status(const nw_pool *pool)
 
 #define NW_NEW(pool, type, count) ((type *)nw_pool_alloc((pool), (count), sizeof(type)))
 
+/* memcpy, over all OpenMP threads if it is long. So fresh pages are spread over the threads' NUMA nodes. */
+void nw_copy_threaded(void *to, const void *from, int64_t size);
+
 /* Returns to the system the holes that libraries have left in malloc's memory, which would stay resident. */
 void nw_release_free_memory(void);
 

@@ -201,7 +201,7 @@ static void print_scores(const json_t *result)
         print_tasks(result);
 }
 
-static void print_plan(const json_t *plan)
+static void print_plan(const nw_job *job, const json_t *plan)
 {
     print_ranks(plan);
     print_bytes("least --memory", plan, "minimum_bytes_per_rank");
@@ -212,7 +212,12 @@ static void print_plan(const json_t *plan)
     print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
     print_bytes("network traffic", plan, "sent_bytes");
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
-    puts("\nThese are projections, from rates measured on this CPU. To run the job under Slurm:");
+    if (job->precision == NW_PRECISION_F32 && !job->stats &&
+        strcmp(string(plan, "kernels"), "reference") != 0)
+        puts("\nAdd --precision int8 to calibrate two to three times as fast. It suits up to about 4 bits a "
+             "weight.");
+    printf("\nThese are projections, %s. To run the job under Slurm:\n",
+           job->typical_core ? "for a typical core" : "from rates measured on this CPU");
     nw_print_text(stdout, string(plan, "sbatch"), "");
     putchar('\n');
 }
@@ -244,7 +249,7 @@ static void print_for_people(const nw_request *request, const json_t *result)
         print_scores(result);
         break;
     case NW_COMMAND_PLAN:
-        print_plan(result);
+        print_plan(&request->job, result);
         break;
     case NW_COMMAND_GENERATE: /* The text went out as it was made. */
         putchar('\n');

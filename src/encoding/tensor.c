@@ -53,7 +53,7 @@ nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor)
     nw_tensor_parts(copy, to);
     for (int part = 0; part < NW_TENSOR_PARTS; part++)
         if (from[part].bytes && to[part].bytes)
-            memcpy(to[part].bytes, from[part].bytes, (size_t)from[part].size);
+            nw_copy_threaded(to[part].bytes, from[part].bytes, from[part].size);
     return NW_OK;
 }
 

@@ -185,7 +185,7 @@ const nw_option nw_options[] = {
      "check every byte against its hash", .fallback = NULL},
 
     {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
-     "arithmetic of the linear layers; bf16 needs oneDNN and a CPU with bf16 instructions",
+     "arithmetic of the linear layers and the covariances; int8 is the fastest, and bf16 needs oneDNN",
      .choices = nw_precision_names},
     {"threads", "N", NW_VALUE_INTEGER, JOB(threads), EVERY,
      "threads of each rank", "its fair share of the node's cores", .least = 1, .most = 4096},

@@ -191,6 +191,10 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
 {
     request->job_values = values;
     NW_TRY(assign_values(request, values));
+    /* A file that calibrates in integers also serves to score, which stays exact unless a flag asks. */
+    if (request->command->id == NW_COMMAND_EVAL && request->job.precision == NW_PRECISION_INT8 &&
+        !is_flagged(request, "precision"))
+        request->job.precision = NW_PRECISION_F32;
     /* A flag for the format replaces the file's other way of naming one, and the file's method. */
     if (is_flagged(request, "type") != is_flagged(request, "mix")) {
         request->job.settings.method = NW_METHOD_GGUF;

@@ -90,14 +90,6 @@ void nw_feed_close(nw_feed *feed)
     *feed = (nw_feed){0};
 }
 
-static void copy_threaded(char *to, const char *from, int64_t size)
-{
-    enum { PIECE = 1 << 20 };
-#pragma omp parallel for schedule(static) if (size > 4 * PIECE)
-    for (int64_t done = 0; done < size; done += PIECE)
-        memcpy(to + done, from + done, (size_t)nw_min(PIECE, size - done));
-}
-
 /* Gives the tensor arrays that its node holds once. What the coordinator had moves into them. */
 static nw_status move_to_node(nw_cluster *cluster, const nw_layout *layout, nw_tensor *tensor)
 {
@@ -109,7 +101,7 @@ static nw_status move_to_node(nw_cluster *cluster, const nw_layout *layout, nw_t
         char *data = nw_cluster_alloc_shared(cluster, size + NW_TENSOR_SLACK);
         memcpy((char *)&shared + arrays[i].field, &data, sizeof data);
         if (data && tensor->layout.rows)
-            copy_threaded(data, nw_array_data(tensor, &arrays[i]), size);
+            nw_copy_threaded(data, nw_array_data(tensor, &arrays[i]), size);
         failed |= !data;
     }
     nw_tensor_free(tensor);

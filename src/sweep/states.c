@@ -76,7 +76,7 @@ nw_status nw_states_get_part(const nw_states *states, int64_t window, nw_range p
     if (place >= states->resident)
         return nw_read_at(states->descriptor, states->path, values, part.count * 4,
                           ((place - states->resident) * states->floats + part.first) * 4);
-    memcpy(values, states->memory + place * states->floats + part.first, (size_t)part.count * 4);
+    nw_copy_threaded(values, states->memory + place * states->floats + part.first, part.count * 4);
     return NW_OK;
 }
 
@@ -86,7 +86,7 @@ nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, c
     if (place >= states->resident)
         return nw_write_at(states->descriptor, states->path, values, part.count * 4,
                            ((place - states->resident) * states->floats + part.first) * 4);
-    memcpy(states->memory + place * states->floats + part.first, values, (size_t)part.count * 4);
+    nw_copy_threaded(states->memory + place * states->floats + part.first, values, part.count * 4);
     return NW_OK;
 }
 

@@ -24,15 +24,15 @@ CONFIG = harness.SCRATCH / "forward.json"
 
 
 class TorchPeer:
-    """Its best settings: weights already in f32, fused attention, and one statistic for each input."""
+    """Its best settings: weights already in its type, fused attention, and one statistic for each input."""
 
-    def __init__(self) -> None:
+    def __init__(self, tokens: int = TOKENS, kind: torch.dtype = torch.float32) -> None:
         torch.set_num_threads(THREADS)
         model: Any = LlamaModel(LlamaConfig(**SHAPE))
         model.set_attn_implementation("sdpa")
-        self.block = model.eval().layers[0]
-        self.states = torch.randn(1, TOKENS, SHAPE["hidden_size"])
-        self.rotations = model.rotary_emb(self.states, torch.arange(TOKENS)[None])
+        self.block = model.eval().to(kind).layers[0]
+        self.states = torch.randn(1, tokens, SHAPE["hidden_size"], dtype=kind)
+        self.rotations = model.rotary_emb(self.states, torch.arange(tokens)[None])
         self.squares: dict[Any, torch.Tensor] = {}
         attention, mlp = self.block.self_attn, self.block.mlp
         for layer in (attention.q_proj, attention.o_proj, mlp.up_proj, mlp.down_proj):

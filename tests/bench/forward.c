@@ -12,6 +12,7 @@
 #include "base/file.h"
 #include "base/log.h"
 #include "kernels/dense/on_blis.h"
+#include "kernels/integer/integer.h"
 #include "kernels/tier.h"
 #include "model/backward.h"
 
@@ -155,6 +156,8 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
     status = nw_pool_status(pool);
     if (status == NW_OK)
         status = (training ? time_training : time_calibration)(workspace, &block, &pass, &watch);
+    if (precision == NW_PRECISION_INT8)
+        before -= nw_integer_linear_bytes(tokens, config.intermediate, omp_get_max_threads());
     double flops = nw_block_flops(&config, block.shape, tokens);
     nw_block_free(&block);
     NW_TRY(status);

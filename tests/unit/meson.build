@@ -4,6 +4,7 @@ unit_tests = {
   'parse/test_charset': parse_dep,
   'encoding/test_encodings': encoding_dep,
   'kernels/test_gemm': kernels_dep,
+  'kernels/test_integer': kernels_dep,
   'kernels/test_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,
   'kernels/test_rounding': kernels_dep,

@@ -62,7 +62,7 @@ def test_an_expert_without_tokens_gets_a_sensible_result(nowag, families, window
     unseen = [each["relative_error"] for each in experts if each["tokens"] == 0]
     assert (
         len(unseen) >= 3
-        and 0 < min(unseen)
+        and min(unseen) > 0
         and max(unseen) < 2 * np.median([each["relative_error"] for each in experts])
     )
 

@@ -1,0 +1,60 @@
+"""--precision int8 as a job."""
+
+import pytest
+import runs
+import stores
+import synthetic
+
+WINDOWS = ["--samples=24", "--seq-len=100", "--threads=1"]
+
+
+def with_outliers(tensors):
+    """The same function, but three channels of each normed stream are a thousand times the rest."""
+    for name, tensor in tensors.items():
+        if "layernorm" in name:
+            tensor[[3, 70, 100]] *= 1024
+        if name.endswith(tuple(f"{module}_proj.weight" for module in ("q", "k", "v", "gate", "up"))):
+            tensor[:, [3, 70, 100]] /= 1024
+
+
+@pytest.mark.parametrize("refine", [[], ["--refine"]], ids=["plain", "refined"])
+def test_huge_channels_cost_no_quality(nowag, text, tmp_path, refine):
+    drawn = synthetic.write_model(tmp_path / "drawn", synthetic.TINY_LLAMA | {"hidden_size": 128})
+    model, scores = runs.edited(drawn, tmp_path / "model", with_outliers), []
+    for precision in ("f32", "int8"):
+        options = ["--calib", text, *WINDOWS, "--method=prune", *refine, "--precision", precision]
+        nowag("compress", model, tmp_path / precision, *options)
+        scores.append(runs.perplexity(nowag, tmp_path / precision, text, 100, 40))
+    assert scores[1] != scores[0] and scores[1] == pytest.approx(scores[0], rel=0.01)
+
+
+@pytest.mark.sanitize
+def test_ranks_crews_and_threads_do_not_change_a_byte(nowag, text, tmp_path):
+    drawn = synthetic.write_model(tmp_path / "drawn", runs.WIDE_LLAMA | {"hidden_size": 128})
+    model = runs.edited(drawn, tmp_path / "model", with_outliers)
+    job = ["--calib", text, "--samples=4", "--seq-len=100", "--precision=int8", *runs.RECIPES["refined-vq"]]
+    for ranks, threads in ((1, 2), (3, 1)):
+        nowag("compress", model, tmp_path / str(ranks), *job, "--threads", threads, ranks=ranks)
+    assert stores.contents(tmp_path / "3") == stores.contents(tmp_path / "1")
+
+
+@pytest.mark.sanitize
+def test_experts_are_calibrated_in_integers_too(nowag, shared, text, tmp_path):
+    model = shared / "families" / "tiny-deepseek-v3"
+    job = ["--calib", text, "--samples=4", "--seq-len=100", "--method=prune", "--refine", "--precision=int8"]
+    errors = [
+        nowag.json("compress", model, tmp_path / str(ranks), *job, ranks=ranks)["relative_error"]
+        for ranks in (1, 2)
+    ]
+    exact = nowag.json("compress", model, tmp_path / "f32", *job[:-1])["relative_error"]
+    assert stores.contents(tmp_path / "2") == stores.contents(tmp_path / "1")
+    assert errors[0] != exact and errors[0] == pytest.approx(exact, rel=0.05)
+
+
+def test_eval_stays_exact_unless_a_flag_asks(nowag, tiny, text, tmp_path):
+    def score(*options):
+        return nowag.json("eval", tiny, "--text", text, "--windows=4", *options)["perplexity"]
+
+    (tmp_path / "job.yaml").write_text("precision: int8\n")
+    assert score("--job", tmp_path / "job.yaml") == score() != score("--precision=int8")
+    assert score("--precision=int8") == pytest.approx(score(), rel=0.01)

@@ -1,0 +1,137 @@
+/* Products in integers: near those of f32, and the same bits on every tier. */
+#include <math.h>
+#include <omp.h>
+#include <string.h>
+
+#include "../check.h"
+#include "base/numbers.h"
+#include "kernels/integer/integer.h"
+#include "kernels/table.h"
+#include "kernels/tier.h"
+
+enum { TOKENS = 75, INPUTS = 333, OUTPUTS = 70, PANELS = 3, SQUARE = NW_PANEL * NW_PANEL };
+
+static float x[TOKENS * INPUTS], w[OUTPUTS * INPUTS + NW_TENSOR_SLACK], panels[PANELS * INPUTS * NW_PANEL];
+
+/* With `outliers`, three inputs are a thousand times the rest, and their weights that much smaller. */
+static void draw(bool outliers)
+{
+    for (int at = 0; at < TOKENS * INPUTS; at++)
+        x[at] =
+            (float)(nw_random_unit(1, (uint64_t)at) - 0.3) * (outliers && at % INPUTS % 128 == 5 ? 1000 : 1);
+    for (int at = 0; at < OUTPUTS * INPUTS; at++)
+        w[at] =
+            (float)(nw_random_unit(2, (uint64_t)at) - 0.5) / (outliers && at % INPUTS % 128 == 5 ? 1000 : 1);
+}
+
+static void run_layer(float *y)
+{
+    const nw_tensor weights = {{.dtype = NW_F32, .rows = OUTPUTS, .columns = INPUTS}, .values = w};
+    const nw_panels input = {panels, (int64_t)INPUTS * NW_PANEL};
+    nw_linear linear = {
+        TOKENS, input, {{.weights = &weights}}, .precision = NW_PRECISION_INT8, .finish = NW_LINEAR_ROWS};
+    linear.rows = y;
+    nw_panels_from_rows(TOKENS, INPUTS, x, input);
+    assert_ok(nw_integer_linear(&linear));
+}
+
+/* Of found[rows, columns], from the product of a and b. */
+static double relative_error(const float *found, int rows, int columns, int depth, nw_view a, nw_view b)
+{
+    double error = 0, size = 0;
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < columns; j++) {
+            double exact = 0;
+            for (int k = 0; k < depth; k++)
+                exact += (double)a.data[i * a.row_stride + k * a.column_stride] *
+                         b.data[k * b.row_stride + j * b.column_stride];
+            error += pow(found[i * columns + j] - exact, 2);
+            size += exact * exact;
+        }
+    return sqrt(error / size);
+}
+
+static void layers_are_near_f32_and_alike_on_every_tier(void **state)
+{
+    (void)state;
+    static float plain[TOKENS * OUTPUTS], fast[TOKENS * OUTPUTS];
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    for (int outliers = 0; outliers < 2; outliers++) {
+        draw(outliers);
+        nw_tier_use(NW_TIER_REFERENCE);
+        run_layer(plain);
+        const double error =
+            relative_error(plain, TOKENS, OUTPUTS, INPUTS, nw_row_major(x, INPUTS), nw_transposed(w, INPUTS));
+        assert_true(error > 1e-3 && error < 0.03);
+        for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
+            if (!usable[tier])
+                continue;
+            nw_tier_use(tier);
+            run_layer(fast);
+            assert_memory_equal(fast, plain, sizeof plain);
+        }
+    }
+}
+
+static void the_largest_values_do_not_saturate(void **state)
+{
+    (void)state;
+    enum { DEPTH = 64 };
+    int8_t left[DEPTH * NW_PANEL];
+    uint8_t right[DEPTH * NW_PANEL];
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    for (int at = 0; at < DEPTH * NW_PANEL; at++)
+        left[at] = at / 4 % 2 ? NW_LARGEST_INTEGER : -NW_LARGEST_INTEGER;
+    memset(right, NW_INTEGER_OFFSET + NW_LARGEST_INTEGER, sizeof right);
+    for (int kernel = 0; kernel < 2 * NW_TIERS; kernel++) {
+        if (!usable[kernel / 2])
+            continue;
+        nw_tier_use(kernel / 2);
+        int32_t sums[SQUARE] = {0};
+        (kernel % 2 ? nw_kernels()->integer.multiply
+                    : nw_kernels()->integer.multiply_without_vnni)(DEPTH, left, right, sums);
+        for (int at = 0; at < SQUARE; at++)
+            assert_int_equal(sums[at], (at / NW_PANEL % 2 ? 1 : -1) * DEPTH * 63 * 127);
+    }
+}
+
+static void a_product_over_the_tokens_is_near_f32(void **state)
+{
+    (void)state;
+    enum { FIRST_ROW = 288, ROWS = INPUTS - FIRST_ROW, FIRST_COLUMN = 7, COLUMNS = 101 };
+    static float found[ROWS * COLUMNS];
+    nw_pool pool = {0};
+    draw(false);
+    const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
+    assert_ok(nw_pool_status(&pool));
+    nw_round_columns(TOKENS, x, &rounded);
+    assert_ok(nw_rounded_product(&rounded, FIRST_ROW, ROWS, &rounded, FIRST_COLUMN, COLUMNS, found));
+    assert_true(relative_error(found, ROWS, COLUMNS, TOKENS, nw_transposed(x + FIRST_ROW, INPUTS),
+                               nw_row_major(x + FIRST_COLUMN, INPUTS)) < 0.02);
+    nw_pool_free(&pool);
+}
+
+static void a_value_that_is_not_finite_shows_in_its_token(void **state)
+{
+    (void)state;
+    static float y[TOKENS * OUTPUTS];
+    draw(false);
+    x[3 * INPUTS + 9] = NAN;
+    x[40 * INPUTS + 9] = INFINITY;
+    run_layer(y);
+    for (int at = 0; at < TOKENS * OUTPUTS; at++)
+        assert_int_equal(!isfinite(y[at]), at / OUTPUTS == 3 || at / OUTPUTS == 40);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
+        cmocka_unit_test(the_largest_values_do_not_saturate),
+        cmocka_unit_test(a_product_over_the_tokens_is_near_f32),
+        cmocka_unit_test(a_value_that_is_not_finite_shows_in_its_token),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
