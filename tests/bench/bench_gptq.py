@@ -1,7 +1,7 @@
 """`--method int --bits 4 --refine` against llm-compressor's GPTQ, by KL divergence from the dense model.
 
 Both calibrate on the same windows, and transformers loads and scores both checkpoints. GPTQ runs with static
-activation order, in f32, once with each of its usual ways to choose scales, and the best one counts. Its
+activation order, in f32, with its default and its calibrated choice of scales, and the better counts. Its
 scores are kept in the user's cache.
 
   NOWAG_BENCH_MODEL   a folder, or a name to download (default: HuggingFaceTB/SmolLM2-135M-Instruct)
@@ -31,7 +31,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nowag"
 
 LENGTH = 512
 SAMPLES, WINDOWS = (8, 2) if harness.QUICK else (32, 16)
-OBSERVERS = ("imatrix_mse", "memoryless_minmax", "memoryless_mse")[: 1 if harness.QUICK else None]
+OBSERVERS = ("imatrix_mse", "memoryless_minmax")[: 1 if harness.QUICK else None]
 
 
 def first_windows(model: Path, text: object, count: int) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """Calibrating a 7B-shaped block in integers, on windows of 2048 tokens and two threads, against its rivals.
 
-llama-imatrix runs where NOWAG_LLAMA_CPP names a build for this CPU. Like `nowag stats`, it is then a whole command.
+llama-imatrix runs where NOWAG_LLAMA_CPP names a build for this CPU. It is timed against `nowag stats`.
 """
 
 import json
@@ -78,8 +78,9 @@ def against_imatrix() -> None:
 
 if __name__ == "__main__":
     against_passes()
-    if "NOWAG_LLAMA_CPP" in os.environ and (
-        "avx512" if "avx512f" in harness.cpu_field("flags") else "avx2"
-    ) == harness.TIER:
+    if (
+        "NOWAG_LLAMA_CPP" in os.environ
+        and ("avx512" if "avx512f" in harness.cpu_field("flags") else "avx2") == harness.TIER
+    ):
         against_imatrix()
     harness.finish()

@@ -1,7 +1,7 @@
 """What would hold back many threads on a 70B-shaped block: the serial share, and each region's units of work.
 
-Serial time is the main thread's CPU time outside parallel regions, files included. What comes before the regions of
-the calibration is scaled to 128 windows, and the whole is set against `plan`'s time for that job on one thread.
+Serial time is the main thread's CPU time outside parallel regions, files included. What comes before the
+regions of the calibration is scaled to 128 windows. The whole is set against `plan`'s time on one thread.
 
   NOWAG_BENCH_SETTINGS  plain, refine, or both with a comma between them (the default)
 """
