@@ -53,10 +53,8 @@ if __name__ == "__main__":
             before * (128 / WINDOWS if PER_WINDOW.search(name) else 1) for name, _, before, _ in found
         )
         for name, inside, before, units in sorted(found, key=lambda region: -region[1] - 10 * region[2])[:12]:
-            harness.note(
-                name,
-                f"{inside:.2f} s, {f'{units:.0f} units' if units else 'static'}; {before:.2f} s serial before it",
-            )
+            division = f"{units:.0f} units" if units else "static"
+            harness.note(name, f"{inside:.2f} s, {division}; {before:.2f} s serial before it")
         total = whole.run("plan", model, *options, "--threads", 1).result["seconds"]
         harness.limit(f"{setting}: {serial:.1f} s of {total:.0f} are serial", 100 * serial / total, 0.5, "%")
     harness.finish()
