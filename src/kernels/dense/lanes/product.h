@@ -18,11 +18,11 @@ SPECIALIZED void multiply_step(int rows, const float *a, int64_t row_stride, con
     if ((int)TILE_ROWS > (int)PANEL_VECTORS) {
 #pragma GCC unroll 12
         for (int64_t i = 0; i < rows; i++)
-#pragma GCC unroll 4
+#pragma GCC unroll 8
             for (int64_t v = 0; v < PANEL_VECTORS; v++)
                 sums[i][v] = multiply_add(splat(a[i * row_stride]), load(b + v * LANES), sums[i][v]);
     } else {
-#pragma GCC unroll 4
+#pragma GCC unroll 8
         for (int64_t v = 0; v < PANEL_VECTORS; v++)
 #pragma GCC unroll 12
             for (int64_t i = 0; i < rows; i++)
@@ -41,7 +41,7 @@ SPECIALIZED void multiply_tile(const nw_product *product, int64_t first, int row
     for (int i = 0; i < rows; i++) {
         __builtin_prefetch(c + i * c_stride, 1, 2);
         __builtin_prefetch(c + i * c_stride + LINE_FLOATS, 1, 2);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
         for (int v = 0; v < PANEL_VECTORS; v++)
             sums[i][v] = splat(0);
     }
@@ -67,7 +67,7 @@ SPECIALIZED void multiply_tile(const nw_product *product, int64_t first, int row
     bool accumulate = product->accumulate;
 #pragma GCC unroll 12
     for (int i = 0; i < rows; i++, c += c_stride)
-#pragma GCC unroll 4
+#pragma GCC unroll 8
         for (int64_t v = 0; v < PANEL_VECTORS; v++)
             store(c + v * LANES, accumulate ? sums[i][v] + load(c + v * LANES) : sums[i][v]);
 }
