@@ -42,3 +42,5 @@ nw_installer nw_install_dense_avx2, nw_install_matvec_avx2, nw_install_search_av
 nw_installer nw_install_dense_avx512, nw_install_matvec_avx512, nw_install_search_avx512,
     nw_install_rounding_avx512;
 nw_installer nw_install_integer_reference, nw_install_integer_avx2, nw_install_integer_avx512;
+nw_installer nw_install_dense_neon, nw_install_integer_neon, nw_install_matvec_neon, nw_install_search_neon,
+    nw_install_rounding_neon;

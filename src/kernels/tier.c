@@ -30,6 +30,12 @@ static bool has_avx512(void)
 #define ON_X86_64(...)
 #endif
 
+#if defined(__aarch64__) && defined(__AARCH64EL__)
+#define ON_ARM64(...) __VA_ARGS__
+#else
+#define ON_ARM64(...)
+#endif
+
 static bool always(void)
 {
     return true;
@@ -60,6 +66,11 @@ static const struct {
                                   .installers = {nw_install_dense_avx512, nw_install_integer_avx512,
                                                  nw_install_matvec_avx512, nw_install_search_avx512,
                                                  nw_install_rounding_avx512})},
+    [NW_TIER_NEON] = {.name = "neon",
+                      .base = NW_TIER_REFERENCE,
+                      ON_ARM64(.cpu_has = always,
+                               .installers = {nw_install_dense_neon, nw_install_integer_neon,
+                                              nw_install_search_neon, nw_install_rounding_neon})},
 };
 
 static pthread_once_t filled = PTHREAD_ONCE_INIT;

@@ -5,8 +5,8 @@
 #include "base/status.h"
 
 /* A tier comes after its base, and of two that a CPU has, the later is the faster.
- * AVX2 includes FMA, F16C and BMI2; AVX512 is F, BW, DQ and VL. */
-typedef enum { NW_TIER_REFERENCE, NW_TIER_AVX2, NW_TIER_AVX512, NW_TIERS } nw_tier;
+ * AVX2 includes FMA, F16C and BMI2; AVX512 is F, BW, DQ and VL. NEON is that of every 64-bit Arm. */
+typedef enum { NW_TIER_REFERENCE, NW_TIER_AVX2, NW_TIER_AVX512, NW_TIER_NEON, NW_TIERS } nw_tier;
 
 /* As in the manifest and NOWAG_KERNELS, such as "avx2". */
 const char *nw_tier_name(nw_tier tier);

@@ -63,3 +63,4 @@ kernels_sources += files(
 )
 kernels_avx2_sources += files('avx2.c')
 kernels_avx512_sources += files('avx512.c')
+kernels_neon_sources += files('neon.c')
