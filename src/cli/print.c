@@ -85,6 +85,18 @@ static void print_errors(const json_t *store)
         print_row("relative error", "%.4g mean, %.4g worst", number(store, "relative_error"), worst);
 }
 
+static void print_allocation(const json_t *store)
+{
+    const json_t *allocation = json_object_get(store, "allocation");
+    if (!allocation)
+        return;
+    print_bytes("target", allocation, "target_bytes");
+    if (strcmp(string(json_object_get(store, "settings"), "method"), "gguf") == 0)
+        print_bytes("as a GGUF", allocation, "bytes");
+    print_row("expected KL", "%.3g nats a token, a rough guide for comparing sizes",
+              number(allocation, "expected_kl"));
+}
+
 static void print_store(const json_t *store)
 {
     print_row("blocks", "%.0f of %.0f, %s", number(store, "blocks_done"), number(store, "blocks"),
@@ -93,6 +105,7 @@ static void print_store(const json_t *store)
         print_row("bits per weight", "%.3f", number(store, "bits_per_weight"));
     print_row("size on disk", "%s (%.0f bytes)", nw_bytes_text((int64_t)number(store, "bytes")).text,
               number(store, "bytes"));
+    print_allocation(store);
     print_errors(store);
     if (json_object_get(store, "experts"))
         print_row("experts", "%.0f, of which %.0f saw few tokens and were blended", number(store, "experts"),
@@ -115,12 +128,27 @@ static nw_short_text encoding_text(const json_t *tensor)
     return text;
 }
 
+/* What an allocation chooses, where the encoding's name does not say it. */
+static nw_short_text setting_text(const json_t *tensor)
+{
+    nw_short_text text = encoding_text(tensor);
+    const json_t *shape = json_object_get(tensor, "shape");
+    const double weights =
+        json_number_value(json_array_get(shape, 0)) * json_number_value(json_array_get(shape, 1));
+    if (strcmp(text.text, "vq") == 0)
+        snprintf(text.text, sizeof text.text, "vq %.0f/%.0f", number(tensor, "index_bits"),
+                 number(tensor, "dim"));
+    else if (strcmp(text.text, "sparse") == 0)
+        snprintf(text.text, sizeof text.text, "%.0f%% zero", 100 - 100 * number(tensor, "kept") / weights);
+    return text;
+}
+
 static const char *label_of(const json_t *tensor)
 {
     return string(tensor, json_object_get(tensor, "label") ? "label" : "name");
 }
 
-static void print_matrices(const json_t *tensors)
+static void print_matrices(const json_t *tensors, bool were_chosen)
 {
     int width = 0;
     for (size_t at = 0; at < json_array_size(tensors); at++)
@@ -137,7 +165,8 @@ static void print_matrices(const json_t *tensors)
         snprintf(sizes, sizeof sizes, "%.0f x %.0f", json_number_value(json_array_get(shape, 0)),
                  json_number_value(json_array_get(shape, 1)));
         snprintf(line, sizeof line, "%-*s  %-8s  %14s  %14.5f", width, label_of(tensor),
-                 encoding_text(tensor).text, sizes, number(tensor, "relative_error"));
+                 (were_chosen ? setting_text : encoding_text)(tensor).text, sizes,
+                 number(tensor, "relative_error"));
         nw_print_text(stdout, line, "");
         if (json_object_get(tensor, "experts"))
             printf("  mean of %.0f", number(tensor, "experts"));
@@ -151,7 +180,7 @@ static void print_matrices(const json_t *tensors)
 static void print_info(const nw_request *request, const json_t *store)
 {
     json_t *tensors = json_object_get(store, "tensors"), *grouped = nw_group_experts(tensors);
-    print_matrices(grouped ? grouped : tensors);
+    print_matrices(grouped ? grouped : tensors, json_object_get(store, "allocation"));
     json_decref(grouped);
     const char *name;
     json_t *settings = json_object_get(store, "settings"), *value;
@@ -161,6 +190,8 @@ static void print_info(const nw_request *request, const json_t *store)
     print_store(store);
     if (request->job.verify)
         print_row("verified", "every shard matches its hash");
+    if (request->job.write_job)
+        print_row("wrote", "%s", request->job.write_job);
 }
 
 static const char *bos_rule(bool used, const char *how)

@@ -15,6 +15,7 @@ nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result);
 /* Local: only the coordinator calls. */
 nw_status nw_import(const nw_job *job, json_t **result);
 nw_status nw_export(const nw_job *job, json_t **result);
+nw_status nw_info(const nw_job *job, json_t **result);
 nw_status nw_plan(const nw_job *job, json_t **result);
 nw_status nw_tokenize(const nw_job *job, nw_tokens *tokens);
 

@@ -48,7 +48,9 @@ static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_mo
                                 .settings = settings,
                                 .blocks = sweep->config->blocks,
                                 .kernels = nw_tier_name(nw_tier_current()),
-                                .overwrite = job->overwrite};
+                                .overwrite = job->overwrite,
+                                .skips_zstd =
+                                    nw_job_has_target(job) && job->settings.method != NW_METHOD_GGUF};
     NW_TRY(nw_note_identity(sweep, settings));
     NW_TRY(nw_store_open(&request, &sweep->store));
     sweep->checkpoint_path = nw_store_checkpoint_path(sweep->store);

@@ -15,7 +15,7 @@ nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float
 
 static void deliver(const nw_visit *visit, int slot, int64_t first_row, int64_t count, const float *gradient)
 {
-    if (nw_cluster_rank(visit->workspace->crew) == 0)
+    if (visit->sink && nw_cluster_rank(visit->workspace->crew) == 0)
         visit->sink(visit->sink_context, slot, first_row, count, gradient);
 }
 
@@ -52,9 +52,16 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
     const nw_site *read = &visit->block->shape->sites[site];
     const nw_tensor *matrices = &visit->block->tensors[read->first_matrix];
     nw_panels gradients[NW_MAX_LAYERS];
+    const nw_probe *probe = visit->probe;
+    nw_cluster *crew = visit->workspace->crew;
+    if (probe)
+        NW_TRY(
+            nw_cluster_agree(crew, nw_cluster_rank(crew) == 0
+                                       ? probe->observe(probe->context, site, visit->tokens, input, gradient)
+                                       : NW_OK));
     for (int layer = 0; layer < read->matrices; layer++) {
         gradients[layer] = gradient;
-        NW_TRY(deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient));
+        NW_TRY(probe ? NW_OK : deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient));
         gradient = nw_panels_from(gradient, matrices[layer].layout.rows);
     }
     nw_status status = NW_OK;
@@ -67,7 +74,7 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                             .output = input_gradient};
         status = nw_crew_run(visit->workspace, linear);
     }
-    return nw_crew_gather_panels(visit->workspace->crew, status, visit->tokens, read->width, input_gradient);
+    return nw_crew_gather_panels(crew, status, visit->tokens, read->width, input_gradient);
 }
 
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient)
@@ -142,27 +149,37 @@ static void result_backward(const nw_visit *visit, nw_panels result)
     nw_norm_runs_backward(visit, visit->sublayer->post_norm, &norm, 1, result, to);
 }
 
-nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const float *output_gradient,
-                           nw_gradient_sink *sink, void *context)
+/* `visit` has its workspace, its block, and a sink or a probe. */
+static nw_status go_back(nw_visit visit, const float *output_gradient)
 {
+    nw_workspace *tape = visit.workspace;
     const float *input = tape->input;
     if (!input)
         return nw_fail(NW_FAILED, "a backward pass needs a forward pass of its own");
     tape->input = NULL;
+    visit.tokens = tape->tokens;
     nw_panels_from_rows(tape->tokens, tape->config.hidden, output_gradient, tape->stream_gradient);
-    for (int at = block->shape->sublayer_count - 1; at >= 0; at--) {
-        const nw_sublayer *sublayer = &block->shape->sublayers[at];
-        nw_visit visit = {.workspace = tape,
-                          .buffers = nw_workspace_buffers(tape, sublayer->kind),
-                          .block = block,
-                          .sublayer = sublayer,
-                          .tokens = tape->tokens,
-                          .input = at > 0 ? tape->middle : input,
-                          .sink = sink,
-                          .sink_context = context};
+    for (int at = visit.block->shape->sublayer_count - 1; at >= 0; at--) {
+        visit.sublayer = &visit.block->shape->sublayers[at];
+        visit.buffers = nw_workspace_buffers(tape, visit.sublayer->kind);
+        visit.input = at > 0 ? tape->middle : input;
         result_backward(&visit, tape->results[at]);
-        NW_TRY(sublayer->kind->backward(&visit));
-        norm_backward(&visit, at > 0);
+        NW_TRY(visit.sublayer->kind->backward(&visit));
+        norm_backward(&visit, at > 0 || visit.probe);
     }
+    return NW_OK;
+}
+
+nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const float *output_gradient,
+                           nw_gradient_sink *sink, void *context)
+{
+    return go_back((nw_visit){.workspace = tape, .block = block, .sink = sink, .sink_context = context},
+                   output_gradient);
+}
+
+nw_status nw_tape_probe(nw_workspace *tape, const nw_block *block, const nw_probe *probe, float *gradient)
+{
+    NW_TRY(go_back((nw_visit){.workspace = tape, .block = block, .probe = probe}, gradient));
+    nw_panels_to_rows(tape->tokens, tape->config.hidden, tape->stream_gradient, gradient);
     return NW_OK;
 }

@@ -6,6 +6,7 @@ model_sources = files(
   'decode.c',
   'expert.c',
   'family.c',
+  'head_gradient.c',
   'keys.c',
   'model.c',
   'rope.c',

@@ -34,11 +34,55 @@ static nw_chart by_block(const nw_facts *facts, const char *y_title)
     return (nw_chart){"block", y_title, (double)facts->blocks - 1, .y_from_zero = true, .dots = true};
 }
 
+static nw_status start_kinds(const nw_facts *facts, nw_pool *pool, nw_series series[NW_MOST_KINDS])
+{
+    for (int kind = 0; kind < facts->kind_count; kind++)
+        NW_TRY(start_series(pool, facts->kinds[kind], nw_kind_colour(kind), facts->row_count, &series[kind]));
+    return NW_OK;
+}
+
+static nw_status write_allocation(FILE *page, const nw_facts *facts, nw_pool *pool)
+{
+    const json_t *allocation = json_object_get(facts->description, "allocation"),
+                 *curve = json_object_get(allocation, "curve");
+    if (!allocation)
+        return NW_OK;
+    nw_series series[NW_MOST_KINDS];
+    NW_TRY(start_kinds(facts, pool, series));
+    for (const nw_layer_facts *layer = facts->rows; layer < facts->rows + facts->row_count; layer++)
+        add_point(&series[layer->kind], layer->block,
+                  8 * (double)nw_layout_bytes(&layer->layout) / nw_layer_weights(layer));
+    const nw_chart chart = by_block(facts, "bits per weight");
+    write_chart(page, "Bits by layer",
+                "Each tensor’s setting was chosen for what its error does to the model’s output.", &chart,
+                series, facts->kind_count);
+
+    const double bytes = nw_fact_number(json_object_get(allocation, "bytes"));
+    const int shift = bytes >= 0x1p33 ? 30 : bytes >= 0x1p23 ? 20 : 10;
+    NW_TRY(
+        start_series(pool, "the best choice at each size", 0, (int64_t)json_array_size(curve), &series[0]));
+    NW_TRY(start_series(pool, "this one", 1, 1, &series[1]));
+    for (size_t at = 0; at < json_array_size(curve); at++) {
+        const json_t *point = json_array_get(curve, at);
+        add_point(&series[0], ldexp(nw_fact_number(json_array_get(point, 0)), -shift),
+                  nw_fact_number(json_array_get(point, 1)));
+    }
+    add_point(&series[1], ldexp(bytes, -shift), nw_fact_number(json_object_get(allocation, "expected_kl")));
+    write_chart(page, "Expected loss against size",
+                "Projected from the gradients, and not measured: it shows what a size gains over another. "
+                "<code>nowag eval --against</code> measures it.",
+                &(nw_chart){shift == 30   ? "size, GiB"
+                            : shift == 20 ? "size, MiB"
+                                          : "size, KiB",
+                            "KL divergence", .y_from_zero = true},
+                series, 2);
+    return NW_OK;
+}
+
 static nw_status write_errors(FILE *page, const nw_facts *facts, nw_pool *pool)
 {
     nw_series series[NW_MOST_KINDS];
-    for (int kind = 0; kind < facts->kind_count; kind++)
-        NW_TRY(start_series(pool, facts->kinds[kind], nw_kind_colour(kind), facts->row_count, &series[kind]));
+    NW_TRY(start_kinds(facts, pool, series));
     bool any = false;
     for (const nw_layer_facts *layer = facts->rows; layer < facts->rows + facts->row_count; layer++) {
         add_point(&series[layer->kind], layer->block, 100 * layer->error);
@@ -140,7 +184,9 @@ static nw_status write_tuning(FILE *page, const nw_facts *facts, nw_pool *pool)
 nw_status nw_write_curves(FILE *page, const nw_facts *facts)
 {
     nw_pool pool = {0};
-    nw_status status = write_errors(page, facts, &pool);
+    nw_status status = write_allocation(page, facts, &pool);
+    if (status == NW_OK)
+        status = write_errors(page, facts, &pool);
     if (status == NW_OK)
         status = write_convergence(page, facts, &pool);
     if (status == NW_OK)

@@ -11,7 +11,7 @@ void nw_write_sizes(FILE *page, const nw_facts *facts);
 void nw_write_settings(FILE *page, const nw_facts *facts);
 void nw_write_layers(FILE *page, const nw_facts *facts);
 
-/* curves.c: error by block, K-means and fine-tuning. */
+/* curves.c: an allocation, error by block, K-means and fine-tuning. */
 nw_status nw_write_curves(FILE *page, const nw_facts *facts);
 
 /* pictures.c. Refuses a `dense` model that is not the store's origin. Counts the pictures. */

@@ -120,6 +120,18 @@ const nw_option nw_options[] = {
     {"head", "TYPE", NW_VALUE_CHOICE, JOB(head), COMPRESSING,
      "likewise for the output head, and for a table that is both", "exact, or the mix's",
      .choices = nw_gguf_type_names},
+    {"target-size", "SIZE", NW_VALUE_SIZE, JOB(target_size), COMPRESSING,
+     "choose each tensor's setting for the best GGUF, or else store, of at most this size, as 22G", "none",
+     .least = 1, .most = 0x1p60},
+    {"target-bits", "B", NW_VALUE_REAL, JOB(target_bits), COMPRESSING,
+     "the same, as the file's bits for each of the model's parameters", "none", .least = 0.01, .most = 64},
+    {"allocate", NULL, NW_VALUE_FLAG, JOB(allocate), COMPRESSING,
+     "the same, keeping the mean --sparsity, or the size that the other options give", .fallback = NULL},
+    {"sensitivity", "FILE", NW_VALUE_PATH, JOB(sensitivity), COMPRESSING,
+     "the measurement that those three choose by; it is made if it does not exist",
+     .fallback = "a file beside the store"},
+    {"sensitivity-samples", "N", NW_VALUE_INTEGER, JOB(sensitivity_samples), COMPRESSING,
+     "calibration windows that it is made on", "8192 tokens' worth, and at least 4", .least = 1, .most = MANY},
     {"refine-samples", "N", NW_VALUE_INTEGER, JOB(refine_samples), COMPRESSING,
      "windows that follow the compressed model under --refine", "chosen from the samples",
      .least = 1, .most = MANY},
@@ -183,6 +195,8 @@ const nw_option nw_options[] = {
      "write a GGUF in numbered parts of at most this size, as 48G", "one file", .least = 1, .most = 0x1p60},
     {"verify", NULL, NW_VALUE_FLAG, JOB(verify), ONLY(INFO),
      "check every byte against its hash", .fallback = NULL},
+    {"write-job", "FILE.yaml", NW_VALUE_PATH, JOB(write_job), ONLY(INFO),
+     "write the settings that a target chose as a job file, to edit and run", .flag_only = true},
 
     {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
      "arithmetic of the linear layers and the covariances; int8 is the fastest, and bf16 needs oneDNN",
@@ -215,7 +229,7 @@ const nw_option nw_options[] = {
 };
 /* clang-format on */
 
-_Static_assert(NW_COUNT(nw_options) <= 64, "nw_option_set has a bit for each option");
+_Static_assert(NW_COUNT(nw_options) <= 8 * sizeof(nw_option_set), "nw_option_set has a bit for each option");
 _Static_assert(sizeof(nw_method) == sizeof(int), "choices are stored as int");
 
 const nw_command *nw_command_find(const char *name)

@@ -61,7 +61,7 @@ typedef struct {
 } nw_option;
 
 /* A bit for each row of nw_options. */
-typedef uint64_t nw_option_set;
+__extension__ typedef unsigned __int128 nw_option_set;
 
 extern const nw_command nw_commands[NW_COMMANDS];
 /* Ends with a row that has no name. Operand i is row i. */

@@ -10,7 +10,6 @@
 #include "report/report.h"
 #include "request/job_file.h"
 #include "request/sbatch.h"
-#include "store/store.h"
 
 /* The values as JSON text, for free(). */
 static nw_status read_job_text(const nw_request *request, char **text)
@@ -106,7 +105,7 @@ static nw_status run_on_coordinator(const nw_request *request, bool streaming, j
     case NW_COMMAND_EXPORT:
         return export_model(job, result);
     case NW_COMMAND_INFO:
-        return nw_store_describe(job->model, job->verify, result);
+        return nw_info(job, result);
     case NW_COMMAND_REPORT:
         return nw_report(job, result);
     case NW_COMMAND_GENERATE:

@@ -1,4 +1,5 @@
 store_sources = files(
+  'allocation.c',
   'claim.c',
   'describe.c',
   'entry.c',

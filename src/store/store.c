@@ -21,11 +21,13 @@ enum { LIBRARY_BYTES = 8 << 20 }; /* HDF5's code and caches, and the manifest */
 
 /* What a job leaves when it is killed before its first manifest. */
 static const char *const first_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NULL};
-static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, CHECKPOINT_NAME, NULL};
+static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, NW_ALLOCATION_NAME,
+                                            CHECKPOINT_NAME, NULL};
 static const char *const shard_files[] = {BLOCK_PATTERN, NW_REST_NAME, NULL};
-static const char *const partial_files[] = {BLOCK_PATTERN NW_PARTIAL_SUFFIX, NW_REST_NAME NW_PARTIAL_SUFFIX,
-                                            NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,
-                                            CHECKPOINT_NAME NW_PARTIAL_SUFFIX, NULL};
+static const char *const partial_files[] = {
+    BLOCK_PATTERN NW_PARTIAL_SUFFIX,    NW_REST_NAME NW_PARTIAL_SUFFIX,
+    NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NW_ALLOCATION_NAME NW_PARTIAL_SUFFIX,
+    CHECKPOINT_NAME NW_PARTIAL_SUFFIX,  NULL};
 
 /* A resume leaves alone what someone has put in a store, such as a log. Starting afresh needs a clean folder.
  */
@@ -170,6 +172,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     const char *folder = request->path;
     store->folder = nw_path_join("", folder);
     store->checkpoint = nw_path_join(folder, CHECKPOINT_NAME);
+    store->skips_zstd = request->skips_zstd;
     snprintf(store->kernels, sizeof store->kernels, "%s", request->kernels ? request->kernels : "");
     NW_TRY(nw_manifest_create(&store->manifest, request->settings, request->blocks));
     NW_TRY(nw_prepare_output(folder, request->input, request->dense));
@@ -179,6 +182,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     bool changed = true;
     if (request->overwrite || !nw_is_store(folder)) {
         NW_TRY(nw_remove_file(store->checkpoint.text));
+        NW_TRY(nw_remove_file(nw_path_join(folder, NW_ALLOCATION_NAME).text));
     } else {
         NW_TRY(adopt_manifest(store, &changed));
         NW_TRY(drop_damaged_shards(store, &changed));

@@ -17,6 +17,7 @@ typedef struct {
     int64_t blocks;
     const char *kernels; /* the tier, or NULL; going on under another is logged */
     bool overwrite;
+    bool skips_zstd; /* so that the store's size is known beforehand */
 } nw_store_request;
 
 /* Creates the store, or takes up the one there and drops its damaged shards. Holds a claim on it until closed
@@ -36,6 +37,11 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
 /* Where the job may keep its checkpoint, written with nw_durable. Overwriting and finishing remove it. */
 const char *nw_store_checkpoint_path(const nw_store *store);
 
+/* Keeps the record of a choice of settings, in place of any checkpoint. Overwriting removes it. */
+nw_status nw_store_write_allocation(nw_store *store, const json_t *record);
+/* That of the store at `path`, for the caller to free. NULL if there is none, or it is damaged. */
+json_t *nw_store_read_allocation(const char *path);
+
 /* Marks the store complete, once it has every shard. Harmless if it already is. */
 nw_status nw_store_finish(nw_store *store);
 
@@ -51,6 +57,12 @@ nw_status nw_shard_copy_side_files(nw_shard *shard, nw_source *source, const cha
 /* Commits the shard and records it in the manifest if `status` is NW_OK, else discards it. Returns the first
  * failure. Harmless on NULL. */
 nw_status nw_shard_close(nw_shard *shard, nw_status status);
+
+/* Close upper bounds on what a store without zstd takes: for each shard, for a tensor without notes, and for
+ * a side file. */
+enum { NW_SHARD_OVERHEAD = 6 << 10 };
+int64_t nw_store_entry_bytes(const nw_entry *entry);
+int64_t nw_store_side_file_bytes(const char *name, int64_t size);
 
 /* The most memory that reading or writing holds besides the tensors, for `threads` OpenMP threads. */
 int64_t nw_store_buffer_bytes(int threads);

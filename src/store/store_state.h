@@ -8,6 +8,7 @@
 struct nw_store {
     nw_path folder, checkpoint;
     char kernels[32]; /* or "" */
+    bool skips_zstd;
     nw_claim *claim;
     nw_manifest manifest; /* with its records put away */
     json_t *read_tensors; /* NULL, or by name those of the shard that was read back last */

@@ -36,6 +36,12 @@ typedef struct {
     int mix;                       /* of commands/mix.h, or -1 */
     nw_gguf_type embeddings, head; /* NW_NO_TYPE when not given */
 
+    int64_t target_size; /* bytes; 0 when not given */
+    double target_bits;  /* likewise */
+    bool allocate;
+    const char *sensitivity;     /* NULL for a file beside the store */
+    int64_t sensitivity_samples; /* 0 for the default */
+
     nw_strings calib, text;
     const char *text_key, *encoding;
     int64_t samples, seq_len; /* 0 when not given */
@@ -68,12 +74,24 @@ typedef struct {
 
     nw_folder_format format; /* export */
 
-    int dtype;     /* export: an nw_dtype, or -1 for the source's */
-    int64_t split; /* export: most bytes in a part of a GGUF; 0 for one file */
-    bool verify;   /* info */
+    int dtype;             /* export: an nw_dtype, or -1 for the source's */
+    int64_t split;         /* export: most bytes in a part of a GGUF; 0 for one file */
+    bool verify;           /* info */
+    const char *write_job; /* info */
 } nw_job;
 
 nw_job nw_job_default(void);
+
+static inline bool nw_job_has_target(const nw_job *job)
+{
+    return job->target_size > 0 || job->target_bits > 0;
+}
+
+/* Whether each tensor gets a setting of its own, under one budget. */
+static inline bool nw_job_allocates(const nw_job *job)
+{
+    return job->allocate || nw_job_has_target(job);
+}
 
 /* Collective. Agrees on the kernel tier, and sets the OpenMP threads and the time limit. */
 nw_status nw_job_start(nw_cluster *cluster, const nw_job *job);

@@ -31,8 +31,8 @@ void nw_meter_show(nw_meter *meter, double left, double whole, int64_t block, in
 
 json_t *nw_meter_json(nw_meter *meter)
 {
-    static const char *const names[NW_PHASES] = {"prepare", "load",       "calibrate", "compress",
-                                                 "train",   "checkpoint", "write"};
+    static const char *const names[NW_PHASES] = {"prepare",  "allocate", "load",       "calibrate",
+                                                 "compress", "train",    "checkpoint", "write"};
     nw_meter_enter(meter, meter->phase);
     json_t *seconds = json_object();
     double total = 0;

@@ -46,11 +46,16 @@ void nw_round_end(nw_round *round)
 
 nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states)
 {
+    return nw_round_get_from(&sweep->streams[stream], round, states);
+}
+
+nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, float *states)
+{
     nw_status status = nw_stop_status();
     if (status == NW_OK && round->keeps)
-        status = nw_states_get(&sweep->streams[stream], round->own, states);
+        status = nw_states_get(stream, round->own, states);
     NW_TRY(nw_cluster_agree(round->crew, status));
-    nw_cluster_broadcast(round->crew, states, sweep->streams[stream].floats * (int64_t)sizeof *states, 0);
+    nw_cluster_broadcast(round->crew, states, stream->floats * (int64_t)sizeof *states, 0);
     return NW_OK;
 }
 

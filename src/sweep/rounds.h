@@ -36,6 +36,7 @@ void nw_round_end(nw_round *round);
 
 /* Among the crew. Gives its ranks their window of a stream. */
 nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states);
+nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, float *states);
 
 /* Changes nothing that lasts until it has agreed that every rank got through. May then fail on its own. */
 typedef nw_status nw_round_task(nw_sweep *sweep, const nw_round *round, void *context);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/vfs.h>
@@ -39,7 +40,9 @@ nw_status nw_open_scratch(const char *folder, int64_t bytes, const char *what, i
         return nw_fail(NW_FAILED, "%s: no room for %s of %s: %s; choose another --scratch, or raise --memory",
                        folder, nw_bytes_text(bytes).text, what, strerror(errno));
     struct statfs kind;
-    if (bytes > 1 && fstatfs(*descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC)
+    static atomic_flag warned = ATOMIC_FLAG_INIT;
+    if (bytes > 1 && fstatfs(*descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC &&
+        !atomic_flag_test_and_set(&warned))
         nw_warn("%s is held in memory, which the budget does not count; a --scratch on a disk is safer",
                 folder);
     return NW_OK;

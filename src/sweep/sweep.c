@@ -26,15 +26,20 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job,
     return nw_feed_open(cluster, model, &sweep->feed);
 }
 
+void nw_sweep_drop_streams(nw_sweep *sweep)
+{
+    for (int stream = 0; stream < NW_STREAMS; stream++) {
+        nw_states_free(&sweep->streams[stream]);
+        nw_states_free(&sweep->normed[stream]);
+    }
+}
+
 void nw_sweep_close(nw_sweep *sweep)
 {
     nw_feed_close(&sweep->feed);
     nw_store_close(sweep->store);
     nw_block_free(&sweep->block);
-    for (int stream = 0; stream < NW_STREAMS; stream++) {
-        nw_states_free(&sweep->streams[stream]);
-        nw_states_free(&sweep->normed[stream]);
-    }
+    nw_sweep_drop_streams(sweep);
     free(sweep->ids);
     *sweep = (nw_sweep){0};
 }
@@ -142,7 +147,7 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
     sweep->at.spent += share;
     sweep->unsaved = true;
-    if (sweep->coordinates)
+    if (sweep->coordinates && doing)
         show_progress(sweep, doing);
     bool due = nw_now() >= sweep->checkpoint_due;
     if (sweep->resumes)

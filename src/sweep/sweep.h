@@ -86,12 +86,14 @@ void nw_sweep_close(nw_sweep *sweep);
 
 /* Fits sweep->extent into the memory budget, and makes room for the streams. */
 nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs);
+/* Local. Gives that room back, so that the sweep can be fitted again. */
+void nw_sweep_drop_streams(nw_sweep *sweep);
 
 /* Goes on from the checkpoint or else from the embeddings, to the last block that lacks a shard. */
 nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step);
 
 /* Agrees on `status`. If all is well, counts `share` of the block as done, and checkpoints when that is due.
- */
+ * Without `doing`, it shows no progress. */
 nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, const char *doing);
 
 /* Writes the checkpoint now. The step that the sweep ran must still exist. */

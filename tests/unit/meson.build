@@ -12,6 +12,7 @@ unit_tests = {
   'kernels/test_tiers': kernels_dep,
   'method/test_feedback': method_dep,
   'method/test_kmeans': method_dep,
+  'method/test_knapsack': method_dep,
   'method/test_methods': method_dep,
   'method/test_select': method_dep,
   'method/test_triangle': method_dep,

@@ -2,6 +2,7 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "commands/commands.h"
+#include "commands/compress/allocate/measure.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "sweep/ids.h"
@@ -37,9 +38,25 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
                             &compression->estimator.rates);
 }
 
+/* Before the store is touched. */
+static nw_status check_measuring(const nw_sweep *sweep)
+{
+    const nw_job *job = sweep->job;
+    bool measures = sweep->coordinates && nw_job_allocates(job) && nw_may_measure(job);
+    nw_cluster_broadcast(sweep->cluster, &measures, sizeof measures, 0);
+    if (!measures)
+        return NW_OK;
+    const nw_extent extent = nw_measuring_extent(job, &sweep->extent);
+    const int64_t limit = nw_memory_limit(sweep->cluster, job);
+    nw_budget budget;
+    return nw_cluster_agree(sweep->cluster,
+                            nw_measuring_budget(sweep->model, &extent, limit, job->memory > 0, &budget));
+}
+
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
     NW_TRY(nw_compression_prepare(sweep, true, compression));
+    NW_TRY(check_measuring(sweep));
     NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
@@ -48,6 +65,11 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
         nw_log("the prediction block after the last block is never run, and is kept as it is");
     const bool has_tables = nw_compresses_tables(&compression->recipe);
     NW_TRY(nw_output_open(sweep, settings, has_tables ? NULL : sweep->model, NULL));
+    if (nw_job_allocates(sweep->job)) {
+        nw_sweep_drop_streams(sweep);
+        NW_TRY(nw_allocate(sweep, &compression->allocation));
+        NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
+    }
     bool lacks_tables = sweep->coordinates && !nw_store_has_shard(sweep->store, NW_SHARD_REST);
     nw_cluster_broadcast(sweep->cluster, &lacks_tables, sizeof lacks_tables, 0);
     NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));

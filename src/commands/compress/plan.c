@@ -6,6 +6,7 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
+#include "commands/compress/allocate/measure.h"
 #include "commands/compress/as_gguf.h"
 #include "commands/compress/experts.h"
 #include "commands/compress/step.h"
@@ -92,6 +93,28 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
            moments + largest_output;
 }
 
+/* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs
+ * go to scratch unless --memory has room for them. */
+static nw_status add_measuring(const nw_sweep *sweep, nw_budget *budget, int64_t *checkpoint, double *flops)
+{
+    const nw_job *job = sweep->job;
+    if (!nw_job_allocates(job) || !nw_may_measure(job))
+        return NW_OK;
+    const nw_extent extent = nw_measuring_extent(job, &sweep->extent);
+    nw_budget own;
+    NW_TRY(nw_measuring_budget(sweep->model, &extent, job->memory ? job->memory : INT64_MAX, job->memory > 0,
+                               &own));
+    if (!job->memory)
+        NW_TRY(nw_measuring_budget(sweep->model, &extent, nw_max(own.minimum, budget->peak), false, &own));
+    budget->peak = nw_max(budget->peak, own.peak);
+    budget->minimum = nw_max(budget->minimum, own.minimum);
+    budget->scratch = nw_max(budget->scratch, own.scratch);
+    *checkpoint = (sweep->config->blocks + NW_STREAMS) * extent.windows[0] * extent.length *
+                  sweep->config->hidden * (int64_t)sizeof(float);
+    *flops = nw_measuring_flops(sweep->model, &extent);
+    return NW_OK;
+}
+
 static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **result)
 {
     const nw_job *job = sweep->job;
@@ -102,7 +125,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     NW_TRY(prepare(sweep, compression));
     NW_TRY(nw_budget_fit(sweep->model, extent, nw_compression_needs(compression),
                          job->memory ? job->memory : INT64_MAX, job->memory > 0, &budget));
-    int64_t gguf_bytes = 0;
+    int64_t gguf_bytes = 0, measuring_checkpoint = 0;
+    double measuring_flops = 0;
+    NW_TRY(add_measuring(sweep, &budget, &measuring_checkpoint, &measuring_flops));
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
     nw_traffic traffic;
     NW_TRY(nw_count_traffic(estimator, &traffic));
@@ -125,13 +150,15 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     }
     sum.transfer += traffic.link_bytes / (double)job->network + traffic.messages * SECONDS_A_MESSAGE +
                     fmax(traffic.overlapped_bytes / (double)job->network - sum.products, 0);
+    const double allocating = measuring_flops / rates->product_flops;
     *result = json_pack(
-        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
+        "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)(budget.scratch + 2 * spooled),
-        "checkpoint_bytes", (json_int_t)checkpoint_bytes(sweep, largest_output), "seconds",
-        sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "transfer", sum.transfer, "calibrate",
-        sum.calibrate, "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
+        "checkpoint_bytes", (json_int_t)nw_max(checkpoint_bytes(sweep, largest_output), measuring_checkpoint),
+        "seconds", allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
+        allocating > 0 ? json_real(allocating) : NULL, "transfer", sum.transfer, "calibrate", sum.calibrate,
+        "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
         "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
         rates->subvectors, "weights", rates->weights);

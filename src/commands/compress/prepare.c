@@ -28,6 +28,8 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
                             sweep->coordinates ? nw_check_as_gguf(sweep->job, sweep->model) : NW_OK));
     NW_TRY(
         nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
+    if (nw_job_allocates(sweep->job))
+        NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_check_expert_types(&compression->recipe)));
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
@@ -54,6 +56,7 @@ void nw_compression_free(nw_compression *compression)
     nw_spool_close(&compression->spool);
     nw_tables_clear(&compression->tables);
     nw_parcel_free(&compression->parcel);
+    nw_pool_free(&compression->allocation.menu.pool);
     nw_recipe_free(&compression->recipe);
     nw_pool_free(&compression->pool);
 }

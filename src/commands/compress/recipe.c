@@ -6,20 +6,56 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "commands/mix.h"
-#include "method/compress.h"
+#include "method/methods.h"
+
+static bool prunes(const nw_settings *settings)
+{
+    return nw_methods[settings->method]->encoding == NW_SPARSE;
+}
+
+bool nw_keeps_mean_sparsity(const nw_job *job)
+{
+    return job->allocate && !nw_job_has_target(job) && prunes(&job->settings);
+}
+
+static nw_status check_allocation(const nw_job *job)
+{
+    const nw_settings *settings = &job->settings;
+    const char *option = job->target_size       ? "--target-size"
+                         : job->target_bits > 0 ? "--target-bits"
+                                                : "--allocate";
+    if (job->target_size && job->target_bits > 0)
+        return nw_fail(NW_BAD_INPUT, "give either --target-size or --target-bits, not both");
+    if (settings->method == NW_METHOD_DENSE || settings->method == NW_METHOD_INTEGER)
+        return nw_fail(NW_BAD_INPUT, "%s works with --method gguf, vq and prune, not with %s", option,
+                       nw_method_names[settings->method]);
+    if (prunes(settings) && settings->sparsity.group)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s chooses each matrix's sparsity, which N:M fixes; give --sparsity as a fraction",
+                       option);
+    if (nw_job_has_target(job) && settings->method == NW_METHOD_GGUF &&
+        (job->mix != NW_NO_MIX || settings->type != NW_NO_TYPE))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s chooses the types, so give --method gguf in place of --type or --mix; a job "
+                       "file's matrices can pin some",
+                       option);
+    return NW_OK;
+}
 
 nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings)
 {
+    NW_TRY(nw_job_allocates(job) ? check_allocation(job) : NW_OK);
     if (job->mix != NW_NO_MIX && job->settings.type != NW_NO_TYPE)
         return nw_fail(NW_BAD_INPUT,
                        "give either --type or --mix, not both; a job file's matrices can set some "
                        "types under a mix");
-    bool is_left_to_mix = settings->method == NW_METHOD_GGUF && job->mix != NW_NO_MIX;
-    return is_left_to_mix ? NW_OK : nw_settings_check(settings);
+    bool is_left_open = settings->method == NW_METHOD_GGUF &&
+                        (job->mix != NW_NO_MIX || (nw_job_has_target(job) && settings == &job->settings));
+    return is_left_open ? NW_OK : nw_settings_check(settings);
 }
 
-static nw_settings settings_for(const nw_job *job, const nw_config *config, int64_t block,
-                                const nw_slot *matrix)
+/* Without its layout. */
+static nw_choice choice_for(const nw_job *job, const nw_config *config, int64_t block, const nw_slot *matrix)
 {
     int64_t rule = job->rule_count - 1;
     while (rule >= 0 && fnmatch(job->rules[rule].pattern, matrix->name, 0) != 0)
@@ -27,8 +63,9 @@ static nw_settings settings_for(const nw_job *job, const nw_config *config, int6
     nw_settings settings = rule >= 0 ? job->rules[rule].settings : job->settings;
     settings.refine &= settings.method != NW_METHOD_DENSE;
     if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
-        settings.type = nw_mix_matrix_type(job->mix, config, block, matrix);
-    return settings;
+        settings.type =
+            job->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(job->mix, config, block, matrix);
+    return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_job_allocates(job)};
 }
 
 static nw_status check_pattern(const nw_job *job, const char *pattern, const nw_model *model)
@@ -80,14 +117,18 @@ static int64_t greatest_common_divisor(int64_t a, int64_t b)
     return a;
 }
 
-static nw_status choose(const nw_job *job, const nw_slot *slot, nw_settings settings, nw_recipe *recipe,
-                        nw_choice *choice, findings *found)
+/* Completes a choice that has its settings. */
+static nw_status choose(const nw_job *job, const nw_slot *slot, nw_recipe *recipe, nw_choice *choice,
+                        findings *found)
 {
+    const nw_settings settings = choice->settings;
     if (slot->layout.encoding != NW_DENSE)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model", job->model,
                        slot->name);
-    *choice = (nw_choice){settings, nw_compressed_layout(&slot->layout, &settings)};
+    choice->layout = nw_compressed_layout(&slot->layout, &settings);
     recipe->refines |= settings.refine;
+    if (choice->is_free)
+        return NW_OK;
     found->warned_of_codebook = found->warned_of_codebook || warn_of_codebook(slot->name, &choice->layout);
     if (settings.method == NW_METHOD_GGUF && choice->layout.type != settings.type && found->retyped++ == 0) {
         found->first_retyped = slot;
@@ -110,8 +151,8 @@ static nw_status resolve_block(const nw_job *job, const nw_block_shape *shape, n
     NW_TRY(nw_pool_status(&recipe->pool));
     for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
         const nw_slot *slot = &shape->slots[matrix];
-        NW_TRY(choose(job, slot, settings_for(job, &recipe->model->config, shape->index, slot), recipe,
-                      &choices[matrix], found));
+        choices[matrix] = choice_for(job, &recipe->model->config, shape->index, slot);
+        NW_TRY(choose(job, slot, recipe, &choices[matrix], found));
     }
     return NW_OK;
 }
@@ -121,19 +162,25 @@ static bool uses_mix(const nw_job *job)
     return job->mix != NW_NO_MIX && job->settings.method == NW_METHOD_GGUF;
 }
 
-static nw_gguf_type table_type(const nw_job *job, const nw_model *model, nw_outer table)
+static nw_gguf_type asked_type(const nw_job *job, const nw_model *model, nw_outer table)
 {
-    const bool is_one = nw_head_is_embedding(model);
-    if (table == NW_HEAD) {
-        nw_gguf_type asked = job->head == NW_NO_TYPE && is_one ? job->embeddings : job->head;
-        return asked == NW_NO_TYPE && uses_mix(job) ? nw_mix_head_type(job->mix, &model->config) : asked;
-    }
-    if (table != NW_EMBEDDING || is_one)
-        return NW_NO_TYPE;
+    if (table == NW_HEAD)
+        return job->head == NW_NO_TYPE && nw_head_is_embedding(model) ? job->embeddings : job->head;
     /* Some tied checkpoints hold the table twice. */
-    nw_gguf_type asked =
-        job->embeddings == NW_NO_TYPE && model->config.tied_head ? job->head : job->embeddings;
-    return asked == NW_NO_TYPE && uses_mix(job) ? nw_mix_embedding_type(job->mix) : asked;
+    return job->embeddings == NW_NO_TYPE && model->config.tied_head ? job->head : job->embeddings;
+}
+
+static nw_gguf_type table_type(const nw_job *job, const nw_model *model, nw_outer table, bool *is_free)
+{
+    if (table != NW_HEAD && (table != NW_EMBEDDING || nw_head_is_embedding(model)))
+        return NW_NO_TYPE;
+    const nw_gguf_type asked = asked_type(job, model, table);
+    if (asked != NW_NO_TYPE || !(uses_mix(job) || nw_job_has_target(job)))
+        return asked;
+    *is_free = nw_job_allocates(job);
+    if (!uses_mix(job))
+        return NW_TYPE_F16;
+    return table == NW_HEAD ? nw_mix_head_type(job->mix, &model->config) : nw_mix_embedding_type(job->mix);
 }
 
 static nw_status resolve_outers(const nw_job *job, nw_recipe *recipe, findings *found)
@@ -144,11 +191,12 @@ static nw_status resolve_outers(const nw_job *job, nw_recipe *recipe, findings *
         nw_warn("the embedding table is also the head, so --head %s decides", nw_gguf_type_names[job->head]);
     for (nw_outer table = 0; table < NW_OUTERS; table++) {
         nw_settings settings = nw_settings_default();
-        settings.type = table_type(job, model, table);
+        settings.type = table_type(job, model, table, &recipe->outer[table].is_free);
         settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
         /* An embedding is looked up, so it has no input to take a Hessian of. */
         settings.refine = job->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
-        NW_TRY(choose(job, &model->outer[table], settings, recipe, &recipe->outer[table], found));
+        recipe->outer[table].settings = settings;
+        NW_TRY(choose(job, &model->outer[table], recipe, &recipe->outer[table], found));
     }
     return NW_OK;
 }
@@ -254,8 +302,13 @@ static json_t *settings_json(const nw_settings *settings)
 json_t *nw_recipe_json(const nw_job *job)
 {
     json_t *recipe = settings_json(&job->settings), *rules = json_array();
-    json_t *tables = json_pack("{ss* ss* ss*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
-                               "embeddings", type_name(job->embeddings), "head", type_name(job->head));
+    json_t *tables = json_pack(
+        "{ss* ss* ss* so* so* so* so*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
+        "embeddings", type_name(job->embeddings), "head", type_name(job->head), "target-size",
+        job->target_size ? json_integer(job->target_size) : NULL, "target-bits",
+        job->target_bits > 0 ? json_real(job->target_bits) : NULL, "allocate",
+        job->allocate ? json_true() : NULL, "sensitivity-samples",
+        nw_job_allocates(job) && job->sensitivity_samples ? json_integer(job->sensitivity_samples) : NULL);
     int failed = json_object_update(recipe, tables);
     json_decref(tables);
     for (int64_t rule = 0; rule < job->rule_count; rule++) {

@@ -10,6 +10,7 @@
 typedef struct {
     nw_settings settings; /* `refine` is set only where it has an effect */
     nw_layout layout;     /* of the result */
+    bool is_free;         /* an allocation decides it, and until then it is only a start */
 } nw_choice;
 
 typedef struct {
@@ -22,8 +23,12 @@ typedef struct {
     nw_pool pool;
 } nw_recipe;
 
-/* As nw_settings_check, for the job's own settings or a rule's, whose type may be left to the job's mix. */
+/* As nw_settings_check, for the job's own settings or a rule's, whose type may be left to the job's mix. The
+ * job's own may leave it to a target. */
 nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings);
+
+/* Whether the job allocates under a mean sparsity, and not under a size. */
+bool nw_keeps_mean_sparsity(const nw_job *job);
 
 /* Refuses bad settings, a rule that matches nothing, a matrix that is compressed already or that its group
  * does not divide, and statistics that cannot serve. Warns where a codebook outweighs its indices, and where

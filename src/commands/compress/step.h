@@ -1,6 +1,7 @@
 /* The step of `nowag compress`: calibrate a block, and compress its matrices. */
 #pragma once
 
+#include "commands/compress/allocate/allocate.h"
 #include "commands/compress/calibrate.h"
 #include "commands/compress/estimate.h"
 #include "commands/output.h"
@@ -29,6 +30,7 @@ typedef struct {
 /* Start from {0}. */
 typedef struct {
     nw_recipe recipe;
+    nw_allocation allocation; /* if the job allocates */
     nw_estimator estimator;
     nw_statistics statistics;
     nw_imatrix imatrix;        /* on the coordinator, under --stats */

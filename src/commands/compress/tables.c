@@ -7,9 +7,6 @@
 /* The stages after the blocks. */
 enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };
 
-/* A table that is both is also looked up, where every column matters alike. */
-#define TIED_EVEN_SHARE 0.3
-
 bool nw_compresses_tables(const nw_recipe *recipe)
 {
     return nw_recipe_compresses(recipe, NW_EMBEDDING) || nw_recipe_compresses(recipe, NW_HEAD);
@@ -32,7 +29,8 @@ static nw_problem problem_of(const nw_compression *work, nw_outer table, const n
                         .settings = work->recipe.outer[table].settings,
                         .weights = dense,
                         .squares = work->statistics.squares,
-                        .even_share = table == NW_HEAD && nw_head_is_embedding(model) ? TIED_EVEN_SHARE : 0};
+                        .even_share =
+                            table == NW_HEAD && nw_head_is_embedding(model) ? NW_TIED_EVEN_SHARE : 0};
 }
 
 static void weigh_evenly(const nw_sweep *sweep, nw_compression *work)

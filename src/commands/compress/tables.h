@@ -4,6 +4,9 @@
 
 #include "commands/compress/step.h"
 
+/* A table that is both embedding and head is also looked up, where every column matters alike. */
+#define NW_TIED_EVEN_SHARE 0.3
+
 /* Local. */
 bool nw_compresses_tables(const nw_recipe *recipe);
 

@@ -1,6 +1,6 @@
-/* A mixture of experts, in a block that holds them all, as fine-tuning and generating do. It keeps no tape:
- * the backward pass works each expert out again. Like any kind, it leaves the residual multiplier to the
- * block. */
+/* A mixture of experts, in a block that holds them all, as in fine-tuning and generating, or that a probe
+ * feeds. It keeps no tape: the backward pass works each expert out again. Like any kind, it leaves the
+ * residual multiplier to the block. */
 #include "model/routing.h"
 #include "model/sublayers/sublayer.h"
 
@@ -174,7 +174,10 @@ static nw_status mix(const nw_visit *visit, bool backward)
     if (status == NW_OK && backward)
         nw_panels_to_rows(visit->tokens, hidden, workspace->gradient, work.gradients);
     for (int expert = 0; expert < visit->block->shape->expert_count && status == NW_OK; expert++) {
-        status = activate(&work, visit->tokens, expert);
+        if (visit->probe)
+            status = visit->probe->fetch_expert(visit->probe->context, expert);
+        if (status == NW_OK)
+            status = activate(&work, visit->tokens, expert);
         if (status == NW_OK && work.visit.tokens > 0)
             status = backward ? expert_backward(&work) : expert_forward(&work);
     }

@@ -33,6 +33,7 @@ typedef struct {
     const float *input;     /* backward: the residual stream before the sublayer, [tokens, hidden] */
     nw_gradient_sink *sink; /* backward */
     void *sink_context;
+    const nw_probe *probe; /* backward, in place of a sink */
 } nw_visit;
 
 /* One sublayer's turn for a single token. */

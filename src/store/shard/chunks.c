@@ -82,10 +82,13 @@ static nw_status write_chunks(const nw_dataset *dataset, batch *work, int64_t to
         int64_t size = nw_min(count * work->chunk_bytes, total - offset);
         NW_TRY(supply(context, offset, size, work->plain));
         memset(work->plain + size, 0, (size_t)(count * work->chunk_bytes - size));
-        NW_TRY(compress_batch(work, count));
+        const bool is_plain = dataset->container->skips_zstd;
+        NW_TRY(is_plain ? NW_OK : compress_batch(work, count));
         for (int64_t i = 0; i < count; i++)
-            NW_TRY(nw_dataset_put_chunk(dataset, first + i, work->frames + i * work->frame_capacity,
-                                        work->sizes[i]));
+            NW_TRY(is_plain ? nw_dataset_put_chunk(dataset, first + i, work->plain + i * work->chunk_bytes,
+                                                   work->chunk_bytes)
+                            : nw_dataset_put_chunk(dataset, first + i,
+                                                   work->frames + i * work->frame_capacity, work->sizes[i]));
     }
     return NW_OK;
 }

@@ -14,7 +14,12 @@ typedef struct {
 
 int64_t nw_array_bytes(const nw_array *array);
 
+/* A close upper bound on what it adds to a file that skips zstd. */
+int64_t nw_array_file_bytes(const nw_array *array);
+
 nw_status nw_container_create(const char *path, nw_container **container);
+/* From now on, chunks rest as they are. */
+void nw_container_skip_zstd(nw_container *container);
 /* For reading. Nothing in the file can make it open another. */
 nw_status nw_container_open(const char *path, nw_container **container);
 /* Returns the first failure. Harmless on NULL. */

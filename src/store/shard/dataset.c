@@ -130,6 +130,11 @@ nw_status nw_container_create(const char *path, nw_container **container)
     return start_container(path, true, container);
 }
 
+void nw_container_skip_zstd(nw_container *container)
+{
+    container->skips_zstd = true;
+}
+
 nw_status nw_container_open(const char *path, nw_container **container)
 {
     return start_container(path, false, container);
@@ -182,6 +187,23 @@ int64_t nw_array_bytes(const nw_array *array)
     return array->rows * row_bytes(array);
 }
 
+/* Equal chunks leave little padding in the last. */
+static int64_t chunk_rows(const nw_array *array)
+{
+    return nw_ceil_div(array->rows, nw_ceil_div(array->rows, nw_max(NW_CHUNK_BYTES / row_bytes(array), 1)));
+}
+
+int64_t nw_array_file_bytes(const nw_array *array)
+{
+    /* HDF5's header and link, whose heap grows by doubling, and its index of the chunks. */
+    enum { DATASET_BYTES = 450, CHUNK_BYTES = 24 };
+    if (array->rows == 0)
+        return 0;
+    const int64_t chunks = nw_ceil_div(array->rows, chunk_rows(array));
+    return DATASET_BYTES + 2 * (int64_t)strlen(array->owner) +
+           chunks * (CHUNK_BYTES + chunk_rows(array) * row_bytes(array));
+}
+
 /* A slash would make the name a path through groups. */
 static void start_dataset(const nw_container *container, const nw_array *array, nw_dataset *dataset)
 {
@@ -199,9 +221,7 @@ static void start_dataset(const nw_container *container, const nw_array *array, 
 nw_status nw_dataset_create(const nw_container *container, const nw_array *array, nw_dataset *dataset)
 {
     start_dataset(container, array, dataset);
-    /* Equal chunks leave little padding in the last. */
-    int64_t chunks = nw_ceil_div(array->rows, nw_max(NW_CHUNK_BYTES / row_bytes(array), 1));
-    dataset->chunk_rows = nw_ceil_div(array->rows, chunks);
+    dataset->chunk_rows = chunk_rows(array);
     dataset->chunk_bytes = dataset->chunk_rows * row_bytes(array);
 
     const int rank = array->columns ? 2 : 1;
@@ -291,7 +311,8 @@ nw_status nw_dataset_close(nw_dataset *dataset, nw_status status)
 nw_status nw_dataset_put_chunk(const nw_dataset *dataset, int64_t chunk, const void *frame, int64_t size)
 {
     const hsize_t corner[] = {(hsize_t)(chunk * dataset->chunk_rows), 0};
-    if (H5Dwrite_chunk(dataset->handle, H5P_DEFAULT, 0, corner, (size_t)size, frame) < 0)
+    if (H5Dwrite_chunk(dataset->handle, H5P_DEFAULT, dataset->container->skips_zstd, corner, (size_t)size,
+                       frame) < 0)
         return library_failure(dataset->container);
     return NW_OK;
 }

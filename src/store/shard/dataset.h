@@ -10,7 +10,7 @@ enum { NW_ZSTD_LEVEL = 1, NW_CHUNK_BYTES = 1 << 20 };
 struct nw_container {
     char *path;
     hid_t file;
-    bool writing;
+    bool writing, skips_zstd;
     int64_t array_bytes; /* written so far, before zstd */
 };
 

@@ -3,6 +3,7 @@
 #include "base/hash.h"
 #include "base/memory.h"
 #include "parse/bounded_json.h"
+#include "store/store.h"
 
 static nw_array as_stored(const char *owner, const nw_tensor_array *array)
 {
@@ -21,6 +22,29 @@ nw_array nw_plain_array(const nw_entry *entry)
 nw_array nw_side_file_array(const char *name, int64_t size)
 {
     return (nw_array){name, "file", NW_BYTES, size, 0};
+}
+
+enum { RECORD_BYTES = 200 }; /* in the manifest, besides the name */
+
+int64_t nw_store_entry_bytes(const nw_entry *entry)
+{
+    int64_t bytes = RECORD_BYTES + (int64_t)strlen(entry->name);
+    if (nw_entry_is_plain(entry)) {
+        const nw_array plain = nw_plain_array(entry);
+        return bytes + nw_array_file_bytes(&plain);
+    }
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int i = 0, count = nw_layout_arrays(&entry->layout, arrays); i < count; i++) {
+        const nw_array stored = as_stored(entry->name, &arrays[i]);
+        bytes += arrays[i].name ? nw_array_file_bytes(&stored) : 0;
+    }
+    return bytes;
+}
+
+int64_t nw_store_side_file_bytes(const char *name, int64_t size)
+{
+    const nw_array array = nw_side_file_array(name, size);
+    return RECORD_BYTES + (int64_t)strlen(name) + nw_array_file_bytes(&array);
 }
 
 static nw_status supply_bytes(void *context, int64_t offset, int64_t size, void *bytes)

@@ -36,6 +36,8 @@ nw_status nw_shard_create(nw_store *store, int64_t number, nw_shard **shard)
     nw_status status = made->temporary ? nw_container_create(made->temporary, &made->container) : NW_FAILED;
     if (status != NW_OK)
         return nw_shard_close(made, status);
+    if (store->skips_zstd)
+        nw_container_skip_zstd(made->container);
     *shard = made;
     return NW_OK;
 }

@@ -1,0 +1,28 @@
+/* A model's sensitivity: the loss that each setting would add in each unit. A unit is a tensor of a GGUF: a
+ * matrix, a block's routed experts of one kind, or a table. All calls are local. */
+#pragma once
+
+#include "method/allocate/trials.h"
+#include "model/model.h"
+
+typedef struct {
+    const nw_model *model; /* borrowed */
+    int64_t per_block, count;
+    nw_losses *units; /* [count]; a block need not use all its places */
+} nw_sensitivity;
+
+/* All zeros. It lives in `pool`. */
+nw_sensitivity nw_sensitivity_create(const nw_model *model, nw_pool *pool);
+
+/* `block` is negative for the tables, where `matrix` is an nw_outer. */
+nw_losses *nw_unit_of(const nw_sensitivity *sensitivity, int64_t block, int matrix);
+
+void nw_add_losses(nw_losses *sum, const nw_losses *more);
+
+/* In place of a measurement, takes every weight to matter alike. */
+void nw_sensitivity_assume(nw_sensitivity *sensitivity);
+
+/* The file is JSON, which docs/format.md describes. `fingerprint` is the model's. Reading refuses a damaged
+ * file, and one of another model. */
+nw_status nw_sensitivity_write(const nw_sensitivity *sensitivity, uint64_t fingerprint, const char *path);
+nw_status nw_sensitivity_read(nw_sensitivity *sensitivity, uint64_t fingerprint, const char *path);

@@ -1,0 +1,96 @@
+/* `nowag info`, and the job file that it writes of an allocation. Values are written as JSON, which YAML
+ * reads too, so that no name can become anything but text. */
+#include <stdlib.h>
+
+#include "base/file.h"
+#include "base/log.h"
+#include "base/numbers.h"
+#include "commands/commands.h"
+#include "parse/fields.h"
+#include "store/store.h"
+
+static void print_value(FILE *file, const char *before, const json_t *value)
+{
+    fputs(before, file);
+    json_dumpf(value, file, JSON_ENCODE_ANY | JSON_REAL_PRECISION(15));
+}
+
+static void print_settings(FILE *file, const json_t *settings, const json_t *choices)
+{
+    static const char *const keys[] = {"method",     "refine",        "normalize", "bits",     "dim",
+                                       "iterations", "init",          "schedule",  "sparsity", "embeddings",
+                                       "head",       "samples",       "seq-len",   "pick",     "seed",
+                                       "precision",  "refine-samples"};
+    for (size_t key = 0; key < NW_COUNT(keys); key++)
+        if (json_object_get(settings, keys[key])) {
+            fprintf(file, "\n%s", keys[key]);
+            print_value(file, ": ", json_object_get(settings, keys[key]));
+        }
+    if (nw_field_is(settings, "method", nw_method_names[NW_METHOD_GGUF]))
+        fputs("\ntype: F16  # of any matrix that no entry matches", file);
+    for (size_t at = 0; at < json_array_size(choices); at++) {
+        const json_t *choice = json_array_get(choices, at);
+        if (json_object_get(choice, "table"))
+            print_value(file, nw_field_is(choice, "table", "head") ? "\nhead: " : "\nembeddings: ",
+                        json_object_get(choice, "type"));
+    }
+}
+
+static void print_job(FILE *file, const json_t *settings, const json_t *choices)
+{
+    fputs("# A setting for each tensor. To run it: nowag compress MODEL STORE --calib TEXT --job THIS_FILE",
+          file);
+    print_settings(file, settings, choices);
+    fputs("\nmatrices:", file);
+    for (size_t at = 0; at < json_array_size(choices); at++) {
+        json_t *entry = json_copy(json_array_get(choices, at));
+        const double loss = json_number_value(json_object_get(entry, "expected_kl"));
+        json_object_del(entry, "expected_kl");
+        if (json_object_get(entry, "match")) {
+            print_value(file, "\n  - ", entry);
+            fprintf(file, "  # KL %.2g", loss);
+        }
+        json_decref(entry);
+    }
+    /* The job's own entries come last, so that they still win. */
+    json_t *pinned = json_loads(nw_field_string(settings, "matrices"), 0, NULL);
+    for (size_t at = 0; at < json_array_size(pinned); at++) {
+        json_t *entry = json_array_get(pinned, at);
+        if (nw_field_is(entry, "method", nw_method_names[NW_METHOD_GGUF]) && !json_object_get(entry, "type"))
+            nw_warn(
+                "an entry of the job's matrices took its types from --mix, and is now F16; give it a type");
+        print_value(file, "\n  - ", entry);
+    }
+    json_decref(pinned);
+    fputc('\n', file);
+}
+
+static nw_status write_job(const nw_job *job, const json_t *description)
+{
+    const json_t *choices = json_object_get(json_object_get(description, "allocation"), "choices");
+    if (!json_is_array(choices))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s holds no choice of settings; --write-job is for a store of --target-size, "
+                       "--target-bits or --allocate",
+                       job->model);
+    if (nw_name_exists(job->write_job))
+        return nw_fail(NW_BAD_INPUT, "%s exists, and may have been edited; remove it, or choose another name",
+                       job->write_job);
+    NW_TRY(nw_check_writable(job->write_job));
+    char *text = NULL;
+    size_t size = 0;
+    FILE *file = open_memstream(&text, &size);
+    if (!file)
+        return nw_fail(NW_FAILED, "out of memory");
+    print_job(file, json_object_get(description, "settings"), choices);
+    const nw_status status = fclose(file) == 0 ? nw_write_file(job->write_job, text, (int64_t)size)
+                                               : nw_fail(NW_FAILED, "out of memory");
+    free(text);
+    return status;
+}
+
+nw_status nw_info(const nw_job *job, json_t **result)
+{
+    NW_TRY(nw_store_describe(job->model, job->verify, result));
+    return job->write_job ? write_job(job, *result) : NW_OK;
+}

@@ -1,0 +1,210 @@
+#include "method/allocate/trials.h"
+
+#include <math.h>
+
+#include "base/memory.h"
+#include "kernels/dense/rows.h"
+#include "method/compress.h"
+
+/* Damping keeps --refine from removing an error altogether. */
+#define LEAST_SHARE_LEFT 0.03
+#define TRIAL_VQ_BITS 1.5
+enum { TRIAL_VQ_DIM = 4, TRIAL_VQ_ITERATIONS = 8, FEWEST_ROWS = 16, ROWS_TO_A_SAMPLED_ONE = 32 };
+
+static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double *sizes)
+{
+    enum { RUN = 1024 };
+    const int64_t bytes = nw_dtype_bytes(matrix->layout.dtype);
+#pragma omp parallel for schedule(static)
+    for (int64_t row = 0; row < fisher->height; row++)
+        for (int64_t first = 0; first < fisher->width; first += RUN) {
+            float values[RUN];
+            const int64_t count = nw_min(RUN, fisher->width - first);
+            nw_widen(matrix->layout.dtype,
+                     (const char *)matrix->values + (row * fisher->width + first) * bytes, count, values);
+            sizes[row] += nw_weighted_squares(count, values, fisher->columns + first);
+        }
+}
+
+nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_row_sample *sample)
+{
+    double *sizes = nw_alloc(fisher->height, sizeof *sizes), total = 0, importance = 0;
+    if (!sizes)
+        return NW_FAILED;
+    if (matrix)
+        find_sizes(fisher, matrix, sizes);
+    for (int64_t row = 0; row < fisher->height; row++) {
+        sizes[row] = matrix ? sizes[row] : 1;
+        total += fisher->rows[row] * sizes[row];
+        importance += fisher->rows[row];
+    }
+    *sample = (nw_row_sample){
+        .count = nw_min(nw_max(fisher->height / ROWS_TO_A_SAMPLED_ONE, FEWEST_ROWS), NW_MOST_TRIAL_ROWS)};
+    /* Evenly spaced along the running total, which varies less than draws at random. */
+    const double step = total / (double)sample->count;
+    double passed = 0;
+    for (int64_t row = 0, taken = 0; row < fisher->height && total > 0; row++)
+        for (passed += fisher->rows[row] * sizes[row];
+             taken < sample->count && passed > ((double)taken + 0.5) * step; taken++) {
+            sample->rows[taken] = row;
+            sample->weights[taken] = step / sizes[row] / importance;
+        }
+    nw_free(sizes);
+    return NW_OK;
+}
+
+nw_status nw_take_sampled_rows(const nw_row_sample *sample, const nw_tensor *slice, int64_t first_row,
+                               nw_tensor *rows)
+{
+    const int64_t columns = slice->layout.columns;
+    if (!rows->layout.rows)
+        NW_TRY(
+            nw_tensor_alloc(rows, &(nw_layout){.dtype = NW_F32, .rows = sample->count, .columns = columns}));
+    for (int64_t at = 0; at < sample->count; at++)
+        if (sample->rows[at] >= first_row && sample->rows[at] < first_row + slice->layout.rows)
+            nw_tensor_widen_rows(slice, sample->rows[at] - first_row, 1,
+                                 (float *)rows->values + at * columns);
+    return NW_OK;
+}
+
+static nw_settings trial_settings(int trial)
+{
+    nw_settings settings = nw_settings_default();
+    if (trial < NW_FIRST_PRUNING_TRIAL) {
+        settings.method = NW_METHOD_GGUF;
+        settings.type = (nw_gguf_type)trial;
+    } else if (trial < NW_VQ_TRIAL) {
+        settings.method = NW_METHOD_PRUNE;
+        settings.normalize = NW_NORMALIZE_ROWS; /* a few rows say little of a column's norm */
+        settings.sparsity.fraction = (trial - NW_FIRST_PRUNING_TRIAL + 1) / 10.0;
+    } else {
+        settings.bits = TRIAL_VQ_BITS;
+        settings.dim = TRIAL_VQ_DIM;
+        settings.iterations = TRIAL_VQ_ITERATIONS;
+        settings.schedule = NW_SCHEDULE_PAPER;
+    }
+    return settings;
+}
+
+typedef struct {
+    const nw_row_sample *sample;
+    double *columns[2]; /* [width] each: what a squared error there adds to the loss, plain and refined */
+    float *difference;  /* [width] */
+} judge;
+
+static nw_status run_trial(const judge *work, nw_problem problem, int trial, nw_losses *losses)
+{
+    const int64_t width = problem.weights->layout.columns;
+    problem.settings = trial_settings(trial);
+    losses->trials[0][trial] = losses->trials[1][trial] = NW_IMPOSSIBLE_LOSS;
+    if (trial < NW_TYPES && nw_gguf_type_for_width(problem.settings.type, width) != problem.settings.type)
+        return NW_OK;
+    nw_tensor result;
+    const nw_status status = nw_compress_matrix(nw_cluster_alone(), &problem, &result, &(nw_outcome){0});
+    if (status != NW_OK)
+        return status == NW_BAD_INPUT ? NW_OK : status;
+    double sums[2] = {0};
+    for (int64_t row = 0; row < work->sample->count; row++) {
+        nw_tensor_widen_rows(&result, row, 1, work->difference);
+        nw_add_scaled(width, -1, (const float *)problem.weights->values + row * width, work->difference);
+        for (int refined = 0; refined < 2; refined++)
+            sums[refined] += work->sample->weights[row] *
+                             nw_weighted_squares(width, work->difference, work->columns[refined]);
+    }
+    for (int refined = 0; refined < 2; refined++)
+        losses->trials[refined][trial] = (float)fmin(sums[refined], NW_IMPOSSIBLE_LOSS);
+    nw_tensor_free(&result);
+    return NW_OK;
+}
+
+nw_status nw_run_trials(const char *name, const nw_fisher *fisher, int64_t tokens,
+                        const nw_row_sample *sample, const nw_tensor *rows, double even_share,
+                        nw_losses *losses)
+{
+    const int64_t width = fisher->width;
+    nw_pool pool = {0};
+    const judge work = {
+        sample, {NW_NEW(&pool, double, width), NW_NEW(&pool, double, width)}, NW_NEW(&pool, float, width)};
+    nw_status status = nw_pool_status(&pool);
+    for (int64_t j = 0; j < width && status == NW_OK; j++) {
+        const double left = fisher->seen[j] > 0 ? fmin(fisher->left[j] / fisher->seen[j], 1) : 1;
+        work.columns[0][j] = fisher->columns[j] / 2 / (double)tokens;
+        work.columns[1][j] = work.columns[0][j] * fmax(left, LEAST_SHARE_LEFT);
+        if (!isfinite(fisher->columns[j] + fisher->squares[j]))
+            status = nw_fail(
+                NW_BAD_INPUT,
+                "tensor %s: its gradient is not finite (NaN or infinite); check the model's weights", name);
+    }
+    const nw_problem problem = {
+        .name = name, .weights = rows, .squares = fisher->squares, .even_share = even_share};
+    for (int trial = 0; trial < NW_TRIALS && status == NW_OK; trial++)
+        status = run_trial(&work, problem, trial, losses);
+    nw_pool_free(&pool);
+    return status;
+}
+
+int64_t nw_trials_bytes(const nw_layout *matrix, int threads)
+{
+    const nw_layout rows = {.dtype = NW_F32, .rows = NW_MOST_TRIAL_ROWS, .columns = matrix->columns};
+    int64_t most = matrix->rows * (int64_t)sizeof(double);
+    for (int trial = 0; trial < NW_TRIALS; trial++) {
+        const nw_settings settings = trial_settings(trial);
+        most = nw_max(most, nw_compress_matrix_bytes(&rows, &settings, 1, threads));
+    }
+    return most + 3 * nw_layout_memory_bytes(&rows);
+}
+
+/* Of a normal variable under the best codebook, over its variance: 4^-bits at the limit, times a factor that
+ * falls from about 2 for single weights to 1.3 for runs of eight. */
+static double vq_distortion(double bits, int64_t dim)
+{
+    return (1 + pow((double)dim, -0.55)) * pow(4, -bits);
+}
+
+/* Between two trials, as a power of the sparsity. That power is 3 for the smallest weights of any smooth
+ * distribution. */
+static double pruning_loss(const float *trials, double sparsity)
+{
+    const float *tenths = trials + NW_FIRST_PRUNING_TRIAL - 1;
+    const int below = (int)fmin(floor(sparsity * 10 + 1e-9), NW_VQ_TRIAL - NW_FIRST_PRUNING_TRIAL - 1);
+    if (below < 1 || !(tenths[below] > 0 && tenths[below + 1] > 0))
+        return tenths[below + 1] * pow(sparsity * 10 / (below + 1), 3);
+    const double power = log((double)tenths[below + 1] / tenths[below]) / log((below + 1.0) / below);
+    return tenths[below] * pow(sparsity * 10 / below, power);
+}
+
+double nw_expected_loss(const nw_losses *losses, const nw_settings *settings, const nw_layout *layout)
+{
+    const float *trials = losses->trials[settings->refine];
+    const double weights = (double)layout->rows * (double)layout->columns;
+    switch (layout->encoding) {
+    case NW_GGUF:
+        return trials[layout->type];
+    case NW_SPARSE:
+        return pruning_loss(trials, 1 - (double)layout->kept / weights);
+    case NW_VQ:
+        return trials[NW_VQ_TRIAL] * vq_distortion(settings->bits, settings->dim) /
+               vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
+    case NW_INTEGER:
+        return trials[NW_VQ_TRIAL] * vq_distortion(settings->bits, 1) /
+               vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
+    default:
+        return 0;
+    }
+}
+
+nw_losses nw_typical_losses(const nw_layout *matrix)
+{
+    nw_losses losses;
+    for (int trial = 0; trial < NW_TRIALS; trial++) {
+        const nw_settings settings = trial_settings(trial);
+        double share = vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
+        if (settings.method == NW_METHOD_PRUNE)
+            share = 0.6 * pow(settings.sparsity.fraction, 3);
+        if (settings.method == NW_METHOD_GGUF)
+            share = vq_distortion(8.0 * nw_gguf_types[trial].bytes / nw_gguf_types[trial].format.block, 1);
+        losses.trials[0][trial] = losses.trials[1][trial] =
+            (float)(share * (double)(matrix->rows * matrix->columns));
+    }
+    return losses;
+}

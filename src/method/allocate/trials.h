@@ -1,0 +1,44 @@
+/* What each setting would cost one matrix, from compressing a sample of its rows. All calls are local. */
+#pragma once
+
+#include "method/allocate/fisher.h"
+#include "method/settings.h"
+
+/* The trials: each GGUF type, pruning by tenths, and one small codebook. */
+enum { NW_FIRST_PRUNING_TRIAL = NW_TYPES, NW_VQ_TRIAL = NW_TYPES + 9, NW_TRIALS, NW_MOST_TRIAL_ROWS = 64 };
+
+/* Stands for a setting that cannot hold the matrix. */
+#define NW_IMPOSSIBLE_LOSS 1e20F
+
+/* KL divergence in nats a token: plain, and under --refine. */
+typedef struct {
+    float trials[2][NW_TRIALS];
+} nw_losses;
+
+typedef struct {
+    int64_t count;
+    int64_t rows[NW_MOST_TRIAL_ROWS];
+    double weights[NW_MOST_TRIAL_ROWS]; /* of each in the mean over all rows */
+} nw_row_sample;
+
+/* Draws rows in proportion to fisher->rows, times their weighted size if `matrix` is not NULL. */
+nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_row_sample *sample);
+
+/* Copies the sampled rows that lie in `slice`, which starts at `first_row`, into `rows`, allocating that if
+ * it is zeroed. */
+nw_status nw_take_sampled_rows(const nw_row_sample *sample, const nw_tensor *slice, int64_t first_row,
+                               nw_tensor *rows);
+
+/* `tokens` are those that the sums are over, and `even_share` is as in nw_problem. */
+nw_status nw_run_trials(const char *name, const nw_fisher *fisher, int64_t tokens,
+                        const nw_row_sample *sample, const nw_tensor *rows, double even_share,
+                        nw_losses *losses);
+
+/* The most that those three hold. */
+int64_t nw_trials_bytes(const nw_layout *matrix, int threads);
+
+/* The loss under any settings, whose result has that layout. */
+double nw_expected_loss(const nw_losses *losses, const nw_settings *settings, const nw_layout *layout);
+
+/* In place of a measurement: every weight matters alike. */
+nw_losses nw_typical_losses(const nw_layout *matrix);
