@@ -1,5 +1,6 @@
 /* `nowag info`, and the job file that it writes of an allocation. Values are written as JSON, which YAML
  * reads too, so that no name can become anything but text. */
+#include <libgen.h>
 #include <stdlib.h>
 
 #include "base/file.h"
@@ -36,11 +37,28 @@ static void print_settings(FILE *file, const json_t *settings, const json_t *cho
     }
 }
 
-static void print_job(FILE *file, const json_t *settings, const json_t *choices)
+/* Pruning weighs rows by it too. */
+static void print_sensitivity(FILE *file, const char *store, const char *name)
 {
+    char folder[PATH_MAX];
+    const nw_path path = nw_path_join(realpath(store, folder) ? dirname(folder) : "", name);
+    json_t *text = *name && nw_file_size(path.text) > 0 ? json_string(path.text) : NULL;
+    if (text)
+        print_value(file, "\nsensitivity: ", text);
+    else
+        nw_warn(
+            "give the job file's run the --sensitivity FILE of this store, or it will prune all rows alike");
+    json_decref(text);
+}
+
+static void print_job(FILE *file, const char *store, const json_t *settings, const json_t *allocation)
+{
+    const json_t *choices = json_object_get(allocation, "choices");
     fputs("# A setting for each tensor. To run it: nowag compress MODEL STORE --calib TEXT --job THIS_FILE",
           file);
     print_settings(file, settings, choices);
+    if (nw_field_flag(settings, "weighs-rows", false))
+        print_sensitivity(file, store, nw_field_string(allocation, "sensitivity"));
     fputs("\nmatrices:", file);
     for (size_t at = 0; at < json_array_size(choices); at++) {
         json_t *entry = json_copy(json_array_get(choices, at));
@@ -67,8 +85,8 @@ static void print_job(FILE *file, const json_t *settings, const json_t *choices)
 
 static nw_status write_job(const nw_job *job, const json_t *description)
 {
-    const json_t *choices = json_object_get(json_object_get(description, "allocation"), "choices");
-    if (!json_is_array(choices))
+    const json_t *allocation = json_object_get(description, "allocation");
+    if (!allocation)
         return nw_fail(NW_BAD_INPUT,
                        "%s holds no choice of settings; --write-job is for a store of --target-size, "
                        "--target-bits or --allocate",
@@ -82,7 +100,7 @@ static nw_status write_job(const nw_job *job, const json_t *description)
     FILE *file = open_memstream(&text, &size);
     if (!file)
         return nw_fail(NW_FAILED, "out of memory");
-    print_job(file, json_object_get(description, "settings"), choices);
+    print_job(file, job->model, json_object_get(description, "settings"), allocation);
     const nw_status status = fclose(file) == 0 ? nw_write_file(job->write_job, text, (int64_t)size)
                                                : nw_fail(NW_FAILED, "out of memory");
     free(text);

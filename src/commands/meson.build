@@ -34,6 +34,7 @@ commands_sources = files(
   'compress/allocate/measure_tables.c',
   'compress/allocate/menu.c',
   'compress/allocate/sensitivity.c',
+  'convert/card.c',
   'convert/export.c',
   'convert/export_folder.c',
   'convert/export_packed.c',

@@ -20,6 +20,8 @@ typedef struct {
     /* For block formats: this many times a typical column's importance is added to every column's, for a
      * matrix that is also used in a way that the statistics do not see. */
     double even_share;
+    /* For NoWag-P: NULL, or [d_out], what an error in each row does to the model's loss. */
+    const float *row_importance;
     bool everywhere; /* every rank needs the whole result, not only the coordinator */
 } nw_problem;
 

@@ -1,5 +1,6 @@
 request_sources = files(
   'job_file.c',
+  'models.c',
   'nearest_name.c',
   'options.c',
   'request.c',

@@ -6,10 +6,13 @@
 
 #include "base/log.h"
 #include "commands/commands.h"
+#include "commands/convert/card.h"
 #include "commands/convert/gguf/export.h"
 #include "report/report.h"
 #include "request/job_file.h"
+#include "request/models.h"
 #include "request/sbatch.h"
+#include "store/huggingface/folder.h"
 
 /* The values as JSON text, for free(). */
 static nw_status read_job_text(const nw_request *request, char **text)
@@ -46,6 +49,8 @@ nw_status nw_request_prepare(nw_cluster *cluster, nw_request *request)
     nw_log_level level = request->quiet ? NW_LOG_QUIET : NW_LOG_NORMAL;
     nw_log_set_level(nw_cluster_rank(cluster) == 0 ? level : NW_LOG_SILENT);
     NW_TRY(nw_request_check(request));
+    NW_TRY(
+        nw_cluster_agree(cluster, nw_cluster_rank(cluster) == 0 ? nw_request_find_models(request) : NW_OK));
     return nw_job_start(cluster, &request->job);
 }
 
@@ -84,7 +89,7 @@ static void stream_text(const char *text)
     fflush(stdout);
 }
 
-static nw_status export_model(const nw_job *job, json_t **result)
+static nw_status export_weights(const nw_job *job, json_t **result)
 {
     if (nw_is_gguf_name(job->output) && job->format != NW_FORMAT_DENSE)
         return nw_fail(NW_BAD_INPUT, "--format is for a folder, and %s names a GGUF", job->output);
@@ -94,6 +99,17 @@ static nw_status export_model(const nw_job *job, json_t **result)
         return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in " NW_GGUF_ENDING,
                        job->output);
     return nw_export(job, result);
+}
+
+static nw_status export_model(const nw_job *job, json_t **result)
+{
+    char *card = NULL;
+    NW_TRY(nw_card_make(job, nw_is_gguf_name(job->output), &card));
+    nw_status status = export_weights(job, result);
+    if (status == NW_OK && card)
+        status = nw_card_write(job->card ? job->card : nw_path_join(job->output, NW_CARD_NAME).text, card);
+    free(card);
+    return status;
 }
 
 static nw_status run_on_coordinator(const nw_request *request, bool streaming, json_t **result)

@@ -112,7 +112,7 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
                 NW_TRY(add_layer(entry, tensor, is_block, totals));
         }
     }
-    bytes += nw_max(nw_file_size(nw_path_join(nw_source_path(source), NW_ALLOCATION_NAME).text), 0);
+    bytes += nw_store_records_bytes(nw_source_path(source));
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
     *description = json_pack(
         "{sO sb sb sO sI sf sf sI sO sO so*}", "format_version", json_object_get(manifest, "format_version"),
@@ -120,7 +120,7 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
         json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
         ratio(8 * sums->bytes, sums->weights), "relative_error", ratio(sums->error_sum, (double)sums->errors),
         "bytes", bytes, "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors,
-        "allocation", nw_store_read_allocation(nw_source_path(source)));
+        "allocation", nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION));
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     if (json_object_size(totals->experts) > 0 &&

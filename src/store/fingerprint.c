@@ -77,6 +77,8 @@ nw_status nw_source_side_fingerprint(nw_source *source, uint64_t *fingerprint)
     nw_names names;
     nw_status status = nw_source_side_files(source, &names);
     for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        if (nw_is_loader_file(names.items[i]))
+            continue;
         char *bytes = NULL;
         int64_t size = 0;
         status = nw_source_read_side_file(source, names.items[i], &bytes, &size);

@@ -5,7 +5,6 @@
 #include "store/paths.h"
 
 #define NW_MANIFEST_NAME "manifest.json"
-#define NW_ALLOCATION_NAME "allocation.json"
 #define NW_REST_NAME "rest.h5"
 /* Text near the start of every shard. */
 #define NW_SHARD_MARK "nowag_shard_version"

@@ -21,13 +21,15 @@ enum { LIBRARY_BYTES = 8 << 20 }; /* HDF5's code and caches, and the manifest */
 
 /* What a job leaves when it is killed before its first manifest. */
 static const char *const first_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NULL};
-static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, NW_ALLOCATION_NAME,
-                                            CHECKPOINT_NAME, NULL};
+static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, CHECKPOINT_NAME, NULL};
 static const char *const shard_files[] = {BLOCK_PATTERN, NW_REST_NAME, NULL};
-static const char *const partial_files[] = {
-    BLOCK_PATTERN NW_PARTIAL_SUFFIX,    NW_REST_NAME NW_PARTIAL_SUFFIX,
-    NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NW_ALLOCATION_NAME NW_PARTIAL_SUFFIX,
-    CHECKPOINT_NAME NW_PARTIAL_SUFFIX,  NULL};
+static const char *const partial_files[] = {BLOCK_PATTERN NW_PARTIAL_SUFFIX,
+                                            NW_REST_NAME NW_PARTIAL_SUFFIX,
+                                            NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,
+                                            "allocation.json" NW_PARTIAL_SUFFIX,
+                                            "provenance.json" NW_PARTIAL_SUFFIX,
+                                            CHECKPOINT_NAME NW_PARTIAL_SUFFIX,
+                                            NULL};
 
 /* A resume leaves alone what someone has put in a store, such as a log. Starting afresh needs a clean folder.
  */
@@ -39,9 +41,10 @@ static nw_status refuse_foreign_files(const char *folder, bool overwrite)
     nw_status status = NW_OK;
     for (int64_t i = 0; status == NW_OK && (overwrite || !is_store) && i < names.count; i++) {
         const char *name = names.items[i];
-        bool ours = is_store ? nw_name_matches(name, lasting_files) || nw_name_matches(name, shard_files) ||
-                                   nw_name_matches(name, partial_files)
-                             : nw_name_matches(name, first_files);
+        bool ours = is_store
+                        ? nw_name_matches(name, lasting_files) || nw_name_matches(name, nw_record_names) ||
+                              nw_name_matches(name, shard_files) || nw_name_matches(name, partial_files)
+                        : nw_name_matches(name, first_files);
         if (!ours)
             status =
                 nw_fail(NW_BAD_INPUT,
@@ -167,6 +170,14 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
     return NW_OK;
 }
 
+static nw_status note_provenance(nw_store *store, const char *input)
+{
+    json_t *record = input ? nw_provenance_of(input) : NULL;
+    const nw_status status = record ? nw_store_write_record(store, NW_RECORD_PROVENANCE, record) : NW_OK;
+    json_decref(record);
+    return status;
+}
+
 static nw_status take_up(nw_store *store, const nw_store_request *request)
 {
     const char *folder = request->path;
@@ -182,7 +193,8 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     bool changed = true;
     if (request->overwrite || !nw_is_store(folder)) {
         NW_TRY(nw_remove_file(store->checkpoint.text));
-        NW_TRY(nw_remove_file(nw_path_join(folder, NW_ALLOCATION_NAME).text));
+        for (const char *const *name = nw_record_names; *name; name++)
+            NW_TRY(nw_remove_file(nw_path_join(folder, *name).text));
     } else {
         NW_TRY(adopt_manifest(store, &changed));
         NW_TRY(drop_damaged_shards(store, &changed));
@@ -190,6 +202,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     }
     if (changed)
         NW_TRY(nw_manifest_write(folder, &store->manifest));
+    NW_TRY(store->manifest.complete ? NW_OK : note_provenance(store, request->input));
     return remove_leftovers(store);
 }
 

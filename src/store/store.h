@@ -37,10 +37,18 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
 /* Where the job may keep its checkpoint, written with nw_durable. Overwriting and finishing remove it. */
 const char *nw_store_checkpoint_path(const nw_store *store);
 
-/* Keeps the record of a choice of settings, in place of any checkpoint. Overwriting removes it. */
-nw_status nw_store_write_allocation(nw_store *store, const json_t *record);
-/* That of the store at `path`, for the caller to free. NULL if there is none, or it is damaged. */
-json_t *nw_store_read_allocation(const char *path);
+/* Small JSON files beside the manifest: the settings that a target chose, and where the model came from.
+ * Overwriting removes them. */
+typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE } nw_record;
+
+nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record);
+/* Of the store at `path`, for the caller to free. NULL if there is none, or it is damaged. */
+json_t *nw_store_read_record(const char *path, nw_record which);
+int64_t nw_store_records_bytes(const char *path);
+
+/* Likewise the provenance of a store or a folder, as huggingface/provenance.h has it. A new store takes its
+ * input's. */
+json_t *nw_provenance_of(const char *model);
 
 /* Marks the store complete, once it has every shard. Harmless if it already is. */
 nw_status nw_store_finish(nw_store *store);

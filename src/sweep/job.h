@@ -74,10 +74,12 @@ typedef struct {
 
     nw_folder_format format; /* export */
 
-    int dtype;             /* export: an nw_dtype, or -1 for the source's */
-    int64_t split;         /* export: most bytes in a part of a GGUF; 0 for one file */
-    bool verify;           /* info */
-    const char *write_job; /* info */
+    int dtype;                     /* export: an nw_dtype, or -1 for the source's */
+    const char *card, *base_model; /* export */
+    nw_strings scores;             /* export */
+    int64_t split;                 /* export: most bytes in a part of a GGUF; 0 for one file */
+    bool verify;                   /* info */
+    const char *write_job;         /* info */
 } nw_job;
 
 nw_job nw_job_default(void);
@@ -91,6 +93,17 @@ static inline bool nw_job_has_target(const nw_job *job)
 static inline bool nw_job_allocates(const nw_job *job)
 {
     return job->allocate || nw_job_has_target(job);
+}
+
+/* Whether NoWag-P weighs rows by the model's sensitivity, and whether that is needed at all. */
+static inline bool nw_job_weighs_rows(const nw_job *job)
+{
+    return job->settings.method == NW_METHOD_PRUNE && (nw_job_allocates(job) || job->sensitivity);
+}
+
+static inline bool nw_job_needs_sensitivity(const nw_job *job)
+{
+    return nw_job_allocates(job) || nw_job_weighs_rows(job);
 }
 
 /* Collective. Agrees on the kernel tier, and sets the OpenMP threads and the time limit. */

@@ -42,7 +42,7 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
 static nw_status check_measuring(const nw_sweep *sweep)
 {
     const nw_job *job = sweep->job;
-    bool measures = sweep->coordinates && nw_job_allocates(job) && nw_may_measure(job);
+    bool measures = sweep->coordinates && nw_job_needs_sensitivity(job) && nw_may_measure(job);
     nw_cluster_broadcast(sweep->cluster, &measures, sizeof measures, 0);
     if (!measures)
         return NW_OK;
@@ -65,7 +65,7 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
         nw_log("the prediction block after the last block is never run, and is kept as it is");
     const bool has_tables = nw_compresses_tables(&compression->recipe);
     NW_TRY(nw_output_open(sweep, settings, has_tables ? NULL : sweep->model, NULL));
-    if (nw_job_allocates(sweep->job)) {
+    if (nw_job_needs_sensitivity(sweep->job)) {
         nw_sweep_drop_streams(sweep);
         NW_TRY(nw_allocate(sweep, &compression->allocation));
         NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));

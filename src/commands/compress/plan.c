@@ -98,7 +98,7 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
 static nw_status add_measuring(const nw_sweep *sweep, nw_budget *budget, int64_t *checkpoint, double *flops)
 {
     const nw_job *job = sweep->job;
-    if (!nw_job_allocates(job) || !nw_may_measure(job))
+    if (!nw_job_needs_sensitivity(job) || !nw_may_measure(job))
         return NW_OK;
     const nw_extent extent = nw_measuring_extent(job, &sweep->extent);
     nw_budget own;

@@ -28,7 +28,7 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
                             sweep->coordinates ? nw_check_as_gguf(sweep->job, sweep->model) : NW_OK));
     NW_TRY(
         nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
-    if (nw_job_allocates(sweep->job))
+    if (nw_job_needs_sensitivity(sweep->job))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_check_expert_types(&compression->recipe)));
     NW_TRY(find_statistics(sweep, reads_text, compression));

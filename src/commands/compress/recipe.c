@@ -303,12 +303,14 @@ json_t *nw_recipe_json(const nw_job *job)
 {
     json_t *recipe = settings_json(&job->settings), *rules = json_array();
     json_t *tables = json_pack(
-        "{ss* ss* ss* so* so* so* so*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
+        "{ss* ss* ss* so* so* so* so* so*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
         "embeddings", type_name(job->embeddings), "head", type_name(job->head), "target-size",
         job->target_size ? json_integer(job->target_size) : NULL, "target-bits",
         job->target_bits > 0 ? json_real(job->target_bits) : NULL, "allocate",
-        job->allocate ? json_true() : NULL, "sensitivity-samples",
-        nw_job_allocates(job) && job->sensitivity_samples ? json_integer(job->sensitivity_samples) : NULL);
+        job->allocate ? json_true() : NULL, "weighs-rows", nw_job_weighs_rows(job) ? json_true() : NULL,
+        "sensitivity-samples",
+        nw_job_needs_sensitivity(job) && job->sensitivity_samples ? json_integer(job->sensitivity_samples)
+                                                                  : NULL);
     int failed = json_object_update(recipe, tables);
     json_decref(tables);
     for (int64_t rule = 0; rule < job->rule_count; rule++) {

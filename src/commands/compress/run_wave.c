@@ -62,6 +62,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_compression *work, const nw_wave *
     }
     int matrix = wave->matrices[own];
     double *squares = NW_NEW(pool, double, sweep->block.tensors[matrix].layout.columns);
+    float *importance = NW_NEW(pool, float, sweep->block.tensors[matrix].layout.rows);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
     for (int team = 0; team < wave->count; team++)
         take_squares(sweep, work, wave->matrices[team], team == own ? squares : NULL);
@@ -70,6 +71,10 @@ static nw_status run_wave(nw_sweep *sweep, nw_compression *work, const nw_wave *
     if (wave->count > 1)
         NW_TRY(nw_cluster_split(sweep->cluster, own, nw_cluster_rank(sweep->cluster), &cluster));
     nw_problem problem = problem_of(sweep, work, matrix, squares);
+    if (nw_job_weighs_rows(sweep->job)) {
+        nw_get_row_importance(&work->allocation.sensitivity, sweep->at.block, matrix, importance);
+        problem.row_importance = importance;
+    }
     nw_status status =
         nw_compress_matrix(cluster, &problem, &work->results.tensors[matrix], &work->records[matrix].outcome);
     int64_t finished[NW_MAX_TEAMS] = {0};

@@ -30,7 +30,7 @@ typedef struct {
 /* Start from {0}. */
 typedef struct {
     nw_recipe recipe;
-    nw_allocation allocation; /* if the job allocates */
+    nw_allocation allocation; /* if the job needs the model's sensitivity */
     nw_estimator estimator;
     nw_statistics statistics;
     nw_imatrix imatrix;        /* on the coordinator, under --stats */

@@ -4,6 +4,7 @@
 
 #include "base/file.h"
 #include "base/hash.h"
+#include "commands/convert/card.h"
 #include "parse/bounded_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/safetensors.h"
@@ -51,13 +52,13 @@ static bool is_partial(const char *name)
     nw_path stem = nw_path_join("", name);
     stem.text[suffix - name] = '\0';
     return nw_name_matches(stem.text, weight_files) || nw_is_side_file(stem.text) ||
-           strcmp(stem.text, NW_INDEX_NAME) == 0;
+           strcmp(stem.text, NW_INDEX_NAME) == 0 || strcmp(stem.text, NW_CARD_NAME) == 0;
 }
 
 static bool is_ours(const char *folder, const char *name, const json_t *found)
 {
     nw_path path = nw_path_join(folder, name);
-    if (strcmp(name, NW_CLAIM_NAME) == 0 || is_partial(name))
+    if (strcmp(name, NW_CLAIM_NAME) == 0 || is_partial(name) || nw_is_card(path.text))
         return true;
     if (nw_name_matches(name, weight_files))
         return nw_file_head_has(path.text, "\"" IDENTITY_KEY "\":");
@@ -116,7 +117,8 @@ static nw_status remove_stale(const char *folder, const nw_names *names, const j
         status = nw_remove_file(nw_path_join(folder, NW_CONFIG_NAME).text);
     for (int64_t i = 0; status == NW_OK && i < names->count; i++) {
         const char *name = names->items[i];
-        bool is_small = !nw_name_matches(name, weight_files) && strcmp(name, NW_CLAIM_NAME) != 0;
+        bool is_small = !nw_name_matches(name, weight_files) && strcmp(name, NW_CLAIM_NAME) != 0 &&
+                        !nw_is_card(nw_path_join(folder, name).text);
         if (is_partial(name) || (is_small && weights.count > 0))
             status = nw_remove_file(nw_path_join(folder, name).text);
     }

@@ -63,6 +63,19 @@ static void score_row(const void *context, int64_t row, float *scores)
         scores[j] = fabsf(scores[j]) * column_factors[j] * row_factor;
 }
 
+nw_status nw_pruning_scales(nw_cluster *cluster, const nw_problem *problem, float *column_scales,
+                            float *row_scales)
+{
+    const bool is_ours = problem->settings.method == NW_METHOD_PRUNE;
+    NW_TRY(nw_normalize_scales(cluster, problem->weights,
+                               is_ours ? problem->settings.normalize : NW_NORMALIZE_NONE, false,
+                               column_scales, row_scales));
+    /* Halfway, on a scale of logarithms, from treating all rows alike to trusting the gradients. */
+    for (int64_t row = 0; is_ours && problem->row_importance && row < problem->weights->layout.rows; row++)
+        row_scales[row] = sqrtf(row_scales[row] / sqrtf(problem->row_importance[row]));
+    return NW_OK;
+}
+
 nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const nw_selection *selection)
 {
     const nw_layout *layout = selection->layout;
@@ -126,8 +139,7 @@ static nw_status prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor
     scores.weights = problem->weights;
     float *column_factors = scores.column_factors;
     NW_TRY(nw_agree_to_go_on(cluster, pool));
-    nw_normalize mode = method == NW_METHOD_PRUNE ? problem->settings.normalize : NW_NORMALIZE_NONE;
-    NW_TRY(nw_normalize_scales(cluster, problem->weights, mode, false, column_factors, scores.row_scales));
+    NW_TRY(nw_pruning_scales(cluster, problem, column_factors, scores.row_scales));
 
     double largest = 0;
     for (int64_t j = 0; j < layout->columns; j++)
@@ -167,8 +179,9 @@ static void count(nw_cluster *counter, const nw_layout *layout, const nw_setting
     nw_keep_masked_count(counter, layout);
 }
 
-const nw_method_row nw_prune_method = {"prune", NW_SPARSE,  check,    lay_out,
-                                       prune,   peak_bytes, add_work, &nw_prune_refine_step, count};
-const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL, count};
-const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE,  check,    lay_out,
-                                           prune,       peak_bytes, add_work, NULL, count};
+const nw_method_row nw_prune_method = {
+    "prune", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, &nw_prune_refine_step, count};
+const nw_method_row nw_wanda_method = {"wanda",    NW_SPARSE, check, lay_out, prune,
+                                       peak_bytes, add_work,  NULL,  count};
+const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE, check, lay_out, prune,
+                                           peak_bytes,  add_work,  NULL,  count};

@@ -4,6 +4,10 @@
 #include "method/methods.h"
 #include "method/prune/select.h"
 
+/* Collective, and agrees on its status. What a weight's score is divided by, as from nw_normalize_scales. */
+nw_status nw_pruning_scales(nw_cluster *cluster, const nw_problem *problem, float *column_scales,
+                            float *row_scales);
+
 /* Chooses the mask that the layout and `problem` call for. */
 nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const nw_selection *selection);
 

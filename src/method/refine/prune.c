@@ -102,9 +102,7 @@ static nw_status prune(nw_refining *refining, nw_tensor *result, nw_pool *pool)
     work.result = result;
     float *scales = work.scales, *ridge = work.ridge;
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
-    NW_TRY(nw_normalize_scales(refining->cluster, refining->problem->weights,
-                               refining->problem->settings.normalize, false, work.column_scales,
-                               work.row_scales));
+    NW_TRY(nw_pruning_scales(refining->cluster, refining->problem, work.column_scales, work.row_scales));
     /* The mask oscillates unless the penalty grows with the damping. */
     double damping = nw_refine_damping(refining), penalty = 1 + damping / 2;
     for (int64_t j = 0; j < columns; j++) {

@@ -182,7 +182,7 @@ nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entrie
                                       : explain_no_weights(folder);
 }
 
-bool nw_is_side_file(const char *name)
+static bool is_basic_file(const char *name)
 {
     static const char *const side_files[] = {NW_CONFIG_NAME,
                                              "generation_config.json",
@@ -204,11 +204,26 @@ bool nw_is_side_file(const char *name)
                                              "USE_POLICY*",
                                              "COPYING*",
                                              NULL};
+    return nw_name_matches(name, side_files);
+}
+
+bool nw_is_loader_file(const char *name)
+{
+    static const char *const wanted[] = {"*_config.json", "config_*.json", "modules.json",
+                                         "*.py",          "*.tiktoken",    "*.model",
+                                         "*.spm",         "vocab.*",       NULL};
+    /* These would make a loader take the weights for something else. */
+    static const char *const misleading[] = {".*", "*adapter*", "*quant*", NULL};
+    return nw_name_matches(name, wanted) && !nw_name_matches(name, misleading) && !is_basic_file(name);
+}
+
+bool nw_is_side_file(const char *name)
+{
     static const char *const unfinished[] = {"*" NW_PARTIAL_SUFFIX, NULL};
     for (const char *letter = name; *letter; letter++)
         if (*letter < ' ' || *letter > '~')
             return false;
-    return nw_name_matches(name, side_files) && !nw_name_matches(name, unfinished);
+    return (is_basic_file(name) || nw_is_loader_file(name)) && !nw_name_matches(name, unfinished);
 }
 
 nw_status nw_folder_side_files(const char *folder, nw_names *names)

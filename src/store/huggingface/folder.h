@@ -5,6 +5,7 @@
 #include "store/paths.h"
 
 #define NW_CONFIG_NAME "config.json"
+#define NW_CARD_NAME "README.md"
 #define NW_WEIGHTS_NAME "model.safetensors"
 #define NW_INDEX_NAME "model.safetensors.index.json"
 
@@ -15,8 +16,11 @@ nw_status nw_folder_locate(const char *path, nw_path *folder);
  * both lists, after a failure too. */
 nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entries);
 
-/* Whether a file of this name travels with a model: config, tokenizer, chat template, licence. */
+/* Whether a file of this name travels with a model: config, tokenizer, chat template, licence, and what else
+ * a loader reads. */
 bool nw_is_side_file(const char *name);
+/* Whether it is one of the last. A fingerprint leaves those out, since stores of version 0.1.0 lack them. */
+bool nw_is_loader_file(const char *name);
 
 nw_status nw_folder_side_files(const char *folder, nw_names *names);
 /* As nw_read_side_file. */

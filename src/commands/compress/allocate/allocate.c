@@ -39,38 +39,35 @@ static nw_status read_file(const char *path, nw_sensitivity *sensitivity)
     return nw_sensitivity_read(sensitivity, fingerprint, path);
 }
 
-static nw_status choose_at_first(const nw_job *job, nw_allocation *allocation, nw_pool *pool)
+static nw_status choose_at_first(const nw_job *job, nw_allocation *allocation)
 {
-    nw_sensitivity sensitivity = nw_sensitivity_create(allocation->menu.recipe->model, pool);
-    NW_TRY(nw_pool_status(pool));
-    NW_TRY(nw_set_target(allocation));
+    NW_TRY(nw_job_allocates(job) ? nw_set_target(allocation) : NW_OK);
     if (!nw_may_measure(job))
-        NW_TRY(read_file(job->sensitivity, &sensitivity));
+        NW_TRY(read_file(job->sensitivity, &allocation->sensitivity));
     else if (job->stats)
-        return nw_fail(
-            NW_BAD_INPUT,
-            "choosing each tensor's setting needs gradients, which --stats does not hold; give --calib, or "
-            "the --sensitivity file of an earlier run");
+        return nw_fail(NW_BAD_INPUT, "measuring the model's sensitivity needs gradients, which --stats does "
+                                     "not hold; give --calib, or "
+                                     "the --sensitivity file of an earlier run");
     else
-        nw_sensitivity_assume(&sensitivity);
-    return nw_choose(allocation, &sensitivity);
+        nw_sensitivity_assume(&allocation->sensitivity);
+    return nw_job_allocates(job) ? nw_choose(allocation) : NW_OK;
 }
 
 nw_status nw_allocation_prepare(nw_sweep *sweep, nw_recipe *recipe, nw_allocation *allocation)
 {
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_menu_create(sweep->job, recipe, &allocation->menu)));
-    nw_pool pool = {0};
-    const nw_status status = sweep->coordinates ? choose_at_first(sweep->job, allocation, &pool) : NW_OK;
-    nw_pool_free(&pool);
-    return share_choice(sweep->cluster, status, &allocation->menu);
+    nw_menu *menu = &allocation->menu;
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_menu_create(sweep->job, recipe, menu)));
+    allocation->sensitivity = nw_sensitivity_create(sweep->model, &menu->pool);
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(&menu->pool)));
+    return share_choice(sweep->cluster, sweep->coordinates ? choose_at_first(sweep->job, allocation) : NW_OK,
+                        menu);
 }
 
 /* On the coordinator. */
 typedef struct {
-    nw_sensitivity sensitivity; /* on every rank */
     uint64_t fingerprint;
-    nw_path path;
-    enum { NOTHING, MEASUREMENT, CHOICE } found;
+    nw_path path; /* of the measurement */
+    bool must_measure, must_choose;
 } findings;
 
 /* Beside the store, so that its neighbours of other sizes find it, and named by all that decides it. */
@@ -93,66 +90,79 @@ static nw_status default_path(const nw_sweep *sweep, findings *work)
 static nw_status look_for_earlier_work(const nw_sweep *sweep, nw_allocation *allocation, findings *work)
 {
     const nw_job *job = sweep->job;
-    json_t *record = nw_store_read_allocation(job->output);
-    work->found = nw_recall_choice(allocation, record) ? CHOICE : NOTHING;
+    json_t *record = nw_store_read_record(job->output, NW_RECORD_ALLOCATION);
+    work->must_choose = nw_job_allocates(job) && !nw_recall_choice(allocation, record);
     json_decref(record);
-    if (work->found == CHOICE)
+    if (!work->must_choose && (!nw_job_weighs_rows(job) || nw_store_complete(sweep->store)))
         return NW_OK;
     NW_TRY(nw_source_fingerprint(sweep->model->source, &work->fingerprint));
     work->path = nw_path_join("", job->sensitivity ? job->sensitivity : "");
     NW_TRY(job->sensitivity ? NW_OK : default_path(sweep, work));
-    if (!nw_name_exists(work->path.text))
+    work->must_measure = !nw_name_exists(work->path.text);
+    if (work->must_measure)
         return job->sensitivity ? nw_check_writable(work->path.text) : NW_OK;
-    const nw_status status = nw_sensitivity_read(&work->sensitivity, work->fingerprint, work->path.text);
+    const nw_status status =
+        nw_sensitivity_read(&allocation->sensitivity, work->fingerprint, work->path.text);
     if (status != NW_OK && job->sensitivity)
         return status;
-    if (status == NW_OK)
-        nw_log("the sensitivity comes from %s", work->path.text);
-    else
+    work->must_measure = status != NW_OK;
+    if (work->must_measure)
         nw_warn("%s is damaged, and is measured again", work->path.text);
-    work->found = status == NW_OK ? MEASUREMENT : NOTHING;
+    else
+        nw_log("the sensitivity comes from %s", work->path.text);
     return NW_OK;
+}
+
+static void save_measurement(const nw_allocation *allocation, const findings *work)
+{
+    if (nw_sensitivity_write(&allocation->sensitivity, work->fingerprint, work->path.text) == NW_OK)
+        nw_log("the sensitivity is saved in %s, for other sizes", work->path.text);
+    else
+        nw_warn("%s; another size will be measured again, unless --sensitivity names a file to keep",
+                nw_message());
 }
 
 static nw_status choose_and_keep(nw_sweep *sweep, nw_allocation *allocation, const findings *work)
 {
-    if (work->found == NOTHING &&
-        nw_sensitivity_write(&work->sensitivity, work->fingerprint, work->path.text) == NW_OK)
-        nw_log("the sensitivity is saved in %s, for other sizes", work->path.text);
-    else if (work->found == NOTHING)
-        nw_warn("%s; another size will be measured again, unless --sensitivity names a file to keep",
-                nw_message());
-    NW_TRY(nw_choose(allocation, &work->sensitivity));
+    if (work->must_measure)
+        save_measurement(allocation, work);
+    /* Any checkpoint is the measurement's, or follows from a choice that is lost. */
+    NW_TRY(work->must_measure || work->must_choose ? nw_remove_file(sweep->checkpoint_path) : NW_OK);
+    if (!work->must_choose)
+        return NW_OK;
+    NW_TRY(nw_choose(allocation));
     if (!allocation->menu.counts_weights &&
         (double)allocation->file_bytes < 0.99 * (double)allocation->target)
         nw_warn("the best choice takes only %s of the %s that it may",
                 nw_bytes_text(allocation->file_bytes).text, nw_bytes_text(allocation->target).text);
     json_t *record = nw_describe_choice(allocation);
-    const nw_status status =
-        record ? nw_store_write_allocation(sweep->store, record) : nw_fail(NW_FAILED, "out of memory");
+    if (!sweep->job->sensitivity)
+        json_object_set_new(record, "sensitivity", json_string(strrchr(work->path.text, '/') + 1));
+    const nw_status status = record ? nw_store_write_record(sweep->store, NW_RECORD_ALLOCATION, record)
+                                    : nw_fail(NW_FAILED, "out of memory");
     json_decref(record);
     return status;
 }
 
-static nw_status allocate(nw_sweep *sweep, nw_allocation *allocation, nw_pool *pool)
+static nw_status allocate(nw_sweep *sweep, nw_allocation *allocation)
 {
-    findings work = {.sensitivity = nw_sensitivity_create(sweep->model, pool)};
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
+    nw_sensitivity *sensitivity = &allocation->sensitivity;
+    findings work = {0};
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? look_for_earlier_work(sweep, allocation, &work) : NW_OK));
-    nw_cluster_broadcast(sweep->cluster, &work.found, sizeof work.found, 0);
-    NW_TRY(work.found == NOTHING ? nw_measure(sweep, &work.sensitivity) : NW_OK);
-    const bool chooses = sweep->coordinates && work.found != CHOICE;
-    return share_choice(sweep->cluster, chooses ? choose_and_keep(sweep, allocation, &work) : NW_OK,
+    nw_cluster_broadcast(sweep->cluster, &work.must_measure, sizeof work.must_measure, 0);
+    NW_TRY(work.must_measure ? nw_measure(sweep, sensitivity) : NW_OK);
+    if (nw_job_weighs_rows(sweep->job))
+        nw_cluster_broadcast(sweep->cluster, sensitivity->levels, nw_level_count(sensitivity), 0);
+    return share_choice(sweep->cluster,
+                        sweep->coordinates ? choose_and_keep(sweep, allocation, &work) : NW_OK,
                         &allocation->menu);
 }
 
 nw_status nw_allocate(nw_sweep *sweep, nw_allocation *allocation)
 {
-    nw_pool pool = {0};
     const nw_phase interrupted = nw_meter_enter(&sweep->meter, NW_PHASE_ALLOCATE);
-    const nw_status status = allocate(sweep, allocation, &pool);
+    const nw_status status = allocate(sweep, allocation);
     nw_meter_enter(&sweep->meter, interrupted);
-    nw_pool_free(&pool);
     return status;
 }

@@ -1,5 +1,5 @@
-/* --target-size, --target-bits and --allocate, as `compress` and `plan` see them. Calls are collective and
- * agree on their status. */
+/* --target-size, --target-bits, --allocate and --sensitivity, as `compress` and `plan` see them. Calls are
+ * collective and agree on their status. */
 #pragma once
 
 #include "commands/compress/allocate/choose.h"
@@ -14,5 +14,6 @@ nw_status nw_allocation_prepare(nw_sweep *sweep, nw_recipe *recipe, nw_allocatio
 bool nw_may_measure(const nw_job *job);
 
 /* Gives the recipe the choice that the sweep's open store holds, or else makes it and puts it there,
- * measuring first unless that has been saved. The sweep must have no streams. */
+ * measuring first unless that has been saved. If rows are to be weighed, every rank gets their levels. The
+ * sweep must have no streams. */
 nw_status nw_allocate(nw_sweep *sweep, nw_allocation *allocation);

@@ -53,10 +53,10 @@ nw_status nw_set_target(nw_allocation *allocation)
 
 /* A file has more than its tensors, and a little of that depends on their settings. So the budget is
  * corrected by what the file then takes: a few times either way, and then downwards until it fits. */
-nw_status nw_choose(nw_allocation *allocation, const nw_sensitivity *sensitivity)
+nw_status nw_choose(nw_allocation *allocation)
 {
     nw_menu *menu = &allocation->menu;
-    nw_menu_price(menu, sensitivity);
+    nw_menu_price(menu, &allocation->sensitivity);
     int64_t overhead = spent(allocation) - chosen_cost(menu);
     for (int round = 0;; round++) {
         const int64_t budget = allocation->target - overhead;

@@ -5,6 +5,7 @@
 
 typedef struct {
     nw_menu menu;
+    nw_sensitivity sensitivity; /* in the menu's pool */
     int64_t target;     /* bytes of the file, or under menu.counts_weights the weights that are kept */
     int64_t file_bytes; /* under the latest choice */
 } nw_allocation;
@@ -14,7 +15,7 @@ typedef struct {
 nw_status nw_set_target(nw_allocation *allocation);
 
 /* Chooses, and applies the choice to the recipe. */
-nw_status nw_choose(nw_allocation *allocation, const nw_sensitivity *sensitivity);
+nw_status nw_choose(nw_allocation *allocation);
 
 /* The record of the choice that docs/format.md describes, for the caller to free. NULL if memory runs out. */
 json_t *nw_describe_choice(nw_allocation *allocation);

@@ -6,8 +6,8 @@
 #include "store/store.h"
 
 /* Bounds on text: a compressed tensor's notes and its entry in the allocation, a step of K-means' history,
- * and the settings besides the recipe with the allocation's curve. */
-enum { NOTES_BYTES = 400, HISTORY_STEP_BYTES = 48, SETTINGS_BYTES = 2048 };
+ * and the settings besides the recipe with the allocation's curve and the provenance. */
+enum { NOTES_BYTES = 400, HISTORY_STEP_BYTES = 48, SETTINGS_BYTES = 3072 };
 
 static int64_t slot_bytes(const nw_model *model, const nw_slot *slot, const nw_choice *choice)
 {

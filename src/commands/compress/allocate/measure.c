@@ -134,6 +134,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
         return;
     nw_checkpoint_bytes(checkpoint, work->sensitivity->units,
                         work->sensitivity->count * (int64_t)sizeof(nw_losses));
+    nw_checkpoint_bytes(checkpoint, work->sensitivity->levels, nw_level_count(work->sensitivity));
     nw_checkpoint_bytes(checkpoint, work->sums,
                         nw_most_block_sums(sweep->model) * (int64_t)sizeof *work->sums);
 }

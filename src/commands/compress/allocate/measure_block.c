@@ -177,6 +177,9 @@ static nw_status measure_block(backward *work, nw_pool *pool)
     nw_cluster_merge(sweep->cluster, work->losses, shape->matrix_count * (int64_t)sizeof *work->losses);
     for (int matrix = 0; matrix < shape->matrix_count; matrix++)
         nw_add_losses(nw_unit_of(work->measuring->sensitivity, shape->index, matrix), &work->losses[matrix]);
+    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++)
+        nw_put_row_importance(work->measuring->sensitivity, shape->index, matrix,
+                              fisher_of(work, matrix, work->measuring->sums).rows);
     memset(work->measuring->sums, 0, (size_t)work->count * sizeof *work->measuring->sums);
     return NW_OK;
 }

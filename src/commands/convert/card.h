@@ -1,0 +1,15 @@
+/* The model card of an export: Markdown under a head of YAML, as the Hugging Face hub reads it. All calls are
+ * local. */
+#pragma once
+
+#include "sweep/job.h"
+
+/* The text for job->model, for free(). Refuses a bad --scores or --base-model, and a --card that is someone
+ * else's file. */
+nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text);
+
+/* Writes it, unless a card is there that its owner has edited. */
+nw_status nw_card_write(const char *path, const char *text);
+
+/* Whether the file is a card of ours, edited or not. */
+bool nw_is_card(const char *path);

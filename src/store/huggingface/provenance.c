@@ -1,0 +1,91 @@
+#include "store/huggingface/provenance.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/numbers.h"
+#include "parse/charset.h"
+#include "store/huggingface/cache.h"
+#include "store/huggingface/folder.h"
+
+enum { LONGEST_VALUE = 160 };
+
+static void put(json_t *record, const char *key, const char *text, size_t length)
+{
+    if (length > 0 && length <= LONGEST_VALUE)
+        json_object_set_new(record, key, json_stringn(text, length));
+}
+
+/* From .../models--OWNER--NAME/snapshots/COMMIT. */
+static void take_name(const char *folder, json_t *record)
+{
+    char path[PATH_MAX];
+    char *commit = realpath(folder, path) ? strrchr(path, '/') : NULL;
+    const size_t gap = strlen("/snapshots");
+    if (!commit || (size_t)(commit - path) < gap || strncmp(commit - gap, "/snapshots", gap) != 0)
+        return;
+    *(commit - gap) = '\0';
+    char *name = strrchr(path, '/');
+    if (!name || strncmp(name, "/models--", strlen("/models--")) != 0)
+        return;
+    name += strlen("/models--");
+    char *dashes = strstr(name, "--");
+    if (dashes) {
+        *dashes = '/';
+        memmove(dashes + 1, dashes + 2, strlen(dashes + 2) + 1);
+    }
+    if (!nw_is_hub_name(name))
+        return;
+    put(record, "base_model", name, strlen(name));
+    put(record, "revision", commit + 1, strlen(commit + 1));
+}
+
+/* A scalar of YAML on one line, or the first item of a list. */
+static void take_value(const char *value, const char *key, json_t *record)
+{
+    value += strspn(value, " \t[");
+    const char *below = value + strspn(value, "\r\n ");
+    if (strncmp(below, "- ", 2) == 0)
+        value = below + 2;
+    const bool is_quoted = *value == '"' || *value == '\'';
+    size_t length =
+        is_quoted ? strcspn(value + 1, *value == '"' ? "\"\r\n" : "'\r\n") : strcspn(value, ",]\r\n");
+    value += is_quoted;
+    const char *comment = is_quoted ? NULL : memmem(value, length, " #", 2);
+    for (length = comment ? (size_t)(comment - value) : length; length > 0 && value[length - 1] == ' ';)
+        length--;
+    put(record, key, value, length);
+}
+
+static void take_licence(const char *card, json_t *record)
+{
+    static const char *const keys[] = {"license", "license_name", "license_link"};
+    card += strspn(card, " \r\n");
+    if (strncmp(card, "---", 3) != 0)
+        return;
+    for (const char *line = strchr(card, '\n'); line && strncmp(++line, "---", 3) != 0;
+         line = strchr(line, '\n'))
+        for (size_t key = 0; key < NW_COUNT(keys); key++)
+            if (strncmp(line, keys[key], strlen(keys[key])) == 0 && line[strlen(keys[key])] == ':')
+                take_value(line + strlen(keys[key]) + 1, keys[key], record);
+}
+
+json_t *nw_folder_provenance(const char *path)
+{
+    nw_path folder;
+    if (nw_folder_locate(path, &folder) != NW_OK)
+        return NULL;
+    json_t *record = json_object();
+    take_name(folder.text, record);
+    char *bytes = NULL, *card = NULL;
+    int64_t size = 0;
+    if (nw_folder_read_side_file(folder.text, NW_CARD_NAME, &bytes, &size) == NW_OK && bytes &&
+        nw_decode_bytes(bytes, size, NULL, NW_CARD_NAME, &card, &size) == NW_OK)
+        take_licence(card, record);
+    free(bytes);
+    free(card);
+    if (json_object_size(record) > 0)
+        return record;
+    json_decref(record);
+    return NULL;
+}

@@ -1,0 +1,74 @@
+#include "store/huggingface/remarks.h"
+
+#include <string.h>
+
+#include "base/log.h"
+#include "store/huggingface/folder.h"
+#include "store/manifest.h"
+
+#define HOW_TO_MERGE                                                                                         \
+    "merge it first: python -c \"import peft; "                                                              \
+    "peft.AutoPeftModelForCausalLM.from_pretrained('FOLDER').merge_and_unload().save_pretrained('MERGED')"   \
+    "\", and copy the tokenizer's files there"
+
+enum { MOST_LISTED = 12 };
+
+static const char *const adapters[] = {"adapter_config.json", "adapter_model.*", "adapters.safetensors",
+                                       NULL};
+
+static bool is_read(const char *name, bool has_one_file)
+{
+    static const char *const unimportant[] = {".*", NW_CARD_NAME, NULL};
+    static const char *const parts[] = {NW_INDEX_NAME, "model*-of-*.safetensors", NULL};
+    return nw_is_side_file(name) || nw_name_matches(name, unimportant) ||
+           (has_one_file ? strcmp(name, NW_WEIGHTS_NAME) == 0 : nw_name_matches(name, parts));
+}
+
+static void list_the_rest(const char *folder, const nw_names *names)
+{
+    const bool has_one_file = nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text);
+    char list[NW_MESSAGE_BYTES / 2] = "";
+    int64_t count = 0;
+    for (int64_t i = 0; i < names->count; i++) {
+        const bool is_folder = nw_is_folder(nw_path_join(folder, names->items[i]).text);
+        const size_t used = strlen(list);
+        if (!is_read(names->items[i], has_one_file) && ++count <= MOST_LISTED)
+            (void)snprintf(list + used, sizeof list - used, "%s%.80s%s", used ? ", " : "", names->items[i],
+                           is_folder ? "/" : "");
+    }
+    if (count > MOST_LISTED)
+        nw_log("left behind in %s: %s, and %lld more", folder, list, (long long)(count - MOST_LISTED));
+    else if (count > 0)
+        nw_log("left behind in %s: %s", folder, list);
+}
+
+static nw_status remark_on_adapter(const char *folder, const nw_names *names)
+{
+    for (int64_t i = 0; i < names->count; i++) {
+        if (!nw_name_matches(names->items[i], adapters))
+            continue;
+        if (!nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text) &&
+            !nw_name_exists(nw_path_join(folder, NW_INDEX_NAME).text))
+            return nw_fail(NW_BAD_INPUT, "%s holds an adapter (%s) and no model; " HOW_TO_MERGE, folder,
+                           names->items[i]);
+        nw_warn("%s also holds an adapter (%s), which is NOT applied: this is the model without that "
+                "fine-tuning. To have it, " HOW_TO_MERGE,
+                folder, names->items[i]);
+        break;
+    }
+    return NW_OK;
+}
+
+nw_status nw_remark_on_folder(const char *path, bool is_copied)
+{
+    nw_path folder;
+    nw_names names = {0};
+    if (nw_is_store(path) || nw_folder_locate(path, &folder) != NW_OK ||
+        nw_list_folder(folder.text, &names) != NW_OK)
+        return NW_OK;
+    const nw_status status = remark_on_adapter(folder.text, &names);
+    if (status == NW_OK && is_copied && nw_name_exists(nw_path_join(folder.text, NW_CONFIG_NAME).text))
+        list_the_rest(folder.text, &names);
+    nw_names_free(&names);
+    return status;
+}
