@@ -1,6 +1,7 @@
 #include "parse/bounded_json.h"
 
 #include "parse/json_scan.h"
+#include "parse/python_json.h"
 
 nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object)
@@ -14,7 +15,8 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
     if (nw_json_scan_more(&scan, (nw_text){text, size}) != NW_OK)
         return nw_fail(NW_BAD_INPUT, "%s: %s", file_name, nw_message());
     json_error_t error;
-    json_t *value = json_loadb(text, (size_t)size, JSON_REJECT_DUPLICATES, &error);
+    json_t *value =
+        nw_json_load((nw_text){text, size}, JSON_REJECT_DUPLICATES, NW_ODD_NUMBERS_KEPT, NULL, &error);
     if (!value)
         return nw_fail(NW_BAD_INPUT, "%s: bad JSON at byte %d (%s)", file_name, error.position, error.text);
     if (!json_is_object(value)) {

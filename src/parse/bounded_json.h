@@ -3,8 +3,8 @@
 
 #include "parse/fields.h"
 
-/* Parses an object. Nesting and the number of values are checked before anything is built, since a parsed
- * value takes a hundred times the room of its text. `file_name` is for messages. */
+/* Parses an object, as python_json.h does. Nesting and the number of values are checked before anything is
+ * built, since a parsed value takes a hundred times the room of its text. `file_name` is for messages. */
 nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object);
 

@@ -4,6 +4,7 @@ parse_sources = files(
   'charset.c',
   'fields.c',
   'json_scan.c',
+  'python_json.c',
   'unicode.c',
 )
 parse_needs = [base_dep, dependency('libutf8proc')]

@@ -13,6 +13,7 @@
 #include "commands/convert/export_tensor.h"
 #include "model/model.h"
 #include "parse/bounded_json.h"
+#include "parse/python_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/safetensors.h"
 
@@ -118,9 +119,7 @@ static nw_status place_tensors(export_plan *plan)
 /* Takes over `value`, which is NULL after running out of memory. */
 static nw_status json_file(json_t *value, char **bytes, int64_t *size)
 {
-    char *text = json_dumps(value, JSON_INDENT(2) | JSON_REAL_PRECISION(15));
-    *bytes = text ? nw_format("%s\n", text) : NULL;
-    free(text);
+    *bytes = nw_json_dump(value);
     json_decref(value);
     *size = *bytes ? (int64_t)strlen(*bytes) : 0;
     return *bytes ? NW_OK : nw_fail(NW_FAILED, "out of memory");

@@ -13,6 +13,7 @@
 #include "method/compress.h"
 #include "parse/charset.h"
 #include "parse/fields.h"
+#include "parse/python_json.h"
 #include "sweep/ids.h"
 
 enum { FIND_TARGETS, TRAIN, ADVANCE };
@@ -42,7 +43,8 @@ typedef struct {
 static nw_status try_bias_flag(tuning *work, json_t *config, const char *key, const char *path)
 {
     json_t *changed = json_copy(config);
-    char *text = json_object_set(changed, key, json_true()) == 0 ? json_dumps(changed, JSON_INDENT(2)) : NULL;
+    char *text =
+        json_object_set(changed, key, json_true()) == 0 ? nw_json_dumps(changed, JSON_INDENT(2), "") : NULL;
     json_decref(changed);
     if (!text)
         return nw_fail(NW_FAILED, "out of memory");
@@ -66,7 +68,8 @@ static nw_status open_bias_flags(tuning *work, const char *path)
     int64_t size = 0;
     NW_TRY(nw_source_read_side_file(work->compressed.model.source, "config.json", &bytes, &size));
     nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
-    json_t *config = status == NW_OK ? json_loads(text, 0, NULL) : NULL;
+    json_t *config =
+        status == NW_OK ? nw_json_load((nw_text){text, size}, 0, NW_ODD_NUMBERS_KEPT, NULL, NULL) : NULL;
     if (config)
         status = try_bias_flag(work, config, "attention_bias", path);
     if (config && status == NW_OK)

@@ -70,9 +70,10 @@ nw_status nw_pruning_scales(nw_cluster *cluster, const nw_problem *problem, floa
     NW_TRY(nw_normalize_scales(cluster, problem->weights,
                                is_ours ? problem->settings.normalize : NW_NORMALIZE_NONE, false,
                                column_scales, row_scales));
-    /* Halfway, on a scale of logarithms, from treating all rows alike to trusting the gradients. */
+    /* Only part of the way from treating all rows alike to trusting the gradients: either end is worse. */
+    const double trust = 0.4;
     for (int64_t row = 0; is_ours && problem->row_importance && row < problem->weights->layout.rows; row++)
-        row_scales[row] = sqrtf(row_scales[row] / sqrtf(problem->row_importance[row]));
+        row_scales[row] /= (float)pow(row_scales[row] * sqrt(problem->row_importance[row]), trust);
     return NW_OK;
 }
 

@@ -9,6 +9,7 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
+#include "parse/python_json.h"
 #include "store/huggingface/folder.h"
 
 #define QUANTIZATION_KEY "quantization_config"
@@ -35,11 +36,10 @@ nw_status nw_fp8_clear_config(char **bytes, int64_t *size)
     if (!config)
         return NW_OK;
     json_object_del(config, QUANTIZATION_KEY);
-    char *text = json_dumps(config, JSON_INDENT(2) | JSON_REAL_PRECISION(15));
+    char *text = nw_json_dump(config);
     json_decref(config);
     free(*bytes);
-    *bytes = text ? nw_format("%s\n", text) : NULL;
-    free(text);
+    *bytes = text;
     *size = *bytes ? (int64_t)strlen(*bytes) : 0;
     return *bytes ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }

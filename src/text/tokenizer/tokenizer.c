@@ -6,6 +6,7 @@
 #include "parse/charset.h"
 #include "parse/fields.h"
 #include "parse/json_scan.h"
+#include "parse/python_json.h"
 #include "text/tokenizer/parts.h"
 
 enum { MAX_FILE_BYTES = 128 << 20, MAX_FILE_VALUES = 1 << 22, MAX_ADDED_BYTES = 4 << 20 };
@@ -15,7 +16,7 @@ static nw_status parse_text(nw_text text, size_t flags, json_t **root)
     nw_json_scan scan = {.value_limit = MAX_FILE_VALUES};
     NW_TRY(nw_json_scan_more(&scan, text));
     json_error_t error;
-    *root = json_loadb(text.bytes, (size_t)text.size, JSON_ALLOW_NUL | flags, &error);
+    *root = nw_json_load(text, JSON_ALLOW_NUL | flags, NW_ODD_NUMBERS_KEPT, NULL, &error);
     if (!*root && strncmp(text.bytes, "version https://git-lfs", 23) == 0)
         return nw_fail(NW_BAD_INPUT, "this is a Git LFS pointer; fetch the file with `git lfs pull`");
     if (!*root)

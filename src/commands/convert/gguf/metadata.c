@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "parse/fields.h"
+#include "store/store.h"
 #include "sweep/ids.h"
 
 enum { QUANTIZATION_VERSION = 2, LONGEST_NAME = 128 };
@@ -137,6 +138,20 @@ static void put_name(nw_gguf_metadata *metadata, const char *size)
     nw_gguf_put_text(&metadata->header, "general.name", nw_text_of(serves ? given : name));
 }
 
+static void put_licence(nw_gguf_metadata *metadata)
+{
+    static const char *const keys[][2] = {{"license", "general.license"},
+                                          {"license_name", "general.license.name"},
+                                          {"license_link", "general.license.link"}};
+    nw_source *source = metadata->model->source;
+    json_t *provenance = source ? nw_provenance_of(nw_source_path(source)) : NULL;
+    for (size_t i = 0; i < NW_COUNT(keys); i++)
+        if (*nw_field_string(provenance, keys[i][0]))
+            nw_gguf_put_text(&metadata->header, keys[i][1],
+                             nw_text_of(nw_field_string(provenance, keys[i][0])));
+    json_decref(provenance);
+}
+
 static void put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)
 {
     nw_gguf_header *header = &metadata->header;
@@ -145,6 +160,7 @@ static void put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
                      nw_text_of(nw_gguf_architecture(&metadata->model->config)));
     nw_gguf_put_text(header, NW_GGUF_TYPE_KEY, nw_text_of("model"));
     put_name(metadata, size.text);
+    put_licence(metadata);
     nw_gguf_put_text(header, "general.size_label", nw_text_of(size.text));
     nw_gguf_put_integer(header, "general.file_type", NW_GGUF_UINT32, summary->file_type);
     nw_gguf_put_integer(header, "general.quantization_version", NW_GGUF_UINT32, QUANTIZATION_VERSION);
