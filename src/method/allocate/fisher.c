@@ -26,7 +26,7 @@ int64_t nw_fisher_bytes(int64_t width, int64_t tokens)
 {
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(width, &pool);
-    return pool.bytes + 2 * nw_round_up(tokens, NW_PANEL) * (int64_t)sizeof(double);
+    return pool.bytes + nw_round_up(tokens, NW_PANEL) * (int64_t)sizeof(double);
 }
 
 static void scale_panel(const projection *work, const float *from, float *to)
@@ -132,15 +132,14 @@ static void add_weighted_squares(int64_t tokens, int64_t width, nw_panels panels
 
 nw_status nw_fisher_add_gradient(const nw_fisher *fisher, int64_t tokens, nw_panels input, nw_panels gradient)
 {
-    const int64_t padded = nw_round_up(tokens, NW_PANEL);
-    double *inputs = nw_alloc(2 * padded, sizeof *inputs);
-    if (!inputs)
+    double *lengths = nw_alloc(nw_round_up(tokens, NW_PANEL), sizeof *lengths);
+    if (!lengths)
         return NW_FAILED;
-    double *gradients = inputs + padded;
-    find_lengths(tokens, fisher->width, input, inputs);
-    find_lengths(tokens, fisher->height, gradient, gradients);
-    add_weighted_squares(tokens, fisher->width, input, gradients, fisher->columns);
-    add_weighted_squares(tokens, fisher->height, gradient, inputs, fisher->rows);
-    nw_free(inputs);
+    find_lengths(tokens, fisher->height, gradient, lengths);
+    add_weighted_squares(tokens, fisher->width, input, lengths, fisher->columns);
+    for (int64_t token = 0; token < tokens; token++)
+        lengths[token] = 1;
+    add_weighted_squares(tokens, fisher->height, gradient, lengths, fisher->rows);
+    nw_free(lengths);
     return NW_OK;
 }

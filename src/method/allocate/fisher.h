@@ -3,7 +3,7 @@
  *
  *     1/2 sum over tokens of (g^T D x)^2,  about  1/2 sum over i, j of rows[i] columns[j] D[i, j]^2 / total
  *
- * where `total` is the sum of either vector. Calls are local and use all OpenMP threads; the bits do not
+ * where `total` is the sum of `rows`. Calls are local and use all OpenMP threads; the bits do not
  * depend on their number. */
 #pragma once
 
@@ -17,7 +17,8 @@ typedef struct {
      * directions, along which --refine leaves almost no error. */
     double *seen, *left;
     double *columns; /* [width]: |g|^2 x[j]^2 */
-    double *rows;    /* [height]: g[i]^2 |x|^2 */
+    double
+        *rows; /* [height]: g[i]^2. Weighing it by |x|^2 would leave it to the few tokens with huge inputs */
 } nw_fisher;
 
 /* Add one window to the site's sums, and to the matrix's. */

@@ -11,6 +11,7 @@
 #define TRIAL_VQ_BITS 1.5
 enum { TRIAL_VQ_DIM = 4, TRIAL_VQ_ITERATIONS = 8, FEWEST_ROWS = 16, ROWS_TO_A_SAMPLED_ONE = 32 };
 
+/* Sums of magnitudes, which a few huge weights do not decide. */
 static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double *sizes)
 {
     enum { RUN = 1024 };
@@ -22,7 +23,8 @@ static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double 
             const int64_t count = nw_min(RUN, fisher->width - first);
             nw_widen(matrix->layout.dtype,
                      (const char *)matrix->values + (row * fisher->width + first) * bytes, count, values);
-            sizes[row] += nw_weighted_squares(count, values, fisher->columns + first);
+            for (int64_t j = 0; j < count; j++)
+                sizes[row] += fabsf(values[j]);
         }
 }
 
@@ -34,7 +36,7 @@ nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_ro
     if (matrix)
         find_sizes(fisher, matrix, sizes);
     for (int64_t row = 0; row < fisher->height; row++) {
-        sizes[row] = matrix ? sizes[row] : 1;
+        sizes[row] = matrix ? sizes[row] * sizes[row] : 1;
         total += fisher->rows[row] * sizes[row];
         importance += fisher->rows[row];
     }

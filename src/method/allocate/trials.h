@@ -21,7 +21,7 @@ typedef struct {
     double weights[NW_MOST_TRIAL_ROWS]; /* of each in the mean over all rows */
 } nw_row_sample;
 
-/* Draws rows in proportion to fisher->rows, times their weighted size if `matrix` is not NULL. */
+/* Draws rows in proportion to fisher->rows, times their squared size if `matrix` is not NULL. */
 nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_row_sample *sample);
 
 /* Copies the sampled rows that lie in `slice`, which starts at `first_row`, into `rows`, allocating that if
