@@ -183,7 +183,9 @@ double nw_expected_loss(const nw_losses *losses, const nw_settings *settings, co
     case NW_GGUF:
         return trials[layout->type];
     case NW_SPARSE:
-        return pruning_loss(trials, 1 - (double)layout->kept / weights);
+        /* Pruning shrinks every output, and such errors add up across matrices faster than their squares. */
+        return pruning_loss(trials, 1 - (double)layout->kept / weights) *
+               pow(weights / (double)nw_max(layout->kept, 1), 2);
     case NW_VQ:
         return trials[NW_VQ_TRIAL] * vq_distortion(settings->bits, settings->dim) /
                vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
