@@ -17,6 +17,7 @@ if host_machine.cpu_family() == 'x86_64'
   tier_libs = [
     static_library('avx2', kernels_avx2_sources, c_args: avx2_flags, dependencies: kernels_needs),
     static_library('avx512', kernels_avx512_sources, c_args: avx512_flags, dependencies: kernels_needs),
+    static_library('matvec_vnni', matvec_vnni_sources, c_args: avx512_flags + ['-mavx512vnni'], dependencies: kernels_needs),
   ]
 endif
 kernels_lib = static_library('kernels', kernels_sources, link_whole: tier_libs, dependencies: kernels_needs)

@@ -14,13 +14,18 @@
 static const struct {
     const char *name;
     nw_layout layout;
+    nw_leeway leeway;
 } cases[] = {
-    {"dense", {.encoding = NW_DENSE}},
-    {"2:4", {.encoding = NW_SPARSE, .keep = 2, .group = 4}},
-    {"VQ, d = 6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}},
-    {"4:8", {.encoding = NW_SPARSE, .keep = 4, .group = 8}},
-    {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}},
-    {"unstructured", {.encoding = NW_SPARSE}},
+    {"dense", {.encoding = NW_DENSE}, NW_EXACT},
+    {"2:4", {.encoding = NW_SPARSE, .keep = 2, .group = 4}, NW_EXACT},
+    {"VQ, d = 6", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}, NW_EXACT},
+    {"4:8", {.encoding = NW_SPARSE, .keep = 4, .group = 8}, NW_EXACT},
+    {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}, NW_EXACT},
+    {"unstructured", {.encoding = NW_SPARSE}, NW_EXACT},
+    {"VQ, d = 6, int8", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}, NW_ROUND_INPUTS},
+    {"Q4_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q4_K}, NW_ROUND_INPUTS},
+    {"VQ, d = 7, int8", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}, NW_ROUND_INPUTS},
+    {"Q2_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q2_K}, NW_ROUND_INPUTS},
 };
 enum { CASES = NW_COUNT(cases) };
 
@@ -51,7 +56,7 @@ static nw_status measure(int64_t rows, int64_t columns, nw_pool *pool, nw_packed
         layout.rows = rows;
         layout.columns = columns;
         nw_tensor tensor = random_matrix(layout, 0.5, 1);
-        NW_TRY(nw_packed_create(&tensor, &matrices[i]));
+        NW_TRY(nw_packed_create_with(&tensor, cases[i].leeway, &matrices[i]));
         figures[i] = (double)nw_packed_bytes(matrices[i]);
     }
     print_line(figures);
@@ -70,8 +75,10 @@ int main(int count, char **words)
             columns = rows ? strtoll(words[2], NULL, 10) : 0;
     nw_pool pool = {0};
     nw_packed *matrices[CASES] = {0};
-    nw_status status = rows > 0 && columns > 0 ? measure(rows, columns, &pool, matrices)
-                                               : nw_fail(NW_BAD_INPUT, "usage: matvec ROWS COLUMNS");
+    nw_status status =
+        rows > 0 && columns > 0 && columns % NW_GGUF_BLOCK == 0
+            ? measure(rows, columns, &pool, matrices)
+            : nw_fail(NW_BAD_INPUT, "usage: matvec ROWS COLUMNS, the second a multiple of 256");
     if (status != NW_OK)
         nw_log_error(nw_message());
     for (int i = 0; i < CASES; i++)

@@ -5,6 +5,7 @@ unit_tests = {
   'encoding/test_encodings': encoding_dep,
   'kernels/test_gemm': kernels_dep,
   'kernels/test_matvec': kernels_dep,
+  'kernels/test_rounded_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,
   'kernels/test_rounding': kernels_dep,
   'kernels/test_rows': kernels_dep,

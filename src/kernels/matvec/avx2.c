@@ -4,10 +4,16 @@
 #include "kernels/table.h"
 #include "kernels/vector/specialize.h"
 
-SPECIALIZED vector expand(const nw_packed *matrix, vector kept, uint32_t mask)
+/* One shuffle of bytes places bf16 values, widens them and zeroes the gaps. */
+SPECIALIZED vector expand(nw_dtype dtype, const void *all_sources, const void *kept, uint64_t mask)
 {
-    __m256i sources = _mm256_loadu_si256((const __m256i *)matrix->sources[mask]);
-    return _mm256_blendv_ps(_mm256_permutevar8x32_ps(kept, sources), _mm256_setzero_ps(), (vector)sources);
+    __m256i sources = _mm256_load_si256((const __m256i *)all_sources + mask);
+    if (dtype == NW_BF16)
+        return (vector)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128(kept)), sources);
+    if (dtype == NW_F16)
+        return _mm256_cvtph_ps(_mm_shuffle_epi8(_mm_loadu_si128(kept), _mm256_castsi256_si128(sources)));
+    return _mm256_blendv_ps(_mm256_permutevar8x32_ps(load(kept), sources), _mm256_setzero_ps(),
+                            (vector)sources);
 }
 
 SPECIALIZED vector pick(const float *group, words positions, int position_bits)
@@ -38,4 +44,5 @@ SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int
 void nw_install_matvec_avx2(nw_kernel_table *table)
 {
     install_band_kernels(&table->matvec);
+    nw_install_rounded_avx2(&table->matvec);
 }

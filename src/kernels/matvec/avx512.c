@@ -4,10 +4,10 @@
 #include "kernels/table.h"
 #include "kernels/vector/specialize.h"
 
-SPECIALIZED vector expand(const nw_packed *matrix, vector kept, uint32_t mask)
+SPECIALIZED vector expand(nw_dtype dtype, const void *sources, const void *kept, uint64_t mask)
 {
-    (void)matrix;
-    return _mm512_maskz_expand_ps((__mmask16)mask, kept);
+    (void)sources;
+    return _mm512_maskz_expand_ps((__mmask16)mask, load_stored(dtype, kept, 0));
 }
 
 SPECIALIZED vector pick(const float *group, words positions, int position_bits)
@@ -45,4 +45,7 @@ SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int
 void nw_install_matvec_avx512(nw_kernel_table *table)
 {
     install_band_kernels(&table->matvec);
+    /* Without VNNI, the rounded forms keep the kernels of AVX2. */
+    if (__builtin_cpu_supports("avx512vnni"))
+        nw_install_rounded_vnni(&table->matvec);
 }

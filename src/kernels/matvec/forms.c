@@ -1,19 +1,27 @@
 #include "kernels/matvec/forms.h"
 
+#include <float.h>
+#include <math.h>
 #include <pthread.h>
 
 #include "base/numbers.h"
 
-static int32_t mask_sources[256][8];
+static _Alignas(32) int32_t mask_sources[256][8];
+static _Alignas(32) int8_t bf16_sources[256][32], f16_sources[256][32];
 
 static void fill_mask_sources(void)
 {
+    memset(bf16_sources, -1, sizeof bf16_sources);
     for (int mask = 0; mask < 256; mask++)
-        for (int column = 0, seen = 0; column < 8; column++)
-            mask_sources[mask][column] = mask >> column & 1 ? seen++ : -1;
+        for (int column = 0, seen = 0; column < 8; column++) {
+            const int source = mask_sources[mask][column] = mask >> column & 1 ? seen++ : -1;
+            for (int byte = 0; byte < 2; byte++)
+                bf16_sources[mask][4 * column + 2 + byte] = f16_sources[mask][2 * column + byte] =
+                    (int8_t)(2 * source + byte);
+        }
 }
 
-static void *take_bytes(nw_packed *matrix, int64_t size)
+void *nw_packed_take(nw_packed *matrix, int64_t size)
 {
     matrix->bytes += size;
     return nw_pool_alloc(&matrix->pool, size + NW_TENSOR_SLACK, 1);
@@ -50,7 +58,7 @@ static void group_row(nw_packed *matrix, int64_t row)
     }
 }
 
-static nw_status arrange_grouped(nw_packed *matrix)
+static nw_status arrange_grouped(nw_packed *matrix, __attribute__((unused)) const nw_matvec_kernels *kernels)
 {
     nw_layout layout = matrix->tensor.layout;
     nw_grouped *grouped = &matrix->grouped;
@@ -60,8 +68,8 @@ static nw_status arrange_grouped(nw_packed *matrix)
     grouped->slots = nw_ceil_div(layout.columns, layout.group) * layout.keep;
     grouped->words = nw_ceil_div(grouped->slots, 32 / grouped->position_bits);
     matrix->bytes = 0;
-    grouped->values = take_bytes(matrix, rows * grouped->slots * nw_dtype_bytes(layout.dtype));
-    grouped->positions = take_bytes(matrix, rows * grouped->words * (int64_t)sizeof(uint32_t));
+    grouped->values = nw_packed_take(matrix, rows * grouped->slots * nw_dtype_bytes(layout.dtype));
+    grouped->positions = nw_packed_take(matrix, rows * grouped->words * (int64_t)sizeof(uint32_t));
     NW_TRY(nw_pool_status(&matrix->pool));
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < layout.rows; row++)
@@ -90,29 +98,20 @@ static void code_row(nw_packed *matrix, int64_t row)
     }
 }
 
-static nw_status arrange_coded(nw_packed *matrix)
+/* Rearranges the indices, once the codebook has been copied, and frees both originals. */
+static nw_status arrange_indices(nw_packed *matrix)
 {
     nw_tensor *tensor = &matrix->tensor;
     const nw_layout *layout = &tensor->layout;
     nw_coded *coded = &matrix->coded;
     matrix->band_rows = NW_CODED_ROWS;
-    coded->planes = nw_ceil_div(layout->dim, NW_ENTRY_WIDTH);
     coded->steps = nw_ceil_div(nw_subvectors_per_row(layout), NW_STEP_INDICES);
-    matrix->input_floats = coded->planes * coded->steps * NW_STEP_INPUTS;
     matrix->output_scales = tensor->row_scales;
     coded->step_bytes = nw_ceil_div((int64_t)NW_STEP_INDICES * layout->index_bits, 8);
     matrix->bytes -= layout->rows * nw_index_row_bytes(layout);
-    coded->entries =
-        take_bytes(matrix, coded->planes * layout->centroids * NW_ENTRY_WIDTH * (int64_t)sizeof(uint16_t));
     coded->indices =
-        take_bytes(matrix, nw_round_up(layout->rows, NW_CODED_ROWS) * coded->steps * coded->step_bytes);
+        nw_packed_take(matrix, nw_round_up(layout->rows, NW_CODED_ROWS) * coded->steps * coded->step_bytes);
     NW_TRY(nw_pool_status(&matrix->pool));
-    for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
-        for (int j = 0; j < layout->dim; j++) {
-            int64_t entry = j / NW_ENTRY_WIDTH * layout->centroids + centroid;
-            coded->entries[entry * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH] =
-                nw_to_bf16(tensor->codebook[centroid * layout->dim + j]);
-        }
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < layout->rows; row++)
         code_row(matrix, row);
@@ -121,6 +120,47 @@ static nw_status arrange_coded(nw_packed *matrix)
     tensor->indices = NULL;
     tensor->codebook = NULL;
     matrix->bytes -= layout->centroids * layout->dim * (int64_t)sizeof(float);
+    return NW_OK;
+}
+
+static nw_status arrange_coded(nw_packed *matrix, __attribute__((unused)) const nw_matvec_kernels *kernels)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    nw_coded *coded = &matrix->coded;
+    coded->planes = nw_ceil_div(layout->dim, NW_ENTRY_WIDTH);
+    coded->entries = nw_packed_take(matrix, coded->planes * layout->centroids * NW_ENTRY_WIDTH *
+                                                (int64_t)sizeof(uint16_t));
+    NW_TRY(nw_pool_status(&matrix->pool));
+    for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
+        for (int j = 0; j < layout->dim; j++) {
+            int64_t entry = j / NW_ENTRY_WIDTH * layout->centroids + centroid;
+            coded->entries[entry * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH] =
+                nw_to_bf16(matrix->tensor.codebook[centroid * layout->dim + j]);
+        }
+    NW_TRY(arrange_indices(matrix));
+    matrix->input_floats = coded->planes * coded->steps * NW_STEP_INPUTS;
+    return NW_OK;
+}
+
+static nw_status arrange_byte_coded(nw_packed *matrix, const nw_matvec_kernels *kernels)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    nw_coded *coded = &matrix->coded;
+    coded->bias = kernels->byte_bias;
+    coded->bytes = nw_packed_take(matrix, layout->centroids * NW_ENTRY_WIDTH);
+    NW_TRY(nw_pool_status(&matrix->pool));
+    for (int j = 0; j < layout->dim; j++) {
+        const float *values = matrix->tensor.codebook + j;
+        double largest = FLT_MIN;
+        for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
+            largest = fmax(largest, fabsf(values[centroid * layout->dim]));
+        coded->units[j] = (float)(largest / 127);
+        for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
+            coded->bytes[centroid * NW_ENTRY_WIDTH + j] =
+                (uint8_t)(lrint(values[centroid * layout->dim] / largest * 127) + coded->bias);
+    }
+    NW_TRY(arrange_indices(matrix));
+    matrix->input_floats = nw_rounded_floats(coded->steps);
     return NW_OK;
 }
 
@@ -143,49 +183,75 @@ static void copy_input(const nw_packed *matrix, const float *x, float *prepared)
     memcpy(prepared, x, (size_t)matrix->input_floats * sizeof *x);
 }
 
-static nw_status arrange_dense(nw_packed *matrix)
+static nw_status arrange_dense(nw_packed *matrix, __attribute__((unused)) const nw_matvec_kernels *kernels)
 {
     matrix->band_rows = NW_BAND_STREAMS;
     return NW_OK;
 }
 
-static nw_status arrange_masked(nw_packed *matrix)
+static nw_status arrange_masked(nw_packed *matrix, const nw_matvec_kernels *kernels)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, fill_mask_sources);
-    matrix->sources = (const int32_t(*)[8])mask_sources;
-    return arrange_dense(matrix);
+    const void *sources[NW_DTYPES] = {
+        [NW_F32] = mask_sources, [NW_F16] = f16_sources, [NW_BF16] = bf16_sources};
+    matrix->sources = sources[matrix->tensor.layout.dtype];
+    return arrange_dense(matrix, kernels);
 }
 
-static bool has_narrow_groups(const nw_layout *layout)
+static bool is_dense(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
 {
-    return layout->group > 0 && layout->group <= NW_WIDEST_GROUP;
+    return layout->encoding == NW_DENSE;
+}
+
+static bool is_sparse(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
+{
+    return layout->encoding == NW_SPARSE;
+}
+
+static bool has_narrow_groups(const nw_layout *layout, nw_leeway leeway)
+{
+    return is_sparse(layout, leeway) && layout->group > 0 && layout->group <= NW_WIDEST_GROUP;
+}
+
+static bool is_coded(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
+{
+    return layout->encoding == NW_VQ;
+}
+
+static bool has_short_centroids(const nw_layout *layout, nw_leeway leeway)
+{
+    return is_coded(layout, leeway) && layout->dim <= NW_ENTRY_WIDTH;
 }
 
 static const struct {
-    nw_encoding encoding;
-    bool (*suits)(const nw_layout *layout); /* NULL for every layout of the encoding */
-    nw_status (*arrange)(nw_packed *matrix);
+    bool rounds;
+    bool (*suits)(const nw_layout *layout, nw_leeway leeway);
+    nw_status (*arrange)(nw_packed *matrix, const nw_matvec_kernels *kernels);
     nw_input_preparer *prepare_input;
 } forms[NW_FORMS] = {
-    [NW_FORM_DENSE] = {NW_DENSE, NULL, arrange_dense, copy_input},
-    [NW_FORM_GROUPED] = {NW_SPARSE, has_narrow_groups, arrange_grouped, copy_input},
-    [NW_FORM_MASKED] = {NW_SPARSE, NULL, arrange_masked, copy_input},
-    [NW_FORM_CODED] = {NW_VQ, NULL, arrange_coded, spread_input},
+    [NW_FORM_BLOCKS] = {true, nw_suits_blocks, nw_arrange_blocks, nw_round_for_blocks},
+    [NW_FORM_BYTE_CODED] = {true, has_short_centroids, arrange_byte_coded, nw_round_for_byte_coded},
+    [NW_FORM_DENSE] = {false, is_dense, arrange_dense, copy_input},
+    [NW_FORM_GROUPED] = {false, has_narrow_groups, arrange_grouped, copy_input},
+    [NW_FORM_MASKED] = {false, is_sparse, arrange_masked, copy_input},
+    [NW_FORM_CODED] = {false, is_coded, arrange_coded, spread_input},
 };
 
-nw_status nw_packed_arrange(nw_packed *matrix, const nw_matvec_kernels *kernels)
+nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels)
 {
     const nw_layout *layout = &matrix->tensor.layout;
     for (nw_form form = 0; form < NW_FORMS; form++) {
-        if (forms[form].encoding != layout->encoding || !kernels->multiply[form] ||
-            (forms[form].suits && !forms[form].suits(layout)))
+        if (!kernels->multiply[form] || (forms[form].rounds && leeway == NW_EXACT) ||
+            !forms[form].suits(layout, leeway))
             continue;
         matrix->multiply = kernels->multiply[form];
+        matrix->multiply_several = kernels->multiply_several[form];
         matrix->lanes = kernels->lanes;
+        matrix->rounds = forms[form].rounds;
         matrix->prepare_input = forms[form].prepare_input;
         matrix->input_floats = layout->columns;
-        return forms[form].arrange(matrix);
+        return forms[form].arrange(matrix, kernels);
     }
     return NW_OK;
 }

@@ -6,10 +6,12 @@
 
 /* A matrix takes the first that suits it and has a kernel on the tier. */
 typedef enum {
-    NW_FORM_DENSE,   /* the tensor as it is */
-    NW_FORM_GROUPED, /* N:M with M up to NW_WIDEST_GROUP */
-    NW_FORM_MASKED,  /* the tensor as it is: any sparse matrix */
-    NW_FORM_CODED,   /* VQ */
+    NW_FORM_BLOCKS,     /* rounded input: GGUF blocks, grouped integers, and weights that may be rounded */
+    NW_FORM_BYTE_CODED, /* rounded input and codebook: VQ with d up to NW_ENTRY_WIDTH */
+    NW_FORM_DENSE,      /* the tensor as it is */
+    NW_FORM_GROUPED,    /* N:M with M up to NW_WIDEST_GROUP */
+    NW_FORM_MASKED,     /* the tensor as it is: any sparse matrix */
+    NW_FORM_CODED,      /* VQ */
     NW_FORMS
 } nw_form;
 
@@ -19,9 +21,52 @@ enum {
     NW_WIDEST_GROUP = 8,
     NW_CODED_ROWS = 8,   /* rows in a band of the coded form */
     NW_STEP_INDICES = 4, /* indices that one 64-bit load yields */
-    NW_ENTRY_WIDTH = 8,  /* bf16 coordinates in a padded centroid: one 128-bit load */
+    NW_ENTRY_WIDTH = 8,  /* coordinates in a padded centroid: one load */
     NW_STEP_INPUTS = NW_STEP_INDICES * NW_ENTRY_WIDTH,
+    NW_RUN = 32,           /* inputs that are rounded with one scale */
+    NW_TOKENS_AT_ONCE = 4, /* that share the unpacking of a band */
+    NW_MOST_BAND_SUMS = NW_BAND_STREAMS * NW_MOST_LANES,
 };
+
+/* A run of the input, rounded: x[j] = scale * codes[j]. A group is the run, or each half of it. */
+typedef struct {
+    int8_t codes[NW_RUN];
+    float scale;
+    int32_t starts[2]; /* of a group's integer sums: what cancels the bias of the weights' codes */
+    float totals[2];   /* of a group's inputs */
+} nw_rounded_run;
+
+/* What a block holds for each group, in a byte for each row. */
+typedef enum {
+    NW_NO_STEPS,
+    NW_STEPS,
+    NW_STEPS_THEN_MINS,
+    NW_STEPS_UNDER_MINS /* 4 bits each */
+} nw_step_kind;
+
+/* W[j] = unit * (scale * step[g] * (code[j] - bias) - min_scale * min[g]), for group g of a block.
+ *
+ * A band is one row for each lane. A lane's word has a byte for each of a quad of 4 columns, and the 8 quads
+ * of a run share `bits` words: first their low 2, 4 or 8 bits, from the bottom of each byte up, and then
+ * likewise the bits that are left. */
+typedef struct {
+    int bits, group, bias;
+    bool looks_up; /* the codes are `levels` of what is stored */
+    uint8_t levels[NW_CODE_LEVELS];
+    bool has_mins;
+    nw_step_kind steps;
+    nw_dtype scale_type;
+    float unit;
+    int64_t blocks, block_runs, header_bytes;
+    uint32_t *codes; /* [bands, runs, bits, lanes] */
+    /* [bands, blocks, header_bytes]: the lanes' scales, their min_scales if any, and each group's steps */
+    uint8_t *headers;
+} nw_blocks;
+
+static inline int nw_low_bits(int bits)
+{
+    return bits == 8 ? 8 : bits >= 4 ? 4 : 2;
+}
 
 /* A tile is one row for each vector lane. Slot s of a row is its kept weight s % N of group s / N, or zero.
  */
@@ -37,9 +82,14 @@ typedef struct {
     int64_t planes, steps, step_bytes;
     uint16_t *entries; /* [planes, centroids, NW_ENTRY_WIDTH] */
     uint8_t *indices;  /* [bands, steps, NW_CODED_ROWS, step_bytes] */
+    /* The byte-coded form has these for `entries`. Coordinate j is units[j] * (bytes[j] - bias). */
+    uint8_t *bytes; /* [centroids, NW_ENTRY_WIDTH] */
+    float units[NW_ENTRY_WIDTH];
+    int bias;
 } nw_coded;
 
-/* Lays x[columns] out for a form's kernel in prepared[input_floats], which is zeroed. */
+/* Lays x[columns] out for a form's kernel in prepared[input_floats], which is zeroed. A form that
+ * rounds it puts an array of nw_rounded_run there. */
 typedef void nw_input_preparer(const nw_packed *matrix, const float *x, float *prepared);
 
 /* `x` is prepared, and followed by NW_MOST_LANES zeros. Sums past the last row are written too, and mean
@@ -49,21 +99,53 @@ typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t ban
 typedef struct {
     int lanes;
     nw_band_kernel *multiply[NW_FORMS]; /* any may be NULL */
+    /* NULL, or the same bits for NW_TOKENS_AT_ONCE inputs, input_stride apart, into sums[tokens, band_rows].
+     */
+    nw_band_kernel *multiply_several[NW_FORMS];
+    int block_lanes; /* rows in a band of blocks */
+    int byte_bias;   /* 128 if the rounded forms' codes of 8 bits are to be unsigned, 0 if signed */
 } nw_matvec_kernels;
+
+/* The kernels of the rounded forms, which a tier's installer adds. */
+void nw_install_rounded_avx2(nw_matvec_kernels *kernels);
+void nw_install_rounded_vnni(nw_matvec_kernels *kernels);
 
 struct nw_packed {
     nw_tensor tensor;         /* without the arrays that were rearranged */
     nw_band_kernel *multiply; /* NULL if it has no form, and is multiplied through its encoding's `widen` */
+    nw_band_kernel *multiply_several;
     nw_input_preparer *prepare_input;
+    bool rounds;
     const float *output_scales; /* [rows], by which the kernel's sums are multiplied; or NULL */
     int lanes;
-    int64_t band_rows, input_floats, bytes;
+    int64_t band_rows, input_floats, input_stride, bytes;
     nw_pool pool;
     nw_grouped grouped;
     nw_coded coded;
-    /* Masked form, without AVX-512: for each mask byte, which kept value each of its columns has, or -1. */
-    const int32_t (*sources)[8];
+    nw_blocks blocks;
+    /* Masked form, without AVX-512: for each mask byte, which kept value each of its columns has, or a
+     * negative number. [256, 32 bytes]: for f32 as 8 words; for f16 as 16 bytes, each naming a byte; for bf16
+     * as the 32 bytes of 8 f32. */
+    const void *sources;
 };
 
 /* Rearranges matrix->tensor into its form, if it has one among `kernels`. */
-nw_status nw_packed_arrange(nw_packed *matrix, const nw_matvec_kernels *kernels);
+nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels);
+
+/* Zeroed memory that counts as the matrix's own. */
+void *nw_packed_take(nw_packed *matrix, int64_t size);
+
+/* The form of blocks, in blocks.c. */
+bool nw_suits_blocks(const nw_layout *layout, nw_leeway leeway);
+nw_status nw_arrange_blocks(nw_packed *matrix, const nw_matvec_kernels *kernels);
+
+/* Rounding, in rounded_input.c. A value that is not finite gives a scale that is not. */
+
+/* Returns the scale of codes[NW_RUN], which lie within 127 of zero. */
+float nw_round_run(const float *values, int8_t *codes);
+nw_input_preparer nw_round_for_blocks, nw_round_for_byte_coded;
+
+static inline int64_t nw_rounded_floats(int64_t runs)
+{
+    return runs * (int64_t)(sizeof(nw_rounded_run) / sizeof(float));
+}

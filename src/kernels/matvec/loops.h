@@ -1,7 +1,7 @@
 /* The band kernels, written once for every vector tier. The file that includes this one has included its
  * tier's primitives and kernels/vector/specialize.h, and defines these steps:
  *
- *   expand   moves the first values to the lanes of a mask's set bits, and zeroes the others
+ *   expand   widens the first stored values into the lanes of a mask's set bits, and zeroes the others
  *   pick     for each lane, the input of a group that the low bits of its position name
  *   look_up  LANES / 4 padded centroids, side by side
  *
@@ -56,6 +56,19 @@ static void dense_band(const nw_packed *matrix, const float *x, int64_t band, fl
     FOR_DTYPE(matrix->tensor.layout.dtype, dense_loop, matrix, x, band, sums);
 }
 
+SPECIALIZED void masked_step(nw_dtype dtype, const void *sources, const uint8_t *const *masks, int64_t byte,
+                             const float *x, const char **values, vector *totals)
+{
+    vector inputs = load(x + byte * 8);
+#pragma GCC unroll 8
+    for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
+        uint64_t mask = 0;
+        memcpy(&mask, masks[stream] + byte, LANES / 8);
+        totals[stream] = multiply_add(expand(dtype, sources, values[stream], mask), inputs, totals[stream]);
+        values[stream] += __builtin_popcountll(mask) * nw_dtype_bytes(dtype);
+    }
+}
+
 SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const float *x, int64_t band,
                              float *sums)
 {
@@ -69,18 +82,19 @@ SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const floa
         values[stream] = (const char *)tensor->values + tensor->row_starts[row] * size;
         masks[stream] = tensor->mask + row * mask_bytes;
     }
-    for (int64_t byte = 0; byte < mask_bytes; byte += LANES / 8) {
-        vector inputs = load(x + byte * 8);
+    const void *sources = matrix->sources;
+    int64_t byte = 0;
+    /* Half of 64 columns fill a cache line. */
+    for (; byte + 8 <= mask_bytes; byte += 8) {
 #pragma GCC unroll 8
-        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-            uint32_t mask = 0;
-            memcpy(&mask, masks[stream] + byte, LANES / 8);
+        for (int stream = 0; stream < NW_BAND_STREAMS; stream++)
             prefetch_ahead(values[stream]);
-            vector weights = expand(matrix, load_stored(dtype, values[stream], 0), mask);
-            totals[stream] = multiply_add(weights, inputs, totals[stream]);
-            values[stream] += __builtin_popcount(mask) * size;
-        }
+#pragma GCC unroll 8
+        for (int at = 0; at < 8; at += LANES / 8)
+            masked_step(dtype, sources, masks, byte + at, x, values, totals);
     }
+    for (; byte < mask_bytes; byte += LANES / 8)
+        masked_step(dtype, sources, masks, byte, x, values, totals);
     add_each(totals, NW_BAND_STREAMS, sums);
 }
 

@@ -8,6 +8,11 @@ enum { THREADED_WEIGHTS = 1 << 16 };
 
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
 {
+    return nw_packed_create_with(tensor, NW_EXACT, matrix);
+}
+
+nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed **matrix)
+{
     nw_packed *made = *matrix = nw_alloc(1, sizeof *made);
     if (!made) {
         nw_tensor_free(tensor);
@@ -16,7 +21,8 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
     made->tensor = *tensor;
     *tensor = (nw_tensor){0};
     made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
-    nw_status status = nw_packed_arrange(made, &nw_kernels()->matvec);
+    nw_status status = nw_packed_arrange(made, leeway, &nw_kernels()->matvec);
+    made->input_stride = nw_round_up(made->input_floats, NW_MOST_LANES) + NW_MOST_LANES;
     if (status != NW_OK) {
         nw_packed_release(made);
         *matrix = NULL;
@@ -40,7 +46,12 @@ const nw_layout *nw_packed_layout(const nw_packed *matrix)
 
 const nw_tensor *nw_packed_dense(const nw_packed *matrix)
 {
-    return matrix->tensor.layout.encoding == NW_DENSE ? &matrix->tensor : NULL;
+    return matrix->tensor.layout.encoding == NW_DENSE && !matrix->rounds ? &matrix->tensor : NULL;
+}
+
+bool nw_packed_rounds(const nw_packed *matrix)
+{
+    return matrix->rounds;
 }
 
 int64_t nw_packed_bytes(const nw_packed *matrix)
@@ -49,44 +60,69 @@ int64_t nw_packed_bytes(const nw_packed *matrix)
 }
 
 /* The plain C reference, and the way of any matrix without a form: each thread widens one row at a time. */
-static nw_status multiply_by_rows(const nw_tensor *tensor, const float *x, float *y)
+static nw_status multiply_by_rows(const nw_tensor *tensor, int64_t tokens, const float *x, int64_t x_stride,
+                                  float *y, int64_t y_stride)
 {
     int64_t rows = tensor->layout.rows, columns = tensor->layout.columns;
     float *buffers = nw_alloc(omp_get_max_threads() * columns, sizeof *buffers);
     if (!buffers)
         return NW_FAILED;
-#pragma omp parallel for schedule(static) if (rows * columns >= THREADED_WEIGHTS)
+#pragma omp parallel for schedule(static) if (tokens * rows * columns >= THREADED_WEIGHTS)
     for (int64_t row = 0; row < rows; row++) {
         float *weights = buffers + omp_get_thread_num() * columns;
         nw_tensor_widen_rows(tensor, row, 1, weights);
-        double sum = 0;
-        for (int64_t column = 0; column < columns; column++)
-            sum += (double)weights[column] * x[column];
-        y[row] = (float)sum;
+        for (int64_t token = 0; token < tokens; token++) {
+            double sum = 0;
+            for (int64_t column = 0; column < columns; column++)
+                sum += (double)weights[column] * x[token * x_stride + column];
+            y[token * y_stride + row] = (float)sum;
+        }
     }
     nw_free(buffers);
     return NW_OK;
 }
 
-nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y)
+/* The band stays in the cache from its first token to its last. */
+static void multiply_band(const nw_packed *matrix, int64_t band, int64_t tokens, const float *prepared,
+                          float *y, int64_t y_stride)
+{
+    const int64_t first = band * matrix->band_rows;
+    const int64_t rows = nw_min(matrix->band_rows, matrix->tensor.layout.rows - first);
+    const float *scales = matrix->output_scales;
+    for (int64_t token = 0; token < tokens;) {
+        float sums[NW_TOKENS_AT_ONCE * NW_MOST_BAND_SUMS];
+        const bool several = matrix->multiply_several && tokens - token >= NW_TOKENS_AT_ONCE;
+        (several ? matrix->multiply_several
+                 : matrix->multiply)(matrix, prepared + token * matrix->input_stride, band, sums);
+        for (int at = 0; at < (several ? NW_TOKENS_AT_ONCE : 1); at++, token++)
+            for (int64_t row = 0; row < rows; row++) {
+                const float sum = sums[at * matrix->band_rows + row];
+                y[token * y_stride + first + row] = scales ? sum * scales[first + row] : sum;
+            }
+    }
+}
+
+nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, int64_t x_stride, float *y,
+                     int64_t y_stride)
 {
     if (!matrix->multiply)
-        return multiply_by_rows(&matrix->tensor, x, y);
+        return multiply_by_rows(&matrix->tensor, tokens, x, x_stride, y, y_stride);
     int64_t rows = matrix->tensor.layout.rows, columns = matrix->tensor.layout.columns;
-    float *padded = nw_alloc(matrix->input_floats + NW_MOST_LANES, sizeof *padded);
-    if (!padded)
+    float *prepared = nw_alloc(tokens * matrix->input_stride, sizeof *prepared);
+    if (!prepared)
         return NW_FAILED;
-    matrix->prepare_input(matrix, x, padded);
-    const float *scales = matrix->output_scales;
     int64_t bands = nw_ceil_div(rows, matrix->band_rows);
-#pragma omp parallel for schedule(static) if (rows * columns >= THREADED_WEIGHTS)
-    for (int64_t band = 0; band < bands; band++) {
-        float sums[NW_BAND_STREAMS * NW_MOST_LANES];
-        matrix->multiply(matrix, padded, band, sums);
-        int64_t first = band * matrix->band_rows, end = nw_min(rows, first + matrix->band_rows);
-        for (int64_t row = first; row < end; row++)
-            y[row] = scales ? sums[row - first] * scales[row] : sums[row - first];
-    }
-    nw_free(padded);
+#pragma omp parallel for schedule(static) if (tokens > 1)
+    for (int64_t token = 0; token < tokens; token++)
+        matrix->prepare_input(matrix, x + token * x_stride, prepared + token * matrix->input_stride);
+#pragma omp parallel for schedule(static) if (tokens * rows * columns >= THREADED_WEIGHTS)
+    for (int64_t band = 0; band < bands; band++)
+        multiply_band(matrix, band, tokens, prepared, y, y_stride);
+    nw_free(prepared);
     return NW_OK;
+}
+
+nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y)
+{
+    return nw_matvecs(matrix, 1, x, 0, y, 0);
 }

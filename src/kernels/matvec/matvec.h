@@ -8,15 +8,32 @@ typedef struct nw_packed nw_packed;
 /* Takes over the arrays of a checked tensor, even on failure, and leaves it zeroed. They may be rearranged
  * for the current tier, at about the same size; the matrix then stays on that tier. */
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix);
+
+/* What may be rounded to 8 bits, on a tier that is faster for it. */
+typedef enum {
+    NW_EXACT,
+    /* For GGUF blocks, grouped integers and VQ: each short run of the input, and a codebook. */
+    NW_ROUND_INPUTS,
+    NW_ROUND_WEIGHTS, /* the same, and dense weights with their input */
+} nw_leeway;
+
+/* nw_packed_create is this with NW_EXACT. The IQ2 and IQ3 types grow to 3.6 and 4.3 bits a weight. */
+nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed **matrix);
 /* Harmless on NULL. */
 void nw_packed_release(nw_packed *matrix);
 
 const nw_layout *nw_packed_layout(const nw_packed *matrix);
-/* The tensor that was taken over if it is dense, else NULL. */
+/* The tensor that was taken over if it is dense and was not rounded, else NULL. */
 const nw_tensor *nw_packed_dense(const nw_packed *matrix);
+/* Whether it uses its leeway. */
+bool nw_packed_rounds(const nw_packed *matrix);
 /* The memory that its arrays take. */
 int64_t nw_packed_bytes(const nw_packed *matrix);
 
 /* y[rows] = matrix x[columns], on all OpenMP threads; the bits do not depend on their number. Any number of
  * threads may multiply by one matrix at once. Fails only for lack of memory. */
 nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y);
+
+/* The same bits for each of several inputs, with one pass over the matrix. The strides are in floats. */
+nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, int64_t x_stride, float *y,
+                     int64_t y_stride);

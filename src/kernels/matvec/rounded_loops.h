@@ -1,0 +1,244 @@
+/* The band kernels of the forms that round their input, written once for every vector tier. The file that
+ * includes this one has included its tier's primitives and kernels/vector/specialize.h, and defines:
+ *
+ *   BYTE_BIAS     as `byte_bias` in nw_matvec_kernels
+ *   add_products  adds to each lane of `sums` the products of its 4 bytes in each of codes[count] with those
+ * in inputs[count], which are signed. Codes of fewer than 8 `bits` are unsigned levels_of     replaces each
+ * byte, which is below 16, by that entry of a table load_steps    LANES signed bytes, one to a lane
+ *   repeat_run    NW_RUN bytes, as often as they fit
+ *   centroids_of  the entries that LANES / 8 consecutive words of indices name, side by side
+ */
+#pragma once
+
+#include "base/numbers.h"
+
+typedef int32_t integers __attribute__((vector_size(sizeof(words))));
+
+enum { CACHE_LINE = 64, CODES_AHEAD = 4096, HEADERS_AHEAD = 1024, QUADS = NW_RUN / 4 };
+
+SPECIALIZED vector as_floats(words values)
+{
+    return __builtin_convertvector((integers)values, vector);
+}
+
+SPECIALIZED words repeat_word(const void *from)
+{
+    uint32_t word;
+    memcpy(&word, from, sizeof word);
+    return (words){0} + word;
+}
+
+SPECIALIZED const nw_rounded_run *runs_of(const nw_packed *matrix, const float *x, int token)
+{
+    return (const nw_rounded_run *)(x + token * matrix->input_stride);
+}
+
+/* One quad's `width` bits from the words that hold them, moved to start at bit `first` of each byte. */
+SPECIALIZED words plane_of(const words *planes, int width, int quad, int first)
+{
+    const words word = planes[quad * width / 8];
+    const int shift = quad * width % 8 - first;
+    return (shift >= 0 ? word >> shift : word << -shift) & (((1U << width) - 1) << first) * 0x01010101U;
+}
+
+SPECIALIZED words quad_of(const words *run, int bits, int quad)
+{
+    const int low = nw_low_bits(bits);
+    const words codes = plane_of(run, low, quad, 0);
+    return bits > low ? codes | plane_of(run + low, bits - low, quad, low) : codes;
+}
+
+/* Reads a group's steps and mins, and moves past them. */
+SPECIALIZED void next_steps(nw_step_kind kind, const uint8_t **header, vector *steps, vector *mins)
+{
+    *steps = *mins = splat(1);
+    if (kind == NW_NO_STEPS)
+        return;
+    const words first = load_steps(*header);
+    *header += LANES;
+    *steps = as_floats(kind == NW_STEPS_UNDER_MINS ? first & 15 : first);
+    if (kind == NW_STEPS_UNDER_MINS)
+        *mins = as_floats(first >> 4 & 15);
+    if (kind == NW_STEPS_THEN_MINS) {
+        *mins = as_floats(load_steps(*header));
+        *header += LANES;
+    }
+}
+
+/* What a loop over blocks is compiled for. */
+typedef struct {
+    int bits, group;
+    bool looks_up, has_mins;
+    nw_step_kind steps;
+} block_kind;
+
+/* Adds run `at` to each token's sums over the block: those that its scale multiplies, and its min_scale. */
+SPECIALIZED void add_run(block_kind kind, int tokens, const nw_packed *matrix, const float *x, int64_t at,
+                         const words *run, const uint8_t **header, vector *scaled, vector *offsets)
+{
+    const int quads = kind.group / 4;
+#pragma GCC unroll 8
+    for (size_t byte = 0; byte < (size_t)kind.bits * sizeof *run; byte += CACHE_LINE)
+        __builtin_prefetch((const char *)run + CODES_AHEAD + byte);
+#pragma GCC unroll 2
+    for (int group = 0; group < NW_RUN / kind.group; group++) {
+        words codes[QUADS];
+#pragma GCC unroll 8
+        for (int quad = 0; quad < quads; quad++) {
+            codes[quad] = quad_of(run, kind.bits, group * quads + quad);
+            if (kind.looks_up)
+                codes[quad] = levels_of(matrix->blocks.levels, codes[quad]);
+        }
+        vector steps, mins;
+        next_steps(kind.steps, header, &steps, &mins);
+#pragma GCC unroll 4
+        for (int token = 0; token < tokens; token++) {
+            const nw_rounded_run *input = runs_of(matrix, x, token) + at;
+            words inputs[QUADS];
+#pragma GCC unroll 8
+            for (int quad = 0; quad < quads; quad++)
+                inputs[quad] = repeat_word(input->codes + (ptrdiff_t)4 * (group * quads + quad));
+            const words sums = add_products(repeat_word(&input->starts[group]), codes, inputs, quads,
+                                            kind.looks_up ? 8 : kind.bits);
+            scaled[token] = multiply_add(as_floats(sums), steps * input->scale, scaled[token]);
+            if (kind.has_mins)
+                offsets[token] = multiply_add(mins, splat(input->totals[group]), offsets[token]);
+        }
+    }
+}
+
+/* Each lane is a row, so a group's scales are one vector and no lanes are added at the end. */
+SPECIALIZED void blocks_loop(block_kind kind, int tokens, const nw_packed *matrix, const float *x,
+                             int64_t band, float *sums)
+{
+    const nw_blocks *blocks = &matrix->blocks;
+    const words *run = (const words *)blocks->codes + band * blocks->blocks * blocks->block_runs * kind.bits;
+    const uint8_t *header = blocks->headers + band * blocks->blocks * blocks->header_bytes;
+    const int64_t scale_bytes = (1 + kind.has_mins) * nw_dtype_bytes(blocks->scale_type) * LANES;
+    vector totals[NW_TOKENS_AT_ONCE] = {0};
+    for (int64_t block = 0, at = 0; block < blocks->blocks; block++) {
+        const uint8_t *scales = header;
+        header += scale_bytes;
+        vector scaled[NW_TOKENS_AT_ONCE] = {0}, offsets[NW_TOKENS_AT_ONCE] = {0};
+        for (const int64_t end = at + blocks->block_runs; at < end; at++, run += kind.bits) {
+            __builtin_prefetch(header + HEADERS_AHEAD);
+            add_run(kind, tokens, matrix, x, at, run, &header, scaled, offsets);
+        }
+#pragma GCC unroll 4
+        for (int token = 0; token < tokens; token++) {
+            totals[token] =
+                multiply_add(load_stored(blocks->scale_type, scales, 0), scaled[token], totals[token]);
+            if (kind.has_mins)
+                totals[token] = multiply_add(-load_stored(blocks->scale_type, scales, LANES), offsets[token],
+                                             totals[token]);
+        }
+    }
+#pragma GCC unroll 4
+    for (int token = 0; token < tokens; token++)
+        store(sums + (ptrdiff_t)token * LANES, totals[token] * blocks->unit);
+}
+
+/* Every kind that blocks.c makes: bits, group, looks_up, has_mins and steps. */
+#define BLOCK_KINDS(X)                                                                                       \
+    X(2, 16, false, true, NW_STEPS_UNDER_MINS) /* Q2_K */                                                    \
+    X(3, 16, false, false, NW_STEPS)           /* Q3_K */                                                    \
+    X(3, 16, true, false, NW_STEPS)            /* IQ2 */                                                     \
+    X(4, 32, false, false, NW_NO_STEPS)        /* Q4_0 and integers */                                       \
+    X(4, 32, false, true, NW_STEPS_THEN_MINS)  /* Q4_K */                                                    \
+    X(4, 32, true, false, NW_NO_STEPS)         /* IQ4_NL */                                                  \
+    X(4, 32, true, false, NW_STEPS)            /* IQ4_XS and IQ3 */                                          \
+    X(5, 32, false, false, NW_NO_STEPS)        /* Q5_0 */                                                    \
+    X(5, 32, false, true, NW_NO_STEPS)         /* Q5_1 */                                                    \
+    X(5, 32, false, true, NW_STEPS_THEN_MINS)  /* Q5_K */                                                    \
+    X(6, 16, false, false, NW_STEPS)           /* Q6_K */                                                    \
+    X(8, 32, false, false, NW_NO_STEPS)        /* Q8_0, integers and rounded weights */
+
+SPECIALIZED bool is_of_kind(const nw_blocks *blocks, block_kind kind)
+{
+    return blocks->bits == kind.bits && blocks->group == kind.group && blocks->looks_up == kind.looks_up &&
+           blocks->has_mins == kind.has_mins && blocks->steps == kind.steps;
+}
+
+SPECIALIZED void any_blocks(int tokens, const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+#define RUN_IF_OF_KIND(...)                                                                                  \
+    if (is_of_kind(&matrix->blocks, (block_kind){__VA_ARGS__}))                                              \
+        blocks_loop((block_kind){__VA_ARGS__}, tokens, matrix, x, band, sums);
+    BLOCK_KINDS(RUN_IF_OF_KIND)
+#undef RUN_IF_OF_KIND
+}
+
+static void blocks_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    any_blocks(1, matrix, x, band, sums);
+}
+
+static void blocks_band_several(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    any_blocks(NW_TOKENS_AT_ONCE, matrix, x, band, sums);
+}
+
+/* A row takes QUADS lanes. */
+enum { VECTOR_ROWS = LANES / QUADS, BAND_VECTORS = NW_CODED_ROWS / VECTOR_ROWS };
+
+/* Takes `count` vectors' worth of a band's rows, from row `first` on. With 4096 centroids, the codebook fits
+ * the L1 cache, and the time goes to one load for each index. */
+SPECIALIZED void byte_coded_loop(int tokens, int count, int first, const nw_packed *matrix, const float *x,
+                                 int64_t band, float *sums)
+{
+    const nw_coded *coded = &matrix->coded;
+    const int index_bits = matrix->tensor.layout.index_bits;
+    const int64_t step_bytes = coded->step_bytes;
+    const uint8_t *indices = coded->indices + (band * coded->steps * NW_CODED_ROWS + first) * step_bytes;
+    vector totals[NW_TOKENS_AT_ONCE][BAND_VECTORS] = {0};
+    for (int64_t step = 0; step < coded->steps; step++) {
+        __builtin_prefetch(indices + HEADERS_AHEAD);
+#pragma GCC unroll 8
+        for (int at = 0; at < count; at++, indices += VECTOR_ROWS * step_bytes) {
+            const words codes = centroids_of(coded->bytes, indices, step_bytes, index_bits);
+#pragma GCC unroll 4
+            for (int token = 0; token < tokens; token++) {
+                const nw_rounded_run *input = runs_of(matrix, x, token) + step;
+                const words inputs = repeat_run(input->codes);
+                const words start = BYTE_BIAS != 0 ? repeat_word(input->starts) : (words){0};
+                totals[token][at] = multiply_add(as_floats(add_products(start, &codes, &inputs, 1, 8)),
+                                                 splat(input->scale), totals[token][at]);
+            }
+        }
+        indices += (NW_CODED_ROWS - count * VECTOR_ROWS) * step_bytes;
+    }
+#pragma GCC unroll 4
+    for (int token = 0; token < tokens; token++)
+#pragma GCC unroll 8
+        for (int at = 0; at < count; at++) {
+            float lanes[VECTOR_ROWS][QUADS];
+            store(lanes[0], totals[token][at]);
+            for (int row = 0; row < VECTOR_ROWS; row++) {
+                const float *own = lanes[row];
+                sums[token * NW_CODED_ROWS + first + at * VECTOR_ROWS + row] =
+                    ((own[0] + own[1]) + (own[2] + own[3])) + ((own[4] + own[5]) + (own[6] + own[7]));
+            }
+        }
+}
+
+static void byte_coded_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    byte_coded_loop(1, BAND_VECTORS, 0, matrix, x, band, sums);
+}
+
+static void byte_coded_band_several(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    const int count = LANES / NW_TOKENS_AT_ONCE; /* so that the totals fill half of the registers */
+    for (int first = 0; first < NW_CODED_ROWS; first += count * VECTOR_ROWS)
+        byte_coded_loop(NW_TOKENS_AT_ONCE, count, first, matrix, x, band, sums);
+}
+
+static void install_rounded_kernels(nw_matvec_kernels *kernels)
+{
+    kernels->block_lanes = LANES;
+    kernels->byte_bias = BYTE_BIAS;
+    kernels->multiply[NW_FORM_BLOCKS] = blocks_band;
+    kernels->multiply_several[NW_FORM_BLOCKS] = blocks_band_several;
+    kernels->multiply[NW_FORM_BYTE_CODED] = byte_coded_band;
+    kernels->multiply_several[NW_FORM_BYTE_CODED] = byte_coded_band_several;
+}

@@ -1,0 +1,47 @@
+/* The kernels of the rounded forms on AVX-512 with VNNI. rounded_loops.h says what each step does. */
+#include "kernels/vector/avx512.h"
+
+#include "kernels/matvec/forms.h"
+#include "kernels/matvec/x86_centroids.h"
+
+enum { BYTE_BIAS = 128 };
+
+SPECIALIZED words add_products(words sums, const words *codes, const words *inputs, int count, int bits)
+{
+    (void)bits;
+    __m512i total = (__m512i)sums;
+#pragma GCC unroll 8
+    for (int at = 0; at < count; at++)
+        total = _mm512_dpbusd_epi32(total, (__m512i)codes[at], (__m512i)inputs[at]);
+    return (words)total;
+}
+
+SPECIALIZED words levels_of(const uint8_t *levels, words stored)
+{
+    return (words)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const void *)levels)),
+                                      (__m512i)stored);
+}
+
+SPECIALIZED words load_steps(const uint8_t *from)
+{
+    return (words)_mm512_cvtepi8_epi32(_mm_loadu_si128((const void *)from));
+}
+
+SPECIALIZED words repeat_run(const int8_t *codes)
+{
+    return (words)_mm512_broadcast_i64x4(_mm256_loadu_si256((const void *)codes));
+}
+
+SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,
+                               int index_bits)
+{
+    return (words)_mm512_inserti64x4(_mm512_castsi256_si512(four_centroids(entries, indices, index_bits)),
+                                     four_centroids(entries, indices + step_bytes, index_bits), 1);
+}
+
+#include "kernels/matvec/rounded_loops.h"
+
+void nw_install_rounded_vnni(nw_matvec_kernels *kernels)
+{
+    install_rounded_kernels(kernels);
+}
