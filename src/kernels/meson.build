@@ -5,6 +5,7 @@ kernels_needs = [encoding_dep]
 # Each family of kernels lists its plain C, and the files built for one tier on its architecture alone.
 kernels_avx2_sources = []
 kernels_avx512_sources = []
+kernels_vnni_sources = []
 kernels_neon_sources = []
 kernels_neon_dot_sources = []
 subdir('dense')
@@ -20,7 +21,7 @@ if host_machine.cpu_family() == 'x86_64'
   tier_libs = [
     static_library('avx2', kernels_avx2_sources, c_args: avx2_flags, dependencies: kernels_needs),
     static_library('avx512', kernels_avx512_sources, c_args: avx512_flags, dependencies: kernels_needs),
-    static_library('matvec_vnni', matvec_vnni_sources, c_args: avx512_flags + ['-mavx512vnni'], dependencies: kernels_needs),
+    static_library('vnni', kernels_vnni_sources, c_args: avx512_flags + ['-mavx512vnni'], dependencies: kernels_needs),
   ]
 elif host_machine.cpu_family() == 'aarch64' and host_machine.endian() == 'little'
   # GCC's first scheduling pass starts so many loads at once that a register tile spills.

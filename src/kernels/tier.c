@@ -70,7 +70,8 @@ static const struct {
                       .base = NW_TIER_REFERENCE,
                       ON_ARM64(.cpu_has = always,
                                .installers = {nw_install_dense_neon, nw_install_integer_neon,
-                                              nw_install_search_neon, nw_install_rounding_neon})},
+                                              nw_install_matvec_neon, nw_install_search_neon,
+                                              nw_install_rounding_neon})},
 };
 
 static pthread_once_t filled = PTHREAD_ONCE_INIT;

@@ -8,7 +8,8 @@ import harness
 import torch
 
 ROWS, COLUMNS, ROUNDS = (8192, 8192, 15) if harness.QUICK else (28672, 8192, 31)
-TARGETS = {"2:4": 1.3, "4:8": None, "unstructured": None, "VQ, d = 6": 1.0, "VQ, d = 7": None}
+TARGETS = {"2:4": 1.3, "4:8": None, "unstructured": {"avx2": 1.0}, "VQ, d = 6": 1.0, "VQ, d = 7": None}
+TARGETS |= {f"{name}, int8": None for name in ("dense", "VQ, d = 6", "VQ, d = 7", "Q2_K", "Q4_K")}
 # Two bits of sixteen, and a little for the padding, the codebook and the scales: more on a smaller matrix.
 VQ_PERCENT = 12.5 * (1.03 if harness.QUICK else 1.01)
 

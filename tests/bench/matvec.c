@@ -22,10 +22,11 @@ static const struct {
     {"4:8", {.encoding = NW_SPARSE, .keep = 4, .group = 8}, NW_EXACT},
     {"VQ, d = 7", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}, NW_EXACT},
     {"unstructured", {.encoding = NW_SPARSE}, NW_EXACT},
-    {"VQ, d = 6, int8", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}, NW_ROUND_INPUTS},
-    {"Q4_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q4_K}, NW_ROUND_INPUTS},
-    {"VQ, d = 7, int8", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}, NW_ROUND_INPUTS},
-    {"Q2_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q2_K}, NW_ROUND_INPUTS},
+    {"dense, int8", {.encoding = NW_DENSE}, NW_ROUNDED},
+    {"VQ, d = 6, int8", {.encoding = NW_VQ, .dim = 6, .index_bits = 12}, NW_ROUNDED},
+    {"Q4_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q4_K}, NW_ROUNDED},
+    {"VQ, d = 7, int8", {.encoding = NW_VQ, .dim = 7, .index_bits = 14}, NW_ROUNDED},
+    {"Q2_K, int8", {.encoding = NW_GGUF, .type = NW_TYPE_Q2_K}, NW_ROUNDED},
 };
 enum { CASES = NW_COUNT(cases) };
 

@@ -8,12 +8,12 @@ static bool has_blocks(const nw_layout *layout)
     return layout->encoding == NW_GGUF && layout->type != NW_TYPE_F16;
 }
 
-bool nw_suits_blocks(const nw_layout *layout, nw_leeway leeway)
+bool nw_suits_blocks(const nw_layout *layout)
 {
     if (layout->encoding == NW_INTEGER)
         return layout->group % NW_RUN == 0;
     const bool is_plain = layout->encoding == NW_DENSE || layout->encoding == NW_GGUF;
-    return has_blocks(layout) || (is_plain && leeway == NW_ROUND_WEIGHTS && layout->columns % NW_RUN == 0);
+    return has_blocks(layout) || (is_plain && layout->columns % NW_RUN == 0);
 }
 
 /* Where one row's part of a block goes. */

@@ -199,59 +199,62 @@ static nw_status arrange_masked(nw_packed *matrix, const nw_matvec_kernels *kern
     return arrange_dense(matrix, kernels);
 }
 
-static bool is_dense(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
+static bool is_dense(const nw_layout *layout)
 {
     return layout->encoding == NW_DENSE;
 }
 
-static bool is_sparse(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
+static bool is_sparse(const nw_layout *layout)
 {
     return layout->encoding == NW_SPARSE;
 }
 
-static bool has_narrow_groups(const nw_layout *layout, nw_leeway leeway)
+static bool has_narrow_groups(const nw_layout *layout)
 {
-    return is_sparse(layout, leeway) && layout->group > 0 && layout->group <= NW_WIDEST_GROUP;
+    return is_sparse(layout) && layout->group > 0 && layout->group <= NW_WIDEST_GROUP;
 }
 
-static bool is_coded(const nw_layout *layout, __attribute__((unused)) nw_leeway leeway)
+static bool is_coded(const nw_layout *layout)
 {
     return layout->encoding == NW_VQ;
 }
 
-static bool has_short_centroids(const nw_layout *layout, nw_leeway leeway)
+static bool has_short_centroids(const nw_layout *layout)
 {
-    return is_coded(layout, leeway) && layout->dim <= NW_ENTRY_WIDTH;
+    return is_coded(layout) && layout->dim <= NW_ENTRY_WIDTH;
 }
 
 static const struct {
-    bool rounds;
-    bool (*suits)(const nw_layout *layout, nw_leeway leeway);
+    bool (*suits)(const nw_layout *layout);
     nw_status (*arrange)(nw_packed *matrix, const nw_matvec_kernels *kernels);
     nw_input_preparer *prepare_input;
 } forms[NW_FORMS] = {
-    [NW_FORM_BLOCKS] = {true, nw_suits_blocks, nw_arrange_blocks, nw_round_for_blocks},
-    [NW_FORM_BYTE_CODED] = {true, has_short_centroids, arrange_byte_coded, nw_round_for_byte_coded},
-    [NW_FORM_DENSE] = {false, is_dense, arrange_dense, copy_input},
-    [NW_FORM_GROUPED] = {false, has_narrow_groups, arrange_grouped, copy_input},
-    [NW_FORM_MASKED] = {false, is_sparse, arrange_masked, copy_input},
-    [NW_FORM_CODED] = {false, is_coded, arrange_coded, spread_input},
+    [NW_FORM_BLOCKS] = {nw_suits_blocks, nw_arrange_blocks, nw_round_for_blocks},
+    [NW_FORM_BYTE_CODED] = {has_short_centroids, arrange_byte_coded, nw_round_for_byte_coded},
+    [NW_FORM_DENSE] = {is_dense, arrange_dense, copy_input},
+    [NW_FORM_GROUPED] = {has_narrow_groups, arrange_grouped, copy_input},
+    [NW_FORM_MASKED] = {is_sparse, arrange_masked, copy_input},
+    [NW_FORM_CODED] = {is_coded, arrange_coded, spread_input},
 };
+
+nw_form nw_form_of(const nw_layout *layout, nw_leeway leeway, const nw_matvec_kernels *kernels)
+{
+    nw_form form = leeway == NW_EXACT ? NW_FIRST_EXACT_FORM : NW_FORM_BLOCKS;
+    while (form < NW_FORMS && !(kernels->multiply[form] && forms[form].suits(layout)))
+        form++;
+    return form;
+}
 
 nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels)
 {
-    const nw_layout *layout = &matrix->tensor.layout;
-    for (nw_form form = 0; form < NW_FORMS; form++) {
-        if (!kernels->multiply[form] || (forms[form].rounds && leeway == NW_EXACT) ||
-            !forms[form].suits(layout, leeway))
-            continue;
-        matrix->multiply = kernels->multiply[form];
-        matrix->multiply_several = kernels->multiply_several[form];
-        matrix->lanes = kernels->lanes;
-        matrix->rounds = forms[form].rounds;
-        matrix->prepare_input = forms[form].prepare_input;
-        matrix->input_floats = layout->columns;
-        return forms[form].arrange(matrix, kernels);
-    }
-    return NW_OK;
+    const nw_form form = nw_form_of(&matrix->tensor.layout, leeway, kernels);
+    if (form == NW_FORMS)
+        return NW_OK;
+    matrix->multiply = kernels->multiply[form];
+    matrix->multiply_several = kernels->multiply_several[form];
+    matrix->lanes = kernels->lanes;
+    matrix->rounds = form < NW_FIRST_EXACT_FORM;
+    matrix->prepare_input = forms[form].prepare_input;
+    matrix->input_floats = matrix->tensor.layout.columns;
+    return forms[form].arrange(matrix, kernels);
 }

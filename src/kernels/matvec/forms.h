@@ -6,13 +6,14 @@
 
 /* A matrix takes the first that suits it and has a kernel on the tier. */
 typedef enum {
-    NW_FORM_BLOCKS,     /* rounded input: GGUF blocks, grouped integers, and weights that may be rounded */
+    NW_FORM_BLOCKS,     /* rounded input: GGUF blocks, grouped integers, and dense weights, rounded too */
     NW_FORM_BYTE_CODED, /* rounded input and codebook: VQ with d up to NW_ENTRY_WIDTH */
     NW_FORM_DENSE,      /* the tensor as it is */
     NW_FORM_GROUPED,    /* N:M with M up to NW_WIDEST_GROUP */
     NW_FORM_MASKED,     /* the tensor as it is: any sparse matrix */
     NW_FORM_CODED,      /* VQ */
-    NW_FORMS
+    NW_FORMS,
+    NW_FIRST_EXACT_FORM = NW_FORM_DENSE
 } nw_form;
 
 enum {
@@ -99,8 +100,7 @@ typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t ban
 typedef struct {
     int lanes;
     nw_band_kernel *multiply[NW_FORMS]; /* any may be NULL */
-    /* NULL, or the same bits for NW_TOKENS_AT_ONCE inputs, input_stride apart, into sums[tokens, band_rows].
-     */
+    /* NULL, or the same bits for NW_TOKENS_AT_ONCE inputs, input_stride apart: sums[tokens, band_rows]. */
     nw_band_kernel *multiply_several[NW_FORMS];
     int block_lanes; /* rows in a band of blocks */
     int byte_bias;   /* 128 if the rounded forms' codes of 8 bits are to be unsigned, 0 if signed */
@@ -109,6 +109,8 @@ typedef struct {
 /* The kernels of the rounded forms, which a tier's installer adds. */
 void nw_install_rounded_avx2(nw_matvec_kernels *kernels);
 void nw_install_rounded_vnni(nw_matvec_kernels *kernels);
+void nw_install_rounded_neon(nw_matvec_kernels *kernels);
+void nw_install_rounded_neon_dot(nw_matvec_kernels *kernels);
 
 struct nw_packed {
     nw_tensor tensor;         /* without the arrays that were rearranged */
@@ -123,12 +125,14 @@ struct nw_packed {
     nw_grouped grouped;
     nw_coded coded;
     nw_blocks blocks;
-    /* Masked form, without AVX-512: for each mask byte, which kept value each of its columns has, or a
+    /* Masked form, on AVX2: for each mask byte, which kept value each of its columns has, or a
      * negative number. [256, 32 bytes]: for f32 as 8 words; for f16 as 16 bytes, each naming a byte; for bf16
      * as the 32 bytes of 8 f32. */
     const void *sources;
 };
 
+/* NW_FORMS if it has none among `kernels`. */
+nw_form nw_form_of(const nw_layout *layout, nw_leeway leeway, const nw_matvec_kernels *kernels);
 /* Rearranges matrix->tensor into its form, if it has one among `kernels`. */
 nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels);
 
@@ -136,7 +140,7 @@ nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec
 void *nw_packed_take(nw_packed *matrix, int64_t size);
 
 /* The form of blocks, in blocks.c. */
-bool nw_suits_blocks(const nw_layout *layout, nw_leeway leeway);
+bool nw_suits_blocks(const nw_layout *layout);
 nw_status nw_arrange_blocks(nw_packed *matrix, const nw_matvec_kernels *kernels);
 
 /* Rounding, in rounded_input.c. A value that is not finite gives a scale that is not. */

@@ -56,16 +56,24 @@ static void dense_band(const nw_packed *matrix, const float *x, int64_t band, fl
     FOR_DTYPE(matrix->tensor.layout.dtype, dense_loop, matrix, x, band, sums);
 }
 
+/* A step takes whole bytes of the masks, which is two vectors where those have four lanes. */
+enum { STEP_MASK_BYTES = (LANES + 7) / 8 };
+
 SPECIALIZED void masked_step(nw_dtype dtype, const void *sources, const uint8_t *const *masks, int64_t byte,
                              const float *x, const char **values, vector *totals)
 {
-    vector inputs = load(x + byte * 8);
+#pragma GCC unroll 2
+    for (int first = 0; first < 8; first += LANES) {
+        vector inputs = load(x + byte * 8 + first);
 #pragma GCC unroll 8
-    for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-        uint64_t mask = 0;
-        memcpy(&mask, masks[stream] + byte, LANES / 8);
-        totals[stream] = multiply_add(expand(dtype, sources, values[stream], mask), inputs, totals[stream]);
-        values[stream] += __builtin_popcountll(mask) * nw_dtype_bytes(dtype);
+        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
+            uint64_t mask = 0;
+            memcpy(&mask, masks[stream] + byte, STEP_MASK_BYTES);
+            mask = mask >> first & ((1U << LANES) - 1);
+            totals[stream] =
+                multiply_add(expand(dtype, sources, values[stream], mask), inputs, totals[stream]);
+            values[stream] += __builtin_popcountll(mask) * nw_dtype_bytes(dtype);
+        }
     }
 }
 
@@ -90,10 +98,10 @@ SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const floa
         for (int stream = 0; stream < NW_BAND_STREAMS; stream++)
             prefetch_ahead(values[stream]);
 #pragma GCC unroll 8
-        for (int at = 0; at < 8; at += LANES / 8)
+        for (int at = 0; at < 8; at += STEP_MASK_BYTES)
             masked_step(dtype, sources, masks, byte + at, x, values, totals);
     }
-    for (; byte < mask_bytes; byte += LANES / 8)
+    for (; byte < mask_bytes; byte += STEP_MASK_BYTES)
         masked_step(dtype, sources, masks, byte, x, values, totals);
     add_each(totals, NW_BAND_STREAMS, sums);
 }
@@ -165,7 +173,7 @@ SPECIALIZED void coded_loop(int index_bits, const nw_packed *matrix, const float
             for (int row = 0; row < NW_CODED_ROWS; row++, indices += step_bytes) {
                 uint64_t word;
                 memcpy(&word, indices, sizeof word);
-#pragma GCC unroll 2
+#pragma GCC unroll 4
                 for (int lane = 0; lane < NW_STEP_INPUTS / 2; lane += LANES) {
                     words pairs = look_up(entries, word, lane / (NW_ENTRY_WIDTH / 2), index_bits);
                     vector even = load(x + lane), odd = load(x + NW_STEP_INPUTS / 2 + lane);

@@ -30,6 +30,11 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed *
     return status;
 }
 
+bool nw_would_round(const nw_layout *layout)
+{
+    return nw_form_of(layout, NW_ROUNDED, &nw_kernels()->matvec) < NW_FIRST_EXACT_FORM;
+}
+
 void nw_packed_release(nw_packed *matrix)
 {
     if (!matrix)
@@ -47,11 +52,6 @@ const nw_layout *nw_packed_layout(const nw_packed *matrix)
 const nw_tensor *nw_packed_dense(const nw_packed *matrix)
 {
     return matrix->tensor.layout.encoding == NW_DENSE && !matrix->rounds ? &matrix->tensor : NULL;
-}
-
-bool nw_packed_rounds(const nw_packed *matrix)
-{
-    return matrix->rounds;
 }
 
 int64_t nw_packed_bytes(const nw_packed *matrix)

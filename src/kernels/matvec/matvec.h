@@ -9,24 +9,21 @@ typedef struct nw_packed nw_packed;
  * for the current tier, at about the same size; the matrix then stays on that tier. */
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix);
 
-/* What may be rounded to 8 bits, on a tier that is faster for it. */
-typedef enum {
-    NW_EXACT,
-    /* For GGUF blocks, grouped integers and VQ: each short run of the input, and a codebook. */
-    NW_ROUND_INPUTS,
-    NW_ROUND_WEIGHTS, /* the same, and dense weights with their input */
-} nw_leeway;
+/* NW_ROUNDED lets a tier round to 8 bits where it is faster for it: each short run of the input, a codebook,
+ * and dense weights. Sparse matrices stay exact. */
+typedef enum { NW_EXACT, NW_ROUNDED } nw_leeway;
 
-/* nw_packed_create is this with NW_EXACT. The IQ2 and IQ3 types grow to 3.6 and 4.3 bits a weight. */
+/* nw_packed_create is this with NW_EXACT. Under NW_ROUNDED, the IQ2 and IQ3 types grow to 3.6 and 4.3 bits a
+ * weight. */
 nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed **matrix);
+/* Whether the current tier would use NW_ROUNDED on such a matrix. */
+bool nw_would_round(const nw_layout *layout);
 /* Harmless on NULL. */
 void nw_packed_release(nw_packed *matrix);
 
 const nw_layout *nw_packed_layout(const nw_packed *matrix);
 /* The tensor that was taken over if it is dense and was not rounded, else NULL. */
 const nw_tensor *nw_packed_dense(const nw_packed *matrix);
-/* Whether it uses its leeway. */
-bool nw_packed_rounds(const nw_packed *matrix);
 /* The memory that its arrays take. */
 int64_t nw_packed_bytes(const nw_packed *matrix);
 

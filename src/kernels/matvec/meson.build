@@ -1,4 +1,6 @@
 kernels_sources += files('blocks.c', 'forms.c', 'matvec.c', 'rounded_input.c')
 kernels_avx2_sources += files('avx2.c', 'rounded_avx2.c')
 kernels_avx512_sources += files('avx512.c')
-matvec_vnni_sources = files('rounded_vnni.c')
+kernels_vnni_sources += files('rounded_vnni.c')
+kernels_neon_sources += files('neon.c', 'rounded_neon.c')
+kernels_neon_dot_sources += files('rounded_neon_dot.c')

@@ -42,9 +42,9 @@ SPECIALIZED words repeat_run(const int8_t *codes)
 }
 
 SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,
-                               int index_bits)
+                               int index_bits, int first)
 {
-    (void)step_bytes;
+    (void)step_bytes, (void)first;
     return (words)four_centroids(entries, indices, index_bits);
 }
 

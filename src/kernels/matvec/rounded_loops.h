@@ -2,11 +2,12 @@
  * includes this one has included its tier's primitives and kernels/vector/specialize.h, and defines:
  *
  *   BYTE_BIAS     as `byte_bias` in nw_matvec_kernels
- *   add_products  adds to each lane of `sums` the products of its 4 bytes in each of codes[count] with those
- * in inputs[count], which are signed. Codes of fewer than 8 `bits` are unsigned levels_of     replaces each
- * byte, which is below 16, by that entry of a table load_steps    LANES signed bytes, one to a lane
- *   repeat_run    NW_RUN bytes, as often as they fit
- *   centroids_of  the entries that LANES / 8 consecutive words of indices name, side by side
+ *   add_products  adds to each lane of `sums` the products of its 4 bytes in each of codes[count] with
+ *                 those in inputs[count], which are signed. Codes of fewer than 8 `bits` are unsigned
+ *   levels_of     replaces each byte, which is below 16, by that entry of a table
+ *   load_steps    LANES signed bytes, one to a lane
+ *   repeat_run    NW_RUN bytes as often as they fit, or as many of them as fit
+ *   centroids_of  the entries that consecutive words of indices name, side by side, from index `first` on
  */
 #pragma once
 
@@ -178,8 +179,24 @@ static void blocks_band_several(const nw_packed *matrix, const float *x, int64_t
     any_blocks(NW_TOKENS_AT_ONCE, matrix, x, band, sums);
 }
 
-/* A row takes QUADS lanes. */
-enum { VECTOR_ROWS = LANES / QUADS, BAND_VECTORS = NW_CODED_ROWS / VECTOR_ROWS };
+/* A step of a row has QUADS words: a part of a vector, a whole one, or two that share their sums. */
+enum {
+    ROW_LANES = (int)LANES < (int)QUADS ? (int)LANES : (int)QUADS,
+    ROW_PARTS = QUADS / ROW_LANES,
+    VECTOR_ROWS = LANES / ROW_LANES,
+    BAND_VECTORS = NW_CODED_ROWS / VECTOR_ROWS
+};
+
+/* Overwrites lanes[ROW_LANES]. */
+SPECIALIZED float sum_row(float *lanes)
+{
+#pragma GCC unroll 3
+    for (int half = ROW_LANES / 2; half > 0; half /= 2)
+#pragma GCC unroll 4
+        for (int lane = 0; lane < half; lane++)
+            lanes[lane] += lanes[lane + half];
+    return lanes[0];
+}
 
 /* Takes `count` vectors' worth of a band's rows, from row `first` on. With 4096 centroids, the codebook fits
  * the L1 cache, and the time goes to one load for each index. */
@@ -195,13 +212,19 @@ SPECIALIZED void byte_coded_loop(int tokens, int count, int first, const nw_pack
         __builtin_prefetch(indices + HEADERS_AHEAD);
 #pragma GCC unroll 8
         for (int at = 0; at < count; at++, indices += VECTOR_ROWS * step_bytes) {
-            const words codes = centroids_of(coded->bytes, indices, step_bytes, index_bits);
+            words codes[ROW_PARTS], inputs[ROW_PARTS];
+#pragma GCC unroll 2
+            for (int part = 0; part < ROW_PARTS; part++)
+                codes[part] = centroids_of(coded->bytes, indices, step_bytes, index_bits,
+                                           part * NW_STEP_INDICES / ROW_PARTS);
 #pragma GCC unroll 4
             for (int token = 0; token < tokens; token++) {
                 const nw_rounded_run *input = runs_of(matrix, x, token) + step;
-                const words inputs = repeat_run(input->codes);
+#pragma GCC unroll 2
+                for (int part = 0; part < ROW_PARTS; part++)
+                    inputs[part] = repeat_run(input->codes + part * sizeof(words));
                 const words start = BYTE_BIAS != 0 ? repeat_word(input->starts) : (words){0};
-                totals[token][at] = multiply_add(as_floats(add_products(start, &codes, &inputs, 1, 8)),
+                totals[token][at] = multiply_add(as_floats(add_products(start, codes, inputs, ROW_PARTS, 8)),
                                                  splat(input->scale), totals[token][at]);
             }
         }
@@ -211,13 +234,10 @@ SPECIALIZED void byte_coded_loop(int tokens, int count, int first, const nw_pack
     for (int token = 0; token < tokens; token++)
 #pragma GCC unroll 8
         for (int at = 0; at < count; at++) {
-            float lanes[VECTOR_ROWS][QUADS];
+            float lanes[VECTOR_ROWS][ROW_LANES];
             store(lanes[0], totals[token][at]);
-            for (int row = 0; row < VECTOR_ROWS; row++) {
-                const float *own = lanes[row];
-                sums[token * NW_CODED_ROWS + first + at * VECTOR_ROWS + row] =
-                    ((own[0] + own[1]) + (own[2] + own[3])) + ((own[4] + own[5]) + (own[6] + own[7]));
-            }
+            for (int row = 0; row < VECTOR_ROWS; row++)
+                sums[token * NW_CODED_ROWS + first + at * VECTOR_ROWS + row] = sum_row(lanes[row]);
         }
 }
 
@@ -228,7 +248,7 @@ static void byte_coded_band(const nw_packed *matrix, const float *x, int64_t ban
 
 static void byte_coded_band_several(const nw_packed *matrix, const float *x, int64_t band, float *sums)
 {
-    const int count = LANES / NW_TOKENS_AT_ONCE; /* so that the totals fill half of the registers */
+    const int count = LANES / NW_TOKENS_AT_ONCE; /* so that the totals fill at most half of the registers */
     for (int first = 0; first < NW_CODED_ROWS; first += count * VECTOR_ROWS)
         byte_coded_loop(NW_TOKENS_AT_ONCE, count, first, matrix, x, band, sums);
 }

@@ -33,8 +33,9 @@ SPECIALIZED words repeat_run(const int8_t *codes)
 }
 
 SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,
-                               int index_bits)
+                               int index_bits, int first)
 {
+    (void)first;
     return (words)_mm512_inserti64x4(_mm512_castsi256_si512(four_centroids(entries, indices, index_bits)),
                                      four_centroids(entries, indices + step_bytes, index_bits), 1);
 }

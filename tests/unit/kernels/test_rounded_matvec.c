@@ -51,8 +51,8 @@ static void check(const nw_tensor *tensor, nw_leeway leeway, bool rounds, const 
         if (!usable[tier])
             continue;
         nw_packed *matrix = pack(tensor, tier, leeway);
-        if (nw_tier_includes(tier, NW_TIER_AVX2))
-            assert_int_equal(nw_packed_rounds(matrix), rounds);
+        if (leeway == NW_ROUNDED)
+            assert_int_equal(nw_would_round(&tensor->layout), rounds && tier != NW_TIER_REFERENCE);
         omp_set_num_threads(2);
         assert_ok(nw_matvecs(matrix, TOKENS, x, columns + GAP, y, rows + GAP));
         omp_set_num_threads(1);
@@ -95,8 +95,8 @@ static void every_gguf_type(void **state)
     for (nw_gguf_type type = 0; type < NW_TYPES; type++) {
         const int64_t columns = nw_gguf_types[type].format.block == 32 ? 544 : 768;
         nw_layout layout = {.encoding = NW_GGUF, .type = type, .rows = 30 + type, .columns = columns};
-        check_whole_and_random(random_matrix(layout, 0, (uint64_t)type), NW_ROUND_INPUTS, type != NW_TYPE_F16,
-                               32);
+        check_whole_and_random(random_matrix(layout, 0, (uint64_t)type),
+                               type == NW_TYPE_F16 ? NW_EXACT : NW_ROUNDED, type != NW_TYPE_F16, 32);
     }
 }
 
@@ -111,8 +111,8 @@ static void grouped_integers(void **state)
                             .columns = 576,
                             .bits = at / 4 % 2 ? 8 : 4,
                             .group = groups[at % 4]};
-        check_whole_and_random(random_matrix(layout, 0, (uint64_t)at), NW_ROUND_INPUTS,
-                               layout.group % 32 == 0, 32);
+        check_whole_and_random(random_matrix(layout, 0, (uint64_t)at), NW_ROUNDED, layout.group % 32 == 0,
+                               32);
     }
 }
 
@@ -129,7 +129,7 @@ static void every_subvector_length_and_index_width(void **state)
                 tensor.codebook[i] = i < dim ? -127 : rintf(127 * tensor.codebook[i]);
             for (int64_t j = 0; j < layout.columns; j++)
                 tensor.column_scales[j] = 0.25F;
-            check_whole_and_random(tensor, NW_ROUND_INPUTS, dim <= 8, 4 * (int64_t)dim);
+            check_whole_and_random(tensor, NW_ROUNDED, dim <= 8, 4 * (int64_t)dim);
         }
 }
 
@@ -146,8 +146,7 @@ static void codebooks_and_dense_weights_round_to_the_nearest(void **state)
         nw_tensor tensor = random_matrix(layouts[at], 0, at);
         for (int64_t i = 0; i < tensor.layout.centroids * tensor.layout.dim; i += tensor.layout.dim)
             tensor.codebook[i] /= 4;
-        check(&tensor, NW_ROUND_WEIGHTS, true, random_values(&pool, (int64_t)TOKENS * (1024 + GAP), 3, 1),
-              1.5e-3);
+        check(&tensor, NW_ROUNDED, true, random_values(&pool, (int64_t)TOKENS * (1024 + GAP), 3, 1), 1.5e-3);
         nw_tensor_free(&tensor);
     }
     nw_pool_free(&pool);
@@ -161,12 +160,13 @@ static void exact_forms_take_batches(void **state)
         {.encoding = NW_DENSE, .dtype = NW_F32, .rows = 70, .columns = 301},
         {.encoding = NW_SPARSE, .dtype = NW_BF16, .rows = 70, .columns = 301},
         {.encoding = NW_SPARSE, .dtype = NW_F16, .rows = 70, .columns = 301, .keep = 2, .group = 4},
-        {.encoding = NW_VQ, .rows = 70, .columns = 301, .dim = 6, .index_bits = 8},
+        {.encoding = NW_VQ, .rows = 70, .columns = 320, .dim = 6, .index_bits = 8},
         {.encoding = NW_GGUF, .type = NW_TYPE_Q4_K, .rows = 70, .columns = 256},
     };
     for (size_t at = 0; at < NW_COUNT(layouts); at++)
-        check_whole_and_random(random_matrix(layouts[at], 0.5, at), at < 4 ? NW_ROUND_INPUTS : NW_EXACT,
-                               false, 32);
+        check_whole_and_random(
+            random_matrix(layouts[at], 0.5, at),
+            layouts[at].encoding == NW_SPARSE || layouts[at].columns % 32 ? NW_ROUNDED : NW_EXACT, false, 32);
 }
 
 static void zeros_stay_zeros_and_an_overflow_shows(void **state)
@@ -180,7 +180,7 @@ static void zeros_stay_zeros_and_an_overflow_shows(void **state)
     assert_ok(nw_tier_available(&best));
     for (size_t at = 0; at < NW_COUNT(layouts); at++) {
         nw_tensor tensor = random_matrix(layouts[at], 0, at);
-        nw_packed *matrix = pack(&tensor, best, NW_ROUND_INPUTS);
+        nw_packed *matrix = pack(&tensor, best, NW_ROUNDED);
         const float values[] = {0, INFINITY, NAN};
         for (size_t which = 0; which < NW_COUNT(values); which++) {
             float x[256] = {[100] = values[which]}, y;
