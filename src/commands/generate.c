@@ -146,7 +146,7 @@ static nw_status continue_text(generation *run)
     int64_t choices = nw_min(run->model.config.vocabulary, nw_tokenizer_size(run->tokenizer));
     uint64_t key = nw_hash_text("generate", (uint64_t)run->job->seed);
     while (run->count < run->limit) {
-        NW_TRY(nw_predictor_step(run->predictor, run->ids[run->count - 1], run->logits));
+        NW_TRY(nw_predictor_append(run->predictor, &run->ids[run->count - 1], 1, run->logits));
         if (!nw_all_finite(NW_F32, run->logits, choices))
             return nw_fail(NW_BAD_INPUT,
                            "%s: the activations overflow at token %lld; check the model's weights",
@@ -164,6 +164,19 @@ static nw_status continue_text(generation *run)
     return NW_OK;
 }
 
+/* Whether most weights are compressed, and in a form that has integer kernels on this CPU. */
+static bool gains_much_by_rounding(const nw_model *model)
+{
+    int64_t lead = 0;
+    for (const nw_block_shape *block = model->blocks; block < model->blocks + model->config.blocks; block++)
+        for (int slot = 0; slot < block->matrix_count; slot++) {
+            const nw_layout *layout = &block->slots[slot].layout;
+            const bool gains = layout->encoding != NW_DENSE && nw_would_round(layout);
+            lead += (gains ? 1 : -1) * layout->rows * layout->columns;
+        }
+    return lead > 0;
+}
+
 static nw_status generate(generation *run, json_t **result)
 {
     NW_TRY(nw_model_open(run->job->model, &run->model));
@@ -171,15 +184,21 @@ static nw_status generate(generation *run, json_t **result)
     NW_TRY(read_special_ids(run, "generation_config.json"));
     NW_TRY(read_special_ids(run, "config.json"));
     NW_TRY(read_prompt(run));
-    NW_TRY(nw_predictor_create(&run->model, run->limit, &run->predictor));
+    const nw_leeway leeway = run->job->precision == NW_PRECISION_INT8 ? NW_ROUNDED : NW_EXACT;
+    if (leeway == NW_EXACT && gains_much_by_rounding(&run->model))
+        nw_log("add --precision int8 to decode these weights faster, with inputs rounded to 8 bits");
+    NW_TRY(nw_predictor_create(&run->model, run->limit, leeway, &run->predictor));
     run->logits = nw_alloc(run->model.config.vocabulary, sizeof *run->logits);
     if (!run->logits)
         return NW_FAILED;
     int64_t prompt_tokens = run->count;
     NW_TRY(show_text(run, false));
-    for (int64_t i = 0; i + 1 < prompt_tokens; i++)
-        NW_TRY(nw_predictor_step(run->predictor, run->ids[i], NULL));
+    /* The prompt's last token counts as decoding, so that each new token is timed with one pass. */
     double start = nw_now();
+    if (prompt_tokens > 1)
+        NW_TRY(nw_predictor_append(run->predictor, run->ids, prompt_tokens - 1, NULL));
+    const double prompt_seconds = nw_now() - start;
+    start += prompt_seconds;
     NW_TRY(continue_text(run));
     double seconds = fmax(nw_now() - start, 1e-9);
     NW_TRY(show_text(run, true));
@@ -188,9 +207,9 @@ static nw_status generate(generation *run, json_t **result)
     json_t *ids = json_array();
     for (int64_t i = prompt_tokens; i < run->count; i++)
         json_array_append_new(ids, json_integer(run->ids[i]));
-    *result = json_pack("{ss sI so sI sf ss}", "text", run->text, "tokens", (json_int_t)tokens, "ids", ids,
-                        "prompt_tokens", (json_int_t)prompt_tokens, "tokens_per_second",
-                        (double)tokens / seconds, "stopped_by", run->stopped_by);
+    *result = json_pack("{ss sI so sI sf sf ss}", "text", run->text, "tokens", (json_int_t)tokens, "ids", ids,
+                        "prompt_tokens", (json_int_t)prompt_tokens, "prompt_seconds", prompt_seconds,
+                        "tokens_per_second", (double)tokens / seconds, "stopped_by", run->stopped_by);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

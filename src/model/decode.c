@@ -12,16 +12,20 @@ typedef struct {
 
 struct nw_predictor {
     nw_config config;
+    nw_leeway leeway;
     int64_t length, capacity;
     nw_pool pool;
     packed_block *blocks;
     nw_tensor embedding, positions; /* the first is zeroed where the head stands in for it */
     nw_packed *head;
     nw_norm final_norm;
+    int32_t *tokens;      /* [capacity]: those so far */
+    nw_decode_needs most; /* of any sublayer */
+    float *scores;
+    /* Each token of a batch has these, `stride` floats after those of the token before. */
+    int64_t stride;
     float *stream, *normed, *change; /* [hidden] */
     float *rotations[2];             /* [rope_dim]: under the usual RoPE, and the second */
-    int32_t *tokens;                 /* [capacity]: those so far */
-    int64_t scratch_floats;
     float *scratch;
 };
 
@@ -39,11 +43,11 @@ static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool
     return nw_pool_status(pool);
 }
 
-static nw_status load_matrix(const nw_model *model, const nw_slot *slot, nw_packed **matrix)
+static nw_status load_matrix(const nw_model *model, const nw_slot *slot, nw_leeway leeway, nw_packed **matrix)
 {
     nw_tensor tensor;
     NW_TRY(nw_model_read(model, slot, &tensor));
-    return nw_packed_create(&tensor, matrix);
+    return nw_packed_create_with(&tensor, leeway, matrix);
 }
 
 static nw_status load_block(nw_predictor *predictor, const nw_model *model, int64_t index)
@@ -58,19 +62,20 @@ static nw_status load_block(nw_predictor *predictor, const nw_model *model, int6
         nw_decode_needs needs =
             shape->sublayers[at].kind->decode_needs(&predictor->config, index, predictor->capacity);
         block->caches[at] = NW_NEW(pool, float, needs.cache);
-        predictor->scratch_floats = nw_max(predictor->scratch_floats, needs.scratch);
+        predictor->most.scratch = nw_max(predictor->most.scratch, needs.scratch);
+        predictor->most.scores = nw_max(predictor->most.scores, needs.scores);
     }
     NW_TRY(nw_pool_status(pool));
     for (int slot = 0; slot < shape->slot_count; slot++)
         NW_TRY(slot < shape->matrix_count
-                   ? load_matrix(model, &shape->slots[slot], &block->matrices[slot])
+                   ? load_matrix(model, &shape->slots[slot], predictor->leeway, &block->matrices[slot])
                    : load_vector(model, &shape->slots[slot], pool, &block->vectors[slot]));
     return NW_OK;
 }
 
 static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
 {
-    NW_TRY(load_matrix(model, &model->outer[NW_HEAD], &predictor->head));
+    NW_TRY(load_matrix(model, &model->outer[NW_HEAD], predictor->leeway, &predictor->head));
     if (!nw_head_is_embedding(model) || !nw_packed_dense(predictor->head))
         NW_TRY(nw_model_read(model, &model->outer[NW_EMBEDDING], &predictor->embedding));
     NW_TRY(nw_model_read(model, &model->outer[NW_POSITIONS], &predictor->positions));
@@ -81,33 +86,46 @@ static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
     return NW_OK;
 }
 
+static nw_status lay_out_batch(nw_predictor *predictor)
+{
+    const int64_t hidden = predictor->config.hidden, rope_dim = predictor->config.rope_dim;
+    const int64_t line = 16; /* floats in a cache line */
+    predictor->stride = nw_round_up(3 * hidden + predictor->most.scratch + 2 * rope_dim, line);
+    predictor->stream =
+        NW_NEW(&predictor->pool, float, nw_min(NW_DECODE_BATCH, predictor->capacity) * predictor->stride);
+    predictor->scores = NW_NEW(&predictor->pool, float, predictor->most.scores);
+    NW_TRY(nw_pool_status(&predictor->pool));
+    predictor->normed = predictor->stream + hidden;
+    predictor->change = predictor->normed + hidden;
+    predictor->scratch = predictor->change + hidden;
+    predictor->rotations[0] = predictor->scratch + predictor->most.scratch;
+    predictor->rotations[1] = predictor->rotations[0] + rope_dim;
+    return NW_OK;
+}
+
 static nw_status load(nw_predictor *predictor, const nw_model *model)
 {
     const nw_config *config = &predictor->config;
     nw_pool *pool = &predictor->pool;
     predictor->blocks = NW_NEW(pool, packed_block, config->blocks);
-    predictor->stream = NW_NEW(pool, float, config->hidden);
-    predictor->normed = NW_NEW(pool, float, config->hidden);
-    predictor->change = NW_NEW(pool, float, config->hidden);
-    for (int second = 0; second < 2; second++)
-        predictor->rotations[second] = NW_NEW(pool, float, config->rope_dim);
     predictor->tokens = NW_NEW(pool, int32_t, predictor->capacity);
     NW_TRY(nw_pool_status(pool));
     for (int64_t index = 0; index < config->blocks; index++) {
         NW_TRY(nw_stop_status());
         NW_TRY(load_block(predictor, model, index));
     }
-    predictor->scratch = NW_NEW(pool, float, predictor->scratch_floats);
-    NW_TRY(nw_pool_status(pool));
+    NW_TRY(lay_out_batch(predictor));
     return load_outers(predictor, model);
 }
 
-nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_predictor **predictor)
+nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_leeway leeway,
+                              nw_predictor **predictor)
 {
     nw_predictor *made = *predictor = nw_alloc(1, sizeof *made);
     if (!made)
         return NW_FAILED;
     made->config = model->config;
+    made->leeway = leeway;
     made->capacity = capacity;
     nw_status status = load(made, model);
     if (status != NW_OK) {
@@ -133,85 +151,110 @@ void nw_predictor_free(nw_predictor *predictor)
     nw_free(predictor);
 }
 
-nw_status nw_decode_linear(const nw_decoding *token, int role, const float *x, float *y)
+nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y)
 {
-    int matrix = token->sublayer->roles[role];
-    const nw_slot *slot = &token->shape->slots[matrix];
-    NW_TRY(nw_matvec(token->matrices[matrix], x, y));
-    if (token->vectors[slot->bias])
-        nw_add_scaled(slot->layout.rows, 1, token->vectors[slot->bias], y);
+    int matrix = batch->sublayer->roles[role];
+    const nw_slot *slot = &batch->shape->slots[matrix];
+    NW_TRY(nw_matvecs(batch->matrices[matrix], batch->tokens, x, batch->stride, y, batch->stride));
+    for (int64_t token = 0; batch->vectors[slot->bias] && token < batch->tokens; token++)
+        nw_add_scaled(slot->layout.rows, 1, batch->vectors[slot->bias], y + token * batch->stride);
     return NW_OK;
 }
 
-static nw_status run_block(nw_predictor *predictor, const packed_block *block, int64_t position)
+nw_decoding nw_decoding_token(const nw_decoding *batch, int64_t index)
+{
+    nw_decoding token = *batch;
+    token.tokens = 1;
+    token.position += index;
+    token.rotation += index * batch->stride;
+    token.scratch += index * batch->stride;
+    return token;
+}
+
+static nw_status run_block(nw_predictor *predictor, const packed_block *block, int64_t position,
+                           int64_t tokens)
 {
     const nw_config *config = &predictor->config;
+    const int64_t stride = predictor->stride;
     for (int at = 0; at < block->shape.sublayer_count; at++) {
         const nw_sublayer *sublayer = &block->shape.sublayers[at];
         nw_norm norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->norm],
                                       block->vectors[block->shape.slots[sublayer->norm].bias]);
-        nw_decoding token = {
+        nw_decoding batch = {
             .config = config,
             .shape = &block->shape,
             .sublayer = sublayer,
             .matrices = block->matrices,
             .vectors = block->vectors,
+            .tokens = tokens,
+            .stride = stride,
             .position = position,
             .capacity = predictor->capacity,
             .rotation =
                 predictor->rotations[nw_takes_second_rope(config, block->shape.index, predictor->length)],
             .cache = block->caches[at],
-            .scratch = predictor->scratch};
-        nw_normalize_row(&norm, predictor->stream, predictor->normed);
-        NW_TRY(sublayer->kind->decode(&token, predictor->normed, predictor->change));
-        if (sublayer->post_norm >= 0) {
+            .scratch = predictor->scratch,
+            .scores = predictor->scores};
+        for (int64_t own = 0; own < tokens * stride; own += stride)
+            nw_normalize_row(&norm, predictor->stream + own, predictor->normed + own);
+        NW_TRY(sublayer->kind->decode(&batch, predictor->normed, predictor->change));
+        if (sublayer->post_norm >= 0)
             norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->post_norm], NULL);
-            nw_normalize_row(&norm, predictor->change, predictor->change);
+        for (int64_t own = 0; own < tokens * stride; own += stride) {
+            float *change = predictor->change + own;
+            if (sublayer->post_norm >= 0)
+                nw_normalize_row(&norm, change, change);
+            nw_add_scaled(config->hidden, config->residual_multiplier, change, predictor->stream + own);
         }
-        nw_add_scaled(config->hidden, config->residual_multiplier, predictor->change, predictor->stream);
     }
     return NW_OK;
 }
 
-static nw_status run_token(nw_predictor *predictor, int64_t position)
+static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t tokens)
 {
     const nw_config *config = &predictor->config;
     const nw_tensor *table =
         predictor->embedding.layout.rows ? &predictor->embedding : nw_packed_dense(predictor->head);
-    nw_embed_token(config, table, predictor->tokens[position], predictor->stream);
-    if (config->learned_positions) {
-        nw_tensor_widen_rows(&predictor->positions, position, 1, predictor->change);
-        nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream);
+    for (int64_t position = first; position < first + tokens; position++) {
+        const int64_t own = (position - first) * predictor->stride;
+        nw_embed_token(config, table, predictor->tokens[position], predictor->stream + own);
+        if (config->learned_positions) {
+            nw_tensor_widen_rows(&predictor->positions, position, 1, predictor->change);
+            nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream + own);
+        }
+        for (int second = 0; second < 2; second++)
+            nw_rope_rotation(config, second, position, predictor->rotations[second] + own);
     }
-    for (int second = 0; second < 2; second++)
-        nw_rope_rotation(config, second, position, predictor->rotations[second]);
     for (int64_t index = 0; index < config->blocks; index++) {
         NW_TRY(nw_stop_status());
-        NW_TRY(run_block(predictor, &predictor->blocks[index], position));
+        NW_TRY(run_block(predictor, &predictor->blocks[index], first, tokens));
     }
     return NW_OK;
 }
 
-nw_status nw_predictor_step(nw_predictor *predictor, int32_t token, float *logits)
+nw_status nw_predictor_append(nw_predictor *predictor, const int32_t *tokens, int64_t count, float *logits)
 {
     const nw_config *config = &predictor->config;
-    if (token < 0 || token >= config->vocabulary)
-        return nw_fail(
-            NW_BAD_INPUT,
-            "token %d is outside the model's vocabulary of %lld; use the tokenizer that came with it", token,
-            (long long)config->vocabulary);
-    if (predictor->length == predictor->capacity)
+    for (int64_t at = 0; at < count; at++)
+        if (tokens[at] < 0 || tokens[at] >= config->vocabulary)
+            return nw_fail(
+                NW_BAD_INPUT,
+                "token %d is outside the model's vocabulary of %lld; use the tokenizer that came with it",
+                tokens[at], (long long)config->vocabulary);
+    const int64_t before = predictor->length, length = before + count;
+    if (length > predictor->capacity)
         return nw_fail(NW_FAILED, "the cache is full at %lld tokens", (long long)predictor->capacity);
-    const int64_t last = predictor->length++;
-    predictor->tokens[last] = token;
+    memcpy(predictor->tokens + before, tokens, (size_t)count * sizeof *tokens);
+    predictor->length = length;
     /* The token that makes a sequence long changes the RoPE of all before it, and so the whole cache. */
-    const bool starts_over =
-        nw_takes_second_rope(config, 0, last) != nw_takes_second_rope(config, 0, last + 1);
-    for (int64_t position = starts_over ? 0 : last; position <= last; position++)
-        NW_TRY(run_token(predictor, position));
+    const int64_t start =
+        nw_takes_second_rope(config, 0, before) == nw_takes_second_rope(config, 0, length) ? before : 0;
+    for (int64_t first = start; first < length; first += NW_DECODE_BATCH)
+        NW_TRY(run_batch(predictor, first, nw_min(NW_DECODE_BATCH, length - first)));
     if (!logits)
         return NW_OK;
-    nw_normalize_row(&predictor->final_norm, predictor->stream, predictor->normed);
+    const int64_t last = (length - 1 - start) % NW_DECODE_BATCH;
+    nw_normalize_row(&predictor->final_norm, predictor->stream + last * predictor->stride, predictor->normed);
     NW_TRY(nw_matvec(predictor->head, predictor->normed, logits));
     nw_finish_logits(config, config->vocabulary, logits);
     return NW_OK;

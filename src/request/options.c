@@ -184,7 +184,7 @@ const nw_option nw_options[] = {
     {"verify", NULL, NW_VALUE_FLAG, JOB(verify), ONLY(INFO),
      "check every byte against its hash", .fallback = NULL},
 
-    {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
+    {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING | ONLY(GENERATE),
      "arithmetic of the linear layers and the covariances; int8 is the fastest, and bf16 needs oneDNN",
      .choices = nw_precision_names},
     {"threads", "N", NW_VALUE_INTEGER, JOB(threads), EVERY,

@@ -191,8 +191,11 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
 {
     request->job_values = values;
     NW_TRY(assign_values(request, values));
-    /* A file that calibrates in integers also serves to score, which stays exact unless a flag asks. */
-    if (request->command->id == NW_COMMAND_EVAL && request->job.precision == NW_PRECISION_INT8 &&
+    /* A file that calibrates in integers also serves to score and to generate, which stay exact unless a flag
+     * asks. */
+    const nw_command_id id = request->command->id;
+    if ((id == NW_COMMAND_GENERATE ||
+         (id == NW_COMMAND_EVAL && request->job.precision == NW_PRECISION_INT8)) &&
         !is_flagged(request, "precision"))
         request->job.precision = NW_PRECISION_F32;
     /* A flag for the format replaces the file's other way of naming one, and the file's method. */
@@ -246,6 +249,8 @@ nw_status nw_request_check(const nw_request *request)
 {
     const nw_job *job = &request->job;
     NW_TRY(check_complete(request));
+    if (request->command->id == NW_COMMAND_GENERATE && job->precision == NW_PRECISION_BF16)
+        return nw_fail(NW_BAD_INPUT, "generate has no --precision bf16; use f32 or int8");
     NW_TRY(nw_check_job_settings(job, &job->settings));
     unsigned methods = 1U << job->settings.method;
     for (int64_t rule = 0; rule < job->rule_count; rule++) {

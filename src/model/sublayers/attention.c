@@ -184,7 +184,7 @@ static nw_status backward(const nw_visit *visit)
     return nw_first_site_backward(visit, qkv_gradient);
 }
 
-/* One token. The cache holds the keys and then the values, each [kv_heads, span, head_dim]. Position p is at
+/* Decoding. The cache holds the keys and then the values, each [kv_heads, span, head_dim]. Position p is at
  * p % span, so a sliding window forgets by itself. */
 
 static int64_t cache_span(const nw_config *config, int64_t block, int64_t capacity)
@@ -195,7 +195,7 @@ static int64_t cache_span(const nw_config *config, int64_t block, int64_t capaci
 static nw_decode_needs decode_needs(const nw_config *config, int64_t block, int64_t capacity)
 {
     return (nw_decode_needs){2 * cache_span(config, block, capacity) * key_width(config),
-                             qkv_width(config) + query_width(config) + config->heads * capacity};
+                             qkv_width(config) + query_width(config), config->heads * capacity};
 }
 
 /* Gives `count` heads of queries or keys their norm and their position. */
@@ -212,8 +212,7 @@ static void place_heads(const nw_decoding *token, int norm_role, int64_t count, 
 }
 
 /* `all_scores` is [heads, capacity]. */
-static void attend(const nw_decoding *token, int64_t span, const float *queries, float *all_scores,
-                   float *attended)
+static void attend(const nw_decoding *token, int64_t span, const float *queries, float *attended)
 {
     const nw_config *config = token->config;
     int64_t width = config->head_dim, seen = nw_min(token->position + 1, span);
@@ -222,7 +221,7 @@ static void attend(const nw_decoding *token, int64_t span, const float *queries,
     for (int64_t head = 0; head < config->heads; head++) {
         const float *keys = token->cache + head / (config->heads / config->kv_heads) * span * width;
         const float *values = keys + span * key_width(config);
-        float *scores = all_scores + head * token->capacity, *output = attended + head * width;
+        float *scores = token->scores + head * token->capacity, *output = attended + head * width;
         for (int64_t key = 0; key < seen; key++)
             scores[key] = scale * nw_dot(width, queries + head * width, keys + key * width);
         if (config->attention_cap > 0)
@@ -231,25 +230,35 @@ static void attend(const nw_decoding *token, int64_t span, const float *queries,
     }
 }
 
-static nw_status decode(const nw_decoding *token, const float *normed, float *change)
+/* Tokens take turns, since under a sliding window each overwrites a key that the one before it sees. */
+static void remember_and_attend(const nw_decoding *token)
 {
     const nw_config *config = token->config;
     int64_t width = config->head_dim, span = cache_span(config, token->shape->index, token->capacity);
     float *queries = token->scratch, *keys = queries + query_width(config);
-    float *attended = queries + qkv_width(config);
-    NW_TRY(nw_decode_linear(token, config->fused_qkv ? QKV : Q, normed, queries));
-    if (!config->fused_qkv) {
-        NW_TRY(nw_decode_linear(token, K, normed, keys));
-        NW_TRY(nw_decode_linear(token, V, normed, keys + key_width(config)));
-    }
     place_heads(token, Q_NORM, config->heads, queries);
     place_heads(token, K_NORM, config->kv_heads, keys);
     /* The heads of the values follow those of the keys, here as in the cache. */
     for (int64_t head = 0; head < 2 * config->kv_heads; head++)
         memcpy(token->cache + (head * span + token->position % span) * width, keys + head * width,
                (size_t)width * sizeof *keys);
-    attend(token, span, queries, attended + query_width(config), attended);
-    return nw_decode_linear(token, OUT, attended, change);
+    attend(token, span, queries, queries + qkv_width(config));
+}
+
+static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
+{
+    const nw_config *config = batch->config;
+    float *queries = batch->scratch, *keys = queries + query_width(config);
+    NW_TRY(nw_decode_linear(batch, config->fused_qkv ? QKV : Q, normed, queries));
+    if (!config->fused_qkv) {
+        NW_TRY(nw_decode_linear(batch, K, normed, keys));
+        NW_TRY(nw_decode_linear(batch, V, normed, keys + key_width(config)));
+    }
+    for (int64_t index = 0; index < batch->tokens; index++) {
+        const nw_decoding token = nw_decoding_token(batch, index);
+        remember_and_attend(&token);
+    }
+    return nw_decode_linear(batch, OUT, queries + qkv_width(config), change);
 }
 
 const nw_sublayer_kind nw_attention_sublayer = {

@@ -206,33 +206,64 @@ static nw_status backward(const nw_visit *visit)
     return mix(visit, true);
 }
 
+/* Decoding. A token's scratch has the output of each of its routes, and then room for one expert's work on
+ * any token. */
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     __attribute__((unused)) int64_t capacity)
 {
-    return (nw_decode_needs){.scratch = 2 * nw_max(config->mixture.width, config->mixture.shared_width) +
-                                        config->hidden};
+    return (nw_decode_needs){.scratch = (nw_routes_per_token(config) + 1) * config->hidden +
+                                        2 * nw_max(config->mixture.width, config->mixture.shared_width)};
 }
 
-static nw_status decode(const nw_decoding *token, const float *normed, float *change)
+/* Runs one expert on all the tokens that take it. routes[tokens, nw_routes_per_token]. */
+static nw_status decode_expert(const nw_decoding *batch, const nw_route *routes, int expert,
+                               const float *normed)
 {
-    const nw_config *config = token->config;
+    const nw_config *config = batch->config;
+    const int slot = nw_expert_slot(batch->shape, expert);
+    const int64_t width = batch->shape->slots[slot].layout.rows, hidden = config->hidden;
+    const int64_t each = nw_routes_per_token(config), stride = batch->stride;
+    float *states = batch->scratch + each * hidden, *gate = states + hidden, *up = gate + width;
+    float *outputs[NW_DECODE_BATCH];
+    int64_t count = 0;
+    for (int64_t at = 0; at < batch->tokens * each; at++)
+        if (routes[at].expert == expert) {
+            memcpy(states + count * stride, normed + at / each * stride, (size_t)hidden * sizeof *states);
+            outputs[count++] = batch->scratch + at / each * stride + at % each * hidden;
+        }
+    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_GATE], count, states, stride, gate, stride));
+    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_UP], count, states, stride, up, stride));
+    for (int64_t at = 0; at < count * stride; at += stride)
+        nw_activate(config->activation, width, gate + at, up + at, up + at);
+    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_DOWN], count, up, stride, states, stride));
+    for (int64_t at = 0; at < count; at++)
+        memcpy(outputs[at], states + at * stride, (size_t)hidden * sizeof *states);
+    return NW_OK;
+}
+
+static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
+{
+    const nw_config *config = batch->config;
+    const int64_t each = nw_routes_per_token(config), hidden = config->hidden, stride = batch->stride;
     nw_router router = {.config = config};
     for (int role = 0; role < NW_ROUTER_ROLES; role++)
         router.tensors[role] =
-            token->sublayer->roles[role] < 0 ? NULL : token->vectors[token->sublayer->roles[role]];
+            batch->sublayer->roles[role] < 0 ? NULL : batch->vectors[batch->sublayer->roles[role]];
     float scores[NW_MAX_EXPERTS];
-    nw_route routes[NW_MAX_ROUTES];
-    NW_TRY(nw_route_tokens(&router, 1, normed, scores, routes));
-    memset(change, 0, (size_t)config->hidden * sizeof *change);
-    for (const nw_route *taken = routes; taken < routes + nw_routes_per_token(config); taken++) {
-        const int slot = nw_expert_slot(token->shape, taken->expert);
-        const int64_t width = token->shape->slots[slot].layout.rows;
-        float *gate = token->scratch, *up = gate + width, *output = up + width;
-        NW_TRY(nw_matvec(token->matrices[slot + NW_EXPERT_GATE], normed, gate));
-        NW_TRY(nw_matvec(token->matrices[slot + NW_EXPERT_UP], normed, up));
-        nw_activate(config->activation, width, gate, up, up);
-        NW_TRY(nw_matvec(token->matrices[slot + NW_EXPERT_DOWN], up, output));
-        nw_add_scaled(config->hidden, taken->weight, output, change);
+    nw_route routes[NW_DECODE_BATCH * NW_MAX_ROUTES];
+    for (int64_t token = 0; token < batch->tokens; token++)
+        NW_TRY(nw_route_tokens(&router, 1, normed + token * stride, scores, routes + token * each));
+    bool has_run[NW_MAX_EXPERTS + 1] = {0}; /* the shared expert follows the routed ones */
+    for (const nw_route *taken = routes; taken < routes + batch->tokens * each; taken++)
+        if (!has_run[taken->expert]) {
+            has_run[taken->expert] = true;
+            NW_TRY(decode_expert(batch, routes, taken->expert, normed));
+        }
+    for (int64_t token = 0; token < batch->tokens; token++) {
+        memset(change + token * stride, 0, (size_t)hidden * sizeof *change);
+        for (int64_t route = 0; route < each; route++)
+            nw_add_scaled(hidden, routes[token * each + route].weight,
+                          batch->scratch + token * stride + route * hidden, change + token * stride);
     }
     return NW_OK;
 }

@@ -259,26 +259,26 @@ static nw_status backward(const nw_visit *visit)
     return nw_first_site_backward(visit, gradients);
 }
 
-/* One token. The cache holds the expanded keys [heads, capacity, key_dim], the values likewise, and the
+/* Decoding. The cache holds the expanded keys [heads, capacity, key_dim], the values likewise, and the
  * tails. */
 
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     int64_t capacity)
 {
     return (nw_decode_needs){capacity * (config->heads * pair_dim(config) + config->rope_dim),
-                             places_of(config, true).end + config->heads * capacity};
+                             places_of(config, true).end, config->heads * capacity};
 }
 
-static nw_status expand(const nw_decoding *token, int norm_role, int role, int64_t rank, float *latent,
+static nw_status expand(const nw_decoding *batch, int norm_role, int role, int64_t rank, float *latent,
                         float *heads)
 {
-    const float *weight = token->vectors[token->sublayer->roles[norm_role]];
-    const nw_norm norm = with_latent_epsilon(nw_config_norm(token->config, rank, weight, NULL));
-    nw_normalize_row(&norm, latent, latent);
-    return nw_decode_linear(token, role, latent, heads);
+    const float *weight = batch->vectors[batch->sublayer->roles[norm_role]];
+    const nw_norm norm = with_latent_epsilon(nw_config_norm(batch->config, rank, weight, NULL));
+    for (int64_t at = 0; at < batch->tokens * batch->stride; at += batch->stride)
+        nw_normalize_row(&norm, latent + at, latent + at);
+    return nw_decode_linear(batch, role, latent, heads);
 }
 
-/* Adds a head's key and value to the cache, and attends. */
 static void attend(const nw_decoding *token, const places *at, int64_t head, const float *tails)
 {
     const nw_config *config = token->config;
@@ -286,7 +286,7 @@ static void attend(const nw_decoding *token, const places *at, int64_t head, con
     float *keys = token->cache + head * token->capacity * own;
     float *values = token->cache + token->capacity * (config->heads * own + head * width);
     float *query = token->scratch + at->queries + head * config->head_dim;
-    float *scores = token->scratch + at->end + head * token->capacity;
+    float *scores = token->scores + head * token->capacity;
     const float *pair = token->scratch + at->pairs + head * pair_dim(config);
     memcpy(keys + token->position * own, pair, (size_t)own * sizeof *pair);
     memcpy(values + token->position * width, pair + own, (size_t)width * sizeof *pair);
@@ -298,23 +298,34 @@ static void attend(const nw_decoding *token, const places *at, int64_t head, con
     nw_mix_values(token->position + 1, scores, width, values, token->scratch + at->attended + head * width);
 }
 
-static nw_status decode(const nw_decoding *token, const float *normed, float *change)
+static void remember_and_attend(const nw_decoding *token, const places *at)
 {
     const nw_config *config = token->config;
-    const places at = places_of(config, true);
-    float *all = token->scratch, *tails = token->cache + token->capacity * config->heads * pair_dim(config);
-    NW_TRY(nw_decode_linear(token, config->query_rank ? Q_A : Q, normed, all));
-    NW_TRY(nw_decode_linear(token, KV_A, normed, all + at.latent));
-    if (config->query_rank)
-        NW_TRY(expand(token, Q_NORM, Q_B, config->query_rank, all, all + at.queries));
-    NW_TRY(expand(token, KV_NORM, KV_B, config->key_value_rank, all + at.latent, all + at.pairs));
-    nw_rope_apply(config, 1, token->rotation, 1, all + at.tail);
-    memcpy(tails + token->position * config->rope_dim, all + at.tail, (size_t)config->rope_dim * sizeof *all);
+    float *tail = token->scratch + at->tail,
+          *tails = token->cache + token->capacity * config->heads * pair_dim(config);
+    nw_rope_apply(config, 1, token->rotation, 1, tail);
+    memcpy(tails + token->position * config->rope_dim, tail, (size_t)config->rope_dim * sizeof *tail);
 #pragma omp parallel for schedule(static) if (config->heads * token->position * config->head_dim >=          \
                                               NW_THREADED_PRODUCTS)
     for (int64_t head = 0; head < config->heads; head++)
-        attend(token, &at, head, tails);
-    return nw_decode_linear(token, OUT, all + at.attended, change);
+        attend(token, at, head, tails);
+}
+
+static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
+{
+    const nw_config *config = batch->config;
+    const places at = places_of(config, true);
+    float *all = batch->scratch;
+    NW_TRY(nw_decode_linear(batch, config->query_rank ? Q_A : Q, normed, all));
+    NW_TRY(nw_decode_linear(batch, KV_A, normed, all + at.latent));
+    if (config->query_rank)
+        NW_TRY(expand(batch, Q_NORM, Q_B, config->query_rank, all, all + at.queries));
+    NW_TRY(expand(batch, KV_NORM, KV_B, config->key_value_rank, all + at.latent, all + at.pairs));
+    for (int64_t index = 0; index < batch->tokens; index++) {
+        const nw_decoding token = nw_decoding_token(batch, index);
+        remember_and_attend(&token, &at);
+    }
+    return nw_decode_linear(batch, OUT, all + at.attended, change);
 }
 
 const nw_sublayer_kind nw_latent_attention_sublayer = {

@@ -91,19 +91,19 @@ static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unus
     return (nw_decode_needs){.scratch = 2 * config->intermediate};
 }
 
-static nw_status decode(const nw_decoding *token, const float *normed, float *change)
+static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
 {
-    const nw_config *config = token->config;
-    float *gate = token->scratch, *up = gate + config->intermediate;
-    NW_TRY(nw_decode_linear(token, UP, normed, config->fused_gate ? gate : up));
-    if (config->gated) {
-        if (!config->fused_gate)
-            NW_TRY(nw_decode_linear(token, GATE, normed, gate));
-        nw_activate(config->activation, config->intermediate, gate, up, up);
-    } else {
-        nw_activate(config->activation, config->intermediate, up, NULL, up);
-    }
-    return nw_decode_linear(token, DOWN, up, change);
+    const nw_config *config = batch->config;
+    float *gate = batch->scratch, *up = gate + config->intermediate;
+    NW_TRY(nw_decode_linear(batch, UP, normed, config->fused_gate ? gate : up));
+    if (config->gated && !config->fused_gate)
+        NW_TRY(nw_decode_linear(batch, GATE, normed, gate));
+    for (int64_t at = 0; at < batch->tokens * batch->stride; at += batch->stride)
+        if (config->gated)
+            nw_activate(config->activation, config->intermediate, gate + at, up + at, up + at);
+        else
+            nw_activate(config->activation, config->intermediate, up + at, NULL, up + at);
+    return nw_decode_linear(batch, DOWN, up, change);
 }
 
 const nw_sublayer_kind nw_mlp_sublayer = {

@@ -1,4 +1,4 @@
-/* A kind of sublayer: its tensors, and its forward, backward and one-token passes. Each kind is one file, and
+/* A kind of sublayer: its tensors, and its forward, backward and decoding passes. Each kind is one file, and
  * family.c says which kinds a family's blocks are made of. Private to the model folder.
  *
  * The norms around a sublayer, the residual multiplier and the residual sum are the block's work, not the
@@ -35,21 +35,27 @@ typedef struct {
     void *sink_context;
 } nw_visit;
 
-/* One sublayer's turn for a single token. */
+enum { NW_DECODE_BATCH = 32 };
+
+/* One sublayer's turn for up to NW_DECODE_BATCH consecutive tokens. A token's bits do not depend on the
+ * batch. Whatever each token has for itself is given for the first, and lies `stride` floats on for the next.
+ */
 typedef struct {
     const nw_config *config;
     const nw_block_shape *shape;
     const nw_sublayer *sublayer;
     nw_packed *const *matrices; /* by slot */
     float *const *vectors;      /* by slot; NULL where absent */
-    int64_t position, capacity; /* of the token, and of the sequence */
-    const float *rotation;      /* [rope_dim], at that position */
-    float *cache, *scratch;     /* as decode_needs asked */
+    int64_t tokens, stride;
+    int64_t position, capacity;      /* of the first token, and of the sequence */
+    const float *rotation;           /* each token's: [rope_dim], at its position */
+    float *cache, *scratch, *scores; /* as decode_needs asked */
 } nw_decoding;
 
-/* Floats that one sublayer keeps from token to token, and that it needs while it runs. */
+/* Floats that one sublayer keeps from token to token, that it needs for each token while it runs, and that
+ * the tokens use in turn. */
 typedef struct {
-    int64_t cache, scratch;
+    int64_t cache, scratch, scores;
 } nw_decode_needs;
 
 struct nw_sublayer_kind {
@@ -72,8 +78,8 @@ struct nw_sublayer_kind {
     nw_status (*backward)(const nw_visit *visit);
 
     nw_decode_needs (*decode_needs)(const nw_config *config, int64_t block, int64_t capacity);
-    /* From normed[hidden] to change[hidden], which is to be added to the residual stream. */
-    nw_status (*decode)(const nw_decoding *token, const float *normed, float *change);
+    /* From each token's normed[hidden] to its change[hidden], which is to be added to the residual stream. */
+    nw_status (*decode)(const nw_decoding *batch, const float *normed, float *change);
 };
 
 extern const nw_sublayer_kind nw_attention_sublayer, nw_latent_attention_sublayer, nw_mlp_sublayer,
@@ -106,5 +112,9 @@ float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int6
 /* Adds up the panels' shares, and sends them to the sink. */
 void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *norm);
 
-/* A step for a single token, in decode.c: y = W x + b for the matrix in `role`. */
-nw_status nw_decode_linear(const nw_decoding *token, int role, const float *x, float *y);
+/* Steps of decoding, in decode.c. */
+
+/* y = W x + b for each token, with the matrix in `role`. */
+nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y);
+/* One of a batch's tokens, as a batch of its own. */
+nw_decoding nw_decoding_token(const nw_decoding *batch, int64_t index);

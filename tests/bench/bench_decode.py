@@ -1,0 +1,77 @@
+"""`generate --precision int8` on 7B-shaped blocks and two threads, against llama-bench.
+
+The head is tiny, so that the blocks are what is timed. Together they are several times the size of a cache.
+Both sides leave out loading, and llama.cpp gets the better of its two kinds of attention.
+"""
+
+import functools
+import json
+from pathlib import Path
+
+import harness
+import llama_cpp
+import whole
+
+BLOCKS, ROUNDS = (2, 3) if harness.QUICK else (4, 5)
+THREADS, TOKENS, PROMPT = 2, 64, 64
+# Our store, the type in llama.cpp's file, and the target for decoding.
+CONTESTS = [("VQ", "IQ2_XS", 1.0), ("Q2_K", "Q2_K", 0.8), ("Q4_K", "Q4_K", 0.8), ("IQ2_XS", "IQ2_XS", None)]
+
+
+def store(name: str) -> Path:
+    path, statistics = harness.SCRATCH / f"decode-{name}", harness.SCRATCH / "decode.imatrix.gguf"
+    shape = whole.SMALL if harness.QUICK else whole.LLAMA_7B | {"vocab_size": 512}
+    model = whole.model("decode", shape, BLOCKS)
+    if not statistics.exists():
+        whole.run("stats", model, statistics, *whole.calibration(1, 32))
+    if not path.exists():
+        method = ["--method", "vq", "--iterations", 1] if name == "VQ" else ["--type", name]
+        whole.run("compress", model, path, "--stats", statistics, *method)
+    return path
+
+
+def gguf(name: str) -> Path:
+    path = harness.SCRATCH / f"decode-{name}.gguf"
+    if not path.exists():
+        whole.run("export", store(name), path)
+    return path
+
+
+def ours(model: Path, prompt: bool, precision: str = "int8") -> float:
+    """Seconds a token."""
+    text, tokens = ("a" * PROMPT, 1) if prompt else ("", TOKENS)
+    options = ["--prompt", text or "a", "--tokens", tokens, "--threads", THREADS, "--precision", precision]
+    result = whole.run("generate", model, *options).result
+    assert result["tokens"] == tokens
+    if prompt:
+        return float(result["prompt_seconds"] / (result["prompt_tokens"] - 1))
+    return float(1 / result["tokens_per_second"])
+
+
+def theirs(file: Path, prompt: bool) -> float:
+    work = ["-p", PROMPT, "-n", 0] if prompt else ["-p", 0, "-n", TOKENS]
+    printed = llama_cpp.run("llama-bench", "-m", file, *work, "-t", THREADS, "-fa", "0,1", "-r", 1, "-o", "jsonl")
+    return min(1 / float(json.loads(line)["avg_ts"]) for line in printed.splitlines() if line.startswith("{"))
+
+
+def main() -> None:
+    for name, peer, target in CONTESTS:
+        model, file = store(name), gguf(peer)
+        for prompt in (False, True):
+            rivals = {
+                "ours": functools.partial(ours, model, prompt),
+                "theirs": functools.partial(theirs, file, prompt),
+            }
+            if name == "VQ":
+                rivals["f32"] = functools.partial(ours, model, prompt, "f32")
+            seconds = harness.alternate(rivals, 3 if prompt else ROUNDS)
+            label = f"{name}, {'a prompt' if prompt else 'decoding'}"
+            for rival, times in seconds.items():
+                each = [1000 * time / BLOCKS for time in times]
+                harness.note(f"{label}, {rival}: a token and block", harness.spread(each, " ms"))
+            harness.ratio(f"{label} against {peer}", seconds["ours"], seconds["theirs"], None if prompt else target)
+    harness.finish()
+
+
+if __name__ == "__main__":
+    main()
