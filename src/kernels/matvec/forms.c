@@ -151,9 +151,9 @@ static nw_status arrange_byte_coded(nw_packed *matrix, const nw_matvec_kernels *
     NW_TRY(nw_pool_status(&matrix->pool));
     for (int j = 0; j < layout->dim; j++) {
         const float *values = matrix->tensor.codebook + j;
-        double largest = FLT_MIN;
-        for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
-            largest = fmax(largest, fabsf(values[centroid * layout->dim]));
+        double largest = FLT_MIN; /* found without fmax, on which GCC 12 for Arm crashes here */
+        for (int64_t at = 0; at < layout->centroids * layout->dim; at += layout->dim)
+            largest = fabsf(values[at]) > largest ? fabsf(values[at]) : largest;
         coded->units[j] = (float)(largest / 127);
         for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
             coded->bytes[centroid * NW_ENTRY_WIDTH + j] =
