@@ -8,13 +8,14 @@
 
 static _Alignas(32) int32_t mask_sources[256][8];
 static _Alignas(32) int8_t bf16_sources[256][32], f16_sources[256][32];
+static uint8_t kept_counts[256];
 
 static void fill_mask_sources(void)
 {
     memset(bf16_sources, -1, sizeof bf16_sources);
     for (int mask = 0; mask < 256; mask++)
-        for (int column = 0, seen = 0; column < 8; column++) {
-            const int source = mask_sources[mask][column] = mask >> column & 1 ? seen++ : -1;
+        for (int column = 0; column < 8; column++) {
+            const int source = mask_sources[mask][column] = mask >> column & 1 ? kept_counts[mask]++ : -1;
             for (int byte = 0; byte < 2; byte++)
                 bf16_sources[mask][4 * column + 2 + byte] = f16_sources[mask][2 * column + byte] =
                     (int8_t)(2 * source + byte);
@@ -189,14 +190,58 @@ static nw_status arrange_dense(nw_packed *matrix, __attribute__((unused)) const 
     return NW_OK;
 }
 
+static void mask_band(nw_packed *matrix, int64_t band, int64_t step_bytes)
+{
+    const nw_tensor *tensor = &matrix->tensor;
+    const nw_masked *masked = &matrix->masked;
+    const int64_t size = nw_dtype_bytes(tensor->layout.dtype), row_bytes = nw_mask_row_bytes(&tensor->layout);
+    const int64_t first = band * NW_MASKED_ROWS, rows = nw_min(NW_MASKED_ROWS, tensor->layout.rows - first);
+    const char *from[NW_MASKED_ROWS];
+    for (int64_t row = 0; row < rows; row++)
+        from[row] = (const char *)tensor->values + tensor->row_starts[first + row] * size;
+    masked->starts[band] = tensor->row_starts[first];
+    char *to = masked->values + masked->starts[band] * size;
+    for (int64_t step = 0; step < masked->steps; step++)
+        for (int64_t row = 0; row < rows; row++) {
+            uint8_t *mask =
+                masked->masks + ((band * masked->steps + step) * NW_MASKED_ROWS + row) * step_bytes;
+            int64_t bytes = 0;
+            for (int64_t byte = step * step_bytes; byte < nw_min(row_bytes, (step + 1) * step_bytes);
+                 byte++, mask++) {
+                *mask = tensor->mask[(first + row) * row_bytes + byte];
+                bytes += kept_counts[*mask] * size;
+            }
+            memcpy(to, from[row], (size_t)bytes);
+            to += bytes;
+            from[row] += bytes;
+        }
+}
+
 static nw_status arrange_masked(nw_packed *matrix, const nw_matvec_kernels *kernels)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, fill_mask_sources);
+    const nw_layout layout = matrix->tensor.layout;
     const void *sources[NW_DTYPES] = {
         [NW_F32] = mask_sources, [NW_F16] = f16_sources, [NW_BF16] = bf16_sources};
-    matrix->sources = sources[matrix->tensor.layout.dtype];
-    return arrange_dense(matrix, kernels);
+    const int64_t step_bytes = nw_ceil_div(kernels->lanes, 8),
+                  bands = nw_ceil_div(layout.rows, NW_MASKED_ROWS);
+    nw_masked *masked = &matrix->masked;
+    masked->sources = sources[layout.dtype];
+    masked->steps = nw_ceil_div(layout.columns, 8 * step_bytes);
+    matrix->band_rows = NW_MASKED_ROWS;
+    matrix->bytes = 0;
+    masked->masks = nw_packed_take(matrix, bands * masked->steps * NW_MASKED_ROWS * step_bytes);
+    masked->values =
+        nw_packed_take(matrix, matrix->tensor.row_starts[layout.rows] * nw_dtype_bytes(layout.dtype));
+    masked->starts = nw_packed_take(matrix, bands * (int64_t)sizeof *masked->starts);
+    NW_TRY(nw_pool_status(&matrix->pool));
+#pragma omp parallel for schedule(static)
+    for (int64_t band = 0; band < bands; band++)
+        mask_band(matrix, band, step_bytes);
+    nw_tensor_free(&matrix->tensor);
+    matrix->tensor.layout = layout;
+    return NW_OK;
 }
 
 static bool is_dense(const nw_layout *layout)

@@ -10,7 +10,7 @@ typedef enum {
     NW_FORM_BYTE_CODED, /* rounded input and codebook: VQ with d up to NW_ENTRY_WIDTH */
     NW_FORM_DENSE,      /* the tensor as it is */
     NW_FORM_GROUPED,    /* N:M with M up to NW_WIDEST_GROUP */
-    NW_FORM_MASKED,     /* the tensor as it is: any sparse matrix */
+    NW_FORM_MASKED,     /* any sparse matrix */
     NW_FORM_CODED,      /* VQ */
     NW_FORMS,
     NW_FIRST_EXACT_FORM = NW_FORM_DENSE
@@ -20,6 +20,7 @@ enum {
     NW_BAND_STREAMS = 4, /* places in memory read at once, which keeps more cache misses in flight */
     NW_MOST_LANES = 16,
     NW_WIDEST_GROUP = 8,
+    NW_MASKED_ROWS = 8,  /* rows in a band of the masked form */
     NW_CODED_ROWS = 8,   /* rows in a band of the coded form */
     NW_STEP_INDICES = 4, /* indices that one 64-bit load yields */
     NW_ENTRY_WIDTH = 8,  /* coordinates in a padded centroid: one load */
@@ -68,6 +69,18 @@ static inline int nw_low_bits(int bits)
 {
     return bits == 8 ? 8 : bits >= 4 ? 4 : 2;
 }
+
+/* A step is the columns of one vector, and at least 8. A band's rows take turns step by step, so that one
+ * pointer follows the values of them all. */
+typedef struct {
+    int64_t steps;
+    uint8_t *masks;  /* [bands, steps, NW_MASKED_ROWS, a step's bytes] */
+    char *values;    /* the kept ones, in the order of the masks' bits */
+    int64_t *starts; /* [bands]: each one's first value */
+    /* For AVX2: which kept value each column of a mask byte has, or a negative number. [256, 32 bytes]: for
+     * f32 as 8 words; for f16 as 16 bytes, each naming a byte; for bf16 as the 32 bytes of 8 f32. */
+    const void *sources;
+} nw_masked;
 
 /* A tile is one row for each vector lane. Slot s of a row is its kept weight s % N of group s / N, or zero.
  */
@@ -123,12 +136,9 @@ struct nw_packed {
     int64_t band_rows, input_floats, input_stride, bytes;
     nw_pool pool;
     nw_grouped grouped;
+    nw_masked masked;
     nw_coded coded;
     nw_blocks blocks;
-    /* Masked form, on AVX2: for each mask byte, which kept value each of its columns has, or a
-     * negative number. [256, 32 bytes]: for f32 as 8 words; for f16 as 16 bytes, each naming a byte; for bf16
-     * as the 32 bytes of 8 f32. */
-    const void *sources;
 };
 
 /* NW_FORMS if it has none among `kernels`. */

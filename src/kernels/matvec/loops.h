@@ -56,54 +56,34 @@ static void dense_band(const nw_packed *matrix, const float *x, int64_t band, fl
     FOR_DTYPE(matrix->tensor.layout.dtype, dense_loop, matrix, x, band, sums);
 }
 
-/* A step takes whole bytes of the masks, which is two vectors where those have four lanes. */
-enum { STEP_MASK_BYTES = (LANES + 7) / 8 };
-
-SPECIALIZED void masked_step(nw_dtype dtype, const void *sources, const uint8_t *const *masks, int64_t byte,
-                             const float *x, const char **values, vector *totals)
-{
-#pragma GCC unroll 2
-    for (int first = 0; first < 8; first += LANES) {
-        vector inputs = load(x + byte * 8 + first);
-#pragma GCC unroll 8
-        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-            uint64_t mask = 0;
-            memcpy(&mask, masks[stream] + byte, STEP_MASK_BYTES);
-            mask = mask >> first & ((1U << LANES) - 1);
-            totals[stream] =
-                multiply_add(expand(dtype, sources, values[stream], mask), inputs, totals[stream]);
-            values[stream] += __builtin_popcountll(mask) * nw_dtype_bytes(dtype);
-        }
-    }
-}
-
 SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const float *x, int64_t band,
                              float *sums)
 {
-    const nw_tensor *tensor = &matrix->tensor;
-    int64_t mask_bytes = nw_mask_row_bytes(&tensor->layout), size = nw_dtype_bytes(dtype);
-    const char *values[NW_BAND_STREAMS];
-    const uint8_t *masks[NW_BAND_STREAMS];
-    vector totals[NW_BAND_STREAMS] = {0};
-    for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-        int64_t row = row_of(matrix, band, stream);
-        values[stream] = (const char *)tensor->values + tensor->row_starts[row] * size;
-        masks[stream] = tensor->mask + row * mask_bytes;
-    }
-    const void *sources = matrix->sources;
-    int64_t byte = 0;
-    /* Half of 64 columns fill a cache line. */
-    for (; byte + 8 <= mask_bytes; byte += 8) {
+    enum { STEP_BYTES = (LANES + 7) / 8, STEP_COLUMNS = 8 * STEP_BYTES };
+    const nw_masked *masked = &matrix->masked;
+    const int64_t size = nw_dtype_bytes(dtype);
+    const uint8_t *masks = masked->masks + band * masked->steps * NW_MASKED_ROWS * STEP_BYTES;
+    const char *values = masked->values + masked->starts[band] * size;
+    const void *sources = masked->sources;
+    vector totals[NW_MASKED_ROWS] = {0};
+    for (const float *end = x + masked->steps * STEP_COLUMNS; x < end; x += STEP_COLUMNS) {
+        prefetch_ahead(masks);
 #pragma GCC unroll 8
-        for (int stream = 0; stream < NW_BAND_STREAMS; stream++)
-            prefetch_ahead(values[stream]);
-#pragma GCC unroll 8
-        for (int at = 0; at < 8; at += STEP_MASK_BYTES)
-            masked_step(dtype, sources, masks, byte + at, x, values, totals);
+        for (int row = 0; row < NW_MASKED_ROWS; row++, masks += STEP_BYTES) {
+            if (row % (4 / STEP_BYTES) == 0) /* once for each cache line of 16-bit values, were all kept */
+                prefetch_ahead(values + (ptrdiff_t)3 * PREFETCH_BYTES);
+            uint64_t bits = 0;
+            memcpy(&bits, masks, STEP_BYTES);
+#pragma GCC unroll 2
+            for (int first = 0; first < STEP_COLUMNS; first += LANES) {
+                const uint64_t mask = bits >> first & ((1U << LANES) - 1);
+                totals[row] =
+                    multiply_add(expand(dtype, sources, values, mask), load(x + first), totals[row]);
+                values += __builtin_popcountll(mask) * size;
+            }
+        }
     }
-    for (; byte < mask_bytes; byte += STEP_MASK_BYTES)
-        masked_step(dtype, sources, masks, byte, x, values, totals);
-    add_each(totals, NW_BAND_STREAMS, sums);
+    add_each(totals, NW_MASKED_ROWS, sums);
 }
 
 static void masked_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
