@@ -2,26 +2,28 @@
 
 The head is tiny, so that the blocks are what is timed. Together they are several times the size of a cache.
 Both sides leave out loading, and llama.cpp gets the better of its two kinds of attention.
+
+  NOWAG_BENCH_STORES  which of VQ, Q2_K, Q4_K and IQ2_XS, with commas between them
 """
 
 import functools
 import json
+import os
 from pathlib import Path
 
 import harness
 import llama_cpp
 import whole
 
-BLOCKS, ROUNDS = (2, 3) if harness.QUICK else (4, 5)
-THREADS, TOKENS, PROMPT = 2, 64, 64
-# Our store, the type in llama.cpp's file, and the target for decoding.
-CONTESTS = [("VQ", "IQ2_XS", 1.0), ("Q2_K", "Q2_K", 0.8), ("Q4_K", "Q4_K", 0.8), ("IQ2_XS", "IQ2_XS", None)]
+BLOCKS, ROUNDS = (1, 3) if harness.QUICK else (4, 5)
+THREADS, TOKENS, PROMPT = 2, 32, 32
+# For each of our stores, the type in llama.cpp's file and the target for decoding.
+CONTESTS = {"VQ": ("IQ2_XS", 1.0), "Q2_K": ("Q2_K", 0.8), "Q4_K": ("Q4_K", 0.8), "IQ2_XS": ("IQ2_XS", None)}
 
 
 def store(name: str) -> Path:
     path, statistics = harness.SCRATCH / f"decode-{name}", harness.SCRATCH / "decode.imatrix.gguf"
-    shape = whole.SMALL if harness.QUICK else whole.LLAMA_7B | {"vocab_size": 512}
-    model = whole.model("decode", shape, BLOCKS)
+    model = whole.model("decode", whole.LLAMA_7B | {"vocab_size": 512}, BLOCKS)
     if not statistics.exists():
         whole.run("stats", model, statistics, *whole.calibration(1, 32))
     if not path.exists():
@@ -39,8 +41,8 @@ def gguf(name: str) -> Path:
 
 def ours(model: Path, prompt: bool, precision: str = "int8") -> float:
     """Seconds a token."""
-    text, tokens = ("a" * PROMPT, 1) if prompt else ("", TOKENS)
-    options = ["--prompt", text or "a", "--tokens", tokens, "--threads", THREADS, "--precision", precision]
+    text, tokens = ("a" * PROMPT, 1) if prompt else ("a", TOKENS)
+    options = ["--prompt", text, "--tokens", tokens, "--threads", THREADS, "--precision", precision]
     result = whole.run("generate", model, *options).result
     assert result["tokens"] == tokens
     if prompt:
@@ -50,12 +52,15 @@ def ours(model: Path, prompt: bool, precision: str = "int8") -> float:
 
 def theirs(file: Path, prompt: bool) -> float:
     work = ["-p", PROMPT, "-n", 0] if prompt else ["-p", 0, "-n", TOKENS]
-    printed = llama_cpp.run("llama-bench", "-m", file, *work, "-t", THREADS, "-fa", "0,1", "-r", 1, "-o", "jsonl")
+    printed = llama_cpp.run(
+        "llama-bench", "-m", file, *work, "-t", THREADS, "-fa", "0,1", "-r", 1, "-o", "jsonl"
+    )
     return min(1 / float(json.loads(line)["avg_ts"]) for line in printed.splitlines() if line.startswith("{"))
 
 
 def main() -> None:
-    for name, peer, target in CONTESTS:
+    for name in os.environ.get("NOWAG_BENCH_STORES", ",".join(CONTESTS)).split(","):
+        peer, target = CONTESTS[name]
         model, file = store(name), gguf(peer)
         for prompt in (False, True):
             rivals = {
@@ -69,7 +74,9 @@ def main() -> None:
             for rival, times in seconds.items():
                 each = [1000 * time / BLOCKS for time in times]
                 harness.note(f"{label}, {rival}: a token and block", harness.spread(each, " ms"))
-            harness.ratio(f"{label} against {peer}", seconds["ours"], seconds["theirs"], None if prompt else target)
+            harness.ratio(
+                f"{label} against {peer}", seconds["ours"], seconds["theirs"], None if prompt else target
+            )
     harness.finish()
 
 

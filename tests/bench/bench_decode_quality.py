@@ -1,6 +1,7 @@
 """The KL divergence of `generate --precision int8` from exact decoding of the same weights.
 
-It is the mean over the first 256 tokens of WikiText-2's test text. The stores are calibrated on 4 windows of 512.
+It is the mean over the first 256 tokens of WikiText-2's test text. The stores are calibrated on
+4 windows of 512.
 
   NOWAG_BENCH_MODEL  a folder, or a name to download (default: GPT-2)
 """
