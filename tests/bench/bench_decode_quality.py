@@ -3,9 +3,11 @@
 It is the mean over the first 256 tokens of WikiText-2's test text. The stores are calibrated on
 4 windows of 512.
 
-  NOWAG_BENCH_MODEL  a folder, or a name to download (default: GPT-2)
+  NOWAG_BENCH_MODEL   a folder, or a name to download (default: GPT-2)
+  NOWAG_BENCH_STORES  which of VQ, Q2_K and Q4_K, with commas between them
 """
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -41,8 +43,8 @@ def main() -> None:
     whole.run("stats", model, statistics, *windows, "--overwrite")
     dense = log_probabilities(model, "f32", ids)
     compare("dense, int8 from f32", dense, log_probabilities(model, "int8", ids))
-    for name, options in STORES.items():
-        whole.run("compress", model, store, "--stats", statistics, *options, "--overwrite")
+    for name in os.environ.get("NOWAG_BENCH_STORES", ",".join(STORES)).split(","):
+        whole.run("compress", model, store, "--stats", statistics, *STORES[name], "--overwrite")
         exact = log_probabilities(store, "f32", ids)
         compare(f"{name}, int8 from f32", exact, log_probabilities(store, "int8", ids))
         compare(f"{name}, f32 from the dense model", dense, exact)

@@ -4,6 +4,7 @@
 #include <omp.h>
 
 #include "base/memory.h"
+#include "exact_product.h"
 #include "kernels/matvec/matvec.h"
 #include "kernels/tier.h"
 #include "random_matrix.h"
@@ -40,14 +41,10 @@ static void check_layout(nw_layout layout, double density, uint64_t key)
         multiply(&tensor, tier, 1, x, y);
         assert_true(y[rows] == 7);
         for (int64_t row = 0; row < rows; row++) {
-            double sum = 0, magnitude = 0;
-            for (int64_t column = 0; column < columns; column++) {
-                sum += (double)weights[row * columns + column] * x[column];
-                magnitude += fabsf(weights[row * columns + column] * x[column]);
-            }
-            if (!(fabs(y[row] - sum) <= 2e-6 * magnitude))
+            const exact_product exact = multiply_exactly(columns, weights + row * columns, x);
+            if (!(fabs(y[row] - exact.sum) <= 2e-6 * exact.size))
                 fail_msg("%s, key %d, row %d: %g for %g", nw_tier_name(tier), (int)key, (int)row, y[row],
-                         sum);
+                         exact.sum);
         }
         if (rows * columns > 100000) {
             multiply(&tensor, tier, 3, x, threaded);

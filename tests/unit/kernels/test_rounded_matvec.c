@@ -3,6 +3,7 @@
 #include <math.h>
 #include <omp.h>
 
+#include "exact_product.h"
 #include "kernels/matvec/matvec.h"
 #include "kernels/tier.h"
 #include "random_matrix.h"
@@ -62,14 +63,10 @@ static void check(const nw_tensor *tensor, nw_leeway leeway, bool rounds, const 
             assert_memory_equal(output, alone, (size_t)rows * sizeof *y);
             assert_true(output[rows] == 0);
             for (int64_t row = 0; row < rows; row++) {
-                double sum = 0, size = 0;
-                for (int64_t j = 0; j < columns; j++) {
-                    sum += (double)weights[row * columns + j] * input[j];
-                    size += fabsf(weights[row * columns + j] * input[j]);
-                }
-                if (!(fabs(output[row] - sum) <= tolerance * size))
+                const exact_product exact = multiply_exactly(columns, weights + row * columns, input);
+                if (!(fabs(output[row] - exact.sum) <= tolerance * exact.size))
                     fail_msg("%s, type %d, d = %d, row %d: %g for %g", nw_tier_name(tier),
-                             tensor->layout.type, tensor->layout.dim, (int)row, output[row], sum);
+                             tensor->layout.type, tensor->layout.dim, (int)row, output[row], exact.sum);
             }
         }
         nw_packed_release(matrix);
