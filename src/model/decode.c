@@ -1,6 +1,7 @@
 #include "model/decode.h"
 
 #include "base/stop.h"
+#include "model/rescore.h"
 #include "model/sublayers/sublayer.h"
 
 typedef struct {
@@ -18,6 +19,8 @@ struct nw_predictor {
     packed_block *blocks;
     nw_tensor embedding, positions; /* the first is zeroed where the head stands in for it */
     nw_packed *head;
+    const nw_tensor *exact_head; /* NULL unless `head` rounds; else `embedding`, or `own_head` */
+    nw_tensor own_head;
     nw_norm final_norm;
     int32_t *tokens;      /* [capacity]: those so far */
     nw_decode_needs most; /* of any sublayer */
@@ -78,6 +81,10 @@ static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
     NW_TRY(load_matrix(model, &model->outer[NW_HEAD], predictor->leeway, &predictor->head));
     if (!nw_head_is_embedding(model) || !nw_packed_dense(predictor->head))
         NW_TRY(nw_model_read(model, &model->outer[NW_EMBEDDING], &predictor->embedding));
+    if (predictor->leeway == NW_ROUNDED && nw_would_round(nw_packed_layout(predictor->head)))
+        predictor->exact_head = nw_head_is_embedding(model) ? &predictor->embedding : &predictor->own_head;
+    if (predictor->exact_head == &predictor->own_head)
+        NW_TRY(nw_model_read(model, &model->outer[NW_HEAD], &predictor->own_head));
     NW_TRY(nw_model_read(model, &model->outer[NW_POSITIONS], &predictor->positions));
     float *weight, *bias;
     NW_TRY(load_vector(model, &model->outer[NW_FINAL_NORM], &predictor->pool, &weight));
@@ -145,6 +152,7 @@ void nw_predictor_free(nw_predictor *predictor)
             nw_packed_release(block->matrices[matrix]);
     }
     nw_packed_release(predictor->head);
+    nw_tensor_free(&predictor->own_head);
     nw_tensor_free(&predictor->embedding);
     nw_tensor_free(&predictor->positions);
     nw_pool_free(&predictor->pool);
@@ -256,6 +264,8 @@ nw_status nw_predictor_append(nw_predictor *predictor, const int32_t *tokens, in
     const int64_t last = (length - 1 - start) % NW_DECODE_BATCH;
     nw_normalize_row(&predictor->final_norm, predictor->stream + last * predictor->stride, predictor->normed);
     NW_TRY(nw_matvec(predictor->head, predictor->normed, logits));
+    if (predictor->exact_head)
+        NW_TRY(nw_rescore(predictor->exact_head, predictor->normed, logits));
     nw_finish_logits(config, config->vocabulary, logits);
     return NW_OK;
 }

@@ -9,6 +9,7 @@ model_sources = files(
   'head_gradient.c',
   'keys.c',
   'model.c',
+  'rescore.c',
   'rope.c',
   'routing.c',
   'shape.c',

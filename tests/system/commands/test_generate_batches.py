@@ -72,6 +72,18 @@ def test_int8_is_close_to_exact_and_batches_change_neither(nowag, stores, name):
     assert 0 < np.linalg.norm(rounded - exact) < 0.04 * np.linalg.norm(exact)
 
 
+@needs_vectors
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_rounded_head_gives_its_likeliest_tokens_exact_logits(nowag, text, tmp_path, tied):
+    """The blocks are pruned, and so exact."""
+    config = CONFIG | {"vocab_size": 2000, "tie_word_embeddings": tied}
+    model, store = synthetic.write_model(tmp_path / "model", config), tmp_path / "store"
+    nowag("compress", model, store, "--calib", text, "--samples", 2, "--seq-len", 32, *STORES["sparse"])
+    exact, rounded = (logits(nowag, store, precision, 10) for precision in ("f32", "int8"))
+    errors = np.take_along_axis(abs(rounded - exact), np.argsort(-exact), axis=1) / exact.std()
+    assert errors[:, :100].max() < 1e-4 < 1e-3 < errors[:, 300:].mean() < 2e-2
+
+
 def test_int8_tells_the_same_story(nowag, shared):
     command = ["generate", shared / "models" / "stories260K", "--prompt", "Once upon a time", "--tokens", 30]
     assert nowag.json(*command, "--precision", "int8")["text"] == nowag.json(*command)["text"]
