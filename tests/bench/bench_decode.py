@@ -3,7 +3,8 @@
 The head is tiny, so that the blocks are what is timed. Together they are several times the size of a cache.
 Both sides leave out loading, and llama.cpp gets the better of its two kinds of attention.
 
-  NOWAG_BENCH_STORES  which of VQ, Q2_K, Q4_K and IQ2_XS, with commas between them
+  NOWAG_BENCH_THREADS  of each side (default: 2)
+  NOWAG_BENCH_STORES   which of VQ, Q2_K, Q4_K and IQ2_XS, with commas between them
 """
 
 import functools
@@ -16,7 +17,7 @@ import llama_cpp
 import whole
 
 BLOCKS, ROUNDS = (1, 3) if harness.QUICK else (4, 5)
-THREADS, TOKENS, PROMPT = 2, 32, 32
+THREADS, TOKENS, PROMPT = int(os.environ.get("NOWAG_BENCH_THREADS", 2)), 32, 32
 # For each of our stores, the type in llama.cpp's file and the target for decoding.
 CONTESTS = {"VQ": ("IQ2_XS", 1.0), "Q2_K": ("Q2_K", 0.8), "Q4_K": ("Q4_K", 0.8), "IQ2_XS": ("IQ2_XS", None)}
 

@@ -45,9 +45,10 @@ def main() -> None:
     compare("dense, int8 from f32", dense, log_probabilities(model, "int8", ids))
     for name in os.environ.get("NOWAG_BENCH_STORES", ",".join(STORES)).split(","):
         whole.run("compress", model, store, "--stats", statistics, *STORES[name], "--overwrite")
-        exact = log_probabilities(store, "f32", ids)
-        compare(f"{name}, int8 from f32", exact, log_probabilities(store, "int8", ids))
+        exact, rounded = (log_probabilities(store, precision, ids) for precision in ("f32", "int8"))
+        compare(f"{name}, int8 from f32", exact, rounded)
         compare(f"{name}, f32 from the dense model", dense, exact)
+        compare(f"{name}, int8 from the dense model", dense, rounded)
     harness.finish()
 
 
