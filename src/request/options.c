@@ -204,7 +204,7 @@ const nw_option nw_options[] = {
     {"write-job", "FILE.yaml", NW_VALUE_PATH, JOB(write_job), ONLY(INFO),
      "write the settings that a target chose as a job file, to edit and run", .flag_only = true},
 
-    {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING,
+    {"precision", NULL, NW_VALUE_CHOICE, JOB(precision), SWEEPING | ONLY(GENERATE),
      "arithmetic of the linear layers and the covariances; int8 is the fastest, and bf16 needs oneDNN",
      .choices = nw_precision_names},
     {"threads", "N", NW_VALUE_INTEGER, JOB(threads), EVERY,
