@@ -1,6 +1,7 @@
 """What --refine costs on a 7B-shaped block, scaled to the paper's 128 windows of 4096 tokens.
 
-With NOWAG_BENCH_RELEASE, the program of version 0.1.0, it compares --precision int8 with that instead.
+With NOWAG_BENCH_RELEASE, the program of version 0.1.0, it compares --precision int8 with that instead, and
+gives what measuring for a target size adds.
 """
 
 import os
@@ -10,7 +11,7 @@ import harness
 import whole
 
 LENGTH = 256 if harness.QUICK else 4096
-WINDOWS, FOLLOWED = 128, 32
+WINDOWS, FOLLOWED, MEASURED = 128, 32, 4
 SHAPE = (whole.SMALL if harness.QUICK else whole.LLAMA_7B) | {"vocab_size": 512}
 
 
@@ -49,9 +50,18 @@ def whole_jobs(label: str, *options: object, plain_too: bool = False) -> tuple[f
     ) * other + rest
 
 
+def measuring() -> float:
+    """Seconds of measuring and choosing."""
+    model, store = whole.model("7b-block", SHAPE, 1), harness.SCRATCH / "allocated"
+    options = ["--method=prune", "--allocate", "--precision=int8", *whole.calibration(1, LENGTH)]
+    return MEASURED * float(whole.run("compress", model, store, *options).result["seconds"]["allocate"])
+
+
 if __name__ == "__main__":
     if release := os.environ.get("NOWAG_BENCH_RELEASE"):
         ours = whole_jobs("int8", "--precision", "int8")[1]
+        added = measuring()
+        harness.limit(f"a target size adds {added:.0f} s to {ours:.0f}", added / ours, 0.25, "x")
         harness.NOWAG = Path(release)
         harness.ratio("--refine in integers, against the release", [ours], [whole_jobs("0.1.0")[1]], 1.8)
     else:

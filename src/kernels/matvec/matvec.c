@@ -4,7 +4,7 @@
 #include "kernels/table.h"
 
 /* Below this many weights, waking the threads costs more than they save. */
-enum { THREADED_WEIGHTS = 1 << 16 };
+enum { THREADED_WEIGHTS = 1 << 16, SHARES_A_THREAD = 16 };
 
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
 {
@@ -115,7 +115,9 @@ nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, in
 #pragma omp parallel for schedule(static) if (tokens > 1)
     for (int64_t token = 0; token < tokens; token++)
         matrix->prepare_input(matrix, x + token * x_stride, prepared + token * matrix->input_stride);
-#pragma omp parallel for schedule(static) if (tokens * rows * columns >= THREADED_WEIGHTS)
+    /* Cores are seldom equally fast, and a token waits for the slowest at every matrix. */
+    const int64_t share = nw_ceil_div(bands, (int64_t)SHARES_A_THREAD * omp_get_max_threads());
+#pragma omp parallel for schedule(dynamic, share) if (tokens * rows * columns >= THREADED_WEIGHTS)
     for (int64_t band = 0; band < bands; band++)
         multiply_band(matrix, band, tokens, prepared, y, y_stride);
     nw_free(prepared);

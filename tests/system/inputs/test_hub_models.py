@@ -30,7 +30,10 @@ def repository(tiny, tmp_path):
 
 @pytest.fixture
 def cached(repository, tmp_path):
-    return {"env": {"HF_HOME": tmp_path / "home", "HF_HUB_CACHE": "", "HUGGINGFACE_HUB_CACHE": ""}, "cwd": tmp_path}
+    return {
+        "env": {"HF_HOME": tmp_path / "home", "HF_HUB_CACHE": "", "HUGGINGFACE_HUB_CACHE": ""},
+        "cwd": tmp_path,
+    }
 
 
 @pytest.fixture
@@ -64,15 +67,27 @@ def test_a_name_that_is_not_there_gets_its_download_line(nowag, cached, name, li
 
 
 def test_a_folder_of_that_name_wins(nowag, tiny, text, cached, tmp_path):
-    other = runs.edited(tiny, tmp_path / NAME, lambda tensors: tensors.update({"lm_head.weight": 2 * tensors["lm_head.weight"]}))
-    assert runs.perplexity(nowag, NAME, text, **cached) == runs.perplexity(nowag, other, text) != runs.perplexity(nowag, tiny, text)
+    other = runs.edited(
+        tiny,
+        tmp_path / NAME,
+        lambda tensors: tensors.update({"lm_head.weight": 2 * tensors["lm_head.weight"]}),
+    )
+    assert (
+        runs.perplexity(nowag, NAME, text, **cached)
+        == runs.perplexity(nowag, other, text)
+        != runs.perplexity(nowag, tiny, text)
+    )
 
 
 @pytest.mark.sanitize
-def test_the_card_has_the_base_model_its_licence_the_settings_and_the_scores(nowag, text, cached, repository, tmp_path):
+def test_the_card_has_the_base_model_its_licence_the_settings_and_the_scores(
+    nowag, text, cached, repository, tmp_path
+):
     nowag("import", NAME, "dense", **cached)
     nowag("compress", "dense", "store", "--calib", text, *runs.WINDOWS, "--mix=Q4_K_M", **cached)
-    scores = nowag("eval", "store", "--text", text, "--windows=2", "--against=dense", "--json", **cached).stdout
+    scores = nowag(
+        "eval", "store", "--text", text, "--windows=2", "--against=dense", "--json", **cached
+    ).stdout
     shutil.rmtree(repository)
     (tmp_path / "stories.json").write_text(scores, encoding="utf-16")
     nowag("export", "store", "folder", **cached)
@@ -81,7 +96,13 @@ def test_the_card_has_the_base_model_its_licence_the_settings_and_the_scores(now
     nowag("export", "store", "folder", "--scores=stories.json", **cached)
     _, head, body = card.read_text().split("---\n", 2)
     assert f'base_model: "{NAME}"\nlicense: "apache-2.0"\n' in head
-    for fact in (NAME, COMMIT, "apache-2.0", "| mix | Q4_K_M |", f"| stories | perplexity | {json.loads(scores)['perplexity']:.5g} |"):
+    for fact in (
+        NAME,
+        COMMIT,
+        "apache-2.0",
+        "| mix | Q4_K_M |",
+        f"| stories | perplexity | {json.loads(scores)['perplexity']:.5g} |",
+    ):
         assert fact in body
     nowag("export", "store", "model.gguf", "--card=model.md", "--scores=stories.json", **cached)
     assert (tmp_path / "model.md").read_text().endswith(body)
@@ -93,20 +114,28 @@ def test_an_edited_card_and_other_files_are_never_overwritten(nowag, tiny, tmp_p
     card = tmp_path / "folder" / "README.md"
     card.write_text(edited := card.read_text() + "My own words.\n")
     assert "acme/Other" in edited
-    assert "has been edited" in nowag("export", tiny, tmp_path / "folder", "--dtype=f32", "--overwrite").stderr
+    assert (
+        "has been edited" in nowag("export", tiny, tmp_path / "folder", "--dtype=f32", "--overwrite").stderr
+    )
     assert card.read_text() == edited
     job = ["export", tiny, tmp_path / "model.gguf"]
     stores.assert_refused(nowag, *job, "--card", tiny / "config.json", saying=["never overwritten"])
-    stores.assert_refused(nowag, *job, "--card", tmp_path / "card.md", "--scores", tiny / "config.json", saying=["no scores"])
+    stores.assert_refused(
+        nowag, *job, "--card", tmp_path / "card.md", "--scores", tiny / "config.json", saying=["no scores"]
+    )
     stores.assert_refused(nowag, *job, "--base-model=a/b", saying=["--card"])
     assert not (tmp_path / "model.gguf").exists()
 
 
 def test_text_from_the_model_stays_text_in_the_card(nowag, model, text, tmp_path):
     hostile = "<img src=x onerror=y> [a](http://b.example) www.c.example `d` | *e* \x1b"
-    (model / "README.md").write_text(f'---\r\nlicense:\r\n- other\r\nlicense_name: "{hostile}"\r\nlicense_link: javascript:f()\r\n---\r\n')
+    (model / "README.md").write_text(
+        f'---\r\nlicense:\r\n- other\r\nlicense_name: "{hostile}"\r\nlicense_link: javascript:f()\r\n---\r\n'
+    )
     job = stores.write_job(tmp_path / "job.yaml", {"*[<q|>]_proj*": {"method": "dense"}})
-    nowag("compress", model, tmp_path / "store", "--calib", text, *runs.WINDOWS, "--method=prune", "--job", job)
+    nowag(
+        "compress", model, tmp_path / "store", "--calib", text, *runs.WINDOWS, "--method=prune", "--job", job
+    )
     nowag("export", tmp_path / "store", tmp_path / "folder")
     card = (tmp_path / "folder" / "README.md").read_text()
     assert 'license: "other"\npipeline_tag' in card and "&#60;img src=x onerror=y&#62;" in card
@@ -116,7 +145,17 @@ def test_text_from_the_model_stays_text_in_the_card(nowag, model, text, tmp_path
 def test_an_adapter_is_pointed_out(nowag, model, text, tmp_path):
     for name in ("adapter_config.json", "adapter_model.safetensors"):
         (model / name).write_text("{}")
-    process = nowag("compress", model, tmp_path / "store", "--calib", text, *runs.WINDOWS, "--method=prune", "--quiet", ranks=2)
+    process = nowag(
+        "compress",
+        model,
+        tmp_path / "store",
+        "--calib",
+        text,
+        *runs.WINDOWS,
+        "--method=prune",
+        "--quiet",
+        ranks=2,
+    )
     assert process.stderr.count("NOT applied") == 1 and "merge_and_unload" in process.stderr
     (model / "model.safetensors").unlink()
     stores.assert_refused(nowag, "import", model, tmp_path / "other", saying=["adapter", "merge_and_unload"])
@@ -138,7 +177,12 @@ def test_what_a_loader_needs_is_carried_over_and_the_rest_is_listed(nowag, model
 
 @pytest.mark.sanitize
 def test_json_as_python_writes_it(nowag, tiny, model, text, tmp_path):
-    odd = {"limit": [0.0, math.inf, -math.inf], "huge": 10**30, "word": "NaN", "cut": "a \ud83d \U0001f431 \\ud83d"}
+    odd = {
+        "limit": [0.0, math.inf, -math.inf],
+        "huge": 10**30,
+        "word": "NaN",
+        "cut": "a \ud83d \U0001f431 \\ud83d",
+    }
     for name in ("config.json", "tokenizer_config.json", "generation_config.json"):
         known = json.loads((model / name).read_text()) if (model / name).exists() else {}
         (model / name).write_text(json.dumps(known | odd | {"temperature": math.nan}))
