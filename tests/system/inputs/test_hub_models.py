@@ -1,4 +1,4 @@
-"""Models as they come from the hub: by name, with cards, adapters and other files, and out again with a card."""
+"""Models as they come from the hub, by name and with all their files, and as they go back with a card."""
 
 import json
 import math
