@@ -60,10 +60,10 @@ nw_status nw_read_text_windows(const nw_job *job, const char *model, nw_strings 
 {
     nw_tokenizer *tokenizer = NULL;
     NW_TRY(nw_load_tokenizer(model, &tokenizer));
-    if (has_bos)
-        *has_bos = nw_tokenizer_bos(tokenizer) >= 0;
     nw_corpus corpus = {files.items, files.count, job->text_key, job->encoding};
     nw_status status = nw_windows_read(tokenizer, &corpus, request, windows);
+    if (has_bos)
+        *has_bos = status == NW_OK && windows->ids[0] == nw_tokenizer_bos(tokenizer);
     nw_tokenizer_free(tokenizer);
     nw_release_free_memory();
     return status;

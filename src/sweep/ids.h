@@ -12,7 +12,7 @@ nw_status nw_load_tokenizer(const char *model, nw_tokenizer **tokenizer);
 nw_status nw_window_length(const nw_job *job, const nw_config *config, int64_t *length);
 
 /* Local. Reads windows of `files` with the tokenizer of `model`. *has_bos, unless NULL, says whether the
- * tokenizer puts a BOS token first. */
+ * first window starts with the BOS token. */
 nw_status nw_read_text_windows(const nw_job *job, const char *model, nw_strings files,
                                const nw_window_request *request, nw_windows *windows, bool *has_bos);
 

@@ -41,7 +41,7 @@ typedef struct {
 
 static nw_status refuse_uncut(const token_stream *stream)
 {
-    const char *path = stream->reader.corpus->paths[stream->reader.next_path - 1];
+    const char *path = stream->reader.files.paths[stream->reader.next_path - 1];
     if (stream->tokenizer->cuts == NW_CUT_NOWHERE)
         return nw_fail(NW_BAD_INPUT,
                        "%s: this model's unusual tokenizer must see the whole text at once, and the text is "
@@ -49,6 +49,11 @@ static nw_status refuse_uncut(const token_stream *stream)
                        path, MAX_UNCUT_BYTES >> 20);
     return nw_fail(NW_BAD_INPUT, "%s: a word is longer than the limit of %d MiB; is this really text?", path,
                    MAX_UNCUT_BYTES >> 20);
+}
+
+static bool text_ends(const token_stream *stream)
+{
+    return stream->reader.has_ended || stream->reader.document.ids.count > 0;
 }
 
 /* Cuts parts off the front of the text. What follows the last cut waits for more, unless there is no more. */
@@ -63,7 +68,7 @@ static nw_status find_parts(token_stream *stream)
         if (end - start > MAX_UNCUT_BYTES)
             return refuse_uncut(stream);
         stream->searched = end;
-        if (cut == 0 && !stream->reader.has_ended)
+        if (cut == 0 && !text_ends(stream))
             break;
         text_part *part = &stream->parts[stream->part_count++];
         part->start = start;
@@ -94,7 +99,7 @@ static nw_status deliver_parts(token_stream *stream, bool is_last, nw_token_sink
     for (int i = 0; i < stream->part_count && !stream->is_enough; i++) {
         text_part *part = &stream->parts[i];
         if (part->status != NW_OK)
-            return nw_fail(part->status, "%s: %s", stream->reader.corpus->paths[stream->reader.next_path - 1],
+            return nw_fail(part->status, "%s: %s", stream->reader.files.paths[stream->reader.next_path - 1],
                            part->message);
         if (!stream->has_tokens && (part->tokens.count > 0 || (is_last && i + 1 == stream->part_count))) {
             NW_TRY(nw_ensure_bos(stream->tokenizer, &part->tokens, 0));
@@ -103,6 +108,17 @@ static nw_status deliver_parts(token_stream *stream, bool is_last, nw_token_sink
         NW_TRY(sink(context, part->tokens.ids, part->tokens.count, &stream->is_enough));
     }
     return NW_OK;
+}
+
+/* A record's ids are taken as they are, without a BOS token, and any text after them starts afresh. */
+static nw_status deliver_ids(token_stream *stream, nw_token_sink *sink, void *context)
+{
+    nw_tokens *ids = &stream->reader.document.ids;
+    int64_t count = ids->count;
+    ids->count = 0;
+    stream->has_tokens = true;
+    stream->has_cut = false;
+    return sink(context, ids->ids, count, &stream->is_enough);
 }
 
 static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
@@ -125,6 +141,8 @@ static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
         nw_buffer_drop(&stream->text, done);
         stream->searched -= done;
         stream->has_cut = true;
+        if (stream->text.size == 0 && stream->reader.document.ids.count > 0 && !stream->is_enough)
+            NW_TRY(deliver_ids(stream, sink, context));
 
         double seconds = nw_now() - started, fraction = nw_corpus_fraction(&stream->reader);
         if (seconds > QUIET_SECONDS)
@@ -142,7 +160,7 @@ nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpu
         return NW_FAILED;
     stream->tokenizer = tokenizer;
     stream->threads = (int)nw_min(omp_get_max_threads(), MAX_THREADS);
-    nw_status status = nw_corpus_open(&stream->reader, corpus);
+    nw_status status = nw_corpus_open(&stream->reader, corpus, nw_tokenizer_size(tokenizer));
     if (status == NW_OK)
         status = run(stream, sink, context);
     nw_progress_end();

@@ -1,4 +1,5 @@
-/* The ids of a corpus, a batch at a time: exactly those of its whole text, BOS included. */
+/* The ids of a corpus, a batch at a time: exactly those of its whole text, BOS included, and those
+ * that its records give. */
 #pragma once
 
 #include "text/windows.h"

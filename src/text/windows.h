@@ -4,9 +4,9 @@
 #include "text/tokenizer/tokenizer.h"
 
 typedef struct {
-    const char *const *paths;
+    const char *const *paths; /* files, folders or patterns */
     int64_t path_count;
-    const char *text_key; /* the field of a JSON record; NULL means "text" */
+    const char *text_key; /* the field of a record; NULL means "text", or another usual one */
     const char *encoding; /* NULL means detect it */
 } nw_corpus;
 

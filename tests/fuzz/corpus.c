@@ -9,7 +9,8 @@ static void read_as(const char *path, const char *encoding)
     nw_corpus corpus = {.paths = &path, .path_count = 1, .encoding = encoding};
     nw_corpus_reader reader;
     nw_buffer text = {0};
-    if (nw_corpus_open(&reader, &corpus) == NW_OK && nw_corpus_read(&reader, ENOUGH_BYTES, &text) == NW_OK &&
+    if (nw_corpus_open(&reader, &corpus, 1000) == NW_OK &&
+        nw_corpus_read(&reader, ENOUGH_BYTES, &text) == NW_OK &&
         nw_utf8_valid_size(nw_buffer_text(&text)) != text.size)
         abort();
     nw_corpus_close(&reader);

@@ -92,7 +92,7 @@ static nw_status add_requests(evaluation *work, const nw_task *task)
             nw_status status =
                 add_request(work, task->text.bytes, &task->choices.items[item->first_choice + i]);
             if (status != NW_OK)
-                return nw_fail(status, "%s: line %" PRId64 ": %s", task->path, item->line, nw_message());
+                return nw_task_blame(item, status);
         }
     }
     return NW_OK;

@@ -2,81 +2,64 @@
 
 #include <inttypes.h>
 #include <math.h>
-#include <stdio.h>
-#include <string.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 
 #include "base/log.h"
-#include "parse/fields.h"
 
-static nw_status refuse_missing_key(json_t *record, const char *key)
+static nw_status open_file(const nw_corpus *corpus, const char *path, nw_text_file *file)
 {
-    char keys[200] = "";
-    const char *name;
-    json_t *value;
-    json_object_foreach(record, name, value)
-    {
-        size_t size = strlen(keys);
-        snprintf(keys + size, sizeof keys - size, "%s\"%s\"", size > 0 ? ", " : "", name);
-    }
-    return nw_fail(NW_BAD_INPUT,
-                   "the record has no \"%s\", only %s; name the field of the text with --text-key", key,
-                   keys);
-}
-
-/* The text is borrowed from the record, and is empty if there is none. */
-static nw_status text_of_record(const nw_corpus *corpus, json_t *record, nw_text *text)
-{
-    const char *key = corpus->text_key ? corpus->text_key : "text";
-    const json_t *value = json_is_object(record) ? nw_field_loosely(record, key) : record;
-    *text = nw_string_text(value);
-    if (!value && json_object_size(record) > 0)
-        return refuse_missing_key(record, key);
-    if (!value || json_is_string(value) || json_is_null(value))
+    NW_TRY(nw_text_file_open(file, path, corpus->encoding));
+    if (!file->parquet)
         return NW_OK;
-    if (value == record)
-        return nw_fail(NW_BAD_INPUT, "the record is neither an object nor a string; mend or remove it");
-    return nw_fail(NW_BAD_INPUT,
-                   "the record's \"%s\" is not a string; name the field of the text with --text-key", key);
+    nw_document_fields fields;
+    NW_TRY(nw_text_file_blame(
+        file, nw_document_choose(corpus->text_key, nw_parquet_columns(file->parquet), &fields)));
+    return nw_text_file_blame(file, nw_parquet_choose(file->parquet, fields.outer, fields.inner));
 }
 
-/* The next piece of plain text, or the next record's text, which lives as long as *record. */
-static nw_status next_piece(const nw_corpus *corpus, nw_text_file *file, json_t **record, nw_text *piece)
+/* Puts the next piece of plain text, or the next record's contents, into the document. Its text lives as long
+ * as *record. */
+static nw_status next_piece(nw_document *document, nw_text_file *file, json_t **record)
 {
     *record = NULL;
-    *piece = (nw_text){"", 0};
+    NW_TRY(nw_document_read(document, json_null()));
     if (file->format == NW_PLAIN_TEXT)
-        return nw_text_file_read(file, piece);
+        return nw_text_file_read(file, &document->text);
     NW_TRY(nw_text_file_record(file, record));
-    return *record ? nw_text_file_blame(file, text_of_record(corpus, *record, piece)) : NW_OK;
+    return *record ? nw_text_file_blame(file, nw_document_read(document, *record)) : NW_OK;
 }
 
-static nw_status check_file(const nw_corpus *corpus, const char *path)
+static nw_status check_file(nw_corpus_reader *reader, const char *path)
 {
     nw_text_file file;
     json_t *record = NULL;
-    nw_text piece;
-    nw_status status = nw_text_file_open(&file, path, corpus->encoding);
+    nw_status status = open_file(reader->corpus, path, &file);
     if (status == NW_OK)
-        status = next_piece(corpus, &file, &record, &piece);
+        status = next_piece(&reader->document, &file, &record);
+    reader->document.ids.count = 0;
     json_decref(record);
     nw_text_file_close(&file);
     return status;
 }
 
-nw_status nw_corpus_open(nw_corpus_reader *reader, const nw_corpus *corpus)
+nw_status nw_corpus_open(nw_corpus_reader *reader, const nw_corpus *corpus, int64_t vocabulary)
 {
-    *reader = (nw_corpus_reader){.corpus = corpus};
+    *reader = (nw_corpus_reader){.corpus = corpus,
+                                 .document = {.text_key = corpus->text_key, .vocabulary = vocabulary}};
     if (corpus->path_count == 0)
         return nw_fail(NW_BAD_INPUT, "no text file was given");
-    for (int64_t i = 0; i < corpus->path_count; i++) {
+    for (int64_t i = 0; i < corpus->path_count; i++)
+        NW_TRY(nw_file_list_add(&reader->files, corpus->paths[i]));
+    for (int64_t i = 0; i < reader->files.count; i++) {
+        const char *path = reader->files.paths[i];
         struct stat about = {0};
         /* A pipe can be read only once. */
-        if (stat(corpus->paths[i], &about) == 0 && !S_ISREG(about.st_mode) && !S_ISDIR(about.st_mode))
+        if (stat(path, &about) == 0 && !S_ISREG(about.st_mode))
             continue;
         reader->total_bytes += about.st_size;
         if (i > 0)
-            NW_TRY(check_file(corpus, corpus->paths[i]));
+            NW_TRY(check_file(reader, path));
     }
     return NW_OK;
 }
@@ -88,8 +71,7 @@ static void close_file(nw_corpus_reader *reader)
         nw_log("%s: skipped %" PRId64 " blank line%s and %" PRId64 " record%s whose text is null or empty",
                file->path, file->blank_lines, file->blank_lines == 1 ? "" : "s", reader->empty_records,
                reader->empty_records == 1 ? "" : "s");
-    if (file->stream)
-        reader->finished_bytes += nw_byte_stream_position(file->stream);
+    reader->finished_bytes += nw_text_file_position(file);
     nw_text_file_close(file);
     reader->empty_records = 0;
     reader->file_has_text = false;
@@ -98,10 +80,41 @@ static void close_file(nw_corpus_reader *reader)
 void nw_corpus_close(nw_corpus_reader *reader)
 {
     close_file(reader);
+    nw_file_list_free(&reader->files);
+    free(reader->document.joined.bytes);
+    free(reader->document.ids.ids);
 }
 
-static nw_status append_piece(nw_corpus_reader *reader, bool is_record, nw_text piece, nw_buffer *text)
+static void advise(nw_corpus_reader *reader, const json_t *record)
 {
+    const nw_text_file *file = &reader->file;
+    const json_t *fields = file->parquet ? nw_parquet_columns(file->parquet) : record;
+    if (reader->document.is_dialogue && !reader->has_warned_of_turns) {
+        reader->has_warned_of_turns = true;
+        nw_warn("%s: the turns are joined without the model's chat template; to apply it, run `python -m "
+                "nowag chat "
+                "MODEL FILE --output ids.jsonl` and give ids.jsonl instead",
+                file->path);
+    }
+    if (reader->has_noted_ids || reader->corpus->text_key)
+        return;
+    if (reader->document.text.size > 0 && !reader->document.is_dialogue &&
+        json_object_get(fields, "input_ids")) {
+        reader->has_noted_ids = true;
+        nw_log("%s: reading \"text\"; --text-key input_ids would read the ids beside it", file->path);
+    }
+}
+
+static nw_status append_piece(nw_corpus_reader *reader, const json_t *record, nw_buffer *text)
+{
+    bool is_record = record != NULL;
+    nw_text piece = reader->document.text;
+    advise(reader, record);
+    if (reader->document.ids.count > 0) {
+        reader->has_text = false;
+        reader->file_has_text = true;
+        return NW_OK;
+    }
     if (piece.size > 0) {
         if (reader->has_text && (is_record || !reader->file_has_text))
             NW_TRY(nw_buffer_append(text, "\n\n", 2));
@@ -112,25 +125,24 @@ static nw_status append_piece(nw_corpus_reader *reader, bool is_record, nw_text 
         reader->empty_records++;
         return NW_OK;
     }
-    if (!reader->file_has_text && reader->corpus->path_count > 1)
+    if (!reader->file_has_text && reader->files.count > 1)
         nw_warn("%s holds no text", reader->file.path);
     close_file(reader);
-    reader->has_ended = reader->next_path == reader->corpus->path_count;
+    reader->has_ended = reader->next_path == reader->files.count;
     return NW_OK;
 }
 
 nw_status nw_corpus_read(nw_corpus_reader *reader, int64_t size, nw_buffer *text)
 {
-    const nw_corpus *corpus = reader->corpus;
     NW_TRY(nw_buffer_append(text, "", 0));
-    for (int64_t goal = text->size + size; text->size < goal && !reader->has_ended;) {
-        if (!reader->file.stream)
-            NW_TRY(nw_text_file_open(&reader->file, corpus->paths[reader->next_path++], corpus->encoding));
+    int64_t goal = text->size + size;
+    while (text->size < goal && !reader->has_ended && reader->document.ids.count == 0) {
+        if (!reader->file.path)
+            NW_TRY(open_file(reader->corpus, reader->files.paths[reader->next_path++], &reader->file));
         json_t *record;
-        nw_text piece;
-        nw_status status = next_piece(corpus, &reader->file, &record, &piece);
+        nw_status status = next_piece(&reader->document, &reader->file, &record);
         if (status == NW_OK)
-            status = append_piece(reader, record != NULL, piece, text);
+            status = append_piece(reader, record, text);
         json_decref(record);
         NW_TRY(status);
     }
@@ -139,8 +151,6 @@ nw_status nw_corpus_read(nw_corpus_reader *reader, int64_t size, nw_buffer *text
 
 double nw_corpus_fraction(const nw_corpus_reader *reader)
 {
-    int64_t done = reader->finished_bytes;
-    if (reader->file.stream)
-        done += nw_byte_stream_position(reader->file.stream);
+    int64_t done = reader->finished_bytes + nw_text_file_position(&reader->file);
     return reader->total_bytes > 0 ? fmin(1, (double)done / (double)reader->total_bytes) : 0;
 }

@@ -11,9 +11,6 @@
 enum { PIECE_BYTES = 1 << 16, MAX_RECORD_BYTES = 64 << 20, MAX_RECORD_VALUES = 1 << 20 };
 
 #define BLANKS " \t\n"
-#define CONVERSION(call)                                                                                     \
-    "convert it to JSON Lines: python -c \"import datasets; datasets.Dataset." call                          \
-    "('FILE').to_json('data.jsonl')\""
 #define UNPACK "unpack it first (only gzip and zstd are read as they are)"
 
 static nw_status refuse_other_formats(const char *path, nw_text head)
@@ -23,13 +20,16 @@ static nw_status refuse_other_formats(const char *path, nw_text head)
         nw_text magic;
         const char *name, *remedy;
     } formats[] = {
-        {0, {"PAR1\x15", 5}, "a Parquet file", CONVERSION("from_parquet")},
         {0,
          {"ARROW1\0", 7},
          "an Arrow file",
          "convert it to JSON Lines: python -c \"import pandas; pandas.read_feather('FILE')"
          ".to_json('data.jsonl', orient='records', lines=True)\""},
-        {0, {"\xFF\xFF\xFF\xFF", 4}, "an Arrow stream", CONVERSION("from_file")},
+        {0,
+         {"\xFF\xFF\xFF\xFF", 4},
+         "an Arrow stream",
+         "convert it to Parquet: python -c \"import datasets; datasets.Dataset.from_file('FILE')"
+         ".to_parquet('data.parquet')\""},
         {0, {"PK\3\4", 4}, "a zip archive", UNPACK},
         {0, {"\xFD\x37zXZ", 5}, "an xz file", UNPACK},
         {4, {"1AY&SY", 6}, "a bzip2 file", UNPACK},
@@ -39,6 +39,11 @@ static nw_status refuse_other_formats(const char *path, nw_text head)
         {0, {"%PDF-", 5}, "a PDF file", "extract its text first, as with pdftotext"},
         {0, {"version https://git-lfs", 23}, "a Git LFS pointer", "fetch the file with `git lfs pull`"},
     };
+    if (nw_is_parquet(head))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s: Parquet is read from its end, so it cannot come through a pipe, gzip or zstd; "
+                       "save it as a plain file first",
+                       path);
     for (size_t i = 0; i < NW_COUNT(formats); i++) {
         nw_text magic = formats[i].magic;
         if (head.size >= formats[i].offset + magic.size &&
@@ -122,6 +127,11 @@ nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *en
 {
     *file = (nw_text_file){.path = path,
                            .decoder = {.encoding = encoding, .file_name = path, .suggest_option = true}};
+    NW_TRY(nw_text_file_blame(file, nw_parquet_open(path, &file->parquet)));
+    if (file->parquet) {
+        file->format = NW_PARQUET;
+        return NW_OK;
+    }
     NW_TRY(nw_byte_stream_open(path, &file->stream));
     NW_TRY(read_more(file));
     file->format = format_of(file->text.bytes);
@@ -133,6 +143,7 @@ nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *en
 
 void nw_text_file_close(nw_text_file *file)
 {
+    nw_parquet_close(file->parquet);
     nw_byte_stream_close(file->stream);
     nw_decoder_close(&file->decoder);
     free(file->raw.bytes);
@@ -149,11 +160,26 @@ nw_status nw_text_file_read(nw_text_file *file, nw_text *piece)
     return NW_OK;
 }
 
+int64_t nw_text_file_position(const nw_text_file *file)
+{
+    if (file->parquet)
+        return nw_parquet_position(file->parquet);
+    return file->stream ? nw_byte_stream_position(file->stream) : 0;
+}
+
+const char *nw_text_unit(nw_text_format format)
+{
+    return format == NW_PARQUET ? "row" : "line";
+}
+
 nw_status nw_text_file_blame(const nw_text_file *file, nw_status status)
 {
     if (status == NW_OK)
         return NW_OK;
-    return nw_fail(status, "%s: line %" PRId64 ": %s", file->path, file->line, nw_message());
+    if (file->line == 0)
+        return nw_fail(status, "%s: %s", file->path, nw_message());
+    return nw_fail(status, "%s: %s %" PRId64 ": %s", file->path, nw_text_unit(file->format), file->line,
+                   nw_message());
 }
 
 /* Stops at the next byte that matters, and gives it, or 0 at the end. Files that were joined by `cat` have
@@ -260,6 +286,11 @@ static nw_status step_in_array(nw_text_file *file, char *next)
 nw_status nw_text_file_record(nw_text_file *file, json_t **record)
 {
     *record = NULL;
+    if (file->parquet) {
+        file->line++;
+        return nw_text_file_blame(file,
+                                  nw_parquet_row(file->parquet, MAX_RECORD_BYTES, MAX_RECORD_VALUES, record));
+    }
     int64_t lines = file->used_lines + (file->records > 0);
     char next;
     NW_TRY(skip_blanks(file, &next));

@@ -1,18 +1,20 @@
-/* A file of plain text or of JSON records, read piece by piece. Its format is told from its content. */
+/* A file of plain text, JSON records or Parquet, read piece by piece. Its format is told from its content. */
 #pragma once
 
 #include <jansson.h>
 
 #include "parse/charset.h"
 #include "text/documents/byte_stream.h"
+#include "text/parquet/parquet.h"
 
-typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY } nw_text_format;
+typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY, NW_PARQUET } nw_text_format;
 
 typedef struct {
     const char *path;
     nw_text_format format;
-    int64_t line;        /* where the last record or line started */
+    int64_t line;        /* where the last record or line started; in Parquet, its row from 1 */
     int64_t blank_lines; /* between the records of JSON Lines */
+    nw_parquet *parquet; /* its columns are to be chosen before the first record */
 
     nw_byte_stream *stream;
     nw_decoder decoder;
@@ -22,7 +24,7 @@ typedef struct {
     bool is_drained;
 } nw_text_file;
 
-/* Refuses Parquet and other formats that are not text. The strings are borrowed, and `encoding` is as for
+/* Refuses archives and other formats that we do not read. The strings are borrowed, and `encoding` is as for
  * nw_decode_bytes. Closing is harmless on a zeroed struct, and is due after a failure. */
 nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *encoding);
 void nw_text_file_close(nw_text_file *file);
@@ -34,5 +36,10 @@ nw_status nw_text_file_line(nw_text_file *file, nw_text *line);
 /* The next record, for json_decref, with every number a real. NULL at the end. */
 nw_status nw_text_file_record(nw_text_file *file, json_t **record);
 
-/* Unless `status` is NW_OK, puts the path and `line` before the message. */
+/* Bytes of the file itself that have been used. */
+int64_t nw_text_file_position(const nw_text_file *file);
+
+/* "line" or "row". */
+const char *nw_text_unit(nw_text_format format);
+/* Unless `status` is NW_OK, puts the path and `line`, if there is one yet, before the message. */
 nw_status nw_text_file_blame(const nw_text_file *file, nw_status status);

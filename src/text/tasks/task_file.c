@@ -8,7 +8,6 @@
 
 #include "base/file.h"
 #include "parse/fields.h"
-#include "text/documents/text_file.h"
 #include "text/tasks/task_items.h"
 
 enum { MAX_COLUMNS = 64, MAX_TASK_BYTES = 256 << 20 };
@@ -41,7 +40,7 @@ static nw_status parse_argument(const char *argument, nw_task *task)
 /* Takes the record. */
 static nw_status add_item(nw_task *task, const nw_text_file *file, json_t *record)
 {
-    nw_status status = nw_task_add_item(task, record, file->line);
+    nw_status status = nw_task_add_item(task, record, file);
     json_decref(record);
     if (status == NW_OK && task->text.size > MAX_TASK_BYTES)
         status = nw_fail(NW_BAD_INPUT, "the prompts are longer together than the limit of %d MiB",
@@ -125,7 +124,7 @@ static nw_status read_table(nw_task *task, nw_text_file *file)
         return NW_OK;
     if (task->kind != NW_RTE || !memchr(line.bytes, '\t', (size_t)line.size))
         return nw_text_file_blame(
-            file, nw_fail(NW_BAD_INPUT, "this is not a JSON object; give %s as JSON Lines%s",
+            file, nw_fail(NW_BAD_INPUT, "this is not a JSON object; give %s as JSON Lines or Parquet%s",
                           nw_task_name(task->kind), task->kind == NW_RTE ? ", or as GLUE's dev.tsv" : ""));
     bool all_quoted = line.bytes[0] == '"';
     json_t *header = split_cells(line, all_quoted);
@@ -136,12 +135,20 @@ static nw_status read_table(nw_task *task, nw_text_file *file)
 
 static nw_status read_items(nw_task *task, nw_text_file *file)
 {
+    if (file->parquet)
+        NW_TRY(nw_text_file_blame(file, nw_task_choose_columns(file->parquet)));
     return file->format == NW_PLAIN_TEXT ? read_table(task, file) : read_records(task, file);
 }
 
+/* For the items of the last file that was read. */
 static nw_status read_labels(nw_task *task, nw_text_file *file)
 {
-    int64_t count = 0;
+    if (file->parquet)
+        return nw_text_file_blame(file, nw_fail(NW_BAD_INPUT, "this is Parquet, not one label a line"));
+    nw_task_item *end = task->items + task->count, *items = end - 1;
+    while (items > task->items && items[-1].path == items->path)
+        items--;
+    int64_t count = 0, item_count = end - items;
     for (;; count++) {
         nw_text line;
         int64_t answer;
@@ -149,14 +156,14 @@ static nw_status read_labels(nw_task *task, nw_text_file *file)
         if (line.size == 0)
             break;
         NW_TRY(nw_text_file_blame(file, nw_task_parse_label(task->kind, line, &answer)));
-        if (count < task->count && task->items[count].answer < 0)
-            task->items[count].answer = answer;
+        if (count < item_count && items[count].answer < 0)
+            items[count].answer = answer;
     }
-    if (count != task->count)
+    if (count != item_count)
         return nw_fail(NW_BAD_INPUT,
                        "%s: it has %" PRId64 " labels, but %s has %" PRId64
                        " items; they must match line for line",
-                       file->path, count, task->path, task->count);
+                       file->path, count, items->path, item_count);
     return NW_OK;
 }
 
@@ -172,15 +179,15 @@ static nw_status with_file(nw_task *task, const char *path, const char *encoding
 }
 
 /* Beside valid.jsonl or valid.jsonl.gz lies valid-labels.lst. */
-static nw_status find_labels(nw_task *task, int64_t unlabelled_line)
+static nw_status find_labels(nw_task *task, const nw_task_item *item)
 {
-    const char *slash = strrchr(task->path, '/'), *name = slash ? slash + 1 : task->path;
+    const char *slash = strrchr(item->path, '/'), *name = slash ? slash + 1 : item->path;
     char *path = NULL;
     for (const char *end = name + strlen(name); end > name; end--) {
         if (*end != '.' && *end != '\0')
             continue;
         free(path);
-        path = nw_format("%.*s-labels.lst", (int)(end - task->path), task->path);
+        path = nw_format("%.*s-labels.lst", (int)(end - item->path), item->path);
         if (!path || access(path, F_OK) == 0)
             break;
     }
@@ -189,29 +196,46 @@ static nw_status find_labels(nw_task *task, int64_t unlabelled_line)
     nw_status status =
         access(path, F_OK) == 0
             ? with_file(task, path, NULL, read_labels)
-            : nw_fail(NW_BAD_INPUT,
-                      "%s: line %" PRId64 ": the item has no \"%s\", and there is no %s;"
-                      " put the authors' file of labels there",
-                      task->path, unlabelled_line, task->kind == NW_WINOGRANDE ? "answer" : "label", path);
+            : nw_task_blame(
+                  item,
+                  nw_fail(NW_BAD_INPUT,
+                          "the item has no \"%s\", and there is no %s; put the authors' file of labels there",
+                          task->kind == NW_WINOGRANDE ? "answer" : "label", path));
     free(path);
     return status;
+}
+
+static nw_status read_file(nw_task *task, const char *path, const char *encoding)
+{
+    int64_t first = task->count;
+    NW_TRY(with_file(task, path, encoding, read_items));
+    for (int64_t i = first; i < task->count; i++)
+        if (task->items[i].answer < 0)
+            return find_labels(task, &task->items[i]);
+    return NW_OK;
+}
+
+nw_status nw_task_blame(const nw_task_item *item, nw_status status)
+{
+    return nw_fail(status, "%s: %s %" PRId64 ": %s", item->path, nw_text_unit(item->format), item->line,
+                   nw_message());
 }
 
 nw_status nw_task_read(const char *argument, const char *encoding, nw_task *task)
 {
     *task = (nw_task){0};
     NW_TRY(parse_argument(argument, task));
-    NW_TRY(with_file(task, task->path, encoding, read_items));
+    NW_TRY(nw_file_list_add(&task->files, task->path));
+    for (int64_t i = 0; i < task->files.count; i++)
+        NW_TRY(read_file(task, task->files.paths[i], encoding));
     if (task->count == 0)
         return nw_fail(NW_BAD_INPUT, "%s: it holds no items of %s", task->path, nw_task_name(task->kind));
-    for (int64_t i = 0; i < task->count; i++)
-        if (task->items[i].answer < 0)
-            return find_labels(task, task->items[i].line);
     return NW_OK;
 }
 
 void nw_task_free(nw_task *task)
 {
+    nw_file_list_free(&task->files);
     free(task->text.bytes);
     free(task->items);
     free(task->choices.items);

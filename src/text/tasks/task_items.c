@@ -175,7 +175,16 @@ static nw_status add_arc(nw_task *task, const json_t *record)
     return NW_OK;
 }
 
-nw_status nw_task_add_item(nw_task *task, const json_t *record, int64_t line)
+nw_status nw_task_choose_columns(nw_parquet *file)
+{
+    static const char *const columns[] = {
+        "sentence", "option1", "option2", "answer", "premise",  "hypothesis", "sentence1", "sentence2",
+        "label",    "goal",    "sol1",    "sol2",   "question", "choices",    "answerKey", NULL};
+    static const char *const fields[] = {"stem", "choices", "text", "label", NULL};
+    return nw_parquet_choose(file, columns, fields);
+}
+
+nw_status nw_task_add_item(nw_task *task, const json_t *record, const nw_text_file *file)
 {
     static nw_status (*const adders[NW_TASK_KINDS])(nw_task *, const json_t *) = {
         [NW_WINOGRANDE] = add_winogrande, [NW_RTE] = add_rte,           [NW_PIQA] = add_piqa,
@@ -184,7 +193,10 @@ nw_status nw_task_add_item(nw_task *task, const json_t *record, int64_t line)
     if (!json_is_object(record))
         return nw_fail(NW_BAD_INPUT, "the record is not a JSON object");
     NW_TRY(NW_RESERVE(task, items, task->count + 1));
-    task->items[task->count++] =
-        (nw_task_item){.line = line, .first_choice = task->choices.count, .answer = -1};
+    task->items[task->count++] = (nw_task_item){.path = file->path,
+                                                .format = file->format,
+                                                .line = file->line,
+                                                .first_choice = task->choices.count,
+                                                .answer = -1};
     return adders[task->kind](task, record);
 }

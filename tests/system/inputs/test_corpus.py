@@ -80,7 +80,16 @@ def test_every_form_gives_the_ids_of_the_clean_text(nowag, tiny, corpus, ids_of,
 
 @pytest.mark.parametrize(
     "text",
-    ["[1] A note", "{{Infobox}}", "{ return 0; }", '["Hi," he said]', "[] x", "# Title\n[1]", "PAR1 is"],
+    [
+        "[1] A note",
+        "{{Infobox}}",
+        "{ return 0; }",
+        '["Hi," he said]',
+        "[] x",
+        "# Title\n[1]",
+        "PAR1 is",
+        "PARENTS",
+    ],
 )
 def test_prose_may_start_like_another_format(nowag, tiny, corpus, ids_of, text):
     assert nowag.json("tokenize", tiny, "--text", corpus(text, "text.json")) == ids_of(text)
@@ -133,7 +142,6 @@ REFUSED = {
     "holds a NUL": b"text and then \0 a hole",
     "gzip (it is cut short)": gzip.compress(LINES.encode())[:-5],
     "incorrect data check": gzip.compress(LINES.encode())[:-8] + bytes(8),
-    "from_parquet": b"PAR1\x15\x04\x15",
     "read_feather": b"ARROW1\0\0\xff\xff\xff\xff",
     "an Arrow stream": b"\xff\xff\xff\xff\xa8\0\0\0",
     "an xz file": lzma.compress(b"text"),
