@@ -36,7 +36,9 @@ def shards(store):
     return {name: data for name, data in stores.contents(store).items() if name.endswith(".h5")}
 
 
-def test_a_gguf_is_just_under_each_target_and_is_measured_once(nowag, wide, windows, tmp_path, llama_cpp, text):
+def test_a_gguf_is_just_under_each_target_and_is_measured_once(
+    nowag, wide, windows, tmp_path, llama_cpp, text
+):
     losses = []
     for target in (650_000, 900_000, 1_400_000):
         store, options = tmp_path / f"store-{target}", ["--method=gguf", "--target-size", target]
@@ -69,7 +71,9 @@ def test_allocate_keeps_the_size_of_a_mix(nowag, wide, windows, tmp_path):
 @pytest.mark.parametrize(
     ("method", "target"), [(["--dim=4", "--iterations=2"], 1_000_000), (["--method=prune"], 2_000_000)]
 )
-def test_a_store_is_under_its_target_and_every_reader_opens_it(nowag, wide, windows, tmp_path, method, target):
+def test_a_store_is_under_its_target_and_every_reader_opens_it(
+    nowag, wide, windows, tmp_path, method, target
+):
     """What is allowed for HDF5 and the manifest shows in a store so small."""
     store = tmp_path / "store"
     result = nowag.json("compress", wide, store, *windows, *method, "--target-size", target)
@@ -83,7 +87,9 @@ def test_a_store_is_under_its_target_and_every_reader_opens_it(nowag, wide, wind
 
 
 def test_sparsities_differ_and_keep_their_mean(nowag, tiny, windows, tmp_path):
-    tensors = nowag.json("compress", tiny, tmp_path / "store", *windows, *BY_MEAN, "--sparsity=0.6")["tensors"]
+    tensors = nowag.json("compress", tiny, tmp_path / "store", *windows, *BY_MEAN, "--sparsity=0.6")[
+        "tensors"
+    ]
     sizes = [each["shape"][0] * each["shape"][1] for each in tensors]
     assert 0.6 - 1e-4 <= 1 - sum(each["kept"] for each in tensors) / sum(sizes) <= 0.602
     assert len({round(each["kept"] / size, 2) for each, size in zip(tensors, sizes, strict=True)}) > 3
@@ -126,22 +132,32 @@ def test_so_is_that_of_the_tables(nowag, shared, tmp_path, name):
     options = ["--calib", story, "--samples=16", "--seq-len=64", "--pick=first", "--job", job, *BY_MEAN]
     result = nowag.json("compress", model, tmp_path / "store", *options, "--head=Q4_0", "--embeddings=Q4_0")
     scoring = ["--text", story, "--seq-len=64", "--windows=16", "--against", model]
-    assert 0.5 < nowag.json("eval", tmp_path / "store", *scoring)["kl"] / result["allocation"]["expected_kl"] < 2
+    assert (
+        0.5 < nowag.json("eval", tmp_path / "store", *scoring)["kl"] / result["allocation"]["expected_kl"] < 2
+    )
 
 
 def test_pins_hold_and_the_written_job_gives_the_same_shards(nowag, wide, windows, text, tmp_path):
-    pins = stores.write_job(tmp_path / "pins.yaml", {"*.1.*o_proj*": {"type": "Q8_0"}, "*.2.*k_proj*": {"method": "dense"}})
+    pins = stores.write_job(
+        tmp_path / "pins.yaml", {"*.1.*o_proj*": {"type": "Q8_0"}, "*.2.*k_proj*": {"method": "dense"}}
+    )
     options = ["--method=gguf", "--target-size=1M", "--refine", "--head=Q6_K", "--job", pins]
     store, job = tmp_path / "store", tmp_path / "chosen.yaml"
     nowag("compress", wide, store, *windows, *options)
     types = gguf_files.types(exported(nowag, store))
-    assert [types[f"{name}.weight"] for name in ("blk.1.attn_output", "blk.2.attn_k", "output")] == ["Q8_0", "BF16", "Q6_K"]
+    assert [types[f"{name}.weight"] for name in ("blk.1.attn_output", "blk.2.attn_k", "output")] == [
+        "Q8_0",
+        "BF16",
+        "Q6_K",
+    ]
     assert 0.99 * 2**20 <= store.with_suffix(".gguf").stat().st_size <= 2**20
     assert re.search(r"target +1(\.0+)? MiB", nowag("info", store, "--write-job", job).stdout)
     nowag("compress", wide, tmp_path / "again", "--calib", text, "--job", job)
     assert shards(tmp_path / "again") == shards(store)
     stores.assert_refused(nowag, "info", store, "--write-job", job, saying=["exists"])
-    stores.assert_refused(nowag, "info", tmp_path / "again", "--write-job", tmp_path / "new", saying=["no choice"])
+    stores.assert_refused(
+        nowag, "info", tmp_path / "again", "--write-job", tmp_path / "new", saying=["no choice"]
+    )
     nowag("report", store, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
     assert "Bits by layer" in page and "KL divergence against size, KiB" in page
@@ -222,7 +238,11 @@ def test_a_size_out_of_reach_is_refused_with_the_smallest(nowag, wide, windows, 
     nowag(*job, "--target-size", least - 1, status=2)
     assert list(tmp_path.iterdir()) == []
     nowag(*job, "--target-size", least)
-    result = exported(nowag, tmp_path / "store").stat().st_size if method == "gguf" else nowag.json("info", tmp_path / "store")["bytes"]
+    result = (
+        exported(nowag, tmp_path / "store").stat().st_size
+        if method == "gguf"
+        else nowag.json("info", tmp_path / "store")["bytes"]
+    )
     assert result <= least
 
 

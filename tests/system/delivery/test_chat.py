@@ -1,0 +1,131 @@
+"""`python -m nowag chat` against transformers' own apply_chat_template."""
+
+import gzip
+import importlib
+import json
+import subprocess
+import sys
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import zstandard
+from parquet_files import write_lines
+from stores import PACKAGE, package
+
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+CHATS = [
+    [{"role": "user", "content": "Name a café.\n\nIn Zürich"}, {"role": "assistant", "content": " Odeon 𝄞 "}],
+    [
+        {"role": "system", "content": "Be brief."},
+        {"role": "user", "content": "Why? " * 20000},
+        {"role": "assistant", "content": "So."},
+    ],
+]
+SPEAKERS = {"system": "system", "user": "human", "assistant": "gpt"}
+RECORDS = {
+    "messages": [{"id": 1, "messages": chat} for chat in CHATS],
+    "sharegpt": [
+        {"conversations": [{"from": SPEAKERS[turn["role"]], "value": turn["content"]} for turn in chat]}
+        for chat in CHATS
+    ],
+    "alpaca": [
+        {"system": None, "instruction": "Name a café.", "input": "In Zürich", "output": " Odeon 𝄞 "},
+        {"system": "Be brief.", "instruction": "Why? " * 20000, "input": "", "output": "So."},
+    ],
+}
+
+
+def lines(records):
+    return "".join(json.dumps(record) + "\n" for record in records).encode()
+
+
+WRITERS = {
+    "lines": write_lines,
+    "array": lambda path, records: path.write_text(json.dumps(records, indent=1), "utf-16", newline="\r\n"),
+    "gzip": lambda path, records: path.write_bytes(gzip.compress(lines(records))),
+    "zstd": lambda path, records: path.write_bytes(b"".join(zstandard.compress(lines([r])) for r in records)),
+    "parquet": lambda path, records: pq.write_table(pa.Table.from_pylist(records), path),
+}
+
+
+@pytest.fixture(scope="module")
+def model():
+    from huggingface_hub import hf_hub_download
+
+    try:
+        paths = [
+            hf_hub_download(MODEL, name)
+            for name in ("config.json", "tokenizer.json", "tokenizer_config.json")
+        ]
+    except Exception as error:
+        pytest.skip(f"cannot download the tokenizer of {MODEL}: {error}")
+    return paths[0].removesuffix("config.json")
+
+
+@pytest.fixture(scope="module")
+def tokenizer(model):
+    from transformers import AutoTokenizer
+
+    return AutoTokenizer.from_pretrained(model)
+
+
+@pytest.fixture(scope="module")
+def expected(tokenizer):
+    return [tokenizer.apply_chat_template(chat, return_dict=True)["input_ids"] for chat in CHATS]
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("kind", RECORDS)
+def test_the_ids_are_those_of_the_template(tokenizer, expected, tmp_path, kind, writer):
+    WRITERS[writer](tmp_path / "data", RECORDS[kind])
+    assert list(package.chat_ids(tokenizer, tmp_path / "data")) == expected
+
+
+def test_the_program_reads_what_the_command_writes(nowag, model, expected, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "README.md").write_text("A data set")
+    WRITERS["parquet"](tmp_path / "data" / "a", RECORDS["sharegpt"])
+    write_lines(tmp_path / "data" / "b", [{"messages": []}, *RECORDS["messages"]])
+    words = ["chat", model, tmp_path / "data", "--output", tmp_path / "ids", "--limit", "3"]
+    run = subprocess.run(
+        [sys.executable, "-Bm", "nowag", *words], cwd=PACKAGE, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert "skipped as empty: 1" in run.stderr
+    assert (
+        nowag.json("tokenize", model, "--text", tmp_path / "ids") == expected[0] + expected[1] + expected[0]
+    )
+
+
+GOOD = lines(RECORDS["messages"][:1])
+REFUSED = {
+    "line 2: the record that starts here is not valid JSON": GOOD + b'{"messages": [\n' + GOOD,
+    "line 2: the record has no": GOOD + b'{"text": "prose"}',
+    'line 1: turn 1 is from "alice"': b'{"conversations": [{"from": "alice", "value": "hi"}]}',
+    "line 1: the chat template cannot take": b'{"messages": [{"role": "user", "content": [1]}]}',
+    "line 2: the JSON array is cut short": b"[" + GOOD,
+    "cannot decompress it": zstandard.compress(GOOD)[:-3],
+    "cannot read it as Parquet": b"PAR1\x15\x04\x15",
+    "cannot decode it": b'{"messages": "caf\xe9"}',
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_bad_data_is_refused_and_leaves_no_output(model, tokenizer, tmp_path, capsys, monkeypatch, cause):
+    command = importlib.import_module("nowag.__main__")
+    monkeypatch.setattr(command, "tokenizer_of", lambda _: tokenizer)
+    path = tmp_path / "data"
+    path.write_bytes(REFUSED[cause])
+    assert command.main(["chat", model, str(path), "--output", str(tmp_path / "ids")]) == 2
+    assert f"{path}: {cause}" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_input_is_never_overwritten_and_a_template_is_needed(tiny, tmp_path, capsys):
+    command = importlib.import_module("nowag.__main__")
+    path = write_lines(tmp_path / "data", RECORDS["messages"])
+    for output, cause in ((path, "one of the inputs"), (tmp_path / "ids", "no chat template")):
+        assert command.main(["chat", str(tiny), str(path), "--output", str(output)]) == 2
+        assert cause in capsys.readouterr().err
+    assert path.read_bytes() == lines(RECORDS["messages"])
