@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import os
+import re
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +26,7 @@ ROLES = {
     **dict.fromkeys(["observation", "function_response", "tool"], "tool"),
     "system": "system",
 }
+LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def spelling(record: dict[str, Any], key: str) -> str | None:
@@ -98,7 +101,12 @@ def ids_of(tokenizer: transformers.PreTrainedTokenizerBase, record: Any, key: st
     tools = field(record, "tools")
     try:
         tools = json.loads(tools) if tools and isinstance(tools, str) else tools
-        return list(tokenizer.apply_chat_template(messages, tools=tools or None, return_dict=False))
+        text = tokenizer.apply_chat_template(messages, tools=tools or None, tokenize=False)
+        # The template's own second step, apart so that an emoji cut in half does not cost the corpus.
+        text, halves = LONE_SURROGATE.subn("\ufffd", text)
+        if halves:
+            warnings.warn("put U+FFFD in place of characters that were cut in half", stacklevel=1)
+        return list(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
     except ImportError:
         raise
     except Exception as error:  # A template is a program, and may raise anything.

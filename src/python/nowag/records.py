@@ -34,7 +34,8 @@ class JsonText:
 
     def __init__(self, stream: IO[str]) -> None:
         self.stream, self.text, self.at, self.line = stream, "", 0, 1
-        self.decoder = json.JSONDecoder(object_pairs_hook=unique_keys)
+        # In a table, NaN is a missing value.
+        self.decoder = json.JSONDecoder(object_pairs_hook=unique_keys, parse_constant=lambda _: None)
 
     def read_more(self) -> bool:
         more = self.stream.read(max(PIECE_CHARACTERS, len(self.text) - self.at))

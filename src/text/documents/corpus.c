@@ -71,6 +71,9 @@ static void close_file(nw_corpus_reader *reader)
         nw_log("%s: skipped %" PRId64 " blank line%s and %" PRId64 " record%s whose text is null or empty",
                file->path, file->blank_lines, file->blank_lines == 1 ? "" : "s", reader->empty_records,
                reader->empty_records == 1 ? "" : "s");
+    if (file->halves > 0)
+        nw_warn("%s: put U+FFFD in place of %" PRId64 " character%s cut in half (a lone surrogate)",
+                file->path, file->halves, file->halves == 1 ? "" : "s");
     reader->finished_bytes += nw_text_file_position(file);
     nw_text_file_close(file);
     reader->empty_records = 0;

@@ -116,6 +116,8 @@ static nw_status read_ids(nw_document *document, const json_t *ids, const json_t
                        json_array_size(mask));
     for (size_t i = 0; i < count; i++) {
         const json_t *value = json_array_get(ids, i), *kept = json_array_get(mask, i);
+        if (kept && !json_is_number(kept) && !json_is_boolean(kept))
+            return nw_fail(NW_BAD_INPUT, "item %zu of \"" MASK "\" is not a number", i + 1);
         if (json_is_false(kept) || (json_is_number(kept) && json_number_value(kept) == 0))
             continue;
         double number = json_number_value(value);

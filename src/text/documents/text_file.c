@@ -7,6 +7,7 @@
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "parse/json_scan.h"
+#include "parse/python_json.h"
 
 enum { PIECE_BYTES = 1 << 16, MAX_RECORD_BYTES = 64 << 20, MAX_RECORD_VALUES = 1 << 20 };
 
@@ -246,9 +247,10 @@ static nw_status parse_record(nw_text_file *file, json_t **record)
     if (strncmp(text.bytes, "null", 4) == 0)
         scan.size = 4;
     json_error_t error;
-    *record = json_loadb(text.bytes, (size_t)scan.size,
-                         JSON_DECODE_ANY | JSON_ALLOW_NUL | JSON_DECODE_INT_AS_REAL | JSON_REJECT_DUPLICATES,
-                         &error);
+    *record =
+        nw_json_load(nw_text_slice(text, 0, scan.size),
+                     JSON_DECODE_ANY | JSON_ALLOW_NUL | JSON_DECODE_INT_AS_REAL | JSON_REJECT_DUPLICATES,
+                     NW_ODD_NUMBERS_NULL, &file->halves, &error);
     if (!*record)
         return nw_text_file_blame(
             file,

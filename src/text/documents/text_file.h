@@ -14,6 +14,7 @@ typedef struct {
     nw_text_format format;
     int64_t line;        /* where the last record or line started; in Parquet, its row from 1 */
     int64_t blank_lines; /* between the records of JSON Lines */
+    int64_t halves;      /* of surrogate pairs, which became U+FFFD */
     nw_parquet *parquet; /* its columns are to be chosen before the first record */
 
     nw_byte_stream *stream;

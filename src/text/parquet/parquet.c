@@ -10,6 +10,7 @@
 #include "base/memory.h"
 #include "parse/fields.h"
 #include "parse/json_scan.h"
+#include "parse/python_json.h"
 #include "text/parquet/column.h"
 
 /* A value costs time even if it has no bytes, so it counts as VALUE_BYTES against the allowance. */
@@ -175,8 +176,8 @@ static nw_status parse_json(nw_parquet *file, nw_text text, json_t **value)
     NW_TRY(nw_json_scan_more(&scan, text));
     NW_TRY(count_in_row(file, scan.values, 0));
     json_error_t error;
-    *value = json_loadb(text.bytes, (size_t)text.size,
-                        JSON_DECODE_ANY | JSON_ALLOW_NUL | JSON_DECODE_INT_AS_REAL, &error);
+    *value = nw_json_load(text, JSON_DECODE_ANY | JSON_ALLOW_NUL | JSON_DECODE_INT_AS_REAL,
+                          NW_ODD_NUMBERS_NULL, NULL, &error);
     return *value ? NW_OK : nw_fail(NW_BAD_INPUT, "a value of type JSON is not valid (%s)", error.text);
 }
 

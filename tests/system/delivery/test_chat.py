@@ -98,6 +98,13 @@ def test_the_program_reads_what_the_command_writes(nowag, model, expected, tmp_p
     )
 
 
+def test_half_an_emoji_is_replaced(tokenizer, tmp_path):
+    cut, mended = ([{"role": "user", "content": f"A {half} cat."}] for half in ("\ud83d", "\ufffd"))
+    with pytest.warns(UserWarning, match="cut in half"):
+        (ids,) = package.chat_ids(tokenizer, write_lines(tmp_path / "data", [{"messages": cut}]))
+    assert ids == tokenizer.apply_chat_template(mended, return_dict=True)["input_ids"]
+
+
 GOOD = lines(RECORDS["messages"][:1])
 REFUSED = {
     "line 2: the record that starts here is not valid JSON": GOOD + b'{"messages": [\n' + GOOD,

@@ -121,6 +121,13 @@ def test_blank_lines_and_empty_records_are_skipped_and_counted(nowag, tiny, corp
     assert "skipped 4 blank lines and 2 records" in run.stderr
 
 
+def test_json_may_be_as_python_writes_it(nowag, tiny, corpus, ids_of):
+    records = [{"text": "A \ud83d cat.", "score": float("-inf")}, {"text": float("nan")}, {"text": "b"}]
+    run = nowag("tokenize", tiny, "--text", corpus("\n".join(map(json.dumps, records))))
+    assert json.loads(run.stdout) == ids_of("A \ufffd cat.\n\nb")
+    assert "U+FFFD in place of 1 character" in run.stderr
+
+
 def test_a_code_page_needs_its_name(nowag, tiny, corpus, ids_of):
     path = corpus(JOINED.encode("cp1252"))
     message = nowag("tokenize", tiny, "--text", path, status=2).stderr
