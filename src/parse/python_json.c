@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <errno.h>
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -80,6 +81,25 @@ static nw_status mend(nw_text text, size_t flags, nw_odd_numbers odd, int64_t *h
     return NW_OK;
 }
 
+/* jansson says what it expected, which hides the slips that are usual in a file that was edited by hand. */
+static void name_usual_slip(nw_text text, json_error_t *error)
+{
+    int64_t at = error->position - 1;
+    const char *slip = text.size == 0 ? "it is empty" : NULL;
+    if (at >= 0 && at < text.size && json_error_code(error) == json_error_invalid_syntax &&
+        !strstr(error->text, "near '\"")) {
+        const char found = text.bytes[at];
+        while (at > 0 && isspace((unsigned char)text.bytes[at - 1]))
+            at--;
+        if ((found == '}' || found == ']') && at > 0 && text.bytes[at - 1] == ',')
+            slip = "a comma before a closing bracket";
+        else if (found == '/' || found == '#' || found == '`')
+            slip = "a comment or code fence";
+    }
+    if (slip)
+        snprintf(error->text, sizeof error->text, "%s", slip);
+}
+
 json_t *nw_json_load(nw_text text, size_t flags, nw_odd_numbers odd, int64_t *halves, json_error_t *error)
 {
     json_t *value = json_loadb(text.bytes, (size_t)text.size, flags, error);
@@ -87,6 +107,8 @@ json_t *nw_json_load(nw_text text, size_t flags, nw_odd_numbers odd, int64_t *ha
     int64_t count = 0;
     if (!value && text.size > 0 && mend(text, flags, odd, &count, &mended) == NW_OK)
         value = json_loadb(mended.bytes, (size_t)mended.size, flags, error);
+    if (!value)
+        name_usual_slip(mended.bytes ? nw_buffer_text(&mended) : text, error);
     if (value && halves)
         *halves += count;
     free(mended.bytes);

@@ -7,6 +7,7 @@ import codecs
 import json
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -98,18 +99,24 @@ def run_chat(options: argparse.Namespace) -> str:
     return summary
 
 
+def say(message: str) -> None:
+    # The message may quote the data, which must not steer a terminal.
+    print("nowag:", "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), file=sys.stderr)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     options = parse_arguments(words)
     try:
-        message, status = run_chat(options), 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            message, status = run_chat(options), 0
     except ImportError as error:
         message, status = f'error: {error}; install this package with its extra "chat"', 1
     except (DataError, StoreError, FileNotFoundError, IsADirectoryError, PermissionError) as error:
         message, status = f"error: {error}", 2
     except OSError as error:
         message, status = f"error: {error}", 1
-    # The message may quote the data, which must not steer a terminal.
-    print("nowag:", "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), file=sys.stderr)
+    say(message)
     return status
 
 

@@ -26,6 +26,7 @@ ROLES = {
     **dict.fromkeys(["observation", "function_response", "tool"], "tool"),
     "system": "system",
 }
+OTHER_ROLES = ("developer", "function", "ipython")
 LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -57,6 +58,8 @@ def message_of(turn: Any, number: int) -> Message:
     name = (role or speaker).strip().lower()
     if not role and name not in ROLES:
         raise DataError(f'turn {number} is from "{speaker}"; rename that to human, gpt, system or tool')
+    if name not in ROLES and name not in OTHER_ROLES:
+        warnings.warn(f"the role {role!r:.40} is unusual, and goes to the template as it is", stacklevel=1)
     content = field(turn, "content")
     content = text_field(turn, "value") if content is None else content
     if not isinstance(content, str | list):
@@ -65,7 +68,6 @@ def message_of(turn: Any, number: int) -> Message:
     others = {
         key: value for key, value in turn.items() if key.strip().lower() not in own and value is not None
     }
-    # Templates know roles of their own, such as "developer".
     return {"role": ROLES.get(name, role), "content": content, **others}
 
 

@@ -29,6 +29,13 @@ def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
+def cause_of(error: json.JSONDecodeError) -> str:
+    found = error.doc[error.pos : error.pos + 1]
+    if found in ("}", "]") and error.doc[: error.pos].rstrip().endswith(","):
+        return "a comma before a closing bracket"
+    return "a comment or code fence" if found in ("/", "#", "`") else error.msg
+
+
 class JsonText:
     """A window on a text stream. `line` is that of the next character."""
 
@@ -69,8 +76,9 @@ class JsonText:
                 if may_be_cut and len(self.text) - self.at > MAX_RECORD_CHARACTERS:
                     raise DataError("the record is longer than the limit of 64 MiB; split it") from None
                 if not may_be_cut or not self.read_more():
+                    cause = cause_of(error)
                     raise DataError(
-                        f"the record that starts here is not valid JSON ({error.msg}); mend or remove it"
+                        f"the record that starts here is not valid JSON ({cause}); mend or remove it"
                     ) from None
             else:
                 self.move_to(end)

@@ -115,6 +115,19 @@ static nw_status read_rows(nw_task *task, nw_text_file *file, const json_t *head
     }
 }
 
+static nw_status check_header(const json_t *header)
+{
+    for (size_t i = 0; i < json_array_size(header); i++) {
+        nw_text name = nw_string_text(json_array_get(header, i));
+        if (nw_loosely_equal(name, "sentence1") || nw_loosely_equal(name, "premise"))
+            return NW_OK;
+    }
+    return nw_fail(
+        NW_BAD_INPUT,
+        "this is not a JSON object, nor a table's header with tabs between sentence1, sentence2 and "
+        "label; give rte as JSON Lines, Parquet or GLUE's dev.tsv, with nothing above the header");
+}
+
 /* GLUE publishes RTE as a table with tabs. */
 static nw_status read_table(nw_task *task, nw_text_file *file)
 {
@@ -122,13 +135,15 @@ static nw_status read_table(nw_task *task, nw_text_file *file)
     NW_TRY(nw_text_file_line(file, &line));
     if (line.size == 0)
         return NW_OK;
-    if (task->kind != NW_RTE || !memchr(line.bytes, '\t', (size_t)line.size))
-        return nw_text_file_blame(
-            file, nw_fail(NW_BAD_INPUT, "this is not a JSON object; give %s as JSON Lines or Parquet%s",
-                          nw_task_name(task->kind), task->kind == NW_RTE ? ", or as GLUE's dev.tsv" : ""));
+    if (task->kind != NW_RTE)
+        return nw_text_file_blame(file, nw_fail(NW_BAD_INPUT,
+                                                "this is not a JSON object; give %s as JSON Lines or Parquet",
+                                                nw_task_name(task->kind)));
     bool all_quoted = line.bytes[0] == '"';
     json_t *header = split_cells(line, all_quoted);
-    nw_status status = read_rows(task, file, header, all_quoted);
+    nw_status status = nw_text_file_blame(file, check_header(header));
+    if (status == NW_OK)
+        status = read_rows(task, file, header, all_quoted);
     json_decref(header);
     return status;
 }

@@ -52,6 +52,9 @@ static nw_status read_label(nw_task *task, const json_t *record, const char *key
     short_label label = label_of(value);
     if (!value && task->kind != NW_RTE)
         return NW_OK;
+    if (!value || json_is_null(value))
+        return nw_fail(NW_BAD_INPUT, "\"%s\" is %s; %s is scored on its validation split", key,
+                       value ? "null or NaN" : "missing", nw_task_name(task->kind));
     return nw_task_parse_label(task->kind, nw_text_of(label.text), &task->items[task->count - 1].answer);
 }
 

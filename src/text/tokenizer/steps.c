@@ -7,7 +7,8 @@
 #include "text/tokenizer/word_patterns.h"
 
 /* cuts.c knows where the matches of these always end. */
-static const char *const word_patterns[] = {NW_GPT2_WORDS, NW_LLAMA3_WORDS, NW_QWEN_WORDS, NW_TEKKEN_WORDS, NW_O200K_WORDS, NW_DEEPSEEK_WORDS};
+static const char *const word_patterns[] = {NW_GPT2_WORDS,   NW_LLAMA3_WORDS, NW_QWEN_WORDS,
+                                            NW_TEKKEN_WORDS, NW_O200K_WORDS,  NW_DEEPSEEK_WORDS};
 /* Steps that come before one of those. They find no words themselves, and spoil no cut after a word. */
 static const char *const leading_patterns[] = {NW_DEEPSEEK_NUMBERS, NW_DEEPSEEK_IDEOGRAPHS};
 
@@ -115,7 +116,8 @@ static nw_status parse_metaspace(nw_splitter *splitter, const json_t *step)
 static bool replaces_spaces(const nw_tokenizer *tokenizer)
 {
     const nw_normalizer *only = tokenizer->normalizers;
-    return tokenizer->normalizer_count == 1 && only->kind == NW_REPLACE && only->from == ' ' && only->to != ' ';
+    return tokenizer->normalizer_count == 1 && only->kind == NW_REPLACE && only->from == ' ' &&
+           only->to != ' ';
 }
 
 static nw_status parse_split(const nw_tokenizer *tokenizer, nw_splitter *splitter, const json_t *step)
@@ -179,7 +181,11 @@ static nw_status parse_post_processor(nw_tokenizer *tokenizer, const json_t *ste
             json_object_get(json_object_get(json_object_get(step, "special_tokens"), name), "ids");
         const json_t *first = json_array_get(ids, 0);
         json_int_t id = json_is_integer(first) ? json_integer_value(first) : -1;
-        if (json_array_size(ids) != 1 || id < 0 || id > NW_MAX_TOKEN_ID || tokenizer->bos >= 0)
+        if (first && (id < 0 || id > NW_MAX_TOKEN_ID))
+            return nw_fail(NW_BAD_INPUT,
+                           "the post-processor's id of \"%s\" is not a whole number from 0 to %d", name,
+                           NW_MAX_TOKEN_ID);
+        if (json_array_size(ids) != 1 || tokenizer->bos >= 0)
             return nw_fail(NW_BAD_INPUT, "a TemplateProcessing step is supported only if it puts at most one "
                                          "known token before the text");
         tokenizer->bos = (int32_t)id;

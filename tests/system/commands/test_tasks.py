@@ -104,6 +104,7 @@ def test_a_long_prompt_loses_its_start(nowag, tiny, tmp_path):
         ("arc_easy", ARC | {"answerKey": "E"}, "the label of no choice"),
         ("arc_easy", ARC | {"choices": {"text": ["so", "no"], "label": ["A"]}}, "one label for each text"),
         ("piqa", PIQA | {"label": -1}, "validation split"),
+        ("piqa", PIQA | {"label": float("nan")}, '"label" is null or NaN'),
         ("piqa", PIQA | {"sol2": None, "label": 0}, '"sol2" is not a string'),
         ("winogrande", {"sentence": "No blank.", "option1": "a", "option2": "b", "answer": "1"}, "has no _"),
     ],
@@ -120,4 +121,6 @@ def test_bad_task_arguments_end_every_rank(nowag, tiny, tmp_path):
     path = write_lines(tmp_path / "arc", [ARC])
     assert nowag("eval", tiny, "--task", f"mmlu={path}", ranks=2, status=2).stderr.count("arc_challenge") == 1
     assert "twice" in nowag("eval", tiny, *["--task", f"arc_easy={path}"] * 2, status=2).stderr
+    write_lines(path, ["sentence1,sentence2,label", "a,b,0"])
+    assert "header with tabs" in nowag("eval", tiny, "--task", f"rte={path}", status=2).stderr
     assert "no items" in nowag("eval", tiny, "--task", f"rte={write_lines(path, [])}", status=2).stderr

@@ -142,6 +142,7 @@ REFUSED = {
     'line 5: the record has no "text", only "url", "body"': LINES + '\n{"url": 1, "body": "b"}',
     'line 1: the record\'s "text" is not a string': '{"text": ["a", "b"]}',
     "a comment or code fence": "// exported today\n" + LINES,
+    "a comma before a closing bracket": '{"text": "a", }',
     "duplicate object key": '{"text": "a", "text": "b"}',
     "line 2: the JSON array is cut short": '[{"text": "a"},\n',
     "lacks a comma": '[{"text": "a"} {"text": "b"}]',
