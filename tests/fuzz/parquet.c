@@ -12,7 +12,8 @@ static void read_column(const char *path, const char *key)
     nw_buffer text = {0};
     nw_tokens *ids = &reader.document.ids;
     nw_status status = nw_corpus_open(&reader, &corpus, VOCABULARY);
-    for (int i = 0; i < ENOUGH_READS && status == NW_OK && !reader.has_ended && text.size < ENOUGH_BYTES; i++) {
+    for (int i = 0; i < ENOUGH_READS && status == NW_OK && !reader.has_ended && text.size < ENOUGH_BYTES;
+         i++) {
         status = nw_corpus_read(&reader, ENOUGH_BYTES, &text);
         for (; ids->count > 0; ids->count--)
             if (ids->ids[ids->count - 1] < 0 || ids->ids[ids->count - 1] >= VOCABULARY)
