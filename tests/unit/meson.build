@@ -6,6 +6,7 @@ unit_tests = {
   'kernels/test_gemm': kernels_dep,
   'kernels/test_integer': kernels_dep,
   'kernels/test_matvec': kernels_dep,
+  'kernels/test_rounded_matvec': kernels_dep,
   'kernels/test_nearest': kernels_dep,
   'kernels/test_rounding': kernels_dep,
   'kernels/test_rows': kernels_dep,

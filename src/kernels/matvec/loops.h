@@ -1,7 +1,7 @@
 /* The band kernels, written once for every vector tier. The file that includes this one has included its
  * tier's primitives and kernels/vector/specialize.h, and defines these steps:
  *
- *   expand   moves the first values to the lanes of a mask's set bits, and zeroes the others
+ *   expand   widens the first stored values into the lanes of a mask's set bits, and zeroes the others
  *   pick     for each lane, the input of a group that the low bits of its position name
  *   look_up  LANES / 4 padded centroids, side by side
  *
@@ -59,29 +59,31 @@ static void dense_band(const nw_packed *matrix, const float *x, int64_t band, fl
 SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const float *x, int64_t band,
                              float *sums)
 {
-    const nw_tensor *tensor = &matrix->tensor;
-    int64_t mask_bytes = nw_mask_row_bytes(&tensor->layout), size = nw_dtype_bytes(dtype);
-    const char *values[NW_BAND_STREAMS];
-    const uint8_t *masks[NW_BAND_STREAMS];
-    vector totals[NW_BAND_STREAMS] = {0};
-    for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-        int64_t row = row_of(matrix, band, stream);
-        values[stream] = (const char *)tensor->values + tensor->row_starts[row] * size;
-        masks[stream] = tensor->mask + row * mask_bytes;
-    }
-    for (int64_t byte = 0; byte < mask_bytes; byte += LANES / 8) {
-        vector inputs = load(x + byte * 8);
+    enum { STEP_BYTES = (LANES + 7) / 8, STEP_COLUMNS = 8 * STEP_BYTES };
+    const nw_masked *masked = &matrix->masked;
+    const int64_t size = nw_dtype_bytes(dtype);
+    const uint8_t *masks = masked->masks + band * masked->steps * NW_MASKED_ROWS * STEP_BYTES;
+    const char *values = masked->values + masked->starts[band] * size;
+    const void *sources = masked->sources;
+    vector totals[NW_MASKED_ROWS] = {0};
+    for (const float *end = x + masked->steps * STEP_COLUMNS; x < end; x += STEP_COLUMNS) {
+        prefetch_ahead(masks);
 #pragma GCC unroll 8
-        for (int stream = 0; stream < NW_BAND_STREAMS; stream++) {
-            uint32_t mask = 0;
-            memcpy(&mask, masks[stream] + byte, LANES / 8);
-            prefetch_ahead(values[stream]);
-            vector weights = expand(matrix, load_stored(dtype, values[stream], 0), mask);
-            totals[stream] = multiply_add(weights, inputs, totals[stream]);
-            values[stream] += __builtin_popcount(mask) * size;
+        for (int row = 0; row < NW_MASKED_ROWS; row++, masks += STEP_BYTES) {
+            if (row % (4 / STEP_BYTES) == 0) /* once for each cache line of 16-bit values, were all kept */
+                prefetch_ahead(values + (ptrdiff_t)3 * PREFETCH_BYTES);
+            uint64_t bits = 0;
+            memcpy(&bits, masks, STEP_BYTES);
+#pragma GCC unroll 2
+            for (int first = 0; first < STEP_COLUMNS; first += LANES) {
+                const uint64_t mask = bits >> first & ((1U << LANES) - 1);
+                totals[row] =
+                    multiply_add(expand(dtype, sources, values, mask), load(x + first), totals[row]);
+                values += __builtin_popcountll(mask) * size;
+            }
         }
     }
-    add_each(totals, NW_BAND_STREAMS, sums);
+    add_each(totals, NW_MASKED_ROWS, sums);
 }
 
 static void masked_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
@@ -151,7 +153,7 @@ SPECIALIZED void coded_loop(int index_bits, const nw_packed *matrix, const float
             for (int row = 0; row < NW_CODED_ROWS; row++, indices += step_bytes) {
                 uint64_t word;
                 memcpy(&word, indices, sizeof word);
-#pragma GCC unroll 2
+#pragma GCC unroll 4
                 for (int lane = 0; lane < NW_STEP_INPUTS / 2; lane += LANES) {
                     words pairs = look_up(entries, word, lane / (NW_ENTRY_WIDTH / 2), index_bits);
                     vector even = load(x + lane), odd = load(x + NW_STEP_INPUTS / 2 + lane);
