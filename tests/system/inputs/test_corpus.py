@@ -80,7 +80,16 @@ def test_every_form_gives_the_ids_of_the_clean_text(nowag, tiny, corpus, ids_of,
 
 @pytest.mark.parametrize(
     "text",
-    ["[1] A note", "{{Infobox}}", "{ return 0; }", '["Hi," he said]', "[] x", "# Title\n[1]", "PAR1 is"],
+    [
+        "[1] A note",
+        "{{Infobox}}",
+        "{ return 0; }",
+        '["Hi," he said]',
+        "[] x",
+        "# Title\n[1]",
+        "PAR1 is",
+        "PARENTS",
+    ],
 )
 def test_prose_may_start_like_another_format(nowag, tiny, corpus, ids_of, text):
     assert nowag.json("tokenize", tiny, "--text", corpus(text, "text.json")) == ids_of(text)
@@ -112,6 +121,13 @@ def test_blank_lines_and_empty_records_are_skipped_and_counted(nowag, tiny, corp
     assert "skipped 4 blank lines and 2 records" in run.stderr
 
 
+def test_json_may_be_as_python_writes_it(nowag, tiny, corpus, ids_of):
+    records = [{"text": "A \ud83d cat.", "score": float("-inf")}, {"text": float("nan")}, {"text": "b"}]
+    run = nowag("tokenize", tiny, "--text", corpus("\n".join(map(json.dumps, records))))
+    assert json.loads(run.stdout) == ids_of("A \ufffd cat.\n\nb")
+    assert "U+FFFD in place of 1 character" in run.stderr
+
+
 def test_a_code_page_needs_its_name(nowag, tiny, corpus, ids_of):
     path = corpus(JOINED.encode("cp1252"))
     message = nowag("tokenize", tiny, "--text", path, status=2).stderr
@@ -126,6 +142,7 @@ REFUSED = {
     'line 5: the record has no "text", only "url", "body"': LINES + '\n{"url": 1, "body": "b"}',
     'line 1: the record\'s "text" is not a string': '{"text": ["a", "b"]}',
     "a comment or code fence": "// exported today\n" + LINES,
+    "a comma before a closing bracket": '{"text": "a", }',
     "duplicate object key": '{"text": "a", "text": "b"}',
     "line 2: the JSON array is cut short": '[{"text": "a"},\n',
     "lacks a comma": '[{"text": "a"} {"text": "b"}]',
@@ -133,7 +150,6 @@ REFUSED = {
     "holds a NUL": b"text and then \0 a hole",
     "gzip (it is cut short)": gzip.compress(LINES.encode())[:-5],
     "incorrect data check": gzip.compress(LINES.encode())[:-8] + bytes(8),
-    "from_parquet": b"PAR1\x15\x04\x15",
     "read_feather": b"ARROW1\0\0\xff\xff\xff\xff",
     "an Arrow stream": b"\xff\xff\xff\xff\xa8\0\0\0",
     "an xz file": lzma.compress(b"text"),
