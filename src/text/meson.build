@@ -5,6 +5,7 @@ text_sources = files(
   'documents/corpus.c',
   'documents/file_list.c',
   'documents/record.c',
+  'documents/table.c',
   'documents/text_file.c',
   'parquet/codecs.c',
   'parquet/column.c',

@@ -1,17 +1,41 @@
 #include "text/documents/corpus.h"
 
+#include <fnmatch.h>
 #include <inttypes.h>
 #include <math.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #include "base/log.h"
+#include "base/numbers.h"
+
+/* Prose may start with a line that could be a header, so it takes --text-key, or a table's name. */
+static nw_status look_for_table(const char *key, nw_text_file *file)
+{
+    const bool is_named = fnmatch("*.[ct]sv", file->path, FNM_CASEFOLD) == 0 ||
+                          fnmatch("*.[ct]sv.[gz][zs]*", file->path, FNM_CASEFOLD) == 0;
+    if (key || is_named)
+        nw_text_file_try_table(file, key ? key : "text");
+    if (file->format == NW_TABLE || !(key || is_named))
+        return NW_OK;
+    const int length = (int)nw_min((int64_t)strcspn(file->text.bytes, "\n"), 200);
+    if (key && is_named)
+        return nw_fail(NW_BAD_INPUT, "%s: line 1: the table has no column \"%s\"; its header is: %.*s",
+                       file->path, key, length, file->text.bytes);
+    if (key)
+        nw_log("%s has no header with a column \"%s\", so it is read as plain text", file->path, key);
+    else
+        nw_warn("%s has no column \"text\", so it is read as plain text; name its column with --text-key",
+                file->path);
+    return NW_OK;
+}
 
 static nw_status open_file(const nw_corpus *corpus, const char *path, nw_text_file *file)
 {
     NW_TRY(nw_text_file_open(file, path, corpus->encoding));
     if (!file->parquet)
-        return NW_OK;
+        return file->format == NW_PLAIN_TEXT ? look_for_table(corpus->text_key, file) : NW_OK;
     nw_document_fields fields;
     NW_TRY(nw_text_file_blame(
         file, nw_document_choose(corpus->text_key, nw_parquet_columns(file->parquet), &fields)));

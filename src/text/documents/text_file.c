@@ -60,6 +60,12 @@ static nw_text unused_text(const nw_text_file *file)
     return nw_text_slice(nw_buffer_text(&file->text), file->used, file->text.size);
 }
 
+static void use_text(nw_text_file *file, int64_t size)
+{
+    for (const int64_t end = file->used + size; file->used < end; file->used++)
+        file->used_lines += file->text.bytes[file->used] == '\n';
+}
+
 static nw_status read_more(nw_text_file *file)
 {
     if (nw_stop_requested())
@@ -256,9 +262,7 @@ static nw_status parse_record(nw_text_file *file, json_t **record)
             file,
             nw_fail(NW_BAD_INPUT, "the record that starts here is not valid JSON (%s); mend or remove it",
                     error.text));
-    for (int64_t at = 0; at < scan.size; at++)
-        file->used_lines += text.bytes[at] == '\n';
-    file->used += scan.size;
+    use_text(file, scan.size);
     file->records++;
     return NW_OK;
 }
@@ -285,9 +289,48 @@ static nw_status step_in_array(nw_text_file *file, char *next)
     return NW_OK;
 }
 
+void nw_text_file_try_table(nw_text_file *file, const char *column)
+{
+    if (!nw_table_find(unused_text(file), column, &file->table))
+        return;
+    file->format = NW_TABLE;
+    use_text(file, file->table.header_bytes);
+}
+
+static nw_status table_record(nw_text_file *file, json_t **record)
+{
+    json_t *fields = NULL;
+    int64_t size = 0;
+    file->line = file->used_lines + 1;
+    while (!fields) {
+        if (file->is_drained && unused_text(file).size == 0)
+            return NW_OK;
+        NW_TRY(nw_text_file_blame(
+            file, nw_table_row(unused_text(file), file->is_drained, file->table.delimiter, &fields, &size)));
+        NW_TRY(fields ? NW_OK : check_length(file, size));
+        /* As much again, so that a long row is split only a few times. */
+        for (const int64_t wanted = 2 * size + 1;
+             !fields && !file->is_drained && unused_text(file).size < wanted;)
+            NW_TRY(read_more(file));
+    }
+    use_text(file, size);
+    bool overflows = false;
+    for (size_t extra = (size_t)file->table.columns; extra < json_array_size(fields); extra++)
+        overflows |= json_string_length(json_array_get(fields, extra)) > 0;
+    json_t *field = json_array_get(fields, (size_t)file->table.column);
+    *record = overflows ? NULL : field ? json_incref(field) : json_null();
+    json_decref(fields);
+    return *record ? NW_OK
+                   : nw_text_file_blame(
+                         file, nw_fail(NW_BAD_INPUT, "the row has more fields than the header; put quotes "
+                                                     "around a text that holds the delimiter"));
+}
+
 nw_status nw_text_file_record(nw_text_file *file, json_t **record)
 {
     *record = NULL;
+    if (file->format == NW_TABLE)
+        return table_record(file, record);
     if (file->parquet) {
         file->line++;
         return nw_text_file_blame(file,

@@ -5,9 +5,10 @@
 
 #include "parse/charset.h"
 #include "text/documents/byte_stream.h"
+#include "text/documents/table.h"
 #include "text/parquet/parquet.h"
 
-typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY, NW_PARQUET } nw_text_format;
+typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY, NW_PARQUET, NW_TABLE } nw_text_format;
 
 typedef struct {
     const char *path;
@@ -17,6 +18,7 @@ typedef struct {
     int64_t halves;      /* of surrogate pairs, which became U+FFFD */
     nw_parquet *parquet; /* its columns are to be chosen before the first record */
 
+    nw_table table;
     nw_byte_stream *stream;
     nw_decoder decoder;
     nw_buffer raw, text;
@@ -29,6 +31,10 @@ typedef struct {
  * nw_decode_bytes. Closing is harmless on a zeroed struct, and is due after a failure. */
 nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *encoding);
 void nw_text_file_close(nw_text_file *file);
+
+/* For plain text that has just been opened. If it starts with the header of a table that has such a column,
+ * it becomes an NW_TABLE, whose records are that column's strings. */
+void nw_text_file_try_table(nw_text_file *file, const char *column);
 
 /* The next piece of the text, in whole characters, valid until the next call. Empty at the end. */
 nw_status nw_text_file_read(nw_text_file *file, nw_text *piece);
