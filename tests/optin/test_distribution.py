@@ -2,12 +2,11 @@
 
 import os
 import pwd
-import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
 from conftest import ROOT
 
@@ -27,7 +26,8 @@ def user(nowag):
         if account:
             subprocess.run(["chown", "-R", str(account["user"]), home], check=True)
         environment = nowag.environment({"HOME": home})
-        environment.pop("NOWAG", None)
+        for name in ("NOWAG", "HF_HOME", "HF_HUB_CACHE", "XDG_CACHE_HOME"):
+            environment.pop(name, None)
 
         def run(command):
             return subprocess.check_output(
@@ -46,27 +46,33 @@ ROUTES = {
 }
 
 
+PACKAGE_ROUTES = {
+    "git": 'env/bin/pip install --quiet "nowag[chat] @ git+file://$HOME/nowag.git#subdirectory=src/python"',
+    "archive": "env/bin/pip wheel --quiet --no-deps --wheel-dir wheels source/src/python"
+    ' && env/bin/pip install --quiet "$(ls wheels/*.whl)[chat]"',
+}
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+
+
 @pytest.mark.parametrize("route", ROUTES)
-def test_the_main_job_runs_on_two_ranks(nowag, user, tiny, text, route):
+def test_from_a_name_and_a_parquet_file_to_a_gguf(user, llama_cpp, route):
+    """The README's commands."""
     user(ROUTES[route])
     user('cd source && meson setup build --prefix="$HOME/.local" -Dtests=disabled && meson install -C build')
-    user("rm -rf source")
-    shutil.copytree(tiny, user.home / "model").chmod(0o755)
-    shutil.copy(text, user.home / "text.txt")
+    user(f"/usr/bin/python3 -m venv env && {PACKAGE_ROUTES[route]} && rm -rf source")
+    turns = [("user", "What is the capital of France?"), ("assistant", "The capital of France is Paris.")]
+    chats = [[{"role": role, "content": content} for role, content in turns]] * 20
+    pyarrow.parquet.write_table(pyarrow.table({"messages": chats}), user.home / "chats.parquet")
     user(
-        "mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag compress model store --calib text.txt"
-        " --samples 4 --seq-len 32 --dim 2 --refine"
+        f"env/bin/hf download {MODEL} --quiet --include '*.json' --include '*.safetensors' --include README.md"
     )
-    assert nowag.json("info", user.home / "store", "--verify")["complete"]
-
-
-def test_the_python_package_installs_from_a_git_url(tmp_path):
-    url = f"git+{ROOT.as_uri()}#subdirectory=src/python"
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", tmp_path]
-    subprocess.run([*pip, url], check=True)
-    script = "import nowag, sys; print(nowag.__file__, len(nowag.Store(sys.argv[1]).tensors))"
-    store = ROOT / "tests" / "golden" / "vq"
-    output = subprocess.check_output([sys.executable, "-c", script, store], cwd=tmp_path, text=True)
-    path, tensors = output.rsplit(maxsplit=1)
-    assert Path(path).is_relative_to(tmp_path)
-    assert int(tensors) > 0
+    user(f"env/bin/python -m nowag chat {MODEL} chats.parquet --output ids.jsonl")
+    user(
+        f"mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag compress {MODEL} store --calib ids.jsonl"
+        " --samples 2 --seq-len 128 --mix Q4_K_M --precision int8"
+    )
+    user(".local/bin/nowag export store model.gguf --card README.md")
+    assert f'base_model: "{MODEL}"\nlicense: "apache-2.0"' in (user.home / "README.md").read_text()
+    prompt = ["-p", "The capital of France is", "-n", 6, "--temp", 0, "-no-cnv"]
+    assert "Paris" in llama_cpp("completion", "-m", user.home / "model.gguf", *prompt).stdout
+    assert int(user("env/bin/python -c \"import nowag; print(len(nowag.Store('store').tensors))\"")) == 272

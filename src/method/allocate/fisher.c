@@ -137,6 +137,8 @@ nw_status nw_fisher_add_gradient(const nw_fisher *fisher, int64_t tokens, nw_pan
         return NW_FAILED;
     find_lengths(tokens, fisher->height, gradient, lengths);
     add_weighted_squares(tokens, fisher->width, input, lengths, fisher->columns);
+    find_lengths(tokens, fisher->width, input, lengths);
+    add_weighted_squares(tokens, fisher->height, gradient, lengths, fisher->importance);
     for (int64_t token = 0; token < tokens; token++)
         lengths[token] = 1;
     add_weighted_squares(tokens, fisher->height, gradient, lengths, fisher->rows);

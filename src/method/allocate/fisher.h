@@ -17,8 +17,10 @@ typedef struct {
      * directions, along which --refine leaves almost no error. */
     double *seen, *left;
     double *columns; /* [width]: |g|^2 x[j]^2 */
-    double
-        *rows; /* [height]: g[i]^2. Weighing it by |x|^2 would leave it to the few tokens with huge inputs */
+    double *rows;    /* [height]: g[i]^2 */
+    /* [height]: g[i]^2 |x|^2. A few tokens with huge inputs may decide it, which shows what rows to protect,
+     * but not what rows are typical. */
+    double *importance;
 } nw_fisher;
 
 /* Add one window to the site's sums, and to the matrix's. */

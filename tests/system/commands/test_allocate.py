@@ -202,7 +202,7 @@ def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, fault, windows, tmp
 
 def test_a_resumed_job_keeps_its_choice_and_a_lost_one_is_made_again(nowag, tiny, windows, tmp_path):
     store = tmp_path / "store"
-    job = ["compress", tiny, store, *windows, *BY_MEAN]
+    job = ["compress", tiny, store, *windows, "--method=wanda", "--allocate"]
     nowag(*job)
     whole, (saved,) = stores.contents(store), tmp_path.glob("sensitivity-*.json")
     saved.write_text("{")
@@ -258,3 +258,19 @@ def test_a_size_out_of_reach_is_refused_with_the_smallest(nowag, wide, windows, 
 )
 def test_options_that_contradict_a_target_are_refused(nowag, tiny, windows, tmp_path, options, saying):
     stores.assert_refused(nowag, "compress", tiny, tmp_path / "store", *windows, *options, saying=[saying])
+
+
+def test_weighing_rows_helps_a_real_model_and_the_written_job_keeps_it(nowag, shared, tmp_path):
+    model, story, _ = runs.reference_protocol(shared)
+    options = ["--calib", story, "--samples=16", "--seq-len=256", "--pick=first", "--method=prune"]
+    settings = {"uniform": [], "rows": ["--sensitivity", tmp_path / "saved.json"], "chosen": ["--allocate"]}
+    losses = {}
+    for name, setting in settings.items():
+        nowag("compress", model, tmp_path / name, *options, *setting)
+        losses[name] = nowag.json(
+            "eval", tmp_path / name, "--text", story, "--windows=8", "--against", model
+        )["kl"]
+    assert losses["chosen"] < losses["rows"] < losses["uniform"], losses
+    nowag("info", tmp_path / "chosen", "--write-job", tmp_path / "job.yaml")
+    nowag("compress", model, tmp_path / "again", "--calib", story, "--job", tmp_path / "job.yaml", ranks=2)
+    assert shards(tmp_path / "again") == shards(tmp_path / "chosen")

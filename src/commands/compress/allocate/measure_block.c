@@ -32,7 +32,7 @@ static int64_t place_sums(const nw_block_shape *shape, int64_t *starts)
             starts[index] = count;
         count += SITE_SUMS * site->width;
         for (int matrix = site->first_matrix; matrix < site->first_matrix + site->matrices; matrix++)
-            count += site->width + shape->slots[matrix].layout.rows;
+            count += site->width + 2 * shape->slots[matrix].layout.rows;
     }
     return count;
 }
@@ -52,9 +52,10 @@ static nw_fisher fisher_of(const backward *work, int matrix, double *sums)
     const int64_t width = site->width;
     double *first = sums + work->starts[shape->slots[matrix].site], *own = first + SITE_SUMS * width;
     for (int other = site->first_matrix; other < matrix; other++)
-        own += width + shape->slots[other].layout.rows;
+        own += width + 2 * shape->slots[other].layout.rows;
+    const int64_t height = shape->slots[matrix].layout.rows;
     return (nw_fisher){
-        width, shape->slots[matrix].layout.rows, first, first + width, first + 2 * width, own, own + width};
+        width, height, first, first + width, first + 2 * width, own, own + width, own + width + height};
 }
 
 static nw_status observe(void *context, int index, int64_t tokens, nw_panels input, nw_panels gradient)
@@ -179,7 +180,7 @@ static nw_status measure_block(backward *work, nw_pool *pool)
         nw_add_losses(nw_unit_of(work->measuring->sensitivity, shape->index, matrix), &work->losses[matrix]);
     for (int matrix = 0; matrix < shape->trunk_matrices; matrix++)
         nw_put_row_importance(work->measuring->sensitivity, shape->index, matrix,
-                              fisher_of(work, matrix, work->measuring->sums).rows);
+                              fisher_of(work, matrix, work->measuring->sums).importance);
     memset(work->measuring->sums, 0, (size_t)work->count * sizeof *work->measuring->sums);
     return NW_OK;
 }

@@ -61,9 +61,14 @@ static nw_fisher fisher_of(const table_work *work, int64_t window)
 {
     const int64_t width = work->sweep->config->hidden;
     double *sums = work->sums + window * WINDOW_SUMS * width;
-    return (nw_fisher){
-        width,     work->sweep->config->vocabulary, sums, sums + width, sums + 2 * width, sums + 3 * width,
-        work->rows};
+    return (nw_fisher){width,
+                       work->sweep->config->vocabulary,
+                       sums,
+                       sums + width,
+                       sums + 2 * width,
+                       sums + 3 * width,
+                       work->rows,
+                       NULL};
 }
 
 typedef nw_status window_task(table_work *work, int64_t window, int64_t first_row);
@@ -156,7 +161,7 @@ static nw_status observe_head(table_work *work, int64_t window, __attribute__((u
     nw_fisher fisher = fisher_of(work, window);
     double unused = 0;
     fisher.height = 1;
-    fisher.rows = &unused;
+    fisher.rows = fisher.importance = &unused;
     nw_panels_from_rows(length, hidden, work->normed, work->inputs);
     NW_TRY(nw_fisher_add_input(&fisher, length, work->inputs));
     NW_TRY(nw_fisher_add_gradient(&fisher, length, work->inputs, work->weights));

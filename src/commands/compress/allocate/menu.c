@@ -132,6 +132,15 @@ static double loss_of(const nw_menu *menu, const nw_sensitivity *sensitivity, in
     return fmin(loss, NW_IMPOSSIBLE_LOSS) / (double)(slot->expert ? model->config.mixture.routed : 1);
 }
 
+/* The trials rank matrices only roughly for pruning, so a sparsity stays nearer the mean than they would have
+ * it. */
+static double caution(const nw_menu *menu, const nw_settings *settings)
+{
+    return menu->counts_weights
+               ? pow((1 - menu->job->settings.sparsity.fraction) / (1 - settings->sparsity.fraction), 2)
+               : 1;
+}
+
 void nw_menu_price(nw_menu *menu, const nw_sensitivity *sensitivity)
 {
     const nw_model *model = menu->recipe->model;
@@ -139,7 +148,7 @@ void nw_menu_price(nw_menu *menu, const nw_sensitivity *sensitivity)
         const nw_course *course = &menu->courses[at];
         for (int offer = 0; offer < menu->items[at].count; offer++)
             menu->items[at].offers[offer].loss =
-                (double)course->members *
+                (double)course->members * caution(menu, &course->settings[offer]) *
                 loss_of(menu, sensitivity, course->block, course->matrix, &course->settings[offer]);
     }
     menu->pinned_loss = 0;
