@@ -1,7 +1,7 @@
 /* The store that a sweep makes. Calls are collective and agree on their status, unless marked local. */
 #pragma once
 
-#include "sweep/spool.h"
+#include "sweep/experts/spool.h"
 #include "sweep/sweep.h"
 
 /* A finished block on its way to its shard. Owns its tensors and notes. Start from {0}. */

@@ -28,7 +28,8 @@ nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int t
 void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew);
 
 /* A pass over all or part of a block. Where the block does not hold its experts, they add nothing, and
- * sweep/experts.h adds their part later. Its sublayers, run one after the other, give the bits of the whole.
+ * sweep/experts/experts.h adds their part later. Its sublayers, run one after the other, give the bits of the
+ * whole.
  */
 typedef struct {
     int64_t tokens;

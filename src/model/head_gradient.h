@@ -4,7 +4,7 @@
 #pragma once
 
 #include "base/memory.h"
-#include "model/config.h"
+#include "model/config/config.h"
 
 /* One token's softmax over the rows seen so far, and a draw from it. */
 typedef struct {

@@ -7,7 +7,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "encoding/encoding.h"
-#include "model/family.h"
+#include "model/config/family.h"
 
 #define HEAD_NAME "lm_head.weight"
 

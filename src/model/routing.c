@@ -4,7 +4,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
-#include "model/keys.h"
+#include "model/config/keys.h"
 
 static void read_blocks(nw_keys *keys, nw_config *config)
 {

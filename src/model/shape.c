@@ -2,7 +2,7 @@
 
 #include <stdio.h>
 
-#include "model/family.h"
+#include "model/config/family.h"
 #include "model/sublayers/sublayer.h"
 
 /* The sublayers are asked twice: first only to count, and then to fill in the arrays. */

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/memory.h"
-#include "model/config.h"
+#include "model/config/config.h"
 
 enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 2, NW_MAX_ROLES = 8 };
 

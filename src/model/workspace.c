@@ -2,7 +2,7 @@
 
 #include "kernels/dense/attention.h"
 #include "kernels/tier.h"
-#include "model/family.h"
+#include "model/config/family.h"
 #include "model/sublayers/sublayer.h"
 
 enum { MAX_TOKENS = 1 << 30, SINK_FLOATS = 8 << 20, SINK_MULTIPLE = 96 };

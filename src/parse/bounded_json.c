@@ -1,5 +1,9 @@
 #include "parse/bounded_json.h"
 
+#include <stdlib.h>
+
+#include "base/file.h"
+#include "parse/charset.h"
 #include "parse/json_scan.h"
 #include "parse/python_json.h"
 
@@ -25,6 +29,20 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
     }
     *object = value;
     return NW_OK;
+}
+
+nw_status nw_json_read_object(const char *path, int64_t most_bytes, int64_t most_values, json_t **object)
+{
+    char *bytes = NULL, *text = NULL;
+    int64_t size = 0;
+    *object = NULL;
+    NW_TRY(nw_read_file(path, most_bytes, &bytes, &size));
+    nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
+    if (status == NW_OK)
+        status = nw_json_parse_object(text, size, most_values, path, object);
+    free(text);
+    free(bytes);
+    return status;
 }
 
 int64_t nw_json_count(const json_t *value)

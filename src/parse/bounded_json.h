@@ -8,5 +8,8 @@
 nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object);
 
+/* The same for a whole file, in any encoding. */
+nw_status nw_json_read_object(const char *path, int64_t most_bytes, int64_t most_values, json_t **object);
+
 /* The value if it is an integer that is not negative, else -1. */
 int64_t nw_json_count(const json_t *value);

@@ -23,13 +23,9 @@ nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *
 
 json_t *nw_store_read_record(const char *path, nw_record which)
 {
-    const nw_path file = nw_path_join(path, nw_record_names[which]);
-    char *text = NULL;
-    int64_t size = 0;
     json_t *record = NULL;
-    if (nw_read_file(file.text, LARGEST_FILE, &text, &size) == NW_OK)
-        (void)nw_json_parse_object(text, size, MOST_VALUES, file.text, &record);
-    free(text);
+    (void)nw_json_read_object(nw_path_join(path, nw_record_names[which]).text, LARGEST_FILE, MOST_VALUES,
+                              &record);
     return record;
 }
 

@@ -5,7 +5,7 @@
 #include "kernels/integer/integer.h"
 #include "store/store.h"
 #include "sweep/embed.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 #include "sweep/rounds.h"
 
 #define MIB (1LL << 20)

@@ -1,11 +1,7 @@
 sweep_sources = files(
   'announce.c',
   'budget.c',
-  'checkpoint.c',
-  'checkpoint_bulk.c',
-  'dispatch.c',
   'embed.c',
-  'experts.c',
   'feed.c',
   'identity.c',
   'ids.c',
@@ -13,10 +9,14 @@ sweep_sources = files(
   'memory_limit.c',
   'meter.c',
   'rounds.c',
-  'routes.c',
-  'spool.c',
   'states.c',
   'sweep.c',
+  'checkpoint/checkpoint.c',
+  'checkpoint/checkpoint_bulk.c',
+  'experts/dispatch.c',
+  'experts/experts.c',
+  'experts/routes.c',
+  'experts/spool.c',
 )
 
 # Only identity.c includes these two, and they are rewritten only when they change.

@@ -4,7 +4,7 @@
 #include "base/stop.h"
 #include "kernels/dense/panels.h"
 #include "method/rows.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 nw_deal nw_round_deal(int ranks, int64_t length, int64_t first, int64_t end)
 {

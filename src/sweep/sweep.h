@@ -5,7 +5,7 @@
 #include "model/routing.h"
 #include "store/store.h"
 #include "sweep/budget.h"
-#include "sweep/checkpoint.h"
+#include "sweep/checkpoint/checkpoint.h"
 #include "sweep/feed.h"
 #include "sweep/meter.h"
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "commands/compress/calibrate.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 /* Of this rank's expert, and the same throughout its team. Start from {0}. */
 typedef struct {

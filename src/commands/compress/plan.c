@@ -8,9 +8,9 @@
 #include "commands/commands.h"
 #include "commands/compress/allocate/measure.h"
 #include "commands/compress/as_gguf.h"
+#include "commands/compress/cost/traffic.h"
 #include "commands/compress/experts.h"
 #include "commands/compress/step.h"
-#include "commands/compress/traffic.h"
 #include "kernels/tier.h"
 #include "sweep/ids.h"
 

@@ -1,6 +1,6 @@
 /* The set-up that `compress` and `plan` share. */
 #include "commands/compress/as_gguf.h"
-#include "commands/compress/needs.h"
+#include "commands/compress/cost/needs.h"
 #include "commands/compress/saved_statistics.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"

@@ -3,7 +3,7 @@
 
 #include "commands/compress/allocate/allocate.h"
 #include "commands/compress/calibrate.h"
-#include "commands/compress/estimate.h"
+#include "commands/compress/cost/estimate.h"
 #include "commands/output.h"
 #include "commands/rest_shard.h"
 #include "method/compress.h"

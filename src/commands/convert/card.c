@@ -8,7 +8,6 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
-#include "parse/charset.h"
 #include "store/huggingface/cache.h"
 #include "store/manifest.h"
 #include "store/store.h"
@@ -136,14 +135,10 @@ static void print_rows(FILE *card, const char *name, const json_t *scores)
 /* A text is named after the file of its scores. */
 static nw_status print_scores_of(FILE *card, const char *path)
 {
-    char *bytes = NULL, *text = NULL;
-    int64_t size = 0;
     json_t *scores = NULL;
-    NW_TRY(nw_read_file(path, LARGEST_FILE, &bytes, &size));
-    nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
-    if (status == NW_OK)
-        status = nw_json_parse_object(text, size, MOST_VALUES, path, &scores);
-    if (status == NW_OK && !json_is_number(json_object_get(scores, "perplexity")) &&
+    NW_TRY(nw_json_read_object(path, LARGEST_FILE, MOST_VALUES, &scores));
+    nw_status status = NW_OK;
+    if (!json_is_number(json_object_get(scores, "perplexity")) &&
         !json_is_object(json_object_get(scores, "tasks")))
         status =
             nw_fail(NW_BAD_INPUT, "%s holds no scores; --scores takes what nowag eval --json prints", path);
@@ -153,8 +148,6 @@ static nw_status print_scores_of(FILE *card, const char *path)
     if (status == NW_OK)
         print_rows(card, name.text, scores);
     json_decref(scores);
-    free(text);
-    free(bytes);
     return status;
 }
 

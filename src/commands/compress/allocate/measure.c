@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "commands/compress/allocate/measuring.h"
 #include "method/rows.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 /* A block is passed three times: forward, forward again on a tape, and back. */
 enum { PASSES = 3, USUAL_TOKENS = 8192, FEWEST_USUAL_WINDOWS = 4 };

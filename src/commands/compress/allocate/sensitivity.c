@@ -6,7 +6,6 @@
 #include "base/file.h"
 #include "base/hash.h"
 #include "parse/bounded_json.h"
-#include "parse/charset.h"
 
 #define FORMAT "nowag-sensitivity"
 enum { VERSION = 1, LARGEST_FILE = 64 << 20, MOST_VALUES = 1 << 21, FLOAT_DIGITS = 9 };
@@ -222,17 +221,11 @@ static nw_status take_root(nw_sensitivity *sensitivity, uint64_t fingerprint, co
 
 nw_status nw_sensitivity_read(nw_sensitivity *sensitivity, uint64_t fingerprint, const char *path)
 {
-    char *bytes = NULL, *text = NULL;
-    int64_t size = 0;
     json_t *root = NULL;
-    NW_TRY(nw_read_file(path, LARGEST_FILE, &bytes, &size));
-    nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
-    if (status == NW_OK)
-        status = nw_json_parse_object(text, size, MOST_VALUES, path, &root);
-    if (status == NW_OK && (status = take_root(sensitivity, fingerprint, root)) != NW_OK)
+    NW_TRY(nw_json_read_object(path, LARGEST_FILE, MOST_VALUES, &root));
+    nw_status status = take_root(sensitivity, fingerprint, root);
+    if (status != NW_OK)
         status = nw_fail(status, "%s cannot serve as --sensitivity, since %s", path, nw_message());
     json_decref(root);
-    free(text);
-    free(bytes);
     return status;
 }

@@ -1,7 +1,7 @@
 /* Between checkpoint.c and checkpoint_bulk.c. */
 #pragma once
 
-#include "sweep/checkpoint.h"
+#include "sweep/checkpoint/checkpoint.h"
 
 /* Collective, once the coordinator has opened the file. Finds out which other ranks can open it too. */
 void nw_checkpoint_open_bulk(nw_checkpoint *checkpoint);

@@ -1,4 +1,4 @@
-#include "commands/compress/needs.h"
+#include "commands/compress/cost/needs.h"
 
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"

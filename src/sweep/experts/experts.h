@@ -7,7 +7,7 @@
 
 #include "cluster/deal.h"
 #include "model/expert.h"
-#include "sweep/routes.h"
+#include "sweep/experts/routes.h"
 
 /* Team t is the ranks from t * team_size on. */
 typedef struct {

@@ -1,4 +1,4 @@
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 #include "method/rows.h"
 

@@ -1,4 +1,4 @@
-#include "sweep/spool.h"
+#include "sweep/experts/spool.h"
 
 #include <stdlib.h>
 #include <unistd.h>

@@ -1,10 +1,10 @@
-#include "model/config.h"
+#include "model/config/config.h"
 
 #include <math.h>
 #include <stdlib.h>
 
 #include "base/numbers.h"
-#include "model/keys.h"
+#include "model/config/keys.h"
 #include "parse/bounded_json.h"
 #include "parse/charset.h"
 

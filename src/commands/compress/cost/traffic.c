@@ -1,10 +1,10 @@
-#include "commands/compress/traffic.h"
+#include "commands/compress/cost/traffic.h"
 
 #include "base/hash.h"
 #include "base/numbers.h"
 #include "commands/compress/calibrate.h"
 #include "commands/compress/tables.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 /* Counting takes time for each rank, and past this many a rank's traffic hardly changes. */
 enum { MOST_RANKS = 512 };

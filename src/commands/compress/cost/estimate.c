@@ -1,4 +1,4 @@
-#include "commands/compress/estimate.h"
+#include "commands/compress/cost/estimate.h"
 
 #include <math.h>
 

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "model/family.h"
+#include "model/config/family.h"
 
 /* The first failure sets `status` and the message. Reading may go on after it, and gives values in range. */
 typedef struct {

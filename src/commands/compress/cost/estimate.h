@@ -1,9 +1,9 @@
 /* The time of a compression, from its shapes, but for the network's. All calls are local. */
 #pragma once
 
-#include "commands/compress/rates.h"
+#include "commands/compress/cost/rates.h"
+#include "commands/compress/cost/waves.h"
 #include "commands/compress/recipe.h"
-#include "commands/compress/waves.h"
 
 typedef struct {
     const nw_recipe *recipe;

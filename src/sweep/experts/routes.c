@@ -1,4 +1,4 @@
-#include "sweep/routes.h"
+#include "sweep/experts/routes.h"
 
 #include "base/numbers.h"
 #include "method/rows.h"

@@ -1,6 +1,6 @@
 /* The large parts of a checkpoint. They go in turns of one item a rank. A rank that cannot see the file has
  * the coordinator write and read for it. */
-#include "sweep/checkpoint_bulk.h"
+#include "sweep/checkpoint/checkpoint_bulk.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "cluster/exchange.h"
-#include "commands/compress/estimate.h"
+#include "commands/compress/cost/estimate.h"
 
 /* Local. For the estimator's ranks, with extent->sharers of them on a node. */
 nw_status nw_count_traffic(const nw_estimator *estimator, nw_traffic *traffic);

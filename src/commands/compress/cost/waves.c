@@ -1,4 +1,4 @@
-#include "commands/compress/waves.h"
+#include "commands/compress/cost/waves.h"
 
 /* A stop loses the matrices under way, and teams gain little on long ones. */
 #define LONGEST_WAVE_SECONDS 120.0

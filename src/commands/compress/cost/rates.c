@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "commands/compress/rates.h"
+#include "commands/compress/cost/rates.h"
 #include "kernels/gemm.h"
 #include "method/methods.h"
 #include "sweep/meter.h"

@@ -1,4 +1,4 @@
-#include "model/family.h"
+#include "model/config/family.h"
 
 #include "base/numbers.h"
 #include "model/sublayers/sublayer.h"

@@ -3,7 +3,7 @@
 
 #include "cluster/exchange.h"
 #include "method/rows.h"
-#include "sweep/experts.h"
+#include "sweep/experts/experts.h"
 
 /* A token travels as a row of floats: this many that hold its nw_routed, and then its inputs or its output.
  */

@@ -3,7 +3,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
-#include "model/keys.h"
+#include "model/config/keys.h"
 
 #define SMALLEST 1e-6
 #define LARGEST 1e15

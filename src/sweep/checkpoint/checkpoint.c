@@ -1,8 +1,8 @@
-#include "sweep/checkpoint.h"
+#include "sweep/checkpoint/checkpoint.h"
 
 #include "base/hash.h"
 #include "base/memory.h"
-#include "sweep/checkpoint_bulk.h"
+#include "sweep/checkpoint/checkpoint_bulk.h"
 #include "sweep/feed.h"
 
 static bool is_coordinator(const nw_checkpoint *checkpoint)
