@@ -24,9 +24,6 @@ static char *look_up(char **environment, const char *name)
     return NULL;
 }
 
-/* Under `generate`, which works alone and starts a parallel region every few hundred microseconds. */
-static bool keeps_spinning;
-
 /* By default an idle thread spins for many milliseconds, which starves other ranks and the I/O thread
  * wherever cores are shared. A variable cannot be added before libgomp looks, since the C library's own
  * constructor resets `environ`. But a program's getenv takes the place of the C library's, and can supply a
@@ -36,8 +33,7 @@ __attribute__((visibility("default"))) char *getenv(const char *name)
 {
     static char spins[] = "2000";
     char *value = look_up(environ, name);
-    if (!value && !keeps_spinning && strcmp(name, "GOMP_SPINCOUNT") == 0 &&
-        !look_up(environ, "OMP_WAIT_POLICY"))
+    if (!value && strcmp(name, "GOMP_SPINCOUNT") == 0 && !look_up(environ, "OMP_WAIT_POLICY"))
         return spins;
     return value;
 }
@@ -75,10 +71,11 @@ static bool has_cores_of_its_own(char **environment, long ranks)
 
 /* A runtime that binds threads starts from the first core that its process may use. Ranks that may use the
  * same cores would all pile onto the first few, so their threads stay unbound. */
-static void unbind_threads_of_ranks(char **environment)
+static void unbind_threads_of_ranks(int count, char **arguments, char **environment)
 {
     static const char *const names[] = {"OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY"};
     static char unbound[] = "OMP_PROC_BIND=false";
+    (void)count, (void)arguments;
     long ranks = count_ranks_on_node(environment);
     if (ranks <= 1 || has_cores_of_its_own(environment, ranks))
         return;
@@ -88,15 +85,10 @@ static void unbind_threads_of_ranks(char **environment)
                 *entry = unbound;
 }
 
-static void prepare_threads(int count, char **arguments, char **environment)
-{
-    keeps_spinning = count > 1 && strcmp(arguments[1], "generate") == 0;
-    unbind_threads_of_ranks(environment);
-}
-
 /* The loader calls what is in this section before the constructor of any library. */
 typedef void loader_hook(int count, char **arguments, char **environment);
-__attribute__((used, section(".preinit_array"))) static loader_hook *before_libraries = prepare_threads;
+__attribute__((used, section(".preinit_array"))) static loader_hook *before_libraries =
+    unbind_threads_of_ranks;
 
 void nw_openmp_configure(void)
 {

@@ -44,6 +44,7 @@ static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_mo
     const nw_job *job = sweep->job;
     nw_store_request request = {.path = job->output,
                                 .input = job->model,
+                                .input_name = job->model_name,
                                 .dense = job->dense,
                                 .settings = settings,
                                 .blocks = sweep->config->blocks,

@@ -11,6 +11,8 @@ static nw_status find_model(nw_request *request, const char **model, bool is_cop
     if (*model && !nw_name_exists(*model) && nw_is_hub_name(*model)) {
         nw_path folder;
         NW_TRY(nw_cache_find(*model, command != NW_COMMAND_PLAN && command != NW_COMMAND_TOKENIZE, &folder));
+        if (model == &request->job.model)
+            request->job.model_name = *model;
         *model = nw_pool_copy(&request->pool, folder.text, strlen(folder.text) + 1);
         NW_TRY(nw_pool_status(&request->pool));
     }

@@ -12,7 +12,6 @@
 #include "request/job_file.h"
 #include "request/models.h"
 #include "request/sbatch.h"
-#include "store/huggingface/folder.h"
 
 /* The values as JSON text, for free(). */
 static nw_status read_job_text(const nw_request *request, char **text)
@@ -89,27 +88,27 @@ static void stream_text(const char *text)
     fflush(stdout);
 }
 
-static nw_status export_weights(const nw_job *job, json_t **result)
+static nw_status export_gguf(const nw_job *job, json_t **result)
 {
-    if (nw_is_gguf_name(job->output) && job->format != NW_FORMAT_DENSE)
-        return nw_fail(NW_BAD_INPUT, "--format is for a folder, and %s names a GGUF", job->output);
-    if (nw_is_gguf_name(job->output))
-        return nw_export_gguf(job, result);
-    if (job->split)
-        return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in " NW_GGUF_ENDING,
-                       job->output);
-    return nw_export(job, result);
+    char *card = NULL;
+    NW_TRY(nw_card_make(job, true, &card));
+    nw_status status = nw_export_gguf(job, result);
+    if (status == NW_OK && card)
+        status = nw_card_write(job->card, card);
+    free(card);
+    return status;
 }
 
 static nw_status export_model(const nw_job *job, json_t **result)
 {
-    char *card = NULL;
-    NW_TRY(nw_card_make(job, nw_is_gguf_name(job->output), &card));
-    nw_status status = export_weights(job, result);
-    if (status == NW_OK && card)
-        status = nw_card_write(job->card ? job->card : nw_path_join(job->output, NW_CARD_NAME).text, card);
-    free(card);
-    return status;
+    if (nw_is_gguf_name(job->output) && job->format != NW_FORMAT_DENSE)
+        return nw_fail(NW_BAD_INPUT, "--format is for a folder, and %s names a GGUF", job->output);
+    if (nw_is_gguf_name(job->output))
+        return export_gguf(job, result);
+    if (job->split)
+        return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in " NW_GGUF_ENDING,
+                       job->output);
+    return nw_export(job, result);
 }
 
 static nw_status run_on_coordinator(const nw_request *request, bool streaming, json_t **result)

@@ -82,7 +82,8 @@ static void print_arguments(FILE *line, const nw_request *request)
 {
     const nw_job *job = &request->job;
     struct stat about;
-    print_word(line, stat(job->model, &about) == 0 && S_ISDIR(about.st_mode) ? job->model : "MODEL");
+    const bool is_folder = stat(job->model, &about) == 0 && S_ISDIR(about.st_mode);
+    print_word(line, job->model_name ? job->model_name : is_folder ? job->model : "MODEL");
     if (!json_object_get(request->job_values, "output"))
         print_word(line, "STORE");
     for (int64_t flag = 0; flag < request->flags.count; flag++)

@@ -37,8 +37,8 @@ int64_t nw_store_records_bytes(const char *path)
     return bytes;
 }
 
-json_t *nw_provenance_of(const char *model)
+json_t *nw_provenance_of(const char *model, const char *name)
 {
     return nw_is_store(model) ? nw_store_read_record(model, NW_RECORD_PROVENANCE)
-                              : nw_folder_provenance(model);
+                              : nw_folder_provenance(model, name);
 }

@@ -170,9 +170,9 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
     return NW_OK;
 }
 
-static nw_status note_provenance(nw_store *store, const char *input)
+static nw_status note_provenance(nw_store *store, const nw_store_request *request)
 {
-    json_t *record = input ? nw_provenance_of(input) : NULL;
+    json_t *record = request->input ? nw_provenance_of(request->input, request->input_name) : NULL;
     const nw_status status = record ? nw_store_write_record(store, NW_RECORD_PROVENANCE, record) : NW_OK;
     json_decref(record);
     return status;
@@ -202,7 +202,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     }
     if (changed)
         NW_TRY(nw_manifest_write(folder, &store->manifest));
-    NW_TRY(store->manifest.complete ? NW_OK : note_provenance(store, request->input));
+    NW_TRY(store->manifest.complete ? NW_OK : note_provenance(store, request));
     return remove_leftovers(store);
 }
 

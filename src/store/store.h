@@ -9,8 +9,9 @@ typedef struct nw_shard nw_shard;
 
 typedef struct {
     const char *path;
-    const char *input; /* the model being read, which must not be the output */
-    const char *dense; /* NULL, or a second model being read */
+    const char *input;      /* the model being read, which must not be the output */
+    const char *input_name; /* NULL, or the name on the hub that it was given by */
+    const char *dense;      /* NULL, or a second model being read */
     /* All that decides the result, as a flat object keyed by the names that users know. "model" is the
      * fingerprint of the input, and "origin" that of the dense model behind it. */
     const json_t *settings;
@@ -48,7 +49,7 @@ int64_t nw_store_records_bytes(const char *path);
 
 /* Likewise the provenance of a store or a folder, as huggingface/provenance.h has it. A new store takes its
  * input's. */
-json_t *nw_provenance_of(const char *model);
+json_t *nw_provenance_of(const char *model, const char *name);
 
 /* Marks the store complete, once it has every shard. Harmless if it already is. */
 nw_status nw_store_finish(nw_store *store);

@@ -24,8 +24,9 @@ typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
 typedef enum { NW_FORMAT_DENSE, NW_FORMAT_COMPRESSED_TENSORS } nw_folder_format;
 
 typedef struct {
-    const char *model;  /* the first operand */
-    const char *output; /* the second: a store, folder, file or page */
+    const char *model;      /* the first operand */
+    const char *model_name; /* NULL, or the name on the hub that it was given by */
+    const char *output;     /* the second: a store, folder, file or page */
     bool overwrite;
 
     nw_settings settings;

@@ -25,6 +25,13 @@ MPI_ENVIRONMENT = {
 MPIRUN = ["mpirun", "--bind-to", "none", "-x", "LSAN_OPTIONS=detect_leaks=0"]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order, so those that wait long go first."""
+    waiting = ("test_slurm.py", "test_hosts.py", "test_scaling.py", "test_slurm_habits.py")
+    items.sort(key=lambda item: item.path.name not in waiting)
+
+
 class Program:
     """Runs nowag. `command` and `environment` serve tests that start the process themselves."""
 
@@ -73,7 +80,8 @@ def shared():
 
 @pytest.fixture(scope="session")
 def gpt2():
-    download = subprocess.run([ROOT / "jobs" / "get-gpt2"], capture_output=True, text=True, check=False)
+    script = ROOT / "jobs" / "get-gpt2"
+    download = subprocess.run(["flock", script, script], capture_output=True, text=True, check=False)
     if download.returncode != 0:
         pytest.skip(f"cannot download GPT-2: {download.stderr}")
     return Path(download.stdout.strip())

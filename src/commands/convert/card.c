@@ -151,11 +151,15 @@ static nw_status print_scores_of(FILE *card, const char *path)
     return status;
 }
 
+static bool has_been_compressed(const json_t *store)
+{
+    return store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
+}
+
 static nw_status print_card(FILE *card, const nw_job *job, const char *format, const json_t *provenance,
                             const json_t *store)
 {
-    const bool is_compressed =
-        store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
+    const bool is_compressed = has_been_compressed(store);
     print_head(card, provenance, format, is_compressed);
     print_origin(card, provenance, is_compressed);
     if (is_compressed)
@@ -193,7 +197,12 @@ nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text)
         return NW_OK;
     json_t *store = NULL;
     NW_TRY(nw_is_store(job->model) ? nw_store_describe(job->model, false, &store) : NW_OK);
-    json_t *provenance = nw_provenance_of(job->model);
+    json_t *provenance = nw_provenance_of(job->model, job->model_name);
+    if (!provenance && !has_been_compressed(store) && !job->card && !job->base_model &&
+        job->scores.count == 0) {
+        json_decref(store);
+        return NW_OK;
+    }
     provenance = provenance ? provenance : json_object();
     if (job->base_model && !nw_field_is(provenance, "base_model", job->base_model)) {
         json_object_set_new(provenance, "base_model", json_string(job->base_model));

@@ -4,8 +4,9 @@
 
 #include "sweep/job.h"
 
-/* The text for job->model, for free(). Refuses a bad --scores or --base-model, and a --card that is someone
- * else's file. */
+/* The text for job->model, for free(). It is NULL for a GGUF without --card, and for a dense model of which
+ * there is nothing to say. Refuses a bad --scores or --base-model, and a --card that is someone else's file.
+ */
 nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text);
 
 /* Writes it, unless a card is there that its owner has edited. */

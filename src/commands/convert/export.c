@@ -6,6 +6,7 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "commands/commands.h"
+#include "commands/convert/card.h"
 #include "commands/convert/export_folder.h"
 #include "commands/convert/export_packed.h"
 #include "commands/convert/export_scheme.h"
@@ -29,6 +30,7 @@ typedef struct {
     int64_t files, tensor_bytes;
     nw_names small_files; /* in the order of writing */
     json_t *metadata;
+    char *card; /* or NULL */
 } export_plan;
 
 typedef struct {
@@ -264,6 +266,9 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
             NW_TRY(write_weight_file(plan, path.text, plan->tensors.items + first, end - first, &progress));
         *total_bytes += nw_file_size(path.text);
     }
+    const nw_path card = nw_path_join(plan->job->output, NW_CARD_NAME);
+    NW_TRY(plan->card ? nw_card_write(plan->job->card ? plan->job->card : card.text, plan->card) : NW_OK);
+    *total_bytes += nw_max(nw_file_size(card.text), 0);
     for (int64_t i = 0; i < plan->small_files.count; i++) {
         nw_path path = nw_path_join(plan->job->output, plan->small_files.items[i]);
         char *bytes = NULL;
@@ -281,6 +286,7 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
 static nw_status run_export(export_plan *plan, json_t **result)
 {
     const nw_job *job = plan->job;
+    NW_TRY(nw_card_make(job, false, &plan->card));
     NW_TRY(place_tensors(plan));
     NW_TRY(list_small_files(plan));
     NW_TRY(make_metadata(plan));
@@ -293,7 +299,8 @@ static nw_status run_export(export_plan *plan, json_t **result)
     nw_claim_release(claim);
     NW_TRY(status);
     *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->tensors.count, "files",
-                        (json_int_t)plan->files + plan->small_files.count);
+                        (json_int_t)plan->files + plan->small_files.count +
+                            nw_name_exists(nw_path_join(job->output, NW_CARD_NAME).text));
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
@@ -310,6 +317,7 @@ nw_status nw_export(const nw_job *job, json_t **result)
     nw_scheme_free(&plan.scheme);
     nw_names_free(&plan.small_files);
     json_decref(plan.metadata);
+    free(plan.card);
     nw_model_close(&model);
     return status;
 }

@@ -5,7 +5,6 @@
 
 #include "base/numbers.h"
 #include "parse/charset.h"
-#include "store/huggingface/cache.h"
 #include "store/huggingface/folder.h"
 
 enum { LONGEST_VALUE = 160 };
@@ -14,30 +13,6 @@ static void put(json_t *record, const char *key, const char *text, size_t length
 {
     if (length > 0 && length <= LONGEST_VALUE)
         json_object_set_new(record, key, json_stringn(text, length));
-}
-
-/* From .../models--OWNER--NAME/snapshots/COMMIT. */
-static void take_name(const char *folder, json_t *record)
-{
-    char path[PATH_MAX];
-    char *commit = realpath(folder, path) ? strrchr(path, '/') : NULL;
-    const size_t gap = strlen("/snapshots");
-    if (!commit || (size_t)(commit - path) < gap || strncmp(commit - gap, "/snapshots", gap) != 0)
-        return;
-    *(commit - gap) = '\0';
-    char *name = strrchr(path, '/');
-    if (!name || strncmp(name, "/models--", strlen("/models--")) != 0)
-        return;
-    name += strlen("/models--");
-    char *dashes = strstr(name, "--");
-    if (dashes) {
-        *dashes = '/';
-        memmove(dashes + 1, dashes + 2, strlen(dashes + 2) + 1);
-    }
-    if (!nw_is_hub_name(name))
-        return;
-    put(record, "base_model", name, strlen(name));
-    put(record, "revision", commit + 1, strlen(commit + 1));
 }
 
 /* A scalar of YAML on one line, or the first item of a list. */
@@ -70,13 +45,17 @@ static void take_licence(const char *card, json_t *record)
                 take_value(line + strlen(keys[key]) + 1, keys[key], record);
 }
 
-json_t *nw_folder_provenance(const char *path)
+json_t *nw_folder_provenance(const char *path, const char *name)
 {
     nw_path folder;
     if (nw_folder_locate(path, &folder) != NW_OK)
         return NULL;
     json_t *record = json_object();
-    take_name(folder.text, record);
+    if (name) {
+        const char *commit = strrchr(folder.text, '/') + 1;
+        put(record, "base_model", name, strcspn(name, "@"));
+        put(record, "revision", commit, strlen(commit));
+    }
     char *bytes = NULL, *card = NULL;
     int64_t size = 0;
     if (nw_folder_read_side_file(folder.text, NW_CARD_NAME, &bytes, &size) == NW_OK && bytes &&

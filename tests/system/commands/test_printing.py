@@ -135,7 +135,7 @@ def test_eval_of_a_task(both, with_bos, tmp_path):
 
 def test_plan(both, tiny):
     printed, result = both("plan", tiny, "--dim", 2, "--ranks", 2, *WINDOWS)
-    table, advice = printed.split("\n\n")
+    table, *_, advice = printed.split("\n\n")
     sizes = {
         "memory per rank": "peak_bytes_per_rank",
         "least --memory": "minimum_bytes_per_rank",

@@ -144,7 +144,7 @@ static void put_licence(nw_gguf_metadata *metadata)
                                           {"license_name", "general.license.name"},
                                           {"license_link", "general.license.link"}};
     nw_source *source = metadata->model->source;
-    json_t *provenance = source ? nw_provenance_of(nw_source_path(source)) : NULL;
+    json_t *provenance = source ? nw_provenance_of(nw_source_path(source), NULL) : NULL;
     for (size_t i = 0; i < NW_COUNT(keys); i++)
         if (*nw_field_string(provenance, keys[i][0]))
             nw_gguf_put_text(&metadata->header, keys[i][1],
