@@ -17,8 +17,9 @@ nw_status nw_cluster_check_launch(const nw_cluster *cluster);
 nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster);
 void nw_cluster_close(nw_cluster *cluster);
 
-/* The ranks that name the same team, in the order of their `place`. A failure or stop that `whole` is told of reaches them
- * too. The team ends with nw_cluster_rejoin, which only its own ranks call. Agrees on its status. */
+/* The ranks that name the same team, in the order of their `place`. A failure or stop that `whole` is told of
+ * reaches them too. The team ends with nw_cluster_rejoin, which only its own ranks call. Agrees on its
+ * status. */
 nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **part);
 void nw_cluster_rejoin(nw_cluster *part);
 

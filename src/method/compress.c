@@ -131,7 +131,9 @@ void nw_compress_matrix_count(nw_cluster *counter, const nw_problem *problem)
 int64_t nw_compress_matrix_shared_bytes(const nw_layout *dense, const nw_settings *settings)
 {
     /* The Hessian, and its factor, which is no smaller than this. */
-    return refine_step(settings) ? 4 * nw_triangle_floats(dense->columns, NW_MOMENT_PANEL) + 2 * dense->columns * dense->columns : 0;
+    return refine_step(settings)
+               ? 4 * nw_triangle_floats(dense->columns, NW_MOMENT_PANEL) + 2 * dense->columns * dense->columns
+               : 0;
 }
 
 nw_status nw_compress_matrix(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,

@@ -63,13 +63,11 @@ def test_from_a_name_and_a_parquet_file_to_a_gguf(user, llama_cpp, route):
     turns = [("user", "What is the capital of France?"), ("assistant", "The capital of France is Paris.")]
     chats = [[{"role": role, "content": content} for role, content in turns]] * 20
     pyarrow.parquet.write_table(pyarrow.table({"messages": chats}), user.home / "chats.parquet")
-    user(
-        f"env/bin/hf download {MODEL} --quiet --include '*.json' --include '*.safetensors' --include README.md"
-    )
+    user(f"env/bin/hf download {MODEL} --include '*.json' --include '*.safetensors' --include README.md")
     user(f"env/bin/python -m nowag chat {MODEL} chats.parquet --output ids.jsonl")
     user(
-        f"mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag compress {MODEL} store --calib ids.jsonl"
-        " --samples 2 --seq-len 128 --mix Q4_K_M --precision int8"
+        f"mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag compress {MODEL} store"
+        " --calib ids.jsonl --samples 2 --seq-len 128 --mix Q4_K_M --precision int8"
     )
     user(".local/bin/nowag export store model.gguf --card README.md")
     assert f'base_model: "{MODEL}"\nlicense: "apache-2.0"' in (user.home / "README.md").read_text()

@@ -150,13 +150,14 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     }
     sum.transfer += traffic.link_bytes / (double)job->network + traffic.messages * SECONDS_A_MESSAGE +
                     fmax(traffic.overlapped_bytes / (double)job->network - sum.products, 0);
+    const int64_t scratch = budget.scratch + 2 * spooled;
     const double allocating = measuring_flops / rates->product_flops;
     *result = json_pack(
         "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
-        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)(budget.scratch + 2 * spooled),
-        "checkpoint_bytes", (json_int_t)nw_max(checkpoint_bytes(sweep, largest_output), measuring_checkpoint),
-        "seconds", allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
+        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)scratch, "checkpoint_bytes",
+        (json_int_t)nw_max(checkpoint_bytes(sweep, largest_output), measuring_checkpoint), "seconds",
+        allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
         allocating > 0 ? json_real(allocating) : NULL, "transfer", sum.transfer, "calibrate", sum.calibrate,
         "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,

@@ -62,7 +62,8 @@ static nw_status keep_block(const nw_sweep *sweep, const collecting *work)
         const nw_site *kept = &shape->sites[shape->site_count + site];
         NW_TRY(keep(sweep, work->expert_squares + kept->offset, kept->width,
                     place_of(sweep, work, shape, shape->site_count + site)));
-        tokens_of(work, shape)[site / 2] = (float)work->expert_tokens[site / 2];
+        const int expert = site / 2;
+        tokens_of(work, shape)[expert] = (float)work->expert_tokens[expert];
     }
     return NW_OK;
 }

@@ -5,6 +5,7 @@
 
 #include "base/hash.h"
 #include "base/log.h"
+#include "base/numbers.h"
 #include "commands/commands.h"
 #include "commands/convert/card.h"
 #include "commands/convert/export_folder.h"

@@ -1,8 +1,8 @@
 /* Between the bytes of a block and its numbers, by the bit fields of its type. */
 #include "encoding/blocks/types.h"
 
-/* A field's numbers, in runs whose bits lie evenly spaced. */
-#define FOR_EACH_RUN(field, first, bit)                                                                      \
+/* A field's numbers, in runs whose bits lie evenly spaced. It declares `first` and `bit`. */
+#define FOR_EACH_RUN(field)                                                                                  \
     for (int first = 0, run = 0, bit = (field)->start; first < (field)->count;                               \
          first += (field)->runs[0], run++,                                                                   \
              bit = (field)->start + run % (field)->runs[1] * (field)->strides[1] +                           \
@@ -12,7 +12,7 @@ static void read_field(const nw_bit_field *field, const uint8_t *restrict bytes,
 {
     const int length = field->runs[0], stride = field->strides[0], shift = field->shift;
     const uint8_t mask = (uint8_t)((1U << field->bits) - 1), flipped = field->flipped;
-    FOR_EACH_RUN(field, first, bit)
+    FOR_EACH_RUN(field)
     {
         const uint8_t *from = bytes + bit / 8;
         const int low = bit % 8;
@@ -30,7 +30,7 @@ static void write_field(const nw_bit_field *field, const uint8_t *restrict numbe
 {
     const int length = field->runs[0], stride = field->strides[0], shift = field->shift;
     const uint8_t mask = (uint8_t)((1U << field->bits) - 1), flipped = field->flipped;
-    FOR_EACH_RUN(field, first, bit)
+    FOR_EACH_RUN(field)
     {
         uint8_t *to = bytes + bit / 8;
         const int low = bit % 8;

@@ -77,12 +77,12 @@ typedef struct {
 SPECIALIZED void add_run(block_kind kind, int tokens, const nw_packed *matrix, const float *x, int64_t at,
                          const words *run, const uint8_t **header, vector *scaled, vector *offsets)
 {
-    const int quads = kind.group / 4;
+    const int quads = kind.group / 4, groups = NW_RUN / kind.group;
 #pragma GCC unroll 8
     for (size_t byte = 0; byte < (size_t)kind.bits * sizeof *run; byte += CACHE_LINE)
         __builtin_prefetch((const char *)run + CODES_AHEAD + byte);
 #pragma GCC unroll 2
-    for (int group = 0; group < NW_RUN / kind.group; group++) {
+    for (int group = 0; group < groups; group++) {
         words codes[QUADS];
 #pragma GCC unroll 8
         for (int quad = 0; quad < quads; quad++) {

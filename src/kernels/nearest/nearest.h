@@ -12,9 +12,9 @@ nw_tree *nw_tree_alloc(nw_pool *pool, int64_t centroids, int dim);
 /* Arranges centroids[count, dim], which it copies. Call again whenever they move. Uses the OpenMP threads. */
 void nw_tree_build(nw_tree *tree, const float *centroids);
 
-/* The same in two steps, so that ranks can divide the first. Sorting decides which centroids are in the leaves
- * of part `part` of `parts`, and leaves the rest of the tree's outline zero. Filling needs the whole outline,
- * which is the bitwise or of the parts'. */
+/* The same in two steps, so that ranks can divide the first. Sorting decides which centroids are in the
+ * leaves of part `part` of `parts`, and leaves the rest of the tree's outline zero. Filling needs the whole
+ * outline, which is the bitwise or of the parts'. */
 void nw_tree_sort(nw_tree *tree, const float *centroids, int part, int parts);
 void *nw_tree_outline(const nw_tree *tree, int64_t *size);
 int64_t nw_tree_outline_bytes(int64_t centroids);

@@ -49,15 +49,15 @@ static inline float *nw_cholesky_inverse(const nw_triangle *factor, int64_t inde
  * the diagonal. An order of -1 gives a row and column of zeros. */
 typedef struct {
     const nw_triangle *source; /* without an order, a rank reads only the rows of its own panels */
-    const int64_t *order; /* NULL for 0, 1, 2 and so on */
+    const int64_t *order;      /* NULL for 0, 1, 2 and so on */
     const float *scales;
     const float *ridge; /* NULL for ones */
     double shift;       /* added to the damping, and never raised */
 } nw_cholesky_input;
 
-/* Collective, and agrees on its status. Finds L with L L^T = F; panel p is made by rank p % ranks, and the bits do not
- * depend on their number. Raises *damping tenfold until F is positive definite in f32, and sets it to
- * infinity if that never happens. */
+/* Collective, and agrees on its status. Finds L with L L^T = F; panel p is made by rank p % ranks, and the
+ * bits do not depend on their number. Raises *damping tenfold until F is positive definite in f32, and sets
+ * it to infinity if that never happens. */
 nw_status nw_cholesky(nw_cluster *cluster, const nw_cholesky_input *what, double *damping,
                       nw_triangle *factor);
 

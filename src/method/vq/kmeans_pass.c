@@ -118,7 +118,8 @@ nw_status nw_kmeans_pass(nw_kmeans *state)
         const nw_range kept = state->amends && table == state->sums ? own : (nw_range){0};
         if (table) {
             memset(table, 0, (size_t)kept.first * sizeof *table);
-            memset(table + kept.first + kept.count, 0, (size_t)(size - kept.first - kept.count) * sizeof *table);
+            memset(table + kept.first + kept.count, 0,
+                   (size_t)(size - kept.first - kept.count) * sizeof *table);
         }
 #pragma omp for schedule(dynamic)
         for (int64_t run = 0; run < points->groups * runs; run++)
@@ -147,7 +148,8 @@ bool nw_kmeans_move(nw_kmeans *state, double relaxation)
     int dim = state->points->dim;
     double largest = state->largest;
     int64_t half = nw_totals_half(dim);
-    const nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), state->codebook->count, 1);
+    const nw_range own =
+        nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), state->codebook->count, 1);
     int64_t moved = 0;
 #pragma omp parallel for schedule(static) reduction(| : moved)
     for (int64_t i = own.first; i < own.first + own.count; i++) {
@@ -163,7 +165,8 @@ bool nw_kmeans_move(nw_kmeans *state, double relaxation)
             centroid[j] = value;
         }
     }
-    nw_cluster_gather_shares(state->cluster, state->codebook->centroids, state->codebook->count, 1, 4 * (int64_t)dim, true);
+    nw_cluster_gather_shares(state->cluster, state->codebook->centroids, state->codebook->count, 1,
+                             4 * (int64_t)dim, true);
     nw_cluster_sum(state->cluster, &moved, 1);
     return moved > 0;
 }

@@ -77,7 +77,6 @@ int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim)
     return counter.bytes;
 }
 
-
 static void copy_own_rows(const nw_points *points, sample_tile tile, float *values)
 {
     int64_t first = nw_max(tile.first_row, points->rows.first);
@@ -164,7 +163,8 @@ static nw_status refresh_own_tiles(seeding *seed)
         nw_pool_free(&pool);
         return status;
     }
-    nw_build_tree_together(state->cluster, tree, state->codebook->centroids + seed->refreshed * state->points->dim);
+    nw_build_tree_together(state->cluster, tree,
+                           state->codebook->centroids + seed->refreshed * state->points->dim);
     nw_range own = nw_cluster_share(state->cluster, nw_cluster_rank(state->cluster), seed->tile_count, 1);
 #pragma omp parallel for schedule(dynamic)
     for (int64_t t = own.first; t < own.first + own.count; t++)
@@ -247,7 +247,8 @@ static void choose_round(seeding *seed)
     while (seed->chosen < end && rejections > 0) {
         nw_cluster *cluster = seed->state->cluster;
         int32_t slots[BATCH]; /* -1 for a proposal that the centroids before the batch reject */
-        const int64_t count = nw_min(BATCH, end - seed->chosen + BLOCK), compared = seed->chosen - seed->refreshed;
+        const int64_t count = nw_min(BATCH, end - seed->chosen + BLOCK),
+                      compared = seed->chosen - seed->refreshed;
         const nw_range own = nw_cluster_share(cluster, nw_cluster_rank(cluster), count, 1);
 #pragma omp parallel for schedule(static) if (own.count * compared > 1 << 15)
         for (int64_t i = own.first; i < own.first + own.count; i++) {
@@ -304,7 +305,8 @@ nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init)
 
 void nw_kmeans_count_seeding(nw_cluster *counter, const nw_layout *layout, nw_init init)
 {
-    const int64_t points = nw_min(nw_kmeans_seed_points(layout->centroids), layout->rows * nw_subvectors_per_row(layout));
+    const int64_t points =
+        nw_min(nw_kmeans_seed_points(layout->centroids), layout->rows * nw_subvectors_per_row(layout));
     nw_cluster_merge(counter, NULL, 4 * layout->centroids * layout->dim);
     if (init == NW_INIT_RANDOM)
         return;

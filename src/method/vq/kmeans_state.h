@@ -85,5 +85,6 @@ int64_t nw_kmeans_seed_bytes(int64_t total_rows, int64_t centroids, int dim);
 nw_status nw_kmeans_pass(nw_kmeans *state);
 /* Local. The last pass's loss, as a share of the energy. */
 double nw_kmeans_loss(const nw_kmeans *state);
-/* Collective. Moves each centroid `relaxation` times the way to its points' mean. Returns whether any moved. */
+/* Collective. Moves each centroid `relaxation` times the way to its points' mean. Returns whether any moved.
+ */
 bool nw_kmeans_move(nw_kmeans *state, double relaxation);

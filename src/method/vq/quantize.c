@@ -166,7 +166,8 @@ static void add_work(const nw_layout *layout, const nw_settings *settings, nw_me
     work->weights += (double)layout->rows * (double)layout->columns;
     /* Each with the final assignment. */
     work->searches += (nw_kmeans_passes(&kmeans, points, layout->centroids) + 1) * (double)points;
-    work->tree_centroids += (double)((nw_kmeans_steps(&kmeans, points, layout->centroids) + 1) * layout->centroids);
+    work->tree_centroids +=
+        (double)((nw_kmeans_steps(&kmeans, points, layout->centroids) + 1) * layout->centroids);
     work->seeded_centroids += (double)layout->centroids;
     work->meets_often = true;
 }
@@ -181,4 +182,5 @@ static void count(nw_cluster *counter, const nw_layout *layout, const nw_setting
     nw_kmeans_count(counter, layout, 1, false);
 }
 
-const nw_method_row nw_vq_method = {"vq", NW_VQ, check, lay_out, quantize, peak_bytes, add_work, &nw_vq_refine_step, count};
+const nw_method_row nw_vq_method = {
+    "vq", NW_VQ, check, lay_out, quantize, peak_bytes, add_work, &nw_vq_refine_step, count};

@@ -321,9 +321,9 @@ static nw_status table_record(nw_text_file *file, json_t **record)
     *record = overflows ? NULL : field ? json_incref(field) : json_null();
     json_decref(fields);
     return *record ? NW_OK
-                   : nw_text_file_blame(
-                         file, nw_fail(NW_BAD_INPUT, "the row has more fields than the header; put quotes "
-                                                     "around a text that holds the delimiter"));
+                   : nw_text_file_blame(file, nw_fail(NW_BAD_INPUT,
+                                                      "the row has more fields than the header; put quotes "
+                                                      "around a text that holds the delimiter"));
 }
 
 nw_status nw_text_file_record(nw_text_file *file, json_t **record)

@@ -22,7 +22,7 @@ nw_status nw_cuts_prepare(nw_tokenizer *tokenizer)
         if (splitter->reach == NW_SEES_ANYTHING || (i > 0 && splitter->prefix == NW_PREFIX_ALWAYS))
             return NW_OK;
         sees_words |= splitter->reach == NW_SEES_WORDS;
- sees_runs |= splitter->reach == NW_SEES_RUNS;
+        sees_runs |= splitter->reach == NW_SEES_RUNS;
         rewrites |= splitter->marker != ' ';
     }
     if (!sees_words && !sees_runs && tokenizer->bpe.has_junctions)

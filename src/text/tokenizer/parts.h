@@ -27,8 +27,8 @@ typedef struct {
     nw_pattern *pattern; /* may be NULL */
     nw_behavior behavior;
     bool invert;
-    /* How far the pattern looks: at one character, at runs that end where words do, at words as the well-known
- * patterns do, or who knows. */
+    /* How far the pattern looks: at one character, at runs that end where words do, at words as the
+     * well-known patterns do, or who knows. */
     enum { NW_SEES_CHARACTERS, NW_SEES_RUNS, NW_SEES_WORDS, NW_SEES_ANYTHING } reach;
 } nw_splitter;
 

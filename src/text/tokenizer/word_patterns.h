@@ -15,12 +15,13 @@
 #define NW_TEKKEN_WORDS                                                                                      \
     NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER "*|\\p{N}" NW_OR_SIGNS        \
                           "[\\r\\n/]*" NW_OR_SPACES
-#define NW_O200K_WORDS \
-    NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+" NW_CONTRACTION "?|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER "*" NW_CONTRACTION "?|\\p{N}{1,3}" NW_OR_SIGNS "[\\r\\n/]*" NW_OR_SPACES
+#define NW_O200K_WORDS                                                                                       \
+    NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+" NW_CONTRACTION "?|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER            \
+                          "*" NW_CONTRACTION "?|\\p{N}{1,3}" NW_OR_SIGNS "[\\r\\n/]*" NW_OR_SPACES
 
 /* DeepSeek-V3 splits by these three in turn. Its line ends are the characters themselves, not escapes. */
 #define NW_DEEPSEEK_NUMBERS "\\p{N}{1,3}"
 #define NW_DEEPSEEK_IDEOGRAPHS "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+"
-#define NW_DEEPSEEK_WORDS \
-    "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+" \
+#define NW_DEEPSEEK_WORDS                                                                                    \
+    "[!\"#$%&'()*+,\\-./:;<=>?@\\[\\\\\\]^_`{|}~][A-Za-z]+|[^\r\n\\p{L}\\p{P}\\p{S}]?[\\p{L}\\p{M}]+"        \
     "| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+"
