@@ -246,7 +246,7 @@ static bool is_as_written(const char *path)
 nw_status nw_card_write(const char *path, const char *text)
 {
     if (!nw_name_exists(path) || is_as_written(path))
-        return nw_write_file(path, text, (int64_t)strlen(text));
+        return text ? nw_write_file(path, text, (int64_t)strlen(text)) : nw_remove_file(path);
     nw_warn("%s has been edited, so it stays as it is; remove it to get a new card", path);
     return NW_OK;
 }

@@ -9,7 +9,7 @@
  */
 nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text);
 
-/* Writes it, unless a card is there that its owner has edited. */
+/* Writes it, or without a text removes an earlier one; unless a card is there that its owner has edited. */
 nw_status nw_card_write(const char *path, const char *text);
 
 /* Whether the file is a card of ours, edited or not. */

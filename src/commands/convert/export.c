@@ -268,7 +268,7 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
         *total_bytes += nw_file_size(path.text);
     }
     const nw_path card = nw_path_join(plan->job->output, NW_CARD_NAME);
-    NW_TRY(plan->card ? nw_card_write(plan->job->card ? plan->job->card : card.text, plan->card) : NW_OK);
+    NW_TRY(nw_card_write(plan->job->card ? plan->job->card : card.text, plan->card));
     *total_bytes += nw_max(nw_file_size(card.text), 0);
     for (int64_t i = 0; i < plan->small_files.count; i++) {
         nw_path path = nw_path_join(plan->job->output, plan->small_files.items[i]);

@@ -17,6 +17,8 @@
 #define SERIAL_FLOPS_A_SEED 3e4
 #define SERIAL_FLOPS_A_TREE_CENTROID 1.2e3
 #define SERIAL_FLOPS_A_FACTORED_ROW 1.5e5
+/* Of a calibration's time on one thread, as tests/bench/bench_threads.py measures it. */
+#define SERIAL_SHARE_OF_CALIBRATING 5e-4
 /* The whole of a tree, and of the seeding besides its searches. */
 #define FLOPS_A_TREE_CENTROID 1e4
 #define FLOPS_A_SEED 1.5e5
@@ -99,7 +101,8 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     const nw_extent *extent = estimator->extent;
     const nw_model *model = estimator->recipe->model;
     int64_t followed = extent->windows[NW_FOLLOWED_STREAM];
-    double flops = estimator->rates.flops, followed_rounds = nw_rounds_of(extent, followed);
+    const double flops = estimator->rates.flops / (1 + SERIAL_SHARE_OF_CALIBRATING * (extent->threads - 1));
+    double followed_rounds = nw_rounds_of(extent, followed);
     double rounds = followed_rounds + nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed);
     for (int site = 0; site < shape->site_count; site++) {
         bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
