@@ -169,8 +169,8 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < refining->own.count; row++)
-        nw_widen_row(problem->weights, refining->own.first + row,
-                     refining->target + row * result->layout.columns);
+        nw_tensor_widen_rows(problem->weights, refining->own.first + row, 1,
+                             refining->target + row * result->layout.columns);
     const nw_curvature *aimer = problem->moments->aims.rows > 0 ? curvature : problem->lends_aim;
     if (aimer && !isinf(aimer->aim_damping))
         NW_TRY(aim(refining, aimer, stage));

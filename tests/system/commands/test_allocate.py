@@ -163,6 +163,7 @@ def test_pins_hold_and_the_written_job_gives_the_same_shards(nowag, wide, window
     assert "Bits by layer" in page and "KL divergence against size, KiB" in page
 
 
+@pytest.mark.sanitize
 def test_a_stack_of_experts_takes_one_type_and_follows_a_pin(nowag, windows, text, tmp_path):
     model = synthetic.write_model(tmp_path / "model", MIXTRAL)
     pins = stores.write_job(tmp_path / "pins.yaml", {"*.1.*experts.2.w2*": {"type": "Q8_0"}})
@@ -174,7 +175,6 @@ def test_a_stack_of_experts_takes_one_type_and_follows_a_pin(nowag, windows, tex
     assert shards(tmp_path / "again") == shards(tmp_path / "store")
 
 
-@pytest.mark.sanitize
 @pytest.mark.parametrize("config", [synthetic.TINY_LLAMA, MIXTRAL], ids=["dense", "experts"])
 def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, fault, windows, tmp_path, config):
     model = synthetic.write_model(tmp_path / "model", config)
@@ -200,6 +200,7 @@ def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, fault, windows, tmp
         assert stores.contents(tmp_path / name) == stores.contents(tmp_path / "one")
 
 
+@pytest.mark.sanitize
 def test_a_resumed_job_keeps_its_choice_and_a_lost_one_is_made_again(nowag, tiny, windows, tmp_path):
     store = tmp_path / "store"
     job = ["compress", tiny, store, *windows, "--method=wanda", "--allocate"]

@@ -194,4 +194,4 @@ def test_json_as_python_writes_it(nowag, tiny, model, text, tmp_path):
     assert {key: config[key] for key in odd} == odd | {"cut": "a \ufffd \U0001f431 \\ud83d"}
     assert math.isnan(config["temperature"])
     gguf_files.change_json(model / "config.json", rope_theta=math.inf)
-    stores.assert_refused(nowag, "plan", model, saying=["rope_theta"])
+    assert "rope_theta" in nowag("plan", model, status=2).stderr
