@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import tempfile
 from pathlib import Path
 
 import faults
@@ -24,6 +25,15 @@ MPI_ENVIRONMENT = {
 }
 # Open MPI leaks, so a sanitized build looks for leaks only when it runs alone.
 MPIRUN = ["mpirun", "--bind-to", "none", "-x", "LSAN_OPTIONS=detect_leaks=0"]
+
+
+def pytest_configure(config):
+    """Launchers that start and end side by side race for the folder that Open MPI keeps in $TMPDIR."""
+    if hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="nw", ignore_cleanup_errors=True)
+        os.chmod(folder.name, 0o1777)
+        os.environ["TMPDIR"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 @pytest.hookimpl(tryfirst=True)
