@@ -32,7 +32,10 @@ def regions(*arguments: object) -> list[tuple[str, float, float, float]]:
     first = next(address for address, name in names.items() if name == "nw_norm_forward._omp_fn.0")
     environment = harness.with_threads(2) | {"LD_PRELOAD": str(shim), "FIRST_REGION": str(first)}
     printed = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
-    return [(names.get(address, "the start and the end"), *rest) for address, *rest in json.loads(printed.splitlines()[-1])]
+    return [
+        (names.get(address, "the start and the end"), *rest)
+        for address, *rest in json.loads(printed.splitlines()[-1])
+    ]
 
 
 if __name__ == "__main__":
