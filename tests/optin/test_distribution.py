@@ -47,7 +47,8 @@ ROUTES = {
 
 
 PACKAGE_ROUTES = {
-    "git": 'env/bin/pip install --quiet "nowag[chat] @ git+file://$HOME/nowag.git#subdirectory=src/python"',
+    "git": 'env/bin/pip install --quiet "git+file://$HOME/nowag.git#subdirectory=src/python"'
+    ' && env/bin/pip install --quiet "nowag[chat]"',
     "archive": "env/bin/pip wheel --quiet --no-deps --wheel-dir wheels source/src/python"
     ' && env/bin/pip install --quiet "$(ls wheels/*.whl)[chat]"',
 }
