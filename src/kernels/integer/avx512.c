@@ -37,10 +37,9 @@ __attribute__((target("avx512vnni"))) static void multiply_by_vnni(int64_t depth
             tile[at] = load_integers(sums + top * NW_PANEL + 16 * at);
         for (int64_t at = 0; at < depth * NW_PANEL; at += (int64_t)4 * NW_PANEL) {
             const integers low = load_integers(right + at), high = load_integers(right + at + sizeof low);
-            if (top == 0) { /* the next call takes the stretch after this one */
-                __builtin_prefetch(right + at + depth * NW_PANEL, 0, 2);
-                __builtin_prefetch(right + at + depth * NW_PANEL + sizeof low, 0, 2);
-            }
+            /* The next call takes the stretch after this one, of which each tile fetches a quarter. */
+            __builtin_prefetch((top < 2 * (ptrdiff_t)TILE_ROWS ? (const int8_t *)right : left) +
+                               depth * NW_PANEL + at + top / TILE_ROWS % 2 * sizeof low);
 #pragma GCC unroll 8
             for (ptrdiff_t row = 0; row < TILE_ROWS; row++) {
                 /* GCC 12 would copy each sum to another register and back. */
