@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "kernels/dense/rows.h"
 
 int64_t nw_own_windows(int64_t windows, int rank, int ranks)
 {
@@ -90,6 +91,25 @@ nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, c
         return nw_write_at(states->descriptor, states->path, values, part.count * 4,
                            ((place - states->resident) * states->floats + part.first) * 4);
     nw_copy_threaded(states->memory + place * states->floats + part.first, values, part.count * 4);
+    return NW_OK;
+}
+
+nw_status nw_states_add_part(nw_states *states, int64_t window, nw_range part, float factor,
+                             const float *values)
+{
+    enum { PIECE = 8192 };
+    const int64_t place = window / states->ranks;
+    if (place < states->resident) {
+        nw_add_scaled(part.count, factor, values, states->memory + place * states->floats + part.first);
+        return NW_OK;
+    }
+    float sums[PIECE];
+    for (int64_t done = 0; done < part.count; done += PIECE) {
+        const nw_range piece = {part.first + done, nw_min(PIECE, part.count - done)};
+        NW_TRY(nw_states_get_part(states, window, piece, sums));
+        nw_add_scaled(piece.count, factor, values + done, sums);
+        NW_TRY(nw_states_put_part(states, window, piece, sums));
+    }
     return NW_OK;
 }
 

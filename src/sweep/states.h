@@ -28,6 +28,8 @@ nw_status nw_states_put(nw_states *states, int64_t window, const float *values);
 /* The same for some of a window's floats. Threads may take different parts at once. */
 nw_status nw_states_get_part(const nw_states *states, int64_t window, nw_range part, float *values);
 nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, const float *values);
+nw_status nw_states_add_part(nw_states *states, int64_t window, nw_range part, float factor,
+                             const float *values);
 
 /* A file of `bytes` > 0 without a name, in `folder` or $TMPDIR. `what` and *path, which is for free(), serve
  * in messages. Close *descriptor if *path is set and it is not negative, whatever the status. */

@@ -169,7 +169,7 @@ void nw_sweep_next_stage(nw_sweep *sweep)
 {
     sweep->at.stage++;
     sweep->at.window = sweep->at.experts_done = 0;
-    memset(sweep->at.slices_added, 0, sizeof sweep->at.slices_added);
+    memset(sweep->at.batches_added, 0, sizeof sweep->at.batches_added);
 }
 
 static nw_status walk(nw_sweep *sweep)

@@ -44,9 +44,9 @@ typedef struct {
     int64_t replaying; /* the block's shard exists, and only the hidden states are wanted */
     double spent;      /* the share of the block's work that is done */
     bool has_normed;   /* sweep->normed is in use */
-    /* Within a stage: how many experts are done, in their order; and for each stream, how many slices of each
-     * expert's outputs it has had added. */
-    int32_t experts_done, slices_added[NW_STREAMS][NW_MAX_EXPERTS + 1];
+    /* Within a stage: how many experts are done, in their order; and for each stream, how many batches of
+     * each expert's outputs it has had added. */
+    int32_t experts_done, batches_added[NW_STREAMS][NW_MAX_EXPERTS + 1];
 } nw_position;
 
 struct nw_sweep {

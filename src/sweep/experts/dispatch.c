@@ -1,4 +1,5 @@
-/* Tokens on their way to the experts' teams and back. A step takes one slice to each member of every team. */
+/* Tokens on their way to the experts' teams and back. A step covers some slices, and takes one batch to each
+ * member of every team whose batches end there. */
 #include <stdlib.h>
 
 #include "cluster/exchange.h"
@@ -64,15 +65,35 @@ typedef struct {
     float *outgoing;
 } dispatching;
 
-/* Returns how many rows this rank sends in the step that starts at slice `first`. */
+/* The first team has the shortest batches. */
+static int64_t step_slices(const dispatching *work)
+{
+    return (int64_t)work->wave->team_size * work->routes->spans[work->wave->experts[0]];
+}
+
+/* A team's batches in the step that starts at slice `first`. There may be none. */
+static nw_range batches_due(const dispatching *work, int team, int64_t first)
+{
+    const nw_expert_wave *wave = work->wave;
+    if (team >= wave->count)
+        return (nw_range){0};
+    const int64_t span = work->routes->spans[wave->experts[team]], turn = span * wave->team_size,
+                  end = first + step_slices(work), batch = first / turn * wave->team_size;
+    if (end % turn != 0 && end < work->slices->count)
+        return (nw_range){0};
+    return (nw_range){batch, nw_min(wave->team_size, nw_ceil_div(work->slices->count, span) - batch)};
+}
+
+/* Returns how many rows this rank sends in that step. */
 static int64_t address(const dispatching *work, int64_t first)
 {
     const nw_expert_wave *wave = work->wave;
     mailroom *room = work->room;
     for (int rank = 0; rank < work->sweep->extent.ranks; rank++) {
-        const int team = rank / wave->team_size;
-        room->leaving[rank] = team < wave->count ? nw_routed_in(work->routes, wave->experts[team],
-                                                                work->slices, first + rank % wave->team_size)
+        const int team = rank / wave->team_size, member = rank % wave->team_size;
+        const nw_range due = batches_due(work, team, first);
+        room->leaving[rank] = member < due.count ? nw_routed_in(work->routes, wave->experts[team],
+                                                                work->slices, due.first + member)
                                                  : (nw_range){0};
         room->counts[rank] = room->leaving[rank].count;
         room->sent[rank + 1] = room->sent[rank] + room->leaving[rank].count;
@@ -93,18 +114,10 @@ static nw_status fill_row(const dispatching *work, const nw_routed *token, float
 
 static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
 {
-    enum { PIECE = 8192 };
     const nw_config *config = work->sweep->config;
-    nw_states *stream = &work->sweep->streams[work->errand->stream];
-    float states[PIECE];
-    for (int64_t done = 0; done < config->hidden; done += PIECE) {
-        const nw_range part = {token->position * config->hidden + done, nw_min(PIECE, config->hidden - done)};
-        NW_TRY(nw_states_get_part(stream, token->window, part, states));
-        nw_add_scaled(part.count, token->weight * config->residual_multiplier, row + LABEL_FLOATS + done,
-                      states);
-        NW_TRY(nw_states_put_part(stream, token->window, part, states));
-    }
-    return NW_OK;
+    return nw_states_add_part(&work->sweep->streams[work->errand->stream], token->window,
+                              (nw_range){token->position * config->hidden, config->hidden},
+                              token->weight * config->residual_multiplier, row + LABEL_FLOATS);
 }
 
 /* Over all threads, for the rows that go to one rank. Those are different tokens. */
@@ -172,7 +185,7 @@ static int64_t send_rows(const dispatching *work)
     return tokens;
 }
 
-static nw_status run_task(const dispatching *work, int64_t first, int64_t tokens)
+static nw_status run_task(const dispatching *work, nw_range batches, int64_t tokens)
 {
     const mailroom *room = work->room;
     const int64_t hidden = work->sweep->config->hidden;
@@ -184,8 +197,8 @@ static nw_status run_task(const dispatching *work, int64_t first, int64_t tokens
         if (work->errand->with_dense_inputs)
             memcpy(room->dense_inputs + i * hidden, room->arrivals[i].row + LABEL_FLOATS + hidden, bytes);
     }
-    const nw_deal deal = {{first, nw_min(work->wave->team_size, work->slices->count - first)}, false};
-    const nw_chunk chunk = {deal, tokens, room->routed, room->inputs, room->dense_inputs, room->outputs};
+    const nw_chunk chunk = {{batches, false},   tokens,       room->routed, room->inputs,
+                            room->dense_inputs, room->outputs};
     NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
     bool finite = true;
 #pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
@@ -209,12 +222,14 @@ static nw_status add_outputs(const dispatching *work, int64_t first)
                         &(nw_exchange){work->room->incoming, work->outgoing, returned_piece, work, 0, true});
     sweep->unsaved = true;
     for (int rank = 0; rank < wave->count * wave->team_size; rank++) {
-        int32_t *added = &sweep->at.slices_added[work->errand->stream][wave->experts[rank / wave->team_size]];
-        const int64_t slice = first + rank % wave->team_size;
-        if (slice < *added || slice >= work->slices->count)
+        int32_t *added =
+            &sweep->at.batches_added[work->errand->stream][wave->experts[rank / wave->team_size]];
+        const nw_range due = batches_due(work, rank / wave->team_size, first);
+        const int64_t batch = due.first + rank % wave->team_size;
+        if (batch < *added || batch >= due.first + due.count)
             continue;
         NW_TRY(each_row(work, rank, add_row));
-        *added = (int32_t)slice + 1;
+        *added = (int32_t)batch + 1;
     }
     return NW_OK;
 }
@@ -228,7 +243,8 @@ static nw_status take_step(const dispatching *work, int64_t first)
         status = each_row(work, rank, fill_row);
     NW_TRY(nw_cluster_agree(cluster, status));
     const int64_t tokens = send_rows(work);
-    NW_TRY(nw_cluster_agree(cluster, work->wave->own < 0 ? NW_OK : run_task(work, first, tokens)));
+    const nw_range due = batches_due(work, nw_cluster_rank(cluster) / work->wave->team_size, first);
+    NW_TRY(nw_cluster_agree(cluster, due.count > 0 ? run_task(work, due, tokens) : NW_OK));
     return work->errand->adds ? nw_cluster_agree(cluster, add_outputs(work, first)) : NW_OK;
 }
 
@@ -244,13 +260,13 @@ nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_erra
                         row_floats(sweep->config, errand->with_dense_inputs),
                         NULL};
     int64_t most = 0;
-    for (int64_t first = 0; first < work.slices->count; first += wave->team_size)
+    for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
         most = nw_max(most, address(&work, first));
     mailroom *room = wave->mailroom;
     const bool fits = most <= room->outgoing_rows;
     work.outgoing = fits ? room->outgoing : nw_alloc(most * work.width, sizeof(float));
     nw_status status = NW_OK;
-    for (int64_t first = 0; first < work.slices->count && status == NW_OK; first += wave->team_size)
+    for (int64_t first = 0; first < work.slices->count && status == NW_OK; first += step_slices(&work))
         status = take_step(&work, first);
     if (!fits)
         nw_free(work.outgoing);

@@ -100,6 +100,8 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
     int32_t order[NW_MAX_EXPERTS + 1];
     order_experts(wave.routes[streams.first].tokens, routed, order);
+    for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
+        nw_nest_batches(&wave.routes[stream], order, routed);
     while (sweep->at.experts_done < experts) {
         const int done = sweep->at.experts_done;
         wave.experts = order + done;

@@ -37,9 +37,9 @@ nw_status nw_add_experts(nw_sweep *sweep, int stream, double share, const char *
  * shard. */
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices);
 
-/* One slice of an expert's tokens, by position and window. There may be none. */
+/* One batch of an expert's tokens, by position and window. There may be none. */
 typedef struct {
-    nw_deal deal; /* of the slices, among the team */
+    nw_deal deal; /* of the batches, among the team */
     int64_t tokens;
     const nw_routed *routed;
     float *inputs, *dense_inputs, *outputs; /* [tokens, hidden], all for the task to change */

@@ -30,6 +30,7 @@ static nw_routes lay_out(const nw_config *config, int64_t own_windows, int64_t l
                       NW_NEW(brief, int64_t, experts)};
     return (nw_routes){NW_NEW(pool, int64_t, experts),
                        {{0, NW_NEW(pool, int32_t, length)}, {0, NW_NEW(pool, int32_t, length)}},
+                       NW_NEW(pool, int32_t, experts),
                        NW_NEW(pool, nw_routed, own),
                        NW_NEW(pool, int64_t, experts + 1)};
 }
@@ -79,6 +80,28 @@ static void cut_slices(const nw_sweep *sweep, const finding *work, nw_range expe
     }
 }
 
+static bool batches_fit(const nw_sweep *sweep, const finding *work, int64_t expert, const nw_slices *slices,
+                        int64_t span)
+{
+    const int64_t stride = experts_of(sweep->config), most = nw_slice_tokens(&sweep->extent);
+    for (int64_t slice = 0, position = 0, tokens = 0; slice < slices->count; slice++) {
+        for (tokens = slice % span ? tokens : 0; position < slices->ends[slice]; position++)
+            tokens += work->counts[position * stride + expert];
+        if (tokens > most)
+            return false;
+    }
+    return true;
+}
+
+static int32_t longest_span(const nw_sweep *sweep, const finding *work, int64_t expert,
+                            const nw_slices *slices)
+{
+    int64_t span = 1;
+    while (span < slices->count && batches_fit(sweep, work, expert, slices, 2 * span))
+        span *= 2;
+    return (int32_t)span;
+}
+
 static nw_status find(const nw_sweep *sweep, int stream, nw_pool *pool, nw_pool *brief, nw_routes *routes)
 {
     const nw_config *config = sweep->config;
@@ -103,6 +126,8 @@ static nw_status find(const nw_sweep *sweep, int stream, nw_pool *pool, nw_pool 
         routes->tokens[at % experts] += work.counts[at];
     cut_slices(sweep, &work, (nw_range){0, routed}, &routes->slices[0]);
     cut_slices(sweep, &work, (nw_range){routed, experts - routed}, &routes->slices[1]);
+    for (int64_t expert = 0; expert < experts; expert++)
+        routes->spans[expert] = longest_span(sweep, &work, expert, &routes->slices[expert >= routed]);
     return NW_OK;
 }
 
@@ -112,6 +137,12 @@ nw_status nw_find_routes(const nw_sweep *sweep, int stream, nw_pool *pool, nw_ro
     const nw_status status = find(sweep, stream, pool, &brief, routes);
     nw_pool_free(&brief);
     return status;
+}
+
+void nw_nest_batches(nw_routes *routes, const int32_t *order, int routed)
+{
+    for (int at = routed - 2; at >= 0; at--)
+        routes->spans[order[at]] = (int32_t)nw_min(routes->spans[order[at]], routes->spans[order[at + 1]]);
 }
 
 static int64_t first_from(const nw_routes *routes, int expert, int32_t position)
@@ -127,10 +158,12 @@ static int64_t first_from(const nw_routes *routes, int expert, int32_t position)
     return low;
 }
 
-nw_range nw_routed_in(const nw_routes *routes, int expert, const nw_slices *slices, int64_t slice)
+nw_range nw_routed_in(const nw_routes *routes, int expert, const nw_slices *slices, int64_t batch)
 {
-    if (slice >= slices->count)
+    const int64_t slice = batch * routes->spans[expert],
+                  end = nw_min(slice + routes->spans[expert], slices->count);
+    if (slice >= end)
         return (nw_range){0};
     const int64_t first = first_from(routes, expert, slice > 0 ? slices->ends[slice - 1] : 0);
-    return (nw_range){first, first_from(routes, expert, slices->ends[slice]) - first};
+    return (nw_range){first, first_from(routes, expert, slices->ends[end - 1]) - first};
 }

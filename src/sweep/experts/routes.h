@@ -9,7 +9,8 @@ typedef struct {
 } nw_routed;
 
 /* A slice is some consecutive positions of every window, so few that no expert has more than nw_slice_tokens
- * of them. Slices do not depend on the ranks. */
+ * of them. An expert with fewer takes several at once, as a batch, which keeps its products large. Neither
+ * depends on the ranks. */
 typedef struct {
     int64_t count;
     int32_t *ends; /* [count] */
@@ -18,6 +19,7 @@ typedef struct {
 typedef struct {
     int64_t *tokens;     /* [experts], of all ranks */
     nw_slices slices[2]; /* for the routed experts, and for the shared one */
+    int32_t *spans;      /* [experts]: the slices in each one's batch, a power of two */
     nw_routed *own;      /* this rank's tokens, by expert, position and window */
     int64_t *starts;     /* [experts + 1], in `own` */
 } nw_routes;
@@ -30,5 +32,9 @@ nw_status nw_find_routes(const nw_sweep *sweep, int stream, nw_pool *pool, nw_ro
 /* Local. The most that it holds for one stream, and what of that lasts. */
 int64_t nw_routes_bytes(const nw_config *config, const nw_extent *extent, int stream, bool lasting);
 
-/* Local. Where in `own` an expert's tokens of one slice are. Past the last slice there are none. */
-nw_range nw_routed_in(const nw_routes *routes, int expert, const nw_slices *slices, int64_t slice);
+/* Local. Shortens spans until they never fall along order[routed]. If a batch goes when its last slice is
+ * due, the experts then meet every token in that order, however many work at once. */
+void nw_nest_batches(nw_routes *routes, const int32_t *order, int routed);
+
+/* Local. Where in `own` an expert's tokens of one batch are. Past the last batch there are none. */
+nw_range nw_routed_in(const nw_routes *routes, int expert, const nw_slices *slices, int64_t batch);

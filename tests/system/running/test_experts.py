@@ -87,6 +87,18 @@ def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, families, story, tm
         assert stores.contents(tmp_path / name) == stores.contents(tmp_path / "one"), name
 
 
+def test_experts_of_very_unequal_counts_add_their_outputs_in_one_order(nowag, families, story, tmp_path):
+    """Their batches are of different lengths, and a token has enough experts for the order to show."""
+    text = tmp_path / "long.txt"
+    text.write_text(story.read_text() * 8)
+    job = ["--calib", text, "--samples=100", "--seq-len=200", "--pick=first", "--threads=1"]
+    for ranks in (1, 2, 7):
+        nowag("stats", families / "tiny-deepseek-v3", tmp_path / f"{ranks}.gguf", *job, ranks=ranks)
+    counts = gguf_files.tensors(tmp_path / "1.gguf")["blk.1.ffn_down_exps.weight.counts"].data.ravel()
+    assert counts.max() > 4 * 2048 and np.sum((counts > 2048) & (counts < counts.max() / 2)) > 0
+    assert len({(tmp_path / f"{ranks}.gguf").read_bytes() for ranks in (1, 2, 7)}) == 1
+
+
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_a_job_goes_on_from_among_the_experts(nowag, families, windows, fault, tmp_path, recipe):
     def run(name, *more, **how):
