@@ -7,6 +7,7 @@ llama.cpp's files and scores are kept in the user's cache.
   NOWAG_BENCH_MIXES     which mixes, with commas between them
   NOWAG_BENCH_SETTINGS  plain, refine, or both with a comma between them (the default)
   NOWAG_BENCH_SAMPLES   windows of 512 tokens to calibrate on (default: 32)
+  NOWAG_BENCH_PRECISION of our calibration (default: f32)
   NOWAG_BENCH_WINDOWS   windows to score, each by its second half (default: 16)
   NOWAG_BENCH_CALIB     the calibration text, plain or JSON Lines (default: C4, from ../shared)
   NOWAG_BENCH_TEXT      the plain text to score (default: WikiText-2, from ../shared)
@@ -31,6 +32,7 @@ TEXT = Path(os.environ.get("NOWAG_BENCH_TEXT", TEXTS / "wikitext2" / "wiki.test.
 SETTINGS = os.environ.get("NOWAG_BENCH_SETTINGS", "plain,refine").split(",")
 SAMPLES = int(os.environ.get("NOWAG_BENCH_SAMPLES", 8 if harness.QUICK else 32))
 WINDOWS = int(os.environ.get("NOWAG_BENCH_WINDOWS", 4 if harness.QUICK else 16))
+PRECISION = os.environ.get("NOWAG_BENCH_PRECISION", "f32")
 LENGTH, THREADS = 512, 2
 
 REFINED_TARGETS = {"IQ2_XS": 0.6, "Q2_K": 0.6, "Q3_K_M": 0.75, "Q4_K_M": 0.75}
@@ -60,7 +62,7 @@ class Peer:
         self.folder.mkdir(parents=True, exist_ok=True)
         for name, text in texts.items():
             (self.folder / name).write_text(text)
-        self.calib = self.folder / "calib.txt"
+        self.model, self.calib = model, self.folder / "calib.txt"
         self.dense = self.kept("dense.gguf", lambda out: nowag("export", model, out, "--dtype", "f32"))
         self.imatrix = self.kept("imatrix.gguf", self.calibrate)
         self.logits = self.kept("logits.bin", lambda out: self.perplexity(self.dense, out))
@@ -74,7 +76,9 @@ class Peer:
 
     def calibrate(self, out: Path) -> None:
         windows = ["-c", LENGTH, "--chunks", SAMPLES, "--no-ppl", "--process-output"]
-        llama_cpp.run("llama-imatrix", "-m", self.dense, "-f", self.calib, "-o", out, *windows, "-t", THREADS)
+        stored = harness.SCRATCH / "stored.gguf"
+        nowag("export", self.model, stored)
+        llama_cpp.run("llama-imatrix", "-m", stored, "-f", self.calib, "-o", out, *windows, "-t", THREADS)
 
     def perplexity(self, model: Path, logits: Path, *options: str) -> str:
         text = ["-f", self.folder / "text.txt", "-c", LENGTH, "--chunks", WINDOWS, "-t", THREADS]
@@ -124,12 +128,13 @@ def main() -> None:
     harness.note(Path(MODEL or model).name, f"{SAMPLES} and {WINDOWS} windows of {LENGTH}")
     peer = Peer(model)
     calibration = ["--calib", peer.calib, "--samples", SAMPLES, "--seq-len", LENGTH, "--pick", "first"]
+    calibration += ["--precision", PRECISION]
     store, file = harness.SCRATCH / "store", harness.SCRATCH / "ours.gguf"
     sources = {"refine": ["--refine", *calibration]}
     if "plain" in SETTINGS:
         sources["plain"] = [
             "--stats",
-            peer.kept("ours.gguf", lambda out: nowag("stats", model, out, *calibration)),
+            peer.kept(f"ours-{PRECISION}.gguf", lambda out: nowag("stats", model, out, *calibration)),
         ]
     if not MODEL:
         harness.note("a Q6_K head alone, by llama-quantize", f"{peer.floor('q6_K'):.4f}")
