@@ -22,6 +22,8 @@ typedef struct {
     double even_share;
     /* For NoWag-P: NULL, or [d_out], what an error in each row does to the model's loss. */
     const float *row_importance;
+    /* Under refine: it gives queries, keys or values, whose scale is to be kept though that adds error. */
+    bool feeds_attention;
     bool everywhere; /* every rank needs the whole result, not only the coordinator */
 } nw_problem;
 

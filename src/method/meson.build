@@ -18,6 +18,7 @@ method_sources = files(
   'refine/prune.c',
   'refine/quantize.c',
   'refine/refine.c',
+  'refine/target.c',
   'refine/triangle.c',
   'vq/kmeans.c',
   'vq/kmeans_pass.c',

@@ -196,6 +196,11 @@ int nw_find_slot(const nw_block_shape *shape, const char *kind)
     return -1;
 }
 
+bool nw_feeds_attention(const nw_block_shape *shape, int matrix)
+{
+    return strncmp(shape->slots[matrix].kind, "attn_", 5) == 0 && !nw_site_of(shape, matrix)->feeds_stream;
+}
+
 nw_tensor_name nw_gguf_name(const nw_slot *slot, int64_t block)
 {
     nw_tensor_name name;

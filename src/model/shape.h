@@ -92,6 +92,9 @@ static inline const nw_sublayer *nw_sublayer_of(const nw_block_shape *shape, int
     return &shape->sublayers[shape->sites[site].sublayer];
 }
 
+/* Whether a matrix makes queries, keys or values, or a latent form of them. */
+bool nw_feeds_attention(const nw_block_shape *shape, int matrix);
+
 typedef struct {
     char text[NW_NAME_BYTES];
 } nw_tensor_name;

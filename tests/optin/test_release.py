@@ -1,6 +1,7 @@
 """The bytes of version 0.1.0, which is built from the history into build/release.
 
 NOWAG_RELEASE names that program if it is built already. Both must use the same HDF5 and zstd.
+Results of --refine are not held to it, but its unfinished jobs must still go on.
 """
 
 import os
@@ -20,8 +21,8 @@ MODELS = ["tiny-llama3", "tiny-mistral", "tiny-qwen2", "tiny-qwen3", "tiny-gpt2"
 RECIPES = runs.RECIPES | {
     "magnitude": ["--method", "magnitude"],
     "dense": ["--method", "dense"],
-    "refined-pruned": ["--method", "prune", "--refine"],
 }
+PLAIN = [name for name, options in RECIPES.items() if "--refine" not in options]
 
 
 def build_release(folder):
@@ -75,15 +76,15 @@ def same_store(nowag, release, tmp_path):
     return make
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", PLAIN)
 def test_every_method_and_its_tuning(same_store, model, calibration, recipe):
     store = same_store("compress", model, *calibration, *RECIPES[recipe])
-    if recipe in ("vq", "pruned", "refined-vq"):
+    if recipe in ("vq", "pruned"):
         same_store("finetune", store, "--dense", model, *calibration, "--epochs", 2)
 
 
 @pytest.mark.parametrize("tier", ["reference", "avx2"])
-@runs.each(["refined-vq", "refined-2:4"])
+@runs.each(["vq", "wanda-2:4"])
 def test_lower_tiers(same_store, tiny, calibration, tier, recipe):
     same_store("compress", tiny, *calibration, *recipe, env={"NOWAG_KERNELS": tier})
 
@@ -116,5 +117,6 @@ def test_a_half_done_job_is_finished(nowag, release, fault, tiny, calibration, t
     redone = any("warning" in line and "checkpoint" in line for line in log.splitlines())
     assert redone != ("resuming from the checkpoint" in log), log
     assert (store / "block-0000.h5").stat().st_mtime_ns == finished
-    assert hashes(store) == hashes(whole)
+    assert hashes(store) == hashes(whole) or job == "refined-vq"
+    nowag("info", store, "--verify")
     assert contents(store).keys() == contents(whole).keys()

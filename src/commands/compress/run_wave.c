@@ -15,6 +15,7 @@ static nw_problem problem_of(const nw_sweep *sweep, nw_compression *work, int ma
                         .squares = squares,
                         .moments = follows ? &work->statistics.moments : NULL,
                         .curvature = &work->statistics.curvature,
+                        .feeds_attention = nw_feeds_attention(sweep->block.shape, matrix),
                         .everywhere = follows};
 }
 

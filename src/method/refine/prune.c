@@ -1,4 +1,5 @@
-/* Pruning by ADMM (after Boza, 2024), with a mask that tightens step by step under NoWag's score.
+/* Pruning by ADMM (after Boza, 2024), with a mask that tightens step by step under NoWag's score, less
+ * its column norms, which would only distort what the Hessian says of a column.
  * It works on weights multiplied by their channel's size, where the Hessian H has a unit diagonal.
  * With T the target, W the free weights, U the duals and rho the penalty, a step is
  *
@@ -102,7 +103,10 @@ static nw_status prune(nw_refining *refining, nw_tensor *result, nw_pool *pool)
     work.result = result;
     float *scales = work.scales, *ridge = work.ridge;
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
-    NW_TRY(nw_pruning_scales(refining->cluster, refining->problem, work.column_scales, work.row_scales));
+    nw_problem by_rows = *refining->problem;
+    const nw_normalize asked = by_rows.settings.normalize;
+    by_rows.settings.normalize = asked == NW_NORMALIZE_BOTH ? NW_NORMALIZE_ROWS : asked;
+    NW_TRY(nw_pruning_scales(refining->cluster, &by_rows, work.column_scales, work.row_scales));
     /* The mask oscillates unless the penalty grows with the damping. */
     double damping = nw_refine_damping(refining), penalty = 1 + damping / 2;
     for (int64_t j = 0; j < columns; j++) {

@@ -4,7 +4,7 @@
 #include <math.h>
 
 #include "base/log.h"
-#include "kernels/gemm.h"
+#include "method/refine/target.h"
 
 enum { TALLEST_BAND = 384 };
 
@@ -32,55 +32,6 @@ nw_status nw_refine_cholesky(nw_refining *refining, const nw_cholesky_input *wha
     NW_TRY(nw_cholesky(refining->cluster, what, &refining->damping, factor));
     refining->damping_rose |= refining->damping > damping;
     return NW_OK;
-}
-
-typedef struct {
-    const nw_refining *refining;
-    const nw_curvature *curvature;
-    float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
-} aiming;
-
-/* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
- * squares of the sizes on a diagonal. */
-static void aim_band(void *context, nw_range band, float *scratch)
-{
-    const aiming *work = context;
-    int64_t columns = work->curvature->aim_factor.size;
-    float *target = work->refining->target + band.first * columns,
-          *wanted = work->wanted + band.first * columns;
-    const float damping = (float)work->curvature->aim_damping;
-    const float *sizes = work->curvature->aim_sizes, *scales = work->curvature->aim_scales;
-    for (int64_t row = 0; row < band.count; row++)
-        for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
-            wanted[at] = wanted[at] * scales[j] + damping * sizes[j] * target[at];
-    nw_cholesky_solve(&work->curvature->aim_factor, wanted, band.count, scratch);
-    for (int64_t row = 0; row < band.count; row++) {
-        float *solved = wanted + row * columns;
-        for (int64_t j = 0; j < columns; j++)
-            solved[j] *= scales[j];
-        if (nw_all_finite(NW_F32, solved, columns))
-            memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
-    }
-}
-
-/* Moves the target from the dense weights to those that best undo the error of all that came before. */
-static nw_status aim(const nw_refining *refining, const nw_curvature *curvature, nw_pool *pool)
-{
-    const nw_product_sum *aims = &refining->problem->moments->aims;
-    const int64_t rows = refining->own.count, columns = refining->hessian.size;
-    aiming work = {refining, curvature, NW_NEW(pool, float, rows *columns)};
-    NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
-    if (!curvature->aims)
-        nw_product_sum_take_rows(refining->cluster, aims, (nw_row_turn){0}, work.wanted, false);
-    nw_status status = NW_OK;
-    for (int64_t first = 0; curvature->aims && rows > 0 && first < columns && status == NW_OK;
-         first += NW_MOMENT_PANEL)
-        status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, columns - first), 1,
-                                  nw_row_major(refining->target + first, columns),
-                                  nw_row_major(curvature->aims + first * columns, columns), 1, work.wanted,
-                                  columns);
-    NW_TRY(nw_cluster_agree(refining->cluster, status));
-    return nw_each_band(refining, curvature->aim_factor.panel, aim_band, &work);
 }
 
 typedef struct {
@@ -167,14 +118,7 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
     refining->damping_rose = curvature->damping_rose;
     double *by_row = set_up(refining, kept, &result->layout);
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
-#pragma omp parallel for schedule(static)
-    for (int64_t row = 0; row < refining->own.count; row++)
-        nw_tensor_widen_rows(problem->weights, refining->own.first + row, 1,
-                             refining->target + row * result->layout.columns);
-    const nw_curvature *aimer = problem->moments->aims.rows > 0 ? curvature : problem->lends_aim;
-    if (aimer && !isinf(aimer->aim_damping))
-        NW_TRY(aim(refining, aimer, stage));
-    nw_pool_free(stage);
+    NW_TRY(nw_find_target(refining, result, stage));
     /* Outputs are those of one matrix, which is often the widest, so its two factors are never held at once.
      */
     if (problem->moments->aims_are_outputs) {

@@ -212,6 +212,31 @@ def test_refining_comes_closer_at_the_same_size(nowag, text, tmp_path, config, m
     assert divergences[1] < 0.7 * divergences[0]
 
 
+@pytest.mark.parametrize("method", [["--method=prune"], ["--dim=2", "--bits=1.5"]], ids=["prune", "vq"])
+def test_refining_keeps_the_scale_of_queries_keys_and_values(nowag, wide, text, tmp_path, method):
+    """The least error is had by shrinking a row, as the MLP's are."""
+    nowag(
+        "compress",
+        wide,
+        tmp_path / "store",
+        "--calib",
+        text,
+        "--samples=32",
+        "--seq-len=48",
+        *method,
+        "--refine",
+    )
+    store, dense = stores.package.Store(tmp_path / "store"), synthetic.read_safetensors(wide)
+
+    def kept(module):
+        name = f"model.layers.1.{module}_proj.weight"
+        return np.sum(store.read(name) * dense[name]) / np.sum(dense[name] ** 2)
+
+    assert kept("mlp.up") < 0.92
+    assert all(1 - kept(f"self_attn.{each}") < 0.5 * (1 - kept("mlp.up")) for each in "qkv")
+    assert all(kept(f"self_attn.{each}") < 1.02 for each in "qkv")
+
+
 def test_rules_choose_a_method_for_each_matrix(nowag, tiny, text, tmp_path):
     job = tmp_path / "job.yaml"
     job.write_text(

@@ -19,13 +19,18 @@ def with_outliers(tensors):
 
 @pytest.mark.parametrize("refine", [[], ["--refine"]], ids=["plain", "refined"])
 def test_huge_channels_cost_no_quality(nowag, text, tmp_path, refine):
-    drawn = synthetic.write_model(tmp_path / "drawn", synthetic.TINY_LLAMA | {"hidden_size": 128})
-    model, scores = runs.edited(drawn, tmp_path / "model", with_outliers), []
-    for precision in ("f32", "int8"):
-        options = ["--calib", text, *WINDOWS, "--method=prune", *refine, "--precision", precision]
-        nowag("compress", model, tmp_path / precision, *options)
-        scores.append(runs.perplexity(nowag, tmp_path / precision, text, 100, 40))
-    assert scores[1] != scores[0] and scores[1] == pytest.approx(scores[0], rel=0.01)
+    """Over several models, since on one alone any change of the mask moves the perplexity by about 1%."""
+    totals = {"f32": 0, "int8": 0}
+    for seed in range(4):
+        drawn = synthetic.write_model(
+            tmp_path / f"drawn{seed}", synthetic.TINY_LLAMA | {"hidden_size": 128}, seed=seed
+        )
+        model = runs.edited(drawn, tmp_path / f"model{seed}", with_outliers)
+        for precision in totals:
+            options = ["--calib", text, *WINDOWS, "--method=prune", *refine, "--precision", precision]
+            nowag("compress", model, tmp_path / precision, *options, "--overwrite")
+            totals[precision] += runs.perplexity(nowag, tmp_path / precision, text, 100, 40)
+    assert totals["int8"] != totals["f32"] and totals["int8"] == pytest.approx(totals["f32"], rel=0.01)
 
 
 @pytest.mark.sanitize

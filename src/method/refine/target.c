@@ -1,0 +1,102 @@
+#include "method/refine/target.h"
+
+#include <math.h>
+
+#include "kernels/gemm.h"
+
+/* A row that loses more than this is mostly error, which a gain would only magnify. */
+#define MOST_SHRINKAGE 0.25
+
+typedef struct {
+    const nw_refining *refining;
+    const nw_curvature *curvature;
+    float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
+} aiming;
+
+/* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
+ * squares of the sizes on a diagonal. */
+static void aim_band(void *context, nw_range band, float *scratch)
+{
+    const aiming *work = context;
+    int64_t columns = work->curvature->aim_factor.size;
+    float *target = work->refining->target + band.first * columns,
+          *wanted = work->wanted + band.first * columns;
+    const float damping = (float)work->curvature->aim_damping;
+    const float *sizes = work->curvature->aim_sizes, *scales = work->curvature->aim_scales;
+    for (int64_t row = 0; row < band.count; row++)
+        for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
+            wanted[at] = wanted[at] * scales[j] + damping * sizes[j] * target[at];
+    nw_cholesky_solve(&work->curvature->aim_factor, wanted, band.count, scratch);
+    for (int64_t row = 0; row < band.count; row++) {
+        float *solved = wanted + row * columns;
+        for (int64_t j = 0; j < columns; j++)
+            solved[j] *= scales[j];
+        if (nw_all_finite(NW_F32, solved, columns))
+            memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
+    }
+}
+
+/* Moves the target from the dense weights to those that best undo the error of all that came before. */
+static nw_status aim(const nw_refining *refining, const nw_curvature *curvature, nw_pool *pool)
+{
+    const nw_product_sum *aims = &refining->problem->moments->aims;
+    const int64_t rows = refining->own.count, columns = refining->hessian.size;
+    aiming work = {refining, curvature, NW_NEW(pool, float, rows *columns)};
+    NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
+    if (!curvature->aims)
+        nw_product_sum_take_rows(refining->cluster, aims, (nw_row_turn){0}, work.wanted, false);
+    nw_status status = NW_OK;
+    for (int64_t first = 0; curvature->aims && rows > 0 && first < columns && status == NW_OK;
+         first += NW_MOMENT_PANEL)
+        status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, columns - first), 1,
+                                  nw_row_major(refining->target + first, columns),
+                                  nw_row_major(curvature->aims + first * columns, columns), 1, work.wanted,
+                                  columns);
+    NW_TRY(nw_cluster_agree(refining->cluster, status));
+    return nw_each_band(refining, curvature->aim_factor.panel, aim_band, &work);
+}
+
+typedef struct {
+    const nw_refining *refining;
+    const nw_tensor *plain;
+} restoring;
+
+/* Shrinkage is measured along the dense row, under the Hessian's diagonal: the whole Hessian would hide it
+ * behind a few main directions, which come through intact. The plain result shows the encoding's part. */
+static void restore_row(void *context, int64_t row, float *scratch)
+{
+    const restoring *work = context;
+    const nw_refining *refining = work->refining;
+    const int64_t columns = refining->hessian.size;
+    float *target = refining->target + (row - refining->own.first) * columns;
+    float *dense = scratch, *plain = scratch + columns;
+    nw_widen_row(refining->problem->weights, row, dense);
+    nw_widen_row(work->plain, row, plain);
+    double size = 0, lost = 0;
+    for (int64_t j = 0; j < columns; j++) {
+        const double weighted = (double)refining->sizes[j] * refining->sizes[j] * dense[j];
+        size += weighted * dense[j];
+        lost += weighted * (2.0 * dense[j] - target[j] - plain[j]);
+    }
+    const float gain = size > 0 ? (float)(1 + fmin(fmax(lost / size, 0), MOST_SHRINKAGE)) : 1;
+    for (int64_t j = 0; j < columns; j++)
+        target[j] *= gain;
+}
+
+nw_status nw_find_target(const nw_refining *refining, const nw_tensor *plain, nw_pool *pool)
+{
+    const nw_problem *problem = refining->problem;
+    const int64_t columns = plain->layout.columns;
+#pragma omp parallel for schedule(static)
+    for (int64_t row = 0; row < refining->own.count; row++)
+        nw_tensor_widen_rows(problem->weights, refining->own.first + row, 1,
+                             refining->target + row * columns);
+    const nw_curvature *aimer = problem->moments->aims.rows > 0 ? problem->curvature : problem->lends_aim;
+    if (aimer && !isinf(aimer->aim_damping))
+        NW_TRY(aim(refining, aimer, pool));
+    nw_pool_free(pool);
+    if (!problem->feeds_attention)
+        return NW_OK;
+    return nw_each_row(refining->cluster, plain->layout.rows, 2 * columns, restore_row,
+                       &(restoring){refining, plain});
+}
