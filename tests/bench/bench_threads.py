@@ -1,7 +1,7 @@
 """What would hold back many threads on a 70B-shaped block: the serial share, and each region's units of work.
 
-Serial time is the main thread's CPU time outside parallel regions, files included. From the first window on,
-the regions of the calibration and what comes before them are scaled to 128 windows.
+Serial time is the main thread's CPU time outside parallel regions, files included. The regions of the
+calibration, and the serial time between them, are scaled to 128 windows.
 
   NOWAG_BENCH_SETTINGS  plain, refine, or both with a comma between them (the default)
 """
@@ -10,6 +10,7 @@ import json
 import os
 import re
 import subprocess
+from dataclasses import dataclass
 
 import harness
 import whole
@@ -21,20 +22,33 @@ PER_WINDOW = re.compile(
 )
 
 
-def regions(*arguments: object) -> list[tuple[str, float, float, float]]:
-    """Each one's function, its seconds, the serial seconds before it, and its units."""
+@dataclass
+class Region:
+    earlier: str  # the function of the region before it
+    name: str
+    inside: float
+    before: float  # serial seconds
+    units: float
+
+    def scales(self) -> tuple[float, float]:
+        """Of the time inside it, and of that before it. Weights are read between two checks of finiteness."""
+        repeats = 128 / WINDOWS if PER_WINDOW.search(self.name) else 1
+        reads = "finite" in self.earlier and "finite" in self.name
+        return (1, 1) if reads else (repeats, repeats if PER_WINDOW.search(self.earlier) else 1)
+
+
+def regions(*arguments: object) -> list[Region]:
     shim = harness.SCRATCH / "serial.so"
     source = harness.ROOT / "tests" / "bench" / "serial.c"
     subprocess.run(["cc", "-D_GNU_SOURCE", "-O2", "-shared", "-fPIC", source, "-o", shim], check=True)
     command = [str(word) for word in (harness.NOWAG, *arguments, "--threads", 2, "--quiet", "--overwrite")]
     listing = subprocess.check_output(["nm", harness.NOWAG], text=True)
     names = {int(address, 16): name for address, name in re.findall(r"(\w+) [tT] (\S+)", listing)}
-    first = next(address for address, name in names.items() if name == "nw_norm_forward._omp_fn.0")
-    environment = harness.with_threads(2) | {"LD_PRELOAD": str(shim), "FIRST_REGION": str(first)}
+    environment = harness.with_threads(2) | {"LD_PRELOAD": str(shim)}
     printed = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
     return [
-        (names.get(address, "the start and the end"), *rest)
-        for address, *rest in json.loads(printed.splitlines()[-1])
+        Region(names.get(earlier, "the start"), names.get(address, "the end"), *rest)
+        for earlier, address, *rest in json.loads(printed.splitlines()[-1])
     ]
 
 
@@ -53,11 +67,17 @@ if __name__ == "__main__":
             "--refine-samples",
             1,
         )
-        scales = {name: 128 / WINDOWS if PER_WINDOW.search(name) else 1 for name, *_ in found}
-        serial = sum(before * scales[name] for name, _, before, _ in found)
-        total = serial + sum(2 * inside * scales[name] for name, inside, _, _ in found)
-        for name, inside, before, units in sorted(found, key=lambda region: -region[1] - 10 * region[2])[:12]:
-            division = f"{units:.0f} units" if units else "static"
-            harness.note(name, f"{inside:.2f} s, {division}; {before:.2f} s serial before it")
+        for region in found:
+            inside, before = region.scales()
+            region.inside, region.before = 2 * inside * region.inside, before * region.before
+        serial = sum(region.before for region in found)
+        total = serial + sum(region.inside for region in found)
+        for region in sorted(found, key=lambda region: -region.inside)[:10]:
+            harness.note(
+                region.name,
+                f"{region.inside:.0f} s, " + (f"{region.units:.0f} units" if region.units else "static"),
+            )
+        for region in sorted(found, key=lambda region: -region.before)[:12]:
+            harness.note(f"{region.earlier} to {region.name}", f"{region.before:.1f} s serial")
         harness.limit(f"{setting}: {serial:.1f} s of {total:.0f} are serial", 100 * serial / total, 0.5, "%")
     harness.finish()

@@ -1,26 +1,25 @@
 /* Preloaded by bench_threads.py, under GCC's OpenMP. At exit it prints a JSON list on stderr, with for each
- * parallel region: its address, the main thread's CPU time inside it and outside any region just before it,
- * and the harmonic mean of its units of work, by time, if its schedule is dynamic. Serial time before the
- * region at the address $FIRST_REGION first runs goes to the list's first entry, like that at the end. */
+ * pair of parallel regions that ran one after the other: their addresses, the main thread's CPU time inside
+ * the second and between the two, and the harmonic mean of the second's units of work, by time, if its
+ * schedule is dynamic. The start and the end count as regions at address 0. */
 #include <dlfcn.h>
 #include <stdbool.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
 
 #define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
 
-enum { MOST_REGIONS = 512 };
+enum { MOST_REGIONS = 4096 };
 
 typedef struct {
-    void (*body)(void *);
+    void (*earlier)(void *), (*body)(void *);
     double inside, before, weighted_inverse_units;
 } region;
 
 static region regions[MOST_REGIONS];
-static double last_end, opening;
-static bool has_opened;
+static double last_end;
+static void (*last_body)(void *);
 static _Thread_local long units;
 static _Thread_local int depth;
 
@@ -41,6 +40,8 @@ static double enter(void)
 static long address_of(void (*body)(void *))
 {
     Dl_info place;
+    if (!body)
+        return 0;
     dladdr((void *)body, &place);
     return (long)((char *)body - (char *)place.dli_fbase);
 }
@@ -51,11 +52,11 @@ static void leave(void (*body)(void *), unsigned threads, double start)
     if (--depth > 0 || threads == 1 || gettid() != getpid())
         return;
     region *own = regions;
-    while (own->body && own->body != body && own + 1 < regions + MOST_REGIONS)
+    while (own->body && (own->body != body || own->earlier != last_body) && own + 1 < regions + MOST_REGIONS)
         own++;
-    own->body = body;
-    *(has_opened ? &own->before : &opening) += start - last_end;
-    has_opened = has_opened || address_of(body) == strtol(getenv("FIRST_REGION"), NULL, 10);
+    own->earlier = last_body;
+    own->body = last_body = body;
+    own->before += start - last_end;
     last_end = thread_seconds();
     own->inside += last_end - start;
     own->weighted_inverse_units += units > 0 ? (last_end - start) / (double)units : 0;
@@ -79,9 +80,10 @@ bool GOMP_loop_nonmonotonic_dynamic_start(long first, long end, long step, long 
 
 __attribute__((destructor)) static void report(void)
 {
-    fprintf(stderr, "[[0, 0, %g, 0]", opening + thread_seconds() - last_end);
+    fprintf(stderr, "[[%ld, 0, 0, %g, 0]", address_of(last_body), thread_seconds() - last_end);
     for (const region *each = regions; each < regions + MOST_REGIONS && each->body; each++) {
-        fprintf(stderr, ", [%ld, %g, %g, %g]", address_of(each->body), each->inside, each->before,
+        fprintf(stderr, ", [%ld, %ld, %g, %g, %g]", address_of(each->earlier), address_of(each->body),
+                each->inside, each->before,
                 each->weighted_inverse_units > 0 ? each->inside / each->weighted_inverse_units : 0);
     }
     fputs("]\n", stderr);
