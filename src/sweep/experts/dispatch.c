@@ -101,15 +101,28 @@ static int64_t address(const dispatching *work, int64_t first)
     return room->sent[work->sweep->extent.ranks];
 }
 
-static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
+static nw_status get_inputs(const dispatching *work, const nw_routed *token, float *inputs,
+                            float *dense_inputs)
 {
     const nw_sweep *sweep = work->sweep;
     const nw_range part = {token->position * sweep->config->hidden, sweep->config->hidden};
-    memcpy(row, token, sizeof *token);
-    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, row + LABEL_FLOATS));
+    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, inputs));
     return work->errand->with_dense_inputs
-               ? nw_states_get_part(&sweep->normed[0], token->window, part, row + LABEL_FLOATS + part.count)
+               ? nw_states_get_part(&sweep->normed[0], token->window, part, dense_inputs)
                : NW_OK;
+}
+
+static nw_status label_row(__attribute__((unused)) const dispatching *work, const nw_routed *token,
+                           float *row)
+{
+    memcpy(row, token, sizeof *token);
+    return NW_OK;
+}
+
+static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
+{
+    NW_TRY(label_row(work, token, row));
+    return get_inputs(work, token, row + LABEL_FLOATS, row + LABEL_FLOATS + work->sweep->config->hidden);
 }
 
 static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
@@ -185,18 +198,37 @@ static int64_t send_rows(const dispatching *work)
     return tokens;
 }
 
+/* This rank's own tokens have come as labels alone, which saves a copy. */
+static nw_status line_up_inputs(const dispatching *work, int64_t tokens)
+{
+    const mailroom *room = work->room;
+    const int64_t hidden = work->sweep->config->hidden;
+    const int own = nw_cluster_rank(work->sweep->cluster);
+    char message[NW_MESSAGE_BYTES] = "";
+#pragma omp parallel for schedule(static) if (tokens * hidden > 1 << 15)
+    for (int64_t i = 0; i < tokens; i++) {
+        const float *row = room->arrivals[i].row + LABEL_FLOATS;
+        float *inputs = room->inputs + i * hidden,
+              *dense_inputs = work->errand->with_dense_inputs ? room->dense_inputs + i * hidden : NULL;
+        room->routed[i] = room->arrivals[i].token;
+        if (room->routed[i].window % work->sweep->extent.ranks != own) {
+            memcpy(inputs, row, (size_t)hidden * sizeof *row);
+            if (dense_inputs)
+                memcpy(dense_inputs, row + hidden, (size_t)hidden * sizeof *row);
+        } else if (get_inputs(work, &room->routed[i], inputs, dense_inputs) != NW_OK) {
+#pragma omp critical
+            memcpy(message, nw_message(), strlen(nw_message()) + 1);
+        }
+    }
+    return message[0] ? nw_fail(NW_FAILED, "%s", message) : NW_OK;
+}
+
 static nw_status run_task(const dispatching *work, nw_range batches, int64_t tokens)
 {
     const mailroom *room = work->room;
     const int64_t hidden = work->sweep->config->hidden;
     const size_t bytes = (size_t)hidden * sizeof(float);
-#pragma omp parallel for schedule(static) if (tokens * hidden > 1 << 15)
-    for (int64_t i = 0; i < tokens; i++) {
-        room->routed[i] = room->arrivals[i].token;
-        memcpy(room->inputs + i * hidden, room->arrivals[i].row + LABEL_FLOATS, bytes);
-        if (work->errand->with_dense_inputs)
-            memcpy(room->dense_inputs + i * hidden, room->arrivals[i].row + LABEL_FLOATS + hidden, bytes);
-    }
+    NW_TRY(nw_cluster_agree(work->wave->team, line_up_inputs(work, tokens)));
     const nw_chunk chunk = {{batches, false},   tokens,       room->routed, room->inputs,
                             room->dense_inputs, room->outputs};
     NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
@@ -240,7 +272,7 @@ static nw_status take_step(const dispatching *work, int64_t first)
     nw_status status = work->outgoing ? NW_OK : NW_FAILED;
     (void)address(work, first);
     for (int rank = 0; rank < nw_cluster_size(cluster) && status == NW_OK; rank++)
-        status = each_row(work, rank, fill_row);
+        status = each_row(work, rank, rank == nw_cluster_rank(cluster) ? label_row : fill_row);
     NW_TRY(nw_cluster_agree(cluster, status));
     const int64_t tokens = send_rows(work);
     const nw_range due = batches_due(work, nw_cluster_rank(cluster) / work->wave->team_size, first);
