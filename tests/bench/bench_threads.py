@@ -18,7 +18,7 @@ import whole
 WINDOWS, PRECISION = 2, ["--precision", "int8"]
 SETTINGS = {"plain": ["--type", "Q4_K"], "refine": ["--type", "Q4_K", "--refine"]}
 PER_WINDOW = re.compile(
-    "copy|finite|norm_forward|residual|panels|attention|run\\.|round_columns|rounded|fold|aim_and|rotat"
+    "copy|finite|norm_forward|residual|nw_panels|attention|run\\.|round_columns|rounded|fold|aim_and|rotat"
 )
 
 
@@ -31,10 +31,10 @@ class Region:
     units: float
 
     def scales(self) -> tuple[float, float]:
-        """Of the time inside it, and of that before it. Weights are read between two checks of finiteness."""
+        """Of the time inside it and before it. A matrix is read, once, after the last one's check."""
         repeats = 128 / WINDOWS if PER_WINDOW.search(self.name) else 1
-        reads = "finite" in self.earlier and "finite" in self.name
-        return (1, 1) if reads else (repeats, repeats if PER_WINDOW.search(self.earlier) else 1)
+        reads = "finite" in self.earlier and re.search("finite|copy", self.name)
+        return repeats, repeats if PER_WINDOW.search(self.earlier) and not reads else 1
 
 
 def regions(*arguments: object) -> list[Region]:
