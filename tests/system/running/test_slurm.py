@@ -27,6 +27,13 @@ echo 'nowag: lost contact with rank 1 on n2' >&2
 exec sleep 1000
 """
 
+# Stands first on the PATH, as scontrol.
+CANCELLING_FIRST = """#!/bin/bash
+trap '' TERM
+scancel "$SLURM_JOB_ID"
+PATH=${PATH#*:} exec scontrol "$@"
+"""
+
 
 @pytest.fixture(scope="module")
 def slurm(nowag):
@@ -173,8 +180,18 @@ def test_a_cancelled_job_stays_cancelled(slurm, endless):
     job = slurm.submit(ONE_NODE, env={"NOWAG": endless})
     slurm.wait_for(lambda: "started" in slurm.log(job), "the job")
     slurm.run("scancel", job)
-    assert slurm.wait_until_ended(job)["JobState"] == "CANCELLED"
-    assert "requeueing" not in slurm.log(job)
+    ended = slurm.wait_until_ended(job)
+    assert (ended["JobState"], ended["Restarts"]) == ("CANCELLED", "0"), slurm.log(job)
+
+
+def test_a_job_cancelled_just_before_it_requeues_itself_stays_cancelled(slurm, tmp_path):
+    for name, script in {"nowag": "#!/bin/sh\nexit 75\n", "scontrol": CANCELLING_FIRST}.items():
+        (tmp_path / name).write_text(script)
+        (tmp_path / name).chmod(0o755)
+    path = f"{tmp_path}:{slurm_cluster.SEARCH_PATH}"
+    job = slurm.submit(ONE_NODE, env={"NOWAG": tmp_path / "nowag", "NOWAG_MAX_REQUEUES": 1, "PATH": path})
+    ended = slurm.wait_until_ended(job)
+    assert (ended["JobState"], ended["Restarts"]) == ("CANCELLED", "0"), slurm.log(job)
 
 
 def test_the_time_limit_warns_and_requeues_are_capped(slurm, job_near_its_limit):
