@@ -44,6 +44,18 @@ nw_status nw_read_at(int descriptor, const char *path, void *bytes, int64_t size
     return NW_OK;
 }
 
+nw_status nw_read_threaded(int descriptor, const char *path, void *bytes, int64_t size, int64_t offset)
+{
+    enum { PIECE = 1 << 19 };
+    bool whole = true;
+#pragma omp parallel for schedule(static) reduction(&& : whole) if (size > PIECE)
+    for (int64_t done = 0; done < size; done += PIECE)
+        whole = whole && nw_read_at(descriptor, path, (char *)bytes + done,
+                                    size - done < PIECE ? size - done : PIECE, offset + done) == NW_OK;
+    /* A message is its thread's own, so this one must meet the failure itself. */
+    return whole ? NW_OK : nw_read_at(descriptor, path, bytes, size, offset);
+}
+
 nw_status nw_write_at(int descriptor, const char *path, const void *bytes, int64_t size, int64_t offset)
 {
     for (int64_t done = 0; done < size;) {

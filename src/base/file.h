@@ -11,6 +11,8 @@ char *nw_format(const char *format, ...) NW_PRINTF(1);
 
 /* `path` is for the message. A short read is NW_BAD_INPUT; any other failure is NW_FAILED. */
 nw_status nw_read_at(int descriptor, const char *path, void *bytes, int64_t size, int64_t offset);
+/* The same over all OpenMP threads. */
+nw_status nw_read_threaded(int descriptor, const char *path, void *bytes, int64_t size, int64_t offset);
 nw_status nw_write_at(int descriptor, const char *path, const void *bytes, int64_t size, int64_t offset);
 
 /* A whole regular file of at most `limit` bytes, with a NUL added. Free *bytes with free(). */

@@ -24,7 +24,7 @@ nw_status nw_expert_forward(const nw_expert_room *room, const nw_expert_pass *pa
         .finish = NW_LINEAR_GATE,
         .activation = room->activation,
         .output = room->activations};
-    nw_panels_from_rows(pass->tokens, hidden, pass->inputs, room->inputs);
+    nw_panels_gather(pass->tokens, hidden, pass->inputs, room->inputs);
     NW_TRY(nw_linear_run(&linear, &room->scratch));
     if (pass->squares) {
         nw_panels_sum_squares(pass->tokens, hidden, room->inputs, pass->squares);
@@ -36,7 +36,7 @@ nw_status nw_expert_forward(const nw_expert_room *room, const nw_expert_pass *pa
                          .input = room->activations,
                          .layers = {{.weights = &matrices[NW_EXPERT_DOWN]}},
                          .precision = room->precision,
-                         .finish = NW_LINEAR_ROWS,
-                         .rows = pass->outputs};
+                         .finish = NW_LINEAR_SCATTER,
+                         .scattered = pass->outputs};
     return pass->outputs ? nw_linear_run(&linear, &room->scratch) : NW_OK;
 }

@@ -25,10 +25,10 @@ static inline int64_t nw_widest_expert(const nw_config *config)
 typedef struct {
     const nw_tensor *matrices; /* [NW_EXPERT_MATRICES]; the last is used only for `outputs` */
     int64_t tokens;
-    const float *inputs; /* [tokens, hidden] */
-    float *activations;  /* [tokens, width]: what the last matrix reads */
-    float *outputs;      /* [tokens, hidden] */
-    double *squares;     /* [hidden + width]: each feature's sum of squares, at both sites */
+    const float *const *inputs; /* [tokens], each of hidden */
+    float *activations;         /* [tokens, width]: what the last matrix reads */
+    float *const *outputs;      /* [tokens], each of hidden; they may replace the inputs */
+    double *squares;            /* [hidden + width]: each feature's sum of squares, at both sites */
 } nw_expert_pass;
 
 /* Threads, bits and stops are as for nw_block_forward. */

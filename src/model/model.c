@@ -281,16 +281,21 @@ const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot)
     return slot->layout.rows ? nw_source_find(model->source, slot->name) : NULL;
 }
 
-nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
+nw_status nw_model_read_over(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
 {
     const nw_entry *entry = nw_model_entry(model, slot);
-    *tensor = (nw_tensor){0};
-    nw_status status = entry ? nw_source_read(model->source, entry, tensor) : NW_OK;
+    nw_status status = entry ? nw_source_read_over(model->source, entry, tensor) : NW_OK;
     if (status == NW_OK && !tensor->layout.transposed != !slot->layout.transposed)
         status = nw_tensor_transpose(tensor);
-    if (status != NW_OK)
+    if (status != NW_OK || !entry)
         nw_tensor_free(tensor);
     return status;
+}
+
+nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
+{
+    *tensor = (nw_tensor){0};
+    return nw_model_read_over(model, slot, tensor);
 }
 
 nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block)

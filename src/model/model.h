@@ -40,5 +40,7 @@ const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot);
 
 /* Reads a tensor in its slot's layout. It is left zeroed if it is absent, and on failure. */
 nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
+/* The same in place of a tensor that may be zeroed, as nw_source_read_over. */
+nw_status nw_model_read_over(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
 /* All but the experts. */
 nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block);

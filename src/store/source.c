@@ -1,5 +1,6 @@
 #include "store/source.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -291,6 +292,30 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
 nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
 {
     return nw_source_read_rows(source, entry, 0, entry->layout.rows, tensor);
+}
+
+nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
+{
+    const nw_layout *held = &tensor->layout, *wanted = &entry->layout;
+    if (is_store(source) || entry->scales || !entry->is_weight || held->encoding != NW_DENSE ||
+        held->dtype != wanted->dtype || held->rows * held->columns != wanted->rows * wanted->columns ||
+        !tensor->values) {
+        nw_tensor_free(tensor);
+        return nw_source_read(source, entry, tensor);
+    }
+    tensor->layout = *wanted;
+    nw_status status = use_file(source, entry->file);
+    if (status == NW_OK)
+        status = nw_read_threaded(source->descriptor, source->files.items[entry->file], tensor->values,
+                                  nw_entry_bytes(entry), entry->offset);
+    return check_tensor(source, entry, tensor, status);
+}
+
+void nw_source_expect(const nw_source *source, const nw_entry *entry)
+{
+    if (!is_store(source) && entry->file == source->open_file)
+        (void)posix_fadvise(source->descriptor, entry->offset,
+                            entry->scales ? entry->elements : nw_entry_bytes(entry), POSIX_FADV_WILLNEED);
 }
 
 nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

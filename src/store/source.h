@@ -36,6 +36,12 @@ nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *te
 /* The same for rows [first, first + count), which must be all of them unless nw_layout_has_even_rows. */
 nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t first, int64_t count,
                               nw_tensor *tensor);
+/* As nw_source_read, in place of a tensor that may be zeroed. For many of one layout in a row: where it can,
+ * it keeps that tensor's memory, and reads over all OpenMP threads. */
+nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor);
+
+/* A hint that an entry will be read soon, so that the system can fetch it meanwhile. */
+void nw_source_expect(const nw_source *source, const nw_entry *entry);
 
 /* Some bytes of a plain entry, unchecked. */
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

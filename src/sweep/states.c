@@ -74,6 +74,12 @@ void nw_states_free(nw_states *states)
     *states = (nw_states){0};
 }
 
+const float *nw_states_in_place(const nw_states *states, int64_t window)
+{
+    const int64_t place = window / states->ranks;
+    return place < states->resident ? states->memory + place * states->floats : NULL;
+}
+
 nw_status nw_states_get_part(const nw_states *states, int64_t window, nw_range part, float *values)
 {
     const int64_t place = window / states->ranks;

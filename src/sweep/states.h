@@ -25,7 +25,10 @@ void nw_states_free(nw_states *states);
 nw_status nw_states_get(const nw_states *states, int64_t window, float *values);
 nw_status nw_states_put(nw_states *states, int64_t window, const float *values);
 
-/* The same for some of a window's floats. Threads may take different parts at once. */
+/* A window's floats where they are kept, or NULL if that is in the file. */
+const float *nw_states_in_place(const nw_states *states, int64_t window);
+
+/* Get and put for some of a window's floats. Threads may take different parts at once. */
 nw_status nw_states_get_part(const nw_states *states, int64_t window, nw_range part, float *values);
 nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, const float *values);
 nw_status nw_states_add_part(nw_states *states, int64_t window, nw_range part, float factor,

@@ -12,6 +12,7 @@ static void lay_out(const nw_cluster *team, const nw_config *config, const nw_ex
     if (!moments)
         return;
     made->activations = NW_NEW(pool, float, nw_slice_tokens(extent) * width);
+    made->weighed = NW_NEW(pool, float, nw_slice_tokens(extent) * hidden);
     made->input.followed = nw_product_sum_create(team, hidden, hidden, true, pool);
     made->inner.followed = nw_product_sum_create(team, width, width, true, pool);
     made->inner.aims = nw_product_sum_create(team, hidden, width, false, pool);
@@ -52,6 +53,15 @@ static void weigh(const nw_chunk *chunk, int64_t first_window, int64_t width, fl
     }
 }
 
+/* Copies rows[tokens], each of `width`, into weighed[tokens, width], times their routes' weights. */
+static void gather_and_weigh(const nw_chunk *chunk, int64_t width, const float *const *rows, float *weighed)
+{
+#pragma omp parallel for schedule(static) if (chunk->tokens * width > 1 << 15)
+    for (int64_t token = 0; token < chunk->tokens; token++)
+        for (int64_t j = 0; j < width; j++)
+            weighed[token * width + j] = rows[token][j] * chunk->routed[token].weight;
+}
+
 static nw_status observe(const nw_expert_wave *wave, const nw_chunk *chunk, nw_expert_statistics *own)
 {
     const int64_t features = wave->matrices->layout.columns + wave->matrices->layout.rows;
@@ -82,11 +92,12 @@ static nw_status observe(const nw_expert_wave *wave, const nw_chunk *chunk, nw_e
 static nw_status calibrate_chunk(const nw_expert_wave *wave, const nw_chunk *chunk, void *context)
 {
     nw_expert_statistics *own = context;
+    if (own->input.followed.rows > 0)
+        gather_and_weigh(chunk, own->input.followed.rows, chunk->inputs, own->weighed);
     NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe(wave, chunk, own) : NW_OK));
     if (own->input.followed.rows == 0)
         return NW_OK;
-    weigh(chunk, 0, own->input.followed.rows, chunk->inputs);
-    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, chunk->deal, chunk->inputs, chunk->inputs,
+    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, chunk->deal, own->weighed, own->weighed,
                               chunk->tokens, wave->room.precision));
     if (own->inner.others.rows == 0)
         return NW_OK;
@@ -119,12 +130,12 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
 static nw_status observe_followed(const nw_expert_wave *wave, const nw_chunk *chunk,
                                   const nw_expert_statistics *own)
 {
+    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, chunk->tokens, chunk->inputs,
+                                                            own->activations, NULL, NULL}));
     NW_TRY(
         nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, chunk->tokens, chunk->dense_inputs,
                                                          NULL, chunk->outputs, NULL}));
-    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, chunk->tokens, chunk->inputs,
-                                                            own->activations, NULL, NULL}));
-    weigh(chunk, 0, own->inner.aims.rows, chunk->outputs);
+    gather_and_weigh(chunk, own->inner.aims.rows, (const float *const *)chunk->outputs, own->weighed);
     weigh(chunk, 0, own->inner.aims.columns, own->activations);
     return NW_OK;
 }
@@ -135,7 +146,7 @@ static nw_status follow_chunk(const nw_expert_wave *wave, const nw_chunk *chunk,
     NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe_followed(wave, chunk, own) : NW_OK));
     NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, chunk->deal, own->activations,
                               own->activations, chunk->tokens, wave->room.precision));
-    return nw_product_sum_add(wave->team, &own->inner.aims, chunk->deal, chunk->outputs, own->activations,
+    return nw_product_sum_add(wave->team, &own->inner.aims, chunk->deal, own->weighed, own->activations,
                               chunk->tokens, wave->room.precision);
 }
 

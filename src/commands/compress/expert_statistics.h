@@ -15,7 +15,7 @@ typedef struct {
 
     const nw_sweep *sweep;
     nw_exact_sum *sums;
-    float *activations;
+    float *activations, *weighed; /* of a chunk: [tokens, width] and [tokens, hidden] */
     const nw_tensor *compressed;
     bool adds;
     nw_pool pool;

@@ -113,6 +113,11 @@ void nw_linear_finish_panel(const nw_linear *linear, int64_t panel, int64_t firs
                            linear->rows + panel * NW_PANEL * width + first, width);
         return;
     }
+    if (linear->finish == NW_LINEAR_SCATTER) {
+        kernels->scatter_panel(nw_panel_tokens(linear->tokens, panel), count, sums,
+                               linear->scattered + panel * NW_PANEL, first);
+        return;
+    }
     float *out = nw_panel_at(linear->output, panel, destination);
     if (linear->finish == NW_LINEAR_STORE)
         memcpy(out, sums, (size_t)floats * sizeof *out);

@@ -19,6 +19,7 @@ typedef enum {
     NW_LINEAR_ACTIVATE, /* activated, and stored there */
     NW_LINEAR_GATE,     /* activation(first layer) * second layer is stored there */
     NW_LINEAR_ROWS,     /* one layer's are stored in rows[tokens, d_out] */
+    NW_LINEAR_SCATTER,  /* one layer's are stored in scattered[tokens], each of d_out */
 } nw_linear_finish;
 
 enum { NW_MAX_LAYERS = 3 };
@@ -34,6 +35,7 @@ typedef struct {
     nw_activation activation;
     nw_panels output;
     float *rows;
+    float *const *scattered;
     const double *peaks; /* NULL, or for int8 those of each input over a whole window, of which these tokens
                             are a part */
 } nw_linear;

@@ -44,6 +44,14 @@ void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *r
                          rows + panel * NW_PANEL * width);
 }
 
+void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+        nw_dense()->gather_panel(nw_panel_tokens(tokens, panel), width, rows + panel * NW_PANEL,
+                                 nw_panel_at(panels, panel, 0));
+}
+
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums)
 {
     const nw_dense_kernels *kernels = nw_dense();

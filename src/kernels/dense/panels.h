@@ -56,6 +56,8 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
 /* The same for any number of tokens. These and the rest use all OpenMP threads. */
 void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels);
 void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows);
+/* From rows[tokens] that lie apart, each of `width`. */
+void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels);
 
 /* sums[width] over tokens, in double precision, so that no finite value overflows. */
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums);

@@ -81,6 +81,10 @@ typedef struct {
                         float *out, int64_t out_stride);
 
     /* These work on one panel[features, NW_PANEL]. */
+    void (*gather_panel)(int64_t tokens, int64_t features, const float *const *rows, float *panel);
+    /* To each of rows[tokens], from `column` on. */
+    void (*scatter_panel)(int64_t tokens, int64_t features, const float *panel, float *const *rows,
+                          int64_t column);
     void (*add_bias)(int64_t features, const float *bias, float *panel);
     void (*scale_tokens)(int64_t features, const float *factors, const float *panel, float *out);
     void (*dot_tokens)(int64_t features, const float *panel, const float *other, float *products);

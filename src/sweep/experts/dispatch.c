@@ -23,7 +23,8 @@ typedef struct nw_mailroom {
     int64_t outgoing_rows; /* enough, unless this rank's windows favour the wave's experts */
     arrival *arrivals;
     nw_routed *routed;
-    float *inputs, *dense_inputs, *outputs;
+    const float **inputs, **dense_inputs;
+    float **outputs;
 } mailroom;
 
 static int64_t row_floats(const nw_config *config, bool with_dense_inputs)
@@ -33,7 +34,7 @@ static int64_t row_floats(const nw_config *config, bool with_dense_inputs)
 
 mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
 {
-    const int64_t tokens = nw_slice_tokens(extent), floats = tokens * config->hidden, ranks = extent->ranks;
+    const int64_t tokens = nw_slice_tokens(extent), ranks = extent->ranks;
     const bool has_two = extent->windows[1] > 0;
     const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
     const int64_t rows =
@@ -48,9 +49,9 @@ mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, n
                                NW_NEW(pool, float, ranks > 1 ? tokens * row_floats(config, has_two) : 0),
                            .arrivals = NW_NEW(pool, arrival, tokens),
                            .routed = NW_NEW(pool, nw_routed, tokens),
-                           .inputs = NW_NEW(pool, float, floats),
-                           .dense_inputs = NW_NEW(pool, float, has_two ? floats : 0),
-                           .outputs = NW_NEW(pool, float, floats)};
+                           .inputs = NW_NEW(pool, const float *, tokens),
+                           .dense_inputs = NW_NEW(pool, const float *, tokens),
+                           .outputs = NW_NEW(pool, float *, tokens)};
     return nw_pool_copy(pool, &made, sizeof made);
 }
 
@@ -101,28 +102,36 @@ static int64_t address(const dispatching *work, int64_t first)
     return room->sent[work->sweep->extent.ranks];
 }
 
-static nw_status get_inputs(const dispatching *work, const nw_routed *token, float *inputs,
-                            float *dense_inputs)
+/* Of one of this rank's tokens. NULL unless it is in memory. */
+static const float *normed_in_place(const dispatching *work, int stream, const nw_routed *token)
 {
-    const nw_sweep *sweep = work->sweep;
-    const nw_range part = {token->position * sweep->config->hidden, sweep->config->hidden};
-    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, inputs));
-    return work->errand->with_dense_inputs
-               ? nw_states_get_part(&sweep->normed[0], token->window, part, dense_inputs)
-               : NW_OK;
-}
-
-static nw_status label_row(__attribute__((unused)) const dispatching *work, const nw_routed *token,
-                           float *row)
-{
-    memcpy(row, token, sizeof *token);
-    return NW_OK;
+    const float *window = nw_states_in_place(&work->sweep->normed[stream], token->window);
+    return window ? window + token->position * work->sweep->config->hidden : NULL;
 }
 
 static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
 {
-    NW_TRY(label_row(work, token, row));
-    return get_inputs(work, token, row + LABEL_FLOATS, row + LABEL_FLOATS + work->sweep->config->hidden);
+    const nw_sweep *sweep = work->sweep;
+    const nw_range part = {token->position * sweep->config->hidden, sweep->config->hidden};
+    memcpy(row, token, sizeof *token);
+    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, row + LABEL_FLOATS));
+    return work->errand->with_dense_inputs
+               ? nw_states_get_part(&sweep->normed[0], token->window, part, row + LABEL_FLOATS + part.count)
+               : NW_OK;
+}
+
+/* Then the task reads the token's inputs where they are kept, and its row has only the label. */
+static bool stays_in_place(const dispatching *work, const nw_routed *token)
+{
+    return token->window % work->sweep->extent.ranks == nw_cluster_rank(work->sweep->cluster) &&
+           normed_in_place(work, work->errand->stream, token) &&
+           (!work->errand->with_dense_inputs || normed_in_place(work, 0, token));
+}
+
+static nw_status fill_own_row(const dispatching *work, const nw_routed *token, float *row)
+{
+    memcpy(row, token, sizeof *token);
+    return stays_in_place(work, token) ? NW_OK : fill_row(work, token, row);
 }
 
 static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
@@ -198,46 +207,34 @@ static int64_t send_rows(const dispatching *work)
     return tokens;
 }
 
-/* This rank's own tokens have come as labels alone, which saves a copy. */
-static nw_status line_up_inputs(const dispatching *work, int64_t tokens)
+static void line_up(const dispatching *work, int64_t tokens)
 {
     const mailroom *room = work->room;
-    const int64_t hidden = work->sweep->config->hidden;
-    const int own = nw_cluster_rank(work->sweep->cluster);
-    char message[NW_MESSAGE_BYTES] = "";
-#pragma omp parallel for schedule(static) if (tokens * hidden > 1 << 15)
     for (int64_t i = 0; i < tokens; i++) {
-        const float *row = room->arrivals[i].row + LABEL_FLOATS;
-        float *inputs = room->inputs + i * hidden,
-              *dense_inputs = work->errand->with_dense_inputs ? room->dense_inputs + i * hidden : NULL;
-        room->routed[i] = room->arrivals[i].token;
-        if (room->routed[i].window % work->sweep->extent.ranks != own) {
-            memcpy(inputs, row, (size_t)hidden * sizeof *row);
-            if (dense_inputs)
-                memcpy(dense_inputs, row + hidden, (size_t)hidden * sizeof *row);
-        } else if (get_inputs(work, &room->routed[i], inputs, dense_inputs) != NW_OK) {
-#pragma omp critical
-            memcpy(message, nw_message(), strlen(nw_message()) + 1);
-        }
+        const nw_routed *token = &room->arrivals[i].token;
+        float *row = room->arrivals[i].row + LABEL_FLOATS;
+        const bool in_place = stays_in_place(work, token);
+        room->routed[i] = *token;
+        room->outputs[i] = row;
+        room->inputs[i] = in_place ? normed_in_place(work, work->errand->stream, token) : row;
+        if (work->errand->with_dense_inputs)
+            room->dense_inputs[i] =
+                in_place ? normed_in_place(work, 0, token) : row + work->sweep->config->hidden;
     }
-    return message[0] ? nw_fail(NW_FAILED, "%s", message) : NW_OK;
 }
 
 static nw_status run_task(const dispatching *work, nw_range batches, int64_t tokens)
 {
     const mailroom *room = work->room;
     const int64_t hidden = work->sweep->config->hidden;
-    const size_t bytes = (size_t)hidden * sizeof(float);
-    NW_TRY(nw_cluster_agree(work->wave->team, line_up_inputs(work, tokens)));
+    line_up(work, tokens);
     const nw_chunk chunk = {{batches, false},   tokens,       room->routed, room->inputs,
                             room->dense_inputs, room->outputs};
     NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
     bool finite = true;
 #pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
-    for (int64_t i = 0; i < (work->errand->adds ? tokens : 0); i++) {
-        memcpy(room->arrivals[i].row + LABEL_FLOATS, room->outputs + i * hidden, bytes);
-        finite = finite && nw_all_finite(NW_F32, room->outputs + i * hidden, hidden);
-    }
+    for (int64_t i = 0; i < (work->errand->adds ? tokens : 0); i++)
+        finite = finite && nw_all_finite(NW_F32, room->outputs[i], hidden);
     const nw_block_shape *shape = work->sweep->block.shape;
     return finite ? NW_OK
                   : nw_fail(NW_BAD_INPUT,
@@ -272,7 +269,7 @@ static nw_status take_step(const dispatching *work, int64_t first)
     nw_status status = work->outgoing ? NW_OK : NW_FAILED;
     (void)address(work, first);
     for (int rank = 0; rank < nw_cluster_size(cluster) && status == NW_OK; rank++)
-        status = each_row(work, rank, rank == nw_cluster_rank(cluster) ? label_row : fill_row);
+        status = each_row(work, rank, rank == nw_cluster_rank(cluster) ? fill_own_row : fill_row);
     NW_TRY(nw_cluster_agree(cluster, status));
     const int64_t tokens = send_rows(work);
     const nw_range due = batches_due(work, nw_cluster_rank(cluster) / work->wave->team_size, first);

@@ -37,13 +37,27 @@ static nw_status read_matrix(nw_sweep *sweep, int slot, bool finished, nw_tensor
 {
     NW_TRY(nw_feed_settle(&sweep->feed));
     const nw_slot *wanted = &sweep->block.shape->slots[slot];
-    return finished ? nw_store_read(sweep->store, sweep->at.block, wanted->name, matrix)
-                    : nw_model_read(sweep->model, wanted, matrix);
+    if (!finished)
+        return nw_model_read_over(sweep->model, wanted, matrix);
+    nw_tensor_free(matrix);
+    return nw_store_read(sweep->store, sweep->at.block, wanted->name, matrix);
+}
+
+/* On the coordinator: has the disk work on the next wave while the ranks work on this one. */
+static void expect_next_wave(const nw_sweep *sweep, const nw_expert_wave *wave)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    const int left = shape->expert_count - sweep->at.experts_done - wave->count;
+    for (int team = (int)nw_min(left, sweep->extent.ranks) - 1; team >= 0; team--) {
+        const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[wave->count + team])];
+        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+            nw_source_expect(sweep->model->source, nw_model_entry(sweep->model, &slots[matrix]));
+    }
 }
 
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices)
 {
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES && !sweep->coordinates; matrix++)
         nw_tensor_free(&matrices[matrix]);
     /* The coordinator's own come last, so until then it can pass the others through their places. */
     for (int team = wave->count - 1; team >= 0; team--)
@@ -68,10 +82,10 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *t
     if (wave->team_size > 1)
         NW_TRY(nw_cluster_split(sweep->cluster, team, rank, &wave->team));
     nw_status status = nw_wave_fetch(sweep, wave, false, wave->matrices);
+    if (status == NW_OK && sweep->coordinates)
+        expect_next_wave(sweep, wave);
     if (status == NW_OK)
         status = task(sweep, wave, context);
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
-        nw_tensor_free(&wave->matrices[matrix]);
     if (wave->team_size > 1)
         nw_cluster_rejoin(wave->team);
     return status;
@@ -102,16 +116,21 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     order_experts(wave.routes[streams.first].tokens, routed, order);
     for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
         nw_nest_batches(&wave.routes[stream], order, routed);
-    while (sweep->at.experts_done < experts) {
+    nw_status status = NW_OK;
+    while (sweep->at.experts_done < experts && status == NW_OK) {
         const int done = sweep->at.experts_done;
         wave.experts = order + done;
         wave.count = done < routed ? (int)nw_min(routed - done, sweep->extent.ranks) : 1;
         wave.team_size = sweep->extent.ranks / wave.count;
-        NW_TRY(run_wave(sweep, &wave, task, context));
+        status = run_wave(sweep, &wave, task, context);
+        if (status != NW_OK)
+            break;
         sweep->at.experts_done += wave.count;
-        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, share * wave.count / experts, doing));
+        status = nw_sweep_safe_point(sweep, NW_OK, share * wave.count / experts, doing);
     }
-    return NW_OK;
+    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+        nw_tensor_free(&wave.matrices[matrix]);
+    return status;
 }
 
 nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, const char *doing,

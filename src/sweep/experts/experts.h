@@ -42,7 +42,8 @@ typedef struct {
     nw_deal deal; /* of the batches, among the team */
     int64_t tokens;
     const nw_routed *routed;
-    float *inputs, *dense_inputs, *outputs; /* [tokens, hidden], all for the task to change */
+    const float *const *inputs, *const *dense_inputs; /* [tokens], each of hidden */
+    float *const *outputs;                            /* likewise; writing them may spoil `inputs` */
 } nw_chunk;
 
 /* Among a team. */

@@ -76,6 +76,30 @@ static void gemm_of_any_shape_and_orientation(void **state)
     }
 }
 
+/* Gathering and scattering the tokens in reverse must give the bits that `linear.rows` has, and no more. */
+static void check_rows_that_lie_apart(nw_linear linear, const nw_scratch *scratch, int64_t inputs,
+                                      int64_t outputs, const float *x)
+{
+    nw_pool pool = {0};
+    const float **from = NW_NEW(&pool, const float *, linear.tokens);
+    float **to = NW_NEW(&pool, float *, linear.tokens),
+          *y = NW_NEW(&pool, float, linear.tokens *(outputs + 1));
+    for (int64_t token = 0; token < linear.tokens; token++) {
+        from[linear.tokens - 1 - token] = x + token * inputs;
+        to[linear.tokens - 1 - token] = y + token * (outputs + 1);
+    }
+    linear.finish = NW_LINEAR_SCATTER;
+    linear.scattered = to;
+    nw_panels_gather(linear.tokens, inputs, from, linear.input);
+    assert_ok(nw_linear_run(&linear, scratch));
+    for (int64_t token = 0; token < linear.tokens; token++) {
+        assert_memory_equal(y + token * (outputs + 1), linear.rows + token * outputs,
+                            (size_t)outputs * sizeof *y);
+        assert_true(y[token * (outputs + 1) + outputs] == 0);
+    }
+    nw_pool_free(&pool);
+}
+
 /* y[tokens, outputs] on some threads. */
 static float *run_linear(nw_pool *pool, nw_linear linear, int64_t inputs, int64_t outputs, const float *x,
                          int threads)
@@ -88,6 +112,7 @@ static float *run_linear(nw_pool *pool, nw_linear linear, int64_t inputs, int64_
     linear.rows = NW_NEW(pool, float, linear.tokens *outputs);
     nw_panels_from_rows(linear.tokens, inputs, x, linear.input);
     assert_ok(nw_linear_run(&linear, &scratch));
+    check_rows_that_lie_apart(linear, &scratch, inputs, outputs, x);
     omp_set_num_threads(1);
     return linear.rows;
 }

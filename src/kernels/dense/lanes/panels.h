@@ -31,6 +31,43 @@ static void transpose(int64_t rows, int64_t columns, const float *in, int64_t in
         }
 }
 
+static void gather_panel(int64_t tokens, int64_t features, const float *const *rows, float *panel)
+{
+    enum { AHEAD = 64 }; /* the hardware follows too few streams to fetch every row */
+    for (int64_t first = 0; first < NW_PANEL; first += LANES)
+        for (int64_t j = 0; j < features; j += LANES) {
+            vector square[LANES];
+#pragma GCC unroll 16
+            for (int i = 0; i < LANES; i++) {
+                square[i] = first + i < tokens ? load_up_to(rows[first + i] + j, features - j) : splat(0);
+                if (first + i < tokens && j + AHEAD < features)
+                    __builtin_prefetch(rows[first + i] + j + AHEAD, 0, 2);
+            }
+            transpose_lanes(square);
+#pragma GCC unroll 16
+            for (int k = 0; k < LANES; k++)
+                if (j + k < features)
+                    store(panel + (j + k) * NW_PANEL + first, square[k]);
+        }
+}
+
+static void scatter_panel(int64_t tokens, int64_t features, const float *panel, float *const *rows,
+                          int64_t column)
+{
+    for (int64_t first = 0; first < tokens; first += LANES)
+        for (int64_t j = 0; j < features; j += LANES) {
+            vector square[LANES];
+#pragma GCC unroll 16
+            for (int k = 0; k < LANES; k++)
+                square[k] = j + k < features ? load(panel + (j + k) * NW_PANEL + first) : splat(0);
+            transpose_lanes(square);
+#pragma GCC unroll 16
+            for (int i = 0; i < LANES; i++)
+                if (first + i < tokens)
+                    store_up_to(rows[first + i] + column + j, features - j, square[i]);
+        }
+}
+
 static void copy_scaled(int64_t rows, int64_t columns, float factor, const float *in, int64_t in_stride,
                         float *out, int64_t out_stride)
 {

@@ -20,6 +20,8 @@ static void install_lane_kernels(nw_dense_kernels *kernels)
     kernels->dot = dot;
     kernels->narrow = narrow;
     kernels->transpose = transpose;
+    kernels->gather_panel = gather_panel;
+    kernels->scatter_panel = scatter_panel;
     kernels->copy_scaled = copy_scaled;
     kernels->add_bias = add_bias;
     kernels->scale_tokens = scale_tokens;
