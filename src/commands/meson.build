@@ -11,6 +11,7 @@ commands_sources = files(
   'compress/balance.c',
   'compress/calibrate.c',
   'compress/compress.c',
+  'compress/drift.c',
   'compress/expert_statistics.c',
   'compress/experts.c',
   'compress/plan.c',

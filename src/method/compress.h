@@ -15,8 +15,6 @@ typedef struct {
     const nw_moments *moments; /* needed under settings.refine */
     nw_curvature
         *curvature; /* likewise; it is made from them on first use, and the caller frees it with them */
-    /* NULL, or a ready one of a wider set of tokens, whose aim serves where the moments have none. */
-    const nw_curvature *lends_aim;
     /* For block formats: this many times a typical column's importance is added to every column's, for a
      * matrix that is also used in a way that the statistics do not see. */
     double even_share;

@@ -53,11 +53,13 @@ void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream)
 {
     nw_block_shape *shape = describer->shape;
     if (shape->sites)
-        shape->sites[shape->site_count] = (nw_site){.width = width,
-                                                    .offset = shape->features,
-                                                    .sublayer = shape->sublayer_count,
-                                                    .first_matrix = describer->next_matrix,
-                                                    .feeds_stream = feeds_stream};
+        shape->sites[shape->site_count] =
+            (nw_site){.width = width,
+                      .offset = shape->features,
+                      .sublayer = shape->sublayer_count,
+                      .first_matrix = describer->next_matrix,
+                      .reads_stream = shape->site_count == describer->sublayer.first_site,
+                      .feeds_stream = feeds_stream};
     describer->sublayer.last_site = shape->site_count++;
     describer->width = width;
     shape->features += width;

@@ -26,6 +26,7 @@ typedef struct {
     int64_t offset; /* the sum of the widths of the sites before it */
     int sublayer;
     int first_matrix, matrices; /* the consecutive slots that read it */
+    bool reads_stream;          /* it is the first of its sublayer */
     bool feeds_stream;          /* its matrix gives the sublayer's result */
 } nw_site;
 

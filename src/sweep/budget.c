@@ -98,7 +98,9 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
             nw_max(needs.work, (nw_largest_block_bytes(model) + largest_tensor_bytes(model)) / bearers);
     needs.read_ahead = needs.read_ahead < 0 ? -1 : needs.read_ahead / bearers;
     const nw_config *config = &model->config;
-    int64_t window_bytes = nw_max(extent->length * config->hidden * 4, 1), own = 0;
+    const int64_t token_floats = extent->keeps_drift ? nw_drift_floats(config) : config->hidden;
+    int64_t window_bytes = nw_max(extent->length * token_floats * 4, 1),
+            own = nw_own_windows(nw_drift_windows(extent), 0, extent->ranks);
     for (int stream = 0; stream < NW_STREAMS; stream++)
         own += nw_copies_of_states(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
     int64_t process =

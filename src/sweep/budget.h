@@ -14,6 +14,7 @@ typedef struct {
     nw_precision precision;
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
+    bool keeps_drift;            /* of the second stream from the first, for the experts to aim at */
 } nw_extent;
 
 /* What the coordinator, which needs the most, holds at its peak besides hidden states and the process itself.
@@ -36,6 +37,19 @@ typedef struct {
 static inline int nw_copies_of_states(const nw_config *config)
 {
     return config->mixture.routed ? 2 : 1;
+}
+
+/* A token's drift is `hidden` floats, and this many more. */
+enum { NW_DRIFT_EXTRAS = 2 };
+
+static inline int64_t nw_drift_floats(const nw_config *config)
+{
+    return config->hidden + NW_DRIFT_EXTRAS;
+}
+
+static inline int64_t nw_drift_windows(const nw_extent *extent)
+{
+    return extent->keeps_drift ? extent->windows[1] : 0;
 }
 
 /* Local. Bytes that a block, or the model's largest block takes in memory, without its experts. */

@@ -32,6 +32,7 @@ void nw_sweep_drop_streams(nw_sweep *sweep)
         nw_states_free(&sweep->streams[stream]);
         nw_states_free(&sweep->normed[stream]);
     }
+    nw_states_free(&sweep->drift);
 }
 
 void nw_sweep_close(nw_sweep *sweep)
@@ -61,6 +62,11 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
                              budget.resident_windows, sweep->job->scratch, states);
         budget.resident_windows -= states->resident;
     }
+    if (status == NW_OK && extent->keeps_drift)
+        status = nw_states_create(sweep->cluster, nw_drift_windows(extent),
+                                  extent->length * nw_drift_floats(sweep->config), budget.resident_windows,
+                                  sweep->job->scratch, &sweep->drift);
+    budget.resident_windows -= sweep->drift.resident;
     sweep->budget = budget;
     return nw_cluster_agree(sweep->cluster, status);
 }
@@ -71,6 +77,8 @@ static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
         nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
     for (int stream = 0; stream < NW_STREAMS && sweep->at.has_normed; stream++)
         nw_checkpoint_states(checkpoint, &sweep->normed[stream]);
+    if (sweep->at.has_drift)
+        nw_checkpoint_states(checkpoint, &sweep->drift);
     if (checkpoint->status == NW_OK && sweep->step->checkpoint)
         sweep->step->checkpoint(sweep, sweep->step->self, checkpoint);
 }

@@ -44,6 +44,7 @@ typedef struct {
     int64_t replaying; /* the block's shard exists, and only the hidden states are wanted */
     double spent;      /* the share of the block's work that is done */
     bool has_normed;   /* sweep->normed is in use */
+    bool has_drift;    /* sweep->drift is */
     /* Within a stage: how many experts are done, in their order; and for each stream, how many batches of
      * each expert's outputs it has had added. */
     int32_t experts_done, batches_added[NW_STREAMS][NW_MAX_EXPERTS + 1];
@@ -62,6 +63,7 @@ struct nw_sweep {
     const int32_t *positions; /* NULL, or the same shape; borrowed */
     nw_states streams[NW_STREAMS];
     nw_states normed[NW_STREAMS]; /* what a block's experts read of each, in a model that has them */
+    nw_states drift; /* [length, nw_drift_floats] a window, if the extent keeps it; the step fills it */
 
     /* On the coordinator. */
     nw_store *store;             /* NULL if the command makes none */

@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "commands/compress/drift.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -89,9 +90,27 @@ int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
                   job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
 }
 
-/* An aim is the matrix's output where that feeds the stream, and otherwise the dense model's input. */
-static int64_t aim_width(const nw_config *config, const nw_site *site)
+/* A sequence's first token becomes the attention's sink, in a mixture by way of one route that a small error
+ * can lose. A window has too few first tokens to protect that, so the last tokens of a followed one each
+ * stand alone. */
+const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool)
 {
+    enum { TOKENS_TO_A_LONE_ONE = 16 };
+    if (!extent->keeps_drift)
+        return NULL;
+    const int64_t length = extent->length, joined = length - length / TOKENS_TO_A_LONE_ONE;
+    int32_t *positions = NW_NEW(pool, int32_t, extent->windows[NW_DENSE_STREAM] * length);
+    for (int64_t window = 0; positions && window < extent->windows[NW_DENSE_STREAM]; window++)
+        for (int32_t token = 0; token < (window < extent->windows[NW_FOLLOWED_STREAM] ? joined : length);
+             token++)
+            positions[window * length + token] = token;
+    return positions;
+}
+
+int64_t nw_aim_width(const nw_config *config, const nw_site *site)
+{
+    if (site->reads_stream && config->mixture.routed)
+        return 0;
     return site->feeds_stream ? config->hidden : site->width;
 }
 
@@ -105,7 +124,8 @@ nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config
     moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
     if (moments.tokens > moments.followed_tokens)
         moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
-    moments.aims = nw_product_sum_create(cluster, aim_width(config, site), site->width, false, &moments.pool);
+    moments.aims =
+        nw_product_sum_create(cluster, nw_aim_width(config, site), site->width, false, &moments.pool);
     return moments;
 }
 
@@ -130,18 +150,12 @@ typedef struct {
     const nw_site *site;
     nw_statistics *statistics;
     float *inputs;             /* [length, width]: x' of a followed window, or x of another */
-    float *aims;               /* [length, aim_width] */
+    float *aims;               /* [length, nw_aim_width] */
+    double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
+    float *drift;              /* room for nw_keep_drift */
     float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
     nw_tensor norm, norm_bias; /* before the head */
 } site_work;
-
-static float inverse_length(const float *row, int64_t width, double epsilon)
-{
-    double squares = 1e-20;
-    for (int64_t j = 0; j < width; j++)
-        squares += (double)row[j] * row[j];
-    return (float)(1 / sqrt(squares / (double)width + epsilon));
-}
 
 /* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
  * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length.
@@ -153,9 +167,13 @@ static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const si
     int64_t hidden = config->hidden, width = work->site->width;
 #pragma omp parallel for
     for (int64_t token = 0; token < sweep->extent.length; token++) {
-        float weight = inverse_length(round->output + token * hidden, hidden, 0);
+        float weight = (float)(1 / nw_root_mean_square(round->output + token * hidden, hidden, 0));
+        if (followed)
+            weight *= nw_trust(work->dense_sizes[token],
+                               nw_root_mean_square(round->input + token * hidden, hidden, 0));
         if (config->post_norms)
-            weight *= inverse_length(work->aims + token * hidden, hidden, config->norm_epsilon);
+            weight *=
+                (float)(1 / nw_root_mean_square(work->aims + token * hidden, hidden, config->norm_epsilon));
         for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++) {
             const float wanted = config->post_norms
                                      ? work->aims[at]
@@ -179,8 +197,12 @@ static nw_status observe(const nw_sweep *sweep, const nw_round *round, const sit
     dense.output = outputs ? round->output : NULL;
     dense.result = outputs && sweep->config->post_norms ? work->aims : NULL;
     if (followed)
-        dense.activations = outputs ? NULL : work->aims;
+        dense.activations = outputs || nw_aim_width(sweep->config, work->site) == 0 ? NULL : work->aims;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
+    const int64_t hidden = sweep->config->hidden, measured = followed && outputs ? sweep->extent.length : 0;
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < measured; token++)
+        work->dense_sizes[token] = nw_root_mean_square(round->input + token * hidden, hidden, 0);
     if (followed)
         NW_TRY(nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM, pass));
     if (outputs)
@@ -227,17 +249,23 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
                                   round->deal, inputs, inputs, length, sweep->job->precision));
-    if (followed)
+    if (followed && moments->aims.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
                                   inputs, length, sweep->job->precision));
     commit(round, work->statistics, work->site, work->site);
+    if (followed && work->index != HEAD_SITE && nw_leaves_experts(&sweep->block, work->index))
+        return nw_keep_drift(sweep, round, work->drift);
     return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
 }
 
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
 {
     work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
-    work->aims = NW_NEW(pool, float, extent->length *aim_width(config, work->site));
+    work->aims = NW_NEW(pool, float, extent->length *nw_aim_width(config, work->site));
+    work->dense_sizes = NW_NEW(pool, double, extent->length);
+    work->drift = NW_NEW(
+        pool, float,
+        extent->keeps_drift && work->site->reads_stream ? extent->length * nw_drift_floats(config) : 0);
     work->bias = NW_NEW(pool, float, config->hidden);
 }
 

@@ -40,6 +40,15 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
 /* Local. How many windows follow the compressed model under --refine. */
 int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent);
 
+/* Local. The positions[windows, length] of the calibration's tokens, in `pool`, which may only count; NULL
+ * where they are the usual ones. */
+const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool);
+
+/* Local. The width of a site's aim: its matrix's output where that feeds the stream, and otherwise the dense
+ * model's input. It is 0 where a mixture of experts reads the stream, since its outputs undo the drift
+ * better. */
+int64_t nw_aim_width(const nw_config *config, const nw_site *site);
+
 /* Local. The moments of a site, with their arrays in `pool`, which may only count. */
 nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
                               const nw_site *site, nw_pool pool);

@@ -1,5 +1,6 @@
 #include "commands/compress/expert_statistics.h"
 
+#include "commands/compress/drift.h"
 #include "method/rows.h"
 
 static void lay_out(const nw_cluster *team, const nw_config *config, const nw_extent *extent, int64_t width,
@@ -135,8 +136,14 @@ static nw_status observe_followed(const nw_expert_wave *wave, const nw_chunk *ch
     NW_TRY(
         nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, chunk->tokens, chunk->dense_inputs,
                                                          NULL, chunk->outputs, NULL}));
-    gather_and_weigh(chunk, own->inner.aims.rows, (const float *const *)chunk->outputs, own->weighed);
-    weigh(chunk, 0, own->inner.aims.columns, own->activations);
+    const int64_t hidden = own->inner.aims.rows, width = own->inner.aims.columns;
+#pragma omp parallel for schedule(static) if (chunk->tokens * hidden > 1 << 15)
+    for (int64_t token = 0; token < chunk->tokens; token++) {
+        const float weight = nw_aim_of_route(own->sweep->config, &chunk->routed[token], chunk->drifts[token],
+                                             chunk->outputs[token], own->weighed + token * hidden);
+        for (int64_t at = token * width; at < (token + 1) * width; at++)
+            own->activations[at] *= weight;
+    }
     return NW_OK;
 }
 

@@ -79,8 +79,8 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
                                    int first, int last)
 {
     const nw_curvature *layer = &own->work->statistics.curvature;
-    const bool inner = first == NW_EXPERT_DOWN, borrows = !inner && layer->ready && layer->finite;
-    if (borrows)
+    const bool inner = first == NW_EXPERT_DOWN;
+    if (!inner && layer->ready && layer->finite)
         borrow_hessian(wave, own);
     nw_curvature curvature = {0};
     nw_status status = NW_OK;
@@ -100,7 +100,6 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
             .squares = squares,
             .moments = inner ? &own->statistics.inner : &own->statistics.input,
             .curvature = &curvature,
-            .lends_aim = borrows ? layer : NULL,
             .everywhere = own->work->recipe.refines};
         problem.settings.refine &= !(inner && saw_too_few(own));
         nw_matrix_record *record = &own->records[matrix];
@@ -275,7 +274,7 @@ int64_t nw_compress_experts_bytes(const nw_recipe *recipe, const nw_extent *exte
     }
     if (recipe->refines)
         layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1]) / extent->ranks +
-                nw_curvature_bytes(config->hidden) + nw_curvature_aim_bytes(config->hidden, false);
+                nw_curvature_bytes(config->hidden);
     return layer + nw_experts_bytes(recipe->model, extent) +
            nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_EXPERT_MATRICES * result +
            working;

@@ -88,9 +88,9 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
         for (int site = 0; site < sweep->model->blocks[block].site_count; site++)
             moments = nw_max(
                 moments, nw_moments_bytes(sweep->config, extent, &sweep->model->blocks[block].sites[site]));
-    return nw_copies_of_states(sweep->config) * windows * extent->length * sweep->config->hidden *
-               (int64_t)sizeof(float) +
-           moments + largest_output;
+    const int64_t floats = nw_copies_of_states(sweep->config) * windows * sweep->config->hidden +
+                           nw_drift_windows(extent) * nw_drift_floats(sweep->config);
+    return floats * extent->length * (int64_t)sizeof(float) + moments + largest_output;
 }
 
 /* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs

@@ -34,6 +34,8 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(sweep->job, &sweep->extent);
+    sweep->extent.keeps_drift = compression->recipe.refines && sweep->config->mixture.routed;
+    sweep->positions = nw_calibration_positions(&sweep->extent, pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
     compression->statistics = nw_statistics_create(sweep->model, pool);
     compression->records = NW_NEW(pool, nw_matrix_record, sweep->model->most_matrices);
@@ -43,6 +45,9 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
 nw_needs nw_compression_needs(const nw_compression *compression)
 {
     nw_needs needs = nw_compress_needs(&compression->estimator);
+    nw_pool positions = NW_COUNTING_POOL;
+    (void)nw_calibration_positions(compression->estimator.extent, &positions);
+    needs.work += positions.bytes;
     for (int64_t entry = 0; entry < compression->imatrix.count; entry++)
         needs.work += compression->imatrix.entries[entry].width * (int64_t)sizeof(float);
     return needs;

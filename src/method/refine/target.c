@@ -91,9 +91,8 @@ nw_status nw_find_target(const nw_refining *refining, const nw_tensor *plain, nw
     for (int64_t row = 0; row < refining->own.count; row++)
         nw_tensor_widen_rows(problem->weights, refining->own.first + row, 1,
                              refining->target + row * columns);
-    const nw_curvature *aimer = problem->moments->aims.rows > 0 ? problem->curvature : problem->lends_aim;
-    if (aimer && !isinf(aimer->aim_damping))
-        NW_TRY(aim(refining, aimer, pool));
+    if (problem->moments->aims.rows > 0 && !isinf(problem->curvature->aim_damping))
+        NW_TRY(aim(refining, problem->curvature, pool));
     nw_pool_free(pool);
     if (!problem->feeds_attention)
         return NW_OK;

@@ -6,9 +6,13 @@
 #include "method/rows.h"
 #include "sweep/experts/experts.h"
 
-/* A token travels as a row of floats: this many that hold its nw_routed, and then its inputs or its output.
+/* A token travels as a row of floats: this many that hold its nw_routed, and then its parts or its output.
  */
 enum { LABEL_FLOATS = 16 };
+
+/* Each part starts `hidden` floats after the one before. Only an errand that compares has more than the
+ * first. */
+enum { INPUT, DENSE_INPUT, DRIFT, PARTS };
 
 typedef struct {
     nw_routed token;
@@ -23,35 +27,36 @@ typedef struct nw_mailroom {
     int64_t outgoing_rows; /* enough, unless this rank's windows favour the wave's experts */
     arrival *arrivals;
     nw_routed *routed;
-    const float **inputs, **dense_inputs;
+    const float **parts[PARTS];
     float **outputs;
 } mailroom;
 
-static int64_t row_floats(const nw_config *config, bool with_dense_inputs)
+static int64_t row_floats(const nw_config *config, bool compares)
 {
-    return LABEL_FLOATS + (with_dense_inputs ? 2 : 1) * config->hidden;
+    return LABEL_FLOATS + (compares
+                               ? DRIFT * config->hidden + nw_round_up(nw_drift_floats(config), LABEL_FLOATS)
+                               : config->hidden);
 }
 
 mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
 {
     const int64_t tokens = nw_slice_tokens(extent), ranks = extent->ranks;
-    const bool has_two = extent->windows[1] > 0;
     const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
     const int64_t rows =
         nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
-    const mailroom made = {.outgoing = NW_NEW(pool, float, rows *row_floats(config, has_two)),
-                           .outgoing_rows = rows,
-                           .leaving = NW_NEW(pool, nw_range, ranks),
-                           .sent = NW_NEW(pool, int64_t, ranks + 1),
-                           .arrived = NW_NEW(pool, int64_t, ranks + 1),
-                           .counts = NW_NEW(pool, int64_t, 2 * ranks),
-                           .incoming =
-                               NW_NEW(pool, float, ranks > 1 ? tokens * row_floats(config, has_two) : 0),
-                           .arrivals = NW_NEW(pool, arrival, tokens),
-                           .routed = NW_NEW(pool, nw_routed, tokens),
-                           .inputs = NW_NEW(pool, const float *, tokens),
-                           .dense_inputs = NW_NEW(pool, const float *, tokens),
-                           .outputs = NW_NEW(pool, float *, tokens)};
+    const mailroom made = {
+        .outgoing = NW_NEW(pool, float, rows *row_floats(config, extent->keeps_drift)),
+        .outgoing_rows = rows,
+        .leaving = NW_NEW(pool, nw_range, ranks),
+        .sent = NW_NEW(pool, int64_t, ranks + 1),
+        .arrived = NW_NEW(pool, int64_t, ranks + 1),
+        .counts = NW_NEW(pool, int64_t, 2 * ranks),
+        .incoming = NW_NEW(pool, float, ranks > 1 ? tokens * row_floats(config, extent->keeps_drift) : 0),
+        .arrivals = NW_NEW(pool, arrival, tokens),
+        .routed = NW_NEW(pool, nw_routed, tokens),
+        .parts = {NW_NEW(pool, const float *, tokens), NW_NEW(pool, const float *, tokens),
+                  NW_NEW(pool, const float *, tokens)},
+        .outputs = NW_NEW(pool, float *, tokens)};
     return nw_pool_copy(pool, &made, sizeof made);
 }
 
@@ -102,30 +107,44 @@ static int64_t address(const dispatching *work, int64_t first)
     return room->sent[work->sweep->extent.ranks];
 }
 
-/* Of one of this rank's tokens. NULL unless it is in memory. */
-static const float *normed_in_place(const dispatching *work, int stream, const nw_routed *token)
+static int part_count(const dispatching *work)
 {
-    const float *window = nw_states_in_place(&work->sweep->normed[stream], token->window);
-    return window ? window + token->position * work->sweep->config->hidden : NULL;
+    return work->errand->compares ? PARTS : 1;
+}
+
+static const nw_states *states_of(const dispatching *work, int part)
+{
+    return part == DRIFT ? &work->sweep->drift
+                         : &work->sweep->normed[part == INPUT ? work->errand->stream : 0];
+}
+
+static nw_range floats_of(const dispatching *work, int part, const nw_routed *token)
+{
+    const int64_t width = part == DRIFT ? nw_drift_floats(work->sweep->config) : work->sweep->config->hidden;
+    return (nw_range){token->position * width, width};
+}
+
+static float *part_of_row(const dispatching *work, int part, float *row)
+{
+    return row + LABEL_FLOATS + part * work->sweep->config->hidden;
 }
 
 static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
 {
-    const nw_sweep *sweep = work->sweep;
-    const nw_range part = {token->position * sweep->config->hidden, sweep->config->hidden};
     memcpy(row, token, sizeof *token);
-    NW_TRY(nw_states_get_part(&sweep->normed[work->errand->stream], token->window, part, row + LABEL_FLOATS));
-    return work->errand->with_dense_inputs
-               ? nw_states_get_part(&sweep->normed[0], token->window, part, row + LABEL_FLOATS + part.count)
-               : NW_OK;
+    for (int part = 0; part < part_count(work); part++)
+        NW_TRY(nw_states_get_part(states_of(work, part), token->window, floats_of(work, part, token),
+                                  part_of_row(work, part, row)));
+    return NW_OK;
 }
 
-/* Then the task reads the token's inputs where they are kept, and its row has only the label. */
+/* Then the task reads the token's parts where they are kept, and its row has only the label. */
 static bool stays_in_place(const dispatching *work, const nw_routed *token)
 {
-    return token->window % work->sweep->extent.ranks == nw_cluster_rank(work->sweep->cluster) &&
-           normed_in_place(work, work->errand->stream, token) &&
-           (!work->errand->with_dense_inputs || normed_in_place(work, 0, token));
+    bool stays = token->window % work->sweep->extent.ranks == nw_cluster_rank(work->sweep->cluster);
+    for (int part = 0; part < part_count(work) && stays; part++)
+        stays = nw_states_in_place(states_of(work, part), token->window) != NULL;
+    return stays;
 }
 
 static nw_status fill_own_row(const dispatching *work, const nw_routed *token, float *row)
@@ -212,14 +231,14 @@ static void line_up(const dispatching *work, int64_t tokens)
     const mailroom *room = work->room;
     for (int64_t i = 0; i < tokens; i++) {
         const nw_routed *token = &room->arrivals[i].token;
-        float *row = room->arrivals[i].row + LABEL_FLOATS;
+        float *row = room->arrivals[i].row;
         const bool in_place = stays_in_place(work, token);
         room->routed[i] = *token;
-        room->outputs[i] = row;
-        room->inputs[i] = in_place ? normed_in_place(work, work->errand->stream, token) : row;
-        if (work->errand->with_dense_inputs)
-            room->dense_inputs[i] =
-                in_place ? normed_in_place(work, 0, token) : row + work->sweep->config->hidden;
+        room->outputs[i] = row + LABEL_FLOATS;
+        for (int part = 0; part < part_count(work); part++)
+            room->parts[part][i] = in_place ? nw_states_in_place(states_of(work, part), token->window) +
+                                                  floats_of(work, part, token).first
+                                            : part_of_row(work, part, row);
     }
 }
 
@@ -228,8 +247,9 @@ static nw_status run_task(const dispatching *work, nw_range batches, int64_t tok
     const mailroom *room = work->room;
     const int64_t hidden = work->sweep->config->hidden;
     line_up(work, tokens);
-    const nw_chunk chunk = {{batches, false},   tokens,       room->routed, room->inputs,
-                            room->dense_inputs, room->outputs};
+    const nw_chunk chunk = {{batches, false},   tokens,        room->routed,
+                            room->parts[INPUT], room->outputs, room->parts[DENSE_INPUT],
+                            room->parts[DRIFT]};
     NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
     bool finite = true;
 #pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
@@ -286,7 +306,7 @@ nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_erra
                         routes,
                         &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
                         wave->mailroom,
-                        row_floats(sweep->config, errand->with_dense_inputs),
+                        row_floats(sweep->config, errand->compares),
                         NULL};
     int64_t most = 0;
     for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
@@ -311,8 +331,8 @@ static nw_piece even_piece(const void *bytes, __attribute__((unused)) int from,
 void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens, const nw_errand *errand)
 {
     const int64_t ranks = nw_cluster_size(counter);
-    const int64_t bytes = 4 * tokens * nw_routes_per_token(config) *
-                          row_floats(config, errand->with_dense_inputs) / (ranks * ranks);
+    const int64_t bytes =
+        4 * tokens * nw_routes_per_token(config) * row_floats(config, errand->compares) / (ranks * ranks);
     for (int way = 0; way <= errand->adds; way++)
         nw_cluster_exchange(counter, &(nw_exchange){NULL, NULL, even_piece, &bytes, 0, false});
 }

@@ -42,8 +42,9 @@ typedef struct {
     nw_deal deal; /* of the batches, among the team */
     int64_t tokens;
     const nw_routed *routed;
-    const float *const *inputs, *const *dense_inputs; /* [tokens], each of hidden */
+    const float *const *inputs;                       /* [tokens], each of hidden */
     float *const *outputs;                            /* likewise; writing them may spoil `inputs` */
+    const float *const *dense_inputs, *const *drifts; /* [tokens], if the errand compares */
 } nw_chunk;
 
 /* Among a team. */
@@ -51,8 +52,9 @@ typedef nw_status nw_chunk_task(const nw_expert_wave *wave, const nw_chunk *chun
 
 typedef struct {
     int stream;
-    bool with_dense_inputs; /* the same tokens as the first stream has them; not with `adds` */
-    bool adds;              /* the task's outputs go to the stream, each once however often this is run */
+    bool compares; /* the tokens also come as the first stream has them, and with their drift; not with `adds`
+                    */
+    bool adds;     /* the task's outputs go to the stream, each once however often this is run */
     nw_chunk_task *task;
     void *context;
 } nw_errand;

@@ -59,9 +59,12 @@ static void sort_by_expert(const nw_sweep *sweep, const finding *work, int64_t o
         for (int64_t place = 0; place < own_windows; place++) {
             const nw_route *taken = work->routes + (place * length + position) * each;
             const int32_t window = (int32_t)(place * sweep->extent.ranks) + nw_cluster_rank(sweep->cluster);
+            float total = 0;
+            for (int64_t r = 0; r < each; r++)
+                total += taken[r].weight;
             for (int64_t r = 0; r < each; r++)
                 routes->own[work->running[taken[r].expert]++] =
-                    (nw_routed){position, window, taken[r].weight};
+                    (nw_routed){position, window, taken[r].weight, total};
         }
 }
 

@@ -5,7 +5,7 @@
 
 typedef struct {
     int32_t position, window;
-    float weight;
+    float weight, total; /* of this route, and of all the token's */
 } nw_routed;
 
 /* A slice is some consecutive positions of every window, so few that no expert has more than nw_slice_tokens

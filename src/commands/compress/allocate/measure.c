@@ -18,6 +18,7 @@ enum { KEEP_INPUT, ADVANCE };
 nw_extent nw_measuring_extent(const nw_job *job, const nw_extent *calibration)
 {
     nw_extent extent = *calibration;
+    extent.keeps_drift = false;
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =
         nw_min(extent.windows[0], job->sensitivity_samples ? job->sensitivity_samples : usual);

@@ -114,8 +114,7 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
         double width = (double)shape->sites[site].width;
         double elements =
             followed ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
-                                followed_rounds *
-                                    (shape->sites[site].feeds_stream ? (double)model->config.hidden : width))
+                                followed_rounds * (double)nw_aim_width(&model->config, &shape->sites[site]))
                      : 0;
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;

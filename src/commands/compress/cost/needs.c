@@ -41,7 +41,7 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
                                                                extent->threads) -
                                           shared);
         }
-        if (site_by_site && with_shared && !site->feeds_stream)
+        if (site_by_site && with_shared && !site->feeds_stream && nw_aim_width(config, site) > 0)
             working += nw_curvature_aim_bytes(site->width, false);
         peak = nw_max(peak, held + moments + working);
     }

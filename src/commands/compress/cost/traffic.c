@@ -134,7 +134,7 @@ static void count_experts(counting *work, const nw_block_shape *shape, bool goes
     const int64_t followed = extent->windows[NW_FOLLOWED_STREAM] * extent->length;
     nw_count_dispatch(work->counter, config, extent->windows[NW_DENSE_STREAM] * extent->length,
                       &(nw_errand){.adds = goes_on});
-    nw_count_dispatch(work->counter, config, followed, &(nw_errand){.with_dense_inputs = true});
+    nw_count_dispatch(work->counter, config, followed, &(nw_errand){.compares = true});
     nw_count_dispatch(work->counter, config, goes_on ? followed : 0, &(nw_errand){.adds = true});
 }
 
