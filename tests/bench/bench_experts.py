@@ -23,7 +23,7 @@ def calibrate(name: str, shape: dict[str, object]) -> float:
 if __name__ == "__main__":
     shapes = {"experts": QWEN_30B, "dense": QWEN_30B | {"model_type": "qwen3", "intermediate_size": 8 * 768}}
     seconds = harness.alternate(
-        {name: functools.partial(calibrate, name, shapes[name]) for name in shapes}, 3
+        {name: functools.partial(calibrate, name, shapes[name]) for name in shapes}, 7
     )
     harness.ratio(
         "calibrating Qwen3-30B's block, against a dense one", seconds["experts"], seconds["dense"], 0.8

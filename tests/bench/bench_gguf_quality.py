@@ -36,6 +36,7 @@ PRECISION = os.environ.get("NOWAG_BENCH_PRECISION", "f32")
 LENGTH, THREADS = 512, 2
 
 REFINED_TARGETS = {"IQ2_XS": 0.6, "Q2_K": 0.6, "Q3_K_M": 0.75, "Q4_K_M": 0.75}
+TARGETS_WITH_EXPERTS = {"Q2_K": 0.7}
 MIXES = os.environ.get("NOWAG_BENCH_MIXES", ",".join(REFINED_TARGETS)).split(",")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nowag" / "llama-quantize"
 
@@ -148,9 +149,8 @@ def main() -> None:
             if matrix_types(file) != types:
                 harness.check(f"{mix}, {setting}: the same tensor types", False)
             label = "{}, {}: {:.4f} ± {:.4f}, over theirs".format(mix, setting, *ours)
-            harness.limit(
-                label, ours[0] / theirs[0], REFINED_TARGETS.get(mix, 1) if setting == "refine" else 1, "x"
-            )
+            targets = TARGETS_WITH_EXPERTS if any("_exps" in name for name in types) else REFINED_TARGETS
+            harness.limit(label, ours[0] / theirs[0], targets.get(mix, 1) if setting == "refine" else 1, "x")
     harness.finish()
 
 

@@ -180,7 +180,7 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
         (READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) / byte_rate;
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;
     cost.transfer = fmax(files, serial - cost.calibrate - cost.compress);
-    cost.transfer += (double)expert_bytes * extent->threads / byte_rate; /* they are not read ahead */
+    cost.transfer += (double)expert_bytes * extent->threads / byte_rate; /* the ranks wait for them */
     cost.replay += cost.transfer / 2;
     cost.total = cost.transfer + cost.calibrate + cost.compress;
     return cost;
