@@ -27,6 +27,12 @@ echo 'nowag: lost contact with rank 1 on n2' >&2
 exec sleep 1000
 """
 
+LAST_TASK_STOPS_ONCE = """#!/bin/bash
+run=$SLURM_ARRAY_TASK_ID:${{SLURM_RESTART_COUNT:-0}}
+echo "$run" >>"{runs}"
+[[ $run != 1:0 ]] || exit 75
+"""
+
 # Stands first on the PATH, as scontrol.
 CANCELLING_FIRST = """#!/bin/bash
 trap '' TERM
@@ -192,6 +198,15 @@ def test_a_job_cancelled_just_before_it_requeues_itself_stays_cancelled(slurm, t
     job = slurm.submit(ONE_NODE, env={"NOWAG": tmp_path / "nowag", "NOWAG_MAX_REQUEUES": 1, "PATH": path})
     ended = slurm.wait_until_ended(job)
     assert (ended["JobState"], ended["Restarts"]) == ("CANCELLED", "0"), slurm.log(job)
+
+
+def test_an_arrays_task_requeues_itself_alone(slurm, tmp_path):
+    stand_in = tmp_path / "nowag"
+    stand_in.write_text(LAST_TASK_STOPS_ONCE.format(runs=tmp_path / "runs"))
+    stand_in.chmod(0o755)
+    job = slurm.submit("--array=0-1", ONE_NODE, env={"NOWAG": stand_in})
+    slurm.wait_for(lambda: not slurm.run("squeue", "-h", "--jobs", job), "the array")
+    assert sorted((tmp_path / "runs").read_text().split()) == ["0:0", "1:0", "1:1"]
 
 
 def test_the_time_limit_warns_and_requeues_are_capped(slurm, job_near_its_limit):
