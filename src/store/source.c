@@ -313,9 +313,13 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
 
 void nw_source_expect(const nw_source *source, const nw_entry *entry)
 {
-    if (!is_store(source) && entry->file == source->open_file)
-        (void)posix_fadvise(source->descriptor, entry->offset,
-                            entry->scales ? entry->elements : nw_entry_bytes(entry), POSIX_FADV_WILLNEED);
+    enum { PIECE = 128 << 10 }; /* Linux cuts a hint to the device's read-ahead, which is this by default */
+    if (is_store(source) || entry->file != source->open_file)
+        return;
+    const int64_t size = entry->scales ? entry->elements : nw_entry_bytes(entry);
+    for (int64_t done = 0; done < size; done += PIECE)
+        (void)posix_fadvise(source->descriptor, entry->offset + done, nw_min(PIECE, size - done),
+                            POSIX_FADV_WILLNEED);
 }
 
 nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
