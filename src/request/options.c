@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
-#include "commands/mix.h"
+#include "export/gguf/mix.h"
 #include "request/request.h"
 
 /* clang-format off */

@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "base/log.h"
-#include "commands/compress/recipe.h"
-#include "commands/mix.h"
+#include "export/gguf/mix.h"
+#include "recipe/recipe.h"
 #include "request/job_file.h"
 #include "request/nearest_name.h"
 #include "request/values.h"

@@ -6,8 +6,8 @@
 
 #include "base/log.h"
 #include "commands/commands.h"
-#include "commands/convert/card.h"
-#include "commands/convert/gguf/export.h"
+#include "export/card.h"
+#include "export/gguf/export.h"
 #include "report/report.h"
 #include "request/job_file.h"
 #include "request/models.h"

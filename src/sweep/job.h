@@ -34,7 +34,7 @@ typedef struct {
     int64_t rule_count;
     int64_t refine_samples; /* windows that follow the compressed model under refine; 0 for the default */
     const char *stats;
-    int mix;                       /* of commands/mix.h, or -1 */
+    int mix;                       /* of export/gguf/mix.h, or -1 */
     nw_gguf_type embeddings, head; /* NW_NO_TYPE when not given */
 
     int64_t target_size; /* bytes; 0 when not given */

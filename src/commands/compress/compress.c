@@ -1,8 +1,8 @@
 /* `nowag compress`: checks all that it is given, then sweeps. */
+#include "allocate/measure.h"
 #include "base/hash.h"
 #include "base/log.h"
 #include "commands/commands.h"
-#include "commands/compress/allocate/measure.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "sweep/ids.h"

@@ -1,8 +1,8 @@
 #include "commands/compress/experts.h"
 
 #include "base/log.h"
-#include "commands/compress/expert_statistics.h"
-#include "commands/compress/saved_statistics.h"
+#include "calibrate/expert_statistics.h"
+#include "calibrate/saved_statistics.h"
 
 /* An expert with fewer tokens is given the rest of these from the layer's statistics. */
 enum { ENOUGH_TOKENS = 64 };

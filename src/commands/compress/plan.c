@@ -3,15 +3,15 @@
 #include <omp.h>
 #include <stdlib.h>
 
+#include "allocate/measure.h"
 #include "base/file.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
-#include "commands/compress/allocate/measure.h"
-#include "commands/compress/as_gguf.h"
-#include "commands/compress/cost/traffic.h"
 #include "commands/compress/experts.h"
 #include "commands/compress/step.h"
+#include "cost/traffic.h"
 #include "kernels/tier.h"
+#include "recipe/as_gguf.h"
 #include "sweep/ids.h"
 
 #define MEASURING_SECONDS 2.5

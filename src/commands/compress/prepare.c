@@ -1,9 +1,9 @@
 /* The set-up that `compress` and `plan` share. */
-#include "commands/compress/as_gguf.h"
-#include "commands/compress/cost/needs.h"
-#include "commands/compress/saved_statistics.h"
+#include "calibrate/saved_statistics.h"
+#include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
+#include "recipe/as_gguf.h"
 #include "sweep/ids.h"
 
 static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)

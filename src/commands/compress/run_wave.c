@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
-#include "commands/compress/saved_statistics.h"
+#include "calibrate/saved_statistics.h"
 
 static nw_problem problem_of(const nw_sweep *sweep, nw_compression *work, int matrix, const double *squares)
 {

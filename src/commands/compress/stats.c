@@ -4,8 +4,8 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "calibrate/expert_statistics.h"
 #include "commands/commands.h"
-#include "commands/compress/expert_statistics.h"
 #include "commands/output.h"
 #include "store/gguf/imatrix.h"
 #include "sweep/ids.h"

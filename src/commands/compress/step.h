@@ -1,11 +1,11 @@
 /* The step of `nowag compress`: calibrate a block, and compress its matrices. */
 #pragma once
 
-#include "commands/compress/allocate/allocate.h"
-#include "commands/compress/calibrate.h"
-#include "commands/compress/cost/estimate.h"
+#include "allocate/allocate.h"
+#include "calibrate/calibrate.h"
 #include "commands/output.h"
 #include "commands/rest_shard.h"
+#include "cost/estimate.h"
 #include "method/compress.h"
 #include "store/gguf/imatrix.h"
 

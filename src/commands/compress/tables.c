@@ -2,7 +2,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
-#include "commands/compress/saved_statistics.h"
+#include "calibrate/saved_statistics.h"
 
 /* The stages after the blocks. */
 enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };

@@ -3,8 +3,8 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "calibrate/expert_statistics.h"
 #include "commands/commands.h"
-#include "commands/compress/expert_statistics.h"
 #include "commands/finetune/training.h"
 #include "commands/origin.h"
 #include "commands/output.h"

@@ -2,8 +2,8 @@
  * recipe of `compress --mix` without the work. */
 #include <stdio.h>
 
-#include "commands/compress/recipe.h"
-#include "commands/mix.h"
+#include "export/gguf/mix.h"
+#include "recipe/recipe.h"
 
 static void print(int mix, const nw_slot *slot, int64_t block, const nw_choice *choice)
 {

@@ -1,7 +1,7 @@
 #include <math.h>
 
 #include "../check.h"
-#include "commands/compress/drift.h"
+#include "calibrate/drift.h"
 
 enum { HIDDEN = 4, ROUTES = 3 };
 

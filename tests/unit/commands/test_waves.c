@@ -1,6 +1,6 @@
 #include "../check.h"
 #include "base/numbers.h"
-#include "commands/compress/cost/waves.h"
+#include "cost/waves.h"
 
 enum { Q, K, V, O, GATE, UP, DOWN, MATRICES };
 

@@ -1,0 +1,333 @@
+#include "calibrate/calibrate.h"
+
+#include <math.h>
+
+#include "base/memory.h"
+#include "base/numbers.h"
+#include "calibrate/drift.h"
+
+nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
+{
+    return (nw_statistics){.features = model->most_features,
+                           .sums = NW_NEW(pool, nw_exact_sum, model->most_features),
+                           .squares = NW_NEW(pool, double, model->most_features)};
+}
+
+int64_t nw_statistics_bytes(const nw_model *model)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)nw_statistics_create(model, &pool);
+    return pool.bytes;
+}
+
+void nw_statistics_clear(nw_statistics *statistics)
+{
+    if (statistics->sums)
+        memset(statistics->sums, 0, (size_t)statistics->features * sizeof *statistics->sums);
+    nw_moments_free(&statistics->moments);
+    nw_curvature_free(&statistics->curvature);
+}
+
+double nw_rounded_total(const nw_exact_sum *sum)
+{
+    int exponent = 0;
+    const float fraction = (float)frexp(nw_exact_value(sum), &exponent);
+    return ldexp(fraction, exponent);
+}
+
+void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
+{
+    int64_t inputs = statistics->features;
+    nw_cluster_sum_exact(cluster, statistics->sums, inputs);
+    for (int64_t j = 0; j < inputs; j++)
+        statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);
+    /* The ranks' parts must still add up to the totals, for a checkpoint. */
+    if (nw_cluster_rank(cluster) != 0)
+        memset(statistics->sums, 0, (size_t)inputs * sizeof *statistics->sums);
+}
+
+/* What lasts of a round: its squares at sites [from, to]. */
+static void commit(const nw_round *round, nw_statistics *statistics, const nw_site *from, const nw_site *to)
+{
+    for (int64_t j = from->offset; round->keeps && j < to->offset + to->width; j++)
+        nw_exact_add(&statistics->sums[j], statistics->squares[j]);
+}
+
+typedef struct {
+    nw_statistics *statistics;
+    int source, target;
+} block_work;
+
+static nw_status block_round(nw_sweep *sweep, const nw_round *round, void *context)
+{
+    const block_work *work = context;
+    nw_statistics *statistics = work->statistics;
+    const bool mixes = sweep->block.shape->expert_count > 0;
+    const bool is_last = work->target == NW_DENSE_STREAM && !nw_sweep_goes_on(sweep) && !mixes;
+    nw_pass pass = {.to = nw_last_site(&sweep->block),
+                    .output = is_last ? NULL : round->output,
+                    .activations = mixes ? round->normed : NULL,
+                    .squares = statistics->squares};
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster,
+        round->own < 0 ? NW_OK : nw_round_forward(sweep, round, &sweep->block, work->source, pass)));
+    const nw_site *sites = sweep->block.shape->sites;
+    commit(round, statistics, &sites[pass.from], &sites[pass.to]);
+    return pass.output ? nw_round_keep(sweep, round, work->target, mixes) : NW_OK;
+}
+
+nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target, double share)
+{
+    return nw_sweep_rounds(sweep, sweep->extent.windows[0], share, "calibrating", block_round,
+                           &(block_work){statistics, source, target});
+}
+
+int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
+{
+    /* A followed window costs several times another, and beyond this many tokens adds little. */
+    enum { ENOUGH_TOKENS = 1 << 17 };
+    return nw_min(extent->windows[0],
+                  job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
+}
+
+/* A sequence's first token becomes the attention's sink, in a mixture by way of one route that a small error
+ * can lose. A window has too few first tokens to protect that, so the last tokens of a followed one each
+ * stand alone. */
+const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool)
+{
+    enum { TOKENS_TO_A_LONE_ONE = 16 };
+    if (!extent->keeps_drift)
+        return NULL;
+    const int64_t length = extent->length, joined = length - length / TOKENS_TO_A_LONE_ONE;
+    int32_t *positions = NW_NEW(pool, int32_t, extent->windows[NW_DENSE_STREAM] * length);
+    for (int64_t window = 0; positions && window < extent->windows[NW_DENSE_STREAM]; window++)
+        for (int32_t token = 0; token < (window < extent->windows[NW_FOLLOWED_STREAM] ? joined : length);
+             token++)
+            positions[window * length + token] = token;
+    return positions;
+}
+
+int64_t nw_aim_width(const nw_config *config, const nw_site *site)
+{
+    if (site->reads_stream && config->mixture.routed)
+        return 0;
+    return site->feeds_stream ? config->hidden : site->width;
+}
+
+nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
+                              const nw_site *site, nw_pool pool)
+{
+    nw_moments moments = {.followed_tokens = extent->windows[NW_FOLLOWED_STREAM] * extent->length,
+                          .tokens = extent->windows[NW_DENSE_STREAM] * extent->length,
+                          .aims_are_outputs = site->feeds_stream,
+                          .pool = pool};
+    moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
+    if (moments.tokens > moments.followed_tokens)
+        moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
+    moments.aims =
+        nw_product_sum_create(cluster, nw_aim_width(config, site), site->width, false, &moments.pool);
+    return moments;
+}
+
+nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_statistics *statistics)
+{
+    if (statistics->moments.followed.rows == 0)
+        statistics->moments =
+            nw_lay_out_moments(sweep->cluster, sweep->config, &sweep->extent, site, (nw_pool){0});
+    return nw_pool_status(&statistics->moments.pool);
+}
+
+int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
+{
+    return nw_lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
+}
+
+enum { HEAD_SITE = -1 };
+
+typedef struct {
+    const nw_block *compressed;
+    int index; /* among the block's sites; HEAD_SITE for the head's input */
+    const nw_site *site;
+    nw_statistics *statistics;
+    float *inputs;             /* [length, width]: x' of a followed window, or x of another */
+    float *aims;               /* [length, nw_aim_width] */
+    double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
+    float *drift;              /* room for nw_keep_drift */
+    float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
+    nw_tensor norm, norm_bias; /* before the head */
+} site_work;
+
+/* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
+ * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length.
+ * Behind a norm no output can add that, so there it aims at the dense matrix's result, which `aims` holds,
+ * and whose length divides the error too. */
+static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
+{
+    const nw_config *config = sweep->config;
+    int64_t hidden = config->hidden, width = work->site->width;
+#pragma omp parallel for
+    for (int64_t token = 0; token < sweep->extent.length; token++) {
+        float weight = (float)(1 / nw_root_mean_square(round->output + token * hidden, hidden, 0));
+        if (followed)
+            weight *= nw_trust(work->dense_sizes[token],
+                               nw_root_mean_square(round->input + token * hidden, hidden, 0));
+        if (config->post_norms)
+            weight *=
+                (float)(1 / nw_root_mean_square(work->aims + token * hidden, hidden, config->norm_epsilon));
+        for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++) {
+            const float wanted = config->post_norms
+                                     ? work->aims[at]
+                                     : (round->output[at] - round->input[at]) / config->residual_multiplier;
+            work->aims[at] = (wanted - work->bias[j]) * weight;
+        }
+        for (int64_t at = token * width; at < (token + 1) * width; at++)
+            work->inputs[at] *= weight;
+    }
+}
+
+static nw_status observe(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
+{
+    bool outputs = work->site->feeds_stream;
+    nw_pass pass = {.from = nw_sublayer_of(sweep->block.shape, work->index)->first_site,
+                    .to = work->index,
+                    .activations = work->inputs};
+    nw_pass dense = pass;
+    dense.squares = work->statistics->squares;
+    dense.squares_from = work->index;
+    dense.output = outputs ? round->output : NULL;
+    dense.result = outputs && sweep->config->post_norms ? work->aims : NULL;
+    if (followed)
+        dense.activations = outputs || nw_aim_width(sweep->config, work->site) == 0 ? NULL : work->aims;
+    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
+    const int64_t hidden = sweep->config->hidden, measured = followed && outputs ? sweep->extent.length : 0;
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < measured; token++)
+        work->dense_sizes[token] = nw_root_mean_square(round->input + token * hidden, hidden, 0);
+    if (followed)
+        NW_TRY(nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM, pass));
+    if (outputs)
+        aim_and_weigh(sweep, round, work, followed);
+    return NW_OK;
+}
+
+/* The head reads the final norm of a stream. */
+static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                              bool followed)
+{
+    const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
+    float *dense = followed ? work->aims : work->inputs;
+    double *squares = work->statistics->squares;
+    NW_TRY(nw_round_get(sweep, round, NW_DENSE_STREAM, dense));
+    NW_TRY(followed ? nw_round_get(sweep, round, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
+    for (int stream = NW_DENSE_STREAM; stream <= (followed ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM);
+         stream++) {
+        float *states = stream == NW_DENSE_STREAM ? dense : work->inputs;
+        NW_TRY(nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, states));
+        if (!nw_all_finite(NW_F32, states, length * hidden))
+            return nw_fail(NW_BAD_INPUT,
+                           "tensor %s: its input is not finite in window %lld; check the model's weights",
+                           sweep->model->outer[NW_HEAD].name, (long long)round->own + 1);
+    }
+    memset(squares, 0, (size_t)hidden * sizeof *squares);
+    for (const float *token = dense; token < dense + length * hidden; token += hidden)
+        for (int64_t j = 0; j < hidden; j++)
+            squares[j] += (double)token[j] * token[j];
+    return NW_OK;
+}
+
+static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *context)
+{
+    const site_work *work = context;
+    nw_moments *moments = &work->statistics->moments;
+    bool followed = round->deal.items.first < sweep->extent.windows[NW_FOLLOWED_STREAM],
+         works = round->own >= 0;
+    int64_t length = sweep->extent.length;
+    const float *inputs = works ? work->inputs : NULL;
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster,
+        works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
+    if (moments->followed.rows > 0)
+        NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
+                                  round->deal, inputs, inputs, length, sweep->job->precision));
+    if (followed && moments->aims.rows > 0)
+        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
+                                  inputs, length, sweep->job->precision));
+    commit(round, work->statistics, work->site, work->site);
+    if (followed && work->index != HEAD_SITE && nw_leaves_experts(&sweep->block, work->index))
+        return nw_keep_drift(sweep, round, work->drift);
+    return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
+}
+
+static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
+{
+    work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
+    work->aims = NW_NEW(pool, float, extent->length *nw_aim_width(config, work->site));
+    work->dense_sizes = NW_NEW(pool, double, extent->length);
+    work->drift = NW_NEW(
+        pool, float,
+        extent->keeps_drift && work->site->reads_stream ? extent->length * nw_drift_floats(config) : 0);
+    work->bias = NW_NEW(pool, float, config->hidden);
+}
+
+int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    lay_out(config, extent, &(site_work){.site = site}, &pool);
+    return pool.bytes +
+           nw_product_sum_add_bytes(nw_max(site->width, config->hidden), site->width, extent->ranks) +
+           nw_product_sum_rounding_bytes(nw_max(site->width, config->hidden), site->width, extent->length,
+                                         extent->threads, extent->precision);
+}
+
+static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, nw_pool *pool)
+{
+    const nw_extent *extent = &sweep->extent;
+    lay_out(sweep->config, extent, work, pool);
+    if (extent->windows[NW_FOLLOWED_STREAM] > 0)
+        pool->failed |= nw_moments_prepare(sweep, work->site, work->statistics) != NW_OK;
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
+    const nw_tensor *bias =
+        work->site->feeds_stream
+            ? &sweep->block.tensors[sweep->block.shape->slots[work->site->first_matrix].bias]
+            : NULL;
+    if (bias && bias->layout.rows)
+        nw_tensor_widen_rows(bias, 0, 1, work->bias);
+    /* No round mixes the two kinds of window. */
+    for (int stream = NW_FOLLOWED_STREAM; stream >= NW_DENSE_STREAM; stream--)
+        NW_TRY(nw_sweep_rounds(sweep, extent->windows[stream],
+                               share * (double)extent->windows[stream] /
+                                   (double)extent->windows[NW_DENSE_STREAM],
+                               "calibrating", site_round, work));
+    return NW_OK;
+}
+
+nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,
+                            double share)
+{
+    site_work work = {.compressed = compressed,
+                      .index = site,
+                      .site = &sweep->block.shape->sites[site],
+                      .statistics = statistics};
+    nw_pool pool = {0};
+    nw_status status = calibrate_site(sweep, &work, share, &pool);
+    nw_pool_free(&pool);
+    return status;
+}
+
+nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_statistics *statistics)
+{
+    const nw_site site = nw_head_site(sweep->config);
+    site_work work = {.index = HEAD_SITE, .site = &site, .statistics = statistics};
+    nw_pool pool = {0};
+    nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &work.norm);
+    if (status == NW_OK)
+        status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
+    nw_balance_apply(balance, NW_FINAL_NORM, &work.norm);
+    nw_balance_apply(balance, NW_FINAL_NORM_BIAS, &work.norm_bias);
+    if (status == NW_OK)
+        status = calibrate_site(sweep, &work, 0, &pool);
+    nw_tensor_free(&work.norm);
+    nw_tensor_free(&work.norm_bias);
+    nw_pool_free(&pool);
+    return status;
+}

@@ -1,0 +1,203 @@
+#include "calibrate/expert_statistics.h"
+
+#include "calibrate/drift.h"
+#include "method/rows.h"
+
+static void lay_out(const nw_cluster *team, const nw_config *config, const nw_extent *extent, int64_t width,
+                    bool moments, nw_expert_statistics *made)
+{
+    const int64_t hidden = config->hidden;
+    nw_pool *pool = &made->pool;
+    made->squares = NW_NEW(pool, double, hidden + width);
+    made->sums = NW_NEW(pool, nw_exact_sum, hidden + width + 1); /* the last is of the routes' weights */
+    if (!moments)
+        return;
+    made->activations = NW_NEW(pool, float, nw_slice_tokens(extent) * width);
+    made->weighed = NW_NEW(pool, float, nw_slice_tokens(extent) * hidden);
+    made->input.followed = nw_product_sum_create(team, hidden, hidden, true, pool);
+    made->inner.followed = nw_product_sum_create(team, width, width, true, pool);
+    made->inner.aims = nw_product_sum_create(team, hidden, width, false, pool);
+    made->inner.aims_are_outputs = true;
+    if (extent->windows[NW_DENSE_STREAM] > extent->windows[NW_FOLLOWED_STREAM])
+        made->inner.others = nw_product_sum_create(team, width, width, true, pool);
+}
+
+int64_t nw_expert_statistics_bytes(const nw_config *config, const nw_extent *extent, bool moments)
+{
+    const int64_t width = nw_widest_expert(config), longest = nw_max(width, config->hidden);
+    nw_expert_statistics counted = {.pool = NW_COUNTING_POOL};
+    lay_out(nw_cluster_alone(), config, extent, width, moments, &counted);
+    return config->mixture.routed
+               ? counted.pool.bytes +
+                     (moments ? nw_product_sum_add_bytes(longest, longest, extent->ranks) +
+                                    nw_product_sum_rounding_bytes(longest, longest, nw_slice_tokens(extent),
+                                                                  extent->threads, extent->precision)
+                              : 0)
+               : 0;
+}
+
+void nw_expert_statistics_free(nw_expert_statistics *statistics)
+{
+    nw_pool_free(&statistics->pool);
+    *statistics = (nw_expert_statistics){0};
+}
+
+/* Multiplies each of rows[tokens, width] by its route's weight, or by 0 if its window is before
+ * `first_window`. */
+static void weigh(const nw_chunk *chunk, int64_t first_window, int64_t width, float *rows)
+{
+#pragma omp parallel for schedule(static) if (chunk->tokens * width > 1 << 15)
+    for (int64_t token = 0; token < chunk->tokens; token++) {
+        const float weight = chunk->routed[token].window < first_window ? 0 : chunk->routed[token].weight;
+        for (int64_t at = token * width; at < (token + 1) * width; at++)
+            rows[at] *= weight;
+    }
+}
+
+/* Copies rows[tokens], each of `width`, into weighed[tokens, width], times their routes' weights. */
+static void gather_and_weigh(const nw_chunk *chunk, int64_t width, const float *const *rows, float *weighed)
+{
+#pragma omp parallel for schedule(static) if (chunk->tokens * width > 1 << 15)
+    for (int64_t token = 0; token < chunk->tokens; token++)
+        for (int64_t j = 0; j < width; j++)
+            weighed[token * width + j] = rows[token][j] * chunk->routed[token].weight;
+}
+
+static nw_status observe(const nw_expert_wave *wave, const nw_chunk *chunk, nw_expert_statistics *own)
+{
+    const int64_t features = wave->matrices->layout.columns + wave->matrices->layout.rows;
+    const nw_expert_pass pass = {wave->matrices,
+                                 chunk->tokens,
+                                 chunk->inputs,
+                                 own->inner.others.rows ? own->activations : NULL,
+                                 own->adds ? chunk->outputs : NULL,
+                                 own->squares};
+    NW_TRY(nw_expert_forward(&wave->room, &pass));
+    double weights = 0;
+    for (int64_t token = 0; token < chunk->tokens; token++)
+        weights += (double)chunk->routed[token].weight * chunk->routed[token].weight;
+    nw_exact_add(&own->sums[features], weights);
+    for (int64_t j = 0; j < features; j++) {
+        if (!(own->squares[j] < 0x1p300)) {
+            const nw_block_shape *shape = own->sweep->block.shape;
+            return nw_fail(NW_BAD_INPUT,
+                           "tensor %s: its input is not finite (NaN or infinite); the model's activations "
+                           "overflow f32, so check its weights",
+                           shape->slots[nw_expert_slot(shape, wave->own) + NW_EXPERT_DOWN].name);
+        }
+        nw_exact_add(&own->sums[j], own->squares[j]);
+    }
+    return NW_OK;
+}
+
+static nw_status calibrate_chunk(const nw_expert_wave *wave, const nw_chunk *chunk, void *context)
+{
+    nw_expert_statistics *own = context;
+    if (own->input.followed.rows > 0)
+        gather_and_weigh(chunk, own->input.followed.rows, chunk->inputs, own->weighed);
+    NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe(wave, chunk, own) : NW_OK));
+    if (own->input.followed.rows == 0)
+        return NW_OK;
+    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, chunk->deal, own->weighed, own->weighed,
+                              chunk->tokens, wave->room.precision));
+    if (own->inner.others.rows == 0)
+        return NW_OK;
+    weigh(chunk, own->sweep->extent.windows[NW_FOLLOWED_STREAM], own->inner.others.rows, own->activations);
+    return nw_product_sum_add(wave->team, &own->inner.others, chunk->deal, own->activations, own->activations,
+                              chunk->tokens, wave->room.precision);
+}
+
+nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
+                              nw_expert_statistics *statistics)
+{
+    const int64_t width = wave->matrices->layout.rows, features = sweep->config->hidden + width;
+    statistics->sweep = sweep;
+    statistics->adds = stream != NW_DENSE_STREAM || nw_sweep_goes_on(sweep);
+    lay_out(wave->team, sweep->config, &sweep->extent, width, moments && wave->own >= 0, statistics);
+    NW_TRY(nw_agree_to_go_on(sweep->cluster, &statistics->pool));
+    NW_TRY(
+        nw_dispatch(sweep, wave, &(nw_errand){stream, false, statistics->adds, calibrate_chunk, statistics}));
+    if (wave->own < 0)
+        return NW_OK;
+    nw_cluster_sum_exact(wave->team, statistics->sums, features + 1);
+    for (int64_t j = 0; j < features; j++)
+        statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);
+    statistics->input.tokens = statistics->tokens = wave->routes[stream].tokens[wave->own];
+    statistics->mean_weight =
+        statistics->tokens ? nw_exact_value(&statistics->sums[features]) / (double)statistics->tokens : 1;
+    return NW_OK;
+}
+
+static nw_status observe_followed(const nw_expert_wave *wave, const nw_chunk *chunk,
+                                  const nw_expert_statistics *own)
+{
+    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, chunk->tokens, chunk->inputs,
+                                                            own->activations, NULL, NULL}));
+    NW_TRY(
+        nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, chunk->tokens, chunk->dense_inputs,
+                                                         NULL, chunk->outputs, NULL}));
+    const int64_t hidden = own->inner.aims.rows, width = own->inner.aims.columns;
+#pragma omp parallel for schedule(static) if (chunk->tokens * hidden > 1 << 15)
+    for (int64_t token = 0; token < chunk->tokens; token++) {
+        const float weight = nw_aim_of_route(own->sweep->config, &chunk->routed[token], chunk->drifts[token],
+                                             chunk->outputs[token], own->weighed + token * hidden);
+        for (int64_t at = token * width; at < (token + 1) * width; at++)
+            own->activations[at] *= weight;
+    }
+    return NW_OK;
+}
+
+static nw_status follow_chunk(const nw_expert_wave *wave, const nw_chunk *chunk, void *context)
+{
+    nw_expert_statistics *own = context;
+    NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe_followed(wave, chunk, own) : NW_OK));
+    NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, chunk->deal, own->activations,
+                              own->activations, chunk->tokens, wave->room.precision));
+    return nw_product_sum_add(wave->team, &own->inner.aims, chunk->deal, own->weighed, own->activations,
+                              chunk->tokens, wave->room.precision);
+}
+
+nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,
+                           nw_expert_statistics *statistics)
+{
+    const int64_t *windows = sweep->extent.windows;
+    nw_moments *inner = &statistics->inner;
+    statistics->compressed = compressed;
+    inner->followed_tokens = wave->own < 0 ? 0 : wave->routes[NW_FOLLOWED_STREAM].tokens[wave->own];
+    inner->tokens = inner->followed_tokens + statistics->tokens *
+                                                 (windows[NW_DENSE_STREAM] - windows[NW_FOLLOWED_STREAM]) /
+                                                 windows[NW_DENSE_STREAM];
+    return nw_dispatch(sweep, wave, &(nw_errand){NW_FOLLOWED_STREAM, true, false, follow_chunk, statistics});
+}
+
+typedef struct {
+    int stream;
+    double *squares;
+    int64_t *tokens;
+} collection;
+
+static nw_status collect_wave(nw_sweep *sweep, nw_expert_wave *wave, void *context)
+{
+    const collection *all = context;
+    const nw_block_shape *shape = sweep->block.shape;
+    nw_expert_statistics own = {0};
+    const nw_status status = nw_calibrate_expert(sweep, wave, all->stream, false, &own);
+    for (int team = 0; team < wave->count && status == NW_OK; team++) {
+        const int expert = wave->experts[team];
+        const nw_site *sites = &shape->sites[nw_expert_site(shape, expert)];
+        const int64_t bytes = (sites[0].width + sites[1].width) * (int64_t)sizeof *own.squares;
+        nw_cluster_move(sweep->cluster, own.squares, bytes, team * wave->team_size, 0);
+        if (sweep->coordinates) {
+            memcpy(all->squares + sites->offset, own.squares, (size_t)bytes);
+            all->tokens[expert] = wave->routes[all->stream].tokens[expert];
+        }
+    }
+    nw_expert_statistics_free(&own);
+    return status;
+}
+
+nw_status nw_calibrate_experts(nw_sweep *sweep, int stream, double *squares, int64_t *tokens, double share)
+{
+    return nw_sweep_experts(sweep, (nw_range){stream, 1}, share, "calibrating", collect_wave,
+                            &(collection){stream, squares, tokens});
+}

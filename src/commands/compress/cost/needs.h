@@ -1,7 +1,0 @@
-/* The memory of a compression. */
-#pragma once
-
-#include "commands/compress/cost/estimate.h"
-
-/* Local. */
-nw_needs nw_compress_needs(const nw_estimator *estimator);

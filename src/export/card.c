@@ -1,0 +1,252 @@
+#include "export/card.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+
+#include "base/file.h"
+#include "base/hash.h"
+#include "base/log.h"
+#include "base/numbers.h"
+#include "parse/bounded_json.h"
+#include "store/huggingface/cache.h"
+#include "store/manifest.h"
+#include "store/store.h"
+
+/* The first lines. The hash of the rest follows, which shows whether it has been edited. */
+#define MARK "# nowag card "
+#define OPENING "---\n" MARK
+enum { HASH_DIGITS = 16, LARGEST_FILE = 1 << 20, MOST_VALUES = 1 << 12, LONGEST_TEXT = 300 };
+
+/* As Markdown that shows exactly this text, on one line, and links to nothing. */
+static void print_text(FILE *card, const char *text)
+{
+    for (const char *at = text; *at && (at - text < LONGEST_TEXT || (*at & 0xC0) == 0x80); at++) {
+        const bool starts_link =
+            (*at == ':' && at[1] == '/') || (*at == '.' && at - text >= 3 && strncmp(at - 3, "www", 3) == 0);
+        const bool is_inner =
+            *at == '_' && at > text && isalnum((unsigned char)at[-1]) && isalnum((unsigned char)at[1]);
+        if ((unsigned char)*at < ' ' || *at == 0x7F)
+            fputc(' ', card);
+        else if (starts_link || (strchr("\\`*_[]<>|&!#~$@{}", *at) && !is_inner))
+            fprintf(card, "&#%d;", *at);
+        else
+            fputc(*at, card);
+    }
+}
+
+static bool is_web_address(const char *text)
+{
+    for (const char *at = text; *at; at++)
+        if (!isalnum((unsigned char)*at) && !strchr("-._/:%=?+", *at))
+            return false;
+    return strncmp(text, "https://", strlen("https://")) == 0;
+}
+
+/* Only what the hub could accept goes here, so nothing needs more than quotes. */
+static void print_head(FILE *card, const json_t *provenance, const char *format, bool is_compressed)
+{
+    static const char *const keys[] = {"base_model", "license", "license_name", "license_link"};
+    for (size_t key = 0; key < NW_COUNT(keys); key++) {
+        const char *value = nw_field_string(provenance, keys[key]);
+        if (nw_is_hub_name(value) || is_web_address(value))
+            fprintf(card, "%s: \"%s\"\n", keys[key], value);
+    }
+    if (is_compressed && nw_is_hub_name(nw_field_string(provenance, "base_model")))
+        fputs("base_model_relation: quantized\n", card);
+    fprintf(card, "pipeline_tag: text-generation\ntags:\n- nowag\n- %s\n---\n", format);
+}
+
+static void print_origin(FILE *card, const json_t *provenance, bool is_compressed)
+{
+    const char *name = nw_field_string(provenance, "base_model"),
+               *licence = nw_field_string(provenance, "license");
+    fputs("\n# ", card);
+    print_text(card, *name ? name : "A model");
+    fprintf(card, ", %s by nowag\n\n- Base model: ", is_compressed ? "compressed" : "exported");
+    print_text(card, *name ? name : "not recorded");
+    if (json_object_get(provenance, "revision")) {
+        fputs(", revision ", card);
+        print_text(card, nw_field_string(provenance, "revision"));
+    }
+    fputs("\n- Licence: the base model's", card);
+    if (json_object_get(provenance, "license_name"))
+        licence = nw_field_string(provenance, "license_name");
+    fputs(*licence ? ", " : ", which its files do not name", card);
+    print_text(card, licence);
+    fputc('\n', card);
+}
+
+static void print_settings(FILE *card, const json_t *store)
+{
+    static const char *const hashes[] = {"*model", "origin", "*calib", "*side-files", "stats", NULL};
+    fprintf(card,
+            "- Bits a weight of the compressed matrices: %.3f\n- Their mean relative error on the "
+            "calibration text: %.4g\n",
+            json_number_value(json_object_get(store, "bits_per_weight")),
+            json_number_value(json_object_get(store, "relative_error")));
+    fputs("\n## Settings\n\n| Option | Value |\n|---|---|\n", card);
+    const char *key = NULL;
+    json_t *value = NULL;
+    json_object_foreach(json_object_get(store, "settings"), key, value)
+    {
+        if (nw_name_matches(key, hashes))
+            continue;
+        char *text = json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(15));
+        fputs("| ", card);
+        print_text(card, key);
+        fputs(" | ", card);
+        print_text(card, json_is_string(value) ? json_string_value(value) : text ? text : "");
+        fputs(" |\n", card);
+        free(text);
+    }
+}
+
+static double number(const json_t *object, const char *key)
+{
+    return json_number_value(json_object_get(object, key));
+}
+
+static void start_row(FILE *card, const char *name)
+{
+    fputs("| ", card);
+    print_text(card, name);
+}
+
+static void print_rows(FILE *card, const char *name, const json_t *scores)
+{
+    static const char *const measures[][2] = {{"perplexity", "perplexity"},
+                                              {"kl", "KL divergence, nats a token"},
+                                              {"top1_agreement", "top-1 agreement"}};
+    for (size_t at = 0; at < NW_COUNT(measures); at++)
+        if (json_object_get(scores, measures[at][0])) {
+            start_row(card, name);
+            fprintf(card, " | %s | %.5g | %.0f windows of %.0f tokens |\n", measures[at][1],
+                    number(scores, measures[at][0]), number(scores, "windows"), number(scores, "seq_len"));
+        }
+    json_t *task = NULL;
+    json_object_foreach(json_object_get(scores, "tasks"), name, task)
+    {
+        start_row(card, name);
+        fprintf(card, " | zero-shot accuracy | %.4f ± %.4f | %.0f items |\n", number(task, "acc"),
+                number(task, "acc_stderr"), number(task, "items"));
+    }
+}
+
+/* A text is named after the file of its scores. */
+static nw_status print_scores_of(FILE *card, const char *path)
+{
+    json_t *scores = NULL;
+    NW_TRY(nw_json_read_object(path, LARGEST_FILE, MOST_VALUES, &scores));
+    nw_status status = NW_OK;
+    if (!json_is_number(json_object_get(scores, "perplexity")) &&
+        !json_is_object(json_object_get(scores, "tasks")))
+        status =
+            nw_fail(NW_BAD_INPUT, "%s holds no scores; --scores takes what nowag eval --json prints", path);
+    nw_path name = nw_path_join("", strrchr(path, '/') ? strrchr(path, '/') + 1 : path);
+    if (strrchr(name.text, '.'))
+        *strrchr(name.text, '.') = '\0';
+    if (status == NW_OK)
+        print_rows(card, name.text, scores);
+    json_decref(scores);
+    return status;
+}
+
+static bool has_been_compressed(const json_t *store)
+{
+    return store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
+}
+
+static nw_status print_card(FILE *card, const nw_job *job, const char *format, const json_t *provenance,
+                            const json_t *store)
+{
+    const bool is_compressed = has_been_compressed(store);
+    print_head(card, provenance, format, is_compressed);
+    print_origin(card, provenance, is_compressed);
+    if (is_compressed)
+        print_settings(card, store);
+    fputs("\n## Scores\n\n", card);
+    fputs(job->scores.count
+              ? "Measured with `nowag eval`.\n\n| Data | Measure | Score | Over |\n|---|---|---:|---|\n"
+              : "None were given to the export.\n",
+          card);
+    for (int64_t i = 0; i < job->scores.count; i++)
+        NW_TRY(print_scores_of(card, job->scores.items[i]));
+    return NW_OK;
+}
+
+static nw_status check_options(const nw_job *job, bool is_gguf)
+{
+    if (job->base_model && (!nw_is_hub_name(job->base_model) || strchr(job->base_model, '@')))
+        return nw_fail(NW_BAD_INPUT, "--base-model takes a name on the hub, such as Qwen/Qwen3-8B");
+    if (is_gguf && !job->card && (job->scores.count > 0 || job->base_model))
+        return nw_fail(NW_BAD_INPUT,
+                       "--scores and --base-model are for the model card; with a GGUF, give --card FILE.md");
+    if (job->card &&
+        (strcmp(job->card, job->output) == 0 || (nw_name_exists(job->card) && !nw_is_card(job->card))))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s is no card that nowag wrote, and is never overwritten; choose another --card",
+                       job->card);
+    return job->card && is_gguf ? nw_check_writable(job->card) : NW_OK;
+}
+
+nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text)
+{
+    *text = NULL;
+    NW_TRY(check_options(job, is_gguf));
+    if (is_gguf && !job->card)
+        return NW_OK;
+    json_t *store = NULL;
+    NW_TRY(nw_is_store(job->model) ? nw_store_describe(job->model, false, &store) : NW_OK);
+    json_t *provenance = nw_provenance_of(job->model, job->model_name);
+    if (!provenance && !has_been_compressed(store) && !job->card && !job->base_model &&
+        job->scores.count == 0) {
+        json_decref(store);
+        return NW_OK;
+    }
+    provenance = provenance ? provenance : json_object();
+    if (job->base_model && !nw_field_is(provenance, "base_model", job->base_model)) {
+        json_object_set_new(provenance, "base_model", json_string(job->base_model));
+        json_object_del(provenance, "revision");
+    }
+    char *body = NULL;
+    size_t size = 0;
+    FILE *card = open_memstream(&body, &size);
+    const char *format = is_gguf                          ? "gguf"
+                         : job->format == NW_FORMAT_DENSE ? "safetensors"
+                                                          : "compressed-tensors";
+    nw_status status = card ? print_card(card, job, format, provenance, store) : NW_OK;
+    if (card && fclose(card) == 0 && status == NW_OK)
+        *text = nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
+    if (status == NW_OK && !*text)
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK && !json_object_get(provenance, "base_model"))
+        nw_log("the model card lacks the base model's name; give --base-model OWNER/NAME before sharing it");
+    free(body);
+    json_decref(provenance);
+    json_decref(store);
+    return status;
+}
+
+bool nw_is_card(const char *path)
+{
+    return nw_file_head_has(path, MARK);
+}
+
+static bool is_as_written(const char *path)
+{
+    const size_t start = strlen(OPENING), body = start + HASH_DIGITS + 1;
+    char *text = NULL;
+    int64_t size = 0;
+    const bool holds = nw_read_file(path, LARGEST_FILE, &text, &size) == NW_OK && (size_t)size > body &&
+                       memcmp(text + start, nw_hash_hex(nw_hash_text(text + body, 0)).text, HASH_DIGITS) == 0;
+    free(text);
+    return holds;
+}
+
+nw_status nw_card_write(const char *path, const char *text)
+{
+    if (!nw_name_exists(path) || is_as_written(path))
+        return text ? nw_write_file(path, text, (int64_t)strlen(text)) : nw_remove_file(path);
+    nw_warn("%s has been edited, so it stays as it is; remove it to get a new card", path);
+    return NW_OK;
+}

@@ -1,0 +1,324 @@
+/* `nowag export`: a store to a Hugging Face folder. config.json comes last, so that nothing loads a folder
+ * that is not finished. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/hash.h"
+#include "base/log.h"
+#include "base/numbers.h"
+#include "commands/commands.h"
+#include "export/card.h"
+#include "export/folder/output.h"
+#include "export/folder/packed.h"
+#include "export/folder/scheme.h"
+#include "export/folder/stack.h"
+#include "export/folder/tensor.h"
+#include "model/model.h"
+#include "parse/bounded_json.h"
+#include "parse/python_json.h"
+#include "store/huggingface/folder.h"
+#include "store/huggingface/safetensors.h"
+
+#define FILE_BYTES_VARIABLE "NOWAG_EXPORT_FILE_BYTES"
+static const int64_t default_file_bytes = 5000000000;
+
+typedef struct {
+    const nw_job *job;
+    nw_source *source;
+    nw_scheme scheme; /* zeroed for a dense export */
+    nw_entries
+        tensors; /* as exported, in the order of writing; `file` is the weight file that each goes to */
+    int64_t files, tensor_bytes;
+    nw_names small_files; /* in the order of writing */
+    json_t *metadata;
+    char *card; /* or NULL */
+} export_plan;
+
+typedef struct {
+    char text[64];
+} file_name;
+
+static file_name weight_file_name(const export_plan *plan, int64_t file)
+{
+    file_name name = {NW_WEIGHTS_NAME};
+    if (plan->files > 1)
+        (void)snprintf(name.text, sizeof name.text, "model-%05d-of-%05d.safetensors", (int)file + 1,
+                       (int)plan->files);
+    return name;
+}
+
+/* Buffers of old checkpoints that transformers now computes, and reports as unexpected. */
+static bool is_obsolete(const char *name)
+{
+    static const char *const buffers[] = {"*.attn.masked_bias", NULL};
+    return nw_name_matches(name, buffers);
+}
+
+/* Wide types first keeps every tensor aligned. */
+static int by_file_width_and_name(const void *first, const void *second)
+{
+    const nw_entry *one = first;
+    const nw_entry *other = second;
+    if (one->file != other->file)
+        return one->file < other->file ? -1 : 1;
+    int wider = other->element->bits - one->element->bits;
+    return wider ? wider : strverscmp(one->name, other->name);
+}
+
+/* Adds what a tensor of the source becomes, all in one file. `filled` counts the bytes in the last file. */
+static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t most, int64_t *filled)
+{
+    const char *path = nw_source_path(plan->source);
+    const nw_entry *stored = nw_source_find(plan->source, dense->name);
+    const int64_t first = plan->tensors.count;
+    if (stored && plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
+        NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->job->dtype, path));
+    else
+        NW_TRY(nw_entries_add(&plan->tensors, dense, path));
+    int64_t bytes = 0;
+    for (int64_t i = first; i < plan->tensors.count; i++)
+        bytes += nw_entry_bytes(&plan->tensors.items[i]);
+    if (first == 0 || *filled + bytes > most) {
+        plan->files++;
+        *filled = 0;
+    }
+    for (int64_t i = first; i < plan->tensors.count; i++)
+        plan->tensors.items[i].file = plan->files - 1;
+    *filled += bytes;
+    plan->tensor_bytes += bytes;
+    return NW_OK;
+}
+
+static nw_status place_tensors(export_plan *plan)
+{
+    const char *asked = getenv(FILE_BYTES_VARIABLE);
+    char *end = NULL;
+    int64_t most = asked ? strtoll(asked, &end, 10) : default_file_bytes;
+    if (most <= 0 || (end && *end))
+        return nw_fail(NW_BAD_INPUT, FILE_BYTES_VARIABLE " must be a positive number of bytes");
+    nw_entries dense = {0};
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
+        const nw_entry *entry = nw_source_entry(plan->source, i);
+        if (!is_obsolete(entry->name))
+            status = nw_exported_entries_add(&dense, plan->source, entry, plan->job->dtype);
+    }
+    for (int64_t i = 0; i < dense.count; i++)
+        dense.items[i].file = 0;
+    if (dense.count > 0)
+        qsort(dense.items, (size_t)dense.count, sizeof *dense.items, by_file_width_and_name);
+    int64_t filled = 0;
+    for (int64_t i = 0; status == NW_OK && i < dense.count; i++)
+        status = place_tensor(plan, &dense.items[i], most, &filled);
+    nw_entries_free(&dense);
+    NW_TRY(status);
+    /* Refuses a stray tensor of the source that has the name of a packed matrix's part. */
+    NW_TRY(nw_entries_sort(&plan->tensors, nw_source_path(plan->source)));
+    qsort(plan->tensors.items, (size_t)plan->tensors.count, sizeof *plan->tensors.items,
+          by_file_width_and_name);
+    return NW_OK;
+}
+
+/* Takes over `value`, which is NULL after running out of memory. */
+static nw_status json_file(json_t *value, char **bytes, int64_t *size)
+{
+    *bytes = nw_json_dump(value);
+    json_decref(value);
+    *size = *bytes ? (int64_t)strlen(*bytes) : 0;
+    return *bytes ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
+static json_t *make_index(const export_plan *plan)
+{
+    json_t *weight_map = json_object();
+    for (int64_t i = 0; i < plan->tensors.count; i++) {
+        file_name name = weight_file_name(plan, plan->tensors.items[i].file);
+        if (json_object_set_new(weight_map, plan->tensors.items[i].name, json_string(name.text)) != 0) {
+            json_decref(weight_map);
+            return NULL;
+        }
+    }
+    return json_pack("{s{sI} so}", "metadata", "total_size", (json_int_t)plan->tensor_bytes, "weight_map",
+                     weight_map);
+}
+
+/* transformers 5 calls it "dtype", and earlier ones "torch_dtype". */
+static void declare_dtype(nw_dtype dtype, json_t *config)
+{
+    static const char *const names[NW_DTYPES] = {"float32", "float16", "bfloat16"};
+    bool is_new = json_object_get(config, "dtype") != NULL;
+    if (is_new)
+        json_object_set_new(config, "dtype", json_string(names[dtype]));
+    if (!is_new || json_object_get(config, "torch_dtype"))
+        json_object_set_new(config, "torch_dtype", json_string(names[dtype]));
+}
+
+static nw_status amend_config(const export_plan *plan, char **bytes, int64_t *size)
+{
+    json_t *config = NULL;
+    nw_status status = nw_json_parse_object(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
+    free(*bytes);
+    *bytes = NULL;
+    NW_TRY(status);
+    if (plan->job->dtype >= 0)
+        declare_dtype((nw_dtype)plan->job->dtype, config);
+    if (plan->scheme.quantization &&
+        json_object_set(config, "quantization_config", plan->scheme.quantization) != 0) {
+        json_decref(config);
+        config = NULL;
+    }
+    return json_file(config, bytes, size);
+}
+
+static nw_status make_small_file(const export_plan *plan, const char *name, char **bytes, int64_t *size)
+{
+    if (strcmp(name, NW_INDEX_NAME) == 0)
+        return json_file(make_index(plan), bytes, size);
+    NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
+    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->job->dtype >= 0 || plan->scheme.quantization))
+        return amend_config(plan, bytes, size);
+    return NW_OK;
+}
+
+static nw_status list_small_files(export_plan *plan)
+{
+    nw_names names;
+    nw_status status = nw_source_side_files(plan->source, &names);
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++)
+        if (nw_is_side_file(names.items[i]) && strcmp(names.items[i], NW_CONFIG_NAME) != 0)
+            status = nw_names_add(&plan->small_files, names.items[i]);
+    nw_names_free(&names);
+    NW_TRY(status);
+    if (plan->files > 1)
+        NW_TRY(nw_names_add(&plan->small_files, NW_INDEX_NAME));
+    return nw_names_add(&plan->small_files, NW_CONFIG_NAME);
+}
+
+static nw_status make_metadata(export_plan *plan)
+{
+    uint64_t identity = 0;
+    NW_TRY(nw_source_fingerprint(plan->source, &identity));
+    identity = nw_hash(&plan->job->dtype, sizeof plan->job->dtype, identity);
+    json_t *hashes = json_object();
+    nw_status status = NW_OK;
+    for (int64_t i = 0; status == NW_OK && i < plan->small_files.count; i++) {
+        const char *name = plan->small_files.items[i];
+        char *bytes = NULL;
+        int64_t size = 0;
+        status = make_small_file(plan, name, &bytes, &size);
+        if (status == NW_OK &&
+            json_object_set_new(hashes, name, json_string(nw_hash_hex(nw_hash(bytes, (size_t)size, 0)).text)))
+            status = nw_fail(NW_FAILED, "out of memory");
+        free(bytes);
+    }
+    plan->metadata = nw_export_metadata(identity, hashes);
+    json_decref(hashes);
+    return status == NW_OK && !plan->metadata ? nw_fail(NW_FAILED, "out of memory") : status;
+}
+
+typedef struct {
+    double start;
+    int64_t written, kept; /* bytes of tensors: by this run, and by earlier ones */
+} export_progress;
+
+static nw_status write_tensor(nw_source *source, const nw_entry *exported, nw_durable *file)
+{
+    if (nw_source_find(source, exported->name))
+        return nw_export_tensor(source, exported, file);
+    return nw_is_exported_stack(exported) ? nw_export_stack(source, exported, file)
+                                          : nw_export_packed_part(source, exported, file);
+}
+
+static nw_status write_weight_file(const export_plan *plan, const char *path, const nw_entry *entries,
+                                   int64_t count, export_progress *progress)
+{
+    char *header = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_safetensors_make_header(entries, count, plan->metadata, &header, &size));
+    nw_durable file;
+    nw_status status = nw_durable_create(&file, path);
+    if (status == NW_OK)
+        status = nw_durable_append(&file, header, size);
+    free(header);
+    for (int64_t i = 0; status == NW_OK && i < count; i++) {
+        double done = (double)(progress->written + progress->kept);
+        double left = (double)plan->tensor_bytes - done;
+        nw_progress(done / (double)plan->tensor_bytes,
+                    progress->written ? (nw_now() - progress->start) * left / (double)progress->written : -1,
+                    "exporting %s", entries[i].name);
+        status = write_tensor(plan->source, &entries[i], &file);
+        progress->written += nw_entry_bytes(&entries[i]);
+    }
+    return nw_durable_close(&file, status);
+}
+
+static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
+{
+    export_progress progress = {.start = nw_now()};
+    for (int64_t first = 0, end = 0; first < plan->tensors.count; first = end) {
+        int64_t file = plan->tensors.items[first].file;
+        int64_t bytes = 0;
+        for (; end < plan->tensors.count && plan->tensors.items[end].file == file; end++)
+            bytes += nw_entry_bytes(&plan->tensors.items[end]);
+        nw_path path = nw_path_join(plan->job->output, weight_file_name(plan, file).text);
+        if (nw_name_exists(path.text))
+            progress.kept += bytes;
+        else
+            NW_TRY(write_weight_file(plan, path.text, plan->tensors.items + first, end - first, &progress));
+        *total_bytes += nw_file_size(path.text);
+    }
+    const nw_path card = nw_path_join(plan->job->output, NW_CARD_NAME);
+    NW_TRY(nw_card_write(plan->job->card ? plan->job->card : card.text, plan->card));
+    *total_bytes += nw_max(nw_file_size(card.text), 0);
+    for (int64_t i = 0; i < plan->small_files.count; i++) {
+        nw_path path = nw_path_join(plan->job->output, plan->small_files.items[i]);
+        char *bytes = NULL;
+        int64_t size = 0;
+        nw_status status = make_small_file(plan, plan->small_files.items[i], &bytes, &size);
+        if (status == NW_OK && !nw_name_exists(path.text))
+            status = nw_write_file(path.text, bytes, size);
+        free(bytes);
+        NW_TRY(status);
+        *total_bytes += size;
+    }
+    return NW_OK;
+}
+
+static nw_status run_export(export_plan *plan, json_t **result)
+{
+    const nw_job *job = plan->job;
+    NW_TRY(nw_card_make(job, false, &plan->card));
+    NW_TRY(place_tensors(plan));
+    NW_TRY(list_small_files(plan));
+    NW_TRY(make_metadata(plan));
+    nw_claim *claim = NULL;
+    json_int_t bytes = 0;
+    nw_status status = nw_export_folder_open(job->output, job->model, plan->metadata, job->overwrite, &claim);
+    if (status == NW_OK)
+        status = write_files(plan, &bytes);
+    nw_progress_end();
+    nw_claim_release(claim);
+    NW_TRY(status);
+    *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->tensors.count, "files",
+                        (json_int_t)plan->files + plan->small_files.count +
+                            nw_name_exists(nw_path_join(job->output, NW_CARD_NAME).text));
+    return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
+nw_status nw_export(const nw_job *job, json_t **result)
+{
+    nw_model model = {0};
+    nw_status status = nw_model_open(job->model, &model);
+    export_plan plan = {.job = job, .source = model.source};
+    if (status == NW_OK && job->format == NW_FORMAT_COMPRESSED_TENSORS)
+        status = nw_scheme_make(&model, &plan.scheme);
+    if (status == NW_OK)
+        status = run_export(&plan, result);
+    nw_entries_free(&plan.tensors);
+    nw_scheme_free(&plan.scheme);
+    nw_names_free(&plan.small_files);
+    json_decref(plan.metadata);
+    free(plan.card);
+    nw_model_close(&model);
+    return status;
+}

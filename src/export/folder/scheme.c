@@ -1,0 +1,192 @@
+#include "export/folder/scheme.h"
+
+#define PACKED_FORMAT "pack-quantized"
+
+/* What Marlin, the kernel that vLLM runs these checkpoints with on most GPUs, asks of a layer. */
+enum { MARLIN_ROWS = 64, MARLIN_COLUMNS = 128 };
+
+static bool marlin_has_group(int group)
+{
+    return group == 32 || group == 64 || group == 128;
+}
+
+static nw_short_text encoding_text(const nw_slot *slot)
+{
+    return nw_encoding_of(&slot->layout)->describe(&slot->layout);
+}
+
+static nw_status check_matrix(const char *path, const nw_slot *matrix)
+{
+    const nw_layout *layout = &matrix->layout;
+    if (layout->encoding != NW_DENSE && layout->encoding != NW_INTEGER)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: tensor %s has the encoding %s, which a compressed-tensors checkpoint cannot hold; "
+            "compress with --method int, or export %s",
+            path, matrix->name, nw_encoding_name(layout->encoding),
+            layout->encoding == NW_GGUF ? "to a name that ends in .gguf" : "without --format");
+    if (layout->encoding == NW_INTEGER && layout->transposed)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: tensor %s belongs to one of GPT-2's Conv1D layers, which compressed-tensors cannot "
+            "load packed; export without --format, or compress with --method gguf",
+            path, matrix->name);
+    return NW_OK;
+}
+
+static nw_status mark_matrices(const nw_model *model, bool *is_packed)
+{
+    const char *path = nw_source_path(model->source);
+    bool any = false;
+    if (model->config.mixture.routed)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s is a mixture of experts (%s), for which we write no compressed-tensors checkpoint; "
+            "export without --format, or compress with --method gguf",
+            path, nw_model_type(&model->config));
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++) {
+            NW_TRY(check_matrix(path, matrix));
+            if (matrix->layout.encoding == NW_INTEGER)
+                any = is_packed[nw_model_entry(model, matrix) - nw_source_entry(model->source, 0)] = true;
+        }
+    if (!any)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s has no integer matrices for a compressed-tensors checkpoint; compress with --method "
+            "int first, or export without --format",
+            path);
+    return NW_OK;
+}
+
+/* The list of a layout's config group, which is added if it is new. NULL when out of memory. */
+static json_t *targets_of(json_t *groups, const nw_layout *layout)
+{
+    char name[32];
+    (void)snprintf(name, sizeof name, "int%d_group%d", layout->bits, layout->group);
+    if (!json_object_get(groups, name))
+        json_object_set_new(groups, name,
+                            json_pack("{s[] ss s{si ss sb ss si sb} sn sn}", "targets", "format",
+                                      PACKED_FORMAT, "weights", "num_bits", layout->bits, "type", "int",
+                                      "symmetric", true, "strategy", "group", "group_size", layout->group,
+                                      "dynamic", false, "input_activations", "output_activations"));
+    return json_object_get(json_object_get(groups, name), "targets");
+}
+
+/* Loaders put a multimodal model's text layers under prefixes of their own, so those are matched by the rest.
+ */
+static json_t *module_target(const nw_model *model, const char *name)
+{
+    const char *end = strrchr(name, '.'), *rest = strchr(name, '.');
+    if (strstr(model->blocks->slots->name, "language_model."))
+        return json_sprintf("re:.*language_model.*%.*s$", (int)(end - rest), rest);
+    return json_stringn(name, (size_t)(end - name));
+}
+
+/* The loaders match the names of their modules, which are those of `usual` even where a checkpoint leaves out
+ * their prefix. False when out of memory. */
+static bool list_modules(const nw_model *model, const nw_model *usual, json_t *groups, json_t *ignored)
+{
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++) {
+            const nw_layout *layout = &model->blocks[block].slots[matrix].layout;
+            const char *name = usual->blocks[block].slots[matrix].name;
+            json_t *list = layout->encoding == NW_INTEGER ? targets_of(groups, layout) : ignored;
+            if (json_array_append_new(list, module_target(model, name)) != 0)
+                return false;
+        }
+    /* Beside other groups, vLLM would give its fused layers to "Linear" before it looked at their names. */
+    if (json_object_size(groups) > 1)
+        return true;
+    json_t *only = json_object_iter_value(json_object_iter(groups));
+    return json_object_set_new(only, "targets", json_pack("[s]", "Linear")) == 0;
+}
+
+/* "Linear" would also take in the layers of a vision tower, which are carried along dense. */
+static bool ignore_vision(const nw_model *model, json_t *ignored)
+{
+    for (int64_t i = 0; i < nw_source_count(model->source); i++)
+        if (strstr(nw_source_entry(model->source, i)->name, "vision_tower."))
+            return json_array_append_new(ignored, json_string("re:.*vision_tower.*")) == 0;
+    return true;
+}
+
+static nw_status describe_scheme(const nw_model *model, json_t **quantization)
+{
+    *quantization = json_pack("{ss ss ss s{} s[s] sn}", "quant_method", "compressed-tensors", "format",
+                              PACKED_FORMAT, "quantization_status", "compressed", "config_groups", "ignore",
+                              "lm_head", "kv_cache_scheme");
+    nw_model usual;
+    nw_status status = nw_model_describe(&model->config, &usual);
+    if (status == NW_OK && !list_modules(model, &usual, json_object_get(*quantization, "config_groups"),
+                                         json_object_get(*quantization, "ignore")))
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK && !ignore_vision(model, json_object_get(*quantization, "ignore")))
+        status = nw_fail(NW_FAILED, "out of memory");
+    nw_model_close(&usual);
+    return status;
+}
+
+/* vLLM makes one layer of the matrices that read a site. True if it warned. */
+static bool warn_of_site(const nw_slot *first, int count)
+{
+    int64_t rows = 0;
+    for (const nw_slot *matrix = first; matrix < first + count; matrix++) {
+        rows += matrix->layout.rows;
+        if (matrix->layout.bits != first->layout.bits || matrix->layout.group != first->layout.group) {
+            nw_warn(
+                "vLLM cannot run this checkpoint, though transformers can: it joins %s (%s) and %s (%s) in "
+                "one layer, so they need the same settings",
+                first->name, encoding_text(first).text, matrix->name, encoding_text(matrix).text);
+            return true;
+        }
+    }
+    const nw_layout *layout = &first->layout;
+    if (layout->encoding != NW_INTEGER ||
+        (marlin_has_group(layout->group) && layout->columns % MARLIN_COLUMNS == 0 && rows % MARLIN_ROWS == 0))
+        return false;
+    nw_warn(
+        "vLLM may run this checkpoint slowly or not at all: its Marlin kernel takes groups of 32, 64 or 128, "
+        "inputs in multiples of %d and outputs in multiples of %d, but the layer of %s has groups of %d, "
+        "%lld "
+        "inputs and %lld outputs",
+        MARLIN_COLUMNS, MARLIN_ROWS, first->name, layout->group, (long long)layout->columns, (long long)rows);
+    return true;
+}
+
+static void warn_of_vllm(const nw_model *model)
+{
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (const nw_site *site = shape->sites; site < shape->sites + shape->site_count; site++)
+            if (warn_of_site(&shape->slots[site->first_matrix], site->matrices))
+                return;
+}
+
+static void log_widening(const nw_slot *table)
+{
+    if (table->layout.encoding != NW_DENSE)
+        nw_log("%s is %s in the store, and is written dense: the checkpoint packs only the blocks' linear "
+               "layers",
+               table->name, encoding_text(table).text);
+}
+
+nw_status nw_scheme_make(const nw_model *model, nw_scheme *scheme)
+{
+    *scheme = (nw_scheme){.is_packed = nw_alloc(nw_source_count(model->source), sizeof *scheme->is_packed)};
+    if (!scheme->is_packed)
+        return NW_FAILED;
+    NW_TRY(mark_matrices(model, scheme->is_packed));
+    NW_TRY(describe_scheme(model, &scheme->quantization));
+    log_widening(&model->outer[NW_EMBEDDING]);
+    if (!nw_head_is_embedding(model))
+        log_widening(&model->outer[NW_HEAD]);
+    warn_of_vllm(model);
+    return NW_OK;
+}
+
+void nw_scheme_free(nw_scheme *scheme)
+{
+    nw_free(scheme->is_packed);
+    json_decref(scheme->quantization);
+    *scheme = (nw_scheme){0};
+}

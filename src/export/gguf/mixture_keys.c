@@ -1,0 +1,64 @@
+/* The keys of a mixture of experts. But for DeepSeek, llama.cpp fixes the routing by family. */
+#include "export/gguf/metadata.h"
+
+enum { SOFTMAX_GATING = 1, SIGMOID_GATING = 2 };
+
+static int64_t leading_dense_blocks(const nw_config *config)
+{
+    int64_t count = 0;
+    while (count < config->blocks && !config->mixture.in_block[count])
+        count++;
+    return count;
+}
+
+static nw_status check(const nw_gguf_metadata *metadata, nw_gguf_routing routing)
+{
+    const nw_config *config = &metadata->model->config;
+    const nw_mixture *mixture = &config->mixture;
+    const char *name = nw_gguf_architecture(config);
+    const bool is_free = routing == NW_GGUF_ROUTING_BY_KEYS;
+    for (int64_t block = is_free ? leading_dense_blocks(config) : 0; block < config->blocks; block++)
+        if (!mixture->in_block[block])
+            return nw_gguf_refuse(metadata,
+                                  "llama.cpp's %s needs experts in block %lld, which has none (see "
+                                  "mlp_only_layers and decoder_sparse_step in config.json)",
+                                  name, (long long)block);
+    if (!is_free && mixture->normalized != (routing == NW_GGUF_ROUTING_NORMALIZED))
+        return nw_gguf_refuse(
+            metadata, "llama.cpp's %s cannot follow the setting of norm_topk_prob in config.json", name);
+    if (routing != NW_GGUF_ROUTING_NORMALIZED && mixture->shared_width == 0)
+        return nw_gguf_refuse(metadata, "llama.cpp's %s needs a shared expert", name);
+    return NW_OK;
+}
+
+static void put_routing(nw_gguf_metadata *metadata)
+{
+    const nw_mixture *mixture = &metadata->model->config.mixture;
+    nw_gguf_put_count(metadata, "leading_dense_block_count", leading_dense_blocks(&metadata->model->config));
+    nw_gguf_put_count(metadata, "expert_shared_count", mixture->shared_count);
+    nw_gguf_put_count(metadata, "expert_gating_func", mixture->sigmoid ? SIGMOID_GATING : SOFTMAX_GATING);
+    nw_gguf_put_real(metadata, "expert_weights_scale", mixture->scale);
+    nw_gguf_put_integer(&metadata->header, nw_gguf_key(metadata, "expert_weights_norm").text, NW_GGUF_BOOL,
+                        mixture->normalized);
+    /* It asserts that the groups leave something out. */
+    if (mixture->chosen_groups < mixture->groups) {
+        nw_gguf_put_count(metadata, "expert_group_count", mixture->groups);
+        nw_gguf_put_count(metadata, "expert_group_used_count", mixture->chosen_groups);
+    }
+}
+
+nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routing)
+{
+    const nw_mixture *mixture = &metadata->model->config.mixture;
+    if (!mixture->routed && routing == NW_GGUF_ROUTING_NORMALIZED)
+        return NW_OK;
+    NW_TRY(check(metadata, routing));
+    nw_gguf_put_count(metadata, "expert_count", mixture->routed);
+    nw_gguf_put_count(metadata, "expert_used_count", mixture->chosen);
+    nw_gguf_put_count(metadata, "expert_feed_forward_length", mixture->width);
+    if (routing == NW_GGUF_ROUTING_BY_KEYS)
+        put_routing(metadata);
+    else if (mixture->shared_width)
+        nw_gguf_put_count(metadata, "expert_shared_feed_forward_length", mixture->shared_width);
+    return NW_OK;
+}

@@ -1,0 +1,112 @@
+#include "export/gguf/output.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+#include "export/gguf/export.h"
+
+#define IDENTITY_KEY "nowag.export.identity"
+#define BYTES_KEY "nowag.export.bytes"
+
+/* How a file with a mark begins. */
+typedef struct __attribute__((packed)) {
+    nw_gguf_preamble preamble;
+    uint64_t identity_key_length;
+    char identity_key[sizeof IDENTITY_KEY - 1];
+    uint32_t identity_type;
+    uint64_t identity;
+    uint64_t bytes_key_length;
+    char bytes_key[sizeof BYTES_KEY - 1];
+    uint32_t bytes_type;
+    int64_t bytes;
+} marked_start;
+
+void nw_gguf_put_mark(nw_gguf_header *header, uint64_t identity, int64_t file_bytes)
+{
+    nw_gguf_put_integer(header, IDENTITY_KEY, NW_GGUF_UINT64, (int64_t)identity);
+    nw_gguf_put_integer(header, BYTES_KEY, NW_GGUF_UINT64, file_bytes);
+}
+
+static bool is_ours(const char *path, uint64_t *identity)
+{
+    int descriptor = -1;
+    int64_t size = 0;
+    if (nw_open_regular(path, &descriptor, &size) != NW_OK)
+        return false;
+    marked_start start = {0};
+    const bool is_read = nw_read_at(descriptor, path, &start, sizeof start, 0) == NW_OK;
+    close(descriptor);
+    *identity = start.identity;
+    return is_read && start.preamble.magic == NW_GGUF_MAGIC && start.bytes == size &&
+           memcmp(start.identity_key, IDENTITY_KEY, sizeof start.identity_key) == 0;
+}
+
+static int stem_length(const char *path)
+{
+    return (int)(strlen(path) - strlen(NW_GGUF_ENDING));
+}
+
+nw_path nw_gguf_part_path(const nw_gguf_output *output, int64_t part)
+{
+    nw_path path = nw_path_join("", output->path);
+    if (output->parts > 1)
+        (void)snprintf(path.text, sizeof path.text, "%.*s-%05d-of-%05d" NW_GGUF_ENDING,
+                       stem_length(output->path), output->path, (int)part + 1, (int)output->parts);
+    return path;
+}
+
+static nw_status check_part(const nw_gguf_output *output, const char *path, bool overwrite)
+{
+    uint64_t identity = 0;
+    if (!nw_name_exists(path))
+        return NW_OK;
+    if (!is_ours(path, &identity))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s exists, and is not a model as nowag wrote it; choose another name, or remove it",
+                       path);
+    if (identity != output->identity && !overwrite)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s is an export of another model or with other options; give --overwrite to replace it", path);
+    return NW_OK;
+}
+
+/* Our numbered parts under this name, however many they were: old and new must never load together. */
+static nw_status remove_parts(const nw_gguf_output *output)
+{
+#define NUMBER "[0-9][0-9][0-9][0-9][0-9]"
+    static const char *const endings[] = {"-" NUMBER "-of-" NUMBER NW_GGUF_ENDING, NULL};
+    const char *slash = strrchr(output->path, '/'), *name = slash ? slash + 1 : output->path;
+    const size_t stem = (size_t)stem_length(name);
+    nw_path folder;
+    (void)snprintf(folder.text, sizeof folder.text, "%.*s.", (int)(name - output->path), output->path);
+    nw_names names = {0};
+    nw_status status = nw_list_folder(folder.text, &names);
+    for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
+        const nw_path path = nw_path_join(folder.text, names.items[i]);
+        uint64_t identity = 0;
+        if (strncmp(names.items[i], name, stem) == 0 && nw_name_matches(names.items[i] + stem, endings) &&
+            is_ours(path.text, &identity))
+            status = nw_remove_file(path.text);
+    }
+    nw_names_free(&names);
+    return status;
+}
+
+nw_status nw_gguf_output_open(nw_gguf_output *output, bool overwrite)
+{
+    (void)snprintf(output->claimed.text, sizeof output->claimed.text, "%s.lock", output->path);
+    NW_TRY(nw_prepare_output(output->claimed.text, NULL, NULL));
+    NW_TRY(nw_claim_take(output->claimed.text, &output->claim));
+    for (int64_t part = 0; part < output->parts; part++)
+        NW_TRY(check_part(output, nw_gguf_part_path(output, part).text, overwrite));
+    return overwrite && output->parts > 1 ? remove_parts(output) : NW_OK;
+}
+
+void nw_gguf_output_close(nw_gguf_output *output)
+{
+    nw_claim_release(output->claim);
+    if (output->claim)
+        (void)rmdir(output->claimed.text);
+    output->claim = NULL;
+}

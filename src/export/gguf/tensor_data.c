@@ -1,0 +1,178 @@
+/* A tensor's bytes in a GGUF: copied or converted, with the rows in llama.cpp's order. */
+#include <math.h>
+
+#include "base/numbers.h"
+#include "base/stop.h"
+#include "encoding/encoding.h"
+#include "export/gguf/architecture.h"
+#include "export/gguf/tensors.h"
+
+enum { SLICE_WEIGHTS = 2 << 20 };
+
+typedef struct {
+    const nw_model *model;
+    const nw_gguf_tensor *tensor;
+    const nw_slot *slot; /* of the matrix under way */
+    int64_t head;        /* nw_gguf_interleaved_head */
+    int64_t row_bytes;   /* as written */
+    nw_tensor whole;     /* zeroed if it is read in slices */
+    float *wide;         /* [slice rows, columns] */
+    uint8_t *converted;  /* [slice rows, row_bytes] */
+    uint8_t *reordered;  /* the same */
+} transfer;
+
+/* llama.cpp takes Gemma's norms with the 1 added. */
+static bool is_norm_to_complete(const transfer *work)
+{
+    return work->model->config.norms_add_one && work->slot->layout.is_vector && !work->slot->is_bias;
+}
+
+static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
+{
+    const nw_dtype dtype = work->tensor->written.dtype;
+    const int64_t columns = from->layout.columns;
+    const float too_large = dtype == NW_F16 ? 65520.0F : INFINITY; /* the least that rounds to infinity */
+    int64_t overflows = 0;
+#pragma omp parallel for schedule(static) reduction(+ : overflows) if (count > 1)
+    for (int64_t row = 0; row < count; row++) {
+        float *values = work->wide + row * columns;
+        nw_tensor_widen_rows(from, first + row, 1, values);
+        if (is_norm_to_complete(work))
+            nw_complete_norm_weight(&work->model->config, columns, values);
+        for (int64_t column = 0; column < columns; column++)
+            overflows += !(fabsf(values[column]) < too_large);
+        nw_narrow(dtype, values, columns, work->converted + row * work->row_bytes);
+    }
+    if (overflows > 0)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has a value too large for %s%s",
+                       nw_source_path(work->model->source), work->slot->name, nw_dtype_name(dtype),
+                       dtype == NW_F16 ? "; export with --dtype bf16 or f32" : "");
+    return NW_OK;
+}
+
+/* In each run of `head` items, those of the second half go between those of the first. */
+static void interleave(const uint8_t *from, int64_t items, int64_t item_bytes, int64_t head, uint8_t *to)
+{
+    for (int64_t item = 0; item < items; item++) {
+        const int64_t place = item % head, origin = item - place + place / 2 + place % 2 * (head / 2);
+        memcpy(to + item * item_bytes, from + origin * item_bytes, (size_t)item_bytes);
+    }
+}
+
+static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count,
+                            nw_durable *file)
+{
+    const nw_layout *written = &work->tensor->written;
+    const uint8_t *bytes = work->converted;
+    if (written->encoding == NW_GGUF)
+        bytes = from->codes + first * work->row_bytes;
+    else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype &&
+             !is_norm_to_complete(work))
+        bytes = (const uint8_t *)from->values + first * work->row_bytes;
+    else
+        NW_TRY(convert_rows(work, from, first, count));
+    const int64_t size = count * work->row_bytes, items = written->is_vector ? written->columns : count;
+    if (work->head)
+        interleave(bytes, items, size / items, work->head, work->reordered);
+    return nw_durable_append(file, work->head ? work->reordered : bytes, size);
+}
+
+static nw_status write_slice(const transfer *work, const nw_entry *entry, int64_t first, int64_t count,
+                             nw_durable *file)
+{
+    NW_TRY(nw_stop_status());
+    if (work->whole.layout.rows)
+        return write_rows(work, &work->whole, first, count, file);
+    nw_tensor slice;
+    NW_TRY(nw_source_read_rows(work->model->source, entry, first, count, &slice));
+    nw_status status = write_rows(work, &slice, 0, count, file);
+    nw_tensor_free(&slice);
+    return status;
+}
+
+static nw_status write_slices(transfer *work, nw_pool *pool, nw_durable *file)
+{
+    const nw_slot *slot = work->slot;
+    const nw_entry *entry = nw_model_entry(work->model, slot);
+    const int64_t rows = slot->layout.rows, columns = slot->layout.columns;
+    const int64_t slice_rows =
+        nw_min(rows, nw_round_up(nw_ceil_div(SLICE_WEIGHTS, columns), nw_max(work->head, 1)));
+    work->wide = NW_NEW(pool, float, slice_rows *columns);
+    work->converted = NW_NEW(pool, uint8_t, slice_rows * work->row_bytes);
+    work->reordered = NW_NEW(pool, uint8_t, work->head ? slice_rows * work->row_bytes : 1);
+    NW_TRY(nw_pool_status(pool));
+    if (!nw_layout_has_even_rows(&entry->layout) || !entry->layout.transposed != !slot->layout.transposed)
+        NW_TRY(nw_model_read(work->model, slot, &work->whole));
+    for (int64_t first = 0; first < rows; first += slice_rows)
+        NW_TRY(write_slice(work, entry, first, nw_min(slice_rows, rows - first), file));
+    return NW_OK;
+}
+
+static nw_status write_rope(const nw_config *config, nw_gguf_content content, nw_durable *file)
+{
+    float values[NW_MAX_HEAD_DIM / 2];
+    for (int64_t pair = 0; pair < config->rope_dim / 2; pair++)
+        values[pair] = content == NW_GGUF_ROPE_DIVISORS       ? nw_rope_divisor(config, pair)
+                       : content == NW_GGUF_ROPE_LONG_FACTORS ? config->rope_long_factors[pair]
+                                                              : config->rope_short_factors[pair];
+    return nw_durable_append(file, values, config->rope_dim / 2 * (int64_t)sizeof *values);
+}
+
+/* The rows of `whole` from `first` on, as many as the tensor has columns, transposed. */
+static nw_status write_turned(const transfer *work, int64_t first, nw_durable *file)
+{
+    const nw_layout *written = &work->tensor->written;
+    nw_tensor keys;
+    NW_TRY(nw_tensor_alloc(
+        &keys, &(nw_layout){.dtype = NW_F32, .rows = written->columns, .columns = written->rows}));
+    nw_tensor_widen_rows(&work->whole, first, written->columns, keys.values);
+    nw_status status = nw_tensor_transpose(&keys);
+    if (status == NW_OK)
+        status = write_rows(work, &keys, 0, written->rows, file);
+    nw_tensor_free(&keys);
+    return status;
+}
+
+/* kv_b has, for each head, the rows of its key and then those of its value. */
+static nw_status write_latent_half(transfer *work, nw_pool *pool, nw_durable *file)
+{
+    const nw_config *config = &work->model->config;
+    const nw_layout *written = &work->tensor->written;
+    const int64_t key_rows = config->head_dim - config->rope_dim;
+    work->wide = NW_NEW(pool, float, written->rows * written->columns);
+    work->converted = NW_NEW(pool, uint8_t, written->rows * work->row_bytes);
+    NW_TRY(nw_pool_status(pool));
+    NW_TRY(nw_model_read(work->model, work->slot, &work->whole));
+    for (int64_t first = 0; first < work->whole.layout.rows; first += key_rows + config->value_dim)
+        NW_TRY(work->tensor->content == NW_GGUF_LATENT_KEYS
+                   ? write_turned(work, first, file)
+                   : write_rows(work, &work->whole, first + key_rows, config->value_dim, file));
+    return NW_OK;
+}
+
+static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tensor, const nw_slot *slot,
+                              nw_durable *file)
+{
+    transfer work = {.model = model,
+                     .tensor = tensor,
+                     .slot = slot,
+                     .head = nw_gguf_interleaved_head(&model->config, slot),
+                     .row_bytes = nw_layout_bytes(&tensor->written) / tensor->written.rows};
+    nw_pool pool = {0};
+    nw_status status = tensor->content == NW_GGUF_WHOLE_SLOT ? write_slices(&work, &pool, file)
+                                                             : write_latent_half(&work, &pool, file);
+    nw_tensor_free(&work.whole);
+    nw_pool_free(&pool);
+    return status;
+}
+
+nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tensor, nw_durable *file)
+{
+    if (!tensor->slot)
+        return write_rope(&model->config, tensor->content, file);
+    if (tensor->content != NW_GGUF_WHOLE_SLOT)
+        return write_matrix(model, tensor, tensor->slot, file);
+    for (int64_t matrix = 0; matrix < tensor->matrices; matrix++)
+        NW_TRY(write_matrix(model, tensor, tensor->slot + matrix * NW_EXPERT_MATRICES, file));
+    return NW_OK;
+}

@@ -1,0 +1,152 @@
+#include "export/gguf/tensors.h"
+
+#include <stdio.h>
+
+#include "export/gguf/architecture.h"
+
+static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slot *slot, nw_layout stored,
+                     int dtype)
+{
+    static const int numbers[NW_DTYPES] = {
+        [NW_F32] = NW_GGUF_TENSOR_F32, [NW_F16] = NW_GGUF_TENSOR_F16, [NW_BF16] = NW_GGUF_TENSOR_BF16};
+    if (stored.rows == 0)
+        return NW_OK;
+    /* llama.cpp adds and multiplies by vectors only in f32, and routers stay exact. */
+    const nw_layout dense = {.dtype = stored.is_vector || (slot && slot->routes) ? NW_F32
+                                      : dtype < 0                                ? stored.dtype
+                                                                                 : (nw_dtype)dtype,
+                             .rows = stored.rows,
+                             .columns = stored.columns,
+                             .is_vector = stored.is_vector};
+    const bool has_blocks = stored.encoding == NW_GGUF;
+    const nw_layout written = has_blocks ? stored : dense;
+    const nw_gguf_shape shape = {.type =
+                                     has_blocks ? nw_gguf_types[stored.type].number : numbers[dense.dtype],
+                                 .rank = stored.is_vector ? 1 : 2,
+                                 .sides = {stored.columns, stored.rows},
+                                 .bytes = nw_layout_bytes(&written)};
+    NW_TRY(NW_RESERVE(tensors, items, tensors->count + 1));
+    tensors->items[tensors->count++] =
+        (nw_gguf_tensor){name, slot, 1, stored, written, shape, NW_GGUF_WHOLE_SLOT};
+    return NW_OK;
+}
+
+static nw_status add_rope(const nw_config *config, nw_tensor_name name, nw_gguf_content content,
+                          nw_gguf_tensors *tensors)
+{
+    NW_TRY(add(tensors, name, NULL,
+               (nw_layout){.rows = 1, .columns = config->rope_dim / 2, .is_vector = true}, NW_F32));
+    tensors->items[tensors->count - 1].content = content;
+    return NW_OK;
+}
+
+static nw_status add_outers(const nw_model *model, const nw_layout outer[NW_OUTERS], int dtype,
+                            nw_gguf_tensors *tensors)
+{
+    const nw_config *config = &model->config;
+    if (nw_gguf_has_rope_divisors(config))
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_freqs.weight"}, NW_GGUF_ROPE_DIVISORS, tensors));
+    if (config->rope_scaling == NW_ROPE_LONG) {
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_factors_long.weight"}, NW_GGUF_ROPE_LONG_FACTORS,
+                        tensors));
+        NW_TRY(add_rope(config, (nw_tensor_name){"rope_factors_short.weight"}, NW_GGUF_ROPE_SHORT_FACTORS,
+                        tensors));
+    }
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        const nw_slot *slot = &model->outer[table];
+        /* llama-quantize expects the positions in f32. */
+        if (table != NW_HEAD || !nw_head_is_embedding(model) || nw_gguf_needs_head(&model->config))
+            NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, outer ? outer[table] : slot->layout,
+                       table == NW_POSITIONS ? NW_F32 : dtype));
+    }
+    return NW_OK;
+}
+
+static void repeat(nw_gguf_tensor *tensor, int64_t matrices)
+{
+    tensor->matrices = matrices;
+    tensor->shape.sides[tensor->shape.rank++] = matrices;
+    tensor->shape.bytes *= matrices;
+}
+
+/* Blocks cannot be transposed, so the keys are dense. */
+static nw_status add_latent(const nw_config *config, const nw_slot *slot, int64_t block,
+                            const nw_layout *stored, int dtype, nw_gguf_tensors *tensors)
+{
+    const nw_layout keys = {
+        .dtype = stored->dtype, .rows = stored->columns, .columns = config->head_dim - config->rope_dim};
+    nw_layout values = stored->encoding == NW_GGUF
+                           ? *stored
+                           : (nw_layout){.dtype = stored->dtype, .columns = stored->columns};
+    values.rows = config->value_dim;
+    for (nw_gguf_content half = NW_GGUF_LATENT_KEYS; half <= NW_GGUF_LATENT_VALUES; half++) {
+        const bool is_keys = half == NW_GGUF_LATENT_KEYS;
+        nw_tensor_name name;
+        (void)snprintf(name.text, sizeof name.text, "blk.%lld.attn_%c_b.weight", (long long)block,
+                       is_keys ? 'k' : 'v');
+        NW_TRY(add(tensors, name, slot, is_keys ? keys : values, dtype));
+        tensors->items[tensors->count - 1].content = half;
+        repeat(&tensors->items[tensors->count - 1], config->heads);
+    }
+    return NW_OK;
+}
+
+static const char *type_name(const nw_layout *layout)
+{
+    return layout->encoding == NW_GGUF ? nw_gguf_type_names[layout->type]
+                                       : nw_encoding_name(layout->encoding);
+}
+
+nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
+                                const nw_layout *others_layout)
+{
+    if ((its_layout->encoding != NW_GGUF && others_layout->encoding != NW_GGUF) ||
+        (its_layout->encoding == others_layout->encoding && its_layout->type == others_layout->type))
+        return NW_OK;
+    return nw_fail(NW_BAD_INPUT,
+                   "%s is %s and %s is %s, but a GGUF stacks a block's experts in one tensor of one type; "
+                   "let a pattern in the job's matrices match all of them or none",
+                   one->name, type_name(its_layout), other->name, type_name(others_layout));
+}
+
+/* Makes the first expert's tensor that of all. `layouts` is NULL, or those of the block's matrices. */
+static nw_status stack(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
+                       nw_gguf_tensor *tensor)
+{
+    repeat(tensor, model->config.mixture.routed);
+    for (int64_t expert = 1; expert < tensor->matrices; expert++) {
+        const nw_slot *slot = tensor->slot + expert * NW_EXPERT_MATRICES;
+        NW_TRY(nw_gguf_check_stacked(tensor->slot, &tensor->stored, slot,
+                                     layouts ? &layouts[slot - shape->slots] : &slot->layout));
+    }
+    return NW_OK;
+}
+
+static nw_status add_block(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
+                           int dtype, nw_gguf_tensors *tensors)
+{
+    for (int index = 0; index < shape->slot_count; index++) {
+        const nw_slot *slot = &shape->slots[index];
+        const bool is_matrix = index < shape->matrix_count;
+        const nw_layout *stored = layouts && is_matrix ? &layouts[index] : &slot->layout;
+        if (slot->expert > 1)
+            continue;
+        if (is_matrix && strcmp(slot->kind, "attn_kv_b") == 0)
+            NW_TRY(add_latent(&model->config, slot, shape->index, stored, dtype, tensors));
+        else
+            NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot, *stored, dtype));
+        if (is_matrix && slot->expert)
+            NW_TRY(stack(model, shape, layouts, &tensors->items[tensors->count - 1]));
+    }
+    return NW_OK;
+}
+
+nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *block_layouts,
+                               const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors)
+{
+    NW_TRY(add_outers(model, outer, dtype, tensors));
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        NW_TRY(add_block(model, &model->blocks[block], block_layouts ? block_layouts[block] : NULL, dtype,
+                         tensors));
+    return NW_OK;
+}

@@ -1,0 +1,341 @@
+#include "recipe/recipe.h"
+
+#include <fnmatch.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/numbers.h"
+#include "export/gguf/mix.h"
+#include "method/methods.h"
+
+static bool prunes(const nw_settings *settings)
+{
+    return nw_methods[settings->method]->encoding == NW_SPARSE;
+}
+
+bool nw_keeps_mean_sparsity(const nw_job *job)
+{
+    return job->allocate && !nw_job_has_target(job) && prunes(&job->settings);
+}
+
+static nw_status check_allocation(const nw_job *job)
+{
+    const nw_settings *settings = &job->settings;
+    const char *option = job->target_size       ? "--target-size"
+                         : job->target_bits > 0 ? "--target-bits"
+                                                : "--allocate";
+    if (job->target_size && job->target_bits > 0)
+        return nw_fail(NW_BAD_INPUT, "give either --target-size or --target-bits, not both");
+    if (settings->method == NW_METHOD_DENSE || settings->method == NW_METHOD_INTEGER)
+        return nw_fail(NW_BAD_INPUT, "%s works with --method gguf, vq and prune, not with %s", option,
+                       nw_method_names[settings->method]);
+    if (prunes(settings) && settings->sparsity.group)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s chooses each matrix's sparsity, which N:M fixes; give --sparsity as a fraction",
+                       option);
+    if (nw_job_has_target(job) && settings->method == NW_METHOD_GGUF &&
+        (job->mix != NW_NO_MIX || settings->type != NW_NO_TYPE))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s chooses the types, so give --method gguf in place of --type or --mix; a job "
+                       "file's matrices can pin some",
+                       option);
+    return NW_OK;
+}
+
+nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings)
+{
+    NW_TRY(nw_job_allocates(job) ? check_allocation(job) : NW_OK);
+    if (job->mix != NW_NO_MIX && job->settings.type != NW_NO_TYPE)
+        return nw_fail(NW_BAD_INPUT,
+                       "give either --type or --mix, not both; a job file's matrices can set some "
+                       "types under a mix");
+    bool is_left_open = settings->method == NW_METHOD_GGUF &&
+                        (job->mix != NW_NO_MIX || (nw_job_has_target(job) && settings == &job->settings));
+    return is_left_open ? NW_OK : nw_settings_check(settings);
+}
+
+/* Without its layout. */
+static nw_choice choice_for(const nw_job *job, const nw_config *config, int64_t block, const nw_slot *matrix)
+{
+    int64_t rule = job->rule_count - 1;
+    while (rule >= 0 && fnmatch(job->rules[rule].pattern, matrix->name, 0) != 0)
+        rule--;
+    nw_settings settings = rule >= 0 ? job->rules[rule].settings : job->settings;
+    settings.refine &= settings.method != NW_METHOD_DENSE;
+    if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
+        settings.type =
+            job->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(job->mix, config, block, matrix);
+    return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_job_allocates(job)};
+}
+
+static nw_status check_pattern(const nw_job *job, const char *pattern, const nw_model *model)
+{
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+            if (fnmatch(pattern, shape->slots[matrix].name, 0) == 0)
+                return NW_OK;
+    return nw_fail(NW_BAD_INPUT,
+                   "the pattern '%s' matches no matrix of %s; it must match a whole name, such as %s",
+                   pattern, job->model, model->blocks->slots[model->blocks->matrix_count - 1].name);
+}
+
+static double bits_of(const nw_layout *layout)
+{
+    return 8 * (double)nw_layout_bytes(layout);
+}
+
+/* True if it warned. */
+static bool warn_of_codebook(const char *name, const nw_layout *packed)
+{
+    if (packed->encoding != NW_VQ ||
+        2 * packed->centroids * packed->dim <= packed->rows * nw_index_row_bytes(packed))
+        return false;
+    nw_warn(
+        "the codebook of %s outweighs its indices, so it takes %.2f bits per weight; a smaller --dim suits "
+        "matrices this small",
+        name, bits_of(packed) / (double)(packed->rows * packed->columns));
+    return true;
+}
+
+/* What is said once, after all matrices have been seen. */
+typedef struct {
+    bool warned_of_codebook;
+    int64_t retyped; /* tensors whose width changed their type */
+    const nw_slot *first_retyped;
+    const nw_choice *its_choice;
+    const nw_slot *undivided;        /* the first that its group does not divide */
+    int64_t its_group, common_width; /* the greatest common divisor of the integer matrices' widths */
+} findings;
+
+static int64_t greatest_common_divisor(int64_t a, int64_t b)
+{
+    while (b > 0) {
+        int64_t rest = a % b;
+        a = b;
+        b = rest;
+    }
+    return a;
+}
+
+/* Completes a choice that has its settings. */
+static nw_status choose(const nw_job *job, const nw_slot *slot, nw_recipe *recipe, nw_choice *choice,
+                        findings *found)
+{
+    const nw_settings settings = choice->settings;
+    if (slot->layout.encoding != NW_DENSE)
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model", job->model,
+                       slot->name);
+    choice->layout = nw_compressed_layout(&slot->layout, &settings);
+    recipe->refines |= settings.refine;
+    if (choice->is_free)
+        return NW_OK;
+    found->warned_of_codebook = found->warned_of_codebook || warn_of_codebook(slot->name, &choice->layout);
+    if (settings.method == NW_METHOD_GGUF && choice->layout.type != settings.type && found->retyped++ == 0) {
+        found->first_retyped = slot;
+        found->its_choice = choice;
+    }
+    if (settings.method == NW_METHOD_INTEGER) {
+        found->common_width = greatest_common_divisor(found->common_width, slot->layout.columns);
+        if (!found->undivided && slot->layout.columns % settings.group != 0) {
+            found->undivided = slot;
+            found->its_group = settings.group;
+        }
+    }
+    return NW_OK;
+}
+
+static nw_status resolve_block(const nw_job *job, const nw_block_shape *shape, nw_recipe *recipe,
+                               findings *found)
+{
+    nw_choice *choices = recipe->blocks[shape->index] = NW_NEW(&recipe->pool, nw_choice, shape->matrix_count);
+    NW_TRY(nw_pool_status(&recipe->pool));
+    for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
+        const nw_slot *slot = &shape->slots[matrix];
+        choices[matrix] = choice_for(job, &recipe->model->config, shape->index, slot);
+        NW_TRY(choose(job, slot, recipe, &choices[matrix], found));
+    }
+    return NW_OK;
+}
+
+static bool uses_mix(const nw_job *job)
+{
+    return job->mix != NW_NO_MIX && job->settings.method == NW_METHOD_GGUF;
+}
+
+static nw_gguf_type asked_type(const nw_job *job, const nw_model *model, nw_outer table)
+{
+    if (table == NW_HEAD)
+        return job->head == NW_NO_TYPE && nw_head_is_embedding(model) ? job->embeddings : job->head;
+    /* Some tied checkpoints hold the table twice. */
+    return job->embeddings == NW_NO_TYPE && model->config.tied_head ? job->head : job->embeddings;
+}
+
+static nw_gguf_type table_type(const nw_job *job, const nw_model *model, nw_outer table, bool *is_free)
+{
+    if (table != NW_HEAD && (table != NW_EMBEDDING || nw_head_is_embedding(model)))
+        return NW_NO_TYPE;
+    const nw_gguf_type asked = asked_type(job, model, table);
+    if (asked != NW_NO_TYPE || !(uses_mix(job) || nw_job_has_target(job)))
+        return asked;
+    *is_free = nw_job_allocates(job);
+    if (!uses_mix(job))
+        return NW_TYPE_F16;
+    return table == NW_HEAD ? nw_mix_head_type(job->mix, &model->config) : nw_mix_embedding_type(job->mix);
+}
+
+static nw_status resolve_outers(const nw_job *job, nw_recipe *recipe, findings *found)
+{
+    const nw_model *model = recipe->model;
+    if (nw_head_is_embedding(model) && job->head != NW_NO_TYPE && job->embeddings != NW_NO_TYPE &&
+        job->head != job->embeddings)
+        nw_warn("the embedding table is also the head, so --head %s decides", nw_gguf_type_names[job->head]);
+    for (nw_outer table = 0; table < NW_OUTERS; table++) {
+        nw_settings settings = nw_settings_default();
+        settings.type = table_type(job, model, table, &recipe->outer[table].is_free);
+        settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
+        /* An embedding is looked up, so it has no input to take a Hessian of. */
+        settings.refine = job->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
+        recipe->outer[table].settings = settings;
+        NW_TRY(choose(job, &model->outer[table], recipe, &recipe->outer[table], found));
+    }
+    return NW_OK;
+}
+
+static nw_status report_findings(const nw_job *job, const findings *found)
+{
+    if (found->undivided) {
+        char groups[NW_MESSAGE_BYTES / 4] = "";
+        for (int64_t group = nw_min(found->common_width, NW_MAX_BLOCK); group > 0; group--)
+            if (found->common_width % group == 0)
+                (void)snprintf(groups + strlen(groups), sizeof groups - strlen(groups), "%s%lld",
+                               groups[0] ? ", " : "", (long long)group);
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: --group %lld does not divide the %lld columns of tensor %s; the groups that divide "
+            "every width are %s",
+            job->model, (long long)found->its_group, (long long)found->undivided->layout.columns,
+            found->undivided->name, groups);
+    }
+    if (found->retyped > 0)
+        nw_warn("%lld tensor%s a width that the blocks of the type asked for do not divide, and get%s the "
+                "nearest "
+                "type that fits: %s, with %lld columns, is %s instead of %s",
+                (long long)found->retyped, found->retyped == 1 ? " has" : "s have",
+                found->retyped == 1 ? "s" : "", found->first_retyped->name,
+                (long long)found->first_retyped->layout.columns,
+                nw_gguf_type_names[found->its_choice->layout.type],
+                nw_gguf_type_names[found->its_choice->settings.type]);
+    return NW_OK;
+}
+
+nw_status nw_recipe_resolve(const nw_job *job, const nw_model *model, nw_recipe *recipe)
+{
+    *recipe = (nw_recipe){.model = model};
+    NW_TRY(nw_check_job_settings(job, &job->settings));
+    for (int64_t rule = 0; rule < job->rule_count; rule++) {
+        NW_TRY(nw_check_job_settings(job, &job->rules[rule].settings));
+        NW_TRY(check_pattern(job, job->rules[rule].pattern, model));
+    }
+    recipe->blocks = NW_NEW(&recipe->pool, nw_choice *, model->config.blocks);
+    NW_TRY(nw_pool_status(&recipe->pool));
+    findings found = {0};
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        NW_TRY(resolve_block(job, &model->blocks[block], recipe, &found));
+    NW_TRY(resolve_outers(job, recipe, &found));
+    NW_TRY(report_findings(job, &found));
+    if (job->stats && job->calib.count > 0)
+        return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
+    if (job->stats && recipe->refines)
+        return nw_fail(NW_BAD_INPUT,
+                       "--refine needs the full covariance, which --stats does not hold; give --calib");
+    return NW_OK;
+}
+
+void nw_recipe_free(nw_recipe *recipe)
+{
+    nw_pool_free(&recipe->pool);
+    *recipe = (nw_recipe){0};
+}
+
+double nw_recipe_bits_per_weight(const nw_recipe *recipe)
+{
+    double bits[2] = {0}, weights[2] = {0}; /* of the matrices left dense, and of the others */
+    for (int64_t block = 0; block < recipe->model->config.blocks; block++)
+        for (int matrix = 0; matrix < recipe->model->blocks[block].matrix_count; matrix++) {
+            const nw_layout *packed = &recipe->blocks[block][matrix].layout;
+            bits[packed->encoding != NW_DENSE] += bits_of(packed);
+            weights[packed->encoding != NW_DENSE] += (double)(packed->rows * packed->columns);
+        }
+    return bits[weights[1] > 0] / weights[weights[1] > 0];
+}
+
+static const char *type_name(nw_gguf_type type)
+{
+    return type == NW_NO_TYPE ? NULL : nw_gguf_type_names[type];
+}
+
+static json_t *settings_json(const nw_settings *settings)
+{
+    const char *method = nw_method_names[settings->method],
+               *normalize = nw_normalize_names[settings->normalize];
+    const nw_sparsity *sparsity = &settings->sparsity;
+    if (settings->method == NW_METHOD_DENSE)
+        return json_pack("{ss}", "method", method);
+    if (settings->method == NW_METHOD_GGUF)
+        return json_pack("{ss sb ss*}", "method", method, "refine", settings->refine, "type",
+                         type_name(settings->type));
+    if (settings->method == NW_METHOD_INTEGER)
+        return json_pack("{ss sb sI sI}", "method", method, "refine", settings->refine, "bits",
+                         (json_int_t)settings->bits, "group", (json_int_t)settings->group);
+    if (settings->method == NW_METHOD_VQ)
+        return json_pack("{ss ss sb sf sI sI ss ss}", "method", method, "normalize", normalize, "refine",
+                         settings->refine, "bits", settings->bits, "dim", (json_int_t)settings->dim,
+                         "iterations", (json_int_t)settings->iterations, "init",
+                         nw_init_names[settings->init], "schedule", nw_schedule_names[settings->schedule]);
+    json_t *amount = sparsity->group ? json_sprintf("%d:%d", sparsity->keep, sparsity->group)
+                                     : json_real(sparsity->fraction);
+    return json_pack("{ss ss* sb so}", "method", method, "normalize",
+                     settings->method == NW_METHOD_PRUNE ? normalize : NULL, "refine", settings->refine,
+                     "sparsity", amount);
+}
+
+json_t *nw_recipe_json(const nw_job *job)
+{
+    json_t *recipe = settings_json(&job->settings), *rules = json_array();
+    json_t *tables = json_pack(
+        "{ss* ss* ss* so* so* so* so* so*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
+        "embeddings", type_name(job->embeddings), "head", type_name(job->head), "target-size",
+        job->target_size ? json_integer(job->target_size) : NULL, "target-bits",
+        job->target_bits > 0 ? json_real(job->target_bits) : NULL, "allocate",
+        job->allocate ? json_true() : NULL, "weighs-rows", nw_job_weighs_rows(job) ? json_true() : NULL,
+        "sensitivity-samples",
+        nw_job_needs_sensitivity(job) && job->sensitivity_samples ? json_integer(job->sensitivity_samples)
+                                                                  : NULL);
+    int failed = json_object_update(recipe, tables);
+    json_decref(tables);
+    for (int64_t rule = 0; rule < job->rule_count; rule++) {
+        json_t *entry = settings_json(&job->rules[rule].settings);
+        failed |= json_object_set_new(entry, "match", json_string(job->rules[rule].pattern));
+        failed |= json_array_append_new(rules, entry);
+    }
+    if (job->rule_count > 0) {
+        char *text = json_dumps(rules, JSON_SORT_KEYS);
+        failed |= json_object_set_new(recipe, "matrices", text ? json_string(text) : NULL);
+        free(text);
+    }
+    json_decref(rules);
+    if (failed)
+        json_decref(recipe);
+    return failed ? NULL : recipe;
+}
+
+bool nw_recipe_refines_site(const nw_recipe *recipe, const nw_block_shape *shape, int site)
+{
+    bool refines = false;
+    for (int matrix = 0; matrix < shape->sites[site].matrices; matrix++) {
+        const nw_settings *settings =
+            &recipe->blocks[shape->index][shape->sites[site].first_matrix + matrix].settings;
+        refines |= settings->refine && settings->method != NW_METHOD_DENSE;
+    }
+    return refines;
+}
