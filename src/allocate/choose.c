@@ -13,32 +13,33 @@ enum { CURVE_POINTS = 24, MOST_CORRECTIONS = 3 };
 
 static nw_status apply(nw_allocation *allocation)
 {
-    nw_menu_apply(&allocation->menu);
-    return nw_file_bytes(allocation->menu.job, allocation->menu.recipe, &allocation->file_bytes);
+    nw_search_space_apply(&allocation->space);
+    return nw_file_bytes(allocation->space.recipe, &allocation->file_bytes);
 }
 
-static int64_t chosen_cost(const nw_menu *menu)
+static int64_t chosen_cost(const nw_search_space *space)
 {
-    return nw_knapsack_total(menu->items, menu->count).cost;
+    return nw_knapsack_total(space->items, space->count).cost;
 }
 
 /* What counts against the target. */
 static int64_t spent(const nw_allocation *allocation)
 {
-    return allocation->menu.counts_weights ? chosen_cost(&allocation->menu) : allocation->file_bytes;
+    return allocation->space.counts_weights ? chosen_cost(&allocation->space) : allocation->file_bytes;
 }
 
 nw_status nw_set_target(nw_allocation *allocation)
 {
-    nw_menu *menu = &allocation->menu;
-    const nw_job *job = menu->job;
-    const double parameters = (double)nw_parameter_count(menu->recipe->model);
-    allocation->target = job->target_size ? job->target_size : (int64_t)(job->target_bits * parameters / 8);
-    if (menu->counts_weights)
-        allocation->target = nw_menu_recipe_cost(menu);
-    else if (!nw_job_has_target(job))
-        NW_TRY(nw_file_bytes(job, menu->recipe, &allocation->target));
-    nw_knapsack(menu->items, menu->count, -1, 0);
+    nw_search_space *space = &allocation->space;
+    const nw_recipe_options *options = space->recipe->options;
+    const double parameters = (double)nw_parameter_count(space->recipe->model);
+    allocation->target =
+        options->target_size ? options->target_size : (int64_t)(options->target_bits * parameters / 8);
+    if (space->counts_weights)
+        allocation->target = nw_search_space_recipe_cost(space);
+    else if (!nw_has_target(options))
+        NW_TRY(nw_file_bytes(space->recipe, &allocation->target));
+    nw_knapsack(space->items, space->count, -1, 0);
     NW_TRY(apply(allocation));
     const int64_t least = spent(allocation);
     if (least <= allocation->target)
@@ -46,7 +47,7 @@ nw_status nw_set_target(nw_allocation *allocation)
     return nw_fail(NW_BAD_INPUT,
                    "a %s of %s cannot be reached with these options; the smallest is %s, which is "
                    "--target-size %lld or --target-bits %.3f",
-                   job->settings.method == NW_METHOD_GGUF ? "GGUF" : "store",
+                   options->settings.method == NW_METHOD_GGUF ? "GGUF" : "store",
                    nw_bytes_text(allocation->target).text, nw_bytes_text(least).text, (long long)least,
                    ceil(8e3 * (double)least / parameters) / 1e3);
 }
@@ -55,14 +56,14 @@ nw_status nw_set_target(nw_allocation *allocation)
  * corrected by what the file then takes: a few times either way, and then downwards until it fits. */
 nw_status nw_choose(nw_allocation *allocation)
 {
-    nw_menu *menu = &allocation->menu;
-    nw_menu_price(menu, &allocation->sensitivity);
-    int64_t overhead = spent(allocation) - chosen_cost(menu);
+    nw_search_space *space = &allocation->space;
+    nw_search_space_price(space, &allocation->sensitivity);
+    int64_t overhead = spent(allocation) - chosen_cost(space);
     for (int round = 0;; round++) {
         const int64_t budget = allocation->target - overhead;
-        nw_knapsack(menu->items, menu->count, budget, (int64_t)(SLACK * (double)allocation->target));
+        nw_knapsack(space->items, space->count, budget, (int64_t)(SLACK * (double)allocation->target));
         NW_TRY(apply(allocation));
-        const int64_t found = spent(allocation) - chosen_cost(menu);
+        const int64_t found = spent(allocation) - chosen_cost(space);
         const bool fits = spent(allocation) <= allocation->target;
         if (fits && (round >= MOST_CORRECTIONS ||
                      (double)(overhead - found) <= SLACK / 4 * (double)allocation->target))
@@ -71,26 +72,26 @@ nw_status nw_choose(nw_allocation *allocation)
     }
 }
 
-static double expected_loss(const nw_menu *menu)
+static double expected_loss(const nw_search_space *space)
 {
-    return menu->pinned_loss + nw_knapsack_total(menu->items, menu->count).loss;
+    return space->pinned_loss + nw_knapsack_total(space->items, space->count).loss;
 }
 
 /* Pairs of bytes and loss. It leaves another choice in the items. */
 static json_t *trace_curve(nw_allocation *allocation)
 {
-    nw_menu *menu = &allocation->menu;
-    const int64_t overhead = allocation->file_bytes - nw_menu_bytes(menu);
-    const double most = CURVE_REACH * (double)chosen_cost(menu);
-    nw_knapsack(menu->items, menu->count, -1, 0);
-    const double least = fmax((double)chosen_cost(menu), most / CURVE_REACH / CURVE_REACH);
+    nw_search_space *space = &allocation->space;
+    const int64_t overhead = allocation->file_bytes - nw_search_space_bytes(space);
+    const double most = CURVE_REACH * (double)chosen_cost(space);
+    nw_knapsack(space->items, space->count, -1, 0);
+    const double least = fmax((double)chosen_cost(space), most / CURVE_REACH / CURVE_REACH);
     json_t *curve = json_array();
     for (int64_t point = 0, last = -1; point < CURVE_POINTS; point++) {
-        nw_knapsack(menu->items, menu->count,
+        nw_knapsack(space->items, space->count,
                     (int64_t)(least + (most - least) * (double)point / (CURVE_POINTS - 1)), INT64_MAX);
-        const int64_t bytes = overhead + nw_menu_bytes(menu);
-        if (bytes > last && expected_loss(menu) < NW_IMPOSSIBLE_LOSS / 2)
-            json_array_append_new(curve, json_pack("[If]", (json_int_t)bytes, expected_loss(menu)));
+        const int64_t bytes = overhead + nw_search_space_bytes(space);
+        if (bytes > last && expected_loss(space) < NW_IMPOSSIBLE_LOSS / 2)
+            json_array_append_new(curve, json_pack("[If]", (json_int_t)bytes, expected_loss(space)));
         last = nw_max(last, bytes);
     }
     return curve;
@@ -98,17 +99,17 @@ static json_t *trace_curve(nw_allocation *allocation)
 
 json_t *nw_describe_choice(nw_allocation *allocation)
 {
-    nw_menu *menu = &allocation->menu;
+    nw_search_space *space = &allocation->space;
     json_t *choices = json_array();
-    for (int64_t at = 0; at < menu->count; at++) {
-        const nw_item *item = &menu->items[at];
-        json_t *entry = nw_menu_entry(menu, at, item->chosen);
-        json_object_set_new(entry, "expected_kl", json_real(item->offers[item->chosen].loss));
+    for (int64_t at = 0; at < space->count; at++) {
+        const nw_item *item = &space->items[at];
+        json_t *entry = nw_search_space_entry(space, at, item->chosen);
+        json_object_set_new(entry, "expected_kl", json_real(item->candidates[item->chosen].loss));
         json_array_append_new(choices, entry);
     }
     json_t *record = json_pack(
-        "{so* sI sf so}", "target_bytes", menu->counts_weights ? NULL : json_integer(allocation->target),
-        "bytes", (json_int_t)allocation->file_bytes, "expected_kl", expected_loss(menu), "choices", choices);
+        "{so* sI sf so}", "target_bytes", space->counts_weights ? NULL : json_integer(allocation->target),
+        "bytes", (json_int_t)allocation->file_bytes, "expected_kl", expected_loss(space), "choices", choices);
     if (json_object_set_new(record, "curve", trace_curve(allocation)) == 0 &&
         nw_recall_choice(allocation, record))
         return record;
@@ -116,9 +117,9 @@ json_t *nw_describe_choice(nw_allocation *allocation)
     return NULL;
 }
 
-static bool is_offer(const nw_menu *menu, int64_t course, int offer, const json_t *choice)
+static bool is_candidate(const nw_search_space *space, int64_t group, int candidate, const json_t *choice)
 {
-    json_t *entry = nw_menu_entry(menu, course, offer), *value = NULL;
+    json_t *entry = nw_search_space_entry(space, group, candidate), *value = NULL;
     const char *key = NULL;
     bool equal = entry != NULL;
     json_object_foreach(entry, key, value) equal = equal && json_equal(value, json_object_get(choice, key));
@@ -128,18 +129,18 @@ static bool is_offer(const nw_menu *menu, int64_t course, int offer, const json_
 
 bool nw_recall_choice(nw_allocation *allocation, const json_t *record)
 {
-    nw_menu *menu = &allocation->menu;
+    nw_search_space *space = &allocation->space;
     const json_t *choices = json_object_get(record, "choices");
-    if (!json_is_array(choices) || (int64_t)json_array_size(choices) != menu->count)
+    if (!json_is_array(choices) || (int64_t)json_array_size(choices) != space->count)
         return false;
-    for (int64_t at = 0; at < menu->count; at++) {
-        int offer = 0;
-        while (offer < menu->items[at].count &&
-               !is_offer(menu, at, offer, json_array_get(choices, (size_t)at)))
-            offer++;
-        if (offer == menu->items[at].count)
+    for (int64_t at = 0; at < space->count; at++) {
+        int candidate = 0;
+        while (candidate < space->items[at].count &&
+               !is_candidate(space, at, candidate, json_array_get(choices, (size_t)at)))
+            candidate++;
+        if (candidate == space->items[at].count)
             return false;
-        menu->items[at].chosen = offer;
+        space->items[at].chosen = candidate;
     }
     return true;
 }

@@ -1,12 +1,12 @@
 /* Choosing a setting for each tensor under one budget. All calls are local, and for the coordinator. */
 #pragma once
 
-#include "allocate/menu.h"
+#include "allocate/search_space.h"
 
 typedef struct {
-    nw_menu menu;
-    nw_sensitivity sensitivity; /* in the menu's pool */
-    int64_t target;     /* bytes of the file, or under menu.counts_weights the weights that are kept */
+    nw_search_space space;
+    nw_sensitivity sensitivity; /* in the search space's pool */
+    int64_t target; /* bytes of the file, or under search space.counts_weights the weights that are kept */
     int64_t file_bytes; /* under the latest choice */
 } nw_allocation;
 
@@ -20,5 +20,5 @@ nw_status nw_choose(nw_allocation *allocation);
 /* The record of the choice that docs/format.md describes, for the caller to free. NULL if memory runs out. */
 json_t *nw_describe_choice(nw_allocation *allocation);
 
-/* Takes the choice from such a record. False if that is not of this menu. */
+/* Takes the choice from such a record. False if that is not of this search space. */
 bool nw_recall_choice(nw_allocation *allocation, const json_t *record);

@@ -45,10 +45,10 @@ static bool is_second_name(const nw_model *model, nw_outer table)
     return table == NW_EMBEDDING && nw_head_is_embedding(model);
 }
 
-static nw_status store_bytes(const nw_job *job, const nw_recipe *recipe, int64_t *bytes)
+static nw_status store_bytes(const nw_recipe *recipe, int64_t *bytes)
 {
     const nw_model *model = recipe->model;
-    json_t *settings = nw_recipe_json(job);
+    json_t *settings = nw_recipe_json(recipe->options);
     *bytes = SETTINGS_BYTES + (int64_t)json_dumpb(settings, NULL, 0, JSON_ENSURE_ASCII) +
              (model->config.blocks + 1) * NW_SHARD_OVERHEAD;
     json_decref(settings);
@@ -63,10 +63,10 @@ static nw_status store_bytes(const nw_job *job, const nw_recipe *recipe, int64_t
     return model->source ? add_source(model->source, bytes) : NW_OK;
 }
 
-nw_status nw_file_bytes(const nw_job *job, const nw_recipe *recipe, int64_t *bytes)
+nw_status nw_file_bytes(const nw_recipe *recipe, int64_t *bytes)
 {
-    if (job->settings.method != NW_METHOD_GGUF)
-        return store_bytes(job, recipe, bytes);
+    if (recipe->options->settings.method != NW_METHOD_GGUF)
+        return store_bytes(recipe, bytes);
     NW_TRY(nw_bytes_as_gguf(recipe, bytes));
     return *bytes > 0 ? NW_OK : NW_BAD_INPUT;
 }

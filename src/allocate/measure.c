@@ -15,13 +15,13 @@ enum { PASSES = 3, USUAL_TOKENS = 8192, FEWEST_USUAL_WINDOWS = 4 };
  * through the s-th block from the end. */
 enum { KEEP_INPUT, ADVANCE };
 
-nw_extent nw_measuring_extent(const nw_job *job, const nw_extent *calibration)
+nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent *calibration)
 {
     nw_extent extent = *calibration;
     extent.keeps_drift = false;
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =
-        nw_min(extent.windows[0], job->sensitivity_samples ? job->sensitivity_samples : usual);
+        nw_min(extent.windows[0], options->sensitivity_samples ? options->sensitivity_samples : usual);
     return extent;
 }
 
@@ -113,7 +113,7 @@ static nw_status go_back(nw_sweep *sweep, void *self)
                     "block %lld of %lld, measuring, on the way back", (long long)block + 1,
                     (long long)blocks);
         NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
-        NW_TRY(nw_feed_block(&sweep->feed, block, block - 1, &sweep->block));
+        NW_TRY(nw_load_block(&sweep->loader, block, block - 1, &sweep->block));
         NW_TRY(nw_measure_block(sweep, work));
         nw_block_free(&sweep->block);
         nw_states_free(&work->inputs[block]);
@@ -164,7 +164,7 @@ static nw_status take_windows(const nw_sweep *compressing, nw_sweep *sweep)
 static nw_status make_room(nw_sweep *sweep, nw_measuring *work)
 {
     const nw_extent *extent = &sweep->extent;
-    const int64_t limit = nw_memory_limit(sweep->cluster, sweep->job);
+    const int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
     NW_TRY(nw_sweep_fit(sweep, needs_of(sweep->model, extent)));
     int64_t resident = add_inputs(sweep->model, extent, limit, &sweep->budget);
     work->inputs = NW_NEW(&work->pool, nw_states, sweep->config->blocks);
@@ -172,7 +172,7 @@ static nw_status make_room(nw_sweep *sweep, nw_measuring *work)
     nw_status status = nw_pool_status(&work->pool);
     for (int64_t block = 0; block < sweep->config->blocks && status == NW_OK; block++) {
         status = nw_states_create(sweep->cluster, extent->windows[0], extent->length * sweep->config->hidden,
-                                  resident, sweep->job->scratch, &work->inputs[block]);
+                                  resident, sweep->options->scratch, &work->inputs[block]);
         resident -= work->inputs[block].resident;
     }
     return nw_cluster_agree(sweep->cluster, status);
@@ -180,7 +180,6 @@ static nw_status make_room(nw_sweep *sweep, nw_measuring *work)
 
 static nw_status measure(const nw_sweep *compressing, nw_sweep *sweep, nw_measuring *work)
 {
-    sweep->extent = nw_measuring_extent(sweep->job, &compressing->extent);
     sweep->checkpoint_path = compressing->checkpoint_path;
     sweep->identity = nw_hash_text("sensitivity", compressing->identity);
     NW_TRY(nw_cluster_agree(sweep->cluster, take_windows(compressing, sweep)));
@@ -197,11 +196,14 @@ static nw_status measure(const nw_sweep *compressing, nw_sweep *sweep, nw_measur
     return nw_sweep_run(sweep, &step);
 }
 
-nw_status nw_measure(const nw_sweep *compressing, nw_sensitivity *sensitivity)
+nw_status nw_measure(const nw_sweep *compressing, const nw_recipe_options *options,
+                     nw_sensitivity *sensitivity)
 {
     nw_sweep sweep;
     nw_measuring work = {.sensitivity = sensitivity};
-    nw_status status = nw_sweep_open(&sweep, compressing->cluster, compressing->job, compressing->job->model);
+    nw_status status =
+        nw_sweep_open(&sweep, compressing->cluster, compressing->options, compressing->model->path);
+    sweep.extent = nw_measuring_extent(options, &compressing->extent);
     if (status == NW_OK)
         status = measure(compressing, &sweep, &work);
     for (int64_t block = 0; work.inputs && block < sweep.config->blocks; block++)

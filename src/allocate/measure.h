@@ -2,10 +2,11 @@
 #pragma once
 
 #include "allocate/sensitivity.h"
+#include "recipe/options.h"
 #include "sweep/sweep.h"
 
 /* Local. The extent of the measurement for a compression of that one. */
-nw_extent nw_measuring_extent(const nw_job *job, const nw_extent *calibration);
+nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent *calibration);
 
 /* Local. Its budget within `limit`, with the blocks' inputs, and its floating-point operations on a rank. */
 nw_status nw_measuring_budget(const nw_model *model, const nw_extent *extent, int64_t limit, bool was_given,
@@ -14,4 +15,5 @@ double nw_measuring_flops(const nw_model *model, const nw_extent *extent);
 
 /* Collective, and agrees on its status. Measures on some of the windows of `compressing`, which has its store
  * open and no streams, and whose checkpoint's place it borrows. Every rank gets the result. */
-nw_status nw_measure(const nw_sweep *compressing, nw_sensitivity *sensitivity);
+nw_status nw_measure(const nw_sweep *compressing, const nw_recipe_options *options,
+                     nw_sensitivity *sensitivity);

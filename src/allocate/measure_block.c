@@ -79,7 +79,7 @@ static void drop_expert(backward *work)
     work->held = -1;
 }
 
-/* Among all ranks, and not only the crew. It begins by agreeing, which is where a rank that has left its pass
+/* Among all ranks, and not only the team. It begins by agreeing, which is where a rank that has left its pass
  * with a failure meets the others. */
 static nw_status fetch_expert(void *context, int expert)
 {
@@ -88,7 +88,7 @@ static nw_status fetch_expert(void *context, int expert)
     drop_expert(work);
     work->held = expert;
     const nw_range slots = {nw_expert_slot(sweep->block.shape, expert), NW_EXPERT_MATRICES};
-    const nw_status status = nw_feed_slots(&sweep->feed, slots, &sweep->block);
+    const nw_status status = nw_load_slots(&sweep->loader, slots, &sweep->block);
     work->has_agreed = status != NW_OK;
     return status;
 }
@@ -103,7 +103,7 @@ static nw_status pass_back(backward *work, const nw_round *round)
         return NW_OK;
     }
     memset(work->own, 0, (size_t)work->count * sizeof *work->own);
-    nw_workspace_join(work->tape, round->crew);
+    nw_workspace_join(work->tape, round->team);
     NW_TRY(nw_round_get_from(&work->measuring->inputs[sweep->block.shape->index], round, round->input));
     NW_TRY(nw_tape_forward(work->tape, &sweep->block, round->input, round->output));
     NW_TRY(nw_round_get(sweep, round, NW_GRADIENT_STREAM, round->output));
@@ -116,7 +116,7 @@ static nw_status run_round(nw_sweep *sweep, const nw_round *round, void *context
     const nw_status status = pass_back(work, round);
     drop_expert(work);
     NW_TRY(work->has_agreed ? status : nw_cluster_agree(sweep->cluster, status));
-    const nw_range windows = round->deal.items;
+    const nw_range windows = round->assignment.items;
     for (int64_t window = windows.first; window < windows.first + windows.count; window++) {
         double *sums = round->keeps && window == round->own ? work->own : work->incoming;
         nw_cluster_broadcast(sweep->cluster, sums, work->count * (int64_t)sizeof *sums,
@@ -170,7 +170,7 @@ static nw_status measure_block(backward *work, nw_pool *pool)
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
     work->count = place_sums(shape, work->starts);
     NW_TRY(nw_sweep_rounds(sweep, sweep->extent.windows[0], 0, NULL, run_round, work));
-    NW_TRY(try_matrices(work, 0, shape->trunk_matrices));
+    NW_TRY(try_matrices(work, 0, shape->non_expert_matrices));
     for (int expert = 0; expert < shape->expert_count; expert++) {
         NW_TRY(fetch_expert(work, expert));
         NW_TRY(try_matrices(work, nw_expert_slot(shape, expert), nw_expert_slot(shape, expert + 1)));
@@ -178,7 +178,7 @@ static nw_status measure_block(backward *work, nw_pool *pool)
     nw_cluster_merge(sweep->cluster, work->losses, shape->matrix_count * (int64_t)sizeof *work->losses);
     for (int matrix = 0; matrix < shape->matrix_count; matrix++)
         nw_add_losses(nw_unit_of(work->measuring->sensitivity, shape->index, matrix), &work->losses[matrix]);
-    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++)
+    for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
         nw_put_row_importance(work->measuring->sensitivity, shape->index, matrix,
                               fisher_of(work, matrix, work->measuring->sums).importance);
     memset(work->measuring->sums, 0, (size_t)work->count * sizeof *work->measuring->sums);

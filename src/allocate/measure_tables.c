@@ -4,7 +4,6 @@
 #include "allocate/measuring.h"
 #include "base/hash.h"
 #include "calibrate/balance.h"
-#include "commands/compress/tables.h"
 #include "method/rows.h"
 #include "model/head_gradient.h"
 
@@ -88,7 +87,7 @@ static nw_status each_slice(table_work *work, window_task *task, const nw_row_sa
     nw_sweep *sweep = work->sweep;
     const int64_t rows = sweep->config->vocabulary, step = nw_slice_rows(sweep->model, work->table);
     for (int64_t first = 0; first < rows; first += step) {
-        NW_TRY(nw_feed_outer(&sweep->feed, work->table, first, nw_min(step, rows - first), &work->slice));
+        NW_TRY(nw_load_outer(&sweep->loader, work->table, first, nw_min(step, rows - first), &work->slice));
         NW_TRY(task ? each_window(work, task, first)
                     : nw_cluster_agree(sweep->cluster,
                                        nw_take_sampled_rows(sample, &work->slice, first, &work->sampled)));
@@ -101,10 +100,10 @@ static nw_status read_norm(table_work *work)
 {
     const nw_config *config = work->sweep->config;
     float *weight = work->norm_vectors, *bias = weight + config->hidden;
-    NW_TRY(nw_feed_outer(&work->sweep->feed, NW_FINAL_NORM, 0, 1, &work->slice));
+    NW_TRY(nw_load_outer(&work->sweep->loader, NW_FINAL_NORM, 0, 1, &work->slice));
     nw_tensor_widen_rows(&work->slice, 0, 1, weight);
     nw_complete_norm_weight(config, config->hidden, weight);
-    NW_TRY(nw_feed_outer(&work->sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &work->slice));
+    NW_TRY(nw_load_outer(&work->sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &work->slice));
     if (work->slice.layout.rows)
         nw_tensor_widen_rows(&work->slice, 0, 1, bias);
     work->norm = nw_config_norm(config, config->hidden, weight, bias);
@@ -124,7 +123,7 @@ static nw_status add_slice(table_work *work, int64_t window, int64_t first_row)
 {
     nw_states *gradients = &work->sweep->streams[NW_GRADIENT_STREAM];
     const uint64_t key =
-        nw_random(nw_hash_text("labels", (uint64_t)work->sweep->job->seed), (uint64_t)window);
+        nw_random(nw_hash_text("labels", (uint64_t)work->sweep->options->seed), (uint64_t)window);
     NW_TRY(get_normed(work, window));
     memset(work->gradient, 0, (size_t)gradients->floats * sizeof *work->gradient);
     NW_TRY(first_row > 0 ? nw_states_get(gradients, window, work->gradient) : NW_OK);

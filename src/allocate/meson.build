@@ -5,7 +5,7 @@ allocate_sources = files(
   'measure.c',
   'measure_block.c',
   'measure_tables.c',
-  'menu.c',
+  'search_space.c',
   'sensitivity.c',
 )
 allocate_needs = [cost_dep]

@@ -19,9 +19,9 @@ static const char *const variants[] = {"plain", "refined"};
 
 static int unit_in_block(const nw_block_shape *shape, int matrix)
 {
-    if (matrix < shape->trunk_matrices)
+    if (matrix < shape->non_expert_matrices)
         return matrix;
-    return shape->trunk_matrices + (matrix - shape->trunk_matrices) % NW_EXPERT_MATRICES +
+    return shape->non_expert_matrices + (matrix - shape->non_expert_matrices) % NW_EXPERT_MATRICES +
            (shape->slots[matrix].expert ? 0 : NW_EXPERT_MATRICES);
 }
 
@@ -37,7 +37,7 @@ nw_sensitivity nw_sensitivity_create(const nw_model *model, nw_pool *pool)
     for (int64_t unit = NW_OUTERS; unit < made.count; unit++) {
         const nw_block_shape *shape = &model->blocks[(unit - NW_OUTERS) / made.per_block];
         const int64_t matrix = (unit - NW_OUTERS) % made.per_block;
-        levels += matrix < shape->trunk_matrices ? shape->slots[matrix].layout.rows : 0;
+        levels += matrix < shape->non_expert_matrices ? shape->slots[matrix].layout.rows : 0;
         if (made.level_starts)
             made.level_starts[unit + 1] = levels;
     }

@@ -20,7 +20,7 @@ nw_sensitivity nw_sensitivity_create(const nw_model *model, nw_pool *pool);
 /* `block` is negative for the tables, where `matrix` is an nw_outer. */
 nw_losses *nw_unit_of(const nw_sensitivity *sensitivity, int64_t block, int matrix);
 
-/* Of a matrix of the block's trunk. `rows` is an nw_fisher's `importance`, and an importance is relative to a
+/* Of a matrix that is no expert's. `rows` is an nw_fisher's `importance`, and an importance is relative to a
  * typical row's. */
 void nw_put_row_importance(const nw_sensitivity *sensitivity, int64_t block, int matrix, const double *rows);
 void nw_get_row_importance(const nw_sensitivity *sensitivity, int64_t block, int matrix, float *importance);

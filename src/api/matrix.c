@@ -36,9 +36,9 @@ static nw_status check_options(const nw_request *request)
                            request->job.model);
         return nw_fail(NW_BAD_INPUT, "--%s does not apply to one matrix; use nowag_run", option->name);
     }
-    if (request->job.settings.refine)
+    if (request->job.recipe.settings.refine)
         return nw_fail(NW_BAD_INPUT, "--refine needs more than the squares of the inputs; use nowag_run");
-    return nw_settings_check(&request->job.settings);
+    return nw_settings_check(&request->job.recipe.settings);
 }
 
 static nw_status read_options(const char *const *options, nw_problem *problem)
@@ -54,8 +54,8 @@ static nw_status read_options(const char *const *options, nw_problem *problem)
     nw_status status = nw_request_parse(count + 1, words, &request);
     if (status == NW_OK)
         status = check_options(&request);
-    problem->settings = request.job.settings;
-    problem->seed = (uint64_t)request.job.seed;
+    problem->settings = request.job.recipe.settings;
+    problem->seed = (uint64_t)request.job.sweep.seed;
     nw_request_free(&request);
     nw_free((void *)words);
     return status;

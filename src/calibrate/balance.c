@@ -61,7 +61,7 @@ nw_status nw_balance_find(nw_sweep *sweep, int64_t slice_rows, nw_balance *balan
     nw_status status = nw_cluster_agree(sweep->cluster, nw_pool_status(&balance->pool));
     nw_tensor slice = {0};
     for (int64_t first = 0; first < rows && status == NW_OK; first += slice_rows) {
-        status = nw_feed_outer(&sweep->feed, NW_HEAD, first, nw_min(slice_rows, rows - first), &slice);
+        status = nw_load_outer(&sweep->loader, NW_HEAD, first, nw_min(slice_rows, rows - first), &slice);
         if (status == NW_OK)
             add_rows(&slice, row, sums);
     }

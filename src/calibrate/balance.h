@@ -9,6 +9,9 @@
 
 #include "sweep/sweep.h"
 
+/* A table that is both embedding and head is also looked up, where every column matters alike. */
+#define NW_TIED_EVEN_SHARE 0.3
+
 /* Start from {0}, and free the pool. */
 typedef struct {
     float *means, *factors; /* [hidden] */

@@ -25,7 +25,7 @@ void nw_statistics_clear(nw_statistics *statistics)
     if (statistics->sums)
         memset(statistics->sums, 0, (size_t)statistics->features * sizeof *statistics->sums);
     nw_moments_free(&statistics->moments);
-    nw_curvature_free(&statistics->curvature);
+    nw_site_hessian_free(&statistics->site_hessian);
 }
 
 double nw_rounded_total(const nw_exact_sum *sum)
@@ -82,12 +82,11 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
                            &(block_work){statistics, source, target});
 }
 
-int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent)
+int64_t nw_followed_windows(int64_t asked, const nw_extent *extent)
 {
     /* A followed window costs several times another, and beyond this many tokens adds little. */
     enum { ENOUGH_TOKENS = 1 << 17 };
-    return nw_min(extent->windows[0],
-                  job->refine_samples ? job->refine_samples : nw_ceil_div(ENOUGH_TOKENS, extent->length));
+    return nw_min(extent->windows[0], asked ? asked : nw_ceil_div(ENOUGH_TOKENS, extent->length));
 }
 
 /* A sequence's first token becomes the attention's sink, in a mixture by way of one route that a small error
@@ -107,7 +106,7 @@ const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool)
     return positions;
 }
 
-int64_t nw_aim_width(const nw_config *config, const nw_site *site)
+int64_t nw_wanted_width(const nw_config *config, const nw_site *site)
 {
     if (site->reads_stream && config->mixture.routed)
         return 0;
@@ -119,13 +118,13 @@ nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config
 {
     nw_moments moments = {.followed_tokens = extent->windows[NW_FOLLOWED_STREAM] * extent->length,
                           .tokens = extent->windows[NW_DENSE_STREAM] * extent->length,
-                          .aims_are_outputs = site->feeds_stream,
+                          .wants_outputs = site->feeds_stream,
                           .pool = pool};
     moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
     if (moments.tokens > moments.followed_tokens)
         moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
-    moments.aims =
-        nw_product_sum_create(cluster, nw_aim_width(config, site), site->width, false, &moments.pool);
+    moments.cross =
+        nw_product_sum_create(cluster, nw_wanted_width(config, site), site->width, false, &moments.pool);
     return moments;
 }
 
@@ -150,7 +149,7 @@ typedef struct {
     const nw_site *site;
     nw_statistics *statistics;
     float *inputs;             /* [length, width]: x' of a followed window, or x of another */
-    float *aims;               /* [length, nw_aim_width] */
+    float *wanted;             /* [length, nw_wanted_width] */
     double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
     float *drift;              /* room for nw_keep_drift */
     float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
@@ -159,7 +158,7 @@ typedef struct {
 
 /* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
  * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length.
- * Behind a norm no output can add that, so there it aims at the dense matrix's result, which `aims` holds,
+ * Behind a norm no output can add that, so there it aims at the dense matrix's result, which `wanted` holds,
  * and whose length divides the error too. */
 static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
 {
@@ -173,12 +172,12 @@ static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const si
                                nw_root_mean_square(round->input + token * hidden, hidden, 0));
         if (config->post_norms)
             weight *=
-                (float)(1 / nw_root_mean_square(work->aims + token * hidden, hidden, config->norm_epsilon));
+                (float)(1 / nw_root_mean_square(work->wanted + token * hidden, hidden, config->norm_epsilon));
         for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++) {
-            const float wanted = config->post_norms
-                                     ? work->aims[at]
+            const float output = config->post_norms
+                                     ? work->wanted[at]
                                      : (round->output[at] - round->input[at]) / config->residual_multiplier;
-            work->aims[at] = (wanted - work->bias[j]) * weight;
+            work->wanted[at] = (output - work->bias[j]) * weight;
         }
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             work->inputs[at] *= weight;
@@ -195,9 +194,9 @@ static nw_status observe(const nw_sweep *sweep, const nw_round *round, const sit
     dense.squares = work->statistics->squares;
     dense.squares_from = work->index;
     dense.output = outputs ? round->output : NULL;
-    dense.result = outputs && sweep->config->post_norms ? work->aims : NULL;
+    dense.result = outputs && sweep->config->post_norms ? work->wanted : NULL;
     if (followed)
-        dense.activations = outputs || nw_aim_width(sweep->config, work->site) == 0 ? NULL : work->aims;
+        dense.activations = outputs || nw_wanted_width(sweep->config, work->site) == 0 ? NULL : work->wanted;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
     const int64_t hidden = sweep->config->hidden, measured = followed && outputs ? sweep->extent.length : 0;
 #pragma omp parallel for schedule(static)
@@ -215,7 +214,7 @@ static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, cons
                               bool followed)
 {
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
-    float *dense = followed ? work->aims : work->inputs;
+    float *dense = followed ? work->wanted : work->inputs;
     double *squares = work->statistics->squares;
     NW_TRY(nw_round_get(sweep, round, NW_DENSE_STREAM, dense));
     NW_TRY(followed ? nw_round_get(sweep, round, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
@@ -239,7 +238,7 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
 {
     const site_work *work = context;
     nw_moments *moments = &work->statistics->moments;
-    bool followed = round->deal.items.first < sweep->extent.windows[NW_FOLLOWED_STREAM],
+    bool followed = round->assignment.items.first < sweep->extent.windows[NW_FOLLOWED_STREAM],
          works = round->own >= 0;
     int64_t length = sweep->extent.length;
     const float *inputs = works ? work->inputs : NULL;
@@ -248,10 +247,10 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
         works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
-                                  round->deal, inputs, inputs, length, sweep->job->precision));
-    if (followed && moments->aims.rows > 0)
-        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->aims, round->deal, works ? work->aims : NULL,
-                                  inputs, length, sweep->job->precision));
+                                  round->assignment, inputs, inputs, length, sweep->options->precision));
+    if (followed && moments->cross.rows > 0)
+        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->cross, round->assignment,
+                                  works ? work->wanted : NULL, inputs, length, sweep->options->precision));
     commit(round, work->statistics, work->site, work->site);
     if (followed && work->index != HEAD_SITE && nw_leaves_experts(&sweep->block, work->index))
         return nw_keep_drift(sweep, round, work->drift);
@@ -261,7 +260,7 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
 {
     work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
-    work->aims = NW_NEW(pool, float, extent->length *nw_aim_width(config, work->site));
+    work->wanted = NW_NEW(pool, float, extent->length *nw_wanted_width(config, work->site));
     work->dense_sizes = NW_NEW(pool, double, extent->length);
     work->drift = NW_NEW(
         pool, float,
@@ -319,9 +318,9 @@ nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_stati
     const nw_site site = nw_head_site(sweep->config);
     site_work work = {.index = HEAD_SITE, .site = &site, .statistics = statistics};
     nw_pool pool = {0};
-    nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &work.norm);
+    nw_status status = nw_load_outer(&sweep->loader, NW_FINAL_NORM, 0, 1, &work.norm);
     if (status == NW_OK)
-        status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
+        status = nw_load_outer(&sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
     nw_balance_apply(balance, NW_FINAL_NORM, &work.norm);
     nw_balance_apply(balance, NW_FINAL_NORM_BIAS, &work.norm_bias);
     if (status == NW_OK)

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "calibrate/balance.h"
-#include "method/refine/curvature.h"
+#include "method/refine/site_hessian.h"
 #include "sweep/rounds.h"
 
 /* The streams of a sweep that calibrates: every window through the dense model, and under --refine the first
@@ -16,7 +16,7 @@ typedef struct {
     nw_exact_sum *sums; /* this rank's part of each feature's sum of squares */
     double *squares;    /* one window's, and after nw_statistics_total those of all */
     nw_moments moments; /* of one site at a time, under --refine */
-    nw_curvature curvature;
+    nw_site_hessian site_hessian;
 } nw_statistics;
 
 /* Local. The arrays live in `pool`. Clearing frees the moments. */
@@ -37,17 +37,17 @@ double nw_rounded_total(const nw_exact_sum *sum);
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target,
                              double share);
 
-/* Local. How many windows follow the compressed model under --refine. */
-int64_t nw_followed_windows(const nw_job *job, const nw_extent *extent);
+/* Local. How many windows follow the compressed model under --refine. `asked` is 0 for the default. */
+int64_t nw_followed_windows(int64_t asked, const nw_extent *extent);
 
 /* Local. The positions[windows, length] of the calibration's tokens, in `pool`, which may only count; NULL
  * where they are the usual ones. */
 const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool);
 
-/* Local. The width of a site's aim: its matrix's output where that feeds the stream, and otherwise the dense
- * model's input. It is 0 where a mixture of experts reads the stream, since its outputs undo the drift
- * better. */
-int64_t nw_aim_width(const nw_config *config, const nw_site *site);
+/* Local. The width of what the regression wants of a site: its matrix's output where that feeds the stream,
+ * and otherwise the dense model's input. It is 0 where a mixture of experts reads the stream, since its
+ * outputs undo the drift better. */
+int64_t nw_wanted_width(const nw_config *config, const nw_site *site);
 
 /* Local. The moments of a site, with their arrays in `pool`, which may only count. */
 nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,

@@ -50,11 +50,11 @@ nw_status nw_keep_drift(nw_sweep *sweep, const nw_round *round, float *room)
     return nw_states_put(&sweep->drift, round->own, room);
 }
 
-/* If every route of a token gave its aim, their weighted sum would cancel the drift. As for any matrix that
- * feeds the stream, a token counts by one over the size that the stream will have, here with this route alone
- * added. */
-float nw_aim_of_route(const nw_config *config, const nw_routed *route, const float *drift,
-                      const float *output, float *aim)
+/* If every route of a token gave its wanted output, their weighted sum would cancel the drift. As for any
+ * matrix that feeds the stream, a token counts by one over the size that the stream will have, here with this
+ * route alone added. */
+float nw_wanted_output_of_route(const nw_config *config, const nw_routed *route, const float *drift,
+                                const float *output, float *wanted)
 {
     const int64_t hidden = config->hidden;
     const double added = route->weight * config->residual_multiplier * nw_root_mean_square(output, hidden, 0);
@@ -64,6 +64,6 @@ float nw_aim_of_route(const nw_config *config, const nw_routed *route, const flo
                             ? (float)(worth * route->weight / route->total / config->residual_multiplier)
                             : 0;
     for (int64_t j = 0; j < hidden; j++)
-        aim[j] = weight * output[j] + share * drift[j];
+        wanted[j] = weight * output[j] + share * drift[j];
     return weight;
 }

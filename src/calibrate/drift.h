@@ -16,7 +16,7 @@ float nw_trust(double dense_size, double followed_size);
  * the experts. It overwrites the round's `input` and `output`. room[length, nw_drift_floats] is scratch. */
 nw_status nw_keep_drift(nw_sweep *sweep, const nw_round *round, float *room);
 
-/* Local. Gives aim[hidden] for one route of a token: the dense expert's output[hidden], plus a share of the
- * drift. Returns the weight of the route in the fit, by which `aim` is multiplied already. */
-float nw_aim_of_route(const nw_config *config, const nw_routed *route, const float *drift,
-                      const float *output, float *aim);
+/* Local. Gives wanted[hidden] for one route of a token: the dense expert's output[hidden], plus a share of
+ * the drift. Returns the weight of the route in the fit, by which `wanted` is multiplied already. */
+float nw_wanted_output_of_route(const nw_config *config, const nw_routed *route, const float *drift,
+                                const float *output, float *wanted);

@@ -16,8 +16,8 @@ static void lay_out(const nw_cluster *team, const nw_config *config, const nw_ex
     made->weighed = NW_NEW(pool, float, nw_slice_tokens(extent) * hidden);
     made->input.followed = nw_product_sum_create(team, hidden, hidden, true, pool);
     made->inner.followed = nw_product_sum_create(team, width, width, true, pool);
-    made->inner.aims = nw_product_sum_create(team, hidden, width, false, pool);
-    made->inner.aims_are_outputs = true;
+    made->inner.cross = nw_product_sum_create(team, hidden, width, false, pool);
+    made->inner.wants_outputs = true;
     if (extent->windows[NW_DENSE_STREAM] > extent->windows[NW_FOLLOWED_STREAM])
         made->inner.others = nw_product_sum_create(team, width, width, true, pool);
 }
@@ -44,38 +44,39 @@ void nw_expert_statistics_free(nw_expert_statistics *statistics)
 
 /* Multiplies each of rows[tokens, width] by its route's weight, or by 0 if its window is before
  * `first_window`. */
-static void weigh(const nw_chunk *chunk, int64_t first_window, int64_t width, float *rows)
+static void weigh(const nw_expert_batch *batch, int64_t first_window, int64_t width, float *rows)
 {
-#pragma omp parallel for schedule(static) if (chunk->tokens * width > 1 << 15)
-    for (int64_t token = 0; token < chunk->tokens; token++) {
-        const float weight = chunk->routed[token].window < first_window ? 0 : chunk->routed[token].weight;
+#pragma omp parallel for schedule(static) if (batch->tokens * width > 1 << 15)
+    for (int64_t token = 0; token < batch->tokens; token++) {
+        const float weight = batch->routed[token].window < first_window ? 0 : batch->routed[token].weight;
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             rows[at] *= weight;
     }
 }
 
 /* Copies rows[tokens], each of `width`, into weighed[tokens, width], times their routes' weights. */
-static void gather_and_weigh(const nw_chunk *chunk, int64_t width, const float *const *rows, float *weighed)
+static void gather_and_weigh(const nw_expert_batch *batch, int64_t width, const float *const *rows,
+                             float *weighed)
 {
-#pragma omp parallel for schedule(static) if (chunk->tokens * width > 1 << 15)
-    for (int64_t token = 0; token < chunk->tokens; token++)
+#pragma omp parallel for schedule(static) if (batch->tokens * width > 1 << 15)
+    for (int64_t token = 0; token < batch->tokens; token++)
         for (int64_t j = 0; j < width; j++)
-            weighed[token * width + j] = rows[token][j] * chunk->routed[token].weight;
+            weighed[token * width + j] = rows[token][j] * batch->routed[token].weight;
 }
 
-static nw_status observe(const nw_expert_wave *wave, const nw_chunk *chunk, nw_expert_statistics *own)
+static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batch, nw_expert_statistics *own)
 {
     const int64_t features = wave->matrices->layout.columns + wave->matrices->layout.rows;
     const nw_expert_pass pass = {wave->matrices,
-                                 chunk->tokens,
-                                 chunk->inputs,
+                                 batch->tokens,
+                                 batch->inputs,
                                  own->inner.others.rows ? own->activations : NULL,
-                                 own->adds ? chunk->outputs : NULL,
+                                 own->adds ? batch->outputs : NULL,
                                  own->squares};
     NW_TRY(nw_expert_forward(&wave->room, &pass));
     double weights = 0;
-    for (int64_t token = 0; token < chunk->tokens; token++)
-        weights += (double)chunk->routed[token].weight * chunk->routed[token].weight;
+    for (int64_t token = 0; token < batch->tokens; token++)
+        weights += (double)batch->routed[token].weight * batch->routed[token].weight;
     nw_exact_add(&own->sums[features], weights);
     for (int64_t j = 0; j < features; j++) {
         if (!(own->squares[j] < 0x1p300)) {
@@ -90,21 +91,21 @@ static nw_status observe(const nw_expert_wave *wave, const nw_chunk *chunk, nw_e
     return NW_OK;
 }
 
-static nw_status calibrate_chunk(const nw_expert_wave *wave, const nw_chunk *chunk, void *context)
+static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_batch *batch, void *context)
 {
     nw_expert_statistics *own = context;
     if (own->input.followed.rows > 0)
-        gather_and_weigh(chunk, own->input.followed.rows, chunk->inputs, own->weighed);
-    NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe(wave, chunk, own) : NW_OK));
+        gather_and_weigh(batch, own->input.followed.rows, batch->inputs, own->weighed);
+    NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe(wave, batch, own) : NW_OK));
     if (own->input.followed.rows == 0)
         return NW_OK;
-    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, chunk->deal, own->weighed, own->weighed,
-                              chunk->tokens, wave->room.precision));
+    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, batch->assignment, own->weighed, own->weighed,
+                              batch->tokens, wave->room.precision));
     if (own->inner.others.rows == 0)
         return NW_OK;
-    weigh(chunk, own->sweep->extent.windows[NW_FOLLOWED_STREAM], own->inner.others.rows, own->activations);
-    return nw_product_sum_add(wave->team, &own->inner.others, chunk->deal, own->activations, own->activations,
-                              chunk->tokens, wave->room.precision);
+    weigh(batch, own->sweep->extent.windows[NW_FOLLOWED_STREAM], own->inner.others.rows, own->activations);
+    return nw_product_sum_add(wave->team, &own->inner.others, batch->assignment, own->activations,
+                              own->activations, batch->tokens, wave->room.precision);
 }
 
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
@@ -115,8 +116,8 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
     statistics->adds = stream != NW_DENSE_STREAM || nw_sweep_goes_on(sweep);
     lay_out(wave->team, sweep->config, &sweep->extent, width, moments && wave->own >= 0, statistics);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, &statistics->pool));
-    NW_TRY(
-        nw_dispatch(sweep, wave, &(nw_errand){stream, false, statistics->adds, calibrate_chunk, statistics}));
+    NW_TRY(nw_dispatch(sweep, wave,
+                       &(nw_dispatch_request){stream, false, statistics->adds, calibrate_batch, statistics}));
     if (wave->own < 0)
         return NW_OK;
     nw_cluster_sum_exact(wave->team, statistics->sums, features + 1);
@@ -128,33 +129,34 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
     return NW_OK;
 }
 
-static nw_status observe_followed(const nw_expert_wave *wave, const nw_chunk *chunk,
+static nw_status observe_followed(const nw_expert_wave *wave, const nw_expert_batch *batch,
                                   const nw_expert_statistics *own)
 {
-    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, chunk->tokens, chunk->inputs,
+    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, batch->tokens, batch->inputs,
                                                             own->activations, NULL, NULL}));
     NW_TRY(
-        nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, chunk->tokens, chunk->dense_inputs,
-                                                         NULL, chunk->outputs, NULL}));
-    const int64_t hidden = own->inner.aims.rows, width = own->inner.aims.columns;
-#pragma omp parallel for schedule(static) if (chunk->tokens * hidden > 1 << 15)
-    for (int64_t token = 0; token < chunk->tokens; token++) {
-        const float weight = nw_aim_of_route(own->sweep->config, &chunk->routed[token], chunk->drifts[token],
-                                             chunk->outputs[token], own->weighed + token * hidden);
+        nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, batch->tokens, batch->dense_inputs,
+                                                         NULL, batch->outputs, NULL}));
+    const int64_t hidden = own->inner.cross.rows, width = own->inner.cross.columns;
+#pragma omp parallel for schedule(static) if (batch->tokens * hidden > 1 << 15)
+    for (int64_t token = 0; token < batch->tokens; token++) {
+        const float weight =
+            nw_wanted_output_of_route(own->sweep->config, &batch->routed[token], batch->drifts[token],
+                                      batch->outputs[token], own->weighed + token * hidden);
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             own->activations[at] *= weight;
     }
     return NW_OK;
 }
 
-static nw_status follow_chunk(const nw_expert_wave *wave, const nw_chunk *chunk, void *context)
+static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch *batch, void *context)
 {
     nw_expert_statistics *own = context;
-    NW_TRY(nw_cluster_agree(wave->team, chunk->tokens > 0 ? observe_followed(wave, chunk, own) : NW_OK));
-    NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, chunk->deal, own->activations,
-                              own->activations, chunk->tokens, wave->room.precision));
-    return nw_product_sum_add(wave->team, &own->inner.aims, chunk->deal, own->weighed, own->activations,
-                              chunk->tokens, wave->room.precision);
+    NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe_followed(wave, batch, own) : NW_OK));
+    NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, batch->assignment, own->activations,
+                              own->activations, batch->tokens, wave->room.precision));
+    return nw_product_sum_add(wave->team, &own->inner.cross, batch->assignment, own->weighed,
+                              own->activations, batch->tokens, wave->room.precision);
 }
 
 nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,
@@ -167,7 +169,8 @@ nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw
     inner->tokens = inner->followed_tokens + statistics->tokens *
                                                  (windows[NW_DENSE_STREAM] - windows[NW_FOLLOWED_STREAM]) /
                                                  windows[NW_DENSE_STREAM];
-    return nw_dispatch(sweep, wave, &(nw_errand){NW_FOLLOWED_STREAM, true, false, follow_chunk, statistics});
+    return nw_dispatch(sweep, wave,
+                       &(nw_dispatch_request){NW_FOLLOWED_STREAM, true, false, follow_batch, statistics});
 }
 
 typedef struct {

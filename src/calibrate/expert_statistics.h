@@ -15,7 +15,7 @@ typedef struct {
 
     const nw_sweep *sweep;
     nw_exact_sum *sums;
-    float *activations, *weighed; /* of a chunk: [tokens, width] and [tokens, hidden] */
+    float *activations, *weighed; /* of a batch: [tokens, width] and [tokens, hidden] */
     const nw_tensor *compressed;
     bool adds;
     nw_pool pool;
@@ -27,8 +27,8 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
                               nw_expert_statistics *statistics);
 
 /* Completes the inner moments, from the followed stream through `compressed`, which has the first two
- * matrices. The aim is what the dense expert gives for the same token of the dense stream, however that was
- * routed. */
+ * matrices. The wanted output is what the dense expert gives for the same token of the dense stream, however
+ * that was routed. */
 nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,
                            nw_expert_statistics *statistics);
 

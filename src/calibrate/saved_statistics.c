@@ -121,7 +121,7 @@ int64_t nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64
 
 void nw_saved_layer_squares(const nw_imatrix *imatrix, const nw_block_shape *shape, double *means)
 {
-    const nw_slot *gate = &shape->slots[shape->trunk_matrices];
+    const nw_slot *gate = &shape->slots[shape->non_expert_matrices];
     const int64_t hidden = gate->layout.columns;
     const nw_imatrix_entry *entry = router_entry(imatrix, shape->index);
     if (!entry || entry->width != hidden)

@@ -188,10 +188,10 @@ static void print_info(const nw_request *request, const json_t *store)
     if (json_object_size(settings) > 0)
         putchar('\n');
     print_store(store);
-    if (request->job.verify)
+    if (request->job.info.verify)
         print_row("verified", "every shard matches its hash");
-    if (request->job.write_job)
-        print_row("wrote", "%s", request->job.write_job);
+    if (request->job.info.write_job)
+        print_row("wrote", "%s", request->job.info.write_job);
 }
 
 static const char *bos_rule(bool used, const char *how)
@@ -243,12 +243,12 @@ static void print_plan(const nw_job *job, const json_t *plan)
     print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
     print_bytes("network traffic", plan, "sent_bytes");
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
-    if (job->precision == NW_PRECISION_F32 && !job->stats &&
+    if (job->sweep.precision == NW_PRECISION_F32 && !job->recipe.stats &&
         strcmp(string(plan, "kernels"), "reference") != 0)
         puts("\nAdd --precision int8 to calibrate two to three times as fast. It suits up to about 4 bits a "
              "weight.");
     printf("\nThese are projections, %s. To run the job under Slurm:\n",
-           job->typical_core ? "for a typical core" : "from rates measured on this CPU");
+           job->plan.typical_core ? "for a typical core" : "from rates measured on this CPU");
     nw_print_text(stdout, string(plan, "sbatch"), "");
     putchar('\n');
 }

@@ -81,8 +81,8 @@ void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw
  * counts as a node of its own. */
 
 /* Local. How many ranks share this one's memory, itself included; and the fewest that share any rank's. */
-int nw_cluster_sharers(const nw_cluster *cluster);
-int nw_cluster_fewest_sharers(const nw_cluster *cluster);
+int nw_cluster_ranks_sharing_memory(const nw_cluster *cluster);
+int nw_cluster_fewest_sharing_memory(const nw_cluster *cluster);
 
 /* Like nw_alloc. Each rank frees it when it likes. It may fail on some ranks only. */
 void *nw_cluster_alloc_shared(nw_cluster *cluster, int64_t size);

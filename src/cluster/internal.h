@@ -24,7 +24,7 @@ struct nw_cluster {
     MPI_Comm node; /* set if `keepers` is, unless it only counts */
     int *keepers;  /* NULL, or [size]: for each rank, the first of those that share its memory */
     int *nodes;    /* the keepers, each once and in order */
-    int node_count, sharers, fewest_sharers;
+    int node_count, ranks_sharing_memory, fewest_sharing_memory;
 
     nw_traffic traffic;
     double times; /* 0 unless it only counts */

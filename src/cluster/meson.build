@@ -3,7 +3,7 @@ cluster_sources = files(
   'cgroup.c',
   'cluster.c',
   'cores.c',
-  'deal.c',
+  'assignment.c',
   'exchange.c',
   'launcher.c',
   'ring.c',

@@ -66,9 +66,11 @@ void nw_cluster_list_nodes(nw_cluster *cluster)
     for (int rank = 0; rank < cluster->size; rank++)
         if (sizes[cluster->keepers[rank]]++ == 0)
             cluster->nodes[cluster->node_count++] = rank;
-    cluster->sharers = cluster->fewest_sharers = (int)sizes[cluster->keepers[cluster->rank]];
+    cluster->ranks_sharing_memory = cluster->fewest_sharing_memory =
+        (int)sizes[cluster->keepers[cluster->rank]];
     for (int node = 0; node < cluster->node_count; node++)
-        cluster->fewest_sharers = (int)nw_min(cluster->fewest_sharers, sizes[cluster->nodes[node]]);
+        cluster->fewest_sharing_memory =
+            (int)nw_min(cluster->fewest_sharing_memory, sizes[cluster->nodes[node]]);
 }
 
 void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, int *nodes)
@@ -93,19 +95,20 @@ void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, in
     nw_cluster_list_nodes(cluster);
 }
 
-int nw_cluster_sharers(const nw_cluster *cluster)
+int nw_cluster_ranks_sharing_memory(const nw_cluster *cluster)
 {
-    return cluster->keepers ? cluster->sharers : 1;
+    return cluster->keepers ? cluster->ranks_sharing_memory : 1;
 }
 
-int nw_cluster_fewest_sharers(const nw_cluster *cluster)
+int nw_cluster_fewest_sharing_memory(const nw_cluster *cluster)
 {
-    return cluster->keepers ? cluster->fewest_sharers : 1;
+    return cluster->keepers ? cluster->fewest_sharing_memory : 1;
 }
 
 void *nw_cluster_alloc_shared(nw_cluster *cluster, int64_t size)
 {
-    return nw_cluster_sharers(cluster) > 1 ? map_on_node(cluster->node, size) : nw_alloc(size, 1);
+    return nw_cluster_ranks_sharing_memory(cluster) > 1 ? map_on_node(cluster->node, size)
+                                                        : nw_alloc(size, 1);
 }
 
 static void *share(void *cluster, int64_t size)

@@ -21,7 +21,7 @@ static nw_piece stretch(int64_t offset, int64_t size)
     return (nw_piece){offset, size, 1, size};
 }
 
-/* A broadcast goes in slices. The root deals out one slice, while those that it reaches pass their parts of
+/* A broadcast goes in slices. The root assigns out one slice, while those that it reaches pass their parts of
  * the slice before to each other. So no link carries much more than the array, in either direction. */
 typedef struct {
     const nw_cluster *cluster;
@@ -88,14 +88,14 @@ void nw_cluster_broadcast(nw_cluster *cluster, void *bytes, int64_t size, int fr
     }
 }
 
-static bool has_sharers(const nw_cluster *cluster)
+static bool shares_memory(const nw_cluster *cluster)
 {
     return cluster->keepers && cluster->node_count < cluster->size;
 }
 
 void nw_cluster_publish(nw_cluster *cluster, void *bytes, int64_t size, int from)
 {
-    if (!has_sharers(cluster) || size == 0) {
+    if (!shares_memory(cluster) || size == 0) {
         nw_cluster_broadcast(cluster, bytes, size, from);
         return;
     }
@@ -140,7 +140,7 @@ void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw
 {
     const gathering work = {cluster, audience, NULL, cut};
     nw_cluster_exchange(cluster, &(nw_exchange){grid, grid, gathered_piece, &work, 0, false});
-    if (audience == NW_TO_EVERY_NODE && has_sharers(cluster))
+    if (audience == NW_TO_EVERY_NODE && shares_memory(cluster))
         nw_cluster_meet(cluster);
 }
 

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "sweep/job.h"
+#include "commands/job.h"
 
 /* Collective: every rank calls with the same job, and returns the same status and message. */
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result);
@@ -14,7 +14,6 @@ nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result);
 
 /* Local: only the coordinator calls. */
 nw_status nw_import(const nw_job *job, json_t **result);
-nw_status nw_export(const nw_job *job, json_t **result);
 nw_status nw_info(const nw_job *job, json_t **result);
 nw_status nw_plan(const nw_job *job, json_t **result);
 nw_status nw_tokenize(const nw_job *job, nw_tokens *tokens);

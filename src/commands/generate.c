@@ -74,7 +74,7 @@ static bool ends_text(const generation *run, int32_t id)
 static nw_status read_prompt(generation *run)
 {
     const nw_job *job = run->job;
-    const char *prompt = job->prompt ? job->prompt : "";
+    const char *prompt = job->generate.prompt ? job->generate.prompt : "";
     if (nw_tokenizer_encode(run->tokenizer, prompt, (int64_t)strlen(prompt), true, &run->prompt) != NW_OK)
         return nw_fail(NW_BAD_INPUT, "--prompt: %s", nw_message());
     if (run->prompt.count == 0 && !json_is_integer(run->start))
@@ -86,12 +86,12 @@ static nw_status read_prompt(generation *run)
         return nw_fail(NW_BAD_INPUT,
                        "--prompt has %lld tokens, which fill the context of %s (%lld); shorten it",
                        (long long)run->count, job->model, (long long)context);
-    if (job->tokens > room)
+    if (job->generate.tokens > room)
         nw_warn(
             "the context of %lld tokens has room for %lld after the prompt, so --tokens %lld is cut to that",
-            (long long)context, (long long)room, (long long)job->tokens);
-    run->stopped_by = job->tokens > room ? "context" : "tokens";
-    run->limit = run->count + nw_min(job->tokens, room);
+            (long long)context, (long long)room, (long long)job->generate.tokens);
+    run->stopped_by = job->generate.tokens > room ? "context" : "tokens";
+    run->limit = run->count + nw_min(job->generate.tokens, room);
     run->ids = nw_alloc(run->limit, sizeof *run->ids);
     if (!run->ids)
         return NW_FAILED;
@@ -144,15 +144,15 @@ static nw_status continue_text(generation *run)
 {
     /* An embedding table may be padded with rows that no token has. */
     int64_t choices = nw_min(run->model.config.vocabulary, nw_tokenizer_size(run->tokenizer));
-    uint64_t key = nw_hash_text("generate", (uint64_t)run->job->seed);
+    uint64_t key = nw_hash_text("generate", (uint64_t)run->job->sweep.seed);
     while (run->count < run->limit) {
         NW_TRY(nw_predictor_append(run->predictor, &run->ids[run->count - 1], 1, run->logits));
         if (!nw_all_finite(NW_F32, run->logits, choices))
             return nw_fail(NW_BAD_INPUT,
                            "%s: the activations overflow at token %lld; check the model's weights",
                            run->job->model, (long long)run->count);
-        int32_t id =
-            choose(run->logits, choices, run->job->temperature, nw_random_unit(key, (uint64_t)run->count));
+        int32_t id = choose(run->logits, choices, run->job->generate.temperature,
+                            nw_random_unit(key, (uint64_t)run->count));
         run->ids[run->count++] = id;
         if (ends_text(run, id)) {
             run->stopped_by = "eos";
@@ -184,10 +184,11 @@ static nw_status generate(generation *run, json_t **result)
     NW_TRY(read_special_ids(run, "generation_config.json"));
     NW_TRY(read_special_ids(run, "config.json"));
     NW_TRY(read_prompt(run));
-    const nw_leeway leeway = run->job->precision == NW_PRECISION_INT8 ? NW_ROUNDED : NW_EXACT;
-    if (leeway == NW_EXACT && gains_much_by_rounding(&run->model))
+    const nw_matvec_rounding rounding =
+        run->job->sweep.precision == NW_PRECISION_INT8 ? NW_ROUNDED : NW_EXACT;
+    if (rounding == NW_EXACT && gains_much_by_rounding(&run->model))
         nw_log("add --precision int8 to decode these weights faster, with inputs rounded to 8 bits");
-    NW_TRY(nw_predictor_create(&run->model, run->limit, leeway, &run->predictor));
+    NW_TRY(nw_predictor_create(&run->model, run->limit, rounding, &run->predictor));
     run->logits = nw_alloc(run->model.config.vocabulary, sizeof *run->logits);
     if (!run->logits)
         return NW_FAILED;

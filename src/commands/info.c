@@ -91,17 +91,17 @@ static nw_status write_job(const nw_job *job, const json_t *description)
                        "%s holds no choice of settings; --write-job is for a store of --target-size, "
                        "--target-bits or --allocate",
                        job->model);
-    if (nw_name_exists(job->write_job))
+    if (nw_name_exists(job->info.write_job))
         return nw_fail(NW_BAD_INPUT, "%s exists, and may have been edited; remove it, or choose another name",
-                       job->write_job);
-    NW_TRY(nw_check_writable(job->write_job));
+                       job->info.write_job);
+    NW_TRY(nw_check_writable(job->info.write_job));
     char *text = NULL;
     size_t size = 0;
     FILE *file = open_memstream(&text, &size);
     if (!file)
         return nw_fail(NW_FAILED, "out of memory");
     print_job(file, job->model, json_object_get(description, "settings"), allocation);
-    const nw_status status = fclose(file) == 0 ? nw_write_file(job->write_job, text, (int64_t)size)
+    const nw_status status = fclose(file) == 0 ? nw_write_file(job->info.write_job, text, (int64_t)size)
                                                : nw_fail(NW_FAILED, "out of memory");
     free(text);
     return status;
@@ -109,6 +109,6 @@ static nw_status write_job(const nw_job *job, const json_t *description)
 
 nw_status nw_info(const nw_job *job, json_t **result)
 {
-    NW_TRY(nw_store_describe(job->model, job->verify, result));
-    return job->write_job ? write_job(job, *result) : NW_OK;
+    NW_TRY(nw_store_describe(job->model, job->info.verify, result));
+    return job->info.write_job ? write_job(job, *result) : NW_OK;
 }

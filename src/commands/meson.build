@@ -3,6 +3,7 @@ commands_sources = files(
   'generate_text.c',
   'import.c',
   'info.c',
+  'job.c',
   'origin.c',
   'output.c',
   'rest_shard.c',
@@ -22,7 +23,7 @@ commands_sources = files(
   'eval/tasks.c',
   'eval/tasks_pack.c',
   'finetune/finetune.c',
-  'finetune/trainee.c',
+  'finetune/trainable.c',
   'finetune/training.c',
 )
 commands_needs = [allocate_dep]

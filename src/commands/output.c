@@ -9,12 +9,19 @@
 #include "commands/rest_shard.h"
 #include "kernels/tier.h"
 
-void nw_parcel_free(nw_parcel *parcel)
+static void drop_pending(nw_output *output)
 {
-    nw_block_free(&parcel->block);
-    nw_spool_close(&parcel->spool);
-    json_decref(parcel->notes);
-    *parcel = (nw_parcel){0};
+    nw_block_free(&output->pending.block);
+    nw_spill_file_close(&output->pending.spill_file);
+    json_decref(output->pending.notes);
+    output->pending.notes = NULL;
+}
+
+void nw_output_close(nw_output *output)
+{
+    drop_pending(output);
+    nw_store_close(output->store);
+    output->store = NULL;
 }
 
 nw_status nw_note_model(nw_source *source, json_t *settings)
@@ -38,10 +45,9 @@ nw_status nw_note_identity(nw_sweep *sweep, const json_t *settings)
     return NW_OK;
 }
 
-static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_model *model,
-                            const char *config)
+static nw_status open_store(nw_sweep *sweep, const nw_job *job, const json_t *settings, const nw_model *model,
+                            const char *config, nw_output *output)
 {
-    const nw_job *job = sweep->job;
     nw_store_request request = {.path = job->output,
                                 .input = job->model,
                                 .input_name = job->model_name,
@@ -50,72 +56,76 @@ static nw_status open_store(nw_sweep *sweep, const json_t *settings, const nw_mo
                                 .blocks = sweep->config->blocks,
                                 .kernels = nw_tier_name(nw_tier_current()),
                                 .overwrite = job->overwrite,
-                                .skips_zstd =
-                                    nw_job_has_target(job) && job->settings.method != NW_METHOD_GGUF};
+                                .skips_zstd = nw_has_target(&job->recipe) &&
+                                              job->recipe.settings.method != NW_METHOD_GGUF};
     NW_TRY(nw_note_identity(sweep, settings));
-    NW_TRY(nw_store_open(&request, &sweep->store));
-    sweep->checkpoint_path = nw_store_checkpoint_path(sweep->store);
+    NW_TRY(nw_store_open(&request, &output->store));
+    sweep->checkpoint_path = nw_store_checkpoint_path(output->store);
     int64_t kept = 0;
     for (int64_t block = 0; block < request.blocks; block++)
-        kept += sweep->finished[block] = nw_store_has_shard(sweep->store, block);
+        kept += sweep->finished[block] = nw_store_has_shard(output->store, block);
     if (kept > 0)
         nw_log("%s: %lld of %lld blocks are done already", job->output, (long long)kept,
                (long long)request.blocks);
-    return model ? nw_write_rest_shard(sweep->store, model, &(nw_replacements){.config = config}) : NW_OK;
+    return model ? nw_write_rest_shard(output->store, model, &(nw_replacements){.config = config}) : NW_OK;
 }
 
-nw_status nw_output_open(nw_sweep *sweep, const json_t *settings, const nw_model *model, const char *config)
+nw_status nw_output_open(nw_sweep *sweep, const nw_job *job, const json_t *settings, const nw_model *model,
+                         const char *config, nw_output *output)
 {
     sweep->makes_store = true;
-    NW_TRY(nw_cluster_agree(sweep->cluster,
-                            sweep->coordinates ? open_store(sweep, settings, model, config) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates
+                                                ? open_store(sweep, job, settings, model, config, output)
+                                                : NW_OK));
     nw_cluster_broadcast(sweep->cluster, sweep->finished, sizeof sweep->finished, 0);
     return NW_OK;
 }
 
-static nw_status write_parcel(void *context)
+static nw_status write_pending(void *context)
 {
-    nw_parcel *parcel = context;
-    const nw_block_shape *shape = parcel->block.shape;
+    nw_output *output = context;
+    const nw_block_shape *shape = output->pending.block.shape;
     nw_shard *shard = NULL;
-    nw_status status = nw_shard_create(parcel->store, shape->index, &shard);
+    nw_status status = nw_shard_create(output->store, shape->index, &shard);
     for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++) {
-        nw_tensor *tensor = &parcel->block.tensors[slot];
-        status = tensor->layout.rows ? NW_OK : nw_spool_get(&parcel->spool, slot, tensor);
+        nw_tensor *tensor = &output->pending.block.tensors[slot];
+        status = tensor->layout.rows ? NW_OK : nw_spill_file_get(&output->pending.spill_file, slot, tensor);
         if (status == NW_OK && tensor->layout.rows)
             status = nw_shard_put(shard, shape->slots[slot].name, tensor,
-                                  json_array_get(parcel->notes, (size_t)slot));
+                                  json_array_get(output->pending.notes, (size_t)slot));
         nw_tensor_free(tensor);
     }
-    nw_parcel_free(parcel);
+    drop_pending(output);
     return nw_shard_close(shard, status);
 }
 
-nw_status nw_output_block(nw_sweep *sweep, nw_block *block, nw_spool *spool, json_t *notes, nw_parcel *parcel)
+nw_status nw_output_block(nw_sweep *sweep, nw_output *output, nw_block *block, nw_spill_file *spill_file,
+                          json_t *notes)
 {
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
-    nw_parcel next = {sweep->store, *block, *spool, notes};
-    *spool = (nw_spool){0};
-    *block = (nw_block){0};
-    nw_status status = nw_feed_settle(&sweep->feed); /* the parcel before this one */
-    if (status == NW_OK && sweep->coordinates &&
-        (int)json_array_size(notes) != next.block.shape->matrix_count)
+    nw_status status = nw_loader_wait(&sweep->loader); /* the block before this one */
+    if (status == NW_OK && sweep->coordinates && (int)json_array_size(notes) != block->shape->matrix_count)
         status = nw_fail(NW_FAILED, "out of memory");
-    if (status == NW_OK && sweep->coordinates) {
-        *parcel = next;
-        nw_feed_defer(&sweep->feed, write_parcel, parcel);
-    } else {
-        nw_parcel_free(&next);
-    }
+    drop_pending(output);
+    output->pending.block = *block;
+    output->pending.spill_file = *spill_file;
+    output->pending.notes = notes;
+    *spill_file = (nw_spill_file){0};
+    *block = (nw_block){0};
+    if (status == NW_OK && sweep->coordinates)
+        nw_loader_defer(&sweep->loader, write_pending, output);
+    else
+        drop_pending(output);
     return nw_cluster_agree(sweep->cluster, status);
 }
 
-nw_status nw_output_read_back(nw_sweep *sweep, const nw_slot *slot, nw_tensor *tensor)
+nw_status nw_output_read_back(nw_sweep *sweep, const nw_output *output, const nw_slot *slot,
+                              nw_tensor *tensor)
 {
     nw_tensor_free(tensor);
-    nw_status status = nw_feed_settle(&sweep->feed);
+    nw_status status = nw_loader_wait(&sweep->loader);
     if (sweep->coordinates && status == NW_OK)
-        status = nw_store_read(sweep->store, sweep->at.block, slot->name, tensor);
+        status = nw_store_read(output->store, sweep->at.block, slot->name, tensor);
     return nw_broadcast_tensor(sweep->cluster, status, tensor);
 }
 
@@ -133,11 +143,11 @@ void nw_describe_run(nw_sweep *sweep, json_t *result)
     json_decref(run);
 }
 
-nw_status nw_output_finish(nw_sweep *sweep, json_t **result)
+nw_status nw_output_finish(nw_sweep *sweep, const nw_output *output, json_t **result)
 {
-    nw_status status = sweep->coordinates ? nw_store_finish(sweep->store) : NW_OK;
+    nw_status status = sweep->coordinates ? nw_store_finish(output->store) : NW_OK;
     if (sweep->coordinates && status == NW_OK)
-        status = nw_store_describe(sweep->job->output, false, result);
+        status = nw_store_describe(nw_store_path(output->store), false, result);
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
     nw_describe_run(sweep, sweep->coordinates ? *result : NULL);
     return NW_OK;

@@ -37,7 +37,7 @@ nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *exten
                           .matrix_seconds = NW_NEW(pool, double, model->most_matrices)};
 }
 
-/* The first matrix of a site also bears the factorization for the aim. */
+/* The first matrix of a site also bears the factorization for the regression. */
 static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice, bool is_first,
                                   const nw_extent *extent, const nw_rates *rates)
 {
@@ -52,8 +52,8 @@ static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice
     const double waited =
         a_row * work.factored_rows + extent->threads * (SERIAL_FLOPS_A_SEED * work.seeded_centroids +
                                                         SERIAL_FLOPS_A_TREE_CENTROID * work.tree_centroids);
-    const bool fits =
-        extent->sharers <= 1 || matrix->layout.rows * matrix->layout.columns <= LARGEST_FOR_TEAMS_ON_A_NODE;
+    const bool fits = extent->ranks_sharing_memory <= 1 ||
+                      matrix->layout.rows * matrix->layout.columns <= LARGEST_FOR_TEAMS_ON_A_NODE;
     /* Once the compressed model is followed, every rank needs each result, and holds a part of the moments.
      */
     return (nw_matrix_work){.waits = true,
@@ -68,7 +68,7 @@ nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block)
 {
     const nw_recipe *recipe = estimator->recipe;
     nw_rates typical = nw_rates_typical(estimator->extent->threads);
-    for (int matrix = 0; matrix < recipe->model->blocks[block].trunk_matrices; matrix++)
+    for (int matrix = 0; matrix < recipe->model->blocks[block].non_expert_matrices; matrix++)
         estimator->work[matrix] =
             matrix_work(&recipe->model->blocks[block].slots[matrix], &recipe->blocks[block][matrix],
                         nw_site_of(&recipe->model->blocks[block], matrix)->first_matrix == matrix,
@@ -81,7 +81,8 @@ static void cost_compression(const nw_estimator *estimator, const nw_block_shape
     const nw_choice *choices = estimator->recipe->blocks[shape->index];
     nw_matrix_work *typical = nw_work_of_block(estimator, shape->index);
     for (nw_wave wave;
-         (wave = nw_next_wave(typical, shape->trunk_matrices, estimator->extent->ranks, true)).count > 0;) {
+         (wave = nw_next_wave(typical, shape->non_expert_matrices, estimator->extent->ranks, true)).count >
+         0;) {
         double seconds = 0;
         for (int team = 0; team < wave.count; team++) {
             nw_matrix_work here =
@@ -110,12 +111,13 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
         bool passes_through = shape->sites[site].feeds_stream && (followed || !ends_model);
         double reaching = nw_flops_to_site(&model->config, shape, site, extent->length);
         double forward = reaching + (passes_through ? nw_flops_at_site(shape, site, extent->length) : 0);
-        /* Elements of the moments: half a Hessian for every window, and the aims for a followed one. */
+        /* Elements of the moments: half a Hessian for every window, and the cross sum for a followed one. */
         double width = (double)shape->sites[site].width;
         double elements =
-            followed ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
-                                followed_rounds * (double)nw_aim_width(&model->config, &shape->sites[site]))
-                     : 0;
+            followed
+                ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
+                           followed_rounds * (double)nw_wanted_width(&model->config, &shape->sites[site]))
+                : 0;
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
         cost->products += 2 * elements * (double)extent->length / flops;
@@ -145,7 +147,7 @@ static void cost_experts(const nw_estimator *estimator, const nw_block_shape *sh
                                estimator->rates.flops / extent->ranks;
     const int team_size = (int)nw_max(extent->ranks / mixture->routed, 1);
     double compressing = 0;
-    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+    for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++) {
         const nw_matrix_work work =
             matrix_work(&shape->slots[matrix], &estimator->recipe->blocks[shape->index][matrix],
                         nw_site_of(shape, matrix)->feeds_stream, extent, &estimator->rates);

@@ -17,8 +17,8 @@ typedef struct {
 /* Borrows the recipe and the extent, and takes its arrays from `pool`. */
 nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *extent, nw_pool *pool);
 
-/* [trunk_matrices], at typical rates, so that the waves and the memory that they need do not vary from run to
- * run. */
+/* [non_expert_matrices], at typical rates, so that the waves and the memory that they need do not vary from
+ * run to run. */
 nw_matrix_work *nw_work_of_block(const nw_estimator *estimator, int64_t block);
 
 /* Seconds. `transfer` is that of the files. */

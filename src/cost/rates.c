@@ -47,7 +47,8 @@ static nw_status random_tensor(nw_tensor *tensor, nw_layout layout)
 }
 
 typedef struct {
-    const nw_job *job;
+    const nw_settings *settings;
+    nw_precision precision;
     nw_pool pool;
     nw_block_shape shape;
     nw_block block;
@@ -107,7 +108,7 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
                            .output = NW_NEW(&work->pool, float, tokens *config.hidden)};
     work->pass.squares = NW_NEW(&work->pool, double, shape->features);
     work->workspace =
-        nw_workspace_create(&config, tokens, omp_get_max_threads(), work->job->precision, &work->pool);
+        nw_workspace_create(&config, tokens, omp_get_max_threads(), work->precision, &work->pool);
     NW_TRY(nw_pool_status(&work->pool));
     for (int64_t i = 0; i < tokens * config.hidden; i++)
         input[i] = random_weight(2, i);
@@ -156,7 +157,7 @@ static nw_status measure_pruning(trial *work, double seconds, double *weights)
     for (int64_t j = 0; j < COLUMNS; j++)
         squares[j] = 0.5 + nw_random_unit(3, (uint64_t)j);
     work->problem =
-        (nw_problem){.name = "trial", .settings = work->job->settings, .weights = matrix, .squares = squares};
+        (nw_problem){.name = "trial", .settings = *work->settings, .weights = matrix, .squares = squares};
     work->problem.settings.refine = false;
     if (nw_methods[work->problem.settings.method]->encoding != NW_SPARSE) {
         work->problem.settings = nw_settings_default();
@@ -175,8 +176,7 @@ static nw_status iterate_once(trial *work)
 static nw_status measure_search(trial *work, double seconds, double *subvectors)
 {
     enum { ROWS = 4096, GROUPS = 64 };
-    nw_settings settings =
-        work->job->settings.method == NW_METHOD_VQ ? work->job->settings : nw_settings_default();
+    nw_settings settings = work->settings->method == NW_METHOD_VQ ? *work->settings : nw_settings_default();
     nw_layout layout =
         nw_compressed_layout(&(nw_layout){.rows = ROWS, .columns = GROUPS * settings.dim}, &settings);
     int64_t count = layout.rows * layout.columns;
@@ -213,14 +213,14 @@ static nw_status clean_up(trial *work, nw_status status)
     nw_tensor_free(&work->matrix);
     nw_block_free(&work->block);
     nw_pool_free(&work->pool);
-    *work = (trial){.job = work->job};
+    *work = (trial){.settings = work->settings, .precision = work->precision};
     return status;
 }
 
-nw_status nw_rates_measure(const nw_job *job, const nw_config *config, const nw_extent *extent,
+nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates)
 {
-    trial work = {.job = job};
+    trial work = {.settings = settings, .precision = extent->precision};
     double touching = 0;
     NW_TRY(clean_up(&work, measure_forward(&work, *config, extent->length, 0.5 * seconds, &rates->flops)));
     NW_TRY(clean_up(&work, measure_products(&work, 0.1 * seconds, &rates->product_flops)));

@@ -5,5 +5,5 @@
 #include "cluster/exchange.h"
 #include "cost/estimate.h"
 
-/* Local. For the estimator's ranks, with extent->sharers of them on a node. */
+/* Local. For the estimator's ranks, with extent->ranks_sharing_memory of them on a node. */
 nw_status nw_count_traffic(const nw_estimator *estimator, nw_traffic *traffic);

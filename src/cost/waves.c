@@ -21,7 +21,7 @@ static int slowest_team(const nw_matrix_work *work, const nw_wave *wave)
 }
 
 /* Each team starts with one rank, and the others go one by one to the slowest. */
-static void deal_ranks(const nw_matrix_work *work, int ranks, nw_wave *wave)
+static void share_out_ranks(const nw_matrix_work *work, int ranks, nw_wave *wave)
 {
     for (int team = 0; team < wave->count; team++)
         wave->ranks[team] = 1;
@@ -54,7 +54,7 @@ static nw_wave best_wave(const nw_matrix_work *work, int matrices, int ranks)
     for (int count = 1; count <= all.count && count <= ranks; count++) {
         nw_wave wave = all;
         wave.count = count;
-        deal_ranks(work, ranks, &wave);
+        share_out_ranks(work, ranks, &wave);
         one_by_one += nw_work_seconds(&work[all.matrices[count - 1]], ranks);
         if (count == 1 || (one_by_one - wave.seconds > best_saving && wave.seconds <= LONGEST_WAVE_SECONDS)) {
             best = wave;

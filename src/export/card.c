@@ -156,8 +156,8 @@ static bool has_been_compressed(const json_t *store)
     return store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
 }
 
-static nw_status print_card(FILE *card, const nw_job *job, const char *format, const json_t *provenance,
-                            const json_t *store)
+static nw_status print_card(FILE *card, const nw_export_request *request, const char *format,
+                            const json_t *provenance, const json_t *store)
 {
     const bool is_compressed = has_been_compressed(store);
     print_head(card, provenance, format, is_compressed);
@@ -165,56 +165,56 @@ static nw_status print_card(FILE *card, const nw_job *job, const char *format, c
     if (is_compressed)
         print_settings(card, store);
     fputs("\n## Scores\n\n", card);
-    fputs(job->scores.count
+    fputs(request->scores.count
               ? "Measured with `nowag eval`.\n\n| Data | Measure | Score | Over |\n|---|---|---:|---|\n"
               : "None were given to the export.\n",
           card);
-    for (int64_t i = 0; i < job->scores.count; i++)
-        NW_TRY(print_scores_of(card, job->scores.items[i]));
+    for (int64_t i = 0; i < request->scores.count; i++)
+        NW_TRY(print_scores_of(card, request->scores.items[i]));
     return NW_OK;
 }
 
-static nw_status check_options(const nw_job *job, bool is_gguf)
+static nw_status check_options(const nw_export_request *request, bool is_gguf)
 {
-    if (job->base_model && (!nw_is_hub_name(job->base_model) || strchr(job->base_model, '@')))
+    if (request->base_model && (!nw_is_hub_name(request->base_model) || strchr(request->base_model, '@')))
         return nw_fail(NW_BAD_INPUT, "--base-model takes a name on the hub, such as Qwen/Qwen3-8B");
-    if (is_gguf && !job->card && (job->scores.count > 0 || job->base_model))
+    if (is_gguf && !request->card && (request->scores.count > 0 || request->base_model))
         return nw_fail(NW_BAD_INPUT,
                        "--scores and --base-model are for the model card; with a GGUF, give --card FILE.md");
-    if (job->card &&
-        (strcmp(job->card, job->output) == 0 || (nw_name_exists(job->card) && !nw_is_card(job->card))))
+    if (request->card && (strcmp(request->card, request->output) == 0 ||
+                          (nw_name_exists(request->card) && !nw_is_card(request->card))))
         return nw_fail(NW_BAD_INPUT,
                        "%s is no card that nowag wrote, and is never overwritten; choose another --card",
-                       job->card);
-    return job->card && is_gguf ? nw_check_writable(job->card) : NW_OK;
+                       request->card);
+    return request->card && is_gguf ? nw_check_writable(request->card) : NW_OK;
 }
 
-nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text)
+nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **text)
 {
     *text = NULL;
-    NW_TRY(check_options(job, is_gguf));
-    if (is_gguf && !job->card)
+    NW_TRY(check_options(request, is_gguf));
+    if (is_gguf && !request->card)
         return NW_OK;
     json_t *store = NULL;
-    NW_TRY(nw_is_store(job->model) ? nw_store_describe(job->model, false, &store) : NW_OK);
-    json_t *provenance = nw_provenance_of(job->model, job->model_name);
-    if (!provenance && !has_been_compressed(store) && !job->card && !job->base_model &&
-        job->scores.count == 0) {
+    NW_TRY(nw_is_store(request->model) ? nw_store_describe(request->model, false, &store) : NW_OK);
+    json_t *provenance = nw_provenance_of(request->model, request->model_name);
+    if (!provenance && !has_been_compressed(store) && !request->card && !request->base_model &&
+        request->scores.count == 0) {
         json_decref(store);
         return NW_OK;
     }
     provenance = provenance ? provenance : json_object();
-    if (job->base_model && !nw_field_is(provenance, "base_model", job->base_model)) {
-        json_object_set_new(provenance, "base_model", json_string(job->base_model));
+    if (request->base_model && !nw_field_is(provenance, "base_model", request->base_model)) {
+        json_object_set_new(provenance, "base_model", json_string(request->base_model));
         json_object_del(provenance, "revision");
     }
     char *body = NULL;
     size_t size = 0;
     FILE *card = open_memstream(&body, &size);
-    const char *format = is_gguf                          ? "gguf"
-                         : job->format == NW_FORMAT_DENSE ? "safetensors"
-                                                          : "compressed-tensors";
-    nw_status status = card ? print_card(card, job, format, provenance, store) : NW_OK;
+    const char *format = is_gguf                              ? "gguf"
+                         : request->format == NW_FORMAT_DENSE ? "safetensors"
+                                                              : "compressed-tensors";
+    nw_status status = card ? print_card(card, request, format, provenance, store) : NW_OK;
     if (card && fclose(card) == 0 && status == NW_OK)
         *text = nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
     if (status == NW_OK && !*text)

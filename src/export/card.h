@@ -2,12 +2,14 @@
  * local. */
 #pragma once
 
-#include "sweep/job.h"
+#include "base/status.h"
+#include "export/request.h"
 
-/* The text for job->model, for free(). It is NULL for a GGUF without --card, and for a dense model of which
- * there is nothing to say. Refuses a bad --scores or --base-model, and a --card that is someone else's file.
+/* The text for request->model, for free(). It is NULL for a GGUF without --card, and for a dense model of
+ * which there is nothing to say. Refuses a bad --scores or --base-model, and a --card that is someone else's
+ * file.
  */
-nw_status nw_card_make(const nw_job *job, bool is_gguf, char **text);
+nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **text);
 
 /* Writes it, or without a text removes an earlier one; unless a card is there that its owner has edited. */
 nw_status nw_card_write(const char *path, const char *text);

@@ -1,5 +1,6 @@
 export_sources = files(
   'card.c',
+  'export.c',
   'folder/export.c',
   'folder/output.c',
   'folder/packed.c',

@@ -4,7 +4,7 @@
 
 #include "kernels/dense/table.h"
 #include "kernels/integer/table.h"
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 #include "kernels/nearest/nearest.h"
 #include "kernels/nearest/totals.h"
 #include "kernels/rounding/rounding.h"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "encoding/tensor.h"
-#include "method/refine/curvature.h"
+#include "method/refine/site_hessian.h"
 #include "method/settings.h"
 
 /* The same on every rank. */
@@ -13,8 +13,8 @@ typedef struct {
     const nw_tensor *weights;  /* dense, [d_out, d_in], finite */
     const double *squares;     /* [d_in], the Hessian's diagonal (the paper's h): finite, not negative */
     const nw_moments *moments; /* needed under settings.refine */
-    nw_curvature
-        *curvature; /* likewise; it is made from them on first use, and the caller frees it with them */
+    nw_site_hessian
+        *site_hessian; /* likewise; it is made from them on first use, and the caller frees it with them */
     /* For block formats: this many times a typical column's importance is added to every column's, for a
      * matrix that is also used in a way that the statistics do not see. */
     double even_share;
@@ -49,9 +49,9 @@ nw_status nw_relative_error(nw_cluster *cluster, const nw_problem *problem, cons
 /* Local. The layout that a dense one is given. */
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings);
 
-/* Local. The most that nw_compress_matrix holds on a rank, besides its problem, its result, and the aim's
- * part of a curvature that several matrices use; and the part of that which the ranks of a node hold once
- * between them. */
+/* Local. The most that nw_compress_matrix holds on a rank, besides its problem, its result, and the
+ * regression's part of an nw_site_hessian that several matrices use; and the part of that which the ranks of
+ * a node hold once between them. */
 int64_t nw_compress_matrix_bytes(const nw_layout *dense, const nw_settings *settings, int ranks, int threads);
 int64_t nw_compress_matrix_shared_bytes(const nw_layout *dense, const nw_settings *settings);
 

@@ -12,7 +12,7 @@ method_sources = files(
   'prune/prune.c',
   'prune/select.c',
   'refine/codebook.c',
-  'refine/curvature.c',
+  'refine/site_hessian.c',
   'refine/feedback.c',
   'refine/moments.c',
   'refine/prune.c',

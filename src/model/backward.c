@@ -15,7 +15,7 @@ nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float
 
 static void deliver(const nw_visit *visit, int slot, int64_t first_row, int64_t count, const float *gradient)
 {
-    if (visit->sink && nw_cluster_rank(visit->workspace->crew) == 0)
+    if (visit->sink && nw_cluster_rank(visit->workspace->team) == 0)
         visit->sink(visit->sink_context, slot, first_row, count, gradient);
 }
 
@@ -24,18 +24,18 @@ static nw_status deliver_layer_gradients(const nw_visit *visit, int matrix, nw_p
                                          nw_panels gradient)
 {
     const nw_layout *layout = &visit->block->tensors[matrix].layout;
-    nw_cluster *crew = visit->workspace->crew;
+    nw_cluster *team = visit->workspace->team;
     float *rows = visit->workspace->sink_rows;
     int64_t step = nw_sink_rows(layout->columns);
     for (int64_t first = 0; first < layout->rows; first += step) {
         int64_t count = nw_min(step, layout->rows - first);
-        const nw_range own = nw_cluster_share(crew, nw_cluster_rank(crew), count, 1);
+        const nw_range own = nw_cluster_share(team, nw_cluster_rank(team), count, 1);
         NW_TRY(nw_cluster_agree(
-            crew, own.count == 0 ? NW_OK
+            team, own.count == 0 ? NW_OK
                                  : nw_panels_outer_product(
                                        visit->tokens, own.count, nw_panels_from(gradient, first + own.first),
                                        layout->columns, input, rows + own.first * layout->columns)));
-        nw_cluster_gather_shares(crew, rows, count, 1, layout->columns * (int64_t)sizeof *rows, false);
+        nw_cluster_gather_shares(team, rows, count, 1, layout->columns * (int64_t)sizeof *rows, false);
         deliver(visit, matrix, first, count, rows);
     }
     int bias = visit->block->shape->slots[matrix].bias;
@@ -53,10 +53,10 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
     const nw_tensor *matrices = &visit->block->tensors[read->first_matrix];
     nw_panels gradients[NW_MAX_LAYERS];
     const nw_probe *probe = visit->probe;
-    nw_cluster *crew = visit->workspace->crew;
+    nw_cluster *team = visit->workspace->team;
     if (probe)
         NW_TRY(
-            nw_cluster_agree(crew, nw_cluster_rank(crew) == 0
+            nw_cluster_agree(team, nw_cluster_rank(team) == 0
                                        ? probe->observe(probe->context, site, visit->tokens, input, gradient)
                                        : NW_OK));
     for (int layer = 0; layer < read->matrices; layer++) {
@@ -72,9 +72,9 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                             .transposed = true,
                             .finish = layer == 0 ? NW_LINEAR_STORE : NW_LINEAR_ADD,
                             .output = input_gradient};
-        status = nw_crew_run(visit->workspace, linear);
+        status = nw_team_run(visit->workspace, linear);
     }
-    return nw_crew_gather_panels(crew, status, visit->tokens, read->width, input_gradient);
+    return nw_team_gather_panels(team, status, visit->tokens, read->width, input_gradient);
 }
 
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient)

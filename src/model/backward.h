@@ -14,7 +14,7 @@ nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float
 
 /* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened
  * weights. It is called outside any parallel region, once for each row, in rising order, in fixed panels;
- * in a crew, on its first rank alone. */
+ * in a team, on its first rank alone. */
 typedef void nw_gradient_sink(void *context, int slot, int64_t first_row, int64_t count,
                               const float *gradient);
 
@@ -26,7 +26,7 @@ nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const floa
 /* A backward pass that makes no gradient of any tensor, and so costs about one forward pass. */
 typedef struct {
     /* Sees a site's input, and the gradient of its matrices' outputs, one's features after another's. It is
-     * called outside any parallel region; in a crew, on its first rank alone. */
+     * called outside any parallel region; in a team, on its first rank alone. */
     nw_status (*observe)(void *context, int site, int64_t tokens, nw_panels input, nw_panels gradient);
     /* Puts an expert's matrices into the block, for each expert in turn until something fails. The forward
      * pass needs none of them. */

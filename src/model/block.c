@@ -118,11 +118,11 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
         linear.layers[layer] =
             (nw_layer){&block->tensors[matrix], &block->tensors[block->shape->slots[matrix].bias]};
     }
-    const nw_status status = nw_crew_run(visit->workspace, linear);
+    const nw_status status = nw_team_run(visit->workspace, linear);
     /* What is activated goes only into the next product, which takes the same tokens. */
     if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations)
-        return nw_cluster_agree(visit->workspace->crew, status);
-    return nw_crew_gather_panels(visit->workspace->crew, status, visit->tokens,
+        return nw_cluster_agree(visit->workspace->team, status);
+    return nw_team_gather_panels(visit->workspace->team, status, visit->tokens,
                                  outputs_at(block->shape, site, finish == NW_LINEAR_GATE), output);
 }
 
@@ -136,10 +136,10 @@ void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const 
         const bool gates = activates && config->gated;
         if (shape->sites[site].matrices == 0 || (activates && !observes))
             continue;
-        (void)nw_crew_gather_panels(counter, NW_OK, pass->tokens, outputs_at(shape, site, gates),
+        (void)nw_team_gather_panels(counter, NW_OK, pass->tokens, outputs_at(shape, site, gates),
                                     (nw_panels){0});
         if (mixes)
-            (void)nw_crew_gather_features(counter, NW_OK, pass->tokens, config->heads,
+            (void)nw_team_gather_features(counter, NW_OK, pass->tokens, config->heads,
                                           shape->sites[site + 1].width / config->heads, (nw_panels){0});
     }
 }

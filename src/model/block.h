@@ -23,9 +23,9 @@ typedef struct nw_workspace nw_workspace;
 nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int threads,
                                   nw_precision precision, nw_pool *pool);
 
-/* From now on, the ranks of `crew` make each pass together, with the same arguments. They divide the products
+/* From now on, the ranks of `team` make each pass together, with the same arguments. They divide the products
  * and the attention, agree on their status, and all get the bits that one rank would. */
-void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew);
+void nw_workspace_join(nw_workspace *workspace, nw_cluster *team);
 
 /* A pass over all or part of a block. Where the block does not hold its experts, they add nothing, and
  * sweep/experts/experts.h adds their part later. Its sublayers, run one after the other, give the bits of the
@@ -53,7 +53,8 @@ typedef struct {
 
 static inline bool nw_holds_experts(const nw_block *block)
 {
-    return block->shape->expert_count > 0 && block->tensors[block->shape->trunk_matrices].layout.rows > 0;
+    return block->shape->expert_count > 0 &&
+           block->tensors[block->shape->non_expert_matrices].layout.rows > 0;
 }
 
 static inline int nw_last_site(const nw_block *block)
@@ -65,7 +66,7 @@ static inline int nw_last_site(const nw_block *block)
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
 
-/* Makes the transfers of a crew's pass, on a cluster that counts. Of `pass`, only the sites and the tokens
+/* Makes the transfers of a team's pass, on a cluster that counts. Of `pass`, only the sites and the tokens
  * are read; `finishes` stands for its having an output, and `observes` for squares or activations. */
 void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const nw_block_shape *shape,
                             const nw_pass *pass, bool finishes, bool observes);

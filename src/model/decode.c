@@ -13,7 +13,7 @@ typedef struct {
 
 struct nw_predictor {
     nw_config config;
-    nw_leeway leeway;
+    nw_matvec_rounding rounding;
     int64_t length, capacity;
     nw_pool pool;
     packed_block *blocks;
@@ -46,11 +46,12 @@ static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool
     return nw_pool_status(pool);
 }
 
-static nw_status load_matrix(const nw_model *model, const nw_slot *slot, nw_leeway leeway, nw_packed **matrix)
+static nw_status load_matrix(const nw_model *model, const nw_slot *slot, nw_matvec_rounding rounding,
+                             nw_packed **matrix)
 {
     nw_tensor tensor;
     NW_TRY(nw_model_read(model, slot, &tensor));
-    return nw_packed_create_with(&tensor, leeway, matrix);
+    return nw_packed_create_with(&tensor, rounding, matrix);
 }
 
 static nw_status load_block(nw_predictor *predictor, const nw_model *model, int64_t index)
@@ -71,17 +72,17 @@ static nw_status load_block(nw_predictor *predictor, const nw_model *model, int6
     NW_TRY(nw_pool_status(pool));
     for (int slot = 0; slot < shape->slot_count; slot++)
         NW_TRY(slot < shape->matrix_count
-                   ? load_matrix(model, &shape->slots[slot], predictor->leeway, &block->matrices[slot])
+                   ? load_matrix(model, &shape->slots[slot], predictor->rounding, &block->matrices[slot])
                    : load_vector(model, &shape->slots[slot], pool, &block->vectors[slot]));
     return NW_OK;
 }
 
 static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
 {
-    NW_TRY(load_matrix(model, &model->outer[NW_HEAD], predictor->leeway, &predictor->head));
+    NW_TRY(load_matrix(model, &model->outer[NW_HEAD], predictor->rounding, &predictor->head));
     if (!nw_head_is_embedding(model) || !nw_packed_dense(predictor->head))
         NW_TRY(nw_model_read(model, &model->outer[NW_EMBEDDING], &predictor->embedding));
-    if (predictor->leeway == NW_ROUNDED && nw_would_round(nw_packed_layout(predictor->head)))
+    if (predictor->rounding == NW_ROUNDED && nw_would_round(nw_packed_layout(predictor->head)))
         predictor->exact_head = nw_head_is_embedding(model) ? &predictor->embedding : &predictor->own_head;
     if (predictor->exact_head == &predictor->own_head)
         NW_TRY(nw_model_read(model, &model->outer[NW_HEAD], &predictor->own_head));
@@ -125,14 +126,14 @@ static nw_status load(nw_predictor *predictor, const nw_model *model)
     return load_outers(predictor, model);
 }
 
-nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_leeway leeway,
+nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_matvec_rounding rounding,
                               nw_predictor **predictor)
 {
     nw_predictor *made = *predictor = nw_alloc(1, sizeof *made);
     if (!made)
         return NW_FAILED;
     made->config = model->config;
-    made->leeway = leeway;
+    made->rounding = rounding;
     made->capacity = capacity;
     nw_status status = load(made, model);
     if (status != NW_OK) {

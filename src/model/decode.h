@@ -8,7 +8,7 @@ typedef struct nw_predictor nw_predictor;
 
 /* Reads every weight, for a sequence of up to `capacity` tokens, which is within the model's context. The
  * model may be closed afterwards. */
-nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_leeway leeway,
+nw_status nw_predictor_create(const nw_model *model, int64_t capacity, nw_matvec_rounding rounding,
                               nw_predictor **predictor);
 /* Harmless on NULL. */
 void nw_predictor_free(nw_predictor *predictor);

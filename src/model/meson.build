@@ -1,7 +1,7 @@
 model_sources = files(
   'backward.c',
   'block.c',
-  'crew.c',
+  'team.c',
   'decode.c',
   'expert.c',
   'head_gradient.c',
@@ -9,6 +9,7 @@ model_sources = files(
   'rescore.c',
   'routing.c',
   'shape.c',
+  'tokenizer.c',
   'workspace.c',
   'config/config.c',
   'config/family.c',
@@ -20,6 +21,6 @@ model_sources = files(
   'sublayers/latent_attention.c',
   'sublayers/mlp.c',
 )
-model_needs = [kernels_dep, cluster_dep, store_dep]
+model_needs = [kernels_dep, cluster_dep, store_dep, text_dep]
 model_lib = static_library('model', model_sources, dependencies: model_needs)
 model_dep = declare_dependency(link_with: model_lib, dependencies: model_needs)

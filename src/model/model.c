@@ -242,6 +242,7 @@ static nw_status open_model(const char *path, nw_model *model)
     NW_TRY(open_config(path, &config));
     if (config.blocks > 0)
         NW_TRY(nw_model_describe(&config, model));
+    model->path = path;
     NW_TRY(nw_source_open(path, &model->source));
     if (config.blocks == 0)
         return nw_fail(NW_BAD_INPUT, "%s has no config.json; download it from the model's repository", path);

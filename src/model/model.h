@@ -8,6 +8,7 @@
 typedef enum { NW_EMBEDDING, NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS, NW_HEAD, NW_OUTERS } nw_outer;
 
 typedef struct {
+    const char *path; /* borrowed: what it was opened or described from */
     nw_config config;
     nw_block_shape *blocks; /* [config.blocks] */
     nw_slot outer[NW_OUTERS];

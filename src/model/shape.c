@@ -120,7 +120,7 @@ void nw_describe_experts(nw_describer *describer)
         {"ffn_gate_shexp", "ffn_up_shexp", "ffn_down_shexp"}};
     const nw_config *config = describer->config;
     nw_block_shape *shape = describer->shape;
-    const nw_block_shape trunk = *shape;
+    const nw_block_shape before_experts = *shape;
     const nw_sublayer sublayer = describer->sublayer;
     shape->features = 0;
     shape->expert_count = (int)config->mixture.routed + (config->mixture.shared_width > 0);
@@ -137,8 +137,8 @@ void nw_describe_experts(nw_describer *describer)
     describer->expert = 0;
     describer->sublayer = sublayer;
     shape->expert_features = shape->features;
-    shape->features = trunk.features;
-    shape->site_count = trunk.site_count;
+    shape->features = before_experts.features;
+    shape->site_count = before_experts.site_count;
 }
 
 static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *kind)
@@ -178,11 +178,11 @@ nw_status nw_block_describe(const nw_config *config, int64_t index, nw_pool *poo
     describe_sublayers(&counts);
     nw_describer filler = {.config = config, .shape = shape, .next_norm = 2 * counts.next_matrix};
     filler.next_vector = filler.next_norm + counts.next_norm;
-    *shape =
-        (nw_block_shape){.index = index,
-                         .slot_count = filler.next_vector + counts.next_vector,
-                         .matrix_count = counts.next_matrix,
-                         .trunk_matrices = counts.next_matrix - NW_EXPERT_MATRICES * counted.expert_count};
+    *shape = (nw_block_shape){.index = index,
+                              .slot_count = filler.next_vector + counts.next_vector,
+                              .matrix_count = counts.next_matrix,
+                              .non_expert_matrices =
+                                  counts.next_matrix - NW_EXPERT_MATRICES * counted.expert_count};
     shape->slots = NW_NEW(pool, nw_slot, shape->slot_count);
     shape->sites = NW_NEW(pool, nw_site, counted.site_count + 2 * counted.expert_count);
     NW_TRY(nw_pool_status(pool));

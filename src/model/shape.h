@@ -50,8 +50,8 @@ typedef struct {
     int64_t features; /* the sum of the sites' widths */
     /* Experts come last, and the shared one last of them. Each has the matrices gate, up and down, and two
      * sites, which follow the `site_count` others and have offsets of their own. A sweep holds only the
-     * matrices before them, which are the trunk's. */
-    int expert_count, trunk_matrices;
+     * matrices before them. */
+    int expert_count, non_expert_matrices;
     int64_t expert_features;
     nw_slot *slots;
     nw_site *sites;
@@ -63,7 +63,7 @@ enum { NW_EXPERT_GATE, NW_EXPERT_UP, NW_EXPERT_DOWN, NW_EXPERT_MATRICES };
 /* The slot of an expert's first matrix, and the first of its two sites. */
 static inline int nw_expert_slot(const nw_block_shape *shape, int expert)
 {
-    return shape->trunk_matrices + NW_EXPERT_MATRICES * expert;
+    return shape->non_expert_matrices + NW_EXPERT_MATRICES * expert;
 }
 
 static inline int nw_expert_site(const nw_block_shape *shape, int expert)
@@ -73,7 +73,7 @@ static inline int nw_expert_site(const nw_block_shape *shape, int expert)
 
 static inline bool nw_is_expert_matrix(const nw_block_shape *shape, int64_t slot)
 {
-    return slot >= shape->trunk_matrices && slot < shape->matrix_count;
+    return slot >= shape->non_expert_matrices && slot < shape->matrix_count;
 }
 
 /* Block `index` as the config has it: dense, in the config's type, under the family's usual names. Its arrays

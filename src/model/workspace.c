@@ -56,7 +56,7 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         pool->failed = true;
         return NULL;
     }
-    workspace.crew = nw_cluster_alone();
+    workspace.team = nw_cluster_alone();
     const int64_t inner_norm = nw_max(config->head_dim, nw_max(config->query_rank, config->key_value_rank));
     int64_t norm_width = nw_max(config->hidden, inner_norm), shared_features = 0;
     /* Norms turn a panel into rows. The backward pass of any but a sublayer's first turns two. */

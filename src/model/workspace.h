@@ -10,7 +10,7 @@ struct nw_workspace {
     nw_config config;
     int64_t tokens;
     nw_precision precision;
-    nw_cluster *crew;
+    nw_cluster *team;
     bool taped; /* the forward pass keeps what a backward pass needs */
     nw_scratch scratch;
     float *norm_vectors; /* [2, widest norm]: the weight and bias of the norm in use */

@@ -3,9 +3,9 @@
 #include "export/gguf/export.h"
 #include "export/gguf/tensors.h"
 
-nw_status nw_check_as_gguf(const nw_job *job, const nw_model *model)
+nw_status nw_check_as_gguf(const nw_recipe_options *options, const nw_model *model)
 {
-    return job->settings.method == NW_METHOD_GGUF ? nw_gguf_check(model) : NW_OK;
+    return options->settings.method == NW_METHOD_GGUF ? nw_gguf_check(model) : NW_OK;
 }
 
 static nw_status measure(const nw_recipe *recipe, nw_pool *pool, int64_t *bytes)
@@ -42,7 +42,7 @@ nw_status nw_check_expert_types(const nw_recipe *recipe)
     const nw_model *model = recipe->model;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
         const nw_choice *choices = recipe->blocks[shape->index];
-        for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+        for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++) {
             const int before = matrix - NW_EXPERT_MATRICES;
             if (shape->slots[matrix].expert > 1)
                 NW_TRY(nw_gguf_check_stacked(&shape->slots[before], &choices[before].layout,

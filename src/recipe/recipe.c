@@ -13,18 +13,18 @@ static bool prunes(const nw_settings *settings)
     return nw_methods[settings->method]->encoding == NW_SPARSE;
 }
 
-bool nw_keeps_mean_sparsity(const nw_job *job)
+bool nw_keeps_mean_sparsity(const nw_recipe_options *options)
 {
-    return job->allocate && !nw_job_has_target(job) && prunes(&job->settings);
+    return options->allocate && !nw_has_target(options) && prunes(&options->settings);
 }
 
-static nw_status check_allocation(const nw_job *job)
+static nw_status check_allocation(const nw_recipe_options *options)
 {
-    const nw_settings *settings = &job->settings;
-    const char *option = job->target_size       ? "--target-size"
-                         : job->target_bits > 0 ? "--target-bits"
-                                                : "--allocate";
-    if (job->target_size && job->target_bits > 0)
+    const nw_settings *settings = &options->settings;
+    const char *option = options->target_size       ? "--target-size"
+                         : options->target_bits > 0 ? "--target-bits"
+                                                    : "--allocate";
+    if (options->target_size && options->target_bits > 0)
         return nw_fail(NW_BAD_INPUT, "give either --target-size or --target-bits, not both");
     if (settings->method == NW_METHOD_DENSE || settings->method == NW_METHOD_INTEGER)
         return nw_fail(NW_BAD_INPUT, "%s works with --method gguf, vq and prune, not with %s", option,
@@ -33,8 +33,8 @@ static nw_status check_allocation(const nw_job *job)
         return nw_fail(NW_BAD_INPUT,
                        "%s chooses each matrix's sparsity, which N:M fixes; give --sparsity as a fraction",
                        option);
-    if (nw_job_has_target(job) && settings->method == NW_METHOD_GGUF &&
-        (job->mix != NW_NO_MIX || settings->type != NW_NO_TYPE))
+    if (nw_has_target(options) && settings->method == NW_METHOD_GGUF &&
+        (options->mix != NW_NO_MIX || settings->type != NW_NO_TYPE))
         return nw_fail(NW_BAD_INPUT,
                        "%s chooses the types, so give --method gguf in place of --type or --mix; a job "
                        "file's matrices can pin some",
@@ -42,33 +42,35 @@ static nw_status check_allocation(const nw_job *job)
     return NW_OK;
 }
 
-nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings)
+nw_status nw_check_recipe_settings(const nw_recipe_options *options, const nw_settings *settings)
 {
-    NW_TRY(nw_job_allocates(job) ? check_allocation(job) : NW_OK);
-    if (job->mix != NW_NO_MIX && job->settings.type != NW_NO_TYPE)
+    NW_TRY(nw_allocates(options) ? check_allocation(options) : NW_OK);
+    if (options->mix != NW_NO_MIX && options->settings.type != NW_NO_TYPE)
         return nw_fail(NW_BAD_INPUT,
                        "give either --type or --mix, not both; a job file's matrices can set some "
                        "types under a mix");
-    bool is_left_open = settings->method == NW_METHOD_GGUF &&
-                        (job->mix != NW_NO_MIX || (nw_job_has_target(job) && settings == &job->settings));
+    bool is_left_open =
+        settings->method == NW_METHOD_GGUF &&
+        (options->mix != NW_NO_MIX || (nw_has_target(options) && settings == &options->settings));
     return is_left_open ? NW_OK : nw_settings_check(settings);
 }
 
 /* Without its layout. */
-static nw_choice choice_for(const nw_job *job, const nw_config *config, int64_t block, const nw_slot *matrix)
+static nw_choice choice_for(const nw_recipe_options *options, const nw_config *config, int64_t block,
+                            const nw_slot *matrix)
 {
-    int64_t rule = job->rule_count - 1;
-    while (rule >= 0 && fnmatch(job->rules[rule].pattern, matrix->name, 0) != 0)
+    int64_t rule = options->rule_count - 1;
+    while (rule >= 0 && fnmatch(options->rules[rule].pattern, matrix->name, 0) != 0)
         rule--;
-    nw_settings settings = rule >= 0 ? job->rules[rule].settings : job->settings;
+    nw_settings settings = rule >= 0 ? options->rules[rule].settings : options->settings;
     settings.refine &= settings.method != NW_METHOD_DENSE;
     if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
         settings.type =
-            job->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(job->mix, config, block, matrix);
-    return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_job_allocates(job)};
+            options->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(options->mix, config, block, matrix);
+    return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_allocates(options)};
 }
 
-static nw_status check_pattern(const nw_job *job, const char *pattern, const nw_model *model)
+static nw_status check_pattern(const char *pattern, const nw_model *model)
 {
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++)
@@ -76,7 +78,7 @@ static nw_status check_pattern(const nw_job *job, const char *pattern, const nw_
                 return NW_OK;
     return nw_fail(NW_BAD_INPUT,
                    "the pattern '%s' matches no matrix of %s; it must match a whole name, such as %s",
-                   pattern, job->model, model->blocks->slots[model->blocks->matrix_count - 1].name);
+                   pattern, model->path, model->blocks->slots[model->blocks->matrix_count - 1].name);
 }
 
 static double bits_of(const nw_layout *layout)
@@ -118,13 +120,12 @@ static int64_t greatest_common_divisor(int64_t a, int64_t b)
 }
 
 /* Completes a choice that has its settings. */
-static nw_status choose(const nw_job *job, const nw_slot *slot, nw_recipe *recipe, nw_choice *choice,
-                        findings *found)
+static nw_status choose(const nw_slot *slot, nw_recipe *recipe, nw_choice *choice, findings *found)
 {
     const nw_settings settings = choice->settings;
     if (slot->layout.encoding != NW_DENSE)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model", job->model,
-                       slot->name);
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model",
+                       recipe->model->path, slot->name);
     choice->layout = nw_compressed_layout(&slot->layout, &settings);
     recipe->refines |= settings.refine;
     if (choice->is_free)
@@ -144,64 +145,68 @@ static nw_status choose(const nw_job *job, const nw_slot *slot, nw_recipe *recip
     return NW_OK;
 }
 
-static nw_status resolve_block(const nw_job *job, const nw_block_shape *shape, nw_recipe *recipe,
-                               findings *found)
+static nw_status resolve_block(const nw_recipe_options *options, const nw_block_shape *shape,
+                               nw_recipe *recipe, findings *found)
 {
     nw_choice *choices = recipe->blocks[shape->index] = NW_NEW(&recipe->pool, nw_choice, shape->matrix_count);
     NW_TRY(nw_pool_status(&recipe->pool));
     for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
         const nw_slot *slot = &shape->slots[matrix];
-        choices[matrix] = choice_for(job, &recipe->model->config, shape->index, slot);
-        NW_TRY(choose(job, slot, recipe, &choices[matrix], found));
+        choices[matrix] = choice_for(options, &recipe->model->config, shape->index, slot);
+        NW_TRY(choose(slot, recipe, &choices[matrix], found));
     }
     return NW_OK;
 }
 
-static bool uses_mix(const nw_job *job)
+static bool uses_mix(const nw_recipe_options *options)
 {
-    return job->mix != NW_NO_MIX && job->settings.method == NW_METHOD_GGUF;
+    return options->mix != NW_NO_MIX && options->settings.method == NW_METHOD_GGUF;
 }
 
-static nw_gguf_type asked_type(const nw_job *job, const nw_model *model, nw_outer table)
+static nw_gguf_type asked_type(const nw_recipe_options *options, const nw_model *model, nw_outer table)
 {
     if (table == NW_HEAD)
-        return job->head == NW_NO_TYPE && nw_head_is_embedding(model) ? job->embeddings : job->head;
+        return options->head == NW_NO_TYPE && nw_head_is_embedding(model) ? options->embeddings
+                                                                          : options->head;
     /* Some tied checkpoints hold the table twice. */
-    return job->embeddings == NW_NO_TYPE && model->config.tied_head ? job->head : job->embeddings;
+    return options->embeddings == NW_NO_TYPE && model->config.tied_head ? options->head : options->embeddings;
 }
 
-static nw_gguf_type table_type(const nw_job *job, const nw_model *model, nw_outer table, bool *is_free)
+static nw_gguf_type table_type(const nw_recipe_options *options, const nw_model *model, nw_outer table,
+                               bool *is_free)
 {
     if (table != NW_HEAD && (table != NW_EMBEDDING || nw_head_is_embedding(model)))
         return NW_NO_TYPE;
-    const nw_gguf_type asked = asked_type(job, model, table);
-    if (asked != NW_NO_TYPE || !(uses_mix(job) || nw_job_has_target(job)))
+    const nw_gguf_type asked = asked_type(options, model, table);
+    if (asked != NW_NO_TYPE || !(uses_mix(options) || nw_has_target(options)))
         return asked;
-    *is_free = nw_job_allocates(job);
-    if (!uses_mix(job))
+    *is_free = nw_allocates(options);
+    if (!uses_mix(options))
         return NW_TYPE_F16;
-    return table == NW_HEAD ? nw_mix_head_type(job->mix, &model->config) : nw_mix_embedding_type(job->mix);
+    return table == NW_HEAD ? nw_mix_head_type(options->mix, &model->config)
+                            : nw_mix_embedding_type(options->mix);
 }
 
-static nw_status resolve_outers(const nw_job *job, nw_recipe *recipe, findings *found)
+static nw_status resolve_outers(const nw_recipe_options *options, nw_recipe *recipe, findings *found)
 {
     const nw_model *model = recipe->model;
-    if (nw_head_is_embedding(model) && job->head != NW_NO_TYPE && job->embeddings != NW_NO_TYPE &&
-        job->head != job->embeddings)
-        nw_warn("the embedding table is also the head, so --head %s decides", nw_gguf_type_names[job->head]);
+    if (nw_head_is_embedding(model) && options->head != NW_NO_TYPE && options->embeddings != NW_NO_TYPE &&
+        options->head != options->embeddings)
+        nw_warn("the embedding table is also the head, so --head %s decides",
+                nw_gguf_type_names[options->head]);
     for (nw_outer table = 0; table < NW_OUTERS; table++) {
         nw_settings settings = nw_settings_default();
-        settings.type = table_type(job, model, table, &recipe->outer[table].is_free);
+        settings.type = table_type(options, model, table, &recipe->outer[table].is_free);
         settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
         /* An embedding is looked up, so it has no input to take a Hessian of. */
-        settings.refine = job->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
+        settings.refine = options->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
         recipe->outer[table].settings = settings;
-        NW_TRY(choose(job, &model->outer[table], recipe, &recipe->outer[table], found));
+        NW_TRY(choose(&model->outer[table], recipe, &recipe->outer[table], found));
     }
     return NW_OK;
 }
 
-static nw_status report_findings(const nw_job *job, const findings *found)
+static nw_status report_findings(const nw_model *model, const findings *found)
 {
     if (found->undivided) {
         char groups[NW_MESSAGE_BYTES / 4] = "";
@@ -213,7 +218,7 @@ static nw_status report_findings(const nw_job *job, const findings *found)
             NW_BAD_INPUT,
             "%s: --group %lld does not divide the %lld columns of tensor %s; the groups that divide "
             "every width are %s",
-            job->model, (long long)found->its_group, (long long)found->undivided->layout.columns,
+            model->path, (long long)found->its_group, (long long)found->undivided->layout.columns,
             found->undivided->name, groups);
     }
     if (found->retyped > 0)
@@ -228,24 +233,22 @@ static nw_status report_findings(const nw_job *job, const findings *found)
     return NW_OK;
 }
 
-nw_status nw_recipe_resolve(const nw_job *job, const nw_model *model, nw_recipe *recipe)
+nw_status nw_recipe_resolve(const nw_recipe_options *options, const nw_model *model, nw_recipe *recipe)
 {
-    *recipe = (nw_recipe){.model = model};
-    NW_TRY(nw_check_job_settings(job, &job->settings));
-    for (int64_t rule = 0; rule < job->rule_count; rule++) {
-        NW_TRY(nw_check_job_settings(job, &job->rules[rule].settings));
-        NW_TRY(check_pattern(job, job->rules[rule].pattern, model));
+    *recipe = (nw_recipe){.options = options, .model = model};
+    NW_TRY(nw_check_recipe_settings(options, &options->settings));
+    for (int64_t rule = 0; rule < options->rule_count; rule++) {
+        NW_TRY(nw_check_recipe_settings(options, &options->rules[rule].settings));
+        NW_TRY(check_pattern(options->rules[rule].pattern, model));
     }
     recipe->blocks = NW_NEW(&recipe->pool, nw_choice *, model->config.blocks);
     NW_TRY(nw_pool_status(&recipe->pool));
     findings found = {0};
     for (int64_t block = 0; block < model->config.blocks; block++)
-        NW_TRY(resolve_block(job, &model->blocks[block], recipe, &found));
-    NW_TRY(resolve_outers(job, recipe, &found));
-    NW_TRY(report_findings(job, &found));
-    if (job->stats && job->calib.count > 0)
-        return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
-    if (job->stats && recipe->refines)
+        NW_TRY(resolve_block(options, &model->blocks[block], recipe, &found));
+    NW_TRY(resolve_outers(options, recipe, &found));
+    NW_TRY(report_findings(model, &found));
+    if (options->stats && recipe->refines)
         return nw_fail(NW_BAD_INPUT,
                        "--refine needs the full covariance, which --stats does not hold; give --calib");
     return NW_OK;
@@ -299,26 +302,28 @@ static json_t *settings_json(const nw_settings *settings)
                      "sparsity", amount);
 }
 
-json_t *nw_recipe_json(const nw_job *job)
+json_t *nw_recipe_json(const nw_recipe_options *options)
 {
-    json_t *recipe = settings_json(&job->settings), *rules = json_array();
-    json_t *tables = json_pack(
-        "{ss* ss* ss* so* so* so* so* so*}", "mix", job->mix == NW_NO_MIX ? NULL : nw_mix_names[job->mix],
-        "embeddings", type_name(job->embeddings), "head", type_name(job->head), "target-size",
-        job->target_size ? json_integer(job->target_size) : NULL, "target-bits",
-        job->target_bits > 0 ? json_real(job->target_bits) : NULL, "allocate",
-        job->allocate ? json_true() : NULL, "weighs-rows", nw_job_weighs_rows(job) ? json_true() : NULL,
-        "sensitivity-samples",
-        nw_job_needs_sensitivity(job) && job->sensitivity_samples ? json_integer(job->sensitivity_samples)
-                                                                  : NULL);
+    json_t *recipe = settings_json(&options->settings), *rules = json_array();
+    json_t *tables =
+        json_pack("{ss* ss* ss* so* so* so* so* so*}", "mix",
+                  options->mix == NW_NO_MIX ? NULL : nw_mix_names[options->mix], "embeddings",
+                  type_name(options->embeddings), "head", type_name(options->head), "target-size",
+                  options->target_size ? json_integer(options->target_size) : NULL, "target-bits",
+                  options->target_bits > 0 ? json_real(options->target_bits) : NULL, "allocate",
+                  options->allocate ? json_true() : NULL, "weighs-rows",
+                  nw_weighs_rows(options) ? json_true() : NULL, "sensitivity-samples",
+                  nw_needs_sensitivity(options) && options->sensitivity_samples
+                      ? json_integer(options->sensitivity_samples)
+                      : NULL);
     int failed = json_object_update(recipe, tables);
     json_decref(tables);
-    for (int64_t rule = 0; rule < job->rule_count; rule++) {
-        json_t *entry = settings_json(&job->rules[rule].settings);
-        failed |= json_object_set_new(entry, "match", json_string(job->rules[rule].pattern));
+    for (int64_t rule = 0; rule < options->rule_count; rule++) {
+        json_t *entry = settings_json(&options->rules[rule].settings);
+        failed |= json_object_set_new(entry, "match", json_string(options->rules[rule].pattern));
         failed |= json_array_append_new(rules, entry);
     }
-    if (job->rule_count > 0) {
+    if (options->rule_count > 0) {
         char *text = json_dumps(rules, JSON_SORT_KEYS);
         failed |= json_object_set_new(recipe, "matrices", text ? json_string(text) : NULL);
         free(text);

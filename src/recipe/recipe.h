@@ -5,7 +5,7 @@
 #include <jansson.h>
 
 #include "model/model.h"
-#include "sweep/job.h"
+#include "recipe/options.h"
 
 typedef struct {
     nw_settings settings; /* `refine` is set only where it has an effect */
@@ -14,8 +14,9 @@ typedef struct {
 } nw_choice;
 
 typedef struct {
-    const nw_model *model; /* borrowed */
-    nw_choice **blocks;    /* [blocks][matrix_count] */
+    const nw_recipe_options *options; /* borrowed, as is the model */
+    const nw_model *model;
+    nw_choice **blocks; /* [blocks][matrix_count] */
     /* For the embedding table and the head. One that stays exact has NW_METHOD_DENSE, and so has the
      * embedding where it is the head. */
     nw_choice outer[NW_OUTERS];
@@ -25,15 +26,15 @@ typedef struct {
 
 /* As nw_settings_check, for the job's own settings or a rule's, whose type may be left to the job's mix. The
  * job's own may leave it to a target. */
-nw_status nw_check_job_settings(const nw_job *job, const nw_settings *settings);
+nw_status nw_check_recipe_settings(const nw_recipe_options *options, const nw_settings *settings);
 
 /* Whether the job allocates under a mean sparsity, and not under a size. */
-bool nw_keeps_mean_sparsity(const nw_job *job);
+bool nw_keeps_mean_sparsity(const nw_recipe_options *options);
 
 /* Refuses bad settings, a rule that matches nothing, a matrix that is compressed already or that its group
  * does not divide, and statistics that cannot serve. Warns where a codebook outweighs its indices, and where
  * a width changes a type. Free the recipe whatever the status. */
-nw_status nw_recipe_resolve(const nw_job *job, const nw_model *model, nw_recipe *recipe);
+nw_status nw_recipe_resolve(const nw_recipe_options *options, const nw_model *model, nw_recipe *recipe);
 void nw_recipe_free(nw_recipe *recipe);
 
 static inline bool nw_recipe_compresses(const nw_recipe *recipe, nw_outer table)
@@ -45,7 +46,7 @@ static inline bool nw_recipe_compresses(const nw_recipe *recipe, nw_outer table)
 double nw_recipe_bits_per_weight(const nw_recipe *recipe);
 
 /* The options that decide a recipe, as a store's settings hold them. NULL if memory runs out. */
-json_t *nw_recipe_json(const nw_job *job);
+json_t *nw_recipe_json(const nw_recipe_options *options);
 
 /* Whether any matrix that reads a site is refined. */
 bool nw_recipe_refines_site(const nw_recipe *recipe, const nw_block_shape *shape, int site);

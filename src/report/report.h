@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "sweep/job.h"
+#include "commands/job.h"
 
 /* Local. job->model is the store, finished or not, and job->output the page. job->dense, unless NULL, is the
  * store's source, and adds pictures of its weights. A file that is not a report is replaced only under

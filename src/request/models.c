@@ -28,5 +28,5 @@ nw_status nw_request_find_models(nw_request *request)
         command == NW_COMMAND_COMPRESS || command == NW_COMMAND_IMPORT || command == NW_COMMAND_EXPORT;
     NW_TRY(reads_store ? NW_OK : find_model(request, &request->job.model, copies));
     NW_TRY(find_model(request, &request->job.dense, false));
-    return find_model(request, &request->job.against, false);
+    return find_model(request, &request->job.eval.against, false);
 }

@@ -158,7 +158,7 @@ nw_status nw_request_parse(int count, const char *const *arguments, nw_request *
             return nw_fail(NW_BAD_INPUT, "--%s does not apply to %s; see nowag %s --help", option->name,
                            request->command->name, request->command->name);
     const bool has_format = is_flagged(request, "type") || is_flagged(request, "mix");
-    nw_settings *settings = &request->job.settings;
+    nw_settings *settings = &request->job.recipe.settings;
     imply_settings(is_flagged(request, "method"), has_format, is_flagged(request, "bits"), settings);
     if (has_format && settings->method != NW_METHOD_GGUF)
         return nw_fail(
@@ -195,35 +195,35 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
      * asks. */
     const nw_command_id id = request->command->id;
     if ((id == NW_COMMAND_GENERATE ||
-         (id == NW_COMMAND_EVAL && request->job.precision == NW_PRECISION_INT8)) &&
+         (id == NW_COMMAND_EVAL && request->job.sweep.precision == NW_PRECISION_INT8)) &&
         !is_flagged(request, "precision"))
-        request->job.precision = NW_PRECISION_F32;
+        request->job.sweep.precision = NW_PRECISION_F32;
     /* A flag for the format replaces the file's other way of naming one, and the file's method. */
     if (is_flagged(request, "type") != is_flagged(request, "mix")) {
-        request->job.settings.method = NW_METHOD_GGUF;
+        request->job.recipe.settings.method = NW_METHOD_GGUF;
         if (is_flagged(request, "type"))
-            request->job.mix = NW_NO_MIX;
+            request->job.recipe.mix = NW_NO_MIX;
         else
-            request->job.settings.type = NW_NO_TYPE;
+            request->job.recipe.settings.type = NW_NO_TYPE;
     }
     imply_settings(has_option(request, "method"), has_option(request, "type") || has_option(request, "mix"),
-                   has_option(request, "bits"), &request->job.settings);
+                   has_option(request, "bits"), &request->job.recipe.settings);
 
     const json_t *entries = json_object_get(values, NW_KEY_MATRICES);
     if (!entries || !nw_option_applies(nw_option_find("method"), request->command))
         return NW_OK;
     nw_rule *rules = NW_NEW(&request->pool, nw_rule, (int64_t)json_array_size(entries) + 1);
     NW_TRY(nw_pool_status(&request->pool));
-    request->job.rules = rules;
+    request->job.recipe.rules = rules;
     for (size_t position = 0; position < json_array_size(entries); position++) {
         const json_t *entry = json_array_get(entries, position);
         nw_request inheriting = {.command = request->command, .job = request->job};
         NW_TRY(assign_values(&inheriting, entry));
         imply_settings(json_object_get(entry, "method"), json_object_get(entry, "type"),
                        json_object_get(entry, "bits") || has_option(request, "bits"),
-                       &inheriting.job.settings);
-        rules[request->job.rule_count++] =
-            (nw_rule){json_string_value(json_object_get(entry, NW_KEY_MATCH)), inheriting.job.settings};
+                       &inheriting.job.recipe.settings);
+        rules[request->job.recipe.rule_count++] = (nw_rule){
+            json_string_value(json_object_get(entry, NW_KEY_MATCH)), inheriting.job.recipe.settings};
     }
     return NW_OK;
 }
@@ -249,21 +249,21 @@ nw_status nw_request_check(const nw_request *request)
 {
     const nw_job *job = &request->job;
     NW_TRY(check_complete(request));
-    if (request->command->id == NW_COMMAND_GENERATE && job->precision == NW_PRECISION_BF16)
+    if (request->command->id == NW_COMMAND_GENERATE && job->sweep.precision == NW_PRECISION_BF16)
         return nw_fail(NW_BAD_INPUT, "generate has no --precision bf16; use f32 or int8");
-    NW_TRY(nw_check_job_settings(job, &job->settings));
-    unsigned methods = 1U << job->settings.method;
-    for (int64_t rule = 0; rule < job->rule_count; rule++) {
-        nw_status status = nw_check_job_settings(job, &job->rules[rule].settings);
+    NW_TRY(nw_check_recipe_settings(&job->recipe, &job->recipe.settings));
+    unsigned methods = 1U << job->recipe.settings.method;
+    for (int64_t rule = 0; rule < job->recipe.rule_count; rule++) {
+        nw_status status = nw_check_recipe_settings(&job->recipe, &job->recipe.rules[rule].settings);
         if (status != NW_OK)
             return nw_fail(status, "%s: for the matrices \"%.200s\": %s", request->job_file,
-                           job->rules[rule].pattern, nw_message());
-        methods |= 1U << job->rules[rule].settings.method;
+                           job->recipe.rules[rule].pattern, nw_message());
+        methods |= 1U << job->recipe.rules[rule].settings.method;
     }
     for (const nw_option *option = nw_options; option->name; option++)
         if (option->methods && !(option->methods & methods) && nw_option_applies(option, request->command) &&
             has_option(request, option->name))
             nw_warn("--%s has no effect with --method %s", option->name,
-                    nw_method_names[job->settings.method]);
+                    nw_method_names[job->recipe.settings.method]);
     return NW_OK;
 }

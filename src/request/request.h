@@ -5,8 +5,8 @@
 
 #include "base/memory.h"
 #include "cluster/cluster.h"
+#include "commands/job.h"
 #include "request/options.h"
-#include "sweep/job.h"
 
 enum { NW_PEER_TIMEOUT = 120 };
 

@@ -6,8 +6,7 @@
 
 #include "base/log.h"
 #include "commands/commands.h"
-#include "export/card.h"
-#include "export/gguf/export.h"
+#include "export/export.h"
 #include "report/report.h"
 #include "request/job_file.h"
 #include "request/models.h"
@@ -17,7 +16,7 @@
 static nw_status read_job_text(const nw_request *request, char **text)
 {
     json_t *values;
-    NW_TRY(nw_job_file_read(request->job_file, request->job.encoding, &values));
+    NW_TRY(nw_job_file_read(request->job_file, request->job.sweep.encoding, &values));
     *text = json_dumps(values, JSON_COMPACT);
     json_decref(values);
     return *text ? NW_OK : nw_fail(NW_FAILED, "%s: out of memory", request->job_file);
@@ -88,27 +87,14 @@ static void stream_text(const char *text)
     fflush(stdout);
 }
 
-static nw_status export_gguf(const nw_job *job, json_t **result)
-{
-    char *card = NULL;
-    NW_TRY(nw_card_make(job, true, &card));
-    nw_status status = nw_export_gguf(job, result);
-    if (status == NW_OK && card)
-        status = nw_card_write(job->card, card);
-    free(card);
-    return status;
-}
-
 static nw_status export_model(const nw_job *job, json_t **result)
 {
-    if (nw_is_gguf_name(job->output) && job->format != NW_FORMAT_DENSE)
-        return nw_fail(NW_BAD_INPUT, "--format is for a folder, and %s names a GGUF", job->output);
-    if (nw_is_gguf_name(job->output))
-        return export_gguf(job, result);
-    if (job->split)
-        return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in " NW_GGUF_ENDING,
-                       job->output);
-    return nw_export(job, result);
+    nw_export_request request = job->export;
+    request.model = job->model;
+    request.model_name = job->model_name;
+    request.output = job->output;
+    request.overwrite = job->overwrite;
+    return nw_export(&request, result);
 }
 
 static nw_status run_on_coordinator(const nw_request *request, bool streaming, json_t **result)

@@ -56,13 +56,13 @@ static int64_t planned(const json_t *plan, const char *key, double margin)
 static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
 {
     int64_t ranks = planned(plan, "ranks", 1), threads = nw_max(1, planned(plan, "threads", 1));
-    int64_t bytes = nw_max(job->memory, planned(plan, "peak_bytes_per_rank", MEMORY_MARGIN));
+    int64_t bytes = nw_max(job->sweep.memory, planned(plan, "peak_bytes_per_rank", MEMORY_MARGIN));
     int64_t minutes = planned(plan, "seconds", TIME_MARGIN / 60) + SPARE_MINUTES;
     fprintf(line, "sbatch --ntasks=%lld --cpus-per-task=%lld --mem-per-cpu=%lldM --time=%lld:%02d:00",
             (long long)ranks, (long long)threads, (long long)nw_ceil_div(bytes, threads * MEBIBYTE),
             (long long)(minutes / 60), (int)(minutes % 60));
-    if (job->ranks_per_node > 1)
-        fprintf(line, " --ntasks-per-node=%lld", (long long)nw_min(job->ranks_per_node, ranks));
+    if (job->plan.ranks_per_node > 1)
+        fprintf(line, " --ntasks-per-node=%lld", (long long)nw_min(job->plan.ranks_per_node, ranks));
     print_script(line, ranks == 1 ? "one-node.sbatch" : "multi-node.sbatch");
 }
 
@@ -89,7 +89,7 @@ static void print_arguments(FILE *line, const nw_request *request)
     for (int64_t flag = 0; flag < request->flags.count; flag++)
         if (!is_for_plan_alone(request->flags.items[flag]))
             print_word(line, request->flags.items[flag]);
-    if (job->calib.count == 0 && !job->stats)
+    if (job->sweep.calib.count == 0 && !job->recipe.stats)
         print_word(line, "--calib=TEXT");
 }
 

@@ -229,6 +229,11 @@ void nw_store_close(nw_store *store)
     nw_free(store);
 }
 
+const char *nw_store_path(const nw_store *store)
+{
+    return store->folder.text;
+}
+
 bool nw_store_has_shard(const nw_store *store, int64_t number)
 {
     return number >= NW_SHARD_REST && number < store->manifest.blocks &&

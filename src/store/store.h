@@ -29,6 +29,7 @@ void nw_store_close(nw_store *store);
 /* Shards are numbered by block. This one holds every other tensor, and the side files. */
 enum { NW_SHARD_REST = -1 };
 
+const char *nw_store_path(const nw_store *store);
 bool nw_store_has_shard(const nw_store *store, int64_t number);
 bool nw_store_complete(const nw_store *store);
 

@@ -60,7 +60,7 @@ static void tell_of_crowding(const nw_sweep *sweep)
         nw_warn("rank %d on %s has %d threads for %d core%s; lower --threads, or see the launcher's binding "
                 "options",
                 first.rank, first.host, first.threads, first.cores, plural(first.cores));
-    const char *variable = sweep->job->threads ? NULL : getenv("OMP_NUM_THREADS");
+    const char *variable = sweep->options->threads ? NULL : getenv("OMP_NUM_THREADS");
     if (find_crowding(sweep->cluster, variable ? (int)strtol(variable, NULL, 10) : 0, &first))
         nw_log("OMP_NUM_THREADS is %d, but rank %d on %s has %d core%s and starts no more threads than that",
                first.threads, first.rank, first.host, first.cores, plural(first.cores));

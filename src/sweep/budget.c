@@ -32,6 +32,16 @@ int64_t nw_largest_block_bytes(const nw_model *model)
     return largest;
 }
 
+int64_t nw_table_slice_rows(const nw_model *model)
+{
+    enum { UNIT = 1024 };
+    int64_t largest = 0;
+    for (int matrix = 0; matrix < model->blocks->matrix_count; matrix++)
+        largest = nw_max(largest, model->blocks->slots[matrix].layout.rows *
+                                      model->blocks->slots[matrix].layout.columns);
+    return nw_max(largest / 2 / model->config.hidden / UNIT, 2) * UNIT;
+}
+
 int64_t nw_slice_bytes(const nw_model *model, nw_outer table, int64_t rows)
 {
     nw_layout slice = model->outer[table].layout;
@@ -90,7 +100,7 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
 {
     const int64_t slice = nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING));
     /* What the coordinator reads is there twice while it is copied to shared memory. */
-    const int64_t copies = extent->sharers > 1 ? 2 : 1;
+    const int64_t copies = extent->ranks_sharing_memory > 1 ? 2 : 1;
     const int64_t embedding = nw_embed_bytes(model, extent) - slice + copies * slice / bearers;
     needs.work -= needs.shared - needs.shared / bearers;
     if (copies > 1)
@@ -133,9 +143,9 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         bool was_given, nw_budget *budget)
 {
-    const int sharers = (int)nw_max(extent->sharers, 1);
+    const int ranks_sharing_memory = (int)nw_max(extent->ranks_sharing_memory, 1);
     nw_budget pooled;
-    NW_TRY(fit(model, extent, needs, limit, sharers, &pooled));
+    NW_TRY(fit(model, extent, needs, limit, ranks_sharing_memory, &pooled));
     if (!was_given || fit(model, extent, needs, limit, 1, budget) != NW_OK)
         *budget = pooled;
     budget->minimum = pooled.minimum;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "model/model.h"
-#include "sweep/job.h"
+#include "sweep/options.h"
 
 /* A stream is the hidden states of some windows, as one version of the model gives them. */
 enum { NW_STREAMS = 2 };
@@ -10,7 +10,7 @@ enum { NW_STREAMS = 2 };
 /* The size of a sweep. */
 typedef struct {
     int ranks, threads;
-    int sharers; /* the fewest ranks that share the memory of any node */
+    int ranks_sharing_memory; /* the fewest ranks that share the memory of any node */
     nw_precision precision;
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
@@ -61,6 +61,10 @@ int64_t nw_largest_block_bytes(const nw_model *model);
 int64_t nw_slice_rows(const nw_model *model, nw_outer table);
 int64_t nw_slice_bytes(const nw_model *model, nw_outer table, int64_t rows);
 
+/* Local. Rows to compress at a time: half the weights of the largest matrix, so that a slice takes no more
+ * memory than the blocks did. */
+int64_t nw_table_slice_rows(const nw_model *model);
+
 /* Local. What the coordinator holds for a moment: a window on its way to a checkpoint, and the copy that
  * transposing a matrix makes. */
 int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent);
@@ -77,4 +81,4 @@ nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs
                         bool was_given, nw_budget *budget);
 
 /* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */
-int64_t nw_memory_limit(nw_cluster *cluster, const nw_job *job);
+int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options);

@@ -67,10 +67,10 @@ static nw_status embed(nw_sweep *sweep, embedding *work, nw_pool *pool)
     const nw_model *model = sweep->model;
     int64_t rows = model->outer[NW_EMBEDDING].layout.rows, slice_rows = nw_slice_rows(model, NW_EMBEDDING);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
-    NW_TRY(nw_feed_outer(&sweep->feed, NW_POSITIONS, 0, model->outer[NW_POSITIONS].layout.rows,
+    NW_TRY(nw_load_outer(&sweep->loader, NW_POSITIONS, 0, model->outer[NW_POSITIONS].layout.rows,
                          &work->positions));
     for (; work->first_id < rows; work->first_id += slice_rows) {
-        NW_TRY(nw_feed_outer(&sweep->feed, NW_EMBEDDING, work->first_id,
+        NW_TRY(nw_load_outer(&sweep->loader, NW_EMBEDDING, work->first_id,
                              nw_min(slice_rows, rows - work->first_id), &work->slice));
         for (int stream = 0; stream < NW_STREAMS; stream++)
             NW_TRY(embed_stream(sweep, work, stream));

@@ -1,19 +1,17 @@
 /* From text to the token ids of a sweep's windows. */
 #pragma once
 
+#include "model/tokenizer.h"
 #include "sweep/sweep.h"
 
 enum { NW_DEFAULT_SAMPLES = 128 };
 
-/* Local. The tokenizer of a Hugging Face folder or a store. */
-nw_status nw_load_tokenizer(const char *model, nw_tokenizer **tokenizer);
-
 /* Local. The job's --seq-len, or the model's context up to 4096. */
-nw_status nw_window_length(const nw_job *job, const nw_config *config, int64_t *length);
+nw_status nw_window_length(const nw_sweep_options *options, const nw_model *model, int64_t *length);
 
 /* Local. Reads windows of `files` with the tokenizer of `model`. *has_bos, unless NULL, says whether the
  * first window starts with the BOS token. */
-nw_status nw_read_text_windows(const nw_job *job, const char *model, nw_strings files,
+nw_status nw_read_text_windows(const nw_sweep_options *options, const char *model, nw_strings files,
                                const nw_window_request *request, nw_windows *windows, bool *has_bos);
 
 /* Collective. Gives every rank the coordinator's array of `count` ids, in memory for free(). `status` is the

@@ -38,10 +38,10 @@ static double node_limit(void)
                            positive_or_infinite(getenv("SLURM_CPUS_ON_NODE")));
 }
 
-int64_t nw_memory_limit(nw_cluster *cluster, const nw_job *job)
+int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options)
 {
-    if (job->memory > 0)
-        return job->memory;
+    if (options->memory > 0)
+        return options->memory;
     double share = node_limit() / nw_cluster_ranks_on_node(cluster);
     share = fmin(share, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
                             positive_or_infinite(getenv("SLURM_CPUS_PER_TASK")));

@@ -2,10 +2,9 @@ sweep_sources = files(
   'announce.c',
   'budget.c',
   'embed.c',
-  'feed.c',
+  'loader.c',
   'identity.c',
   'ids.c',
-  'job.c',
   'memory_limit.c',
   'meter.c',
   'rounds.c',
@@ -16,7 +15,7 @@ sweep_sources = files(
   'experts/dispatch.c',
   'experts/experts.c',
   'experts/routes.c',
-  'experts/spool.c',
+  'experts/spill_file.c',
 )
 
 # Only identity.c includes these two, and they are rewritten only when they change.

@@ -6,9 +6,9 @@
 #include "method/rows.h"
 #include "sweep/experts/experts.h"
 
-nw_deal nw_round_deal(int ranks, int64_t length, int64_t first, int64_t end)
+nw_assignment nw_round_assignment(int ranks, int64_t length, int64_t first, int64_t end)
 {
-    return nw_next_deal(ranks, first, end, nw_panel_count(length));
+    return nw_next_assignment(ranks, first, end, nw_panel_count(length));
 }
 
 double nw_rounds_of(const nw_extent *extent, int64_t windows)
@@ -16,32 +16,32 @@ double nw_rounds_of(const nw_extent *extent, int64_t windows)
     const int64_t panels = nw_panel_count(extent->length), whole = windows / extent->ranks;
     double passes = (double)whole;
     for (int64_t first = whole * extent->ranks; first < windows;) {
-        const nw_deal deal = nw_round_deal(extent->ranks, extent->length, first, windows);
-        passes += deal.in_crews
-                      ? (double)nw_ceil_div(panels, extent->ranks / deal.items.count) / (double)panels
+        const nw_assignment assignment = nw_round_assignment(extent->ranks, extent->length, first, windows);
+        passes += assignment.in_teams
+                      ? (double)nw_ceil_div(panels, extent->ranks / assignment.items.count) / (double)panels
                       : 1;
-        first += deal.items.count;
+        first += assignment.items.count;
     }
     return passes;
 }
 
 nw_status nw_round_begin(const nw_sweep *sweep, int64_t first, int64_t end, nw_round *round)
 {
-    round->deal = nw_round_deal(sweep->extent.ranks, sweep->extent.length, first, end);
-    const nw_hand hand = nw_hand_of(sweep->extent.ranks, round->deal, nw_cluster_rank(sweep->cluster));
-    round->own = hand.item;
-    round->keeps = hand.item >= 0 && hand.member == 0;
-    round->crew = nw_cluster_alone();
-    if (round->deal.in_crews)
-        NW_TRY(nw_cluster_split(sweep->cluster, (int)(hand.item - first), hand.member, &round->crew));
-    nw_workspace_join(round->workspace, round->crew);
+    round->assignment = nw_round_assignment(sweep->extent.ranks, sweep->extent.length, first, end);
+    const nw_role role = nw_role_of(sweep->extent.ranks, round->assignment, nw_cluster_rank(sweep->cluster));
+    round->own = role.item;
+    round->keeps = role.item >= 0 && role.member == 0;
+    round->team = nw_cluster_alone();
+    if (round->assignment.in_teams)
+        NW_TRY(nw_cluster_split(sweep->cluster, (int)(role.item - first), role.member, &round->team));
+    nw_workspace_join(round->workspace, round->team);
     return NW_OK;
 }
 
 void nw_round_end(nw_round *round)
 {
-    if (round->deal.in_crews)
-        nw_cluster_rejoin(round->crew);
+    if (round->assignment.in_teams)
+        nw_cluster_rejoin(round->team);
 }
 
 nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states)
@@ -54,8 +54,8 @@ nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, floa
     nw_status status = nw_stop_status();
     if (status == NW_OK && round->keeps)
         status = nw_states_get(stream, round->own, states);
-    NW_TRY(nw_cluster_agree(round->crew, status));
-    nw_cluster_broadcast(round->crew, states, stream->floats * (int64_t)sizeof *states, 0);
+    NW_TRY(nw_cluster_agree(round->team, status));
+    nw_cluster_broadcast(round->team, states, stream->floats * (int64_t)sizeof *states, 0);
     return NW_OK;
 }
 
@@ -94,9 +94,9 @@ static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share, const ch
         nw_round_end(round);
         if (status == NW_STOPPED)
             return status;
-        sweep->at.window += round->deal.items.count;
-        NW_TRY(
-            nw_sweep_safe_point(sweep, status, share * (double)round->deal.items.count / (double)end, doing));
+        sweep->at.window += round->assignment.items.count;
+        NW_TRY(nw_sweep_safe_point(sweep, status, share * (double)round->assignment.items.count / (double)end,
+                                   doing));
     }
     return NW_OK;
 }
@@ -107,7 +107,7 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
     if (sweep->at.window >= end)
         return NW_OK;
     nw_pool pool = {0};
-    nw_round round = lay_out(sweep->config, &sweep->extent, sweep->job->precision, &pool);
+    nw_round round = lay_out(sweep->config, &sweep->extent, sweep->options->precision, &pool);
     nw_status status = nw_agree_to_go_on(sweep->cluster, &pool);
     if (status == NW_OK)
         status = run_rounds(sweep, end, share, doing, task, context, &round);

@@ -2,16 +2,16 @@
  * marked local. */
 #pragma once
 
-#include "cluster/deal.h"
+#include "cluster/assignment.h"
 #include "sweep/sweep.h"
 
-/* A round gives each rank at most one window. With ranks to spare, a crew of them makes each window's passes
- * together, so a task must not leave early on some of a crew alone. */
+/* A round gives each rank at most one window. With ranks to spare, a team of them makes each window's passes
+ * together, so a task must not leave early on some of a team alone. */
 typedef struct {
-    nw_deal deal;
+    nw_assignment assignment;
     int64_t own; /* the window that this rank works on, or -1 */
     bool keeps;  /* it is that window's owner, and so keeps its states and counts its sums */
-    nw_cluster *crew;
+    nw_cluster *team;
     nw_workspace *workspace;
     float *input, *output; /* [length, hidden] each, for the task to use */
     float *normed;         /* the same, in a model with experts */
@@ -23,18 +23,18 @@ int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent);
 /* Local. A rough time of the rounds that take the first stream through one block. */
 double nw_forward_seconds(const nw_model *model, const nw_extent *extent);
 
-/* Local. The deal of the round that starts at window `first`, of those before `end`. */
-nw_deal nw_round_deal(int ranks, int64_t length, int64_t first, int64_t end);
+/* Local. The assignment of the round that starts at window `first`, of those before `end`. */
+nw_assignment nw_round_assignment(int ranks, int64_t length, int64_t first, int64_t end);
 
 /* Local. How long the rounds of so many windows take, in passes of one window on one rank. */
 double nw_rounds_of(const nw_extent *extent, int64_t windows);
 
-/* Deals the next round into one that has its buffers, and forms its crews. Ending is due unless this fails.
+/* Assigns the next round into one that has its buffers, and forms its teams. Ending is due unless this fails.
  */
 nw_status nw_round_begin(const nw_sweep *sweep, int64_t first, int64_t end, nw_round *round);
 void nw_round_end(nw_round *round);
 
-/* Among the crew. Gives its ranks their window of a stream. */
+/* Among the team. Gives its ranks their window of a stream. */
 nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states);
 nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, float *states);
 
@@ -45,7 +45,7 @@ typedef nw_status nw_round_task(nw_sweep *sweep, const nw_round *round, void *co
 nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing, nw_round_task *task,
                           void *context);
 
-/* Among the crew. Takes its window of a stream through `pass`, whose tokens and input are filled in here.
+/* Among the team. Takes its window of a stream through `pass`, whose tokens and input are filled in here.
  * An output that is not finite is refused by the name of the matrix that gave it. */
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass);

@@ -11,19 +11,20 @@
 #include "sweep/announce.h"
 #include "sweep/embed.h"
 
-nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job, const char *model)
+nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
+                        const char *model)
 {
     *sweep = (nw_sweep){.cluster = cluster,
-                        .job = job,
+                        .options = options,
                         .coordinates = nw_cluster_rank(cluster) == 0,
-                        .model = &sweep->feed.model,
-                        .config = &sweep->feed.model.config,
+                        .model = &sweep->loader.model,
+                        .config = &sweep->loader.model.config,
                         .extent = {.ranks = nw_cluster_size(cluster),
                                    .threads = omp_get_max_threads(),
-                                   .precision = job->precision,
-                                   .sharers = nw_cluster_fewest_sharers(cluster)}};
+                                   .precision = options->precision,
+                                   .ranks_sharing_memory = nw_cluster_fewest_sharing_memory(cluster)}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
-    return nw_feed_open(cluster, model, &sweep->feed);
+    return nw_loader_open(cluster, model, &sweep->loader);
 }
 
 void nw_sweep_drop_streams(nw_sweep *sweep)
@@ -37,8 +38,7 @@ void nw_sweep_drop_streams(nw_sweep *sweep)
 
 void nw_sweep_close(nw_sweep *sweep)
 {
-    nw_feed_close(&sweep->feed);
-    nw_store_close(sweep->store);
+    nw_loader_close(&sweep->loader);
     nw_block_free(&sweep->block);
     nw_sweep_drop_streams(sweep);
     free(sweep->ids);
@@ -49,23 +49,23 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
 {
     const nw_extent *extent = &sweep->extent;
     nw_budget budget;
-    int64_t limit = nw_memory_limit(sweep->cluster, sweep->job);
-    NW_TRY(nw_cluster_agree(
-        sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit, sweep->job->memory > 0, &budget)));
-    sweep->feed.reads_ahead = budget.reads_ahead;
+    int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit,
+                                                          sweep->options->memory > 0, &budget)));
+    sweep->loader.reads_ahead = budget.reads_ahead;
     nw_status status = NW_OK;
     for (int index = 0; index < nw_copies_of_states(sweep->config) * NW_STREAMS && status == NW_OK; index++) {
         const int stream = index % NW_STREAMS;
         nw_states *states = index < NW_STREAMS ? &sweep->streams[stream] : &sweep->normed[stream];
         status =
             nw_states_create(sweep->cluster, extent->windows[stream], extent->length * sweep->config->hidden,
-                             budget.resident_windows, sweep->job->scratch, states);
+                             budget.resident_windows, sweep->options->scratch, states);
         budget.resident_windows -= states->resident;
     }
     if (status == NW_OK && extent->keeps_drift)
         status = nw_states_create(sweep->cluster, nw_drift_windows(extent),
                                   extent->length * nw_drift_floats(sweep->config), budget.resident_windows,
-                                  sweep->job->scratch, &sweep->drift);
+                                  sweep->options->scratch, &sweep->drift);
     budget.resident_windows -= sweep->drift.resident;
     sweep->budget = budget;
     return nw_cluster_agree(sweep->cluster, status);
@@ -87,14 +87,14 @@ nw_status nw_sweep_save(nw_sweep *sweep)
 {
     nw_phase interrupted = nw_meter_enter(&sweep->meter, NW_PHASE_CHECKPOINT);
     /* A checkpoint must never be ahead of the shards. */
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_feed_settle(&sweep->feed)));
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_loader_wait(&sweep->loader)));
     nw_checkpoint checkpoint;
     nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, false);
     nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
     save_or_load(sweep, &checkpoint);
     sweep->unsaved = false;
     nw_status status = nw_checkpoint_end(&checkpoint);
-    sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
+    sweep->checkpoint_due = nw_now() + sweep->options->checkpoint_every;
     nw_meter_enter(&sweep->meter, interrupted);
     return status;
 }
@@ -188,7 +188,7 @@ static nw_status walk(nw_sweep *sweep)
         NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
         if (sweep->coordinates)
             show_progress(sweep, "loading");
-        NW_TRY(nw_feed_block(&sweep->feed, block, block + 1 < sweep->end ? block + 1 : -1, &sweep->block));
+        NW_TRY(nw_load_block(&sweep->loader, block, block + 1 < sweep->end ? block + 1 : -1, &sweep->block));
         sweep->at.replaying = sweep->finished[block];
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
         NW_TRY(sweep->step->run_block(sweep, sweep->step->self));
@@ -213,14 +213,14 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
         nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
     if (!resumed)
         NW_TRY(nw_embed(sweep));
-    sweep->checkpoint_due = nw_now() + sweep->job->checkpoint_every;
+    sweep->checkpoint_due = nw_now() + sweep->options->checkpoint_every;
 
     nw_status status = walk(sweep);
     nw_progress_end();
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
     /* A failure in the background shows up as a stop, and a finished block is written whatever has happened.
      */
-    nw_status settled = nw_feed_settle(&sweep->feed);
+    nw_status settled = nw_loader_wait(&sweep->loader);
     status = nw_cluster_agree(sweep->cluster, settled == NW_OK ? status : settled);
     if (status != NW_STOPPED)
         return status;

@@ -3,10 +3,9 @@
 #pragma once
 
 #include "model/routing.h"
-#include "store/store.h"
 #include "sweep/budget.h"
 #include "sweep/checkpoint/checkpoint.h"
-#include "sweep/feed.h"
+#include "sweep/loader.h"
 #include "sweep/meter.h"
 
 /* A job longer than this is worth an estimate up front. */
@@ -52,10 +51,10 @@ typedef struct {
 
 struct nw_sweep {
     nw_cluster *cluster;
-    const nw_job *job;
+    const nw_sweep_options *options;
     bool coordinates;
-    nw_feed feed;
-    const nw_model *model; /* the feed's */
+    nw_loader loader;
+    const nw_model *model; /* the loader's */
     const nw_config *config;
 
     nw_extent extent;
@@ -66,7 +65,6 @@ struct nw_sweep {
     nw_states drift; /* [length, nw_drift_floats] a window, if the extent keeps it; the step fills it */
 
     /* On the coordinator. */
-    nw_store *store;             /* NULL if the command makes none */
     const char *checkpoint_path; /* NULL if it keeps none */
     uint64_t identity;
 
@@ -83,7 +81,8 @@ struct nw_sweep {
 };
 
 /* Opens the model. Closing is local, and due even after a failure. */
-nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_job *job, const char *model);
+nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
+                        const char *model);
 void nw_sweep_close(nw_sweep *sweep);
 
 /* Fits sweep->extent into the memory budget, and makes room for the streams. */

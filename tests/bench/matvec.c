@@ -14,7 +14,7 @@
 static const struct {
     const char *name;
     nw_layout layout;
-    nw_leeway leeway;
+    nw_matvec_rounding rounding;
 } cases[] = {
     {"dense", {.encoding = NW_DENSE}, NW_EXACT},
     {"2:4", {.encoding = NW_SPARSE, .keep = 2, .group = 4}, NW_EXACT},
@@ -57,7 +57,7 @@ static nw_status measure(int64_t rows, int64_t columns, nw_pool *pool, nw_packed
         layout.rows = rows;
         layout.columns = columns;
         nw_tensor tensor = random_matrix(layout, 0.5, 1);
-        NW_TRY(nw_packed_create_with(&tensor, cases[i].leeway, &matrices[i]));
+        NW_TRY(nw_packed_create_with(&tensor, cases[i].rounding, &matrices[i]));
         figures[i] = (double)nw_packed_bytes(matrices[i]);
     }
     print_line(figures);

@@ -1,22 +1,17 @@
-"""The bytes of version 0.1.0, which is built from the history into build/release.
+"""The bytes of the first release. Results of --refine are not held to it, but its jobs must still go on."""
 
-NOWAG_RELEASE names that program if it is built already. Both must use the same HDF5 and zstd.
-Results of --refine are not held to it, but its unfinished jobs must still go on.
-"""
-
-import os
-import shutil
-import subprocess
+import functools
 
 import faults
 import gguf_files
 import pytest
+import releases
 import runs
 import synthetic
 from conftest import ROOT, Program
-from stores import contents, read_manifest
+from releases import shard_hashes
+from stores import contents
 
-COMMIT = "290c1df"
 MODELS = ["tiny-llama3", "tiny-mistral", "tiny-qwen2", "tiny-qwen3", "tiny-gpt2", "wide"]
 RECIPES = runs.RECIPES | {
     "magnitude": ["--method", "magnitude"],
@@ -25,25 +20,9 @@ RECIPES = runs.RECIPES | {
 PLAIN = [name for name, options in RECIPES.items() if "--refine" not in options]
 
 
-def build_release(folder):
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
-    archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], capture_output=True, check=False)
-    if archive.returncode != 0:
-        pytest.skip(f"needs commit {COMMIT} in the history, or NOWAG_RELEASE")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    subprocess.run(["meson", "setup", "build", "-Dtests=disabled"], cwd=folder, check=True)
-    subprocess.run(["ninja", "-C", "build", "nowag"], cwd=folder, check=True)
-
-
 @pytest.fixture(scope="session")
 def release():
-    if "NOWAG_RELEASE" in os.environ:
-        return Program(os.environ["NOWAG_RELEASE"])
-    folder = ROOT / "build" / "release" / COMMIT
-    if not (folder / "build" / "nowag").exists():
-        build_release(folder)
-    return Program(folder / "build" / "nowag")
+    return Program(releases.program_path(ROOT, "290c1df"))
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -58,22 +37,9 @@ def calibration(text):
     return ["--calib", text, *runs.WINDOWS, "--threads", 1]
 
 
-def hashes(store):
-    return {shard["file"]: shard["hash"] for shard in read_manifest(store)["shards"]}
-
-
 @pytest.fixture
 def same_store(nowag, release, tmp_path):
-    """Has both programs make a store, and gives the release's."""
-
-    def make(command, source, *options, **keywords):
-        old, new = tmp_path / f"{command}-old", tmp_path / f"{command}-new"
-        release(command, source, old, *options, **keywords)
-        nowag(command, source, new, *options, **keywords)
-        assert hashes(new) == hashes(old)
-        return old
-
-    return make
+    return functools.partial(releases.make_same_store, nowag, release, tmp_path)
 
 
 @pytest.mark.parametrize("recipe", PLAIN)
@@ -117,6 +83,6 @@ def test_a_half_done_job_is_finished(nowag, release, fault, tiny, calibration, t
     redone = any("warning" in line and "checkpoint" in line for line in log.splitlines())
     assert redone != ("resuming from the checkpoint" in log), log
     assert (store / "block-0000.h5").stat().st_mtime_ns == finished
-    assert hashes(store) == hashes(whole) or job == "refined-vq"
+    assert shard_hashes(store) == shard_hashes(whole) or job == "refined-vq"
     nowag("info", store, "--verify")
     assert contents(store).keys() == contents(whole).keys()

@@ -9,14 +9,14 @@
 
 static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json_t *settings)
 {
-    const nw_job *job = sweep->job;
-    if (!job->stats)
+    const nw_job *job = compression->job;
+    if (!job->recipe.stats)
         NW_TRY(nw_note_calibration(sweep, settings));
-    NW_TRY(nw_note_model(sweep->feed.model.source, settings));
+    NW_TRY(nw_note_model(sweep->loader.model.source, settings));
     int64_t followed = sweep->extent.windows[NW_FOLLOWED_STREAM];
     json_t *more = json_pack("{ss sO sI ss* so*}", "command", "compress", "origin",
-                             json_object_get(settings, "model"), "seed", (json_int_t)job->seed, "stats",
-                             job->stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
+                             json_object_get(settings, "model"), "seed", (json_int_t)job->sweep.seed, "stats",
+                             job->recipe.stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
                              "refine-samples", followed ? json_integer(followed) : NULL);
     int failed = json_object_update(settings, more);
     json_decref(more);
@@ -34,57 +34,58 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compression *compression
     bool is_long = nw_compress_step(sweep, compression).block_seconds * (double)blocks_left > NW_LONG_SECONDS;
     if (!is_long)
         return NW_OK;
-    return nw_rates_measure(sweep->job, sweep->config, &sweep->extent, measuring_seconds,
-                            &compression->estimator.rates);
+    return nw_rates_measure(&compression->job->recipe.settings, sweep->config, &sweep->extent,
+                            measuring_seconds, &compression->estimator.rates);
 }
 
 /* Before the store is touched. */
-static nw_status check_measuring(const nw_sweep *sweep)
+static nw_status check_measuring(const nw_sweep *sweep, const nw_job *job)
 {
-    const nw_job *job = sweep->job;
-    bool measures = sweep->coordinates && nw_job_needs_sensitivity(job) && nw_may_measure(job);
+    bool measures = sweep->coordinates && nw_needs_sensitivity(&job->recipe) && nw_may_measure(&job->recipe);
     nw_cluster_broadcast(sweep->cluster, &measures, sizeof measures, 0);
     if (!measures)
         return NW_OK;
-    const nw_extent extent = nw_measuring_extent(job, &sweep->extent);
-    const int64_t limit = nw_memory_limit(sweep->cluster, job);
+    const nw_extent extent = nw_measuring_extent(&job->recipe, &sweep->extent);
+    const int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
     nw_budget budget;
-    return nw_cluster_agree(sweep->cluster,
-                            nw_measuring_budget(sweep->model, &extent, limit, job->memory > 0, &budget));
+    return nw_cluster_agree(
+        sweep->cluster, nw_measuring_budget(sweep->model, &extent, limit, job->sweep.memory > 0, &budget));
 }
 
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
+    const nw_job *job = compression->job;
     NW_TRY(nw_compression_prepare(sweep, true, compression));
-    NW_TRY(check_measuring(sweep));
+    NW_TRY(check_measuring(sweep, job));
     NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 
-    if (sweep->coordinates && nw_has_prediction_block(&sweep->feed.model))
+    if (sweep->coordinates && nw_has_prediction_block(&sweep->loader.model))
         nw_log("the prediction block after the last block is never run, and is kept as it is");
     const bool has_tables = nw_compresses_tables(&compression->recipe);
-    NW_TRY(nw_output_open(sweep, settings, has_tables ? NULL : sweep->model, NULL));
-    if (nw_job_needs_sensitivity(sweep->job)) {
+    NW_TRY(
+        nw_output_open(sweep, job, settings, has_tables ? NULL : sweep->model, NULL, &compression->output));
+    if (nw_needs_sensitivity(&job->recipe)) {
         nw_sweep_drop_streams(sweep);
-        NW_TRY(nw_allocate(sweep, &compression->allocation));
+        NW_TRY(nw_allocate(sweep, compression->output.store, &compression->allocation));
         NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
     }
-    bool lacks_tables = sweep->coordinates && !nw_store_has_shard(sweep->store, NW_SHARD_REST);
+    bool lacks_tables = sweep->coordinates && !nw_store_has_shard(compression->output.store, NW_SHARD_REST);
     nw_cluster_broadcast(sweep->cluster, &lacks_tables, sizeof lacks_tables, 0);
     NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));
     nw_step step = nw_compress_step(sweep, compression);
     step.run_end = lacks_tables ? nw_compress_tables : NULL;
     NW_TRY(nw_sweep_run(sweep, &step));
-    return nw_output_finish(sweep, result);
+    return nw_output_finish(sweep, &compression->output, result);
 }
 
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
     nw_sweep sweep;
-    nw_compression compression = {0};
-    json_t *settings = nw_recipe_json(job);
-    nw_status status = nw_sweep_open(&sweep, cluster, job, job->model);
+    nw_compression compression = {.job = job};
+    json_t *settings = nw_recipe_json(&job->recipe);
+    nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->model);
     if (status == NW_OK)
         status = compress(&sweep, &compression, settings, result);
     nw_sweep_close(&sweep);

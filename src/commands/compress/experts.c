@@ -70,7 +70,7 @@ static void borrow_hessian(const nw_expert_wave *wave, expert_work *own)
     nw_moments *input = &own->statistics.input;
     const double borrowed = BORROWED_A_COLUMN * (double)input->followed.rows;
     const double factor = own->statistics.mean_weight * borrowed / (double)layer->moments.tokens;
-    nw_product_sum_add_whole(wave->team, &input->followed, (float)factor, layer->curvature.hessian.values);
+    nw_product_sum_add_whole(wave->team, &input->followed, (float)factor, layer->site_hessian.hessian.values);
     input->tokens = nw_min(input->tokens + (int64_t)(WORTH_OF_BORROWED * borrowed), layer->moments.tokens);
 }
 
@@ -78,28 +78,28 @@ static void borrow_hessian(const nw_expert_wave *wave, expert_work *own)
 static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *wave, expert_work *own,
                                    int first, int last)
 {
-    const nw_curvature *layer = &own->work->statistics.curvature;
+    const nw_site_hessian *layer = &own->work->statistics.site_hessian;
     const bool inner = first == NW_EXPERT_DOWN;
     if (!inner && layer->ready && layer->finite)
         borrow_hessian(wave, own);
-    nw_curvature curvature = {0};
+    nw_site_hessian site_hessian = {0};
     nw_status status = NW_OK;
     for (int matrix = first; matrix <= last && status == NW_OK; matrix++) {
         const int64_t columns = wave->matrices[matrix].layout.columns;
         double *squares = own->squares + matrix * own->longest;
-        if (!sweep->job->stats)
+        if (!own->work->recipe.options->stats)
             memcpy(squares, own->statistics.squares + (inner ? sweep->config->hidden : 0),
                    (size_t)columns * sizeof *squares);
         if (saw_too_few(own))
             blend_squares(own, matrix, columns, squares);
         nw_problem problem = {
             .name = sweep->block.shape->slots[nw_expert_slot(sweep->block.shape, wave->own) + matrix].name,
-            .seed = (uint64_t)sweep->job->seed,
+            .seed = (uint64_t)sweep->options->seed,
             .settings = choices_of(sweep, own->work, wave->own)[matrix].settings,
             .weights = &wave->matrices[matrix],
             .squares = squares,
             .moments = inner ? &own->statistics.inner : &own->statistics.input,
-            .curvature = &curvature,
+            .site_hessian = &site_hessian,
             .everywhere = own->work->recipe.refines};
         problem.settings.refine &= !(inner && saw_too_few(own));
         nw_matrix_record *record = &own->records[matrix];
@@ -108,7 +108,7 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
         record->tokens = own->statistics.tokens;
         record->blended = saw_too_few(own);
     }
-    nw_curvature_free(&curvature);
+    nw_site_hessian_free(&site_hessian);
     return status;
 }
 
@@ -123,7 +123,7 @@ static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_wor
             nw_cluster_move(sweep->cluster, &own->records[matrix], sizeof *own->records,
                             team * wave->team_size, 0);
             if (sweep->coordinates) {
-                status = nw_spool_put(&own->work->spool, slot, &own->results[matrix]);
+                status = nw_spill_file_put(&own->work->spill_file, slot, &own->results[matrix]);
                 nw_tensor_free(&own->results[matrix]);
                 own->work->records[slot] = own->records[matrix];
             }
@@ -136,7 +136,7 @@ static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_wor
 {
     const bool follows = own->work->recipe.refines, works = wave->own >= 0;
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
-    if (sweep->job->stats)
+    if (own->work->recipe.options->stats)
         take_saved_squares(sweep, wave, own);
     else
         NW_TRY(nw_calibrate_expert(sweep, wave, NW_DENSE_STREAM, follows, &own->statistics));
@@ -155,12 +155,18 @@ static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_wor
     return collect(sweep, wave, own);
 }
 
+static nw_status read_finished(void *compression, int64_t block, const nw_slot *slot, nw_tensor *matrix)
+{
+    nw_tensor_free(matrix);
+    return nw_store_read(((nw_compression *)compression)->output.store, block, slot->name, matrix);
+}
+
 static nw_status replay_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
 {
     NW_TRY(nw_dispatch_forward(sweep, wave, NW_DENSE_STREAM, wave->matrices));
     if (!own->work->recipe.refines)
         return NW_OK;
-    NW_TRY(nw_wave_fetch(sweep, wave, true, own->results));
+    NW_TRY(nw_wave_fetch(sweep, wave, read_finished, own->work, own->results));
     return nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results);
 }
 
@@ -175,20 +181,21 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, void *context)
     return status;
 }
 
-int64_t nw_spooled_bytes(const nw_recipe *recipe, const nw_block_shape *shape)
+int64_t nw_spilled_bytes(const nw_recipe *recipe, const nw_block_shape *shape)
 {
     int64_t bytes = 0;
-    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++)
+    for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
         bytes += nw_layout_memory_bytes(&recipe->blocks[shape->index][matrix].layout);
     return bytes;
 }
 
-static nw_status open_spool(const nw_sweep *sweep, nw_compression *work)
+static nw_status open_spill_file(const nw_sweep *sweep, nw_compression *work)
 {
     const nw_block_shape *shape = nw_sweep_shape(sweep);
-    return sweep->coordinates ? nw_spool_open(&work->spool, shape->slot_count,
-                                              nw_spooled_bytes(&work->recipe, shape), sweep->job->scratch)
-                              : NW_OK;
+    return sweep->coordinates
+               ? nw_spill_file_open(&work->spill_file, shape->slot_count,
+                                    nw_spilled_bytes(&work->recipe, shape), sweep->options->scratch)
+               : NW_OK;
 }
 
 static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
@@ -196,8 +203,8 @@ static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
     nw_compression *work = own->work;
     const nw_block_shape *shape = sweep->block.shape;
     const int64_t hidden = sweep->config->hidden;
-    NW_TRY(nw_cluster_agree(sweep->cluster, open_spool(sweep, work)));
-    if (sweep->job->stats) {
+    NW_TRY(nw_cluster_agree(sweep->cluster, open_spill_file(sweep, work)));
+    if (work->recipe.options->stats) {
         if (sweep->coordinates)
             nw_saved_layer_squares(&work->imatrix, shape, own->layer_means);
         nw_cluster_broadcast(sweep->cluster, own->layer_means, hidden * (int64_t)sizeof(double), 0);
@@ -208,9 +215,9 @@ static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
     for (int64_t j = 0; j < hidden; j++)
         own->layer_means[j] =
             squares[j] / (double)(sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length);
-    return work->recipe.refines
-               ? nw_curvature_prepare(sweep->cluster, &work->statistics.moments, &work->statistics.curvature)
-               : NW_OK;
+    return work->recipe.refines ? nw_site_hessian_prepare(sweep->cluster, &work->statistics.moments,
+                                                          &work->statistics.site_hessian)
+                                : NW_OK;
 }
 
 static void report_blending(const nw_sweep *sweep, const nw_compression *work)
@@ -235,7 +242,7 @@ nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double shar
     nw_status status = nw_cluster_agree(sweep->cluster, nw_pool_status(&pool));
     if (status == NW_OK && !sweep->at.replaying)
         status = find_layer_statistics(sweep, &own);
-    if (status == NW_OK && !(sweep->at.replaying && sweep->job->stats))
+    if (status == NW_OK && !(sweep->at.replaying && work->recipe.options->stats))
         status = nw_sweep_experts(sweep, (nw_range){NW_DENSE_STREAM, work->recipe.refines ? 2 : 1}, share,
                                   "experts", run_wave, &own);
     if (status == NW_OK)
@@ -247,16 +254,17 @@ nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double shar
 void nw_checkpoint_experts(nw_sweep *sweep, nw_compression *work, nw_checkpoint *checkpoint)
 {
     const nw_block_shape *shape = nw_sweep_shape(sweep);
-    for (int slot = shape->trunk_matrices; slot < shape->matrix_count && checkpoint->status == NW_OK;
+    for (int slot = shape->non_expert_matrices; slot < shape->matrix_count && checkpoint->status == NW_OK;
          slot++) {
         if (!work->records[slot].done)
             continue;
         nw_tensor result = {0};
-        nw_checkpoint_note(checkpoint, checkpoint->loading ? open_spool(sweep, work)
-                                                           : nw_spool_get(&work->spool, slot, &result));
+        nw_checkpoint_note(checkpoint, checkpoint->loading
+                                           ? open_spill_file(sweep, work)
+                                           : nw_spill_file_get(&work->spill_file, slot, &result));
         nw_checkpoint_tensor(checkpoint, &result, false);
         const bool puts = checkpoint->loading && sweep->coordinates && checkpoint->status == NW_OK;
-        nw_checkpoint_note(checkpoint, puts ? nw_spool_put(&work->spool, slot, &result) : NW_OK);
+        nw_checkpoint_note(checkpoint, puts ? nw_spill_file_put(&work->spill_file, slot, &result) : NW_OK);
         nw_tensor_free(&result);
     }
 }
@@ -267,14 +275,14 @@ int64_t nw_compress_experts_bytes(const nw_recipe *recipe, const nw_extent *exte
     const nw_config *config = &recipe->model->config;
     const nw_choice *choices = recipe->blocks[shape->index];
     int64_t result = 0, working = 0, layer = 0;
-    for (int matrix = shape->trunk_matrices; matrix < shape->matrix_count; matrix++) {
+    for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++) {
         result = nw_max(result, nw_layout_memory_bytes(&choices[matrix].layout));
         working = nw_max(working, nw_compress_matrix_bytes(&shape->slots[matrix].layout,
                                                            &choices[matrix].settings, 1, extent->threads));
     }
     if (recipe->refines)
         layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1]) / extent->ranks +
-                nw_curvature_bytes(config->hidden);
+                nw_site_hessian_bytes(config->hidden);
     return layer + nw_experts_bytes(recipe->model, extent) +
            nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_EXPERT_MATRICES * result +
            working;

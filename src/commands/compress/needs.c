@@ -19,7 +19,8 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
     int64_t held = with_shared ? nw_block_bytes(shape) : 0, spent = 0, peak = held + round;
     nw_matrix_work *work = nw_work_of_block(estimator, block);
     *results = 0;
-    for (nw_wave wave; (wave = nw_next_wave(work, shape->trunk_matrices, extent->ranks, teams)).count > 0;) {
+    for (nw_wave wave;
+         (wave = nw_next_wave(work, shape->non_expert_matrices, extent->ranks, teams)).count > 0;) {
         const nw_site *site = nw_site_of(shape, wave.matrices[0]);
         int64_t working = 0,
                 moments = site_by_site ? nw_moments_bytes(config, extent, site) / extent->ranks : 0;
@@ -41,8 +42,8 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
                                                                extent->threads) -
                                           shared);
         }
-        if (site_by_site && with_shared && !site->feeds_stream && nw_aim_width(config, site) > 0)
-            working += nw_curvature_aim_bytes(site->width, false);
+        if (site_by_site && with_shared && !site->feeds_stream && nw_wanted_width(config, site) > 0)
+            working += nw_regression_bytes(site->width, false);
         peak = nw_max(peak, held + moments + working);
     }
     if (shape->expert_count == 0)

@@ -50,7 +50,10 @@ static nw_status open_model(const char *path, nw_model *model)
     nw_config config;
     nw_status status = nw_config_parse(json, size, path, &config);
     free(json);
-    return status == NW_OK ? nw_model_describe(&config, model) : status;
+    NW_TRY(status);
+    NW_TRY(nw_model_describe(&config, model));
+    model->path = path;
+    return NW_OK;
 }
 
 static nw_status check_tokenizer(const char *model)
@@ -63,20 +66,20 @@ static nw_status check_tokenizer(const char *model)
 
 static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
 {
-    const nw_job *job = sweep->job;
+    const nw_job *job = compression->job;
     bool has_files = sweep->model->source != NULL;
-    if (has_files && !job->stats && job->calib.count == 0)
+    if (has_files && !job->recipe.stats && job->sweep.calib.count == 0)
         NW_TRY(check_tokenizer(job->model));
     /* Unless told, as many threads as the ranks would get on this machine. */
     int64_t cores = nw_cluster_fair_cores(sweep->cluster);
-    sweep->extent =
-        (nw_extent){.precision = job->precision,
-                    .ranks = (int)job->ranks,
-                    .sharers = (int)nw_min(job->ranks_per_node, job->ranks),
-                    .threads = (int)(job->threads ? job->threads : nw_max(1, cores / job->ranks))};
+    sweep->extent = (nw_extent){
+        .precision = job->sweep.precision,
+        .ranks = (int)job->plan.ranks,
+        .ranks_sharing_memory = (int)nw_min(job->plan.ranks_per_node, job->plan.ranks),
+        .threads = (int)(job->sweep.threads ? job->sweep.threads : nw_max(1, cores / job->plan.ranks))};
     /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */
     omp_set_num_threads((int)nw_min((int64_t)sweep->extent.threads * sweep->extent.ranks, cores));
-    return nw_compression_prepare(sweep, has_files && job->calib.count > 0, compression);
+    return nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression);
 }
 
 /* The hidden states, the largest moments and the largest block's results. */
@@ -95,16 +98,16 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
 
 /* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs
  * go to scratch unless --memory has room for them. */
-static nw_status add_measuring(const nw_sweep *sweep, nw_budget *budget, int64_t *checkpoint, double *flops)
+static nw_status add_measuring(const nw_sweep *sweep, const nw_job *job, nw_budget *budget,
+                               int64_t *checkpoint, double *flops)
 {
-    const nw_job *job = sweep->job;
-    if (!nw_job_needs_sensitivity(job) || !nw_may_measure(job))
+    if (!nw_needs_sensitivity(&job->recipe) || !nw_may_measure(&job->recipe))
         return NW_OK;
-    const nw_extent extent = nw_measuring_extent(job, &sweep->extent);
+    const nw_extent extent = nw_measuring_extent(&job->recipe, &sweep->extent);
     nw_budget own;
-    NW_TRY(nw_measuring_budget(sweep->model, &extent, job->memory ? job->memory : INT64_MAX, job->memory > 0,
-                               &own));
-    if (!job->memory)
+    NW_TRY(nw_measuring_budget(sweep->model, &extent, job->sweep.memory ? job->sweep.memory : INT64_MAX,
+                               job->sweep.memory > 0, &own));
+    if (!job->sweep.memory)
         NW_TRY(nw_measuring_budget(sweep->model, &extent, nw_max(own.minimum, budget->peak), false, &own));
     budget->peak = nw_max(budget->peak, own.peak);
     budget->minimum = nw_max(budget->minimum, own.minimum);
@@ -117,27 +120,28 @@ static nw_status add_measuring(const nw_sweep *sweep, nw_budget *budget, int64_t
 
 static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **result)
 {
-    const nw_job *job = sweep->job;
+    const nw_job *job = compression->job;
     const nw_extent *extent = &sweep->extent;
     nw_estimator *estimator = &compression->estimator;
     const nw_rates *rates = &estimator->rates;
     nw_budget budget;
     NW_TRY(prepare(sweep, compression));
     NW_TRY(nw_budget_fit(sweep->model, extent, nw_compression_needs(compression),
-                         job->memory ? job->memory : INT64_MAX, job->memory > 0, &budget));
+                         job->sweep.memory ? job->sweep.memory : INT64_MAX, job->sweep.memory > 0, &budget));
     int64_t gguf_bytes = 0, measuring_checkpoint = 0;
     double measuring_flops = 0;
-    NW_TRY(add_measuring(sweep, &budget, &measuring_checkpoint, &measuring_flops));
+    NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
     nw_traffic traffic;
     NW_TRY(nw_count_traffic(estimator, &traffic));
-    if (job->typical_core)
-        estimator->rates.subvectors = nw_typical_searches(&job->settings) * extent->threads;
+    if (job->plan.typical_core)
+        estimator->rates.subvectors = nw_typical_searches(&job->recipe.settings) * extent->threads;
     else
-        NW_TRY(nw_rates_measure(job, sweep->config, extent, MEASURING_SECONDS, &estimator->rates));
+        NW_TRY(nw_rates_measure(&job->recipe.settings, sweep->config, extent, MEASURING_SECONDS,
+                                &estimator->rates));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
-    int64_t largest_output = 0, spooled = 0;
+    int64_t largest_output = 0, spilled = 0;
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(estimator, block);
         sum.transfer += cost.transfer;
@@ -145,12 +149,12 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         sum.compress += cost.compress;
         sum.products += cost.products;
         sum.output_bytes += cost.output_bytes;
-        spooled = nw_max(spooled, nw_spooled_bytes(&compression->recipe, &sweep->model->blocks[block]));
+        spilled = nw_max(spilled, nw_spilled_bytes(&compression->recipe, &sweep->model->blocks[block]));
         largest_output = nw_max(largest_output, cost.output_bytes);
     }
-    sum.transfer += traffic.link_bytes / (double)job->network + traffic.messages * SECONDS_A_MESSAGE +
-                    fmax(traffic.overlapped_bytes / (double)job->network - sum.products, 0);
-    const int64_t scratch = budget.scratch + 2 * spooled;
+    sum.transfer += traffic.link_bytes / (double)job->plan.network + traffic.messages * SECONDS_A_MESSAGE +
+                    fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
+    const int64_t scratch = budget.scratch + 2 * spilled;
     const double allocating = measuring_flops / rates->product_flops;
     *result = json_pack(
         "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
@@ -172,12 +176,12 @@ nw_status nw_plan(const nw_job *job, json_t **result)
 {
     /* A sweep that never runs. */
     nw_sweep sweep = {.cluster = nw_cluster_alone(),
-                      .job = job,
+                      .options = &job->sweep,
                       .coordinates = true,
-                      .model = &sweep.feed.model,
-                      .config = &sweep.feed.model.config};
-    nw_compression compression = {0};
-    nw_status status = open_model(job->model, &sweep.feed.model);
+                      .model = &sweep.loader.model,
+                      .config = &sweep.loader.model.config};
+    nw_compression compression = {.job = job};
+    nw_status status = open_model(job->model, &sweep.loader.model);
     if (status == NW_OK)
         status = plan(&sweep, &compression, result);
     nw_sweep_close(&sweep);

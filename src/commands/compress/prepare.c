@@ -8,32 +8,35 @@
 
 static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)
 {
-    const nw_job *job = sweep->job;
-    if (job->stats)
+    const nw_job *job = compression->job;
+    if (job->recipe.stats && job->sweep.calib.count > 0)
+        return nw_fail(NW_BAD_INPUT, "give either --calib or --stats, not both");
+    if (job->recipe.stats)
         return nw_cluster_agree(sweep->cluster,
                                 sweep->coordinates
-                                    ? nw_load_statistics(job->stats, &compression->recipe,
+                                    ? nw_load_statistics(job->recipe.stats, &compression->recipe,
                                                          &compression->imatrix, &compression->imatrix_hash)
                                     : NW_OK);
     if (reads_text)
         return nw_read_calibration(sweep);
-    sweep->extent.windows[NW_DENSE_STREAM] = job->samples ? job->samples : NW_DEFAULT_SAMPLES;
-    return nw_window_length(job, sweep->config, &sweep->extent.length);
+    sweep->extent.windows[NW_DENSE_STREAM] = job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES;
+    return nw_window_length(sweep->options, sweep->model, &sweep->extent.length);
 }
 
 nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
 {
+    const nw_recipe_options *options = &compression->job->recipe;
     nw_pool *pool = &compression->pool;
     NW_TRY(nw_cluster_agree(sweep->cluster,
-                            sweep->coordinates ? nw_check_as_gguf(sweep->job, sweep->model) : NW_OK));
-    NW_TRY(
-        nw_cluster_agree(sweep->cluster, nw_recipe_resolve(sweep->job, sweep->model, &compression->recipe)));
-    if (nw_job_needs_sensitivity(sweep->job))
+                            sweep->coordinates ? nw_check_as_gguf(options, sweep->model) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_recipe_resolve(options, sweep->model, &compression->recipe)));
+    if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_check_expert_types(&compression->recipe)));
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
-        sweep->extent.windows[NW_FOLLOWED_STREAM] = nw_followed_windows(sweep->job, &sweep->extent);
+        sweep->extent.windows[NW_FOLLOWED_STREAM] =
+            nw_followed_windows(options->refine_samples, &sweep->extent);
     sweep->extent.keeps_drift = compression->recipe.refines && sweep->config->mixture.routed;
     sweep->positions = nw_calibration_positions(&sweep->extent, pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
@@ -58,10 +61,10 @@ void nw_compression_free(nw_compression *compression)
     nw_statistics_clear(&compression->statistics);
     nw_imatrix_free(&compression->imatrix);
     nw_block_free(&compression->results);
-    nw_spool_close(&compression->spool);
+    nw_spill_file_close(&compression->spill_file);
     nw_tables_clear(&compression->tables);
-    nw_parcel_free(&compression->parcel);
-    nw_pool_free(&compression->allocation.menu.pool);
+    nw_output_close(&compression->output);
+    nw_pool_free(&compression->allocation.space.pool);
     nw_recipe_free(&compression->recipe);
     nw_pool_free(&compression->pool);
 }

@@ -9,12 +9,12 @@ static nw_problem problem_of(const nw_sweep *sweep, nw_compression *work, int ma
 {
     bool follows = work->recipe.refines;
     return (nw_problem){.name = sweep->block.shape->slots[matrix].name,
-                        .seed = (uint64_t)sweep->job->seed,
+                        .seed = (uint64_t)sweep->options->seed,
                         .settings = work->recipe.blocks[sweep->at.block][matrix].settings,
                         .weights = &sweep->block.tensors[matrix],
                         .squares = squares,
                         .moments = follows ? &work->statistics.moments : NULL,
-                        .curvature = &work->statistics.curvature,
+                        .site_hessian = &work->statistics.site_hessian,
                         .feeds_attention = nw_feeds_attention(sweep->block.shape, matrix),
                         .everywhere = follows};
 }
@@ -25,7 +25,7 @@ static void take_squares(nw_sweep *sweep, nw_compression *work, int matrix, doub
 {
     double *squares = work->statistics.squares + nw_site_of(sweep->block.shape, matrix)->offset;
     int64_t bytes = sweep->block.tensors[matrix].layout.columns * (int64_t)sizeof *squares;
-    if (sweep->job->stats) {
+    if (work->recipe.options->stats) {
         if (sweep->coordinates)
             nw_saved_squares(&work->imatrix, &sweep->block.shape->slots[matrix], sweep->at.block, squares);
         nw_cluster_broadcast(sweep->cluster, squares, bytes, 0);
@@ -72,7 +72,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_compression *work, const nw_wave *
     if (wave->count > 1)
         NW_TRY(nw_cluster_split(sweep->cluster, own, nw_cluster_rank(sweep->cluster), &cluster));
     nw_problem problem = problem_of(sweep, work, matrix, squares);
-    if (nw_job_weighs_rows(sweep->job)) {
+    if (nw_weighs_rows(work->recipe.options)) {
         nw_get_row_importance(&work->allocation.sensitivity, sweep->at.block, matrix, importance);
         problem.row_importance = importance;
     }

@@ -11,12 +11,13 @@
 #include "sweep/ids.h"
 
 typedef struct {
+    const nw_job *job;
     nw_statistics statistics;
     /* On the coordinator. */
     double *expert_squares; /* of the current block */
     int64_t expert_tokens[NW_MAX_EXPERTS + 1];
-    /* [blocks + 1, row]; the last row is the head's. A row has the trunk's features, the experts' inputs,
-     * their inner features, and their tokens. */
+    /* [blocks + 1, row]; the last row is the head's. A row has the features of the sites before the experts,
+     * the experts' inputs, their inner features, and their tokens. */
     float *collected;
     int64_t row;
     char *checkpoint_path;
@@ -125,12 +126,12 @@ static nw_status check_output(const nw_job *job)
 
 static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 {
-    sweep->checkpoint_path = work->checkpoint_path = nw_format("%s.checkpoint", sweep->job->output);
+    sweep->checkpoint_path = work->checkpoint_path = nw_format("%s.checkpoint", work->job->output);
     if (!work->checkpoint_path)
         return NW_FAILED;
-    NW_TRY(nw_check_writable(sweep->job->output));
+    NW_TRY(nw_check_writable(work->job->output));
     json_t *settings = json_pack("{ss}", "command", "stats");
-    nw_status status = nw_note_model(sweep->feed.model.source, settings);
+    nw_status status = nw_note_model(sweep->loader.model.source, settings);
     if (status == NW_OK)
         status = nw_note_calibration(sweep, settings);
     if (status == NW_OK)
@@ -168,18 +169,19 @@ static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_po
             imatrix.count++;
         }
     }
-    NW_TRY(nw_imatrix_write(sweep->job->output, &imatrix, sweep->job->calib.items, sweep->job->calib.count));
+    NW_TRY(nw_imatrix_write(work->job->output, &imatrix, sweep->options->calib.items,
+                            sweep->options->calib.count));
     NW_TRY(nw_remove_file(work->checkpoint_path));
     *result = json_pack("{sI sI sI sI}", "matrices", (json_int_t)imatrix.count, "windows",
                         (json_int_t)imatrix.windows, "seq_len", (json_int_t)imatrix.window_length, "bytes",
-                        (json_int_t)nw_file_size(sweep->job->output));
+                        (json_int_t)nw_file_size(work->job->output));
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
 static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_t **result)
 {
     const nw_config *config = sweep->config;
-    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(sweep->job) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(work->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep));
     work->statistics = nw_statistics_create(sweep->model, pool);
     work->row = work->statistics.features + sweep->model->most_expert_features + config->mixture.routed + 1;
@@ -210,9 +212,9 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
 nw_status nw_stats(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
     nw_sweep sweep;
-    collecting state = {0};
+    collecting state = {.job = job};
     nw_pool pool = {0};
-    nw_status status = nw_sweep_open(&sweep, cluster, job, job->model);
+    nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->model);
     if (status == NW_OK)
         status = collect(&sweep, &state, &pool, result);
     nw_sweep_close(&sweep);

@@ -53,7 +53,7 @@ static stage current_stage(const nw_sweep *sweep)
 static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *work, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++)
+    for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
         if (work->records[matrix].done &&
             nw_sublayer_of(shape, shape->slots[matrix].site)->last_site <= now.to)
             nw_tensor_free(&sweep->block.tensors[matrix]);
@@ -68,7 +68,7 @@ static bool waits(const nw_sweep *sweep, const nw_compression *work, stage now, 
 static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage now,
                                    const nw_block_cost *cost)
 {
-    int matrices = sweep->block.shape->trunk_matrices;
+    int matrices = sweep->block.shape->non_expert_matrices;
     nw_matrix_work *list = nw_work_of_block(&work->estimator, sweep->at.block);
     for (int matrix = 0; matrix < matrices; matrix++)
         list[matrix].waits = waits(sweep, work, now, matrix);
@@ -91,12 +91,13 @@ static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage 
 static nw_status read_back(nw_sweep *sweep, nw_compression *work, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    for (int matrix = 0; matrix < shape->trunk_matrices; matrix++) {
+    for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++) {
         drop_spent_matrices(sweep, work, now);
         if (!waits(sweep, work, now, matrix))
             continue;
         if (follows(sweep))
-            NW_TRY(nw_output_read_back(sweep, &shape->slots[matrix], &work->results.tensors[matrix]));
+            NW_TRY(nw_output_read_back(sweep, &work->output, &shape->slots[matrix],
+                                       &work->results.tensors[matrix]));
         work->records[matrix].done = true;
     }
     return NW_OK;
@@ -108,7 +109,7 @@ static nw_status compress_sites(nw_sweep *sweep, nw_compression *work, stage now
     NW_TRY(sweep->at.replaying ? read_back(sweep, work, now) : compress_in_waves(sweep, work, now, cost));
     drop_spent_matrices(sweep, work, now);
     nw_moments_free(&work->statistics.moments);
-    nw_curvature_free(&work->statistics.curvature);
+    nw_site_hessian_free(&work->statistics.site_hessian);
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     return NW_OK;
 }
@@ -148,7 +149,7 @@ static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, con
     nw_block compressed = {.shape = shape, .tensors = nw_alloc(shape->slot_count, sizeof(nw_tensor))};
     nw_status status = nw_cluster_agree(sweep->cluster, compressed.tensors ? NW_OK : NW_FAILED);
     for (int slot = 0; compressed.tensors && slot < shape->slot_count; slot++) {
-        bool done = slot < shape->trunk_matrices && work->records[slot].done;
+        bool done = slot < shape->non_expert_matrices && work->records[slot].done;
         compressed.tensors[slot] = (done ? &work->results : &sweep->block)->tensors[slot];
     }
     if (status == NW_OK)
@@ -193,7 +194,7 @@ static nw_status hand_over(nw_sweep *sweep, nw_compression *work)
         work->results.tensors[slot] = sweep->block.tensors[slot];
         sweep->block.tensors[slot] = (nw_tensor){0};
     }
-    return nw_output_block(sweep, &work->results, &work->spool, notes, &work->parcel);
+    return nw_output_block(sweep, &work->output, &work->results, &work->spill_file, notes);
 }
 
 static void reset(void *self)
@@ -201,7 +202,7 @@ static void reset(void *self)
     nw_compression *work = self;
     nw_statistics_clear(&work->statistics);
     nw_block_free(&work->results);
-    nw_spool_close(&work->spool);
+    nw_spill_file_close(&work->spill_file);
     nw_tables_clear(&work->tables);
     memset(work->records, 0, (size_t)work->recipe.model->most_matrices * sizeof *work->records);
 }
@@ -239,7 +240,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
         return;
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);
-    nw_checkpoint_product_sum(checkpoint, &moments->aims);
+    nw_checkpoint_product_sum(checkpoint, &moments->cross);
 }
 
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)

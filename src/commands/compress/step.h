@@ -27,8 +27,9 @@ typedef struct {
     nw_balance balance;
 } nw_tables;
 
-/* Start from {0}. */
+/* Start from its job, with the rest zeroed. */
 typedef struct {
+    const nw_job *job; /* borrowed */
     nw_recipe recipe;
     nw_allocation allocation; /* if the job needs the model's sensitivity */
     nw_estimator estimator;
@@ -37,9 +38,9 @@ typedef struct {
     uint64_t imatrix_hash;     /* of what the model uses of it */
     nw_block results;          /* the coordinator's; every rank's when the compressed model is followed */
     nw_matrix_record *records; /* by matrix */
-    nw_spool spool;            /* the coordinator's: the results of the experts */
+    nw_spill_file spill_file;  /* the coordinator's: the results of the experts */
     nw_tables tables;
-    nw_parcel parcel;
+    nw_output output;
     nw_pool pool;
 } nw_compression;
 

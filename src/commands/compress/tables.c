@@ -12,16 +12,6 @@ bool nw_compresses_tables(const nw_recipe *recipe)
     return nw_recipe_compresses(recipe, NW_EMBEDDING) || nw_recipe_compresses(recipe, NW_HEAD);
 }
 
-int64_t nw_table_slice_rows(const nw_model *model)
-{
-    enum { UNIT = 1024 };
-    int64_t largest = 0;
-    for (int matrix = 0; matrix < model->blocks->matrix_count; matrix++)
-        largest = nw_max(largest, model->blocks->slots[matrix].layout.rows *
-                                      model->blocks->slots[matrix].layout.columns);
-    return nw_max(largest / 2 / model->config.hidden / UNIT, 2) * UNIT;
-}
-
 static nw_problem problem_of(const nw_compression *work, nw_outer table, const nw_tensor *dense)
 {
     const nw_model *model = work->recipe.model;
@@ -56,7 +46,7 @@ static void find_squares(nw_sweep *sweep, nw_compression *work, nw_outer table)
 {
     if (table == NW_EMBEDDING) {
         weigh_evenly(sweep, work);
-    } else if (sweep->job->stats) {
+    } else if (work->recipe.options->stats) {
         if (sweep->coordinates)
             nw_saved_head_squares(&work->imatrix, sweep->model, work->statistics.squares);
         nw_cluster_broadcast(sweep->cluster, work->statistics.squares,
@@ -86,10 +76,10 @@ static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer 
     /* Moving a tied table towards a target would also move the embeddings that the blocks were refined for.
      */
     nw_moments moments = work->statistics.moments;
-    moments.aims.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.aims.rows;
+    moments.cross.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.cross.rows;
     problem.moments = &moments;
-    problem.curvature = &work->statistics.curvature;
-    nw_status status = nw_feed_outer(&sweep->feed, table, sweep->at.window, rows, &dense);
+    problem.site_hessian = &work->statistics.site_hessian;
+    nw_status status = nw_load_outer(&sweep->loader, table, sweep->at.window, rows, &dense);
     if (status == NW_OK && work->tables.balance.columns > 0) {
         nw_tensor shared = dense;
         status = nw_cluster_agree(sweep->cluster, nw_tensor_copy(&dense, &shared));
@@ -157,9 +147,9 @@ static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
         if (!tables->packed.notes[table])
             return nw_fail(NW_FAILED, "out of memory");
     }
-    NW_TRY(nw_feed_settle(&sweep->feed));
+    NW_TRY(nw_loader_wait(&sweep->loader));
     NW_TRY(tables->balance.columns > 0 ? balance_others(sweep->model, tables) : NW_OK);
-    return nw_write_rest_shard(sweep->store, sweep->model, &tables->packed);
+    return nw_write_rest_shard(work->output.store, sweep->model, &tables->packed);
 }
 
 nw_status nw_compress_tables(nw_sweep *sweep, void *self)
@@ -168,7 +158,7 @@ nw_status nw_compress_tables(nw_sweep *sweep, void *self)
     NW_TRY(nw_balance_find(sweep, nw_table_slice_rows(sweep->model), &work->tables.balance));
     if (sweep->at.stage == CALIBRATE_HEAD) {
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
-        if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !sweep->job->stats)
+        if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !work->recipe.options->stats)
             NW_TRY(nw_calibrate_head(sweep, &work->tables.balance, &work->statistics));
         nw_sweep_next_stage(sweep);
     }
@@ -215,16 +205,16 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
     int64_t packed = 0, most = 0;
     if (nw_recipe_compresses(recipe, NW_HEAD)) {
         const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site) / extent->ranks : 0;
-        const int64_t aim =
-            follows && !nw_head_is_embedding(model) ? nw_curvature_aim_bytes(site.width, false) : 0;
+        const int64_t regression =
+            follows && !nw_head_is_embedding(model) ? nw_regression_bytes(site.width, false) : 0;
         const int64_t calibrating = extent->length == 0
                                         ? 0
                                         : nw_round_bytes(&model->config, extent) +
                                               nw_calibrate_site_bytes(&model->config, extent, &site);
         packed = nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout);
-        most =
-            moments + nw_max(calibrating,
-                             aim + packed + slice_bytes(recipe, extent, NW_HEAD, nw_table_slice_rows(model)));
+        most = moments +
+               nw_max(calibrating,
+                      regression + packed + slice_bytes(recipe, extent, NW_HEAD, nw_table_slice_rows(model)));
     }
     if (nw_recipe_compresses(recipe, NW_EMBEDDING)) {
         packed += nw_layout_memory_bytes(&recipe->outer[NW_EMBEDDING].layout);

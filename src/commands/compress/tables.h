@@ -4,9 +4,6 @@
 
 #include "commands/compress/step.h"
 
-/* A table that is both embedding and head is also looked up, where every column matters alike. */
-#define NW_TIED_EVEN_SHARE 0.3
-
 /* Local. */
 bool nw_compresses_tables(const nw_recipe *recipe);
 
@@ -23,7 +20,3 @@ void nw_tables_clear(nw_tables *tables);
 
 /* Local. The most that these hold on the coordinator. */
 int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent);
-
-/* Local. Rows to compress at a time: half the weights of the largest matrix, so that a slice takes no more
- * memory than the blocks did. */
-int64_t nw_table_slice_rows(const nw_model *model);

@@ -22,15 +22,16 @@ static nw_status read_text(const nw_job *job, evaluation *text)
     int64_t length = 0;
     nw_status status = nw_model_open(job->model, &model);
     if (status == NW_OK)
-        status = nw_window_length(job, &model.config, &length);
+        status = nw_window_length(&job->sweep, &model, &length);
     nw_model_close(&model);
     NW_TRY(status);
     if (length < 2)
         return nw_fail(NW_BAD_INPUT,
                        "--seq-len must be at least 2, since a window's first token is not scored");
     nw_window_request request = {
-        .length = length, .count = job->windows, .count_text = true, .pick = NW_PICK_FIRST};
-    NW_TRY(nw_read_text_windows(job, job->model, job->text, &request, &text->windows, &text->has_bos));
+        .length = length, .count = job->eval.windows, .count_text = true, .pick = NW_PICK_FIRST};
+    NW_TRY(nw_read_text_windows(&job->sweep, job->model, job->eval.text, &request, &text->windows,
+                                &text->has_bos));
     int64_t count = text->windows.count * length;
     int32_t *targets = nw_alloc(count, sizeof *targets);
     if (!targets)
@@ -71,7 +72,7 @@ static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluatio
                                nw_score_checkpoints *checkpoints, json_t *result)
 {
     bool coordinates = nw_cluster_rank(cluster) == 0;
-    nw_status status = coordinates && job->tasks.count > 0 ? nw_check_tasks(job) : NW_OK;
+    nw_status status = coordinates && job->eval.tasks.count > 0 ? nw_check_tasks(job) : NW_OK;
     if (coordinates && status == NW_OK)
         status = read_text(job, text);
     NW_TRY(nw_cluster_agree(cluster, status));
@@ -81,17 +82,17 @@ static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluatio
 
 nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
-    if (job->text.count == 0 && job->tasks.count == 0)
+    if (job->eval.text.count == 0 && job->eval.tasks.count == 0)
         return nw_fail(NW_BAD_INPUT, "there is nothing to evaluate on: give --text TEXT or --task NAME=FILE");
     json_t *figures = json_object();
     evaluation text = {0};
     nw_score_checkpoints checkpoints = {0};
     nw_status status =
-        job->text.count > 0 ? evaluate_text(cluster, job, &text, &checkpoints, figures) : NW_OK;
+        job->eval.text.count > 0 ? evaluate_text(cluster, job, &text, &checkpoints, figures) : NW_OK;
     free(text.windows.ids);
     nw_free(text.sequences.targets);
     nw_scores_free(&text.scores);
-    if (status == NW_OK && job->tasks.count > 0)
+    if (status == NW_OK && job->eval.tasks.count > 0)
         status = nw_eval_tasks(cluster, job, &checkpoints, figures);
     nw_score_checkpoints_close(&checkpoints, status == NW_OK);
     if (status == NW_OK && nw_cluster_rank(cluster) == 0)

@@ -49,7 +49,7 @@ static void lay_out(const nw_sweep *sweeps, head *work, nw_pool *pool)
         work->states[model] = NW_NEW(pool, float, extent->length * config->hidden);
         work->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
         work->workspaces[model] =
-            nw_workspace_create(config, tokens, extent->threads, sweeps->job->precision, pool);
+            nw_workspace_create(config, tokens, extent->threads, sweeps->options->precision, pool);
     }
 }
 
@@ -58,7 +58,7 @@ int64_t nw_head_bytes(const nw_sweep *sweeps, int models, bool with_slices)
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(sweeps, &(head){.models = models}, &pool);
     /* The coordinator copies what it has read to shared memory. */
-    const int copies = sweeps->extent.sharers > 1 ? 2 : 1;
+    const int copies = sweeps->extent.ranks_sharing_memory > 1 ? 2 : 1;
     for (int model = 0; with_slices && model < models; model++)
         pool.bytes += copies * nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
     return pool.bytes;
@@ -99,9 +99,9 @@ static nw_status norm_states(const head *work, int model)
 {
     nw_sweep *sweep = &work->sweeps[model];
     nw_tensor weight = {0}, bias = {0};
-    nw_status status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM, 0, 1, &weight);
+    nw_status status = nw_load_outer(&sweep->loader, NW_FINAL_NORM, 0, 1, &weight);
     if (status == NW_OK)
-        status = nw_feed_outer(&sweep->feed, NW_FINAL_NORM_BIAS, 0, 1, &bias);
+        status = nw_load_outer(&sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &bias);
     for (int64_t window = nw_cluster_rank(sweep->cluster);
          window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
         status = norm_window(work, model, &weight, &bias, window);
@@ -179,7 +179,7 @@ static nw_status tally_slices(head *work)
     for (int64_t row = 0; row < vocabulary; row += step) {
         nw_range slice = {row, nw_min(step, vocabulary - row)};
         for (int model = 0; model < work->models; model++)
-            NW_TRY(nw_feed_outer(&work->sweeps[model].feed, NW_HEAD, slice.first, slice.count,
+            NW_TRY(nw_load_outer(&work->sweeps[model].loader, NW_HEAD, slice.first, slice.count,
                                  &work->slices[model]));
         nw_status status = NW_OK;
         for (int64_t window = nw_cluster_rank(first->cluster);
@@ -231,7 +231,7 @@ static nw_status gather_scores(const head *work, const nw_scores *scores)
                                             : nw_fail(NW_BAD_INPUT,
                                                       "%s: the output head gives logits that are not "
                                                       "finite",
-                                                      work->sweeps->job->model));
+                                                      work->sweeps->model->path));
 }
 
 static nw_status score(head *work, nw_scores *scores, nw_pool *pool)

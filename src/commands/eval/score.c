@@ -20,6 +20,7 @@ typedef struct {
     nw_sweep sweeps[2]; /* the model, and the one that it is compared against */
     nw_step steps[2];
     int models;
+    const char *checkpoint_dir; /* NULL to keep none */
     nw_score_checkpoints *checkpoints;
     nw_sequences shared; /* owns its arrays, but for `ids` */
 } scoring;
@@ -38,11 +39,11 @@ static nw_status compare_tokenizers(const scoring *work)
     int64_t sizes[2] = {0};
     nw_status status = NW_OK;
     for (int model = 0; model < work->models && status == NW_OK; model++)
-        status = nw_source_read_side_file(work->sweeps[model].feed.model.source, "tokenizer.json",
+        status = nw_source_read_side_file(work->sweeps[model].loader.model.source, "tokenizer.json",
                                           &texts[model], &sizes[model]);
     if (texts[0] && texts[1] && strcmp(texts[0], texts[1]) != 0)
         nw_warn("--against %s has another tokenizer.json; both models are given the ids of the first",
-                work->sweeps->job->against);
+                work->sweeps[1].model->path);
     free(texts[0]);
     free(texts[1]);
     return status;
@@ -57,14 +58,14 @@ static nw_status check_sequences(const scoring *work, const nw_sequences *sequen
     if (first->config->vocabulary != last->config->vocabulary)
         return nw_fail(NW_BAD_INPUT,
                        "--against %s has a vocabulary of %lld, but %s has %lld; they cannot be compared",
-                       first->job->against, (long long)last->config->vocabulary, first->job->model,
+                       last->model->path, (long long)last->config->vocabulary, first->model->path,
                        (long long)first->config->vocabulary);
     for (int model = 0; model < work->models; model++)
         for (int64_t i = 0; i < count && work->sweeps[model].config->learned_positions; i++)
             if ((sequences->positions ? sequences->positions[i] : i % sequences->length) >=
                 work->sweeps[model].config->context)
                 return nw_fail(NW_BAD_INPUT, "%s has only %lld positions; give a smaller --seq-len",
-                               nw_source_path(work->sweeps[model].feed.model.source),
+                               nw_source_path(work->sweeps[model].loader.model.source),
                                (long long)work->sweeps[model].config->context);
     return work->models > 1 ? compare_tokenizers(work) : NW_OK;
 }
@@ -93,13 +94,12 @@ static nw_status share_sequences(nw_cluster *cluster, const nw_sequences *sequen
 }
 
 /* The file is named by all that decides the hidden states, so evaluations can share a folder. */
-static nw_status name_checkpoint(nw_sweep *sweep, nw_score_checkpoints *checkpoints)
+static nw_status name_checkpoint(nw_sweep *sweep, const char *folder, nw_score_checkpoints *checkpoints)
 {
-    const char *folder = sweep->job->checkpoint_dir;
-    int64_t facts[] = {sweep->extent.length, sweep->job->precision};
+    int64_t facts[] = {sweep->extent.length, sweep->options->precision};
     size_t bytes = (size_t)(sweep->extent.windows[0] * sweep->extent.length) * sizeof *sweep->ids;
     uint64_t model = 0;
-    NW_TRY(nw_source_fingerprint(sweep->feed.model.source, &model));
+    NW_TRY(nw_source_fingerprint(sweep->loader.model.source, &model));
     sweep->identity = nw_hash(sweep->ids, bytes, nw_hash(facts, sizeof facts, model));
     if (sweep->positions)
         sweep->identity = nw_hash(sweep->positions, bytes, sweep->identity);
@@ -123,8 +123,9 @@ void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished
 static nw_status run_model(scoring *work, int model)
 {
     nw_sweep *sweep = &work->sweeps[model];
-    bool names = sweep->coordinates && sweep->job->checkpoint_dir;
-    NW_TRY(nw_cluster_agree(sweep->cluster, names ? name_checkpoint(sweep, work->checkpoints) : NW_OK));
+    bool names = sweep->coordinates && work->checkpoint_dir;
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            names ? name_checkpoint(sweep, work->checkpoint_dir, work->checkpoints) : NW_OK));
     work->steps[model] =
         (nw_step){.run_block = run_block, .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent)};
     NW_TRY(nw_sweep_run(sweep, &work->steps[model]));
@@ -136,7 +137,8 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
                        nw_scores *scores)
 {
     for (int model = 0; model < work->models; model++)
-        NW_TRY(nw_sweep_open(&work->sweeps[model], cluster, job, model ? job->against : job->model));
+        NW_TRY(nw_sweep_open(&work->sweeps[model], cluster, &job->sweep,
+                             model ? job->eval.against : job->model));
     NW_TRY(share_sequences(cluster, sequences, work));
 
     /* The models run one after the other, but the hidden states of both last to the end. */
@@ -163,7 +165,9 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
                    nw_score_checkpoints *checkpoints, nw_scores *scores)
 {
-    scoring state = {.models = job->against ? 2 : 1, .checkpoints = checkpoints};
+    scoring state = {.models = job->eval.against ? 2 : 1,
+                     .checkpoint_dir = job->eval.checkpoint_dir,
+                     .checkpoints = checkpoints};
     nw_scores found = {0};
     nw_status status = score(cluster, job, sequences, &state, &found);
     for (int model = 0; model < state.models; model++)

@@ -1,7 +1,7 @@
 /* The log-probabilities that a model gives to tokens, in one sweep over its blocks. */
 #pragma once
 
-#include "sweep/job.h"
+#include "commands/job.h"
 
 /* Windows of equal length, each packed with one sequence or several. */
 typedef struct {
@@ -28,7 +28,7 @@ typedef struct {
 void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished);
 
 /* Collective. `sequences` is read, and `scores` is filled, on the coordinator alone. The model is job->model,
- * compared with job->against if that is set. Under job->checkpoint_dir it adds to `checkpoints`. */
+ * compared with job->eval.against if that is set. Under job->eval.checkpoint_dir it adds to `checkpoints`. */
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
                    nw_score_checkpoints *checkpoints, nw_scores *scores);
 void nw_scores_free(nw_scores *scores);

@@ -38,15 +38,15 @@ static void free_evaluation(evaluation *work)
 
 static nw_status read_tasks(const nw_job *job, evaluation *work)
 {
-    for (int64_t i = 0; i < job->tasks.count; i++) {
+    for (int64_t i = 0; i < job->eval.tasks.count; i++) {
         nw_task *task = &work->tasks[work->task_count++];
-        NW_TRY(nw_task_read(job->tasks.items[i], job->encoding, task));
+        NW_TRY(nw_task_read(job->eval.tasks.items[i], job->sweep.encoding, task));
         for (int64_t earlier = 0; earlier < i; earlier++)
             if (work->tasks[earlier].kind == task->kind)
                 return nw_fail(NW_BAD_INPUT, "--task %s is given twice: %s and %s", nw_task_name(task->kind),
                                work->tasks[earlier].path, task->path);
-        if (job->limit > 0)
-            task->count = nw_min(task->count, job->limit);
+        if (job->eval.limit > 0)
+            task->count = nw_min(task->count, job->eval.limit);
     }
     return NW_OK;
 }
@@ -101,12 +101,12 @@ static nw_status add_requests(evaluation *work, const nw_task *task)
 static nw_status make_requests(const nw_job *job, evaluation *work)
 {
     NW_TRY(read_tasks(job, work));
-    work->longest_window = job->seq_len > 0 ? job->seq_len : INT32_MAX;
+    work->longest_window = job->sweep.seq_len > 0 ? job->sweep.seq_len : INT32_MAX;
     NW_TRY(fit_window_to(job->model, work));
-    if (job->against)
-        NW_TRY(fit_window_to(job->against, work));
+    if (job->eval.against)
+        NW_TRY(fit_window_to(job->eval.against, work));
     NW_TRY(nw_load_tokenizer(job->model, &work->tokenizer));
-    work->adds_bos = job->bos == NW_BOS_TOKENIZER && nw_tokenizer_bos(work->tokenizer) >= 0;
+    work->adds_bos = job->eval.bos == NW_BOS_TOKENIZER && nw_tokenizer_bos(work->tokenizer) >= 0;
     for (int64_t i = 0; i < work->task_count; i++)
         NW_TRY(add_requests(work, &work->tasks[i]));
     return NW_OK;
@@ -115,7 +115,7 @@ static nw_status make_requests(const nw_job *job, evaluation *work)
 nw_status nw_check_tasks(const nw_job *job)
 {
     evaluation work = {0};
-    nw_status status = job->tasks.count > 0 ? make_requests(job, &work) : NW_OK;
+    nw_status status = job->eval.tasks.count > 0 ? make_requests(job, &work) : NW_OK;
     free_evaluation(&work);
     return status;
 }
@@ -215,7 +215,7 @@ static nw_status add_results(const evaluation *work, const nw_scores *scores, js
 nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, nw_score_checkpoints *checkpoints,
                         json_t *result)
 {
-    if (job->tasks.count == 0)
+    if (job->eval.tasks.count == 0)
         return NW_OK;
     bool is_coordinator = nw_cluster_rank(cluster) == 0;
     evaluation work = {0};

@@ -8,8 +8,8 @@
 
 /* Collective; only the coordinator opens files, and checks them all before the model runs. There it adds to
  * `result`: tasks.NAME.{acc, acc_stderr, acc_norm, acc_norm_stderr, items}, `average` (the mean acc) and
- * `task_bos` (whether prompts began with a BOS token). Under job->against it adds `kl` and `top1_agreement`
- * over the scored tokens, unless `result` has them. Other ranks may pass NULL. */
+ * `task_bos` (whether prompts began with a BOS token). Under job->eval.against it adds `kl` and
+ * `top1_agreement` over the scored tokens, unless `result` has them. Other ranks may pass NULL. */
 nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, nw_score_checkpoints *checkpoints,
                         json_t *result);
 

@@ -23,16 +23,17 @@ enum { FIND_TARGETS, TRAIN, ADVANCE };
 #define EPOCH_COST 2.5
 
 typedef struct {
-    nw_feed compressed;
+    const nw_job *job;
+    nw_loader compressed;
     nw_config tuned_config; /* with every bias that the architecture has a place for */
     /* A refined store aims at the dense model's own stream, and must not be tuned away from it. The paper's
      * target is the dense block on the tuned stream. */
-    bool aims_at_dense_stream;
+    bool targets_dense_stream;
     nw_statistics statistics;
     double *expert_squares; /* as nw_calibrate_experts gives them */
     int64_t expert_tokens[NW_MAX_EXPERTS + 1];
     nw_training training;
-    nw_parcel parcel;
+    nw_output output;
     nw_pool pool;
     /* On the coordinator. */
     char *config_text; /* NULL if it is unchanged */
@@ -82,8 +83,8 @@ static nw_status open_bias_flags(tuning *work, const char *path)
 
 static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
 {
-    NW_TRY(nw_check_origin(work->compressed.model.source, sweep->feed.model.source));
-    NW_TRY(nw_store_describe(sweep->job->model, false, &work->description));
+    NW_TRY(nw_check_origin(work->compressed.model.source, sweep->loader.model.source));
+    NW_TRY(nw_store_describe(work->job->model, false, &work->description));
     const nw_model *model = &work->compressed.model;
     bool compressed = false;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
@@ -94,21 +95,20 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
                     NW_BAD_INPUT,
                     "%s: tensor %s is %s, in the %s encoding, which finetune cannot train; compress "
                     "with --refine instead",
-                    sweep->job->model, slot->name,
-                    nw_encoding_of(&slot->layout)->describe(&slot->layout).text,
+                    work->job->model, slot->name, nw_encoding_of(&slot->layout)->describe(&slot->layout).text,
                     nw_encoding_name(slot->layout.encoding));
         }
     size_t index = 0;
     json_t *tensor = NULL;
     json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
-        work->aims_at_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
+        work->targets_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
     }
     if (!compressed)
         return nw_fail(NW_BAD_INPUT, "%s holds no compressed matrix; run nowag compress first",
-                       sweep->job->model);
+                       work->job->model);
     work->tuned_config = work->compressed.model.config;
-    return open_bias_flags(work, sweep->job->model);
+    return open_bias_flags(work, work->job->model);
 }
 
 /* Zero biases, wherever the tuned config has one that the store lacks. */
@@ -133,11 +133,11 @@ static nw_status fill_block(nw_sweep *sweep, tuning *work, nw_block *block)
     const nw_block_shape *shape = &work->compressed.model.blocks[sweep->at.block];
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_block_create(shape, block)));
     if (!sweep->at.replaying) {
-        NW_TRY(nw_feed_slots(&work->compressed, (nw_range){0, shape->slot_count}, block));
+        NW_TRY(nw_load_slots(&work->compressed, (nw_range){0, shape->slot_count}, block));
         return nw_cluster_agree(sweep->cluster, add_biases(&work->tuned_config, block));
     }
     for (int slot = 0; slot < shape->slot_count; slot++)
-        NW_TRY(nw_output_read_back(sweep, &shape->slots[slot], &block->tensors[slot]));
+        NW_TRY(nw_output_read_back(sweep, &work->output, &shape->slots[slot], &block->tensors[slot]));
     return NW_OK;
 }
 
@@ -175,7 +175,7 @@ static nw_status list_notes(nw_sweep *sweep, tuning *work, json_t *notes)
     nw_cluster_broadcast(sweep->cluster, work->expert_squares, best->shape->expert_features * 8, 0);
     for (int matrix = 0; matrix < best->shape->matrix_count; matrix++) {
         const bool of_expert = nw_is_expert_matrix(best->shape, matrix);
-        NW_TRY(of_expert ? nw_feed_slots(&sweep->feed, (nw_range){matrix, 1}, &sweep->block) : NW_OK);
+        NW_TRY(of_expert ? nw_load_slots(&sweep->loader, (nw_range){matrix, 1}, &sweep->block) : NW_OK);
         nw_problem problem = {.name = best->shape->slots[matrix].name,
                               .weights = &sweep->block.tensors[matrix],
                               .squares = (of_expert ? work->expert_squares : work->statistics.squares) +
@@ -202,25 +202,25 @@ static nw_status hand_over(nw_sweep *sweep, tuning *work)
         nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
                 "from %g",
                 (long long)sweep->at.block + 1, work->training.learning_rate);
-    return nw_output_block(sweep, &work->training.best, &(nw_spool){0}, notes, &work->parcel);
+    return nw_output_block(sweep, &work->output, &work->training.best, &(nw_spill_file){0}, notes);
 }
 
 /* The tuned stream starts from the store's own table, where that is compressed. */
 static nw_status tuned_embeddings(__attribute__((unused)) nw_sweep *sweep, void *self, int stream,
                                   int64_t first_row, const nw_tensor *dense, nw_tensor *own)
 {
-    nw_feed *compressed = &((tuning *)self)->compressed;
+    nw_loader *compressed = &((tuning *)self)->compressed;
     if (stream != NW_TUNED_STREAM || compressed->model.outer[NW_EMBEDDING].layout.encoding == NW_DENSE)
         return NW_OK;
-    return nw_feed_outer(compressed, NW_EMBEDDING, first_row, dense->layout.rows, own);
+    return nw_load_outer(compressed, NW_EMBEDDING, first_row, dense->layout.rows, own);
 }
 
 /* Those of a balanced table go with it. */
 static nw_status tuned_positions(void *self, int stream, nw_tensor *own)
 {
-    nw_feed *compressed = &((tuning *)self)->compressed;
+    nw_loader *compressed = &((tuning *)self)->compressed;
     const int64_t rows = compressed->model.outer[NW_POSITIONS].layout.rows;
-    return stream == NW_TUNED_STREAM ? nw_feed_outer(compressed, NW_POSITIONS, 0, rows, own) : NW_OK;
+    return stream == NW_TUNED_STREAM ? nw_load_outer(compressed, NW_POSITIONS, 0, rows, own) : NW_OK;
 }
 
 static void reset(void *self)
@@ -233,10 +233,10 @@ static void reset(void *self)
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
     tuning *work = self;
-    double forward_share = 1 / (2 + EPOCH_COST * (double)sweep->job->epochs);
+    double forward_share = 1 / (2 + EPOCH_COST * (double)work->job->finetune.epochs);
     if (sweep->at.stage == FIND_TARGETS) {
-        int source = work->aims_at_dense_stream ? NW_TARGET_STREAM : NW_TUNED_STREAM;
-        if (!sweep->at.replaying || work->aims_at_dense_stream) {
+        int source = work->targets_dense_stream ? NW_TARGET_STREAM : NW_TUNED_STREAM;
+        if (!sweep->at.replaying || work->targets_dense_stream) {
             NW_TRY(nw_calibrate_block(sweep, &work->statistics, source, NW_TARGET_STREAM, forward_share));
             NW_TRY(
                 nw_calibrate_experts(sweep, NW_TARGET_STREAM, work->expert_squares, work->expert_tokens, 0));
@@ -282,9 +282,9 @@ static double default_learning_rate(const nw_config *config, bool refined)
 
 static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training *training)
 {
-    const nw_job *work = sweep->job;
+    const nw_finetune_options *options = training->options;
     int64_t windows = sweep->extent.windows[NW_TUNED_STREAM];
-    int64_t validating = work->validation_samples ? work->validation_samples : nw_max(windows / 4, 1);
+    int64_t validating = options->validation_samples ? options->validation_samples : nw_max(windows / 4, 1);
     if (validating >= windows)
         return nw_fail(NW_BAD_INPUT,
                        "%lld of the %lld windows are for validation, which leaves none to train on; give "
@@ -292,7 +292,7 @@ static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training 
                        (long long)validating, (long long)windows);
     training->training_windows = windows - validating;
     training->learning_rate =
-        work->learning_rate > 0 ? work->learning_rate : default_learning_rate(sweep->config, refined);
+        options->learning_rate > 0 ? options->learning_rate : default_learning_rate(sweep->config, refined);
     return NW_OK;
 }
 
@@ -320,13 +320,13 @@ static nw_status inherit_settings(const json_t *inherited, json_t *settings)
 
 static nw_status describe_job(nw_sweep *sweep, tuning *work)
 {
-    const nw_job *job = sweep->job;
+    const nw_job *job = work->job;
     nw_source *input = work->compressed.model.source;
-    work->settings =
-        json_pack("{ss sI sI sI sI sf}", "command", "finetune", "seed", (json_int_t)job->seed, "epochs",
-                  (json_int_t)job->epochs, "batch", (json_int_t)job->batch, "validation-samples",
-                  (json_int_t)(sweep->extent.windows[0] - work->training.training_windows), "learning-rate",
-                  work->training.learning_rate);
+    work->settings = json_pack("{ss sI sI sI sI sf}", "command", "finetune", "seed",
+                               (json_int_t)job->sweep.seed, "epochs", (json_int_t)job->finetune.epochs,
+                               "batch", (json_int_t)job->finetune.batch, "validation-samples",
+                               (json_int_t)(sweep->extent.windows[0] - work->training.training_windows),
+                               "learning-rate", work->training.learning_rate);
     NW_TRY(nw_note_calibration(sweep, work->settings));
     NW_TRY(nw_note_model(input, work->settings));
     return inherit_settings(json_object_get(nw_source_manifest(input), "settings"), work->settings);
@@ -335,13 +335,13 @@ static nw_status describe_job(nw_sweep *sweep, tuning *work)
 static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
 {
     nw_cluster *cluster = sweep->cluster;
-    NW_TRY(nw_feed_open(cluster, sweep->job->model, &work->compressed));
+    NW_TRY(nw_loader_open(cluster, work->job->model, &work->compressed));
     NW_TRY(nw_cluster_agree(cluster, sweep->coordinates ? inspect_store(sweep, work) : NW_OK));
     nw_cluster_broadcast(cluster, &work->tuned_config, sizeof work->tuned_config, 0);
-    nw_cluster_broadcast(cluster, &work->aims_at_dense_stream, sizeof work->aims_at_dense_stream, 0);
+    nw_cluster_broadcast(cluster, &work->targets_dense_stream, sizeof work->targets_dense_stream, 0);
     NW_TRY(nw_read_calibration(sweep));
     sweep->extent.windows[NW_TARGET_STREAM] = sweep->extent.windows[NW_TUNED_STREAM];
-    NW_TRY(plan_training(sweep, work->aims_at_dense_stream, &work->training));
+    NW_TRY(plan_training(sweep, work->targets_dense_stream, &work->training));
     /* Two models are read here, so no thread may read or write in the background. */
     nw_needs needs = {nw_largest_block_bytes(sweep->model) + nw_statistics_bytes(sweep->model) +
                           8 * sweep->model->most_expert_features +
@@ -358,18 +358,19 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
         status = describe_job(sweep, work);
     NW_TRY(nw_cluster_agree(cluster, status));
 
-    NW_TRY(nw_output_open(sweep, work->settings, &work->compressed.model, work->config_text));
+    NW_TRY(nw_output_open(sweep, work->job, work->settings, &work->compressed.model, work->config_text,
+                          &work->output));
     double forward = nw_forward_seconds(sweep->model, &sweep->extent);
     nw_step step = {.self = work,
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
-                    .block_seconds = forward * (2 + EPOCH_COST * (double)sweep->job->epochs),
+                    .block_seconds = forward * (2 + EPOCH_COST * (double)work->job->finetune.epochs),
                     .replay_seconds = forward,
                     .embeddings = tuned_embeddings,
                     .positions = tuned_positions};
     NW_TRY(nw_sweep_run(sweep, &step));
-    return nw_output_finish(sweep, result);
+    return nw_output_finish(sweep, &work->output, result);
 }
 
 nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
@@ -378,15 +379,15 @@ nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
         return nw_fail(NW_BAD_INPUT,
                        "finetune needs the model that the store was made from: give --dense MODEL");
     nw_sweep sweep;
-    tuning state = {0};
-    nw_status status = nw_sweep_open(&sweep, cluster, job, job->dense);
+    tuning state = {.job = job, .training = {.options = &job->finetune}};
+    nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->dense);
     if (status == NW_OK)
         status = finetune(&sweep, &state, result);
     nw_sweep_close(&sweep);
-    nw_feed_close(&state.compressed);
+    nw_loader_close(&state.compressed);
     nw_training_clear(&state.training);
     nw_pool_free(&state.pool);
-    nw_parcel_free(&state.parcel);
+    nw_output_close(&state.output);
     free(state.config_text);
     json_decref(state.description);
     json_decref(state.settings);

@@ -73,7 +73,7 @@ static void judge_epoch(nw_training *training, double loss, nw_block *candidate)
 static nw_status validate(nw_sweep *sweep, nw_training *training, double share, nw_block *candidate)
 {
     int64_t windows = sweep->extent.windows[NW_TUNED_STREAM], count = windows - training->training_windows;
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_trainee_round(&training->trainee, candidate)));
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_trainable_round(&training->trainable, candidate)));
     sweep->at.window = nw_max(sweep->at.window, training->training_windows);
     NW_TRY(nw_sweep_rounds(sweep, windows, share * (double)windows / (double)count, "validating",
                            validation_round, &(validating){training, candidate}));
@@ -102,40 +102,41 @@ static stepping lay_out(const nw_config *config, const nw_extent *extent, int64_
                       .order = NW_NEW(pool, int64_t, batches)};
 }
 
-static nw_status window_gradient(const nw_sweep *sweep, nw_trainee *trainee, const stepping *work,
+static nw_status window_gradient(const nw_sweep *sweep, nw_trainable *trainable, const stepping *work,
                                  const nw_round *round, int64_t batch_windows)
 {
     NW_TRY(nw_round_get(sweep, round, NW_TUNED_STREAM, work->input));
     NW_TRY(nw_round_get(sweep, round, NW_TARGET_STREAM, work->target));
-    NW_TRY(nw_tape_forward(work->tape, &trainee->block, work->input, work->output));
+    NW_TRY(nw_tape_forward(work->tape, &trainable->block, work->input, work->output));
     window_loss(sweep, work->output, work->target, batch_windows);
     if (round->keeps)
-        memset(trainee->gradient, 0, (size_t)trainee->count * sizeof *trainee->gradient);
-    return nw_tape_backward(work->tape, &trainee->block, work->output, nw_trainee_receive, trainee);
+        memset(trainable->gradient, 0, (size_t)trainable->count * sizeof *trainable->gradient);
+    return nw_tape_backward(work->tape, &trainable->block, work->output, nw_trainable_receive, trainable);
 }
 
-/* Leaves the batch's gradient in the trainee's `sum` on every rank, added in the order of the windows. */
-static nw_status batch_gradient(const nw_sweep *sweep, nw_trainee *trainee, const stepping *work,
+/* Leaves the batch's gradient in the trainable block's `sum` on every rank, added in the order of the
+ * windows. */
+static nw_status batch_gradient(const nw_sweep *sweep, nw_trainable *trainable, const stepping *work,
                                 nw_range batch)
 {
     nw_cluster *cluster = sweep->cluster;
     int64_t end = batch.first + batch.count;
-    memset(trainee->sum, 0, (size_t)trainee->count * sizeof *trainee->sum);
+    memset(trainable->sum, 0, (size_t)trainable->count * sizeof *trainable->sum);
     nw_round round = {.workspace = work->tape};
-    for (int64_t first = batch.first; first < end; first += round.deal.items.count) {
+    for (int64_t first = batch.first; first < end; first += round.assignment.items.count) {
         NW_TRY(nw_round_begin(sweep, first, end, &round));
         const nw_status status =
-            round.own < 0 ? NW_OK : window_gradient(sweep, trainee, work, &round, batch.count);
+            round.own < 0 ? NW_OK : window_gradient(sweep, trainable, work, &round, batch.count);
         nw_round_end(&round);
         NW_TRY(nw_cluster_agree(cluster, status));
-        for (int64_t start = 0; start < trainee->count; start += FOLD_FLOATS) {
-            int64_t count = nw_min(FOLD_FLOATS, trainee->count - start);
+        for (int64_t start = 0; start < trainable->count; start += FOLD_FLOATS) {
+            int64_t count = nw_min(FOLD_FLOATS, trainable->count - start);
             nw_range own = nw_cluster_share(cluster, nw_cluster_rank(cluster), count, 1);
-            const nw_fold fold = {{round.deal.items, false}, first, 1, count};
-            nw_cluster_fold(cluster, &fold, trainee->gradient + start, trainee->sum + start + own.first,
+            const nw_fold fold = {{round.assignment.items, false}, first, 1, count};
+            nw_cluster_fold(cluster, &fold, trainable->gradient + start, trainable->sum + start + own.first,
                             work->scratch);
-            if (first + round.deal.items.count == end)
-                nw_cluster_gather_shares(cluster, trainee->sum + start, count, 1, sizeof(float), true);
+            if (first + round.assignment.items.count == end)
+                nw_cluster_gather_shares(cluster, trainable->sum + start, count, 1, sizeof(float), true);
         }
     }
     return NW_OK;
@@ -144,12 +145,12 @@ static nw_status batch_gradient(const nw_sweep *sweep, nw_trainee *trainee, cons
 static nw_status train_epoch(nw_sweep *sweep, nw_training *training, double share, stepping *work,
                              nw_pool *pool)
 {
-    int64_t size = sweep->job->batch, batches = nw_ceil_div(training->training_windows, size);
+    int64_t size = training->options->batch, batches = nw_ceil_div(training->training_windows, size);
     if (training->progress.epoch == 0 || training->progress.batch == batches)
         return NW_OK;
     *work = lay_out(sweep->config, &sweep->extent, batches, pool);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
-    uint64_t key = nw_random(nw_random((uint64_t)sweep->job->seed, (uint64_t)sweep->at.block),
+    uint64_t key = nw_random(nw_random((uint64_t)sweep->options->seed, (uint64_t)sweep->at.block),
                              (uint64_t)training->progress.epoch);
     for (int64_t batch = 0; batch < batches; batch++) {
         int64_t other = (int64_t)(nw_random(key, (uint64_t)batch) % (uint64_t)(batch + 1));
@@ -158,10 +159,10 @@ static nw_status train_epoch(nw_sweep *sweep, nw_training *training, double shar
     }
     while (training->progress.batch < batches) {
         int64_t first = work->order[training->progress.batch] * size;
-        NW_TRY(batch_gradient(sweep, &training->trainee, work,
+        NW_TRY(batch_gradient(sweep, &training->trainable, work,
                               (nw_range){first, nw_min(size, training->training_windows - first)}));
-        nw_trainee_step(&training->trainee, training->learning_rate * training->progress.rate_factor,
-                        ++training->progress.steps);
+        nw_trainable_step(&training->trainable, training->learning_rate * training->progress.rate_factor,
+                          ++training->progress.steps);
         training->progress.batch++;
         NW_TRY(nw_sweep_safe_point(sweep, NW_OK, share / (double)batches, "training"));
     }
@@ -171,10 +172,10 @@ static nw_status train_epoch(nw_sweep *sweep, nw_training *training, double shar
 nw_status nw_train(nw_sweep *sweep, nw_training *training, double share)
 {
     nw_status status =
-        training->trainee.count ? NW_OK : nw_trainee_create(&training->best, &training->trainee);
+        training->trainable.count ? NW_OK : nw_trainable_create(&training->best, &training->trainable);
     status = nw_cluster_agree(sweep->cluster, status);
-    share /= (double)nw_max(sweep->job->epochs, 1);
-    while (status == NW_OK && training->progress.epoch <= sweep->job->epochs &&
+    share /= (double)nw_max(training->options->epochs, 1);
+    while (status == NW_OK && training->progress.epoch <= training->options->epochs &&
            training->progress.bad_epochs < MOST_BAD_EPOCHS) {
         stepping work = {0};
         nw_pool pool = {0};
@@ -186,35 +187,35 @@ nw_status nw_train(nw_sweep *sweep, nw_training *training, double share)
         nw_block_free(&candidate);
     }
     if (status == NW_OK)
-        nw_trainee_free(&training->trainee);
+        nw_trainable_free(&training->trainable);
     return status;
 }
 
 void nw_training_checkpoint(nw_training *training, const nw_block_shape *shape, nw_checkpoint *checkpoint)
 {
-    nw_trainee *trainee = &training->trainee;
-    bool trains = trainee->count > 0;
+    nw_trainable *trainable = &training->trainable;
+    bool trains = trainable->count > 0;
     nw_checkpoint_bytes(checkpoint, &trains, sizeof trains);
     nw_checkpoint_bytes(checkpoint, &training->progress, sizeof training->progress);
     nw_checkpoint_sums(checkpoint, &training->validation_loss, 1);
     nw_checkpoint_block(checkpoint, shape, &training->best, true);
     if (!trains || checkpoint->status != NW_OK ||
         !nw_checkpoint_note(checkpoint,
-                            checkpoint->loading ? nw_trainee_create(&training->best, trainee) : NW_OK))
+                            checkpoint->loading ? nw_trainable_create(&training->best, trainable) : NW_OK))
         return;
-    for (int index = 0; index < trainee->group_count; index++) {
-        nw_parameter_group *group = &trainee->groups[index];
+    for (int index = 0; index < trainable->group_count; index++) {
+        nw_parameter_group *group = &trainable->groups[index];
         nw_checkpoint_bytes(checkpoint, &group->rate, sizeof group->rate);
         nw_checkpoint_bytes(checkpoint, group->values, group->count * 4);
     }
-    nw_checkpoint_bytes(checkpoint, trainee->means, trainee->count * 4);
-    nw_checkpoint_bytes(checkpoint, trainee->variances, trainee->count * 4);
+    nw_checkpoint_bytes(checkpoint, trainable->means, trainable->count * 4);
+    nw_checkpoint_bytes(checkpoint, trainable->variances, trainable->count * 4);
 }
 
 void nw_training_clear(nw_training *training)
 {
     nw_block_free(&training->best);
-    nw_trainee_free(&training->trainee);
+    nw_trainable_free(&training->trainable);
     *training = (nw_training){.training_windows = training->training_windows,
                               .learning_rate = training->learning_rate};
 }
@@ -222,17 +223,17 @@ void nw_training_clear(nw_training *training)
 int64_t nw_training_bytes(const nw_model *compressed, const nw_extent *extent)
 {
     const nw_config *config = &compressed->config;
-    int64_t trainee = 0, block = 0;
+    int64_t trainable = 0, block = 0;
     for (const nw_block_shape *shape = compressed->blocks; shape < compressed->blocks + config->blocks;
          shape++) {
         int64_t bytes = 0; /* with its experts, which are all trained at once */
         for (int slot = 0; slot < shape->slot_count; slot++)
             bytes += nw_layout_memory_bytes(&shape->slots[slot].layout);
         block = nw_max(block, bytes);
-        trainee = nw_max(trainee, nw_trainee_bytes(shape));
+        trainable = nw_max(trainable, nw_trainable_bytes(shape));
     }
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(config, extent, extent->windows[NW_TUNED_STREAM], &pool);
-    return block + trainee + nw_held_experts_bytes(config, extent->length) +
+    return block + trainable + nw_held_experts_bytes(config, extent->length) +
            nw_max(pool.bytes, block + nw_round_bytes(config, extent));
 }

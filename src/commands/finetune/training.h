@@ -2,19 +2,21 @@
  * agree on their status, unless marked local. */
 #pragma once
 
-#include "commands/finetune/trainee.h"
+#include "commands/finetune/trainable.h"
+#include "commands/job.h"
 #include "sweep/rounds.h"
 
 /* The streams of a sweep that trains. */
 enum { NW_TUNED_STREAM, NW_TARGET_STREAM };
 
-/* Start from {0}, and set the first three. */
+/* Start from {0}, and set the first four. */
 typedef struct {
+    const nw_finetune_options *options;
     int64_t training_windows; /* the first of the windows; the rest validate */
     double learning_rate;
     nw_block best; /* as stored: the block to start from, and then the best on the validation windows */
 
-    nw_trainee trainee;
+    nw_trainable trainable;
     nw_exact_sum validation_loss; /* this rank's part, so far */
     struct {
         int64_t epoch; /* 0 only validates the block as it came */

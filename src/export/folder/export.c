@@ -6,8 +6,8 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/numbers.h"
-#include "commands/commands.h"
 #include "export/card.h"
+#include "export/folder/export.h"
 #include "export/folder/output.h"
 #include "export/folder/packed.h"
 #include "export/folder/scheme.h"
@@ -23,7 +23,7 @@
 static const int64_t default_file_bytes = 5000000000;
 
 typedef struct {
-    const nw_job *job;
+    const nw_export_request *request;
     nw_source *source;
     nw_scheme scheme; /* zeroed for a dense export */
     nw_entries
@@ -72,7 +72,7 @@ static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t 
     const nw_entry *stored = nw_source_find(plan->source, dense->name);
     const int64_t first = plan->tensors.count;
     if (stored && plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
-        NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->job->dtype, path));
+        NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->request->dtype, path));
     else
         NW_TRY(nw_entries_add(&plan->tensors, dense, path));
     int64_t bytes = 0;
@@ -101,7 +101,7 @@ static nw_status place_tensors(export_plan *plan)
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
         const nw_entry *entry = nw_source_entry(plan->source, i);
         if (!is_obsolete(entry->name))
-            status = nw_exported_entries_add(&dense, plan->source, entry, plan->job->dtype);
+            status = nw_exported_entries_add(&dense, plan->source, entry, plan->request->dtype);
     }
     for (int64_t i = 0; i < dense.count; i++)
         dense.items[i].file = 0;
@@ -160,8 +160,8 @@ static nw_status amend_config(const export_plan *plan, char **bytes, int64_t *si
     free(*bytes);
     *bytes = NULL;
     NW_TRY(status);
-    if (plan->job->dtype >= 0)
-        declare_dtype((nw_dtype)plan->job->dtype, config);
+    if (plan->request->dtype >= 0)
+        declare_dtype((nw_dtype)plan->request->dtype, config);
     if (plan->scheme.quantization &&
         json_object_set(config, "quantization_config", plan->scheme.quantization) != 0) {
         json_decref(config);
@@ -175,7 +175,7 @@ static nw_status make_small_file(const export_plan *plan, const char *name, char
     if (strcmp(name, NW_INDEX_NAME) == 0)
         return json_file(make_index(plan), bytes, size);
     NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
-    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->job->dtype >= 0 || plan->scheme.quantization))
+    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->request->dtype >= 0 || plan->scheme.quantization))
         return amend_config(plan, bytes, size);
     return NW_OK;
 }
@@ -198,7 +198,7 @@ static nw_status make_metadata(export_plan *plan)
 {
     uint64_t identity = 0;
     NW_TRY(nw_source_fingerprint(plan->source, &identity));
-    identity = nw_hash(&plan->job->dtype, sizeof plan->job->dtype, identity);
+    identity = nw_hash(&plan->request->dtype, sizeof plan->request->dtype, identity);
     json_t *hashes = json_object();
     nw_status status = NW_OK;
     for (int64_t i = 0; status == NW_OK && i < plan->small_files.count; i++) {
@@ -260,18 +260,18 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
         int64_t bytes = 0;
         for (; end < plan->tensors.count && plan->tensors.items[end].file == file; end++)
             bytes += nw_entry_bytes(&plan->tensors.items[end]);
-        nw_path path = nw_path_join(plan->job->output, weight_file_name(plan, file).text);
+        nw_path path = nw_path_join(plan->request->output, weight_file_name(plan, file).text);
         if (nw_name_exists(path.text))
             progress.kept += bytes;
         else
             NW_TRY(write_weight_file(plan, path.text, plan->tensors.items + first, end - first, &progress));
         *total_bytes += nw_file_size(path.text);
     }
-    const nw_path card = nw_path_join(plan->job->output, NW_CARD_NAME);
-    NW_TRY(nw_card_write(plan->job->card ? plan->job->card : card.text, plan->card));
+    const nw_path card = nw_path_join(plan->request->output, NW_CARD_NAME);
+    NW_TRY(nw_card_write(plan->request->card ? plan->request->card : card.text, plan->card));
     *total_bytes += nw_max(nw_file_size(card.text), 0);
     for (int64_t i = 0; i < plan->small_files.count; i++) {
-        nw_path path = nw_path_join(plan->job->output, plan->small_files.items[i]);
+        nw_path path = nw_path_join(plan->request->output, plan->small_files.items[i]);
         char *bytes = NULL;
         int64_t size = 0;
         nw_status status = make_small_file(plan, plan->small_files.items[i], &bytes, &size);
@@ -286,14 +286,15 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
 
 static nw_status run_export(export_plan *plan, json_t **result)
 {
-    const nw_job *job = plan->job;
-    NW_TRY(nw_card_make(job, false, &plan->card));
+    const nw_export_request *request = plan->request;
+    NW_TRY(nw_card_make(request, false, &plan->card));
     NW_TRY(place_tensors(plan));
     NW_TRY(list_small_files(plan));
     NW_TRY(make_metadata(plan));
     nw_claim *claim = NULL;
     json_int_t bytes = 0;
-    nw_status status = nw_export_folder_open(job->output, job->model, plan->metadata, job->overwrite, &claim);
+    nw_status status =
+        nw_export_folder_open(request->output, request->model, plan->metadata, request->overwrite, &claim);
     if (status == NW_OK)
         status = write_files(plan, &bytes);
     nw_progress_end();
@@ -301,16 +302,16 @@ static nw_status run_export(export_plan *plan, json_t **result)
     NW_TRY(status);
     *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->tensors.count, "files",
                         (json_int_t)plan->files + plan->small_files.count +
-                            nw_name_exists(nw_path_join(job->output, NW_CARD_NAME).text));
+                            nw_name_exists(nw_path_join(request->output, NW_CARD_NAME).text));
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-nw_status nw_export(const nw_job *job, json_t **result)
+nw_status nw_export_folder(const nw_export_request *request, json_t **result)
 {
     nw_model model = {0};
-    nw_status status = nw_model_open(job->model, &model);
-    export_plan plan = {.job = job, .source = model.source};
-    if (status == NW_OK && job->format == NW_FORMAT_COMPRESSED_TENSORS)
+    nw_status status = nw_model_open(request->model, &model);
+    export_plan plan = {.request = request, .source = model.source};
+    if (status == NW_OK && request->format == NW_FORMAT_COMPRESSED_TENSORS)
         status = nw_scheme_make(&model, &plan.scheme);
     if (status == NW_OK)
         status = run_export(&plan, result);

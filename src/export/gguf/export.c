@@ -261,17 +261,17 @@ static nw_status write_parts(const export_plan *plan, bool overwrite, int64_t *t
     return NW_OK;
 }
 
-static nw_status run_export(export_plan *plan, const nw_job *job, json_t **result)
+static nw_status run_export(export_plan *plan, const nw_export_request *request, json_t **result)
 {
-    NW_TRY(nw_gguf_tensors_list(plan->model, NULL, NULL, job->dtype, &plan->tensors));
+    NW_TRY(nw_gguf_tensors_list(plan->model, NULL, NULL, request->dtype, &plan->tensors));
     NW_TRY(gather_metadata(plan, false));
-    NW_TRY(divide(plan, job->split));
+    NW_TRY(divide(plan, request->split));
     NW_TRY(identify(plan));
-    NW_TRY(nw_gguf_output_open(&plan->output, job->overwrite));
+    NW_TRY(nw_gguf_output_open(&plan->output, request->overwrite));
     print_notes(plan);
     tell_of_dense_matrices(plan);
     int64_t bytes = 0;
-    NW_TRY(write_parts(plan, job->overwrite, &bytes));
+    NW_TRY(write_parts(plan, request->overwrite, &bytes));
     *result = json_pack("{sI sI sI}", "bytes", (json_int_t)bytes, "tensors", (json_int_t)plan->tensors.count,
                         "files", (json_int_t)plan->output.parts);
     /* JSON cannot hold a path that is not UTF-8, which then goes unsaid. */
@@ -279,13 +279,13 @@ static nw_status run_export(export_plan *plan, const nw_job *job, json_t **resul
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-nw_status nw_export_gguf(const nw_job *job, json_t **result)
+nw_status nw_export_gguf(const nw_export_request *request, json_t **result)
 {
     nw_model model = {0};
-    export_plan plan = {.model = &model, .output = {.path = job->output}};
-    nw_status status = nw_model_open(job->model, &model);
+    export_plan plan = {.model = &model, .output = {.path = request->output}};
+    nw_status status = nw_model_open(request->model, &model);
     if (status == NW_OK)
-        status = run_export(&plan, job, result);
+        status = run_export(&plan, request, result);
     free_plan(&plan);
     nw_model_close(&model);
     return status;

@@ -1,8 +1,8 @@
 /* A model as a GGUF for llama.cpp. All calls are local. */
 #pragma once
 
+#include "export/request.h"
 #include "model/model.h"
-#include "sweep/job.h"
 
 #define NW_GGUF_ENDING ".gguf"
 
@@ -10,7 +10,7 @@
 bool nw_is_gguf_name(const char *path);
 
 /* `nowag export` to such a path. As the commands of commands.h. */
-nw_status nw_export_gguf(const nw_job *job, json_t **result);
+nw_status nw_export_gguf(const nw_export_request *request, json_t **result);
 
 /* Refuses what an export would, and warns of what it would. Of a model without a source it checks the config
  * alone. */

@@ -7,9 +7,9 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "model/tokenizer.h"
 #include "parse/fields.h"
 #include "store/store.h"
-#include "sweep/ids.h"
 
 enum { QUANTIZATION_VERSION = 2, LONGEST_NAME = 128 };
 

@@ -45,7 +45,7 @@ SPECIALIZED words look_up(const uint16_t *entries, uint64_t word, int first, int
 void nw_install_matvec_avx512(nw_kernel_table *table)
 {
     install_band_kernels(&table->matvec);
-    /* Without VNNI, the rounded forms keep the kernels of AVX2. */
+    /* Without VNNI, the rounded arrangements keep the kernels of AVX2. */
     if (__builtin_cpu_supports("avx512vnni"))
         nw_install_rounded_vnni(&table->matvec);
 }

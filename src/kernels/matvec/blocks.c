@@ -1,7 +1,7 @@
-/* Rearranges every kind of block into the one form that nw_blocks describes. */
+/* Rearranges every kind of block into the one arrangement that nw_blocks describes. */
 #include "base/numbers.h"
 #include "encoding/encoding.h"
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 
 static bool has_blocks(const nw_layout *layout)
 {

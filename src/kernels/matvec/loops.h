@@ -180,8 +180,8 @@ static void coded_band(const nw_packed *matrix, const float *x, int64_t band, fl
 static void install_band_kernels(nw_matvec_kernels *kernels)
 {
     kernels->lanes = LANES;
-    kernels->multiply[NW_FORM_DENSE] = dense_band;
-    kernels->multiply[NW_FORM_GROUPED] = grouped_band;
-    kernels->multiply[NW_FORM_MASKED] = masked_band;
-    kernels->multiply[NW_FORM_CODED] = coded_band;
+    kernels->multiply[NW_ARRANGED_DENSE] = dense_band;
+    kernels->multiply[NW_ARRANGED_GROUPED] = grouped_band;
+    kernels->multiply[NW_ARRANGED_MASKED] = masked_band;
+    kernels->multiply[NW_ARRANGED_CODED] = coded_band;
 }

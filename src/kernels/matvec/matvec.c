@@ -11,7 +11,7 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
     return nw_packed_create_with(tensor, NW_EXACT, matrix);
 }
 
-nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed **matrix)
+nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, nw_packed **matrix)
 {
     nw_packed *made = *matrix = nw_alloc(1, sizeof *made);
     if (!made) {
@@ -21,7 +21,7 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed *
     made->tensor = *tensor;
     *tensor = (nw_tensor){0};
     made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
-    nw_status status = nw_packed_arrange(made, leeway, &nw_kernels()->matvec);
+    nw_status status = nw_packed_arrange(made, rounding, &nw_kernels()->matvec);
     made->input_stride = nw_round_up(made->input_floats, NW_MOST_LANES) + NW_MOST_LANES;
     if (status != NW_OK) {
         nw_packed_release(made);
@@ -32,7 +32,7 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed *
 
 bool nw_would_round(const nw_layout *layout)
 {
-    return nw_form_of(layout, NW_ROUNDED, &nw_kernels()->matvec) < NW_FIRST_EXACT_FORM;
+    return nw_arrangement_of(layout, NW_ROUNDED, &nw_kernels()->matvec) < NW_FIRST_EXACT_ARRANGEMENT;
 }
 
 void nw_packed_release(nw_packed *matrix)
@@ -59,7 +59,8 @@ int64_t nw_packed_bytes(const nw_packed *matrix)
     return matrix->bytes;
 }
 
-/* The plain C reference, and the way of any matrix without a form: each thread widens one row at a time. */
+/* The plain C reference, and the way of any matrix without an arrangement: each thread widens one row at a
+ * time. */
 static nw_status multiply_by_rows(const nw_tensor *tensor, int64_t tokens, const float *x, int64_t x_stride,
                                   float *y, int64_t y_stride)
 {

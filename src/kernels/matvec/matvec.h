@@ -11,11 +11,11 @@ nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix);
 
 /* NW_ROUNDED lets a tier round to 8 bits where it is faster for it: each short run of the input, a codebook,
  * and dense weights. Sparse matrices stay exact. */
-typedef enum { NW_EXACT, NW_ROUNDED } nw_leeway;
+typedef enum { NW_EXACT, NW_ROUNDED } nw_matvec_rounding;
 
 /* nw_packed_create is this with NW_EXACT. Under NW_ROUNDED, the IQ2 and IQ3 types grow to 3.6 and 4.3 bits a
  * weight. */
-nw_status nw_packed_create_with(nw_tensor *tensor, nw_leeway leeway, nw_packed **matrix);
+nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, nw_packed **matrix);
 /* Whether the current tier would use NW_ROUNDED on such a matrix. */
 bool nw_would_round(const nw_layout *layout);
 /* Harmless on NULL. */

@@ -1,7 +1,7 @@
-/* The kernels of the rounded forms on AVX2. rounded_loops.h says what each step does. */
+/* The kernels of the rounded arrangements on AVX2. rounded_loops.h says what each step does. */
 #include "kernels/vector/avx2.h"
 
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 #include "kernels/matvec/x86_centroids.h"
 
 enum { BYTE_BIAS = 0 };

@@ -1,8 +1,8 @@
 /* Rounds an input to 8 bits, in runs that each have a scale. A very large input coarsens only its own run. */
 #include "base/numbers.h"
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 
-_Static_assert((int)NW_STEP_INPUTS == (int)NW_RUN, "a step of the byte-coded form reads one run");
+_Static_assert((int)NW_STEP_INPUTS == (int)NW_RUN, "a step of the byte-coded arrangement reads one run");
 
 /* Works on the floats' bits, which vectorizes, and is defined for those that are not finite. */
 float nw_round_run(const float *restrict values, int8_t *restrict codes)

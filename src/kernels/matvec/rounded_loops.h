@@ -1,5 +1,5 @@
-/* The band kernels of the forms that round their input, written once for every vector tier. The file that
- * includes this one has included its tier's primitives and kernels/vector/specialize.h, and defines:
+/* The band kernels of the arrangements that round their input, written once for every vector tier. The file
+ * that includes this one has included its tier's primitives and kernels/vector/specialize.h, and defines:
  *
  *   BYTE_BIAS     as `byte_bias` in nw_matvec_kernels
  *   add_products  adds to each lane of `sums` the products of its 4 bytes in each of codes[count] with
@@ -257,8 +257,8 @@ static void install_rounded_kernels(nw_matvec_kernels *kernels)
 {
     kernels->block_lanes = LANES;
     kernels->byte_bias = BYTE_BIAS;
-    kernels->multiply[NW_FORM_BLOCKS] = blocks_band;
-    kernels->multiply_several[NW_FORM_BLOCKS] = blocks_band_several;
-    kernels->multiply[NW_FORM_BYTE_CODED] = byte_coded_band;
-    kernels->multiply_several[NW_FORM_BYTE_CODED] = byte_coded_band_several;
+    kernels->multiply[NW_ARRANGED_BLOCKS] = blocks_band;
+    kernels->multiply_several[NW_ARRANGED_BLOCKS] = blocks_band_several;
+    kernels->multiply[NW_ARRANGED_BYTE_CODED] = byte_coded_band;
+    kernels->multiply_several[NW_ARRANGED_BYTE_CODED] = byte_coded_band_several;
 }

@@ -1,4 +1,4 @@
-/* The kernels of the rounded forms on NEON, for a CPU without the dot-product instructions. */
+/* The kernels of the rounded arrangements on NEON, for a CPU without the dot-product instructions. */
 #include "kernels/matvec/rounded_neon.h"
 
 /* Two products fit in 16 bits, since no input is -128. */

@@ -3,7 +3,7 @@
 
 #include "kernels/vector/neon.h"
 
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 #include "kernels/vector/specialize.h"
 
 enum { BYTE_BIAS = 0 };

@@ -1,4 +1,4 @@
-/* The kernels of the rounded forms on NEON's dot-product instructions. */
+/* The kernels of the rounded arrangements on NEON's dot-product instructions. */
 #include "kernels/matvec/rounded_neon.h"
 
 SPECIALIZED words add_products(words sums, const words *codes, const words *inputs, int count, int bits)

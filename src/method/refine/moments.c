@@ -102,7 +102,7 @@ int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tok
                : 0;
 }
 
-static nw_fold fold_of(const nw_product_sum *sum, int64_t index, nw_deal windows, int64_t next_window)
+static nw_fold fold_of(const nw_product_sum *sum, int64_t index, nw_assignment windows, int64_t next_window)
 {
     return (nw_fold){windows, nw_max(windows.items.first, next_window), panel_rows(sum, index),
                      panel_columns(sum, index)};
@@ -120,13 +120,13 @@ static void land(nw_cluster *cluster, nw_product_sum *sum, const adding *work, t
         return;
     nw_cluster_finish_fold(cluster, &sent->fold, sent->product,
                            sum->slices + floats_before(cluster, sum, sent->index), work->scratch);
-    sum->next_windows[sent->index] = sent->fold.deal.items.first + sent->fold.deal.items.count;
+    sum->next_windows[sent->index] = sent->fold.assignment.items.first + sent->fold.assignment.items.count;
     sent->product = NULL;
 }
 
 /* From the last panel to the first: the last to travel has no product to hide behind, and is the smallest. */
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
-                             const float *right, int64_t tokens, nw_precision precision)
+nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
+                             const float *left, const float *right, int64_t tokens, nw_precision precision)
 {
     nw_pool pool = {0};
     const int64_t end = windows.items.first + windows.items.count;
@@ -183,7 +183,7 @@ void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, fl
     }
 }
 
-void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows)
+void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_assignment windows)
 {
     for (int64_t index = 0; index < nw_product_sum_panels(sum); index++) {
         const nw_fold fold = fold_of(sum, index, windows, 0);

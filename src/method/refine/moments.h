@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "cluster/deal.h"
+#include "cluster/assignment.h"
 #include "kernels/precision.h"
 
 enum { NW_MOMENT_PANEL = 256 };
@@ -21,15 +21,15 @@ typedef struct {
 
 /* The calibration statistics of one input of a block. The followed windows also go through the blocks
  * compressed so far, and give the input x' there; the others give only the dense model's x. The Hessian is
- * followed + others, and `aims` is the right-hand side of the least squares that sets the target. */
+ * followed + others, and `cross` is the right-hand side of the least squares that sets the target. */
 typedef struct {
     nw_product_sum followed;         /* x'^T x' */
     nw_product_sum others;           /* x^T x; has no rows if every window is followed */
-    nw_product_sum aims;             /* z^T x'; without rows, the target is the dense matrix */
+    nw_product_sum cross;            /* z^T x'; without rows, the target is the dense matrix */
     int64_t followed_tokens, tokens; /* in the first sum, and in the first two */
     /* If set, z is the output that the input's one matrix should give. If not, it is the dense model's input.
      */
-    bool aims_are_outputs;
+    bool wants_outputs;
     nw_pool pool; /* holds the sums */
 } nw_moments;
 
@@ -38,18 +38,18 @@ nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, in
                                      nw_pool *pool);
 int64_t nw_product_sum_panels(const nw_product_sum *sum);
 
-/* Adds the windows of a deal. Each rank gives its own window's left[tokens, rows] and right[tokens, columns],
- * or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on any number
- * of ranks, and each counts once. */
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_deal windows, const float *left,
-                             const float *right, int64_t tokens, nw_precision precision);
+/* Adds the windows of an assignment. Each rank gives its own window's left[tokens, rows] and right[tokens,
+ * columns], or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on
+ * any number of ranks, and each counts once. */
+nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
+                             const float *left, const float *right, int64_t tokens, nw_precision precision);
 
 /* Local. What that holds, and its transfers on a cluster that counts. */
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
 /* Local. What it holds besides in that precision. Only int8 changes its products. */
 int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tokens, int threads,
                                       nw_precision precision);
-void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_deal windows);
+void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_assignment windows);
 
 /* Local. Adds a multiple of another sum, which `whole` holds as nw_product_sum_spread leaves it. */
 void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, float factor,

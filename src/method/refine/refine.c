@@ -109,21 +109,21 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
                         nw_tensor *candidate, nw_outcome *outcome, nw_pool *kept, nw_pool *stage)
 {
     const nw_problem *problem = refining->problem;
-    nw_curvature *curvature = problem->curvature;
-    NW_TRY(nw_curvature_prepare(refining->cluster, problem->moments, curvature));
-    if (!curvature->finite)
+    nw_site_hessian *site_hessian = problem->site_hessian;
+    NW_TRY(nw_site_hessian_prepare(refining->cluster, problem->moments, site_hessian));
+    if (!site_hessian->finite)
         return give_up(problem);
-    refining->hessian = curvature->hessian;
-    refining->sizes = curvature->sizes;
-    refining->damping_rose = curvature->damping_rose;
+    refining->hessian = site_hessian->hessian;
+    refining->sizes = site_hessian->sizes;
+    refining->damping_rose = site_hessian->damping_rose;
     double *by_row = set_up(refining, kept, &result->layout);
     NW_TRY(nw_agree_to_go_on(refining->cluster, kept));
     NW_TRY(nw_find_target(refining, result, stage));
     /* Outputs are those of one matrix, which is often the widest, so its two factors are never held at once.
      */
-    if (problem->moments->aims_are_outputs) {
-        nw_pool_free(&curvature->aim_pool);
-        curvature->ready = false;
+    if (problem->moments->wants_outputs) {
+        nw_pool_free(&site_hessian->regression_pool);
+        site_hessian->ready = false;
     }
 
     NW_TRY(nw_cluster_agree(refining->cluster, nw_tensor_copy(candidate, result)));
@@ -159,13 +159,14 @@ int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step)
                             .hessian = {.size = columns, .panel = NW_MOMENT_PANEL}};
     nw_pool kept = NW_COUNTING_POOL;
     (void)set_up(&refining, &kept, &load->layout);
-    const int64_t to_aim = nw_curvature_aim_bytes(columns, true) +
-                           nw_max(nw_cholesky_bytes(&factor),
-                                  4 * load->own_rows * columns + nw_each_band_bytes(load, factor.panel));
+    const int64_t to_find_target =
+        nw_regression_bytes(columns, true) +
+        nw_max(nw_cholesky_bytes(&factor),
+               4 * load->own_rows * columns + nw_each_band_bytes(load, factor.panel));
     const int64_t to_judge = nw_each_band_bytes(load, judge_scratch_per_row(&refining));
     const int64_t candidate = nw_layout_memory_bytes(&load->layout);
-    return nw_curvature_bytes(columns) + kept.bytes +
-           nw_max(to_aim, candidate + nw_max(step->bytes(load), to_judge));
+    return nw_site_hessian_bytes(columns) + kept.bytes +
+           nw_max(to_find_target, candidate + nw_max(step->bytes(load), to_judge));
 }
 
 double nw_triangular_flops(const nw_layout *layout)
@@ -175,10 +176,10 @@ double nw_triangular_flops(const nw_layout *layout)
 
 void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work)
 {
-    enum { TO_AIM = 3, TO_JUDGE = 3 }; /* triangular products */
+    enum { TO_FIND_TARGET = 3, TO_JUDGE = 3 }; /* triangular products */
     const double rows = (double)layout->rows, columns = (double)layout->columns;
     /* A Cholesky factorization is like a product with a third as many rows as columns. */
-    work->flops += (TO_AIM + TO_JUDGE + columns / 3 / rows) * nw_triangular_flops(layout);
+    work->flops += (TO_FIND_TARGET + TO_JUDGE + columns / 3 / rows) * nw_triangular_flops(layout);
     work->factored_rows += columns;
     step->add_work(layout, work);
 }
@@ -186,8 +187,8 @@ void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_
 void nw_refine_count(nw_cluster *counter, const nw_moments *moments, const nw_layout *layout,
                      const nw_refine_step *step)
 {
-    if (moments->aims.rows > 0 && moments->aims_are_outputs)
-        nw_product_sum_take_rows(counter, &moments->aims, (nw_row_turn){0}, NULL, false);
+    if (moments->cross.rows > 0 && moments->wants_outputs)
+        nw_product_sum_take_rows(counter, &moments->cross, (nw_row_turn){0}, NULL, false);
     step->count(counter, layout);
     nw_count_row_sums(counter, layout->rows, 3);
 }

@@ -9,24 +9,25 @@
 
 typedef struct {
     const nw_refining *refining;
-    const nw_curvature *curvature;
+    const nw_site_hessian *site_hessian;
     float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
-} aiming;
+} regression;
 
 /* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
  * squares of the sizes on a diagonal. */
-static void aim_band(void *context, nw_range band, float *scratch)
+static void target_band(void *context, nw_range band, float *scratch)
 {
-    const aiming *work = context;
-    int64_t columns = work->curvature->aim_factor.size;
+    const regression *work = context;
+    int64_t columns = work->site_hessian->regression_factor.size;
     float *target = work->refining->target + band.first * columns,
           *wanted = work->wanted + band.first * columns;
-    const float damping = (float)work->curvature->aim_damping;
-    const float *sizes = work->curvature->aim_sizes, *scales = work->curvature->aim_scales;
+    const float damping = (float)work->site_hessian->regression_damping;
+    const float *sizes = work->site_hessian->regression_sizes,
+                *scales = work->site_hessian->regression_scales;
     for (int64_t row = 0; row < band.count; row++)
         for (int64_t j = 0, at = row * columns; j < columns; j++, at++)
             wanted[at] = wanted[at] * scales[j] + damping * sizes[j] * target[at];
-    nw_cholesky_solve(&work->curvature->aim_factor, wanted, band.count, scratch);
+    nw_cholesky_solve(&work->site_hessian->regression_factor, wanted, band.count, scratch);
     for (int64_t row = 0; row < band.count; row++) {
         float *solved = wanted + row * columns;
         for (int64_t j = 0; j < columns; j++)
@@ -37,23 +38,23 @@ static void aim_band(void *context, nw_range band, float *scratch)
 }
 
 /* Moves the target from the dense weights to those that best undo the error of all that came before. */
-static nw_status aim(const nw_refining *refining, const nw_curvature *curvature, nw_pool *pool)
+static nw_status regress(const nw_refining *refining, const nw_site_hessian *site_hessian, nw_pool *pool)
 {
-    const nw_product_sum *aims = &refining->problem->moments->aims;
+    const nw_product_sum *cross = &refining->problem->moments->cross;
     const int64_t rows = refining->own.count, columns = refining->hessian.size;
-    aiming work = {refining, curvature, NW_NEW(pool, float, rows *columns)};
+    regression work = {refining, site_hessian, NW_NEW(pool, float, rows *columns)};
     NW_TRY(nw_agree_to_go_on(refining->cluster, pool));
-    if (!curvature->aims)
-        nw_product_sum_take_rows(refining->cluster, aims, (nw_row_turn){0}, work.wanted, false);
+    if (!site_hessian->cross)
+        nw_product_sum_take_rows(refining->cluster, cross, (nw_row_turn){0}, work.wanted, false);
     nw_status status = NW_OK;
-    for (int64_t first = 0; curvature->aims && rows > 0 && first < columns && status == NW_OK;
+    for (int64_t first = 0; site_hessian->cross && rows > 0 && first < columns && status == NW_OK;
          first += NW_MOMENT_PANEL)
         status = nw_gemm_threaded(rows, columns, nw_min(NW_MOMENT_PANEL, columns - first), 1,
                                   nw_row_major(refining->target + first, columns),
-                                  nw_row_major(curvature->aims + first * columns, columns), 1, work.wanted,
-                                  columns);
+                                  nw_row_major(site_hessian->cross + first * columns, columns), 1,
+                                  work.wanted, columns);
     NW_TRY(nw_cluster_agree(refining->cluster, status));
-    return nw_each_band(refining, curvature->aim_factor.panel, aim_band, &work);
+    return nw_each_band(refining, site_hessian->regression_factor.panel, target_band, &work);
 }
 
 typedef struct {
@@ -91,8 +92,8 @@ nw_status nw_find_target(const nw_refining *refining, const nw_tensor *plain, nw
     for (int64_t row = 0; row < refining->own.count; row++)
         nw_tensor_widen_rows(problem->weights, refining->own.first + row, 1,
                              refining->target + row * columns);
-    if (problem->moments->aims.rows > 0 && !isinf(problem->curvature->aim_damping))
-        NW_TRY(aim(refining, problem->curvature, pool));
+    if (problem->moments->cross.rows > 0 && !isinf(problem->site_hessian->regression_damping))
+        NW_TRY(regress(refining, problem->site_hessian, pool));
     nw_pool_free(pool);
     if (!problem->feeds_attention)
         return NW_OK;

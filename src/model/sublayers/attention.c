@@ -94,7 +94,7 @@ static nw_qkv heads_in(const nw_config *config, nw_panels qkv)
         .values = {nw_panels_from(qkv, query_width(config) + key_width(config)), config->head_dim}};
 }
 
-/* How many heads a crew keeps together: on a tape, those that share their keys. */
+/* How many heads a team keeps together: on a tape, those that share their keys. */
 static int64_t heads_together(const nw_workspace *workspace)
 {
     return workspace->taped ? workspace->config.heads / workspace->config.kv_heads : 1;
@@ -104,9 +104,9 @@ static nw_attention attention_of(const nw_visit *visit)
 {
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
-    const nw_cluster *crew = visit->workspace->crew;
+    const nw_cluster *team = visit->workspace->team;
     const nw_range heads =
-        nw_cluster_share(crew, nw_cluster_rank(crew), config->heads, heads_together(visit->workspace));
+        nw_cluster_share(team, nw_cluster_rank(team), config->heads, heads_together(visit->workspace));
     return (nw_attention){.tokens = visit->tokens,
                           .first_head = heads.first,
                           .end_head = heads.first + heads.count,
@@ -138,7 +138,7 @@ static nw_status forward(const nw_visit *visit)
     rotate_queries_and_keys(visit, 1, own->qkv);
     nw_attention attention = attention_of(visit);
     const int64_t together = heads_together(workspace);
-    NW_TRY(nw_crew_gather_features(workspace->crew, nw_attention_forward(&attention, &workspace->scratch),
+    NW_TRY(nw_team_gather_features(workspace->team, nw_attention_forward(&attention, &workspace->scratch),
                                    visit->tokens, config->heads / together, together * config->head_dim,
                                    own->attended));
     if (nw_reach(visit, visit->sublayer->last_site, own->attended))
@@ -173,7 +173,7 @@ static nw_status backward(const nw_visit *visit)
                               heads_in(config, qkv_gradient), &workspace->scratch);
     for (int64_t first = 0, width; first < qkv_width(config); first += width) {
         width = first == 0 ? query_width(config) : key_width(config);
-        NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, config->kv_heads,
+        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, config->kv_heads,
                                        width / config->kv_heads, nw_panels_from(qkv_gradient, first)));
     }
     rotate_queries_and_keys(visit, -1, qkv_gradient);

@@ -77,7 +77,7 @@ static nw_status route(const nw_visit *visit, mixing *work, nw_pool *pool)
         nw_panels_to_rows(visit->tokens, workspace->config.hidden, workspace->stream, work->normed);
         status = nw_route_tokens(&work->router, visit->tokens, work->normed, work->scores, work->routes);
     }
-    return nw_cluster_agree(workspace->crew, status);
+    return nw_cluster_agree(workspace->team, status);
 }
 
 /* The rows of the expert's tokens, each perhaps times its weight. */

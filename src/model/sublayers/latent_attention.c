@@ -121,8 +121,8 @@ static nw_attention attention_of(const nw_visit *visit)
 {
     const latent_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
-    const nw_cluster *crew = visit->workspace->crew;
-    const nw_range heads = nw_cluster_share(crew, nw_cluster_rank(crew), config->heads, 1);
+    const nw_cluster *team = visit->workspace->team;
+    const nw_range heads = nw_cluster_share(team, nw_cluster_rank(team), config->heads, 1);
     return (nw_attention){
         .tokens = visit->tokens,
         .heads = config->heads,
@@ -207,7 +207,7 @@ static nw_status forward(const nw_visit *visit)
     const nw_panels attended = attention.output.panels;
     const nw_status status = nw_attention_forward(&attention, &workspace->scratch);
     close_gaps(&attention);
-    NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, attention.heads,
+    NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, attention.heads,
                                    attention.value_dim, attended));
     if (nw_reach(visit, visit->sublayer->last_site, attended))
         return NW_OK;
@@ -243,7 +243,7 @@ static nw_status backward(const nw_visit *visit)
     const nw_status status = nw_attention_backward(&attention, attended, qkv, &workspace->scratch);
     const nw_heads parts[] = {qkv.queries, qkv.keys, qkv.key_tails}; /* the values lie between the keys */
     for (size_t i = 0; i < NW_COUNT(parts); i++)
-        NW_TRY(nw_crew_gather_features(workspace->crew, status, visit->tokens, config->heads, parts[i].step,
+        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, config->heads, parts[i].step,
                                        parts[i].panels));
     add_up_tails(visit, qkv.key_tails, nw_panels_from(gradients, own->at.tail));
     rotate_tails(visit, -1, gradients);

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "kernels/matvec/matvec.h"
-#include "model/crew.h"
+#include "model/team.h"
 
 /* Describing. A kind lists its sites in the order of the forward pass, each followed by the matrices that
  * read it. `role` is the kind's own number for a tensor. A module that the family does not name is left out,

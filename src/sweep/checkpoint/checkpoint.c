@@ -3,7 +3,7 @@
 #include "base/hash.h"
 #include "base/memory.h"
 #include "sweep/checkpoint/checkpoint_bulk.h"
-#include "sweep/feed.h"
+#include "sweep/loader.h"
 
 static bool is_coordinator(const nw_checkpoint *checkpoint)
 {

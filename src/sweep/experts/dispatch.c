@@ -10,7 +10,7 @@
  */
 enum { LABEL_FLOATS = 16 };
 
-/* Each part starts `hidden` floats after the one before. Only an errand that compares has more than the
+/* Each part starts `hidden` floats after the one before. Only an request that compares has more than the
  * first. */
 enum { INPUT, DENSE_INPUT, DRIFT, PARTS };
 
@@ -19,7 +19,7 @@ typedef struct {
     float *row;
 } arrival;
 
-typedef struct nw_mailroom {
+typedef struct nw_dispatch_buffers {
     nw_range *leaving;       /* [ranks]: among this rank's routed tokens */
     int64_t *sent, *arrived; /* [ranks + 1]: the first row for each rank, and from each */
     int64_t *counts;         /* [2, ranks]: of rows for each rank, and from each */
@@ -29,7 +29,7 @@ typedef struct nw_mailroom {
     nw_routed *routed;
     const float **parts[PARTS];
     float **outputs;
-} mailroom;
+} dispatch_buffers;
 
 static int64_t row_floats(const nw_config *config, bool compares)
 {
@@ -38,13 +38,13 @@ static int64_t row_floats(const nw_config *config, bool compares)
                                : config->hidden);
 }
 
-mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
+dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
 {
     const int64_t tokens = nw_slice_tokens(extent), ranks = extent->ranks;
     const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
     const int64_t rows =
         nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
-    const mailroom made = {
+    const dispatch_buffers made = {
         .outgoing = NW_NEW(pool, float, rows *row_floats(config, extent->keeps_drift)),
         .outgoing_rows = rows,
         .leaving = NW_NEW(pool, nw_range, ranks),
@@ -63,10 +63,10 @@ mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, n
 typedef struct {
     nw_sweep *sweep;
     const nw_expert_wave *wave;
-    const nw_errand *errand;
+    const nw_dispatch_request *request;
     const nw_routes *routes;
     const nw_slices *slices;
-    mailroom *room;
+    dispatch_buffers *room;
     int64_t width; /* of a row */
     float *outgoing;
 } dispatching;
@@ -94,7 +94,7 @@ static nw_range batches_due(const dispatching *work, int team, int64_t first)
 static int64_t address(const dispatching *work, int64_t first)
 {
     const nw_expert_wave *wave = work->wave;
-    mailroom *room = work->room;
+    dispatch_buffers *room = work->room;
     for (int rank = 0; rank < work->sweep->extent.ranks; rank++) {
         const int team = rank / wave->team_size, member = rank % wave->team_size;
         const nw_range due = batches_due(work, team, first);
@@ -109,13 +109,13 @@ static int64_t address(const dispatching *work, int64_t first)
 
 static int part_count(const dispatching *work)
 {
-    return work->errand->compares ? PARTS : 1;
+    return work->request->compares ? PARTS : 1;
 }
 
 static const nw_states *states_of(const dispatching *work, int part)
 {
     return part == DRIFT ? &work->sweep->drift
-                         : &work->sweep->normed[part == INPUT ? work->errand->stream : 0];
+                         : &work->sweep->normed[part == INPUT ? work->request->stream : 0];
 }
 
 static nw_range floats_of(const dispatching *work, int part, const nw_routed *token)
@@ -156,7 +156,7 @@ static nw_status fill_own_row(const dispatching *work, const nw_routed *token, f
 static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
 {
     const nw_config *config = work->sweep->config;
-    return nw_states_add_part(&work->sweep->streams[work->errand->stream], token->window,
+    return nw_states_add_part(&work->sweep->streams[work->request->stream], token->window,
                               (nw_range){token->position * config->hidden, config->hidden},
                               token->weight * config->residual_multiplier, row + LABEL_FLOATS);
 }
@@ -206,7 +206,7 @@ static int by_place(const void *first, const void *second)
 static int64_t send_rows(const dispatching *work)
 {
     nw_cluster *cluster = work->sweep->cluster;
-    mailroom *room = work->room;
+    dispatch_buffers *room = work->room;
     const int ranks = nw_cluster_size(cluster), own = nw_cluster_rank(cluster);
     int64_t *coming = room->counts + ranks, tokens = 0;
     nw_cluster_exchange(cluster, &(nw_exchange){room->counts, coming, count_piece, NULL, 0, false});
@@ -228,7 +228,7 @@ static int64_t send_rows(const dispatching *work)
 
 static void line_up(const dispatching *work, int64_t tokens)
 {
-    const mailroom *room = work->room;
+    const dispatch_buffers *room = work->room;
     for (int64_t i = 0; i < tokens; i++) {
         const nw_routed *token = &room->arrivals[i].token;
         float *row = room->arrivals[i].row;
@@ -244,16 +244,16 @@ static void line_up(const dispatching *work, int64_t tokens)
 
 static nw_status run_task(const dispatching *work, nw_range batches, int64_t tokens)
 {
-    const mailroom *room = work->room;
+    const dispatch_buffers *room = work->room;
     const int64_t hidden = work->sweep->config->hidden;
     line_up(work, tokens);
-    const nw_chunk chunk = {{batches, false},   tokens,        room->routed,
-                            room->parts[INPUT], room->outputs, room->parts[DENSE_INPUT],
-                            room->parts[DRIFT]};
-    NW_TRY(work->errand->task(work->wave, &chunk, work->errand->context));
+    const nw_expert_batch batch = {{batches, false},   tokens,        room->routed,
+                                   room->parts[INPUT], room->outputs, room->parts[DENSE_INPUT],
+                                   room->parts[DRIFT]};
+    NW_TRY(work->request->task(work->wave, &batch, work->request->context));
     bool finite = true;
 #pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
-    for (int64_t i = 0; i < (work->errand->adds ? tokens : 0); i++)
+    for (int64_t i = 0; i < (work->request->adds ? tokens : 0); i++)
         finite = finite && nw_all_finite(NW_F32, room->outputs[i], hidden);
     const nw_block_shape *shape = work->sweep->block.shape;
     return finite ? NW_OK
@@ -272,7 +272,7 @@ static nw_status add_outputs(const dispatching *work, int64_t first)
     sweep->unsaved = true;
     for (int rank = 0; rank < wave->count * wave->team_size; rank++) {
         int32_t *added =
-            &sweep->at.batches_added[work->errand->stream][wave->experts[rank / wave->team_size]];
+            &sweep->at.batches_added[work->request->stream][wave->experts[rank / wave->team_size]];
         const nw_range due = batches_due(work, rank / wave->team_size, first);
         const int64_t batch = due.first + rank % wave->team_size;
         if (batch < *added || batch >= due.first + due.count)
@@ -294,24 +294,24 @@ static nw_status take_step(const dispatching *work, int64_t first)
     const int64_t tokens = send_rows(work);
     const nw_range due = batches_due(work, nw_cluster_rank(cluster) / work->wave->team_size, first);
     NW_TRY(nw_cluster_agree(cluster, due.count > 0 ? run_task(work, due, tokens) : NW_OK));
-    return work->errand->adds ? nw_cluster_agree(cluster, add_outputs(work, first)) : NW_OK;
+    return work->request->adds ? nw_cluster_agree(cluster, add_outputs(work, first)) : NW_OK;
 }
 
-nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_errand *errand)
+nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_dispatch_request *request)
 {
-    const nw_routes *routes = &wave->routes[errand->stream];
+    const nw_routes *routes = &wave->routes[request->stream];
     dispatching work = {sweep,
                         wave,
-                        errand,
+                        request,
                         routes,
                         &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
-                        wave->mailroom,
-                        row_floats(sweep->config, errand->compares),
+                        wave->dispatch_buffers,
+                        row_floats(sweep->config, request->compares),
                         NULL};
     int64_t most = 0;
     for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
         most = nw_max(most, address(&work, first));
-    mailroom *room = wave->mailroom;
+    dispatch_buffers *room = wave->dispatch_buffers;
     const bool fits = most <= room->outgoing_rows;
     work.outgoing = fits ? room->outgoing : nw_alloc(most * work.width, sizeof(float));
     nw_status status = NW_OK;
@@ -328,11 +328,12 @@ static nw_piece even_piece(const void *bytes, __attribute__((unused)) int from,
     return (nw_piece){0, *(const int64_t *)bytes, 1, 0};
 }
 
-void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens, const nw_errand *errand)
+void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens,
+                       const nw_dispatch_request *request)
 {
     const int64_t ranks = nw_cluster_size(counter);
     const int64_t bytes =
-        4 * tokens * nw_routes_per_token(config) * row_floats(config, errand->compares) / (ranks * ranks);
-    for (int way = 0; way <= errand->adds; way++)
+        4 * tokens * nw_routes_per_token(config) * row_floats(config, request->compares) / (ranks * ranks);
+    for (int way = 0; way <= request->adds; way++)
         nw_cluster_exchange(counter, &(nw_exchange){NULL, NULL, even_piece, &bytes, 0, false});
 }

@@ -6,7 +6,7 @@ static void lay_out(const nw_config *config, const nw_extent *extent, nw_precisi
                     nw_expert_wave *wave, nw_pool *pool)
 {
     wave->room = nw_expert_room_create(config, nw_slice_tokens(extent), extent->threads, precision, pool);
-    wave->mailroom = nw_mailroom_create(config, extent, pool);
+    wave->dispatch_buffers = nw_dispatch_buffers_create(config, extent, pool);
 }
 
 int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
@@ -16,7 +16,7 @@ int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
         return 0;
     int64_t matrix = 0, lasting = 0;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config->blocks; shape++)
-        for (int slot = shape->trunk_matrices; slot < shape->matrix_count; slot++)
+        for (int slot = shape->non_expert_matrices; slot < shape->matrix_count; slot++)
             matrix = nw_max(matrix, nw_layout_memory_bytes(&shape->slots[slot].layout));
     for (int stream = 0; stream < NW_STREAMS; stream++)
         lasting += nw_routes_bytes(config, extent, stream, true);
@@ -33,14 +33,10 @@ double nw_share_of_experts(const nw_sweep *sweep)
            nw_block_flops(sweep->config, sweep->block.shape, length);
 }
 
-static nw_status read_matrix(nw_sweep *sweep, int slot, bool finished, nw_tensor *matrix)
+static nw_status read_from_model(void *model, __attribute__((unused)) int64_t block, const nw_slot *slot,
+                                 nw_tensor *matrix)
 {
-    NW_TRY(nw_feed_settle(&sweep->feed));
-    const nw_slot *wanted = &sweep->block.shape->slots[slot];
-    if (!finished)
-        return nw_model_read_over(sweep->model, wanted, matrix);
-    nw_tensor_free(matrix);
-    return nw_store_read(sweep->store, sweep->at.block, wanted->name, matrix);
+    return nw_model_read_over(model, slot, matrix);
 }
 
 /* On the coordinator: has the disk work on the next wave while the ranks work on this one. */
@@ -55,7 +51,8 @@ static void expect_next_wave(const nw_sweep *sweep, const nw_expert_wave *wave)
     }
 }
 
-nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices)
+nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
+                        nw_tensor *matrices)
 {
     for (int matrix = 0; matrix < NW_EXPERT_MATRICES && !sweep->coordinates; matrix++)
         nw_tensor_free(&matrices[matrix]);
@@ -63,8 +60,10 @@ nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finish
     for (int team = wave->count - 1; team >= 0; team--)
         for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++) {
             const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
-            const nw_status status =
-                sweep->coordinates ? read_matrix(sweep, slot, finished, &matrices[matrix]) : NW_OK;
+            nw_status status = nw_loader_wait(&sweep->loader);
+            if (status == NW_OK && sweep->coordinates)
+                status =
+                    reader(context, sweep->at.block, &sweep->block.shape->slots[slot], &matrices[matrix]);
             NW_TRY(nw_move_tensor(sweep->cluster, status, &matrices[matrix], 0, team * wave->team_size));
         }
     nw_status status = NW_OK;
@@ -81,7 +80,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *t
     NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
     if (wave->team_size > 1)
         NW_TRY(nw_cluster_split(sweep->cluster, team, rank, &wave->team));
-    nw_status status = nw_wave_fetch(sweep, wave, false, wave->matrices);
+    nw_status status = nw_wave_fetch(sweep, wave, read_from_model, &sweep->loader.model, wave->matrices);
     if (status == NW_OK && sweep->coordinates)
         expect_next_wave(sweep, wave);
     if (status == NW_OK)
@@ -110,7 +109,7 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     nw_expert_wave wave = {0};
     for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
         NW_TRY(nw_find_routes(sweep, stream, pool, &wave.routes[stream]));
-    lay_out(sweep->config, &sweep->extent, sweep->job->precision, &wave, pool);
+    lay_out(sweep->config, &sweep->extent, sweep->options->precision, &wave, pool);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
     int32_t order[NW_MAX_EXPERTS + 1];
     order_experts(wave.routes[streams.first].tokens, routed, order);
@@ -144,15 +143,15 @@ nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, cons
     return status;
 }
 
-static nw_status run_forward(const nw_expert_wave *wave, const nw_chunk *chunk, void *matrices)
+static nw_status run_forward(const nw_expert_wave *wave, const nw_expert_batch *batch, void *matrices)
 {
-    const nw_expert_pass pass = {matrices, chunk->tokens, chunk->inputs, NULL, chunk->outputs, NULL};
-    return chunk->tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
+    const nw_expert_pass pass = {matrices, batch->tokens, batch->inputs, NULL, batch->outputs, NULL};
+    return batch->tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
 }
 
 nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int stream, nw_tensor *matrices)
 {
-    return nw_dispatch(sweep, wave, &(nw_errand){stream, false, true, run_forward, matrices});
+    return nw_dispatch(sweep, wave, &(nw_dispatch_request){stream, false, true, run_forward, matrices});
 }
 
 static nw_status add_wave(nw_sweep *sweep, nw_expert_wave *wave, void *stream)

@@ -5,7 +5,7 @@
  * bit depends on the ranks. Calls are collective and agree on their status, unless marked local. */
 #pragma once
 
-#include "cluster/deal.h"
+#include "cluster/assignment.h"
 #include "model/expert.h"
 #include "sweep/experts/routes.h"
 
@@ -18,7 +18,7 @@ typedef struct {
     nw_tensor matrices[NW_EXPERT_MATRICES]; /* that expert's, as the model has them */
     nw_routes routes[NW_STREAMS];
     nw_expert_room room;
-    struct nw_mailroom *mailroom;
+    struct nw_dispatch_buffers *dispatch_buffers;
 } nw_expert_wave;
 
 /* May be run again after a stop, so it changes nothing that lasts but by nw_dispatch, until it cannot stop.
@@ -33,42 +33,48 @@ nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, cons
 /* The same, only to add the experts' outputs to a stream. */
 nw_status nw_add_experts(nw_sweep *sweep, int stream, double share, const char *doing);
 
-/* Gives each team its expert's matrices[NW_EXPERT_MATRICES]: the model's, or those in the block's finished
- * shard. */
-nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, bool finished, nw_tensor *matrices);
+/* On the coordinator. Reads a matrix of a block, in place of a tensor that may be zeroed. */
+typedef nw_status nw_matrix_reader(void *context, int64_t block, const nw_slot *slot, nw_tensor *matrix);
+
+/* Gives each team its expert's matrices[NW_EXPERT_MATRICES], as `reader` has them. */
+nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
+                        nw_tensor *matrices);
 
 /* One batch of an expert's tokens, by position and window. There may be none. */
 typedef struct {
-    nw_deal deal; /* of the batches, among the team */
+    nw_assignment assignment; /* of the batches, among the team */
     int64_t tokens;
     const nw_routed *routed;
     const float *const *inputs;                       /* [tokens], each of hidden */
     float *const *outputs;                            /* likewise; writing them may spoil `inputs` */
-    const float *const *dense_inputs, *const *drifts; /* [tokens], if the errand compares */
-} nw_chunk;
+    const float *const *dense_inputs, *const *drifts; /* [tokens], if the request compares */
+} nw_expert_batch;
 
 /* Among a team. */
-typedef nw_status nw_chunk_task(const nw_expert_wave *wave, const nw_chunk *chunk, void *context);
+typedef nw_status nw_expert_batch_task(const nw_expert_wave *wave, const nw_expert_batch *batch,
+                                       void *context);
 
 typedef struct {
     int stream;
     bool compares; /* the tokens also come as the first stream has them, and with their drift; not with `adds`
                     */
     bool adds;     /* the task's outputs go to the stream, each once however often this is run */
-    nw_chunk_task *task;
+    nw_expert_batch_task *task;
     void *context;
-} nw_errand;
+} nw_dispatch_request;
 
 /* Brings each team its expert's tokens. */
-nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_errand *errand);
+nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_dispatch_request *request);
 
 /* Adds to a stream the outputs of each team's `matrices`. */
 nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int stream, nw_tensor *matrices);
 
 /* Local, like the rest. The buffers of nw_dispatch, in a pool that may only count. */
-struct nw_mailroom *nw_mailroom_create(const nw_config *config, const nw_extent *extent, nw_pool *pool);
+struct nw_dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_extent *extent,
+                                                       nw_pool *pool);
 /* Its transfers for all the experts of a block, on a cluster that counts. */
-void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens, const nw_errand *errand);
+void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens,
+                       const nw_dispatch_request *request);
 
 /* The most that nw_sweep_experts holds on a rank. 0 in a model without experts. */
 int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent);

@@ -2,6 +2,7 @@
  * recipe of `compress --mix` without the work. */
 #include <stdio.h>
 
+#include "commands/job.h"
 #include "export/gguf/mix.h"
 #include "recipe/recipe.h"
 
@@ -14,10 +15,10 @@ static void print(int mix, const nw_slot *slot, int64_t block, const nw_choice *
 static nw_status print_mix(const nw_model *model, int mix)
 {
     nw_job job = nw_job_default();
-    job.settings.method = NW_METHOD_GGUF;
-    job.mix = mix;
+    job.recipe.settings.method = NW_METHOD_GGUF;
+    job.recipe.mix = mix;
     nw_recipe recipe = {0};
-    const nw_status status = nw_recipe_resolve(&job, model, &recipe);
+    const nw_status status = nw_recipe_resolve(&job.recipe, model, &recipe);
     for (int64_t block = 0; status == NW_OK && block < model->config.blocks; block++)
         for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++)
             print(mix, &model->blocks[block].slots[matrix], block, &recipe.blocks[block][matrix]);

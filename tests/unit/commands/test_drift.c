@@ -14,12 +14,13 @@ static void the_routes_of_a_token_together_cancel_its_drift(void **state)
     const float drift[HIDDEN + NW_DRIFT_EXTRAS] = {0.5F, -1, 0, 2, 3, 3},
                                weights[ROUTES] = {1.5F, 0.75F, 0.25F};
     const float outputs[ROUTES][HIDDEN] = {{1, 2, 3, 4}, {-2, 0, 1, 1}, {8, -8, 0, 1}};
-    float beyond_dense[HIDDEN] = {0}, aim[HIDDEN];
+    float beyond_dense[HIDDEN] = {0}, regression[HIDDEN];
     for (int route = 0; route < ROUTES; route++) {
-        const float weight = nw_aim_of_route(&config, &(nw_routed){.weight = weights[route], .total = 2.5F},
-                                             drift, outputs[route], aim);
+        const float weight =
+            nw_wanted_output_of_route(&config, &(nw_routed){.weight = weights[route], .total = 2.5F}, drift,
+                                      outputs[route], regression);
         for (int j = 0; j < HIDDEN; j++)
-            beyond_dense[j] += 0.25F * weights[route] * (aim[j] / weight - outputs[route][j]);
+            beyond_dense[j] += 0.25F * weights[route] * (regression[j] / weight - outputs[route][j]);
     }
     for (int j = 0; j < HIDDEN; j++)
         assert_true(fabsf(beyond_dense[j] - drift[j]) < 1e-5F);
@@ -29,9 +30,10 @@ static void the_route_that_makes_a_sink_counts_like_any_other(void **state)
 {
     (void)state;
     const float drift[HIDDEN + NW_DRIFT_EXTRAS] = {0, 0, 0, 0, 1, 1}, output[HIDDEN] = {8000, 0, 0, 0};
-    float aim[HIDDEN];
-    (void)nw_aim_of_route(&config, &(nw_routed){.weight = 1, .total = 1}, drift, output, aim);
-    assert_true(fabs(0.25 * nw_root_mean_square(aim, HIDDEN, 0) - 1) < 1e-3);
+    float regression[HIDDEN];
+    (void)nw_wanted_output_of_route(&config, &(nw_routed){.weight = 1, .total = 1}, drift, output,
+                                    regression);
+    assert_true(fabs(0.25 * nw_root_mean_square(regression, HIDDEN, 0) - 1) < 1e-3);
 }
 
 static void a_false_sink_adds_less_error_than_a_usual_token(void **state)

@@ -11,13 +11,13 @@
 /* Enough for a batch and a remainder. The gap lies between one token's values and the next's. */
 enum { TOKENS = 6, GAP = 3 };
 
-static nw_packed *pack(const nw_tensor *tensor, nw_tier tier, nw_leeway leeway)
+static nw_packed *pack(const nw_tensor *tensor, nw_tier tier, nw_matvec_rounding rounding)
 {
     nw_tensor copy;
     nw_packed *matrix;
     nw_tier_use(tier);
     assert_ok(nw_tensor_copy(&copy, tensor));
-    assert_ok(nw_packed_create_with(&copy, leeway, &matrix));
+    assert_ok(nw_packed_create_with(&copy, rounding, &matrix));
     return matrix;
 }
 
@@ -38,7 +38,8 @@ static float *whole_inputs(nw_pool *pool, int64_t columns, int64_t run)
 
 /* On every tier, the products must be those of plain C on the widened matrix, to within `tolerance` of the
  * sum of their terms' sizes. Their bits must depend neither on the batch nor on the threads. */
-static void check(const nw_tensor *tensor, nw_leeway leeway, bool rounds, const float *x, double tolerance)
+static void check(const nw_tensor *tensor, nw_matvec_rounding rounding, bool rounds, const float *x,
+                  double tolerance)
 {
     const int64_t rows = tensor->layout.rows, columns = tensor->layout.columns;
     bool usable[NW_TIERS];
@@ -51,8 +52,8 @@ static void check(const nw_tensor *tensor, nw_leeway leeway, bool rounds, const 
     for (nw_tier tier = NW_TIER_REFERENCE; tier < NW_TIERS; tier++) {
         if (!usable[tier])
             continue;
-        nw_packed *matrix = pack(tensor, tier, leeway);
-        if (leeway == NW_ROUNDED)
+        nw_packed *matrix = pack(tensor, tier, rounding);
+        if (rounding == NW_ROUNDED)
             assert_int_equal(nw_would_round(&tensor->layout), rounds && tier != NW_TIER_REFERENCE);
         omp_set_num_threads(2);
         assert_ok(nw_matvecs(matrix, TOKENS, x, columns + GAP, y, rows + GAP));
@@ -75,12 +76,12 @@ static void check(const nw_tensor *tensor, nw_leeway leeway, bool rounds, const 
 }
 
 /* Frees the tensor. */
-static void check_whole_and_random(nw_tensor tensor, nw_leeway leeway, bool rounds, int64_t run)
+static void check_whole_and_random(nw_tensor tensor, nw_matvec_rounding rounding, bool rounds, int64_t run)
 {
     nw_pool pool = {0};
     const int64_t columns = tensor.layout.columns;
-    check(&tensor, leeway, rounds, whole_inputs(&pool, columns, run), 3e-6);
-    check(&tensor, leeway, rounds, random_values(&pool, TOKENS * (columns + GAP), 7, 1),
+    check(&tensor, rounding, rounds, whole_inputs(&pool, columns, run), 3e-6);
+    check(&tensor, rounding, rounds, random_values(&pool, TOKENS * (columns + GAP), 7, 1),
           rounds ? 2e-3 : 3e-6);
     nw_pool_free(&pool);
     nw_tensor_free(&tensor);
@@ -149,7 +150,7 @@ static void codebooks_and_dense_weights_round_to_the_nearest(void **state)
     nw_pool_free(&pool);
 }
 
-static void exact_forms_take_batches(void **state)
+static void exact_arrangements_take_batches(void **state)
 {
     (void)state;
     const nw_layout layouts[] = {
@@ -196,7 +197,7 @@ int main(void)
         cmocka_unit_test(grouped_integers),
         cmocka_unit_test(every_subvector_length_and_index_width),
         cmocka_unit_test(codebooks_and_dense_weights_round_to_the_nearest),
-        cmocka_unit_test(exact_forms_take_batches),
+        cmocka_unit_test(exact_arrangements_take_batches),
         cmocka_unit_test(zeros_stay_zeros_and_an_overflow_shows),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -63,15 +63,17 @@ static void flags_beat_the_file_which_beats_its_includes(void **state)
     assert_ok(load(mixed_job, "compress", "--calib=d", &request));
     assert_ok(nw_request_check(&request));
     const nw_job *job = &request.job;
-    assert_true(job->settings.dim == 4 && job->samples == 5 && job->seq_len == 64 && job->settings.refine);
+    assert_true(job->recipe.settings.dim == 4 && job->sweep.samples == 5 && job->sweep.seq_len == 64 &&
+                job->recipe.settings.refine);
     assert_string_equal(job->model, "in");
-    assert_int_equal(job->calib.count, 1);
-    assert_string_equal(job->calib.items[0], "d");
-    assert_int_equal(job->windows, 0);
+    assert_int_equal(job->sweep.calib.count, 1);
+    assert_string_equal(job->sweep.calib.items[0], "d");
+    assert_int_equal(job->eval.windows, 0);
     nw_request_free(&request);
 
     assert_ok(load(mixed_job, "eval", "store", &request));
-    assert_true(job->windows == 3 && job->calib.count == 0 && job->rule_count == 0 && !job->output);
+    assert_true(job->eval.windows == 3 && job->sweep.calib.count == 0 && job->recipe.rule_count == 0 &&
+                !job->output);
     assert_string_equal(job->model, "store");
     nw_request_free(&request);
 }
@@ -82,14 +84,14 @@ static void rules_inherit_the_final_settings(void **state)
     write_text("base.yaml", "iterations: 7\n");
     nw_request request;
     assert_ok(load(mixed_job, "compress", "--dim=2", &request));
-    const nw_rule *rules = request.job.rules;
-    assert_int_equal(request.job.rule_count, 2);
+    const nw_rule *rules = request.job.recipe.rules;
+    assert_int_equal(request.job.recipe.rule_count, 2);
     assert_string_equal(rules[0].pattern, "*.q_proj.*");
     assert_int_equal(rules[0].settings.method, NW_METHOD_DENSE);
     assert_int_equal(rules[1].settings.method, NW_METHOD_VQ);
     assert_true(rules[1].settings.bits == 3 && rules[1].settings.dim == 2 &&
                 rules[1].settings.iterations == 7);
-    assert_true(request.job.settings.bits == 2);
+    assert_true(request.job.recipe.settings.bits == 2);
     nw_request_free(&request);
 
     assert_ok(load(mixed_job, "compress", "--dim=6", &request));

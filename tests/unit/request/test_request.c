@@ -40,33 +40,33 @@ static void options_reach_their_fields(void **state)
     const nw_job *job = &request.job;
     assert_string_equal(job->model, "in");
     assert_string_equal(job->output, "--out");
-    assert_int_equal(job->calib.count, 3);
-    assert_string_equal(job->calib.items[0], "a");
-    assert_string_equal(job->calib.items[1], "b=c");
-    assert_string_equal(job->calib.items[2], "d");
-    assert_int_equal(job->settings.method, NW_METHOD_PRUNE);
-    assert_true(job->settings.sparsity.keep == 2 && job->settings.sparsity.group == 4);
-    assert_true(request.json && job->settings.refine && !job->overwrite);
-    assert_int_equal(job->seed, INT64_MAX);
-    assert_int_equal(job->settings.dim, 6);
+    assert_int_equal(job->sweep.calib.count, 3);
+    assert_string_equal(job->sweep.calib.items[0], "a");
+    assert_string_equal(job->sweep.calib.items[1], "b=c");
+    assert_string_equal(job->sweep.calib.items[2], "d");
+    assert_int_equal(job->recipe.settings.method, NW_METHOD_PRUNE);
+    assert_true(job->recipe.settings.sparsity.keep == 2 && job->recipe.settings.sparsity.group == 4);
+    assert_true(request.json && job->recipe.settings.refine && !job->overwrite);
+    assert_int_equal(job->sweep.seed, INT64_MAX);
+    assert_int_equal(job->recipe.settings.dim, 6);
     nw_request_free(&request);
 }
 
 static void units_are_understood(void **state)
 {
     (void)state;
-    assert_int_equal(job_with("memory", "8G").memory, 8LL << 30);
-    assert_int_equal(job_with("memory", "1.5 GiB").memory, 3LL << 29);
-    assert_int_equal(job_with("memory", "512mb").memory, 512 << 20);
-    assert_int_equal(job_with("memory", "4096").memory, 4096);
-    assert_true(job_with("time-limit", "0.25").time_limit == 0.25);
-    assert_true(job_with("time-limit", "15m").time_limit == 900);
-    assert_true(job_with("time-limit", "1.5h").time_limit == 5400);
-    assert_true(job_with("time-limit", "36:00:01").time_limit == 129601);
-    assert_true(job_with("time-limit", "1-12:00:01").time_limit == 129601);
-    assert_true(job_with("sparsity", "30%").settings.sparsity.fraction == 0.3);
-    assert_true(job_with("learning-rate", "1e-6").learning_rate == 1e-6);
-    assert_int_equal(job_with("dtype", "BF16").dtype, 2);
+    assert_int_equal(job_with("memory", "8G").sweep.memory, 8LL << 30);
+    assert_int_equal(job_with("memory", "1.5 GiB").sweep.memory, 3LL << 29);
+    assert_int_equal(job_with("memory", "512mb").sweep.memory, 512 << 20);
+    assert_int_equal(job_with("memory", "4096").sweep.memory, 4096);
+    assert_true(job_with("time-limit", "0.25").sweep.time_limit == 0.25);
+    assert_true(job_with("time-limit", "15m").sweep.time_limit == 900);
+    assert_true(job_with("time-limit", "1.5h").sweep.time_limit == 5400);
+    assert_true(job_with("time-limit", "36:00:01").sweep.time_limit == 129601);
+    assert_true(job_with("time-limit", "1-12:00:01").sweep.time_limit == 129601);
+    assert_true(job_with("sparsity", "30%").recipe.settings.sparsity.fraction == 0.3);
+    assert_true(job_with("learning-rate", "1e-6").finetune.learning_rate == 1e-6);
+    assert_int_equal(job_with("dtype", "BF16").export.dtype, 2);
 }
 
 static void doubtful_values_are_refused(void **state)
@@ -133,10 +133,10 @@ static void random_sizes_and_times_survive_the_trip(void **state)
         long long count = 1 + (long long)(nw_random(1, trial) % 1000000), unit = (long long)(trial % 4);
         char text[64];
         snprintf(text, sizeof text, "%lld%c", count, "KMGT"[unit]);
-        assert_int_equal(job_with("memory", text).memory, count << 10 * (unit + 1));
+        assert_int_equal(job_with("memory", text).sweep.memory, count << 10 * (unit + 1));
         snprintf(text, sizeof text, "%lld-%02lld:%02lld:%02lld", count / 86400, count / 3600 % 24,
                  count / 60 % 60, count % 60);
-        assert_true(job_with("time-limit", text).time_limit == (double)count);
+        assert_true(job_with("time-limit", text).sweep.time_limit == (double)count);
     }
 }
 

@@ -1,14 +1,14 @@
-/* Dividing the steps of a pass among the ranks of a crew. Private to this folder. */
+/* Dividing the steps of a pass among the ranks of a team. Private to this folder. */
 #pragma once
 
 #include "model/workspace.h"
 
 /* Collective, but does not agree on its status. Runs this rank's share of the panels. */
-nw_status nw_crew_run(const nw_workspace *workspace, nw_linear linear);
+nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear);
 
 /* Collective. These agree on `status`, and then bring together the ranks' shares: of the panels, or of
  * `count` runs of `width` features. On a cluster that counts, the panels need no data. */
-nw_status nw_crew_gather_panels(nw_cluster *crew, nw_status status, int64_t tokens, int64_t width,
+nw_status nw_team_gather_panels(nw_cluster *team, nw_status status, int64_t tokens, int64_t width,
                                 nw_panels panels);
-nw_status nw_crew_gather_features(nw_cluster *crew, nw_status status, int64_t tokens, int64_t count,
+nw_status nw_team_gather_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,
                                   int64_t width, nw_panels panels);

@@ -1,4 +1,4 @@
-/* The forms in which the kernels read a matrix. A kernel computes one band of consecutive rows. */
+/* The arrangements in which the kernels read a matrix. A kernel computes one band of consecutive rows. */
 #pragma once
 
 #include "base/memory.h"
@@ -6,22 +6,22 @@
 
 /* A matrix takes the first that suits it and has a kernel on the tier. */
 typedef enum {
-    NW_FORM_BLOCKS,     /* rounded input: GGUF blocks, grouped integers, and dense weights, rounded too */
-    NW_FORM_BYTE_CODED, /* rounded input and codebook: VQ with d up to NW_ENTRY_WIDTH */
-    NW_FORM_DENSE,      /* the tensor as it is */
-    NW_FORM_GROUPED,    /* N:M with M up to NW_WIDEST_GROUP */
-    NW_FORM_MASKED,     /* any sparse matrix */
-    NW_FORM_CODED,      /* VQ */
-    NW_FORMS,
-    NW_FIRST_EXACT_FORM = NW_FORM_DENSE
-} nw_form;
+    NW_ARRANGED_BLOCKS,     /* rounded input: GGUF blocks, grouped integers, and dense weights, rounded too */
+    NW_ARRANGED_BYTE_CODED, /* rounded input and codebook: VQ with d up to NW_ENTRY_WIDTH */
+    NW_ARRANGED_DENSE,      /* the tensor as it is */
+    NW_ARRANGED_GROUPED,    /* N:M with M up to NW_WIDEST_GROUP */
+    NW_ARRANGED_MASKED,     /* any sparse matrix */
+    NW_ARRANGED_CODED,      /* VQ */
+    NW_ARRANGEMENTS,
+    NW_FIRST_EXACT_ARRANGEMENT = NW_ARRANGED_DENSE
+} nw_arrangement;
 
 enum {
     NW_BAND_STREAMS = 4, /* places in memory read at once, which keeps more cache misses in flight */
     NW_MOST_LANES = 16,
     NW_WIDEST_GROUP = 8,
-    NW_MASKED_ROWS = 8,  /* rows in a band of the masked form */
-    NW_CODED_ROWS = 8,   /* rows in a band of the coded form */
+    NW_MASKED_ROWS = 8,  /* rows in a band of the masked arrangement */
+    NW_CODED_ROWS = 8,   /* rows in a band of the coded arrangement */
     NW_STEP_INDICES = 4, /* indices that one 64-bit load yields */
     NW_ENTRY_WIDTH = 8,  /* coordinates in a padded centroid: one load */
     NW_STEP_INPUTS = NW_STEP_INDICES * NW_ENTRY_WIDTH,
@@ -96,14 +96,14 @@ typedef struct {
     int64_t planes, steps, step_bytes;
     uint16_t *entries; /* [planes, centroids, NW_ENTRY_WIDTH] */
     uint8_t *indices;  /* [bands, steps, NW_CODED_ROWS, step_bytes] */
-    /* The byte-coded form has these for `entries`. Coordinate j is units[j] * (bytes[j] - bias). */
+    /* The byte-coded arrangement has these for `entries`. Coordinate j is units[j] * (bytes[j] - bias). */
     uint8_t *bytes; /* [centroids, NW_ENTRY_WIDTH] */
     float units[NW_ENTRY_WIDTH];
     int bias;
 } nw_coded;
 
-/* Lays x[columns] out for a form's kernel in prepared[input_floats], which is zeroed. A form that
- * rounds it puts an array of nw_rounded_run there. */
+/* Lays x[columns] out for an arrangement's kernel in prepared[input_floats], which is zeroed. An arrangement
+ * that rounds it puts an array of nw_rounded_run there. */
 typedef void nw_input_preparer(const nw_packed *matrix, const float *x, float *prepared);
 
 /* `x` is prepared, and followed by NW_MOST_LANES zeros. Sums past the last row are written too, and mean
@@ -112,22 +112,23 @@ typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t ban
 
 typedef struct {
     int lanes;
-    nw_band_kernel *multiply[NW_FORMS]; /* any may be NULL */
+    nw_band_kernel *multiply[NW_ARRANGEMENTS]; /* any may be NULL */
     /* NULL, or the same bits for NW_TOKENS_AT_ONCE inputs, input_stride apart: sums[tokens, band_rows]. */
-    nw_band_kernel *multiply_several[NW_FORMS];
+    nw_band_kernel *multiply_several[NW_ARRANGEMENTS];
     int block_lanes; /* rows in a band of blocks */
-    int byte_bias;   /* 128 if the rounded forms' codes of 8 bits are to be unsigned, 0 if signed */
+    int byte_bias;   /* 128 if the rounded arrangements' codes of 8 bits are to be unsigned, 0 if signed */
 } nw_matvec_kernels;
 
-/* The kernels of the rounded forms, which a tier's installer adds. */
+/* The kernels of the rounded arrangements, which a tier's installer adds. */
 void nw_install_rounded_avx2(nw_matvec_kernels *kernels);
 void nw_install_rounded_vnni(nw_matvec_kernels *kernels);
 void nw_install_rounded_neon(nw_matvec_kernels *kernels);
 void nw_install_rounded_neon_dot(nw_matvec_kernels *kernels);
 
 struct nw_packed {
-    nw_tensor tensor;         /* without the arrays that were rearranged */
-    nw_band_kernel *multiply; /* NULL if it has no form, and is multiplied through its encoding's `widen` */
+    nw_tensor tensor; /* without the arrays that were rearranged */
+    nw_band_kernel
+        *multiply; /* NULL if it has no arrangement, and is multiplied through its encoding's `widen` */
     nw_band_kernel *multiply_several;
     nw_input_preparer *prepare_input;
     bool rounds;
@@ -141,15 +142,16 @@ struct nw_packed {
     nw_blocks blocks;
 };
 
-/* NW_FORMS if it has none among `kernels`. */
-nw_form nw_form_of(const nw_layout *layout, nw_leeway leeway, const nw_matvec_kernels *kernels);
-/* Rearranges matrix->tensor into its form, if it has one among `kernels`. */
-nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels);
+/* NW_ARRANGEMENTS if it has none among `kernels`. */
+nw_arrangement nw_arrangement_of(const nw_layout *layout, nw_matvec_rounding rounding,
+                                 const nw_matvec_kernels *kernels);
+/* Rearranges matrix->tensor into its arrangement, if it has one among `kernels`. */
+nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, const nw_matvec_kernels *kernels);
 
 /* Zeroed memory that counts as the matrix's own. */
 void *nw_packed_take(nw_packed *matrix, int64_t size);
 
-/* The form of blocks, in blocks.c. */
+/* The arrangement of blocks, in blocks.c. */
 bool nw_suits_blocks(const nw_layout *layout);
 nw_status nw_arrange_blocks(nw_packed *matrix, const nw_matvec_kernels *kernels);
 

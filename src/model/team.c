@@ -1,55 +1,55 @@
-#include "model/crew.h"
+#include "model/team.h"
 
 #include "kernels/integer/integer.h"
 
 enum { FEATURE_BYTES = NW_PANEL * sizeof(float) };
 
-void nw_workspace_join(nw_workspace *workspace, nw_cluster *crew)
+void nw_workspace_join(nw_workspace *workspace, nw_cluster *team)
 {
-    workspace->crew = crew;
+    workspace->team = team;
 }
 
-nw_status nw_crew_run(const nw_workspace *workspace, nw_linear linear)
+nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear)
 {
-    nw_cluster *crew = workspace->crew;
-    const nw_range own = nw_cluster_share(crew, nw_cluster_rank(crew), linear.tokens, NW_PANEL);
+    nw_cluster *team = workspace->team;
+    const nw_range own = nw_cluster_share(team, nw_cluster_rank(team), linear.tokens, NW_PANEL);
     linear.tokens = own.count;
     linear.input.data = nw_panel_at(linear.input, own.first / NW_PANEL, 0);
     linear.output.data = nw_panel_at(linear.output, own.first / NW_PANEL, 0);
     double *peaks = NULL;
-    if (linear.precision == NW_PRECISION_INT8 && nw_cluster_size(crew) > 1) {
+    if (linear.precision == NW_PRECISION_INT8 && nw_cluster_size(team) > 1) {
         const int64_t inputs = linear.layers->weights->layout.columns;
         linear.peaks = peaks = nw_alloc(inputs, sizeof *peaks);
-        if (nw_cluster_agree(crew, peaks ? NW_OK : NW_FAILED) != NW_OK) {
+        if (nw_cluster_agree(team, peaks ? NW_OK : NW_FAILED) != NW_OK) {
             nw_free(peaks);
             return NW_FAILED;
         }
         nw_panels_peaks(own.count, inputs, linear.input, peaks);
-        nw_cluster_max(crew, peaks, inputs);
+        nw_cluster_max(team, peaks, inputs);
     }
     const nw_status status = own.count > 0 ? nw_linear_run(&linear, &workspace->scratch) : NW_OK;
     nw_free(peaks);
     return status;
 }
 
-static nw_status gather(nw_cluster *crew, nw_status status, nw_panels panels, nw_grid_cut cut)
+static nw_status gather(nw_cluster *team, nw_status status, nw_panels panels, nw_grid_cut cut)
 {
-    NW_TRY(nw_cluster_agree(crew, status));
+    NW_TRY(nw_cluster_agree(team, status));
     cut.row_stride = panels.stride * (int64_t)sizeof(float);
-    nw_cluster_gather_grid(crew, panels.data, cut, NW_TO_EVERY_RANK);
+    nw_cluster_gather_grid(team, panels.data, cut, NW_TO_EVERY_RANK);
     return NW_OK;
 }
 
-nw_status nw_crew_gather_panels(nw_cluster *crew, nw_status status, int64_t tokens, int64_t width,
+nw_status nw_team_gather_panels(nw_cluster *team, nw_status status, int64_t tokens, int64_t width,
                                 nw_panels panels)
 {
-    return gather(crew, status, panels,
+    return gather(team, status, panels,
                   (nw_grid_cut){nw_panel_count(tokens), width, FEATURE_BYTES, 0, false});
 }
 
-nw_status nw_crew_gather_features(nw_cluster *crew, nw_status status, int64_t tokens, int64_t count,
+nw_status nw_team_gather_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,
                                   int64_t width, nw_panels panels)
 {
-    return gather(crew, status, panels,
+    return gather(team, status, panels,
                   (nw_grid_cut){nw_panel_count(tokens), count, width * FEATURE_BYTES, 0, true});
 }

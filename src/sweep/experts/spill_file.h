@@ -5,16 +5,16 @@
 
 /* Start from {0}. */
 typedef struct {
-    struct nw_spooled *slots;
+    struct nw_spilled *slots;
     int descriptor;
     char *path;
     int64_t size;
-} nw_spool;
+} nw_spill_file;
 
 /* Room for `bytes` of arrays, in `scratch` or $TMPDIR. Does nothing if it is open. */
-nw_status nw_spool_open(nw_spool *spool, int slots, int64_t bytes, const char *scratch);
-void nw_spool_close(nw_spool *spool);
+nw_status nw_spill_file_open(nw_spill_file *spill_file, int slots, int64_t bytes, const char *scratch);
+void nw_spill_file_close(nw_spill_file *spill_file);
 
-nw_status nw_spool_put(nw_spool *spool, int slot, const nw_tensor *tensor);
+nw_status nw_spill_file_put(nw_spill_file *spill_file, int slot, const nw_tensor *tensor);
 /* Allocates `tensor`, or leaves it zeroed if the slot was never put. */
-nw_status nw_spool_get(const nw_spool *spool, int slot, nw_tensor *tensor);
+nw_status nw_spill_file_get(const nw_spill_file *spill_file, int slot, nw_tensor *tensor);

@@ -1,4 +1,4 @@
-#include "kernels/matvec/forms.h"
+#include "kernels/matvec/arrangements.h"
 
 #include <float.h>
 #include <math.h>
@@ -273,33 +273,35 @@ static const struct {
     bool (*suits)(const nw_layout *layout);
     nw_status (*arrange)(nw_packed *matrix, const nw_matvec_kernels *kernels);
     nw_input_preparer *prepare_input;
-} forms[NW_FORMS] = {
-    [NW_FORM_BLOCKS] = {nw_suits_blocks, nw_arrange_blocks, nw_round_for_blocks},
-    [NW_FORM_BYTE_CODED] = {has_short_centroids, arrange_byte_coded, nw_round_for_byte_coded},
-    [NW_FORM_DENSE] = {is_dense, arrange_dense, copy_input},
-    [NW_FORM_GROUPED] = {has_narrow_groups, arrange_grouped, copy_input},
-    [NW_FORM_MASKED] = {is_sparse, arrange_masked, copy_input},
-    [NW_FORM_CODED] = {is_coded, arrange_coded, spread_input},
+} arrangements[NW_ARRANGEMENTS] = {
+    [NW_ARRANGED_BLOCKS] = {nw_suits_blocks, nw_arrange_blocks, nw_round_for_blocks},
+    [NW_ARRANGED_BYTE_CODED] = {has_short_centroids, arrange_byte_coded, nw_round_for_byte_coded},
+    [NW_ARRANGED_DENSE] = {is_dense, arrange_dense, copy_input},
+    [NW_ARRANGED_GROUPED] = {has_narrow_groups, arrange_grouped, copy_input},
+    [NW_ARRANGED_MASKED] = {is_sparse, arrange_masked, copy_input},
+    [NW_ARRANGED_CODED] = {is_coded, arrange_coded, spread_input},
 };
 
-nw_form nw_form_of(const nw_layout *layout, nw_leeway leeway, const nw_matvec_kernels *kernels)
+nw_arrangement nw_arrangement_of(const nw_layout *layout, nw_matvec_rounding rounding,
+                                 const nw_matvec_kernels *kernels)
 {
-    nw_form form = leeway == NW_EXACT ? NW_FIRST_EXACT_FORM : NW_FORM_BLOCKS;
-    while (form < NW_FORMS && !(kernels->multiply[form] && forms[form].suits(layout)))
-        form++;
-    return form;
+    nw_arrangement arrangement = rounding == NW_EXACT ? NW_FIRST_EXACT_ARRANGEMENT : NW_ARRANGED_BLOCKS;
+    while (arrangement < NW_ARRANGEMENTS &&
+           !(kernels->multiply[arrangement] && arrangements[arrangement].suits(layout)))
+        arrangement++;
+    return arrangement;
 }
 
-nw_status nw_packed_arrange(nw_packed *matrix, nw_leeway leeway, const nw_matvec_kernels *kernels)
+nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, const nw_matvec_kernels *kernels)
 {
-    const nw_form form = nw_form_of(&matrix->tensor.layout, leeway, kernels);
-    if (form == NW_FORMS)
+    const nw_arrangement arrangement = nw_arrangement_of(&matrix->tensor.layout, rounding, kernels);
+    if (arrangement == NW_ARRANGEMENTS)
         return NW_OK;
-    matrix->multiply = kernels->multiply[form];
-    matrix->multiply_several = kernels->multiply_several[form];
+    matrix->multiply = kernels->multiply[arrangement];
+    matrix->multiply_several = kernels->multiply_several[arrangement];
     matrix->lanes = kernels->lanes;
-    matrix->rounds = form < NW_FIRST_EXACT_FORM;
-    matrix->prepare_input = forms[form].prepare_input;
+    matrix->rounds = arrangement < NW_FIRST_EXACT_ARRANGEMENT;
+    matrix->prepare_input = arrangements[arrangement].prepare_input;
     matrix->input_floats = matrix->tensor.layout.columns;
-    return forms[form].arrange(matrix, kernels);
+    return arrangements[arrangement].arrange(matrix, kernels);
 }

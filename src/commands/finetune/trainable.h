@@ -23,18 +23,18 @@ typedef struct {
     float *sum;               /* [count]: a batch's */
     float *means, *variances; /* [count] */
     nw_pool pool;
-} nw_trainee;
+} nw_trainable;
 
 /* Starts from a block as stored. Freeing is harmless on a zeroed struct. */
-nw_status nw_trainee_create(const nw_block *stored, nw_trainee *trainee);
-void nw_trainee_free(nw_trainee *trainee);
-int64_t nw_trainee_bytes(const nw_block_shape *shape);
+nw_status nw_trainable_create(const nw_block *stored, nw_trainable *trainable);
+void nw_trainable_free(nw_trainable *trainable);
+int64_t nw_trainable_bytes(const nw_block_shape *shape);
 
-/* An nw_gradient_sink, whose context is the trainee. Adds to its `gradient`. */
-void nw_trainee_receive(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
+/* An nw_gradient_sink, whose context is the trainable block. Adds to its `gradient`. */
+void nw_trainable_receive(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
 
 /* Adam's step number `step`, from 1, on `sum`. A gradient that is not finite is passed over. */
-void nw_trainee_step(nw_trainee *trainee, double learning_rate, int64_t step);
+void nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t step);
 
 /* The block as it would be stored now. */
-nw_status nw_trainee_round(const nw_trainee *trainee, nw_block *stored);
+nw_status nw_trainable_round(const nw_trainable *trainable, nw_block *stored);

@@ -1,4 +1,4 @@
-#include "sweep/feed.h"
+#include "sweep/loader.h"
 
 #include <omp.h>
 #include <stdio.h>
@@ -9,19 +9,20 @@
 #include "cluster/cores.h"
 #include "encoding/encoding.h"
 
-static bool is_coordinator(const nw_feed *feed)
+static bool is_coordinator(const nw_loader *loader)
 {
-    return nw_cluster_rank(feed->cluster) == 0;
+    return nw_cluster_rank(loader->cluster) == 0;
 }
 
-nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed)
+nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loader)
 {
-    *feed = (nw_feed){.cluster = cluster, .threads = omp_get_max_threads(), .wanted = -1};
-    nw_model *model = &feed->model;
-    NW_TRY(nw_cluster_agree(cluster, is_coordinator(feed) ? nw_model_open(path, model) : NW_OK));
+    *loader = (nw_loader){.cluster = cluster, .threads = omp_get_max_threads(), .wanted = -1};
+    nw_model *model = &loader->model;
+    NW_TRY(nw_cluster_agree(cluster, is_coordinator(loader) ? nw_model_open(path, model) : NW_OK));
     nw_config config = model->config;
     nw_cluster_broadcast(cluster, &config, sizeof config, 0);
-    NW_TRY(nw_cluster_agree(cluster, is_coordinator(feed) ? NW_OK : nw_model_describe(&config, model)));
+    NW_TRY(nw_cluster_agree(cluster, is_coordinator(loader) ? NW_OK : nw_model_describe(&config, model)));
+    model->path = path;
     nw_cluster_broadcast(cluster, model->outer, sizeof model->outer, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config.blocks; shape++)
         nw_cluster_broadcast(cluster, shape->slots, shape->slot_count * (int64_t)sizeof *shape->slots, 0);
@@ -29,65 +30,65 @@ nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed)
 }
 
 /* The write comes first, since it frees memory that the read will take. */
-static nw_status run_pending(nw_feed *feed)
+static nw_status run_pending(nw_loader *loader)
 {
-    nw_deferred_write *writer = feed->writer;
-    int64_t wanted = feed->wanted;
-    feed->writer = NULL;
-    feed->wanted = -1;
+    nw_deferred_write *writer = loader->writer;
+    int64_t wanted = loader->wanted;
+    loader->writer = NULL;
+    loader->wanted = -1;
     if (writer)
-        NW_TRY(writer(feed->write_context));
+        NW_TRY(writer(loader->write_context));
     if (wanted < 0)
         return NW_OK;
-    nw_block_free(&feed->ahead);
-    return nw_model_read_block(&feed->model, wanted, &feed->ahead);
+    nw_block_free(&loader->ahead);
+    return nw_model_read_block(&loader->model, wanted, &loader->ahead);
 }
 
 static void *run_in_background(void *context)
 {
-    nw_feed *feed = context;
+    nw_loader *loader = context;
     nw_cores_unpin_thread();
-    omp_set_num_threads(feed->threads);
-    feed->status = run_pending(feed);
+    omp_set_num_threads(loader->threads);
+    loader->status = run_pending(loader);
     nw_release_free_memory();
-    if (feed->status != NW_OK) {
-        (void)snprintf(feed->message, sizeof feed->message, "%s", nw_message());
+    if (loader->status != NW_OK) {
+        (void)snprintf(loader->message, sizeof loader->message, "%s", nw_message());
         nw_stop_request(); /* the ranks might otherwise work for an hour before anyone looks */
     }
     return NULL;
 }
 
-static nw_status wait_for_thread(nw_feed *feed)
+static nw_status wait_for_thread(nw_loader *loader)
 {
-    if (!feed->running)
+    if (!loader->running)
         return NW_OK;
-    pthread_join(feed->thread, NULL);
-    feed->running = false;
+    pthread_join(loader->thread, NULL);
+    loader->running = false;
     /* A read that was stopped is simply made again if it is wanted. */
-    bool failed = feed->status != NW_OK && feed->status != NW_STOPPED;
-    return failed ? nw_fail(feed->status, "%s", feed->message) : NW_OK;
+    bool failed = loader->status != NW_OK && loader->status != NW_STOPPED;
+    return failed ? nw_fail(loader->status, "%s", loader->message) : NW_OK;
 }
 
-nw_status nw_feed_settle(nw_feed *feed)
+nw_status nw_loader_wait(nw_loader *loader)
 {
-    NW_TRY(wait_for_thread(feed));
-    feed->wanted = -1;
-    return run_pending(feed);
+    NW_TRY(wait_for_thread(loader));
+    loader->wanted = -1;
+    return run_pending(loader);
 }
 
-void nw_feed_defer(nw_feed *feed, nw_deferred_write *writer, void *context)
+void nw_loader_defer(nw_loader *loader, nw_deferred_write *writer, void *context)
 {
-    feed->writer = writer;
-    feed->write_context = context;
+    loader->writer = writer;
+    loader->write_context = context;
 }
 
-void nw_feed_close(nw_feed *feed)
+void nw_loader_close(nw_loader *loader)
 {
-    if (feed->running)
-        pthread_join(feed->thread, NULL);
-    nw_block_free(&feed->ahead);
-    nw_model_close(&feed->model);
-    *feed = (nw_feed){0};
+    if (loader->running)
+        pthread_join(loader->thread, NULL);
+    nw_block_free(&loader->ahead);
+    nw_model_close(&loader->model);
+    *loader = (nw_loader){0};
 }
 
 /* Gives the tensor arrays that its node holds once. What the coordinator had moves into them. */
@@ -118,7 +119,7 @@ static void send_parts(nw_cluster *cluster, const nw_tensor *tensor, bool shared
         (shared ? nw_cluster_publish : nw_cluster_broadcast)(cluster, parts[part].bytes, parts[part].size, 0);
 }
 
-void nw_count_feeding(nw_cluster *counter, const nw_layout *layout)
+void nw_count_loading(nw_cluster *counter, const nw_layout *layout)
 {
     if (layout->rows)
         send_parts(counter, &(nw_tensor){.layout = *layout}, layout->rows > 1);
@@ -130,7 +131,7 @@ static nw_status send_tensor(nw_cluster *cluster, const nw_layout *layout, bool 
     const bool shared = may_share && layout->rows > 1;
     if (!layout->rows)
         return NW_OK;
-    if (shared && nw_cluster_sharers(cluster) > 1)
+    if (shared && nw_cluster_ranks_sharing_memory(cluster) > 1)
         NW_TRY(nw_cluster_agree(cluster, move_to_node(cluster, layout, tensor)));
     else
         NW_TRY(nw_cluster_agree(cluster,
@@ -152,63 +153,64 @@ nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *
     return send_unknown(cluster, status, false, tensor);
 }
 
-static nw_status take_block(nw_feed *feed, int64_t index, nw_block *block)
+static nw_status take_block(nw_loader *loader, int64_t index, nw_block *block)
 {
-    NW_TRY(wait_for_thread(feed));
-    if (feed->ahead.shape != &feed->model.blocks[index]) {
-        feed->wanted = index;
-        NW_TRY(run_pending(feed));
+    NW_TRY(wait_for_thread(loader));
+    if (loader->ahead.shape != &loader->model.blocks[index]) {
+        loader->wanted = index;
+        NW_TRY(run_pending(loader));
     }
-    *block = feed->ahead;
-    feed->ahead = (nw_block){0};
+    *block = loader->ahead;
+    loader->ahead = (nw_block){0};
     return NW_OK;
 }
 
 /* `status` is the coordinator's from reading them, and the other ranks' from making the block. */
-static nw_status send_slots(const nw_feed *feed, nw_status status, nw_range slots, nw_block *block)
+static nw_status send_slots(const nw_loader *loader, nw_status status, nw_range slots, nw_block *block)
 {
-    NW_TRY(nw_cluster_agree(feed->cluster, status));
+    NW_TRY(nw_cluster_agree(loader->cluster, status));
     for (int64_t slot = slots.first; slot < slots.first + slots.count; slot++)
-        NW_TRY(send_tensor(feed->cluster, &block->shape->slots[slot].layout, true, &block->tensors[slot]));
+        NW_TRY(send_tensor(loader->cluster, &block->shape->slots[slot].layout, true, &block->tensors[slot]));
     return NW_OK;
 }
 
-nw_status nw_feed_slots(nw_feed *feed, nw_range slots, nw_block *block)
+nw_status nw_load_slots(nw_loader *loader, nw_range slots, nw_block *block)
 {
-    nw_status status = nw_feed_settle(feed);
+    nw_status status = nw_loader_wait(loader);
     for (int64_t slot = slots.first;
-         slot < slots.first + slots.count && is_coordinator(feed) && status == NW_OK; slot++)
-        status = nw_model_read(&feed->model, &block->shape->slots[slot], &block->tensors[slot]);
-    return send_slots(feed, status, slots, block);
+         slot < slots.first + slots.count && is_coordinator(loader) && status == NW_OK; slot++)
+        status = nw_model_read(&loader->model, &block->shape->slots[slot], &block->tensors[slot]);
+    return send_slots(loader, status, slots, block);
 }
 
-nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *block)
+nw_status nw_load_block(nw_loader *loader, int64_t index, int64_t next, nw_block *block)
 {
     nw_block_free(block);
-    const nw_block_shape *shape = &feed->model.blocks[index];
-    nw_status status = is_coordinator(feed) ? take_block(feed, index, block) : nw_block_create(shape, block);
-    NW_TRY(send_slots(feed, status, (nw_range){0, shape->trunk_matrices}, block));
-    NW_TRY(send_slots(feed, NW_OK, (nw_range){shape->matrix_count, shape->slot_count - shape->matrix_count},
+    const nw_block_shape *shape = &loader->model.blocks[index];
+    nw_status status =
+        is_coordinator(loader) ? take_block(loader, index, block) : nw_block_create(shape, block);
+    NW_TRY(send_slots(loader, status, (nw_range){0, shape->non_expert_matrices}, block));
+    NW_TRY(send_slots(loader, NW_OK, (nw_range){shape->matrix_count, shape->slot_count - shape->matrix_count},
                       block));
-    if (is_coordinator(feed) && feed->reads_ahead) {
-        feed->wanted = next;
+    if (is_coordinator(loader) && loader->reads_ahead) {
+        loader->wanted = next;
         /* If no thread can be had, the pending work is done when its result is needed. */
-        feed->running = pthread_create(&feed->thread, NULL, run_in_background, feed) == 0;
+        loader->running = pthread_create(&loader->thread, NULL, run_in_background, loader) == 0;
     }
     return NW_OK;
 }
 
-nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor)
+nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor)
 {
     nw_tensor_free(tensor);
-    nw_status status = nw_feed_settle(feed);
+    nw_status status = nw_loader_wait(loader);
     if (status == NW_OK)
         status = nw_stop_status();
     const nw_entry *entry =
-        is_coordinator(feed) ? nw_model_entry(&feed->model, &feed->model.outer[which]) : NULL;
+        is_coordinator(loader) ? nw_model_entry(&loader->model, &loader->model.outer[which]) : NULL;
     if (status == NW_OK && entry)
-        status = nw_source_read_rows(feed->model.source, entry, first, count, tensor);
-    return send_unknown(feed->cluster, status, true, tensor);
+        status = nw_source_read_rows(loader->model.source, entry, first, count, tensor);
+    return send_unknown(loader->cluster, status, true, tensor);
 }
 
 nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to)

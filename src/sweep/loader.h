@@ -25,35 +25,35 @@ typedef struct {
     nw_block ahead; /* empty, or a block that was read ahead */
     nw_status status;
     char message[NW_MESSAGE_BYTES];
-} nw_feed;
+} nw_loader;
 
-nw_status nw_feed_open(nw_cluster *cluster, const char *path, nw_feed *feed);
+nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loader);
 /* Local. Harmless on a zeroed struct. */
-void nw_feed_close(nw_feed *feed);
+void nw_loader_close(nw_loader *loader);
 
 /* Replaces `block` by all of one but its experts. `next` is the block that will be wanted after this one, or
  * -1. */
-nw_status nw_feed_block(nw_feed *feed, int64_t index, int64_t next, nw_block *block);
+nw_status nw_load_block(nw_loader *loader, int64_t index, int64_t next, nw_block *block);
 
 /* Adds some slots to a block that nw_block_create made from the model's shape, without reading ahead. A block
  * that is too large to hold can so be taken in groups. */
-nw_status nw_feed_slots(nw_feed *feed, nw_range slots, nw_block *block);
+nw_status nw_load_slots(nw_loader *loader, nw_range slots, nw_block *block);
 
 /* Rows of a tensor outside the blocks. An absent one leaves *tensor zeroed. */
-nw_status nw_feed_outer(nw_feed *feed, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor);
+nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor);
 
-/* Local, on the coordinator. After nw_feed_settle: has `writer` run beside the next block, or by the next
- * nw_feed_settle. */
-void nw_feed_defer(nw_feed *feed, nw_deferred_write *writer, void *context);
+/* Local, on the coordinator. After nw_loader_wait: has `writer` run beside the next block, or by the next
+ * nw_loader_wait. */
+void nw_loader_defer(nw_loader *loader, nw_deferred_write *writer, void *context);
 
 /* Local. Returns once the coordinator's files are free to use and no write is left. */
-nw_status nw_feed_settle(nw_feed *feed);
+nw_status nw_loader_wait(nw_loader *loader);
 
 /* Gives every rank the coordinator's tensor, if it has one. `status` is the coordinator's from getting it. */
 nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor);
 
 /* Local. The transfers of feeding a tensor, on a cluster that counts. */
-void nw_count_feeding(nw_cluster *counter, const nw_layout *layout);
+void nw_count_loading(nw_cluster *counter, const nw_layout *layout);
 
 /* Takes a tensor from one rank to another, where it must be zeroed. `status` is from getting it. */
 nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to);

@@ -1,32 +1,32 @@
-/* Dealing numbered items, such as windows, to the ranks, and adding up one term for each in their order. */
+/* Assigning numbered items, such as windows, to the ranks, and adding up one term for each in their order. */
 #pragma once
 
 #include "cluster/cluster.h"
 
 /* At most one item a rank. Item i is owned by rank i % size. Counted on from the first owner, the ranks take
- * the items in turn; so where there are ranks to spare, an item has a crew, whose first member is its owner.
+ * the items in turn; so where there are ranks to spare, an item has a team, whose first member is its owner.
  */
 typedef struct {
     nw_range items;
-    bool in_crews; /* otherwise the spare ranks rest */
-} nw_deal;
+    bool in_teams; /* otherwise the spare ranks rest */
+} nw_assignment;
 
 typedef struct {
     int64_t item; /* -1 for a rank that rests */
     int member, members;
-} nw_hand;
+} nw_role;
 
-/* Local. The next deal of the items from `first` to `end`, which keeps most ranks busy if no item can use
- * more than `most_members`. */
-nw_deal nw_next_deal(int ranks, int64_t first, int64_t end, int64_t most_members);
+/* Local. The next assignment of the items from `first` to `end`, which keeps most ranks busy if no item can
+ * use more than `most_members`. */
+nw_assignment nw_next_assignment(int ranks, int64_t first, int64_t end, int64_t most_members);
 
 /* Local. What falls to a rank. */
-nw_hand nw_hand_of(int ranks, nw_deal deal, int rank);
+nw_role nw_role_of(int ranks, nw_assignment assignment, int rank);
 
-/* A sum of floats[rows, columns], one term for each item of a deal from the `first` on. Each rank keeps its
- * share of the columns. The members of a crew each make some columns of their term. */
+/* A sum of floats[rows, columns], one term for each item of an assignment from the `first` on. Each rank
+ * keeps its share of the columns. The members of a team each make some columns of their term. */
 typedef struct {
-    nw_deal deal;
+    nw_assignment assignment;
     int64_t first, rows, columns;
 } nw_fold;
 

@@ -1,0 +1,236 @@
+#include "allocate/search_space.h"
+
+#include <math.h>
+
+#include "export/gguf/architecture.h"
+#include "method/compress.h"
+#include "store/huggingface/experts.h"
+
+/* Codebooks go from the job's own size down by this many halvings, since K-means takes time with their size.
+ */
+enum { MOST_CANDIDATES = 128, MOST_PERCENT = 90, LONGEST_SUBVECTOR = 8, CODEBOOK_HALVINGS = 4 };
+
+/* Block formats, for a table under any method. Returns how many. A GGUF stacks a unit's experts, so one that
+ * is `pinned` takes the rest along. */
+static int list_types(nw_settings base, int64_t columns, const nw_layout *pinned, nw_settings *candidates)
+{
+    if (pinned) {
+        base.method = pinned->encoding == NW_GGUF ? NW_METHOD_GGUF : NW_METHOD_DENSE;
+        base.type = pinned->type;
+        base.refine &= base.method != NW_METHOD_DENSE;
+        candidates[0] = base;
+        return 1;
+    }
+    int count = 0;
+    base.method = NW_METHOD_GGUF;
+    for (base.type = 0; base.type < NW_TYPES; base.type++)
+        if (nw_gguf_type_for_width(base.type, columns) == base.type)
+            candidates[count++] = base;
+    return count;
+}
+
+static int list_codebooks(nw_settings base, nw_settings *candidates)
+{
+    int count = 0;
+    const int64_t widest = lround(base.bits * (double)base.dim),
+                  longest = nw_max(base.dim, LONGEST_SUBVECTOR);
+    for (base.dim = 1; base.dim <= longest; base.dim++)
+        for (int64_t index_bits = nw_max(widest - CODEBOOK_HALVINGS, 1); index_bits <= widest; index_bits++) {
+            base.bits = round(1e4 * (double)index_bits / (double)base.dim) / 1e4;
+            candidates[count++] = base;
+        }
+    return count;
+}
+
+static int list_sparsities(nw_settings base, nw_settings *candidates)
+{
+    int count = 0;
+    if (base.sparsity.fraction > MOST_PERCENT / 100.0)
+        candidates[count++] = base;
+    for (int percent = MOST_PERCENT; percent >= 0; percent--) {
+        base.sparsity.fraction = percent / 100.0;
+        candidates[count++] = base;
+    }
+    return count;
+}
+
+static nw_choice *choice_of(const nw_search_space *space, int64_t block, int matrix)
+{
+    return block < 0 ? &space->recipe->outer[matrix] : &space->recipe->blocks[block][matrix];
+}
+
+/* The matrix of the same unit that follows, or -1. */
+static int next_in_unit(const nw_search_space *space, int64_t block, int matrix)
+{
+    const nw_block_shape *shape = block < 0 ? NULL : &space->recipe->model->blocks[block];
+    const int next = matrix + NW_EXPERT_MATRICES;
+    return shape && shape->slots[matrix].expert && next < shape->matrix_count && shape->slots[next].expert
+               ? next
+               : -1;
+}
+
+static int64_t cost_of(const nw_search_space *space, const nw_tensor_group *group, const nw_layout *layout)
+{
+    return group->members * (space->counts_weights ? layout->kept : group->copies * nw_layout_bytes(layout));
+}
+
+static void add_group(nw_search_space *space, int64_t block, int matrix, const nw_slot *slot)
+{
+    nw_tensor_group group = {.block = block, .slot = slot, .copies = 1};
+    const nw_layout *pinned = NULL;
+    for (int member = matrix; member >= 0; member = next_in_unit(space, block, member))
+        if (!choice_of(space, block, member)->is_free)
+            pinned = &choice_of(space, block, member)->layout;
+        else if (group.members++ == 0)
+            group.matrix = member;
+    if (group.members == 0)
+        return;
+    const nw_model *model = space->recipe->model;
+    if (block < 0 && space->recipe->options->settings.method == NW_METHOD_GGUF && nw_head_is_embedding(model))
+        group.copies += nw_gguf_needs_head(&model->config);
+    nw_settings listed[MOST_CANDIDATES];
+    const nw_settings base = choice_of(space, block, group.matrix)->settings;
+    const int count = base.method == NW_METHOD_GGUF ? list_types(base, slot->layout.columns, pinned, listed)
+                      : base.method == NW_METHOD_VQ ? list_codebooks(base, listed)
+                                                    : list_sparsities(base, listed);
+    group.settings = nw_pool_copy(&space->pool, listed, (size_t)count * sizeof *listed);
+    nw_item item = {NW_NEW(&space->pool, nw_candidate, count), count, 0};
+    for (int candidate = 0; item.candidates && candidate < count; candidate++) {
+        const nw_layout layout = nw_compressed_layout(&slot->layout, &listed[candidate]);
+        item.candidates[candidate].cost = cost_of(space, &group, &layout);
+    }
+    space->groups[space->count] = group;
+    space->items[space->count++] = item;
+}
+
+nw_status nw_search_space_create(nw_recipe *recipe, nw_search_space *space)
+{
+    const nw_model *model = recipe->model;
+    const int64_t most = nw_sensitivity_create(model, &NW_COUNTING_POOL).count;
+    *space = (nw_search_space){.recipe = recipe, .counts_weights = nw_keeps_mean_sparsity(recipe->options)};
+    space->groups = NW_NEW(&space->pool, nw_tensor_group, most);
+    space->items = NW_NEW(&space->pool, nw_item, most);
+    NW_TRY(nw_pool_status(&space->pool));
+    for (nw_outer table = 0; table < NW_OUTERS; table++)
+        add_group(space, -1, table, &model->outer[table]);
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
+            if (shape->slots[matrix].expert <= 1)
+                add_group(space, shape->index, matrix, &shape->slots[matrix]);
+        }
+    return nw_pool_status(&space->pool);
+}
+
+/* Of one matrix, which bears an even share of its unit's. */
+static double loss_of(const nw_search_space *space, const nw_sensitivity *sensitivity, int64_t block,
+                      int matrix, const nw_settings *settings)
+{
+    const nw_model *model = space->recipe->model;
+    const nw_slot *slot = block < 0 ? &model->outer[matrix] : &model->blocks[block].slots[matrix];
+    const nw_layout layout = nw_compressed_layout(&slot->layout, settings);
+    const double loss = nw_expected_loss(nw_unit_of(sensitivity, block, matrix), settings, &layout);
+    return fmin(loss, NW_IMPOSSIBLE_LOSS) / (double)(slot->expert ? model->config.mixture.routed : 1);
+}
+
+/* The trials rank matrices only roughly for pruning, so a sparsity stays nearer the mean than they would have
+ * it. */
+static double pull_to_mean(const nw_search_space *space, const nw_settings *settings)
+{
+    return space->counts_weights ? pow((1 - space->recipe->options->settings.sparsity.fraction) /
+                                           (1 - settings->sparsity.fraction),
+                                       2)
+                                 : 1;
+}
+
+void nw_search_space_price(nw_search_space *space, const nw_sensitivity *sensitivity)
+{
+    const nw_model *model = space->recipe->model;
+    for (int64_t at = 0; at < space->count; at++) {
+        const nw_tensor_group *group = &space->groups[at];
+        for (int candidate = 0; candidate < space->items[at].count; candidate++)
+            space->items[at].candidates[candidate].loss =
+                (double)group->members * pull_to_mean(space, &group->settings[candidate]) *
+                loss_of(space, sensitivity, group->block, group->matrix, &group->settings[candidate]);
+    }
+    space->pinned_loss = 0;
+    for (int64_t block = -1; block < model->config.blocks; block++)
+        for (int matrix = 0; matrix < (block < 0 ? NW_OUTERS : model->blocks[block].matrix_count); matrix++)
+            if (!choice_of(space, block, matrix)->is_free)
+                space->pinned_loss +=
+                    loss_of(space, sensitivity, block, matrix, &choice_of(space, block, matrix)->settings);
+}
+
+int64_t nw_search_space_recipe_cost(const nw_search_space *space)
+{
+    int64_t cost = 0;
+    for (const nw_tensor_group *group = space->groups; group < space->groups + space->count; group++)
+        cost += cost_of(space, group, &choice_of(space, group->block, group->matrix)->layout);
+    return cost;
+}
+
+static nw_choice chosen(const nw_search_space *space, int64_t group)
+{
+    const nw_settings *settings = &space->groups[group].settings[space->items[group].chosen];
+    return (nw_choice){*settings, nw_compressed_layout(&space->groups[group].slot->layout, settings), true};
+}
+
+int64_t nw_search_space_bytes(const nw_search_space *space)
+{
+    int64_t bytes = 0;
+    for (int64_t at = 0; at < space->count; at++) {
+        const nw_choice choice = chosen(space, at);
+        bytes += space->groups[at].members * space->groups[at].copies * nw_layout_bytes(&choice.layout);
+    }
+    return bytes;
+}
+
+void nw_search_space_apply(const nw_search_space *space)
+{
+    const nw_model *model = space->recipe->model;
+    for (int64_t at = 0; at < space->count; at++) {
+        const int64_t block = space->groups[at].block;
+        for (int member = space->groups[at].matrix; member >= 0;
+             member = next_in_unit(space, block, member)) {
+            nw_choice *choice = choice_of(space, block, member);
+            const nw_slot *slot = block < 0 ? &model->outer[member] : &model->blocks[block].slots[member];
+            if (!choice->is_free)
+                continue;
+            choice->settings = chosen(space, at).settings;
+            choice->layout = nw_compressed_layout(&slot->layout, &choice->settings);
+        }
+    }
+}
+
+/* A shell pattern for the name, with any expert's number in it. */
+static json_t *pattern_of(const nw_slot *slot)
+{
+    const nw_expert_number number = nw_experts_find_number(slot->name);
+    char pattern[2 * NW_NAME_BYTES], *end = pattern;
+    for (int at = 0; slot->name[at]; at++) {
+        if (at >= number.start && at < number.end) {
+            end += at == number.start ? sprintf(end, "*") : 0;
+            continue;
+        }
+        end += sprintf(end, strchr("*?[\\", slot->name[at]) ? "\\%c" : "%c", slot->name[at]);
+    }
+    return json_string(pattern);
+}
+
+json_t *nw_search_space_entry(const nw_search_space *space, int64_t group, int candidate)
+{
+    const nw_tensor_group *own = &space->groups[group];
+    const nw_settings *settings = &own->settings[candidate];
+    if (own->block < 0)
+        return json_pack("{ss ss}", "table", own->matrix == NW_HEAD ? "head" : "embeddings", "type",
+                         nw_gguf_type_names[settings->type]);
+    if (settings->method == NW_METHOD_DENSE)
+        return json_pack("{so ss}", "match", pattern_of(own->slot), "method",
+                         nw_method_names[NW_METHOD_DENSE]);
+    if (settings->method == NW_METHOD_GGUF)
+        return json_pack("{so ss}", "match", pattern_of(own->slot), "type",
+                         nw_gguf_type_names[settings->type]);
+    if (settings->method == NW_METHOD_VQ)
+        return json_pack("{so sf sI}", "match", pattern_of(own->slot), "bits", settings->bits, "dim",
+                         (json_int_t)settings->dim);
+    return json_pack("{so sf}", "match", pattern_of(own->slot), "sparsity", settings->sparsity.fraction);
+}

@@ -1,0 +1,65 @@
+/* Everything that a user can ask of a command, in parts, so that each layer below is given only its own.
+ * Strings and lists are borrowed. */
+#pragma once
+
+#include "cluster/cluster.h"
+#include "export/request.h"
+#include "recipe/options.h"
+#include "sweep/options.h"
+
+/* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
+typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
+
+typedef struct {
+    nw_strings text;
+    nw_strings tasks;       /* NAME=FILE */
+    int64_t windows, limit; /* 0 for all */
+    const char *against;
+    nw_bos bos;
+    const char *checkpoint_dir; /* NULL to keep none */
+} nw_eval_options;
+
+typedef struct {
+    int64_t epochs, batch;
+    int64_t validation_samples; /* 0 for a quarter of the windows */
+    double learning_rate;       /* 0 for the default */
+} nw_finetune_options;
+
+typedef struct {
+    int64_t ranks, ranks_per_node;
+    int64_t network; /* bytes a second of a node's link, each way */
+    bool typical_core;
+} nw_plan_options;
+
+typedef struct {
+    const char *prompt;
+    int64_t tokens;
+    double temperature;
+} nw_generate_options;
+
+typedef struct {
+    bool verify;
+    const char *write_job;
+} nw_info_options;
+
+typedef struct {
+    const char *model;      /* the first operand */
+    const char *model_name; /* NULL, or the name on the hub that it was given by */
+    const char *output;     /* the second: a store, folder, file or page */
+    const char *dense;      /* NULL, or the model that the first operand was made from */
+    bool overwrite;
+
+    nw_sweep_options sweep;
+    nw_recipe_options recipe;
+    nw_export_request export; /* without its operands, which are above */
+    nw_eval_options eval;
+    nw_finetune_options finetune;
+    nw_plan_options plan;
+    nw_generate_options generate;
+    nw_info_options info;
+} nw_job;
+
+nw_job nw_job_default(void);
+
+/* Collective. Agrees on the kernel tier, and sets the OpenMP threads and the time limit. */
+nw_status nw_job_start(nw_cluster *cluster, const nw_job *job);

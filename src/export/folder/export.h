@@ -1,0 +1,10 @@
+/* A store as a Hugging Face folder. */
+#pragma once
+
+#include <jansson.h>
+
+#include "base/status.h"
+#include "export/request.h"
+
+/* Local. The caller owns the result. */
+nw_status nw_export_folder(const nw_export_request *request, json_t **result);

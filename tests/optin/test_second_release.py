@@ -1,0 +1,71 @@
+"""The bytes of the second release, by every method and for every family that it has."""
+
+import functools
+
+import families
+import faults
+import pytest
+import releases
+import runs
+from conftest import ROOT, Program
+from releases import shard_hashes
+
+RECIPES = runs.RECIPES | {
+    "Q8_0": ["--type", "Q8_0"],
+    "refined-mix": ["--mix", "Q2_K", "--refine", "--refine-samples", 3],
+    "refined-int8": ["--type", "Q4_0", "--refine", "--precision", "int8"],
+    "refined-int": ["--method", "int", "--group", 8, "--refine"],
+    "gguf-target": ["--method", "gguf", "--target-bits", 14],
+    "allocated-pruning": ["--method", "prune", "--allocate"],
+}
+MODELS = [f"models/tiny-{name}" for name in ("llama3", "qwen2", "qwen3", "gpt2")]
+MODELS += [f"families/tiny-{name}" for name in families.NAMES]
+
+
+@pytest.fixture(scope="session")
+def release():
+    return Program(releases.program_path(ROOT, "c4f9f02"))
+
+
+@pytest.fixture
+def same_store(nowag, release, tmp_path):
+    return functools.partial(releases.make_same_store, nowag, release, tmp_path)
+
+
+@pytest.fixture
+def calibration(text):
+    return ["--calib", text, *runs.WINDOWS, "--threads", 1]
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("name", MODELS)
+def test_every_method_and_its_tuning(same_store, shared, calibration, name, recipe):
+    if (name, recipe) == ("families/tiny-fp8", "refined-int"):
+        pytest.skip("the release gave f32 scales to an FP8 source, which was a fault")
+    store = same_store("compress", shared / name, *calibration, *RECIPES[recipe])
+    if recipe in ("vq", "refined-2:4"):
+        same_store("finetune", store, "--dense", shared / name, *calibration, "--epochs", 1)
+
+
+@pytest.mark.parametrize("name", ["models/tiny-qwen3", "families/tiny-qwen2-moe"])
+def test_statistics_and_sensitivity(release, same_store, shared, calibration, tmp_path, name):
+    model, target = shared / name, RECIPES["gguf-target"]
+    statistics, sensitivity = tmp_path / "stats.gguf", tmp_path / "sensitivity.json"
+    release("stats", model, statistics, *calibration)
+    release("compress", model, tmp_path / "first", *calibration, *target, "--sensitivity", sensitivity)
+    same_store("compress", model, "--stats", statistics, *target, "--sensitivity", sensitivity)
+
+
+@pytest.mark.parametrize("recipe", ["vq", "refined-mix", "allocated-pruning"])
+@pytest.mark.parametrize("name", ["models/tiny-llama3", "families/tiny-mixtral"])
+def test_a_half_done_job_is_finished(nowag, release, fault, shared, calibration, tmp_path, name, recipe):
+    whole, store = tmp_path / "whole", tmp_path / "store"
+    release("compress", shared / name, whole, *calibration, *RECIPES[recipe])
+    arguments = ["compress", shared / name, store, *calibration, *RECIPES[recipe]]
+    faults.kill_in_mid_block(release, fault, arguments, store)
+    finished = (store / "block-0000.h5").stat().st_mtime_ns
+
+    log = nowag(*arguments).stderr
+    assert ("is redone" in log) != ("resuming from the checkpoint" in log), log
+    assert (store / "block-0000.h5").stat().st_mtime_ns == finished
+    assert shard_hashes(store) == shard_hashes(whole)
