@@ -216,7 +216,8 @@ void nw_training_clear(nw_training *training)
 {
     nw_block_free(&training->best);
     nw_trainable_free(&training->trainable);
-    *training = (nw_training){.training_windows = training->training_windows,
+    *training = (nw_training){.options = training->options,
+                              .training_windows = training->training_windows,
                               .learning_rate = training->learning_rate};
 }
 
