@@ -81,10 +81,8 @@ static nw_piece folded_piece(const void *context, int from, int to, bool arrivin
 void nw_cluster_start_fold(nw_cluster *cluster, const nw_fold *fold, const float *made, float *scratch,
                            bool overlaps)
 {
-    const int first_owner = (int)(fold->assignment.items.first % cluster->size);
     nw_cluster_start_exchange(
-        cluster, &(nw_exchange){made, scratch, folded_piece, &(folding){cluster, fold}, first_owner, false},
-        overlaps);
+        cluster, &(nw_exchange){made, scratch, folded_piece, &(folding){cluster, fold}, false}, overlaps);
 }
 
 void nw_cluster_finish_fold(nw_cluster *cluster, const nw_fold *fold, const float *made, float *sum,
@@ -94,8 +92,6 @@ void nw_cluster_finish_fold(nw_cluster *cluster, const nw_fold *fold, const floa
     const folding work = {cluster, fold};
     const nw_range items = fold->assignment.items;
     nw_cluster_finish_exchange(cluster);
-    if (cluster->times > 0)
-        return;
     const nw_piece own = folded_piece(&work, cluster->rank, cluster->rank, false);
     const int64_t own_item = own.runs ? nw_role_of(cluster->size, fold->assignment, cluster->rank).item : -1;
     const int64_t width = nw_cluster_share(cluster, cluster->rank, fold->columns, 1).count;

@@ -173,7 +173,7 @@ nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **
     (*part)->whole = whole;
     (*part)->alarmed = false;
     (*part)->keepers = NULL;
-    (*part)->traffic = (nw_traffic){0};
+    (*part)->sent_bytes = 0;
     MPI_Comm_split(whole->communicator, team, place, &(*part)->communicator);
     MPI_Comm_rank((*part)->communicator, &(*part)->rank);
     MPI_Comm_size((*part)->communicator, &(*part)->size);
@@ -184,7 +184,7 @@ nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **
 void nw_cluster_rejoin(nw_cluster *part)
 {
     nw_stop_set_poll(hears_alarm, part->whole);
-    part->whole->traffic.bytes += part->traffic.bytes;
+    part->whole->sent_bytes += part->sent_bytes;
     MPI_Comm_free(&part->communicator);
     nw_free(part);
 }

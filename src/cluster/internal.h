@@ -21,13 +21,12 @@ struct nw_cluster {
     int64_t *offsets;    /* [size + 1] */
     void *terms;         /* [NW_REDUCE_BYTES] */
 
-    MPI_Comm node; /* set if `keepers` is, unless it only counts */
+    MPI_Comm node; /* set if `keepers` is */
     int *keepers;  /* NULL, or [size]: for each rank, the first of those that share its memory */
     int *nodes;    /* the keepers, each once and in order */
     int node_count, ranks_sharing_memory, fewest_sharing_memory;
 
-    nw_traffic traffic;
-    double times; /* 0 unless it only counts */
+    int64_t sent_bytes; /* and received */
     nw_pool pool;
 };
 
@@ -37,9 +36,8 @@ void nw_cluster_wait(MPI_Request *requests, int count);
 /* Collective. Returns once every rank is here, and sees what the others wrote to shared memory. */
 void nw_cluster_meet(nw_cluster *cluster);
 
-/* Counts `bytes` that go both ways in each step of one of MPI's own collectives. True if that is all to do.
- */
-bool nw_cluster_count_small(nw_cluster *cluster, int64_t bytes);
+/* Counts `bytes` that go both ways in each step of one of MPI's own collectives. */
+void nw_cluster_count_small(nw_cluster *cluster, int64_t bytes);
 
 static inline int nw_keeper_of(const nw_cluster *cluster, int rank)
 {
@@ -48,5 +46,3 @@ static inline int nw_keeper_of(const nw_cluster *cluster, int rank)
 
 /* Collective. Finds out whether the ranks of `node`, which it takes over, can share memory. */
 void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, int *nodes);
-/* From `keepers`, fills in the fields that follow it. */
-void nw_cluster_list_nodes(nw_cluster *cluster);

@@ -59,7 +59,8 @@ static void *map_on_node(MPI_Comm node, int64_t size)
     return memory;
 }
 
-void nw_cluster_list_nodes(nw_cluster *cluster)
+/* From `keepers`, fills in the fields that follow it. */
+static void list_nodes(nw_cluster *cluster)
 {
     int64_t *sizes = memset(cluster->offsets, 0, (size_t)cluster->size * sizeof *cluster->offsets);
     cluster->node_count = 0;
@@ -92,7 +93,7 @@ void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, in
     cluster->node = node;
     cluster->keepers = keepers;
     cluster->nodes = nodes;
-    nw_cluster_list_nodes(cluster);
+    list_nodes(cluster);
 }
 
 int nw_cluster_ranks_sharing_memory(const nw_cluster *cluster)

@@ -21,7 +21,7 @@ static nw_piece stretch(int64_t offset, int64_t size)
     return (nw_piece){offset, size, 1, size};
 }
 
-/* A broadcast goes in slices. The root assigns out one slice, while those that it reaches pass their parts of
+/* A broadcast goes in slices. The root hands out one slice, while those that it reaches pass their parts of
  * the slice before to each other. So no link carries much more than the array, in either direction. */
 typedef struct {
     const nw_cluster *cluster;
@@ -71,7 +71,7 @@ static void relay_all(nw_cluster *cluster, void *bytes, int64_t size, int from, 
     for (int slice = 0; slice < slices + passes_on; slice++) {
         step.passed = step.dealt;
         step.dealt = slice < slices ? share_of(size, 64, slice, slices) : (nw_range){0};
-        nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, relay_piece, &step, from, slice > 0});
+        nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, relay_piece, &step, slice > 0});
     }
 }
 
@@ -81,7 +81,8 @@ void nw_cluster_broadcast(nw_cluster *cluster, void *bytes, int64_t size, int fr
         return;
     if (size > NW_SMALL_BYTES) {
         relay_all(cluster, bytes, size, from, false);
-    } else if (!nw_cluster_count_small(cluster, size)) {
+    } else {
+        nw_cluster_count_small(cluster, size);
         MPI_Request request;
         MPI_Ibcast(bytes, (int)size, MPI_BYTE, from, cluster->communicator, &request);
         nw_cluster_wait(&request, 1);
@@ -133,13 +134,13 @@ static nw_piece gathered_piece(const void *context, int from, int to, __attribut
 void nw_cluster_gather(nw_cluster *cluster, void *bytes, const int64_t *offsets, bool everywhere)
 {
     const gathering work = {cluster, everywhere ? NW_TO_EVERY_RANK : NW_TO_COORDINATOR, offsets, {0}};
-    nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, gathered_piece, &work, 0, false});
+    nw_cluster_exchange(cluster, &(nw_exchange){bytes, bytes, gathered_piece, &work, false});
 }
 
 void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw_audience audience)
 {
     const gathering work = {cluster, audience, NULL, cut};
-    nw_cluster_exchange(cluster, &(nw_exchange){grid, grid, gathered_piece, &work, 0, false});
+    nw_cluster_exchange(cluster, &(nw_exchange){grid, grid, gathered_piece, &work, false});
     if (audience == NW_TO_EVERY_NODE && shares_memory(cluster))
         nw_cluster_meet(cluster);
 }
@@ -180,9 +181,9 @@ static void reduce_share(nw_cluster *cluster, void *values, int64_t count, int64
     reducing work = {cluster, count, unit, 0, nw_max(NW_REDUCE_BYTES / 8 / cluster->size, 1)};
     const int64_t largest = nw_ceil_div(nw_ceil_div(count, unit), cluster->size) * unit;
     for (; work.done < largest && cluster->size > 1; work.done += work.most) {
-        nw_cluster_exchange(cluster, &(nw_exchange){values, cluster->terms, reduced_piece, &work, 0, false});
+        nw_cluster_exchange(cluster, &(nw_exchange){values, cluster->terms, reduced_piece, &work, false});
         const nw_range own = reduced_words(&work, cluster->rank);
-        for (int from = 0; from < cluster->size && cluster->times == 0; from++) {
+        for (int from = 0; from < cluster->size; from++) {
             const int64_t start = from * own.count - own.first,
                           end = from == cluster->rank ? 0 : own.first + own.count;
             for (int64_t i = own.first; sums && i < end; i++)
@@ -201,7 +202,8 @@ static void reduce(nw_cluster *cluster, void *values, int64_t count, bool sums)
     if (count * 8 > NW_SMALL_BYTES) {
         reduce_share(cluster, values, count, 1, sums);
         nw_cluster_gather_shares(cluster, values, count, 1, 8, true);
-    } else if (!nw_cluster_count_small(cluster, count * 8)) {
+    } else {
+        nw_cluster_count_small(cluster, count * 8);
         MPI_Request request;
         MPI_Iallreduce(MPI_IN_PLACE, values, (int)count, sums ? MPI_INT64_T : MPI_DOUBLE,
                        sums ? MPI_SUM : MPI_MAX, cluster->communicator, &request);
@@ -239,11 +241,7 @@ void nw_cluster_move(nw_cluster *cluster, void *bytes, int64_t size, int from, i
     enum { LARGEST_MESSAGE = 1 << 30 }; /* MPI counts are int */
     if (from == to || (cluster->rank != from && cluster->rank != to))
         return;
-    cluster->traffic.bytes += size;
-    if (cluster->times > 0) {
-        cluster->traffic.link_bytes += (double)size;
-        return;
-    }
+    cluster->sent_bytes += size;
     bool sends = cluster->rank == from;
     int other = sends ? to : from;
     if (size > NW_SMALL_BYTES) {

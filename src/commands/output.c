@@ -136,7 +136,7 @@ void nw_describe_run(nw_sweep *sweep, json_t *result)
     if (!sweep->coordinates)
         return;
     json_t *run = json_pack("{so sI sI si si ss}", "seconds", nw_meter_json(&sweep->meter), "sent_bytes",
-                            (json_int_t)nw_cluster_traffic(sweep->cluster).bytes, "peak_bytes_per_rank",
+                            (json_int_t)nw_cluster_sent_bytes(sweep->cluster), "peak_bytes_per_rank",
                             (json_int_t)peak, "ranks", sweep->extent.ranks, "threads", sweep->extent.threads,
                             "kernels", nw_tier_name(nw_tier_current()));
     json_object_update(result, run);

@@ -1,9 +1,15 @@
-/* The traffic of a compression: the job's own transfers, made on a cluster that only counts them. Checkpoints
- * are left out. */
+/* What a compression sends between ranks, from a few closed terms. Small messages and checkpoints are left
+ * out. tests/system/running/test_scaling.py holds it to what jobs do send. */
 #pragma once
 
-#include "cluster/exchange.h"
 #include "cost/estimate.h"
 
+typedef struct {
+    double coordinator_bytes; /* that it sends or receives */
+    double link_bytes;        /* that a node's link carries in its busier direction, while the ranks wait */
+    double overlapped_bytes;  /* the same, while they make the moments */
+    double messages;          /* that a rank waits for */
+} nw_traffic;
+
 /* Local. For the estimator's ranks, with extent->ranks_sharing_memory of them on a node. */
-nw_status nw_count_traffic(const nw_estimator *estimator, nw_traffic *traffic);
+nw_traffic nw_estimate_traffic(const nw_estimator *estimator);

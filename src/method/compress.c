@@ -84,14 +84,11 @@ static void gather_rows(nw_cluster *cluster, const nw_tensor *result, bool every
         if (!arrays[i].gathered)
             continue;
         void *data = nw_array_data(result, &arrays[i]);
-        for (int rank = 0; data && rank < nw_cluster_size(cluster); rank++) {
+        for (int rank = 0; rank < nw_cluster_size(cluster); rank++) {
             nw_range rows = nw_cluster_share(cluster, rank, result->layout.rows, 1);
             offsets[rank + 1] = nw_array_row_offset(result, &arrays[i], rows.first + rows.count);
         }
-        if (data)
-            nw_cluster_gather(cluster, data, offsets, everywhere);
-        else /* only counting, so rows are taken to be alike */
-            nw_cluster_gather_shares(cluster, NULL, nw_array_memory_bytes(&arrays[i]), 1, 1, everywhere);
+        nw_cluster_gather(cluster, data, offsets, everywhere);
     }
 }
 
@@ -112,20 +109,6 @@ static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_ten
     NW_TRY(nw_cluster_agree(cluster, nw_pool_status(pool)));
     gather_rows(cluster, result, problem->everywhere, offsets);
     return NW_OK;
-}
-
-void nw_compress_matrix_count(nw_cluster *counter, const nw_problem *problem)
-{
-    const nw_method_row *method = nw_methods[problem->settings.method];
-    const nw_tensor result = {.layout = nw_compressed_layout(&problem->weights->layout, &problem->settings)};
-    if (!method->run)
-        return;
-    if (method->count)
-        method->count(counter, &result.layout, &problem->settings);
-    if (refine_step(&problem->settings))
-        nw_refine_count(counter, problem->moments, &result.layout, method->refine);
-    nw_count_row_sums(counter, result.layout.rows, 2);
-    gather_rows(counter, &result, problem->everywhere, NULL);
 }
 
 int64_t nw_compress_matrix_shared_bytes(const nw_layout *dense, const nw_settings *settings)

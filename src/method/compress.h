@@ -65,12 +65,10 @@ typedef struct {
     double seeded_centroids; /* chosen by K-means++ */
     double tree_centroids;   /* put into a search tree */
     double factored_rows;    /* of the diagonal squares of a Cholesky factor */
-    bool meets_often;        /* ranks wait for each other at every step, so small teams run it faster */
+    /* The arrays that every rank gathers from all, besides the result and the factors. A sum counts twice. */
+    double gathered_bytes, gathers;
+    bool meets_often; /* ranks wait for each other at every step, so small teams run it faster */
 } nw_method_work;
 
 /* Local. All zero for a matrix that is left as it is. */
 nw_method_work nw_compress_matrix_work(const nw_layout *dense, const nw_settings *settings);
-
-/* Local. Makes the transfers of nw_compress_matrix on a cluster that counts. The problem's weights and
- * moments need their shapes alone. */
-void nw_compress_matrix_count(nw_cluster *counter, const nw_problem *problem);

@@ -21,7 +21,6 @@ typedef struct {
     /* Local, like the method's. */
     int64_t (*bytes)(const nw_workload *load);
     void (*add_work)(const nw_layout *layout, nw_method_work *work);
-    void (*count)(nw_cluster *counter, const nw_layout *layout);
 } nw_refine_step;
 
 /* A method that leaves a matrix as it is has only a name and an encoding. All but `run` are local. */
@@ -40,8 +39,6 @@ typedef struct {
     int64_t (*bytes)(const nw_workload *load);
     void (*add_work)(const nw_layout *layout, const nw_settings *settings, nw_method_work *work);
     const nw_refine_step *refine; /* NULL if it cannot be refined */
-    /* NULL, or makes the transfers of `run` that grow with the matrix, on a cluster that counts. */
-    void (*count)(nw_cluster *counter, const nw_layout *layout, const nw_settings *settings);
 } nw_method_row;
 
 extern const nw_method_row *const nw_methods[NW_METHODS];

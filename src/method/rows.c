@@ -80,9 +80,3 @@ double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows)
         sum += by_row[row];
     return sum;
 }
-
-void nw_count_row_sums(nw_cluster *counter, int64_t rows, int sums)
-{
-    for (int sum = 0; sum < sums; sum++)
-        nw_cluster_gather_shares(counter, NULL, rows, 1, sizeof(double), true);
-}

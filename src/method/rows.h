@@ -39,5 +39,3 @@ int64_t nw_run_bands_bytes(nw_banding banding, int threads);
 
 /* Collective. Shares by_row[rows], of which each rank has set its own, and sums it in order. */
 double nw_sum_rows(nw_cluster *cluster, double *by_row, int64_t rows);
-/* Local. The transfers of so many such sums, on a cluster that counts. */
-void nw_count_row_sums(nw_cluster *counter, int64_t rows, int sums);

@@ -126,24 +126,6 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
                                  outputs_at(block->shape, site, finish == NW_LINEAR_GATE), output);
 }
 
-void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const nw_block_shape *shape,
-                            const nw_pass *pass, bool finishes, bool observes)
-{
-    for (int site = pass->from; site < pass->to + finishes; site++) {
-        const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
-        const bool attends = sublayer->kind->mixing_flops, mixes = attends && site + 1 == sublayer->last_site;
-        const bool activates = !attends && !shape->sites[site].feeds_stream && !config->fused_gate;
-        const bool gates = activates && config->gated;
-        if (shape->sites[site].matrices == 0 || (activates && !observes))
-            continue;
-        (void)nw_team_gather_panels(counter, NW_OK, pass->tokens, outputs_at(shape, site, gates),
-                                    (nw_panels){0});
-        if (mixes)
-            (void)nw_team_gather_features(counter, NW_OK, pass->tokens, config->heads,
-                                          shape->sites[site + 1].width / config->heads, (nw_panels){0});
-    }
-}
-
 bool nw_reach(const nw_visit *visit, int site, nw_panels input)
 {
     const nw_pass *pass = visit->pass;

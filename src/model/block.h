@@ -66,11 +66,6 @@ static inline int nw_last_site(const nw_block *block)
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
 
-/* Makes the transfers of a team's pass, on a cluster that counts. Of `pass`, only the sites and the tokens
- * are read; `finishes` stands for its having an output, and `observes` for squares or activations. */
-void nw_block_count_forward(nw_cluster *counter, const nw_config *config, const nw_block_shape *shape,
-                            const nw_pass *pass, bool finishes, bool observes);
-
 /* The norm before the output head, over states[tokens, hidden] in place. `bias` may be zeroed. */
 nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
                         int64_t tokens, float *states);

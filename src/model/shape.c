@@ -146,7 +146,10 @@ static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *k
     const nw_config *config = describer->config;
     nw_block_shape *shape = describer->shape;
     nw_sublayer *sublayer = &describer->sublayer;
-    *sublayer = (nw_sublayer){.kind = kind, .first_site = shape->site_count, .norm = describer->next_norm};
+    *sublayer = (nw_sublayer){.kind = kind,
+                              .mixes_tokens = kind->mixing_flops != NULL,
+                              .first_site = shape->site_count,
+                              .norm = describer->next_norm};
     memset(sublayer->roles, -1, sizeof sublayer->roles);
     kind->describe(describer, config, shape->index);
     if (shape->site_count == sublayer->first_site)

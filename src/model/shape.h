@@ -35,6 +35,7 @@ typedef struct nw_sublayer_kind nw_sublayer_kind;
 /* One residual step, stream += residual_multiplier * f(norm(stream)): attention, or an MLP. */
 typedef struct {
     const nw_sublayer_kind *kind;
+    bool mixes_tokens; /* a token's result depends on those before it, as under attention */
     int first_site, last_site;
     int norm;                /* a slot */
     int post_norm;           /* the slot of a norm on the result of f, or -1 */

@@ -7,7 +7,7 @@
 nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear);
 
 /* Collective. These agree on `status`, and then bring together the ranks' shares: of the panels, or of
- * `count` runs of `width` features. On a cluster that counts, the panels need no data. */
+ * `count` runs of `width` features. */
 nw_status nw_team_gather_panels(nw_cluster *team, nw_status status, int64_t tokens, int64_t width,
                                 nw_panels panels);
 nw_status nw_team_gather_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,

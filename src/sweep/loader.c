@@ -119,12 +119,6 @@ static void send_parts(nw_cluster *cluster, const nw_tensor *tensor, bool shared
         (shared ? nw_cluster_publish : nw_cluster_broadcast)(cluster, parts[part].bytes, parts[part].size, 0);
 }
 
-void nw_count_loading(nw_cluster *counter, const nw_layout *layout)
-{
-    if (layout->rows)
-        send_parts(counter, &(nw_tensor){.layout = *layout}, layout->rows > 1);
-}
-
 /* The coordinator has a tensor of that layout, and the others none. */
 static nw_status send_tensor(nw_cluster *cluster, const nw_layout *layout, bool may_share, nw_tensor *tensor)
 {

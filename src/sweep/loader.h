@@ -52,8 +52,5 @@ nw_status nw_loader_wait(nw_loader *loader);
 /* Gives every rank the coordinator's tensor, if it has one. `status` is the coordinator's from getting it. */
 nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor);
 
-/* Local. The transfers of feeding a tensor, on a cluster that counts. */
-void nw_count_loading(nw_cluster *counter, const nw_layout *layout);
-
 /* Takes a tensor from one rank to another, where it must be zeroed. `status` is from getting it. */
 nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to);

@@ -132,8 +132,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     double measuring_flops = 0;
     NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
-    nw_traffic traffic;
-    NW_TRY(nw_count_traffic(estimator, &traffic));
+    const nw_traffic traffic = nw_estimate_traffic(estimator);
     if (job->plan.typical_core)
         estimator->rates.subvectors = nw_typical_searches(&job->recipe.settings) * extent->threads;
     else
@@ -163,7 +162,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         (json_int_t)nw_max(checkpoint_bytes(sweep, largest_output), measuring_checkpoint), "seconds",
         allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
         allocating > 0 ? json_real(allocating) : NULL, "transfer", sum.transfer, "calibrate", sum.calibrate,
-        "compress", sum.compress, "sent_bytes", (json_int_t)traffic.bytes, "bits_per_weight",
+        "compress", sum.compress, "sent_bytes", (json_int_t)traffic.coordinator_bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
         "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
         rates->subvectors, "weights", rates->weights);

@@ -203,8 +203,7 @@ static void lay_out_integer(const nw_settings *settings, nw_layout *layout)
     layout->group = (int32_t)settings->group;
 }
 
-const nw_method_row nw_gguf_method = {
-    "gguf", NW_GGUF, check_gguf, lay_out_gguf, run, peak_bytes, add_work, &nw_blocks_refine_step, NULL};
+const nw_method_row nw_gguf_method = {"gguf", NW_GGUF,    check_gguf, lay_out_gguf,
+                                      run,    peak_bytes, add_work,   &nw_blocks_refine_step};
 const nw_method_row nw_integer_method = {"int", NW_INTEGER, check_integer, lay_out_integer,
-                                         run,   peak_bytes, add_work,      &nw_blocks_refine_step,
-                                         NULL};
+                                         run,   peak_bytes, add_work,      &nw_blocks_refine_step};

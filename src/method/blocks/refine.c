@@ -216,10 +216,4 @@ static void add_work(const nw_layout *layout, nw_method_work *work)
     work->weights += SEARCHES * nw_rounding_passes(layout) * (double)layout->rows * (double)layout->columns;
 }
 
-static void count(nw_cluster *counter, const nw_layout *layout)
-{
-    if (!nw_is_f16_type(layout))
-        nw_cholesky_count(counter, layout->columns, nw_block_format_of(layout).block);
-}
-
-const nw_refine_step nw_blocks_refine_step = {refine, peak_bytes, add_work, count};
+const nw_refine_step nw_blocks_refine_step = {refine, peak_bytes, add_work};

@@ -162,27 +162,21 @@ static int64_t peak_bytes(const nw_workload *load)
                                   nw_select_bytes(&load->layout, load->threads));
 }
 
+void nw_add_masking_work(const nw_layout *layout, int selections, nw_method_work *work)
+{
+    work->gathered_bytes +=
+        (double)(selections * nw_select_gathered_bytes(layout) + layout->rows * nw_mask_row_bytes(layout));
+    work->gathers += 1 + NW_SELECT_GATHERS * selections;
+}
+
 static void add_work(const nw_layout *layout, const nw_settings *settings, nw_method_work *work)
 {
-    (void)settings;
     work->weights += (double)layout->rows * (double)layout->columns;
+    nw_add_masking_work(layout, !layout->group && settings->method != NW_METHOD_WANDA, work);
 }
 
-void nw_keep_masked_count(nw_cluster *counter, const nw_layout *layout)
-{
-    nw_cluster_gather_shares(counter, NULL, layout->rows, 1, nw_mask_row_bytes(layout), true);
-}
-
-static void count(nw_cluster *counter, const nw_layout *layout, const nw_settings *settings)
-{
-    if (!layout->group && settings->method != NW_METHOD_WANDA)
-        nw_select_count(counter, layout);
-    nw_keep_masked_count(counter, layout);
-}
-
-const nw_method_row nw_prune_method = {
-    "prune", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, &nw_prune_refine_step, count};
-const nw_method_row nw_wanda_method = {"wanda",    NW_SPARSE, check, lay_out, prune,
-                                       peak_bytes, add_work,  NULL,  count};
-const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE, check, lay_out, prune,
-                                           peak_bytes,  add_work,  NULL,  count};
+const nw_method_row nw_prune_method = {"prune", NW_SPARSE,  check,    lay_out,
+                                       prune,   peak_bytes, add_work, &nw_prune_refine_step};
+const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL};
+const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE,  check,    lay_out,
+                                           prune,       peak_bytes, add_work, NULL};

@@ -16,5 +16,6 @@ nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const 
 nw_status nw_keep_masked(nw_cluster *cluster, const void *dense, int64_t first_row, nw_tensor *result);
 
 extern const nw_refine_step nw_prune_refine_step;
-/* Local. Its transfers, on a cluster that counts. */
-void nw_keep_masked_count(nw_cluster *counter, const nw_layout *layout);
+
+/* Local. Adds the gathers of that, and of so many calls of nw_select_overall before it. */
+void nw_add_masking_work(const nw_layout *layout, int selections, nw_method_work *work);

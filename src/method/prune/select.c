@@ -230,9 +230,7 @@ nw_status nw_select_in_groups(nw_cluster *cluster, const nw_selection *selection
                        mask_best_of_groups, &work);
 }
 
-void nw_select_count(nw_cluster *counter, const nw_layout *layout)
+int64_t nw_select_gathered_bytes(const nw_layout *layout)
 {
-    for (int digit = 0; digit < 2; digit++)
-        nw_cluster_sum(counter, NULL, BUCKETS);
-    nw_count_row_sums(counter, layout->rows, 1);
+    return ((NW_SELECT_GATHERS - 1) * (int64_t)BUCKETS + layout->rows) * (int64_t)sizeof(int64_t);
 }

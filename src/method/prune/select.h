@@ -31,5 +31,7 @@ nw_status nw_select_in_groups(nw_cluster *cluster, const nw_selection *selection
 /* Local. The most that any of these holds. */
 int64_t nw_select_bytes(const nw_layout *layout, int threads);
 
-/* Local. The transfers of nw_select_overall, on a cluster that counts. */
-void nw_select_count(nw_cluster *counter, const nw_layout *layout);
+/* Local. What every rank gathers in nw_select_overall: two histograms, each in two halves, and the rows'
+ * ties. */
+enum { NW_SELECT_GATHERS = 5 };
+int64_t nw_select_gathered_bytes(const nw_layout *layout);

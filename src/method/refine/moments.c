@@ -183,15 +183,6 @@ void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, fl
     }
 }
 
-void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_assignment windows)
-{
-    for (int64_t index = 0; index < nw_product_sum_panels(sum); index++) {
-        const nw_fold fold = fold_of(sum, index, windows, 0);
-        (void)nw_cluster_agree(counter, NW_OK);
-        nw_cluster_start_fold(counter, &fold, NULL, NULL, index > 0);
-    }
-}
-
 /* Puts this rank's columns of a panel in their places, and gathers the others. */
 static void spread_panel(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,
                          int64_t index, float *panel)
@@ -199,8 +190,8 @@ static void spread_panel(nw_cluster *cluster, const nw_product_sum *sum, const n
     const nw_range own = own_columns(cluster, sum, index);
     const int64_t rows = panel_rows(sum, index), columns = panel_columns(sum, index);
     const int64_t start = floats_before(cluster, sum, index);
-#pragma omp parallel for if (panel && rows * own.count > 1 << 16)
-    for (int64_t row = 0; row < (panel ? rows : 0); row++)
+#pragma omp parallel for if (rows * own.count > 1 << 16)
+    for (int64_t row = 0; row < rows; row++)
         for (int64_t j = 0, at = start + row * own.count; j < own.count; j++, at++)
             panel[row * columns + own.first + j] = sum->slices[at] + (more->rows ? more->slices[at] : 0);
     nw_cluster_gather_grid(cluster, panel, (nw_grid_cut){rows, columns, 4, 4 * columns, true},
@@ -211,7 +202,7 @@ void nw_product_sum_spread(nw_cluster *cluster, const nw_product_sum *sum, const
                            float *whole)
 {
     for (int64_t index = 0, start = 0; index < nw_product_sum_panels(sum); index++) {
-        spread_panel(cluster, sum, more, index, whole ? whole + start : NULL);
+        spread_panel(cluster, sum, more, index, whole + start);
         start += nw_product_sum_floats(sum, index);
     }
 }
@@ -220,9 +211,8 @@ bool nw_product_sum_diagonal(nw_cluster *cluster, const nw_product_sum *sum, con
                              float *diagonal)
 {
     int64_t overflows = 0, start = 0;
-    if (diagonal)
-        memset(diagonal, 0, (size_t)sum->rows * sizeof *diagonal);
-    for (int64_t index = 0; diagonal && index < nw_product_sum_panels(sum); index++) {
+    memset(diagonal, 0, (size_t)sum->rows * sizeof *diagonal);
+    for (int64_t index = 0; index < nw_product_sum_panels(sum); index++) {
         const nw_range own = own_columns(cluster, sum, index);
         const int64_t rows = panel_rows(sum, index);
 #pragma omp parallel for reduction(+ : overflows) if (rows * own.count > 1 << 16)
@@ -260,7 +250,7 @@ static nw_piece taken_piece(const taking *work, int keeper, int taker, bool in_s
     const nw_range kept = nw_cluster_share(work->cluster, keeper, columns, 1);
     if (!in_slices)
         return (nw_piece){4 * kept.first, 4 * kept.count, rows.count, 4 * columns};
-    const int64_t start = sum->slices ? floats_before(work->cluster, sum, index) : 0;
+    const int64_t start = floats_before(work->cluster, sum, index);
     return (nw_piece){4 * (start + rows.first % NW_MOMENT_PANEL * kept.count), 4 * kept.count, rows.count,
                       4 * kept.count};
 }
@@ -277,9 +267,7 @@ void nw_product_sum_take_rows(nw_cluster *cluster, const nw_product_sum *sum, nw
     const taking work = {cluster, sum, turn, puts_back};
     const int rank = nw_cluster_rank(cluster);
     float *source = puts_back ? own : sum->slices, *destination = puts_back ? sum->slices : own;
-    const int64_t takers = turn.height ? nw_ceil_div(sum->rows - turn.first, turn.height) : 1;
-    nw_cluster_exchange(cluster, &(nw_exchange){source, destination, moved_piece, &work,
-                                                (int)nw_min(takers, nw_cluster_size(cluster)) - 1, false});
+    nw_cluster_exchange(cluster, &(nw_exchange){source, destination, moved_piece, &work, false});
     const nw_piece from = moved_piece(&work, rank, rank, false), to = moved_piece(&work, rank, rank, true);
 #pragma omp parallel for if (own && from.runs * from.size > 1 << 18)
     for (int64_t run = 0; run < (own ? from.runs : 0); run++)

@@ -44,12 +44,11 @@ int64_t nw_product_sum_panels(const nw_product_sum *sum);
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
                              const float *left, const float *right, int64_t tokens, nw_precision precision);
 
-/* Local. What that holds, and its transfers on a cluster that counts. */
+/* Local. What that holds. */
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);
 /* Local. What it holds besides in that precision. Only int8 changes its products. */
 int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tokens, int threads,
                                       nw_precision precision);
-void nw_product_sum_count_adding(nw_cluster *counter, const nw_product_sum *sum, nw_assignment windows);
 
 /* Local. Adds a multiple of another sum, which `whole` holds as nw_product_sum_spread leaves it. */
 void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, float factor,
@@ -57,8 +56,6 @@ void nw_product_sum_add_whole(const nw_cluster *cluster, nw_product_sum *sum, fl
 
 /* Local. The number of floats in a panel. */
 int64_t nw_product_sum_floats(const nw_product_sum *sum, int64_t index);
-
-/* The calls below also work on a cluster that counts. */
 
 /* Puts the whole of a sum, plus `more` if that has rows, in each node's shared memory, panel after panel. */
 void nw_product_sum_spread(nw_cluster *cluster, const nw_product_sum *sum, const nw_product_sum *more,

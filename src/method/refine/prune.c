@@ -145,14 +145,7 @@ static void add_work(const nw_layout *layout, nw_method_work *work)
 {
     work->flops += 2 * ADMM_STEPS * nw_triangular_flops(layout);
     work->weights += ADMM_STEPS * (double)layout->rows * (double)layout->columns;
+    nw_add_masking_work(layout, MASK_STEPS - (layout->group != 0), work);
 }
 
-static void count(nw_cluster *counter, const nw_layout *layout)
-{
-    nw_cholesky_count(counter, layout->columns, 1);
-    for (int step = layout->group != 0; step < MASK_STEPS; step++)
-        nw_select_count(counter, layout);
-    nw_keep_masked_count(counter, layout);
-}
-
-const nw_refine_step nw_prune_refine_step = {prune, peak_bytes, add_work, count};
+const nw_refine_step nw_prune_refine_step = {prune, peak_bytes, add_work};

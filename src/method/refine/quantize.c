@@ -346,23 +346,11 @@ static void add_work(const nw_layout *layout, nw_method_work *work)
     work->weights += (double)layout->rows * (double)layout->columns;
     work->searches += (feedbacks + rounds.refits * REFIT_ITERATIONS + rounds.descents) *
                       (double)layout->rows * (double)nw_subvectors_per_row(layout);
+    const int steps = rounds.refits * REFIT_ITERATIONS + rounds.codebook_steps;
+    const int64_t diagonal_squares =
+        4 * layout->columns * nw_triangle_panel_height(layout->columns, layout->dim);
+    work->gathered_bytes += steps * nw_kmeans_step_bytes(layout) + (double)diagonal_squares;
+    work->gathers += NW_KMEANS_GATHERS_A_STEP * steps;
 }
 
-static void count(nw_cluster *counter, const nw_layout *layout)
-{
-    const effort rounds = effort_for(layout);
-    const int64_t width = nw_subvectors_per_row(layout) * layout->dim;
-    const int64_t height = nw_triangle_panel_height(width, layout->dim);
-    nw_cholesky_count(counter, width, layout->dim);
-    for (int refit = 0; refit < rounds.refits; refit++)
-        nw_kmeans_count(counter, layout, REFIT_ITERATIONS, true);
-    for (int tree = 0; tree <= rounds.refits + rounds.codebook_steps; tree++)
-        nw_count_tree(counter, layout->centroids);
-    nw_cluster_gather_shares(counter, NULL, nw_ceil_div(width, height), 1, 4 * height * height, true);
-    for (int step = 0; step < rounds.codebook_steps; step++) {
-        nw_cluster_sum(counter, NULL, 2 * layout->centroids * layout->dim);
-        nw_count_row_sums(counter, layout->rows, 2);
-    }
-}
-
-const nw_refine_step nw_vq_refine_step = {quantize, peak_bytes, add_work, count};
+const nw_refine_step nw_vq_refine_step = {quantize, peak_bytes, add_work};

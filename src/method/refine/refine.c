@@ -183,12 +183,3 @@ void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_
     work->factored_rows += columns;
     step->add_work(layout, work);
 }
-
-void nw_refine_count(nw_cluster *counter, const nw_moments *moments, const nw_layout *layout,
-                     const nw_refine_step *step)
-{
-    if (moments->cross.rows > 0 && moments->wants_outputs)
-        nw_product_sum_take_rows(counter, &moments->cross, (nw_row_turn){0}, NULL, false);
-    step->count(counter, layout);
-    nw_count_row_sums(counter, layout->rows, 3);
-}

@@ -14,9 +14,6 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_ref
 /* Local. The most that nw_refine holds on a rank, and the work that it adds. */
 int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step);
 void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work);
-/* Local. Its transfers, on a cluster that counts. */
-void nw_refine_count(nw_cluster *counter, const nw_moments *moments, const nw_layout *layout,
-                     const nw_refine_step *step);
 
 /* What a refine step starts from. */
 struct nw_refining {

@@ -49,7 +49,7 @@ static void take_own_panels(nw_cluster *cluster, const nw_product_sum *sum, cons
     for (int64_t first = 0; first < sum->rows; first += height * nw_cluster_size(cluster)) {
         const int64_t top = first + height * nw_cluster_rank(cluster);
         float *own = NULL;
-        if (hessian && top < sum->rows) {
+        if (top < sum->rows) {
             const nw_panel panel = nw_triangle_panel(hessian, top / hessian->panel);
             own = panel.values + (top - panel.first) * panel.end;
         }
@@ -127,19 +127,6 @@ nw_status nw_site_hessian_prepare(nw_cluster *cluster, const nw_moments *moments
         nw_product_sum_spread(cluster, &moments->followed, &moments->others, site_hessian->hessian.values);
     site_hessian->ready = true;
     return NW_OK;
-}
-
-void nw_site_hessian_count(nw_cluster *counter, const nw_moments *moments)
-{
-    if (moments->cross.rows > 0) {
-        (void)nw_product_sum_diagonal(counter, &moments->followed, NULL, NULL);
-        if (!moments->wants_outputs)
-            nw_product_sum_spread(counter, &moments->cross, NULL, NULL);
-        take_own_panels(counter, &moments->followed, NULL);
-        nw_cholesky_count(counter, moments->followed.rows, 1);
-    }
-    (void)nw_product_sum_diagonal(counter, &moments->followed, NULL, NULL);
-    nw_product_sum_spread(counter, &moments->followed, NULL, NULL);
 }
 
 void nw_site_hessian_free(nw_site_hessian *site_hessian)

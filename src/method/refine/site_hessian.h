@@ -29,9 +29,6 @@ nw_status nw_site_hessian_prepare(nw_cluster *cluster, const nw_moments *moments
 /* Local, like the rest. */
 void nw_site_hessian_free(nw_site_hessian *site_hessian);
 
-/* Its transfers, on a cluster that counts. */
-void nw_site_hessian_count(nw_cluster *counter, const nw_moments *moments);
-
 /* The bytes of `pool` and of `regression_pool`. */
 int64_t nw_site_hessian_bytes(int64_t columns);
 int64_t nw_regression_bytes(int64_t columns, bool wants_outputs);

@@ -146,20 +146,8 @@ static void send_panel(nw_cluster *cluster, const nw_triangle *factor, int64_t i
     const int64_t first = index * factor->panel, end = nw_min(first + factor->panel, factor->size);
     void (*send)(nw_cluster *, void *, int64_t, int) =
         factor->shared ? nw_cluster_publish : nw_cluster_broadcast;
-    send(cluster, factor->values ? nw_triangle_panel(factor, index).values : NULL, (end - first) * end * 4,
-         owner);
-    send(cluster, factor->values ? nw_cholesky_inverse(factor, index) : NULL,
-         factor->panel * factor->panel * 4, owner);
-}
-
-void nw_cholesky_count(nw_cluster *counter, int64_t size, int64_t unit)
-{
-    const nw_triangle factor = {size, nw_triangle_panel_height(size, unit), NULL, NULL, true};
-    for (int64_t index = 0; index < nw_triangle_panels(&factor); index++) {
-        (void)nw_cluster_agree(counter, NW_OK);
-        nw_cluster_broadcast(counter, NULL, sizeof(bool), 0);
-        send_panel(counter, &factor, index);
-    }
+    send(cluster, nw_triangle_panel(factor, index).values, (end - first) * end * 4, owner);
+    send(cluster, nw_cholesky_inverse(factor, index), factor->panel * factor->panel * 4, owner);
 }
 
 /* Takes the step of panel `index` in this rank's later panels, cut so that every thread has some rows. */

@@ -61,10 +61,8 @@ typedef struct {
 nw_status nw_cholesky(nw_cluster *cluster, const nw_cholesky_input *what, double *damping,
                       nw_triangle *factor);
 
-/* Local. What nw_cholesky holds besides the factor, whose arrays it does not read; and its transfers on a
- * cluster that counts. */
+/* Local. What nw_cholesky holds besides the factor, whose arrays it does not read. */
 int64_t nw_cholesky_bytes(const nw_triangle *factor);
-void nw_cholesky_count(nw_cluster *counter, int64_t size, int64_t unit);
 
 /* Local, on the calling thread, for x[rows, size]; a row's bits do not depend on the others. Each gives up
  * early on a stop request. */

@@ -63,7 +63,7 @@ int64_t nw_kmeans_bytes(const nw_layout *layout, int threads);
 /* Local. How many steps a fit takes at most. */
 int64_t nw_kmeans_steps(const nw_kmeans_settings *settings, int64_t total_points, int64_t centroids);
 
-/* Local. On a cluster that counts, the transfers of one call that makes so many passes, with or without
- * moving the centroids; and those that seeding adds. */
-void nw_kmeans_count(nw_cluster *counter, const nw_layout *layout, int64_t steps, bool moves);
-void nw_kmeans_count_seeding(nw_cluster *counter, const nw_layout *layout, nw_init init);
+/* Local. The bytes that every rank gathers in one step, and in seeding. A sum counts as two gathers. */
+enum { NW_KMEANS_GATHERS_A_STEP = 4 };
+double nw_kmeans_step_bytes(const nw_layout *layout);
+double nw_kmeans_seeding_bytes(const nw_layout *layout, nw_init init);

@@ -171,21 +171,9 @@ bool nw_kmeans_move(nw_kmeans *state, double relaxation)
     return moved > 0;
 }
 
-void nw_kmeans_count(nw_cluster *counter, const nw_layout *layout, int64_t steps, bool moves)
+double nw_kmeans_step_bytes(const nw_layout *layout)
 {
-    const int64_t unit = 2 * nw_totals_half(layout->dim);
-    nw_cluster_max(counter, NULL, nw_subvectors_per_row(layout) * layout->dim);
-    if (steps == 0)
-        return;
-    const double times = nw_cluster_count_times(counter, 1);
-    nw_cluster_count_times(counter, times * (double)steps);
-    nw_count_tree(counter, layout->centroids);
-    (void)nw_cluster_agree(counter, NW_OK);
-    if (moves) {
-        nw_cluster_sum_share(counter, NULL, layout->centroids * unit, unit);
-        nw_cluster_sum(counter, NULL, 1);
-        nw_cluster_gather_shares(counter, NULL, layout->centroids, 1, 4 * (int64_t)layout->dim, true);
-        nw_cluster_sum(counter, NULL, 1);
-    }
-    nw_cluster_count_times(counter, times);
+    const int64_t totals = 2 * nw_totals_half(layout->dim) * (int64_t)sizeof(int64_t);
+    return (double)(2 * nw_tree_outline_bytes(layout->centroids) +
+                    layout->centroids * (totals + 4 * layout->dim));
 }

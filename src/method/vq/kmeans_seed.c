@@ -303,19 +303,14 @@ nw_status nw_kmeans_seed(nw_kmeans *state, nw_init init)
     return status;
 }
 
-void nw_kmeans_count_seeding(nw_cluster *counter, const nw_layout *layout, nw_init init)
+double nw_kmeans_seeding_bytes(const nw_layout *layout, nw_init init)
 {
     const int64_t points =
         nw_min(nw_kmeans_seed_points(layout->centroids), layout->rows * nw_subvectors_per_row(layout));
-    nw_cluster_merge(counter, NULL, 4 * layout->centroids * layout->dim);
     if (init == NW_INIT_RANDOM)
-        return;
-    nw_cluster_merge(counter, NULL, 4 * points * layout->dim);
-    for (int64_t chosen = 1, fresh = 1; chosen < layout->centroids; chosen += fresh) {
-        nw_count_tree(counter, fresh);
-        nw_cluster_gather_shares(counter, NULL, points, 1, sizeof(float), true);
-        fresh = nw_min(MOST_FRESH, 3 * chosen);
-        for (int64_t proposed = 0; proposed < fresh; proposed += BATCH)
-            nw_cluster_gather_shares(counter, NULL, BATCH, 1, sizeof(int32_t), true);
-    }
+        return 8 * (double)(layout->centroids * layout->dim);
+    /* Each round of new centroids, which triple at first, gathers every point's distance. */
+    const double rounds =
+        log2((double)nw_min(layout->centroids, MOST_FRESH)) / 2 + (double)layout->centroids / MOST_FRESH;
+    return 8 * (double)((layout->centroids + points) * layout->dim) + 4 * (double)points * rounds;
 }

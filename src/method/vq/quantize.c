@@ -166,21 +166,14 @@ static void add_work(const nw_layout *layout, const nw_settings *settings, nw_me
     work->weights += (double)layout->rows * (double)layout->columns;
     /* Each with the final assignment. */
     work->searches += (nw_kmeans_passes(&kmeans, points, layout->centroids) + 1) * (double)points;
-    work->tree_centroids +=
-        (double)((nw_kmeans_steps(&kmeans, points, layout->centroids) + 1) * layout->centroids);
+    const double steps = (double)nw_kmeans_steps(&kmeans, points, layout->centroids);
+    work->tree_centroids += (steps + 1) * (double)layout->centroids;
+    work->gathered_bytes +=
+        steps * nw_kmeans_step_bytes(layout) + nw_kmeans_seeding_bytes(layout, settings->init);
+    work->gathers += NW_KMEANS_GATHERS_A_STEP * steps;
     work->seeded_centroids += (double)layout->centroids;
     work->meets_often = true;
 }
 
-static void count(nw_cluster *counter, const nw_layout *layout, const nw_settings *settings)
-{
-    const nw_kmeans_settings kmeans = kmeans_settings(settings);
-    const int64_t points = layout->rows * nw_subvectors_per_row(layout);
-    nw_count_row_sums(counter, layout->rows, 2);
-    nw_kmeans_count_seeding(counter, layout, settings->init);
-    nw_kmeans_count(counter, layout, nw_kmeans_steps(&kmeans, points, layout->centroids), true);
-    nw_kmeans_count(counter, layout, 1, false);
-}
-
-const nw_method_row nw_vq_method = {
-    "vq", NW_VQ, check, lay_out, quantize, peak_bytes, add_work, &nw_vq_refine_step, count};
+const nw_method_row nw_vq_method = {"vq",     NW_VQ,      check,    lay_out,
+                                    quantize, peak_bytes, add_work, &nw_vq_refine_step};

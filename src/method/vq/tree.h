@@ -13,9 +13,3 @@ static inline void nw_build_tree_together(nw_cluster *cluster, nw_tree *tree, co
     nw_cluster_merge(cluster, outline, size);
     nw_tree_fill(tree);
 }
-
-/* Local. Its transfer, on a cluster that counts. */
-static inline void nw_count_tree(nw_cluster *counter, int64_t centroids)
-{
-    nw_cluster_merge(counter, NULL, nw_tree_outline_bytes(centroids));
-}

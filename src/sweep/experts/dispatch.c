@@ -209,11 +209,11 @@ static int64_t send_rows(const dispatching *work)
     dispatch_buffers *room = work->room;
     const int ranks = nw_cluster_size(cluster), own = nw_cluster_rank(cluster);
     int64_t *coming = room->counts + ranks, tokens = 0;
-    nw_cluster_exchange(cluster, &(nw_exchange){room->counts, coming, count_piece, NULL, 0, false});
+    nw_cluster_exchange(cluster, &(nw_exchange){room->counts, coming, count_piece, NULL, false});
     coming[own] = room->counts[own];
     for (int rank = 0; rank < ranks; rank++)
         room->arrived[rank + 1] = room->arrived[rank] + coming[rank];
-    nw_cluster_exchange(cluster, &(nw_exchange){work->outgoing, room->incoming, rows_piece, work, 0, true});
+    nw_cluster_exchange(cluster, &(nw_exchange){work->outgoing, room->incoming, rows_piece, work, true});
     for (int rank = 0; rank < ranks; rank++) {
         float *row = rank == own ? work->outgoing + room->sent[own] * work->width
                                  : room->incoming + room->arrived[rank] * work->width;
@@ -268,7 +268,7 @@ static nw_status add_outputs(const dispatching *work, int64_t first)
     const nw_expert_wave *wave = work->wave;
     nw_sweep *sweep = work->sweep;
     nw_cluster_exchange(sweep->cluster,
-                        &(nw_exchange){work->room->incoming, work->outgoing, returned_piece, work, 0, true});
+                        &(nw_exchange){work->room->incoming, work->outgoing, returned_piece, work, true});
     sweep->unsaved = true;
     for (int rank = 0; rank < wave->count * wave->team_size; rank++) {
         int32_t *added =
@@ -320,20 +320,4 @@ nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_disp
     if (!fits)
         nw_free(work.outgoing);
     return status;
-}
-
-static nw_piece even_piece(const void *bytes, __attribute__((unused)) int from,
-                           __attribute__((unused)) int to, __attribute__((unused)) bool arriving)
-{
-    return (nw_piece){0, *(const int64_t *)bytes, 1, 0};
-}
-
-void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens,
-                       const nw_dispatch_request *request)
-{
-    const int64_t ranks = nw_cluster_size(counter);
-    const int64_t bytes =
-        4 * tokens * nw_routes_per_token(config) * row_floats(config, request->compares) / (ranks * ranks);
-    for (int way = 0; way <= request->adds; way++)
-        nw_cluster_exchange(counter, &(nw_exchange){NULL, NULL, even_piece, &bytes, 0, false});
 }

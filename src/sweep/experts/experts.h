@@ -72,9 +72,6 @@ nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int s
 /* Local, like the rest. The buffers of nw_dispatch, in a pool that may only count. */
 struct nw_dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_extent *extent,
                                                        nw_pool *pool);
-/* Its transfers for all the experts of a block, on a cluster that counts. */
-void nw_count_dispatch(nw_cluster *counter, const nw_config *config, int64_t tokens,
-                       const nw_dispatch_request *request);
 
 /* The most that nw_sweep_experts holds on a rank. 0 in a model without experts. */
 int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent);

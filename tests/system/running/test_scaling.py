@@ -5,6 +5,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import families
 import pytest
 import runs
 import synthetic
@@ -48,6 +49,15 @@ def test_the_plan_foretells_what_ranks_of_one_node_send(nowag, text, tmp_path, r
     assert plan["sent_bytes"] == pytest.approx(job["sent_bytes"], rel=0.1)
 
 
+@pytest.mark.parametrize("refine", [[], ["--refine", "--refine-samples=4"]], ids=["plain", "refined"])
+def test_the_plan_foretells_what_a_mixture_sends(nowag, shared, text, tmp_path, refine):
+    model = families.folder(shared, "qwen3-moe")
+    options = ["--samples=16", "--seq-len=128", "--threads=1", "--type=Q8_0", *refine]
+    job = nowag.json("compress", model, tmp_path / "store", "--calib", text, *options, ranks=2)
+    plan = nowag.json("plan", model, *options, "--ranks=2", "--ranks-per-node=2", "--typical-core")
+    assert plan["sent_bytes"] == pytest.approx(job["sent_bytes"], rel=0.25)
+
+
 def test_a_slower_network_lengthens_the_plan(nowag, wide):
     def seconds(*options):
         return nowag.json("plan", wide, *WINDOWS, *REFINE, "--typical-core", *options)["seconds"]
@@ -77,7 +87,7 @@ def test_hidden_states_go_straight_to_a_checkpoint_that_ranks_can_see(nowag, tex
 @pytest.mark.parametrize(
     "config", [{"model_type": "qwen3", "head_dim": 16}, runs.TINY_GPT2 | {"n_positions": 128}]
 )
-def test_crews_give_the_bytes_and_scores_of_one_rank(nowag, text, tmp_path, config):
+def test_ranks_that_share_a_window_give_the_bytes_and_scores_of_one_rank(nowag, text, tmp_path, config):
     config = config if "n_embd" in config else synthetic.TINY_LLAMA | config | {"num_hidden_layers": 2}
     model = synthetic.write_model(tmp_path / "model", config)
     windows = ["--calib", text, "--samples=3", "--seq-len=100", "--threads=1"]
