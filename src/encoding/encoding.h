@@ -43,6 +43,7 @@ enum { NW_MAX_LAYOUT_KEYS = 4 };
 typedef struct {
     const char *name;                       /* in the manifest */
     int format_version;                     /* the first version of the store that has it */
+    bool is_source_only;                    /* no store has it: see nw_is_quantized_source */
     nw_layout_key keys[NW_MAX_LAYOUT_KEYS]; /* up to the first without a name */
 
     /* Whether a layout from a file makes sense, given that each key is within its own bounds. */
@@ -75,7 +76,7 @@ static inline const nw_encoding_row *nw_encoding_of(const nw_layout *layout)
     return nw_encodings[layout->encoding];
 }
 
-/* False if no encoding has that name. */
+/* False if no encoding that a store can hold has that name. */
 bool nw_encoding_find(const char *name, nw_encoding *encoding);
 
 static inline int nw_layout_arrays(const nw_layout *layout, nw_tensor_array arrays[NW_TENSOR_PARTS])

@@ -1,6 +1,7 @@
 encoding_sources = files(
   'dense.c',
   'encoding.c',
+  'fp8.c',
   'gguf.c',
   'integer.c',
   'sparse.c',

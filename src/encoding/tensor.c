@@ -57,6 +57,30 @@ nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor)
     return NW_OK;
 }
 
+bool nw_is_quantized_source(const nw_layout *layout)
+{
+    return nw_encoding_of(layout)->is_source_only;
+}
+
+nw_layout nw_layout_as_kept(const nw_layout *layout)
+{
+    if (!nw_is_quantized_source(layout))
+        return *layout;
+    return (nw_layout){.dtype = NW_F32, .rows = layout->rows, .columns = layout->columns};
+}
+
+nw_status nw_tensor_copy_as_kept(nw_tensor *copy, const nw_tensor *tensor)
+{
+    if (!nw_is_quantized_source(&tensor->layout))
+        return nw_tensor_copy(copy, tensor);
+    const nw_layout layout = nw_layout_as_kept(&tensor->layout);
+    NW_TRY(nw_tensor_alloc(copy, &layout));
+#pragma omp parallel for schedule(static)
+    for (int64_t row = 0; row < layout.rows; row++)
+        nw_tensor_widen_rows(tensor, row, 1, (float *)copy->values + row * layout.columns);
+    return NW_OK;
+}
+
 nw_status nw_tensor_check(nw_tensor *tensor, const char *name)
 {
     const nw_encoding_row *encoding = nw_encoding_of(&tensor->layout);

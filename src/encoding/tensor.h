@@ -3,7 +3,7 @@
 
 #include "encoding/blocks/types.h"
 
-typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_GGUF, NW_INTEGER, NW_ENCODINGS } nw_encoding;
+typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_GGUF, NW_INTEGER, NW_FP8, NW_ENCODINGS } nw_encoding;
 
 enum {
     NW_MAX_WEIGHT_SIDE = 1 << 22, /* rows or columns */
@@ -15,12 +15,12 @@ enum {
 /* All that describes a tensor but its arrays. Plain data. A vector has one row. */
 typedef struct {
     nw_encoding encoding;
-    nw_dtype dtype;        /* of `values`; without those, of the weights that it was made from */
+    nw_dtype dtype;        /* of `values`, or else of the weights that it was made from */
     int64_t rows, columns; /* [d_out, d_in] for a linear layer */
     int32_t is_vector;     /* its source has one dimension */
     int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
     int64_t kept;          /* sparse: how many values */
-    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured. int: columns to a scale */
+    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured. int, fp8: columns to a scale */
     int32_t dim;           /* vq: subvector length */
     int32_t index_bits;    /* vq: bits of an index */
     int64_t centroids;     /* vq: at most 2^index_bits */
@@ -33,14 +33,15 @@ typedef struct {
 typedef struct {
     nw_layout layout;
     void *values;  /* dense: [rows, columns]; sparse: [kept], in row-major order; int: the scales, [rows,
-                      columns / group] */
+                      columns / group]; fp8: the scales as f32, [rows, ceil(columns / group)] */
     uint8_t *mask; /* sparse: [rows, nw_mask_row_bytes], a set bit for a kept weight */
     int64_t *row_starts;  /* sparse: [rows + 1], where each row starts in `values`; never stored */
     uint8_t *indices;     /* vq: [rows, nw_index_row_bytes] */
     float *codebook;      /* vq: [centroids, dim] */
     float *column_scales; /* vq: [columns], the paper's r1 */
     float *row_scales;    /* vq: [rows], the paper's r2 */
-    uint8_t *codes;       /* gguf: [rows, nw_gguf_row_bytes]; int: [rows, nw_integer_row_bytes] */
+    uint8_t
+        *codes; /* gguf: [rows, nw_gguf_row_bytes]; int: [rows, nw_integer_row_bytes]; fp8: [rows, columns] */
 } nw_tensor;
 
 /* As in the manifest, such as "vq". */
@@ -55,6 +56,14 @@ int64_t nw_layout_memory_bytes(const nw_layout *layout);
 nw_status nw_tensor_alloc(nw_tensor *tensor, const nw_layout *layout);
 void nw_tensor_free(nw_tensor *tensor);
 nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor);
+
+/* Whether it is the encoding of a quantized Hugging Face folder. Such a matrix travels packed, is compressed
+ * like a dense one, and counts as the f32 matrix that it stands for wherever it is kept. */
+bool nw_is_quantized_source(const nw_layout *layout);
+/* The layout of that f32 matrix. Any other layout is returned as it is. */
+nw_layout nw_layout_as_kept(const nw_layout *layout);
+/* As nw_tensor_copy, into that layout. Runs over all OpenMP threads. */
+nw_status nw_tensor_copy_as_kept(nw_tensor *copy, const nw_tensor *tensor);
 
 /* The tensor's arrays as plain bytes, to send, hash or checkpoint it. Returns how many there are. */
 enum { NW_TENSOR_PARTS = 4 };

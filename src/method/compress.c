@@ -10,7 +10,10 @@
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings)
 {
     const nw_method_row *method = nw_methods[settings->method];
-    nw_layout layout = *dense;
+    nw_layout layout = nw_layout_as_kept(dense);
+    /* Only weights that are kept exactly need f32. Scales and exports take the model's type. */
+    if (method->encoding != NW_DENSE && method->encoding != NW_SPARSE)
+        layout.dtype = dense->dtype;
     layout.encoding = method->encoding;
     if (method->lay_out)
         method->lay_out(settings, &layout);
@@ -98,7 +101,7 @@ static nw_status compress(nw_cluster *cluster, const nw_problem *problem, nw_ten
     nw_layout layout = nw_compressed_layout(&problem->weights->layout, &problem->settings);
     const nw_method_row *method = nw_methods[problem->settings.method];
     if (!method->run)
-        return nw_cluster_agree(cluster, nw_tensor_copy(result, problem->weights));
+        return nw_cluster_agree(cluster, nw_tensor_copy_as_kept(result, problem->weights));
     NW_TRY(nw_cluster_agree(cluster, nw_tensor_alloc(result, &layout)));
     NW_TRY(method->run(cluster, problem, result, outcome, pool));
     nw_pool_free(pool);

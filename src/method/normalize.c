@@ -4,6 +4,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
+#include "encoding/encoding.h"
 #include "method/rows.h"
 
 #define EPSILON 1e-5
@@ -27,10 +28,11 @@ static void scale_columns(nw_cluster *cluster, const nw_tensor *weights, bool as
         double squares[BAND] = {0};
         float values[BAND];
         for (int64_t row = 0; row < layout->rows; row++) {
-            const char *stored = (const char *)weights->values + (row * layout->columns + first) * width;
-            for (int64_t ahead = 0; row + 2 < layout->rows && ahead < count * width; ahead += 64)
-                __builtin_prefetch(stored + 2 * layout->columns * width + ahead);
-            nw_widen(layout->dtype, stored, count, values);
+            const int64_t upcoming = ((row + 2) * layout->columns + first) * width;
+            for (int64_t at = 0; layout->encoding == NW_DENSE && row + 2 < layout->rows && at < count * width;
+                 at += 64)
+                __builtin_prefetch((const char *)weights->values + upcoming + at);
+            nw_encoding_of(layout)->widen(weights, row, first, count, values);
             for (int64_t j = 0; j < count; j++)
                 squares[j] += (double)values[j] * values[j];
         }

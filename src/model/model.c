@@ -8,6 +8,7 @@
 #include "base/numbers.h"
 #include "encoding/encoding.h"
 #include "model/config/family.h"
+#include "store/huggingface/quantized.h"
 
 #define HEAD_NAME "lm_head.weight"
 
@@ -201,6 +202,32 @@ static nw_status bind_outers(nw_model *model)
     return NW_OK;
 }
 
+/* A matrix of a quantized folder travels in that encoding, unless it has to be turned. */
+static void keep_packed(const nw_model *model, const nw_layout *packed, nw_slot *matrix)
+{
+    const nw_layout dense = matrix->layout;
+    if (dense.transposed)
+        return;
+    matrix->layout = *packed;
+    matrix->layout.dtype = model->config.dtype;
+    matrix->layout.rows = dense.rows;
+    matrix->layout.columns = dense.columns;
+}
+
+nw_status nw_model_from_config(const char *json, int64_t size, const char *path, nw_model *model)
+{
+    nw_config config;
+    nw_layout packed;
+    NW_TRY(nw_config_parse(json, size, path, &config));
+    NW_TRY(nw_quantized_layout(json, size, path, &packed));
+    NW_TRY(nw_model_describe(&config, model));
+    model->path = path;
+    for (int64_t block = 0; packed.encoding != NW_DENSE && block < config.blocks; block++)
+        for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++)
+            keep_packed(model, &packed, &model->blocks[block].slots[matrix]);
+    return NW_OK;
+}
+
 static nw_status bind_block(const nw_model *model, nw_block_shape *shape)
 {
     for (int index = 0; index < shape->slot_count; index++) {
@@ -212,6 +239,9 @@ static nw_status bind_block(const nw_model *model, nw_block_shape *shape)
                 nw_source_path(model->source), unused->name);
         if (slot->layout.rows)
             NW_TRY(bind(model, slot, index < shape->matrix_count));
+        const nw_entry *entry = index < shape->matrix_count ? nw_model_entry(model, slot) : NULL;
+        if (entry && entry->packing)
+            keep_packed(model, &entry->packing->layout, slot);
     }
     /* Fine-tuning may add a bias, which is then named like its matrix. */
     for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++)
@@ -285,6 +315,8 @@ const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot)
 nw_status nw_model_read_over(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
 {
     const nw_entry *entry = nw_model_entry(model, slot);
+    if (nw_is_quantized_source(&slot->layout))
+        return nw_source_read_packed(model->source, entry, &slot->layout, tensor);
     nw_status status = entry ? nw_source_read_over(model->source, entry, tensor) : NW_OK;
     if (status == NW_OK && !tensor->layout.transposed != !slot->layout.transposed)
         status = nw_tensor_transpose(tensor);

@@ -22,6 +22,9 @@ typedef struct {
 /* A model without weights: its slots are as nw_block_describe gives them. Close it whatever the status. */
 nw_status nw_model_describe(const nw_config *config, nw_model *model);
 
+/* The same from the text of a config.json, with its matrices as a job on its folder would hold them. */
+nw_status nw_model_from_config(const char *json, int64_t size, const char *path, nw_model *model);
+
 /* A folder or store. Each slot has the name and the layout that its tensor has there, turned to [d_out,
  * d_in]. Refuses, by name, a missing tensor, a wrong shape, and a model that is already quantized. */
 nw_status nw_model_open(const char *path, nw_model *model);

@@ -19,7 +19,9 @@ typedef struct {
     char text[NW_MAX_NAME_BYTES + 64];
 } nw_entry_name;
 
-typedef struct nw_entry {
+typedef struct nw_packing nw_packing;
+
+typedef struct {
     const char *name;
     nw_layout layout;
     /* False for a tensor that is no f32, f16 or bf16 vector or matrix, such as a mask buffer. It can only
@@ -29,8 +31,10 @@ typedef struct nw_entry {
     int rank;
     int64_t shape[NW_MAX_RANK]; /* a weight's is that of its layout */
     int64_t elements;
-    int64_t file, offset;          /* where its source finds it */
-    const struct nw_entry *scales; /* NULL unless it lies there as FP8, and is widened as it is read */
+    int64_t file, offset; /* where its source finds it */
+    /* NULL unless it lies quantized in a folder (huggingface/quantized.h). The fields above then describe the
+     * f32 matrix that it stands for. */
+    const nw_packing *packing;
 } nw_entry;
 
 /* Whether it rests as one array of its elements, which can be read as bytes: it is dense, or no weight. */

@@ -11,10 +11,8 @@
 #include "parse/bounded_json.h"
 #include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
-#include "store/huggingface/fp8.h"
+#include "store/huggingface/quantized.h"
 #include "store/shard/shard.h"
-
-enum { FP8_PIECE = 1 << 16 };
 
 /* One file is open at a time, since a model may have hundreds. */
 struct nw_source {
@@ -24,9 +22,7 @@ struct nw_source {
 
     nw_names files; /* of a Hugging Face folder */
     int descriptor;
-    nw_fp8 fp8;
-    const nw_entry *scaled; /* the FP8 matrix that was read last, or NULL */
-    float *scales;          /* its own, widened */
+    nw_pool packings;
 
     nw_manifest manifest; /* of a store */
     bool *verified;       /* [blocks + 1] */
@@ -55,8 +51,7 @@ void nw_source_close(nw_source *source)
     close_file(source);
     nw_entries_free(&source->entries);
     nw_names_free(&source->files);
-    nw_fp8_free(&source->fp8);
-    nw_free(source->scales);
+    nw_pool_free(&source->packings);
     nw_manifest_free(&source->manifest);
     nw_free(source->verified);
     nw_free(source);
@@ -93,7 +88,7 @@ static nw_status scan_folder(nw_source *source)
 {
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
     NW_TRY(nw_experts_unstack(source->folder.text, &source->entries));
-    return nw_fp8_attach(source->folder.text, &source->entries, &source->fp8);
+    return nw_quantized_attach(source->folder.text, &source->entries, &source->packings);
 }
 
 static nw_status load(nw_source *source, const char *path, nw_source_need need)
@@ -190,53 +185,11 @@ nw_status nw_source_verify_shards(nw_source *source)
     return NW_OK;
 }
 
-static nw_status read_from_folder(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
-                                  void *bytes)
+static nw_status read_from_folder(void *context, int64_t file, int64_t offset, int64_t size, void *bytes)
 {
-    NW_TRY(use_file(source, entry->file));
-    return nw_read_at(source->descriptor, source->files.items[entry->file], bytes, size,
-                      entry->offset + offset);
-}
-
-static nw_status use_scales(nw_source *source, const nw_entry *matrix)
-{
-    if (source->scaled == matrix)
-        return NW_OK;
-    const nw_entry *scales = matrix->scales;
-    nw_free(source->scales);
-    source->scales = nw_alloc(scales->elements, sizeof *source->scales);
-    void *stored = nw_alloc(nw_entry_bytes(scales), 1);
-    nw_status status = source->scales && stored
-                           ? read_from_folder(source, scales, 0, nw_entry_bytes(scales), stored)
-                           : NW_FAILED;
-    if (status == NW_OK)
-        nw_widen(scales->layout.dtype, stored, scales->elements, source->scales);
-    nw_free(stored);
-    source->scaled = status == NW_OK ? matrix : NULL;
-    return status;
-}
-
-/* The bytes wanted are those of the f32 matrix, and may begin and end within an element. */
-static nw_status read_fp8(nw_source *source, const nw_entry *matrix, int64_t offset, int64_t size,
-                          uint8_t *bytes)
-{
-    NW_TRY(use_scales(source, matrix));
-    const int64_t width = sizeof(float), end = offset + size;
-    nw_pool pool = {0};
-    const int64_t room = nw_min(FP8_PIECE, size / width + 2);
-    uint8_t *codes = NW_NEW(&pool, uint8_t, room);
-    float *values = NW_NEW(&pool, float, room);
-    nw_status status = nw_pool_status(&pool);
-    for (int64_t at = offset; status == NW_OK && at < end;) {
-        const int64_t first = at / width, count = nw_min(room, nw_ceil_div(end, width) - first);
-        const int64_t reached = nw_min((first + count) * width, end);
-        status = read_from_folder(source, matrix, first, count, codes);
-        nw_fp8_widen(&source->fp8, matrix, source->scales, codes, first, count, values);
-        memcpy(bytes + (at - offset), (const uint8_t *)values + at % width, (size_t)(reached - at));
-        at = reached;
-    }
-    nw_pool_free(&pool);
-    return status;
+    nw_source *source = context;
+    NW_TRY(use_file(source, file));
+    return nw_read_at(source->descriptor, source->files.items[file], bytes, size, offset);
 }
 
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
@@ -245,10 +198,11 @@ nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t
     if (!nw_entry_is_plain(entry) || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is packed, or smaller than the part wanted",
                        source->path.text, entry->name);
-    if (entry->scales)
-        return read_fp8(source, entry, offset, size, bytes);
+    if (entry->packing)
+        return nw_quantized_read_bytes(entry->packing, (nw_file_reader){read_from_folder, source}, offset,
+                                       size, bytes);
     if (!is_store(source))
-        return read_from_folder(source, entry, offset, size, bytes);
+        return read_from_folder(source, entry->file, entry->offset + offset, size, bytes);
     NW_TRY(use_file(source, entry->file));
     nw_array array = nw_plain_array(entry);
     return nw_container_read(source->container, &array, offset, size, bytes);
@@ -297,7 +251,7 @@ nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *te
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
 {
     const nw_layout *held = &tensor->layout, *wanted = &entry->layout;
-    if (is_store(source) || entry->scales || !entry->is_weight || held->encoding != NW_DENSE ||
+    if (is_store(source) || entry->packing || !entry->is_weight || held->encoding != NW_DENSE ||
         held->dtype != wanted->dtype || held->rows * held->columns != wanted->rows * wanted->columns ||
         !tensor->values) {
         nw_tensor_free(tensor);
@@ -311,12 +265,25 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
     return check_tensor(source, entry, tensor, status);
 }
 
+nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
+                                nw_tensor *tensor)
+{
+    const nw_layout *held = &tensor->layout;
+    if (held->encoding != layout->encoding || held->rows != layout->rows ||
+        held->columns != layout->columns) {
+        nw_tensor_free(tensor);
+        NW_TRY(nw_tensor_alloc(tensor, layout));
+    }
+    const nw_file_reader reader = {read_from_folder, source};
+    return check_tensor(source, entry, tensor, nw_quantized_read_rows(entry->packing, reader, 0, tensor));
+}
+
 void nw_source_expect(const nw_source *source, const nw_entry *entry)
 {
     enum { PIECE = 128 << 10 }; /* Linux cuts a hint to the device's read-ahead, which is this by default */
     if (is_store(source) || entry->file != source->open_file)
         return;
-    const int64_t size = entry->scales ? entry->elements : nw_entry_bytes(entry);
+    const int64_t size = entry->packing ? nw_layout_bytes(&entry->packing->layout) : nw_entry_bytes(entry);
     for (int64_t done = 0; done < size; done += PIECE)
         (void)posix_fadvise(source->descriptor, entry->offset + done, nw_min(PIECE, size - done),
                             POSIX_FADV_WILLNEED);
@@ -356,7 +323,7 @@ nw_status nw_source_read_side_file(nw_source *source, const char *name, char **b
     *size = 0;
     if (!is_store(source)) {
         NW_TRY(nw_folder_read_side_file(source->folder.text, name, bytes, size));
-        return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_fp8_clear_config(bytes, size) : NW_OK;
+        return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_quantized_clear_config(bytes, size) : NW_OK;
     }
     const json_t *rest = source->manifest.shards[source->manifest.blocks];
     if (!rest)

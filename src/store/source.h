@@ -1,5 +1,5 @@
 /* Reading a model's files, whether a Hugging Face folder or a store. One thread uses a source at a time.
- * A folder's stacked experts appear one by one, and its FP8 matrices as f32: see huggingface/. */
+ * A folder's stacked experts appear one by one, and its quantized matrices as f32: see huggingface/. */
 #pragma once
 
 #include <jansson.h>
@@ -39,6 +39,10 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
 /* As nw_source_read, in place of a tensor that may be zeroed. For many of one layout in a row: where it can,
  * it keeps that tensor's memory, and reads over all OpenMP threads. */
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor);
+
+/* The same for an entry with a `packing`, which stays packed. `layout` is the packing's, with any dtype. */
+nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
+                                nw_tensor *tensor);
 
 /* A hint that an entry will be read soon, so that the system can fetch it meanwhile. */
 void nw_source_expect(const nw_source *source, const nw_entry *entry);

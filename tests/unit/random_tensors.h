@@ -69,6 +69,15 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
         fill_blocks(&tensor, seed, spread);
         return tensor;
     }
+    if (layout.encoding == NW_FP8) {
+        for (int64_t i = 0; i < count; i++) {
+            const uint64_t bits = nw_random(~seed, (uint64_t)i);
+            tensor.codes[i] = (uint8_t)(bits % 127 | (bits >> 32 & 128));
+        }
+        for (int64_t i = 0; i < layout.rows * nw_ceil_div(layout.columns, layout.group); i++)
+            ((float *)tensor.values)[i] = random_value(seed, i, spread / 448);
+        return tensor;
+    }
     if (layout.encoding == NW_INTEGER) {
         for (int64_t i = 0; i < layout.rows * nw_integer_row_bytes(&layout); i++)
             tensor.codes[i] = (uint8_t)nw_random(~seed, (uint64_t)i);

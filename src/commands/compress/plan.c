@@ -12,6 +12,7 @@
 #include "cost/traffic.h"
 #include "kernels/tier.h"
 #include "recipe/as_gguf.h"
+#include "store/huggingface/folder.h"
 #include "sweep/ids.h"
 
 #define MEASURING_SECONDS 2.5
@@ -42,18 +43,14 @@ static nw_status open_model(const char *path, nw_model *model)
         return nw_model_open(path, model);
     char *json = NULL;
     int64_t size = 0;
-    NW_TRY(nw_is_folder(path) ? nw_read_side_file(path, "config.json", &json, &size)
+    NW_TRY(nw_is_folder(path) ? nw_folder_read_side_file(path, NW_CONFIG_NAME, &json, &size)
                               : nw_read_file(path, LARGEST_CONFIG, &json, &size));
     if (!json)
         return nw_fail(NW_BAD_INPUT, "%s has no config.json; give a model's folder, a store or a config file",
                        path);
-    nw_config config;
-    nw_status status = nw_config_parse(json, size, path, &config);
+    const nw_status status = nw_model_from_config(json, size, path, model);
     free(json);
-    NW_TRY(status);
-    NW_TRY(nw_model_describe(&config, model));
-    model->path = path;
-    return NW_OK;
+    return status;
 }
 
 static nw_status check_tokenizer(const char *model)

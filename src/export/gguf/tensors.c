@@ -11,6 +11,7 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
         [NW_F32] = NW_GGUF_TENSOR_F32, [NW_F16] = NW_GGUF_TENSOR_F16, [NW_BF16] = NW_GGUF_TENSOR_BF16};
     if (stored.rows == 0)
         return NW_OK;
+    stored = nw_layout_as_kept(&stored);
     /* llama.cpp adds and multiplies by vectors only in f32, and routers stay exact. */
     const nw_layout dense = {.dtype = stored.is_vector || (slot && slot->routes) ? NW_F32
                                       : dtype < 0                                ? stored.dtype
@@ -69,12 +70,15 @@ static void repeat(nw_gguf_tensor *tensor, int64_t matrices)
     tensor->shape.bytes *= matrices;
 }
 
-/* Blocks cannot be transposed, so the keys are dense. */
+/* Blocks cannot be transposed, so the keys are dense. llama.cpp reads them for every token, so those that
+ * have been rounded already are no wider than the config's type. */
 static nw_status add_latent(const nw_config *config, const nw_slot *slot, int64_t block,
                             const nw_layout *stored, int dtype, nw_gguf_tensors *tensors)
 {
-    const nw_layout keys = {
-        .dtype = stored->dtype, .rows = stored->columns, .columns = config->head_dim - config->rope_dim};
+    const bool narrows = stored->encoding != NW_DENSE && stored->dtype == NW_F32;
+    const nw_layout keys = {.dtype = narrows ? config->dtype : stored->dtype,
+                            .rows = stored->columns,
+                            .columns = config->head_dim - config->rope_dim};
     nw_layout values = stored->encoding == NW_GGUF
                            ? *stored
                            : (nw_layout){.dtype = stored->dtype, .columns = stored->columns};

@@ -18,10 +18,17 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, 
         nw_tensor_free(tensor);
         return NW_FAILED;
     }
-    made->tensor = *tensor;
-    *tensor = (nw_tensor){0};
+    nw_status status = NW_OK;
+    if (nw_is_quantized_source(&tensor->layout)) { /* which has no matvec kernel */
+        status = nw_tensor_copy_as_kept(&made->tensor, tensor);
+        nw_tensor_free(tensor);
+    } else {
+        made->tensor = *tensor;
+        *tensor = (nw_tensor){0};
+    }
     made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
-    nw_status status = nw_packed_arrange(made, rounding, &nw_kernels()->matvec);
+    if (status == NW_OK)
+        status = nw_packed_arrange(made, rounding, &nw_kernels()->matvec);
     made->input_stride = nw_round_up(made->input_floats, NW_MOST_LANES) + NW_MOST_LANES;
     if (status != NW_OK) {
         nw_packed_release(made);

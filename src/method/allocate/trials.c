@@ -1,4 +1,5 @@
 #include "method/allocate/trials.h"
+#include "encoding/encoding.h"
 
 #include <math.h>
 
@@ -15,14 +16,12 @@ enum { TRIAL_VQ_DIM = 4, TRIAL_VQ_ITERATIONS = 8, FEWEST_ROWS = 16, ROWS_TO_A_SA
 static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double *sizes)
 {
     enum { RUN = 1024 };
-    const int64_t bytes = nw_dtype_bytes(matrix->layout.dtype);
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < fisher->height; row++)
         for (int64_t first = 0; first < fisher->width; first += RUN) {
             float values[RUN];
             const int64_t count = nw_min(RUN, fisher->width - first);
-            nw_widen(matrix->layout.dtype,
-                     (const char *)matrix->values + (row * fisher->width + first) * bytes, count, values);
+            nw_encoding_of(&matrix->layout)->widen(matrix, row, first, count, values);
             for (int64_t j = 0; j < count; j++)
                 sizes[row] += fabsf(values[j]);
         }

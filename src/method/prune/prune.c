@@ -88,7 +88,7 @@ nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const 
 }
 
 typedef struct {
-    const char *dense;
+    const nw_tensor *weights;
     int64_t first_row;
     nw_tensor *result;
 } keeping;
@@ -106,13 +106,17 @@ static inline __attribute__((always_inline)) void copy_kept(const uint8_t *mask,
     }
 }
 
-static void keep_row(void *context, int64_t row, __attribute__((unused)) float *scratch)
+static void keep_row(void *context, int64_t row, float *scratch)
 {
     const keeping *work = context;
     const nw_layout *layout = &work->result->layout;
     const uint8_t *mask = work->result->mask + row * nw_mask_row_bytes(layout);
     int64_t width = nw_dtype_bytes(layout->dtype);
-    const char *from = work->dense + (row - work->first_row) * layout->columns * width;
+    const char *from = (const char *)scratch;
+    if (work->weights->layout.encoding == NW_DENSE)
+        from = (const char *)work->weights->values + (row - work->first_row) * layout->columns * width;
+    else
+        nw_widen_row(work->weights, row - work->first_row, scratch);
     char *to = (char *)work->result->values + work->result->row_starts[row] * width;
     if (width == 2)
         copy_kept(mask, layout->columns, 2, from, to);
@@ -120,15 +124,16 @@ static void keep_row(void *context, int64_t row, __attribute__((unused)) float *
         copy_kept(mask, layout->columns, 4, from, to);
 }
 
-nw_status nw_keep_masked(nw_cluster *cluster, const void *dense, int64_t first_row, nw_tensor *result)
+nw_status nw_keep_masked(nw_cluster *cluster, const nw_tensor *weights, int64_t first_row, nw_tensor *result)
 {
     const nw_layout *layout = &result->layout;
     nw_cluster_gather_shares(cluster, result->mask, layout->rows, 1, nw_mask_row_bytes(layout), true);
     nw_tensor_count_rows(result);
     if (result->row_starts[layout->rows] != layout->kept)
         return nw_fail(NW_FAILED, "a pruning score is not a number");
-    keeping work = {dense, first_row, result};
-    return nw_each_row(cluster, layout->rows, 0, keep_row, &work);
+    keeping work = {weights, first_row, result};
+    return nw_each_row(cluster, layout->rows, weights->layout.encoding == NW_DENSE ? 0 : layout->columns,
+                       keep_row, &work);
 }
 
 static nw_status prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor *result,
@@ -151,7 +156,7 @@ static nw_status prune(nw_cluster *cluster, const nw_problem *problem, nw_tensor
         column_factors[j] = (float)(sqrt(problem->squares[j]) * unit / column_factors[j]);
 
     NW_TRY(nw_select_final(cluster, problem, &(nw_selection){score_row, &scores, layout, result->mask}));
-    return nw_keep_masked(cluster, problem->weights->values, 0, result);
+    return nw_keep_masked(cluster, problem->weights, 0, result);
 }
 
 static int64_t peak_bytes(const nw_workload *load)

@@ -12,8 +12,8 @@ nw_status nw_pruning_scales(nw_cluster *cluster, const nw_problem *problem, floa
 nw_status nw_select_final(nw_cluster *cluster, const nw_problem *problem, const nw_selection *selection);
 
 /* Once this rank's rows of the mask are set: shares the mask, and fills in those rows' values from
- * dense[rows, columns], which is of the result's type and starts at row `first_row`. */
-nw_status nw_keep_masked(nw_cluster *cluster, const void *dense, int64_t first_row, nw_tensor *result);
+ * `weights`, which start at row `first_row` and are dense in the result's type, or a quantized source's. */
+nw_status nw_keep_masked(nw_cluster *cluster, const nw_tensor *weights, int64_t first_row, nw_tensor *result);
 
 extern const nw_refine_step nw_prune_refine_step;
 

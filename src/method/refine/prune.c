@@ -127,7 +127,7 @@ static nw_status prune(nw_refining *refining, nw_tensor *result, nw_pool *pool)
         NW_TRY(nw_each_band(refining, work.factor.panel, step_band, &work));
     }
     NW_TRY(nw_each_band(refining, 0, narrow_band, &work));
-    return nw_keep_masked(refining->cluster, work.duals, refining->own.first, result);
+    return nw_keep_masked(refining->cluster, &(nw_tensor){.values = work.duals}, refining->own.first, result);
 }
 
 static int64_t peak_bytes(const nw_workload *load)

@@ -19,6 +19,7 @@ static const nw_layout samples[] = {
     {.encoding = NW_GGUF, .rows = ROWS, .columns = COLUMNS, .type = NW_TYPE_F16},
     {.encoding = NW_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1},
     {.encoding = NW_GGUF, .rows = ROWS, .columns = WIDEST, .type = NW_TYPE_IQ2_XS},
+    {.encoding = NW_FP8, .rows = ROWS, .columns = COLUMNS, .group = 32},
 };
 
 static void every_encoding_has_a_sample_and_a_name(void **state)
@@ -29,8 +30,9 @@ static void every_encoding_has_a_sample_and_a_name(void **state)
         sampled[samples[i].encoding] = true;
     for (nw_encoding encoding = 0, found; encoding < NW_ENCODINGS; encoding++) {
         assert_true(sampled[encoding]);
-        assert_true(nw_encoding_find(nw_encoding_name(encoding), &found));
-        assert_int_equal(found, encoding);
+        const bool is_storable = encoding != NW_FP8;
+        assert_int_equal(nw_encoding_find(nw_encoding_name(encoding), &found), is_storable);
+        assert_true(!is_storable || found == encoding);
     }
     assert_false(nw_encoding_find("raw", &(nw_encoding){0}));
 }

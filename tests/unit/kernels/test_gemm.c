@@ -170,6 +170,26 @@ static void linear_layers_of_every_encoding(void **state)
         }
 }
 
+/* Groups that are shorter than a vector, that end within one, and that outlast a patch. */
+static void fp8_is_widened_as_by_its_row(void **state)
+{
+    (void)state;
+    enum { COLUMNS = 1100 };
+    const int32_t groups[] = {1, 5, 24, 128, 700, 2000};
+    for (size_t i = 0; i < NW_COUNT(groups); i++) {
+        const nw_layout layout = {.encoding = NW_FP8, .rows = 7, .columns = COLUMNS, .group = groups[i]};
+        nw_tensor weights = random_tensor(layout, i, 0, 1);
+        for (int64_t row = 0; row < layout.rows; row++) {
+            float expected[COLUMNS], found[COLUMNS + NW_ROW_SLACK];
+            nw_tensor_widen_rows(&weights, row, 1, expected);
+            nw_widen_row(&weights, row, found);
+            assert_memory_equal(found, expected, sizeof expected);
+        }
+        nw_tensor_free(&weights);
+        check_linear(layout, 3, i % 2, NW_PRECISION_F32);
+    }
+}
+
 /* oneDNN emulates bf16 on any AVX-512, so this reaches further than nw_precision_check lets a job. */
 static void bf16_works_or_is_refused(void **state)
 {
@@ -208,6 +228,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(gemm_of_any_shape_and_orientation),
         cmocka_unit_test(linear_layers_of_every_encoding),
+        cmocka_unit_test(fp8_is_widened_as_by_its_row),
         cmocka_unit_test(bf16_works_or_is_refused),
         cmocka_unit_test(a_stop_is_reported),
     };

@@ -108,9 +108,37 @@ static void widen_vq(const nw_tensor *tensor, const nw_patch *given)
     }
 }
 
+/* An e4m3 code is the top of an f16, but for an exponent whose bias is less by 8. */
+static void widen_fp8(const nw_tensor *tensor, const nw_patch *given)
+{
+    const nw_patch patch = *given;
+    const int64_t stride = tensor->layout.columns, group = tensor->layout.group;
+    const int64_t groups = nw_ceil_div(stride, group), first_group = patch.first_column / group;
+    const int64_t padded = nw_round_up(patch.columns, LANES);
+    uint16_t halves[NW_MAX_PATCH_COLUMNS];
+    float factors[NW_MAX_PATCH_COLUMNS + LANES];
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const uint8_t *codes = tensor->codes + (patch.first_row + i) * stride + patch.first_column;
+        const float *scale = (const float *)tensor->values + (patch.first_row + i) * groups + first_group;
+        for (int64_t at = 0; i + ROWS_AHEAD < patch.rows && at < patch.columns; at += 64)
+            __builtin_prefetch(codes + ROWS_AHEAD * stride + at);
+#pragma omp simd
+        for (int64_t j = 0; j < padded; j++)
+            halves[j] = (uint16_t)((codes[j] & 127) << 7 | (codes[j] & 128) << 8);
+        for (int64_t start = 0, end = (first_group + 1) * group - patch.first_column; start < patch.columns;
+             start = end, end += group, scale++)
+            for (int64_t j = start; j < nw_min(end, patch.columns); j += LANES)
+                store(factors + j, splat(*scale));
+        for (int64_t j = 0; j < patch.columns; j += LANES)
+            store(patch_at(patch, i, j),
+                  load_f16(halves + j) * splat(256) * load_up_to(factors + j, patch.columns - j));
+    }
+}
+
 static void install_widening(nw_dense_kernels *kernels)
 {
     kernels->widen[NW_DENSE] = widen_dense;
     kernels->widen[NW_SPARSE] = widen_sparse;
     kernels->widen[NW_VQ] = widen_vq;
+    kernels->widen[NW_FP8] = widen_fp8;
 }

@@ -1,0 +1,106 @@
+/* FP8 with a scale for each group of columns: W[i, j] = e4m3(codes[i, j]) * values[i, j / group].
+ *
+ * The last group may be short. Where a folder shares a scale among rows, each row has its own copy here, so
+ * that any rows can be taken apart from the others. */
+#include <float.h>
+#include <math.h>
+#include <pthread.h>
+
+#include "base/numbers.h"
+#include "encoding/encoding.h"
+
+#define LARGEST_VALUE 448.0F
+
+static int64_t groups_of(const nw_layout *layout)
+{
+    return nw_ceil_div(layout->columns, layout->group);
+}
+
+static bool is_possible(const nw_layout *layout)
+{
+    return !layout->is_vector;
+}
+
+static int list_arrays(const nw_layout *layout, nw_tensor_array arrays[NW_TENSOR_PARTS])
+{
+    arrays[0] = (nw_tensor_array){.name = "codes",
+                                  .label = "FP8 codes",
+                                  .field = offsetof(nw_tensor, codes),
+                                  .type = NW_BYTES,
+                                  .rows = layout->rows,
+                                  .columns = layout->columns,
+                                  .split = NW_EVEN_ROWS};
+    arrays[1] = (nw_tensor_array){.name = "scales",
+                                  .label = "scales",
+                                  .field = offsetof(nw_tensor, values),
+                                  .type = NW_F32,
+                                  .rows = layout->rows,
+                                  .columns = groups_of(layout),
+                                  .split = NW_EVEN_ROWS};
+    return 2;
+}
+
+/* The format has no infinity, and one NaN of each sign. */
+static inline bool is_nan(uint8_t code)
+{
+    return (code & 127) == 127;
+}
+
+static const char *check(nw_tensor *tensor)
+{
+    const nw_layout *layout = &tensor->layout;
+    const uint8_t *codes = tensor->codes;
+    const float *scales = tensor->values;
+    uint8_t faults = 0;
+    for (int64_t at = 0, count = layout->rows * layout->columns; at < count; at++)
+        faults |= is_nan(codes[at]);
+    for (int64_t at = 0, count = layout->rows * groups_of(layout); at < count; at++)
+        faults |= !(fabsf(scales[at]) <= FLT_MAX / LARGEST_VALUE);
+    return faults ? "a value is not finite (NaN or infinite); get a sound copy of the model" : NULL;
+}
+
+static float value_of_code[256];
+
+/* A code has a sign, four bits of exponent with bias 7, and three of mantissa. */
+static void tabulate_codes(void)
+{
+    for (int code = 0; code < 128; code++) {
+        const int exponent = code >> 3, mantissa = code & 7;
+        const float value =
+            exponent ? ldexpf((float)(8 + mantissa), exponent - 10) : ldexpf((float)mantissa, -9);
+        value_of_code[code] = is_nan((uint8_t)code) ? NAN : value;
+        value_of_code[code + 128] = -value_of_code[code];
+    }
+}
+
+static void widen(const nw_tensor *tensor, int64_t row, int64_t first, int64_t count, float *restrict out)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, tabulate_codes);
+    const nw_layout *layout = &tensor->layout;
+    const uint8_t *codes = tensor->codes + row * layout->columns + first;
+    const float *scales = (const float *)tensor->values + row * groups_of(layout);
+    for (int64_t group = first / layout->group, j = 0; j < count; group++)
+        for (const int64_t end = nw_min((group + 1) * layout->group - first, count); j < end; j++)
+            out[j] = value_of_code[codes[j]] * scales[group];
+}
+
+static nw_short_text describe(const nw_layout *layout)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, tabulate_codes);
+    nw_short_text text;
+    (void)snprintf(text.text, sizeof text.text, "FP8, group %d", layout->group);
+    return text;
+}
+
+const nw_encoding_row nw_fp8_encoding = {
+    .name = "fp8",
+    .is_source_only = true,
+    .keys = {{"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_WEIGHT_SIDE, NULL}},
+    .is_possible = is_possible,
+    .arrays = list_arrays,
+    .check = check,
+    .widen = widen,
+    .describe = describe,
+};
