@@ -11,6 +11,7 @@ export_sources = files(
   'gguf/chat_templates.c',
   'gguf/export.c',
   'gguf/family_keys.c',
+  'gguf/llama_tokenizer.c',
   'gguf/metadata.c',
   'gguf/mix.c',
   'gguf/mixture_keys.c',
@@ -19,6 +20,7 @@ export_sources = files(
   'gguf/special_tokens.c',
   'gguf/tensor_data.c',
   'gguf/tensors.c',
+  'gguf/tokenizer_check.c',
   'gguf/vocabulary.c',
 )
 export_needs = [method_dep, text_dep, model_dep]

@@ -3,6 +3,7 @@ parse_sources = files(
   'buffer.c',
   'charset.c',
   'fields.c',
+  'json_pieces.c',
   'json_scan.c',
   'python_json.c',
   'unicode.c',

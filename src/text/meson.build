@@ -17,6 +17,7 @@ text_sources = files(
   'tasks/task_file.c',
   'tasks/task_items.c',
   'tokenizer/added.c',
+  'tokenizer/additions.c',
   'tokenizer/bpe.c',
   'tokenizer/bpe_parse.c',
   'tokenizer/cuts.c',

@@ -45,7 +45,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     int64_t json_size = (int64_t)strnlen(input.bytes, size);
     nw_tokenizer *tokenizer;
     /* A tokenizer.json may hold the keys of tokenizer_config.json too. */
-    if (nw_tokenizer_parse(input.bytes, json_size, input.bytes, json_size, "model", &tokenizer) != NW_OK)
+    nw_tokenizer_settings settings = {0};
+    nw_status status =
+        nw_tokenizer_settings_parse(input.bytes, json_size, "model", "config", &settings.config);
+    if (status == NW_OK)
+        status = nw_tokenizer_parse(input.bytes, json_size, &settings, "model", &tokenizer);
+    json_decref(settings.config);
+    if (status != NW_OK)
         return 0;
     exercise(tokenizer, nw_text_slice(input, json_size + (json_size < input.size), input.size));
     nw_tokenizer_free(tokenizer);

@@ -49,9 +49,10 @@ static int file_type(const export_plan *plan)
 }
 
 /* Once the tensors are listed. */
-static nw_status gather_metadata(export_plan *plan, bool through_store)
+static nw_status gather_metadata(export_plan *plan, bool through_store, bool tries_texts)
 {
-    nw_gguf_summary summary = {.file_type = file_type(plan), .through_store = through_store};
+    nw_gguf_summary summary = {
+        .file_type = file_type(plan), .tries_texts = tries_texts, .through_store = through_store};
     for (int64_t i = 0; i < plan->tensors.count; i++)
         summary.weights += nw_gguf_weights(&plan->tensors.items[i]);
     return nw_gguf_metadata_gather(plan->model, &summary, &plan->metadata);
@@ -108,7 +109,7 @@ static part whole_file(const export_plan *plan)
 nw_status nw_gguf_check(const nw_model *model)
 {
     export_plan plan = {.model = model};
-    nw_status status = gather_metadata(&plan, true);
+    nw_status status = gather_metadata(&plan, true, true);
     if (status == NW_OK)
         print_notes(&plan);
     free_plan(&plan);
@@ -127,7 +128,7 @@ nw_status nw_gguf_size(const nw_model *model, const nw_layout *const *block_layo
     export_plan plan = {.model = model};
     nw_status status = nw_gguf_tensors_list(model, block_layouts, outer, -1, &plan.tensors);
     if (status == NW_OK)
-        status = gather_metadata(&plan, block_layouts != NULL);
+        status = gather_metadata(&plan, block_layouts != NULL, false);
     if (status == NW_OK)
         status = measure(&plan, whole_file(&plan), bytes);
     if (status == NW_OK && !model->source)
@@ -264,7 +265,7 @@ static nw_status write_parts(const export_plan *plan, bool overwrite, int64_t *t
 static nw_status run_export(export_plan *plan, const nw_export_request *request, json_t **result)
 {
     NW_TRY(nw_gguf_tensors_list(plan->model, NULL, NULL, request->dtype, &plan->tensors));
-    NW_TRY(gather_metadata(plan, false));
+    NW_TRY(gather_metadata(plan, false, true));
     NW_TRY(divide(plan, request->split));
     NW_TRY(identify(plan));
     NW_TRY(nw_gguf_output_open(&plan->output, request->overwrite));

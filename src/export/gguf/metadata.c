@@ -63,26 +63,19 @@ void nw_gguf_put_real(nw_gguf_metadata *metadata, const char *ending, float valu
     nw_gguf_put_float(&metadata->header, nw_gguf_key(metadata, ending).text, value);
 }
 
-static nw_status read_settings(const nw_gguf_metadata *metadata, const char *name, json_t **settings)
-{
-    nw_source *source = metadata->model->source;
-    char *bytes = NULL;
-    int64_t size = 0;
-    NW_TRY(nw_source_read_side_file(source, name, &bytes, &size));
-    nw_status status =
-        bytes ? nw_tokenizer_settings_parse(bytes, size, nw_source_path(source), name, settings) : NW_OK;
-    free(bytes);
-    return status;
-}
-
 static nw_status read_files(nw_gguf_metadata *metadata)
 {
-    NW_TRY(nw_load_tokenizer(nw_source_path(metadata->model->source), &metadata->tokenizer));
-    NW_TRY(read_settings(metadata, "config.json", &metadata->config));
-    NW_TRY(read_settings(metadata, "generation_config.json", &metadata->generation_config));
-    NW_TRY(read_settings(metadata, "tokenizer_config.json", &metadata->tokenizer_config));
-    NW_TRY(read_settings(metadata, "special_tokens_map.json", &metadata->special_tokens_map));
-    return read_settings(metadata, "chat_template.json", &metadata->chat_template);
+    nw_source *source = metadata->model->source;
+    const char *warning = NULL;
+    NW_TRY(nw_read_tokenizer(source, &metadata->tokenizer, &warning));
+    nw_release_free_memory();
+    if (warning)
+        nw_gguf_note(metadata, "%s", warning);
+    NW_TRY(nw_read_settings(source, "config.json", &metadata->config));
+    NW_TRY(nw_read_settings(source, "generation_config.json", &metadata->generation_config));
+    NW_TRY(nw_read_settings(source, "tokenizer_config.json", &metadata->tokenizer_config));
+    NW_TRY(nw_read_settings(source, "special_tokens_map.json", &metadata->special_tokens_map));
+    return nw_read_settings(source, "chat_template.json", &metadata->chat_template);
 }
 
 static void drop_files(nw_gguf_metadata *metadata)
@@ -204,8 +197,18 @@ static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
         return NW_OK;
     const nw_outline outline = nw_tokenizer_outline(metadata->tokenizer);
     NW_TRY(nw_gguf_put_pre_tokenizer(metadata, &outline));
-    NW_TRY(nw_gguf_put_vocabulary(metadata, &outline));
-    NW_TRY(nw_gguf_put_special_tokens(metadata));
+    nw_pool pool = {0};
+    int32_t *types = NW_NEW(&pool, int32_t, metadata->model->config.vocabulary);
+    float *scores = NW_NEW(&pool, float, metadata->model->config.vocabulary);
+    nw_status status = nw_pool_status(&pool);
+    if (status == NW_OK)
+        status = nw_gguf_put_vocabulary(metadata, &outline, types, scores);
+    if (status == NW_OK)
+        status = nw_gguf_put_special_tokens(metadata, &outline);
+    if (status == NW_OK && summary->tries_texts)
+        status = nw_gguf_check_tokenizer(metadata, &outline, types, scores);
+    nw_pool_free(&pool);
+    NW_TRY(status);
     return nw_gguf_put_chat_templates(metadata, summary->through_store);
 }
 

@@ -14,11 +14,13 @@ typedef struct {
     /* While the keys are gathered, and only for a model with a source. A missing file is NULL. */
     nw_tokenizer *tokenizer;
     json_t *config, *generation_config, *tokenizer_config, *special_tokens_map, *chat_template;
+    bool whole_words, appends_eos; /* what the keys so far make llama.cpp do */
 } nw_gguf_metadata;
 
 typedef struct {
     int64_t weights;
     int file_type;
+    bool tries_texts;   /* to find where llama.cpp tokenizes otherwise, which takes a moment */
     bool through_store; /* the model is yet to be compressed, so only what a store keeps counts */
 } nw_gguf_summary;
 
@@ -58,6 +60,11 @@ nw_status nw_gguf_put_gemma3(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_deepseek(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routing);
 nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline);
-nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline);
-nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata);
+/* Fills types[vocabulary] and, for SentencePiece, scores[vocabulary]. */
+nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline, int32_t *types,
+                                 float *scores);
+nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata, const nw_outline *outline);
+/* After those three: notes each way in which llama.cpp would give other ids, with a text that shows it. */
+nw_status nw_gguf_check_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline, const int32_t *types,
+                                  const float *scores);
 nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata, bool through_store);

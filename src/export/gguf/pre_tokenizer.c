@@ -81,12 +81,7 @@ static nw_status put_byte_level(nw_gguf_metadata *metadata, const nw_outline *ou
             chosen = candidate;
     if (!chosen)
         return refuse_patterns(metadata, outline);
-    if (chosen->whole_words != outline->whole_words)
-        nw_gguf_note(
-            metadata,
-            "ignore_merges is %s in tokenizer.json but not in llama.cpp's pre-tokenizer %s, so a word that "
-            "is a token which no merges lead to gets other ids there",
-            outline->whole_words ? "true" : "false", chosen->name);
+    metadata->whole_words = chosen->whole_words;
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.model", nw_text_of("gpt2"));
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.pre", nw_text_of(chosen->name));
     nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.clean_spaces", NW_GGUF_BOOL, false);
@@ -100,15 +95,8 @@ nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline
     if (outline->oddity)
         return nw_gguf_refuse(metadata, "tokenizer.json has %s, for which llama.cpp has no pre-tokenizer",
                               outline->oddity);
-    if (outline->touchy_additions && !nw_gguf_strips_like_phi3(metadata))
-        nw_gguf_note(metadata, "llama.cpp ignores lstrip, rstrip and single_word of the added tokens in "
-                               "tokenizer.json, so the text beside such a token may get other ids there");
     if (outline->byte_level)
         return put_byte_level(metadata, outline);
-    if (outline->prefix_is_sparing)
-        nw_gguf_note(metadata,
-                     "unlike Metaspace in tokenizer.json, llama.cpp always puts a space before a text "
-                     "and after a special token, so the first word there may get other ids");
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.model", nw_text_of("llama"));
     nw_gguf_put_text(&metadata->header, "tokenizer.ggml.pre", nw_text_of("default"));
     nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.add_space_prefix", NW_GGUF_BOOL,

@@ -114,7 +114,7 @@ static int32_t put_ends(nw_gguf_metadata *metadata)
     return first;
 }
 
-nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata)
+nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata, const nw_outline *outline)
 {
     const int32_t bos = nw_tokenizer_bos(metadata->tokenizer), eos = put_ends(metadata);
     /* Without the key, llama.cpp would take an ordinary token for BOS. */
@@ -122,6 +122,8 @@ nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata)
     put_id(metadata, "unknown", named_id(metadata, "unk"));
     put_id(metadata, "padding", first_id(ids_of(metadata, "pad"), -1));
     nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.add_bos_token", NW_GGUF_BOOL, bos >= 0);
-    nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.add_eos_token", NW_GGUF_BOOL, false);
+    metadata->appends_eos = outline->appended_count == 1 && eos >= 0 && outline->appended[0] == eos;
+    nw_gguf_put_integer(&metadata->header, "tokenizer.ggml.add_eos_token", NW_GGUF_BOOL,
+                        metadata->appends_eos);
     return metadata->header.status;
 }

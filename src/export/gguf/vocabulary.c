@@ -5,8 +5,6 @@
 #include "export/gguf/metadata.h"
 #include "text/tokenizer/sentencepiece.h"
 
-enum { NORMAL = 1, UNKNOWN = 2, CONTROL = 3, USER_DEFINED = 4, UNUSED = 5, BYTE = 6 };
-
 /* Below every merge's. */
 static const float unmerged_score = -1e9F;
 
@@ -31,13 +29,14 @@ static bool is_marked_spaces(nw_text text)
 static int32_t type_of(nw_token token)
 {
     static const int32_t types[] = {
-        [NW_TOKEN_ABSENT] = UNUSED,   [NW_TOKEN_PLAIN] = NORMAL,       [NW_TOKEN_BYTE] = BYTE,
-        [NW_TOKEN_UNKNOWN] = UNKNOWN, [NW_TOKEN_ADDED] = USER_DEFINED, [NW_TOKEN_SPECIAL] = CONTROL};
+        [NW_TOKEN_ABSENT] = NW_GGUF_TOKEN_UNUSED,      [NW_TOKEN_PLAIN] = NW_GGUF_TOKEN_NORMAL,
+        [NW_TOKEN_BYTE] = NW_GGUF_TOKEN_BYTE,          [NW_TOKEN_UNKNOWN] = NW_GGUF_TOKEN_UNKNOWN,
+        [NW_TOKEN_ADDED] = NW_GGUF_TOKEN_USER_DEFINED, [NW_TOKEN_SPECIAL] = NW_GGUF_TOKEN_CONTROL};
     const bool is_markup =
         is_between(token.spelling, "<|", "|>") || is_between(token.spelling, "<\uFF5C", "\uFF5C>");
     if (token.kind == NW_TOKEN_ADDED && is_marked_spaces(token.spelling))
-        return NORMAL;
-    return token.kind == NW_TOKEN_ADDED && is_markup ? CONTROL : types[token.kind];
+        return NW_GGUF_TOKEN_NORMAL;
+    return token.kind == NW_TOKEN_ADDED && is_markup ? NW_GGUF_TOKEN_CONTROL : types[token.kind];
 }
 
 static nw_status check_surplus(nw_gguf_metadata *metadata)
@@ -142,23 +141,16 @@ static nw_status put_scores(nw_gguf_metadata *metadata, const nw_merge *merges, 
     return NW_OK;
 }
 
-nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline)
+nw_status nw_gguf_put_vocabulary(nw_gguf_metadata *metadata, const nw_outline *outline, int32_t *types,
+                                 float *scores)
 {
     NW_TRY(check_surplus(metadata));
-    nw_pool pool = {0};
-    int32_t *types = NW_NEW(&pool, int32_t, metadata->model->config.vocabulary);
-    float *scores = NW_NEW(&pool, float, metadata->model->config.vocabulary);
+    NW_TRY(put_tokens(metadata, types));
     nw_merge *merges = NULL;
     int64_t count = 0;
-    nw_status status = nw_pool_status(&pool);
-    if (status == NW_OK)
-        status = put_tokens(metadata, types);
-    if (status == NW_OK)
-        status = nw_tokenizer_merges(metadata->tokenizer, &merges, &count);
-    if (status == NW_OK)
-        status = outline->byte_level ? put_merges(metadata, merges, count)
-                                     : put_scores(metadata, merges, count, scores);
+    NW_TRY(nw_tokenizer_merges(metadata->tokenizer, &merges, &count));
+    const nw_status status = outline->byte_level ? put_merges(metadata, merges, count)
+                                                 : put_scores(metadata, merges, count, scores);
     nw_free(merges);
-    nw_pool_free(&pool);
     return status;
 }

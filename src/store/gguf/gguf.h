@@ -26,3 +26,13 @@ enum { NW_GGUF_TENSOR_F32 = 0, NW_GGUF_TENSOR_F16 = 1, NW_GGUF_TENSOR_BF16 = 30 
 #define NW_GGUF_HEAD_KEY "nowag.output.in_sum2"
 #define NW_GGUF_SQUARES ".in_sum2"
 #define NW_GGUF_COUNTS ".counts"
+
+/* The values of tokenizer.ggml.token_type. */
+enum {
+    NW_GGUF_TOKEN_NORMAL = 1,
+    NW_GGUF_TOKEN_UNKNOWN,
+    NW_GGUF_TOKEN_CONTROL,
+    NW_GGUF_TOKEN_USER_DEFINED,
+    NW_GGUF_TOKEN_UNUSED,
+    NW_GGUF_TOKEN_BYTE
+};

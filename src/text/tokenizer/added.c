@@ -37,7 +37,7 @@ void nw_added_free(nw_added_set *set)
     free(set->tokens);
 }
 
-static const nw_added_token *longest_at(const nw_added_set *set, nw_text text, int64_t start, int64_t *end)
+const nw_added_token *nw_added_longest_at(const nw_added_set *set, nw_text text, int64_t start, int64_t *end)
 {
     const nw_added_token *longest = NULL;
     int32_t node = 0;
@@ -69,7 +69,7 @@ void nw_added_next(const nw_added_set *set, nw_text text, nw_added_walk *walk)
         end = start + 1;
         if (!set->first_bytes[(uint8_t)text.bytes[start]])
             continue;
-        const nw_added_token *token = longest_at(set, text, start, &end);
+        const nw_added_token *token = nw_added_longest_at(set, text, start, &end);
         if (!token || (token->single_word && !stands_alone(text, start, end)))
             continue;
         nw_text plain = nw_text_slice(text, walk->consumed, nw_max(start, walk->consumed));

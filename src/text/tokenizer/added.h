@@ -20,6 +20,9 @@ typedef struct {
 nw_status nw_added_insert(nw_added_set *set, nw_text spelling, nw_added_token token);
 void nw_added_free(nw_added_set *set);
 
+/* The longest token that starts at `start`, whose end goes to *end; or NULL. */
+const nw_added_token *nw_added_longest_at(const nw_added_set *set, nw_text text, int64_t start, int64_t *end);
+
 /* A walk through a text. Start from {0}. */
 typedef struct {
     int64_t plain_start, plain_end; /* the text between the last token and this one; may be empty */

@@ -15,13 +15,19 @@ typedef struct {
     int32_t common_ids[NW_COMMON_CHARACTERS];
     int32_t fallback_ids[256];
     int32_t unknown_id; /* like those, -1 where there is none */
-    bool byte_level, fuse_unknown, ignore_merges;
-    bool spells_everything; /* every byte has a fallback token */
+    int32_t listed_merges;
+    bool byte_level, byte_fallback, fuse_unknown, ignore_merges;
+    bool spells_everything; /* every byte has a fallback token, or is a token itself */
     bool has_junctions;     /* `junctions` tells the whole truth */
 } nw_bpe;
 
-/* `bpe` starts zeroed, and is to be freed even after a failure. */
-nw_status nw_bpe_parse(nw_bpe *bpe, const json_t *model, bool byte_level);
+/* `bpe` starts zeroed, and is to be freed even after a failure. Its parts are then given in this order: the
+ * "model", whose "vocab" and "merges" may have been emptied; any number of pieces of the first; and, after
+ * nw_bpe_end_vocabulary, of the second. */
+nw_status nw_bpe_start(nw_bpe *bpe, const json_t *model, bool byte_level);
+nw_status nw_bpe_add_vocabulary(nw_bpe *bpe, json_t *tokens);
+nw_status nw_bpe_end_vocabulary(nw_bpe *bpe, const json_t *model);
+nw_status nw_bpe_add_merges(nw_bpe *bpe, json_t *merges);
 void nw_bpe_free(nw_bpe *bpe);
 
 /* The id of a character of the vocabulary's alphabet, or -1. */

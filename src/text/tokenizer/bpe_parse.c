@@ -19,30 +19,45 @@ static nw_status check_supported(const json_t *model)
     return NW_OK;
 }
 
-static nw_status parse_vocabulary(nw_bpe *bpe, const json_t *model)
+nw_status nw_bpe_start(nw_bpe *bpe, const json_t *model, bool byte_level)
+{
+    bpe->byte_level = byte_level;
+    bpe->byte_fallback = nw_field_flag(model, "byte_fallback", false);
+    bpe->fuse_unknown = nw_field_flag(model, "fuse_unk", false);
+    bpe->ignore_merges = nw_field_flag(model, "ignore_merges", false);
+    bpe->has_junctions = !bpe->ignore_merges;
+    memset(bpe->fallback_ids, -1, sizeof bpe->fallback_ids);
+    return check_supported(model);
+}
+
+nw_status nw_bpe_add_vocabulary(nw_bpe *bpe, json_t *tokens)
 {
     const char *key;
     json_t *value;
-    bool byte_fallback = nw_field_flag(model, "byte_fallback", false);
-    memset(bpe->fallback_ids, -1, sizeof bpe->fallback_ids);
-    json_object_foreach(json_object_get(model, "vocab"), key, value)
+    json_object_foreach(tokens, key, value)
     {
         nw_text spelling = nw_text_of(key);
         int64_t id = json_is_integer(value) ? json_integer_value(value) : -1;
         NW_TRY(nw_vocabulary_add(&bpe->vocabulary, spelling, id, true));
-        int byte = byte_fallback ? nw_fallback_byte(spelling) : -1;
+        int byte = bpe->byte_fallback ? nw_fallback_byte(spelling) : -1;
         if (byte >= 0)
             bpe->fallback_ids[byte] = (int32_t)id;
     }
+    return NW_OK;
+}
+
+nw_status nw_bpe_end_vocabulary(nw_bpe *bpe, const json_t *model)
+{
     if (bpe->vocabulary.by_hash.count == 0)
         return nw_fail(NW_BAD_INPUT, "the vocabulary is empty");
-    bpe->spells_everything = true;
-    for (int byte = 0; byte < 256; byte++)
-        bpe->spells_everything &= bpe->fallback_ids[byte] >= 0;
     for (int32_t character = 0; character < NW_COMMON_CHARACTERS; character++) {
         char bytes[4];
         bpe->common_ids[character] = nw_vocabulary_find(&bpe->vocabulary, nw_utf8_spell(character, bytes));
     }
+    /* transformers' converter gives Gemma a tab in place of <0x09>. */
+    bpe->spells_everything = true;
+    for (int byte = 0; byte < 256; byte++)
+        bpe->spells_everything &= bpe->fallback_ids[byte] >= 0 || (byte < 0x80 && bpe->common_ids[byte] >= 0);
     bpe->unknown_id =
         nw_vocabulary_find(&bpe->vocabulary, nw_string_text(json_object_get(model, "unk_token")));
     return NW_OK;
@@ -87,17 +102,10 @@ static nw_status add_merge(nw_bpe *bpe, const json_t *merge, int32_t rank)
                            nw_utf8_at(halves[1].bytes, 0), (nw_pair){0});
 }
 
-nw_status nw_bpe_parse(nw_bpe *bpe, const json_t *model, bool byte_level)
+nw_status nw_bpe_add_merges(nw_bpe *bpe, json_t *merges)
 {
-    NW_TRY(check_supported(model));
-    bpe->byte_level = byte_level;
-    bpe->fuse_unknown = nw_field_flag(model, "fuse_unk", false);
-    bpe->ignore_merges = nw_field_flag(model, "ignore_merges", false);
-    bpe->has_junctions = !bpe->ignore_merges;
-    NW_TRY(parse_vocabulary(bpe, model));
-    const json_t *merges = json_object_get(model, "merges");
-    for (size_t rank = 0; rank < json_array_size(merges); rank++)
-        NW_TRY(add_merge(bpe, json_array_get(merges, rank), (int32_t)rank));
+    for (size_t i = 0; i < json_array_size(merges); i++)
+        NW_TRY(add_merge(bpe, json_array_get(merges, i), bpe->listed_merges++));
     return NW_OK;
 }
 

@@ -16,9 +16,9 @@ nw_token nw_tokenizer_token(const nw_tokenizer *tokenizer, int32_t id)
     const int byte = nw_fallback_byte(spelling);
     if (byte >= 0 && bpe->fallback_ids[byte] == id)
         return (nw_token){NW_TOKEN_BYTE, spelling};
-    if (id == bpe->unknown_id && !bpe->byte_level)
-        return (nw_token){NW_TOKEN_UNKNOWN, spelling};
     const nw_token_entry *entry = &bpe->vocabulary.entries[id];
+    if (id == bpe->unknown_id && !bpe->byte_level && entry->is_added)
+        return (nw_token){NW_TOKEN_UNKNOWN, spelling};
     return (nw_token){entry->is_special ? NW_TOKEN_SPECIAL
                       : entry->is_added ? NW_TOKEN_ADDED
                                         : NW_TOKEN_PLAIN,
@@ -27,14 +27,25 @@ nw_token nw_tokenizer_token(const nw_tokenizer *tokenizer, int32_t id)
 
 int32_t nw_tokenizer_find(const nw_tokenizer *tokenizer, nw_text spelling)
 {
-    const nw_vocabulary *vocabulary = &tokenizer->bpe.vocabulary;
-    int32_t found = nw_vocabulary_find(vocabulary, spelling);
-    /* Tokens that were only added are not hashed, and come last. */
-    for (int32_t id = (int32_t)vocabulary->count - 1;
-         found < 0 && id >= 0 && vocabulary->entries[id].is_added; id--)
-        if (nw_text_equal(nw_vocabulary_spelling(vocabulary, id), spelling))
-            found = id;
-    return found;
+    return nw_vocabulary_find_any(&tokenizer->bpe.vocabulary, spelling);
+}
+
+nw_status nw_tokenizer_encode_words(const nw_tokenizer *tokenizer, nw_text text, bool whole_words,
+                                    nw_tokens *tokens)
+{
+    nw_tokenizer bare = *tokenizer;
+    bare.normalizer_count = 0;
+    bare.raw_added.count = bare.normalized_added.count = 0;
+    bare.bpe.ignore_merges = whole_words;
+    bare.bpe.unknown_id = NW_MAX_TOKEN_ID + 1; /* which nothing merges with */
+    const int64_t start = tokens->count;
+    NW_TRY(nw_tokenizer_encode(&bare, text.bytes, text.size, false, tokens));
+    const int64_t end = tokens->count;
+    tokens->count = start;
+    for (int64_t at = start; at < end; at++)
+        if (tokens->ids[at] != bare.bpe.unknown_id)
+            tokens->ids[tokens->count++] = tokens->ids[at];
+    return NW_OK;
 }
 
 static int by_rank(const void *first, const void *second)
@@ -135,6 +146,8 @@ static const char *outline_sentencepiece(const nw_tokenizer *tokenizer, nw_outli
 nw_outline nw_tokenizer_outline(const nw_tokenizer *tokenizer)
 {
     nw_outline outline = {.byte_level = tokenizer->byte_level,
+                          .appended = tokenizer->appended,
+                          .appended_count = tokenizer->appended_count,
                           .whole_words = tokenizer->bpe.ignore_merges,
                           .touchy_additions = has_touchy_token(&tokenizer->raw_added) ||
                                               has_touchy_token(&tokenizer->normalized_added)};

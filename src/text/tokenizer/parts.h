@@ -40,6 +40,8 @@ struct nw_tokenizer {
     nw_bpe bpe;
     nw_added_set raw_added, normalized_added;
     int32_t bos;
+    int32_t appended[NW_MAX_STEPS]; /* what the post-processor ends a text with, which we never add */
+    int appended_count;
 
     struct {
         bool byte_level, byte_fallback, strip_space;
@@ -57,6 +59,11 @@ typedef enum { NW_AT_START, NW_AT_CUT, NW_AT_PIECE } nw_edge;
 
 /* The steps of tokenizer.json's "normalizer", "pre_tokenizer", "post_processor" and "decoder". */
 nw_status nw_parse_steps(nw_tokenizer *tokenizer, const json_t *root);
+
+/* The entries of tokenizer.json's "added_tokens". */
+nw_status nw_add_listed_tokens(nw_tokenizer *tokenizer, const json_t *entries);
+/* After those: the tokens that only the settings have, and their rule for BOS. */
+nw_status nw_apply_settings(nw_tokenizer *tokenizer, const nw_tokenizer_settings *settings);
 
 /* *text is replaced, and may then lie in either buffer. */
 nw_status nw_normalize_text(const nw_tokenizer *tokenizer, nw_edge edge, nw_buffer buffers[2], nw_text *text);

@@ -3,6 +3,8 @@
 
 #include <math.h>
 
+#include "text/tokenizer/vocabulary.h"
+
 enum { VARINT = 0, FIXED64 = 1, DELIMITED = 2, FIXED32 = 5 };
 
 /* A field's number, and the form of its value. */
@@ -66,8 +68,11 @@ static bool read_piece(nw_text piece, nw_token token, float *score)
     *score = 0;
     if (stored.size > 0)
         memcpy(score, stored.bytes, sizeof *score);
-    return isfinite(*score) && (token.kind != NW_TOKEN_PLAIN ||
-                                nw_text_equal(find_field(piece, PIECE_TEXT).bytes, token.spelling));
+    const nw_text text = find_field(piece, PIECE_TEXT).bytes;
+    const bool is_its_byte =
+        token.spelling.size == 1 && nw_fallback_byte(text) == (uint8_t)*token.spelling.bytes;
+    return isfinite(*score) &&
+           (token.kind != NW_TOKEN_PLAIN || is_its_byte || nw_text_equal(text, token.spelling));
 }
 
 bool nw_sentencepiece_scores(nw_text file, const nw_tokenizer *tokenizer, int64_t count, float *scores)

@@ -168,6 +168,12 @@ static nw_status parse_splitter(nw_tokenizer *tokenizer, const json_t *step)
     return use_pattern(splitter, NW_GPT2_WORDS);
 }
 
+static const json_t *ids_of_special(const json_t *step, const json_t *item, const char **name)
+{
+    *name = nw_field_string(json_object_get(item, "SpecialToken"), "id");
+    return json_object_get(json_object_get(json_object_get(step, "special_tokens"), *name), "ids");
+}
+
 static nw_status parse_post_processor(nw_tokenizer *tokenizer, const json_t *step)
 {
     if (is_type(step, "ByteLevel"))
@@ -175,10 +181,10 @@ static nw_status parse_post_processor(nw_tokenizer *tokenizer, const json_t *ste
     if (!is_type(step, "TemplateProcessing"))
         return refuse_type(step, "post-processor", "ByteLevel, TemplateProcessing");
     const json_t *single = json_object_get(step, "single");
-    for (size_t i = 0; !json_object_get(json_array_get(single, i), "Sequence"); i++) {
-        const char *name = nw_field_string(json_object_get(json_array_get(single, i), "SpecialToken"), "id");
-        const json_t *ids =
-            json_object_get(json_object_get(json_object_get(step, "special_tokens"), name), "ids");
+    const char *name;
+    size_t i = 0;
+    for (; !json_object_get(json_array_get(single, i), "Sequence"); i++) {
+        const json_t *ids = ids_of_special(step, json_array_get(single, i), &name);
         const json_t *first = json_array_get(ids, 0);
         json_int_t id = json_is_integer(first) ? json_integer_value(first) : -1;
         if (first && (id < 0 || id > NW_MAX_TOKEN_ID))
@@ -189,6 +195,12 @@ static nw_status parse_post_processor(nw_tokenizer *tokenizer, const json_t *ste
             return nw_fail(NW_BAD_INPUT, "a TemplateProcessing step is supported only if it puts at most one "
                                          "known token before the text");
         tokenizer->bos = (int32_t)id;
+    }
+    while (++i < json_array_size(single)) {
+        const json_t *ids = ids_of_special(step, json_array_get(single, i), &name);
+        for (size_t at = 0; at < json_array_size(ids) && tokenizer->appended_count < NW_MAX_STEPS; at++)
+            tokenizer->appended[tokenizer->appended_count++] =
+                (int32_t)json_integer_value(json_array_get(ids, at));
     }
     return NW_OK;
 }
@@ -231,4 +243,24 @@ nw_status nw_parse_steps(nw_tokenizer *tokenizer, const json_t *root)
     tokenizer->decoder.marker = ' ';
     tokenizer->decoder.byte_level = tokenizer->byte_level;
     return parse_sequence(tokenizer, json_object_get(root, "decoder"), "decoders", parse_decoder);
+}
+
+static nw_splitter *llama3_splitter(nw_tokenizer *tokenizer)
+{
+    nw_splitter *first = tokenizer->splitters;
+    const char *expression = first->pattern ? nw_pattern_expression(first->pattern) : NULL;
+    return expression && strcmp(expression, NW_LLAMA3_WORDS) == 0 ? first : NULL;
+}
+
+bool nw_tokenizer_has_llama3_pattern(nw_tokenizer *tokenizer)
+{
+    return llama3_splitter(tokenizer) != NULL;
+}
+
+nw_status nw_tokenizer_use_tekken_pattern(nw_tokenizer *tokenizer)
+{
+    nw_splitter *splitter = llama3_splitter(tokenizer);
+    nw_pattern_free(splitter->pattern);
+    splitter->pattern = NULL;
+    return use_pattern(splitter, NW_TEKKEN_WORDS);
 }

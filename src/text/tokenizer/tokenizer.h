@@ -15,11 +15,23 @@ typedef struct {
 
 nw_status nw_tokens_append(nw_tokens *tokens, const int32_t *ids, int64_t count);
 
-/* From the bytes of tokenizer.json and of tokenizer_config.json, which may be NULL. `file_name` is the
- * model's path, for messages. */
-nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const char *config, int64_t config_size,
+/* The files that add to tokenizer.json, from nw_tokenizer_settings_parse. Any may be NULL, and the last
+ * two are older forms of the added_tokens_decoder in the first. */
+typedef struct {
+    json_t *config;         /* tokenizer_config.json */
+    json_t *special_tokens; /* special_tokens_map.json */
+    json_t *added_tokens;   /* added_tokens.json */
+} nw_tokenizer_settings;
+
+/* From the bytes of tokenizer.json. `file_name` is the model's path, for messages. */
+nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const nw_tokenizer_settings *settings,
                              const char *file_name, nw_tokenizer **tokenizer);
 void nw_tokenizer_free(nw_tokenizer *tokenizer);
+
+/* Some of Mistral's files cut words by Llama 3's pattern in place of Tekken's. The second call needs the
+ * first to hold. */
+bool nw_tokenizer_has_llama3_pattern(nw_tokenizer *tokenizer);
+nw_status nw_tokenizer_use_tekken_pattern(nw_tokenizer *tokenizer);
 
 /* A JSON object of settings from the file `name` of that model, with every number as a real. The caller owns
  * *settings, after a failure too. */

@@ -9,11 +9,11 @@
 
 /* Finds the id of a spelling, or -1, and the key under which it is or would be filed. Spellings whose hashes
  * collide take consecutive second keys. */
-static int32_t probe(const nw_vocabulary *vocabulary, nw_text spelling, nw_pair *key)
+static int32_t probe(const nw_vocabulary *vocabulary, const nw_pair_map *map, nw_text spelling, nw_pair *key)
 {
     *key = (nw_pair){(int32_t)(nw_hash(spelling.bytes, (size_t)spelling.size, 0) >> 33), 0};
     for (;; key->second++) {
-        const nw_pair *found = nw_pair_map_find(&vocabulary->by_hash, key->first, key->second);
+        const nw_pair *found = nw_pair_map_find(map, key->first, key->second);
         if (!found)
             return -1;
         nw_text known = nw_vocabulary_spelling(vocabulary, found->first);
@@ -22,7 +22,7 @@ static int32_t probe(const nw_vocabulary *vocabulary, nw_text spelling, nw_pair 
     }
 }
 
-nw_status nw_vocabulary_add(nw_vocabulary *vocabulary, nw_text spelling, int64_t id, bool findable)
+nw_status nw_vocabulary_add(nw_vocabulary *vocabulary, nw_text spelling, int64_t id, bool in_model)
 {
     if (id < 0 || id > NW_MAX_TOKEN_ID)
         return nw_fail(NW_BAD_INPUT, "the id of token \"%.40s\" is not a whole number from 0 to %d",
@@ -33,22 +33,30 @@ nw_status nw_vocabulary_add(nw_vocabulary *vocabulary, nw_text spelling, int64_t
     NW_TRY(NW_RESERVE(vocabulary, entries, id + 1));
     while (vocabulary->count <= id)
         vocabulary->entries[vocabulary->count++] = (nw_token_entry){0};
+    nw_pair_map *map = in_model ? &vocabulary->by_hash : &vocabulary->added_by_hash;
+    nw_pair key;
+    const int32_t earlier = probe(vocabulary, map, spelling, &key);
+    if (earlier >= 0)
+        vocabulary->entries[earlier] = (nw_token_entry){0};
     if (vocabulary->entries[id].size > 0)
         return nw_fail(NW_BAD_INPUT, "two tokens have the id %" PRId64, id);
     vocabulary->entries[id] =
         (nw_token_entry){.start = vocabulary->spellings.size, .size = (int32_t)spelling.size};
     NW_TRY(nw_buffer_append(&vocabulary->spellings, spelling.bytes, spelling.size));
-    if (!findable || spelling.size == 0)
-        return NW_OK;
-    nw_pair key;
-    probe(vocabulary, spelling, &key);
-    return nw_pair_map_set(&vocabulary->by_hash, key.first, key.second, (nw_pair){(int32_t)id, 0});
+    return spelling.size ? nw_pair_map_set(map, key.first, key.second, (nw_pair){(int32_t)id, 0}) : NW_OK;
 }
 
 int32_t nw_vocabulary_find(const nw_vocabulary *vocabulary, nw_text spelling)
 {
     nw_pair key;
-    return probe(vocabulary, spelling, &key);
+    return probe(vocabulary, &vocabulary->by_hash, spelling, &key);
+}
+
+int32_t nw_vocabulary_find_any(const nw_vocabulary *vocabulary, nw_text spelling)
+{
+    nw_pair key;
+    const int32_t id = nw_vocabulary_find(vocabulary, spelling);
+    return id >= 0 ? id : probe(vocabulary, &vocabulary->added_by_hash, spelling, &key);
 }
 
 nw_text nw_vocabulary_spelling(const nw_vocabulary *vocabulary, int32_t id)
@@ -64,6 +72,7 @@ void nw_vocabulary_free(nw_vocabulary *vocabulary)
     free(vocabulary->spellings.bytes);
     free(vocabulary->entries);
     nw_pair_map_free(&vocabulary->by_hash);
+    nw_pair_map_free(&vocabulary->added_by_hash);
 }
 
 /* The bytes that do not print (0 to 32, 127 to 160, and 173) take the characters from U+0100 up. */

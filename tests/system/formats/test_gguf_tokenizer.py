@@ -1,6 +1,7 @@
 """The tokenizer in a GGUF: llama.cpp's ids, the special tokens, and the chat templates."""
 
 import json
+import re
 import shutil
 import unicodedata
 
@@ -8,6 +9,7 @@ import gguf_files
 import pytest
 import synthetic
 import tokenizer_files
+import transformers
 from gguf_files import change_json
 from stores import assert_refused
 from tokenizer_files import LLAMA3_WORDS, QWEN_WORDS, byte_level_after, hard_text
@@ -47,6 +49,7 @@ PATTERNS = {
         "| ?[\\p{P}\\p{S}]+[\r\n]*|\\s*[\r\n]+|\\s+(?!\\S)|\\s+",
     ],
 }
+SHOWN = r'the text (".*") is (\[.*\]) to the model.s tokenizer, and (\[.*\]) to llama.cpp'
 PROSE = (
     "It's 1234567 o'clock, isn't it?\n\n\tif (x/y) {\r\n  HTTPServer  = 3.14; }   Grüße, привет 中文の😀. "
 )
@@ -56,13 +59,28 @@ def thin_model(folder, vocabulary=320):
     return synthetic.write_model(folder, THIN | {"vocab_size": vocabulary})
 
 
-def assert_same_ids(nowag, llama_cpp, model, text):
-    """Our text goes in a JSON record, where it keeps its carriage returns."""
-    assert not nowag("export", model, model / "m.gguf", "--quiet").stderr
+def llama_ids(llama_cpp, model, text):
     (model / "text.txt").write_bytes(text.encode())
+    return llama_cpp.tokenize(model / "m.gguf", model / "text.txt")
+
+
+def assert_warned_truly(nowag, llama_cpp, model, causes):
+    """One warning for each cause, whose text has the ids that it shows, in the library and in llama.cpp."""
+    lines = nowag("export", model, model / "m.gguf", "--quiet").stderr.splitlines()
+    assert len(lines) == len(causes) and all(map(str.__contains__, lines, causes)), lines
+    for line in lines:
+        text, ours, theirs = map(json.loads, re.search(SHOWN, line).groups())
+        library = Tokenizer.from_file(str(model / "tokenizer.json")).encode(text).ids
+        bos = library[: len(library) > len(ours)]
+        assert ours != theirs and library == bos + ours and llama_ids(llama_cpp, model, text) == bos + theirs
+
+
+def assert_same_ids(nowag, llama_cpp, model, text, causes=()):
+    """Our text goes in a JSON record, where it keeps its carriage returns."""
+    assert_warned_truly(nowag, llama_cpp, model, causes)
     (model / "text.json").write_text(json.dumps({"text": text}))
     ours = nowag.json("tokenize", model, "--text", model / "text.json")
-    assert llama_cpp.tokenize(model / "m.gguf", model / "text.txt") == ours
+    assert llama_ids(llama_cpp, model, text) == ours
 
 
 def exported_keys(nowag, model):
@@ -85,12 +103,12 @@ def test_real_tokenizers(request, nowag, llama_cpp, shared, tmp_path, name):
     samples = [path.read_text() for path in sorted((shared / "text" / "exllamav3_mix").iterdir())]
     text = "".join(sample[start : start + 1000] for sample in samples for start in range(0, 150000, 50000))
     text += PROSE + hard_text(3000).replace("\0", "") + "".join("x" + " " * run for run in range(40)) + "."
-    # What docs/export.md lists as llama.cpp's own ways.
+    causes = {"qwen2": ["control tokens", "NFC"], "smollm2": ["lacks a byte"]}.get(name, [])
     if name == "qwen2":
         text = unicodedata.normalize("NFC", text).replace("</s>", "</p>")
     if name == "smollm2":
         text = text.replace("\x04", "").replace("\U0010ffff", "")
-    assert_same_ids(nowag, llama_cpp, model, text)
+    assert_same_ids(nowag, llama_cpp, model, text, causes)
     if name.startswith("llama2"):
         last = gguf_files.keys(model / "m.gguf")["tokenizer.ggml.scores"][-1]
         assert last == (-1e9 if "merges" in name else -31740)
@@ -144,6 +162,105 @@ def test_slight_differences_are_warned_of(nowag, tmp_path):
     keys = gguf_files.keys(tmp_path / "m.gguf")
     assert keys["tokenizer.ggml.scores"][262:264] == [0, -1]
     assert keys["tokenizer.ggml.add_space_prefix"]
+
+
+def test_each_warning_shows_a_text_that_differs(nowag, llama_cpp, tmp_path):
+    model = marked_model(tmp_path / "sparing", pre_tokenizers.Metaspace(prepend_scheme="first", split=False))
+    tokenizer = json.loads((model / "tokenizer.json").read_text())
+    tokenizer["model"]["vocab"]["ba"] = 264  # which no merge makes
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer))
+    tokenizer = Tokenizer.from_file(str(model / "tokenizer.json"))
+    tokenizer.add_special_tokens(["<unk>", "<s>", "</s>"])
+    tokenizer.save(str(model / "tokenizer.json"))
+    assert_warned_truly(nowag, llama_cpp, model, ["before a text", "after each added token", "scores"])
+
+    model = thin_model(tmp_path / "bytes")
+    tokenizer = json.loads((model / "tokenizer.json").read_text())
+    tokenizer["added_tokens"][1]["lstrip"] = True
+    tokenizer["model"]["vocab"] |= {"<s>": 256, "</s>": 257, "ab": 258}
+    tokenizer["model"]["ignore_merges"] = True
+    tokenizer["post_processor"]["single"].append({"SpecialToken": {"id": "<s>", "type_id": 0}})
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer))
+    warnings = nowag("export", model, model / "m.gguf").stderr
+    assert '"a" is [97, 256] to the model\'s tokenizer, and [97] to llama.cpp' in warnings
+    tokenizer["post_processor"]["single"].pop()
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer))
+    assert_warned_truly(nowag, llama_cpp, model, ["lstrip", "ignore_merges"])
+
+
+@pytest.mark.parametrize("name", ["tab-for-its-byte", "tokens-in-config-only", "end-token-appended"])
+def test_unusual_folders_have_the_ids_of_transformers(nowag, llama_cpp, shared, tmp_path, name):
+    model, text = shared / "faults" / name, "<|turn|>A\tkite<|done|> é"
+    assert "the text" not in nowag("export", model, tmp_path / "m.gguf").stderr
+    tokenizer = transformers.AutoTokenizer.from_pretrained(model)
+    assert llama_ids(llama_cpp, tmp_path, text) == tokenizer(text)["input_ids"]
+    assert gguf_files.keys(tmp_path / "m.gguf")["tokenizer.ggml.eos_token_id"] == tokenizer.eos_token_id
+
+
+def test_the_byte_of_tokenizer_model_matches_a_tab(nowag, shared, tmp_path):
+    model = thin_model(tmp_path, 32000)
+    shutil.copyfile(shared / "tokenizers" / "llama2" / "tokenizer.model", model / "tokenizer.model")
+    text = (shared / "tokenizers" / "llama2" / "tokenizer.json").read_text()
+    (model / "tokenizer.json").write_text(text.replace('"<0x09>"', '"\\t"'))
+    assert not nowag("export", model, model / "m.gguf", "--quiet").stderr
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "tokenizer_config.json": {
+                "added_tokens_decoder": {"900": {"content": "<b>"}, "88": {"content": "<a>"}}
+            }
+        },
+        {"tokenizer_config.json": {"added_tokens_decoder": {"257": {"content": "</s>", "lstrip": True}}}},
+        {
+            "tokenizer_config.json": {
+                "additional_special_tokens": ["<a>"],
+                "pad_token": "<b>",
+                "my_token": "x",
+            }
+        },
+        {"added_tokens.json": {"<b>": 259, "<a>": 258}},
+        {"special_tokens_map.json": {"eos_token": {"content": "<b>", "rstrip": True}}},
+        {"tokenizer_config.json": {"added_tokens_decoder": {}}, "added_tokens.json": {"<a>": 258}},
+    ],
+)
+def test_added_tokens_from_every_place(nowag, tmp_path, files):
+    synthetic.write_tokenizer(tmp_path)
+    for name, keys in files.items():
+        change_json(tmp_path / name, **keys)
+    (tmp_path / "text.txt").write_text(text := "x<a> y </s><b> z")
+    expected = transformers.AutoTokenizer.from_pretrained(tmp_path)(text)["input_ids"]
+    assert nowag.json("tokenize", tmp_path, "--text", tmp_path / "text.txt") == expected
+
+
+@pytest.mark.parametrize("sign", ["tekken.json", "flag", "control tokens", "flag on a Llama", "none"])
+def test_mistrals_mistaken_pattern_is_mended(nowag, llama_cpp, tmp_path, sign):
+    first = ["<unk>", "<s>", "</s>", "[INST]" if sign == "control tokens" else "[OTHER]"]
+    pieces = [*first, *sorted(pre_tokenizers.ByteLevel.alphabet()), "aB"]
+    tokenizer = Tokenizer(
+        models.BPE({piece: at for at, piece in enumerate(pieces)}, [("a", "B")], ignore_merges=True)
+    )
+    tokenizer.pre_tokenizer = byte_level_after(LLAMA3_WORDS)
+    tokenizer.add_special_tokens(first)
+    model = thin_model(tmp_path)
+    tokenizer.save(str(model / "tokenizer.json"))
+    change_json(
+        model / "config.json", model_type="llama" if "Llama" in sign else "mistral", architectures=None
+    )
+    change_json(model / "tokenizer_config.json", fix_mistral_regex=True if "flag" in sign else None)
+    if sign == "tekken.json":
+        (model / sign).write_text("{}")
+    is_mended = sign in ("tekken.json", "flag", "control tokens")
+    assert ("Tekken" in nowag("export", model, model / "m.gguf").stderr) == is_mended
+    ids = llama_ids(llama_cpp, model, "aB")
+    process = nowag("tokenize", model, "--text", model / "text.txt")
+    assert (json.loads(process.stdout), len(ids), "Tekken" in process.stderr) == (
+        ids,
+        1 + is_mended,
+        is_mended,
+    )
 
 
 @pytest.mark.parametrize(

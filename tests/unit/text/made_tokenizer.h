@@ -67,7 +67,8 @@ static inline nw_tokenizer *make_tokenizer(const char *steps, json_t *model)
     json_object_set(root, "model", model);
     char *json = json_dumps(root, 0);
     nw_tokenizer *tokenizer;
-    assert_ok(nw_tokenizer_parse(json, (int64_t)strlen(json), NULL, 0, "made", &tokenizer));
+    assert_ok(
+        nw_tokenizer_parse(json, (int64_t)strlen(json), &(nw_tokenizer_settings){0}, "made", &tokenizer));
     free(json);
     json_decref(root);
     return tokenizer;
