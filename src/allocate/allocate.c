@@ -10,7 +10,9 @@
 
 bool nw_may_measure(const nw_recipe_options *options)
 {
-    return !options->sensitivity || !nw_name_exists(options->sensitivity);
+    /* This only foretells. Whoever goes on to read or write the file asks again, and reports a failure. */
+    bool exists = false;
+    return !options->sensitivity || (nw_path_exists(options->sensitivity, &exists) == NW_OK && !exists);
 }
 
 /* `status` is the coordinator's from choosing. */
@@ -91,7 +93,8 @@ static nw_status default_path(const nw_sweep *sweep, const nw_recipe_options *op
 static nw_status look_for_earlier_work(const nw_sweep *sweep, nw_allocation *allocation, findings *work)
 {
     const nw_recipe_options *options = allocation->space.recipe->options;
-    json_t *record = nw_store_read_record(nw_store_path(work->store), NW_RECORD_ALLOCATION);
+    json_t *record = NULL;
+    NW_TRY(nw_store_read_record(nw_store_path(work->store), NW_RECORD_ALLOCATION, &record));
     work->must_choose = nw_allocates(options) && !nw_recall_choice(allocation, record);
     json_decref(record);
     if (!work->must_choose && (!nw_weighs_rows(options) || nw_store_complete(work->store)))
@@ -99,12 +102,14 @@ static nw_status look_for_earlier_work(const nw_sweep *sweep, nw_allocation *all
     NW_TRY(nw_source_fingerprint(sweep->model->source, &work->fingerprint));
     work->path = nw_path_join("", options->sensitivity ? options->sensitivity : "");
     NW_TRY(options->sensitivity ? NW_OK : default_path(sweep, options, work));
-    work->must_measure = !nw_name_exists(work->path.text);
+    bool exists = false;
+    NW_TRY(nw_path_exists(work->path.text, &exists));
+    work->must_measure = !exists;
     if (work->must_measure)
         return options->sensitivity ? nw_check_writable(work->path.text) : NW_OK;
     const nw_status status =
         nw_sensitivity_read(&allocation->sensitivity, work->fingerprint, work->path.text);
-    if (status != NW_OK && options->sensitivity)
+    if (status != NW_OK && (options->sensitivity || status != NW_BAD_INPUT))
         return status;
     work->must_measure = status != NW_OK;
     if (work->must_measure)

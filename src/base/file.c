@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <libgen.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,6 +10,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/numbers.h"
 
 char *nw_format(const char *format, ...)
 {
@@ -25,7 +25,7 @@ char *nw_format(const char *format, ...)
     return NULL;
 }
 
-static nw_status cannot_write(const char *path)
+nw_status nw_cannot_write(const char *path)
 {
     return nw_fail(NW_FAILED, "%s: cannot write: %s", path, strerror(errno));
 }
@@ -63,35 +63,55 @@ nw_status nw_write_at(int descriptor, const char *path, const void *bytes, int64
         if (put == 0)
             errno = ENOSPC;
         if (put <= 0 && errno != EINTR)
-            return cannot_write(path);
+            return nw_cannot_write(path);
         done += put > 0 ? put : 0;
     }
     return NW_OK;
 }
 
-static nw_status read_whole(int descriptor, const char *path, int64_t limit, char **bytes, int64_t *size)
+nw_status nw_sync(int descriptor, const char *path)
 {
+    /* Some network file systems cannot sync a folder, and say EINVAL. */
+    return fsync(descriptor) == 0 || errno == EINVAL ? NW_OK : nw_cannot_write(path);
+}
+
+nw_status nw_open_regular(const char *path, int *descriptor, int64_t *size)
+{
+    *descriptor = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (*descriptor < 0)
+        return nw_fail_on_file("open", path);
     struct stat facts;
-    if (fstat(descriptor, &facts) != 0 || !S_ISREG(facts.st_mode))
-        return nw_fail(NW_BAD_INPUT, "%s: not a regular file", path);
-    if (facts.st_size > limit)
+    const nw_status status = fstat(*descriptor, &facts) != 0 ? nw_fail_on_file("look at", path)
+                             : S_ISREG(facts.st_mode)
+                                 ? NW_OK
+                                 : nw_fail(NW_BAD_INPUT, "%s is not a regular file", path);
+    if (status == NW_OK) {
+        *size = facts.st_size;
+    } else {
+        close(*descriptor);
+        *descriptor = -1;
+    }
+    return status;
+}
+
+static nw_status read_whole(int descriptor, const char *path, int64_t limit, char **bytes, int64_t size)
+{
+    if (size > limit)
         return nw_fail(NW_BAD_INPUT, "%s: %s is over the limit of %s for such a file", path,
-                       nw_bytes_text(facts.st_size).text, nw_bytes_text(limit).text);
-    *size = facts.st_size;
-    *bytes = malloc((size_t)*size + 1);
+                       nw_bytes_text(size).text, nw_bytes_text(limit).text);
+    *bytes = malloc((size_t)size + 1);
     if (!*bytes)
         return nw_fail(NW_FAILED, "%s: out of memory", path);
-    (*bytes)[*size] = '\0';
-    return nw_read_at(descriptor, path, *bytes, *size, 0);
+    (*bytes)[size] = '\0';
+    return nw_read_at(descriptor, path, *bytes, size, 0);
 }
 
 nw_status nw_read_file(const char *path, int64_t limit, char **bytes, int64_t *size)
 {
     *bytes = NULL;
-    int descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK); /* a FIFO must not hang us */
-    if (descriptor < 0)
-        return nw_fail(NW_BAD_INPUT, "%s: %s", path, strerror(errno));
-    nw_status status = read_whole(descriptor, path, limit, bytes, size);
+    int descriptor = -1;
+    NW_TRY(nw_open_regular(path, &descriptor, size));
+    nw_status status = read_whole(descriptor, path, limit, bytes, *size);
     close(descriptor);
     if (status != NW_OK) {
         free(*bytes);
@@ -100,80 +120,38 @@ nw_status nw_read_file(const char *path, int64_t limit, char **bytes, int64_t *s
     return status;
 }
 
-static nw_status sync_path(const char *path)
+nw_status nw_read_head(const char *path, nw_file_head *head)
 {
-    int descriptor = open(path, O_RDONLY | O_CLOEXEC);
-    if (descriptor < 0)
-        return cannot_write(path);
-    /* Some network file systems cannot sync a folder, and say EINVAL. */
-    nw_status status = fsync(descriptor) == 0 || errno == EINVAL ? NW_OK : cannot_write(path);
+    *head = (nw_file_head){0};
+    nw_path_facts facts;
+    NW_TRY(nw_path_inspect(path, &facts));
+    if (facts.size == 0)
+        return NW_OK;
+    int descriptor = -1;
+    NW_TRY(nw_open_regular(path, &descriptor, &head->file_size));
+    head->size = nw_min(head->file_size, sizeof head->bytes);
+    const nw_status status = nw_read_at(descriptor, path, head->bytes, head->size, 0);
     close(descriptor);
     return status;
 }
 
-nw_status nw_publish(const char *temporary, const char *path)
+bool nw_head_has(const nw_file_head *head, const char *mark)
 {
-    nw_status status = sync_path(temporary);
-    if (status == NW_OK && rename(temporary, path) != 0)
-        status = cannot_write(path);
-    if (status != NW_OK) {
-        unlink(temporary);
-        return status;
-    }
-    char *copy = nw_format("%s", path);
-    status = copy ? sync_path(dirname(copy)) : NW_FAILED;
-    free(copy);
+    return memmem(head->bytes, (size_t)head->size, mark, strlen(mark)) != NULL;
+}
+
+nw_status nw_file_head_has(const char *path, const char *mark, bool *has)
+{
+    nw_file_head head;
+    const nw_status status = nw_read_head(path, &head);
+    *has = status == NW_OK && nw_head_has(&head, mark);
     return status;
 }
 
-nw_status nw_durable_create(nw_durable *file, const char *path)
+nw_status nw_status_of_creating(int error)
 {
-    *file = (nw_durable){nw_format("%s", path), nw_format("%s" NW_PARTIAL_SUFFIX, path), -1, 0};
-    if (!file->path || !file->temporary)
-        return NW_FAILED;
-    unlink(file->temporary); /* a leftover, which might be a link to some other file */
-    file->descriptor = open(file->temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
-    return file->descriptor >= 0 ? NW_OK : cannot_write(path);
-}
-
-nw_status nw_durable_append(nw_durable *file, const void *bytes, int64_t size)
-{
-    NW_TRY(nw_write_at(file->descriptor, file->path, bytes, size, file->size));
-    file->size += size;
-    return NW_OK;
-}
-
-nw_status nw_durable_close(nw_durable *file, nw_status status)
-{
-    if (file->temporary && file->descriptor >= 0) {
-        if (close(file->descriptor) != 0 && status == NW_OK)
-            status = cannot_write(file->path);
-        if (status == NW_OK)
-            status = nw_publish(file->temporary, file->path);
-        else
-            unlink(file->temporary);
-    }
-    free(file->path);
-    free(file->temporary);
-    *file = (nw_durable){0};
-    return status;
-}
-
-nw_status nw_check_writable(const char *path)
-{
-    nw_durable probe;
-    nw_status status = nw_durable_create(&probe, path);
-    nw_durable_close(&probe, NW_FAILED);
-    return status == NW_OK ? NW_OK : NW_BAD_INPUT;
-}
-
-nw_status nw_write_file(const char *path, const void *bytes, int64_t size)
-{
-    nw_durable file;
-    nw_status status = nw_durable_create(&file, path);
-    if (status == NW_OK)
-        status = nw_durable_append(&file, bytes, size);
-    return nw_durable_close(&file, status);
+    const bool is_bad_place = error == EACCES || error == EPERM || error == EROFS || error == EEXIST;
+    return is_bad_place ? NW_BAD_INPUT : nw_status_of_errno(error);
 }
 
 nw_status nw_make_folders(const char *path)
@@ -185,10 +163,11 @@ nw_status nw_make_folders(const char *path)
     for (char *slash = strchr(prefix + 1, '/'); slash && status == NW_OK; slash = strchr(slash + 1, '/')) {
         *slash = '\0';
         int cause = mkdir(prefix, 0777) == 0 ? 0 : errno;
-        struct stat facts;
-        if (cause && (stat(prefix, &facts) != 0 || !S_ISDIR(facts.st_mode)))
-            status = nw_fail(cause == ENOSPC || cause == EDQUOT || cause == EIO ? NW_FAILED : NW_BAD_INPUT,
-                             "%s: cannot make the folder: %s", prefix, strerror(cause));
+        bool is_folder = cause == 0;
+        status = is_folder ? NW_OK : nw_path_is_folder(prefix, &is_folder);
+        if (!is_folder && (status == NW_OK || cause == EACCES))
+            status = nw_fail(nw_status_of_creating(cause), "%s: cannot make the folder: %s", prefix,
+                             strerror(cause));
         *slash = '/';
     }
     free(prefix);

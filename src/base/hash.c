@@ -8,6 +8,7 @@
 #include <xxhash.h>
 
 #include "base/memory.h"
+#include "base/paths.h"
 
 enum { SLICE_BYTES = 128 << 10 };
 
@@ -43,7 +44,7 @@ nw_status nw_hash_file(const char *path, uint64_t *hash, int64_t *size)
 {
     int descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     if (descriptor < 0)
-        return nw_fail(NW_BAD_INPUT, "%s: %s", path, strerror(errno));
+        return nw_fail_on_file("open", path);
     XXH3_state_t *state = XXH3_createState();
     char *slice = nw_alloc(SLICE_BYTES, 1);
     int64_t total = 0;

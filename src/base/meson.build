@@ -1,10 +1,14 @@
 base_sources = files(
+  'claim.c',
   'dtype.c',
+  'durable.c',
   'exact_sum.c',
   'file.c',
   'hash.c',
   'log.c',
   'memory.c',
+  'paths.c',
+  'process.c',
   'status.c',
   'stop.c',
 )

@@ -20,3 +20,10 @@ const char *nw_message(void)
 {
     return message;
 }
+
+nw_kept_message nw_keep_message(void)
+{
+    nw_kept_message kept;
+    memcpy(kept.text, message, sizeof message);
+    return kept;
+}

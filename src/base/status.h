@@ -16,6 +16,13 @@ enum { NW_MESSAGE_BYTES = 2048 };
 void nw_set_message(const char *format, ...) NW_PRINTF(1);
 const char *nw_message(void);
 
+/* A copy of the message, to set again after cleaning up, which may itself fail. */
+typedef struct {
+    char text[NW_MESSAGE_BYTES];
+} nw_kept_message;
+
+nw_kept_message nw_keep_message(void);
+
 /* Sets this thread's message and evaluates to `status`. */
 #define nw_fail(status, ...) (nw_set_message(__VA_ARGS__), (status))
 

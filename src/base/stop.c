@@ -8,6 +8,7 @@
 
 static atomic_bool requested;
 static double stop_at;
+static atomic_bool has_overwritten;
 static _Thread_local struct {
     bool (*poll)(void *context);
     void *context;
@@ -22,7 +23,7 @@ void nw_stop_request(void)
 
 void nw_stop_reset(double deadline)
 {
-    requested = false;
+    requested = has_overwritten = false;
     stop_at = deadline;
 }
 
@@ -57,9 +58,18 @@ bool nw_stop_requested(void)
     return requested;
 }
 
+void nw_stop_note_overwritten(void)
+{
+    has_overwritten = true;
+}
+
+const char *nw_stop_advice(void)
+{
+    return has_overwritten ? "to go on, run the command without --overwrite, which would start afresh"
+                           : "run the same command again to go on";
+}
+
 nw_status nw_stop_status(void)
 {
-    return nw_stop_requested()
-               ? nw_fail(NW_STOPPED, "stopped on request; run the same command again to go on")
-               : NW_OK;
+    return nw_stop_requested() ? nw_fail(NW_STOPPED, "stopped on request; %s", nw_stop_advice()) : NW_OK;
 }

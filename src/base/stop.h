@@ -19,6 +19,10 @@ void nw_stop_set_poll(bool (*poll)(void *context), void *context);
 /* Any thread may ask. Costs a clock reading. */
 bool nw_stop_requested(void);
 
+/* How to go on, for the end of a message. It changes once --overwrite has removed the old output. */
+const char *nw_stop_advice(void);
+void nw_stop_note_overwritten(void);
+
 /* NW_STOPPED, with its message, or NW_OK. */
 nw_status nw_stop_status(void);
 

@@ -5,11 +5,11 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/paths.h"
 #include "commands/commands.h"
 #include "commands/generate_text.h"
 #include "model/decode.h"
 #include "parse/bounded_json.h"
-#include "store/paths.h"
 #include "sweep/ids.h"
 
 enum { MOST_SETTINGS = 1 << 20 };

@@ -38,27 +38,32 @@ static void print_settings(FILE *file, const json_t *settings, const json_t *cho
 }
 
 /* Pruning weighs rows by it too. */
-static void print_sensitivity(FILE *file, const char *store, const char *name)
+static nw_status print_sensitivity(FILE *file, const char *store, const char *name)
 {
     char folder[PATH_MAX];
-    const nw_path path = nw_path_join(realpath(store, folder) ? dirname(folder) : "", name);
-    json_t *text = *name && nw_file_size(path.text) > 0 ? json_string(path.text) : NULL;
+    if (!realpath(store, folder))
+        return nw_fail_on_file("look at", store);
+    const nw_path path = nw_path_join(dirname(folder), name);
+    int64_t size = 0;
+    NW_TRY(nw_path_size(path.text, &size));
+    json_t *text = size > 0 ? json_string(path.text) : NULL;
     if (text)
         print_value(file, "\nsensitivity: ", text);
     else
         nw_warn(
             "give the job file's run the --sensitivity FILE of this store, or it will prune all rows alike");
     json_decref(text);
+    return NW_OK;
 }
 
-static void print_job(FILE *file, const char *store, const json_t *settings, const json_t *allocation)
+static nw_status print_job(FILE *file, const char *store, const json_t *settings, const json_t *allocation)
 {
     const json_t *choices = json_object_get(allocation, "choices");
     fputs("# A setting for each tensor. To run it: nowag compress MODEL STORE --calib TEXT --job THIS_FILE",
           file);
     print_settings(file, settings, choices);
     if (nw_field_flag(settings, "weighs-rows", false))
-        print_sensitivity(file, store, nw_field_string(allocation, "sensitivity"));
+        NW_TRY(print_sensitivity(file, store, nw_field_string(allocation, "sensitivity")));
     fputs("\nmatrices:", file);
     for (size_t at = 0; at < json_array_size(choices); at++) {
         json_t *entry = json_copy(json_array_get(choices, at));
@@ -81,6 +86,7 @@ static void print_job(FILE *file, const char *store, const json_t *settings, con
     }
     json_decref(pinned);
     fputc('\n', file);
+    return NW_OK;
 }
 
 static nw_status write_job(const nw_job *job, const json_t *description)
@@ -91,7 +97,9 @@ static nw_status write_job(const nw_job *job, const json_t *description)
                        "%s holds no choice of settings; --write-job is for a store of --target-size, "
                        "--target-bits or --allocate",
                        job->model);
-    if (nw_name_exists(job->info.write_job))
+    bool exists = false;
+    NW_TRY(nw_path_exists(job->info.write_job, &exists));
+    if (exists)
         return nw_fail(NW_BAD_INPUT, "%s exists, and may have been edited; remove it, or choose another name",
                        job->info.write_job);
     NW_TRY(nw_check_writable(job->info.write_job));
@@ -100,9 +108,11 @@ static nw_status write_job(const nw_job *job, const json_t *description)
     FILE *file = open_memstream(&text, &size);
     if (!file)
         return nw_fail(NW_FAILED, "out of memory");
-    print_job(file, job->model, json_object_get(description, "settings"), allocation);
-    const nw_status status = fclose(file) == 0 ? nw_write_file(job->info.write_job, text, (int64_t)size)
-                                               : nw_fail(NW_FAILED, "out of memory");
+    nw_status status = print_job(file, job->model, json_object_get(description, "settings"), allocation);
+    if (fclose(file) != 0 && status == NW_OK)
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK)
+        status = nw_write_file(job->info.write_job, text, (int64_t)size);
     free(text);
     return status;
 }

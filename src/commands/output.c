@@ -5,6 +5,7 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/stop.h"
 #include "cluster/exchange.h"
 #include "commands/rest_shard.h"
 #include "kernels/tier.h"
@@ -77,6 +78,8 @@ nw_status nw_output_open(nw_sweep *sweep, const nw_job *job, const json_t *setti
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates
                                                 ? open_store(sweep, job, settings, model, config, output)
                                                 : NW_OK));
+    if (job->overwrite)
+        nw_stop_note_overwritten();
     nw_cluster_broadcast(sweep->cluster, sweep->finished, sizeof sweep->finished, 0);
     return NW_OK;
 }

@@ -181,8 +181,10 @@ static nw_status check_options(const nw_export_request *request, bool is_gguf)
     if (is_gguf && !request->card && (request->scores.count > 0 || request->base_model))
         return nw_fail(NW_BAD_INPUT,
                        "--scores and --base-model are for the model card; with a GGUF, give --card FILE.md");
-    if (request->card && (strcmp(request->card, request->output) == 0 ||
-                          (nw_name_exists(request->card) && !nw_is_card(request->card))))
+    bool exists = false, is_card = false;
+    NW_TRY(request->card ? nw_path_exists(request->card, &exists) : NW_OK);
+    NW_TRY(exists ? nw_detect_card(request->card, &is_card) : NW_OK);
+    if (request->card && (strcmp(request->card, request->output) == 0 || (exists && !is_card)))
         return nw_fail(NW_BAD_INPUT,
                        "%s is no card that nowag wrote, and is never overwritten; choose another --card",
                        request->card);
@@ -195,9 +197,15 @@ nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **te
     NW_TRY(check_options(request, is_gguf));
     if (is_gguf && !request->card)
         return NW_OK;
-    json_t *store = NULL;
-    NW_TRY(nw_is_store(request->model) ? nw_store_describe(request->model, false, &store) : NW_OK);
-    json_t *provenance = nw_provenance_of(request->model, request->model_name);
+    json_t *store = NULL, *provenance = NULL;
+    bool is_store = false;
+    NW_TRY(nw_detect_store(request->model, &is_store));
+    NW_TRY(nw_provenance_of(request->model, request->model_name, &provenance));
+    const nw_status described = is_store ? nw_store_describe(request->model, false, &store) : NW_OK;
+    if (described != NW_OK) {
+        json_decref(provenance);
+        return described;
+    }
     if (!provenance && !has_been_compressed(store) && !request->card && !request->base_model &&
         request->scores.count == 0) {
         json_decref(store);
@@ -227,25 +235,29 @@ nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **te
     return status;
 }
 
-bool nw_is_card(const char *path)
+nw_status nw_detect_card(const char *path, bool *is_card)
 {
-    return nw_file_head_has(path, MARK);
+    return nw_file_head_has(path, MARK, is_card);
 }
 
-static bool is_as_written(const char *path)
+static nw_status check_as_written(const char *path, bool *holds)
 {
     const size_t start = strlen(OPENING), body = start + HASH_DIGITS + 1;
     char *text = NULL;
     int64_t size = 0;
-    const bool holds = nw_read_file(path, LARGEST_FILE, &text, &size) == NW_OK && (size_t)size > body &&
-                       memcmp(text + start, nw_hash_hex(nw_hash_text(text + body, 0)).text, HASH_DIGITS) == 0;
+    const nw_status status = nw_read_file(path, LARGEST_FILE, &text, &size);
+    *holds = status == NW_OK && (size_t)size > body &&
+             memcmp(text + start, nw_hash_hex(nw_hash_text(text + body, 0)).text, HASH_DIGITS) == 0;
     free(text);
-    return holds;
+    return status == NW_BAD_INPUT ? NW_OK : status;
 }
 
 nw_status nw_card_write(const char *path, const char *text)
 {
-    if (!nw_name_exists(path) || is_as_written(path))
+    bool exists = false, is_as_written = false;
+    NW_TRY(nw_path_exists(path, &exists));
+    NW_TRY(check_as_written(path, &is_as_written));
+    if (!exists || is_as_written)
         return text ? nw_write_file(path, text, (int64_t)strlen(text)) : nw_remove_file(path);
     nw_warn("%s has been edited, so it stays as it is; remove it to get a new card", path);
     return NW_OK;

@@ -15,4 +15,4 @@ nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **te
 nw_status nw_card_write(const char *path, const char *text);
 
 /* Whether the file is a card of ours, edited or not. */
-bool nw_is_card(const char *path);
+nw_status nw_detect_card(const char *path, bool *is_card);

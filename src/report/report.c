@@ -4,28 +4,32 @@
 #include <stdlib.h>
 
 #include "base/file.h"
+#include "base/paths.h"
 #include "commands/generate_text.h"
 #include "report/sections.h"
-#include "store/paths.h"
 
 static nw_status check_output(const nw_job *job)
 {
     const char *path = job->output;
-    nw_path copy;
-    snprintf(copy.text, sizeof copy.text, "%s", path);
-    const char *folder = dirname(copy.text);
-    if (!nw_is_folder(folder))
-        return nw_fail(NW_BAD_INPUT, "%s: there is no folder %s; create it first", path, folder);
-    if (!nw_name_exists(path))
+    const nw_path folder = nw_path_parent(path);
+    bool has_folder = false, is_report = false, is_in_model = false;
+    NW_TRY(nw_path_is_folder(folder.text, &has_folder));
+    if (!has_folder)
+        return nw_fail(NW_BAD_INPUT, "%s: there is no folder %s; create it first", path, folder.text);
+    nw_path_facts facts;
+    NW_TRY(nw_path_inspect(path, &facts));
+    if (facts.kind == NW_PATH_ABSENT)
         return NW_OK;
-    int64_t size = nw_file_size(path);
-    if (size < 0)
+    if (facts.kind != NW_PATH_FILE)
         return nw_fail(NW_BAD_INPUT, "%s is not a regular file; name a page such as report.html", path);
-    if (nw_file_head_has(path, NW_PAGE_SIGNATURE))
+    NW_TRY(nw_file_head_has(path, NW_PAGE_SIGNATURE, &is_report));
+    if (is_report)
         return NW_OK;
-    if (nw_same_file(folder, job->model) || (job->dense && nw_same_file(folder, job->dense)))
+    NW_TRY(nw_same_file(folder.text, job->model, &is_in_model));
+    NW_TRY(job->dense && !is_in_model ? nw_same_file(folder.text, job->dense, &is_in_model) : NW_OK);
+    if (is_in_model)
         return nw_fail(NW_BAD_INPUT, "%s belongs to the model being read; choose another name", path);
-    if (size > 0 && !job->overwrite)
+    if (facts.size > 0 && !job->overwrite)
         return nw_fail(NW_BAD_INPUT, "%s exists and is not a report; choose another name, or add --overwrite",
                        path);
     return NW_OK;

@@ -97,7 +97,8 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
 {
     const json_t *manifest = nw_source_manifest(source);
     const json_t *shards = json_object_get(manifest, "shards");
-    json_int_t bytes = nw_file_size(nw_path_join(nw_source_path(source), NW_MANIFEST_NAME).text);
+    int64_t bytes = 0;
+    NW_TRY(nw_store_small_files_bytes(nw_source_path(source), &bytes));
     json_int_t blocks_done = 0;
     for (size_t shard = 0; shard < json_array_size(shards); shard++) {
         const json_t *record = json_array_get(shards, shard);
@@ -112,15 +113,16 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
                 NW_TRY(add_layer(entry, tensor, is_block, totals));
         }
     }
-    bytes += nw_store_records_bytes(nw_source_path(source));
+    json_t *allocation = NULL;
+    NW_TRY(nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION, &allocation));
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
     *description = json_pack(
         "{sO sb sb sO sI sf sf sI sO sO so*}", "format_version", json_object_get(manifest, "format_version"),
         "complete", json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
         json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
         ratio(8 * sums->bytes, sums->weights), "relative_error", ratio(sums->error_sum, (double)sums->errors),
-        "bytes", bytes, "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors,
-        "allocation", nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION));
+        "bytes", (json_int_t)bytes, "settings", json_object_get(manifest, "settings"), "tensors",
+        totals->tensors, "allocation", allocation);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     if (json_object_size(totals->experts) > 0 &&

@@ -47,14 +47,17 @@ int64_t nw_manifest_blocks_done(const nw_manifest *manifest)
     return done;
 }
 
-bool nw_is_store(const char *folder)
+nw_status nw_detect_store(const char *folder, bool *is_store)
 {
-    nw_path manifest = nw_path_join(folder, NW_MANIFEST_NAME);
-    return nw_file_head_has(manifest.text, "\"nowag-store\"") ||
-           (nw_file_head_has(manifest.text, BEFORE_SHARDS) &&
-            nw_file_head_has(manifest.text, BEFORE_CHECKSUM)) ||
-           nw_file_head_has(nw_path_join(folder, NW_REST_NAME).text, NW_SHARD_MARK) ||
-           nw_file_head_has(nw_path_join(folder, "block-0000.h5").text, NW_SHARD_MARK);
+    nw_file_head head;
+    *is_store = false;
+    NW_TRY(nw_read_head(nw_path_join(folder, NW_MANIFEST_NAME).text, &head));
+    *is_store = nw_head_has(&head, "\"nowag-store\"") ||
+                (nw_head_has(&head, BEFORE_SHARDS) && nw_head_has(&head, BEFORE_CHECKSUM));
+    static const char *const first_shards[] = {NW_REST_NAME, "block-0000.h5"};
+    for (size_t i = 0; i < NW_COUNT(first_shards) && !*is_store; i++)
+        NW_TRY(nw_file_head_has(nw_path_join(folder, first_shards[i]).text, NW_SHARD_MARK, is_store));
+    return NW_OK;
 }
 
 nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int64_t blocks)
@@ -170,7 +173,8 @@ nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *dama
     int64_t size = 0;
     if (damaged)
         *damaged = false;
-    bool exists = nw_name_exists(path.text);
+    bool exists = false;
+    NW_TRY(nw_path_exists(path.text, &exists));
     if (exists)
         NW_TRY(nw_read_file(path.text, NW_MAX_MANIFEST_BYTES, &text, &size));
     if (!exists || !checksum_holds(text, size)) {
@@ -257,18 +261,26 @@ nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t 
     return nw_fail(NW_FAILED, "out of memory");
 }
 
+nw_status nw_manifest_settings_hash(const nw_manifest *manifest, uint64_t *hash)
+{
+    char *settings = json_dumps(manifest->settings, CANONICAL);
+    if (!settings)
+        return nw_fail(NW_FAILED, "out of memory");
+    *hash = nw_hash_text(settings, 0);
+    free(settings);
+    return NW_OK;
+}
+
 /* Sets the record's "seal", which ties it to the settings. */
 static nw_status seal(const nw_manifest *manifest, json_t *record)
 {
     json_object_del(record, "seal");
-    char *settings = json_dumps(manifest->settings, CANONICAL);
+    uint64_t settings = 0;
+    NW_TRY(nw_manifest_settings_hash(manifest, &settings));
     char *text = json_dumps(record, CANONICAL);
-    bool sealed = settings && text;
-    if (sealed) {
-        uint64_t hash = nw_hash(text, strlen(text), nw_hash(settings, strlen(settings), 0));
-        sealed = json_object_set_new(record, "seal", json_string(nw_hash_hex(hash).text)) == 0;
-    }
-    free(settings);
+    const bool sealed =
+        text &&
+        json_object_set_new(record, "seal", json_string(nw_hash_hex(nw_hash_text(text, settings)).text)) == 0;
     free(text);
     return sealed ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
@@ -290,9 +302,7 @@ nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record)
     return NW_OK;
 }
 
-/* Counts the line in *kept or *foreign if it is a record at all. */
-static void salvage_line(const char *line, int64_t size, nw_manifest *manifest, int64_t *kept,
-                         int64_t *foreign)
+static void salvage_line(const char *line, int64_t size, nw_manifest *manifest)
 {
     json_t *record = NULL;
     if (size < 2 || line[0] != '{' ||
@@ -302,12 +312,8 @@ static void salvage_line(const char *line, int64_t size, nw_manifest *manifest, 
     json_t *claimed = json_incref(json_object_get(record, "seal"));
     int64_t slot = slot_of(manifest, record);
     if (slot >= 0 && !manifest->shards[slot] && seal(manifest, record) == NW_OK &&
-        json_equal(claimed, json_object_get(record, "seal")) && check_record(manifest, record, "") == NW_OK) {
+        json_equal(claimed, json_object_get(record, "seal")) && check_record(manifest, record, "") == NW_OK)
         manifest->shards[slot] = json_incref(record);
-        ++*kept;
-    } else {
-        ++*foreign;
-    }
     json_decref(claimed);
     json_decref(record);
 }
@@ -315,26 +321,19 @@ static void salvage_line(const char *line, int64_t size, nw_manifest *manifest, 
 nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest)
 {
     nw_path path = nw_path_join(folder, NW_MANIFEST_NAME);
-    if (!nw_name_exists(path.text))
+    bool exists = false;
+    NW_TRY(nw_path_exists(path.text, &exists));
+    if (!exists)
         return NW_OK;
     char *text = NULL;
     int64_t size = 0;
     NW_TRY(nw_read_file(path.text, NW_MAX_MANIFEST_BYTES, &text, &size));
-    int64_t kept = 0;
-    int64_t foreign = 0;
     for (int64_t at = 0; at < size;) {
         const char *end = memchr(text + at, '\n', (size_t)(size - at));
         int64_t length = end ? end - (text + at) : size - at;
-        salvage_line(text + at, length, manifest, &kept, &foreign);
+        salvage_line(text + at, length, manifest);
         at += length + 1;
     }
     free(text);
-    /* A single record with a wrong seal may just be damaged; more mean that the settings differ. */
-    if (kept == 0 && foreign > 1)
-        return nw_fail(
-            NW_BAD_INPUT,
-            "%s is damaged, and was made with other settings; run the command that made it to mend "
-            "it, or add --overwrite to start afresh",
-            path.text);
     return NW_OK;
 }

@@ -1,8 +1,8 @@
 /* A store's manifest.json: the job's settings, and a record of each finished shard. */
 #pragma once
 
+#include "base/paths.h"
 #include "store/entry.h"
-#include "store/paths.h"
 
 #define NW_MANIFEST_NAME "manifest.json"
 #define NW_REST_NAME "rest.h5"
@@ -33,7 +33,7 @@ nw_shard_name nw_manifest_shard_name(const nw_manifest *manifest, int64_t slot);
 int64_t nw_manifest_blocks_done(const nw_manifest *manifest);
 
 /* Whether the folder holds a manifest or a shard that we wrote, however damaged the others are. */
-bool nw_is_store(const char *folder);
+nw_status nw_detect_store(const char *folder, bool *is_store);
 
 nw_status nw_manifest_create(nw_manifest *manifest, const json_t *settings, int64_t blocks);
 void nw_manifest_free(nw_manifest *manifest);
@@ -50,9 +50,11 @@ nw_status nw_manifest_put_away(nw_manifest *manifest);
 nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t **tensors);
 void nw_manifest_drop(nw_manifest *manifest, int64_t slot);
 
+nw_status nw_manifest_settings_hash(const nw_manifest *manifest, uint64_t *hash);
+
 /* Seals `record`, which has "bytes", "hash" and "tensors", and takes it over. */
 nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record);
 
 /* Fills a new manifest with the records of a damaged file that are whole and were sealed under the same
- * settings. NW_BAD_INPUT if the file is clearly of other settings. */
+ * settings. */
 nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest);

@@ -1,11 +1,8 @@
 store_sources = files(
-  'claim.c',
   'describe.c',
   'entry.c',
   'fingerprint.c',
   'manifest.c',
-  'paths.c',
-  'process.c',
   'records.c',
   'source.c',
   'store.c',

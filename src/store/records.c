@@ -21,24 +21,35 @@ nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *
     return status;
 }
 
-json_t *nw_store_read_record(const char *path, nw_record which)
+nw_status nw_store_read_record(const char *path, nw_record which, json_t **record)
 {
-    json_t *record = NULL;
-    (void)nw_json_read_object(nw_path_join(path, nw_record_names[which]).text, LARGEST_FILE, MOST_VALUES,
-                              &record);
-    return record;
+    const nw_status status = nw_json_read_object(nw_path_join(path, nw_record_names[which]).text,
+                                                 LARGEST_FILE, MOST_VALUES, record);
+    return status == NW_BAD_INPUT ? NW_OK : status;
 }
 
-int64_t nw_store_records_bytes(const char *path)
+static nw_status add_size(const char *folder, const char *name, int64_t *bytes)
 {
-    int64_t bytes = 0;
+    int64_t size = 0;
+    NW_TRY(nw_path_size(nw_path_join(folder, name).text, &size));
+    *bytes += size;
+    return NW_OK;
+}
+
+nw_status nw_store_small_files_bytes(const char *path, int64_t *bytes)
+{
+    *bytes = 0;
     for (const char *const *name = nw_record_names; *name; name++)
-        bytes += nw_max(nw_file_size(nw_path_join(path, *name).text), 0);
-    return bytes;
+        NW_TRY(add_size(path, *name, bytes));
+    NW_TRY(add_size(path, NW_SETTINGS_NAME, bytes));
+    return add_size(path, NW_MANIFEST_NAME, bytes);
 }
 
-json_t *nw_provenance_of(const char *model, const char *name)
+nw_status nw_provenance_of(const char *model, const char *name, json_t **provenance)
 {
-    return nw_is_store(model) ? nw_store_read_record(model, NW_RECORD_PROVENANCE)
-                              : nw_folder_provenance(model, name);
+    bool is_store = false;
+    *provenance = NULL;
+    NW_TRY(nw_detect_store(model, &is_store));
+    return is_store ? nw_store_read_record(model, NW_RECORD_PROVENANCE, provenance)
+                    : nw_folder_provenance(model, name, provenance);
 }

@@ -94,7 +94,10 @@ static nw_status scan_folder(nw_source *source)
 static nw_status load(nw_source *source, const char *path, nw_source_need need)
 {
     source->path = nw_path_join("", path);
-    if (!path[0] || !nw_is_store(path)) {
+    bool holds_store = false;
+    NW_TRY(nw_check_permission(path));
+    NW_TRY(path[0] ? nw_detect_store(path, &holds_store) : NW_OK);
+    if (!holds_store) {
         NW_TRY(nw_folder_locate(path, &source->folder));
         if (need == NW_NEED_STORE)
             return nw_fail(NW_BAD_INPUT,

@@ -4,8 +4,8 @@
 
 #include <jansson.h>
 
+#include "base/paths.h"
 #include "store/entry.h"
-#include "store/paths.h"
 
 typedef struct nw_source nw_source;
 

@@ -4,9 +4,9 @@
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/file.h"
+#include "base/hash.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/stop.h"
@@ -21,15 +21,14 @@ enum { LIBRARY_BYTES = 8 << 20 }; /* HDF5's code and caches, and the manifest */
 
 /* What a job leaves when it is killed before its first manifest. */
 static const char *const first_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NULL};
-static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, CHECKPOINT_NAME, NULL};
+static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, NW_SETTINGS_NAME,
+                                            CHECKPOINT_NAME, NULL};
 static const char *const shard_files[] = {BLOCK_PATTERN, NW_REST_NAME, NULL};
-static const char *const partial_files[] = {BLOCK_PATTERN NW_PARTIAL_SUFFIX,
-                                            NW_REST_NAME NW_PARTIAL_SUFFIX,
-                                            NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,
-                                            "allocation.json" NW_PARTIAL_SUFFIX,
-                                            "provenance.json" NW_PARTIAL_SUFFIX,
-                                            CHECKPOINT_NAME NW_PARTIAL_SUFFIX,
-                                            NULL};
+static const char *const partial_files[] = {
+    BLOCK_PATTERN NW_PARTIAL_SUFFIX,     NW_REST_NAME NW_PARTIAL_SUFFIX,
+    NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,  "allocation.json" NW_PARTIAL_SUFFIX,
+    "provenance.json" NW_PARTIAL_SUFFIX, NW_SETTINGS_NAME NW_PARTIAL_SUFFIX,
+    CHECKPOINT_NAME NW_PARTIAL_SUFFIX,   NULL};
 
 /* A resume leaves alone what someone has put in a store, such as a log. Starting afresh needs a clean folder.
  */
@@ -37,8 +36,8 @@ static nw_status refuse_foreign_files(const char *folder, bool overwrite)
 {
     nw_names names;
     NW_TRY(nw_list_folder(folder, &names));
-    bool is_store = nw_is_store(folder);
-    nw_status status = NW_OK;
+    bool is_store = false;
+    nw_status status = nw_detect_store(folder, &is_store);
     for (int64_t i = 0; status == NW_OK && (overwrite || !is_store) && i < names.count; i++) {
         const char *name = names.items[i];
         bool ours = is_store
@@ -116,6 +115,41 @@ static nw_status refuse_other_settings(const char *folder, const nw_manifest *fo
                    folder, list[0] ? list : "the number of blocks differs");
 }
 
+/* Whether the file that outlives a lost manifest has the hash of this job's settings. */
+static nw_status compare_settings(const nw_store *store, nw_hash_digits *digits, bool *same)
+{
+    uint64_t hash = 0;
+    NW_TRY(nw_manifest_settings_hash(&store->manifest, &hash));
+    *digits = nw_hash_hex(hash);
+    return nw_file_head_has(nw_path_join(store->folder.text, NW_SETTINGS_NAME).text, digits->text, same);
+}
+
+static nw_status note_settings(const nw_store *store)
+{
+    nw_hash_digits digits;
+    bool same = false;
+    NW_TRY(compare_settings(store, &digits, &same));
+    return same ? NW_OK
+                : nw_write_file(nw_path_join(store->folder.text, NW_SETTINGS_NAME).text, digits.text,
+                                (int64_t)strlen(digits.text));
+}
+
+/* Without a sound manifest, shards are redone only on proof that they are this job's: a seal, or the hash. */
+static nw_status refuse_unknown_settings(const nw_store *store)
+{
+    const nw_manifest *salvaged = &store->manifest;
+    nw_hash_digits digits;
+    bool same = false;
+    NW_TRY(compare_settings(store, &digits, &same));
+    if (same || nw_manifest_blocks_done(salvaged) > 0 || salvaged->shards[salvaged->blocks])
+        return NW_OK;
+    return nw_fail(NW_BAD_INPUT,
+                   "the " NW_MANIFEST_NAME
+                   " of %s is damaged or lost, and the store may have been made with other "
+                   "settings; run the command that made it to mend it, or add --overwrite to start afresh",
+                   store->folder.text);
+}
+
 /* Moves the records of the manifest on disk into the store's. *changed is set if that file needs writing. */
 static nw_status adopt_manifest(nw_store *store, bool *changed)
 {
@@ -124,6 +158,7 @@ static nw_status adopt_manifest(nw_store *store, bool *changed)
     nw_status status = nw_manifest_read(folder, &found, changed);
     if (*changed) {
         NW_TRY(nw_manifest_salvage(folder, &store->manifest));
+        NW_TRY(refuse_unknown_settings(store));
         nw_warn("the manifest of %s is damaged or lost; shards that it no longer vouches for are redone",
                 folder);
         return nw_remove_file(store->checkpoint.text);
@@ -156,7 +191,7 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
         if (status == NW_OK)
             continue;
         nw_path path = nw_path_join(store->folder.text, nw_field_string(record, "file"));
-        if (status != NW_BAD_INPUT || (nw_name_exists(path.text) && access(path.text, R_OK) != 0))
+        if (status != NW_BAD_INPUT)
             return status;
         nw_warn("%s is damaged or missing, and is redone", path.text);
         nw_manifest_drop(manifest, slot);
@@ -172,7 +207,8 @@ static nw_status drop_damaged_shards(nw_store *store, bool *changed)
 
 static nw_status note_provenance(nw_store *store, const nw_store_request *request)
 {
-    json_t *record = request->input ? nw_provenance_of(request->input, request->input_name) : NULL;
+    json_t *record = NULL;
+    NW_TRY(request->input ? nw_provenance_of(request->input, request->input_name, &record) : NW_OK);
     const nw_status status = record ? nw_store_write_record(store, NW_RECORD_PROVENANCE, record) : NW_OK;
     json_decref(record);
     return status;
@@ -190,8 +226,10 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     NW_TRY(refuse_foreign_files(folder, request->overwrite));
     NW_TRY(nw_claim_take(folder, &store->claim));
 
-    bool changed = true;
-    if (request->overwrite || !nw_is_store(folder)) {
+    bool changed = true, is_store = false;
+    NW_TRY(nw_detect_store(folder, &is_store));
+    if (request->overwrite || !is_store) {
+        NW_TRY(nw_remove_file(nw_path_join(folder, NW_SETTINGS_NAME).text));
         NW_TRY(nw_remove_file(store->checkpoint.text));
         for (const char *const *name = nw_record_names; *name; name++)
             NW_TRY(nw_remove_file(nw_path_join(folder, *name).text));
@@ -202,6 +240,9 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     }
     if (changed)
         NW_TRY(nw_manifest_write(folder, &store->manifest));
+    if (request->overwrite)
+        nw_stop_note_overwritten();
+    NW_TRY(store->manifest.complete ? NW_OK : note_settings(store));
     NW_TRY(store->manifest.complete ? NW_OK : note_provenance(store, request));
     return remove_leftovers(store);
 }

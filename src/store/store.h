@@ -2,6 +2,7 @@
  * time. docs/format.md specifies the files. */
 #pragma once
 
+#include "base/file.h"
 #include "store/source.h"
 
 typedef struct nw_store nw_store;
@@ -44,13 +45,14 @@ const char *nw_store_checkpoint_path(const nw_store *store);
 typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE } nw_record;
 
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record);
-/* Of the store at `path`, for the caller to free. NULL if there is none, or it is damaged. */
-json_t *nw_store_read_record(const char *path, nw_record which);
-int64_t nw_store_records_bytes(const char *path);
+/* Of the store at `path`, for the caller to free. *record is NULL if there is none, or it is damaged. */
+nw_status nw_store_read_record(const char *path, nw_record which, json_t **record);
+/* Of all its lasting files but the shards. */
+nw_status nw_store_small_files_bytes(const char *path, int64_t *bytes);
 
 /* Likewise the provenance of a store or a folder, as huggingface/provenance.h has it. A new store takes its
  * input's. */
-json_t *nw_provenance_of(const char *model, const char *name);
+nw_status nw_provenance_of(const char *model, const char *name, json_t **provenance);
 
 /* Marks the store complete, once it has every shard. Harmless if it already is. */
 nw_status nw_store_finish(nw_store *store);

@@ -1,9 +1,11 @@
-/* An open store, as store.c and shard_writer.c share it. */
+/* An open store, as store.c, records.c and shard/writer.c share it. */
 #pragma once
 
-#include "store/claim.h"
+#include "base/claim.h"
 #include "store/manifest.h"
 #include "store/store.h"
+
+#define NW_SETTINGS_NAME "settings.hash"
 
 struct nw_store {
     nw_path folder, checkpoint;

@@ -112,26 +112,31 @@ static nw_status check_position(const nw_sweep *sweep)
     return NW_OK;
 }
 
-static bool load_checkpoint(nw_sweep *sweep)
+/* Only bad contents make the job start over. A checkpoint that cannot be read now may be read later. */
+static nw_status load_checkpoint(nw_sweep *sweep, bool *resumed)
 {
-    bool exists = sweep->checkpoint_path && nw_name_exists(sweep->checkpoint_path);
+    bool exists = false;
+    NW_TRY(nw_cluster_agree(
+        sweep->cluster, sweep->checkpoint_path ? nw_path_exists(sweep->checkpoint_path, &exists) : NW_OK));
     nw_cluster_broadcast(sweep->cluster, &exists, sizeof exists, 0);
     if (!exists)
-        return false;
+        return NW_OK;
     nw_checkpoint checkpoint;
     nw_checkpoint_begin(&checkpoint, sweep->cluster, sweep->checkpoint_path, sweep->identity, true);
     nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
     if (checkpoint.status == NW_OK && nw_checkpoint_note(&checkpoint, check_position(sweep)))
         save_or_load(sweep, &checkpoint);
-    if (nw_checkpoint_end(&checkpoint) == NW_OK) {
+    const nw_status status = nw_checkpoint_end(&checkpoint);
+    *resumed = status == NW_OK;
+    if (*resumed)
         nw_log("resuming from the checkpoint in block %lld", (long long)nw_sweep_shape(sweep)->index + 1);
-        return true;
-    }
+    if (status != NW_BAD_INPUT)
+        return status;
     nw_warn("%s; the unfinished part of the job is redone", nw_message());
     sweep->at = (nw_position){0};
     if (sweep->step->reset)
         sweep->step->reset(sweep->step->self);
-    return false;
+    return NW_OK;
 }
 
 static double seconds_left(const nw_sweep *sweep)
@@ -208,7 +213,8 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     if (sweep->end == 0)
         return NW_OK;
     nw_announce(sweep);
-    bool resumed = load_checkpoint(sweep);
+    bool resumed = false;
+    NW_TRY(load_checkpoint(sweep, &resumed));
     if (seconds_left(sweep) > NW_LONG_SECONDS)
         nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
     if (!resumed)
@@ -226,7 +232,7 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
         return status;
     if (sweep->resumes && sweep->unsaved)
         NW_TRY(nw_sweep_save(sweep));
-    return nw_fail(NW_STOPPED, "stopped on request in block %lld of %lld; run the same command again%s",
+    return nw_fail(NW_STOPPED, "stopped on request in block %lld of %lld; %s",
                    (long long)nw_sweep_shape(sweep)->index + 1, (long long)sweep->config->blocks,
-                   sweep->resumes ? " to go on" : "");
+                   sweep->resumes ? nw_stop_advice() : "run the same command again");
 }

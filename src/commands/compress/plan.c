@@ -26,8 +26,7 @@ static nw_status look_for_weights(const char *path, bool *found)
     static const char *const patterns[] = {"*.safetensors", "*.bin",         "*.pth",     "*.pt",
                                            "*.gguf",        "manifest.json", "snapshots", NULL};
     nw_names names = {0};
-    *found = false;
-    NW_TRY(nw_is_folder(path) ? nw_list_folder(path, &names) : NW_OK);
+    NW_TRY(nw_list_folder(path, &names));
     for (int64_t i = 0; i < names.count; i++)
         *found |= nw_name_matches(names.items[i], patterns);
     nw_names_free(&names);
@@ -37,14 +36,15 @@ static nw_status look_for_weights(const char *path, bool *found)
 /* People plan before they download, so a model without any weights is taken at its config's word. */
 static nw_status open_model(const char *path, nw_model *model)
 {
-    bool has_weights = false;
-    NW_TRY(look_for_weights(path, &has_weights));
+    bool is_folder = false, has_weights = false;
+    NW_TRY(nw_path_is_folder(path, &is_folder));
+    NW_TRY(is_folder ? look_for_weights(path, &has_weights) : NW_OK);
     if (has_weights)
         return nw_model_open(path, model);
     char *json = NULL;
     int64_t size = 0;
-    NW_TRY(nw_is_folder(path) ? nw_folder_read_side_file(path, NW_CONFIG_NAME, &json, &size)
-                              : nw_read_file(path, LARGEST_CONFIG, &json, &size));
+    NW_TRY(is_folder ? nw_folder_read_side_file(path, NW_CONFIG_NAME, &json, &size)
+                     : nw_read_file(path, LARGEST_CONFIG, &json, &size));
     if (!json)
         return nw_fail(NW_BAD_INPUT, "%s has no config.json; give a model's folder, a store or a config file",
                        path);

@@ -113,12 +113,16 @@ static void reset(void *self)
 /* Even --overwrite replaces only statistics. */
 static nw_status check_output(const nw_job *job)
 {
-    if (!nw_name_exists(job->output))
+    bool exists = false;
+    NW_TRY(nw_path_exists(job->output, &exists));
+    if (!exists)
         return NW_OK;
     nw_imatrix old = {0};
-    bool is_statistics = nw_imatrix_read(job->output, &old) == NW_OK;
+    const nw_status status = nw_imatrix_read(job->output, &old);
     nw_imatrix_free(&old);
-    if (!is_statistics)
+    if (status == NW_FAILED)
+        return status;
+    if (status != NW_OK)
         return nw_fail(NW_BAD_INPUT, "%s exists and holds no statistics; choose another name", job->output);
     return job->overwrite ? NW_OK
                           : nw_fail(NW_BAD_INPUT, "%s exists; give --overwrite to replace it", job->output);
@@ -172,9 +176,11 @@ static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_po
     NW_TRY(nw_imatrix_write(work->job->output, &imatrix, sweep->options->calib.items,
                             sweep->options->calib.count));
     NW_TRY(nw_remove_file(work->checkpoint_path));
+    int64_t bytes = 0;
+    NW_TRY(nw_path_size(work->job->output, &bytes));
     *result = json_pack("{sI sI sI sI}", "matrices", (json_int_t)imatrix.count, "windows",
                         (json_int_t)imatrix.windows, "seq_len", (json_int_t)imatrix.window_length, "bytes",
-                        (json_int_t)nw_file_size(work->job->output));
+                        (json_int_t)bytes);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

@@ -107,7 +107,8 @@ static nw_status name_checkpoint(nw_sweep *sweep, const char *folder, nw_score_c
     if (!path)
         return NW_FAILED;
     sweep->checkpoint_path = checkpoints->paths[checkpoints->count++] = path;
-    return nw_make_folders(folder) == NW_OK ? nw_check_writable(path) : NW_BAD_INPUT;
+    NW_TRY(nw_make_folders(folder));
+    return nw_check_writable(path);
 }
 
 void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished)

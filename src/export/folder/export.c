@@ -252,8 +252,9 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
     return nw_durable_close(&file, status);
 }
 
-static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
+static nw_status write_files(const export_plan *plan, json_int_t *total_bytes, bool *has_card)
 {
+    nw_path_facts facts;
     export_progress progress = {.start = nw_now()};
     for (int64_t first = 0, end = 0; first < plan->tensors.count; first = end) {
         int64_t file = plan->tensors.items[first].file;
@@ -261,21 +262,26 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes)
         for (; end < plan->tensors.count && plan->tensors.items[end].file == file; end++)
             bytes += nw_entry_bytes(&plan->tensors.items[end]);
         nw_path path = nw_path_join(plan->request->output, weight_file_name(plan, file).text);
-        if (nw_name_exists(path.text))
+        NW_TRY(nw_path_inspect(path.text, &facts));
+        if (facts.kind != NW_PATH_ABSENT)
             progress.kept += bytes;
         else
             NW_TRY(write_weight_file(plan, path.text, plan->tensors.items + first, end - first, &progress));
-        *total_bytes += nw_file_size(path.text);
+        NW_TRY(nw_path_inspect(path.text, &facts));
+        *total_bytes += facts.size;
     }
     const nw_path card = nw_path_join(plan->request->output, NW_CARD_NAME);
     NW_TRY(nw_card_write(plan->request->card ? plan->request->card : card.text, plan->card));
-    *total_bytes += nw_max(nw_file_size(card.text), 0);
+    NW_TRY(nw_path_inspect(card.text, &facts));
+    *total_bytes += facts.size;
+    *has_card = facts.kind != NW_PATH_ABSENT;
     for (int64_t i = 0; i < plan->small_files.count; i++) {
         nw_path path = nw_path_join(plan->request->output, plan->small_files.items[i]);
         char *bytes = NULL;
         int64_t size = 0;
+        NW_TRY(nw_path_inspect(path.text, &facts));
         nw_status status = make_small_file(plan, plan->small_files.items[i], &bytes, &size);
-        if (status == NW_OK && !nw_name_exists(path.text))
+        if (status == NW_OK && facts.kind == NW_PATH_ABSENT)
             status = nw_write_file(path.text, bytes, size);
         free(bytes);
         NW_TRY(status);
@@ -293,16 +299,16 @@ static nw_status run_export(export_plan *plan, json_t **result)
     NW_TRY(make_metadata(plan));
     nw_claim *claim = NULL;
     json_int_t bytes = 0;
+    bool has_card = false;
     nw_status status =
         nw_export_folder_open(request->output, request->model, plan->metadata, request->overwrite, &claim);
     if (status == NW_OK)
-        status = write_files(plan, &bytes);
+        status = write_files(plan, &bytes, &has_card);
     nw_progress_end();
     nw_claim_release(claim);
     NW_TRY(status);
     *result = json_pack("{sI sI sI}", "bytes", bytes, "tensors", (json_int_t)plan->tensors.count, "files",
-                        (json_int_t)plan->files + plan->small_files.count +
-                            nw_name_exists(nw_path_join(request->output, NW_CARD_NAME).text));
+                        (json_int_t)plan->files + plan->small_files.count + has_card);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

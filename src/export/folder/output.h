@@ -5,7 +5,7 @@
 
 #include <jansson.h>
 
-#include "store/claim.h"
+#include "base/claim.h"
 
 /* The metadata of an export's weight files, or NULL when out of memory. `identity` stands for the weights,
  * and `small_files` maps the name of every other file to its hash. */

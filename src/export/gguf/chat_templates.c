@@ -76,7 +76,9 @@ static nw_status add_named_files(nw_gguf_metadata *metadata, bool through_store,
     nw_path model;
     NW_TRY(nw_folder_locate(nw_source_path(metadata->model->source), &model));
     const nw_path folder = nw_path_join(model.text, NAMED_FOLDER);
-    if (!nw_is_folder(folder.text))
+    bool is_folder = false;
+    NW_TRY(nw_path_is_folder(folder.text, &is_folder));
+    if (!is_folder)
         return NW_OK;
     if (through_store) {
         nw_gguf_note(metadata, "a store does not keep the folder " NAMED_FOLDER

@@ -253,7 +253,8 @@ static nw_status write_parts(const export_plan *plan, bool overwrite, int64_t *t
         int64_t bytes = 0;
         NW_TRY(measure(plan, own, &bytes));
         *total_bytes += bytes;
-        const bool is_kept = !overwrite && nw_name_exists(nw_gguf_part_path(&plan->output, index).text);
+        bool is_kept = false;
+        NW_TRY(overwrite ? NW_OK : nw_path_exists(nw_gguf_part_path(&plan->output, index).text, &is_kept));
         for (int64_t i = own.first; is_kept && i < own.end; i++)
             progress.kept += plan->tensors.items[i].shape.bytes;
         if (!is_kept)

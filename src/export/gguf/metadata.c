@@ -131,21 +131,23 @@ static void put_name(nw_gguf_metadata *metadata, const char *size)
     nw_gguf_put_text(&metadata->header, "general.name", nw_text_of(serves ? given : name));
 }
 
-static void put_licence(nw_gguf_metadata *metadata)
+static nw_status put_licence(nw_gguf_metadata *metadata)
 {
     static const char *const keys[][2] = {{"license", "general.license"},
                                           {"license_name", "general.license.name"},
                                           {"license_link", "general.license.link"}};
     nw_source *source = metadata->model->source;
-    json_t *provenance = source ? nw_provenance_of(nw_source_path(source), NULL) : NULL;
+    json_t *provenance = NULL;
+    NW_TRY(source ? nw_provenance_of(nw_source_path(source), NULL, &provenance) : NW_OK);
     for (size_t i = 0; i < NW_COUNT(keys); i++)
         if (*nw_field_string(provenance, keys[i][0]))
             nw_gguf_put_text(&metadata->header, keys[i][1],
                              nw_text_of(nw_field_string(provenance, keys[i][0])));
     json_decref(provenance);
+    return NW_OK;
 }
 
-static void put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)
+static nw_status put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summary)
 {
     nw_gguf_header *header = &metadata->header;
     const nw_short_text size = size_label(summary->weights);
@@ -153,10 +155,11 @@ static void put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
                      nw_text_of(nw_gguf_architecture(&metadata->model->config)));
     nw_gguf_put_text(header, NW_GGUF_TYPE_KEY, nw_text_of("model"));
     put_name(metadata, size.text);
-    put_licence(metadata);
+    NW_TRY(put_licence(metadata));
     nw_gguf_put_text(header, "general.size_label", nw_text_of(size.text));
     nw_gguf_put_integer(header, "general.file_type", NW_GGUF_UINT32, summary->file_type);
     nw_gguf_put_integer(header, "general.quantization_version", NW_GGUF_UINT32, QUANTIZATION_VERSION);
+    return NW_OK;
 }
 
 /* The model's own advice on sampling, which llama.cpp takes for its defaults. */
@@ -190,7 +193,7 @@ static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
 {
     if (metadata->model->source)
         NW_TRY(read_files(metadata));
-    put_general(metadata, summary);
+    NW_TRY(put_general(metadata, summary));
     put_sampling(metadata);
     NW_TRY(nw_gguf_put_architecture(metadata));
     if (!metadata->tokenizer)

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/stop.h"
 #include "export/gguf/export.h"
 
 #define IDENTITY_KEY "nowag.export.identity"
@@ -27,18 +28,16 @@ void nw_gguf_put_mark(nw_gguf_header *header, uint64_t identity, int64_t file_by
     nw_gguf_put_integer(header, BYTES_KEY, NW_GGUF_UINT64, file_bytes);
 }
 
-static bool is_ours(const char *path, uint64_t *identity)
+static nw_status read_mark(const char *path, bool *is_ours, uint64_t *identity)
 {
-    int descriptor = -1;
-    int64_t size = 0;
-    if (nw_open_regular(path, &descriptor, &size) != NW_OK)
-        return false;
-    marked_start start = {0};
-    const bool is_read = nw_read_at(descriptor, path, &start, sizeof start, 0) == NW_OK;
-    close(descriptor);
+    nw_file_head head;
+    NW_TRY(nw_read_head(path, &head));
+    marked_start start;
+    memcpy(&start, head.bytes, sizeof start);
     *identity = start.identity;
-    return is_read && start.preamble.magic == NW_GGUF_MAGIC && start.bytes == size &&
-           memcmp(start.identity_key, IDENTITY_KEY, sizeof start.identity_key) == 0;
+    *is_ours = start.preamble.magic == NW_GGUF_MAGIC && start.bytes == head.file_size &&
+               memcmp(start.identity_key, IDENTITY_KEY, sizeof start.identity_key) == 0;
+    return NW_OK;
 }
 
 static int stem_length(const char *path)
@@ -58,9 +57,12 @@ nw_path nw_gguf_part_path(const nw_gguf_output *output, int64_t part)
 static nw_status check_part(const nw_gguf_output *output, const char *path, bool overwrite)
 {
     uint64_t identity = 0;
-    if (!nw_name_exists(path))
+    bool exists = false, is_ours = false;
+    NW_TRY(nw_path_exists(path, &exists));
+    if (!exists)
         return NW_OK;
-    if (!is_ours(path, &identity))
+    NW_TRY(read_mark(path, &is_ours, &identity));
+    if (!is_ours)
         return nw_fail(NW_BAD_INPUT,
                        "%s exists, and is not a model as nowag wrote it; choose another name, or remove it",
                        path);
@@ -76,17 +78,18 @@ static nw_status remove_parts(const nw_gguf_output *output)
 {
 #define NUMBER "[0-9][0-9][0-9][0-9][0-9]"
     static const char *const endings[] = {"-" NUMBER "-of-" NUMBER NW_GGUF_ENDING, NULL};
-    const char *slash = strrchr(output->path, '/'), *name = slash ? slash + 1 : output->path;
+    const char *name = nw_path_name(output->path);
     const size_t stem = (size_t)stem_length(name);
-    nw_path folder;
-    (void)snprintf(folder.text, sizeof folder.text, "%.*s.", (int)(name - output->path), output->path);
+    const nw_path folder = nw_path_parent(output->path);
     nw_names names = {0};
     nw_status status = nw_list_folder(folder.text, &names);
     for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
         const nw_path path = nw_path_join(folder.text, names.items[i]);
         uint64_t identity = 0;
-        if (strncmp(names.items[i], name, stem) == 0 && nw_name_matches(names.items[i] + stem, endings) &&
-            is_ours(path.text, &identity))
+        bool is_ours = false;
+        if (strncmp(names.items[i], name, stem) == 0 && nw_name_matches(names.items[i] + stem, endings))
+            status = read_mark(path.text, &is_ours, &identity);
+        if (is_ours)
             status = nw_remove_file(path.text);
     }
     nw_names_free(&names);
@@ -98,9 +101,14 @@ nw_status nw_gguf_output_open(nw_gguf_output *output, bool overwrite)
     (void)snprintf(output->claimed.text, sizeof output->claimed.text, "%s.lock", output->path);
     NW_TRY(nw_prepare_output(output->claimed.text, NULL, NULL));
     NW_TRY(nw_claim_take(output->claimed.text, &output->claim));
+    nw_claim_cover(output->claim, output->path, stem_length(output->path));
     for (int64_t part = 0; part < output->parts; part++)
         NW_TRY(check_part(output, nw_gguf_part_path(output, part).text, overwrite));
-    return overwrite && output->parts > 1 ? remove_parts(output) : NW_OK;
+    if (!overwrite || output->parts == 1)
+        return NW_OK;
+    NW_TRY(remove_parts(output));
+    nw_stop_note_overwritten();
+    return NW_OK;
 }
 
 void nw_gguf_output_close(nw_gguf_output *output)

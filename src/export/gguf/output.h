@@ -3,9 +3,9 @@
  * what llama.cpp's tools make of ours, which keeps the keys. */
 #pragma once
 
-#include "store/claim.h"
+#include "base/claim.h"
+#include "base/paths.h"
 #include "store/gguf/writer.h"
-#include "store/paths.h"
 
 typedef struct {
     const char *path; /* as the user gave it; borrowed */

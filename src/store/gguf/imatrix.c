@@ -6,11 +6,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/file.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/paths.h"
 #include "store/gguf/gguf.h"
 #include "store/huggingface/safetensors.h"
-#include "store/paths.h"
 
 enum { MOST_KEYS = 65536, MOST_STRINGS = 1 << 22, MOST_DIMENSIONS = 4 };
 

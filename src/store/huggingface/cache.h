@@ -1,7 +1,7 @@
 /* Models by name, from the cache that Hugging Face's tools download into. Nothing here uses the network. */
 #pragma once
 
-#include "store/paths.h"
+#include "base/paths.h"
 
 /* Whether `text` has the form NAME or OWNER/NAME, perhaps with @REVISION. Such a text is safe in a shell. */
 bool nw_is_hub_name(const char *text);

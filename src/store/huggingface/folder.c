@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 
 #include "base/file.h"
 #include "base/log.h"
@@ -18,16 +17,18 @@ static nw_status locate_snapshot(const char *path, nw_path *folder)
 {
     nw_path snapshots = nw_path_join(path, "snapshots");
     nw_path reference = nw_path_join(path, "refs/main");
-    if (nw_file_size(reference.text) > 0) {
+    int64_t size = 0;
+    NW_TRY(nw_path_size(reference.text, &size));
+    if (size > 0) {
         char *commit = NULL;
-        int64_t size = 0;
         NW_TRY(nw_read_file(reference.text, NAME_MAX, &commit, &size));
         commit[strcspn(commit, " \r\n./")] = '\0';
         *folder = nw_path_join(snapshots.text, commit);
-        bool found = commit[0] && nw_is_folder(folder->text);
+        bool found = false;
+        const nw_status status = commit[0] ? nw_path_is_folder(folder->text, &found) : NW_OK;
         free(commit);
-        if (found)
-            return NW_OK;
+        if (found || status != NW_OK)
+            return status;
     }
     nw_names names;
     NW_TRY(nw_list_folder(snapshots.text, &names));
@@ -43,19 +44,21 @@ static nw_status locate_snapshot(const char *path, nw_path *folder)
 
 nw_status nw_folder_locate(const char *path, nw_path *folder)
 {
-    struct stat facts;
-    if (stat(path, &facts) != 0)
+    nw_path_facts facts;
+    NW_TRY(nw_path_inspect(path, &facts));
+    if (facts.kind < NW_PATH_FILE)
         return nw_fail(NW_BAD_INPUT,
                        "cannot open the model %s: %s; give a downloaded Hugging Face folder or a store", path,
-                       strerror(errno));
-    if (!S_ISDIR(facts.st_mode)) {
-        const char *slash = strrchr(path, '/');
-        if (nw_name_matches(slash ? slash + 1 : path, other_weights))
+                       strerror(ENOENT));
+    if (facts.kind != NW_PATH_FOLDER) {
+        if (nw_name_matches(nw_path_name(path), other_weights))
             return nw_fail(NW_BAD_INPUT, "%s is not a folder of safetensors weights; " HOW_TO_CONVERT, path);
         return nw_fail(NW_BAD_INPUT, "%s is a file; give the model's folder", path);
     }
-    if (!nw_name_exists(nw_path_join(path, NW_CONFIG_NAME).text) &&
-        nw_is_folder(nw_path_join(path, "snapshots").text))
+    bool has_config = false, has_snapshots = false;
+    NW_TRY(nw_path_exists(nw_path_join(path, NW_CONFIG_NAME).text, &has_config));
+    NW_TRY(has_config ? NW_OK : nw_path_is_folder(nw_path_join(path, "snapshots").text, &has_snapshots));
+    if (has_snapshots)
         return locate_snapshot(path, folder);
     *folder = nw_path_join("", path);
     return NW_OK;
@@ -97,9 +100,11 @@ static nw_status scan_file(const char *folder, const char *name, const json_t *w
                            nw_entries *entries)
 {
     nw_path path = nw_path_join(folder, name);
-    if (nw_file_size(path.text) < 0)
+    nw_path_facts facts;
+    NW_TRY(nw_path_inspect(path.text, &facts));
+    if (facts.kind != NW_PATH_FILE)
         return nw_fail(NW_BAD_INPUT, "%s is %s; download the safetensors file again", path.text,
-                       nw_name_exists(path.text) ? "a broken link or no regular file" : "missing");
+                       facts.kind != NW_PATH_ABSENT ? "a broken link or no regular file" : "missing");
     nw_entries found;
     NW_TRY(nw_safetensors_read_header(path.text, &found, NULL));
     nw_status status = NW_OK;
@@ -173,13 +178,15 @@ static nw_status scan_index(const char *folder, const char *path, nw_names *file
 nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entries)
 {
     /* The single file wins over an index, as in transformers. */
-    if (nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text)) {
+    bool exists = false;
+    NW_TRY(nw_path_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text, &exists));
+    if (exists) {
         NW_TRY(scan_file(folder, NW_WEIGHTS_NAME, NULL, files, entries));
         return nw_entries_sort(entries, folder);
     }
     nw_path index = nw_path_join(folder, NW_INDEX_NAME);
-    return nw_name_exists(index.text) ? scan_index(folder, index.text, files, entries)
-                                      : explain_no_weights(folder);
+    NW_TRY(nw_path_exists(index.text, &exists));
+    return exists ? scan_index(folder, index.text, files, entries) : explain_no_weights(folder);
 }
 
 static bool is_basic_file(const char *name)
@@ -226,20 +233,28 @@ bool nw_is_side_file(const char *name)
     return (is_basic_file(name) || nw_is_loader_file(name)) && !nw_name_matches(name, unfinished);
 }
 
+static nw_status add_side_file(const char *folder, const char *name, nw_names *names)
+{
+    const nw_path path = nw_path_join(folder, name);
+    nw_path_facts facts;
+    bool is_pointer = false;
+    NW_TRY(nw_path_inspect(path.text, &facts));
+    NW_TRY(nw_detect_lfs_pointer(path.text, &is_pointer));
+    if (facts.kind == NW_PATH_FILE && !is_pointer)
+        return nw_names_add(names, name);
+    if (facts.kind != NW_PATH_FOLDER)
+        nw_warn("%s is a broken link or a Git LFS pointer, and is left out", path.text);
+    return NW_OK;
+}
+
 nw_status nw_folder_side_files(const char *folder, nw_names *names)
 {
     nw_names all;
     NW_TRY(nw_list_folder(folder, &all));
     nw_status status = NW_OK;
-    for (int64_t i = 0; status == NW_OK && i < all.count; i++) {
-        nw_path path = nw_path_join(folder, all.items[i]);
-        if (!nw_is_side_file(all.items[i]) || nw_is_folder(path.text))
-            continue;
-        if (nw_file_size(path.text) < 0 || nw_is_lfs_pointer(path.text))
-            nw_warn("%s is a broken link or a Git LFS pointer, and is left out", path.text);
-        else
-            status = nw_names_add(names, all.items[i]);
-    }
+    for (int64_t i = 0; status == NW_OK && i < all.count; i++)
+        if (nw_is_side_file(all.items[i]))
+            status = add_side_file(folder, all.items[i], names);
     nw_names_free(&all);
     return status;
 }
@@ -247,7 +262,9 @@ nw_status nw_folder_side_files(const char *folder, nw_names *names)
 nw_status nw_folder_read_side_file(const char *folder, const char *name, char **bytes, int64_t *size)
 {
     nw_path path = nw_path_join(folder, name);
-    if (!nw_name_exists(path.text))
+    bool exists = false;
+    NW_TRY(nw_path_exists(path.text, &exists));
+    if (!exists)
         return NW_OK;
     NW_TRY(nw_refuse_lfs_pointer(path.text));
     return nw_read_file(path.text, NW_MAX_SIDE_FILE_BYTES, bytes, size);

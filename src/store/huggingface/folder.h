@@ -1,8 +1,8 @@
 /* A Hugging Face folder as people really have it. */
 #pragma once
 
+#include "base/paths.h"
 #include "store/entry.h"
-#include "store/paths.h"
 
 #define NW_CONFIG_NAME "config.json"
 #define NW_CARD_NAME "README.md"

@@ -45,11 +45,11 @@ static void take_licence(const char *card, json_t *record)
                 take_value(line + strlen(keys[key]) + 1, keys[key], record);
 }
 
-json_t *nw_folder_provenance(const char *path, const char *name)
+nw_status nw_folder_provenance(const char *path, const char *name, json_t **provenance)
 {
     nw_path folder;
-    if (nw_folder_locate(path, &folder) != NW_OK)
-        return NULL;
+    *provenance = NULL;
+    NW_TRY(nw_folder_locate(path, &folder));
     json_t *record = json_object();
     if (name) {
         const char *commit = strrchr(folder.text, '/') + 1;
@@ -58,13 +58,13 @@ json_t *nw_folder_provenance(const char *path, const char *name)
     }
     char *bytes = NULL, *card = NULL;
     int64_t size = 0;
-    if (nw_folder_read_side_file(folder.text, NW_CARD_NAME, &bytes, &size) == NW_OK && bytes &&
-        nw_decode_bytes(bytes, size, NULL, NW_CARD_NAME, &card, &size) == NW_OK)
+    const nw_status status = nw_folder_read_side_file(folder.text, NW_CARD_NAME, &bytes, &size);
+    if (status == NW_OK && bytes && nw_decode_bytes(bytes, size, NULL, NW_CARD_NAME, &card, &size) == NW_OK)
         take_licence(card, record);
     free(bytes);
     free(card);
-    if (json_object_size(record) > 0)
-        return record;
+    if (status != NW_FAILED && json_object_size(record) > 0)
+        *provenance = json_incref(record);
     json_decref(record);
-    return NULL;
+    return status == NW_BAD_INPUT ? NW_OK : status; /* a model is usable without its card */
 }

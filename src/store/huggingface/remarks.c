@@ -24,13 +24,22 @@ static bool is_read(const char *name, bool has_one_file)
            (has_one_file ? strcmp(name, NW_WEIGHTS_NAME) == 0 : nw_name_matches(name, parts));
 }
 
-static void list_the_rest(const char *folder, const nw_names *names)
+static bool is_listed(const nw_names *names, const char *name)
 {
-    const bool has_one_file = nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text);
+    for (int64_t i = 0; i < names->count; i++)
+        if (strcmp(names->items[i], name) == 0)
+            return true;
+    return false;
+}
+
+static nw_status list_the_rest(const char *folder, const nw_names *names)
+{
+    const bool has_one_file = is_listed(names, NW_WEIGHTS_NAME);
     char list[NW_MESSAGE_BYTES / 2] = "";
     int64_t count = 0;
     for (int64_t i = 0; i < names->count; i++) {
-        const bool is_folder = nw_is_folder(nw_path_join(folder, names->items[i]).text);
+        bool is_folder = false;
+        NW_TRY(nw_path_is_folder(nw_path_join(folder, names->items[i]).text, &is_folder));
         const size_t used = strlen(list);
         if (!is_read(names->items[i], has_one_file) && ++count <= MOST_LISTED)
             (void)snprintf(list + used, sizeof list - used, "%s%.80s%s", used ? ", " : "", names->items[i],
@@ -40,6 +49,7 @@ static void list_the_rest(const char *folder, const nw_names *names)
         nw_log("left behind in %s: %s, and %lld more", folder, list, (long long)(count - MOST_LISTED));
     else if (count > 0)
         nw_log("left behind in %s: %s", folder, list);
+    return NW_OK;
 }
 
 static nw_status remark_on_adapter(const char *folder, const nw_names *names)
@@ -47,8 +57,7 @@ static nw_status remark_on_adapter(const char *folder, const nw_names *names)
     for (int64_t i = 0; i < names->count; i++) {
         if (!nw_name_matches(names->items[i], adapters))
             continue;
-        if (!nw_name_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text) &&
-            !nw_name_exists(nw_path_join(folder, NW_INDEX_NAME).text))
+        if (!is_listed(names, NW_WEIGHTS_NAME) && !is_listed(names, NW_INDEX_NAME))
             return nw_fail(NW_BAD_INPUT, "%s holds an adapter (%s) and no model; " HOW_TO_MERGE, folder,
                            names->items[i]);
         nw_warn("%s also holds an adapter (%s), which is NOT applied: this is the model without that "
@@ -63,12 +72,17 @@ nw_status nw_remark_on_folder(const char *path, bool is_copied)
 {
     nw_path folder;
     nw_names names = {0};
-    if (nw_is_store(path) || nw_folder_locate(path, &folder) != NW_OK ||
-        nw_list_folder(folder.text, &names) != NW_OK)
+    bool is_store = false;
+    NW_TRY(nw_detect_store(path, &is_store));
+    if (is_store)
         return NW_OK;
-    const nw_status status = remark_on_adapter(folder.text, &names);
-    if (status == NW_OK && is_copied && nw_name_exists(nw_path_join(folder.text, NW_CONFIG_NAME).text))
-        list_the_rest(folder.text, &names);
+    nw_status status = nw_folder_locate(path, &folder);
+    if (status != NW_OK)
+        return status == NW_BAD_INPUT ? NW_OK : status; /* the command says what is wrong with it */
+    NW_TRY(nw_list_folder(folder.text, &names));
+    status = remark_on_adapter(folder.text, &names);
+    if (status == NW_OK && is_copied && is_listed(&names, NW_CONFIG_NAME))
+        status = list_the_rest(folder.text, &names);
     nw_names_free(&names);
     return status;
 }

@@ -7,22 +7,29 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/paths.h"
 #include "parse/bounded_json.h"
-#include "store/paths.h"
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the file formats are read as they lie in memory");
 
 enum { LENGTH_BYTES = 8, LFS_POINTER_BYTES = 1024 };
 #define METADATA_KEY "__metadata__"
 
-bool nw_is_lfs_pointer(const char *path)
+nw_status nw_detect_lfs_pointer(const char *path, bool *is_pointer)
 {
-    return nw_file_size(path) < LFS_POINTER_BYTES && nw_file_head_has(path, "version https://git-lfs");
+    nw_file_head head;
+    *is_pointer = false;
+    NW_TRY(nw_check_permission(path));
+    NW_TRY(nw_read_head(path, &head));
+    *is_pointer = head.file_size < LFS_POINTER_BYTES && nw_head_has(&head, "version https://git-lfs");
+    return NW_OK;
 }
 
 nw_status nw_refuse_lfs_pointer(const char *path)
 {
-    if (nw_is_lfs_pointer(path))
+    bool is_pointer = false;
+    NW_TRY(nw_detect_lfs_pointer(path, &is_pointer));
+    if (is_pointer)
         return nw_fail(NW_BAD_INPUT,
                        "%s is a Git LFS pointer, not the file; run `git lfs pull` in its folder", path);
     return NW_OK;

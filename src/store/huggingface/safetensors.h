@@ -13,6 +13,6 @@ nw_status nw_safetensors_make_header(const nw_entry *entries, int64_t count, con
                                      char **bytes, int64_t *size);
 
 /* Whether git left a note of where the file is in place of the file. */
-bool nw_is_lfs_pointer(const char *path);
+nw_status nw_detect_lfs_pointer(const char *path, bool *is_pointer);
 /* NW_BAD_INPUT, with the remedy, if so. */
 nw_status nw_refuse_lfs_pointer(const char *path);

@@ -1,11 +1,13 @@
 #include "store/shard/dataset.h"
 
-#include <errno.h>
+#include <fcntl.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/file.h"
 #include "base/numbers.h"
 #include "store/manifest.h"
 
@@ -110,6 +112,7 @@ static nw_status start_container(const char *path, bool writing, nw_container **
     hid_t creation = H5Pcreate(H5P_FILE_CREATE);
     /* Many cluster file systems have no locks, and the store's claim already keeps other writers out. */
     H5Pset_file_locking(access, 0, 1);
+    H5Pset_fapl_sec2(access); /* whatever HDF5_DRIVER says, since its handle is a descriptor */
     H5Pset_libver_bounds(access, H5F_LIBVER_V110, writing ? H5F_LIBVER_V110 : H5F_LIBVER_LATEST);
     H5Pset_obj_track_times(creation, 0);
     container->file =
@@ -140,13 +143,25 @@ nw_status nw_container_open(const char *path, nw_container **container)
     return start_container(path, false, container);
 }
 
-/* Zeros shrink further than readers allow, so such a file is padded. */
-static nw_status pad_to_expansion_limit(const nw_container *container)
+/* HDF5 never syncs, and writes its last bytes as it closes, so we keep a copy of the descriptor that wrote.
+ */
+static nw_status keep_descriptor(const nw_container *container, int *descriptor)
 {
-    int64_t least = nw_ceil_div(container->array_bytes, NW_MAX_EXPANSION);
-    if (nw_file_size(container->path) < least && truncate(container->path, least) != 0)
-        return nw_fail(NW_FAILED, "cannot write %s: %s", container->path, strerror(errno));
-    return NW_OK;
+    void *handle = NULL;
+    if (H5Fget_vfd_handle(container->file, H5P_DEFAULT, &handle) < 0)
+        return library_failure(container);
+    *descriptor = fcntl(*(int *)handle, F_DUPFD_CLOEXEC, 0);
+    return *descriptor >= 0 ? NW_OK : nw_cannot_write(container->path);
+}
+
+/* Zeros shrink further than readers allow, so such a file is padded. */
+static nw_status pad_and_sync(const nw_container *container, int descriptor)
+{
+    const int64_t least = nw_ceil_div(container->array_bytes, NW_MAX_EXPANSION);
+    struct stat facts;
+    if (fstat(descriptor, &facts) != 0 || (facts.st_size < least && ftruncate(descriptor, least) != 0))
+        return nw_cannot_write(container->path);
+    return nw_sync(descriptor, container->path);
 }
 
 nw_status nw_container_close(nw_container *container, nw_status status)
@@ -154,10 +169,15 @@ nw_status nw_container_close(nw_container *container, nw_status status)
     if (!container)
         return status;
     enter_library();
+    int descriptor = -1;
+    if (status == NW_OK && container->writing)
+        status = keep_descriptor(container, &descriptor);
     if (container->file >= 0 && H5Fclose(container->file) < 0 && status == NW_OK)
         status = library_failure(container);
     if (status == NW_OK && container->writing)
-        status = pad_to_expansion_limit(container);
+        status = pad_and_sync(container, descriptor);
+    if (descriptor >= 0 && close(descriptor) != 0 && status == NW_OK)
+        status = nw_cannot_write(container->path);
     H5Eclear2(H5E_DEFAULT);
     free(container->path);
     free(container);
@@ -248,6 +268,12 @@ nw_status nw_dataset_refuse(const nw_dataset *dataset, const char *fault)
                    dataset->name, fault);
 }
 
+/* For the HDF5 call just made, which fails in the same way for a bad file and for a failed read. */
+static nw_status refuse_unless_unread(const nw_dataset *dataset, const char *fault)
+{
+    return library_failure(dataset->container) == NW_FAILED ? NW_FAILED : nw_dataset_refuse(dataset, fault);
+}
+
 static nw_status check_storage(nw_dataset *dataset, const nw_array *array, hid_t creation)
 {
     if (H5Pget_external_count(creation) != 0)
@@ -287,7 +313,7 @@ nw_status nw_dataset_open(const nw_container *container, const nw_array *array, 
     start_dataset(container, array, dataset);
     H5L_info_t link;
     if (H5Lget_info(container->file, dataset->name, &link, H5P_DEFAULT) < 0)
-        return nw_dataset_refuse(dataset, "is missing");
+        return refuse_unless_unread(dataset, "is missing");
     if (link.type != H5L_TYPE_HARD)
         return nw_dataset_refuse(dataset, "is a soft or external link");
     dataset->handle = H5Dopen2(container->file, dataset->name, H5P_DEFAULT);
@@ -324,7 +350,7 @@ nw_status nw_dataset_get_chunk(const nw_dataset *dataset, int64_t chunk, void *f
     hsize_t stored = 0;
     if (H5Dget_chunk_storage_size(dataset->handle, corner, &stored) < 0 || stored == 0 ||
         stored > (hsize_t)capacity)
-        return nw_dataset_refuse(dataset, "has a chunk that is missing or too long");
+        return refuse_unless_unread(dataset, "has a chunk that is missing or too long");
     uint32_t skipped_filters = 0;
 #if H5_VERSION_GE(2, 0, 0)
     herr_t outcome = H5Dread_chunk1(dataset->handle, H5P_DEFAULT, corner, &skipped_filters, frame);

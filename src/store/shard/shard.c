@@ -129,11 +129,12 @@ nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int
 nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash)
 {
     nw_path path = nw_path_join(folder, nw_field_string(record, "file"));
-    int64_t size = nw_file_size(path.text);
+    nw_path_facts facts;
+    NW_TRY(nw_path_inspect(path.text, &facts));
     const char *fault = NULL;
-    if (size < 0) {
+    if (facts.kind != NW_PATH_FILE) {
         fault = "is missing";
-    } else if (size != nw_json_count(json_object_get(record, "bytes"))) {
+    } else if (facts.size != nw_json_count(json_object_get(record, "bytes"))) {
         fault = "is damaged: it is cut short or too long";
     } else if (by_hash) {
         uint64_t hash = 0;

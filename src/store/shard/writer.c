@@ -1,6 +1,5 @@
 /* Writing one shard under its partial name, and committing it. */
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/file.h"
 #include "base/hash.h"
@@ -13,8 +12,7 @@
 struct nw_shard {
     nw_store *store;
     int64_t slot;
-    nw_path path;
-    char *temporary;
+    nw_durable file;
     nw_container *container;
     json_t *tensors, *side_files;
 };
@@ -29,11 +27,12 @@ nw_status nw_shard_create(nw_store *store, int64_t number, nw_shard **shard)
         return NW_FAILED;
     made->store = store;
     made->slot = nw_store_slot(store, number);
-    made->path = nw_path_join(store->folder.text, nw_manifest_shard_name(&store->manifest, made->slot).text);
-    made->temporary = nw_format("%s" NW_PARTIAL_SUFFIX, made->path.text);
+    const nw_shard_name name = nw_manifest_shard_name(&store->manifest, made->slot);
     made->tensors = json_array();
     made->side_files = json_array();
-    nw_status status = made->temporary ? nw_container_create(made->temporary, &made->container) : NW_FAILED;
+    nw_status status = nw_durable_create(&made->file, nw_path_join(store->folder.text, name.text).text);
+    if (status == NW_OK)
+        status = nw_container_create(made->file.temporary, &made->container);
     if (status != NW_OK)
         return nw_shard_close(made, status);
     if (store->skips_zstd)
@@ -120,8 +119,9 @@ static nw_status commit(nw_shard *shard)
     nw_store *store = shard->store;
     uint64_t hash = 0;
     int64_t size = 0;
-    NW_TRY(nw_hash_file(shard->temporary, &hash, &size));
-    NW_TRY(nw_publish(shard->temporary, shard->path.text));
+    NW_TRY(nw_claim_confirm(shard->file.path)); /* a successor will have removed the file */
+    NW_TRY(nw_hash_file(shard->file.temporary, &hash, &size));
+    NW_TRY(nw_durable_close(&shard->file, NW_OK));
     json_t *record =
         json_pack("{sI ss sO sO* ss*}", "bytes", (json_int_t)size, "hash", nw_hash_hex(hash).text, "tensors",
                   shard->tensors, "side_files", json_array_size(shard->side_files) ? shard->side_files : NULL,
@@ -140,9 +140,7 @@ nw_status nw_shard_close(nw_shard *shard, nw_status status)
     status = nw_container_close(shard->container, status);
     if (status == NW_OK)
         status = commit(shard);
-    if (status != NW_OK && shard->temporary)
-        unlink(shard->temporary);
-    free(shard->temporary);
+    status = nw_durable_close(&shard->file, status);
     json_decref(shard->tensors);
     json_decref(shard->side_files);
     nw_free(shard);

@@ -15,6 +15,13 @@
 #include "store/shard/container.h"
 #include "store/store.h"
 
+static int64_t size_of(const char *path)
+{
+    int64_t size = 0;
+    assert_ok(nw_path_size(path, &size));
+    return size;
+}
+
 static int make_folder(void **state)
 {
     *state = nw_format("%s/nowag-test-XXXXXX", getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp");
@@ -257,7 +264,7 @@ static void test_an_array_over_4_gib(void **state)
     assert_ok(nw_container_create(path.text, &container));
     assert_ok(nw_container_close(container, nw_container_write(container, &array, supply_offsets, &last)));
     assert_true(last > (int64_t)1 << 32);
-    assert_true(nw_file_size(path.text) * NW_MAX_EXPANSION >= nw_array_bytes(&array));
+    assert_true(size_of(path.text) * NW_MAX_EXPANSION >= nw_array_bytes(&array));
     int64_t found = 0;
     assert_ok(nw_container_open(path.text, &container));
     assert_ok(
@@ -285,7 +292,7 @@ static void test_statistics_come_back_unless_cut_short(void **state)
     }
     nw_imatrix_free(&found);
     const int64_t last_padding = 28;
-    for (int64_t size = nw_file_size(path.text) - last_padding - 1; size >= 0; size--) {
+    for (int64_t size = size_of(path.text) - last_padding - 1; size >= 0; size--) {
         assert_int_equal(truncate(path.text, size), 0);
         assert_int_equal(nw_imatrix_read(path.text, &found), NW_BAD_INPUT);
     }
