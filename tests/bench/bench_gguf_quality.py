@@ -3,12 +3,13 @@
 Both calibrate on the first windows of one text, the head included, and give each tensor the same type.
 llama.cpp's files and scores are kept in the user's cache.
 
-  NOWAG_BENCH_MODEL     a folder, or a name to download (default: GPT-2)
-  NOWAG_BENCH_MIXES     which mixes, with commas between them
-  NOWAG_BENCH_SETTINGS  plain, refine, or both with a comma between them (the default)
-  NOWAG_BENCH_SAMPLES   windows of 512 tokens to calibrate on (default: 32)
+  NOWAG_BENCH_MODEL     a folder, or a name to download, in place of the default cases
+  NOWAG_BENCH_SAMPLES   windows of 512 tokens to calibrate that model on (default: 32)
+  NOWAG_BENCH_WINDOWS   windows to score it on, each by its second half (default: 16)
+  NOWAG_BENCH_MIXES     which mixes, with commas between them (default: Q2_K)
+  NOWAG_BENCH_SETTINGS  refine (the default), plain, or both with a comma between them
   NOWAG_BENCH_PRECISION of our calibration (default: f32)
-  NOWAG_BENCH_WINDOWS   windows to score, each by its second half (default: 16)
+  NOWAG_BENCH_THREADS   of every program (default: 2)
   NOWAG_BENCH_CALIB     the calibration text, plain or JSON Lines (default: C4, from ../shared)
   NOWAG_BENCH_TEXT      the plain text to score (default: WikiText-2, from ../shared)
 """
@@ -19,6 +20,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import gguf
 import harness
@@ -29,15 +31,30 @@ TEXTS = harness.ROOT.parent / "shared" / "data" / "text"
 MODEL = os.environ.get("NOWAG_BENCH_MODEL")
 CALIB = Path(os.environ.get("NOWAG_BENCH_CALIB", TEXTS / "c4" / "c4_validation_2k.jsonl"))
 TEXT = Path(os.environ.get("NOWAG_BENCH_TEXT", TEXTS / "wikitext2" / "wiki.test.raw"))
-SETTINGS = os.environ.get("NOWAG_BENCH_SETTINGS", "plain,refine").split(",")
+SETTINGS = os.environ.get("NOWAG_BENCH_SETTINGS", "refine").split(",")
 SAMPLES = int(os.environ.get("NOWAG_BENCH_SAMPLES", 8 if harness.QUICK else 32))
 WINDOWS = int(os.environ.get("NOWAG_BENCH_WINDOWS", 4 if harness.QUICK else 16))
 PRECISION = os.environ.get("NOWAG_BENCH_PRECISION", "f32")
-LENGTH, THREADS = 512, 2
+LENGTH, THREADS = 512, int(os.environ.get("NOWAG_BENCH_THREADS", 2))
+
+
+class Case(NamedTuple):
+    model: str
+    samples: int
+    windows: int
+
+
+# The last has fewer tokens than its widest matrices have columns, which is the worst case that we know.
+USUAL_CASES = [
+    Case("openai-community/gpt2", SAMPLES, WINDOWS),
+    Case("HuggingFaceTB/SmolLM2-135M", SAMPLES, WINDOWS),
+    Case("HuggingFaceTB/SmolLM2-1.7B-Instruct", 8, 4),
+]
+CASES = [Case(MODEL, SAMPLES, WINDOWS)] if MODEL else USUAL_CASES[: 1 if harness.QUICK else None]
 
 REFINED_TARGETS = {"IQ2_XS": 0.6, "Q2_K": 0.6, "Q3_K_M": 0.75, "Q4_K_M": 0.75}
 TARGETS_WITH_EXPERTS = {"Q2_K": 0.7}
-MIXES = os.environ.get("NOWAG_BENCH_MIXES", ",".join(REFINED_TARGETS)).split(",")
+MIXES = os.environ.get("NOWAG_BENCH_MIXES", "Q2_K").split(",")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nowag" / "llama-quantize"
 
 
@@ -54,8 +71,9 @@ def first_text(path: Path, windows: int) -> str:
 
 
 class Peer:
-    def __init__(self, model: Path) -> None:
-        texts = {"calib.txt": first_text(CALIB, SAMPLES), "text.txt": first_text(TEXT, WINDOWS)}
+    def __init__(self, model: Path, case: Case) -> None:
+        self.case = case
+        texts = {"calib.txt": first_text(CALIB, case.samples), "text.txt": first_text(TEXT, case.windows)}
         sizes = [path.stat().st_size for path in sorted(model.glob("*.safetensors"))]
         version = llama_cpp.run("llama-perplexity", "--version")
         inputs = [(model / "config.json").read_text(), sizes, texts, re.findall("version.*", version)]
@@ -76,13 +94,13 @@ class Peer:
         return path
 
     def calibrate(self, out: Path) -> None:
-        windows = ["-c", LENGTH, "--chunks", SAMPLES, "--no-ppl", "--process-output"]
+        windows = ["-c", LENGTH, "--chunks", self.case.samples, "--no-ppl", "--process-output"]
         stored = harness.SCRATCH / "stored.gguf"
         nowag("export", self.model, stored)
         llama_cpp.run("llama-imatrix", "-m", stored, "-f", self.calib, "-o", out, *windows, "-t", THREADS)
 
     def perplexity(self, model: Path, logits: Path, *options: str) -> str:
-        text = ["-f", self.folder / "text.txt", "-c", LENGTH, "--chunks", WINDOWS, "-t", THREADS]
+        text = ["-f", self.folder / "text.txt", "-c", LENGTH, "--chunks", self.case.windows, "-t", THREADS]
         return llama_cpp.run("llama-perplexity", "-m", model, *text, "--kl-divergence-base", logits, *options)
 
     def divergence(self, model: Path) -> list[float]:
@@ -117,18 +135,16 @@ def matrix_types(file: Path) -> dict[str, int]:
     return {t.name: int(t.tensor_type) for t in tensors if len(t.shape) > 1 and "position" not in t.name}
 
 
-def find_model() -> Path:
-    if not MODEL:
-        return harness.gpt2()
+def find_model(name: str) -> Path:
     files = ["*.json", "*.safetensors"]
-    return Path(MODEL if Path(MODEL).is_dir() else snapshot_download(MODEL, allow_patterns=files))
+    return Path(name if Path(name).is_dir() else snapshot_download(name, allow_patterns=files))
 
 
-def main() -> None:
-    model = find_model()
-    harness.note(Path(MODEL or model).name, f"{SAMPLES} and {WINDOWS} windows of {LENGTH}")
-    peer = Peer(model)
-    calibration = ["--calib", peer.calib, "--samples", SAMPLES, "--seq-len", LENGTH, "--pick", "first"]
+def compare(case: Case) -> None:
+    model = find_model(case.model)
+    harness.note(Path(case.model).name, f"{case.samples} and {case.windows} windows of {LENGTH}")
+    peer = Peer(model, case)
+    calibration = ["--calib", peer.calib, "--samples", case.samples, "--seq-len", LENGTH, "--pick", "first"]
     calibration += ["--precision", PRECISION]
     store, file = harness.SCRATCH / "store", harness.SCRATCH / "ours.gguf"
     sources = {"refine": ["--refine", *calibration]}
@@ -137,7 +153,7 @@ def main() -> None:
             "--stats",
             peer.kept(f"ours-{PRECISION}.gguf", lambda out: nowag("stats", model, out, *calibration)),
         ]
-    if not MODEL:
+    if "gpt2" in case.model:
         harness.note("a Q6_K head alone, by llama-quantize", f"{peer.floor('q6_K'):.4f}")
     for mix in MIXES:
         theirs, types = peer.result(mix)
@@ -151,8 +167,9 @@ def main() -> None:
             label = "{}, {}: {:.4f} ± {:.4f}, over theirs".format(mix, setting, *ours)
             targets = TARGETS_WITH_EXPERTS if any("_exps" in name for name in types) else REFINED_TARGETS
             harness.limit(label, ours[0] / theirs[0], targets.get(mix, 1) if setting == "refine" else 1, "x")
-    harness.finish()
 
 
 if __name__ == "__main__":
-    main()
+    for each in CASES:
+        compare(each)
+    harness.finish()
