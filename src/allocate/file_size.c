@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "model/weights.h"
 #include "recipe/as_gguf.h"
 #include "store/store.h"
 

@@ -1,5 +1,6 @@
 #include "allocate/measure.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 #include "allocate/measuring.h"
@@ -11,14 +12,13 @@
 /* A block is passed three times: forward, forward again on a tape, and back. */
 enum { PASSES = 3, USUAL_TOKENS = 8192, FEWEST_USUAL_WINDOWS = 4 };
 
-/* The stages of a block on the way forward. After the last, stage 0 is the head's, and stage s goes back
- * through the s-th block from the end. */
+/* The stages of a block on the way forward. */
 enum { KEEP_INPUT, ADVANCE };
 
 nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent *calibration)
 {
     nw_extent extent = *calibration;
-    extent.keeps_drift = false;
+    extent.kept_floats = 0;
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =
         nw_min(extent.windows[0], options->sensitivity_samples ? options->sensitivity_samples : usual);
@@ -37,22 +37,22 @@ static nw_needs needs_of(const nw_model *model, const nw_extent *extent)
     return needs;
 }
 
-/* How many windows of the blocks' inputs fit beside the rest. */
-static int64_t add_inputs(const nw_model *model, const nw_extent *extent, int64_t limit, nw_budget *budget)
+/* The blocks' inputs are in memory as far as they fit beside the rest. */
+static void add_inputs(const nw_model *model, const nw_extent *extent, int64_t limit, nw_budget *budget)
 {
-    const int64_t bytes = extent->length * model->config.hidden * 4;
+    const int64_t bytes = extent->length * model->config.state_width * 4;
     const int64_t own = model->config.blocks * nw_own_windows(extent->windows[0], 0, extent->ranks);
     const int64_t resident = nw_min(own, nw_max(limit - budget->peak, 0) / bytes);
+    budget->resident_bytes = resident * bytes;
     budget->peak += resident * bytes;
     budget->scratch += (own - resident) * bytes;
-    return resident;
 }
 
 nw_status nw_measuring_budget(const nw_model *model, const nw_extent *extent, int64_t limit, bool was_given,
                               nw_budget *budget)
 {
     NW_TRY(nw_budget_fit(model, extent, needs_of(model, extent), limit, was_given, budget));
-    (void)add_inputs(model, extent, limit, budget);
+    add_inputs(model, extent, limit, budget);
     return NW_OK;
 }
 
@@ -65,6 +65,30 @@ double nw_measuring_flops(const nw_model *model, const nw_extent *extent)
     return flops * nw_rounds_of(extent, extent->windows[0]) +
            4 * (double)(config->vocabulary * config->hidden) *
                (double)(extent->length * nw_own_windows(extent->windows[0], 0, extent->ranks));
+}
+
+static double trial_seconds(const nw_layout *matrix, const nw_rates *rates)
+{
+    return nw_work_seconds_at(nw_trials_work(matrix), rates);
+}
+
+double nw_trials_seconds(const nw_model *model, const nw_extent *extent, const nw_rates *measured)
+{
+    const nw_rates rates = measured ? *measured : nw_rates_typical(extent->threads);
+    double seconds = 2 * trial_seconds(&model->outer[NW_HEAD].layout, &rates);
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
+        double longest = 0, all = 0;
+        for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++) {
+            longest = fmax(longest, trial_seconds(&shape->slots[matrix].layout, &rates));
+            all += trial_seconds(&shape->slots[matrix].layout, &rates);
+        }
+        seconds += fmax(longest, all / extent->ranks);
+        for (int expert = 0; expert < shape->expert_count; expert += extent->ranks)
+            for (int matrix = nw_expert_slot(shape, expert); matrix < nw_expert_slot(shape, expert + 1);
+                 matrix++)
+                seconds += trial_seconds(&shape->slots[matrix].layout, &rates);
+    }
+    return seconds;
 }
 
 static nw_status keep_input(nw_sweep *sweep, nw_states *kept)
@@ -92,46 +116,28 @@ static nw_status go_forward(nw_sweep *sweep, void *self)
     return nw_sweep_advance(sweep, advance, 1, "measuring, on the way forward");
 }
 
-static nw_status end_stage(nw_sweep *sweep)
+static nw_status turn_at_head(nw_sweep *sweep, void *self)
 {
-    nw_sweep_next_stage(sweep);
-    return nw_sweep_safe_point(sweep, NW_OK, 0, NULL);
+    return nw_measure_head(sweep, ((nw_measuring *)self)->sensitivity);
 }
 
 static nw_status go_back(nw_sweep *sweep, void *self)
 {
     nw_measuring *work = self;
-    const int64_t blocks = sweep->config->blocks;
-    if (sweep->at.stage == 0) {
-        NW_TRY(nw_measure_head(sweep, work->sensitivity));
-        NW_TRY(end_stage(sweep));
-    }
-    const double start = nw_now();
-    for (int64_t first = blocks - sweep->at.stage, block = first; block >= 0; block--) {
-        nw_progress((double)(blocks - 1 - block) / (double)blocks,
-                    block < first ? (nw_now() - start) * (double)(block + 1) / (double)(first - block) : -1,
-                    "block %lld of %lld, measuring, on the way back", (long long)block + 1,
-                    (long long)blocks);
-        NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
-        NW_TRY(nw_load_block(&sweep->loader, block, block - 1, &sweep->block));
-        NW_TRY(nw_measure_block(sweep, work));
-        nw_block_free(&sweep->block);
-        nw_states_free(&work->inputs[block]);
-        NW_TRY(end_stage(sweep));
-    }
-    return nw_measure_embedding(sweep, work->sensitivity);
+    NW_TRY(nw_measure_block(sweep, work));
+    NW_TRY(sweep->at.block == 0 ? nw_measure_embedding(sweep, work->sensitivity) : NW_OK);
+    nw_states_free(&work->inputs[sweep->at.block]);
+    return NW_OK;
 }
 
 static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
     nw_measuring *work = self;
-    const int64_t blocks = sweep->config->blocks, stage = sweep->at.stage;
-    const bool returns = sweep->at.block == blocks;
-    const int64_t kept =
-        returns ? nw_min(blocks, blocks + 1 - stage) : sweep->at.block + (stage > KEEP_INPUT);
+    const nw_position *at = &sweep->at;
+    const int64_t kept = nw_min(at->block + (at->backward || at->stage > KEEP_INPUT), sweep->config->blocks);
     for (int64_t block = 0; block < kept; block++)
         nw_checkpoint_states(checkpoint, &work->inputs[block]);
-    if (!returns)
+    if (!at->backward)
         return;
     nw_checkpoint_bytes(checkpoint, work->sensitivity->units,
                         work->sensitivity->count * (int64_t)sizeof(nw_losses));
@@ -166,15 +172,13 @@ static nw_status make_room(nw_sweep *sweep, nw_measuring *work)
     const nw_extent *extent = &sweep->extent;
     const int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
     NW_TRY(nw_sweep_fit(sweep, needs_of(sweep->model, extent)));
-    int64_t resident = add_inputs(sweep->model, extent, limit, &sweep->budget);
+    add_inputs(sweep->model, extent, limit, &sweep->budget);
     work->inputs = NW_NEW(&work->pool, nw_states, sweep->config->blocks);
     work->sums = NW_NEW(&work->pool, double, nw_most_block_sums(sweep->model));
     nw_status status = nw_pool_status(&work->pool);
-    for (int64_t block = 0; block < sweep->config->blocks && status == NW_OK; block++) {
-        status = nw_states_create(sweep->cluster, extent->windows[0], extent->length * sweep->config->hidden,
-                                  resident, sweep->options->scratch, &work->inputs[block]);
-        resident -= work->inputs[block].resident;
-    }
+    for (int64_t block = 0; block < sweep->config->blocks && status == NW_OK; block++)
+        status =
+            nw_sweep_new_states(sweep, extent->windows[0], sweep->config->state_width, &work->inputs[block]);
     return nw_cluster_agree(sweep->cluster, status);
 }
 
@@ -191,8 +195,12 @@ static nw_status measure(const nw_sweep *compressing, nw_sweep *sweep, nw_measur
                           .checkpoint = save_or_load,
                           .reset = reset,
                           .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent),
+                          .back_seconds = (PASSES - 1) * nw_forward_seconds(sweep->model, &sweep->extent) +
+                                          nw_trials_seconds(sweep->model, &sweep->extent, NULL) /
+                                              (double)sweep->config->blocks,
                           .wants_final_states = true,
-                          .run_end = go_back};
+                          .run_end = turn_at_head,
+                          .run_back = go_back};
     return nw_sweep_run(sweep, &step);
 }
 

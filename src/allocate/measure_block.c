@@ -1,7 +1,10 @@
-/* The way back through one block. Its experts pass through every rank, one at a time. */
+/* The way back through one block. For the gradients, its experts pass through every rank, one at a time. For
+ * the trials, each goes to one rank. */
 #include "allocate/measuring.h"
+#include "base/stop.h"
 #include "method/rows.h"
 #include "model/backward.h"
+#include "model/weights.h"
 
 typedef struct {
     nw_sweep *sweep;
@@ -15,7 +18,8 @@ typedef struct {
     bool has_agreed;        /* all ranks have met a failure while fetching */
 } backward;
 
-enum { SITE_SUMS = 3 }; /* for each feature */
+enum { GRADIENTS, TRIALS, EXPERT_TRIALS, DONE }; /* the stages */
+enum { SITE_SUMS = 3 };                          /* for each feature */
 
 static int all_sites(const nw_block_shape *shape)
 {
@@ -74,7 +78,7 @@ static nw_status observe(void *context, int index, int64_t tokens, nw_panels inp
 static void drop_expert(backward *work)
 {
     nw_block *block = &work->sweep->block;
-    for (int matrix = 0; work->held >= 0 && matrix < NW_EXPERT_MATRICES; matrix++)
+    for (int matrix = 0; work->held >= 0 && matrix < block->shape->expert_matrices; matrix++)
         nw_tensor_free(&block->tensors[nw_expert_slot(block->shape, work->held) + matrix]);
     work->held = -1;
 }
@@ -87,7 +91,7 @@ static nw_status fetch_expert(void *context, int expert)
     nw_sweep *sweep = work->sweep;
     drop_expert(work);
     work->held = expert;
-    const nw_range slots = {nw_expert_slot(sweep->block.shape, expert), NW_EXPERT_MATRICES};
+    const nw_range slots = {nw_expert_slot(sweep->block.shape, expert), sweep->block.shape->expert_matrices};
     const nw_status status = nw_load_slots(&sweep->loader, slots, &sweep->block);
     work->has_agreed = status != NW_OK;
     return status;
@@ -107,7 +111,9 @@ static nw_status pass_back(backward *work, const nw_round *round)
     NW_TRY(nw_round_get_from(&work->measuring->inputs[sweep->block.shape->index], round, round->input));
     NW_TRY(nw_tape_forward(work->tape, &sweep->block, round->input, round->output));
     NW_TRY(nw_round_get(sweep, round, NW_GRADIENT_STREAM, round->output));
-    return nw_tape_probe(work->tape, &sweep->block, &(nw_probe){observe, fetch_expert, work}, round->output);
+    return nw_tape_backward(work->tape, &sweep->block,
+                            &(nw_backward){.observe = observe, .fetch_expert = fetch_expert, .context = work},
+                            round->output);
 }
 
 static nw_status run_round(nw_sweep *sweep, const nw_round *round, void *context)
@@ -142,15 +148,54 @@ static nw_status try_matrix(const backward *work, int matrix)
     return status;
 }
 
-/* The ranks take them in turn. */
-static nw_status try_matrices(const backward *work, int first, int end)
+/* Gives every rank the losses of some matrices, each of which one rank has tried, and adds them in order. */
+static nw_status add_losses(const backward *work, nw_status status, int first, int end)
 {
-    nw_cluster *cluster = work->sweep->cluster;
+    const nw_sweep *sweep = work->sweep;
+    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+    nw_cluster_merge(sweep->cluster, work->losses + first, (end - first) * (int64_t)sizeof *work->losses);
+    for (int matrix = first; matrix < end; matrix++)
+        nw_add_losses(nw_unit_of(work->measuring->sensitivity, sweep->at.block, matrix),
+                      &work->losses[matrix]);
+    return NW_OK;
+}
+
+/* The ranks take them in turn. */
+static nw_status try_non_experts(const backward *work)
+{
+    const nw_sweep *sweep = work->sweep;
+    const int count = sweep->block.shape->non_expert_matrices;
     nw_status status = NW_OK;
-    for (int matrix = first + nw_cluster_rank(cluster); matrix < end && status == NW_OK;
-         matrix += nw_cluster_size(cluster))
+    for (int matrix = nw_cluster_rank(sweep->cluster); matrix < count && status == NW_OK;
+         matrix += sweep->extent.ranks)
         status = try_matrix(work, matrix);
-    return nw_cluster_agree(cluster, status);
+    NW_TRY(add_losses(work, status, 0, count));
+    for (int matrix = 0; matrix < count; matrix++)
+        nw_put_row_importance(work->measuring->sensitivity, sweep->at.block, matrix,
+                              fisher_of(work, matrix, work->measuring->sums).importance);
+    return NW_OK;
+}
+
+/* The next experts, one for each rank. The coordinator's own is read last, so that it holds one at a time. */
+static nw_status try_experts(backward *work, int count)
+{
+    nw_sweep *sweep = work->sweep;
+    const nw_block_shape *shape = sweep->block.shape;
+    const int first = sweep->at.experts_done, own = nw_cluster_rank(sweep->cluster);
+    for (int rank = count - 1; rank >= 0; rank--)
+        for (int slot = nw_expert_slot(shape, first + rank); slot < nw_expert_slot(shape, first + rank + 1);
+             slot++) {
+            nw_status status = nw_loader_wait(&sweep->loader);
+            if (status == NW_OK && sweep->coordinates)
+                status = nw_model_read(sweep->model, &shape->slots[slot], &sweep->block.tensors[slot]);
+            NW_TRY(nw_move_tensor(sweep->cluster, status, &sweep->block.tensors[slot], 0, rank));
+        }
+    work->held = own < count ? first + own : -1;
+    nw_status status = nw_stop_status();
+    for (int matrix = 0; work->held >= 0 && matrix < shape->expert_matrices && status == NW_OK; matrix++)
+        status = try_matrix(work, nw_expert_slot(shape, work->held) + matrix);
+    drop_expert(work);
+    return add_losses(work, status, nw_expert_slot(shape, first), nw_expert_slot(shape, first + count));
 }
 
 static void lay_out(const nw_model *model, const nw_extent *extent, backward *work, nw_pool *pool)
@@ -159,7 +204,7 @@ static void lay_out(const nw_model *model, const nw_extent *extent, backward *wo
     work->starts = NW_NEW(pool, int64_t, model->most_sites + 2 * (model->config.mixture.routed + 1));
     work->own = NW_NEW(pool, double, nw_most_block_sums(model));
     work->incoming = NW_NEW(pool, double, extent->ranks > 1 ? nw_most_block_sums(model) : 0);
-    work->losses = NW_NEW(pool, nw_losses, model->most_matrices);
+    work->losses = NW_NEW(pool, nw_losses, model->most_matrices + 1);
 }
 
 static nw_status measure_block(backward *work, nw_pool *pool)
@@ -169,18 +214,24 @@ static nw_status measure_block(backward *work, nw_pool *pool)
     lay_out(sweep->model, &sweep->extent, work, pool);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, pool));
     work->count = place_sums(shape, work->starts);
-    NW_TRY(nw_sweep_rounds(sweep, sweep->extent.windows[0], 0, NULL, run_round, work));
-    NW_TRY(try_matrices(work, 0, shape->non_expert_matrices));
-    for (int expert = 0; expert < shape->expert_count; expert++) {
-        NW_TRY(fetch_expert(work, expert));
-        NW_TRY(try_matrices(work, nw_expert_slot(shape, expert), nw_expert_slot(shape, expert + 1)));
+    static const char doing[] = "measuring, on the way back";
+    const double of_experts = shape->expert_count > 0 ? 0.5 : 0;
+    if (sweep->at.stage == GRADIENTS) {
+        NW_TRY(nw_sweep_rounds(sweep, sweep->extent.windows[0], 1 - of_experts, doing, run_round, work));
+        nw_sweep_next_stage(sweep);
     }
-    nw_cluster_merge(sweep->cluster, work->losses, shape->matrix_count * (int64_t)sizeof *work->losses);
-    for (int matrix = 0; matrix < shape->matrix_count; matrix++)
-        nw_add_losses(nw_unit_of(work->measuring->sensitivity, shape->index, matrix), &work->losses[matrix]);
-    for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
-        nw_put_row_importance(work->measuring->sensitivity, shape->index, matrix,
-                              fisher_of(work, matrix, work->measuring->sums).importance);
+    if (sweep->at.stage == TRIALS) {
+        NW_TRY(try_non_experts(work));
+        nw_sweep_next_stage(sweep);
+        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, 0, doing));
+    }
+    while (sweep->at.stage == EXPERT_TRIALS && sweep->at.experts_done < shape->expert_count) {
+        const int count = (int)nw_min(shape->expert_count - sweep->at.experts_done, sweep->extent.ranks);
+        NW_TRY(try_experts(work, count));
+        sweep->at.experts_done += count;
+        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, of_experts * count / shape->expert_count, doing));
+    }
+    sweep->at.stage = DONE;
     memset(work->measuring->sums, 0, (size_t)work->count * sizeof *work->measuring->sums);
     return NW_OK;
 }
@@ -208,9 +259,9 @@ int64_t nw_measure_block_bytes(const nw_model *model, const nw_extent *extent)
             expert = nw_max(expert, nw_is_expert_matrix(shape, matrix) ? nw_layout_memory_bytes(layout) : 0);
         }
     /* Of a round's buffers, only the input and the output are touched. */
-    const int64_t passing = 2 * extent->length * model->config.hidden * 4 +
+    const int64_t passing = 2 * extent->length * model->config.state_width * 4 +
                             nw_held_experts_bytes(&model->config, extent->length) +
                             nw_fisher_bytes(largest.columns, extent->length);
-    return pool.bytes + NW_EXPERT_MATRICES * expert +
+    return pool.bytes + NW_MAX_EXPERT_MATRICES * expert +
            nw_max(passing, nw_trials_bytes(&largest, extent->threads));
 }

@@ -20,12 +20,14 @@ typedef struct {
     nw_outer table;
     nw_head_room room;
     nw_draw *draws; /* [windows, length], of which a rank fills in its own windows, as with the next two */
-    token_share *shares;               /* [windows, length] */
-    double *sums;                      /* [windows, WINDOW_SUMS, hidden] */
-    double *rows;                      /* [vocabulary] */
-    float *states, *normed, *gradient; /* [length, hidden] each */
-    nw_panels inputs, weights;         /* [hidden] and [1] */
-    float *norm_vectors; /* [4, hidden]: the final norm's weight and bias, and their gradients */
+    token_share *shares; /* [windows, length] */
+    double *sums;        /* [windows, WINDOW_SUMS, hidden] */
+    double *rows;        /* [vocabulary] */
+    float *states,
+        *gradient; /* [length, state_width] each; at the head, the second starts as [length, hidden] */
+    float *normed; /* [length, hidden] */
+    nw_panels inputs, weights; /* [hidden] and [1] */
+    float *norm_vectors;       /* [4, hidden]: the final norm's weight and bias, and their gradients */
     nw_norm norm;
     nw_tensor slice, sampled;
     nw_balance balance;
@@ -33,7 +35,7 @@ typedef struct {
 
 static void lay_out(const nw_config *config, const nw_extent *extent, table_work *work, nw_pool *pool)
 {
-    const int64_t tokens = extent->windows[0] * extent->length, floats = extent->length * config->hidden;
+    const int64_t tokens = extent->windows[0] * extent->length, floats = extent->length * config->state_width;
     const int64_t padded = nw_round_up(extent->length, NW_PANEL);
     work->room = nw_head_room_create(config, extent->length, pool);
     work->draws = NW_NEW(pool, nw_draw, tokens);
@@ -41,7 +43,7 @@ static void lay_out(const nw_config *config, const nw_extent *extent, table_work
     work->sums = NW_NEW(pool, double, WINDOW_SUMS * extent->windows[0] * config->hidden);
     work->rows = NW_NEW(pool, double, config->vocabulary);
     work->states = NW_NEW(pool, float, floats);
-    work->normed = NW_NEW(pool, float, floats);
+    work->normed = NW_NEW(pool, float, extent->length * config->hidden);
     work->gradient = NW_NEW(pool, float, floats);
     work->inputs = (nw_panels){NW_NEW(pool, float, config->hidden *padded), config->hidden * NW_PANEL};
     work->weights = (nw_panels){NW_NEW(pool, float, padded), NW_PANEL};
@@ -114,8 +116,9 @@ static nw_status get_normed(const table_work *work, int64_t window)
 {
     NW_TRY(nw_states_get(&work->sweep->streams[NW_STATES_STREAM], window, work->states));
 #pragma omp parallel for schedule(static)
-    for (int64_t at = 0; at < work->room.tokens * work->norm.width; at += work->norm.width)
-        nw_normalize_row(&work->norm, work->states + at, work->normed + at);
+    for (int64_t token = 0; token < work->room.tokens; token++)
+        nw_normalize_row(&work->norm, work->states + token * work->sweep->config->state_width,
+                         work->normed + token * work->norm.width);
     return NW_OK;
 }
 
@@ -145,7 +148,8 @@ static nw_status finish_slice(table_work *work, int64_t window, int64_t first_ro
 static nw_status observe_head(table_work *work, int64_t window, __attribute__((unused)) int64_t first_row)
 {
     nw_states *gradients = &work->sweep->streams[NW_GRADIENT_STREAM];
-    const int64_t length = work->room.tokens, hidden = work->norm.width;
+    const int64_t length = work->room.tokens, hidden = work->norm.width,
+                  width = work->sweep->config->state_width;
     NW_TRY(get_normed(work, window));
     NW_TRY(nw_states_get(gradients, window, work->gradient));
     for (int64_t token = 0; token < length; token++) {
@@ -154,8 +158,13 @@ static nw_status observe_head(table_work *work, int64_t window, __attribute__((u
         const double weight = nw_draw_weight(work->sweep->config, draw);
         work->shares[window * length + token] = (token_share){weight, draw->label};
         work->weights.data[token] = (float)sqrt(weight);
-        nw_normalize_row_backward(&work->norm, work->states + token * hidden, gradient, gradient,
+        nw_normalize_row_backward(&work->norm, work->states + token * width, gradient, gradient,
                                   work->norm_vectors + 2 * hidden, work->norm_vectors + 3 * hidden);
+    }
+    for (int64_t token = length - 1; width > hidden && token >= 0; token--) {
+        memmove(work->gradient + token * width, work->gradient + token * hidden,
+                (size_t)hidden * sizeof(float));
+        memset(work->gradient + token * width + hidden, 0, (size_t)(width - hidden) * sizeof(float));
     }
     nw_fisher fisher = fisher_of(work, window);
     double unused = 0;
@@ -179,8 +188,8 @@ static nw_status observe_embedding(table_work *work, int64_t window,
         token_share *share = &work->shares[window * length + token];
         share->row = sweep->ids[window * length + token];
         for (int64_t j = 0; j < fisher.width; j++) {
-            const double slope =
-                (double)work->gradient[token * fisher.width + j] * sweep->config->embedding_multiplier;
+            const double slope = (double)work->gradient[token * sweep->config->state_width + j] *
+                                 sweep->config->embedding_multiplier;
             fisher.squares[j] = 1;
             fisher.columns[j] += slope * slope;
             share->weight += slope * slope;

@@ -21,7 +21,7 @@ int64_t nw_most_block_sums(const nw_model *model);
 /* Sets the gradient stream from the last block's output, and adds the head's losses. */
 nw_status nw_measure_head(nw_sweep *sweep, nw_sensitivity *sensitivity);
 
-/* Takes the gradient stream back through sweep->block from sweep->at.window on, and adds that block's losses.
+/* Takes the gradient stream back through sweep->block from sweep->at on, and adds that block's losses.
  */
 nw_status nw_measure_block(nw_sweep *sweep, nw_measuring *measuring);
 

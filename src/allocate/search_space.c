@@ -63,7 +63,7 @@ static nw_choice *choice_of(const nw_search_space *space, int64_t block, int mat
 static int next_in_unit(const nw_search_space *space, int64_t block, int matrix)
 {
     const nw_block_shape *shape = block < 0 ? NULL : &space->recipe->model->blocks[block];
-    const int next = matrix + NW_EXPERT_MATRICES;
+    const int next = matrix + nw_expert_matrix_count(&space->recipe->model->config);
     return shape && shape->slots[matrix].expert && next < shape->matrix_count && shape->slots[next].expert
                ? next
                : -1;

@@ -21,8 +21,8 @@ static int unit_in_block(const nw_block_shape *shape, int matrix)
 {
     if (matrix < shape->non_expert_matrices)
         return matrix;
-    return shape->non_expert_matrices + (matrix - shape->non_expert_matrices) % NW_EXPERT_MATRICES +
-           (shape->slots[matrix].expert ? 0 : NW_EXPERT_MATRICES);
+    return shape->non_expert_matrices + (matrix - shape->non_expert_matrices) % shape->expert_matrices +
+           (shape->slots[matrix].expert ? 0 : shape->expert_matrices);
 }
 
 nw_sensitivity nw_sensitivity_create(const nw_model *model, nw_pool *pool)

@@ -1,6 +1,7 @@
 #include "api/handles.h"
 #include "base/memory.h"
 #include "model/model.h"
+#include "model/weights.h"
 
 struct nowag_store {
     nw_model model;

@@ -86,6 +86,24 @@ void nw_balance_apply(const nw_balance *balance, nw_outer table, nw_tensor *rows
     }
 }
 
+static bool is_balanced(const nw_model *model, const nw_slot *slot)
+{
+    bool is_outer = false;
+    for (nw_outer table = 0; table < NW_OUTERS; table++)
+        is_outer |= table != NW_EMBEDDING && slot == &model->outer[table];
+    return is_outer && ((const nw_balance *)model->transform.context)->columns > 0;
+}
+
+static void balance_rows(const nw_model *model, const nw_slot *slot, nw_tensor *rows)
+{
+    nw_balance_apply(model->transform.context, (nw_outer)(slot - model->outer), rows);
+}
+
+nw_transform nw_balance_transform(const nw_balance *balance)
+{
+    return (nw_transform){.changes = is_balanced, .apply = balance_rows, .context = balance};
+}
+
 void nw_balance_squares(const nw_balance *balance, int64_t hidden, double *squares)
 {
     for (int64_t j = 0; balance->columns > 0 && j < hidden; j++)

@@ -22,6 +22,10 @@ typedef struct {
 /* Collective, and agrees on its status. From the weights alone, of which it reads `slice_rows` at a time. */
 nw_status nw_balance_find(nw_sweep *sweep, int64_t slice_rows, nw_balance *balance);
 
+/* Local. The transform that makes every later read of the model give the balanced tensors. It borrows the
+ * balance. */
+nw_transform nw_balance_transform(const nw_balance *balance);
+
 /* Local. Changes dense rows of the tensor that `table` names, in place. */
 void nw_balance_apply(const nw_balance *balance, nw_outer table, nw_tensor *rows);
 

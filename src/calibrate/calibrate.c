@@ -24,6 +24,7 @@ void nw_statistics_clear(nw_statistics *statistics)
 {
     if (statistics->sums)
         memset(statistics->sums, 0, (size_t)statistics->features * sizeof *statistics->sums);
+    statistics->has_drift = false;
     nw_moments_free(&statistics->moments);
     nw_site_hessian_free(&statistics->site_hessian);
 }
@@ -66,7 +67,7 @@ static nw_status block_round(nw_sweep *sweep, const nw_round *round, void *conte
     const bool is_last = work->target == NW_DENSE_STREAM && !nw_sweep_goes_on(sweep) && !mixes;
     nw_pass pass = {.to = nw_last_site(&sweep->block),
                     .output = is_last ? NULL : round->output,
-                    .activations = mixes ? round->normed : NULL,
+                    .routed = mixes ? round->routed : NULL,
                     .squares = statistics->squares};
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
@@ -95,7 +96,7 @@ int64_t nw_followed_windows(int64_t asked, const nw_extent *extent)
 const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool)
 {
     enum { TOKENS_TO_A_LONE_ONE = 16 };
-    if (!extent->keeps_drift)
+    if (!extent->kept_floats)
         return NULL;
     const int64_t length = extent->length, joined = length - length / TOKENS_TO_A_LONE_ONE;
     int32_t *positions = NW_NEW(pool, int32_t, extent->windows[NW_DENSE_STREAM] * length);
@@ -141,92 +142,125 @@ int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const
     return nw_lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
 }
 
-enum { HEAD_SITE = -1 };
+typedef struct site_work site_work;
 
-typedef struct {
-    const nw_block *compressed;
-    int index; /* among the block's sites; HEAD_SITE for the head's input */
+struct site_work {
+    /* Among a window's team. Sets `inputs`, the window's squares, and for a followed window `wanted`. */
+    nw_status (*observe)(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed);
+    const nw_block *compressed; /* NULL at the head */
+    int index;                  /* among the block's sites */
     const nw_site *site;
     nw_statistics *statistics;
     float *inputs;             /* [length, width]: x' of a followed window, or x of another */
-    float *wanted;             /* [length, nw_wanted_width] */
+    float *wanted;             /* [length, nw_wanted_width]: z, which the regression should give from x' */
     double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
     float *drift;              /* room for nw_keep_drift */
     float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
     nw_tensor norm, norm_bias; /* before the head */
-} site_work;
+};
 
-/* A matrix that feeds the stream should add what takes the compressed model's stream to where the dense
- * model's is. Every later layer norms that stream, so a token's error counts in proportion to its length.
- * Behind a norm no output can add that, so there it aims at the dense matrix's result, which `wanted` holds,
- * and whose length divides the error too. */
-static void aim_and_weigh(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
+/* From the start of the site's sublayer to the site. */
+static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int stream, float *activations)
+{
+    return (nw_pass){.from = nw_sublayer_of(sweep->block.shape, work->index)->first_site,
+                     .to = work->index,
+                     .activations = activations,
+                     .squares = stream == NW_DENSE_STREAM ? work->statistics->squares : NULL,
+                     .squares_from = work->index};
+}
+
+static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, const site_work *work)
+{
+    return nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM,
+                            pass_to_site(sweep, work, NW_FOLLOWED_STREAM, work->inputs));
+}
+
+/* A site inside a sublayer. Its matrices should give what they give for the dense model's input, so z is that
+ * input. */
+static nw_status observe_input(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                               bool followed)
+{
+    float *dense_input = !followed                                    ? work->inputs
+                         : nw_wanted_width(sweep->config, work->site) ? work->wanted
+                                                                      : NULL;
+    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM,
+                            pass_to_site(sweep, work, NW_DENSE_STREAM, dense_input)));
+    return followed ? follow_to_site(sweep, round, work) : NW_OK;
+}
+
+/* Every later layer norms the stream, so a token's error counts in proportion to the stream's length. Behind
+ * a norm, the length of the dense result divides it too. */
+static float weight_of_token(const nw_config *config, const float *dense_after, const float *dense_result,
+                             double dense_size, const float *followed_before)
+{
+    float weight = (float)(1 / nw_root_mean_square(dense_after, config->hidden, 0));
+    if (followed_before)
+        weight *= nw_trust(dense_size, nw_root_mean_square(followed_before, config->hidden, 0));
+    if (config->post_norms)
+        weight *= (float)(1 / nw_root_mean_square(dense_result, config->hidden, config->norm_epsilon));
+    return weight;
+}
+
+/* A site whose matrix gives the sublayer's result. Where that is added to the stream as it is, z is what
+ * takes the followed stream to where the dense one arrives. Otherwise no output can do that, and z is the
+ * dense result. */
+static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                                bool followed)
 {
     const nw_config *config = sweep->config;
-    int64_t hidden = config->hidden, width = work->site->width;
-#pragma omp parallel for
-    for (int64_t token = 0; token < sweep->extent.length; token++) {
-        float weight = (float)(1 / nw_root_mean_square(round->output + token * hidden, hidden, 0));
-        if (followed)
-            weight *= nw_trust(work->dense_sizes[token],
-                               nw_root_mean_square(round->input + token * hidden, hidden, 0));
-        if (config->post_norms)
-            weight *=
-                (float)(1 / nw_root_mean_square(work->wanted + token * hidden, hidden, config->norm_epsilon));
-        for (int64_t j = 0, at = token * hidden; followed && j < hidden; j++, at++) {
-            const float output = config->post_norms
-                                     ? work->wanted[at]
-                                     : (round->output[at] - round->input[at]) / config->residual_multiplier;
-            work->wanted[at] = (output - work->bias[j]) * weight;
-        }
+    const int64_t length = sweep->extent.length, hidden = config->hidden, width = work->site->width;
+    const bool is_added = nw_adds_results(config);
+    /* Each pass leaves in the round's `input` the states that it started from. */
+    const nw_rows before = {round->input, config->state_width},
+                  dense_after = {round->output, config->state_width};
+    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : work->inputs);
+    dense.output = dense_after.data;
+    dense.result = is_added ? NULL : work->wanted;
+    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < (followed ? length : 0); token++)
+        work->dense_sizes[token] = nw_root_mean_square(nw_row_at(before, token), hidden, 0);
+    NW_TRY(followed ? follow_to_site(sweep, round, work) : NW_OK);
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < length; token++) {
+        const float *from = followed ? nw_row_at(before, token) : NULL, *to = nw_row_at(dense_after, token);
+        float *wanted = work->wanted + token * hidden;
+        const float weight = weight_of_token(config, to, wanted, work->dense_sizes[token], from);
+        for (int64_t j = 0; from && j < hidden; j++)
+            wanted[j] =
+                ((is_added ? (to[j] - from[j]) / config->residual_multiplier : wanted[j]) - work->bias[j]) *
+                weight;
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             work->inputs[at] *= weight;
     }
-}
-
-static nw_status observe(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed)
-{
-    bool outputs = work->site->feeds_stream;
-    nw_pass pass = {.from = nw_sublayer_of(sweep->block.shape, work->index)->first_site,
-                    .to = work->index,
-                    .activations = work->inputs};
-    nw_pass dense = pass;
-    dense.squares = work->statistics->squares;
-    dense.squares_from = work->index;
-    dense.output = outputs ? round->output : NULL;
-    dense.result = outputs && sweep->config->post_norms ? work->wanted : NULL;
-    if (followed)
-        dense.activations = outputs || nw_wanted_width(sweep->config, work->site) == 0 ? NULL : work->wanted;
-    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
-    const int64_t hidden = sweep->config->hidden, measured = followed && outputs ? sweep->extent.length : 0;
-#pragma omp parallel for schedule(static)
-    for (int64_t token = 0; token < measured; token++)
-        work->dense_sizes[token] = nw_root_mean_square(round->input + token * hidden, hidden, 0);
-    if (followed)
-        NW_TRY(nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM, pass));
-    if (outputs)
-        aim_and_weigh(sweep, round, work, followed);
     return NW_OK;
 }
 
-/* The head reads the final norm of a stream. */
+/* Sets normed[length, hidden] to what the head reads of a stream. */
+static nw_status read_for_head(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                               int stream, float *normed)
+{
+    const int64_t length = sweep->extent.length, floats = length * sweep->config->hidden;
+    NW_TRY(nw_round_get(sweep, round, stream, round->input));
+    NW_TRY(nw_cluster_agree(
+        round->team, nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, round->input)));
+    memcpy(normed, round->input, (size_t)floats * sizeof *normed);
+    if (!nw_all_finite(NW_F32, normed, floats))
+        return nw_fail(NW_BAD_INPUT,
+                       "tensor %s: its input is not finite in window %lld; check the model's weights",
+                       sweep->model->outer[NW_HEAD].name, (long long)round->own + 1);
+    return NW_OK;
+}
+
+/* As for any other input, z is the dense model's. */
 static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, const site_work *work,
                               bool followed)
 {
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
     float *dense = followed ? work->wanted : work->inputs;
     double *squares = work->statistics->squares;
-    NW_TRY(nw_round_get(sweep, round, NW_DENSE_STREAM, dense));
-    NW_TRY(followed ? nw_round_get(sweep, round, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
-    for (int stream = NW_DENSE_STREAM; stream <= (followed ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM);
-         stream++) {
-        float *states = stream == NW_DENSE_STREAM ? dense : work->inputs;
-        NW_TRY(nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, states));
-        if (!nw_all_finite(NW_F32, states, length * hidden))
-            return nw_fail(NW_BAD_INPUT,
-                           "tensor %s: its input is not finite in window %lld; check the model's weights",
-                           sweep->model->outer[NW_HEAD].name, (long long)round->own + 1);
-    }
+    NW_TRY(read_for_head(sweep, round, work, NW_DENSE_STREAM, dense));
+    NW_TRY(followed ? read_for_head(sweep, round, work, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
     memset(squares, 0, (size_t)hidden * sizeof *squares);
     for (const float *token = dense; token < dense + length * hidden; token += hidden)
         for (int64_t j = 0; j < hidden; j++)
@@ -242,9 +276,7 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
          works = round->own >= 0;
     int64_t length = sweep->extent.length;
     const float *inputs = works ? work->inputs : NULL;
-    NW_TRY(nw_cluster_agree(
-        sweep->cluster,
-        works ? (work->index == HEAD_SITE ? observe_head : observe)(sweep, round, work, followed) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, works ? work->observe(sweep, round, work, followed) : NW_OK));
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
                                   round->assignment, inputs, inputs, length, sweep->options->precision));
@@ -252,8 +284,10 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->cross, round->assignment,
                                   works ? work->wanted : NULL, inputs, length, sweep->options->precision));
     commit(round, work->statistics, work->site, work->site);
-    if (followed && work->index != HEAD_SITE && nw_leaves_experts(&sweep->block, work->index))
-        return nw_keep_drift(sweep, round, work->drift);
+    if (followed && work->compressed && nw_leaves_experts(&sweep->block, work->index)) {
+        work->statistics->has_drift = true;
+        return nw_keep_drift(sweep, round, &work->statistics->drift, work->drift);
+    }
     return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
 }
 
@@ -262,9 +296,7 @@ static void lay_out(const nw_config *config, const nw_extent *extent, site_work 
     work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
     work->wanted = NW_NEW(pool, float, extent->length *nw_wanted_width(config, work->site));
     work->dense_sizes = NW_NEW(pool, double, extent->length);
-    work->drift = NW_NEW(
-        pool, float,
-        extent->keeps_drift && work->site->reads_stream ? extent->length * nw_drift_floats(config) : 0);
+    work->drift = NW_NEW(pool, float, work->site->reads_stream ? extent->length * extent->kept_floats : 0);
     work->bias = NW_NEW(pool, float, config->hidden);
 }
 
@@ -303,7 +335,9 @@ static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, 
 nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,
                             double share)
 {
-    site_work work = {.compressed = compressed,
+    site_work work = {.observe =
+                          sweep->block.shape->sites[site].feeds_stream ? observe_output : observe_input,
+                      .compressed = compressed,
                       .index = site,
                       .site = &sweep->block.shape->sites[site],
                       .statistics = statistics};
@@ -313,16 +347,14 @@ nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int sit
     return status;
 }
 
-nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_statistics *statistics)
+nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics)
 {
     const nw_site site = nw_head_site(sweep->config);
-    site_work work = {.index = HEAD_SITE, .site = &site, .statistics = statistics};
+    site_work work = {.observe = observe_head, .site = &site, .statistics = statistics};
     nw_pool pool = {0};
     nw_status status = nw_load_outer(&sweep->loader, NW_FINAL_NORM, 0, 1, &work.norm);
     if (status == NW_OK)
         status = nw_load_outer(&sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
-    nw_balance_apply(balance, NW_FINAL_NORM, &work.norm);
-    nw_balance_apply(balance, NW_FINAL_NORM_BIAS, &work.norm_bias);
     if (status == NW_OK)
         status = calibrate_site(sweep, &work, 0, &pool);
     nw_tensor_free(&work.norm);

@@ -17,6 +17,9 @@ typedef struct {
     double *squares;    /* one window's, and after nw_statistics_total those of all */
     nw_moments moments; /* of one site at a time, under --refine */
     nw_site_hessian site_hessian;
+    /* Under --refine in a mixture: [length, nw_drift_floats] for each followed window, once `has_drift`. */
+    nw_states drift;
+    bool has_drift;
 } nw_statistics;
 
 /* Local. The arrays live in `pool`. Clearing frees the moments. */
@@ -69,7 +72,7 @@ static inline nw_site nw_head_site(const nw_config *config)
 
 /* The same for the head's input, once the streams have been through every block. It has moments only if some
  * windows are followed. */
-nw_status nw_calibrate_head(nw_sweep *sweep, const nw_balance *balance, nw_statistics *statistics);
+nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics);
 
 /* Local. What either holds on a rank besides the rounds, and the moments on all ranks together. */
 int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);

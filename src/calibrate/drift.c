@@ -22,18 +22,18 @@ float nw_trust(double dense_size, double followed_size)
     return (float)(ratio * ratio);
 }
 
-nw_status nw_keep_drift(nw_sweep *sweep, const nw_round *round, float *room)
+nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, nw_states *drifts, float *room)
 {
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden,
                   width = nw_drift_floats(sweep->config);
-    sweep->at.has_drift = true;
     if (!round->keeps)
         return NW_OK;
     NW_TRY(nw_states_get(&sweep->streams[NW_DENSE_STREAM], round->own, round->output));
     NW_TRY(nw_states_get(&sweep->streams[NW_FOLLOWED_STREAM], round->own, round->input));
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
-        const float *dense = round->output + token * hidden, *followed = round->input + token * hidden;
+        const float *dense = round->output + token * sweep->config->state_width,
+                    *followed = round->input + token * sweep->config->state_width;
         float *drift = room + token * width;
         for (int64_t j = 0; j < hidden; j++)
             drift[j] = dense[j] - followed[j];
@@ -47,23 +47,25 @@ nw_status nw_keep_drift(nw_sweep *sweep, const nw_round *round, float *room)
         inverses += 1.0 / room[token * width + hidden + SIZE];
     for (int64_t token = 0; token < length; token++)
         room[token * width + hidden + WORTH] *= (float)((double)length / inverses);
-    return nw_states_put(&sweep->drift, round->own, room);
+    return nw_states_put(drifts, round->own, room);
 }
 
 /* If every route of a token gave its wanted output, their weighted sum would cancel the drift. As for any
  * matrix that feeds the stream, a token counts by one over the size that the stream will have, here with this
  * route alone added. */
-float nw_wanted_output_of_route(const nw_config *config, const nw_routed *route, const float *drift,
-                                const float *output, float *wanted)
+float nw_wanted_output_of_route(const nw_config *config, int expert, const nw_routed *route,
+                                const float *drift, const float *output, float *wanted)
 {
+    const nw_expert_ends ends = nw_ends_of_expert(config, expert);
     const int64_t hidden = config->hidden;
-    const double added = route->weight * config->residual_multiplier * nw_root_mean_square(output, hidden, 0);
+    const double added =
+        route->weight * config->residual_multiplier * nw_root_mean_square(output, ends.width, 0);
     const double worth = drift[hidden + WORTH] / hypot(drift[hidden + SIZE], added);
     const float weight = (float)(worth * route->weight),
-                share = route->total > 0
+                share = route->total > 0 && ends.output == 0
                             ? (float)(worth * route->weight / route->total / config->residual_multiplier)
                             : 0;
-    for (int64_t j = 0; j < hidden; j++)
+    for (int64_t j = 0; j < ends.width; j++)
         wanted[j] = weight * output[j] + share * drift[j];
     return weight;
 }

@@ -3,20 +3,22 @@
 #include "calibrate/drift.h"
 #include "method/rows.h"
 
-static void lay_out(const nw_cluster *team, const nw_config *config, const nw_extent *extent, int64_t width,
+/* The parts of a token. Only a followed one has the last two. */
+enum { INPUT, DENSE_INPUT, DRIFT };
+
+static void lay_out(const nw_cluster *team, const nw_extent *extent, int64_t outer, int64_t width,
                     bool moments, nw_expert_statistics *made)
 {
-    const int64_t hidden = config->hidden;
     nw_pool *pool = &made->pool;
-    made->squares = NW_NEW(pool, double, hidden + width);
-    made->sums = NW_NEW(pool, nw_exact_sum, hidden + width + 1); /* the last is of the routes' weights */
+    made->squares = NW_NEW(pool, double, outer + width);
+    made->sums = NW_NEW(pool, nw_exact_sum, outer + width + 1); /* the last is of the routes' weights */
     if (!moments)
         return;
     made->activations = NW_NEW(pool, float, nw_slice_tokens(extent) * width);
-    made->weighed = NW_NEW(pool, float, nw_slice_tokens(extent) * hidden);
-    made->input.followed = nw_product_sum_create(team, hidden, hidden, true, pool);
+    made->weighed = NW_NEW(pool, float, nw_slice_tokens(extent) * outer);
+    made->input.followed = nw_product_sum_create(team, outer, outer, true, pool);
     made->inner.followed = nw_product_sum_create(team, width, width, true, pool);
-    made->inner.cross = nw_product_sum_create(team, hidden, width, false, pool);
+    made->inner.cross = nw_product_sum_create(team, outer, width, false, pool);
     made->inner.wants_outputs = true;
     if (extent->windows[NW_DENSE_STREAM] > extent->windows[NW_FOLLOWED_STREAM])
         made->inner.others = nw_product_sum_create(team, width, width, true, pool);
@@ -26,7 +28,7 @@ int64_t nw_expert_statistics_bytes(const nw_config *config, const nw_extent *ext
 {
     const int64_t width = nw_widest_expert(config), longest = nw_max(width, config->hidden);
     nw_expert_statistics counted = {.pool = NW_COUNTING_POOL};
-    lay_out(nw_cluster_alone(), config, extent, width, moments, &counted);
+    lay_out(nw_cluster_alone(), extent, config->hidden, width, moments, &counted);
     return config->mixture.routed
                ? counted.pool.bytes +
                      (moments ? nw_product_sum_add_bytes(longest, longest, extent->ranks) +
@@ -67,12 +69,12 @@ static void gather_and_weigh(const nw_expert_batch *batch, int64_t width, const 
 static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batch, nw_expert_statistics *own)
 {
     const int64_t features = wave->matrices->layout.columns + wave->matrices->layout.rows;
-    const nw_expert_pass pass = {wave->matrices,
-                                 batch->tokens,
-                                 batch->inputs,
-                                 own->inner.others.rows ? own->activations : NULL,
-                                 own->adds ? batch->outputs : NULL,
-                                 own->squares};
+    const nw_expert_pass pass = {.expert = nw_expert_of(wave->block, wave->own, wave->matrices),
+                                 .tokens = batch->tokens,
+                                 .inputs = batch->parts[INPUT],
+                                 .activations = own->inner.others.rows ? own->activations : NULL,
+                                 .outputs = own->adds ? batch->outputs : NULL,
+                                 .squares = own->squares};
     NW_TRY(nw_expert_forward(&wave->room, &pass));
     double weights = 0;
     for (int64_t token = 0; token < batch->tokens; token++)
@@ -84,7 +86,7 @@ static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batc
             return nw_fail(NW_BAD_INPUT,
                            "tensor %s: its input is not finite (NaN or infinite); the model's activations "
                            "overflow f32, so check its weights",
-                           shape->slots[nw_expert_slot(shape, wave->own) + NW_EXPERT_DOWN].name);
+                           shape->slots[nw_expert_slot(shape, wave->own + 1) - 1].name);
         }
         nw_exact_add(&own->sums[j], own->squares[j]);
     }
@@ -95,7 +97,7 @@ static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_bat
 {
     nw_expert_statistics *own = context;
     if (own->input.followed.rows > 0)
-        gather_and_weigh(batch, own->input.followed.rows, batch->inputs, own->weighed);
+        gather_and_weigh(batch, own->input.followed.rows, batch->parts[INPUT], own->weighed);
     NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe(wave, batch, own) : NW_OK));
     if (own->input.followed.rows == 0)
         return NW_OK;
@@ -111,13 +113,17 @@ static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_bat
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
                               nw_expert_statistics *statistics)
 {
-    const int64_t width = wave->matrices->layout.rows, features = sweep->config->hidden + width;
+    const int64_t width = wave->matrices->layout.rows, features = wave->matrices->layout.columns + width;
     statistics->sweep = sweep;
     statistics->adds = stream != NW_DENSE_STREAM || nw_sweep_goes_on(sweep);
-    lay_out(wave->team, sweep->config, &sweep->extent, width, moments && wave->own >= 0, statistics);
+    lay_out(wave->team, &sweep->extent, features - width, width, moments && wave->own >= 0, statistics);
     NW_TRY(nw_agree_to_go_on(sweep->cluster, &statistics->pool));
     NW_TRY(nw_dispatch(sweep, wave,
-                       &(nw_dispatch_request){stream, false, statistics->adds, calibrate_batch, statistics}));
+                       &(nw_dispatch_request){.stream = stream,
+                                              .parts = {nw_input_of_wave(sweep, wave, stream)},
+                                              .adds = statistics->adds,
+                                              .task = calibrate_batch,
+                                              .context = statistics}));
     if (wave->own < 0)
         return NW_OK;
     nw_cluster_sum_exact(wave->team, statistics->sums, features + 1);
@@ -132,17 +138,22 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
 static nw_status observe_followed(const nw_expert_wave *wave, const nw_expert_batch *batch,
                                   const nw_expert_statistics *own)
 {
-    NW_TRY(nw_expert_forward(&wave->room, &(nw_expert_pass){own->compressed, batch->tokens, batch->inputs,
-                                                            own->activations, NULL, NULL}));
-    NW_TRY(
-        nw_expert_forward(&wave->room, &(nw_expert_pass){wave->matrices, batch->tokens, batch->dense_inputs,
-                                                         NULL, batch->outputs, NULL}));
+    const nw_expert_pass followed = {.expert = nw_expert_of(wave->block, wave->own, own->compressed),
+                                     .tokens = batch->tokens,
+                                     .inputs = batch->parts[INPUT],
+                                     .activations = own->activations};
+    const nw_expert_pass dense = {.expert = nw_expert_of(wave->block, wave->own, wave->matrices),
+                                  .tokens = batch->tokens,
+                                  .inputs = batch->parts[DENSE_INPUT],
+                                  .outputs = batch->outputs};
+    NW_TRY(nw_expert_forward(&wave->room, &followed));
+    NW_TRY(nw_expert_forward(&wave->room, &dense));
     const int64_t hidden = own->inner.cross.rows, width = own->inner.cross.columns;
 #pragma omp parallel for schedule(static) if (batch->tokens * hidden > 1 << 15)
     for (int64_t token = 0; token < batch->tokens; token++) {
-        const float weight =
-            nw_wanted_output_of_route(own->sweep->config, &batch->routed[token], batch->drifts[token],
-                                      batch->outputs[token], own->weighed + token * hidden);
+        const float weight = nw_wanted_output_of_route(own->sweep->config, wave->own, &batch->routed[token],
+                                                       batch->parts[DRIFT][token], batch->outputs[token],
+                                                       own->weighed + token * hidden);
         for (int64_t at = token * width; at < (token + 1) * width; at++)
             own->activations[at] *= weight;
     }
@@ -159,8 +170,8 @@ static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch 
                               own->activations, batch->tokens, wave->room.precision);
 }
 
-nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,
-                           nw_expert_statistics *statistics)
+nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_states *drift,
+                           const nw_tensor *compressed, nw_expert_statistics *statistics)
 {
     const int64_t *windows = sweep->extent.windows;
     nw_moments *inner = &statistics->inner;
@@ -169,8 +180,14 @@ nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw
     inner->tokens = inner->followed_tokens + statistics->tokens *
                                                  (windows[NW_DENSE_STREAM] - windows[NW_FOLLOWED_STREAM]) /
                                                  windows[NW_DENSE_STREAM];
-    return nw_dispatch(sweep, wave,
-                       &(nw_dispatch_request){NW_FOLLOWED_STREAM, true, false, follow_batch, statistics});
+    const nw_dispatch_request request = {
+        .stream = NW_FOLLOWED_STREAM,
+        .parts = {[INPUT] = nw_input_of_wave(sweep, wave, NW_FOLLOWED_STREAM),
+                  [DENSE_INPUT] = nw_input_of_wave(sweep, wave, NW_DENSE_STREAM),
+                  [DRIFT] = {drift, {0, nw_drift_floats(sweep->config)}}},
+        .task = follow_batch,
+        .context = statistics};
+    return nw_dispatch(sweep, wave, &request);
 }
 
 typedef struct {

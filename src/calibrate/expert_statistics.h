@@ -26,11 +26,11 @@ typedef struct {
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
                               nw_expert_statistics *statistics);
 
-/* Completes the inner moments, from the followed stream through `compressed`, which has the first two
- * matrices. The wanted output is what the dense expert gives for the same token of the dense stream, however
+/* Completes the inner moments, from the followed stream through `compressed`, which has all but the last
+ * matrix. The wanted output is what the dense expert gives for the same token of the dense stream, however
  * that was routed. */
-nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_tensor *compressed,
-                           nw_expert_statistics *statistics);
+nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_states *drift,
+                           const nw_tensor *compressed, nw_expert_statistics *statistics);
 
 /* Local. */
 void nw_expert_statistics_free(nw_expert_statistics *statistics);

@@ -5,12 +5,13 @@
 #include "base/log.h"
 #include "commands/commands.h"
 #include "commands/rest_shard.h"
+#include "model/weights.h"
 
 static nw_status copy_slot(nw_shard *shard, const nw_model *model, int64_t block, int slot)
 {
     const nw_block_shape *shape = &model->blocks[block];
     const nw_entry *entry = nw_model_entry(model, &shape->slots[slot]);
-    if (!entry)
+    if (!entry || shape->slots[slot].is_converted)
         return NW_OK;
     json_t *notes = NULL;
     if (slot < shape->matrix_count) {

@@ -93,7 +93,7 @@ static nw_status write_pending(void *context)
     for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++) {
         nw_tensor *tensor = &output->pending.block.tensors[slot];
         status = tensor->layout.rows ? NW_OK : nw_spill_file_get(&output->pending.spill_file, slot, tensor);
-        if (status == NW_OK && tensor->layout.rows)
+        if (status == NW_OK && tensor->layout.rows && !shape->slots[slot].is_converted)
             status = nw_shard_put(shard, shape->slots[slot].name, tensor,
                                   json_array_get(output->pending.notes, (size_t)slot));
         nw_tensor_free(tensor);

@@ -1,5 +1,6 @@
 #include "commands/rest_shard.h"
 
+#include "model/weights.h"
 #include "store/shard/shard.h"
 
 /* in_block[entries of the source] */
@@ -8,7 +9,7 @@ static void mark_block_entries(const nw_model *model, bool *in_block)
     const nw_entry *first = nw_source_entry(model->source, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int slot = 0; slot < shape->slot_count; slot++)
-            if (shape->slots[slot].layout.rows)
+            if (shape->slots[slot].layout.rows && !shape->slots[slot].is_converted)
                 in_block[nw_model_entry(model, &shape->slots[slot]) - first] = true;
 }
 
@@ -18,6 +19,15 @@ static const json_t *notes_of(const nw_model *model, const nw_entry *entry)
     const json_t *shards = json_object_get(nw_source_manifest(model->source), "shards");
     const json_t *rest = json_array_get(shards, json_array_size(shards) - 1);
     return json_object_get(nw_shard_find(rest, "tensors", entry->name), "notes");
+}
+
+static nw_status put_transformed(nw_shard *shard, const nw_model *model, const nw_slot *slot)
+{
+    nw_tensor tensor;
+    NW_TRY(nw_model_read(model, slot, &tensor));
+    const nw_status status = nw_shard_put(shard, slot->name, &tensor, NULL);
+    nw_tensor_free(&tensor);
+    return status;
 }
 
 static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entry *entry,
@@ -30,6 +40,8 @@ static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entr
         if (replacements->tensors[table].layout.rows)
             return nw_shard_put(shard, entry->name, &replacements->tensors[table],
                                 replacements->notes[table]);
+        if (nw_model_transforms(model, &model->outer[table]))
+            return put_transformed(shard, model, &model->outer[table]);
         notes = notes_of(model, entry);
     }
     return nw_shard_copy(shard, model->source, entry, notes);

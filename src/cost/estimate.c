@@ -19,9 +19,6 @@
 #define SERIAL_FLOPS_A_FACTORED_ROW 1.5e5
 /* Of a calibration's time on one thread, as tests/bench/bench_threads.py measures it. */
 #define SERIAL_SHARE_OF_CALIBRATING 5e-4
-/* The whole of a tree, and of the seeding besides its searches. */
-#define FLOPS_A_TREE_CENTROID 1e4
-#define FLOPS_A_SEED 1.5e5
 
 /* Each team holds a whole matrix in f32, so the ranks of one node take those above this size together. */
 enum { LARGEST_FOR_TEAMS_ON_A_NODE = 8 << 20 };
@@ -44,8 +41,6 @@ static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice
     nw_method_work work = nw_compress_matrix_work(&matrix->layout, &choice->settings);
     work.flops += is_first ? pow(work.factored_rows, 3) / 3 : 0;
     work.factored_rows *= is_first ? 2 : 1;
-    const double flops =
-        work.flops + FLOPS_A_SEED * work.seeded_centroids + FLOPS_A_TREE_CENTROID * work.tree_centroids;
     /* A panel's owner also brings its square up to date, on all its threads. */
     const double a_row =
         SERIAL_FLOPS_A_FACTORED_ROW * extent->threads + NW_MOMENT_PANEL * (double)matrix->layout.columns;
@@ -59,8 +54,7 @@ static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice
     return (nw_matrix_work){.waits = true,
                             .suits_team =
                                 work.meets_often && fits && extent->windows[NW_FOLLOWED_STREAM] == 0,
-                            .divided = flops / rates->product_flops + work.weights / rates->weights +
-                                       work.searches / rates->subvectors,
+                            .divided = nw_work_seconds_at(work, rates),
                             .repeated = waited / rates->product_flops};
 }
 

@@ -10,6 +10,10 @@
 #include "method/methods.h"
 #include "sweep/meter.h"
 
+/* The whole of a tree, and of the seeding besides its searches, in floating-point operations of GEMM. */
+#define FLOPS_A_TREE_CENTROID 1e4
+#define FLOPS_A_SEED 1.5e5
+
 nw_rates nw_rates_typical(int threads)
 {
     /* Round guesses for a server's core. They only order the waves, and decide whether to measure. */
@@ -18,6 +22,13 @@ nw_rates nw_rates_typical(int threads)
                       .weights = 1e8 * threads,
                       .sweep_bytes = 3e9 * threads,
                       .product_flops = NW_TYPICAL_FLOPS_A_THREAD * threads};
+}
+
+double nw_work_seconds_at(nw_method_work work, const nw_rates *rates)
+{
+    const double flops =
+        work.flops + FLOPS_A_SEED * work.seeded_centroids + FLOPS_A_TREE_CENTROID * work.tree_centroids;
+    return flops / rates->product_flops + work.weights / rates->weights + work.searches / rates->subvectors;
 }
 
 double nw_typical_searches(const nw_settings *settings)
@@ -87,6 +98,7 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
     config.heads = nw_min(config.heads, nw_max(1, WIDEST / config.head_dim));
     config.kv_heads = config.heads % config.kv_heads ? config.heads : config.kv_heads;
     config.hidden = nw_min(config.hidden, 2 * (int64_t)WIDEST);
+    config.state_width = config.hidden;
     config.intermediate = nw_min(config.intermediate, 3 * (int64_t)WIDEST);
     int64_t tokens = nw_min(nw_max(length, 1), LONGEST);
     /* Few enough experts that each has many tokens, as in a job. */
@@ -95,6 +107,8 @@ static nw_status measure_forward(trial *work, nw_config config, int64_t length, 
     mixture->groups = mixture->chosen_groups = 1;
     mixture->width = nw_min(mixture->width, 2 * (int64_t)WIDEST);
     mixture->shared_width = 0;
+    mixture->gates_shared = false;
+    mixture->input_floats = mixture->routed_ends.width = config.hidden;
     const nw_block_shape *shape = &work->shape;
     NW_TRY(nw_block_describe(&config, config.blocks - 1, &work->pool, &work->shape));
     NW_TRY(nw_block_create(shape, &work->block));

@@ -1,7 +1,7 @@
 /* How fast this CPU does a compression's kinds of work. All calls are local. */
 #pragma once
 
-#include "method/settings.h"
+#include "method/compress.h"
 #include "sweep/budget.h"
 
 /* Of one rank, with all its threads. */
@@ -19,6 +19,9 @@ nw_rates nw_rates_typical(int threads);
 /* Measured on the current threads for about `seconds` in all, then scaled to `extent`'s threads. */
 nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
+
+/* Of one rank that does all that work. */
+double nw_work_seconds_at(nw_method_work work, const nw_rates *rates);
 
 /* A second, on a typical core, for the codebook of these settings. */
 double nw_typical_searches(const nw_settings *settings);

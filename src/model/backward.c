@@ -15,8 +15,8 @@ nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float
 
 static void deliver(const nw_visit *visit, int slot, int64_t first_row, int64_t count, const float *gradient)
 {
-    if (visit->sink && nw_cluster_rank(visit->workspace->team) == 0)
-        visit->sink(visit->sink_context, slot, first_row, count, gradient);
+    if (visit->backward->receive && nw_cluster_rank(visit->workspace->team) == 0)
+        visit->backward->receive(visit->backward->context, slot, first_row, count, gradient);
 }
 
 /* dW = gradient^T input, and db = the sum of `gradient` over the tokens. */
@@ -52,16 +52,16 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
     const nw_site *read = &visit->block->shape->sites[site];
     const nw_tensor *matrices = &visit->block->tensors[read->first_matrix];
     nw_panels gradients[NW_MAX_LAYERS];
-    const nw_probe *probe = visit->probe;
+    const nw_backward *wanted = visit->backward;
     nw_cluster *team = visit->workspace->team;
-    if (probe)
+    if (wanted->observe)
         NW_TRY(
             nw_cluster_agree(team, nw_cluster_rank(team) == 0
-                                       ? probe->observe(probe->context, site, visit->tokens, input, gradient)
+                                       ? wanted->observe(wanted->context, site, visit->tokens, input, gradient)
                                        : NW_OK));
     for (int layer = 0; layer < read->matrices; layer++) {
         gradients[layer] = gradient;
-        NW_TRY(probe ? NW_OK : deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient));
+        NW_TRY(wanted->receive ? deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient) : NW_OK);
         gradient = nw_panels_from(gradient, matrices[layer].layout.rows);
     }
     nw_status status = NW_OK;
@@ -72,7 +72,7 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                             .transposed = true,
                             .finish = layer == 0 ? NW_LINEAR_STORE : NW_LINEAR_ADD,
                             .output = input_gradient};
-        status = nw_team_run(visit->workspace, linear);
+        status = nw_team_run(visit->workspace->team, &visit->workspace->scratch, linear);
     }
     return nw_team_gather_panels(team, status, visit->tokens, read->width, input_gradient);
 }
@@ -80,17 +80,8 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient)
 {
     nw_panels stream = visit->workspace->stream;
-    nw_norm_forward(visit, visit->input);
+    NW_TRY(nw_read_stream(visit));
     return nw_site_backward(visit, visit->sublayer->first_site, stream, gradient, stream);
-}
-
-void nw_gate_backward(nw_activation activation, const float *gradient, float *gate, float *up)
-{
-    float activated_gradient[NW_PANEL];
-    for (int lane = 0; lane < NW_PANEL; lane++)
-        activated_gradient[lane] = gradient[lane] * up[lane];
-    nw_activate(activation, NW_PANEL, gate, gradient, up);
-    nw_activation_slope(activation, NW_PANEL, gate, activated_gradient, gate);
 }
 
 float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int64_t width)
@@ -108,9 +99,9 @@ void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *n
         deliver(visit, visit->block->shape->slots[slot].bias, 0, 1, sums + norm->width);
 }
 
-/* workspace->stream holds the gradient of the norm's result. If `passes_on`, that of its input is added to
+/* workspace->stream holds the gradient of the norm's result. That of its input is added to
  * the residual stream's. */
-static void norm_backward(const nw_visit *visit, bool passes_on)
+static void norm_backward(const nw_visit *visit)
 {
     const nw_workspace *workspace = visit->workspace;
     nw_norm norm = nw_slot_norm(visit, visit->sublayer->norm);
@@ -123,10 +114,8 @@ static void norm_backward(const nw_visit *visit, bool passes_on)
         int64_t count = nw_panel_tokens(visit->tokens, panel);
         nw_panel_to_rows(count, width, stream, rows);
         for (int64_t i = 0; i < count; i++)
-            nw_normalize_row_backward(&norm, visit->input + (panel * NW_PANEL + i) * width, rows + i * width,
+            nw_normalize_row_backward(&norm, nw_row_at(visit->state, panel * NW_PANEL + i), rows + i * width,
                                       rows + i * width, share, share + width);
-        if (!passes_on)
-            continue;
         nw_panel_from_rows(count, width, rows, stream);
         nw_add_scaled(width * NW_PANEL, 1, stream, nw_panel_at(workspace->stream_gradient, panel, 0));
     }
@@ -149,37 +138,32 @@ static void result_backward(const nw_visit *visit, nw_panels result)
     nw_norm_runs_backward(visit, visit->sublayer->post_norm, &norm, 1, result, to);
 }
 
-/* `visit` has its workspace, its block, and a sink or a probe. */
-static nw_status go_back(nw_visit visit, const float *output_gradient)
+/* Puts back what a later sublayer has overwritten. */
+static nw_status forward_again(nw_visit visit)
 {
-    nw_workspace *tape = visit.workspace;
+    visit.pass = &(nw_pass){.tokens = visit.tokens, .from = visit.sublayer->first_site, .to = visit.sublayer->last_site};
+    visit.backward = NULL;
+    NW_TRY(nw_read_stream(&visit));
+    return visit.sublayer->kind->forward(&visit);
+}
+
+nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted, float *gradient)
+{
     const float *input = tape->input;
+    const int64_t width = tape->config.state_width;
     if (!input)
         return nw_fail(NW_FAILED, "a backward pass needs a forward pass of its own");
     tape->input = NULL;
-    visit.tokens = tape->tokens;
-    nw_panels_from_rows(tape->tokens, tape->config.hidden, output_gradient, tape->stream_gradient);
-    for (int at = visit.block->shape->sublayer_count - 1; at >= 0; at--) {
-        visit.sublayer = &visit.block->shape->sublayers[at];
-        visit.buffers = nw_workspace_buffers(tape, visit.sublayer->kind);
-        visit.input = at > 0 ? tape->middle : input;
+    nw_visit visit = {.workspace = tape, .block = block, .tokens = tape->tokens, .backward = wanted, .state_gradient = {gradient, width}};
+    nw_panels_from_strided_rows(tape->tokens, tape->config.hidden, gradient, width, tape->stream_gradient);
+    for (int last = block->shape->sublayer_count - 1, at = last; at >= 0; at--) {
+        nw_visit_sublayer(&visit, at);
+        visit.state = (nw_rows){at > 0 ? tape->middles[at - 1] : (float *)input, width};
+        NW_TRY(at < last && visit.sublayer->kind->tapes_in_shared ? forward_again(visit) : NW_OK);
         result_backward(&visit, tape->results[at]);
         NW_TRY(visit.sublayer->kind->backward(&visit));
-        norm_backward(&visit, at > 0 || visit.probe);
+        norm_backward(&visit);
     }
-    return NW_OK;
-}
-
-nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const float *output_gradient,
-                           nw_gradient_sink *sink, void *context)
-{
-    return go_back((nw_visit){.workspace = tape, .block = block, .sink = sink, .sink_context = context},
-                   output_gradient);
-}
-
-nw_status nw_tape_probe(nw_workspace *tape, const nw_block *block, const nw_probe *probe, float *gradient)
-{
-    NW_TRY(go_back((nw_visit){.workspace = tape, .block = block, .probe = probe}, gradient));
-    nw_panels_to_rows(tape->tokens, tape->config.hidden, tape->stream_gradient, gradient);
+    nw_panels_to_strided_rows(tape->tokens, tape->config.hidden, tape->stream_gradient, gradient, width);
     return NW_OK;
 }

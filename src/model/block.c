@@ -38,7 +38,7 @@ nw_norm nw_slot_norm(const nw_visit *visit, int slot)
                       visit->workspace->norm_vectors);
 }
 
-void nw_norm_forward(const nw_visit *visit, const float *input)
+nw_status nw_read_stream(const nw_visit *visit)
 {
     const nw_workspace *workspace = visit->workspace;
     nw_norm norm = nw_slot_norm(visit, visit->sublayer->norm);
@@ -47,9 +47,18 @@ void nw_norm_forward(const nw_visit *visit, const float *input)
         float *rows = nw_scratch_mine(&workspace->scratch);
         int64_t count = nw_panel_tokens(visit->tokens, panel);
         for (int64_t i = 0; i < count; i++)
-            nw_normalize_row(&norm, input + (panel * NW_PANEL + i) * norm.width, rows + i * norm.width);
+            nw_normalize_row(&norm, nw_row_at(visit->state, panel * NW_PANEL + i), rows + i * norm.width);
         nw_panel_from_rows(count, norm.width, rows, nw_panel_at(workspace->stream, panel, 0));
     }
+    return NW_OK;
+}
+
+void nw_visit_sublayer(nw_visit *visit, int index)
+{
+    nw_workspace *workspace = visit->workspace;
+    visit->sublayer = &visit->block->shape->sublayers[index];
+    visit->buffers = nw_workspace_buffers(workspace, visit->sublayer->kind);
+    visit->parameters = nw_widen_parameters(&workspace->config, visit->block, visit->sublayer, workspace->widened);
 }
 
 /* Takes a sublayer's result in `stream` through the norm after it, if there is one. `kept` may be NULL, or
@@ -66,11 +75,12 @@ static void norm_result(const nw_visit *visit, float *kept)
     nw_norm_runs(visit, &norm, 1, workspace->stream, workspace->stream, taped);
 }
 
-/* Adds `stream`, times the residual multiplier, to `input`. The sum goes to `sum`, which may be NULL or
- * `input`, and its norm, if there is one, goes back to `stream`. */
-static void residual_step(nw_workspace *workspace, int64_t tokens, const float *input, float *sum,
-                          const nw_norm *norm)
+/* Adds `stream`, times the residual multiplier, to the residual stream. The sum goes to the next states, if
+ * there are any, and its norm, if there is one, goes back to `stream`. */
+static void residual_step(const nw_visit *visit, const nw_norm *norm)
 {
+    const nw_workspace *workspace = visit->workspace;
+    const int64_t tokens = visit->tokens;
     int64_t width = workspace->config.hidden;
     const float multiplier = workspace->config.residual_multiplier;
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
@@ -81,12 +91,12 @@ static void residual_step(nw_workspace *workspace, int64_t tokens, const float *
         nw_panel_to_rows(count, width, stream, rows);
         for (int64_t i = 0; i < count; i++) {
             float *row = rows + i * width;
-            int64_t at = (panel * NW_PANEL + i) * width;
+            const int64_t token = panel * NW_PANEL + i;
             for (int64_t j = 0; multiplier != 1 && j < width; j++)
                 row[j] *= multiplier;
-            nw_add_scaled(width, 1, input + at, row);
-            if (sum)
-                memcpy(sum + at, row, (size_t)width * sizeof *row);
+            nw_add_scaled(width, 1, nw_row_at(visit->state, token), row);
+            if (visit->next.data)
+                memcpy(nw_row_at(visit->next, token), row, (size_t)width * sizeof *row);
             if (norm)
                 nw_normalize_row(norm, row, row);
         }
@@ -118,7 +128,7 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
         linear.layers[layer] =
             (nw_layer){&block->tensors[matrix], &block->tensors[block->shape->slots[matrix].bias]};
     }
-    const nw_status status = nw_team_run(visit->workspace, linear);
+    const nw_status status = nw_team_run(visit->workspace->team, &visit->workspace->scratch, linear);
     /* What is activated goes only into the next product, which takes the same tokens. */
     if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations)
         return nw_cluster_agree(visit->workspace->team, status);
@@ -145,30 +155,45 @@ static nw_status check_tokens(const nw_workspace *workspace, int64_t tokens)
     return NW_OK;
 }
 
+/* Gives the next states all that follows the residual stream in the present ones. */
+static void carry_over(const nw_visit *visit)
+{
+    const nw_config *config = &visit->workspace->config;
+    const int64_t carried = config->state_width - config->hidden;
+    if (carried == 0 || !visit->next.data || visit->next.data == visit->state.data)
+        return;
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < visit->tokens; token++)
+        memcpy(nw_row_at(visit->next, token) + config->hidden, nw_row_at(visit->state, token) + config->hidden,
+               (size_t)carried * sizeof(float));
+}
+
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass)
 {
     NW_TRY(check_tokens(workspace, pass->tokens));
+    const int first = block->shape->sites[pass->from].sublayer, last = block->shape->sites[pass->to].sublayer;
+    const int64_t width = workspace->config.state_width;
     nw_visit visit = {.workspace = workspace,
                       .block = block,
-                      .sublayer = nw_sublayer_of(block->shape, pass->from),
                       .tokens = pass->tokens,
-                      .pass = pass};
-    const float *stream = pass->input;
-    nw_norm_forward(&visit, stream);
-    for (;; visit.sublayer++) {
-        visit.buffers = nw_workspace_buffers(workspace, visit.sublayer->kind);
+                      .pass = pass,
+                      .next = {(float *)pass->input, width}};
+    for (int at = first; at <= last; at++) {
+        nw_visit_sublayer(&visit, at);
+        visit.state = visit.next;
+        visit.next.data = at == last         ? pass->output
+                          : workspace->taped ? workspace->middles[at]
+                          : pass->output     ? pass->output
+                                             : workspace->middles[0];
+        carry_over(&visit);
+        NW_TRY(at == first ? nw_read_stream(&visit) : NW_OK);
         NW_TRY(visit.sublayer->kind->forward(&visit));
-        if (pass->to <= visit.sublayer->last_site)
+        if (at == last && !pass->output)
             break;
-        norm_result(&visit, NULL);
-        float *middle = workspace->taped ? workspace->middle : pass->output;
-        nw_norm norm = nw_slot_norm(&visit, visit.sublayer[1].norm);
-        residual_step(workspace, pass->tokens, stream, middle, &norm);
-        stream = middle;
-    }
-    if (pass->output) {
-        norm_result(&visit, pass->result);
-        residual_step(workspace, pass->tokens, stream, pass->output, NULL);
+        norm_result(&visit, at == last ? pass->result : NULL);
+        /* The next sublayer's norm is taken while the sum is in the cache. */
+        const nw_norm norm = at < last ? nw_slot_norm(&visit, visit.sublayer[1].norm) : (nw_norm){0};
+        residual_step(&visit, at < last ? &norm : NULL);
     }
     return NW_OK;
 }
@@ -180,6 +205,8 @@ nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const 
     if (!vectors)
         return NW_FAILED;
     nw_norm norm = widen_norm(config, weight, bias, vectors);
+    for (int64_t token = 1; config->state_width > norm.width && token < tokens; token++)
+        memmove(states + token * norm.width, states + token * config->state_width, (size_t)norm.width * sizeof *states);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < tokens; token++)
         nw_normalize_row(&norm, states + token * norm.width, states + token * norm.width);

@@ -37,14 +37,17 @@ typedef struct {
     const int32_t *positions;
     int from;           /* the first site of a sublayer */
     int to;             /* the last site to reach */
-    const float *input; /* [tokens, hidden]: the residual stream before that sublayer */
-    /* [tokens, hidden], apart from `input`: the stream after the sublayer that has site `to`. If NULL, the
+    const float *input; /* [tokens, state_width]: the states before that sublayer */
+    /* [tokens, state_width], apart from `input`: the states after the sublayer that has site `to`. If NULL, the
      * pass ends on reaching `to`, and uses no matrix of that site. */
     float *output;
     /* NULL, or with an output [tokens, hidden]: receives that sublayer's result, before any norm or
      * multiplier. */
     float *result;
     float *activations; /* NULL, or [tokens, width of `to`]: receives the input at that site */
+    /* NULL, or [tokens, nw_routed_floats], in a pass with an output that leaves experts to be added: receives
+     * what they read of each token, and its routes. */
+    float *routed;
     /* NULL, or [shape->features]. For the sites from `squares_from` to `to`, each feature's sum of squares
      * over the tokens is put at the site's offset. */
     double *squares;
@@ -66,7 +69,7 @@ static inline int nw_last_site(const nw_block *block)
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
 
-/* The norm before the output head, over states[tokens, hidden] in place. `bias` may be zeroed. */
+/* The norm before the output head, from states[tokens, state_width] to [tokens, hidden] in place. `bias` may be zeroed. */
 nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
                         int64_t tokens, float *states);
 

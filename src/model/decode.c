@@ -3,12 +3,14 @@
 #include "base/stop.h"
 #include "model/rescore.h"
 #include "model/sublayers/sublayer.h"
+#include "model/weights.h"
 
 typedef struct {
     nw_block_shape shape;
     nw_packed **matrices; /* by slot */
     float **vectors;      /* by slot; NULL where absent */
     float *caches[NW_MAX_SUBLAYERS];
+    nw_parameters parameters[NW_MAX_SUBLAYERS];
 } packed_block;
 
 struct nw_predictor {
@@ -27,8 +29,9 @@ struct nw_predictor {
     float *scores;
     /* Each token of a batch has these, `stride` floats after those of the token before. */
     int64_t stride;
-    float *stream, *normed, *change; /* [hidden] */
-    float *rotations[2];             /* [rope_dim]: under the usual RoPE, and the second */
+    float *stream;          /* [state_width] */
+    float *normed, *change; /* [hidden] */
+    float *rotations[2];    /* [rope_dim]: under the usual RoPE, and the second */
     float *scratch;
 };
 
@@ -39,9 +42,7 @@ static nw_status load_vector(const nw_model *model, const nw_slot *slot, nw_pool
     NW_TRY(nw_model_read(model, slot, &tensor));
     *values = tensor.layout.rows ? NW_NEW(pool, float, tensor.layout.rows *tensor.layout.columns) : NULL;
     if (*values)
-        nw_tensor_widen_rows(&tensor, 0, tensor.layout.rows, *values);
-    if (*values && !slot->is_bias && !slot->routes)
-        nw_complete_norm_weight(&model->config, tensor.layout.columns, *values);
+        nw_widen_slot(&model->config, slot, &tensor, *values);
     nw_tensor_free(&tensor);
     return nw_pool_status(pool);
 }
@@ -74,6 +75,12 @@ static nw_status load_block(nw_predictor *predictor, const nw_model *model, int6
         NW_TRY(slot < shape->matrix_count
                    ? load_matrix(model, &shape->slots[slot], predictor->rounding, &block->matrices[slot])
                    : load_vector(model, &shape->slots[slot], pool, &block->vectors[slot]));
+    for (int at = 0; at < shape->sublayer_count; at++) {
+        block->parameters[at] = (nw_parameters){.config = &predictor->config, .block = index};
+        for (int role = 0; role < NW_MAX_ROLES; role++)
+            if (shape->sublayers[at].roles[role] >= 0)
+                block->parameters[at].values[role] = block->vectors[shape->sublayers[at].roles[role]];
+    }
     return NW_OK;
 }
 
@@ -98,12 +105,13 @@ static nw_status lay_out_batch(nw_predictor *predictor)
 {
     const int64_t hidden = predictor->config.hidden, rope_dim = predictor->config.rope_dim;
     const int64_t line = 16; /* floats in a cache line */
-    predictor->stride = nw_round_up(3 * hidden + predictor->most.scratch + 2 * rope_dim, line);
+    predictor->stride = nw_round_up(
+        predictor->config.state_width + 2 * hidden + predictor->most.scratch + 2 * rope_dim, line);
     predictor->stream =
         NW_NEW(&predictor->pool, float, nw_min(NW_DECODE_BATCH, predictor->capacity) * predictor->stride);
     predictor->scores = NW_NEW(&predictor->pool, float, predictor->most.scores);
     NW_TRY(nw_pool_status(&predictor->pool));
-    predictor->normed = predictor->stream + hidden;
+    predictor->normed = predictor->stream + predictor->config.state_width;
     predictor->change = predictor->normed + hidden;
     predictor->scratch = predictor->change + hidden;
     predictor->rotations[0] = predictor->scratch + predictor->most.scratch;
@@ -160,13 +168,27 @@ void nw_predictor_free(nw_predictor *predictor)
     nw_free(predictor);
 }
 
-nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y)
+static nw_status decode_matrix(const nw_decoding *batch, int matrix, const float *x, float *y)
 {
-    int matrix = batch->sublayer->roles[role];
     const nw_slot *slot = &batch->shape->slots[matrix];
     NW_TRY(nw_matvecs(batch->matrices[matrix], batch->tokens, x, batch->stride, y, batch->stride));
     for (int64_t token = 0; batch->vectors[slot->bias] && token < batch->tokens; token++)
         nw_add_scaled(slot->layout.rows, 1, batch->vectors[slot->bias], y + token * batch->stride);
+    return NW_OK;
+}
+
+nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y)
+{
+    return decode_matrix(batch, batch->sublayer->roles[role], x, y);
+}
+
+nw_status nw_decode_site(const nw_decoding *batch, int site, const float *x, float *y)
+{
+    const nw_site *read = &batch->shape->sites[site];
+    for (int matrix = read->first_matrix; matrix < read->first_matrix + read->matrices; matrix++) {
+        NW_TRY(decode_matrix(batch, matrix, x, y));
+        y += batch->shape->slots[matrix].layout.rows;
+    }
     return NW_OK;
 }
 
@@ -176,6 +198,7 @@ nw_decoding nw_decoding_token(const nw_decoding *batch, int64_t index)
     token.tokens = 1;
     token.position += index;
     token.rotation += index * batch->stride;
+    token.state += index * batch->stride;
     token.scratch += index * batch->stride;
     return token;
 }
@@ -193,6 +216,8 @@ static nw_status run_block(nw_predictor *predictor, const packed_block *block, i
             .config = config,
             .shape = &block->shape,
             .sublayer = sublayer,
+            .parameters = &block->parameters[at],
+            .state = predictor->stream,
             .matrices = block->matrices,
             .vectors = block->vectors,
             .tokens = tokens,

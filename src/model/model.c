@@ -8,6 +8,7 @@
 #include "base/numbers.h"
 #include "encoding/encoding.h"
 #include "model/config/family.h"
+#include "model/weights.h"
 #include "store/huggingface/quantized.h"
 
 #define HEAD_NAME "lm_head.weight"
@@ -305,40 +306,4 @@ bool nw_has_prediction_block(const nw_model *model)
     (void)snprintf(name.text, sizeof name.text, "%.24s.%lld.eh_proj.weight", names_of(model)->blocks,
                    (long long)model->config.blocks);
     return model->source && find(model, name.text);
-}
-
-const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot)
-{
-    return slot->layout.rows ? nw_source_find(model->source, slot->name) : NULL;
-}
-
-nw_status nw_model_read_over(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
-{
-    const nw_entry *entry = nw_model_entry(model, slot);
-    if (nw_is_quantized_source(&slot->layout))
-        return nw_source_read_packed(model->source, entry, &slot->layout, tensor);
-    nw_status status = entry ? nw_source_read_over(model->source, entry, tensor) : NW_OK;
-    if (status == NW_OK && !tensor->layout.transposed != !slot->layout.transposed)
-        status = nw_tensor_transpose(tensor);
-    if (status != NW_OK || !entry)
-        nw_tensor_free(tensor);
-    return status;
-}
-
-nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor)
-{
-    *tensor = (nw_tensor){0};
-    return nw_model_read_over(model, slot, tensor);
-}
-
-nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block)
-{
-    const nw_block_shape *shape = &model->blocks[index];
-    nw_status status = nw_block_create(shape, block);
-    for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++)
-        if (!nw_is_expert_matrix(shape, slot))
-            status = nw_model_read(model, &shape->slots[slot], &block->tensors[slot]);
-    if (status != NW_OK)
-        nw_block_free(block);
-    return status;
 }

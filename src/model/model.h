@@ -1,4 +1,5 @@
-/* A model: its config, the shape of every block, and the files that hold its weights. */
+/* A model: its config, the shape of every block, and the files that hold its weights, which weights.h reads.
+ */
 #pragma once
 
 #include "model/block.h"
@@ -7,7 +8,16 @@
 /* The tensors outside the blocks. */
 typedef enum { NW_EMBEDDING, NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS, NW_HEAD, NW_OUTERS } nw_outer;
 
+typedef struct nw_model nw_model;
+
+/* A change to some of a model's tensors that keeps its function, made as they are read. */
 typedef struct {
+    bool (*changes)(const nw_model *model, const nw_slot *slot);
+    void (*apply)(const nw_model *model, const nw_slot *slot, nw_tensor *rows); /* in place, to any rows */
+    const void *context;
+} nw_transform;
+
+struct nw_model {
     const char *path; /* borrowed: what it was opened or described from */
     nw_config config;
     nw_block_shape *blocks; /* [config.blocks] */
@@ -15,9 +25,10 @@ typedef struct {
     /* The largest among the blocks, for arrays that serve them all. */
     int most_matrices, most_sites;
     int64_t most_features, most_expert_features;
-    nw_source *source; /* NULL for a model that is only described */
+    nw_source *source;      /* NULL for a model that is only described */
+    nw_transform transform; /* zeroed for none */
     nw_pool pool;
-} nw_model;
+};
 
 /* A model without weights: its slots are as nw_block_describe gives them. Close it whatever the status. */
 nw_status nw_model_describe(const nw_config *config, nw_model *model);
@@ -38,13 +49,3 @@ static inline bool nw_head_is_embedding(const nw_model *model)
 
 /* Whether the weights have DeepSeek's block for predicting further tokens, which is in no slot. */
 bool nw_has_prediction_block(const nw_model *model);
-
-/* NULL for an absent tensor. */
-const nw_entry *nw_model_entry(const nw_model *model, const nw_slot *slot);
-
-/* Reads a tensor in its slot's layout. It is left zeroed if it is absent, and on failure. */
-nw_status nw_model_read(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
-/* The same in place of a tensor that may be zeroed, as nw_source_read_over. */
-nw_status nw_model_read_over(const nw_model *model, const nw_slot *slot, nw_tensor *tensor);
-/* All but the experts. */
-nw_status nw_model_read_block(const nw_model *model, int64_t index, nw_block *block);

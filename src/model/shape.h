@@ -5,7 +5,17 @@
 #include "base/memory.h"
 #include "model/config/config.h"
 
-enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 2, NW_MAX_ROLES = 8 };
+enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 4, NW_MAX_ROLES = 24 };
+enum { NW_MAX_SITES = 12 }; /* of a block, besides its experts' */
+
+/* What a tensor is. A bias has the use of the tensor that it belongs to. Only a matrix is ever compressed,
+ * and only matrices and norms are trained. */
+typedef enum {
+    NW_SLOT_MATRIX,
+    NW_SLOT_NORM,
+    NW_SLOT_ROUTER,
+    NW_SLOT_PARAMETER, /* any other, such as a convolution or a rate of decay */
+} nw_slot_use;
 
 /* The place of one tensor. Plain data, so that it can be broadcast. */
 typedef struct {
@@ -15,9 +25,22 @@ typedef struct {
     int32_t site;             /* of a matrix: the site that it reads */
     int32_t bias;             /* of a matrix or a sublayer's norm: the slot of its bias; otherwise -1 */
     int32_t expert;           /* of a routed expert's matrix: its number, counted from 1; otherwise 0 */
+    nw_slot_use use;
     bool is_bias;
-    bool routes; /* it belongs to a router, and so is never changed */
+    /* Its source has it with another rank or as integers. It is read as `layout` says, and a store keeps it
+     * as it was, outside the block's shard. */
+    bool is_converted;
 } nw_slot;
+
+static inline bool nw_is_norm_weight(const nw_slot *slot)
+{
+    return slot->use == NW_SLOT_NORM && !slot->is_bias;
+}
+
+static inline bool nw_stays_exact(const nw_slot *slot)
+{
+    return slot->use == NW_SLOT_ROUTER || slot->use == NW_SLOT_PARAMETER;
+}
 
 /* An input of one or more matrices, such as the normed stream that q, k and v read. Calibration statistics
  * belong to sites. */
@@ -49,22 +72,20 @@ typedef struct {
     int64_t index;
     int slot_count, matrix_count, site_count, sublayer_count;
     int64_t features; /* the sum of the sites' widths */
-    /* Experts come last, and the shared one last of them. Each has the matrices gate, up and down, and two
+    /* Experts come last, and the shared one last of them. Each has `expert_matrices` matrices and two
      * sites, which follow the `site_count` others and have offsets of their own. A sweep holds only the
      * matrices before them. */
-    int expert_count, non_expert_matrices;
+    int expert_count, expert_matrices, non_expert_matrices;
     int64_t expert_features;
     nw_slot *slots;
     nw_site *sites;
     nw_sublayer sublayers[NW_MAX_SUBLAYERS];
 } nw_block_shape;
 
-enum { NW_EXPERT_GATE, NW_EXPERT_UP, NW_EXPERT_DOWN, NW_EXPERT_MATRICES };
-
 /* The slot of an expert's first matrix, and the first of its two sites. */
 static inline int nw_expert_slot(const nw_block_shape *shape, int expert)
 {
-    return shape->non_expert_matrices + NW_EXPERT_MATRICES * expert;
+    return shape->non_expert_matrices + shape->expert_matrices * expert;
 }
 
 static inline int nw_expert_site(const nw_block_shape *shape, int expert)
@@ -76,6 +97,9 @@ static inline bool nw_is_expert_matrix(const nw_block_shape *shape, int64_t slot
 {
     return slot >= shape->non_expert_matrices && slot < shape->matrix_count;
 }
+
+/* Completes a config with what its blocks need at most, and checks that they are within the bounds above. */
+nw_status nw_survey_blocks(nw_config *config);
 
 /* Block `index` as the config has it: dense, in the config's type, under the family's usual names. Its arrays
  * come from `pool`. */

@@ -9,9 +9,8 @@ void nw_workspace_join(nw_workspace *workspace, nw_cluster *team)
     workspace->team = team;
 }
 
-nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear)
+nw_status nw_team_run(nw_cluster *team, const nw_scratch *scratch, nw_linear linear)
 {
-    nw_cluster *team = workspace->team;
     const nw_range own = nw_cluster_share(team, nw_cluster_rank(team), linear.tokens, NW_PANEL);
     linear.tokens = own.count;
     linear.input.data = nw_panel_at(linear.input, own.first / NW_PANEL, 0);
@@ -27,7 +26,7 @@ nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear)
         nw_panels_peaks(own.count, inputs, linear.input, peaks);
         nw_cluster_max(team, peaks, inputs);
     }
-    const nw_status status = own.count > 0 ? nw_linear_run(&linear, &workspace->scratch) : NW_OK;
+    const nw_status status = own.count > 0 ? nw_linear_run(&linear, scratch) : NW_OK;
     nw_free(peaks);
     return status;
 }

@@ -4,7 +4,7 @@
 #include "model/workspace.h"
 
 /* Collective, but does not agree on its status. Runs this rank's share of the panels. */
-nw_status nw_team_run(const nw_workspace *workspace, nw_linear linear);
+nw_status nw_team_run(nw_cluster *team, const nw_scratch *scratch, nw_linear linear);
 
 /* Collective. These agree on `status`, and then bring together the ranks' shares: of the panels, or of
  * `count` runs of `width` features. */

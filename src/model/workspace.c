@@ -11,8 +11,7 @@ enum { LIBRARY_THREAD_BYTES = 1 << 20 };
 
 nw_panels nw_new_panels(const nw_workspace *workspace, int64_t features, nw_pool *pool)
 {
-    int64_t floats = nw_panel_count(workspace->tokens) * features * NW_PANEL;
-    return (nw_panels){floats > 0 ? NW_NEW(pool, float, floats) : NULL, features * NW_PANEL};
+    return nw_panels_create(workspace->tokens, features, pool);
 }
 
 void *nw_workspace_buffers(const nw_workspace *workspace, const nw_sublayer_kind *kind)
@@ -72,17 +71,20 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
     workspace.shared = nw_new_panels(&workspace, shared_features, pool);
     for (int kind = 0; kinds[kind]; kind++)
         workspace.buffers[kind] = kinds[kind]->lay_out ? kinds[kind]->lay_out(&workspace, pool) : NULL;
+    workspace.widened = NW_NEW(pool, float, config->most_widened_floats);
+    const bool reads_middle = config->most_sublayers > 2 || config->state_width > config->hidden;
+    for (int at = 0; at < (workspace.taped ? config->most_sublayers - 1 : reads_middle); at++)
+        workspace.middles[at] = NW_NEW(pool, float, workspace.tokens * config->state_width);
     if (workspace.taped) {
-        workspace.middle = NW_NEW(pool, float, workspace.tokens * config->hidden);
         workspace.gradient = workspace.stream_gradient = nw_new_panels(&workspace, config->hidden, pool);
         if (config->post_norms || config->residual_multiplier != 1)
             workspace.gradient = nw_new_panels(&workspace, config->hidden, pool);
-        for (int at = 0; config->post_norms && at < NW_MAX_SUBLAYERS; at++)
+        for (int at = 0; config->post_norms && at < config->most_sublayers; at++)
             workspace.results[at] = nw_new_panels(&workspace, config->hidden, pool);
         workspace.norm_gradients = NW_NEW(pool, float, nw_panel_count(workspace.tokens) * 2 * norm_width);
         workspace.sink_rows = NW_NEW(pool, float, sink_floats(config, pool));
     }
-    bool calls_gemm = workspace.taped || nw_tier_current() == NW_TIER_REFERENCE;
+    bool calls_gemm = workspace.taped || config->mixture.routed || nw_tier_current() == NW_TIER_REFERENCE;
     pool->bytes += scratch->threads * (calls_gemm ? nw_gemm_thread_bytes() : LIBRARY_THREAD_BYTES);
     return nw_pool_copy(pool, &workspace, sizeof workspace);
 }

@@ -4,7 +4,7 @@
 #include "kernels/dense/linear.h"
 #include "model/backward.h"
 
-enum { NW_MAX_KINDS = 4 };
+enum { NW_MAX_KINDS = 6 };
 
 struct nw_workspace {
     nw_config config;
@@ -15,13 +15,16 @@ struct nw_workspace {
     nw_scratch scratch;
     float *norm_vectors; /* [2, widest norm]: the weight and bias of the norm in use */
     nw_panels stream; /* [hidden]: a norm's result, and later what its sublayer adds to the residual stream */
-    /* Any sublayer may overwrite this, so only a block's last may leave its tape here. */
-    nw_panels shared;
+    nw_panels shared; /* any sublayer may overwrite this */
+    float *widened;   /* [most_widened_floats]: the parameters of the sublayer under way */
     void *buffers[NW_MAX_KINDS]; /* each kind's own, in the order of the family's list */
 
+    /* [tokens, state_width]: the states after each sublayer but the last. Without a tape, they are where the
+     * pass's output is, and only a pass that has none needs the first of these. */
+    float *middles[NW_MAX_SUBLAYERS - 1];
+
     /* Only if taped. */
-    const float *input; /* [tokens, hidden]: of a forward pass that awaits its backward pass, or NULL */
-    float *middle;      /* [tokens, hidden]: the residual stream between the two sublayers */
+    const float *input; /* [tokens, state_width]: of a forward pass that awaits its backward pass, or NULL */
     nw_panels results[NW_MAX_SUBLAYERS]; /* [hidden]: of each sublayer, if a norm follows it */
     nw_panels stream_gradient;           /* [hidden]: of the residual stream */
     nw_panels gradient;    /* [hidden]: of a sublayer's result; the same array, if that is added as it is */

@@ -43,7 +43,7 @@ nw_status nw_check_expert_types(const nw_recipe *recipe)
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
         const nw_choice *choices = recipe->blocks[shape->index];
         for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++) {
-            const int before = matrix - NW_EXPERT_MATRICES;
+            const int before = matrix - shape->expert_matrices;
             if (shape->slots[matrix].expert > 1)
                 NW_TRY(nw_gguf_check_stacked(&shape->slots[before], &choices[before].layout,
                                              &shape->slots[matrix], &choices[matrix].layout));

@@ -2,6 +2,7 @@
 #include "commands/origin.h"
 #include "method/normalize.h"
 #include "model/model.h"
+#include "model/weights.h"
 #include "report/png.h"
 #include "report/sections.h"
 #include "report/survey.h"

@@ -16,6 +16,11 @@
 #define TOKENIZER_BYTES_PER_TOKEN 900
 #define CORPUS_BYTES (8 * MIB)
 
+int64_t nw_stream_floats(const nw_config *config)
+{
+    return config->state_width + (config->mixture.routed ? nw_routed_floats(config) : 0);
+}
+
 int64_t nw_block_bytes(const nw_block_shape *shape)
 {
     int64_t bytes = 0;
@@ -63,7 +68,7 @@ int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++)
             if (shape->slots[matrix].layout.transposed)
                 turned = nw_max(turned, nw_layout_memory_bytes(&shape->slots[matrix].layout));
-    return turned + extent->length * model->config.hidden * (int64_t)sizeof(float);
+    return turned + extent->length * model->config.state_width * (int64_t)sizeof(float);
 }
 
 nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent)
@@ -108,11 +113,10 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
             nw_max(needs.work, (nw_largest_block_bytes(model) + largest_tensor_bytes(model)) / bearers);
     needs.read_ahead = needs.read_ahead < 0 ? -1 : needs.read_ahead / bearers;
     const nw_config *config = &model->config;
-    const int64_t token_floats = extent->keeps_drift ? nw_drift_floats(config) : config->hidden;
-    int64_t window_bytes = nw_max(extent->length * token_floats * 4, 1),
-            own = nw_own_windows(nw_drift_windows(extent), 0, extent->ranks);
+    int64_t floats = extent->kept_floats * nw_own_windows(extent->windows[1], 0, extent->ranks);
     for (int stream = 0; stream < NW_STREAMS; stream++)
-        own += nw_copies_of_states(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
+        floats += nw_stream_floats(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
+    const int64_t states = floats * extent->length * (int64_t)sizeof(float);
     int64_t process =
         PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
     int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
@@ -134,9 +138,11 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     fixed += budget->reads_ahead ? needs.read_ahead : 0;
     budget->uses_teams = fixed + needs.teams <= limit;
     fixed += budget->uses_teams ? needs.teams : 0;
-    budget->resident_windows = nw_min(own, (limit - fixed) / window_bytes);
-    budget->peak = nw_max(fixed + budget->resident_windows * window_bytes, reading_text);
-    budget->scratch = (own - budget->resident_windows) * window_bytes;
+    budget->resident_bytes = nw_min(states, limit - fixed);
+    budget->peak = nw_max(fixed + budget->resident_bytes, reading_text);
+    /* A window is in memory whole or not at all. */
+    const int64_t window_bytes = nw_max(4 * extent->length * config->state_width, 1);
+    budget->scratch = nw_min(nw_round_up(states - budget->resident_bytes, window_bytes), states);
     return NW_OK;
 }
 

@@ -14,7 +14,9 @@ typedef struct {
     nw_precision precision;
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
-    bool keeps_drift;            /* of the second stream from the first, for the experts to aim at */
+    /* The floats that the step keeps for each token of the second stream, in states of its own. It may send
+     * them to the experts, beside the token as both streams have it. */
+    int64_t kept_floats;
 } nw_extent;
 
 /* What the coordinator, which needs the most, holds at its peak besides hidden states and the process itself.
@@ -28,29 +30,13 @@ typedef struct {
 
 typedef struct {
     int64_t peak, minimum, scratch; /* bytes on the coordinator */
-    int64_t resident_windows;
+    int64_t resident_bytes;         /* of states that may be in memory, and that no states have taken yet */
     bool reads_ahead, uses_teams;
 } nw_budget;
 
-/* The experts read a normed copy of the hidden states, while their outputs are added to the states
- * themselves. */
-static inline int nw_copies_of_states(const nw_config *config)
-{
-    return config->mixture.routed ? 2 : 1;
-}
-
-/* A token's drift is `hidden` floats, and this many more. */
-enum { NW_DRIFT_EXTRAS = 2 };
-
-static inline int64_t nw_drift_floats(const nw_config *config)
-{
-    return config->hidden + NW_DRIFT_EXTRAS;
-}
-
-static inline int64_t nw_drift_windows(const nw_extent *extent)
-{
-    return extent->keeps_drift ? extent->windows[1] : 0;
-}
+/* Local. The floats of a token in a stream: its state, and in a model with experts what they read of it,
+ * since their outputs are added to the state meanwhile. */
+int64_t nw_stream_floats(const nw_config *config);
 
 /* Local. Bytes that a block, or the model's largest block takes in memory, without its experts. */
 int64_t nw_block_bytes(const nw_block_shape *shape);

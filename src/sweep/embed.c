@@ -7,13 +7,13 @@ typedef struct {
     nw_tensor slice, positions;
     nw_tensor own, own_positions; /* a stream's own versions of those */
     int64_t first_id;
-    float *states; /* [length, hidden] */
+    float *states; /* [length, state_width] */
     float *row;    /* [hidden] */
 } embedding;
 
 static embedding lay_out(const nw_config *config, const nw_extent *extent, nw_pool *pool)
 {
-    return (embedding){.states = NW_NEW(pool, float, extent->length * config->hidden),
+    return (embedding){.states = NW_NEW(pool, float, extent->length * config->state_width),
                        .row = NW_NEW(pool, float, config->hidden)};
 }
 
@@ -34,7 +34,7 @@ static nw_status embed_window(nw_sweep *sweep, const embedding *work, nw_states 
         NW_TRY(nw_states_get(states, window, work->states));
     for (int64_t token = 0; token < length; token++) {
         int64_t row = sweep->ids[window * length + token] - work->first_id;
-        float *state = work->states + token * hidden;
+        float *state = work->states + token * sweep->config->state_width;
         if (row < 0 || row >= slice->layout.rows)
             continue;
         nw_embed_token(sweep->config, slice, row, state);

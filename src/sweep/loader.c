@@ -8,6 +8,7 @@
 #include "base/stop.h"
 #include "cluster/cores.h"
 #include "encoding/encoding.h"
+#include "model/weights.h"
 
 static bool is_coordinator(const nw_loader *loader)
 {
@@ -200,10 +201,9 @@ nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_
     nw_status status = nw_loader_wait(loader);
     if (status == NW_OK)
         status = nw_stop_status();
-    const nw_entry *entry =
-        is_coordinator(loader) ? nw_model_entry(&loader->model, &loader->model.outer[which]) : NULL;
-    if (status == NW_OK && entry)
-        status = nw_source_read_rows(loader->model.source, entry, first, count, tensor);
+    if (status == NW_OK && is_coordinator(loader))
+        status =
+            nw_model_read_rows(&loader->model, &loader->model.outer[which], (nw_range){first, count}, tensor);
     return send_unknown(loader->cluster, status, true, tensor);
 }
 

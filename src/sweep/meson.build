@@ -16,6 +16,7 @@ sweep_sources = files(
   'experts/experts.c',
   'experts/routes.c',
   'experts/spill_file.c',
+  'experts/token_rows.c',
 )
 
 # Only identity.c includes these two, and they are rewritten only when they change.

@@ -64,9 +64,9 @@ static nw_round lay_out(const nw_config *config, const nw_extent *extent, nw_pre
 {
     return (nw_round){
         .workspace = nw_workspace_create(config, extent->length, extent->threads, precision, pool),
-        .input = NW_NEW(pool, float, extent->length * config->hidden),
-        .output = NW_NEW(pool, float, extent->length * config->hidden),
-        .normed = NW_NEW(pool, float, config->mixture.routed ? extent->length * config->hidden : 0)};
+        .input = NW_NEW(pool, float, extent->length * config->state_width),
+        .output = NW_NEW(pool, float, extent->length * config->state_width),
+        .routed = NW_NEW(pool, float, config->mixture.routed ? extent->length *nw_routed_floats(config) : 0)};
 }
 
 int64_t nw_round_bytes(const nw_config *config, const nw_extent *extent)
@@ -136,7 +136,7 @@ nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const n
         for (int64_t j = 0; j < block->shape->sites[site].width; j++)
             if (!(pass.squares[block->shape->sites[site].offset + j] < 0x1p300))
                 return refuse_overflow(block, site, "input", round->own);
-    if (pass.output && !nw_all_finite(NW_F32, pass.output, pass.tokens * sweep->config->hidden))
+    if (pass.output && !nw_all_finite(NW_F32, pass.output, pass.tokens * sweep->config->state_width))
         return refuse_overflow(block, pass.to, "output", round->own);
     return NW_OK;
 }
@@ -146,11 +146,11 @@ bool nw_leaves_experts(const nw_block *block, int to)
     return block->shape->expert_count > 0 && to == nw_last_site(block) && !nw_holds_experts(block);
 }
 
-nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool normed)
+nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool routed)
 {
-    sweep->at.has_normed |= normed;
-    if (round->keeps && normed)
-        NW_TRY(nw_states_put(&sweep->normed[stream], round->own, round->normed));
+    sweep->at.has_routed |= routed;
+    if (round->keeps && routed)
+        NW_TRY(nw_states_put(&sweep->routed[stream], round->own, round->routed));
     return round->keeps ? nw_states_put(&sweep->streams[stream], round->own, round->output) : NW_OK;
 }
 
@@ -158,11 +158,11 @@ static nw_status advance_round(nw_sweep *sweep, const nw_round *round, void *con
 {
     const nw_advance *advance = context;
     nw_pass pass = {.from = advance->from, .to = advance->to, .output = round->output};
-    pass.activations = nw_leaves_experts(advance->block, advance->to) ? round->normed : NULL;
+    pass.routed = nw_leaves_experts(advance->block, advance->to) ? round->routed : NULL;
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, advance->block, advance->source, pass)));
-    return nw_round_keep(sweep, round, advance->target, pass.activations != NULL);
+    return nw_round_keep(sweep, round, advance->target, pass.routed != NULL);
 }
 
 nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, const char *doing)

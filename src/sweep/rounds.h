@@ -13,8 +13,8 @@ typedef struct {
     bool keeps;  /* it is that window's owner, and so keeps its states and counts its sums */
     nw_cluster *team;
     nw_workspace *workspace;
-    float *input, *output; /* [length, hidden] each, for the task to use */
-    float *normed;         /* the same, in a model with experts */
+    float *input, *output; /* [length, state_width] each, for the task to use */
+    float *routed;         /* [length, nw_routed_floats], in a model with experts */
 } nw_round;
 
 /* Local. What the rounds hold on a rank, besides the block. */
@@ -50,12 +50,12 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass);
 
-/* Local. Whether a pass that ends at site `to` leaves experts to be added. Its activations must then go to
- * the round's `normed`. */
+/* Local. Whether a pass that ends at site `to` leaves experts to be added. Its `routed` must then be
+ * the round's `routed`. */
 bool nw_leaves_experts(const nw_block *block, int to);
 
-/* Local. Keeps the round's output, if it is this rank's to keep, and with `normed` that too. */
-nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool normed);
+/* Local. Keeps the round's output, if it is this rank's to keep, and with `routed` that too. */
+nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool routed);
 
 /* Rounds that take each window of stream `source` through whole sublayers of a block, into stream `target`.
  */

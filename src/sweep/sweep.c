@@ -31,9 +31,8 @@ void nw_sweep_drop_streams(nw_sweep *sweep)
 {
     for (int stream = 0; stream < NW_STREAMS; stream++) {
         nw_states_free(&sweep->streams[stream]);
-        nw_states_free(&sweep->normed[stream]);
+        nw_states_free(&sweep->routed[stream]);
     }
-    nw_states_free(&sweep->drift);
 }
 
 void nw_sweep_close(nw_sweep *sweep)
@@ -45,6 +44,17 @@ void nw_sweep_close(nw_sweep *sweep)
     *sweep = (nw_sweep){0};
 }
 
+nw_status nw_sweep_new_states(nw_sweep *sweep, int64_t windows, int64_t token_floats, nw_states *states)
+{
+    const int64_t floats = sweep->extent.length * token_floats,
+                  bytes = nw_max(floats * (int64_t)sizeof(float), 1);
+    const nw_status status =
+        nw_states_create(sweep->cluster, windows, floats, sweep->budget.resident_bytes / bytes,
+                         sweep->options->scratch, states);
+    sweep->budget.resident_bytes -= states->resident * bytes;
+    return status;
+}
+
 nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
 {
     const nw_extent *extent = &sweep->extent;
@@ -53,21 +63,14 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit,
                                                           sweep->options->memory > 0, &budget)));
     sweep->loader.reads_ahead = budget.reads_ahead;
-    nw_status status = NW_OK;
-    for (int index = 0; index < nw_copies_of_states(sweep->config) * NW_STREAMS && status == NW_OK; index++) {
-        const int stream = index % NW_STREAMS;
-        nw_states *states = index < NW_STREAMS ? &sweep->streams[stream] : &sweep->normed[stream];
-        status =
-            nw_states_create(sweep->cluster, extent->windows[stream], extent->length * sweep->config->hidden,
-                             budget.resident_windows, sweep->options->scratch, states);
-        budget.resident_windows -= states->resident;
-    }
-    if (status == NW_OK && extent->keeps_drift)
-        status = nw_states_create(sweep->cluster, nw_drift_windows(extent),
-                                  extent->length * nw_drift_floats(sweep->config), budget.resident_windows,
-                                  sweep->options->scratch, &sweep->drift);
-    budget.resident_windows -= sweep->drift.resident;
     sweep->budget = budget;
+    nw_status status = NW_OK;
+    for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++)
+        status = nw_sweep_new_states(sweep, extent->windows[stream], sweep->config->state_width,
+                                     &sweep->streams[stream]);
+    for (int stream = 0; stream < NW_STREAMS && status == NW_OK && sweep->config->mixture.routed; stream++)
+        status = nw_sweep_new_states(sweep, extent->windows[stream], nw_routed_floats(sweep->config),
+                                     &sweep->routed[stream]);
     return nw_cluster_agree(sweep->cluster, status);
 }
 
@@ -75,10 +78,8 @@ static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
 {
     for (int stream = 0; stream < NW_STREAMS; stream++)
         nw_checkpoint_states(checkpoint, &sweep->streams[stream]);
-    for (int stream = 0; stream < NW_STREAMS && sweep->at.has_normed; stream++)
-        nw_checkpoint_states(checkpoint, &sweep->normed[stream]);
-    if (sweep->at.has_drift)
-        nw_checkpoint_states(checkpoint, &sweep->drift);
+    for (int stream = 0; stream < NW_STREAMS && sweep->at.has_routed; stream++)
+        nw_checkpoint_states(checkpoint, &sweep->routed[stream]);
     if (checkpoint->status == NW_OK && sweep->step->checkpoint)
         sweep->step->checkpoint(sweep, sweep->step->self, checkpoint);
 }
@@ -141,7 +142,10 @@ static nw_status load_checkpoint(nw_sweep *sweep, bool *resumed)
 
 static double seconds_left(const nw_sweep *sweep)
 {
-    double left = 0;
+    const double back = sweep->step->back_seconds;
+    if (sweep->at.backward)
+        return back * ((double)sweep->at.block + fmax(1 - sweep->at.spent, 0));
+    double left = back * (double)sweep->end;
     for (int64_t block = sweep->at.block; block < sweep->end; block++)
         left += (sweep->finished[block] ? sweep->step->replay_seconds : sweep->step->block_seconds) *
                 (block == sweep->at.block ? fmax(1 - sweep->at.spent, 0) : 1);
@@ -151,8 +155,9 @@ static double seconds_left(const nw_sweep *sweep)
 static void show_progress(nw_sweep *sweep, const char *doing)
 {
     nw_meter_show(&sweep->meter, seconds_left(sweep),
-                  sweep->step->block_seconds * (double)sweep->config->blocks, nw_sweep_shape(sweep)->index,
-                  sweep->config->blocks, sweep->at.replaying ? "replaying" : doing);
+                  (sweep->step->block_seconds + sweep->step->back_seconds) * (double)sweep->config->blocks,
+                  nw_sweep_shape(sweep)->index, sweep->config->blocks,
+                  sweep->at.replaying ? "replaying" : doing);
 }
 
 nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, const char *doing)
@@ -185,21 +190,36 @@ void nw_sweep_next_stage(nw_sweep *sweep)
     memset(sweep->at.batches_added, 0, sizeof sweep->at.batches_added);
 }
 
+/* `next` is the block that follows on this way, or -1. */
+static nw_status visit_block(nw_sweep *sweep, int64_t next, nw_status (*run)(nw_sweep *, void *))
+{
+    nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
+    NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
+    if (sweep->coordinates)
+        show_progress(sweep, "loading");
+    NW_TRY(nw_load_block(&sweep->loader, sweep->at.block, next, &sweep->block));
+    sweep->at.replaying = sweep->finished[sweep->at.block];
+    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+    NW_TRY(run(sweep, sweep->step->self));
+    nw_block_free(&sweep->block);
+    return NW_OK;
+}
+
 static nw_status walk(nw_sweep *sweep)
 {
-    for (; sweep->at.block < sweep->end; sweep->at = (nw_position){.block = sweep->at.block + 1}) {
-        int64_t block = sweep->at.block;
-        nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
-        NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
-        if (sweep->coordinates)
-            show_progress(sweep, "loading");
-        NW_TRY(nw_load_block(&sweep->loader, block, block + 1 < sweep->end ? block + 1 : -1, &sweep->block));
-        sweep->at.replaying = sweep->finished[block];
-        nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
-        NW_TRY(sweep->step->run_block(sweep, sweep->step->self));
-        nw_block_free(&sweep->block);
+    const nw_step *step = sweep->step;
+    nw_position *at = &sweep->at;
+    for (; !at->backward && at->block < sweep->end; *at = (nw_position){.block = at->block + 1})
+        NW_TRY(visit_block(sweep, at->block + 1 < sweep->end ? at->block + 1 : -1, step->run_block));
+    NW_TRY(step->run_end && !at->backward ? step->run_end(sweep, step->self) : NW_OK);
+    if (step->run_back && !at->backward) {
+        *at = (nw_position){.block = sweep->end - 1, .backward = true};
+        NW_TRY(nw_sweep_safe_point(sweep, NW_OK, 0, NULL));
     }
-    return sweep->step->run_end ? sweep->step->run_end(sweep, sweep->step->self) : NW_OK;
+    for (; at->backward && at->block >= 0; *at = (nw_position){.block = at->block - 1, .backward = true})
+        NW_TRY(visit_block(sweep, at->block - 1, step->run_back));
+    at->block = nw_max(at->block, 0);
+    return NW_OK;
 }
 
 nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)

@@ -22,12 +22,14 @@ typedef struct {
     void (*checkpoint)(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint);
     /* Local. Resets the step to the start of a block, after a checkpoint has loaded only in part. */
     void (*reset)(void *self);
-    double block_seconds, replay_seconds; /* estimates, for progress */
+    double block_seconds, replay_seconds, back_seconds; /* estimates, for progress */
 
     /* The rest may be zero. */
     bool wants_final_states; /* the streams are taken through the last block too */
     /* Like run_block, for what follows the blocks, where sweep->at.block is their number. */
     nw_status (*run_end)(nw_sweep *sweep, void *self);
+    /* Like run_block, for each block again, from the last to the first, after run_end. */
+    nw_status (*run_back)(nw_sweep *sweep, void *self);
     /* Gives every rank the embeddings that one stream starts from, in place of the rows of the model's table
      * that `dense` holds. A stream for which it leaves *own zeroed starts from those. */
     nw_status (*embeddings)(nw_sweep *sweep, void *self, int stream, int64_t first_row,
@@ -42,8 +44,8 @@ typedef struct {
     int64_t window;    /* those before it have been through this stage */
     int64_t replaying; /* the block's shard exists, and only the hidden states are wanted */
     double spent;      /* the share of the block's work that is done */
-    bool has_normed;   /* sweep->normed is in use */
-    bool has_drift;    /* sweep->drift is */
+    bool has_routed;   /* sweep->routed is in use */
+    bool backward;     /* the walk is on its way back */
     /* Within a stage: how many experts are done, in their order; and for each stream, how many batches of
      * each expert's outputs it has had added. */
     int32_t experts_done, batches_added[NW_STREAMS][NW_MAX_EXPERTS + 1];
@@ -61,8 +63,8 @@ struct nw_sweep {
     int32_t *ids;             /* [windows, length], for free() */
     const int32_t *positions; /* NULL, or the same shape; borrowed */
     nw_states streams[NW_STREAMS];
-    nw_states normed[NW_STREAMS]; /* what a block's experts read of each, in a model that has them */
-    nw_states drift; /* [length, nw_drift_floats] a window, if the extent keeps it; the step fills it */
+    nw_states
+        routed[NW_STREAMS]; /* each token of those as a pass leaves it for the experts, if there are any */
 
     /* On the coordinator. */
     const char *checkpoint_path; /* NULL if it keeps none */
@@ -87,7 +89,10 @@ void nw_sweep_close(nw_sweep *sweep);
 
 /* Fits sweep->extent into the memory budget, and makes room for the streams. */
 nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs);
-/* Local. Gives that room back, so that the sweep can be fitted again. */
+/* Local. Makes states of `token_floats` for each token of so many windows, in memory as far as the budget's
+ * resident bytes go. */
+nw_status nw_sweep_new_states(nw_sweep *sweep, int64_t windows, int64_t token_floats, nw_states *states);
+/* Local. Gives the streams' room back, so that the sweep can be fitted again. */
 void nw_sweep_drop_streams(nw_sweep *sweep);
 
 /* Goes on from the checkpoint or else from the embeddings, to the last block that lacks a shard. */

@@ -107,7 +107,7 @@ static nw_status time_training(nw_workspace *tape, const nw_block *block, const 
     while (status == NW_OK && lap(watch)) {
         status = nw_tape_forward(tape, block, pass->input, pass->output);
         if (status == NW_OK)
-            status = nw_tape_backward(tape, block, pass->output, drop_gradient, NULL);
+            status = nw_tape_backward(tape, block, &(nw_backward){.receive = drop_gradient}, pass->output);
     }
     return status;
 }

@@ -52,12 +52,22 @@ static nw_status check_measuring(const nw_sweep *sweep, const nw_job *job)
         sweep->cluster, nw_measuring_budget(sweep->model, &extent, limit, job->sweep.memory > 0, &budget));
 }
 
+static nw_status fit(nw_sweep *sweep, nw_compression *compression)
+{
+    const nw_extent *extent = &sweep->extent;
+    NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
+    return nw_cluster_agree(sweep->cluster,
+                            nw_sweep_new_states(sweep,
+                                                extent->kept_floats ? extent->windows[NW_FOLLOWED_STREAM] : 0,
+                                                extent->kept_floats, &compression->statistics.drift));
+}
+
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
     const nw_job *job = compression->job;
     NW_TRY(nw_compression_prepare(sweep, true, compression));
     NW_TRY(check_measuring(sweep, job));
-    NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
+    NW_TRY(fit(sweep, compression));
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             sweep->coordinates ? describe_job(sweep, compression, settings) : NW_OK));
 
@@ -68,8 +78,9 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
         nw_output_open(sweep, job, settings, has_tables ? NULL : sweep->model, NULL, &compression->output));
     if (nw_needs_sensitivity(&job->recipe)) {
         nw_sweep_drop_streams(sweep);
+        nw_states_free(&compression->statistics.drift);
         NW_TRY(nw_allocate(sweep, compression->output.store, &compression->allocation));
-        NW_TRY(nw_sweep_fit(sweep, nw_compression_needs(compression)));
+        NW_TRY(fit(sweep, compression));
     }
     bool lacks_tables = sweep->coordinates && !nw_store_has_shard(compression->output.store, NW_SHARD_REST);
     nw_cluster_broadcast(sweep->cluster, &lacks_tables, sizeof lacks_tables, 0);

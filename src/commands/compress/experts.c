@@ -7,20 +7,25 @@
 /* An expert with fewer tokens is given the rest of these from the layer's statistics. */
 enum { ENOUGH_TOKENS = 64 };
 
-/* Under --refine, an expert's input Hessian takes from the layer's as much as this many tokens a column would
- * give. Being a mean of far more, those count for several each against the damping. */
+/* Under --refine, an expert's input Hessian becomes
+ *
+ *     H + BORROWED_A_COLUMN * columns * w^2 * H_layer / tokens_layer,
+ *
+ * where w^2 is the mean square of its routes' weights. H_layer is a mean of far more tokens, so against the
+ * damping each borrowed one counts as WORTH_OF_BORROWED. Both are round figures, which only
+ * granite-3.1-1b-a400m has borne out. */
 #define BORROWED_A_COLUMN 1.0
 #define WORTH_OF_BORROWED 4.0
 
 typedef struct {
     nw_compression *work;
     double *layer_means; /* [hidden]: the mean square of each input, over all tokens */
-    double *squares;     /* [NW_EXPERT_MATRICES, longest] */
+    double *squares;     /* [NW_MAX_EXPERT_MATRICES, longest] */
     int64_t longest;
     /* Of this rank's expert. */
     nw_expert_statistics statistics;
-    nw_tensor results[NW_EXPERT_MATRICES];
-    nw_matrix_record records[NW_EXPERT_MATRICES];
+    nw_tensor results[NW_MAX_EXPERT_MATRICES];
+    nw_matrix_record records[NW_MAX_EXPERT_MATRICES];
 } expert_work;
 
 static const nw_choice *choices_of(const nw_sweep *sweep, const nw_compression *work, int expert)
@@ -31,11 +36,11 @@ static const nw_choice *choices_of(const nw_sweep *sweep, const nw_compression *
 static void take_saved_squares(nw_sweep *sweep, const nw_expert_wave *wave, expert_work *own)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    const int64_t bytes = NW_EXPERT_MATRICES * own->longest * (int64_t)sizeof *own->squares;
+    const int64_t bytes = NW_MAX_EXPERT_MATRICES * own->longest * (int64_t)sizeof *own->squares;
     int64_t *tokens = &own->statistics.tokens;
     for (int team = wave->count - 1; team >= 0; team--) {
         const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[team])];
-        for (int matrix = 0; matrix < NW_EXPERT_MATRICES && sweep->coordinates; matrix++)
+        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices && sweep->coordinates; matrix++)
             *tokens = nw_saved_squares(&own->work->imatrix, &slots[matrix], shape->index,
                                        own->squares + matrix * own->longest);
         nw_cluster_move(sweep->cluster, own->squares, bytes, 0, team * wave->team_size);
@@ -52,16 +57,14 @@ static bool saw_too_few(const expert_work *own)
 
 /* Experts do not share the meaning of their inner features, so there the layer only says that all count
  * alike. */
-static void blend_squares(const expert_work *own, int matrix, int64_t columns, double *squares)
+static void blend_squares(const expert_work *own, bool is_like_layer, int64_t columns, double *squares)
 {
     const double tokens = (double)own->statistics.tokens;
     double mean = 0;
     for (int64_t j = 0; j < columns; j++)
         mean += tokens > 0 ? squares[j] / tokens / (double)columns : 0;
     for (int64_t j = 0; j < columns; j++)
-        squares[j] += (ENOUGH_TOKENS - tokens) * (matrix != NW_EXPERT_DOWN ? own->layer_means[j]
-                                                  : mean > 0               ? mean
-                                                                           : 1);
+        squares[j] += (ENOUGH_TOKENS - tokens) * (is_like_layer ? own->layer_means[j] : mean > 0 ? mean : 1);
 }
 
 static void borrow_hessian(const nw_expert_wave *wave, expert_work *own)
@@ -79,8 +82,11 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
                                    int first, int last)
 {
     const nw_site_hessian *layer = &own->work->statistics.site_hessian;
-    const bool inner = first == NW_EXPERT_DOWN;
-    if (!inner && layer->ready && layer->finite)
+    const bool inner = first > 0;
+    /* The layer's statistics are those of the routed experts' input, which a shared one may not read. */
+    const bool is_like_layer = !inner && nw_ends_of_expert(sweep->config, wave->own).input ==
+                                             sweep->config->mixture.routed_ends.input;
+    if (is_like_layer && layer->ready && layer->finite)
         borrow_hessian(wave, own);
     nw_site_hessian site_hessian = {0};
     nw_status status = NW_OK;
@@ -88,10 +94,10 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
         const int64_t columns = wave->matrices[matrix].layout.columns;
         double *squares = own->squares + matrix * own->longest;
         if (!own->work->recipe.options->stats)
-            memcpy(squares, own->statistics.squares + (inner ? sweep->config->hidden : 0),
+            memcpy(squares, own->statistics.squares + (inner ? wave->matrices->layout.columns : 0),
                    (size_t)columns * sizeof *squares);
         if (saw_too_few(own))
-            blend_squares(own, matrix, columns, squares);
+            blend_squares(own, is_like_layer, columns, squares);
         nw_problem problem = {
             .name = sweep->block.shape->slots[nw_expert_slot(sweep->block.shape, wave->own) + matrix].name,
             .seed = (uint64_t)sweep->options->seed,
@@ -117,7 +123,7 @@ static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_wor
 {
     nw_status status = NW_OK;
     for (int team = 0; team < wave->count; team++)
-        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++) {
+        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++) {
             const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
             NW_TRY(nw_move_tensor(sweep->cluster, status, &own->results[matrix], team * wave->team_size, 0));
             nw_cluster_move(sweep->cluster, &own->records[matrix], sizeof *own->records,
@@ -140,15 +146,16 @@ static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_wor
         take_saved_squares(sweep, wave, own);
     else
         NW_TRY(nw_calibrate_expert(sweep, wave, NW_DENSE_STREAM, follows, &own->statistics));
-    for (int first = NW_EXPERT_GATE; first <= NW_EXPERT_DOWN; first += 2) {
-        nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
-        NW_TRY(nw_cluster_agree(
-            sweep->cluster,
-            works ? compress_matrices(sweep, wave, own, first, (int)nw_max(first, NW_EXPERT_UP)) : NW_OK));
-        nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
-        if (follows && first == NW_EXPERT_GATE)
-            NW_TRY(nw_follow_expert(sweep, wave, own->results, &own->statistics));
-    }
+    const int last = sweep->block.shape->expert_matrices - 1;
+    nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
+    NW_TRY(
+        nw_cluster_agree(sweep->cluster, works ? compress_matrices(sweep, wave, own, 0, last - 1) : NW_OK));
+    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+    if (follows)
+        NW_TRY(nw_follow_expert(sweep, wave, &own->work->statistics.drift, own->results, &own->statistics));
+    nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
+    NW_TRY(nw_cluster_agree(sweep->cluster, works ? compress_matrices(sweep, wave, own, last, last) : NW_OK));
+    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     if (follows && nw_sweep_goes_on(sweep))
         NW_TRY(nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results));
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
@@ -175,7 +182,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, void *context)
     expert_work *own = context;
     const nw_status status = (sweep->at.replaying ? replay_wave : compress_wave)(sweep, wave, own);
     nw_expert_statistics_free(&own->statistics);
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
         nw_tensor_free(&own->results[matrix]);
     nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
     return status;
@@ -202,17 +209,17 @@ static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
 {
     nw_compression *work = own->work;
     const nw_block_shape *shape = sweep->block.shape;
-    const int64_t hidden = sweep->config->hidden;
+    const int64_t width = sweep->config->mixture.routed_ends.width;
     NW_TRY(nw_cluster_agree(sweep->cluster, open_spill_file(sweep, work)));
     if (work->recipe.options->stats) {
         if (sweep->coordinates)
             nw_saved_layer_squares(&work->imatrix, shape, own->layer_means);
-        nw_cluster_broadcast(sweep->cluster, own->layer_means, hidden * (int64_t)sizeof(double), 0);
+        nw_cluster_broadcast(sweep->cluster, own->layer_means, width * (int64_t)sizeof(double), 0);
         return NW_OK;
     }
     nw_statistics_total(sweep->cluster, &work->statistics);
     const double *squares = work->statistics.squares + shape->sites[shape->site_count - 1].offset;
-    for (int64_t j = 0; j < hidden; j++)
+    for (int64_t j = 0; j < width; j++)
         own->layer_means[j] =
             squares[j] / (double)(sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length);
     return work->recipe.refines ? nw_site_hessian_prepare(sweep->cluster, &work->statistics.moments,
@@ -238,7 +245,7 @@ nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double shar
     expert_work own = {.work = work,
                        .longest = nw_max(sweep->config->hidden, nw_widest_expert(sweep->config))};
     own.layer_means = NW_NEW(&pool, double, sweep->config->hidden);
-    own.squares = NW_NEW(&pool, double, NW_EXPERT_MATRICES *own.longest);
+    own.squares = NW_NEW(&pool, double, NW_MAX_EXPERT_MATRICES *own.longest);
     nw_status status = nw_cluster_agree(sweep->cluster, nw_pool_status(&pool));
     if (status == NW_OK && !sweep->at.replaying)
         status = find_layer_statistics(sweep, &own);
@@ -284,6 +291,6 @@ int64_t nw_compress_experts_bytes(const nw_recipe *recipe, const nw_extent *exte
         layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1]) / extent->ranks +
                 nw_site_hessian_bytes(config->hidden);
     return layer + nw_experts_bytes(recipe->model, extent) +
-           nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_EXPERT_MATRICES * result +
+           nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_MAX_EXPERT_MATRICES * result +
            working;
 }

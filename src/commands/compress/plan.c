@@ -88,8 +88,8 @@ static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
         for (int site = 0; site < sweep->model->blocks[block].site_count; site++)
             moments = nw_max(
                 moments, nw_moments_bytes(sweep->config, extent, &sweep->model->blocks[block].sites[site]));
-    const int64_t floats = nw_copies_of_states(sweep->config) * windows * sweep->config->hidden +
-                           nw_drift_windows(extent) * nw_drift_floats(sweep->config);
+    const int64_t floats =
+        windows * nw_stream_floats(sweep->config) + extent->windows[NW_FOLLOWED_STREAM] * extent->kept_floats;
     return floats * extent->length * (int64_t)sizeof(float) + moments + largest_output;
 }
 
@@ -110,7 +110,7 @@ static nw_status add_measuring(const nw_sweep *sweep, const nw_job *job, nw_budg
     budget->minimum = nw_max(budget->minimum, own.minimum);
     budget->scratch = nw_max(budget->scratch, own.scratch);
     *checkpoint = (sweep->config->blocks + NW_STREAMS) * extent.windows[0] * extent.length *
-                  sweep->config->hidden * (int64_t)sizeof(float);
+                  sweep->config->state_width * (int64_t)sizeof(float);
     *flops = nw_measuring_flops(sweep->model, &extent);
     return NW_OK;
 }
@@ -151,7 +151,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     sum.transfer += traffic.link_bytes / (double)job->plan.network + traffic.messages * SECONDS_A_MESSAGE +
                     fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
     const int64_t scratch = budget.scratch + 2 * spilled;
-    const double allocating = measuring_flops / rates->product_flops;
+    const double allocating = measuring_flops > 0 ? measuring_flops / rates->product_flops +
+                                                        nw_trials_seconds(sweep->model, extent, rates)
+                                                  : 0;
     *result = json_pack(
         "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",

@@ -1,4 +1,5 @@
 /* The set-up that `compress` and `plan` share. */
+#include "calibrate/drift.h"
 #include "calibrate/saved_statistics.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
@@ -37,7 +38,8 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] =
             nw_followed_windows(options->refine_samples, &sweep->extent);
-    sweep->extent.keeps_drift = compression->recipe.refines && sweep->config->mixture.routed;
+    if (compression->recipe.refines && sweep->config->mixture.routed)
+        sweep->extent.kept_floats = nw_drift_floats(sweep->config);
     sweep->positions = nw_calibration_positions(&sweep->extent, pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
     compression->statistics = nw_statistics_create(sweep->model, pool);
@@ -59,6 +61,7 @@ nw_needs nw_compression_needs(const nw_compression *compression)
 void nw_compression_free(nw_compression *compression)
 {
     nw_statistics_clear(&compression->statistics);
+    nw_states_free(&compression->statistics.drift);
     nw_imatrix_free(&compression->imatrix);
     nw_block_free(&compression->results);
     nw_spill_file_close(&compression->spill_file);

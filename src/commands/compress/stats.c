@@ -42,11 +42,11 @@ static float *place_of(const nw_sweep *sweep, const collecting *work, const nw_b
     float *row = work->collected + shape->index * work->row;
     if (site < shape->site_count)
         return row + shape->sites[site].offset;
-    const int64_t expert = (site - shape->site_count) / 2, hidden = sweep->config->hidden;
+    const nw_mixture *mixture = &sweep->config->mixture;
+    const int64_t expert = (site - shape->site_count) / 2, width = mixture->routed_ends.width;
+    const int64_t inputs = mixture->routed * width + (mixture->shared_width ? mixture->shared_ends.width : 0);
     return row + work->statistics.features +
-           (shape->sites[site].feeds_stream
-                ? shape->expert_count * hidden + expert * sweep->config->mixture.width
-                : expert * hidden);
+           (shape->sites[site].feeds_stream ? inputs + expert * mixture->width : expert * width);
 }
 
 static float *tokens_of(const collecting *work, const nw_block_shape *shape)
@@ -91,7 +91,7 @@ static nw_status run_block(nw_sweep *sweep, void *self)
 static nw_status run_head(nw_sweep *sweep, void *self)
 {
     collecting *work = self;
-    NW_TRY(nw_calibrate_head(sweep, &(nw_balance){0}, &work->statistics));
+    NW_TRY(nw_calibrate_head(sweep, &work->statistics));
     return keep_totals(sweep, work);
 }
 

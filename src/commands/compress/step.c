@@ -5,13 +5,18 @@
 #include "commands/compress/run_wave.h"
 #include "commands/compress/tables.h"
 
-typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, REACH_EXPERTS, EXPERTS, END } stage_kind;
+typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, REACH_EXPERTS, EXPERTS } stage_kind;
 
 /* Compression takes the matrices of sites `from` to `to`. The other kinds are passes between those sites. */
 typedef struct {
     stage_kind kind;
     int from, to;
 } stage;
+
+typedef struct {
+    stage items[3 * NW_MAX_SITES + 1];
+    int count;
+} stage_list;
 
 /* Of a replayed block's work under --refine, what one sublayer of the dense stream roughly is. */
 #define REPLAY_SHARE 0.4
@@ -23,30 +28,26 @@ static bool follows(const nw_sweep *sweep)
 
 /* The paper calibrates the whole dense block, and then compresses it. --refine goes site by site, and sees
  * each through the matrices compressed before it, so that it makes up for their errors exactly once. */
-static stage current_stage(const nw_sweep *sweep)
+static stage_list list_stages(const nw_sweep *sweep)
 {
     const nw_block_shape *shape = nw_sweep_shape(sweep);
-    int64_t left = sweep->at.stage;
-    const bool mixes = shape->expert_count > 0;
-    if (!follows(sweep))
-        return (stage){left == 0            ? CALIBRATE_BLOCK
-                       : left == 1          ? COMPRESS
-                       : left == 2 && mixes ? EXPERTS
-                                            : END,
-                       0, shape->site_count - 1};
-    for (int site = 0; site < shape->site_count; site++) {
-        static const stage_kind usual[] = {CALIBRATE_SITE, COMPRESS, FOLLOW};
-        static const stage_kind at_router[] = {CALIBRATE_SITE, REACH_EXPERTS, FOLLOW, EXPERTS};
-        const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
-        const bool routes = mixes && site + 1 == shape->site_count;
-        const int64_t count = routes ? 4 : site == sublayer->last_site ? 3 : 2;
-        if (left < count) {
-            const stage_kind kind = (routes ? at_router : usual)[left];
-            return (stage){kind, kind == COMPRESS ? site : sublayer->first_site, site};
-        }
-        left -= count;
+    const int last = shape->site_count - 1;
+    stage_list list = {.count = 0};
+    if (!follows(sweep)) {
+        list.items[list.count++] = (stage){CALIBRATE_BLOCK, 0, last};
+        list.items[list.count++] = (stage){COMPRESS, 0, last};
     }
-    return (stage){END, 0, 0};
+    for (int site = 0; follows(sweep) && site <= last; site++) {
+        const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
+        const bool routes = shape->expert_count > 0 && site == last;
+        list.items[list.count++] = (stage){CALIBRATE_SITE, sublayer->first_site, site};
+        list.items[list.count++] = (stage){routes ? REACH_EXPERTS : COMPRESS, site, site};
+        if (site == sublayer->last_site)
+            list.items[list.count++] = (stage){FOLLOW, sublayer->first_site, site};
+    }
+    if (shape->expert_count > 0)
+        list.items[list.count++] = (stage){EXPERTS, last, last};
+    return list;
 }
 
 /* The dense stream needs a matrix until it has been taken through that matrix's sublayer. */
@@ -213,8 +214,9 @@ static nw_status run_block(nw_sweep *sweep, void *self)
     nw_block_cost cost = nw_cost_of_block(&work->estimator, sweep->at.block);
     NW_TRY(nw_cluster_agree(
         sweep->cluster, work->results.shape ? NW_OK : nw_block_create(sweep->block.shape, &work->results)));
-    for (; current_stage(sweep).kind != END; nw_sweep_next_stage(sweep))
-        NW_TRY(run_stage(sweep, work, current_stage(sweep), &cost));
+    const stage_list stages = list_stages(sweep);
+    for (; sweep->at.stage < stages.count; nw_sweep_next_stage(sweep))
+        NW_TRY(run_stage(sweep, work, stages.items[sweep->at.stage], &cost));
     if (!sweep->at.replaying)
         NW_TRY(hand_over(sweep, work));
     reset(work);
@@ -229,14 +231,20 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     bool has_moments = moments->followed.rows > 0;
     nw_checkpoint_bytes(checkpoint, &has_moments, sizeof has_moments);
     nw_checkpoint_bytes(checkpoint, work->records, shape->matrix_count * (int64_t)sizeof *work->records);
+    nw_checkpoint_bytes(checkpoint, &work->statistics.has_drift, sizeof work->statistics.has_drift);
+    if (work->statistics.has_drift)
+        nw_checkpoint_states(checkpoint, &work->statistics.drift);
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
     nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
     nw_checkpoint_experts(sweep, work, checkpoint);
     nw_checkpoint_tables(checkpoint, &work->tables);
-    const nw_site site = sweep->at.block == sweep->config->blocks ? nw_head_site(sweep->config)
-                                                                  : shape->sites[current_stage(sweep).to];
-    if (checkpoint->status != NW_OK || !has_moments ||
-        !nw_checkpoint_note(checkpoint, nw_moments_prepare(sweep, &site, &work->statistics)))
+    if (checkpoint->status != NW_OK || !has_moments)
+        return;
+    const stage_list stages = list_stages(sweep);
+    const nw_site site = sweep->at.block == sweep->config->blocks
+                             ? nw_head_site(sweep->config)
+                             : shape->sites[stages.items[nw_min(sweep->at.stage, stages.count - 1)].to];
+    if (!nw_checkpoint_note(checkpoint, nw_moments_prepare(sweep, &site, &work->statistics)))
         return;
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);

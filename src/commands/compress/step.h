@@ -19,8 +19,9 @@ typedef struct {
 
 /* Of the embedding table and the head, which are compressed after the blocks. */
 typedef struct {
-    nw_replacements packed; /* on the coordinator; the rows that sweep->at has passed are filled in */
+    nw_replacements packed; /* on the coordinator; the rows that are done are filled in */
     struct {
+        int64_t rows;       /* that are done */
         double error, size; /* sums of h (W - W')^2 and of h W^2 */
         bool refined;
     } records[NW_OUTERS];

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "calibrate/saved_statistics.h"
+#include "model/weights.h"
 
 /* The stages after the blocks. */
 enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };
@@ -67,7 +68,7 @@ static void copy_rows(const nw_tensor *slice, int64_t first, nw_tensor *whole)
         memcpy(to[part].bytes, from[part].bytes, (size_t)from[part].size);
 }
 
-/* The slice that starts at row sweep->at.window. */
+/* The slice that follows the rows that are done. */
 static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer table, int64_t rows)
 {
     nw_tensor dense = {0}, packed = {0};
@@ -79,17 +80,11 @@ static nw_status compress_slice(nw_sweep *sweep, nw_compression *work, nw_outer 
     moments.cross.rows = nw_head_is_embedding(sweep->model) ? 0 : moments.cross.rows;
     problem.moments = &moments;
     problem.site_hessian = &work->statistics.site_hessian;
-    nw_status status = nw_load_outer(&sweep->loader, table, sweep->at.window, rows, &dense);
-    if (status == NW_OK && work->tables.balance.columns > 0) {
-        nw_tensor shared = dense;
-        status = nw_cluster_agree(sweep->cluster, nw_tensor_copy(&dense, &shared));
-        nw_tensor_free(&shared);
-        nw_balance_apply(&work->tables.balance, NW_HEAD, &dense);
-    }
+    nw_status status = nw_load_outer(&sweep->loader, table, work->tables.records[table].rows, rows, &dense);
     if (status == NW_OK)
         status = nw_compress_matrix(sweep->cluster, &problem, &packed, &outcome);
     if (status == NW_OK && sweep->coordinates) {
-        copy_rows(&packed, sweep->at.window, &work->tables.packed.tensors[table]);
+        copy_rows(&packed, work->tables.records[table].rows, &work->tables.packed.tensors[table]);
         work->tables.records[table].error += outcome.relative_error * outcome.size;
         work->tables.records[table].size += outcome.size;
         work->tables.records[table].refined |= outcome.refined;
@@ -109,25 +104,14 @@ static nw_status compress_table(nw_sweep *sweep, nw_compression *work, nw_outer 
                                                 ? nw_tensor_alloc(packed, layout)
                                                 : NW_OK));
     find_squares(sweep, work, table);
-    while (sweep->at.window < layout->rows) {
-        const int64_t rows = nw_min(nw_table_slice_rows(sweep->model), layout->rows - sweep->at.window);
+    while (work->tables.records[table].rows < layout->rows) {
+        const int64_t rows =
+            nw_min(nw_table_slice_rows(sweep->model), layout->rows - work->tables.records[table].rows);
         NW_TRY(compress_slice(sweep, work, table, rows));
-        sweep->at.window += rows;
+        work->tables.records[table].rows += rows;
         NW_TRY(
             nw_sweep_safe_point(sweep, NW_OK, 0, table == NW_HEAD ? "then the head" : "then the embeddings"));
     }
-    return NW_OK;
-}
-
-static nw_status balance_others(const nw_model *model, nw_tables *tables)
-{
-    static const nw_outer others[] = {NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS};
-    for (const nw_outer *other = others; other < others + NW_COUNT(others); other++) {
-        NW_TRY(nw_model_read(model, &model->outer[*other], &tables->packed.tensors[*other]));
-        nw_balance_apply(&tables->balance, *other, &tables->packed.tensors[*other]);
-    }
-    nw_log("rescaled %lld nearly constant columns of %s, with the positions and the final norm",
-           (long long)tables->balance.columns, model->outer[NW_HEAD].name);
     return NW_OK;
 }
 
@@ -148,7 +132,9 @@ static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
             return nw_fail(NW_FAILED, "out of memory");
     }
     NW_TRY(nw_loader_wait(&sweep->loader));
-    NW_TRY(tables->balance.columns > 0 ? balance_others(sweep->model, tables) : NW_OK);
+    if (tables->balance.columns > 0)
+        nw_log("rescaled %lld nearly constant columns of %s, with the positions and the final norm",
+               (long long)tables->balance.columns, sweep->model->outer[NW_HEAD].name);
     return nw_write_rest_shard(work->output.store, sweep->model, &tables->packed);
 }
 
@@ -156,10 +142,11 @@ nw_status nw_compress_tables(nw_sweep *sweep, void *self)
 {
     nw_compression *work = self;
     NW_TRY(nw_balance_find(sweep, nw_table_slice_rows(sweep->model), &work->tables.balance));
+    sweep->loader.model.transform = nw_balance_transform(&work->tables.balance);
     if (sweep->at.stage == CALIBRATE_HEAD) {
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
         if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !work->recipe.options->stats)
-            NW_TRY(nw_calibrate_head(sweep, &work->tables.balance, &work->statistics));
+            NW_TRY(nw_calibrate_head(sweep, &work->statistics));
         nw_sweep_next_stage(sweep);
     }
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);

@@ -29,7 +29,7 @@ typedef struct {
     int32_t *wanted; /* [length]: the targets of those */
     nw_tensor slices[2];
     nw_workspace *workspaces[2];
-    float *states[2]; /* [length, hidden] */
+    float *states[2]; /* [length, state_width], and once normed [scored tokens, hidden] */
     float *logits[2]; /* [PIECE_TOKENS, PIECE_ROWS] */
 } head;
 
@@ -46,7 +46,7 @@ static void lay_out(const nw_sweep *sweeps, head *work, nw_pool *pool)
     work->wanted = NW_NEW(pool, int32_t, extent->length);
     for (int model = 0; model < work->models; model++) {
         const nw_config *config = sweeps[model].config;
-        work->states[model] = NW_NEW(pool, float, extent->length * config->hidden);
+        work->states[model] = NW_NEW(pool, float, extent->length * config->state_width);
         work->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
         work->workspaces[model] =
             nw_workspace_create(config, tokens, extent->threads, sweeps->options->precision, pool);
@@ -85,12 +85,12 @@ static nw_status norm_window(const head *work, int model, const nw_tensor *weigh
                              int64_t window)
 {
     nw_sweep *sweep = &work->sweeps[model];
-    int64_t length = sweep->extent.length, hidden = sweep->config->hidden, count = 0;
+    int64_t length = sweep->extent.length, width = sweep->config->state_width, count = 0;
     float *states = work->states[model];
     NW_TRY(nw_states_get(&sweep->streams[0], window, states));
     for (int64_t token = 0; token < length; token++)
         if (work->targets[window * length + token] >= 0)
-            memmove(states + count++ * hidden, states + token * hidden, (size_t)hidden * sizeof *states);
+            memmove(states + count++ * width, states + token * width, (size_t)width * sizeof *states);
     NW_TRY(nw_final_norm(sweep->config, weight, bias, count, states));
     return nw_states_put(&sweep->streams[0], window, states);
 }

@@ -156,7 +156,8 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
     for (int model = 0; model < work->models; model++) {
         nw_sweep *sweep = &work->sweeps[model];
         NW_TRY(nw_sweep_fit(sweep, needs));
-        needs.work += (sweep->streams[0].resident + sweep->normed[0].resident) * sweep->streams[0].floats * 4;
+        needs.work += 4 * (sweep->streams[0].resident * sweep->streams[0].floats +
+                           sweep->routed[0].resident * sweep->routed[0].floats);
     }
     for (int model = 0; model < work->models; model++)
         NW_TRY(run_model(work, model));

@@ -137,7 +137,9 @@ static nw_status fill_block(nw_sweep *sweep, tuning *work, nw_block *block)
         return nw_cluster_agree(sweep->cluster, add_biases(&work->tuned_config, block));
     }
     for (int slot = 0; slot < shape->slot_count; slot++)
-        NW_TRY(nw_output_read_back(sweep, &work->output, &shape->slots[slot], &block->tensors[slot]));
+        NW_TRY(shape->slots[slot].is_converted
+                   ? nw_load_slots(&work->compressed, (nw_range){slot, 1}, block)
+                   : nw_output_read_back(sweep, &work->output, &shape->slots[slot], &block->tensors[slot]));
     return NW_OK;
 }
 
@@ -240,7 +242,7 @@ static nw_status run_block(nw_sweep *sweep, void *self)
             NW_TRY(nw_calibrate_block(sweep, &work->statistics, source, NW_TARGET_STREAM, forward_share));
             NW_TRY(
                 nw_calibrate_experts(sweep, NW_TARGET_STREAM, work->expert_squares, work->expert_tokens, 0));
-            sweep->at.has_normed = false;
+            sweep->at.has_routed = false;
         }
         nw_sweep_next_stage(sweep);
     }

@@ -48,7 +48,7 @@ nw_status nw_trainable_create(const nw_block *stored, nw_trainable *trainable)
         trainable->stored_types[slot] = layout->dtype;
         trainable->first_groups[slot] = trainable->group_count;
         nw_trained_array arrays[NW_TENSOR_PARTS];
-        for (int array = 0, count = stored->shape->slots[slot].routes ? 0 : nw_trained_arrays(tensor, arrays);
+        for (int array = 0, count = nw_stays_exact(&stored->shape->slots[slot]) ? 0 : nw_trained_arrays(tensor, arrays);
              array < count; array++)
             add_group(trainable, arrays[array].values, arrays[array].count);
     }

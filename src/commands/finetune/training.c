@@ -11,13 +11,13 @@ enum { FOLD_FLOATS = 1 << 20, PATIENCE = 1, MOST_BAD_EPOCHS = 3 };
 /* The mean over tokens of the length of output - target. Leaves its gradient, over `windows`, in `output`. */
 static double window_loss(const nw_sweep *sweep, float *output, const float *target, int64_t windows)
 {
-    int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
+    const int64_t length = sweep->extent.length, width = sweep->config->state_width;
     double loss = 0;
-    for (int64_t token = 0; token < length; token++, output += hidden, target += hidden) {
-        nw_add_scaled(hidden, -1, target, output);
-        float distance = sqrtf(nw_dot(hidden, output, output));
+    for (int64_t token = 0; token < length; token++, output += width, target += width) {
+        nw_add_scaled(width, -1, target, output);
+        float distance = sqrtf(nw_dot(width, output, output));
         float factor = distance > 1e-18F ? 1 / (distance * (float)(length * windows)) : 0;
-        for (int64_t j = 0; j < hidden; j++)
+        for (int64_t j = 0; j < width; j++)
             output[j] *= factor;
         loss += distance;
     }
@@ -93,7 +93,7 @@ typedef struct {
 
 static stepping lay_out(const nw_config *config, const nw_extent *extent, int64_t batches, nw_pool *pool)
 {
-    int64_t floats = extent->length * config->hidden;
+    int64_t floats = extent->length * config->state_width;
     return (stepping){.tape = nw_tape_create(config, extent->length, extent->threads, pool),
                       .input = NW_NEW(pool, float, floats),
                       .output = NW_NEW(pool, float, floats),
@@ -111,7 +111,7 @@ static nw_status window_gradient(const nw_sweep *sweep, nw_trainable *trainable,
     window_loss(sweep, work->output, work->target, batch_windows);
     if (round->keeps)
         memset(trainable->gradient, 0, (size_t)trainable->count * sizeof *trainable->gradient);
-    return nw_tape_backward(work->tape, &trainable->block, work->output, nw_trainable_receive, trainable);
+    return nw_tape_backward(work->tape, &trainable->block, &(nw_backward){.receive = nw_trainable_receive, .context = trainable}, work->output);
 }
 
 /* Leaves the batch's gradient in the trainable block's `sum` on every rank, added in the order of the

@@ -1,5 +1,7 @@
 #include "export/folder/scheme.h"
 
+#include "model/weights.h"
+
 #define PACKED_FORMAT "pack-quantized"
 
 /* What Marlin, the kernel that vLLM runs these checkpoints with on most GPUs, asks of a layer. */

@@ -71,7 +71,7 @@ bool nw_gguf_has_rope_divisors(const nw_config *config)
 static bool takes_bias(const architecture *own, const nw_slot *bias)
 {
     static const char *const experts[] = {"*_exps", "*_shexp", NULL};
-    return bias->routes ||
+    return nw_stays_exact(bias) ||
            (own->biased ? nw_name_matches(bias->kind, own->biased) : !nw_name_matches(bias->kind, experts));
 }
 

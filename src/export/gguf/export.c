@@ -185,7 +185,7 @@ static void tell_of_dense_matrices(const export_plan *plan)
     const nw_layout *packed = NULL, *dense = NULL;
     for (const nw_gguf_tensor *tensor = plan->tensors.items;
          tensor < plan->tensors.items + plan->tensors.count; tensor++) {
-        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector || tensor->slot->routes ||
+        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector || nw_stays_exact(tensor->slot) ||
             tensor->slot == &plan->model->outer[NW_POSITIONS])
             continue;
         count += tensor->matrices;

@@ -6,6 +6,7 @@
 #include "encoding/encoding.h"
 #include "export/gguf/architecture.h"
 #include "export/gguf/tensors.h"
+#include "model/weights.h"
 
 enum { SLICE_WEIGHTS = 2 << 20 };
 
@@ -24,7 +25,7 @@ typedef struct {
 /* llama.cpp takes Gemma's norms with the 1 added. */
 static bool is_norm_to_complete(const transfer *work)
 {
-    return work->model->config.norms_add_one && work->slot->layout.is_vector && !work->slot->is_bias;
+    return work->model->config.norms_add_one && nw_is_norm_weight(work->slot);
 }
 
 static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
@@ -173,6 +174,7 @@ nw_status nw_gguf_tensor_write(const nw_model *model, const nw_gguf_tensor *tens
     if (tensor->content != NW_GGUF_WHOLE_SLOT)
         return write_matrix(model, tensor, tensor->slot, file);
     for (int64_t matrix = 0; matrix < tensor->matrices; matrix++)
-        NW_TRY(write_matrix(model, tensor, tensor->slot + matrix * NW_EXPERT_MATRICES, file));
+        NW_TRY(write_matrix(model, tensor, tensor->slot + matrix * nw_expert_matrix_count(&model->config),
+                            file));
     return NW_OK;
 }

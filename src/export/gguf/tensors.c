@@ -13,9 +13,9 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
         return NW_OK;
     stored = nw_layout_as_kept(&stored);
     /* llama.cpp adds and multiplies by vectors only in f32, and routers stay exact. */
-    const nw_layout dense = {.dtype = stored.is_vector || (slot && slot->routes) ? NW_F32
-                                      : dtype < 0                                ? stored.dtype
-                                                                                 : (nw_dtype)dtype,
+    const nw_layout dense = {.dtype = stored.is_vector || (slot && nw_stays_exact(slot)) ? NW_F32
+                                      : dtype < 0                                        ? stored.dtype
+                                                                                         : (nw_dtype)dtype,
                              .rows = stored.rows,
                              .columns = stored.columns,
                              .is_vector = stored.is_vector};
@@ -119,7 +119,7 @@ static nw_status stack(const nw_model *model, const nw_block_shape *shape, const
 {
     repeat(tensor, model->config.mixture.routed);
     for (int64_t expert = 1; expert < tensor->matrices; expert++) {
-        const nw_slot *slot = tensor->slot + expert * NW_EXPERT_MATRICES;
+        const nw_slot *slot = tensor->slot + expert * nw_expert_matrix_count(&model->config);
         NW_TRY(nw_gguf_check_stacked(tensor->slot, &tensor->stored, slot,
                                      layouts ? &layouts[slot - shape->slots] : &slot->layout));
     }

@@ -22,7 +22,7 @@ typedef enum {
     NW_LINEAR_SCATTER,  /* one layer's are stored in scattered[tokens], each of d_out */
 } nw_linear_finish;
 
-enum { NW_MAX_LAYERS = 3 };
+enum { NW_MAX_LAYERS = 4 };
 
 /* Layers that read the same input. */
 typedef struct {

@@ -16,11 +16,22 @@ float *nw_scratch_mine(const nw_scratch *scratch)
     return scratch->data + omp_get_thread_num() * scratch->floats;
 }
 
-void nw_panel_from_rows(int64_t tokens, int64_t width, const float *rows, float *panel)
+nw_panels nw_panels_create(int64_t tokens, int64_t features, nw_pool *pool)
+{
+    const int64_t floats = nw_panel_count(tokens) * features * NW_PANEL;
+    return (nw_panels){floats > 0 ? NW_NEW(pool, float, floats) : NULL, features * NW_PANEL};
+}
+
+static void fill_panel(int64_t tokens, int64_t width, const float *rows, int64_t stride, float *panel)
 {
     if (tokens < NW_PANEL)
         memset(panel, 0, (size_t)width * NW_PANEL * sizeof *panel);
-    nw_dense()->transpose(tokens, width, rows, width, panel, NW_PANEL);
+    nw_dense()->transpose(tokens, width, rows, stride, panel, NW_PANEL);
+}
+
+void nw_panel_from_rows(int64_t tokens, int64_t width, const float *rows, float *panel)
+{
+    fill_panel(tokens, width, rows, width, panel);
 }
 
 void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *rows)
@@ -28,20 +39,30 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
     nw_dense()->transpose(width, tokens, panel, NW_PANEL, rows, width);
 }
 
-void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels)
+void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride, nw_panels panels)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-        nw_panel_from_rows(nw_panel_tokens(tokens, panel), width, rows + panel * NW_PANEL * width,
-                           nw_panel_at(panels, panel, 0));
+        fill_panel(nw_panel_tokens(tokens, panel), width, rows + panel * NW_PANEL * stride, stride,
+                   nw_panel_at(panels, panel, 0));
+}
+
+void nw_panels_to_strided_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows, int64_t stride)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+        nw_dense()->transpose(width, nw_panel_tokens(tokens, panel), nw_panel_at(panels, panel, 0), NW_PANEL,
+                              rows + panel * NW_PANEL * stride, stride);
+}
+
+void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels)
+{
+    nw_panels_from_strided_rows(tokens, width, rows, width, panels);
 }
 
 void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows)
 {
-#pragma omp parallel for schedule(static)
-    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-        nw_panel_to_rows(nw_panel_tokens(tokens, panel), width, nw_panel_at(panels, panel, 0),
-                         rows + panel * NW_PANEL * width);
+    nw_panels_to_strided_rows(tokens, width, panels, rows, width);
 }
 
 void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels)

@@ -5,6 +5,7 @@
  * padded with finite values. */
 #pragma once
 
+#include "base/memory.h"
 #include "base/numbers.h"
 #include "base/status.h"
 
@@ -38,6 +39,9 @@ static inline nw_panels nw_panels_from(nw_panels panels, int64_t first)
     return (nw_panels){nw_panel_at(panels, 0, first), panels.stride};
 }
 
+/* Room in `pool`, which may only count. Without features, it has no data. */
+nw_panels nw_panels_create(int64_t tokens, int64_t features, nw_pool *pool);
+
 /* Working memory for each thread of a parallel region. */
 typedef struct {
     float *data;
@@ -56,6 +60,9 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
 /* The same for any number of tokens. These and the rest use all OpenMP threads. */
 void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels);
 void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows);
+/* For rows that start `stride` floats apart. */
+void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride, nw_panels panels);
+void nw_panels_to_strided_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows, int64_t stride);
 /* From rows[tokens] that lie apart, each of `width`. */
 void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels);
 

@@ -1,9 +1,9 @@
 #include "method/allocate/trials.h"
-#include "encoding/encoding.h"
 
 #include <math.h>
 
 #include "base/memory.h"
+#include "encoding/encoding.h"
 #include "kernels/dense/rows.h"
 #include "method/compress.h"
 
@@ -27,6 +27,11 @@ static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double 
         }
 }
 
+static int64_t sampled_rows(int64_t rows)
+{
+    return nw_min(nw_max(rows / ROWS_TO_A_SAMPLED_ONE, FEWEST_ROWS), NW_MOST_TRIAL_ROWS);
+}
+
 nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_row_sample *sample)
 {
     double *sizes = nw_alloc(fisher->height, sizeof *sizes), total = 0, importance = 0;
@@ -39,8 +44,7 @@ nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_ro
         total += fisher->rows[row] * sizes[row];
         importance += fisher->rows[row];
     }
-    *sample = (nw_row_sample){
-        .count = nw_min(nw_max(fisher->height / ROWS_TO_A_SAMPLED_ONE, FEWEST_ROWS), NW_MOST_TRIAL_ROWS)};
+    *sample = (nw_row_sample){.count = sampled_rows(fisher->height)};
     /* Evenly spaced along the running total, which varies less than draws at random. */
     const double step = total / (double)sample->count;
     double passed = 0;
@@ -87,6 +91,12 @@ static nw_settings trial_settings(int trial)
     return settings;
 }
 
+static bool fits_width(const nw_settings *settings, int64_t width)
+{
+    return settings->method != NW_METHOD_GGUF ||
+           nw_gguf_type_for_width(settings->type, width) == settings->type;
+}
+
 typedef struct {
     const nw_row_sample *sample;
     double *columns[2]; /* [width] each: what a squared error there adds to the loss, plain and refined */
@@ -98,7 +108,7 @@ static nw_status run_trial(const judge *work, nw_problem problem, int trial, nw_
     const int64_t width = problem.weights->layout.columns;
     problem.settings = trial_settings(trial);
     losses->trials[0][trial] = losses->trials[1][trial] = NW_IMPOSSIBLE_LOSS;
-    if (trial < NW_TYPES && nw_gguf_type_for_width(problem.settings.type, width) != problem.settings.type)
+    if (!fits_width(&problem.settings, width))
         return NW_OK;
     nw_tensor result;
     const nw_status status = nw_compress_matrix(nw_cluster_alone(), &problem, &result, &(nw_outcome){0});
@@ -155,11 +165,27 @@ int64_t nw_trials_bytes(const nw_layout *matrix, int threads)
     return most + 3 * nw_layout_memory_bytes(&rows);
 }
 
+nw_method_work nw_trials_work(const nw_layout *matrix)
+{
+    const nw_layout rows = {.dtype = NW_F32, .rows = sampled_rows(matrix->rows), .columns = matrix->columns};
+    nw_method_work total = {.weights = (double)(matrix->rows * matrix->columns) / 2};
+    for (int trial = 0; trial < NW_TRIALS; trial++) {
+        const nw_settings settings = trial_settings(trial);
+        if (fits_width(&settings, rows.columns)) {
+            const nw_method_work work = nw_compress_matrix_work(&rows, &settings);
+            total.weights += work.weights + (double)(rows.rows * rows.columns);
+            total.searches += work.searches;
+        }
+    }
+    return total;
+}
+
 /* Of a normal variable under the best codebook, over its variance: 4^-bits at the limit, times a factor that
  * falls from about 2 for single weights to 1.3 for runs of eight. */
 static double vq_distortion(double bits, int64_t dim)
 {
-    return (1 + pow((double)dim, -0.55)) * pow(4, -bits);
+    const double falling_power = -0.55; /* fitted to those two figures */
+    return (1 + pow((double)dim, falling_power)) * pow(4, -bits);
 }
 
 /* Between two trials, as a power of the sparsity. That power is 3 for the smallest weights of any smooth

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "method/allocate/fisher.h"
-#include "method/settings.h"
+#include "method/compress.h"
 
 /* The trials: each GGUF type, pruning by tenths, and one small codebook. */
 enum { NW_FIRST_PRUNING_TRIAL = NW_TYPES, NW_VQ_TRIAL = NW_TYPES + 9, NW_TRIALS, NW_MOST_TRIAL_ROWS = 64 };
@@ -34,8 +34,9 @@ nw_status nw_run_trials(const char *name, const nw_fisher *fisher, int64_t token
                         const nw_row_sample *sample, const nw_tensor *rows, double even_share,
                         nw_losses *losses);
 
-/* The most that those three hold. */
+/* The most that those three hold, and their work. */
 int64_t nw_trials_bytes(const nw_layout *matrix, int threads);
+nw_method_work nw_trials_work(const nw_layout *matrix);
 
 /* The loss under any settings, whose result has that layout. */
 double nw_expected_loss(const nw_losses *losses, const nw_settings *settings, const nw_layout *layout);

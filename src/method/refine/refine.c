@@ -10,7 +10,7 @@ enum { TALLEST_BAND = 384 };
 
 double nw_refine_damping(const nw_refining *refining)
 {
-    return nw_damping_for(refining->hessian.size, refining->problem->moments->tokens, 140);
+    return nw_damping_for(refining->hessian.size, refining->problem->moments->tokens, NW_NOISE_OF_ROUNDING);
 }
 
 int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row)

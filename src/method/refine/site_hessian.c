@@ -7,19 +7,17 @@
 /* As a share of a typical channel's variance. */
 #define LEAST_VARIANCE 0.01
 
-/* A Hessian generalizes worse, and needs more damping, the wider it is and the fewer tokens it sums. The
- * constants are those that gave the least error on held-out text. */
-double nw_damping_for(int64_t columns, int64_t tokens, double caution)
+#define LEAST_DAMPING 0.03
+
+double nw_damping_for(int64_t columns, int64_t tokens, nw_noise noise)
 {
-    return fmin(1, 0.03 + caution * sqrt((double)columns) / (double)tokens);
+    return fmin(1, LEAST_DAMPING + (double)noise * sqrt((double)columns) / (double)tokens);
 }
 
-/* A wanted output includes the residual stream's error, most of which no linear map of the input can give.
- * The fit sees that as noise, so it is damped more. */
 static double regression_damping(const nw_moments *moments)
 {
     return nw_damping_for(moments->followed.rows, moments->followed_tokens,
-                          moments->wants_outputs ? 180 : 60);
+                          moments->wants_outputs ? NW_NOISE_OF_OUTPUTS : NW_NOISE_OF_INPUTS);
 }
 
 /* From the followed windows' sum plus `more`. False if that has overflowed. */

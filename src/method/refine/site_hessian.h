@@ -33,5 +33,11 @@ void nw_site_hessian_free(nw_site_hessian *site_hessian);
 int64_t nw_site_hessian_bytes(int64_t columns);
 int64_t nw_regression_bytes(int64_t columns, bool wants_outputs);
 
-/* A damping, as a share of each H[j, j]. */
-double nw_damping_for(int64_t columns, int64_t tokens, double caution);
+/* A Hessian generalizes worse, and needs more damping, the wider it is and the fewer tokens it sums. As a
+ * share of each H[j, j], the damping is min(1, 0.03 + noise * sqrt(columns) / tokens). Each use has its own
+ * noise, which gave the least error on held-out text with small models; no large one was tried. A wanted
+ * output includes the stream's error, most of which no linear map of the input can give, so it is the
+ * noisiest. */
+typedef enum { NW_NOISE_OF_ROUNDING = 140, NW_NOISE_OF_INPUTS = 60, NW_NOISE_OF_OUTPUTS = 180 } nw_noise;
+
+double nw_damping_for(int64_t columns, int64_t tokens, nw_noise noise);

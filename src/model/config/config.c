@@ -30,14 +30,19 @@ static const struct {
 
 static int choose_family(nw_keys *keys)
 {
+    enum { MOST_FAMILIES = 64 };
+    const char *types[MOST_FAMILIES], *classes[MOST_FAMILIES];
+    size_t count = 0;
+    for (const nw_family *family; count < MOST_FAMILIES && (family = nw_family_at((int32_t)count)); count++) {
+        types[count] = family->model_type;
+        classes[count] = family->class_name;
+    }
     const char *type = nw_key_text(keys, "model_type", NULL);
     if (type)
-        return nw_keys_choose(keys, "model_type", type, &nw_families->model_type, nw_family_count,
-                              sizeof(nw_family));
+        return nw_keys_choose(keys, "model_type", type, types, count, sizeof *types);
     const char *class_name = json_string_value(json_array_get(nw_key(keys, "architectures"), 0));
     if (class_name)
-        return nw_keys_choose(keys, "the architecture", class_name, &nw_families->class_name, nw_family_count,
-                              sizeof(nw_family));
+        return nw_keys_choose(keys, "the architecture", class_name, classes, count, sizeof *classes);
     nw_keys_refuse(keys, "it has no model_type; give the config.json of a Hugging Face model");
     return 0;
 }
@@ -85,7 +90,7 @@ static void read_shape(nw_keys *keys, nw_config *config)
     if (config->learned_positions && config->hidden % config->heads)
         nw_keys_refuse(keys, "%s must be a multiple of %s", nw_key_name(keys, "hidden_size"),
                        nw_key_name(keys, "num_attention_heads"));
-    if (nw_family_module(nw_family_of(config), "attn_kv_b"))
+    if (nw_family_of(config)->traits.latent_attention)
         read_latent_heads(keys, config);
     else
         config->value_dim = config->head_dim =
@@ -96,10 +101,10 @@ static void read_shape(nw_keys *keys, nw_config *config)
 
 static bool slides_by_default(nw_keys *keys, const nw_family *family, int64_t block)
 {
-    if (family->is_gemma)
+    if (family->traits.window_rule == NW_WINDOWS_BUT_EVERY_PERIOD)
         return (block + 1) % nw_key_integer(keys, "sliding_window_pattern", 0, 1, MAX_CONTEXT) != 0;
     const int64_t bound = nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT);
-    return family->windows_alternate ? block % 2 == 0 && block < bound : block >= bound;
+    return family->traits.window_rule == NW_WINDOWS_ALTERNATE ? block % 2 == 0 && block < bound : block >= bound;
 }
 
 static void read_windows(nw_keys *keys, nw_config *config)
@@ -147,15 +152,17 @@ static void read_multipliers(nw_keys *keys, const nw_family *family, nw_config *
 {
     config->attention_multiplier = config->embedding_multiplier = config->residual_multiplier =
         config->logit_divisor = 1;
-    if (family->has_multipliers) {
+    if (family->traits.reads_multipliers) {
         config->attention_multiplier = read_factor(keys, "attention_multiplier", 1);
         config->embedding_multiplier = (float)read_factor(keys, "embedding_multiplier", 1);
         config->residual_multiplier = (float)read_factor(keys, "residual_multiplier", 1);
         config->logit_divisor = (float)read_factor(keys, "logits_scaling", 1);
     }
-    if (family->is_gemma) {
+    if (family->traits.reads_query_scalar)
         config->attention_multiplier = 1 / sqrt(read_factor(keys, "query_pre_attn_scalar", NAN));
+    if (family->traits.scales_embeddings)
         config->embedding_multiplier = (float)sqrt((double)config->hidden);
+    if (family->traits.reads_soft_caps) {
         config->attention_cap = read_cap(keys, "attn_logit_softcapping");
         config->logit_cap = read_cap(keys, "final_logit_softcapping");
     }
@@ -163,22 +170,23 @@ static void read_multipliers(nw_keys *keys, const nw_family *family, nw_config *
 
 static void read_settings(nw_keys *keys, const nw_family *family, nw_config *config)
 {
-    config->learned_positions = family->names->positions != NULL;
-    config->fused_qkv = nw_family_module(family, "attn_qkv") != NULL;
-    config->fused_gate = family->fused_gate;
-    config->post_norms = nw_family_module(family, "post_ffw_norm") != NULL;
-    config->norms_add_one = family->is_gemma;
-    config->gated = family->fused_gate || nw_family_module(family, "ffn_gate") ||
-                    nw_family_module(family, "ffn_gate_exps");
-    config->head_norms = family->head_norms;
-    config->norm = family->norm;
+    const nw_traits *traits = &family->traits;
+    config->learned_positions = traits->learned_positions;
+    config->fused_qkv = traits->fused_qkv;
+    config->fused_gate = traits->fused_gate;
+    config->post_norms = traits->post_norms;
+    config->norms_add_one = traits->norms_add_one;
+    config->gated = !traits->ungated;
+    config->head_norms = traits->head_norms;
+    config->norm = traits->norm;
     refuse_variants(keys);
     read_shape(keys, config);
+    config->state_width = config->hidden;
     read_windows(keys, config);
     config->dtype = read_dtype(keys);
     config->tied_head = nw_key_flag(keys, "tie_word_embeddings");
     config->scale_by_head_dim =
-        nw_key_flag(keys, "scale_attn_weights") && !family->has_multipliers && !family->is_gemma;
+        nw_key_flag(keys, "scale_attn_weights") && !traits->reads_multipliers && !traits->reads_query_scalar;
     config->scale_by_depth = nw_key_flag(keys, "scale_attn_by_inverse_layer_idx");
     config->norm_epsilon = (float)nw_key_number(keys, "rms_norm_eps", NAN, 0, 1);
     const char *activation = nw_key_text(keys, "hidden_act", "");
@@ -188,10 +196,12 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
     config->drops_usual_biases = family->usual_bias_key && !nw_key_flag(keys, family->usual_bias_key);
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
     read_multipliers(keys, family, config);
-    if (nw_family_module(family, "ffn_gate_exps"))
+    if (traits->has_experts)
         nw_read_mixture(keys, config);
     if (!config->learned_positions)
         nw_read_rope(keys, config);
+    if (family->read_own_keys)
+        family->read_own_keys(keys, config);
 }
 
 /* The text model of a multimodal config. It is borrowed, and takes over the keys that hold for the whole. */
@@ -229,7 +239,8 @@ static nw_status read_config(json_t *object, const char *file, nw_config *config
         return nw_fail(NW_FAILED, "out of memory while reading %s", file);
     keys.spellings = family->spellings;
     read_settings(&keys, family, config);
-    return keys.status;
+    NW_TRY(keys.status);
+    return nw_survey_blocks(config);
 }
 
 nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config)
@@ -266,6 +277,7 @@ void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row
     nw_tensor_widen_rows(table, row, 1, state);
     for (int64_t j = 0; config->embedding_multiplier != 1 && j < config->hidden; j++)
         state[j] *= config->embedding_multiplier;
+    memset(state + config->hidden, 0, (size_t)(config->state_width - config->hidden) * sizeof *state);
 }
 
 void nw_finish_logits(const nw_config *config, int64_t count, float *results)

@@ -10,6 +10,12 @@ enum { NW_MAX_BLOCKS = 1024, NW_MAX_HEAD_DIM = 1024 };
  * Llama 3's is. NW_ROPE_LONG is Phi's longrope. */
 typedef enum { NW_ROPE_PLAIN, NW_ROPE_LINEAR, NW_ROPE_YARN, NW_ROPE_OTHER, NW_ROPE_LONG } nw_rope_scaling;
 
+/* Where an expert finds a token among the mixture's inputs, and where in the token's state it adds its
+ * output. Both are `width` floats. */
+typedef struct {
+    int64_t input, output, width;
+} nw_expert_ends;
+
 /* In a mixture of experts, a router chooses some of many small MLPs for each token. */
 typedef struct {
     int64_t routed, chosen;        /* how many there are, and how many a token takes; 0 in other models */
@@ -20,14 +26,24 @@ typedef struct {
     bool sigmoid;                  /* scores are sigmoids, and not a softmax */
     bool normalized;               /* the chosen scores are scaled to a sum of 1 */
     float scale;                   /* and then by this */
-    bool in_block[NW_MAX_BLOCKS];  /* the other blocks have a plain MLP */
+    bool biased_choice;            /* a bias on the scores helps to choose, and is no part of the weights */
+    bool gates_shared;             /* the shared expert's weight is a sigmoid of the token, and not 1 */
+    bool biased;                   /* every expert's matrices have biases */
+    nw_expert_ends routed_ends, shared_ends;
+    int64_t input_floats;         /* of a token, for all its experts */
+    bool in_block[NW_MAX_BLOCKS]; /* the other blocks have a plain MLP */
 } nw_mixture;
 
 /* Plain data without pointers, so that it can be broadcast. */
 typedef struct {
     int64_t blocks, hidden, intermediate, heads, kv_heads, head_dim, vocabulary, context;
-    int32_t family;          /* a row of the table in family.c */
-    nw_dtype dtype;          /* as the config declares; bf16 if it does not */
+    /* A token's state is all that it takes from one block to the next: the residual stream, and after it
+     * whatever later blocks borrow. */
+    int64_t state_width;
+    int most_sublayers;          /* of any block */
+    int64_t most_widened_floats; /* in the norms, routers and other parameters of any sublayer */
+    int32_t family;              /* for nw_family_at */
+    nw_dtype dtype;              /* as the config declares; bf16 if it does not */
     bool learned_positions;  /* a position table is added to the embeddings, and `context` is a hard limit */
     bool tied_head;          /* the output head is the embedding table */
     bool fused_qkv;          /* one matrix gives queries, keys and values, one after the other */
@@ -41,6 +57,8 @@ typedef struct {
     nw_norm_kind norm;             /* a layer norm has a bias */
     float norm_epsilon;
     nw_activation activation;
+    float gate_limit; /* 0, or what gate is capped at, and up is clamped to, before they are activated */
+    float up_offset;  /* is then added to up */
     float residual_multiplier; /* of what any sublayer adds to the residual stream */
     float embedding_multiplier, logit_divisor;
     float attention_cap, logit_cap; /* soft caps, or 0 */
@@ -71,6 +89,26 @@ typedef struct {
     float sliding_rope_theta; /* 0, unless blocks with a sliding window have a RoPE of their own */
     nw_rope_scaling sliding_rope_scaling;
 } nw_config;
+
+/* Whether each sublayer's result, times the residual multiplier, is simply added to the residual stream. */
+static inline bool nw_adds_results(const nw_config *config)
+{
+    return !config->post_norms;
+}
+
+/* An expert has the matrices gate, up and down, or only the last two. */
+enum { NW_MAX_EXPERT_MATRICES = 3 };
+
+static inline int nw_expert_matrix_count(const nw_config *config)
+{
+    return config->gated ? NW_MAX_EXPERT_MATRICES : NW_MAX_EXPERT_MATRICES - 1;
+}
+
+/* The shared expert follows the routed ones. */
+static inline nw_expert_ends nw_ends_of_expert(const nw_config *config, int expert)
+{
+    return expert < config->mixture.routed ? config->mixture.routed_ends : config->mixture.shared_ends;
+}
 
 /* `file` is for messages. What we cannot run is refused by name, with what is supported. */
 nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config);
@@ -104,7 +142,7 @@ float nw_rope_divisor(const nw_config *config, int64_t pair);
 /* What yarn multiplies rotations by, unless told. `strength` is usually 1. */
 double nw_yarn_magnitude(double factor, double strength);
 
-/* state[hidden] for a row of the embedding table, without any position. */
+/* state[state_width] for a row of the embedding table, without any position. */
 void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, float *state);
 
 /* Makes logits of the output head's results, in place. */

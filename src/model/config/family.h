@@ -1,10 +1,11 @@
-/* What tells one family of models from another, as data. Private to this folder. */
+/* What tells one family of models from another, as data. Private to the model folder. */
 #pragma once
 
 #include "model/shape.h"
 
 /* A family's name for the module that llama.cpp calls `kind`. In it, # stands for an expert's number. After a
- * leading =, it is a tensor's name, which takes no ".weight". */
+ * leading =, it is a tensor's name, which takes no ".weight". A name says nothing of what a block has: the
+ * traits and the config do. */
 typedef struct {
     const char *kind, *module;
 } nw_module;
@@ -14,7 +15,7 @@ typedef struct {
     const char *prefix, *embedding, *positions, *final_norm, *blocks;
     const char *const *other_prefixes; /* NULL, or up to a NULL: what a checkpoint may have instead */
 
-    const nw_module *modules; /* up to a zeroed one */
+    const nw_module *modules; /* up to a zeroed one; the first name of a kind counts */
     bool transposed;          /* matrices are stored [d_in, d_out] */
 } nw_tensor_names;
 
@@ -24,33 +25,55 @@ typedef struct {
     bool is_alias; /* the usual key counts too, and comes first */
 } nw_spelling;
 
+/* Which blocks have a sliding window, where the config has no layer_types. */
+typedef enum {
+    NW_WINDOWS_FROM_BOUND,      /* all from max_window_layers on */
+    NW_WINDOWS_ALTERNATE,       /* every other one before max_window_layers */
+    NW_WINDOWS_BUT_EVERY_PERIOD /* all but every sliding_window_pattern-th */
+} nw_window_rule;
+
+/* How a family departs from Llama, which has none of these. Those with the name of a field of nw_config are
+ * described there. */
+typedef struct {
+    nw_norm_kind norm;
+    bool norms_add_one, post_norms, head_norms;
+    bool learned_positions, fused_qkv, fused_gate, ungated;
+    bool latent_attention;
+    bool has_experts, biased_choice, gated_shared_expert;
+    bool reads_multipliers;     /* of the embeddings, the attention, the residuals and the logits */
+    bool reads_query_scalar;    /* scores are scaled by query_pre_attn_scalar, and not by head_dim */
+    bool reads_soft_caps;       /* of the attention's scores and of the logits */
+    bool scales_embeddings;     /* by the root of the hidden width */
+    bool partial_rope;          /* RoPE may turn only a part of each head */
+    bool long_rope;             /* RoPE's one scaling is longrope */
+    bool rope_by_layer_type;    /* blocks with a sliding window have a RoPE of their own */
+    nw_window_rule window_rule;
+} nw_traits;
+
+typedef struct nw_keys nw_keys;
+
 typedef struct {
     const char *model_type, *class_name;
     const char *gguf_architecture;
     const nw_tensor_names *names;
     const nw_sublayer_kind *const *sublayers; /* in the order of the forward pass, up to a NULL */
-    nw_norm_kind norm;
-    bool head_norms;
-    bool fused_gate;
-    bool has_multipliers; /* Granite's four */
-    bool is_gemma; /* norms of 1 + w, scaled embeddings and queries, soft caps, and a pattern of windows */
-    bool has_phi_rope; /* it may be partial, and its one scaling is longrope */
-    bool has_rope_by_layer_type;
-    bool windows_alternate; /* in the blocks before max_window_layers, and not in all from there on */
-    bool is_multimodal;     /* the keys are in text_config */
+    nw_traits traits;
+    bool is_multimodal;               /* the keys are in text_config */
     const char *const *always_biased; /* NULL, or kinds of matrices up to a NULL */
     const char *usual_bias_key;       /* NULL, or a flag without which it lacks those */
     const nw_spelling *spellings;     /* NULL, or up to a zeroed one */
     const char *defaults;             /* a JSON object: what absent keys mean */
     const char *fixed;                /* a JSON object: keys that this family does not let a config change */
+    /* NULL, or reads the keys that only this family has, once the usual ones are read. */
+    void (*read_own_keys)(nw_keys *keys, nw_config *config);
 } nw_family;
 
-extern const nw_family nw_families[];
-extern const size_t nw_family_count;
+/* NULL past the last. */
+const nw_family *nw_family_at(int32_t index);
 
 static inline const nw_family *nw_family_of(const nw_config *config)
 {
-    return &nw_families[config->family];
+    return nw_family_at(config->family);
 }
 
 /* NULL if the family has no module of that kind. */

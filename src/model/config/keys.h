@@ -6,12 +6,12 @@
 #include "model/config/family.h"
 
 /* The first failure sets `status` and the message. Reading may go on after it, and gives values in range. */
-typedef struct {
+struct nw_keys {
     const json_t *object;
     const char *file; /* for messages */
     const nw_spelling *spellings;
     nw_status status;
-} nw_keys;
+};
 
 void nw_keys_refuse(nw_keys *keys, const char *format, ...) NW_PRINTF(2);
 
@@ -37,5 +37,5 @@ int nw_keys_choose(nw_keys *keys, const char *what, const char *value, const cha
 /* Sets all of RoPE, once the shape and the multipliers are known. In rope.c. */
 void nw_read_rope(nw_keys *keys, nw_config *config);
 
-/* Sets config->mixture, once the shape is known, for a family that has experts. In routing.c. */
+/* Sets config->mixture, once the shape is known, for a family that has experts. In mixture.c. */
 void nw_read_mixture(nw_keys *keys, nw_config *config);

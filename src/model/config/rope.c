@@ -160,7 +160,7 @@ static const json_t *find_settings(nw_keys *keys)
 static void read_width(nw_keys *inner, double share, nw_config *config)
 {
     share = nw_key_number(inner, "partial_rotary_factor", share, 0, 1);
-    if (share != 1 && !nw_family_of(config)->has_phi_rope)
+    if (share != 1 && !nw_family_of(config)->traits.partial_rope)
         nw_keys_refuse(inner, "a partial_rotary_factor other than 1 is not supported for %s",
                        nw_model_type(config));
     if (!config->key_value_rank)
@@ -207,7 +207,7 @@ static void read_one_rope(nw_keys *keys, const json_t *settings, const char *the
     for (int64_t i = 0; i < config->rope_dim / 2; i++)
         config->rope_frequencies[i] = plain_frequency(config, i, 1);
     const char *name = nw_key_text(&inner, "rope_type", nw_key_text(&inner, "type", "default"));
-    const rope_type *type = nw_family_of(config)->has_phi_rope
+    const rope_type *type = nw_family_of(config)->traits.long_rope
                                 ? &phi_types[NW_CHOOSE(&inner, "the RoPE type", name, phi_types, name)]
                                 : &usual_types[NW_CHOOSE(&inner, "the RoPE type", name, usual_types, name)];
     if (type->scale)
@@ -240,7 +240,7 @@ static void read_rope_by_layer_type(nw_keys *keys, nw_config *config)
 
 void nw_read_rope(nw_keys *keys, nw_config *config)
 {
-    if (nw_family_of(config)->has_rope_by_layer_type)
+    if (nw_family_of(config)->traits.rope_by_layer_type)
         read_rope_by_layer_type(keys, config);
     else
         read_one_rope(keys, find_settings(keys), "rope_theta", 1e4, config);

@@ -23,14 +23,17 @@ static int64_t qkv_width(const nw_config *config)
 static void describe(nw_describer *describer, const nw_config *config, __attribute__((unused)) int64_t block)
 {
     nw_describe_site(describer, config->hidden, false);
-    nw_describe_matrix(describer, QKV, "attn_qkv", qkv_width(config), config->attention_bias);
-    nw_describe_matrix(describer, Q, "attn_q", query_width(config), config->attention_bias);
-    nw_describe_matrix(describer, K, "attn_k", key_width(config), config->attention_bias);
-    nw_describe_matrix(describer, V, "attn_v", key_width(config), config->attention_bias);
+    if (config->fused_qkv) {
+        nw_describe_matrix(describer, QKV, "attn_qkv", qkv_width(config), config->attention_bias);
+    } else {
+        nw_describe_matrix(describer, Q, "attn_q", query_width(config), config->attention_bias);
+        nw_describe_matrix(describer, K, "attn_k", key_width(config), config->attention_bias);
+        nw_describe_matrix(describer, V, "attn_v", key_width(config), config->attention_bias);
+    }
     nw_describe_site(describer, query_width(config), true);
     nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
-    nw_describe_vector(describer, Q_NORM, "attn_q_norm", config->head_norms ? config->head_dim : 0);
-    nw_describe_vector(describer, K_NORM, "attn_k_norm", config->head_norms ? config->head_dim : 0);
+    nw_describe_norm(describer, Q_NORM, "attn_q_norm", config->head_norms ? config->head_dim : 0);
+    nw_describe_norm(describer, K_NORM, "attn_k_norm", config->head_norms ? config->head_dim : 0);
 }
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
@@ -248,12 +251,8 @@ static void remember_and_attend(const nw_decoding *token)
 static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
 {
     const nw_config *config = batch->config;
-    float *queries = batch->scratch, *keys = queries + query_width(config);
-    NW_TRY(nw_decode_linear(batch, config->fused_qkv ? QKV : Q, normed, queries));
-    if (!config->fused_qkv) {
-        NW_TRY(nw_decode_linear(batch, K, normed, keys));
-        NW_TRY(nw_decode_linear(batch, V, normed, keys + key_width(config)));
-    }
+    float *queries = batch->scratch;
+    NW_TRY(nw_decode_site(batch, batch->sublayer->first_site, normed, queries));
     for (int64_t index = 0; index < batch->tokens; index++) {
         const nw_decoding token = nw_decoding_token(batch, index);
         remember_and_attend(&token);
@@ -265,6 +264,7 @@ const nw_sublayer_kind nw_attention_sublayer = {
     .norm_kind = "attn_norm",
     .post_norm_kind = "post_attention_norm",
     .describe = describe,
+    .mixes_tokens = true,
     .mixing_flops = mixing_flops,
     .shared_features = shared_features,
     .lay_out = lay_out,

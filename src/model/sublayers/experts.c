@@ -1,19 +1,17 @@
-/* A mixture of experts, in a block that holds them all, as in fine-tuning and generating, or that a probe
- * feeds. It keeps no tape: the backward pass works each expert out again. Like any kind, it leaves the
- * residual multiplier to the block. */
+/* A mixture of experts. A block that does not hold its experts only routes the tokens, for a sweep to take
+ * them further. One that holds them, or is given them in turn, runs them here. It keeps no tape: the backward
+ * pass works each expert out again. Like any kind, it leaves the residual multiplier to the block. */
+#include "model/activation.h"
+#include "model/expert.h"
 #include "model/routing.h"
 #include "model/sublayers/sublayer.h"
 
 static void describe(nw_describer *describer, const nw_config *config, int64_t block)
 {
-    const nw_mixture *mixture = &config->mixture;
-    if (!mixture->in_block[block])
+    if (!config->mixture.in_block[block])
         return;
-    nw_describe_site(describer, config->hidden, false);
-    nw_describe_router(describer, NW_ROUTER, "ffn_gate_inp", mixture->routed, config->hidden);
-    nw_describe_router(describer, NW_ROUTER_BIAS, "exp_probs_b", 0, mixture->routed);
-    nw_describe_router(describer, NW_SHARED_GATE, "ffn_gate_inp_shexp", 1,
-                       mixture->shared_width ? config->hidden : 0);
+    nw_describe_site(describer, config->mixture.routed_ends.width, false);
+    nw_describe_router(describer, config);
     nw_describe_experts(describer);
 }
 
@@ -22,172 +20,160 @@ static int64_t shared_features(__attribute__((unused)) const nw_workspace *works
     return 0;
 }
 
-/* Arrays of rows are [tokens, hidden]. */
-typedef struct {
-    nw_router router;
-    float *normed, *sums, *gradients, *rows;
-    float *scores, *slopes;
-    nw_route *routes;
-    /* Of one expert. */
-    int64_t *taken; /* its places in `routes` */
-    nw_visit visit; /* with the number of those */
-    int site;
-    nw_panels input, gate_and_up, activated, output;
-} mixing;
-
-static nw_panels new_panels(int64_t tokens, int64_t features, nw_pool *pool)
+/* The router's scores, [tokens, routed]. */
+static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
-    return (nw_panels){NW_NEW(pool, float, nw_panel_count(tokens) * features * NW_PANEL),
-                       features * NW_PANEL};
+    return NW_NEW(pool, float, workspace->tokens * workspace->config.mixture.routed);
 }
 
-static mixing lay_out_mixing(const nw_config *config, int64_t tokens, nw_pool *pool)
+/* From the normed stream in the workspace, to rows of nw_routed_floats. */
+static nw_status route(const nw_visit *visit, nw_rows routed)
 {
-    const int64_t widest = nw_max(config->mixture.width, config->mixture.shared_width);
-    return (mixing){.normed = NW_NEW(pool, float, tokens * config->hidden),
+    const nw_workspace *workspace = visit->workspace;
+    nw_panels_to_strided_rows(visit->tokens, workspace->config.hidden, workspace->stream, routed.data, routed.stride);
+    return nw_cluster_agree(workspace->team, nw_route_tokens(&visit->parameters, visit->tokens, routed, visit->buffers));
+}
+
+typedef struct {
+    const nw_config *config;
+    nw_rows routed;
+    float *sums, *gradients, *rows; /* [tokens, hidden] each */
+    float *slopes;                  /* [tokens, routes]: of the loss, along the logarithm of each weight */
+    /* Of one expert. */
+    int64_t *taken; /* its routes, as places in `slopes` */
+    float *along;   /* their slopes */
+    nw_visit visit; /* with the number of those */
+    nw_expert_ends ends;
+    nw_expert_room room;
+    nw_panels output_gradient;
+} mixing;
+
+static mixing lay_out_mixing(const nw_config *config, int64_t tokens, nw_scratch scratch, nw_precision precision,
+                             nw_pool *pool)
+{
+    return (mixing){.config = config,
+                    .routed = {NW_NEW(pool, float, tokens *nw_routed_floats(config)), nw_routed_floats(config)},
                     .sums = NW_NEW(pool, float, tokens * config->hidden),
                     .gradients = NW_NEW(pool, float, tokens * config->hidden),
                     .rows = NW_NEW(pool, float, tokens * config->hidden),
-                    .scores = NW_NEW(pool, float, tokens * config->mixture.routed),
                     .slopes = NW_NEW(pool, float, tokens *nw_routes_per_token(config)),
-                    .routes = NW_NEW(pool, nw_route, tokens * nw_routes_per_token(config)),
                     .taken = NW_NEW(pool, int64_t, tokens),
-                    .input = new_panels(tokens, config->hidden, pool),
-                    .gate_and_up = new_panels(tokens, 2 * widest, pool),
-                    .activated = new_panels(tokens, widest, pool),
-                    .output = new_panels(tokens, config->hidden, pool)};
+                    .along = NW_NEW(pool, float, nw_round_up(tokens, NW_PANEL)),
+                    .room = nw_expert_room_create(config, tokens, scratch, precision, true, pool),
+                    .output_gradient = nw_panels_create(tokens, config->hidden, pool)};
 }
 
 int64_t nw_held_experts_bytes(const nw_config *config, int64_t tokens)
 {
     nw_pool pool = NW_COUNTING_POOL;
-    (void)lay_out_mixing(config, tokens, &pool);
-    return config->mixture.routed ? pool.bytes + 4 * (config->mixture.routed + 2) * config->hidden : 0;
+    (void)lay_out_mixing(config, tokens, (nw_scratch){0}, NW_PRECISION_F32, &pool);
+    return config->mixture.routed ? pool.bytes : 0;
 }
 
-/* From the normed stream in the workspace. */
-static nw_status route(const nw_visit *visit, mixing *work, nw_pool *pool)
+static nw_route route_at(const mixing *work, int64_t place)
 {
-    const nw_workspace *workspace = visit->workspace;
-    *work = lay_out_mixing(&workspace->config, visit->tokens, pool);
-    work->router = nw_router_of(&workspace->config, visit->block, pool);
-    work->visit = *visit;
-    nw_status status = nw_pool_status(pool);
-    if (status == NW_OK) {
-        nw_panels_to_rows(visit->tokens, workspace->config.hidden, workspace->stream, work->normed);
-        status = nw_route_tokens(&work->router, visit->tokens, work->normed, work->scores, work->routes);
-    }
-    return nw_cluster_agree(workspace->team, status);
+    const int64_t each = nw_routes_per_token(work->config);
+    return nw_routes_in(work->config, nw_row_at(work->routed, place / each))[place % each];
 }
 
 /* The rows of the expert's tokens, each perhaps times its weight. */
-static void gather(const mixing *work, const float *from, bool weighs, nw_panels to)
+static void gather(const mixing *work, nw_rows from, bool weighs, nw_panels to)
 {
-    const nw_config *config = work->router.config;
+    const int64_t width = work->ends.width;
 #pragma omp parallel for schedule(static)
     for (int64_t i = 0; i < work->visit.tokens; i++) {
-        const float *row = from + work->taken[i] / nw_routes_per_token(config) * config->hidden;
-        const float weight = weighs ? work->routes[work->taken[i]].weight : 1;
-        for (int64_t j = 0; j < config->hidden; j++)
-            work->rows[i * config->hidden + j] = weight * row[j];
+        const float *row = nw_row_at(from, work->taken[i] / nw_routes_per_token(work->config));
+        const float weight = weighs ? route_at(work, work->taken[i]).weight : 1;
+        for (int64_t j = 0; j < width; j++)
+            work->rows[i * width + j] = weight * row[j];
     }
-    nw_panels_from_rows(work->visit.tokens, config->hidden, work->rows, to);
+    nw_panels_from_rows(work->visit.tokens, width, work->rows, to);
 }
 
-static void add_to_sums(const mixing *work, nw_panels from, bool weighs)
+/* Adds the room's inputs, which hold a result by now. */
+static void scatter(const mixing *work, bool weighs, nw_rows to)
 {
-    const nw_config *config = work->router.config;
-    nw_panels_to_rows(work->visit.tokens, config->hidden, from, work->rows);
+    const int64_t width = work->ends.width;
+    nw_panels_to_rows(work->visit.tokens, width, work->room.inputs, work->rows);
 #pragma omp parallel for schedule(static)
     for (int64_t i = 0; i < work->visit.tokens; i++)
-        nw_add_scaled(config->hidden, weighs ? work->routes[work->taken[i]].weight : 1,
-                      work->rows + i * config->hidden,
-                      work->sums + work->taken[i] / nw_routes_per_token(config) * config->hidden);
+        nw_add_scaled(width, weighs ? route_at(work, work->taken[i]).weight : 1, work->rows + i * width,
+                      nw_row_at(to, work->taken[i] / nw_routes_per_token(work->config)));
 }
 
-static int64_t width_of(const mixing *work)
+/* The output is linear in the route's weight, so that weight's slope is the output's product with its
+ * gradient: the activations' with theirs, and the last bias's part. */
+static nw_status expert_backward(mixing *work, int index, nw_expert expert)
 {
-    return work->visit.block->shape->sites[work->site + 1].width;
+    const nw_expert_room *room = &work->room;
+    const int site = nw_expert_site(work->visit.block->shape, index);
+    const int64_t tokens = work->visit.tokens, width = work->ends.width;
+    gather(work, (nw_rows){work->gradients, work->config->hidden}, true, work->output_gradient);
+    NW_TRY(nw_site_backward(&work->visit, site + 1, room->activations, work->output_gradient, room->activations));
+    nw_activate_panels_backward(work->config, tokens, expert.matrices->layout.rows, room->activations,
+                                room->products, work->along);
+    const nw_tensor *bias = &expert.biases[expert.count - 1];
+    float *bias_values = work->visit.workspace->norm_vectors;
+    if (bias->layout.rows)
+        nw_tensor_widen_rows(bias, 0, 1, bias_values);
+    for (int64_t i = 0; i < tokens; i++)
+        work->slopes[work->taken[i]] =
+            bias->layout.rows ? work->along[i] + nw_dot(width, bias_values, work->rows + i * width) : work->along[i];
+    NW_TRY(nw_site_backward(&work->visit, site, room->inputs, room->products, room->inputs));
+    scatter(work, false, (nw_rows){work->sums, work->config->hidden});
+    return NW_OK;
 }
 
-/* Takes an expert's tokens as far as the input of its last matrix. */
-static nw_status activate(mixing *work, int64_t tokens, int expert)
+static nw_status run_expert(mixing *work, int64_t tokens, int index)
 {
-    const nw_config *config = work->router.config;
-    work->site = nw_expert_site(work->visit.block->shape, expert);
+    const nw_backward *backward = work->visit.backward;
+    if (backward && backward->fetch_expert)
+        NW_TRY(backward->fetch_expert(backward->context, index));
+    work->ends = nw_ends_of_expert(work->config, index);
     work->visit.tokens = 0;
-    for (int64_t at = 0; at < tokens * nw_routes_per_token(config); at++)
-        if (work->routes[at].expert == expert)
-            work->taken[work->visit.tokens++] = at;
+    for (int64_t place = 0; place < tokens * nw_routes_per_token(work->config); place++)
+        if (route_at(work, place).expert == index)
+            work->taken[work->visit.tokens++] = place;
     if (work->visit.tokens == 0)
         return NW_OK;
-    gather(work, work->normed, false, work->input);
-    NW_TRY(nw_site_forward(&work->visit, work->site, work->input, NW_LINEAR_STORE, work->gate_and_up));
-#pragma omp parallel for schedule(static)
-    for (int64_t panel = 0; panel < nw_panel_count(work->visit.tokens); panel++)
-        nw_activate(config->activation, width_of(work) * NW_PANEL, nw_panel_at(work->gate_and_up, panel, 0),
-                    nw_panel_at(work->gate_and_up, panel, width_of(work)),
-                    nw_panel_at(work->activated, panel, 0));
-    return NW_OK;
-}
-
-static nw_status expert_forward(mixing *work)
-{
-    NW_TRY(nw_site_forward(&work->visit, work->site + 1, work->activated, NW_LINEAR_STORE, work->output));
-    add_to_sums(work, work->output, true);
-    return NW_OK;
-}
-
-static nw_status expert_backward(mixing *work)
-{
-    const nw_config *config = work->router.config;
-    const int64_t width = width_of(work);
-    gather(work, work->gradients, true, work->output);
-    NW_TRY(nw_site_backward(&work->visit, work->site + 1, work->activated, work->output, work->activated));
-    /* The output is linear in the route's weight as it is in `up`, so one slope serves for both. */
-#pragma omp parallel for schedule(static)
-    for (int64_t panel = 0; panel < nw_panel_count(work->visit.tokens); panel++) {
-        float slopes[NW_PANEL] = {0}, ups[NW_PANEL];
-        for (int64_t feature = 0; feature < width; feature++) {
-            float *gate = nw_panel_at(work->gate_and_up, panel, feature), *up = gate + width * NW_PANEL;
-            memcpy(ups, up, sizeof ups);
-            nw_gate_backward(config->activation, nw_panel_at(work->activated, panel, feature), gate, up);
-            for (int lane = 0; lane < NW_PANEL; lane++)
-                slopes[lane] += ups[lane] * up[lane];
-        }
-        for (int64_t lane = 0; lane < nw_panel_tokens(work->visit.tokens, panel); lane++)
-            work->slopes[work->taken[panel * NW_PANEL + lane]] = slopes[lane];
-    }
-    NW_TRY(nw_site_backward(&work->visit, work->site, work->input, work->gate_and_up, work->input));
-    add_to_sums(work, work->input, false);
+    const nw_expert expert = nw_expert_of(work->visit.block, index, NULL);
+    gather(work, nw_rows_from(work->routed, work->ends.input), false, work->room.inputs);
+    NW_TRY(nw_expert_activate(&work->room, expert, work->visit.tokens));
+    if (backward)
+        return expert_backward(work, index, expert);
+    NW_TRY(nw_expert_project(&work->room, expert, work->visit.tokens, NULL));
+    scatter(work, true, (nw_rows){work->sums, work->config->hidden});
     return NW_OK;
 }
 
 /* Leaves in the workspace's stream what the experts add, or the gradient of their input. */
-static nw_status mix(const nw_visit *visit, bool backward)
+static nw_status run_experts(const nw_visit *visit, nw_pool *pool)
 {
     const nw_workspace *workspace = visit->workspace;
-    const int64_t hidden = workspace->config.hidden, routes = nw_routes_per_token(&workspace->config);
+    const nw_config *config = &workspace->config;
+    mixing work = lay_out_mixing(config, visit->tokens, workspace->scratch, workspace->precision, pool);
+    NW_TRY(nw_cluster_agree(workspace->team, nw_pool_status(pool)));
+    work.visit = *visit;
+    work.room.team = workspace->team;
+    NW_TRY(route(visit, work.routed));
+    if (visit->backward)
+        nw_panels_to_rows(visit->tokens, config->hidden, workspace->gradient, work.gradients);
+    for (int expert = 0; expert < visit->block->shape->expert_count; expert++)
+        NW_TRY(run_expert(&work, visit->tokens, expert));
+    const float *scores = visit->buffers;
+#pragma omp parallel for schedule(static) if (visit->backward)
+    for (int64_t token = 0; token < (visit->backward ? visit->tokens : 0); token++)
+        nw_route_backward(&visit->parameters, scores + token * config->mixture.routed,
+                          nw_routes_in(config, nw_row_at(work.routed, token)),
+                          work.slopes + token * nw_routes_per_token(config), work.sums + token * config->hidden);
+    nw_panels_from_rows(visit->tokens, config->hidden, work.sums, workspace->stream);
+    return NW_OK;
+}
+
+static nw_status mix(const nw_visit *visit)
+{
     nw_pool pool = {0};
-    mixing work;
-    nw_status status = route(visit, &work, &pool);
-    if (status == NW_OK && backward)
-        nw_panels_to_rows(visit->tokens, hidden, workspace->gradient, work.gradients);
-    for (int expert = 0; expert < visit->block->shape->expert_count && status == NW_OK; expert++) {
-        if (visit->probe)
-            status = visit->probe->fetch_expert(visit->probe->context, expert);
-        if (status == NW_OK)
-            status = activate(&work, visit->tokens, expert);
-        if (status == NW_OK && work.visit.tokens > 0)
-            status = backward ? expert_backward(&work) : expert_forward(&work);
-    }
-#pragma omp parallel for schedule(static) if (backward)
-    for (int64_t token = 0; token < (status == NW_OK && backward ? visit->tokens : 0); token++)
-        nw_route_backward(&work.router, work.scores + token * workspace->config.mixture.routed,
-                          work.routes + token * routes, work.slopes + token * routes,
-                          work.sums + token * hidden);
-    if (status == NW_OK)
-        nw_panels_from_rows(visit->tokens, hidden, work.sums, workspace->stream);
+    const nw_status status = run_experts(visit, &pool);
     nw_pool_free(&pool);
     return status;
 }
@@ -198,49 +184,54 @@ static nw_status forward(const nw_visit *visit)
     if (nw_reach(visit, visit->sublayer->first_site, stream))
         return NW_OK;
     if (nw_holds_experts(visit->block))
-        return mix(visit, false);
+        return mix(visit);
+    if (visit->pass->routed)
+        NW_TRY(route(visit, (nw_rows){visit->pass->routed, nw_routed_floats(&visit->workspace->config)}));
     memset(stream.data, 0, (size_t)(nw_panel_count(visit->tokens) * stream.stride) * sizeof *stream.data);
     return NW_OK;
 }
 
 static nw_status backward(const nw_visit *visit)
 {
-    nw_norm_forward(visit, visit->input);
-    return mix(visit, true);
+    NW_TRY(nw_read_stream(visit));
+    return mix(visit);
 }
 
-/* Decoding. A token's scratch has the output of each of its routes, and then room for one expert's work on
- * any token. */
+/* Decoding. A token's scratch has its routed row, the output of each of its routes, and then room for one
+ * expert's work on any token. */
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     __attribute__((unused)) int64_t capacity)
 {
-    return (nw_decode_needs){.scratch = (nw_routes_per_token(config) + 1) * config->hidden +
-                                        2 * nw_max(config->mixture.width, config->mixture.shared_width)};
+    return (nw_decode_needs){.scratch = nw_routed_floats(config) + (nw_routes_per_token(config) + 1) * config->hidden +
+                                        2 * nw_widest_expert(config),
+                             .scores = config->mixture.routed};
 }
 
-/* Runs one expert on all the tokens that take it. routes[tokens, nw_routes_per_token]. */
-static nw_status decode_expert(const nw_decoding *batch, const nw_route *routes, int expert,
-                               const float *normed)
+static float *output_of_route(const nw_decoding *batch, int64_t token, int64_t route)
 {
-    const nw_config *config = batch->config;
-    const int slot = nw_expert_slot(batch->shape, expert);
-    const int64_t width = batch->shape->slots[slot].layout.rows, hidden = config->hidden;
-    const int64_t each = nw_routes_per_token(config), stride = batch->stride;
-    float *states = batch->scratch + each * hidden, *gate = states + hidden, *up = gate + width;
+    return batch->scratch + token * batch->stride + nw_routed_floats(batch->config) + route * batch->config->hidden;
+}
+
+/* Runs one expert on all the tokens that take it. */
+static nw_status decode_expert(const nw_decoding *batch, int expert)
+{
+    const int64_t each = nw_routes_per_token(batch->config);
+    const nw_expert_ends ends = nw_ends_of_expert(batch->config, expert);
+    const nw_rows work = {output_of_route(batch, 0, each), batch->stride};
     float *outputs[NW_DECODE_BATCH];
-    int64_t count = 0;
-    for (int64_t at = 0; at < batch->tokens * each; at++)
-        if (routes[at].expert == expert) {
-            memcpy(states + count * stride, normed + at / each * stride, (size_t)hidden * sizeof *states);
-            outputs[count++] = batch->scratch + at / each * stride + at % each * hidden;
-        }
-    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_GATE], count, states, stride, gate, stride));
-    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_UP], count, states, stride, up, stride));
-    for (int64_t at = 0; at < count * stride; at += stride)
-        nw_activate(config->activation, width, gate + at, up + at, up + at);
-    NW_TRY(nw_matvecs(batch->matrices[slot + NW_EXPERT_DOWN], count, up, stride, states, stride));
-    for (int64_t at = 0; at < count; at++)
-        memcpy(outputs[at], states + at * stride, (size_t)hidden * sizeof *states);
+    nw_decoding taken = *batch;
+    taken.tokens = 0;
+    for (int64_t place = 0; place < batch->tokens * each; place++) {
+        float *routed = batch->scratch + place / each * batch->stride;
+        if (nw_routes_in(batch->config, routed)[place % each].expert != expert)
+            continue;
+        memcpy(nw_row_at(work, taken.tokens), routed + ends.input, (size_t)ends.width * sizeof *routed);
+        outputs[taken.tokens++] = output_of_route(batch, place / each, place % each);
+    }
+    NW_TRY(nw_decode_mlp(&taken, nw_expert_site(batch->shape, expert), work.data,
+                         work.data + batch->config->hidden, work.data));
+    for (int64_t at = 0; at < taken.tokens; at++)
+        memcpy(outputs[at], nw_row_at(work, at), (size_t)ends.width * sizeof *work.data);
     return NW_OK;
 }
 
@@ -248,25 +239,19 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
 {
     const nw_config *config = batch->config;
     const int64_t each = nw_routes_per_token(config), hidden = config->hidden, stride = batch->stride;
-    nw_router router = {.config = config};
-    for (int role = 0; role < NW_ROUTER_ROLES; role++)
-        router.tensors[role] =
-            batch->sublayer->roles[role] < 0 ? NULL : batch->vectors[batch->sublayer->roles[role]];
-    float scores[NW_MAX_EXPERTS];
-    nw_route routes[NW_DECODE_BATCH * NW_MAX_ROUTES];
-    for (int64_t token = 0; token < batch->tokens; token++)
-        NW_TRY(nw_route_tokens(&router, 1, normed + token * stride, scores, routes + token * each));
+    for (int64_t at = 0; at < batch->tokens * stride; at += stride) {
+        memcpy(batch->scratch + at, normed + at, (size_t)hidden * sizeof *normed);
+        NW_TRY(nw_route_tokens(batch->parameters, 1, (nw_rows){batch->scratch + at, stride}, batch->scores));
+    }
     bool has_run[NW_MAX_EXPERTS + 1] = {0}; /* the shared expert follows the routed ones */
-    for (const nw_route *taken = routes; taken < routes + batch->tokens * each; taken++)
-        if (!has_run[taken->expert]) {
-            has_run[taken->expert] = true;
-            NW_TRY(decode_expert(batch, routes, taken->expert, normed));
-        }
     for (int64_t token = 0; token < batch->tokens; token++) {
+        const nw_route *routes = nw_routes_in(config, batch->scratch + token * stride);
         memset(change + token * stride, 0, (size_t)hidden * sizeof *change);
-        for (int64_t route = 0; route < each; route++)
-            nw_add_scaled(hidden, routes[token * each + route].weight,
-                          batch->scratch + token * stride + route * hidden, change + token * stride);
+        for (int64_t route = 0; route < each; route++) {
+            NW_TRY(has_run[routes[route].expert] ? NW_OK : decode_expert(batch, routes[route].expert));
+            has_run[routes[route].expert] = true;
+            nw_add_scaled(hidden, routes[route].weight, output_of_route(batch, token, route), change + token * stride);
+        }
     }
     return NW_OK;
 }
@@ -275,6 +260,7 @@ const nw_sublayer_kind nw_experts_sublayer = {
     .norm_kind = "ffn_norm",
     .describe = describe,
     .shared_features = shared_features,
+    .lay_out = lay_out,
     .forward = forward,
     .backward = backward,
     .decode_needs = decode_needs,

@@ -36,8 +36,8 @@ static void describe(nw_describer *describer, const nw_config *config, __attribu
     nw_describe_matrix(describer, KV_B, "attn_kv_b", config->heads * pair_dim(config), false);
     nw_describe_site(describer, config->heads * config->value_dim, true);
     nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
-    nw_describe_vector(describer, Q_NORM, "attn_q_a_norm", config->query_rank);
-    nw_describe_vector(describer, KV_NORM, "attn_kv_a_norm", config->key_value_rank);
+    nw_describe_norm(describer, Q_NORM, "attn_q_a_norm", config->query_rank);
+    nw_describe_norm(describer, KV_NORM, "attn_kv_a_norm", config->key_value_rank);
 }
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
@@ -331,6 +331,7 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
 const nw_sublayer_kind nw_latent_attention_sublayer = {
     .norm_kind = "attn_norm",
     .describe = describe,
+    .mixes_tokens = true,
     .mixing_flops = mixing_flops,
     .shared_features = shared_features,
     .lay_out = lay_out,

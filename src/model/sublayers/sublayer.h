@@ -6,20 +6,29 @@
 #pragma once
 
 #include "kernels/matvec/matvec.h"
+#include "model/parameters.h"
 #include "model/team.h"
 
 /* Describing. A kind lists its sites in the order of the forward pass, each followed by the matrices that
- * read it. `role` is the kind's own number for a tensor. A module that the family does not name is left out,
- * and a vector of length 0 is absent. */
+ * read it. `role` is the kind's own number for a tensor, and the family must have a name for each `kind`. */
 
 typedef struct nw_describer nw_describer;
 
 void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream);
 void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int64_t rows, bool biased);
-void nw_describe_vector(nw_describer *describer, int role, const char *kind, int64_t length);
-/* A router's matrix, or with no rows its bias. It is absent without columns. */
-void nw_describe_router(nw_describer *describer, int role, const char *kind, int64_t rows, int64_t columns);
-/* All the experts of the config, as the last thing in a block. */
+
+/* A tensor that is never compressed. It is a vector without rows, and absent without columns. */
+typedef struct {
+    nw_slot_use use;
+    const char *kind;
+    int64_t rows, columns;
+    bool is_bias;
+} nw_exact_tensor;
+
+void nw_describe_tensor(nw_describer *describer, int role, nw_exact_tensor tensor);
+void nw_describe_norm(nw_describer *describer, int role, const char *kind, int64_t width);
+/* The router of the config, in routing.c, and all its experts, as the last thing in a block. */
+void nw_describe_router(nw_describer *describer, const nw_config *config);
 void nw_describe_experts(nw_describer *describer);
 
 /* One sublayer's turn in a pass over many tokens. */
@@ -29,11 +38,13 @@ typedef struct {
     const nw_block *block;
     const nw_sublayer *sublayer;
     int64_t tokens;
-    const nw_pass *pass;    /* forward */
-    const float *input;     /* backward: the residual stream before the sublayer, [tokens, hidden] */
-    nw_gradient_sink *sink; /* backward */
-    void *sink_context;
-    const nw_probe *probe; /* backward, in place of a sink */
+    nw_parameters parameters;
+    nw_rows state;               /* the tokens' states before the sublayer, which it must not change */
+    const nw_pass *pass;         /* forward */
+    nw_rows next;                /* forward: their states after it, of which it may set what later blocks borrow;
+                                    without data if the pass ends before that */
+    const nw_backward *backward; /* NULL in a forward pass */
+    nw_rows state_gradient;      /* backward: of what is borrowed; the residual stream's is in the workspace */
 } nw_visit;
 
 enum { NW_DECODE_BATCH = 32 };
@@ -45,11 +56,13 @@ typedef struct {
     const nw_config *config;
     const nw_block_shape *shape;
     const nw_sublayer *sublayer;
+    const nw_parameters *parameters;
     nw_packed *const *matrices; /* by slot */
     float *const *vectors;      /* by slot; NULL where absent */
     int64_t tokens, stride;
     int64_t position, capacity;      /* of the first token, and of the sequence */
     const float *rotation;           /* each token's: [rope_dim], at its position */
+    float *state;                    /* each token's: [state_width] */
     float *cache, *scratch, *scores; /* as decode_needs asked */
 } nw_decoding;
 
@@ -64,17 +77,20 @@ struct nw_sublayer_kind {
     const char *post_norm_kind; /* NULL, or for the one after it, in the families that have one */
     /* A kind that lists no site is no part of that block. */
     void (*describe)(nw_describer *describer, const nw_config *config, int64_t block);
-    /* NULL, or its operations besides the linear layers, over one sequence. */
+    /* Whether a token's result depends on those before it; and then the operations that this takes over one
+     * sequence, besides the linear layers. */
+    bool mixes_tokens;
     double (*mixing_flops)(const nw_config *config, int64_t block, int64_t tokens);
 
     /* How many features of workspace->shared it uses. */
     int64_t (*shared_features)(const nw_workspace *workspace);
+    bool tapes_in_shared; /* so its forward pass is made again if another sublayer has followed it */
     /* NULL, or takes its other buffers from `pool`, which may only be counting. */
     void *(*lay_out)(const nw_workspace *workspace, nw_pool *pool);
     /* workspace->stream holds the normed stream, and receives what is to be added to the residual stream.
      * Returns early once nw_reach says that the pass has ended. */
     nw_status (*forward)(const nw_visit *visit);
-    /* From workspace->gradient, sends its tensors' gradients to the sink, and ends with
+    /* From workspace->gradient, delivers its tensors' gradients, and ends with
      * nw_first_site_backward. */
     nw_status (*backward)(const nw_visit *visit);
 
@@ -95,8 +111,10 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
                           nw_panels output);
 /* Widens the norm in `slot` into workspace->norm_vectors, where it lasts until the next call. */
 nw_norm nw_slot_norm(const nw_visit *visit, int slot);
-/* Sets workspace->stream to the sublayer's norm of input[tokens, hidden]. */
-void nw_norm_forward(const nw_visit *visit, const float *input);
+/* Sets workspace->stream to what the sublayer reads of the states: the norm of the residual stream. */
+nw_status nw_read_stream(const nw_visit *visit);
+/* Points a visit at one of its block's sublayers. */
+void nw_visit_sublayer(nw_visit *visit, int index);
 
 /* Steps of a backward pass, in backward.c. */
 
@@ -106,16 +124,18 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                            nw_panels input_gradient);
 /* The same for the sublayer's first site, whose input is worked out again. */
 nw_status nw_first_site_backward(const nw_visit *visit, nw_panels gradient);
-/* For one feature of a panel. From the gradient of activation(gate) * up, replaces those two by their own. */
-void nw_gate_backward(nw_activation activation, const float *gradient, float *gate, float *up);
 /* Zeroed room, [2, width], for one panel's share of the gradients of a norm's weight and bias. */
 float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int64_t width);
-/* Adds up the panels' shares, and sends them to the sink. */
+/* Adds up the panels' shares, and delivers them. */
 void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *norm);
 
 /* Steps of decoding, in decode.c. */
 
 /* y = W x + b for each token, with the matrix in `role`. */
 nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y);
+/* The same with all the matrices that read a site, one's results after another's. */
+nw_status nw_decode_site(const nw_decoding *batch, int site, const float *x, float *y);
+/* The MLP or the expert whose first site that is, in mlp.c. `y` may be `x`. */
+nw_status nw_decode_mlp(const nw_decoding *batch, int site, const float *x, float *products, float *y);
 /* One of a batch's tokens, as a batch of its own. */
 nw_decoding nw_decoding_token(const nw_decoding *batch, int64_t index);

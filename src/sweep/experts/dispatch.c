@@ -1,18 +1,15 @@
 /* Tokens on their way to the experts' teams and back. A step covers some slices, and takes one batch to each
- * member of every team whose batches end there. */
+ * member of every team whose batches end there.
+ *
+ * Two things hold whatever the ranks and however often a wave is run. A token's outputs are added in the
+ * order of the experts, because batches nest (routes.h) and a step adds them team by team. And each is added
+ * once: sweep->at counts, for every expert, the batches that the stream has had, and a step either adds all
+ * that it brings back or, if it stops, none. */
 #include <stdlib.h>
 
 #include "cluster/exchange.h"
 #include "method/rows.h"
-#include "sweep/experts/experts.h"
-
-/* A token travels as a row of floats: this many that hold its nw_routed, and then its parts or its output.
- */
-enum { LABEL_FLOATS = 16 };
-
-/* Each part starts `hidden` floats after the one before. Only an request that compares has more than the
- * first. */
-enum { INPUT, DENSE_INPUT, DRIFT, PARTS };
+#include "sweep/experts/token_rows.h"
 
 typedef struct {
     nw_routed token;
@@ -27,16 +24,9 @@ typedef struct nw_dispatch_buffers {
     int64_t outgoing_rows; /* enough, unless this rank's windows favour the wave's experts */
     arrival *arrivals;
     nw_routed *routed;
-    const float **parts[PARTS];
+    const float **parts[NW_MAX_TOKEN_PARTS];
     float **outputs;
 } dispatch_buffers;
-
-static int64_t row_floats(const nw_config *config, bool compares)
-{
-    return LABEL_FLOATS + (compares
-                               ? DRIFT * config->hidden + nw_round_up(nw_drift_floats(config), LABEL_FLOATS)
-                               : config->hidden);
-}
 
 dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_extent *extent, nw_pool *pool)
 {
@@ -44,19 +34,21 @@ dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_e
     const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
     const int64_t rows =
         nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
-    const dispatch_buffers made = {
-        .outgoing = NW_NEW(pool, float, rows *row_floats(config, extent->keeps_drift)),
-        .outgoing_rows = rows,
-        .leaving = NW_NEW(pool, nw_range, ranks),
-        .sent = NW_NEW(pool, int64_t, ranks + 1),
-        .arrived = NW_NEW(pool, int64_t, ranks + 1),
-        .counts = NW_NEW(pool, int64_t, 2 * ranks),
-        .incoming = NW_NEW(pool, float, ranks > 1 ? tokens * row_floats(config, extent->keeps_drift) : 0),
-        .arrivals = NW_NEW(pool, arrival, tokens),
-        .routed = NW_NEW(pool, nw_routed, tokens),
-        .parts = {NW_NEW(pool, const float *, tokens), NW_NEW(pool, const float *, tokens),
-                  NW_NEW(pool, const float *, tokens)},
-        .outputs = NW_NEW(pool, float *, tokens)};
+    const int64_t floats =
+        nw_token_row_floats(extent->kept_floats ? 2 * config->hidden + extent->kept_floats : config->hidden);
+    const dispatch_buffers made = {.outgoing = NW_NEW(pool, float, rows *floats),
+                                   .outgoing_rows = rows,
+                                   .leaving = NW_NEW(pool, nw_range, ranks),
+                                   .sent = NW_NEW(pool, int64_t, ranks + 1),
+                                   .arrived = NW_NEW(pool, int64_t, ranks + 1),
+                                   .counts = NW_NEW(pool, int64_t, 2 * ranks),
+                                   .incoming = NW_NEW(pool, float, ranks > 1 ? tokens * floats : 0),
+                                   .arrivals = NW_NEW(pool, arrival, tokens),
+                                   .routed = NW_NEW(pool, nw_routed, tokens),
+                                   .parts = {NW_NEW(pool, const float *, tokens),
+                                             NW_NEW(pool, const float *, tokens),
+                                             NW_NEW(pool, const float *, tokens)},
+                                   .outputs = NW_NEW(pool, float *, tokens)};
     return nw_pool_copy(pool, &made, sizeof made);
 }
 
@@ -67,7 +59,7 @@ typedef struct {
     const nw_routes *routes;
     const nw_slices *slices;
     dispatch_buffers *room;
-    int64_t width; /* of a row */
+    nw_token_rows rows;
     float *outgoing;
 } dispatching;
 
@@ -107,58 +99,23 @@ static int64_t address(const dispatching *work, int64_t first)
     return room->sent[work->sweep->extent.ranks];
 }
 
-static int part_count(const dispatching *work)
-{
-    return work->request->compares ? PARTS : 1;
-}
-
-static const nw_states *states_of(const dispatching *work, int part)
-{
-    return part == DRIFT ? &work->sweep->drift
-                         : &work->sweep->normed[part == INPUT ? work->request->stream : 0];
-}
-
-static nw_range floats_of(const dispatching *work, int part, const nw_routed *token)
-{
-    const int64_t width = part == DRIFT ? nw_drift_floats(work->sweep->config) : work->sweep->config->hidden;
-    return (nw_range){token->position * width, width};
-}
-
-static float *part_of_row(const dispatching *work, int part, float *row)
-{
-    return row + LABEL_FLOATS + part * work->sweep->config->hidden;
-}
-
 static nw_status fill_row(const dispatching *work, const nw_routed *token, float *row)
 {
-    memcpy(row, token, sizeof *token);
-    for (int part = 0; part < part_count(work); part++)
-        NW_TRY(nw_states_get_part(states_of(work, part), token->window, floats_of(work, part, token),
-                                  part_of_row(work, part, row)));
-    return NW_OK;
-}
-
-/* Then the task reads the token's parts where they are kept, and its row has only the label. */
-static bool stays_in_place(const dispatching *work, const nw_routed *token)
-{
-    bool stays = token->window % work->sweep->extent.ranks == nw_cluster_rank(work->sweep->cluster);
-    for (int part = 0; part < part_count(work) && stays; part++)
-        stays = nw_states_in_place(states_of(work, part), token->window) != NULL;
-    return stays;
+    return nw_fill_token_row(&work->rows, token, false, row);
 }
 
 static nw_status fill_own_row(const dispatching *work, const nw_routed *token, float *row)
 {
-    memcpy(row, token, sizeof *token);
-    return stays_in_place(work, token) ? NW_OK : fill_row(work, token, row);
+    return nw_fill_token_row(&work->rows, token, true, row);
 }
 
 static nw_status add_row(const dispatching *work, const nw_routed *token, float *row)
 {
     const nw_config *config = work->sweep->config;
+    const nw_expert_ends ends = nw_ends_of_expert(config, work->wave->experts[0]);
     return nw_states_add_part(&work->sweep->streams[work->request->stream], token->window,
-                              (nw_range){token->position * config->hidden, config->hidden},
-                              token->weight * config->residual_multiplier, row + LABEL_FLOATS);
+                              (nw_range){token->position * config->state_width + ends.output, ends.width},
+                              token->weight * config->residual_multiplier, nw_output_in_row(row));
 }
 
 /* Over all threads, for the rows that go to one rank. Those are different tokens. */
@@ -167,10 +124,10 @@ static nw_status each_row(const dispatching *work, int rank,
 {
     const nw_range leaving = work->room->leaving[rank];
     char message[NW_MESSAGE_BYTES] = "";
-#pragma omp parallel for schedule(static) if (leaving.count * work->width > 1 << 15)
+#pragma omp parallel for schedule(static) if (leaving.count * work->rows.floats > 1 << 15)
     for (int64_t i = 0; i < leaving.count; i++)
         if (act(work, &work->routes->own[leaving.first + i],
-                work->outgoing + (work->room->sent[rank] + i) * work->width) != NW_OK) {
+                work->outgoing + (work->room->sent[rank] + i) * work->rows.floats) != NW_OK) {
 #pragma omp critical
             memcpy(message, nw_message(), strlen(nw_message()) + 1);
         }
@@ -186,7 +143,7 @@ static nw_piece rows_piece(const void *context, int from, int to, bool arriving)
 {
     const dispatching *work = context;
     const int64_t *firsts = arriving ? work->room->arrived + from : work->room->sent + to,
-                  bytes = 4 * work->width;
+                  bytes = 4 * work->rows.floats;
     return (nw_piece){firsts[0] * bytes, bytes, firsts[1] - firsts[0], bytes};
 }
 
@@ -215,52 +172,42 @@ static int64_t send_rows(const dispatching *work)
         room->arrived[rank + 1] = room->arrived[rank] + coming[rank];
     nw_cluster_exchange(cluster, &(nw_exchange){work->outgoing, room->incoming, rows_piece, work, true});
     for (int rank = 0; rank < ranks; rank++) {
-        float *row = rank == own ? work->outgoing + room->sent[own] * work->width
-                                 : room->incoming + room->arrived[rank] * work->width;
-        for (; tokens < room->arrived[rank + 1]; tokens++, row += work->width) {
-            memcpy(&room->arrivals[tokens].token, row, sizeof(nw_routed));
-            room->arrivals[tokens].row = row;
+        float *row = rank == own ? work->outgoing + room->sent[own] * work->rows.floats
+                                 : room->incoming + room->arrived[rank] * work->rows.floats;
+        for (; tokens < room->arrived[rank + 1]; tokens++, row += work->rows.floats) {
+            room->arrivals[tokens] = (arrival){nw_token_of_row(row), row};
         }
     }
     qsort(room->arrivals, (size_t)tokens, sizeof *room->arrivals, by_place);
     return tokens;
 }
 
-static void line_up(const dispatching *work, int64_t tokens)
-{
-    const dispatch_buffers *room = work->room;
-    for (int64_t i = 0; i < tokens; i++) {
-        const nw_routed *token = &room->arrivals[i].token;
-        float *row = room->arrivals[i].row;
-        const bool in_place = stays_in_place(work, token);
-        room->routed[i] = *token;
-        room->outputs[i] = row + LABEL_FLOATS;
-        for (int part = 0; part < part_count(work); part++)
-            room->parts[part][i] = in_place ? nw_states_in_place(states_of(work, part), token->window) +
-                                                  floats_of(work, part, token).first
-                                            : part_of_row(work, part, row);
-    }
-}
-
 static nw_status run_task(const dispatching *work, nw_range batches, int64_t tokens)
 {
     const dispatch_buffers *room = work->room;
-    const int64_t hidden = work->sweep->config->hidden;
-    line_up(work, tokens);
-    const nw_expert_batch batch = {{batches, false},   tokens,        room->routed,
-                                   room->parts[INPUT], room->outputs, room->parts[DENSE_INPUT],
-                                   room->parts[DRIFT]};
+    const int64_t width = work->request->parts[0].floats.count;
+    nw_expert_batch batch = {
+        .assignment = {batches, false}, .tokens = tokens, .routed = room->routed, .outputs = room->outputs};
+    for (int64_t i = 0; i < tokens; i++) {
+        room->routed[i] = room->arrivals[i].token;
+        room->outputs[i] = nw_output_in_row(room->arrivals[i].row);
+    }
+    for (int part = 0; part < NW_MAX_TOKEN_PARTS && work->request->parts[part].states; part++) {
+        batch.parts[part] = room->parts[part];
+        for (int64_t i = 0; i < tokens; i++)
+            room->parts[part][i] = nw_part_of_row(&work->rows, part, room->arrivals[i].row);
+    }
     NW_TRY(work->request->task(work->wave, &batch, work->request->context));
     bool finite = true;
-#pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * hidden > 1 << 15)
+#pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * width > 1 << 15)
     for (int64_t i = 0; i < (work->request->adds ? tokens : 0); i++)
-        finite = finite && nw_all_finite(NW_F32, room->outputs[i], hidden);
+        finite = finite && nw_all_finite(NW_F32, room->outputs[i], width);
     const nw_block_shape *shape = work->sweep->block.shape;
     return finite ? NW_OK
                   : nw_fail(NW_BAD_INPUT,
                             "tensor %s: its output is not finite (NaN or infinite); the model's activations "
                             "overflow f32, so check its weights",
-                            shape->slots[nw_expert_slot(shape, work->wave->own) + NW_EXPERT_DOWN].name);
+                            shape->slots[nw_expert_slot(shape, work->wave->own + 1) - 1].name);
 }
 
 static nw_status add_outputs(const dispatching *work, int64_t first)
@@ -300,20 +247,19 @@ static nw_status take_step(const dispatching *work, int64_t first)
 nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_dispatch_request *request)
 {
     const nw_routes *routes = &wave->routes[request->stream];
-    dispatching work = {sweep,
-                        wave,
-                        request,
-                        routes,
-                        &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
-                        wave->dispatch_buffers,
-                        row_floats(sweep->config, request->compares),
-                        NULL};
+    dispatching work = {.sweep = sweep,
+                        .wave = wave,
+                        .request = request,
+                        .routes = routes,
+                        .slices = &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
+                        .room = wave->dispatch_buffers,
+                        .rows = nw_token_rows_of(sweep, request)};
     int64_t most = 0;
     for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
         most = nw_max(most, address(&work, first));
     dispatch_buffers *room = wave->dispatch_buffers;
     const bool fits = most <= room->outgoing_rows;
-    work.outgoing = fits ? room->outgoing : nw_alloc(most * work.width, sizeof(float));
+    work.outgoing = fits ? room->outgoing : nw_alloc(most * work.rows.floats, sizeof(float));
     nw_status status = NW_OK;
     for (int64_t first = 0; first < work.slices->count && status == NW_OK; first += step_slices(&work))
         status = take_step(&work, first);

@@ -1,11 +1,14 @@
 #include "sweep/experts/experts.h"
 
 #include "method/rows.h"
+#include "model/weights.h"
 
 static void lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
                     nw_expert_wave *wave, nw_pool *pool)
 {
-    wave->room = nw_expert_room_create(config, nw_slice_tokens(extent), extent->threads, precision, pool);
+    const int64_t tokens = nw_slice_tokens(extent), floats = nw_linear_scratch_floats(tokens);
+    const nw_scratch scratch = {NW_NEW(pool, float, floats * extent->threads), floats, extent->threads};
+    wave->room = nw_expert_room_create(config, tokens, scratch, precision, false, pool);
     wave->dispatch_buffers = nw_dispatch_buffers_create(config, extent, pool);
 }
 
@@ -23,7 +26,7 @@ int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(config, extent, NW_PRECISION_F32, &(nw_expert_wave){0}, &pool);
     return lasting +
-           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_EXPERT_MATRICES * matrix);
+           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_MAX_EXPERT_MATRICES * matrix);
 }
 
 double nw_share_of_experts(const nw_sweep *sweep)
@@ -46,19 +49,19 @@ static void expect_next_wave(const nw_sweep *sweep, const nw_expert_wave *wave)
     const int left = shape->expert_count - sweep->at.experts_done - wave->count;
     for (int team = (int)nw_min(left, sweep->extent.ranks) - 1; team >= 0; team--) {
         const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[wave->count + team])];
-        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
-            nw_source_expect(sweep->model->source, nw_model_entry(sweep->model, &slots[matrix]));
+        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
+            nw_model_expect(sweep->model, &slots[matrix]);
     }
 }
 
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
                         nw_tensor *matrices)
 {
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES && !sweep->coordinates; matrix++)
+    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices && !sweep->coordinates; matrix++)
         nw_tensor_free(&matrices[matrix]);
     /* The coordinator's own come last, so until then it can pass the others through their places. */
     for (int team = wave->count - 1; team >= 0; team--)
-        for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++) {
+        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++) {
             const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
             nw_status status = nw_loader_wait(&sweep->loader);
             if (status == NW_OK && sweep->coordinates)
@@ -67,7 +70,8 @@ nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_r
             NW_TRY(nw_move_tensor(sweep->cluster, status, &matrices[matrix], 0, team * wave->team_size));
         }
     nw_status status = NW_OK;
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES && wave->own >= 0 && status == NW_OK; matrix++)
+    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices && wave->own >= 0 && status == NW_OK;
+         matrix++)
         status = nw_broadcast_tensor(wave->team, NW_OK, &matrices[matrix]);
     return nw_cluster_agree(sweep->cluster, status);
 }
@@ -106,7 +110,7 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
                            nw_wave_task *task, void *context, nw_pool *pool)
 {
     const int experts = sweep->block.shape->expert_count, routed = (int)sweep->config->mixture.routed;
-    nw_expert_wave wave = {0};
+    nw_expert_wave wave = {.block = &sweep->block};
     for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
         NW_TRY(nw_find_routes(sweep, stream, pool, &wave.routes[stream]));
     lay_out(sweep->config, &sweep->extent, sweep->options->precision, &wave, pool);
@@ -127,7 +131,7 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
         sweep->at.experts_done += wave.count;
         status = nw_sweep_safe_point(sweep, NW_OK, share * wave.count / experts, doing);
     }
-    for (int matrix = 0; matrix < NW_EXPERT_MATRICES; matrix++)
+    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
         nw_tensor_free(&wave.matrices[matrix]);
     return status;
 }
@@ -143,15 +147,29 @@ nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, cons
     return status;
 }
 
+nw_token_part nw_input_of_wave(const nw_sweep *sweep, const nw_expert_wave *wave, int stream)
+{
+    const nw_expert_ends ends = nw_ends_of_expert(sweep->config, wave->experts[0]);
+    return (nw_token_part){&sweep->routed[stream], {ends.input, ends.width}};
+}
+
 static nw_status run_forward(const nw_expert_wave *wave, const nw_expert_batch *batch, void *matrices)
 {
-    const nw_expert_pass pass = {matrices, batch->tokens, batch->inputs, NULL, batch->outputs, NULL};
+    const nw_expert_pass pass = {.expert = nw_expert_of(wave->block, wave->own, matrices),
+                                 .tokens = batch->tokens,
+                                 .inputs = batch->parts[0],
+                                 .outputs = batch->outputs};
     return batch->tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
 }
 
 nw_status nw_dispatch_forward(nw_sweep *sweep, const nw_expert_wave *wave, int stream, nw_tensor *matrices)
 {
-    return nw_dispatch(sweep, wave, &(nw_dispatch_request){stream, false, true, run_forward, matrices});
+    return nw_dispatch(sweep, wave,
+                       &(nw_dispatch_request){.stream = stream,
+                                              .parts = {nw_input_of_wave(sweep, wave, stream)},
+                                              .adds = true,
+                                              .task = run_forward,
+                                              .context = matrices});
 }
 
 static nw_status add_wave(nw_sweep *sweep, nw_expert_wave *wave, void *stream)

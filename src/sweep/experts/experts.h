@@ -13,20 +13,22 @@
 typedef struct {
     const int32_t *experts; /* [count] */
     int count, team_size;
-    int own;                                /* this rank's expert, or -1 */
-    nw_cluster *team;                       /* its ranks */
-    nw_tensor matrices[NW_EXPERT_MATRICES]; /* that expert's, as the model has them */
+    int own;                                    /* this rank's expert, or -1 */
+    nw_cluster *team;                           /* its ranks */
+    nw_tensor matrices[NW_MAX_EXPERT_MATRICES]; /* that expert's, as the model has them */
+    const nw_block *block;
     nw_routes routes[NW_STREAMS];
     nw_expert_room room;
     struct nw_dispatch_buffers *dispatch_buffers;
 } nw_expert_wave;
 
-/* May be run again after a stop, so it changes nothing that lasts but by nw_dispatch, until it cannot stop.
- */
+/* After a stop, the same experts are given to the task again, perhaps in other waves. So it may add to the
+ * streams through nw_dispatch, which adds each output once. Anything else that lasts, it must change only
+ * after the last call that can return NW_STOPPED. */
 typedef nw_status nw_wave_task(nw_sweep *sweep, nw_expert_wave *wave, void *context);
 
 /* Runs the waves that sweep->at has yet to see, which together are `share` of the block's work. The streams
- * in `streams` stand before the experts, with their normed copies. */
+ * in `streams` stand before the experts, with their routed tokens. */
 nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, const char *doing,
                            nw_wave_task *task, void *context);
 
@@ -36,29 +38,38 @@ nw_status nw_add_experts(nw_sweep *sweep, int stream, double share, const char *
 /* On the coordinator. Reads a matrix of a block, in place of a tensor that may be zeroed. */
 typedef nw_status nw_matrix_reader(void *context, int64_t block, const nw_slot *slot, nw_tensor *matrix);
 
-/* Gives each team its expert's matrices[NW_EXPERT_MATRICES], as `reader` has them. */
+/* Gives each team its expert's matrices[NW_MAX_EXPERT_MATRICES], as `reader` has them. */
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
                         nw_tensor *matrices);
+
+enum { NW_MAX_TOKEN_PARTS = 3 };
 
 /* One batch of an expert's tokens, by position and window. There may be none. */
 typedef struct {
     nw_assignment assignment; /* of the batches, among the team */
     int64_t tokens;
     const nw_routed *routed;
-    const float *const *inputs;                       /* [tokens], each of hidden */
-    float *const *outputs;                            /* likewise; writing them may spoil `inputs` */
-    const float *const *dense_inputs, *const *drifts; /* [tokens], if the request compares */
+    const float *const *parts[NW_MAX_TOKEN_PARTS]; /* [tokens] each, as the request lists them */
+    float *const *outputs; /* [tokens], each as wide as the first part, which writing them may spoil */
 } nw_expert_batch;
 
 /* Among a team. */
 typedef nw_status nw_expert_batch_task(const nw_expert_wave *wave, const nw_expert_batch *batch,
                                        void *context);
 
+/* Some of the floats that states have for each token. */
 typedef struct {
-    int stream;
-    bool compares; /* the tokens also come as the first stream has them, and with their drift; not with `adds`
-                    */
-    bool adds;     /* the task's outputs go to the stream, each once however often this is run */
+    const nw_states *states;
+    nw_range floats;
+} nw_token_part;
+
+/* Local. What the wave's experts read of a stream's tokens. */
+nw_token_part nw_input_of_wave(const nw_sweep *sweep, const nw_expert_wave *wave, int stream);
+
+typedef struct {
+    int stream;                              /* whose routes the tokens take */
+    nw_token_part parts[NW_MAX_TOKEN_PARTS]; /* what the task gets of each; the rest are zeroed */
+    bool adds;                               /* the task's outputs go to the stream */
     nw_expert_batch_task *task;
     void *context;
 } nw_dispatch_request;

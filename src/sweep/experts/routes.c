@@ -10,10 +10,10 @@ int64_t nw_slice_tokens(const nw_extent *extent)
 }
 
 typedef struct {
-    float *normed, *scores; /* of one window */
-    nw_route *routes;       /* [own windows, length, routes a token] */
-    int64_t *counts;        /* [length, experts] */
-    int64_t *running;       /* [experts] */
+    float *rows;      /* [length, nw_routed_floats]: of one window */
+    nw_route *routes; /* [own windows, length, routes a token] */
+    int64_t *counts;  /* [length, experts] */
+    int64_t *running; /* [experts] */
 } finding;
 
 static int64_t experts_of(const nw_config *config)
@@ -25,9 +25,8 @@ static nw_routes lay_out(const nw_config *config, int64_t own_windows, int64_t l
                          nw_pool *pool, nw_pool *brief)
 {
     const int64_t experts = experts_of(config), own = own_windows * length * nw_routes_per_token(config);
-    *work = (finding){NW_NEW(brief, float, length * config->hidden), NW_NEW(brief, float, length *experts),
-                      NW_NEW(brief, nw_route, own), NW_NEW(brief, int64_t, length * experts),
-                      NW_NEW(brief, int64_t, experts)};
+    *work = (finding){NW_NEW(brief, float, length *nw_routed_floats(config)), NW_NEW(brief, nw_route, own),
+                      NW_NEW(brief, int64_t, length * experts), NW_NEW(brief, int64_t, experts)};
     return (nw_routes){NW_NEW(pool, int64_t, experts),
                        {{0, NW_NEW(pool, int32_t, length)}, {0, NW_NEW(pool, int32_t, length)}},
                        NW_NEW(pool, int32_t, experts),
@@ -40,7 +39,7 @@ int64_t nw_routes_bytes(const nw_config *config, const nw_extent *extent, int st
     nw_pool pool = NW_COUNTING_POOL, brief = NW_COUNTING_POOL;
     (void)lay_out(config, nw_own_windows(extent->windows[stream], 0, extent->ranks), extent->length,
                   &(finding){0}, &pool, &brief);
-    return pool.bytes + (lasting ? 0 : brief.bytes + 4 * (experts_of(config) + 2) * config->hidden);
+    return pool.bytes + (lasting ? 0 : brief.bytes);
 }
 
 static void sort_by_expert(const nw_sweep *sweep, const finding *work, int64_t own_windows, nw_routes *routes)
@@ -108,19 +107,19 @@ static int32_t longest_span(const nw_sweep *sweep, const finding *work, int64_t 
 static nw_status find(const nw_sweep *sweep, int stream, nw_pool *pool, nw_pool *brief, nw_routes *routes)
 {
     const nw_config *config = sweep->config;
-    const nw_states *normed = &sweep->normed[stream];
+    const nw_states *tokens = &sweep->routed[stream];
     const int64_t length = sweep->extent.length, experts = experts_of(config),
                   routed = config->mixture.routed;
-    const int64_t own_windows = nw_own_windows(normed->windows, normed->rank, normed->ranks);
+    const int64_t own_windows = nw_own_windows(tokens->windows, tokens->rank, tokens->ranks);
     finding work;
     *routes = lay_out(config, own_windows, length, &work, pool, brief);
-    const nw_router router = nw_router_of(config, &sweep->block, brief);
     nw_status status = pool->failed ? NW_FAILED : nw_pool_status(brief);
     for (int64_t place = 0; place < own_windows && status == NW_OK; place++) {
-        status = nw_states_get(normed, place * normed->ranks + normed->rank, work.normed);
-        if (status == NW_OK)
-            status = nw_route_tokens(&router, length, work.normed, work.scores,
-                                     work.routes + place * length * nw_routes_per_token(config));
+        status = nw_states_get(tokens, place * tokens->ranks + tokens->rank, work.rows);
+        for (int64_t each = nw_routes_per_token(config), token = 0; token < length; token++)
+            memcpy(work.routes + (place * length + token) * each,
+                   nw_routes_in(config, work.rows + token * nw_routed_floats(config)),
+                   (size_t)each * sizeof(nw_route));
     }
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
     sort_by_expert(sweep, &work, own_windows, routes);

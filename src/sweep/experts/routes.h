@@ -26,7 +26,7 @@ typedef struct {
 
 int64_t nw_slice_tokens(const nw_extent *extent);
 
-/* Collective, and agrees on its status. From sweep->normed. The arrays live in `pool`. */
+/* Collective, and agrees on its status. From sweep->routed. The arrays live in `pool`. */
 nw_status nw_find_routes(const nw_sweep *sweep, int stream, nw_pool *pool, nw_routes *routes);
 
 /* Local. The most that it holds for one stream, and what of that lasts. */

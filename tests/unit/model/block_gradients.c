@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "gradient_store.h"
 #include "model/model.h"
+#include "model/weights.h"
 
 static nw_status read_floats(const char *folder, const char *name, char **bytes, int64_t *size)
 {
