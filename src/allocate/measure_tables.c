@@ -84,7 +84,7 @@ static nw_status each_window(table_work *work, window_task *task, int64_t first_
 }
 
 /* Runs `task` on each slice of the table and each window, or without one takes the rows of a sample. */
-static nw_status each_slice(table_work *work, window_task *task, const nw_row_sample *sample)
+static nw_status each_slice(table_work *work, window_task *task, nw_row_sample *sample)
 {
     nw_sweep *sweep = work->sweep;
     const int64_t rows = sweep->config->vocabulary, step = nw_slice_rows(sweep->model, work->table);

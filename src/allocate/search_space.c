@@ -6,52 +6,18 @@
 #include "method/compress.h"
 #include "store/huggingface/experts.h"
 
-/* Codebooks go from the job's own size down by this many halvings, since K-means takes time with their size.
+/* A GGUF stacks a unit's experts, so one that is `pinned` takes the rest along. Returns how many there are.
  */
-enum { MOST_CANDIDATES = 128, MOST_PERCENT = 90, LONGEST_SUBVECTOR = 8, CODEBOOK_HALVINGS = 4 };
-
-/* Block formats, for a table under any method. Returns how many. A GGUF stacks a unit's experts, so one that
- * is `pinned` takes the rest along. */
-static int list_types(nw_settings base, int64_t columns, const nw_layout *pinned, nw_settings *candidates)
+static int list_candidates(nw_settings base, int64_t columns, const nw_layout *pinned,
+                           nw_settings *candidates)
 {
-    if (pinned) {
-        base.method = pinned->encoding == NW_GGUF ? NW_METHOD_GGUF : NW_METHOD_DENSE;
-        base.type = pinned->type;
-        base.refine &= base.method != NW_METHOD_DENSE;
-        candidates[0] = base;
-        return 1;
-    }
-    int count = 0;
-    base.method = NW_METHOD_GGUF;
-    for (base.type = 0; base.type < NW_TYPES; base.type++)
-        if (nw_gguf_type_for_width(base.type, columns) == base.type)
-            candidates[count++] = base;
-    return count;
-}
-
-static int list_codebooks(nw_settings base, nw_settings *candidates)
-{
-    int count = 0;
-    const int64_t widest = lround(base.bits * (double)base.dim),
-                  longest = nw_max(base.dim, LONGEST_SUBVECTOR);
-    for (base.dim = 1; base.dim <= longest; base.dim++)
-        for (int64_t index_bits = nw_max(widest - CODEBOOK_HALVINGS, 1); index_bits <= widest; index_bits++) {
-            base.bits = round(1e4 * (double)index_bits / (double)base.dim) / 1e4;
-            candidates[count++] = base;
-        }
-    return count;
-}
-
-static int list_sparsities(nw_settings base, nw_settings *candidates)
-{
-    int count = 0;
-    if (base.sparsity.fraction > MOST_PERCENT / 100.0)
-        candidates[count++] = base;
-    for (int percent = MOST_PERCENT; percent >= 0; percent--) {
-        base.sparsity.fraction = percent / 100.0;
-        candidates[count++] = base;
-    }
-    return count;
+    if (!pinned || base.method != NW_METHOD_GGUF)
+        return nw_candidates_of(base.method)->list(base, columns, candidates);
+    base.method = pinned->encoding == NW_GGUF ? NW_METHOD_GGUF : NW_METHOD_DENSE;
+    base.type = pinned->type;
+    base.refine &= base.method != NW_METHOD_DENSE;
+    candidates[0] = base;
+    return 1;
 }
 
 static nw_choice *choice_of(const nw_search_space *space, int64_t block, int matrix)
@@ -88,11 +54,9 @@ static void add_group(nw_search_space *space, int64_t block, int matrix, const n
     const nw_model *model = space->recipe->model;
     if (block < 0 && space->recipe->options->settings.method == NW_METHOD_GGUF && nw_head_is_embedding(model))
         group.copies += nw_gguf_needs_head(&model->config);
-    nw_settings listed[MOST_CANDIDATES];
+    nw_settings listed[NW_MOST_CANDIDATES];
     const nw_settings base = choice_of(space, block, group.matrix)->settings;
-    const int count = base.method == NW_METHOD_GGUF ? list_types(base, slot->layout.columns, pinned, listed)
-                      : base.method == NW_METHOD_VQ ? list_codebooks(base, listed)
-                                                    : list_sparsities(base, listed);
+    const int count = list_candidates(base, slot->layout.columns, pinned, listed);
     group.settings = nw_pool_copy(&space->pool, listed, (size_t)count * sizeof *listed);
     nw_item item = {NW_NEW(&space->pool, nw_candidate, count), count, 0};
     for (int candidate = 0; item.candidates && candidate < count; candidate++) {
@@ -128,7 +92,9 @@ static double loss_of(const nw_search_space *space, const nw_sensitivity *sensit
     const nw_model *model = space->recipe->model;
     const nw_slot *slot = block < 0 ? &model->outer[matrix] : &model->blocks[block].slots[matrix];
     const nw_layout layout = nw_compressed_layout(&slot->layout, settings);
-    const double loss = nw_expected_loss(nw_unit_of(sensitivity, block, matrix), settings, &layout);
+    const double loss =
+        nw_candidates_of(settings->method)
+            ->loss(nw_unit_of(sensitivity, block, matrix)->trials[settings->refine], settings, &layout);
     return fmin(loss, NW_IMPOSSIBLE_LOSS) / (double)(slot->expert ? model->config.mixture.routed : 1);
 }
 
@@ -223,14 +189,6 @@ json_t *nw_search_space_entry(const nw_search_space *space, int64_t group, int c
     if (own->block < 0)
         return json_pack("{ss ss}", "table", own->matrix == NW_HEAD ? "head" : "embeddings", "type",
                          nw_gguf_type_names[settings->type]);
-    if (settings->method == NW_METHOD_DENSE)
-        return json_pack("{so ss}", "match", pattern_of(own->slot), "method",
-                         nw_method_names[NW_METHOD_DENSE]);
-    if (settings->method == NW_METHOD_GGUF)
-        return json_pack("{so ss}", "match", pattern_of(own->slot), "type",
-                         nw_gguf_type_names[settings->type]);
-    if (settings->method == NW_METHOD_VQ)
-        return json_pack("{so sf sI}", "match", pattern_of(own->slot), "bits", settings->bits, "dim",
-                         (json_int_t)settings->dim);
-    return json_pack("{so sf}", "match", pattern_of(own->slot), "sparsity", settings->sparsity.fraction);
+    json_t *entry = json_pack("{so}", "match", pattern_of(own->slot));
+    return nw_add_settings(entry, settings, nw_candidates_of(settings->method)->chosen_keys);
 }

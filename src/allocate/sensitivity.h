@@ -2,7 +2,7 @@
  * matrix, a block's routed experts of one kind, or a table. All calls are local. */
 #pragma once
 
-#include "method/allocate/trials.h"
+#include "method/allocate/candidates.h"
 #include "model/model.h"
 
 typedef struct {

@@ -29,7 +29,7 @@ static nw_status copy_shards(nw_store *store, const nw_model *model)
 {
     if (!nw_store_has_shard(store, NW_SHARD_REST))
         nw_progress(0, -1, "importing the embeddings and side files");
-    NW_TRY(nw_write_rest_shard(store, model, &(nw_replacements){0}));
+    NW_TRY(nw_write_rest_shard(store, model, &(nw_replacements){.keeps_spare_head = true}));
     const int64_t blocks = model->config.blocks;
     const double start = nw_now();
     int64_t copied = 0;

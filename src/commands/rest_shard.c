@@ -3,14 +3,14 @@
 #include "model/weights.h"
 #include "store/shard/shard.h"
 
-/* in_block[entries of the source] */
-static void mark_block_entries(const nw_model *model, bool *in_block)
+/* is_elsewhere[entries of the source] */
+static void mark_block_entries(const nw_model *model, bool *is_elsewhere)
 {
     const nw_entry *first = nw_source_entry(model->source, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int slot = 0; slot < shape->slot_count; slot++)
             if (shape->slots[slot].layout.rows && !shape->slots[slot].is_converted)
-                in_block[nw_model_entry(model, &shape->slots[slot]) - first] = true;
+                is_elsewhere[nw_model_entry(model, &shape->slots[slot]) - first] = true;
 }
 
 /* A table that was compressed earlier keeps its notes. */
@@ -51,17 +51,19 @@ nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const nw_r
 {
     if (nw_store_has_shard(store, NW_SHARD_REST))
         return NW_OK;
-    bool *in_block = nw_alloc(nw_source_count(model->source), sizeof *in_block);
-    if (!in_block)
+    bool *is_elsewhere = nw_alloc(nw_source_count(model->source), sizeof *is_elsewhere);
+    if (!is_elsewhere)
         return NW_FAILED;
-    mark_block_entries(model, in_block);
+    mark_block_entries(model, is_elsewhere);
+    if (model->spare_head && !replacements->keeps_spare_head)
+        is_elsewhere[model->spare_head - nw_source_entry(model->source, 0)] = true;
     nw_shard *shard = NULL;
     nw_status status = nw_shard_create(store, NW_SHARD_REST, &shard);
     if (status == NW_OK)
         status = nw_shard_copy_side_files(shard, model->source, replacements->config);
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(model->source); i++)
-        if (!in_block[i])
+        if (!is_elsewhere[i])
             status = put_entry(shard, model, nw_source_entry(model->source, i), replacements);
-    nw_free(in_block);
+    nw_free(is_elsewhere);
     return nw_shard_close(shard, status);
 }

@@ -7,6 +7,7 @@
 /* What takes the place of the model's own. Start from {0}. */
 typedef struct {
     const char *config;           /* NULL, or the text of config.json */
+    bool keeps_spare_head;        /* as an import does, to lose nothing */
     nw_tensor tensors[NW_OUTERS]; /* each zeroed, or compressed */
     json_t *notes[NW_OUTERS];
 } nw_replacements;

@@ -4,6 +4,8 @@ method_sources = files(
   'normalize.c',
   'rows.c',
   'settings.c',
+  'zeros.c',
+  'allocate/candidates.c',
   'allocate/fisher.c',
   'allocate/knapsack.c',
   'allocate/trials.c',

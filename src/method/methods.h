@@ -27,6 +27,7 @@ typedef struct {
 typedef struct {
     char name[16]; /* in --method and the manifest */
     nw_encoding encoding;
+    const char *keys[8]; /* the options that decide its result, which a store records; up to a NULL */
     /* As nw_settings_check, for the settings that it reads. */
     nw_status (*check)(const nw_settings *settings);
     /* Sets the encoding's own fields in a layout that has its shape. */

@@ -1,6 +1,7 @@
 model_sources = files(
   'activation.c',
   'backward.c',
+  'bind.c',
   'block.c',
   'team.c',
   'decode.c',

@@ -25,7 +25,10 @@ struct nw_model {
     /* The largest among the blocks, for arrays that serve them all. */
     int most_matrices, most_sites;
     int64_t most_features, most_expert_features;
-    nw_source *source;      /* NULL for a model that is only described */
+    nw_source *source; /* NULL for a model that is only described */
+    /* NULL, or a head that is an exact copy of the tied table. It is in no slot, and a compression drops it.
+     */
+    const nw_entry *spare_head;
     nw_transform transform; /* zeroed for none */
     nw_pool pool;
 };

@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "export/gguf/mix.h"
+#include "method/allocate/candidates.h"
 #include "method/methods.h"
 
 static bool prunes(const nw_settings *settings)
@@ -26,7 +27,7 @@ static nw_status check_allocation(const nw_recipe_options *options)
                                                     : "--allocate";
     if (options->target_size && options->target_bits > 0)
         return nw_fail(NW_BAD_INPUT, "give either --target-size or --target-bits, not both");
-    if (settings->method == NW_METHOD_DENSE || settings->method == NW_METHOD_INTEGER)
+    if (!nw_candidates_of(settings->method)->list)
         return nw_fail(NW_BAD_INPUT, "%s works with --method gguf, vq and prune, not with %s", option,
                        nw_method_names[settings->method]);
     if (prunes(settings) && settings->sparsity.group)
@@ -277,29 +278,35 @@ static const char *type_name(nw_gguf_type type)
     return type == NW_NO_TYPE ? NULL : nw_gguf_type_names[type];
 }
 
+json_t *nw_add_settings(json_t *object, const nw_settings *settings, const char *const *keys)
+{
+    const nw_sparsity *sparsity = &settings->sparsity;
+    /* Only a codebook has fractions of a bit. */
+    json_t *all =
+        json_pack("{ss ss sb ss* so sI sI sI ss ss so}", "method", nw_method_names[settings->method],
+                  "normalize", nw_normalize_names[settings->normalize], "refine", settings->refine, "type",
+                  type_name(settings->type), "bits",
+                  settings->method == NW_METHOD_VQ ? json_real(settings->bits)
+                                                   : json_integer((json_int_t)settings->bits),
+                  "group", (json_int_t)settings->group, "dim", (json_int_t)settings->dim, "iterations",
+                  (json_int_t)settings->iterations, "init", nw_init_names[settings->init], "schedule",
+                  nw_schedule_names[settings->schedule], "sparsity",
+                  sparsity->group ? json_sprintf("%d:%d", sparsity->keep, sparsity->group)
+                                  : json_real(sparsity->fraction));
+    int failed = !all;
+    for (; *keys; keys++)
+        failed |=
+            json_object_get(all, *keys) ? json_object_set(object, *keys, json_object_get(all, *keys)) : 0;
+    json_decref(all);
+    if (failed)
+        json_decref(object);
+    return failed ? NULL : object;
+}
+
 static json_t *settings_json(const nw_settings *settings)
 {
-    const char *method = nw_method_names[settings->method],
-               *normalize = nw_normalize_names[settings->normalize];
-    const nw_sparsity *sparsity = &settings->sparsity;
-    if (settings->method == NW_METHOD_DENSE)
-        return json_pack("{ss}", "method", method);
-    if (settings->method == NW_METHOD_GGUF)
-        return json_pack("{ss sb ss*}", "method", method, "refine", settings->refine, "type",
-                         type_name(settings->type));
-    if (settings->method == NW_METHOD_INTEGER)
-        return json_pack("{ss sb sI sI}", "method", method, "refine", settings->refine, "bits",
-                         (json_int_t)settings->bits, "group", (json_int_t)settings->group);
-    if (settings->method == NW_METHOD_VQ)
-        return json_pack("{ss ss sb sf sI sI ss ss}", "method", method, "normalize", normalize, "refine",
-                         settings->refine, "bits", settings->bits, "dim", (json_int_t)settings->dim,
-                         "iterations", (json_int_t)settings->iterations, "init",
-                         nw_init_names[settings->init], "schedule", nw_schedule_names[settings->schedule]);
-    json_t *amount = sparsity->group ? json_sprintf("%d:%d", sparsity->keep, sparsity->group)
-                                     : json_real(sparsity->fraction);
-    return json_pack("{ss ss* sb so}", "method", method, "normalize",
-                     settings->method == NW_METHOD_PRUNE ? normalize : NULL, "refine", settings->refine,
-                     "sparsity", amount);
+    return nw_add_settings(json_pack("{ss}", "method", nw_method_names[settings->method]), settings,
+                           nw_methods[settings->method]->keys);
 }
 
 json_t *nw_recipe_json(const nw_recipe_options *options)

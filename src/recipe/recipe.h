@@ -45,6 +45,10 @@ static inline bool nw_recipe_compresses(const nw_recipe *recipe, nw_outer table)
 /* Of the blocks' compressed matrices, or of all if none is. */
 double nw_recipe_bits_per_weight(const nw_recipe *recipe);
 
+/* Adds to an object the values of some options, up to a NULL, as a job file has them. It takes over the
+ * object, and gives it back, or NULL if memory runs out. */
+json_t *nw_add_settings(json_t *object, const nw_settings *settings, const char *const *keys);
+
 /* The options that decide a recipe, as a store's settings hold them. NULL if memory runs out. */
 json_t *nw_recipe_json(const nw_recipe_options *options);
 

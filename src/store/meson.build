@@ -16,6 +16,7 @@ store_sources = files(
   'huggingface/quantized.c',
   'huggingface/remarks.c',
   'huggingface/safetensors.c',
+  'huggingface/wrappers.c',
   'shard/chunks.c',
   'shard/dataset.c',
   'shard/shard.c',

@@ -12,6 +12,7 @@
 #include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/quantized.h"
+#include "store/huggingface/wrappers.h"
 #include "store/shard/shard.h"
 
 /* One file is open at a time, since a model may have hundreds. */
@@ -87,6 +88,7 @@ static nw_status scan_store(nw_source *source)
 static nw_status scan_folder(nw_source *source)
 {
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
+    NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
     NW_TRY(nw_experts_unstack(source->folder.text, &source->entries));
     return nw_quantized_attach(source->folder.text, &source->entries, &source->packings);
 }

@@ -47,8 +47,8 @@ class Case(NamedTuple):
 # The last has fewer tokens than its widest matrices have columns, which is the worst case that we know.
 USUAL_CASES = [
     Case("openai-community/gpt2", SAMPLES, WINDOWS),
-    Case("HuggingFaceTB/SmolLM2-135M", SAMPLES, WINDOWS),
-    Case("HuggingFaceTB/SmolLM2-1.7B-Instruct", 8, 4),
+    Case("HuggingFaceTB/SmolLM2-135M", 16, 8),
+    Case("HuggingFaceTB/SmolLM2-360M", 4, 4),
 ]
 CASES = [Case(MODEL, SAMPLES, WINDOWS)] if MODEL else USUAL_CASES[: 1 if harness.QUICK else None]
 

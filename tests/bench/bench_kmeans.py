@@ -1,16 +1,16 @@
 """K-means on a whole matrix, seeding and the last assignment included, on one core."""
 
 import statistics
-from functools import partial
 
 import harness
 import numpy as np
-from clustering import GemmPeer, Problem, faiss_iteration_seconds, gpt2_problem
+from clustering import GemmPeer, Problem, faiss_seconds_to_reach, gpt2_problem
 
 SIDE = 1024 if harness.QUICK else 4096
 ROUNDS = 1 if harness.QUICK else 2
 PEER_GROUPS = 32
 PAPER_ITERATIONS = 100
+MOST_FAISS_ITERATIONS = 20 if harness.QUICK else 150
 
 
 def synthetic(rows: int, columns: int) -> Problem:
@@ -49,21 +49,25 @@ def whole_matrix() -> None:
     )
     compare_loss(name, problem)
 
-    problem.weights[:] = 1
-    faiss_once = partial(faiss_iteration_seconds, problem, PEER_GROUPS)
-    costs = harness.alternate({"ours": problem.fit, "faiss": lambda: PAPER_ITERATIONS * faiss_once()}, ROUNDS)
-    harness.ratio(
-        "against 100 iterations of faiss, unweighted",
-        costs["ours"],
-        costs["faiss"],
-        {"avx512": 20, "avx2": 15},
-    )
-
 
 def real_matrix() -> None:
     problem = gpt2_problem(6, 4096)
     harness.note("GPT-2: fast schedule", f"{problem.fit():.1f} s")
     compare_loss("GPT-2", problem)
+
+
+def against_faiss() -> None:
+    """faiss has no column weights, so neither side gets them. It runs until its loss is as low as ours."""
+    problem = gpt2_problem(6, 4096)
+    problem.weights[:] = 1
+    ours = problem.fit()
+    seconds, iterations, loss = faiss_seconds_to_reach(problem, problem.loss(), MOST_FAISS_ITERATIONS)
+    harness.note("GPT-2, unweighted: ours", f"loss {problem.loss():.5f} in {ours:.1f} s")
+    harness.note("GPT-2, unweighted: faiss", f"loss {loss:.5f} in {seconds:.1f} s, {iterations} iterations")
+    label = "against faiss to the same loss" + (
+        "" if loss <= problem.loss() else ", which it has not reached"
+    )
+    harness.ratio(label, [ours], [seconds], {"avx512": 20, "avx2": 15})
 
 
 def growth() -> None:
@@ -75,5 +79,6 @@ def growth() -> None:
 if __name__ == "__main__":
     whole_matrix()
     real_matrix()
+    against_faiss()
     growth()
     harness.finish()

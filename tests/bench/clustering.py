@@ -142,5 +142,21 @@ def faiss_iteration_seconds(problem: Problem, groups: int) -> float:
     return seconds * len(problem.values) / groups
 
 
+def faiss_seconds_to_reach(problem: Problem, loss: float, most_iterations: int) -> tuple[float, int, float]:
+    """With faiss's own seeding and sampling. Gives its seconds, its iterations and its loss, once that is as low
+    as `loss` or it has had so many iterations. Measuring the loss is not timed."""
+    count, dim = problem.centroids.shape
+    points, step = problem.values.reshape(-1, dim), 5
+    kmeans = faiss.Kmeans(dim, count, niter=step, min_points_per_centroid=1)
+    seconds, iterations, reached = 0.0, 0, float("inf")
+    while reached > loss and iterations < most_iterations:
+        seconds += harness.cpu_seconds(partial(kmeans.train, points, init_centroids=kmeans.centroids))
+        iterations += step
+        reached = float(
+            kmeans.index.search(points, 1)[0].sum(dtype=np.float64) / (points**2).sum(dtype=np.float64)
+        )
+    return seconds, iterations, reached
+
+
 if __name__ == "__main__":
     save_gpt2_layer(*sys.argv[1:])

@@ -46,6 +46,13 @@ def perplexity(nowag, model, text, length=48, windows=4, **options):
     ]
 
 
+def second_half(text, path):
+    """Text that a short calibration under --pick first never sees."""
+    whole = text.read_text()
+    path.write_text(whole[whole.index("\n", len(whole) // 2) + 1 :])
+    return path
+
+
 def reference_protocol(shared):
     """stories260K and its text, and the calibration options of the published figures."""
     text = shared / "text" / "tinystories" / "tinystories_sample.txt"

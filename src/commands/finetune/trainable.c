@@ -48,7 +48,8 @@ nw_status nw_trainable_create(const nw_block *stored, nw_trainable *trainable)
         trainable->stored_types[slot] = layout->dtype;
         trainable->first_groups[slot] = trainable->group_count;
         nw_trained_array arrays[NW_TENSOR_PARTS];
-        for (int array = 0, count = nw_stays_exact(&stored->shape->slots[slot]) ? 0 : nw_trained_arrays(tensor, arrays);
+        for (int array = 0,
+                 count = nw_stays_exact(&stored->shape->slots[slot]) ? 0 : nw_trained_arrays(tensor, arrays);
              array < count; array++)
             add_group(trainable, arrays[array].values, arrays[array].count);
     }
@@ -75,11 +76,11 @@ void nw_trainable_receive(void *context, int slot, int64_t first_row, int64_t co
     nw_add_trained_gradient(tensor, first_row, count, gradient, out);
 }
 
-void nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t step)
+bool nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t step)
 {
     const float mean_decay = 0.9F, variance_decay = 0.999F, epsilon = 1e-8F;
     if (!nw_all_finite(NW_F32, trainable->sum, trainable->count))
-        return;
+        return false;
     const float variance_unbias = (float)(1 / sqrt(1 - pow(variance_decay, (double)step)));
     for (int index = 0; index < trainable->group_count; index++) {
         const nw_parameter_group *group = &trainable->groups[index];
@@ -93,6 +94,7 @@ void nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t st
             group->values[i] -= size * means[i] / (sqrtf(variances[i]) * variance_unbias + epsilon);
         }
     }
+    return true;
 }
 
 nw_status nw_trainable_round(const nw_trainable *trainable, nw_block *stored)

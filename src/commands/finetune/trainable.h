@@ -33,8 +33,9 @@ int64_t nw_trainable_bytes(const nw_block_shape *shape);
 /* An nw_gradient_sink, whose context is the trainable block. Adds to its `gradient`. */
 void nw_trainable_receive(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
 
-/* Adam's step number `step`, from 1, on `sum`. A gradient that is not finite is passed over. */
-void nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t step);
+/* Adam's step number `step`, from 1, on `sum`. False, with nothing changed, for a gradient that is not
+ * finite. */
+bool nw_trainable_step(nw_trainable *trainable, double learning_rate, int64_t step);
 
 /* The block as it would be stored now. */
 nw_status nw_trainable_round(const nw_trainable *trainable, nw_block *stored);

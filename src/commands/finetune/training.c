@@ -111,7 +111,9 @@ static nw_status window_gradient(const nw_sweep *sweep, nw_trainable *trainable,
     window_loss(sweep, work->output, work->target, batch_windows);
     if (round->keeps)
         memset(trainable->gradient, 0, (size_t)trainable->count * sizeof *trainable->gradient);
-    return nw_tape_backward(work->tape, &trainable->block, &(nw_backward){.receive = nw_trainable_receive, .context = trainable}, work->output);
+    return nw_tape_backward(work->tape, &trainable->block,
+                            &(nw_backward){.receive = nw_trainable_receive, .context = trainable},
+                            work->output);
 }
 
 /* Leaves the batch's gradient in the trainable block's `sum` on every rank, added in the order of the
@@ -161,8 +163,9 @@ static nw_status train_epoch(nw_sweep *sweep, nw_training *training, double shar
         int64_t first = work->order[training->progress.batch] * size;
         NW_TRY(batch_gradient(sweep, &training->trainable, work,
                               (nw_range){first, nw_min(size, training->training_windows - first)}));
-        nw_trainable_step(&training->trainable, training->learning_rate * training->progress.rate_factor,
-                          ++training->progress.steps);
+        training->progress.skipped_steps +=
+            !nw_trainable_step(&training->trainable, training->learning_rate * training->progress.rate_factor,
+                               ++training->progress.steps);
         training->progress.batch++;
         NW_TRY(nw_sweep_safe_point(sweep, NW_OK, share / (double)batches, "training"));
     }

@@ -21,6 +21,7 @@ typedef struct {
     struct {
         int64_t epoch; /* 0 only validates the block as it came */
         int64_t batch, steps, bad_epochs;
+        int64_t skipped_steps; /* of those, since their gradient was not finite */
         double rate_factor, loss_before, loss_after;
     } progress;
 } nw_training;

@@ -12,6 +12,7 @@ typedef struct {
     vector steps[NW_MAX_BLOCK_GROUPS], mins[NW_MAX_BLOCK_GROUPS];
     vector values[NW_MAX_BLOCK]; /* with what has been fed to them; once rounded, their errors */
     vector codes[NW_MAX_BLOCK];
+    vector kept[NW_MAX_BLOCK];
 } block;
 
 /* The nearest number of the type. NaN gives 0. */
@@ -32,8 +33,12 @@ static inline group group_of(const block *work, int index)
 {
     const nw_rounding *rounding = work->rounding;
     const ptrdiff_t first = (ptrdiff_t)index * rounding->format->group;
-    return (group){rounding->format, &work->table, work->values + first, rounding->weights + first,
-                   rounding->feedback ? rounding->feedback + first * (rounding->format->block + 1) : NULL};
+    return (group){rounding->format,
+                   &work->table,
+                   work->values + first,
+                   rounding->weights + first,
+                   rounding->feedback ? rounding->feedback + first * (rounding->format->block + 1) : NULL,
+                   rounding->kept ? work->kept + first : NULL};
 }
 
 static inline line line_of(const block *work, vector step, vector min)
@@ -240,16 +245,15 @@ static void round_block(block *work)
 }
 
 /* Lanes past `rows` are zero. */
-static void load_rows(block *work, int rows, const float *values, int64_t stride)
+static void load_rows(int rows, int width, const float *values, int64_t stride, vector *columns)
 {
-    const int width = work->rounding->format->block;
     for (int first = 0; first < width; first += LANES) {
         vector square[LANES];
         const int count = (int)nw_min(LANES, width - first);
         for (int row = 0; row < LANES; row++)
             square[row] = row < rows ? load_few(values + row * stride + first, count) : splat(0);
         transpose_lanes(square);
-        memcpy(work->values + first, square, sizeof square);
+        memcpy(columns + first, square, sizeof square);
     }
 }
 
@@ -298,7 +302,9 @@ static void round_blocks(const nw_rounding *rounding, int64_t rows, float *value
     memset(work.codes, 0, (size_t)nw_round_up(width, LANES) * sizeof *work.codes);
     for (int64_t row = 0; row < rows; row += LANES) {
         const int count = (int)nw_min(LANES, rows - row);
-        load_rows(&work, count, values + row * stride, stride);
+        load_rows(count, width, values + row * stride, stride, work.values);
+        if (rounding->kept)
+            load_rows(count, width, rounding->kept + row * stride, stride, work.kept);
         round_block(&work);
         store_rows(&work, count, values + row * stride, stride, scales + row, codes + row * width);
     }

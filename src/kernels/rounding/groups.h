@@ -14,6 +14,7 @@ typedef struct {
     const vector *values; /* [format->group] */
     const float *weights;
     const float *feedback; /* NULL, or the group's square on the diagonal; its rows are a block apart */
+    const vector *kept;    /* NULL, or [format->group], as in nw_rounding */
 } group;
 
 static inline line choose_line(vector error, vector least, line candidate, line best)
@@ -37,6 +38,8 @@ SPECIALIZED vector round_as(code_kind kind, const group *part, line on, vector *
         for (int k = 0; k < run; k++)
             targets[k] = (values[first + k] + on.offset) * inverse;
         nearest_codes(kind, part->table, targets, part->weights + first, codes + first);
+        if (kind == WHOLE_CODES && part->kept)
+            codes[first] *= part->kept[first];
         for (int j = first; j < first + run; j++) {
             const vector error = values[j] - (on.step * codes[j] - on.offset);
             errors[j] = error;

@@ -12,6 +12,9 @@ typedef struct {
     const nw_block_format *format;
     const float *weights;  /* [block], positive and at most 1 */
     const float *feedback; /* NULL, or [block, block] */
+    /* NULL, or for a format of whole codes without a minimum, [rows, block] with the stride of the values: 0
+     * where the code must be 0, and 1 elsewhere. */
+    const float *kept;
 } nw_rounding;
 
 /* Rows that the widest tier rounds at once. */

@@ -5,17 +5,15 @@
 #include "base/memory.h"
 #include "encoding/encoding.h"
 #include "kernels/dense/rows.h"
-#include "method/compress.h"
+#include "method/blocks/blocks.h"
 
 /* Damping keeps --refine from removing an error altogether. */
 #define LEAST_SHARE_LEFT 0.03
-#define TRIAL_VQ_BITS 1.5
-enum { TRIAL_VQ_DIM = 4, TRIAL_VQ_ITERATIONS = 8, FEWEST_ROWS = 16, ROWS_TO_A_SAMPLED_ONE = 32 };
+enum { TRIAL_VQ_ITERATIONS = 8, FEWEST_ROWS = 16, ROWS_TO_A_SAMPLED_ONE = 32, RUN = 1024 };
 
 /* Sums of magnitudes, which a few huge weights do not decide. */
 static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double *sizes)
 {
-    enum { RUN = 1024 };
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < fisher->height; row++)
         for (int64_t first = 0; first < fisher->width; first += RUN) {
@@ -25,6 +23,20 @@ static void find_sizes(const nw_fisher *fisher, const nw_tensor *matrix, double 
             for (int64_t j = 0; j < count; j++)
                 sizes[row] += fabsf(values[j]);
         }
+}
+
+static float largest_magnitude(const nw_tensor *matrix)
+{
+    float peak = 0;
+#pragma omp parallel for schedule(static) reduction(max : peak)
+    for (int64_t row = 0; row < matrix->layout.rows; row++)
+        for (int64_t first = 0; first < matrix->layout.columns; first += RUN) {
+            float values[RUN];
+            const int64_t count = nw_min(RUN, matrix->layout.columns - first);
+            nw_encoding_of(&matrix->layout)->widen(matrix, row, first, count, values);
+            peak = fmaxf(peak, nw_largest_magnitude(count, values));
+        }
+    return peak;
 }
 
 static int64_t sampled_rows(int64_t rows)
@@ -58,13 +70,14 @@ nw_status nw_sample_rows(const nw_fisher *fisher, const nw_tensor *matrix, nw_ro
     return NW_OK;
 }
 
-nw_status nw_take_sampled_rows(const nw_row_sample *sample, const nw_tensor *slice, int64_t first_row,
+nw_status nw_take_sampled_rows(nw_row_sample *sample, const nw_tensor *slice, int64_t first_row,
                                nw_tensor *rows)
 {
     const int64_t columns = slice->layout.columns;
     if (!rows->layout.rows)
         NW_TRY(
             nw_tensor_alloc(rows, &(nw_layout){.dtype = NW_F32, .rows = sample->count, .columns = columns}));
+    sample->peak = fmax(sample->peak, largest_magnitude(slice));
     for (int64_t at = 0; at < sample->count; at++)
         if (sample->rows[at] >= first_row && sample->rows[at] < first_row + slice->layout.rows)
             nw_tensor_widen_rows(slice, sample->rows[at] - first_row, 1,
@@ -72,7 +85,7 @@ nw_status nw_take_sampled_rows(const nw_row_sample *sample, const nw_tensor *sli
     return NW_OK;
 }
 
-static nw_settings trial_settings(int trial)
+nw_settings nw_trial_settings(int trial)
 {
     nw_settings settings = nw_settings_default();
     if (trial < NW_FIRST_PRUNING_TRIAL) {
@@ -83,8 +96,8 @@ static nw_settings trial_settings(int trial)
         settings.normalize = NW_NORMALIZE_ROWS; /* a few rows say little of a column's norm */
         settings.sparsity.fraction = (trial - NW_FIRST_PRUNING_TRIAL + 1) / 10.0;
     } else {
-        settings.bits = TRIAL_VQ_BITS;
-        settings.dim = TRIAL_VQ_DIM;
+        settings.bits = NW_TRIAL_VQ_BITS;
+        settings.dim = NW_TRIAL_VQ_DIM;
         settings.iterations = TRIAL_VQ_ITERATIONS;
         settings.schedule = NW_SCHEDULE_PAPER;
     }
@@ -106,9 +119,10 @@ typedef struct {
 static nw_status run_trial(const judge *work, nw_problem problem, int trial, nw_losses *losses)
 {
     const int64_t width = problem.weights->layout.columns;
-    problem.settings = trial_settings(trial);
+    problem.settings = nw_trial_settings(trial);
     losses->trials[0][trial] = losses->trials[1][trial] = NW_IMPOSSIBLE_LOSS;
-    if (!fits_width(&problem.settings, width))
+    if (!fits_width(&problem.settings, width) ||
+        (trial < NW_TYPES && work->sample->peak > nw_block_reach(&nw_gguf_types[trial].format)))
         return NW_OK;
     nw_tensor result;
     const nw_status status = nw_compress_matrix(nw_cluster_alone(), &problem, &result, &(nw_outcome){0});
@@ -159,7 +173,7 @@ int64_t nw_trials_bytes(const nw_layout *matrix, int threads)
     const nw_layout rows = {.dtype = NW_F32, .rows = NW_MOST_TRIAL_ROWS, .columns = matrix->columns};
     int64_t most = matrix->rows * (int64_t)sizeof(double);
     for (int trial = 0; trial < NW_TRIALS; trial++) {
-        const nw_settings settings = trial_settings(trial);
+        const nw_settings settings = nw_trial_settings(trial);
         most = nw_max(most, nw_compress_matrix_bytes(&rows, &settings, 1, threads));
     }
     return most + 3 * nw_layout_memory_bytes(&rows);
@@ -168,9 +182,9 @@ int64_t nw_trials_bytes(const nw_layout *matrix, int threads)
 nw_method_work nw_trials_work(const nw_layout *matrix)
 {
     const nw_layout rows = {.dtype = NW_F32, .rows = sampled_rows(matrix->rows), .columns = matrix->columns};
-    nw_method_work total = {.weights = (double)(matrix->rows * matrix->columns) / 2};
+    nw_method_work total = {.weights = (double)(matrix->rows * matrix->columns)};
     for (int trial = 0; trial < NW_TRIALS; trial++) {
-        const nw_settings settings = trial_settings(trial);
+        const nw_settings settings = nw_trial_settings(trial);
         if (fits_width(&settings, rows.columns)) {
             const nw_method_work work = nw_compress_matrix_work(&rows, &settings);
             total.weights += work.weights + (double)(rows.rows * rows.columns);
@@ -178,62 +192,4 @@ nw_method_work nw_trials_work(const nw_layout *matrix)
         }
     }
     return total;
-}
-
-/* Of a normal variable under the best codebook, over its variance: 4^-bits at the limit, times a factor that
- * falls from about 2 for single weights to 1.3 for runs of eight. */
-static double vq_distortion(double bits, int64_t dim)
-{
-    const double falling_power = -0.55; /* fitted to those two figures */
-    return (1 + pow((double)dim, falling_power)) * pow(4, -bits);
-}
-
-/* Between two trials, as a power of the sparsity. That power is 3 for the smallest weights of any smooth
- * distribution. */
-static double pruning_loss(const float *trials, double sparsity)
-{
-    const float *tenths = trials + NW_FIRST_PRUNING_TRIAL - 1;
-    const int below = (int)fmin(floor(sparsity * 10 + 1e-9), NW_VQ_TRIAL - NW_FIRST_PRUNING_TRIAL - 1);
-    if (below < 1 || !(tenths[below] > 0 && tenths[below + 1] > 0))
-        return tenths[below + 1] * pow(sparsity * 10 / (below + 1), 3);
-    const double power = log((double)tenths[below + 1] / tenths[below]) / log((below + 1.0) / below);
-    return tenths[below] * pow(sparsity * 10 / below, power);
-}
-
-double nw_expected_loss(const nw_losses *losses, const nw_settings *settings, const nw_layout *layout)
-{
-    const float *trials = losses->trials[settings->refine];
-    const double weights = (double)layout->rows * (double)layout->columns;
-    switch (layout->encoding) {
-    case NW_GGUF:
-        return trials[layout->type];
-    case NW_SPARSE:
-        /* Pruning shrinks every output, and such errors add up across matrices faster than their squares. */
-        return pruning_loss(trials, 1 - (double)layout->kept / weights) *
-               pow(weights / (double)nw_max(layout->kept, 1), 2);
-    case NW_VQ:
-        return trials[NW_VQ_TRIAL] * vq_distortion(settings->bits, settings->dim) /
-               vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
-    case NW_INTEGER:
-        return trials[NW_VQ_TRIAL] * vq_distortion(settings->bits, 1) /
-               vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
-    default:
-        return 0;
-    }
-}
-
-nw_losses nw_typical_losses(const nw_layout *matrix)
-{
-    nw_losses losses;
-    for (int trial = 0; trial < NW_TRIALS; trial++) {
-        const nw_settings settings = trial_settings(trial);
-        double share = vq_distortion(TRIAL_VQ_BITS, TRIAL_VQ_DIM);
-        if (settings.method == NW_METHOD_PRUNE)
-            share = 0.6 * pow(settings.sparsity.fraction, 3);
-        if (settings.method == NW_METHOD_GGUF)
-            share = vq_distortion(8.0 * nw_gguf_types[trial].bytes / nw_gguf_types[trial].format.block, 1);
-        losses.trials[0][trial] = losses.trials[1][trial] =
-            (float)(share * (double)(matrix->rows * matrix->columns));
-    }
-    return losses;
 }

@@ -11,6 +11,8 @@ nw_block_format nw_block_format_of(const nw_layout *layout);
 void nw_put_block(nw_tensor *result, int64_t row, int64_t first, const nw_block_scales *scales,
                   const int8_t *codes);
 
+float nw_largest_magnitude(int64_t count, const float *values);
+
 /* A row of a tensor of NW_TYPE_F16, which needs no search. */
 void nw_put_f16_row(nw_tensor *result, int64_t row, const float *values);
 

@@ -86,7 +86,7 @@ static void weigh_columns(const rounding_rows *work)
         nw_block_weights(work->format.block, work->importances + first, work->weights + first);
 }
 
-static float largest_magnitude(const float *values, int64_t count)
+float nw_largest_magnitude(int64_t count, const float *values)
 {
     uint32_t largest = 0; /* the bits order as the magnitudes do, and their loop vectorizes */
     for (int64_t j = 0; j < count; j++) {
@@ -103,7 +103,7 @@ static void round_rows(const rounding_rows *work, int64_t first_row, int64_t cou
     nw_block_scales scales[NW_ROUNDING_ROWS];
     int8_t codes[NW_ROUNDING_ROWS * NW_MAX_BLOCK];
     for (int64_t first = 0; first < columns; first += block) {
-        const nw_rounding rounding = {&work->format, work->weights + first, NULL};
+        const nw_rounding rounding = {.format = &work->format, .weights = work->weights + first};
         nw_round_blocks(&rounding, count, values + first, columns, scales, codes);
         for (int64_t row = 0; row < count; row++)
             nw_put_block(work->result, first_row + row, first, &scales[row], codes + row * block);
@@ -116,7 +116,7 @@ static void round_band(void *context, nw_range band, float *scratch)
     const int64_t columns = work->result->layout.columns, first_row = work->own.first + band.first;
     for (int64_t row = 0; row < band.count; row++) {
         nw_widen_row(work->problem->weights, first_row + row, scratch + row * columns);
-        work->peaks[band.first + row] = largest_magnitude(scratch + row * columns, columns);
+        work->peaks[band.first + row] = nw_largest_magnitude(columns, scratch + row * columns);
         if (nw_is_f16_type(&work->result->layout))
             nw_put_f16_row(work->result, first_row + row, scratch + row * columns);
     }
@@ -145,7 +145,7 @@ static nw_status run(nw_cluster *cluster, const nw_problem *problem, nw_tensor *
     NW_TRY(nw_agree_to_go_on(cluster, pool));
     weigh_columns(&work);
     NW_TRY(nw_run_bands(cluster, banding_of(own.count, layout->columns), round_band, &work));
-    double peak = largest_magnitude(work.peaks, own.count);
+    double peak = nw_largest_magnitude(own.count, work.peaks);
     nw_cluster_max(cluster, &peak, 1);
     if (peak > nw_block_reach(&work.format))
         return nw_fail(
@@ -203,7 +203,26 @@ static void lay_out_integer(const nw_settings *settings, nw_layout *layout)
     layout->group = (int32_t)settings->group;
 }
 
-const nw_method_row nw_gguf_method = {"gguf", NW_GGUF,    check_gguf, lay_out_gguf,
-                                      run,    peak_bytes, add_work,   &nw_blocks_refine_step};
-const nw_method_row nw_integer_method = {"int", NW_INTEGER, check_integer, lay_out_integer,
-                                         run,   peak_bytes, add_work,      &nw_blocks_refine_step};
+const nw_method_row nw_gguf_method = {
+    .name = "gguf",
+    .encoding = NW_GGUF,
+    .keys = {"refine", "type"},
+    .check = check_gguf,
+    .lay_out = lay_out_gguf,
+    .run = run,
+    .bytes = peak_bytes,
+    .add_work = add_work,
+    .refine = &nw_blocks_refine_step,
+};
+
+const nw_method_row nw_integer_method = {
+    .name = "int",
+    .encoding = NW_INTEGER,
+    .keys = {"refine", "bits", "group"},
+    .check = check_integer,
+    .lay_out = lay_out_integer,
+    .run = run,
+    .bytes = peak_bytes,
+    .add_work = add_work,
+    .refine = &nw_blocks_refine_step,
+};

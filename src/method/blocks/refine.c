@@ -6,6 +6,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "encoding/encoding.h"
 #include "kernels/gemm.h"
 #include "method/blocks/blocks.h"
 #include "method/refine/feedback.h"
@@ -46,7 +47,7 @@ static void set_up(blocks_refining *work, const nw_layout *layout, int64_t own_r
                                    .load = load_target,
                                    .round = round_block,
                                    .context = work,
-                                   .scratch_per_row = work->format.block,
+                                   .scratch_per_row = 3 * (int64_t)work->format.block,
                                    .residuals = NW_NEW(pool, float, own_rows *columns)};
     work->ranked = NW_NEW(pool, ranked_column, columns);
     work->order = NW_NEW(pool, int64_t, columns);
@@ -147,12 +148,30 @@ static void put_block(const blocks_refining *work, int64_t row, const int64_t *o
     nw_put_block(work->result, row, first, &stored, stored_codes);
 }
 
+/* kept[rows, columns], as nw_rounding has it, with room for one more row. */
+static void find_kept(const blocks_refining *work, const nw_feedback_group *block, float *kept)
+{
+    const nw_tensor *weights = work->refining->problem->weights;
+    const int64_t width = block->columns.count, *order = work->order + block->columns.first,
+                  first = order[0] / width * width;
+    float *stored = kept + block->band.count * width;
+    for (int64_t row = 0; row < block->band.count; row++) {
+        nw_encoding_of(&weights->layout)
+            ->widen(weights, work->refining->own.first + block->band.first + row, first, width, stored);
+        for (int64_t j = 0; j < width; j++)
+            kept[row * width + j] = stored[order[j] - first] != 0;
+    }
+}
+
 static void round_block(void *context, const nw_feedback_group *block)
 {
     const blocks_refining *work = context;
     const int64_t width = block->columns.count, first = block->columns.first, rows = block->band.count;
-    const nw_rounding rounding = {&work->format, work->weights + first, work->shares + first * width};
-    float *values = block->scratch;
+    nw_rounding rounding = {
+        .format = &work->format, .weights = work->weights + first, .feedback = work->shares + first * width};
+    float *values = block->scratch, *kept = values + rows * width;
+    if (work->refining->keeps_zeros)
+        find_kept(work, block, kept);
     for (int64_t row = 0; row < rows; row++)
         memcpy(values + row * width, block->errors + row * block->error_stride,
                (size_t)width * sizeof *values);
@@ -162,6 +181,7 @@ static void round_block(void *context, const nw_feedback_group *block)
         nw_block_scales scales[NW_ROUNDING_ROWS];
         int8_t codes[NW_ROUNDING_ROWS * NW_MAX_BLOCK];
         const int64_t count = nw_min(NW_ROUNDING_ROWS, rows - top);
+        rounding.kept = work->refining->keeps_zeros ? kept + top * width : NULL;
         nw_round_blocks(&rounding, count, values + top * width, width, scales, codes);
         for (int64_t row = 0; row < count; row++)
             put_block(work, work->refining->own.first + block->band.first + top + row, work->order + first,
@@ -176,8 +196,10 @@ static nw_status refine(nw_refining *refining, nw_tensor *result, nw_pool *pool)
 {
     const nw_layout *layout = &result->layout;
     if (nw_is_f16_type(layout)) {
-        for (int64_t row = 0; row < refining->own.count; row++)
+        for (int64_t row = 0; row < refining->own.count; row++) {
+            nw_restore_zeros(refining, row, refining->target + row * layout->columns);
             nw_put_f16_row(result, refining->own.first + row, refining->target + row * layout->columns);
+        }
         return NW_OK;
     }
     blocks_refining work = {.refining = refining, .result = result};

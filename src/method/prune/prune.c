@@ -180,8 +180,11 @@ static void add_work(const nw_layout *layout, const nw_settings *settings, nw_me
     nw_add_masking_work(layout, !layout->group && settings->method != NW_METHOD_WANDA, work);
 }
 
-const nw_method_row nw_prune_method = {"prune", NW_SPARSE,  check,    lay_out,
-                                       prune,   peak_bytes, add_work, &nw_prune_refine_step};
-const nw_method_row nw_wanda_method = {"wanda", NW_SPARSE, check, lay_out, prune, peak_bytes, add_work, NULL};
-const nw_method_row nw_magnitude_method = {"magnitude", NW_SPARSE,  check,    lay_out,
-                                           prune,       peak_bytes, add_work, NULL};
+#define PRUNING                                                                                              \
+    .encoding = NW_SPARSE, .check = check, .lay_out = lay_out, .run = prune, .bytes = peak_bytes,            \
+    .add_work = add_work
+
+const nw_method_row nw_prune_method = {
+    .name = "prune", PRUNING, .keys = {"normalize", "refine", "sparsity"}, .refine = &nw_prune_refine_step};
+const nw_method_row nw_wanda_method = {.name = "wanda", PRUNING, .keys = {"refine", "sparsity"}};
+const nw_method_row nw_magnitude_method = {.name = "magnitude", PRUNING, .keys = {"refine", "sparsity"}};

@@ -44,6 +44,7 @@ static void score_row(const void *context, int64_t row, float *scores)
         float score = fabsf(sums[j]) / work->column_scales[j] * row_factor;
         scores[j] = score >= 0 ? score : 0;
     }
+    nw_restore_zeros(work->refining, row - work->refining->own.first, scores);
 }
 
 static void step_band(void *context, nw_range band, float *scratch)
@@ -91,6 +92,7 @@ static void narrow_band(void *context, nw_range band, __attribute__((unused)) fl
         float *sums = work->sums + row * columns;
         for (int64_t j = 0; j < columns; j++)
             sums[j] /= work->refining->sizes[j];
+        nw_restore_zeros(work->refining, row, sums);
         nw_narrow(dtype, sums, columns, (char *)work->duals + row * columns * nw_dtype_bytes(dtype));
     }
 }

@@ -4,13 +4,28 @@
 #include <math.h>
 
 #include "base/log.h"
+#include "encoding/encoding.h"
 #include "method/refine/target.h"
+#include "method/zeros.h"
 
 enum { TALLEST_BAND = 384 };
 
 double nw_refine_damping(const nw_refining *refining)
 {
     return nw_damping_for(refining->hessian.size, refining->problem->moments->tokens, NW_NOISE_OF_ROUNDING);
+}
+
+void nw_restore_zeros(const nw_refining *refining, int64_t own_row, float *values)
+{
+    enum { RUN = 256 };
+    const nw_tensor *weights = refining->problem->weights;
+    for (int64_t first = 0; refining->keeps_zeros && first < weights->layout.columns; first += RUN) {
+        float dense[RUN];
+        const int64_t count = nw_min(RUN, weights->layout.columns - first);
+        nw_encoding_of(&weights->layout)->widen(weights, refining->own.first + own_row, first, count, dense);
+        for (int64_t j = 0; j < count; j++)
+            values[first + j] = dense[j] == 0 ? 0 : values[first + j];
+    }
 }
 
 int64_t nw_each_band_bytes(const nw_workload *load, int64_t scratch_per_row)
@@ -142,6 +157,7 @@ nw_status nw_refine(nw_cluster *cluster, const nw_problem *problem, const nw_ref
 {
     nw_refining refining = {
         .cluster = cluster, .problem = problem, .own = nw_own_rows(cluster, result->layout.rows)};
+    refining.keeps_zeros = nw_holds_zeros(&result->layout) && nw_is_pruned(cluster, problem->weights);
     nw_tensor candidate = {0};
     nw_pool kept = {0}, stage = nw_cluster_sharing_pool(cluster);
     nw_status status = refine(&refining, step, result, &candidate, outcome, &kept, &stage);

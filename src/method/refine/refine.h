@@ -25,7 +25,12 @@ struct nw_refining {
     float *target;  /* [own rows, columns] */
     double damping; /* as the step ended with it; infinite if H could not be factored */
     bool damping_rose;
+    bool keeps_zeros; /* the matrix is pruned, and the result can and must keep its zeros */
 };
+
+/* Local. If they are to be kept, sets to zero those of values[columns] where one of this rank's rows has one.
+ */
+void nw_restore_zeros(const nw_refining *refining, int64_t own_row, float *values);
 
 /* Local. The damping that a step starts from, as a share of each H[j, j]. */
 double nw_refine_damping(const nw_refining *refining);

@@ -175,5 +175,14 @@ static void add_work(const nw_layout *layout, const nw_settings *settings, nw_me
     work->meets_often = true;
 }
 
-const nw_method_row nw_vq_method = {"vq",     NW_VQ,      check,    lay_out,
-                                    quantize, peak_bytes, add_work, &nw_vq_refine_step};
+const nw_method_row nw_vq_method = {
+    .name = "vq",
+    .encoding = NW_VQ,
+    .keys = {"normalize", "refine", "bits", "dim", "iterations", "init", "schedule"},
+    .check = check,
+    .lay_out = lay_out,
+    .run = quantize,
+    .bytes = peak_bytes,
+    .add_work = add_work,
+    .refine = &nw_vq_refine_step,
+};

@@ -1,6 +1,7 @@
 #include "model/config/config.h"
 
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/numbers.h"
@@ -45,6 +46,16 @@ static int choose_family(nw_keys *keys)
         return nw_keys_choose(keys, "the architecture", class_name, classes, count, sizeof *classes);
     nw_keys_refuse(keys, "it has no model_type; give the config.json of a Hugging Face model");
     return 0;
+}
+
+static void read_class(const nw_keys *keys, nw_config *config)
+{
+    static const char *const of_language_models[] = {"CausalLM", "LMHead", "DoubleHeads",
+                                                     "ConditionalGeneration"};
+    const char *name = json_string_value(json_array_get(nw_key(keys, "architectures"), 0));
+    for (size_t i = 0; name && i < NW_COUNT(of_language_models); i++)
+        name = strstr(name, of_language_models[i]) ? NULL : name;
+    (void)snprintf(config->other_class, sizeof config->other_class, "%s", name ? name : "");
 }
 
 static void refuse_variants(nw_keys *keys)
@@ -104,7 +115,8 @@ static bool slides_by_default(nw_keys *keys, const nw_family *family, int64_t bl
     if (family->traits.window_rule == NW_WINDOWS_BUT_EVERY_PERIOD)
         return (block + 1) % nw_key_integer(keys, "sliding_window_pattern", 0, 1, MAX_CONTEXT) != 0;
     const int64_t bound = nw_key_integer(keys, "max_window_layers", 0, 0, MAX_CONTEXT);
-    return family->traits.window_rule == NW_WINDOWS_ALTERNATE ? block % 2 == 0 && block < bound : block >= bound;
+    return family->traits.window_rule == NW_WINDOWS_ALTERNATE ? block % 2 == 0 && block < bound
+                                                              : block >= bound;
 }
 
 static void read_windows(nw_keys *keys, nw_config *config)
@@ -226,6 +238,7 @@ static nw_status read_config(json_t *object, const char *file, nw_config *config
 {
     nw_keys keys = {.object = object, .file = file};
     config->family = choose_family(&keys);
+    read_class(&keys, config);
     NW_TRY(keys.status);
     const nw_family *family = nw_family_of(config);
     if (family->is_multimodal)

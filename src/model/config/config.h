@@ -43,6 +43,7 @@ typedef struct {
     int most_sublayers;          /* of any block */
     int64_t most_widened_floats; /* in the norms, routers and other parameters of any sublayer */
     int32_t family;              /* for nw_family_at */
+    char other_class[64];        /* empty, or the class that it names, if that is no causal language model */
     nw_dtype dtype;              /* as the config declares; bf16 if it does not */
     bool learned_positions;  /* a position table is added to the embeddings, and `context` is a hard limit */
     bool tied_head;          /* the output head is the embedding table */

@@ -275,3 +275,49 @@ def test_weighing_rows_helps_a_real_model_and_the_written_job_keeps_it(nowag, sh
     nowag("info", tmp_path / "chosen", "--write-job", tmp_path / "job.yaml")
     nowag("compress", model, tmp_path / "again", "--calib", story, "--job", tmp_path / "job.yaml", ranks=2)
     assert shards(tmp_path / "again") == shards(tmp_path / "chosen")
+
+
+@pytest.mark.parametrize("name", ["model.embed_tokens.weight", "model.layers.1.mlp.up_proj.weight"])
+def test_a_type_that_cannot_reach_a_weight_is_never_chosen(nowag, text, tmp_path, name):
+    def enlarge(tensors):
+        tensors[name][-1, 0] = 1e6
+
+    dense = synthetic.write_model(tmp_path / "dense", synthetic.TINY_LLAMA | {"intermediate_size": 192})
+    model = runs.edited(dense, tmp_path / "model", enlarge)
+    options = ["--calib", text, *runs.WINDOWS, "--method=gguf", "--target-bits=8.5"]
+    nowag("compress", model, tmp_path / "store", *options)
+    assert stores.package.Store(tmp_path / "store").read(name)[-1, 0] == pytest.approx(1e6, rel=0.1)
+
+
+def test_short_allocations_get_through_the_trials_of_experts(nowag, shared, text, fault, tmp_path):
+    """Every run is killed at its first checkpoint, of which there is one after each expert."""
+    model = shared / "families" / "tiny-qwen3-moe"
+    options = ["--calib", text, "--samples=2", "--seq-len=32", "--threads=1", "--method=prune", "--allocate"]
+    whole = ["compress", model, tmp_path / "whole", *options, "--sensitivity", tmp_path / "whole.json"]
+    nowag(*whole, ranks=3)
+    job = ["compress", model, tmp_path / "store", *options, "--sensitivity", tmp_path / "resumed.json"]
+    killer, turns = fault("published", 1, tmp_path / "store" / "nowag.checkpoint"), 0
+    while not (tmp_path / "resumed.json").exists():
+        nowag(*job, "--checkpoint-every=0", env=killer, status=None)
+        turns += 1
+        assert turns < 100
+    config = json.loads((model / "config.json").read_text())
+    assert turns > config["num_hidden_layers"] * config["num_experts"]
+    assert (tmp_path / "resumed.json").read_text() == (tmp_path / "whole.json").read_text()
+
+
+def test_the_plan_counts_the_trials_of_experts(nowag, shared):
+    def seconds(ranks):
+        config = shared / "families" / "configs" / "Qwen3-30B-A3B.json"
+        options = [
+            "--method=gguf",
+            "--target-bits=4",
+            "--seq-len=32",
+            "--sensitivity-samples=1",
+            "--threads=1",
+        ]
+        return nowag.json("plan", config, *options, "--typical-core", "--ranks", ranks)["phase_seconds"][
+            "allocate"
+        ]
+
+    assert seconds(1) > 0.1 * 48 * 128 and seconds(16) < seconds(1) / 8

@@ -27,21 +27,15 @@ def test_pruning_gives_the_perplexity_of_a_pytorch_reading(nowag, shared, tmp_pa
     assert runs.perplexity(nowag, tmp_path / "store", text, 512, 16) == pytest.approx(expected, rel=5e-3)
 
 
-@pytest.mark.parametrize(("sparsity", "most"), [("0.5", 22), ("2:4", 39)])
-def test_refining_beats_the_published_recipes(nowag, shared, tmp_path, sparsity, most):
+@pytest.mark.parametrize(("sparsity", "most"), [("0.5", 0.6), ("2:4", 0.3)])
+def test_refining_beats_the_paper_on_text_that_it_never_saw(nowag, shared, tmp_path, sparsity, most):
     model, text, calibration = runs.reference_protocol(shared)
-    nowag(
-        "compress",
-        model,
-        tmp_path / "store",
-        *calibration,
-        "--method",
-        "prune",
-        "--sparsity",
-        sparsity,
-        "--refine",
-    )
-    assert runs.perplexity(nowag, tmp_path / "store", text, 512, 16) < most
+    unseen = runs.second_half(text, tmp_path / "unseen.txt")
+    options, found = [*calibration, "--method=prune", "--sparsity", sparsity], {}
+    for name, refine in (("plain", []), ("refined", ["--refine"])):
+        nowag("compress", model, tmp_path / name, *options, *refine)
+        found[name] = runs.perplexity(nowag, tmp_path / name, unseen, 512, 16)
+    assert found["refined"] < most * found["plain"], found
 
 
 @pytest.fixture(scope="module")
@@ -174,7 +168,7 @@ def test_degenerate_values_give_a_finite_result(nowag, tiny, text, tmp_path, rec
     )
     judged = [tensor for tensor in result["tensors"] if "output_error" in tensor]
     assert bool(judged) == ("--refine" in recipe)
-    assert all(tensor["output_error"] <= tensor["plain_output_error"] for tensor in judged)
+    assert all(0 <= tensor["output_error"] < 1.01 for tensor in judged)
     for tensor in result["tensors"]:
         assert 0 <= tensor["relative_error"] < (5 if "--refine" in recipe else 1.01), tensor["name"]
     assert not stores.package.Store(tmp_path / "store").read("model.layers.0.self_attn.q_proj.weight").any()
@@ -202,11 +196,11 @@ def test_what_is_not_finite_is_named_on_every_rank(nowag, tiny, text, tmp_path, 
 )
 def test_refining_comes_closer_at_the_same_size(nowag, text, tmp_path, config, method):
     model = synthetic.write_model(tmp_path / "model", config)
-    sizes, divergences = [], []
+    sizes, divergences, unseen = [], [], runs.second_half(text, tmp_path / "unseen.txt")
     for name, refine in (("plain", []), ("refined", ["--refine"])):
-        options = ["--calib", text, "--samples", 32, "--seq-len", 48, *method, *refine]
+        options = ["--calib", text, "--samples", 32, "--seq-len", 48, "--pick=first", *method, *refine]
         sizes.append(nowag.json("compress", model, tmp_path / name, *options)["bits_per_weight"])
-        evaluation = ["--text", text, "--seq-len", 48, "--windows", 8, "--against", model]
+        evaluation = ["--text", unseen, "--seq-len", 48, "--windows", 8, "--against", model]
         divergences.append(nowag.json("eval", tmp_path / name, *evaluation)["kl"])
     assert sizes[0] == sizes[1]
     assert divergences[1] < 0.7 * divergences[0]

@@ -76,7 +76,7 @@ def test_gemma3_is_found_under_any_prefix(nowag, shared, stories, tmp_path, pref
 @pytest.mark.parametrize("refine", [[], ["--refine"]], ids=["plain", "refined"])
 @pytest.mark.parametrize("name", ["tiny-deepseek-v3", "tiny-gemma3", "tiny-phi3"])
 def test_ranks_change_no_byte(nowag, shared, stories, tmp_path, name, refine):
-    """The fourth window is left to a crew of all three ranks."""
+    """The fourth window is left to a team of all three ranks."""
     options = ["--calib", stories, "--samples", 4, "--seq-len", 128, "--method", "prune", "--threads", 1]
     for ranks in (1, 3):
         store = tmp_path / str(ranks)

@@ -6,6 +6,7 @@ import re
 import gguf_files
 import numpy as np
 import pytest
+import runs
 import stores
 
 RECIPES = {
@@ -127,14 +128,15 @@ def test_a_job_goes_on_from_among_the_experts(nowag, families, windows, fault, t
 def test_refining_and_tuning_help_and_leave_the_routers_exact(
     nowag, families, story, windows, tmp_path, family
 ):
-    model = families / f"tiny-{family}"
+    model, unseen = families / f"tiny-{family}", runs.second_half(story, tmp_path / "unseen.txt")
+    windows = [*windows, "--samples=48"]
     nowag("compress", model, tmp_path / "plain", *windows, "--method=prune")
     nowag("compress", model, tmp_path / "refined", *windows, "--method=prune", "--refine")
     for ranks in (1, 3):
         options = ["--dense", model, *windows, "--epochs=2", "--learning-rate=1e-3"]
         nowag("finetune", tmp_path / "plain", tmp_path / f"tuned-{ranks}", *options, ranks=ranks)
     assert stores.contents(tmp_path / "tuned-1") == stores.contents(tmp_path / "tuned-3")
-    scoring = ["--against", model, "--text", story, "--seq-len=128", "--windows=8"]
+    scoring = ["--against", model, "--text", unseen, "--seq-len=128", "--windows=8"]
     plain, refined, tuned = (
         nowag.json("eval", tmp_path / name, *scoring)["kl"] for name in ("plain", "refined", "tuned-1")
     )

@@ -59,7 +59,8 @@ static void tiers_and_neighbours_do_not_change_a_bit(void **state)
     bool usable[NW_TIERS];
     assert_ok(nw_tiers_usable(usable));
     for (int index = 2 * NW_TYPE_Q8_0; index < 2 * NW_TYPES; index++) {
-        const nw_rounding rounding = {&nw_gguf_types[index / 2].format, weights, index % 2 ? feedback : NULL};
+        const nw_rounding rounding = {&nw_gguf_types[index / 2].format, weights, index % 2 ? feedback : NULL,
+                                      NULL};
         round_on(NW_TIER_REFERENCE, &rounding, 0, &plain);
         for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
             if (!usable[tier])
@@ -79,7 +80,8 @@ static void any_block_survives_packing_with_finite_scales(void **state)
     for (int index = 2 * NW_TYPE_Q8_0; index < 2 * NW_TYPES; index++) {
         const nw_gguf_type type = index / 2;
         const nw_block_format *format = &nw_gguf_types[type].format;
-        round_on(nw_tier_current(), &(nw_rounding){format, weights, index % 2 ? feedback : NULL}, 0, &result);
+        round_on(nw_tier_current(), &(nw_rounding){format, weights, index % 2 ? feedback : NULL, NULL}, 0,
+                 &result);
         for (ptrdiff_t row = 0; row < ROWS; row++) {
             uint8_t bytes[2 * WIDTH] = {0};
             int8_t codes[WIDTH];
@@ -106,7 +108,7 @@ static void the_error_is_near_what_the_bits_allow(void **state)
     static rounded result;
     for (nw_gguf_type type = NW_TYPE_Q8_0; type < NW_TYPES; type++) {
         const nw_block_format *format = &nw_gguf_types[type].format;
-        round_on(nw_tier_current(), &(nw_rounding){format, weights, NULL}, 0, &result);
+        round_on(nw_tier_current(), &(nw_rounding){format, weights, NULL, NULL}, 0, &result);
         double error = 0, size = 0;
         for (int row = FIRST_USUAL_ROW; row < ROWS; row++)
             for (int j = 0, at = row * WIDTH; j < format->block; j++, at++) {

@@ -1,0 +1,170 @@
+/* The backward pass against finite differences of our own forward pass, which the families' perplexities
+ * vouch for. This reaches what exact_block.h does not: experts, routers and the gradient of a block's input.
+ */
+#include "../kernels/dense_check.h"
+#include "gradient_store.h"
+#include "random_block.h"
+
+enum { TOKENS = 37, LOSS_SEED = 5, DIRECTIONS = 3 };
+
+#define CONFIG(...)                                                                                          \
+    "{\"hidden_size\": 24, \"num_hidden_layers\": 4, \"num_attention_heads\": 4, \"intermediate_size\": "    \
+    "19, \"dtype\": \"float32\", " #__VA_ARGS__ "}"
+
+/* clang-format off */
+static const struct {
+    int64_t block;
+    const char *json;
+} cases[] = {
+    {1, CONFIG("model_type": "gemma3_text", "head_dim": 8, "sliding_window": 9)},
+    {1, CONFIG("model_type": "mixtral", "num_key_value_heads": 2, "num_local_experts": 4)},
+    {1, CONFIG("model_type": "granitemoe", "num_local_experts": 4, "residual_multiplier": 0.6)},
+    {1, CONFIG("model_type": "qwen2_moe", "num_key_value_heads": 2, "num_experts": 5, "num_experts_per_tok": 2,
+               "moe_intermediate_size": 13, "shared_expert_intermediate_size": 21)},
+    {3, CONFIG("model_type": "deepseek_v3", "kv_lora_rank": 11, "qk_nope_head_dim": 5, "qk_rope_head_dim": 4,
+               "q_lora_rank": 10, "v_head_dim": 7, "n_routed_experts": 6, "num_experts_per_tok": 2, "n_group": 3,
+               "topk_group": 2, "moe_intermediate_size": 13)},
+};
+/* clang-format on */
+
+typedef struct {
+    nw_config config;
+    nw_block block;
+    nw_workspace *workspace;
+    int64_t floats; /* of all the states */
+    float *input, *output, *loss_weights;
+    nw_pool pool;
+} trial;
+
+static void set_up(size_t index, trial *test)
+{
+    *test = (trial){0};
+    assert_ok(
+        nw_config_parse(cases[index].json, (int64_t)strlen(cases[index].json), "config.json", &test->config));
+    test->block = random_block(&test->config, cases[index].block, NW_DENSE, &test->pool);
+    test->workspace = nw_workspace_create(&test->config, TOKENS, 1, NW_PRECISION_F32, &test->pool);
+    test->floats = TOKENS * test->config.state_width;
+    test->input = random_values(&test->pool, test->floats, 7, 2);
+    test->output = NW_NEW(&test->pool, float, test->floats);
+    test->loss_weights = random_values(&test->pool, test->floats, LOSS_SEED, 1);
+}
+
+static void clean_up(trial *test)
+{
+    nw_block_free(&test->block);
+    nw_pool_free(&test->pool);
+}
+
+static double loss_of(trial *test)
+{
+    const nw_pass pass = {
+        .tokens = TOKENS, .to = nw_last_site(&test->block), .input = test->input, .output = test->output};
+    assert_ok(nw_block_forward(test->workspace, &test->block, &pass));
+    double loss = 0;
+    for (int64_t i = 0; i < test->floats; i++)
+        loss += (double)test->output[i] * test->loss_weights[i];
+    return loss;
+}
+
+/* Along random directions, each both ways. A step may change the experts of a token that is near a tie, which
+ * is no fault of the gradient, but then the step the other way does not. */
+static void check_differences(trial *test, const char *name, float *values, int64_t count,
+                              const float *gradient)
+{
+    const float *original = nw_pool_copy(&test->pool, values, (size_t)count * sizeof *values);
+    const double loss = loss_of(test);
+    int misses = 0;
+    for (uint64_t direction = 0; direction < DIRECTIONS; direction++) {
+        bool agrees = false;
+        for (int sign = -1; sign <= 1 && !agrees; sign += 2) {
+            double predicted = 0, squares = 0;
+            for (int64_t i = 0; i < count; i++) {
+                values[i] = original[i] + (float)sign * random_value(11 + direction, i, 2e-4);
+                const double change = (double)(values[i] - original[i]) * gradient[i];
+                predicted += change;
+                squares += change * change;
+            }
+            agrees = fabs(loss_of(test) - loss - predicted) <= 0.03 * sqrt(squares) + 3e-5;
+        }
+        misses += !agrees;
+    }
+    memcpy(values, original, (size_t)count * sizeof *values);
+    if (misses > 1)
+        fail_msg("the gradient of %s is wrong in a block of %s", name, nw_model_type(&test->config));
+}
+
+static gradient_store gradients_of(trial *test)
+{
+    gradient_store store = {.block = &test->block, .pool = &test->pool};
+    assert_ok(store_gradients(&store, &test->config, TOKENS, test->input, test->output, test->loss_weights));
+    return store;
+}
+
+static void gradients_match_finite_differences(void **state)
+{
+    (void)state;
+    for (size_t index = 0; index < NW_COUNT(cases); index++) {
+        trial test;
+        set_up(index, &test);
+        const gradient_store store = gradients_of(&test);
+        check_differences(&test, "the input", test.input, test.floats, store.input);
+        for (int slot = 0; slot < test.block.shape->slot_count; slot++) {
+            const nw_slot *place = &test.block.shape->slots[slot];
+            if (place->use == NW_SLOT_MATRIX && !place->expert)
+                assert_int_equal(store.rows[slot], place->layout.rows);
+            if (store.rows[slot] > 0)
+                check_differences(&test, place->name, test.block.tensors[slot].values,
+                                  place->layout.rows * place->layout.columns, store.values[slot]);
+        }
+        clean_up(&test);
+    }
+}
+
+typedef struct {
+    const nw_block *whole;
+    nw_block *held;
+} lender;
+
+static nw_status lend_expert(void *context, int expert)
+{
+    const lender *blocks = context;
+    const nw_block_shape *shape = blocks->whole->shape;
+    for (int slot = shape->non_expert_matrices; slot < shape->matrix_count; slot++) {
+        const bool is_lent =
+            slot >= nw_expert_slot(shape, expert) && slot < nw_expert_slot(shape, expert + 1);
+        blocks->held->tensors[slot] = is_lent ? blocks->whole->tensors[slot] : (nw_tensor){0};
+    }
+    return NW_OK;
+}
+
+static void experts_that_come_in_turn_give_the_same_gradient(void **state)
+{
+    (void)state;
+    for (size_t index = 0; index < NW_COUNT(cases); index++) {
+        trial test;
+        set_up(index, &test);
+        const nw_block_shape *shape = test.block.shape;
+        nw_block held = {
+            shape,
+            nw_pool_copy(&test.pool, test.block.tensors, (size_t)shape->slot_count * sizeof(nw_tensor)), 0};
+        lender blocks = {&test.block, &held};
+        (void)lend_expert(&blocks, -2);
+        const float *expected = gradients_of(&test).input;
+        nw_workspace *tape = nw_tape_create(&test.config, TOKENS, 1, &test.pool);
+        assert_ok(nw_tape_forward(tape, &held, test.input, test.output));
+        assert_ok(nw_tape_backward(
+            tape, &held, &(nw_backward){.fetch_expert = lend_expert, .context = &blocks}, test.loss_weights));
+        assert_memory_equal(test.loss_weights, expected, (size_t)test.floats * sizeof *expected);
+        clean_up(&test);
+    }
+}
+
+int main(void)
+{
+    omp_set_num_threads(1);
+    const struct CMUnitTest tests[] = {cmocka_unit_test(gradients_match_finite_differences),
+                                       cmocka_unit_test(experts_that_come_in_turn_give_the_same_gradient)};
+    int failures = 0;
+    RUN_ON_EVERY_TIER(tests, failures)
+    return failures;
+}
