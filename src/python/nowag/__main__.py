@@ -15,7 +15,7 @@ from typing import IO, TYPE_CHECKING
 from nowag.chat import chat_ids
 from nowag.files import DataError, expand
 from nowag.manifest import StoreError
-from nowag.model import load_tokenizer
+from nowag.model import load_tokenizer, open_tokenizer
 
 if TYPE_CHECKING:
     import transformers
@@ -47,15 +47,11 @@ def parse_arguments(words: Sequence[str] | None) -> argparse.Namespace:
 def tokenizer_of(model: str) -> transformers.PreTrainedTokenizerBase:
     # Without this, transformers says that it lacks PyTorch, which a tokenizer does not need.
     os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
-    import transformers
-
     if Path(model, "manifest.json").exists() and not Path(model, "config.json").exists():
         return load_tokenizer(model)
     name, _, revision = (model, "", "") if os.path.exists(model) else model.partition("@")
     try:
-        return transformers.AutoTokenizer.from_pretrained(
-            name, revision=revision or "main", trust_remote_code=False
-        )
+        return open_tokenizer(name, revision=revision or "main")
     except (OSError, ValueError) as error:
         raise DataError(f"{model}: cannot load its tokenizer: {error}") from None
 

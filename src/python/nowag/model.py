@@ -6,8 +6,10 @@ import json
 import os
 import re
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from nowag.manifest import StoreError
 from nowag.store import Store
@@ -18,17 +20,10 @@ if TYPE_CHECKING:
 
 TORCH_TYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 
-# Where transformers 5 calls a tensor otherwise than its checkpoints do. Each is tried on top of those before.
-RENAMINGS = [
-    (r"^language_model\.lm_head\.", "lm_head."),
-    (r"^language_model\.model\.", "language_model."),
-    (r"^vision_tower\.vision_model\.", "vision_tower."),
-    (r"\.router\.layer\.", ".router."),
-    (r"\.block_sparse_moe\.", ".mlp."),
-    (r"\.w1\.", ".gate_proj."),
-    (r"\.w3\.", ".up_proj."),
-    (r"\.w2\.", ".down_proj."),
-]
+# The parameters in which transformers 5 stacks experts, and our layers for the matrices that make each.
+STACKED_LAYERS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
+
+Renaming = Callable[[str], str]
 
 
 def as_store(store: Store | str | os.PathLike[str]) -> Store:
@@ -67,10 +62,34 @@ def unstack_experts(model: transformers.PreTrainedModel) -> None:
             module.experts = Experts(module.experts)
 
 
-def find_target(name: str, prefix: str, wanted: set[str]) -> str | None:
+def renamed_by(transform: Any, name: str) -> str:
+    return str(transform.rename_source_key(name)[0])
+
+
+def list_renamings(model: transformers.PreTrainedModel) -> list[Renaming]:
+    """What transformers itself does to the names of this family's checkpoints, in order."""
+    try:
+        from transformers.conversion_mapping import get_model_conversion_mapping
+        from transformers.core_model_loading import WeightConverter
+    except ImportError:  # before version 5
+        mapping = getattr(model, "_checkpoint_conversion_mapping", {})
+        return [partial(re.sub, pattern, replacement) for pattern, replacement in mapping.items()]
+    renamings: list[Renaming] = []
+    for transform in get_model_conversion_mapping(model, add_legacy=False):
+        if not isinstance(transform, WeightConverter):
+            renamings.append(partial(renamed_by, transform))
+            continue
+        layers = STACKED_LAYERS.get(transform.target_patterns[0].rstrip("$").rpartition(".")[2], ())
+        for source, layer in zip(transform.source_patterns, layers, strict=False):
+            matrix = source.rpartition("*")[2]
+            renamings.append(partial(re.sub, rf"(\.experts\.\d+){matrix}", rf"\1.{layer}.weight"))
+    return renamings
+
+
+def find_target(name: str, prefix: str, renamings: list[Renaming], wanted: set[str]) -> str | None:
     """The model's name for a tensor of the store. None for one that it has no use for."""
-    for pattern, replacement in [("^", ""), *RENAMINGS]:
-        name = re.sub(pattern, replacement, name)
+    for rename in [str, *renamings]:
+        name = rename(name)
         for target in (name, f"{prefix}.{name}"):
             if target in wanted:
                 return target
@@ -106,11 +125,12 @@ def load_model(
 
     store, dtype = as_store(store), dtype or torch.float32
     model = build_without_weights(store, dtype)
+    renamings = list_renamings(model)
     unstack_experts(model)
     wanted = set(model.state_dict())
     dense = {}
     for name, record in store.tensors.items():
-        target = find_target(name, model.base_model_prefix, wanted)
+        target = find_target(name, model.base_model_prefix, renamings, wanted)
         if target is None:  # a buffer of an old checkpoint, or DeepSeek's prediction block
             continue
         if record["encoding"] in ("dense", "raw"):
@@ -136,17 +156,36 @@ def load_model(
     model.load_state_dict(dense, strict=False, assign=True)
     if model.config.tie_word_embeddings:
         tie_head(model, dtype)
+        # Callers such as lm-evaluation-harness call tie_weights(), which can only share a plain parameter.
+        weights = [
+            getattr(table, "weight", None)
+            for table in (model.get_input_embeddings(), model.get_output_embeddings())
+        ]
+        if weights[0] is None or weights[0] is not weights[1]:
+            model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = False
+            model.all_tied_weights_keys = {}
     missing = [name for name, parameter in model.named_parameters() if parameter.is_meta]
     if missing:
         raise StoreError(f"{store.path} lacks tensor {missing[0]}")
     return model.requires_grad_(False).eval()
 
 
-def load_tokenizer(store: Store | str | os.PathLike[str]) -> transformers.PreTrainedTokenizerBase:
+def open_tokenizer(name: str, **options: Any) -> transformers.PreTrainedTokenizerBase:
+    """With Tekken's pattern where one of Mistral's files has another by mistake, as the program has it."""
     import transformers
 
+    load = partial(transformers.AutoTokenizer.from_pretrained, name, trust_remote_code=False, **options)
+    tokenizer = load()
+    is_suspect = getattr(tokenizer, "fix_mistral_regex", None) is False
+    is_tekken = is_suspect and tokenizer.get_added_vocab().get("[INST]") == 3
+    return load(fix_mistral_regex=True) if is_tekken else tokenizer
+
+
+def load_tokenizer(store: Store | str | os.PathLike[str]) -> transformers.PreTrainedTokenizerBase:
     store = as_store(store)
     with tempfile.TemporaryDirectory() as folder:
         for name in store.side_files:
-            Path(folder, name).write_bytes(store.side_file(name))
-        return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+            path = Path(folder, name)
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(store.side_file(name))
+        return open_tokenizer(folder)

@@ -98,6 +98,76 @@ def test_the_program_reads_what_the_command_writes(nowag, model, expected, tmp_p
     )
 
 
+def parts(text, kind="text"):
+    return [{"type": kind, "text": text}]
+
+
+ASKED, ANSWERED = (turn["content"] for turn in CHATS[0])
+SPOKEN = [("user", ASKED), ("assistant", ANSWERED)]
+OTHER_FORMS = [
+    {"messages": [{"role": role, "content": parts(text)} for role, text in SPOKEN]},
+    {"input": [{"role": "user", "content": parts(ASKED, "input_text")}], "output": ANSWERED},
+    {
+        "contents": [
+            {"role": "user", "parts": [{"text": ASKED}]},
+            {"role": "model", "parts": [{"text": ANSWERED}]},
+        ]
+    },
+    {"prompt": ASKED, "response": ANSWERED},
+    {"prompt": CHATS[0][:1], "completion": CHATS[0][1:]},
+]
+
+
+@pytest.mark.parametrize(
+    "shown", ["{{ m.content }}", "{{ '' + m.content }}", "{% for p in m.content %}{{ p.text }}{% endfor %}"]
+)
+def test_every_form_suits_every_template(tokenizer, tmp_path, monkeypatch, shown):
+    monkeypatch.setattr(
+        tokenizer, "chat_template", "{% for m in messages %}<{{ m.role }}>" + shown + "{% endfor %}"
+    )
+    found = package.chat_ids(tokenizer, write_lines(tmp_path / "data", OTHER_FORMS))
+    assert list(map(tokenizer.decode, found)) == [f"<user>{ASKED}<assistant>{ANSWERED}"] * len(OTHER_FORMS)
+
+
+def test_calls_of_tools_in_every_form(tokenizer, tmp_path, monkeypatch):
+    template = (
+        "{{ tools | tojson }}{% for m in messages %}<{{ m.role }}>{{ m.content }}"
+        "{% for c in m.tool_calls %}{{ c.function | tojson }}{% endfor %}{% endfor %}"
+    )
+    monkeypatch.setattr(tokenizer, "chat_template", template)
+    function, call = {"name": "f", "parameters": {}}, {"name": "f", "arguments": '{"x": 1}'}
+    records = [
+        {
+            "tools": [{"type": "function", "function": function}],
+            "messages": [
+                {"role": "assistant", "content": None, "tool_calls": [{"function": call}]},
+                {"role": "tool", "content": "2"},
+            ],
+        },
+        {
+            "tools": [{"name": "f", "input_schema": {}}],
+            "messages": [
+                {"role": "assistant", "content": [{"type": "tool_use", "name": "f", "input": {"x": 1}}]},
+                {"role": "user", "content": [{"type": "tool_result", "content": parts("2")}]},
+            ],
+        },
+        {
+            "tools": [{"type": "function", **function}],
+            "input": [{"type": "function_call", **call}, {"type": "function_call_output", "output": "2"}],
+        },
+        {
+            "tools": [{"functionDeclarations": [function]}],
+            "contents": [
+                {"role": "model", "parts": [{"functionCall": {"name": "f", "args": {"x": 1}}}]},
+                {"role": "user", "parts": [{"functionResponse": {"response": "2"}}]},
+            ],
+        },
+    ]
+    expected = json.dumps(records[0]["tools"]) + '<assistant>{"name": "f", "arguments": {"x": 1}}<tool>2'
+    found = package.chat_ids(tokenizer, write_lines(tmp_path / "data", records))
+    assert list(map(tokenizer.decode, found)) == [expected] * len(records)
+
+
 def test_half_an_emoji_is_replaced(tokenizer, tmp_path):
     cut, mended = ([{"role": "user", "content": f"A {half} cat."}] for half in ("\ud83d", "\ufffd"))
     with pytest.warns(UserWarning, match="cut in half"):
