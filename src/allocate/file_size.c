@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "model/weights.h"
-#include "recipe/as_gguf.h"
+#include "recipe/as_export.h"
 #include "store/store.h"
 
 /* Bounds on text: a compressed tensor's notes and its entry in the allocation, a step of K-means' history,

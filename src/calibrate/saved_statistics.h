@@ -9,6 +9,10 @@
 nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatrix *imatrix,
                              uint64_t *fingerprint);
 
+/* Adds to statistics that are to be saved the entries that llama-quantize wants for latent attention. There
+ * must be room for two more in each block. Their arrays come from `pool`. */
+nw_status nw_add_latent_halves(const nw_config *config, nw_pool *pool, nw_imatrix *imatrix);
+
 /* squares[d_in] for one matrix; ones if the file lacks it. Returns how many tokens they are of, or -1 if the
  * file does not say. */
 int64_t nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares);

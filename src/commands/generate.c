@@ -46,8 +46,8 @@ static nw_status read_special_ids(generation *run, const char *name)
     if (!bytes)
         return NW_OK;
     json_t *settings;
-    nw_status status =
-        nw_json_parse_object(bytes, size, MOST_SETTINGS, nw_path_join(run->job->model, name).text, &settings);
+    nw_status status = nw_json_parse_model_file(bytes, size, MOST_SETTINGS,
+                                                nw_path_join(run->job->model, name).text, &settings);
     free(bytes);
     NW_TRY(status);
     take_key(settings, "bos_token_id", &run->start);

@@ -9,6 +9,7 @@
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
 #include "store/huggingface/cache.h"
+#include "store/huggingface/provenance.h"
 #include "store/manifest.h"
 #include "store/store.h"
 
@@ -47,9 +48,15 @@ static void print_head(FILE *card, const json_t *provenance, const char *format,
 {
     static const char *const keys[] = {"base_model", "license", "license_name", "license_link"};
     for (size_t key = 0; key < NW_COUNT(keys); key++) {
-        const char *value = nw_field_string(provenance, keys[key]);
-        if (nw_is_hub_name(value) || is_web_address(value))
-            fprintf(card, "%s: \"%s\"\n", keys[key], value);
+        const bool is_list = json_is_array(json_object_get(provenance, keys[key]));
+        const char *value = NULL;
+        for (size_t i = 0, printed = 0; (value = nw_provenance_item(provenance, keys[key], i)); i++) {
+            if (!nw_is_hub_name(value) && !is_web_address(value))
+                continue;
+            if (printed++ == 0)
+                fprintf(card, "%s:%c", keys[key], is_list ? '\n' : ' ');
+            fprintf(card, "%s\"%s\"\n", is_list ? "- " : "", value);
+        }
     }
     if (is_compressed && nw_is_hub_name(nw_field_string(provenance, "base_model")))
         fputs("base_model_relation: quantized\n", card);
@@ -58,8 +65,7 @@ static void print_head(FILE *card, const json_t *provenance, const char *format,
 
 static void print_origin(FILE *card, const json_t *provenance, bool is_compressed)
 {
-    const char *name = nw_field_string(provenance, "base_model"),
-               *licence = nw_field_string(provenance, "license");
+    const char *name = nw_field_string(provenance, "base_model");
     fputs("\n# ", card);
     print_text(card, *name ? name : "A model");
     fprintf(card, ", %s by nowag\n\n- Base model: ", is_compressed ? "compressed" : "exported");
@@ -69,10 +75,15 @@ static void print_origin(FILE *card, const json_t *provenance, bool is_compresse
         print_text(card, nw_field_string(provenance, "revision"));
     }
     fputs("\n- Licence: the base model's", card);
-    if (json_object_get(provenance, "license_name"))
-        licence = nw_field_string(provenance, "license_name");
-    fputs(*licence ? ", " : ", which its files do not name", card);
-    print_text(card, licence);
+    const char *own_name = nw_provenance_item(provenance, "license_name", 0), *licence = NULL;
+    const bool is_list = json_is_array(json_object_get(provenance, "license"));
+    const char *key = own_name && !is_list ? "license_name" : "license";
+    for (size_t i = 0; (licence = nw_provenance_item(provenance, key, i)); i++) {
+        fputs(", ", card);
+        print_text(card, own_name && is_list && strcmp(licence, "other") == 0 ? own_name : licence);
+    }
+    if (!nw_provenance_item(provenance, key, 0))
+        fputs(", which its files do not name", card);
     fputc('\n', card);
 }
 
@@ -132,8 +143,30 @@ static void print_rows(FILE *card, const char *name, const json_t *scores)
     }
 }
 
+/* Scores must be of this model, and a divergence must be from the model that a store was made from. */
+static nw_status check_owner(const char *path, const json_t *scores, nw_source *source, uint64_t fingerprint)
+{
+    const char *origin = nw_field_string(json_object_get(nw_source_manifest(source), "settings"), "origin");
+    if (!json_object_get(scores, NW_SCORES_MODEL_KEY))
+        nw_warn("%s does not name its model, as those of older releases do not; be sure that its scores are "
+                "of %s",
+                path, nw_source_path(source));
+    else if (!nw_field_is(scores, NW_SCORES_MODEL_KEY, nw_hash_hex(fingerprint).text))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s holds the scores of another model than %s; run nowag eval on that one", path,
+                       nw_source_path(source));
+    else if (*origin && json_object_get(scores, "kl") &&
+             !nw_field_is(scores, NW_SCORES_REFERENCE_KEY, origin))
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s holds a divergence from another model than the one that %s was made from; give that one to "
+            "nowag eval --against",
+            path, nw_source_path(source));
+    return NW_OK;
+}
+
 /* A text is named after the file of its scores. */
-static nw_status print_scores_of(FILE *card, const char *path)
+static nw_status print_scores_of(FILE *card, const char *path, nw_source *source, uint64_t fingerprint)
 {
     json_t *scores = NULL;
     NW_TRY(nw_json_read_object(path, LARGEST_FILE, MOST_VALUES, &scores));
@@ -146,6 +179,8 @@ static nw_status print_scores_of(FILE *card, const char *path)
     if (strrchr(name.text, '.'))
         *strrchr(name.text, '.') = '\0';
     if (status == NW_OK)
+        status = check_owner(path, scores, source, fingerprint);
+    if (status == NW_OK)
         print_rows(card, name.text, scores);
     json_decref(scores);
     return status;
@@ -157,7 +192,7 @@ static bool has_been_compressed(const json_t *store)
 }
 
 static nw_status print_card(FILE *card, const nw_export_request *request, const char *format,
-                            const json_t *provenance, const json_t *store)
+                            nw_source *source, const json_t *provenance, const json_t *store)
 {
     const bool is_compressed = has_been_compressed(store);
     print_head(card, provenance, format, is_compressed);
@@ -169,16 +204,18 @@ static nw_status print_card(FILE *card, const nw_export_request *request, const 
               ? "Measured with `nowag eval`.\n\n| Data | Measure | Score | Over |\n|---|---|---:|---|\n"
               : "None were given to the export.\n",
           card);
+    uint64_t fingerprint = 0;
+    NW_TRY(request->scores.count > 0 ? nw_source_fingerprint(source, &fingerprint) : NW_OK);
     for (int64_t i = 0; i < request->scores.count; i++)
-        NW_TRY(print_scores_of(card, request->scores.items[i]));
+        NW_TRY(print_scores_of(card, request->scores.items[i], source, fingerprint));
     return NW_OK;
 }
 
-static nw_status check_options(const nw_export_request *request, bool is_gguf)
+static nw_status check_options(const nw_export_request *request, bool is_file)
 {
     if (request->base_model && (!nw_is_hub_name(request->base_model) || strchr(request->base_model, '@')))
         return nw_fail(NW_BAD_INPUT, "--base-model takes a name on the hub, such as Qwen/Qwen3-8B");
-    if (is_gguf && !request->card && (request->scores.count > 0 || request->base_model))
+    if (is_file && !request->card && (request->scores.count > 0 || request->base_model))
         return nw_fail(NW_BAD_INPUT,
                        "--scores and --base-model are for the model card; with a GGUF, give --card FILE.md");
     bool exists = false, is_card = false;
@@ -188,20 +225,21 @@ static nw_status check_options(const nw_export_request *request, bool is_gguf)
         return nw_fail(NW_BAD_INPUT,
                        "%s is no card that nowag wrote, and is never overwritten; choose another --card",
                        request->card);
-    return request->card && is_gguf ? nw_check_writable(request->card) : NW_OK;
+    return request->card && is_file ? nw_check_writable(request->card) : NW_OK;
 }
 
-nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **text)
+nw_status nw_card_make(const nw_export_request *request, const nw_export_format *format, nw_source *source,
+                       char **text)
 {
+    const bool is_file = format->ending != NULL;
     *text = NULL;
-    NW_TRY(check_options(request, is_gguf));
-    if (is_gguf && !request->card)
+    NW_TRY(check_options(request, is_file));
+    if (is_file && !request->card)
         return NW_OK;
     json_t *store = NULL, *provenance = NULL;
-    bool is_store = false;
-    NW_TRY(nw_detect_store(request->model, &is_store));
     NW_TRY(nw_provenance_of(request->model, request->model_name, &provenance));
-    const nw_status described = is_store ? nw_store_describe(request->model, false, &store) : NW_OK;
+    const nw_status described =
+        nw_source_manifest(source) ? nw_store_describe(request->model, false, &store) : NW_OK;
     if (described != NW_OK) {
         json_decref(provenance);
         return described;
@@ -219,10 +257,7 @@ nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **te
     char *body = NULL;
     size_t size = 0;
     FILE *card = open_memstream(&body, &size);
-    const char *format = is_gguf                              ? "gguf"
-                         : request->format == NW_FORMAT_DENSE ? "safetensors"
-                                                              : "compressed-tensors";
-    nw_status status = card ? print_card(card, request, format, provenance, store) : NW_OK;
+    nw_status status = card ? print_card(card, request, format->tag, source, provenance, store) : NW_OK;
     if (card && fclose(card) == 0 && status == NW_OK)
         *text = nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
     if (status == NW_OK && !*text)

@@ -2,14 +2,18 @@
  * local. */
 #pragma once
 
-#include "base/status.h"
-#include "export/request.h"
+#include "export/format.h"
 
-/* The text for request->model, for free(). It is NULL for a GGUF without --card, and for a dense model of
- * which there is nothing to say. Refuses a bad --scores or --base-model, and a --card that is someone else's
- * file.
+/* The keys under which `nowag eval` gives the fingerprints of its model, and of that of --against. */
+#define NW_SCORES_MODEL_KEY "model_fingerprint"
+#define NW_SCORES_REFERENCE_KEY "reference_fingerprint"
+
+/* The text for the model in `source`, for free(). It is NULL for a GGUF without --card, and for a dense model
+ * of which there is nothing to say. Refuses another model's --scores, a bad --base-model, and a --card that
+ * is someone else's file.
  */
-nw_status nw_card_make(const nw_export_request *request, bool is_gguf, char **text);
+nw_status nw_card_make(const nw_export_request *request, const nw_export_format *format, nw_source *source,
+                       char **text);
 
 /* Writes it, or without a text removes an earlier one; unless a card is there that its owner has edited. */
 nw_status nw_card_write(const char *path, const char *text);

@@ -7,6 +7,7 @@ export_sources = files(
   'folder/scheme.c',
   'folder/stack.c',
   'folder/tensor.c',
+  'folder/vllm.c',
   'gguf/architecture.c',
   'gguf/chat_templates.c',
   'gguf/export.c',

@@ -5,17 +5,15 @@
 
 #include "base/string_list.h"
 
-/* What an exported folder holds. */
-typedef enum { NW_FORMAT_DENSE, NW_FORMAT_COMPRESSED_TENSORS } nw_folder_format;
-
 typedef struct {
     const char *model;      /* a store, or a Hugging Face folder */
     const char *model_name; /* NULL, or the name on the hub that it was given by */
     const char *output;
     bool overwrite;
+    int64_t memory; /* the budget in bytes, or 0 */
 
-    nw_folder_format format;
-    int dtype; /* an nw_dtype, or -1 for the source's */
+    int format; /* a place in nw_folder_format_names */
+    int dtype;  /* an nw_dtype, or -1 for the source's */
     const char *card, *base_model;
     nw_strings scores;
     int64_t split; /* most bytes in a part of a GGUF; 0 for one file */

@@ -7,8 +7,8 @@
 #include "parse/json_scan.h"
 #include "parse/python_json.h"
 
-nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
-                               json_t **object)
+static nw_status parse(const char *text, int64_t size, int64_t most_values, size_t flags,
+                       const char *file_name, json_t **object)
 {
     *object = NULL;
     if (size >= 3 && text[0] == '\xEF' && text[1] == '\xBB' && text[2] == '\xBF') {
@@ -19,8 +19,7 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
     if (nw_json_scan_more(&scan, (nw_text){text, size}) != NW_OK)
         return nw_fail(NW_BAD_INPUT, "%s: %s", file_name, nw_message());
     json_error_t error;
-    json_t *value =
-        nw_json_load((nw_text){text, size}, JSON_REJECT_DUPLICATES, NW_ODD_NUMBERS_KEPT, NULL, &error);
+    json_t *value = nw_json_load((nw_text){text, size}, flags, NW_ODD_NUMBERS_KEPT, NULL, &error);
     if (!value)
         return nw_fail(NW_BAD_INPUT, "%s: bad JSON at byte %d (%s)", file_name, error.position, error.text);
     if (!json_is_object(value)) {
@@ -29,6 +28,18 @@ nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_valu
     }
     *object = value;
     return NW_OK;
+}
+
+nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
+                               json_t **object)
+{
+    return parse(text, size, most_values, JSON_REJECT_DUPLICATES, file_name, object);
+}
+
+nw_status nw_json_parse_model_file(const char *text, int64_t size, int64_t most_values, const char *file_name,
+                                   json_t **object)
+{
+    return parse(text, size, most_values, 0, file_name, object);
 }
 
 nw_status nw_json_read_object(const char *path, int64_t most_bytes, int64_t most_values, json_t **object)

@@ -8,7 +8,12 @@
 nw_status nw_json_parse_object(const char *text, int64_t size, int64_t most_values, const char *file_name,
                                json_t **object);
 
-/* The same for a whole file, in any encoding. */
+/* That refuses a key that occurs twice. In a model's files the last wins, as in Python, since people append
+ * settings to them by hand. */
+nw_status nw_json_parse_model_file(const char *text, int64_t size, int64_t most_values, const char *file_name,
+                                   json_t **object);
+
+/* As nw_json_parse_object, for a whole file in any encoding. */
 nw_status nw_json_read_object(const char *path, int64_t most_bytes, int64_t most_values, json_t **object);
 
 /* The value if it is an integer that is not negative, else -1. */

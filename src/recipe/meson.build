@@ -1,5 +1,5 @@
 recipe_sources = files(
-  'as_gguf.c',
+  'as_export.c',
   'recipe.c',
 )
 recipe_needs = [export_dep]

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "export/export.h"
 #include "export/gguf/mix.h"
 #include "request/request.h"
 
@@ -67,7 +68,6 @@ enum {
 
 static const char *const pick_names[] = {"random", "first", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
-static const char *const format_names[] = {"dense", "compressed-tensors", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
 
 const nw_option nw_options[] = {
@@ -188,7 +188,7 @@ const nw_option nw_options[] = {
 
     {"format", NULL, NW_VALUE_CHOICE, JOB(export.format), ONLY(EXPORT),
      "expand a folder's weights, or keep those of --method int packed, for vLLM and transformers",
-     .choices = format_names},
+     .choices = nw_folder_format_names},
     {"dtype", NULL, NW_VALUE_CHOICE, JOB(export.dtype), ONLY(EXPORT),
      "type of the written weights", "the source's", .choices = dtype_names},
     {"split", "SIZE", NW_VALUE_SIZE, JOB(export.split), ONLY(EXPORT),

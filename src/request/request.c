@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/log.h"
+#include "export/export.h"
 #include "export/gguf/mix.h"
 #include "recipe/recipe.h"
 #include "request/job_file.h"
@@ -88,6 +89,19 @@ static void record_flag(nw_request *request, const nw_option *option, const char
     request->flags.items[request->flags.count++] = word;
 }
 
+/* Whether an option that holds one value was given another before. `value` is NULL for a bare flag. */
+static bool replaces_value(const nw_request *request, const nw_option *option, const char *value)
+{
+    const size_t length = strlen(option->name);
+    for (int64_t i = 0; value && option->kind != NW_VALUE_PATHS && i < request->flags.count; i++) {
+        const char *name = request->flags.items[i] + strlen("--");
+        if (strncmp(name, option->name, length) == 0 && name[length] == '=' &&
+            strcmp(name + length + 1, value) != 0)
+            return true;
+    }
+    return false;
+}
+
 /* Moves *position past a value that is a word of its own. */
 static nw_status take_option(nw_request *request, int count, const char *const *arguments, int *position)
 {
@@ -105,6 +119,8 @@ static nw_status take_option(nw_request *request, int count, const char *const *
     }
     if (option->kind == NW_VALUE_PATH && option->flag_only && request->given & nw_option_bit(option))
         return nw_fail(NW_BAD_INPUT, "--%s is given twice; let one job file include the other", option->name);
+    if (replaces_value(request, option, bare ? NULL : value))
+        request->replaced |= nw_option_bit(option);
     nw_status status = nw_option_assign(option, value, request);
     if (status != NW_OK)
         return nw_fail(status, "--%s %s", option->name, nw_message());
@@ -245,6 +261,51 @@ static nw_status check_complete(const nw_request *request)
     return NW_OK;
 }
 
+/* Only flags get a warning, since one job file serves several commands. */
+static void warn_unless(const nw_request *request, const char *name, bool has_effect, const char *needed)
+{
+    if (!has_effect && is_flagged(request, name))
+        nw_warn("--%s has no effect without %s", name, needed);
+}
+
+static void warn_of_idle_flags(const nw_request *request)
+{
+    const nw_job *job = &request->job;
+    bool refines = job->recipe.settings.refine;
+    for (int64_t rule = 0; rule < job->recipe.rule_count; rule++)
+        refines |= job->recipe.rules[rule].settings.refine;
+    if (job->recipe.sensitivity && !nw_needs_sensitivity(&job->recipe))
+        nw_warn(
+            "--sensitivity has no effect without --target-size, --target-bits, --allocate or --method prune");
+    warn_unless(request, "sensitivity-samples", nw_needs_sensitivity(&job->recipe),
+                "a measurement of sensitivity");
+    warn_unless(request, "refine-samples", refines, "--refine");
+    warn_unless(request, "limit", job->eval.tasks.count > 0, "--task");
+    warn_unless(request, "bos", job->eval.tasks.count > 0, "--task");
+    warn_unless(request, "windows", job->eval.text.count > 0, "--text");
+    for (const nw_option *option = nw_options; option->name; option++)
+        if (request->replaced & nw_option_bit(option))
+            nw_warn("--%s is given twice, and only the last counts%s", option->name,
+                    option->methods ? "; make one store for each" : "");
+}
+
+/* A store, and an export to any other name than a GGUF's, is a folder whatever it is called. */
+static void warn_of_output_name(const nw_request *request)
+{
+    static const char *const file_names[] = {"*.safetensors", "*.bin",  "*.pt", "*.pth",
+                                             "*.onnx",        "*.ggml", NULL};
+    const nw_command_id id = request->command->id;
+    const char *output = request->job.output;
+    const bool writes_store =
+        id == NW_COMMAND_COMPRESS || id == NW_COMMAND_FINETUNE || id == NW_COMMAND_IMPORT;
+    if (writes_store && (nw_format_for_name(output) || nw_name_matches(output, file_names)))
+        nw_warn("%s will be a store, which is a folder that only nowag reads; `nowag export STORE FILE.gguf` "
+                "then makes a GGUF of it",
+                output);
+    else if (id == NW_COMMAND_EXPORT && nw_name_matches(output, file_names))
+        nw_warn("%s will be a folder; only a name that ends in .gguf gives one file", output);
+}
+
 nw_status nw_request_check(const nw_request *request)
 {
     const nw_job *job = &request->job;
@@ -265,5 +326,7 @@ nw_status nw_request_check(const nw_request *request)
             has_option(request, option->name))
             nw_warn("--%s has no effect with --method %s", option->name,
                     nw_method_names[job->recipe.settings.method]);
+    warn_of_idle_flags(request);
+    warn_of_output_name(request);
     return NW_OK;
 }

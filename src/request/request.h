@@ -17,9 +17,10 @@ struct nw_request {
     double peer_timeout; /* seconds; 0 for none */
     bool json, quiet, help, version;
 
-    nw_option_set given; /* on the command line */
-    nw_strings flags;    /* the command line's options, each as one word, for repeating them */
-    json_t *job_values;  /* owns the strings that came from the job file */
+    nw_option_set given;    /* on the command line */
+    nw_option_set replaced; /* given there with more than one value */
+    nw_strings flags;       /* the command line's options, each as one word, for repeating them */
+    json_t *job_values;     /* owns the strings that came from the job file */
     nw_pool pool;
 };
 

@@ -94,6 +94,7 @@ static nw_status export_model(const nw_job *job, json_t **result)
     request.model_name = job->model_name;
     request.output = job->output;
     request.overwrite = job->overwrite;
+    request.memory = job->sweep.memory;
     return nw_export(&request, result);
 }
 

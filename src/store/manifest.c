@@ -10,6 +10,7 @@
 #include "base/numbers.h"
 #include "encoding/encoding.h"
 #include "parse/bounded_json.h"
+#include "store/huggingface/folder.h"
 
 /* The file is one JSON object with a shard's record on each line, so that damage costs one shard. */
 #define OPENING "{\"format\":\"nowag-store\""
@@ -115,8 +116,8 @@ static nw_status check_record(nw_manifest *manifest, const json_t *record, const
     for (size_t i = 0; room >= 0 && i < json_array_size(files); i++) {
         const char *name = nw_field_string(json_array_get(files, i), "name");
         int64_t size = nw_json_count(json_object_get(json_array_get(files, i), "bytes"));
-        if (!name[0] || name[0] == '.' || strchr(name, '/') || strlen(name) > NAME_MAX || size < 0 ||
-            size > NW_MAX_SIDE_FILE_BYTES)
+        if (!name[0] || name[0] == '.' || (strchr(name, '/') && !nw_is_named_template(name)) ||
+            strlen(nw_path_name(name)) > NAME_MAX || size < 0 || size > NW_MAX_SIDE_FILE_BYTES)
             return nw_fail(NW_BAD_INPUT, "%s: side file \"%s\" has a name or size that is not allowed", path,
                            name);
         room -= size;

@@ -20,6 +20,8 @@ RECIPES = runs.RECIPES | {
 }
 MODELS = [f"models/tiny-{name}" for name in ("llama3", "qwen2", "qwen3", "gpt2")]
 MODELS += [f"families/tiny-{name}" for name in families.NAMES]
+# The release's finetune gave these biases that no GGUF can hold, which was a fault.
+GIVEN_UNFIT_BIASES = ["qwen3", "fp8", "deepseek", "gemma"]
 
 
 @pytest.fixture(scope="session")
@@ -43,7 +45,7 @@ def test_every_method_and_its_tuning(same_store, shared, calibration, name, reci
     if (name, recipe) == ("families/tiny-fp8", "refined-int"):
         pytest.skip("the release gave f32 scales to an FP8 source, which was a fault")
     store = same_store("compress", shared / name, *calibration, *RECIPES[recipe])
-    if recipe in ("vq", "refined-2:4"):
+    if recipe in ("vq", "refined-2:4") and not any(family in name for family in GIVEN_UNFIT_BIASES):
         same_store("finetune", store, "--dense", shared / name, *calibration, "--epochs", 1)
 
 
@@ -69,3 +71,17 @@ def test_a_half_done_job_is_finished(nowag, release, fault, shared, calibration,
     assert ("is redone" in log) != ("resuming from the checkpoint" in log), log
     assert (store / "block-0000.h5").stat().st_mtime_ns == finished
     assert shard_hashes(store) == shard_hashes(whole)
+
+
+def test_a_half_done_tuning_keeps_the_biases_that_it_began_with(
+    nowag, release, fault, shared, calibration, tmp_path
+):
+    model, store = shared / "models" / "tiny-qwen3", tmp_path / "store"
+    release("compress", model, store, *calibration, "--method", "prune")
+    options = ["--dense", model, *calibration, "--epochs", 1]
+    release("finetune", store, tmp_path / "whole", *options)
+    faults.kill_in_mid_block(
+        release, fault, ["finetune", store, tmp_path / "tuned", *options], tmp_path / "tuned"
+    )
+    nowag("finetune", store, tmp_path / "tuned", *options)
+    assert shard_hashes(tmp_path / "tuned") == shard_hashes(tmp_path / "whole")

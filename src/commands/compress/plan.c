@@ -11,7 +11,7 @@
 #include "commands/compress/step.h"
 #include "cost/traffic.h"
 #include "kernels/tier.h"
-#include "recipe/as_gguf.h"
+#include "recipe/as_export.h"
 #include "store/huggingface/folder.h"
 #include "sweep/ids.h"
 

@@ -4,7 +4,7 @@
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
-#include "recipe/as_gguf.h"
+#include "recipe/as_export.h"
 #include "sweep/ids.h"
 
 static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)
@@ -28,12 +28,11 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
 {
     const nw_recipe_options *options = &compression->job->recipe;
     nw_pool *pool = &compression->pool;
-    NW_TRY(nw_cluster_agree(sweep->cluster,
-                            sweep->coordinates ? nw_check_as_gguf(options, sweep->model) : NW_OK));
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_recipe_resolve(options, sweep->model, &compression->recipe)));
     if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
-    NW_TRY(nw_cluster_agree(sweep->cluster, nw_check_expert_types(&compression->recipe)));
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates ? nw_check_exports(&compression->recipe) : NW_OK));
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] =

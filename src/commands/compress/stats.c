@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "calibrate/expert_statistics.h"
+#include "calibrate/saved_statistics.h"
 #include "commands/commands.h"
 #include "commands/output.h"
 #include "store/gguf/imatrix.h"
@@ -146,7 +147,7 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 
 static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_pool *pool, json_t **result)
 {
-    int64_t most = sweep->config->blocks * (sweep->model->most_matrices + 1);
+    int64_t most = sweep->config->blocks * (sweep->model->most_matrices + 3);
     nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
                           .windows = sweep->extent.windows[0],
                           .window_length = sweep->extent.length,
@@ -173,14 +174,16 @@ static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_po
             imatrix.count++;
         }
     }
+    const int64_t matrices = imatrix.count;
+    NW_TRY(nw_add_latent_halves(sweep->config, pool, &imatrix));
     NW_TRY(nw_imatrix_write(work->job->output, &imatrix, sweep->options->calib.items,
                             sweep->options->calib.count));
     NW_TRY(nw_remove_file(work->checkpoint_path));
     int64_t bytes = 0;
     NW_TRY(nw_path_size(work->job->output, &bytes));
-    *result = json_pack("{sI sI sI sI}", "matrices", (json_int_t)imatrix.count, "windows",
-                        (json_int_t)imatrix.windows, "seq_len", (json_int_t)imatrix.window_length, "bytes",
-                        (json_int_t)bytes);
+    *result =
+        json_pack("{sI sI sI sI}", "matrices", (json_int_t)matrices, "windows", (json_int_t)imatrix.windows,
+                  "seq_len", (json_int_t)imatrix.window_length, "bytes", (json_int_t)bytes);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

@@ -3,10 +3,12 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "base/hash.h"
 #include "base/memory.h"
 #include "commands/commands.h"
 #include "commands/eval/score.h"
 #include "commands/eval/tasks.h"
+#include "export/card.h"
 #include "sweep/ids.h"
 
 typedef struct {
@@ -55,14 +57,16 @@ static nw_status report_text(const evaluation *text, json_t *result)
     const nw_sequences *sequences = &text->sequences;
     const nw_scores *scores = &text->scores;
     double loss = -mean_over_targets(sequences, scores->log_probabilities);
-    json_t *figures =
-        json_pack("{sf sf sI sI sI ss so* so*}", "perplexity", fmin(exp(loss), DBL_MAX), "loss", loss,
-                  "windows", (json_int_t)sequences->windows, "seq_len", (json_int_t)sequences->length,
-                  "text_tokens", (json_int_t)text->windows.text_tokens, "bos",
-                  text->has_bos ? "once, at the start of the text" : "none", "kl",
-                  scores->divergences ? json_real(mean_over_targets(sequences, scores->divergences)) : NULL,
-                  "top1_agreement",
-                  scores->agreements ? json_real(mean_over_targets(sequences, scores->agreements)) : NULL);
+    const uint64_t ids =
+        nw_hash(sequences->ids, (size_t)(sequences->windows * sequences->length) * sizeof *sequences->ids, 0);
+    json_t *figures = json_pack(
+        "{sf sf sI sI sI ss ss so* so*}", "perplexity", fmin(exp(loss), DBL_MAX), "loss", loss, "windows",
+        (json_int_t)sequences->windows, "seq_len", (json_int_t)sequences->length, "text_tokens",
+        (json_int_t)text->windows.text_tokens, "bos",
+        text->has_bos ? "once, at the start of the text" : "none", "text_fingerprint", nw_hash_hex(ids).text,
+        "kl", scores->divergences ? json_real(mean_over_targets(sequences, scores->divergences)) : NULL,
+        "top1_agreement",
+        scores->agreements ? json_real(mean_over_targets(sequences, scores->agreements)) : NULL);
     int failed = json_object_update(result, figures);
     json_decref(figures);
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
@@ -80,6 +84,25 @@ static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluatio
     return nw_cluster_agree(cluster, coordinates ? report_text(text, result) : NW_OK);
 }
 
+/* By these, an export tells its own scores from another model's. */
+static nw_status name_model(const char *path, const char *key, json_t *result)
+{
+    nw_model model;
+    uint64_t fingerprint = 0;
+    NW_TRY(nw_model_open(path, &model));
+    const nw_status status = nw_source_fingerprint(model.source, &fingerprint);
+    nw_model_close(&model);
+    if (status == NW_OK && json_object_set_new(result, key, json_string(nw_hash_hex(fingerprint).text)) != 0)
+        return nw_fail(NW_FAILED, "out of memory");
+    return status;
+}
+
+static nw_status name_models(const nw_job *job, json_t *result)
+{
+    NW_TRY(name_model(job->model, NW_SCORES_MODEL_KEY, result));
+    return job->eval.against ? name_model(job->eval.against, NW_SCORES_REFERENCE_KEY, result) : NW_OK;
+}
+
 nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
     if (job->eval.text.count == 0 && job->eval.tasks.count == 0)
@@ -88,7 +111,9 @@ nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
     evaluation text = {0};
     nw_score_checkpoints checkpoints = {0};
     nw_status status =
-        job->eval.text.count > 0 ? evaluate_text(cluster, job, &text, &checkpoints, figures) : NW_OK;
+        nw_cluster_agree(cluster, nw_cluster_rank(cluster) == 0 ? name_models(job, figures) : NW_OK);
+    if (status == NW_OK && job->eval.text.count > 0)
+        status = evaluate_text(cluster, job, &text, &checkpoints, figures);
     free(text.windows.ids);
     nw_free(text.sequences.targets);
     nw_scores_free(&text.scores);

@@ -10,10 +10,12 @@
 #include "commands/output.h"
 #include "encoding/encoding.h"
 #include "encoding/training.h"
+#include "export/export.h"
 #include "method/compress.h"
 #include "parse/charset.h"
 #include "parse/fields.h"
 #include "parse/python_json.h"
+#include "store/manifest.h"
 #include "sweep/ids.h"
 
 enum { FIND_TARGETS, TRAIN, ADVANCE };
@@ -21,11 +23,12 @@ enum { FIND_TARGETS, TRAIN, ADVANCE };
 /* An epoch, in forward passes over all windows: three quarters of them go forward and back, which is three
  * passes' work, and the rest only forward. */
 #define EPOCH_COST 2.5
+#define BIASES_KEY "only-exportable-biases"
 
 typedef struct {
     const nw_job *job;
     nw_loader compressed;
-    nw_config tuned_config; /* with every bias that the architecture has a place for */
+    nw_config tuned_config; /* with every bias that the family and its exports have a place for */
     /* A refined store aims at the dense model's own stream, and must not be tuned away from it. The paper's
      * target is the dense block on the tuned stream. */
     bool targets_dense_stream;
@@ -37,10 +40,11 @@ typedef struct {
     nw_pool pool;
     /* On the coordinator. */
     char *config_text; /* NULL if it is unchanged */
+    bool adds_every_bias, spares_biases;
     json_t *description, *settings;
 } tuning;
 
-/* Sets `key` in the config if that gives the model more biases. */
+/* Sets `key` in the config if that gives the model more biases, and costs it no export. */
 static nw_status try_bias_flag(tuning *work, json_t *config, const char *key, const char *path)
 {
     json_t *changed = json_copy(config);
@@ -50,9 +54,15 @@ static nw_status try_bias_flag(tuning *work, json_t *config, const char *key, co
     if (!text)
         return nw_fail(NW_FAILED, "out of memory");
     nw_config parsed;
-    if (nw_config_parse(text, (int64_t)strlen(text), path, &parsed) == NW_OK &&
-        (parsed.attention_bias != work->tuned_config.attention_bias ||
-         parsed.mlp_bias != work->tuned_config.mlp_bias)) {
+    const bool adds = nw_config_parse(text, (int64_t)strlen(text), path, &parsed) == NW_OK &&
+                      (parsed.attention_bias != work->tuned_config.attention_bias ||
+                       parsed.mlp_bias != work->tuned_config.mlp_bias);
+    bool is_harmless = true;
+    const nw_status status = adds && !work->adds_every_bias
+                                 ? nw_stays_exportable(&work->tuned_config, &parsed, &is_harmless)
+                                 : NW_OK;
+    work->spares_biases |= !is_harmless;
+    if (adds && is_harmless) {
         json_object_set(config, key, json_true());
         work->tuned_config = parsed;
         char *older = work->config_text;
@@ -60,7 +70,21 @@ static nw_status try_bias_flag(tuning *work, json_t *config, const char *key, co
         text = older;
     }
     free(text);
-    return NW_OK;
+    return status;
+}
+
+/* A job that an older release began has such biases in its finished blocks, so it goes on with them. */
+static nw_status follow_output(tuning *work)
+{
+    bool is_store = false;
+    nw_source *output = NULL;
+    NW_TRY(work->job->overwrite ? NW_OK : nw_detect_store(work->job->output, &is_store));
+    const nw_status status =
+        is_store ? nw_source_open_for(work->job->output, NW_NEED_SIDE_FILES, &output) : NW_OK;
+    work->adds_every_bias =
+        output && !json_object_get(json_object_get(nw_source_manifest(output), "settings"), BIASES_KEY);
+    nw_source_close(output);
+    return status == NW_BAD_INPUT ? NW_OK : status; /* opening the output says what is wrong with it */
 }
 
 static nw_status open_bias_flags(tuning *work, const char *path)
@@ -108,6 +132,7 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
         return nw_fail(NW_BAD_INPUT, "%s holds no compressed matrix; run nowag compress first",
                        work->job->model);
     work->tuned_config = work->compressed.model.config;
+    NW_TRY(follow_output(work));
     return open_bias_flags(work, work->job->model);
 }
 
@@ -329,6 +354,8 @@ static nw_status describe_job(nw_sweep *sweep, tuning *work)
                                "batch", (json_int_t)job->finetune.batch, "validation-samples",
                                (json_int_t)(sweep->extent.windows[0] - work->training.training_windows),
                                "learning-rate", work->training.learning_rate);
+    if (work->spares_biases && json_object_set_new(work->settings, BIASES_KEY, json_true()) != 0)
+        return nw_fail(NW_FAILED, "out of memory");
     NW_TRY(nw_note_calibration(sweep, work->settings));
     NW_TRY(nw_note_model(input, work->settings));
     return inherit_settings(json_object_get(nw_source_manifest(input), "settings"), work->settings);

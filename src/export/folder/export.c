@@ -7,7 +7,6 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "export/card.h"
-#include "export/folder/export.h"
 #include "export/folder/output.h"
 #include "export/folder/packed.h"
 #include "export/folder/scheme.h"
@@ -31,7 +30,7 @@ typedef struct {
     int64_t files, tensor_bytes;
     nw_names small_files; /* in the order of writing */
     json_t *metadata;
-    char *card; /* or NULL */
+    const char *card; /* or NULL */
 } export_plan;
 
 typedef struct {
@@ -156,10 +155,11 @@ static void declare_dtype(nw_dtype dtype, json_t *config)
 static nw_status amend_config(const export_plan *plan, char **bytes, int64_t *size)
 {
     json_t *config = NULL;
-    nw_status status = nw_json_parse_object(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
+    nw_status status = nw_json_parse_model_file(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
     free(*bytes);
     *bytes = NULL;
     NW_TRY(status);
+    json_object_del(config, NW_WEIGHTS_KEY); /* ours have the usual names */
     if (plan->request->dtype >= 0)
         declare_dtype((nw_dtype)plan->request->dtype, config);
     if (plan->scheme.quantization &&
@@ -175,7 +175,8 @@ static nw_status make_small_file(const export_plan *plan, const char *name, char
     if (strcmp(name, NW_INDEX_NAME) == 0)
         return json_file(make_index(plan), bytes, size);
     NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
-    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->request->dtype >= 0 || plan->scheme.quantization))
+    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->request->dtype >= 0 || plan->scheme.quantization ||
+                                              (*bytes && strstr(*bytes, NW_WEIGHTS_KEY))))
         return amend_config(plan, bytes, size);
     return NW_OK;
 }
@@ -281,6 +282,8 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes, b
         int64_t size = 0;
         NW_TRY(nw_path_inspect(path.text, &facts));
         nw_status status = make_small_file(plan, plan->small_files.items[i], &bytes, &size);
+        if (status == NW_OK && nw_is_named_template(plan->small_files.items[i]))
+            status = nw_make_folders(nw_path_parent(path.text).text);
         if (status == NW_OK && facts.kind == NW_PATH_ABSENT)
             status = nw_write_file(path.text, bytes, size);
         free(bytes);
@@ -293,7 +296,6 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes, b
 static nw_status run_export(export_plan *plan, json_t **result)
 {
     const nw_export_request *request = plan->request;
-    NW_TRY(nw_card_make(request, false, &plan->card));
     NW_TRY(place_tensors(plan));
     NW_TRY(list_small_files(plan));
     NW_TRY(make_metadata(plan));
@@ -312,20 +314,77 @@ static nw_status run_export(export_plan *plan, json_t **result)
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-nw_status nw_export_folder(const nw_export_request *request, json_t **result)
+/* Takes over the scheme. */
+static nw_status write_folder(const nw_export_request *request, const nw_model *model, nw_scheme scheme,
+                              const char *card, json_t **result)
 {
-    nw_model model = {0};
-    nw_status status = nw_model_open(request->model, &model);
-    export_plan plan = {.request = request, .source = model.source};
-    if (status == NW_OK && request->format == NW_FORMAT_COMPRESSED_TENSORS)
-        status = nw_scheme_make(&model, &plan.scheme);
-    if (status == NW_OK)
-        status = run_export(&plan, result);
+    export_plan plan = {.request = request, .source = model->source, .scheme = scheme, .card = card};
+    const nw_status status = run_export(&plan, result);
     nw_entries_free(&plan.tensors);
     nw_scheme_free(&plan.scheme);
     nw_names_free(&plan.small_files);
     json_decref(plan.metadata);
-    free(plan.card);
-    nw_model_close(&model);
     return status;
 }
+
+static nw_status write_dense(const nw_export_request *request, const nw_model *model, const char *card,
+                             json_t **result)
+{
+    return write_folder(request, model, (nw_scheme){0}, card, result);
+}
+
+static nw_status write_packed(const nw_export_request *request, const nw_model *model, const char *card,
+                              json_t **result)
+{
+    nw_scheme scheme;
+    NW_TRY(nw_scheme_check(&(nw_export_subject){.model = model}));
+    NW_TRY(nw_scheme_make(model, &scheme));
+    return write_folder(request, model, scheme, card, result);
+}
+
+/* Of the model's own tensors, which is nearly all of a folder. */
+static int64_t tensor_bytes(const nw_export_subject *subject, nw_encoding packs)
+{
+    const nw_model *model = subject->model;
+    int64_t bytes = 0;
+    for (int64_t block = -1; block < model->config.blocks; block++)
+        for (int slot = 0; slot < (block < 0 ? NW_OUTERS : model->blocks[block].slot_count); slot++) {
+            const nw_layout layout = nw_layout_as_kept(nw_subject_layout(subject, block, slot));
+            if (block >= 0 || slot != NW_HEAD || !nw_head_is_embedding(model))
+                bytes += layout.encoding == packs
+                             ? nw_layout_bytes(&layout)
+                             : layout.rows * layout.columns * nw_dtype_bytes(layout.dtype);
+        }
+    return bytes;
+}
+
+static nw_status size_dense(const nw_export_subject *subject, int64_t *bytes)
+{
+    *bytes = tensor_bytes(subject, NW_DENSE);
+    return NW_OK;
+}
+
+static nw_status size_packed(const nw_export_subject *subject, int64_t *bytes)
+{
+    *bytes = tensor_bytes(subject, NW_INTEGER);
+    return NW_OK;
+}
+
+const nw_export_format nw_dense_format = {
+    .name = "dense",
+    .title = "a dense folder",
+    .tag = "safetensors",
+    .packs = NW_DENSE,
+    .size = size_dense,
+    .write = write_dense,
+};
+
+const nw_export_format nw_compressed_tensors_format = {
+    .name = "compressed-tensors",
+    .title = "a compressed-tensors checkpoint",
+    .tag = "compressed-tensors",
+    .packs = NW_INTEGER,
+    .check = nw_scheme_check,
+    .size = size_packed,
+    .write = write_packed,
+};

@@ -1,6 +1,7 @@
 #include "export/folder/output.h"
 
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "base/file.h"
 #include "base/hash.h"
@@ -139,6 +140,8 @@ static nw_status remove_stale(const char *folder, const nw_names *names, const j
     }
     for (int64_t i = 0; status == NW_OK && i < weights.count; i++)
         status = nw_remove_file(nw_path_join(folder, weights.items[i]).text);
+    if (status == NW_OK && weights.count > 0)
+        (void)rmdir(nw_path_join(folder, NW_TEMPLATES_FOLDER).text);
     nw_names_free(&weights);
     return status;
 }
@@ -146,7 +149,7 @@ static nw_status remove_stale(const char *folder, const nw_names *names, const j
 static nw_status survey(const char *folder, const json_t *metadata, bool overwrite, bool claimed)
 {
     nw_names names;
-    NW_TRY(nw_list_folder(folder, &names));
+    NW_TRY(nw_folder_list(folder, &names));
     nw_status status = check_files(folder, &names, metadata, overwrite);
     if (status == NW_OK && claimed)
         status = remove_stale(folder, &names, metadata, overwrite);

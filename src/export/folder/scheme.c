@@ -1,25 +1,12 @@
 #include "export/folder/scheme.h"
 
+#include "export/folder/vllm.h"
 #include "model/weights.h"
 
 #define PACKED_FORMAT "pack-quantized"
 
-/* What Marlin, the kernel that vLLM runs these checkpoints with on most GPUs, asks of a layer. */
-enum { MARLIN_ROWS = 64, MARLIN_COLUMNS = 128 };
-
-static bool marlin_has_group(int group)
+static nw_status check_matrix(const char *path, const nw_slot *matrix, const nw_layout *layout)
 {
-    return group == 32 || group == 64 || group == 128;
-}
-
-static nw_short_text encoding_text(const nw_slot *slot)
-{
-    return nw_encoding_of(&slot->layout)->describe(&slot->layout);
-}
-
-static nw_status check_matrix(const char *path, const nw_slot *matrix)
-{
-    const nw_layout *layout = &matrix->layout;
     if (nw_layout_as_kept(layout).encoding != NW_DENSE && layout->encoding != NW_INTEGER)
         return nw_fail(
             NW_BAD_INPUT,
@@ -36,9 +23,10 @@ static nw_status check_matrix(const char *path, const nw_slot *matrix)
     return NW_OK;
 }
 
-static nw_status mark_matrices(const nw_model *model, bool *is_packed)
+static nw_status check_matrices(const nw_export_subject *subject)
 {
-    const char *path = nw_source_path(model->source);
+    const nw_model *model = subject->model;
+    const char *path = model->path;
     bool any = false;
     if (model->config.mixture.routed)
         return nw_fail(
@@ -47,10 +35,10 @@ static nw_status mark_matrices(const nw_model *model, bool *is_packed)
             "export without --format, or compress with --method gguf",
             path, nw_model_type(&model->config));
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
-        for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++) {
-            NW_TRY(check_matrix(path, matrix));
-            if (matrix->layout.encoding == NW_INTEGER)
-                any = is_packed[nw_model_entry(model, matrix) - nw_source_entry(model->source, 0)] = true;
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
+            const nw_layout *layout = nw_subject_layout(subject, shape->index, matrix);
+            NW_TRY(check_matrix(path, &shape->slots[matrix], layout));
+            any |= layout->encoding == NW_INTEGER;
         }
     if (!any)
         return nw_fail(
@@ -129,47 +117,23 @@ static nw_status describe_scheme(const nw_model *model, json_t **quantization)
     return status;
 }
 
-/* vLLM makes one layer of the matrices that read a site. True if it warned. */
-static bool warn_of_site(const nw_slot *first, int count)
+static void log_widening(const nw_export_subject *subject, nw_outer table)
 {
-    int64_t rows = 0;
-    for (const nw_slot *matrix = first; matrix < first + count; matrix++) {
-        rows += matrix->layout.rows;
-        if (matrix->layout.bits != first->layout.bits || matrix->layout.group != first->layout.group) {
-            nw_warn(
-                "vLLM cannot run this checkpoint, though transformers can: it joins %s (%s) and %s (%s) in "
-                "one layer, so they need the same settings",
-                first->name, encoding_text(first).text, matrix->name, encoding_text(matrix).text);
-            return true;
-        }
-    }
-    const nw_layout *layout = &first->layout;
-    if (layout->encoding != NW_INTEGER ||
-        (marlin_has_group(layout->group) && layout->columns % MARLIN_COLUMNS == 0 && rows % MARLIN_ROWS == 0))
-        return false;
-    nw_warn(
-        "vLLM may run this checkpoint slowly or not at all: its Marlin kernel takes groups of 32, 64 or 128, "
-        "inputs in multiples of %d and outputs in multiples of %d, but the layer of %s has groups of %d, "
-        "%lld "
-        "inputs and %lld outputs",
-        MARLIN_COLUMNS, MARLIN_ROWS, first->name, layout->group, (long long)layout->columns, (long long)rows);
-    return true;
-}
-
-static void warn_of_vllm(const nw_model *model)
-{
-    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
-        for (const nw_site *site = shape->sites; site < shape->sites + shape->site_count; site++)
-            if (warn_of_site(&shape->slots[site->first_matrix], site->matrices))
-                return;
-}
-
-static void log_widening(const nw_slot *table)
-{
-    if (table->layout.encoding != NW_DENSE)
+    const nw_layout *layout = nw_subject_layout(subject, -1, table);
+    if (layout->encoding != NW_DENSE)
         nw_log("%s is %s in the store, and is written dense: the checkpoint packs only the blocks' linear "
                "layers",
-               table->name, encoding_text(table).text);
+               subject->model->outer[table].name, nw_encoding_of(layout)->describe(layout).text);
+}
+
+nw_status nw_scheme_check(const nw_export_subject *subject)
+{
+    NW_TRY(check_matrices(subject));
+    log_widening(subject, NW_EMBEDDING);
+    if (!nw_head_is_embedding(subject->model))
+        log_widening(subject, NW_HEAD);
+    nw_tell_of_vllm(subject);
+    return NW_OK;
 }
 
 nw_status nw_scheme_make(const nw_model *model, nw_scheme *scheme)
@@ -177,13 +141,14 @@ nw_status nw_scheme_make(const nw_model *model, nw_scheme *scheme)
     *scheme = (nw_scheme){.is_packed = nw_alloc(nw_source_count(model->source), sizeof *scheme->is_packed)};
     if (!scheme->is_packed)
         return NW_FAILED;
-    NW_TRY(mark_matrices(model, scheme->is_packed));
-    NW_TRY(describe_scheme(model, &scheme->quantization));
-    log_widening(&model->outer[NW_EMBEDDING]);
-    if (!nw_head_is_embedding(model))
-        log_widening(&model->outer[NW_HEAD]);
-    warn_of_vllm(model);
-    return NW_OK;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (const nw_slot *matrix = shape->slots; matrix < shape->slots + shape->matrix_count; matrix++)
+            scheme->is_packed[nw_model_entry(model, matrix) - nw_source_entry(model->source, 0)] =
+                matrix->layout.encoding == NW_INTEGER;
+    const nw_status status = describe_scheme(model, &scheme->quantization);
+    if (status != NW_OK)
+        nw_scheme_free(scheme);
+    return status;
 }
 
 void nw_scheme_free(nw_scheme *scheme)

@@ -5,6 +5,8 @@
 #include "base/numbers.h"
 #include "export/gguf/metadata.h"
 
+enum { MOST_BLOCKS = 512 };
+
 typedef struct {
     const char *name;
     nw_activation activation;
@@ -157,6 +159,11 @@ nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata)
     if (!own)
         return nw_gguf_refuse(metadata, "we have no keys for the family %s", nw_model_type(config));
     NW_TRY(check(metadata, own));
+    if (config->blocks > MOST_BLOCKS)
+        nw_gguf_note(metadata,
+                     "llama.cpp aborts on a GGUF with more than LLAMA_MAX_LAYERS blocks, which is %d, and "
+                     "this model has %lld",
+                     MOST_BLOCKS, (long long)config->blocks);
     nw_gguf_put_count(metadata, "block_count", config->blocks);
     put_context(metadata, own);
     nw_gguf_put_count(metadata, "embedding_length", config->hidden);

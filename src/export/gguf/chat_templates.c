@@ -10,7 +10,6 @@
 
 #define DEFAULT "default"
 #define TEMPLATE_KEY "tokenizer.chat_template"
-#define NAMED_FOLDER "additional_chat_templates"
 #define ENDING ".jinja"
 
 typedef struct {
@@ -43,68 +42,48 @@ static nw_status add_setting(json_t *templates, const json_t *settings)
     return NW_OK;
 }
 
-/* Takes over `bytes`, which is NULL if there is no such file. */
-static nw_status add_file(json_t *templates, nw_text name, const char *path, char *bytes, int64_t size)
+static nw_status add_file(json_t *templates, nw_text name, nw_source *source, const char *file)
 {
+    char *bytes = NULL, *text = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_source_read_side_file(source, file, &bytes, &size));
     if (!bytes)
         return NW_OK;
-    char *text = NULL;
-    nw_status status = nw_decode_bytes(bytes, size, NULL, path, &text, &size);
+    nw_status status =
+        nw_decode_bytes(bytes, size, NULL, nw_path_join(nw_source_path(source), file).text, &text, &size);
+    if (status == NW_OK)
+        status = add(templates, name, (nw_text){text, size});
     free(bytes);
-    NW_TRY(status);
-    status = add(templates, name, (nw_text){text, size});
     free(text);
     return status;
 }
 
-static nw_status add_named_file(json_t *templates, const char *folder, const char *file)
+/* A folder's side files would be warned of once more if they were listed as such. */
+static nw_status list_files(nw_source *source, nw_names *files)
 {
-    static const char *const patterns[] = {"[!.]*" ENDING, NULL};
-    if (!nw_name_matches(file, patterns))
-        return NW_OK;
-    char *bytes = NULL;
-    int64_t size = 0;
-    NW_TRY(nw_folder_read_side_file(folder, file, &bytes, &size));
-    const nw_text name = {file, (int64_t)(strlen(file) - strlen(ENDING))};
-    return add_file(templates, name, nw_path_join(folder, file).text, bytes, size);
+    if (nw_source_manifest(source))
+        return nw_source_side_files(source, files);
+    nw_path folder;
+    NW_TRY(nw_folder_locate(nw_source_path(source), &folder));
+    return nw_folder_list(folder.text, files);
 }
 
-static nw_status add_named_files(nw_gguf_metadata *metadata, bool through_store, json_t *templates)
+static nw_status collect(nw_gguf_metadata *metadata, json_t *templates)
 {
-    if (nw_source_manifest(metadata->model->source))
-        return NW_OK;
-    nw_path model;
-    NW_TRY(nw_folder_locate(nw_source_path(metadata->model->source), &model));
-    const nw_path folder = nw_path_join(model.text, NAMED_FOLDER);
-    bool is_folder = false;
-    NW_TRY(nw_path_is_folder(folder.text, &is_folder));
-    if (!is_folder)
-        return NW_OK;
-    if (through_store) {
-        nw_gguf_note(metadata, "a store does not keep the folder " NAMED_FOLDER
-                               ", so its GGUF will lack those templates");
-        return NW_OK;
-    }
-    nw_names files = {0};
-    nw_status status = nw_list_folder(folder.text, &files);
-    for (int64_t i = 0; status == NW_OK && i < files.count; i++)
-        status = add_named_file(templates, folder.text, files.items[i]);
-    nw_names_free(&files);
-    return status;
-}
-
-static nw_status collect(nw_gguf_metadata *metadata, bool through_store, json_t *templates)
-{
-    static const char file[] = "chat_template" ENDING;
     nw_source *source = metadata->model->source;
     NW_TRY(add_setting(templates, metadata->chat_template));
     NW_TRY(add_setting(templates, metadata->tokenizer_config));
-    char *bytes = NULL;
-    int64_t size = 0;
-    NW_TRY(nw_source_read_side_file(source, file, &bytes, &size));
-    NW_TRY(add_file(templates, nw_text_of(DEFAULT), nw_path_join(nw_source_path(source), file).text, bytes,
-                    size));
-    return add_named_files(metadata, through_store, templates);
+    NW_TRY(add_file(templates, nw_text_of(DEFAULT), source, "chat_template" ENDING));
+    nw_names files = {0};
+    nw_status status = list_files(source, &files);
+    for (int64_t i = 0; status == NW_OK && i < files.count; i++) {
+        const char *name = nw_path_name(files.items[i]);
+        if (nw_is_named_template(files.items[i]) && nw_is_side_file(files.items[i]))
+            status = add_file(templates, (nw_text){name, (int64_t)(strlen(name) - strlen(ENDING))}, source,
+                              files.items[i]);
+    }
+    nw_names_free(&files);
+    return status;
 }
 
 static void put_templates(nw_gguf_header *header, json_t *templates)
@@ -126,10 +105,10 @@ static void put_templates(nw_gguf_header *header, json_t *templates)
     }
 }
 
-nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata, bool through_store)
+nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata)
 {
     json_t *templates = json_object();
-    nw_status status = collect(metadata, through_store, templates);
+    nw_status status = collect(metadata, templates);
     if (status == NW_OK)
         put_templates(&metadata->header, templates);
     json_decref(templates);

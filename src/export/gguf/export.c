@@ -1,11 +1,10 @@
-#include "export/gguf/export.h"
-
+/* A model as a GGUF for llama.cpp. */
 #include <stdlib.h>
-#include <strings.h>
 
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/numbers.h"
+#include "export/card.h"
 #include "export/gguf/metadata.h"
 #include "export/gguf/mix.h"
 #include "export/gguf/output.h"
@@ -21,12 +20,6 @@ typedef struct {
     nw_gguf_output output;
     int64_t *starts; /* [parts + 1]: each part's first tensor */
 } export_plan;
-
-bool nw_is_gguf_name(const char *path)
-{
-    const size_t length = strlen(path), ending = strlen(NW_GGUF_ENDING);
-    return length >= ending && strcasecmp(path + length - ending, NW_GGUF_ENDING) == 0;
-}
 
 /* The store's mix, or else the type that most weights of the blocks have. */
 static int file_type(const export_plan *plan)
@@ -48,11 +41,10 @@ static int file_type(const export_plan *plan)
     return most < NW_TYPES ? nw_file_type_of((nw_gguf_type)most) : dense_file_types[most - NW_TYPES];
 }
 
-/* Once the tensors are listed. */
-static nw_status gather_metadata(export_plan *plan, bool through_store, bool tries_texts)
+static nw_status lay_out(export_plan *plan, const nw_export_subject *subject, int dtype, bool tries_texts)
 {
-    nw_gguf_summary summary = {
-        .file_type = file_type(plan), .tries_texts = tries_texts, .through_store = through_store};
+    NW_TRY(nw_gguf_tensors_list(subject, dtype, &plan->tensors));
+    nw_gguf_summary summary = {.file_type = file_type(plan), .tries_texts = tries_texts};
     for (int64_t i = 0; i < plan->tensors.count; i++)
         summary.weights += nw_gguf_weights(&plan->tensors.items[i]);
     return nw_gguf_metadata_gather(plan->model, &summary, &plan->metadata);
@@ -106,29 +98,17 @@ static part whole_file(const export_plan *plan)
     return (part){.parts = 1, .end = plan->tensors.count};
 }
 
-nw_status nw_gguf_check(const nw_model *model)
-{
-    export_plan plan = {.model = model};
-    nw_status status = gather_metadata(&plan, true, true);
-    if (status == NW_OK)
-        print_notes(&plan);
-    free_plan(&plan);
-    return status;
-}
-
 /* Small vocabularies are mostly SentencePiece's, which lists no merges. */
 static int64_t likely_tokenizer_bytes(int64_t tokens)
 {
     return tokens * (tokens < 40000 ? 23 : 45);
 }
 
-nw_status nw_gguf_size(const nw_model *model, const nw_layout *const *block_layouts,
-                       const nw_layout outer[NW_OUTERS], int64_t *bytes)
+static nw_status size_of(const nw_export_subject *subject, int64_t *bytes)
 {
+    const nw_model *model = subject->model;
     export_plan plan = {.model = model};
-    nw_status status = nw_gguf_tensors_list(model, block_layouts, outer, -1, &plan.tensors);
-    if (status == NW_OK)
-        status = gather_metadata(&plan, block_layouts != NULL, false);
+    nw_status status = lay_out(&plan, subject, -1, false);
     if (status == NW_OK)
         status = measure(&plan, whole_file(&plan), bytes);
     if (status == NW_OK && !model->source)
@@ -179,14 +159,15 @@ static nw_status identify(export_plan *plan)
     return NW_OK;
 }
 
-static void tell_of_dense_matrices(const export_plan *plan)
+/* Matrices that were never packed get a line only if `is_written`. */
+static void tell_of_dense_matrices(const export_plan *plan, bool is_written)
 {
     int64_t count = 0, stored = 0, written = 0;
     const nw_layout *packed = NULL, *dense = NULL;
     for (const nw_gguf_tensor *tensor = plan->tensors.items;
          tensor < plan->tensors.items + plan->tensors.count; tensor++) {
-        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector || nw_stays_exact(tensor->slot) ||
-            tensor->slot == &plan->model->outer[NW_POSITIONS])
+        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector ||
+            nw_stays_exact(tensor->slot) || tensor->slot == &plan->model->outer[NW_POSITIONS])
             continue;
         count += tensor->matrices;
         stored += tensor->matrices * nw_layout_bytes(&tensor->stored);
@@ -200,7 +181,7 @@ static void tell_of_dense_matrices(const export_plan *plan)
                 "%s; compress with --mix or --type for a small file",
                 nw_encoding_name(packed->encoding), (long long)count, nw_dtype_name(dense->dtype),
                 nw_bytes_text(stored).text, nw_bytes_text(written).text);
-    else if (dense)
+    else if (dense && is_written)
         nw_log("dense matrices: %lld, written as %s, with a size of %s from %s", (long long)count,
                nw_dtype_name(dense->dtype), nw_bytes_text(written).text, nw_bytes_text(stored).text);
 }
@@ -263,15 +244,25 @@ static nw_status write_parts(const export_plan *plan, bool overwrite, int64_t *t
     return NW_OK;
 }
 
+/* The weights stream, but the tokenizer and a record of each tensor are held whole. */
+static void warn_of_memory(const nw_model *model, int64_t budget)
+{
+    enum { FIXED_BYTES = 36 << 20, BYTES_A_TOKEN = 256, BYTES_A_TENSOR = 1024 };
+    const int64_t needed = FIXED_BYTES + BYTES_A_TOKEN * model->config.vocabulary +
+                           BYTES_A_TENSOR * nw_source_count(model->source);
+    if (budget > 0 && needed > budget)
+        nw_warn("this export may take up to %s, which is more than --memory", nw_bytes_text(needed).text);
+}
+
 static nw_status run_export(export_plan *plan, const nw_export_request *request, json_t **result)
 {
-    NW_TRY(nw_gguf_tensors_list(plan->model, NULL, NULL, request->dtype, &plan->tensors));
-    NW_TRY(gather_metadata(plan, false, true));
+    warn_of_memory(plan->model, request->memory);
+    NW_TRY(lay_out(plan, &(nw_export_subject){.model = plan->model}, request->dtype, true));
     NW_TRY(divide(plan, request->split));
     NW_TRY(identify(plan));
     NW_TRY(nw_gguf_output_open(&plan->output, request->overwrite));
     print_notes(plan);
-    tell_of_dense_matrices(plan);
+    tell_of_dense_matrices(plan, true);
     int64_t bytes = 0;
     NW_TRY(write_parts(plan, request->overwrite, &bytes));
     *result = json_pack("{sI sI sI}", "bytes", (json_int_t)bytes, "tensors", (json_int_t)plan->tensors.count,
@@ -281,14 +272,36 @@ static nw_status run_export(export_plan *plan, const nw_export_request *request,
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-nw_status nw_export_gguf(const nw_export_request *request, json_t **result)
+static nw_status write_gguf(const nw_export_request *request, const nw_model *model, const char *card,
+                            json_t **result)
 {
-    nw_model model = {0};
-    export_plan plan = {.model = &model, .output = {.path = request->output}};
-    nw_status status = nw_model_open(request->model, &model);
-    if (status == NW_OK)
-        status = run_export(&plan, request, result);
+    export_plan plan = {.model = model, .output = {.path = request->output}};
+    const nw_status status = run_export(&plan, request, result);
     free_plan(&plan);
-    nw_model_close(&model);
+    return status == NW_OK && card ? nw_card_write(request->card, card) : status;
+}
+
+static nw_status check(const nw_export_subject *subject)
+{
+    export_plan plan = {.model = subject->model};
+    const nw_status status = lay_out(&plan, subject, -1, true);
+    if (status == NW_OK) {
+        print_notes(&plan);
+        tell_of_dense_matrices(&plan, false);
+    }
+    free_plan(&plan);
     return status;
 }
+
+const nw_export_format nw_gguf_format = {
+    .name = "gguf",
+    .title = "a GGUF",
+    .tag = "gguf",
+    .ending = NW_GGUF_ENDING,
+    .packs = NW_GGUF,
+    .is_only_use = true,
+    .splits = true,
+    .check = check,
+    .size = size_of,
+    .write = write_gguf,
+};

@@ -5,6 +5,7 @@
 
 /* llama.cpp's Gemma 2 always caps, and no score or logit comes near this. */
 static const float idle_cap = 1e5F;
+static const float latent_epsilon = 1e-6F;
 
 nw_status nw_gguf_put_granite(nw_gguf_metadata *metadata)
 {
@@ -92,9 +93,18 @@ static nw_status put_latent_rope(nw_gguf_metadata *metadata)
 nw_status nw_gguf_put_deepseek(nw_gguf_metadata *metadata)
 {
     const nw_config *config = &metadata->model->config;
-    if (config->query_rank && (config->blocks == 26 || config->blocks == 27))
-        return nw_gguf_refuse(metadata,
-                              "llama.cpp's deepseek2 ignores q_lora_rank in a model of 26 or 27 blocks");
+    /* It knows the models without a latent query by their depth and vocabulary. */
+    const bool seems_lite = config->blocks == 26 || config->blocks == 27 ||
+                            (config->blocks == 48 && config->vocabulary == 128256);
+    if (config->query_rank && seems_lite)
+        return nw_gguf_refuse(metadata, "llama.cpp's deepseek2 ignores q_lora_rank in a model of 26 or 27 "
+                                        "blocks, or of 48 with 128256 tokens");
+    if (config->norm_epsilon != latent_epsilon)
+        nw_gguf_note(metadata,
+                     "llama.cpp uses rms_norm_eps (%g) in the norms of the latent vectors too, where "
+                     "transformers uses %g, so "
+                     "its results differ slightly",
+                     (double)config->norm_epsilon, (double)latent_epsilon);
     nw_gguf_put_count(metadata, "attention.q_lora_rank", config->query_rank);
     nw_gguf_put_count(metadata, "attention.kv_lora_rank", config->key_value_rank);
     nw_gguf_put_count(metadata, "attention.key_length_mla", config->head_dim);

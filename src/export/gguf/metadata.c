@@ -9,6 +9,7 @@
 #include "base/numbers.h"
 #include "model/tokenizer.h"
 #include "parse/fields.h"
+#include "store/huggingface/provenance.h"
 #include "store/store.h"
 
 enum { QUANTIZATION_VERSION = 2, LONGEST_NAME = 128 };
@@ -139,10 +140,11 @@ static nw_status put_licence(nw_gguf_metadata *metadata)
     nw_source *source = metadata->model->source;
     json_t *provenance = NULL;
     NW_TRY(source ? nw_provenance_of(nw_source_path(source), NULL, &provenance) : NW_OK);
-    for (size_t i = 0; i < NW_COUNT(keys); i++)
-        if (*nw_field_string(provenance, keys[i][0]))
-            nw_gguf_put_text(&metadata->header, keys[i][1],
-                             nw_text_of(nw_field_string(provenance, keys[i][0])));
+    for (size_t i = 0; i < NW_COUNT(keys); i++) {
+        const nw_provenance_text value = nw_provenance_joined(provenance, keys[i][0], ",");
+        if (*value.text)
+            nw_gguf_put_text(&metadata->header, keys[i][1], nw_text_of(value.text));
+    }
     json_decref(provenance);
     return NW_OK;
 }
@@ -212,7 +214,7 @@ static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
         status = nw_gguf_check_tokenizer(metadata, &outline, types, scores);
     nw_pool_free(&pool);
     NW_TRY(status);
-    return nw_gguf_put_chat_templates(metadata, summary->through_store);
+    return nw_gguf_put_chat_templates(metadata);
 }
 
 nw_status nw_gguf_metadata_gather(const nw_model *model, const nw_gguf_summary *summary,

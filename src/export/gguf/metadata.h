@@ -20,8 +20,7 @@ typedef struct {
 typedef struct {
     int64_t weights;
     int file_type;
-    bool tries_texts;   /* to find where llama.cpp tokenizes otherwise, which takes a moment */
-    bool through_store; /* the model is yet to be compressed, so only what a store keeps counts */
+    bool tries_texts; /* to find where llama.cpp tokenizes otherwise, which takes a moment */
 } nw_gguf_summary;
 
 /* A model without a source gets no tokenizer. Free the metadata whatever the status. */
@@ -67,4 +66,4 @@ nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata, const nw_outlin
 /* After those three: notes each way in which llama.cpp would give other ids, with a text that shows it. */
 nw_status nw_gguf_check_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline, const int32_t *types,
                                   const float *scores);
-nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata, bool through_store);
+nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata);

@@ -2,6 +2,8 @@
 #include "export/gguf/metadata.h"
 
 enum { SOFTMAX_GATING = 1, SIGMOID_GATING = 2 };
+/* LLAMA_MAX_EXPERTS in build 9222, and in the newest that we know. */
+enum { MOST_EXPERTS_THEN = 512, MOST_EXPERTS_NOW = 1024 };
 
 static int64_t leading_dense_blocks(const nw_config *config)
 {
@@ -53,6 +55,12 @@ nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routin
     if (!mixture->routed && routing == NW_GGUF_ROUTING_NORMALIZED)
         return NW_OK;
     NW_TRY(check(metadata, routing));
+    if (mixture->routed > MOST_EXPERTS_THEN)
+        nw_gguf_note(metadata,
+                     "llama.cpp aborts on a GGUF with more than LLAMA_MAX_EXPERTS experts, which is %d in "
+                     "build 9222 and %d "
+                     "in newer ones, and this model has %lld",
+                     MOST_EXPERTS_THEN, MOST_EXPERTS_NOW, (long long)mixture->routed);
     nw_gguf_put_count(metadata, "expert_count", mixture->routed);
     nw_gguf_put_count(metadata, "expert_used_count", mixture->chosen);
     nw_gguf_put_count(metadata, "expert_feed_forward_length", mixture->width);

@@ -3,8 +3,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "base/log.h"
 #include "base/stop.h"
-#include "export/gguf/export.h"
 
 #define IDENTITY_KEY "nowag.export.identity"
 #define BYTES_KEY "nowag.export.bytes"
@@ -73,8 +73,9 @@ static nw_status check_part(const nw_gguf_output *output, const char *path, bool
     return NW_OK;
 }
 
-/* Our numbered parts under this name, however many they were: old and new must never load together. */
-static nw_status remove_parts(const nw_gguf_output *output)
+/* Our earlier exports under this name, as one file or as any number of parts, must not be taken for this one.
+ * A single file that this export replaces stays until it does. */
+static nw_status clear_older_forms(const nw_gguf_output *output, bool overwrite)
 {
 #define NUMBER "[0-9][0-9][0-9][0-9][0-9]"
     static const char *const endings[] = {"-" NUMBER "-of-" NUMBER NW_GGUF_ENDING, NULL};
@@ -84,13 +85,22 @@ static nw_status remove_parts(const nw_gguf_output *output)
     nw_names names = {0};
     nw_status status = nw_list_folder(folder.text, &names);
     for (int64_t i = 0; status == NW_OK && i < names.count; i++) {
-        const nw_path path = nw_path_join(folder.text, names.items[i]);
+        const char *found = names.items[i];
+        const nw_path path = nw_path_join(folder.text, found);
+        const bool is_form = strcmp(found, name) == 0
+                                 ? output->parts > 1
+                                 : strncmp(found, name, stem) == 0 && nw_name_matches(found + stem, endings);
         uint64_t identity = 0;
         bool is_ours = false;
-        if (strncmp(names.items[i], name, stem) == 0 && nw_name_matches(names.items[i] + stem, endings))
+        if (is_form)
             status = read_mark(path.text, &is_ours, &identity);
-        if (is_ours)
+        if (is_ours && overwrite) {
             status = nw_remove_file(path.text);
+        } else if (is_ours && identity != output->identity) {
+            nw_warn("%s is of an earlier export under this name, and stays; --overwrite would remove it",
+                    path.text);
+            break;
+        }
     }
     nw_names_free(&names);
     return status;
@@ -104,10 +114,9 @@ nw_status nw_gguf_output_open(nw_gguf_output *output, bool overwrite)
     nw_claim_cover(output->claim, output->path, stem_length(output->path));
     for (int64_t part = 0; part < output->parts; part++)
         NW_TRY(check_part(output, nw_gguf_part_path(output, part).text, overwrite));
-    if (!overwrite || output->parts == 1)
-        return NW_OK;
-    NW_TRY(remove_parts(output));
-    nw_stop_note_overwritten();
+    NW_TRY(clear_older_forms(output, overwrite));
+    if (overwrite && output->parts > 1)
+        nw_stop_note_overwritten();
     return NW_OK;
 }
 

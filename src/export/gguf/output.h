@@ -7,6 +7,8 @@
 #include "base/paths.h"
 #include "store/gguf/writer.h"
 
+#define NW_GGUF_ENDING ".gguf"
+
 typedef struct {
     const char *path; /* as the user gave it; borrowed */
     int64_t parts;

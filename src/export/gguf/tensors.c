@@ -41,9 +41,9 @@ static nw_status add_rope(const nw_config *config, nw_tensor_name name, nw_gguf_
     return NW_OK;
 }
 
-static nw_status add_outers(const nw_model *model, const nw_layout outer[NW_OUTERS], int dtype,
-                            nw_gguf_tensors *tensors)
+static nw_status add_outers(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors)
 {
+    const nw_model *model = subject->model;
     const nw_config *config = &model->config;
     if (nw_gguf_has_rope_divisors(config))
         NW_TRY(add_rope(config, (nw_tensor_name){"rope_freqs.weight"}, NW_GGUF_ROPE_DIVISORS, tensors));
@@ -57,7 +57,7 @@ static nw_status add_outers(const nw_model *model, const nw_layout outer[NW_OUTE
         const nw_slot *slot = &model->outer[table];
         /* llama-quantize expects the positions in f32. */
         if (table != NW_HEAD || !nw_head_is_embedding(model) || nw_gguf_needs_head(&model->config))
-            NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, outer ? outer[table] : slot->layout,
+            NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, *nw_subject_layout(subject, -1, table),
                        table == NW_POSITIONS ? NW_F32 : dtype));
     }
     return NW_OK;
@@ -101,8 +101,8 @@ static const char *type_name(const nw_layout *layout)
                                        : nw_encoding_name(layout->encoding);
 }
 
-nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
-                                const nw_layout *others_layout)
+static nw_status check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
+                               const nw_layout *others_layout)
 {
     if ((its_layout->encoding != NW_GGUF && others_layout->encoding != NW_GGUF) ||
         (its_layout->encoding == others_layout->encoding && its_layout->type == others_layout->type))
@@ -113,44 +113,42 @@ nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout,
                    one->name, type_name(its_layout), other->name, type_name(others_layout));
 }
 
-/* Makes the first expert's tensor that of all. `layouts` is NULL, or those of the block's matrices. */
-static nw_status stack(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
-                       nw_gguf_tensor *tensor)
+/* Makes the first expert's tensor that of all. */
+static nw_status stack(const nw_export_subject *subject, const nw_block_shape *shape, nw_gguf_tensor *tensor)
 {
+    const nw_model *model = subject->model;
     repeat(tensor, model->config.mixture.routed);
     for (int64_t expert = 1; expert < tensor->matrices; expert++) {
         const nw_slot *slot = tensor->slot + expert * nw_expert_matrix_count(&model->config);
-        NW_TRY(nw_gguf_check_stacked(tensor->slot, &tensor->stored, slot,
-                                     layouts ? &layouts[slot - shape->slots] : &slot->layout));
+        NW_TRY(check_stacked(tensor->slot, &tensor->stored, slot,
+                             nw_subject_layout(subject, shape->index, (int)(slot - shape->slots))));
     }
     return NW_OK;
 }
 
-static nw_status add_block(const nw_model *model, const nw_block_shape *shape, const nw_layout *layouts,
-                           int dtype, nw_gguf_tensors *tensors)
+static nw_status add_block(const nw_export_subject *subject, const nw_block_shape *shape, int dtype,
+                           nw_gguf_tensors *tensors)
 {
     for (int index = 0; index < shape->slot_count; index++) {
         const nw_slot *slot = &shape->slots[index];
         const bool is_matrix = index < shape->matrix_count;
-        const nw_layout *stored = layouts && is_matrix ? &layouts[index] : &slot->layout;
+        const nw_layout *stored = nw_subject_layout(subject, shape->index, index);
         if (slot->expert > 1)
             continue;
         if (is_matrix && strcmp(slot->kind, "attn_kv_b") == 0)
-            NW_TRY(add_latent(&model->config, slot, shape->index, stored, dtype, tensors));
+            NW_TRY(add_latent(&subject->model->config, slot, shape->index, stored, dtype, tensors));
         else
             NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot, *stored, dtype));
         if (is_matrix && slot->expert)
-            NW_TRY(stack(model, shape, layouts, &tensors->items[tensors->count - 1]));
+            NW_TRY(stack(subject, shape, &tensors->items[tensors->count - 1]));
     }
     return NW_OK;
 }
 
-nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *block_layouts,
-                               const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors)
+nw_status nw_gguf_tensors_list(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors)
 {
-    NW_TRY(add_outers(model, outer, dtype, tensors));
-    for (int64_t block = 0; block < model->config.blocks; block++)
-        NW_TRY(add_block(model, &model->blocks[block], block_layouts ? block_layouts[block] : NULL, dtype,
-                         tensors));
+    NW_TRY(add_outers(subject, dtype, tensors));
+    for (int64_t block = 0; block < subject->model->config.blocks; block++)
+        NW_TRY(add_block(subject, &subject->model->blocks[block], dtype, tensors));
     return NW_OK;
 }

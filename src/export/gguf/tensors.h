@@ -1,7 +1,7 @@
 /* The tensors of a model's GGUF: which there are, and their data. All calls are local. */
 #pragma once
 
-#include "model/model.h"
+#include "export/format.h"
 #include "store/gguf/writer.h"
 
 typedef enum {
@@ -31,14 +31,9 @@ typedef struct {
     int64_t count, capacity;
 } nw_gguf_tensors;
 
-/* In the order of the file. The layouts are as nw_gguf_size takes them. `dtype` is an nw_dtype for the
- * matrices that have no blocks, or -1 for each one's own. */
-nw_status nw_gguf_tensors_list(const nw_model *model, const nw_layout *const *block_layouts,
-                               const nw_layout outer[NW_OUTERS], int dtype, nw_gguf_tensors *tensors);
-
-/* Refuses two experts' matrices, in those layouts, that one tensor cannot hold. */
-nw_status nw_gguf_check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
-                                const nw_layout *others_layout);
+/* In the order of the file. `dtype` is an nw_dtype for the matrices that have no blocks, or -1 for each one's
+ * own. Refuses experts of one kind that differ in type. */
+nw_status nw_gguf_tensors_list(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors);
 
 static inline int64_t nw_gguf_weights(const nw_gguf_tensor *tensor)
 {

@@ -265,7 +265,7 @@ nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_c
     json_t *object = NULL;
     char *text = NULL;
     NW_TRY(nw_decode_bytes(json, size, NULL, file, &text, &size));
-    nw_status status = nw_json_parse_object(text, size, MAX_CONFIG_VALUES, file, &object);
+    nw_status status = nw_json_parse_model_file(text, size, MAX_CONFIG_VALUES, file, &object);
     free(text);
     NW_TRY(status);
     status = read_config(object, file, config);

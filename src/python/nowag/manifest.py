@@ -36,7 +36,10 @@ def read_manifest(folder: Path) -> Record:
     if not manifest["complete"]:
         raise StoreError(f"the store {folder} is unfinished; {MEND}")
     for shard in manifest["shards"]:
-        for name in [shard["file"], *(file["name"] for file in shard.get("side_files", []))]:
+        names = (
+            file["name"].removeprefix("additional_chat_templates/") for file in shard.get("side_files", [])
+        )
+        for name in [shard["file"], *names]:
             if Path(name).name != name or name.startswith("."):
                 raise StoreError(f"{path} names {name!r}, which is not a file inside the store")
     return manifest

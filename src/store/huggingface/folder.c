@@ -11,6 +11,8 @@
 #define HOW_TO_CONVERT                                                                                       \
     "download the model's safetensors files, or load it in transformers and call save_pretrained"
 
+#define INDEX_ENDING ".safetensors.index.json"
+
 static const char *const other_weights[] = {"*.bin", "*.pth", "*.pt", "*.gguf", "*.ckpt", "*.msgpack", NULL};
 
 static nw_status locate_snapshot(const char *path, nw_path *folder)
@@ -165,7 +167,7 @@ static nw_status scan_index(const char *folder, const char *path, nw_names *file
     int64_t size = 0;
     NW_TRY(nw_read_file(path, NW_MAX_INDEX_BYTES, &text, &size));
     json_t *index = NULL;
-    nw_status status = nw_json_parse_object(text, size, NW_MAX_HEADER_VALUES, path, &index);
+    nw_status status = nw_json_parse_model_file(text, size, NW_MAX_HEADER_VALUES, path, &index);
     free(text);
     json_t *scanned = json_object();
     if (status == NW_OK)
@@ -175,13 +177,34 @@ static nw_status scan_index(const char *folder, const char *path, nw_names *file
     return status;
 }
 
+nw_status nw_folder_named_weights(const char *folder, nw_path *name)
+{
+    static const char *const readable[] = {"*.safetensors", "*" INDEX_ENDING, NULL};
+    json_t *config = NULL;
+    const nw_status status = nw_folder_read_config(folder, &config);
+    const json_t *value = json_object_get(config, NW_WEIGHTS_KEY);
+    const bool is_given = value && !json_is_null(value);
+    *name = nw_path_join("", nw_field_string(config, NW_WEIGHTS_KEY));
+    json_decref(config);
+    if (is_given && (!stays_in_folder(name->text) || !nw_name_matches(name->text, readable)))
+        return nw_fail(NW_BAD_INPUT,
+                       "%s: " NW_WEIGHTS_KEY " in " NW_CONFIG_NAME
+                       " must name a safetensors file, or an index of such, inside the folder",
+                       folder);
+    return status == NW_BAD_INPUT ? NW_OK : status; /* the model refuses a faulty config */
+}
+
 nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entries)
 {
+    nw_path named;
+    NW_TRY(nw_folder_named_weights(folder, &named));
+    if (strstr(named.text, INDEX_ENDING))
+        return scan_index(folder, nw_path_join(folder, named.text).text, files, entries);
     /* The single file wins over an index, as in transformers. */
     bool exists = false;
     NW_TRY(nw_path_exists(nw_path_join(folder, NW_WEIGHTS_NAME).text, &exists));
-    if (exists) {
-        NW_TRY(scan_file(folder, NW_WEIGHTS_NAME, NULL, files, entries));
+    if (exists || named.text[0]) {
+        NW_TRY(scan_file(folder, named.text[0] ? named.text : NW_WEIGHTS_NAME, NULL, files, entries));
         return nw_entries_sort(entries, folder);
     }
     nw_path index = nw_path_join(folder, NW_INDEX_NAME);
@@ -214,8 +237,16 @@ static bool is_basic_file(const char *name)
     return nw_name_matches(name, side_files);
 }
 
+bool nw_is_named_template(const char *name)
+{
+    static const char *const patterns[] = {NW_TEMPLATES_FOLDER "/[!./]*.jinja", NULL};
+    return nw_name_matches(name, patterns) && strchr(name, '/') == strrchr(name, '/');
+}
+
 bool nw_is_loader_file(const char *name)
 {
+    if (strchr(name, '/'))
+        return nw_is_named_template(name);
     static const char *const wanted[] = {"*_config.json", "config_*.json", "modules.json",
                                          "*.py",          "*.tiktoken",    "*.model",
                                          "*.spm",         "vocab.*",       NULL};
@@ -230,7 +261,8 @@ bool nw_is_side_file(const char *name)
     for (const char *letter = name; *letter; letter++)
         if (*letter < ' ' || *letter > '~')
             return false;
-    return (is_basic_file(name) || nw_is_loader_file(name)) && !nw_name_matches(name, unfinished);
+    return ((is_basic_file(name) && !strchr(name, '/')) || nw_is_loader_file(name)) &&
+           !nw_name_matches(name, unfinished);
 }
 
 static nw_status add_side_file(const char *folder, const char *name, nw_names *names)
@@ -247,10 +279,39 @@ static nw_status add_side_file(const char *folder, const char *name, nw_names *n
     return NW_OK;
 }
 
+static nw_status add_templates(const char *folder, nw_names *names)
+{
+    const nw_path path = nw_path_join(folder, NW_TEMPLATES_FOLDER);
+    bool is_folder = false;
+    NW_TRY(nw_path_is_folder(path.text, &is_folder));
+    if (!is_folder)
+        return nw_names_add(names, NW_TEMPLATES_FOLDER);
+    nw_names inner = {0};
+    nw_status status = nw_list_folder(path.text, &inner);
+    for (int64_t i = 0; status == NW_OK && i < inner.count; i++)
+        status = nw_names_add(names, nw_path_join(NW_TEMPLATES_FOLDER, inner.items[i]).text);
+    nw_names_free(&inner);
+    return status;
+}
+
+nw_status nw_folder_list(const char *folder, nw_names *names)
+{
+    nw_names outer = {0};
+    *names = (nw_names){0};
+    nw_status status = nw_list_folder(folder, &outer);
+    for (int64_t i = 0; status == NW_OK && i < outer.count; i++)
+        status = strcmp(outer.items[i], NW_TEMPLATES_FOLDER) == 0 ? add_templates(folder, names)
+                                                                  : nw_names_add(names, outer.items[i]);
+    nw_names_free(&outer);
+    if (status != NW_OK)
+        nw_names_free(names);
+    return status;
+}
+
 nw_status nw_folder_side_files(const char *folder, nw_names *names)
 {
     nw_names all;
-    NW_TRY(nw_list_folder(folder, &all));
+    NW_TRY(nw_folder_list(folder, &all));
     nw_status status = NW_OK;
     for (int64_t i = 0; status == NW_OK && i < all.count; i++)
         if (nw_is_side_file(all.items[i]))
@@ -276,8 +337,8 @@ nw_status nw_folder_read_config(const char *folder, json_t **config)
     char *bytes = NULL;
     int64_t size = 0;
     NW_TRY(nw_folder_read_side_file(folder, NW_CONFIG_NAME, &bytes, &size));
-    nw_status status = bytes ? nw_json_parse_object(bytes, size, NW_MAX_HEADER_VALUES,
-                                                    nw_path_join(folder, NW_CONFIG_NAME).text, config)
+    nw_status status = bytes ? nw_json_parse_model_file(bytes, size, NW_MAX_HEADER_VALUES,
+                                                        nw_path_join(folder, NW_CONFIG_NAME).text, config)
                              : NW_OK;
     free(bytes);
     return status;

@@ -8,9 +8,17 @@
 #define NW_CARD_NAME "README.md"
 #define NW_WEIGHTS_NAME "model.safetensors"
 #define NW_INDEX_NAME "model.safetensors.index.json"
+#define NW_TEMPLATES_FOLDER "additional_chat_templates"
+#define NW_WEIGHTS_KEY "transformers_weights"
 
 /* The folder that holds the files: `path` itself, or the snapshot of a cache's models--x--y folder. */
 nw_status nw_folder_locate(const char *path, nw_path *folder);
+
+/* As nw_list_folder, with the files in NW_TEMPLATES_FOLDER in its place, named by their paths. */
+nw_status nw_folder_list(const char *folder, nw_names *names);
+
+/* The weight file or index that the config's NW_WEIGHTS_KEY puts in place of the usual ones, or "". */
+nw_status nw_folder_named_weights(const char *folder, nw_path *name);
 
 /* Checks every weight file. An entry's `file` is the position of its file's path in `files`. The caller frees
  * both lists, after a failure too. */
@@ -19,8 +27,10 @@ nw_status nw_folder_scan(const char *folder, nw_names *files, nw_entries *entrie
 /* Whether a file of this name travels with a model: config, tokenizer, chat template, licence, and what else
  * a loader reads. */
 bool nw_is_side_file(const char *name);
-/* Whether it is one of the last. A fingerprint leaves those out, since stores of version 0.1.0 lack them. */
+/* Whether it is one of the last. A fingerprint leaves those out, since older stores lack them. */
 bool nw_is_loader_file(const char *name);
+/* Whether it is a chat template in NW_TEMPLATES_FOLDER. No other side file has a slash in its name. */
+bool nw_is_named_template(const char *name);
 
 nw_status nw_folder_side_files(const char *folder, nw_names *names);
 /* As nw_read_side_file. */

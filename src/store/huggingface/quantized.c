@@ -82,7 +82,7 @@ static const quantization quantizations[] = {
 static const quantization *quantization_of(const char *bytes, int64_t size, json_t **config)
 {
     if (!bytes || !strstr(bytes, QUANTIZATION_KEY) ||
-        nw_json_parse_object(bytes, size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, config) != NW_OK)
+        nw_json_parse_model_file(bytes, size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, config) != NW_OK)
         return NULL;
     for (const quantization *row = quantizations; row < quantizations + NW_COUNT(quantizations); row++)
         if (nw_field_is(json_object_get(*config, QUANTIZATION_KEY), "quant_method", row->method))

@@ -16,12 +16,13 @@ enum { MOST_LISTED = 12 };
 static const char *const adapters[] = {"adapter_config.json", "adapter_model.*", "adapters.safetensors",
                                        NULL};
 
-static bool is_read(const char *name, bool has_one_file)
+static bool is_read(const char *name, const char *weights)
 {
     static const char *const unimportant[] = {".*", NW_CARD_NAME, NULL};
-    static const char *const parts[] = {NW_INDEX_NAME, "model*-of-*.safetensors", NULL};
-    return nw_is_side_file(name) || nw_name_matches(name, unimportant) ||
-           (has_one_file ? strcmp(name, NW_WEIGHTS_NAME) == 0 : nw_name_matches(name, parts));
+    static const char *const parts[] = {"*-of-*.safetensors", NULL};
+    return nw_is_side_file(name) || nw_name_matches(name, unimportant) || strcmp(name, weights) == 0 ||
+           (strstr(weights, ".json") && strncmp(name, weights, strcspn(weights, ".")) == 0 &&
+            nw_name_matches(name, parts));
 }
 
 static bool is_listed(const nw_names *names, const char *name)
@@ -34,14 +35,18 @@ static bool is_listed(const nw_names *names, const char *name)
 
 static nw_status list_the_rest(const char *folder, const nw_names *names)
 {
-    const bool has_one_file = is_listed(names, NW_WEIGHTS_NAME);
+    nw_path named;
+    NW_TRY(nw_folder_named_weights(folder, &named));
+    const char *weights = named.text[0]                       ? named.text
+                          : is_listed(names, NW_WEIGHTS_NAME) ? NW_WEIGHTS_NAME
+                                                              : NW_INDEX_NAME;
     char list[NW_MESSAGE_BYTES / 2] = "";
     int64_t count = 0;
     for (int64_t i = 0; i < names->count; i++) {
         bool is_folder = false;
         NW_TRY(nw_path_is_folder(nw_path_join(folder, names->items[i]).text, &is_folder));
         const size_t used = strlen(list);
-        if (!is_read(names->items[i], has_one_file) && ++count <= MOST_LISTED)
+        if (!is_read(names->items[i], weights) && ++count <= MOST_LISTED)
             (void)snprintf(list + used, sizeof list - used, "%s%.80s%s", used ? ", " : "", names->items[i],
                            is_folder ? "/" : "");
     }
@@ -79,7 +84,7 @@ nw_status nw_remark_on_folder(const char *path, bool is_copied)
     nw_status status = nw_folder_locate(path, &folder);
     if (status != NW_OK)
         return status == NW_BAD_INPUT ? NW_OK : status; /* the command says what is wrong with it */
-    NW_TRY(nw_list_folder(folder.text, &names));
+    NW_TRY(nw_folder_list(folder.text, &names));
     status = remark_on_adapter(folder.text, &names);
     if (status == NW_OK && is_copied && is_listed(&names, NW_CONFIG_NAME))
         status = list_the_rest(folder.text, &names);

@@ -23,7 +23,7 @@ CONFIGS = {
             "architectures": ["Qwen3ForCausalLM"],
             "head_dim": 16,
         },
-        4,
+        0,  # attention_bias would add one to o_proj too, which a GGUF of Qwen cannot hold
     ),
     "gpt2": (runs.TINY_GPT2, 6),
 }

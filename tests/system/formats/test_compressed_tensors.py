@@ -9,7 +9,7 @@ from stores import GOLDEN, assert_refused, contents, write_job
 
 PACKED = ["--format", "compressed-tensors"]
 LLAMA = synthetic.TINY_LLAMA | {"num_hidden_layers": 2}
-FOR_MARLIN = LLAMA | {"hidden_size": 128, "intermediate_size": 256}
+WIDE = LLAMA | {"hidden_size": 128, "intermediate_size": 256}
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_rows_that_end_inside_a_word(nowag, make, tmp_path, bits):
 
 
 def test_the_defaults_are_what_vllm_takes(nowag, make, tmp_path):
-    store, out = make(FOR_MARLIN), tmp_path / "out"
+    store, out = make(WIDE), tmp_path / "out"
     assert nowag("export", store, out, *PACKED, "--quiet").stderr == ""
     assert_holds_the_store(nowag, out, store)
     scheme = scheme_of(out)
@@ -79,7 +79,7 @@ def test_the_defaults_are_what_vllm_takes(nowag, make, tmp_path):
 @pytest.mark.sanitize
 def test_mixed_settings_name_their_modules(nowag, make, tmp_path):
     matrices = {"*.down_proj.*": {"bits": 8, "group": 64}, "*.1.*.o_proj.*": {"method": "dense"}}
-    store, out = make(FOR_MARLIN, matrices=matrices), tmp_path / "out"
+    store, out = make(WIDE, matrices=matrices), tmp_path / "out"
     process = nowag("export", store, out, *PACKED, "--quiet", env={"NOWAG_EXPORT_FILE_BYTES": 20000})
     assert process.stderr == ""
     assert_holds_the_store(nowag, out, store)
@@ -108,10 +108,8 @@ def test_packed_tables_are_widened(nowag, make, tmp_path, tied, dtype):
 @pytest.mark.parametrize(
     ("config", "group", "matrices", "cause"),
     [
-        (FOR_MARLIN, 16, None, "groups of 16"),
-        (LLAMA, 32, None, "64 inputs"),
-        (FOR_MARLIN, 128, {"*.v_proj.*": {"bits": 8}}, "v_proj.weight (int8, group 128)"),
-        (FOR_MARLIN, 128, {"*.gate_proj.*": {"method": "dense"}}, "the same settings"),
+        (WIDE, 128, {"*.v_proj.*": {"bits": 8}}, "v_proj.weight (int8, group 128)"),
+        (WIDE, 128, {"*.gate_proj.*": {"method": "dense"}}, "the same settings"),
     ],
 )
 def test_one_warning_of_what_vllm_does_not_take(nowag, make, tmp_path, config, group, matrices, cause):
@@ -140,7 +138,7 @@ def test_gpt2_is_refused_by_name(nowag, make, tmp_path):
 
 
 def test_a_rerun_resumes_and_another_format_needs_overwrite(nowag, make, tmp_path):
-    store, out, small_files = make(FOR_MARLIN), tmp_path / "out", {"NOWAG_EXPORT_FILE_BYTES": 100000}
+    store, out, small_files = make(WIDE), tmp_path / "out", {"NOWAG_EXPORT_FILE_BYTES": 100000}
     nowag("export", store, out, *PACKED, env=small_files)
     finished, (kept, *_, lost) = contents(out), sorted(out.glob("*.safetensors"))
     inode = kept.stat().st_ino

@@ -60,6 +60,19 @@ def test_split_at_its_limits(nowag, tiny, tmp_path):
     )
 
 
+def test_overwrite_removes_our_other_form(nowag, tiny, tmp_path):
+    path = tmp_path / "out" / "m.gguf"
+    nowag("export", tiny, path)
+    assert "earlier export" in nowag("export", tiny, path, SPLIT).stderr and path.exists()
+    parts = nowag.json("export", tiny, path, SPLIT, "--overwrite")["files"]
+    assert not path.exists() and len(contents(path.parent)) == parts
+    nowag("export", tiny, path, "--overwrite")
+    assert list(contents(path.parent)) == ["m.gguf"]
+    path.write_text("mine")
+    nowag("export", tiny, path, SPLIT, "--overwrite")
+    assert path.read_text() == "mine"
+
+
 def test_a_rerun_keeps_its_file_and_another_export_needs_overwrite(nowag, tiny, tmp_path):
     path = tmp_path / "m.gguf"
     first = nowag.json("export", tiny, path)

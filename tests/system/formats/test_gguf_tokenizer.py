@@ -1,8 +1,11 @@
 """The tokenizer in a GGUF: llama.cpp's ids, the special tokens, and the chat templates."""
 
+import itertools
 import json
 import re
 import shutil
+import subprocess
+import sys
 import unicodedata
 
 import gguf_files
@@ -11,7 +14,7 @@ import synthetic
 import tokenizer_files
 import transformers
 from gguf_files import change_json
-from stores import assert_refused
+from stores import assert_refused, package
 from tokenizer_files import LLAMA3_WORDS, QWEN_WORDS, byte_level_after, hard_text
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, trainers
 
@@ -322,3 +325,59 @@ def test_chat_templates_from_every_place(nowag, tmp_path):
     (model / "additional_chat_templates").mkdir()
     (model / "additional_chat_templates" / "rag.jinja").write_text("sources")
     assert templates() == {"": "new\né", ".tool_use": "tools", ".rag": "sources", "s": ["tool_use", "rag"]}
+
+
+def test_named_templates_travel_through_a_store(nowag, tmp_path):
+    model, store, name = (
+        thin_model(tmp_path / "model"),
+        tmp_path / "store",
+        "additional_chat_templates/rag.jinja",
+    )
+    (model / "chat_template.jinja").write_text("plain")
+    (model / name).parent.mkdir()
+    (model / name).write_text("sources")
+    assert "left behind" not in nowag("import", model, store).stderr
+    assert package.load_tokenizer(store).chat_template == {"default": "plain", "rag": "sources"}
+    nowag("export", store, tmp_path / "m.gguf")
+    assert gguf_files.keys(tmp_path / "m.gguf")["tokenizer.chat_template.rag"] == "sources"
+    for _ in range(2):
+        nowag("export", store, tmp_path / "out")
+        assert (tmp_path / "out" / name).read_text() == "sources"
+    nowag("export", thin_model(tmp_path / "other"), tmp_path / "out", "--overwrite")
+    assert not (tmp_path / "out" / name).parent.exists()
+
+
+def test_a_large_vocabulary_takes_the_memory_that_the_manual_gives(nowag, tmp_path):
+    letters = "▁abcdefghijklmnopqrstuvwxyz"
+    words = ("".join(word) for length in range(1, 5) for word in itertools.product(letters, repeat=length))
+    pieces = [*(f"<0x{byte:02X}>" for byte in range(256)), *itertools.islice(words, 262142 - 256)]
+    merges = [[word[:at], word[at:]] for word in pieces[256:] for at in range(1, min(len(word), 3))]
+    model = marked_model(tmp_path, normalizers.Replace(" ", "▁"))
+    bpe = {"byte_fallback": True, "vocab": {piece: at for at, piece in enumerate(pieces)}, "merges": merges}
+    tokenizer = json.loads((model / "tokenizer.json").read_text()) | {"model": bpe}
+    thin_model(model, 262144)
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer))
+    # A small parent, since a child's peak starts from the size of the process that made it.
+    measure = (
+        "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL);"
+        "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = nowag.command("export", model, tmp_path / "m.gguf", "--memory=64M")
+    run = subprocess.run(
+        [sys.executable, "-c", measure, *command], capture_output=True, text=True, check=True
+    )
+    assert "up to 100" in run.stderr and int(run.stdout) < 100 << 10
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize("fault", [("]]", "],]"), ('"c": 99', '"c" 99'), ('["a", "b"]]', '["a", "b"]}')])
+def test_a_fault_deep_in_a_tokenizer_is_given_its_line(nowag, tmp_path, fault):
+    vocabulary = json.dumps(
+        {f"t{at}": 100 + at for at in range(9000)} | {"a": 0, "b": 1, "ab": 2, "c": 99}, indent=0
+    )
+    text = '{"model": {"vocab": ' + vocabulary + ', "merges": [' + ", ".join(['["a", "b"]'] * 9000) + "]}}"
+    (tmp_path / "text.txt").write_text("abc")
+    (tmp_path / "tokenizer.json").write_text(text)
+    assert nowag.json("tokenize", tmp_path, "--text", tmp_path / "text.txt") == [2, 99]
+    (tmp_path / "tokenizer.json").write_text(text.replace(*fault))
+    assert_refused(nowag, "tokenize", tmp_path, "--text", tmp_path / "text.txt", saying=["line 900"])

@@ -8,6 +8,7 @@ import gguf_files
 import pytest
 import runs
 import stores
+import synthetic
 
 NAME, COMMIT, OLDER = "acme/Tiny_Llama-1.0", "1f" * 20, "ab" * 20
 CARD = "---\nlanguage: en\nlicense: 'apache-2.0'  # a comment\nbase_model: acme/Parent\n---\nlicense: other\n"
@@ -107,6 +108,61 @@ def test_the_card_has_the_base_model_its_licence_the_settings_and_the_scores(
     nowag("export", "store", "model.gguf", "--card=model.md", "--scores=stories.json", **cached)
     assert (tmp_path / "model.md").read_text().endswith(body)
     assert gguf_files.keys(tmp_path / "model.gguf")["general.license"] == "apache-2.0"
+
+
+def test_scores_must_be_of_the_model_and_against_its_origin(nowag, tiny, text, tmp_path):
+    store, scores = tmp_path / "store", tmp_path / "scores.json"
+    export = ["export", store, tmp_path / "folder", "--scores", scores]
+    nowag("compress", tiny, store, "--calib", text, *runs.WINDOWS, "--method=prune")
+    for models, cause in (
+        ([tiny], "scores of another model"),
+        ([store, "--against", store], "divergence from another"),
+    ):
+        scores.write_text(nowag("eval", *models, "--text", text, "--windows=1", "--json").stdout)
+        stores.assert_refused(nowag, *export, saying=[cause])
+    assert not (tmp_path / "folder").exists()
+    scores.write_text('{"perplexity": 5, "windows": 1, "seq_len": 8}')
+    assert "does not name its model" in nowag(*export, "--quiet").stderr
+
+
+@pytest.mark.parametrize(
+    "listed", ["[mit, 'cc-by-4.0']", "[\n  mit, # code\n  cc-by-4.0\n]", "\n  - mit # code\n  - cc-by-4.0"]
+)
+def test_every_licence_of_a_list_is_kept(nowag, model, tmp_path, listed):
+    (model / "README.md").write_text(f"---\nlicense: {listed}\nlicense_name:\ntags:\n- other\n---\n")
+    nowag("import", model, tmp_path / "store")
+    nowag("export", tmp_path / "store", tmp_path / "m.gguf", "--card", tmp_path / "card.md")
+    card = (tmp_path / "card.md").read_text()
+    assert 'license:\n- "mit"\n- "cc-by-4.0"\npipeline_tag' in card and "model's, mit, cc-by-4.0\n" in card
+    assert gguf_files.keys(tmp_path / "m.gguf")["general.license"] == "mit,cc-by-4.0"
+
+
+@pytest.mark.parametrize("name", ["tuned.safetensors", "tuned.safetensors.index.json"])
+def test_the_config_may_name_the_weights(nowag, tiny, model, text, tmp_path, name):
+    tensors = synthetic.read_safetensors(model)
+    (model / "model.safetensors").rename(model / "tuned.safetensors")
+    synthetic.write_safetensors(
+        model / "model.safetensors", {key: 2 * array for key, array in tensors.items()}, "bf16"
+    )
+    gguf_files.change_json(
+        model / "tuned.safetensors.index.json", weight_map=dict.fromkeys(tensors, "tuned.safetensors")
+    )
+    gguf_files.change_json(model / "config.json", transformers_weights=name)
+    nowag("export", model, tmp_path / "folder")
+    assert runs.perplexity(nowag, tmp_path / "folder", text) == runs.perplexity(nowag, tiny, text)
+    for bad in ("../tuned.safetensors", "adapter_model.bin", 3):
+        gguf_files.change_json(model / "config.json", transformers_weights=bad)
+        stores.assert_refused(nowag, "import", model, tmp_path / "store", saying=["transformers_weights"])
+
+
+def test_the_last_of_two_keys_wins_in_a_models_files(nowag, tiny, model, text, tmp_path):
+    earlier = {"config.json": '"hidden_size": 1', "tokenizer.json": '"model": {"vocab": {}}'}
+    (model / "generation_config.json").write_text('{"eos_token_id": 1, "eos_token_id": 257}')
+    for name, member in earlier.items():
+        (model / name).write_text("{" + member + "," + (model / name).read_text()[1:])
+    nowag("generate", model, "--prompt=a", "--tokens=1")
+    nowag("export", model, tmp_path / "folder", "--dtype=f32")
+    assert runs.perplexity(nowag, model, text) == runs.perplexity(nowag, tiny, text)
 
 
 def test_an_edited_card_and_other_files_are_never_overwritten(nowag, tiny, tmp_path):

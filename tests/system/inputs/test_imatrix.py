@@ -2,6 +2,7 @@
 
 import struct
 
+import families
 import gguf
 import numpy as np
 import pytest
@@ -87,3 +88,41 @@ def test_a_bad_file_is_refused(nowag, tiny, tmp_path, cause, data):
         "prune",
         saying=["bad", cause],
     )
+
+
+def test_latent_attention_goes_both_ways(nowag, llama_cpp, shared, text, tmp_path):
+    model, theirs = (
+        families.folder(shared, "deepseek-v3"),
+        shared / "faults" / "tiny-deepseek-v3.imatrix.gguf",
+    )
+    nowag("stats", model, tmp_path / "ours.gguf", "--calib", text, "--samples=2", "--seq-len=32")
+    ours, known = (
+        {t.name: t.data for t in gguf.GGUFReader(path).tensors} for path in (tmp_path / "ours.gguf", theirs)
+    )
+    assert {name: ours[name].size for name in known} == {name: array.size for name, array in known.items()}
+    nowag("export", model, tmp_path / "m.gguf")
+    run = llama_cpp(
+        "quantize", "--imatrix", tmp_path / "ours.gguf", tmp_path / "m.gguf", tmp_path / "q.gguf", "Q4_K_M", 1
+    )
+    assert "did not find weights for blk" not in run.stderr + run.stdout
+
+    nowag("compress", model, tmp_path / "store", "--stats", theirs, "--method=wanda")
+    name = "model.layers.1.self_attn.kv_b_proj.weight"
+    squares = known["blk.1.attn_v_b.weight.in_sum2"].reshape(4, -1).mean(axis=0)
+    scores = abs(synthetic.read_safetensors(model)[name]) * np.sqrt(squares)
+    kept = package.Store(tmp_path / "store").read_packed(name).kept()
+    assert (kept == (scores > np.median(scores, axis=1, keepdims=True))).all()
+
+
+def test_joined_matrices_share_their_statistics(nowag, tiny, tmp_path):
+    squares = {
+        name: np.arange(width) % 2
+        for name, width in NAMES.items()
+        if not name.endswith(("k.weight", "v.weight"))
+    }
+    write_gguf(
+        tmp_path / "s.gguf", {name.replace("attn_q", "attn_qkv"): row for name, row in squares.items()}, 512
+    )
+    nowag("compress", tiny, tmp_path / "store", "--stats", tmp_path / "s.gguf", "--method=wanda")
+    kept = package.Store(tmp_path / "store").read_packed("model.layers.2.self_attn.v_proj.weight").kept()
+    assert (kept == np.arange(64) % 2).all()

@@ -1,0 +1,60 @@
+#include "recipe/as_export.h"
+
+#include "base/log.h"
+#include "export/export.h"
+#include "method/methods.h"
+
+static const nw_layout *planned_layout(const void *context, int64_t block, int slot)
+{
+    const nw_recipe *recipe = context;
+    if (block >= 0)
+        return &recipe->blocks[block][slot].layout;
+    const nw_outer chosen =
+        slot == NW_EMBEDDING && nw_head_is_embedding(recipe->model) ? NW_HEAD : (nw_outer)slot;
+    return nw_recipe_compresses(recipe, chosen) ? &recipe->outer[chosen].layout
+                                                : &recipe->model->outer[slot].layout;
+}
+
+static nw_status size_as(const nw_recipe *recipe, const nw_export_format *format, int64_t *bytes)
+{
+    const nw_status status = format->size(&(nw_export_subject){recipe->model, planned_layout, recipe}, bytes);
+    if (status != NW_OK)
+        *bytes = 0;
+    return status == NW_BAD_INPUT ? NW_OK : status;
+}
+
+nw_status nw_bytes_as_gguf(const nw_recipe *recipe, int64_t *bytes)
+{
+    return size_as(recipe, &nw_gguf_format, bytes);
+}
+
+/* For an encoding that no format keeps packed. */
+static nw_status tell_of_expansion(const nw_recipe *recipe, nw_encoding encoding)
+{
+    int64_t folder = 0, gguf = 0;
+    NW_TRY(size_as(recipe, &nw_dense_format, &folder));
+    NW_TRY(size_as(recipe, &nw_gguf_format, &gguf));
+    if (!gguf)
+        nw_log("%s", nw_message());
+    const bool has_target = nw_has_target(recipe->options);
+    (has_target ? nw_warn : nw_log)(
+        "%severy export expands %s matrices again, to about %s%s; --method gguf gives a small file for "
+        "llama.cpp",
+        has_target ? "the target is the size of the store, and not of a GGUF: " : "",
+        nw_encoding_name(encoding), nw_bytes_text(gguf ? gguf : folder).text, gguf ? " as a GGUF" : "");
+    return NW_OK;
+}
+
+nw_status nw_check_exports(const nw_recipe *recipe)
+{
+    const nw_encoding encoding = nw_methods[recipe->options->settings.method]->encoding;
+    const nw_export_format *format = nw_format_for_encoding(encoding);
+    if (format->packs != encoding)
+        return tell_of_expansion(recipe, encoding);
+    const nw_status status =
+        format->check ? format->check(&(nw_export_subject){recipe->model, planned_layout, recipe}) : NW_OK;
+    if (status != NW_BAD_INPUT || format->is_only_use)
+        return status;
+    nw_warn("this store cannot be exported as %s: %s", format->title, nw_message());
+    return NW_OK;
+}

@@ -1,0 +1,11 @@
+/* What a compression means for its later export. All calls are local, and for the coordinator. */
+#pragma once
+
+#include "recipe/recipe.h"
+
+/* Says before the work what the export that suits the method would refuse or do badly. It refuses only where
+ * the store would have no other use. */
+nw_status nw_check_exports(const nw_recipe *recipe);
+
+/* The size of the result's GGUF. It is 0 if it cannot be one, and nw_message then has the reason. */
+nw_status nw_bytes_as_gguf(const nw_recipe *recipe, int64_t *bytes);
