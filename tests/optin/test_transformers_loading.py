@@ -1,13 +1,14 @@
 """transformers loads our exports, and `load_model` our stores, with the perplexity of `nowag eval`."""
 
 import math
+import re
 
 import numpy as np
 import pytest
 import synthetic
 import torch
 import transformers
-from stores import package
+from stores import ROOT, package
 
 LLAMA = synthetic.TINY_LLAMA
 GPT2 = {"model_type": "gpt2", "n_embd": 32, "n_head": 2, "n_layer": 2, "n_positions": 64, "vocab_size": 260}
@@ -82,6 +83,7 @@ def test_blocks_integers_and_tables_stay_packed(nowag, text, tmp_path, monkeypat
     monkeypatch.setattr(package.layers, "PANEL_WEIGHTS", 1000)
     assert perplexity(packed, ids) == pytest.approx(ours, rel=1e-5)
     assert sum(isinstance(layer, package.layers.PackedLinear) for layer in packed.modules()) == len(listed)
+    packed.tie_weights()
     assert packed.generate(torch.tensor([ids[:4]]), min_new_tokens=3, max_new_tokens=3).shape == (1, 7)
     assert perplexity(package.load_model(store, torch.bfloat16), ids) == pytest.approx(ours, rel=0.02)
 
@@ -113,3 +115,18 @@ def test_a_tuned_store_loads_with_its_new_biases(nowag, text, tmp_path, family):
     assert not any(report.values()), report
     assert perplexity(exported, ids) == pytest.approx(ours, rel=1e-5)
     assert perplexity(package.load_model(tuned), ids) == pytest.approx(ours, rel=1e-5)
+
+
+@pytest.mark.parametrize("head", [[], ["--head", "Q8_0"]])
+def test_the_examples_of_the_manual_run(nowag, text, tmp_path, monkeypatch, capsys, head):
+    source = write_old_checkpoint(tmp_path / "model", "gpt2")
+    nowag("compress", source, tmp_path / "gpt2-vq", "--calib", text, "--samples", 4, "--dim", 2, *head)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert "The river" in capsys.readouterr().out
+    ids = nowag.json("tokenize", source, "--text", text)[:LENGTH]
+    ours = nowag.json("eval", "gpt2-vq", "--text", text, "--windows", 1, "--seq-len", LENGTH)["perplexity"]
+    ((log_likelihood, _),) = names["harness"]._loglikelihood_tokens([(None, ids[:1], ids[1:])])
+    assert math.exp(-log_likelihood / (LENGTH - 1)) == pytest.approx(ours, rel=1e-4)

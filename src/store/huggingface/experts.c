@@ -20,6 +20,8 @@ typedef struct {
     const char *router, *published_router; /* endings, where the two forms differ in that too */
 } stacking;
 
+/* The first row that fits counts. The last three are transformers 5's form under any module, so a family
+ * needs a row only if it was published under other names, as Granite and Mixtral were. */
 static const stacking stackings[] = {
     {GRANITE "input_linear.weight", GRANITE "experts.", {"gate_proj", "up_proj"}, .is_published = true},
     {GRANITE "output_linear.weight", GRANITE "experts.", {"down_proj"}, .is_published = true},
@@ -28,7 +30,6 @@ static const stacking stackings[] = {
      {"gate_proj", "up_proj"},
      .router = GRANITE "router.weight",
      .published_router = GRANITE "router.layer.weight"},
-    {GRANITE "experts.down_proj", GRANITE "experts.", .parts = {"down_proj"}},
     {".mlp.experts.gate_up_proj",
      ".block_sparse_moe.experts.",
      {"w1", "w3"},
@@ -36,8 +37,9 @@ static const stacking stackings[] = {
      .router = ".mlp.gate.weight",
      .published_router = ".block_sparse_moe.gate.weight"},
     {".mlp.experts.down_proj", ".block_sparse_moe.experts.", {"w2"}, .model_type = "mixtral"},
-    {".mlp.experts.gate_up_proj", ".mlp.experts.", .parts = {"gate_proj", "up_proj"}},
-    {".mlp.experts.down_proj", ".mlp.experts.", .parts = {"down_proj"}},
+    {".experts.gate_up_proj", ".experts.", .parts = {"gate_proj", "up_proj"}},
+    {".experts.up_proj", ".experts.", .parts = {"up_proj"}},
+    {".experts.down_proj", ".experts.", .parts = {"down_proj"}},
 };
 
 static int part_count(const stacking *row)

@@ -99,11 +99,12 @@ def test_files_of_others_are_never_replaced(nowag, llama_cpp, tiny, tmp_path):
     assert contents(tmp_path) == before
 
 
-def test_a_second_job_is_refused(nowag, tiny, tmp_path):
+def test_a_held_lock_keeps_a_second_job_away(nowag, tiny, tmp_path):
     (tmp_path / "m.gguf.lock").mkdir()
     with open(tmp_path / "m.gguf.lock" / "nowag.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        assert_refused(nowag, "export", tiny, tmp_path / "m.gguf", saying=["another job"])
+        assert "still locked" in nowag("export", tiny, tmp_path / "m.gguf", status=75).stderr
+    assert not (tmp_path / "m.gguf").exists()
 
 
 @pytest.mark.parametrize(
