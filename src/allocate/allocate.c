@@ -41,6 +41,20 @@ static nw_status read_file(const char *path, nw_sensitivity *sensitivity)
     return nw_sensitivity_read(sensitivity, fingerprint, path);
 }
 
+/* A plan may be made on a node that cannot write there, so this asks only for the folder. */
+static nw_status check_folder(const char *path)
+{
+    if (!path)
+        return NW_OK;
+    nw_path copy = nw_path_join("", path);
+    const char *folder = dirname(copy.text);
+    bool exists = false;
+    NW_TRY(nw_path_exists(folder, &exists));
+    return exists ? NW_OK
+                  : nw_fail(NW_BAD_INPUT, "cannot write --sensitivity %s, since the folder %s does not exist",
+                            path, folder);
+}
+
 static nw_status choose_at_first(const nw_recipe_options *options, nw_allocation *allocation)
 {
     NW_TRY(nw_allocates(options) ? nw_set_target(allocation) : NW_OK);
@@ -50,8 +64,10 @@ static nw_status choose_at_first(const nw_recipe_options *options, nw_allocation
         return nw_fail(NW_BAD_INPUT, "measuring the model's sensitivity needs gradients, which --stats does "
                                      "not hold; give --calib, or "
                                      "the --sensitivity file of an earlier run");
-    else
+    else {
+        NW_TRY(check_folder(options->sensitivity));
         nw_sensitivity_assume(&allocation->sensitivity);
+    }
     return nw_allocates(options) ? nw_choose(allocation) : NW_OK;
 }
 

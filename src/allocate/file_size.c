@@ -7,10 +7,11 @@
 #include "store/store.h"
 
 /* Bounds on text: a compressed tensor's notes and its entry in the allocation, a step of K-means' history,
- * and the settings besides the recipe with the allocation's curve and the provenance. */
+ * which experts do not keep, and the settings besides the recipe with the allocation's curve and the
+ * provenance. */
 enum { NOTES_BYTES = 400, HISTORY_STEP_BYTES = 48, SETTINGS_BYTES = 3072 };
 
-static int64_t slot_bytes(const nw_model *model, const nw_slot *slot, const nw_choice *choice)
+static int64_t slot_bytes(const nw_model *model, const nw_slot *slot, const nw_choice *choice, bool of_expert)
 {
     if (!slot->layout.rows)
         return 0;
@@ -20,7 +21,7 @@ static int64_t slot_bytes(const nw_model *model, const nw_slot *slot, const nw_c
         return nw_store_entry_bytes(&dense) - counted;
     const nw_entry packed = nw_entry_from_layout(slot->name, &choice->layout);
     return nw_store_entry_bytes(&packed) - counted + NOTES_BYTES + (int64_t)strlen(slot->name) +
-           (choice->layout.encoding == NW_VQ ? NW_HISTORY_STEPS * HISTORY_STEP_BYTES : 0);
+           (choice->layout.encoding == NW_VQ && !of_expert ? NW_HISTORY_STEPS * HISTORY_STEP_BYTES : 0);
 }
 
 /* Every tensor of the source as it is there, and its side files. */
@@ -56,11 +57,14 @@ static nw_status store_bytes(const nw_recipe *recipe, int64_t *bytes)
     for (nw_outer table = 0; table < NW_OUTERS; table++)
         if (!is_second_name(model, table))
             *bytes += slot_bytes(model, &model->outer[table],
-                                 nw_recipe_compresses(recipe, table) ? &recipe->outer[table] : NULL);
+                                 nw_recipe_compresses(recipe, table) ? &recipe->outer[table] : NULL, false);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int slot = 0; slot < shape->slot_count; slot++)
             *bytes += slot_bytes(model, &shape->slots[slot],
-                                 slot < shape->matrix_count ? &recipe->blocks[shape->index][slot] : NULL);
+                                 slot < shape->matrix_count ? &recipe->blocks[shape->index][slot] : NULL,
+                                 slot < shape->matrix_count && nw_is_expert_matrix(shape, slot));
+    if (model->spare_head)
+        *bytes -= nw_store_entry_bytes(model->spare_head);
     return model->source ? add_source(model->source, bytes) : NW_OK;
 }
 

@@ -1,5 +1,6 @@
 recipe_sources = files(
   'as_export.c',
+  'pruned_source.c',
   'recipe.c',
 )
 recipe_needs = [export_dep]

@@ -5,6 +5,7 @@
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "recipe/as_export.h"
+#include "recipe/pruned_source.h"
 #include "sweep/ids.h"
 
 static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compression *compression)
@@ -24,6 +25,12 @@ static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compressio
     return nw_window_length(sweep->options, sweep->model, &sweep->extent.length);
 }
 
+static nw_status check_recipe(const nw_recipe *recipe)
+{
+    NW_TRY(nw_check_exports(recipe));
+    return nw_warn_of_lost_zeros(recipe);
+}
+
 nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
 {
     const nw_recipe_options *options = &compression->job->recipe;
@@ -31,8 +38,7 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_recipe_resolve(options, sweep->model, &compression->recipe)));
     if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
-    NW_TRY(nw_cluster_agree(sweep->cluster,
-                            sweep->coordinates ? nw_check_exports(&compression->recipe) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_recipe(&compression->recipe) : NW_OK));
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] =

@@ -185,6 +185,8 @@ static json_t *notes_of(const tuning *work, const char *name, double relative_er
     json_t *notes = json_pack("{sf}", "relative_error", relative_error), *tensor = NULL;
     json_object_set_new(notes, "loss_before", json_real(work->training.progress.loss_before));
     json_object_set_new(notes, "loss_after", json_real(work->training.progress.loss_after));
+    if (work->training.progress.skipped_steps > 0)
+        json_object_set_new(notes, "skipped_steps", json_integer(work->training.progress.skipped_steps));
     size_t index = 0;
     json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
@@ -225,6 +227,10 @@ static nw_status hand_over(nw_sweep *sweep, tuning *work)
         json_decref(notes);
         return status;
     }
+    if (sweep->coordinates && work->training.progress.skipped_steps > 0)
+        nw_warn("block %lld: %lld of %lld steps were skipped, since their gradient was not finite",
+                (long long)sweep->at.block + 1, (long long)work->training.progress.skipped_steps,
+                (long long)work->training.progress.steps);
     if (sweep->coordinates && work->training.progress.loss_after == work->training.progress.loss_before)
         nw_warn("block %lld stays as it was, since no epoch improved it; if most do, lower --learning-rate "
                 "from %g",

@@ -86,6 +86,20 @@ def test_a_store_is_under_its_target_and_every_reader_opens_it(
         assert (opened.read(name) == values).all()
 
 
+def test_a_mixture_by_vq_fills_its_target(nowag, windows, tmp_path):
+    config = MIXTRAL | {"hidden_size": 256, "intermediate_size": 2048, "num_hidden_layers": 1}
+    config |= {"num_local_experts": 8}
+    model, target = synthetic.write_model(tmp_path / "model", config), 6_000_000
+    options = ["--dim=4", "--iterations=2", "--target-size", target]
+    nowag("compress", model, tmp_path / "store", *windows, *options)
+    assert 0.99 * target <= sum(map(len, stores.contents(tmp_path / "store").values())) <= target
+
+
+def test_a_plan_refuses_a_sensitivity_file_in_a_missing_folder(nowag, tiny, tmp_path):
+    options = [*BY_MEAN, "--sensitivity", tmp_path / "gone/s.json"]
+    stores.assert_refused(nowag, "plan", tiny, *options, saying=["gone does not exist"])
+
+
 def test_sparsities_differ_and_keep_their_mean(nowag, tiny, windows, tmp_path):
     tensors = nowag.json("compress", tiny, tmp_path / "store", *windows, *BY_MEAN, "--sparsity=0.6")[
         "tensors"

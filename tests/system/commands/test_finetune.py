@@ -77,6 +77,15 @@ def test_a_rate_that_diverges_leaves_the_block_as_it_was(nowag, tiny, text, tmp_
     )
 
 
+def test_steps_without_a_finite_gradient_are_counted(nowag, tiny, text, tmp_path):
+    options = ["--calib", text, *CALIBRATION]
+    nowag("compress", tiny, tmp_path / "plain", *options, "--dim", 2)
+    options += ["--dense", tiny, "--learning-rate", 1000, "--batch", 1, "--json"]
+    process = nowag("finetune", tmp_path / "plain", tmp_path / "tuned", *options)
+    skipped = json.loads(process.stdout)["tensors"][0]["skipped_steps"]
+    assert skipped > 0 and f"block 1: {skipped} of" in process.stderr
+
+
 def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
     other = synthetic.write_model(tmp_path / "other", synthetic.TINY_LLAMA, seed=1)
     plain, out = tmp_path / "plain", tmp_path / "out"
