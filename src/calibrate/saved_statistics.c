@@ -161,6 +161,17 @@ static nw_status check_experts(const char *path, const nw_imatrix *imatrix, int6
     return router ? check_entry(path, router, router->name, "the router", router->width) : NW_OK;
 }
 
+/* A close relative's statistics can serve, so this is no refusal. */
+static nw_status warn_of_other_model(const char *path, const nw_imatrix *imatrix, const nw_model *model)
+{
+    uint64_t own = imatrix->model;
+    NW_TRY(own && model->source ? nw_source_fingerprint(model->source, &own) : NW_OK);
+    if (own != imatrix->model)
+        nw_warn("%s holds the statistics of another model than %s, whose weights or config differ", path,
+                model->path);
+    return NW_OK;
+}
+
 nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatrix *imatrix,
                              uint64_t *fingerprint)
 {
@@ -183,8 +194,9 @@ nw_status nw_load_statistics(const char *path, const nw_recipe *recipe, nw_imatr
                 nw_hash(entry->squares, (size_t)entry->width * sizeof *entry->squares, *fingerprint);
             NW_TRY(slot->expert ? check_experts(path, imatrix, block, entry, stacked, fingerprint) : NW_OK);
         }
-    return nw_recipe_compresses(recipe, NW_HEAD) ? check_head(path, recipe->model, imatrix, fingerprint)
-                                                 : NW_OK;
+    NW_TRY(nw_recipe_compresses(recipe, NW_HEAD) ? check_head(path, recipe->model, imatrix, fingerprint)
+                                                 : NW_OK);
+    return warn_of_other_model(path, imatrix, recipe->model);
 }
 
 int64_t nw_saved_squares(const nw_imatrix *imatrix, const nw_slot *matrix, int64_t block, double *squares)

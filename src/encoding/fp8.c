@@ -52,7 +52,9 @@ static const char *check(nw_tensor *tensor)
     const uint8_t *codes = tensor->codes;
     const float *scales = tensor->values;
     uint8_t faults = 0;
-    for (int64_t at = 0, count = layout->rows * layout->columns; at < count; at++)
+    const int64_t weights = layout->rows * layout->columns;
+#pragma omp simd reduction(| : faults)
+    for (int64_t at = 0; at < weights; at++)
         faults |= is_nan(codes[at]);
     for (int64_t at = 0, count = layout->rows * groups_of(layout); at < count; at++)
         faults |= !(fabsf(scales[at]) <= FLT_MAX / LARGEST_VALUE);

@@ -8,6 +8,7 @@
 #include "calibrate/saved_statistics.h"
 #include "commands/commands.h"
 #include "commands/output.h"
+#include "parse/fields.h"
 #include "store/gguf/imatrix.h"
 #include "sweep/ids.h"
 
@@ -22,6 +23,7 @@ typedef struct {
     float *collected;
     int64_t row;
     char *checkpoint_path;
+    uint64_t fingerprint;
 } collecting;
 
 static nw_status keep(const nw_sweep *sweep, const double *squares, int64_t count, float *kept)
@@ -141,6 +143,7 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *work)
         status = nw_note_calibration(sweep, settings);
     if (status == NW_OK)
         status = nw_note_identity(sweep, settings);
+    work->fingerprint = strtoull(nw_field_string(settings, "model"), NULL, 16);
     json_decref(settings);
     return status;
 }
@@ -151,6 +154,7 @@ static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_po
     nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
                           .windows = sweep->extent.windows[0],
                           .window_length = sweep->extent.length,
+                          .model = work->fingerprint,
                           .head_width = sweep->config->hidden,
                           .head_squares = work->collected + sweep->config->blocks * work->row};
     nw_tensor_name *names = NW_NEW(pool, nw_tensor_name, most);

@@ -4,9 +4,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/memory.h"
-#include "store/gguf/gguf.h"
-
 /* Those that it takes for an end of the text, or for a marker of code to fill in. */
 const char *const nw_llama_control_spellings[] = {"</s>",          "<eos>",
                                                   "[EOS]",         "<EOT>",
@@ -35,8 +32,7 @@ static nw_status cut_out(nw_llama_tokenizer *llama, int32_t id, bool strips_like
 nw_status nw_llama_tokenizer_prepare(nw_llama_tokenizer *llama, const int32_t *types, bool strips_like_phi3)
 {
     for (int32_t id = 0; id < llama->count; id++)
-        if (types[id] == NW_GGUF_TOKEN_CONTROL || types[id] == NW_GGUF_TOKEN_USER_DEFINED ||
-            types[id] == NW_GGUF_TOKEN_UNKNOWN)
+        if (nw_llama_cuts_out(types[id]))
             NW_TRY(cut_out(llama, id, strips_like_phi3));
     for (const char *const *spelling = nw_llama_control_spellings; *spelling; spelling++) {
         const int32_t id = nw_tokenizer_find(llama->tokenizer, nw_text_of(*spelling));

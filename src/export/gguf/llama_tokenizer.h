@@ -2,6 +2,7 @@
  * settings, and has ways of its own. All calls are local. */
 #pragma once
 
+#include "store/gguf/gguf.h"
 #include "text/tokenizer/added.h"
 #include "text/tokenizer/outline.h"
 
@@ -13,6 +14,12 @@ typedef struct {
     const float *scores;  /* [count], borrowed; NULL for a byte-level tokenizer */
     nw_added_set cut_out; /* the tokens that it finds in a text before anything else */
 } nw_llama_tokenizer;
+
+static inline bool nw_llama_cuts_out(int32_t token_type)
+{
+    return token_type == NW_GGUF_TOKEN_CONTROL || token_type == NW_GGUF_TOKEN_USER_DEFINED ||
+           token_type == NW_GGUF_TOKEN_UNKNOWN;
+}
 
 /* Spellings that it cuts out of a text in any vocabulary, up to a NULL. */
 extern const char *const nw_llama_control_spellings[];

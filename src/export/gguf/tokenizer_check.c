@@ -8,7 +8,7 @@
 #include "export/gguf/metadata.h"
 #include "text/tokenizer/vocabulary.h"
 
-enum { LONGEST_TRIED_TOKEN = 96, MOST_SHOWN_IDS = 24 };
+enum { LONGEST_TRIED_TOKEN = 96, MOST_SHOWN_IDS = 24, MOST_OVERLAPS = 1024 };
 
 typedef struct {
     nw_gguf_metadata *metadata;
@@ -97,11 +97,40 @@ static nw_status try_added_tokens(trials *work)
                       : "llama.cpp finds added tokens in its own way";
     for (int32_t id = 0; id < work->llama.count; id++) {
         const nw_token token = nw_tokenizer_token(work->llama.tokenizer, id);
-        const bool is_cut_out = work->types[id] == NW_GGUF_TOKEN_CONTROL ||
-                                work->types[id] == NW_GGUF_TOKEN_USER_DEFINED ||
-                                work->types[id] == NW_GGUF_TOKEN_UNKNOWN;
-        for (size_t i = 0; is_cut_out && i < NW_COUNT(neighbours); i++)
+        for (size_t i = 0; nw_llama_cuts_out(work->types[id]) && i < NW_COUNT(neighbours); i++)
             NW_TRY(try_text(work, neighbours[i][0], token.spelling, neighbours[i][1]));
+    }
+    return NW_OK;
+}
+
+/* The start of `first` up to `at`, followed by a longer token that begins with the rest of it. */
+static nw_status try_overlap(trials *work, nw_text first, int64_t at)
+{
+    const nw_text rest = nw_text_slice(first, at, first.size);
+    char start[LONGEST_TRIED_TOKEN + 1];
+    (void)snprintf(start, sizeof start, "%.*s", (int)at, first.bytes);
+    for (int32_t id = 0; work->cause && id < work->llama.count; id++) {
+        if (!nw_llama_cuts_out(work->types[id]))
+            continue;
+        const nw_text longer = nw_tokenizer_token(work->llama.tokenizer, id).spelling;
+        if (longer.size > first.size && nw_text_equal(nw_text_slice(longer, 0, rest.size), rest))
+            return try_text(work, start, longer, "");
+    }
+    return NW_OK;
+}
+
+static nw_status try_overlapping_tokens(trials *work)
+{
+    /* A tokenizer whose added tokens differ anyway would show that cause again. */
+    if (work->cause)
+        work->cause = "of two added tokens that overlap, llama.cpp takes the longer, and not the first";
+    int64_t tried = 0;
+    for (int32_t id = 0; id < work->llama.count; id++) {
+        const nw_text first = nw_tokenizer_token(work->llama.tokenizer, id).spelling;
+        for (int64_t at = 1;
+             nw_llama_cuts_out(work->types[id]) && first.size <= LONGEST_TRIED_TOKEN && at < first.size; at++)
+            if (work->llama.cut_out.first_bytes[(uint8_t)first.bytes[at]] && tried++ < MOST_OVERLAPS)
+                NW_TRY(try_overlap(work, first, at));
     }
     return NW_OK;
 }
@@ -210,8 +239,9 @@ nw_status nw_gguf_check_tokenizer(nw_gguf_metadata *metadata, const nw_outline *
                                   const float *scores)
 {
     static nw_status (*const kinds[])(trials *) = {
-        try_first_word,    try_added_tokens,  try_missing_tokens, try_control_spellings,
-        try_normalization, try_missing_bytes, try_every_word,     try_ending};
+        try_first_word,     try_added_tokens,      try_overlapping_tokens,
+        try_missing_tokens, try_control_spellings, try_normalization,
+        try_missing_bytes,  try_every_word,        try_ending};
     trials work = {.metadata = metadata,
                    .llama = {metadata->tokenizer,
                              *outline,

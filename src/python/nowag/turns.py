@@ -68,7 +68,7 @@ def call_of(call: Any) -> Any:
 
 
 def split_parts(message: Message, parts: list[Any]) -> list[Message]:
-    """Leaves a message its texts. Calls of tools become its `tool_calls`, and their results turns before it."""
+    """Texts stay in the message, calls become its `tool_calls`, and results become turns before it."""
     results: list[Message] = []
     texts = message["content"] = []
     for part in parts:

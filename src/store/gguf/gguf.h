@@ -24,6 +24,7 @@ enum { NW_GGUF_TENSOR_F32 = 0, NW_GGUF_TENSOR_F16 = 1, NW_GGUF_TENSOR_BF16 = 30 
 #define NW_GGUF_WINDOWS_KEY "imatrix.chunk_count"
 #define NW_GGUF_LENGTH_KEY "imatrix.chunk_size"
 #define NW_GGUF_HEAD_KEY "nowag.output.in_sum2"
+#define NW_GGUF_MODEL_KEY "nowag.model"
 #define NW_GGUF_SQUARES ".in_sum2"
 #define NW_GGUF_COUNTS ".counts"
 

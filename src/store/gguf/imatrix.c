@@ -163,6 +163,8 @@ static nw_status read_keys(reader *file, uint64_t count, nw_imatrix *imatrix, in
                                                        : take_value(file, &number, &text));
         if (strcmp(key.text, NW_GGUF_TYPE_KEY) == 0 && strcmp(text.text, NW_GGUF_IMATRIX) != 0)
             return refuse(file, "is a GGUF file, but no importance matrix");
+        if (strcmp(key.text, NW_GGUF_MODEL_KEY) == 0)
+            imatrix->model = number;
         if (strcmp(key.text, NW_GGUF_WINDOWS_KEY) == 0)
             imatrix->windows = (uint32_t)number;
         if (strcmp(key.text, NW_GGUF_LENGTH_KEY) == 0)

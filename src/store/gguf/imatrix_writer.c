@@ -14,6 +14,7 @@ static void put_keys(nw_gguf_header *header, const nw_imatrix *imatrix, const ch
         nw_gguf_add_text(header, nw_text_of(datasets[i]));
     nw_gguf_put_integer(header, NW_GGUF_WINDOWS_KEY, NW_GGUF_UINT32, imatrix->windows);
     nw_gguf_put_integer(header, NW_GGUF_LENGTH_KEY, NW_GGUF_UINT32, imatrix->window_length);
+    nw_gguf_put_integer(header, NW_GGUF_MODEL_KEY, NW_GGUF_UINT64, (int64_t)imatrix->model);
     if (imatrix->head_squares)
         nw_gguf_put_numbers(header, NW_GGUF_HEAD_KEY, NW_GGUF_FLOAT32, imatrix->head_squares,
                             imatrix->head_width);

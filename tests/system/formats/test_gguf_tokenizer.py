@@ -190,6 +190,12 @@ def test_each_warning_shows_a_text_that_differs(nowag, llama_cpp, tmp_path):
     (model / "tokenizer.json").write_text(json.dumps(tokenizer))
     assert_warned_truly(nowag, llama_cpp, model, ["lstrip", "ignore_merges"])
 
+    model = thin_model(tmp_path / "overlap")
+    tokenizer = Tokenizer.from_file(str(model / "tokenizer.json"))
+    tokenizer.add_tokens(["xy", "yzz"])
+    tokenizer.save(str(model / "tokenizer.json"))
+    assert_warned_truly(nowag, llama_cpp, model, ["overlap"])
+
 
 @pytest.mark.parametrize("name", ["tab-for-its-byte", "tokens-in-config-only", "end-token-appended"])
 def test_unusual_folders_have_the_ids_of_transformers(nowag, llama_cpp, shared, tmp_path, name):

@@ -126,3 +126,11 @@ def test_joined_matrices_share_their_statistics(nowag, tiny, tmp_path):
     nowag("compress", tiny, tmp_path / "store", "--stats", tmp_path / "s.gguf", "--method=wanda")
     kept = package.Store(tmp_path / "store").read_packed("model.layers.2.self_attn.v_proj.weight").kept()
     assert (kept == np.arange(64) % 2).all()
+
+
+def test_another_models_statistics_get_a_warning(nowag, tiny, text, tmp_path):
+    other = synthetic.write_model(tmp_path / "other", synthetic.TINY_LLAMA, seed=1)
+    nowag("stats", tiny, tmp_path / "s.gguf", "--calib", text, "--samples=1", "--seq-len=32")
+    for model in (tiny, other):
+        log = nowag("plan", model, "--stats", tmp_path / "s.gguf", "--typical-core").stderr
+        assert ("statistics of another model" in log) == (model == other)
