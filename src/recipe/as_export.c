@@ -45,6 +45,13 @@ static nw_status tell_of_expansion(const nw_recipe *recipe, nw_encoding encoding
     return NW_OK;
 }
 
+nw_status nw_check_exportable(const nw_recipe_options *options, const nw_model *model)
+{
+    const nw_export_format *format = nw_format_for_encoding(nw_methods[options->settings.method]->encoding);
+    int64_t bytes = 0;
+    return format->is_only_use ? format->size(&(nw_export_subject){.model = model}, &bytes) : NW_OK;
+}
+
 nw_status nw_check_exports(const nw_recipe *recipe)
 {
     const nw_encoding encoding = nw_methods[recipe->options->settings.method]->encoding;

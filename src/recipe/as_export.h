@@ -3,6 +3,9 @@
 
 #include "recipe/recipe.h"
 
+/* Refuses, before anything else is said, a model that the method's only export could never take. */
+nw_status nw_check_exportable(const nw_recipe_options *options, const nw_model *model);
+
 /* Says before the work what the export that suits the method would refuse or do badly. It refuses only where
  * the store would have no other use. */
 nw_status nw_check_exports(const nw_recipe *recipe);

@@ -35,6 +35,8 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
 {
     const nw_recipe_options *options = &compression->job->recipe;
     nw_pool *pool = &compression->pool;
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates ? nw_check_exportable(options, sweep->model) : NW_OK));
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_recipe_resolve(options, sweep->model, &compression->recipe)));
     if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));

@@ -18,11 +18,11 @@ typedef struct {
     nw_imatrix_entry *entries;
     int64_t count;
     int64_t windows, window_length;
-    uint64_t model; /* its fingerprint; 0 if the file does not say */
     /* [head_width]: the same sums for the output head's input, or NULL. They are a key and no entry, so that
      * llama-quantize treats the head as it does with a file of its own. */
     float *head_squares;
     int64_t head_width;
+    uint64_t model; /* its fingerprint; 0 if the file does not say */
 } nw_imatrix;
 
 /* Reads GGUF or the older .dat form, told apart by content. Values are not checked. */

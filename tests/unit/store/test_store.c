@@ -278,7 +278,7 @@ static void test_statistics_come_back_unless_cut_short(void **state)
     nw_imatrix_entry entries[] = {{"blk.1.ffn_up.weight", 9, squares, 64, 0, NULL},
                                   {"blk.0.attn_q.weight", 2, squares, 32, 0, NULL}};
     nw_path path = nw_path_join(*state, "statistics");
-    assert_ok(nw_imatrix_write(path.text, &(nw_imatrix){entries, 2, 4, 16, squares + 1, 3},
+    assert_ok(nw_imatrix_write(path.text, &(nw_imatrix){entries, 2, 4, 16, squares + 1, 3, 0},
                                (const char *[]){"text"}, 1));
     nw_imatrix found;
     assert_ok(nw_imatrix_read(path.text, &found));
