@@ -306,18 +306,6 @@ static void warn_of_output_name(const nw_request *request)
         nw_warn("%s will be a folder; only a name that ends in .gguf gives one file", output);
 }
 
-/* `compress` finds this out for itself. A plan may be made on another machine, so it only warns. */
-static void warn_of_missing_folder(const nw_request *request)
-{
-    const nw_recipe_options *recipe = &request->job.recipe;
-    if (request->command->id != NW_COMMAND_PLAN || !recipe->sensitivity || !nw_needs_sensitivity(recipe))
-        return;
-    const nw_path folder = nw_path_parent(recipe->sensitivity);
-    bool is_folder = false;
-    if (nw_path_is_folder(folder.text, &is_folder) == NW_OK && !is_folder)
-        nw_warn("there is no folder %s for --sensitivity, so compress would refuse to start", folder.text);
-}
-
 nw_status nw_request_check(const nw_request *request)
 {
     const nw_job *job = &request->job;
@@ -340,6 +328,5 @@ nw_status nw_request_check(const nw_request *request)
                     nw_method_names[job->recipe.settings.method]);
     warn_of_idle_flags(request);
     warn_of_output_name(request);
-    warn_of_missing_folder(request);
     return NW_OK;
 }

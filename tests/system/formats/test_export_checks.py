@@ -44,7 +44,6 @@ def plan(nowag, tmp_path, config, *options, status=0):
         (QWEN_72B, ["--target-size", "30G"], ["size of the store", "about 13", "--method gguf"]),
         (QWEN_72B, ["--mix", "Q2_K", "--mix=Q8_0"], ["--mix is given twice"]),
         (QWEN_72B, [*GGUF, "--sensitivity", "s.json"], ["--sensitivity has no effect"]),
-        (QWEN_72B, ["--method=prune", "--sensitivity", "/nowhere/s.json"], ["no folder /nowhere"]),
         (QWEN_72B, [*GGUF, "--refine-samples", 2], ["--refine-samples has no effect"]),
     ],
 )
