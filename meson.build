@@ -8,6 +8,11 @@ add_project_arguments('-D_GNU_SOURCE', '-D_FILE_OFFSET_BITS=64', '-ffp-contract=
   cc.get_supported_arguments('-Wshadow', '-Wstrict-prototypes', '-Wmissing-prototypes', '-Wvla'),
   language: 'c')
 
+# A job must run under `ulimit -s 512`, which also sizes its threads' stacks. Sanitizers pad every frame.
+if get_option('b_sanitize') == 'none'
+  add_project_arguments(cc.get_supported_arguments('-Wframe-larger-than=65536'), language: 'c')
+endif
+
 source_root = include_directories('src')
 math = cc.find_library('m', required: false)
 threads = dependency('threads')

@@ -34,6 +34,8 @@ static nw_needs needs_of(const nw_model *model, const nw_extent *extent)
                                         nw_measure_block_bytes(model, extent));
     needs.work = nw_max(needs.work, needs.shared + nw_measure_tables_bytes(model, extent));
     needs.work += lasting.bytes + nw_most_block_sums(model) * (int64_t)sizeof(double);
+    needs.scratch = model->config.blocks * nw_own_windows(extent->windows[0], 0, extent->ranks) *
+                    extent->length * model->config.state_width * (int64_t)sizeof(float);
     return needs;
 }
 

@@ -1,6 +1,7 @@
 #include "base/memory.h"
 
 #include <malloc.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -8,6 +9,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/numbers.h"
 
 enum { ALIGNMENT = 64, HUGE_FROM = 4 << 20 };
 
@@ -164,17 +166,54 @@ void nw_release_free_memory(void)
 #endif
 }
 
-int64_t nw_peak_resident_bytes(void)
+/* A number of /proc/self/status, or 0. */
+static int64_t own_status(const char *label)
 {
-    /* getrusage also counts what the parent held when it forked us, so it is only the fallback. */
-    int64_t kib = 0;
+    int64_t value = 0;
     FILE *status = fopen("/proc/self/status", "re");
     char line[256];
     while (status && fgets(line, sizeof line, status))
-        if (strncmp(line, "VmHWM:", 6) == 0)
-            kib = strtoll(line + 6, NULL, 10);
+        if (strncmp(line, label, strlen(label)) == 0)
+            value = strtoll(line + strlen(label), NULL, 10);
     if (status)
         (void)fclose(status);
+    return value;
+}
+
+/* `label` names the size that the limit applies to. */
+static int64_t room_under(int resource, const char *label, int threads)
+{
+    struct rlimit limit;
+    if (getrlimit(resource, &limit) != 0 || limit.rlim_cur > INT64_MAX / 2)
+        return INT64_MAX;
+    size_t stack = 0;
+    pthread_attr_t defaults;
+    if (pthread_attr_init(&defaults) == 0) {
+        (void)pthread_attr_getstacksize(&defaults, &stack);
+        (void)pthread_attr_destroy(&defaults);
+    }
+    const int64_t reserved = 1024 * nw_max(own_status(label) - own_status("VmRSS:"), 0) +
+                             nw_max(threads - own_status("Threads:"), 0) * (int64_t)stack;
+    return nw_max((int64_t)limit.rlim_cur - reserved, 0);
+}
+
+int64_t nw_address_space_room(int threads)
+{
+    return nw_min(room_under(RLIMIT_AS, "VmSize:", threads), room_under(RLIMIT_DATA, "VmData:", threads));
+}
+
+void nw_spare_address_space(void)
+{
+#if defined(__GLIBC__)
+    if (nw_address_space_room(1) < INT64_MAX)
+        mallopt(M_ARENA_MAX, 1);
+#endif
+}
+
+int64_t nw_peak_resident_bytes(void)
+{
+    /* getrusage also counts what the parent held when it forked us, so it is only the fallback. */
+    int64_t kib = own_status("VmHWM:");
     struct rusage usage;
     if (kib == 0 && getrusage(RUSAGE_SELF, &usage) == 0)
         kib = usage.ru_maxrss;

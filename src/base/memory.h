@@ -52,5 +52,11 @@ void nw_copy_threaded(void *to, const void *from, int64_t size);
 /* Returns to the system the holes that libraries have left in malloc's memory, which would stay resident. */
 void nw_release_free_memory(void);
 
+/* Under `ulimit -v` or `ulimit -d`, the resident size that this process can reach with `threads` threads in
+ * all, each of which reserves a stack. INT64_MAX without such a limit. */
+int64_t nw_address_space_room(int threads);
+/* Under such a limit, keeps malloc from reserving 64 MiB for each thread. For the program's start. */
+void nw_spare_address_space(void);
+
 /* This process's largest resident size so far. */
 int64_t nw_peak_resident_bytes(void);

@@ -11,6 +11,7 @@ base_sources = files(
   'process.c',
   'status.c',
   'stop.c',
+  'thread_buffer.c',
 )
 base_needs = [math, threads, openmp, jansson, dependency('libxxhash')]
 base_lib = static_library('base', base_sources, include_directories: source_root, dependencies: base_needs)

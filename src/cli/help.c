@@ -17,7 +17,7 @@ const nw_help_topic nw_help_topics[] = {
                   "include for other job files, and matrices for settings by pattern. Keys that do not apply "
                   "to a command are ignored."},
     {"Exit status", "0 done; 1 failed while working; 2 bad usage or input; 75 stopped by SIGUSR1, SIGTERM, "
-                    "SIGINT, --time-limit or --peer-timeout: run the same command to go on."},
+                    "SIGINT, SIGHUP, --time-limit or --peer-timeout: run the same command to go on."},
     {"Environment", "NOWAG_KERNELS=reference|avx2|avx512|neon caps the instruction set."},
     {NULL, NULL},
 };

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "cli/help.h"
@@ -26,6 +27,10 @@ static void catch_stop_signals(void)
     struct sigaction action = {.sa_handler = request_stop, .sa_flags = SA_RESTART};
     for (size_t at = 0; at < NW_COUNT(signal_numbers); at++)
         sigaction(signal_numbers[at], &action, NULL);
+    /* Under nohup it is ignored, and the job outlives its terminal. */
+    struct sigaction hangup;
+    if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN)
+        sigaction(SIGHUP, &action, NULL);
 }
 
 static void exit_stopped(int signal_number)
@@ -77,6 +82,7 @@ static nw_status finish_output(void)
 int main(int count, char **arguments)
 {
     nw_openmp_configure();
+    nw_spare_address_space();
     /* A closed pipe or a file size limit is then a failed write, which is reported and cleaned up after. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);

@@ -72,6 +72,7 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     MPI_Comm_size(communicator, &size);
     nw_cluster made = {.uses_mpi = true, .started_mpi = started_mpi, .size = size};
     made.requests = NW_NEW(&made.pool, MPI_Request, 2 * (int64_t)size);
+    made.passages = NW_NEW(&made.pool, nw_passage, 2 * (int64_t)size);
     made.alarms = NW_NEW(&made.pool, MPI_Request, size);
     made.terms = NW_NEW(&made.pool, char, NW_REDUCE_BYTES);
     int *keepers = NW_NEW(&made.pool, int, size), *nodes = NW_NEW(&made.pool, int, size);

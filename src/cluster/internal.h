@@ -9,6 +9,15 @@ enum { NW_TAG_ALARM = 1, NW_TAG_MOVE, NW_TAG_PIECES };
 /* Up to the first, a transfer is one of MPI's own. The second is the most that is reduced at once. */
 enum { NW_SMALL_BYTES = 4 << 10, NW_REDUCE_BYTES = 4 << 20 };
 
+/* A piece on its way to or from another rank, a message at a time. */
+typedef struct {
+    char *base;
+    nw_piece piece;
+    int64_t posted_bytes;
+    int other;
+    bool arriving;
+} nw_passage;
+
 struct nw_cluster {
     MPI_Comm communicator; /* unset for one rank without MPI */
     nw_cluster *whole;     /* of a team */
@@ -16,6 +25,7 @@ struct nw_cluster {
     int rank, size, ranks_on_node, fair_cores;
     bool alarmed;          /* another rank has told of a failure or stop that is not yet agreed on */
     MPI_Request *requests; /* [2 * size], of the exchange under way */
+    nw_passage *passages;  /* likewise */
     int posted;
     MPI_Request *alarms; /* [size] */
     int64_t *offsets;    /* [size + 1] */

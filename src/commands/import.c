@@ -62,6 +62,7 @@ static nw_status open_output(const nw_job *job, const nw_model *model, nw_store 
                   nw_hash_hex(weights).text, "side-files", nw_hash_hex(side_files).text);
     const nw_store_request request = {.path = job->output,
                                       .input = job->model,
+                                      .source = model->source,
                                       .input_name = job->model_name,
                                       .settings = settings,
                                       .blocks = model->config.blocks,

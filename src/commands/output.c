@@ -51,6 +51,7 @@ static nw_status open_store(nw_sweep *sweep, const nw_job *job, const json_t *se
 {
     nw_store_request request = {.path = job->output,
                                 .input = job->model,
+                                .source = sweep->model->source,
                                 .input_name = job->model_name,
                                 .dense = job->dense,
                                 .settings = settings,
@@ -148,6 +149,7 @@ void nw_describe_run(nw_sweep *sweep, json_t *result)
 
 nw_status nw_output_finish(nw_sweep *sweep, const nw_output *output, json_t **result)
 {
+    nw_release_free_memory();
     nw_status status = sweep->coordinates ? nw_store_finish(output->store) : NW_OK;
     if (sweep->coordinates && status == NW_OK)
         status = nw_store_describe(nw_store_path(output->store), false, result);

@@ -48,6 +48,8 @@ typedef struct {
 } layer_sums;
 
 typedef struct {
+    const nw_source *source;
+    int64_t blocks;
     json_t *tensors;
     json_t *experts, *blended; /* sets of the names of their modules */
     layer_sums dense, compressed;
@@ -68,9 +70,14 @@ static bool count_expert(const char *name, const json_t *notes, layer_totals *to
 }
 
 /* The embedding and the head are listed without a block, and are left out of the totals. */
-static nw_status add_layer(const nw_entry *entry, const json_t *record, bool in_block, layer_totals *totals)
+static nw_status add_layer(void *context, int64_t block, const json_t *record)
 {
+    layer_totals *totals = context;
+    const nw_entry *entry = nw_source_find(totals->source, nw_field_string(record, "name"));
+    const bool in_block = block < totals->blocks;
     json_t *notes = json_object_get(record, "notes");
+    if (!notes && nw_entry_is_plain(entry))
+        return NW_OK;
     int64_t bytes = nw_entry_stored_bytes(entry);
     json_t *layer = json_copy((json_t *)record);
     json_object_del(layer, "notes");
@@ -102,17 +109,10 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     json_int_t blocks_done = 0;
     for (size_t shard = 0; shard < json_array_size(shards); shard++) {
         const json_t *record = json_array_get(shards, shard);
-        const json_t *tensors = json_object_get(record, "tensors");
         bytes += nw_json_count(json_object_get(record, "bytes"));
-        bool is_block = strcmp(nw_field_string(record, "file"), NW_REST_NAME) != 0;
-        blocks_done += is_block;
-        for (size_t i = 0; i < json_array_size(tensors); i++) {
-            const json_t *tensor = json_array_get(tensors, i);
-            const nw_entry *entry = nw_source_find(source, nw_field_string(tensor, "name"));
-            if (json_object_get(tensor, "notes") || !nw_entry_is_plain(entry))
-                NW_TRY(add_layer(entry, tensor, is_block, totals));
-        }
+        blocks_done += strcmp(nw_field_string(record, "file"), NW_REST_NAME) != 0;
     }
+    NW_TRY(nw_source_visit_records(source, add_layer, totals));
     json_t *allocation = NULL;
     NW_TRY(nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION, &allocation));
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
@@ -141,7 +141,11 @@ nw_status nw_store_describe(const char *path, bool verify, json_t **description)
     *description = NULL;
     nw_source *source = NULL;
     NW_TRY(nw_source_open_for(path, NW_NEED_STORE, &source));
-    layer_totals totals = {.tensors = json_array(), .experts = json_object(), .blended = json_object()};
+    layer_totals totals = {.source = source,
+                           .blocks = nw_json_count(json_object_get(nw_source_manifest(source), "blocks")),
+                           .tensors = json_array(),
+                           .experts = json_object(),
+                           .blended = json_object()};
     nw_status status = verify ? verify_contents(source) : NW_OK;
     if (status == NW_OK)
         status = summarize(source, verify, &totals, description);

@@ -10,6 +10,7 @@
 #include "base/numbers.h"
 #include "encoding/encoding.h"
 #include "parse/bounded_json.h"
+#include "parse/json_scan.h"
 #include "store/huggingface/folder.h"
 
 /* The file is one JSON object with a shard's record on each line, so that damage costs one shard. */
@@ -128,35 +129,84 @@ static nw_status check_record(nw_manifest *manifest, const json_t *record, const
     return NW_OK;
 }
 
-static nw_status take_root(json_t *root, const char *path, nw_manifest *manifest)
+static nw_status put_away(nw_manifest *manifest, int64_t slot)
 {
-    int64_t version = nw_json_count(json_object_get(root, "format_version"));
-    if (version < 1 || version > NW_FORMAT_VERSION)
-        return nw_fail(NW_BAD_INPUT,
-                       "%s has format version %" PRId64 ", and this nowag reads up to %d; use a newer nowag",
-                       path, version, NW_FORMAT_VERSION);
-    const json_t *settings = json_object_get(root, "settings");
-    const json_t *shards = json_object_get(root, "shards");
-    if (!json_is_object(settings) || !json_is_array(shards))
-        return nw_fail(NW_BAD_INPUT, "%s lacks its settings or shards", path);
-    nw_status status = nw_manifest_create(manifest, settings, nw_json_count(json_object_get(root, "blocks")));
-    if (status != NW_OK)
-        return nw_fail(status, "%s: %s", path, nw_message());
-    manifest->root = json_incref(root);
-    manifest->complete = json_is_true(json_object_get(root, "complete"));
-    for (size_t i = 0; i < json_array_size(shards); i++) {
-        json_t *record = json_array_get(shards, i);
-        int64_t slot = slot_of(manifest, record);
-        if (slot < 0 || manifest->shards[slot])
-            return nw_fail(NW_BAD_INPUT,
-                           "%s lists \"%s\", which is no shard of this store or is listed twice", path,
-                           nw_field_string(record, "file"));
-        NW_TRY(check_record(manifest, record, path));
-        manifest->shards[slot] = json_incref(record);
-    }
-    if (manifest->complete && (int64_t)json_array_size(shards) != manifest->blocks + 1)
-        return nw_fail(NW_BAD_INPUT, "%s calls the store complete, but lacks shards", path);
+    manifest->lines[slot] = json_dumps(manifest->shards[slot], CANONICAL);
+    if (!manifest->lines[slot])
+        return nw_fail(NW_FAILED, "out of memory");
+    if (slot < manifest->blocks)
+        json_object_del(manifest->shards[slot], "tensors");
     return NW_OK;
+}
+
+static nw_status take_record(nw_manifest *manifest, json_t *record, const char *path)
+{
+    const int64_t slot = slot_of(manifest, record);
+    if (slot < 0 || manifest->shards[slot])
+        return nw_fail(NW_BAD_INPUT, "%s lists \"%s\", which is no shard of this store or is listed twice",
+                       path, nw_field_string(record, "file"));
+    NW_TRY(check_record(manifest, record, path));
+    manifest->shards[slot] = json_incref(record);
+    return put_away(manifest, slot);
+}
+
+static nw_status take_root(nw_text text, const char *path, nw_manifest *manifest)
+{
+    json_t *root = NULL;
+    NW_TRY(nw_json_parse_object(text.bytes, text.size, NW_MAX_MANIFEST_VALUES, path, &root));
+    const int64_t version = nw_json_count(json_object_get(root, "format_version"));
+    const json_t *settings = json_object_get(root, "settings"), *shards = json_object_get(root, "shards");
+    nw_status status = NW_OK;
+    if (version < 1 || version > NW_FORMAT_VERSION)
+        status =
+            nw_fail(NW_BAD_INPUT,
+                    "%s has format version %" PRId64 ", and this nowag reads up to %d; use a newer nowag",
+                    path, version, NW_FORMAT_VERSION);
+    else if (!json_is_object(settings) || !json_is_array(shards))
+        status = nw_fail(NW_BAD_INPUT, "%s lacks its settings or shards", path);
+    else if ((status = nw_manifest_create(manifest, settings,
+                                          nw_json_count(json_object_get(root, "blocks")))) != NW_OK)
+        nw_set_message("%s: %s", path, nw_message());
+    manifest->root = root;
+    manifest->complete = json_is_true(json_object_get(root, "complete"));
+    for (size_t i = 0; status == NW_OK && i < json_array_size(shards); i++)
+        status = take_record(manifest, json_array_get(shards, i), path);
+    return status;
+}
+
+/* Takes the next line off *rest. *record is NULL unless that line is an object, with or without a comma. */
+static void take_line(nw_text *rest, json_t **record)
+{
+    const char *line = rest->bytes, *end = memchr(line, '\n', (size_t)rest->size);
+    const int64_t size = end ? end - line : rest->size;
+    *rest = nw_text_slice(*rest, size + (end != NULL), rest->size);
+    *record = NULL;
+    if (size >= 2 && line[0] == '{')
+        (void)nw_json_parse_object(line, size - (line[size - 1] == ','), NW_MAX_MANIFEST_VALUES, "", record);
+}
+
+/* Parses a record at a time, since a large mixture's would take 100 MiB together. False if that fails, as for
+ * a file that another writer has laid out in its own way. */
+static bool take_by_lines(nw_text text, const char *path, nw_manifest *manifest)
+{
+    const char *list = strstr(text.bytes, BEFORE_SHARDS "\n"), *end = strstr(text.bytes, BEFORE_CHECKSUM);
+    const char *first = list ? list + strlen(BEFORE_SHARDS "\n") : NULL;
+    nw_json_scan scan = {.value_limit = NW_MAX_MANIFEST_VALUES};
+    if (!first || !end || end < first || nw_json_scan_more(&scan, text) != NW_OK)
+        return false;
+    char *frame = nw_format("%.*s%s", (int)(first - text.bytes), text.bytes, end);
+    bool taken = frame && take_root(nw_text_of(frame), path, manifest) == NW_OK;
+    free(frame);
+    for (nw_text rest = {first, end - first}; taken && rest.size > 0;) {
+        json_t *record = NULL;
+        take_line(&rest, &record);
+        taken = record && take_record(manifest, record, path) == NW_OK &&
+                json_array_append(json_object_get(manifest->root, "shards"), record) == 0;
+        json_decref(record);
+    }
+    if (!taken)
+        nw_manifest_free(manifest);
+    return taken;
 }
 
 static bool checksum_holds(const char *text, int64_t size)
@@ -185,12 +235,13 @@ nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *dama
         return nw_fail(NW_BAD_INPUT, "%s %s; run the command that made the store again to mend it", path.text,
                        exists ? "is damaged or edited: it fails its checksum" : "is missing");
     }
-    json_t *root = NULL;
-    nw_status status = nw_json_parse_object(text, size, NW_MAX_MANIFEST_VALUES, path.text, &root);
+    const nw_text whole = {text, size};
+    nw_status status =
+        take_by_lines(whole, path.text, manifest) ? NW_OK : take_root(whole, path.text, manifest);
     free(text);
-    if (status == NW_OK)
-        status = take_root(root, path.text, manifest);
-    json_decref(root);
+    if (status == NW_OK && manifest->complete &&
+        (nw_manifest_blocks_done(manifest) < manifest->blocks || !manifest->shards[manifest->blocks]))
+        status = nw_fail(NW_BAD_INPUT, "%s calls the store complete, but lacks shards", path.text);
     if (status != NW_OK)
         nw_manifest_free(manifest);
     return status;
@@ -207,8 +258,7 @@ static bool print_manifest(FILE *stream, const nw_manifest *manifest)
         if (!manifest->shards[slot])
             continue;
         fputs(separator, stream);
-        printed = manifest->lines[slot] ? fputs(manifest->lines[slot], stream) >= 0
-                                        : json_dumpf(manifest->shards[slot], stream, CANONICAL) == 0;
+        printed = fputs(manifest->lines[slot], stream) >= 0;
         separator = ",\n";
     }
     fputs(BEFORE_CHECKSUM, stream);
@@ -232,34 +282,12 @@ nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest)
     return status;
 }
 
-nw_status nw_manifest_put_away(nw_manifest *manifest)
-{
-    for (int64_t slot = 0; slot <= manifest->blocks; slot++) {
-        if (!manifest->shards[slot] || manifest->lines[slot])
-            continue;
-        manifest->lines[slot] = json_dumps(manifest->shards[slot], CANONICAL);
-        if (!manifest->lines[slot])
-            return nw_fail(NW_FAILED, "out of memory");
-        json_object_del(manifest->shards[slot], "tensors");
-    }
-    return NW_OK;
-}
-
 nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t **tensors)
 {
     json_t *record = json_loads(manifest->lines[slot], 0, NULL);
-    const json_t *list = json_object_get(record, "tensors");
-    *tensors = json_object();
-    bool built = list && *tensors;
-    for (size_t i = 0; built && i < json_array_size(list); i++)
-        built = json_object_set(*tensors, nw_field_string(json_array_get(list, i), "name"),
-                                json_array_get(list, i)) == 0;
+    *tensors = json_incref(json_object_get(record, "tensors"));
     json_decref(record);
-    if (built)
-        return NW_OK;
-    json_decref(*tensors);
-    *tensors = NULL;
-    return nw_fail(NW_FAILED, "out of memory");
+    return *tensors ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
 nw_status nw_manifest_settings_hash(const nw_manifest *manifest, uint64_t *hash)
@@ -300,23 +328,20 @@ nw_status nw_manifest_add(nw_manifest *manifest, int64_t slot, json_t *record)
     }
     nw_manifest_drop(manifest, slot);
     manifest->shards[slot] = record;
-    return NW_OK;
+    status = put_away(manifest, slot);
+    if (status != NW_OK)
+        nw_manifest_drop(manifest, slot);
+    return status;
 }
 
-static void salvage_line(const char *line, int64_t size, nw_manifest *manifest)
+static nw_status salvage_record(nw_manifest *manifest, json_t *record)
 {
-    json_t *record = NULL;
-    if (size < 2 || line[0] != '{' ||
-        nw_json_parse_object(line, size - (line[size - 1] == ','), NW_MAX_HEADER_VALUES, "", &record) !=
-            NW_OK)
-        return;
     json_t *claimed = json_incref(json_object_get(record, "seal"));
-    int64_t slot = slot_of(manifest, record);
-    if (slot >= 0 && !manifest->shards[slot] && seal(manifest, record) == NW_OK &&
-        json_equal(claimed, json_object_get(record, "seal")) && check_record(manifest, record, "") == NW_OK)
-        manifest->shards[slot] = json_incref(record);
+    nw_status status = seal(manifest, record);
+    if (status == NW_OK && json_equal(claimed, json_object_get(record, "seal")))
+        status = take_record(manifest, record, "");
     json_decref(claimed);
-    json_decref(record);
+    return status == NW_BAD_INPUT ? NW_OK : status;
 }
 
 nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest)
@@ -329,12 +354,13 @@ nw_status nw_manifest_salvage(const char *folder, nw_manifest *manifest)
     char *text = NULL;
     int64_t size = 0;
     NW_TRY(nw_read_file(path.text, NW_MAX_MANIFEST_BYTES, &text, &size));
-    for (int64_t at = 0; at < size;) {
-        const char *end = memchr(text + at, '\n', (size_t)(size - at));
-        int64_t length = end ? end - (text + at) : size - at;
-        salvage_line(text + at, length, manifest);
-        at += length + 1;
+    nw_status status = NW_OK;
+    for (nw_text rest = {text, size}; status == NW_OK && rest.size > 0;) {
+        json_t *record = NULL;
+        take_line(&rest, &record);
+        status = record ? salvage_record(manifest, record) : NW_OK;
+        json_decref(record);
     }
     free(text);
-    return NW_OK;
+    return status;
 }

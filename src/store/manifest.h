@@ -13,15 +13,16 @@
  * shards' own layout is the same in every version. */
 enum { NW_FORMAT_VERSION = 2, NW_SHARD_VERSION = 1 };
 
-/* Start from {0}. Owns its values. */
+/* Start from {0}. Owns its values. A block's record has "tensors" only in its text, which takes a tenth of
+ * the room, and need not be printed again whenever the file is written. */
 typedef struct {
     int version;
     int64_t blocks;
     bool complete;
     json_t *settings;
     json_t **shards; /* [blocks + 1]: the blocks' records and then the rest's; NULL where unfinished */
-    char **lines;    /* [blocks + 1]: the text of each record that has been put away, or NULL */
-    json_t *root;    /* the whole file, if it was read from one */
+    char **lines;    /* [blocks + 1]: the text of each */
+    json_t *root;    /* the file with those records, if it was read from one */
 } nw_manifest;
 
 typedef struct {
@@ -43,10 +44,7 @@ void nw_manifest_free(nw_manifest *manifest);
 nw_status nw_manifest_read(const char *folder, nw_manifest *manifest, bool *damaged);
 nw_status nw_manifest_write(const char *folder, const nw_manifest *manifest);
 
-/* Keeps every record as text, and drops "tensors" from its value. Text takes a tenth of the room, and need
- * not be printed again whenever the file is written. */
-nw_status nw_manifest_put_away(nw_manifest *manifest);
-/* The records of the tensors of a shard that has been put away, as an object by name. The caller owns it. */
+/* The list of the records of a finished shard's tensors. The caller owns it. */
 nw_status nw_manifest_tensors(const nw_manifest *manifest, int64_t slot, json_t **tensors);
 void nw_manifest_drop(nw_manifest *manifest, int64_t slot);
 

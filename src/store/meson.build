@@ -1,6 +1,7 @@
 store_sources = files(
   'describe.c',
   'entry.c',
+  'file_watch.c',
   'fingerprint.c',
   'manifest.c',
   'records.c',

@@ -9,6 +9,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
+#include "store/file_watch.h"
 #include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/quantized.h"
@@ -24,6 +25,7 @@ struct nw_source {
     nw_names files; /* of a Hugging Face folder */
     int descriptor;
     nw_pool packings;
+    nw_file_watch watch; /* of `files`, in their order, and then of any other file that has been read */
 
     nw_manifest manifest; /* of a store */
     bool *verified;       /* [blocks + 1] */
@@ -53,6 +55,7 @@ void nw_source_close(nw_source *source)
     nw_entries_free(&source->entries);
     nw_names_free(&source->files);
     nw_pool_free(&source->packings);
+    nw_file_watch_free(&source->watch);
     nw_manifest_free(&source->manifest);
     nw_free(source->verified);
     nw_free(source);
@@ -66,28 +69,44 @@ static nw_status refuse_unfinished(const nw_source *source)
                    source->path.text, nw_manifest_blocks_done(&source->manifest), source->manifest.blocks);
 }
 
+nw_status nw_source_visit_records(const nw_source *source, nw_record_visitor *visit, void *context)
+{
+    nw_status status = NW_OK;
+    for (int64_t slot = 0; status == NW_OK && slot <= source->manifest.blocks; slot++) {
+        json_t *tensors = NULL;
+        if (source->manifest.shards[slot])
+            status = nw_manifest_tensors(&source->manifest, slot, &tensors);
+        for (size_t i = 0; status == NW_OK && i < json_array_size(tensors); i++)
+            status = visit(context, slot, json_array_get(tensors, i));
+        json_decref(tensors);
+    }
+    return status;
+}
+
+static nw_status add_entry(void *context, int64_t slot, const json_t *record)
+{
+    nw_source *source = context;
+    nw_entry entry;
+    NW_TRY(nw_entry_from_record(record, source->folder.text, &entry));
+    entry.file = slot;
+    return nw_entries_add(&source->entries, &entry, source->folder.text);
+}
+
 static nw_status scan_store(nw_source *source)
 {
     const char *folder = source->folder.text;
-    for (int64_t slot = 0; slot <= source->manifest.blocks; slot++) {
-        const json_t *record = source->manifest.shards[slot];
-        if (!record)
-            continue;
-        NW_TRY(nw_shard_check(folder, record, false));
-        const json_t *tensors = json_object_get(record, "tensors");
-        for (size_t i = 0; i < json_array_size(tensors); i++) {
-            nw_entry entry;
-            NW_TRY(nw_entry_from_record(json_array_get(tensors, i), folder, &entry));
-            entry.file = slot;
-            NW_TRY(nw_entries_add(&source->entries, &entry, folder));
-        }
-    }
+    for (int64_t slot = 0; slot <= source->manifest.blocks; slot++)
+        if (source->manifest.shards[slot])
+            NW_TRY(nw_shard_check(folder, source->manifest.shards[slot], false));
+    NW_TRY(nw_source_visit_records(source, add_entry, source));
     return nw_entries_sort(&source->entries, folder);
 }
 
 static nw_status scan_folder(nw_source *source)
 {
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
+    for (int64_t file = 0; file < source->files.count; file++)
+        NW_TRY(nw_file_watch_add(&source->watch, source->files.items[file]));
     NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
     NW_TRY(nw_experts_unstack(source->folder.text, &source->entries));
     return nw_quantized_attach(source->folder.text, &source->entries, &source->packings);
@@ -170,16 +189,22 @@ static nw_status use_file(nw_source *source, int64_t file)
     close_file(source);
     if (is_store(source)) {
         const json_t *record = source->manifest.shards[file];
+        const nw_path path = nw_path_join(source->folder.text, nw_field_string(record, "file"));
+        NW_TRY(nw_file_watch_add(&source->watch, path.text));
         NW_TRY(nw_shard_check(source->folder.text, record, !source->verified[file]));
         source->verified[file] = true;
-        NW_TRY(nw_container_open(nw_path_join(source->folder.text, nw_field_string(record, "file")).text,
-                                 &source->container));
+        NW_TRY(nw_container_open(path.text, &source->container));
     } else {
         int64_t size = 0;
         NW_TRY(nw_open_regular(source->files.items[file], &source->descriptor, &size));
     }
     source->open_file = file;
     return NW_OK;
+}
+
+nw_status nw_source_check_unchanged(const nw_source *source)
+{
+    return nw_file_watch_check(&source->watch);
 }
 
 nw_status nw_source_verify_shards(nw_source *source)
@@ -194,7 +219,8 @@ static nw_status read_from_folder(void *context, int64_t file, int64_t offset, i
 {
     nw_source *source = context;
     NW_TRY(use_file(source, file));
-    return nw_read_at(source->descriptor, source->files.items[file], bytes, size, offset);
+    return nw_file_watch_after_read(
+        &source->watch, file, nw_read_at(source->descriptor, source->files.items[file], bytes, size, offset));
 }
 
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
@@ -265,8 +291,10 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
     tensor->layout = *wanted;
     nw_status status = use_file(source, entry->file);
     if (status == NW_OK)
-        status = nw_read_threaded(source->descriptor, source->files.items[entry->file], tensor->values,
-                                  nw_entry_bytes(entry), entry->offset);
+        status =
+            nw_file_watch_after_read(&source->watch, entry->file,
+                                     nw_read_threaded(source->descriptor, source->files.items[entry->file],
+                                                      tensor->values, nw_entry_bytes(entry), entry->offset));
     return check_tensor(source, entry, tensor, status);
 }
 
@@ -327,6 +355,7 @@ nw_status nw_source_read_side_file(nw_source *source, const char *name, char **b
     *bytes = NULL;
     *size = 0;
     if (!is_store(source)) {
+        NW_TRY(nw_file_watch_add(&source->watch, nw_path_join(source->folder.text, name).text));
         NW_TRY(nw_folder_read_side_file(source->folder.text, name, bytes, size));
         return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_quantized_clear_config(bytes, size) : NW_OK;
     }

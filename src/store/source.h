@@ -21,8 +21,16 @@ nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **
 /* Checks the hash of every shard now, rather than before its first use. A folder has none. */
 nw_status nw_source_verify_shards(nw_source *source);
 
+/* NW_FAILED if a file has changed since the source first saw it. Each read of a folder's weights asks too. */
+nw_status nw_source_check_unchanged(const nw_source *source);
+
+/* Calls `visit` with the manifest's record of each tensor of a store, and its block, which is the number of
+ * blocks for any other tensor. */
+typedef nw_status nw_record_visitor(void *context, int64_t block, const json_t *record);
+nw_status nw_source_visit_records(const nw_source *source, nw_record_visitor *visit, void *context);
+
 const char *nw_source_path(const nw_source *source);
-/* NULL for a Hugging Face folder. Borrowed. */
+/* NULL for a Hugging Face folder. Borrowed. The blocks' records lack their "tensors". */
 const json_t *nw_source_manifest(const nw_source *source);
 
 /* Entries are sorted by name, and live as long as the source. nw_source_find gives NULL for an unknown one.

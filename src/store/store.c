@@ -219,6 +219,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     const char *folder = request->path;
     store->folder = nw_path_join("", folder);
     store->checkpoint = nw_path_join(folder, CHECKPOINT_NAME);
+    store->source = request->source;
     store->skips_zstd = request->skips_zstd;
     snprintf(store->kernels, sizeof store->kernels, "%s", request->kernels ? request->kernels : "");
     NW_TRY(nw_manifest_create(&store->manifest, request->settings, request->blocks));
@@ -236,7 +237,6 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     } else {
         NW_TRY(adopt_manifest(store, &changed));
         NW_TRY(drop_damaged_shards(store, &changed));
-        NW_TRY(nw_manifest_put_away(&store->manifest));
     }
     if (changed)
         NW_TRY(nw_manifest_write(folder, &store->manifest));
@@ -286,17 +286,28 @@ bool nw_store_complete(const nw_store *store)
     return store->manifest.complete;
 }
 
+static nw_status index_tensors(nw_store *store, int64_t slot)
+{
+    json_t *list = NULL, *by_name = NULL;
+    NW_TRY(nw_manifest_tensors(&store->manifest, slot, &list));
+    bool built = (by_name = json_object()) != NULL;
+    for (size_t i = 0; built && i < json_array_size(list); i++)
+        built = json_object_set(by_name, nw_field_string(json_array_get(list, i), "name"),
+                                json_array_get(list, i)) == 0;
+    json_decref(list);
+    json_decref(store->read_tensors);
+    store->read_tensors = by_name;
+    store->read_slot = built ? slot : -1;
+    return built ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
 nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_tensor *tensor)
 {
     *tensor = (nw_tensor){0};
     if (!nw_store_has_shard(store, number))
         return NW_OK;
     const int64_t slot = nw_store_slot(store, number);
-    if (!store->read_tensors || store->read_slot != slot) {
-        json_decref(store->read_tensors);
-        store->read_slot = slot;
-        NW_TRY(nw_manifest_tensors(&store->manifest, slot, &store->read_tensors));
-    }
+    NW_TRY(store->read_tensors && store->read_slot == slot ? NW_OK : index_tensors(store, slot));
     const json_t *shard = store->manifest.shards[slot], *record = json_object_get(store->read_tensors, name);
     if (!record)
         return NW_OK;

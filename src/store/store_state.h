@@ -11,8 +11,9 @@ struct nw_store {
     nw_path folder, checkpoint;
     char kernels[32]; /* or "" */
     bool skips_zstd;
+    const nw_source *source;
     nw_claim *claim;
-    nw_manifest manifest; /* with its records put away */
+    nw_manifest manifest;
     json_t *read_tensors; /* NULL, or by name those of the shard that was read back last */
     int64_t read_slot;
 };

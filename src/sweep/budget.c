@@ -7,6 +7,7 @@
 #include "sweep/embed.h"
 #include "sweep/experts/experts.h"
 #include "sweep/rounds.h"
+#include "text/token_stream.h"
 
 #define MIB (1LL << 20)
 
@@ -14,7 +15,39 @@
 #define PROCESS_BYTES (20 * MIB)
 #define MPI_BYTES (20 * MIB)
 #define TOKENIZER_BYTES_PER_TOKEN 900
-#define CORPUS_BYTES (8 * MIB)
+/* Measured for each tensor: its slot, its entry and its line of a manifest; the parsed header that it is read
+ * from; and the JSON that describes it in a result. */
+enum { OPEN_TENSOR_BYTES = 900, HEADER_TENSOR_BYTES = 1000, STORED_TENSOR_BYTES = 3000 };
+
+static int64_t tensor_count(const nw_model *model)
+{
+    int64_t count = 0;
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        count += model->blocks[block].slot_count;
+    return count;
+}
+
+int64_t nw_model_records_bytes(const nw_model *model)
+{
+    return tensor_count(model) * OPEN_TENSOR_BYTES;
+}
+
+int64_t nw_store_records_bytes(const nw_model *model)
+{
+    return tensor_count(model) * STORED_TENSOR_BYTES;
+}
+
+int64_t nw_reading_bytes(int64_t vocabulary, int threads)
+{
+    return PROCESS_BYTES + nw_token_stream_bytes(threads) + vocabulary * TOKENIZER_BYTES_PER_TOKEN;
+}
+
+int64_t nw_states_bytes(const nw_config *config, const nw_extent *extent)
+{
+    const int64_t floats = (extent->windows[0] + extent->windows[1]) * nw_stream_floats(config) +
+                           extent->windows[1] * extent->kept_floats;
+    return floats * extent->length * (int64_t)sizeof(float);
+}
 
 int64_t nw_stream_floats(const nw_config *config)
 {
@@ -90,7 +123,7 @@ static int64_t largest_tensor_bytes(const nw_model *model)
     return largest;
 }
 
-static int64_t widest_input(const nw_model *model)
+int64_t nw_widest_input(const nw_model *model)
 {
     int64_t widest = 0;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
@@ -117,29 +150,44 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     for (int stream = 0; stream < NW_STREAMS; stream++)
         floats += nw_stream_floats(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
     const int64_t states = floats * extent->length * (int64_t)sizeof(float);
-    int64_t process =
-        PROCESS_BYTES + (extent->ranks > 1 ? MPI_BYTES : 0) + 4 * extent->windows[0] * extent->length;
-    int64_t reading_text = process + CORPUS_BYTES + config->vocabulary * TOKENIZER_BYTES_PER_TOKEN;
+    const int64_t ids = (int64_t)sizeof(int32_t) * extent->windows[0] * extent->length;
+    const int64_t lasting = (extent->ranks > 1 ? MPI_BYTES : 0) + ids + nw_model_records_bytes(model);
+    const int64_t process = PROCESS_BYTES + lasting;
+    /* Before the sweep, the model is opened and then the text is read, whose windows are copied to sort them.
+     */
+    const int64_t preparing =
+        nw_max(process + tensor_count(model) * HEADER_TENSOR_BYTES,
+               lasting + nw_reading_bytes(config->vocabulary, extent->threads) + extent->text_bytes + ids);
     int64_t fixed = process + extent->threads * nw_gemm_thread_bytes() +
                     nw_store_buffer_bytes(extent->threads) + nw_max(needs.work, embedding);
     if (extent->precision == NW_PRECISION_INT8)
         fixed += nw_integer_linear_bytes(
-            nw_max(extent->length, config->mixture.routed ? nw_slice_tokens(extent) : 0), widest_input(model),
-            extent->threads);
+            nw_max(extent->length, config->mixture.routed ? nw_slice_tokens(extent) : 0),
+            nw_widest_input(model), extent->threads);
     fixed += fixed / 50; /* the allocator's rounding to huge pages */
+    const int64_t unspillable = extent->scratch_in_memory ? states : 0;
+    fixed += extent->scratch_in_memory ? states + needs.scratch : 0;
 
-    *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, reading_text), MIB)};
+    *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, preparing), MIB)};
     if (limit < budget->minimum)
-        return nw_fail(NW_BAD_INPUT,
-                       "a memory budget of %s a rank is too small for this job; the smallest that works is "
-                       "--memory %lldM",
-                       nw_bytes_text(limit).text, (long long)(budget->minimum / MIB));
+        return nw_fail(
+            NW_BAD_INPUT,
+            "a memory budget of %s a rank is too small for this job; the smallest that works is "
+            "--memory %lldM%s%s",
+            nw_bytes_text(limit).text, (long long)(budget->minimum / MIB),
+            extent->scratch_in_memory
+                ? "; the scratch folder is held in memory (tmpfs), so a --scratch on a disk needs less"
+                : "",
+            extent->limits_address_space
+                ? "; `ulimit -v` or `ulimit -d` must leave that much besides libraries and stacks"
+                : "");
     budget->reads_ahead = needs.read_ahead >= 0 && fixed + needs.read_ahead <= limit;
     fixed += budget->reads_ahead ? needs.read_ahead : 0;
     budget->uses_teams = fixed + needs.teams <= limit;
     fixed += budget->uses_teams ? needs.teams : 0;
+    fixed -= unspillable;
     budget->resident_bytes = nw_min(states, limit - fixed);
-    budget->peak = nw_max(fixed + budget->resident_bytes, reading_text);
+    budget->peak = nw_max(fixed + budget->resident_bytes, preparing);
     /* A window is in memory whole or not at all. */
     const int64_t window_bytes = nw_max(4 * extent->length * config->state_width, 1);
     budget->scratch = nw_min(nw_round_up(states - budget->resident_bytes, window_bytes), states);
@@ -152,7 +200,7 @@ nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs
     const int ranks_sharing_memory = (int)nw_max(extent->ranks_sharing_memory, 1);
     nw_budget pooled;
     NW_TRY(fit(model, extent, needs, limit, ranks_sharing_memory, &pooled));
-    if (!was_given || fit(model, extent, needs, limit, 1, budget) != NW_OK)
+    if (!(was_given || extent->limits_address_space) || fit(model, extent, needs, limit, 1, budget) != NW_OK)
         *budget = pooled;
     budget->minimum = pooled.minimum;
     return NW_OK;

@@ -17,6 +17,9 @@ typedef struct {
     /* The floats that the step keeps for each token of the second stream, in states of its own. It may send
      * them to the experts, beside the token as both streams have it. */
     int64_t kept_floats;
+    int64_t text_bytes;     /* what reading the text took beyond the usual: long records, words and pages */
+    bool scratch_in_memory; /* it is a tmpfs, so what would spill is counted as memory */
+    bool limits_address_space; /* so each rank pays in full for the memory that it shares */
 } nw_extent;
 
 /* What the coordinator, which needs the most, holds at its peak besides hidden states and the process itself.
@@ -26,6 +29,7 @@ typedef struct {
     int64_t read_ahead; /* more, if it reads ahead; negative if it must not */
     int64_t teams;      /* more, if ranks split into teams */
     int64_t shared;     /* how much less `work` is without what a node's ranks hold once between them */
+    int64_t scratch;    /* its files in scratch, besides the streams */
 } nw_needs;
 
 typedef struct {
@@ -38,9 +42,24 @@ typedef struct {
  * since their outputs are added to the state meanwhile. */
 int64_t nw_stream_floats(const nw_config *config);
 
+/* Local. The bytes of the streams and of the states that the step keeps, over all ranks. */
+int64_t nw_states_bytes(const nw_config *config, const nw_extent *extent);
+
+/* Local. What grows with the number of tensors, which is 45,000 in DeepSeek-V3: the records that an open
+ * model keeps of them, and those of a store that is written and then described. A budget counts the sweep's
+ * own model. */
+int64_t nw_model_records_bytes(const nw_model *model);
+int64_t nw_store_records_bytes(const nw_model *model);
+
+/* Local. What a process of its own holds while it reads ordinary text. */
+int64_t nw_reading_bytes(int64_t vocabulary, int threads);
+
 /* Local. Bytes that a block, or the model's largest block takes in memory, without its experts. */
 int64_t nw_block_bytes(const nw_block_shape *shape);
 int64_t nw_largest_block_bytes(const nw_model *model);
+
+/* Local. The most columns of any matrix of a block. */
+int64_t nw_widest_input(const nw_model *model);
 
 /* Local. Rows of the embedding or the head to handle at a time, which take no more bytes than a block; and
  * the bytes of up to `rows` of them. */
@@ -66,5 +85,9 @@ nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         bool was_given, nw_budget *budget);
 
-/* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */
+/* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank.
+ * Either way, no more than `ulimit -v` allows. */
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options);
+
+/* Collective. Sets the extent's `scratch_in_memory` and `limits_address_space`, if they hold for any rank. */
+void nw_note_memory_rules(nw_cluster *cluster, const nw_sweep_options *options, nw_extent *extent);

@@ -1,10 +1,12 @@
 #include "sweep/ids.h"
 
+#include <omp.h>
 #include <stdlib.h>
 
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/numbers.h"
+#include "sweep/calibration_quality.h"
 
 nw_status nw_window_length(const nw_sweep_options *options, const nw_model *model, int64_t *length)
 {
@@ -25,7 +27,9 @@ nw_status nw_read_text_windows(const nw_sweep_options *options, const char *mode
 {
     nw_tokenizer *tokenizer = NULL;
     NW_TRY(nw_load_tokenizer(model, &tokenizer));
-    nw_corpus corpus = {files.items, files.count, options->text_key, options->encoding};
+    nw_text_memory memory = {.limit = nw_memory_limit(nw_cluster_alone(), options),
+                             .fixed = nw_reading_bytes(nw_tokenizer_size(tokenizer), omp_get_max_threads())};
+    nw_corpus corpus = {files.items, files.count, options->text_key, options->encoding, &memory};
     nw_status status = nw_windows_read(tokenizer, &corpus, request, windows);
     if (has_bos)
         *has_bos = status == NW_OK && windows->ids[0] == nw_tokenizer_bos(tokenizer);
@@ -70,7 +74,10 @@ static nw_status read_calibration(nw_sweep *sweep)
         nw_read_text_windows(options, sweep->model->path, options->calib, &request, &windows, NULL);
     sweep->ids = windows.ids;
     sweep->extent.windows[0] = windows.count;
-    return status == NW_OK ? nw_check_ids(sweep, windows.ids, windows.count * request.length) : status;
+    sweep->extent.text_bytes = windows.reading_bytes;
+    NW_TRY(status);
+    NW_TRY(nw_check_ids(sweep, windows.ids, windows.count * request.length));
+    return nw_judge_calibration(windows.ids, windows.count * request.length, nw_widest_input(sweep->model));
 }
 
 nw_status nw_read_calibration(nw_sweep *sweep)
@@ -78,6 +85,7 @@ nw_status nw_read_calibration(nw_sweep *sweep)
     nw_extent *extent = &sweep->extent;
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? read_calibration(sweep) : NW_OK));
     nw_cluster_broadcast(sweep->cluster, &extent->length, sizeof extent->length, 0);
+    nw_cluster_broadcast(sweep->cluster, &extent->text_bytes, sizeof extent->text_bytes, 0);
     nw_cluster_broadcast(sweep->cluster, extent->windows, sizeof extent->windows, 0);
     return nw_broadcast_ids(sweep->cluster, NW_OK, &sweep->ids, extent->windows[0] * extent->length);
 }

@@ -1,11 +1,13 @@
-/* How much memory Slurm, the cgroup and the node leave a rank. */
+/* How much memory Slurm, the cgroup, `ulimit` and the node leave a rank. */
 #include <math.h>
+#include <omp.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "cluster/cgroup.h"
 #include "sweep/budget.h"
+#include "sweep/states.h"
 
 #define MIB (1LL << 20)
 
@@ -38,15 +40,30 @@ static double node_limit(void)
                            positive_or_infinite(getenv("SLURM_CPUS_ON_NODE")));
 }
 
+/* The background thread has a team of its own, and a few more threads keep watch. Buffers that are only
+ * partly touched take more addresses than memory. */
+static double address_space_limit(void)
+{
+    const int64_t room = nw_address_space_room(2 * omp_get_max_threads() + 2);
+    return room < INT64_MAX ? 0.9 * (double)room : INFINITY;
+}
+
+void nw_note_memory_rules(nw_cluster *cluster, const nw_sweep_options *options, nw_extent *extent)
+{
+    int64_t ranks[] = {nw_scratch_is_in_memory(options->scratch), isfinite(address_space_limit()) != 0};
+    nw_cluster_sum(cluster, ranks, 2);
+    extent->scratch_in_memory = ranks[0] > 0;
+    extent->limits_address_space = ranks[1] > 0;
+}
+
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options)
 {
-    if (options->memory > 0)
-        return options->memory;
     double share = node_limit() / nw_cluster_ranks_on_node(cluster);
     share = fmin(share, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
                             positive_or_infinite(getenv("SLURM_CPUS_PER_TASK")));
     /* The launcher and the page cache live within the same limit. */
-    double negated = -fmin(0.9 * share, 0x1p62);
+    const double wanted = options->memory > 0 ? (double)options->memory : 0.9 * share;
+    double negated = -fmin(fmin(wanted, address_space_limit()), 0x1p62);
     nw_cluster_max(cluster, &negated, 1);
     return (int64_t)-negated;
 }

@@ -1,6 +1,8 @@
 sweep_sources = files(
   'announce.c',
   'budget.c',
+  'calibration_quality.c',
+  'disk.c',
   'embed.c',
   'loader.c',
   'identity.c',

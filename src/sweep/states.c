@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/vfs.h>
@@ -20,12 +19,39 @@ int64_t nw_own_windows(int64_t windows, int rank, int ranks)
     return (windows + ranks - 1 - rank) / ranks;
 }
 
+/* A folder that is not made yet will lie on the file system of the nearest that is. */
+static bool is_in_memory(const char *folder)
+{
+    struct statfs kind;
+    nw_path place = nw_path_join("", folder);
+    while (statfs(place.text, &kind) != 0) {
+        const nw_path parent = nw_path_parent(place.text);
+        if (errno != ENOENT || strcmp(parent.text, place.text) == 0)
+            return false;
+        place = parent;
+    }
+    return kind.f_type == TMPFS_MAGIC || kind.f_type == RAMFS_MAGIC;
+}
+
+static const char *scratch_folder(const char *given)
+{
+    static const char on_disk[] = "/var/tmp";
+    const char *temporary = getenv("TMPDIR");
+    temporary = temporary && *temporary ? temporary : "/tmp";
+    if (given)
+        return given;
+    return is_in_memory(temporary) && access(on_disk, W_OK) == 0 && !is_in_memory(on_disk) ? on_disk
+                                                                                           : temporary;
+}
+
+bool nw_scratch_is_in_memory(const char *scratch)
+{
+    return is_in_memory(scratch_folder(scratch));
+}
+
 nw_status nw_open_scratch(const char *folder, int64_t bytes, const char *what, int *descriptor, char **path)
 {
-    if (!folder)
-        folder = getenv("TMPDIR");
-    if (!folder || !*folder)
-        folder = "/tmp";
+    folder = scratch_folder(folder);
     NW_TRY(nw_make_folders(folder));
     *descriptor = -1;
     *path = nw_format("%s/nowag-states-XXXXXX", folder);
@@ -33,19 +59,13 @@ nw_status nw_open_scratch(const char *folder, int64_t bytes, const char *what, i
         return NW_FAILED;
     *descriptor = mkostemp(*path, O_CLOEXEC);
     if (*descriptor < 0)
-        return nw_fail(NW_BAD_INPUT, "%s: cannot keep %s there: %s; choose another --scratch", folder, what,
-                       strerror(errno));
+        return nw_fail(nw_status_of_creating(errno), "%s: cannot keep %s there: %s; choose another --scratch",
+                       folder, what, strerror(errno));
     unlink(*path);
     if (fallocate(*descriptor, 0, 0, bytes) != 0 &&
         ((errno != EOPNOTSUPP && errno != ENOSYS) || ftruncate(*descriptor, bytes) != 0))
         return nw_fail(NW_FAILED, "%s: no room for %s of %s: %s; choose another --scratch, or raise --memory",
                        folder, nw_bytes_text(bytes).text, what, strerror(errno));
-    struct statfs kind;
-    static atomic_flag warned = ATOMIC_FLAG_INIT;
-    if (bytes > 1 && fstatfs(*descriptor, &kind) == 0 && kind.f_type == TMPFS_MAGIC &&
-        !atomic_flag_test_and_set(&warned))
-        nw_warn("%s is held in memory, which the budget does not count; a --scratch on a disk is safer",
-                folder);
     return NW_OK;
 }
 

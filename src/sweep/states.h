@@ -34,6 +34,9 @@ nw_status nw_states_put_part(nw_states *states, int64_t window, nw_range part, c
 nw_status nw_states_add_part(nw_states *states, int64_t window, nw_range part, float factor,
                              const float *values);
 
+/* Whether scratch files lie on a tmpfs. If $TMPDIR does and /var/tmp does not, the latter is the default. */
+bool nw_scratch_is_in_memory(const char *scratch);
+
 /* A file of `bytes` > 0 without a name, in `folder` or $TMPDIR. `what` and *path, which is for free(), serve
  * in messages. Close *descriptor if *path is set and it is not negative, whatever the status. */
 nw_status nw_open_scratch(const char *folder, int64_t bytes, const char *what, int *descriptor, char **path);

@@ -9,6 +9,7 @@
 #include "base/stop.h"
 #include "method/rows.h"
 #include "sweep/announce.h"
+#include "sweep/disk.h"
 #include "sweep/embed.h"
 
 nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
@@ -24,6 +25,7 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_opt
                                    .precision = options->precision,
                                    .ranks_sharing_memory = nw_cluster_fewest_sharing_memory(cluster)}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
+    nw_note_memory_rules(cluster, options, &sweep->extent);
     return nw_loader_open(cluster, model, &sweep->loader);
 }
 
@@ -237,6 +239,8 @@ nw_status nw_sweep_run(nw_sweep *sweep, const nw_step *step)
     NW_TRY(load_checkpoint(sweep, &resumed));
     if (seconds_left(sweep) > NW_LONG_SECONDS)
         nw_log("this will take about %s", nw_duration_text(seconds_left(sweep)).text);
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->checkpoint_path ? nw_check_disk(sweep, seconds_left(sweep)) : NW_OK));
     if (!resumed)
         NW_TRY(nw_embed(sweep));
     sweep->checkpoint_due = nw_now() + sweep->options->checkpoint_every;

@@ -25,7 +25,9 @@ typedef struct {
     double block_seconds, replay_seconds, back_seconds; /* estimates, for progress */
 
     /* The rest may be zero. */
-    bool wants_final_states; /* the streams are taken through the last block too */
+    int64_t checkpoint_bytes; /* the most that its own state adds to a checkpoint */
+    int64_t shard_bytes;      /* of a block, on average */
+    bool wants_final_states;  /* the streams are taken through the last block too */
     /* Like run_block, for what follows the blocks, where sweep->at.block is their number. */
     nw_status (*run_end)(nw_sweep *sweep, void *self);
     /* Like run_block, for each block again, from the last to the first, after run_end. */

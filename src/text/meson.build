@@ -1,4 +1,5 @@
 text_sources = files(
+  'text_memory.c',
   'token_stream.c',
   'windows.c',
   'documents/byte_stream.c',
@@ -31,6 +32,11 @@ text_sources = files(
   'tokenizer/tokenizer.c',
   'tokenizer/vocabulary.c',
 )
-text_needs = [parse_dep, zstd, dependency('zlib'), dependency('libpcre2-8')]
+# Snappy's own build installs no pkg-config file.
+snappy = dependency('snappy', method: 'pkg-config', required: false)
+if not snappy.found()
+  snappy = cc.find_library('snappy', has_headers: 'snappy-c.h')
+endif
+text_needs = [parse_dep, zstd, snappy, dependency('liblz4'), dependency('zlib'), dependency('libpcre2-8')]
 text_lib = static_library('text', text_sources, dependencies: text_needs)
 text_dep = declare_dependency(link_with: text_lib, dependencies: text_needs)

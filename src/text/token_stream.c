@@ -18,6 +18,10 @@ enum {
     MAX_PARTS = 64,
     MAX_THREADS = 16,
     MAX_UNCUT_BYTES = 64 << 20,
+    /* A longer part is mostly one word. For each of its bytes, the encoder may hold the text, two rewritten
+     * copies, a symbol, the start of a token and an id. */
+    LONG_PART_BYTES = 4 * PART_BYTES,
+    ENCODING_BYTES_PER_BYTE = 16,
     QUIET_SECONDS = 2,
 };
 
@@ -31,17 +35,29 @@ typedef struct {
 typedef struct {
     const nw_tokenizer *tokenizer;
     nw_corpus_reader reader;
-    nw_buffer text;   /* not yet tokenized */
-    int64_t searched; /* no cut is to be sought before this place in it */
+    nw_buffer text;     /* not yet tokenized */
+    int64_t searched;   /* no cut is to be sought before this place in it */
+    int64_t long_bytes; /* in this batch's long parts */
     bool has_cut, has_tokens, is_enough;
     int threads, part_count;
     nw_encoder encoders[MAX_THREADS];
     text_part parts[MAX_PARTS];
 } token_stream;
 
+static const char *current_path(const token_stream *stream)
+{
+    return stream->reader.files.paths[stream->reader.next_path - 1];
+}
+
+static nw_status take_memory(const token_stream *stream, int64_t bytes)
+{
+    const nw_status status = nw_text_memory_take(stream->reader.corpus->memory, NW_TEXT_WORD, bytes);
+    return status == NW_OK ? NW_OK : nw_fail(status, "%s: %s", current_path(stream), nw_message());
+}
+
 static nw_status refuse_uncut(const token_stream *stream)
 {
-    const char *path = stream->reader.files.paths[stream->reader.next_path - 1];
+    const char *path = current_path(stream);
     if (stream->tokenizer->cuts == NW_CUT_NOWHERE)
         return nw_fail(NW_BAD_INPUT,
                        "%s: this model's unusual tokenizer must see the whole text at once, and the text is "
@@ -67,8 +83,14 @@ static nw_status find_parts(token_stream *stream)
         int64_t end = cut > 0 ? cut : text.size;
         if (end - start > MAX_UNCUT_BYTES)
             return refuse_uncut(stream);
+        const bool waits = cut == 0 && !text_ends(stream);
+        if (end - start > LONG_PART_BYTES) {
+            stream->long_bytes += waits ? 0 : end - start;
+            NW_TRY(take_memory(stream,
+                               ENCODING_BYTES_PER_BYTE * stream->long_bytes + (waits ? end - start : 0)));
+        }
         stream->searched = end;
-        if (cut == 0 && !text_ends(stream))
+        if (waits)
             break;
         text_part *part = &stream->parts[stream->part_count++];
         part->start = start;
@@ -99,8 +121,7 @@ static nw_status deliver_parts(token_stream *stream, bool is_last, nw_token_sink
     for (int i = 0; i < stream->part_count && !stream->is_enough; i++) {
         text_part *part = &stream->parts[i];
         if (part->status != NW_OK)
-            return nw_fail(part->status, "%s: %s", stream->reader.files.paths[stream->reader.next_path - 1],
-                           part->message);
+            return nw_fail(part->status, "%s: %s", current_path(stream), part->message);
         if (!stream->has_tokens && (part->tokens.count > 0 || (is_last && i + 1 == stream->part_count))) {
             NW_TRY(nw_ensure_bos(stream->tokenizer, &part->tokens, 0));
             stream->has_tokens = true;
@@ -121,10 +142,30 @@ static nw_status deliver_ids(token_stream *stream, nw_token_sink *sink, void *co
     return sink(context, ids->ids, count, &stream->is_enough);
 }
 
-static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
+static void close_encoders(token_stream *stream)
 {
     for (int i = 0; i < stream->threads; i++)
+        nw_encoder_close(&stream->encoders[i]);
+    for (int i = 0; i < MAX_PARTS; i++) {
+        free(stream->parts[i].tokens.ids);
+        stream->parts[i].tokens = (nw_tokens){0};
+    }
+}
+
+/* Buffers keep the size of the longest part that they have seen, so they start afresh after a long one. */
+static nw_status renew_encoders(token_stream *stream)
+{
+    close_encoders(stream);
+    nw_release_free_memory();
+    stream->long_bytes = 0;
+    for (int i = 0; i < stream->threads; i++)
         NW_TRY(nw_encoder_open(&stream->encoders[i], stream->tokenizer, BATCH_BYTES));
+    return NW_OK;
+}
+
+static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
+{
+    NW_TRY(renew_encoders(stream));
     double started = nw_now();
     for (bool is_last = false; !is_last && !stream->is_enough;) {
         if (nw_stop_requested())
@@ -138,6 +179,7 @@ static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
         is_last = stream->reader.has_ended && done == stream->text.size;
         encode_parts(stream);
         NW_TRY(deliver_parts(stream, is_last, sink, context));
+        NW_TRY(stream->long_bytes > 0 ? renew_encoders(stream) : NW_OK);
         nw_buffer_drop(&stream->text, done);
         stream->searched -= done;
         stream->has_cut = true;
@@ -165,11 +207,14 @@ nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpu
         status = run(stream, sink, context);
     nw_progress_end();
     nw_corpus_close(&stream->reader);
-    for (int i = 0; i < stream->threads; i++)
-        nw_encoder_close(&stream->encoders[i]);
-    for (int i = 0; i < MAX_PARTS; i++)
-        free(stream->parts[i].tokens.ids);
+    close_encoders(stream);
     free(stream->text.bytes);
     nw_free(stream);
     return status;
+}
+
+int64_t nw_token_stream_bytes(int threads)
+{
+    enum { BATCH_COPIES = 6, WORD_CACHE_BYTES = 2 << 20 };
+    return BATCH_COPIES * (int64_t)BATCH_BYTES + nw_min(threads, MAX_THREADS) * WORD_CACHE_BYTES;
 }

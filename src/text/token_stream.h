@@ -10,3 +10,6 @@ typedef nw_status nw_token_sink(void *context, const int32_t *ids, int64_t count
 /* Shares each batch among the OpenMP threads, and calls `sink` on the calling one. */
 nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_token_sink *sink,
                            void *context);
+
+/* What that holds for ordinary text, besides the tokenizer. */
+int64_t nw_token_stream_bytes(int threads);

@@ -117,7 +117,8 @@ nw_status nw_windows_read(const nw_tokenizer *tokenizer, const nw_corpus *corpus
     if (status == NW_OK && request->pick == NW_PICK_RANDOM)
         status = order_by_priority(&picker);
     if (status == NW_OK)
-        *windows = (nw_windows){picker.kept.ids, picker.kept.count / request->length, picker.text_tokens};
+        *windows = (nw_windows){picker.kept.ids, picker.kept.count / request->length, picker.text_tokens,
+                                corpus->memory ? nw_text_memory_bytes(corpus->memory) : 0};
     else
         free(picker.kept.ids);
     free(picker.filling.ids);

@@ -1,13 +1,15 @@
 /* From the user's text files to windows of tokens, in memory that does not grow with the files. */
 #pragma once
 
+#include "text/text_memory.h"
 #include "text/tokenizer/tokenizer.h"
 
 typedef struct {
     const char *const *paths; /* files, folders or patterns */
     int64_t path_count;
-    const char *text_key; /* the field of a record; NULL means "text", or another usual one */
-    const char *encoding; /* NULL means detect it */
+    const char *text_key;   /* the field of a record; NULL means "text", or another usual one */
+    const char *encoding;   /* NULL means detect it */
+    nw_text_memory *memory; /* NULL, or counts and limits what reading takes */
 } nw_corpus;
 
 typedef enum { NW_PICK_RANDOM, NW_PICK_FIRST } nw_pick;
@@ -24,7 +26,8 @@ typedef struct {
 typedef struct {
     int32_t *ids; /* [count, length], for free() */
     int64_t count;
-    int64_t text_tokens; /* of the whole corpus; set under count_text */
+    int64_t text_tokens;   /* of the whole corpus; set under count_text */
+    int64_t reading_bytes; /* what the corpus's `memory` counted */
 } nw_windows;
 
 /* Whole windows that do not overlap. The result does not depend on the number of OpenMP threads. */

@@ -2,15 +2,23 @@
  * FAULT says what happens at that one: "kill", "pause", "full" (which lasts), or "published" (a kill just
  * after a rename). FAULT_LOCKS is "none" if flock fails, and "local" if it keeps nobody out, as between
  * nodes. FAULT_HOST replaces the host's name. The fault "slow" holds that one change up for as long as the
- * file FAULT_WHILE exists, and "mute" loses every datagram sent over IP. */
+ * file FAULT_WHILE exists, and "mute" loses every datagram sent over IP.
+ *
+ * Under "unreadable", FAULT_AT numbers the looks at those files instead: each stat, open, read and listing.
+ * That one fails with EIO, and gives FAULT_WHILE a byte. FAULT_FREE is the free space of every disk. */
+#include <dirent.h>
 #include <dlfcn.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <signal.h>
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #define REAL(name) ((__typeof__(&(name)))dlsym(RTLD_NEXT, #name))
@@ -26,6 +34,30 @@ static int is_due(const char *path)
     const char *folder = getenv("FAULT_FOLDER");
     return folder && strncmp(path, folder, strlen(folder)) == 0 &&
            ++changes >= strtol(getenv("FAULT_AT"), NULL, 10);
+}
+
+static const char *path_of(int descriptor)
+{
+    static _Thread_local char path[4096];
+    char link[64];
+    snprintf(link, sizeof link, "/proc/self/fd/%d", descriptor);
+    const ssize_t length = readlink(link, path, sizeof path - 1);
+    path[length > 0 ? length : 0] = '\0';
+    return path;
+}
+
+static int cannot_read(const char *path)
+{
+    static _Atomic int has_failed;
+    if (!is_fault("unreadable") || !is_due(path) || has_failed++ || truncate(getenv("FAULT_WHILE"), 1) != 0)
+        return 0;
+    errno = EIO;
+    return 1;
+}
+
+static int cannot_read_from(int descriptor)
+{
+    return is_fault("unreadable") && cannot_read(path_of(descriptor));
 }
 
 static void before_naming(const char *path)
@@ -58,10 +90,7 @@ int unlink(const char *path)
 
 ssize_t pwrite64(int descriptor, const void *bytes, size_t size, off64_t offset)
 {
-    char link[64];
-    char path[4096] = "";
-    snprintf(link, sizeof link, "/proc/self/fd/%d", descriptor);
-    if (is_fault("full") && readlink(link, path, sizeof path - 1) > 0 && is_due(path)) {
+    if (is_fault("full") && is_due(path_of(descriptor))) {
         errno = ENOSPC;
         return -1;
     }
@@ -71,6 +100,60 @@ ssize_t pwrite64(int descriptor, const void *bytes, size_t size, off64_t offset)
 ssize_t pwrite(int descriptor, const void *bytes, size_t size, off_t offset)
 {
     return pwrite64(descriptor, bytes, size, offset);
+}
+
+int open64(const char *path, int flags, ...)
+{
+    va_list arguments;
+    va_start(arguments, flags);
+    const mode_t mode = flags & (O_CREAT | O_TMPFILE) ? va_arg(arguments, mode_t) : 0;
+    va_end(arguments);
+    if (is_fault("kill") && (flags & O_CREAT) && is_due(path))
+        raise(SIGKILL);
+    return cannot_read(path) ? -1 : REAL(open64)(path, flags, mode);
+}
+
+int stat64(const char *path, struct stat64 *facts)
+{
+    return cannot_read(path) ? -1 : REAL(stat64)(path, facts);
+}
+
+int lstat64(const char *path, struct stat64 *facts)
+{
+    return cannot_read(path) ? -1 : REAL(lstat64)(path, facts);
+}
+
+int fstat64(int descriptor, struct stat64 *facts)
+{
+    return cannot_read_from(descriptor) ? -1 : REAL(fstat64)(descriptor, facts);
+}
+
+ssize_t read(int descriptor, void *bytes, size_t size)
+{
+    return cannot_read_from(descriptor) ? -1 : REAL(read)(descriptor, bytes, size);
+}
+
+ssize_t pread64(int descriptor, void *bytes, size_t size, off64_t offset)
+{
+    return cannot_read_from(descriptor) ? -1 : REAL(pread64)(descriptor, bytes, size, offset);
+}
+
+DIR *opendir(const char *path)
+{
+    return cannot_read(path) ? NULL : REAL(opendir)(path);
+}
+
+struct dirent64 *readdir64(DIR *listing)
+{
+    return cannot_read_from(dirfd(listing)) ? NULL : REAL(readdir64)(listing);
+}
+
+int statvfs64(const char *path, struct statvfs64 *disk)
+{
+    const int result = REAL(statvfs64)(path, disk);
+    if (result == 0 && getenv("FAULT_FREE"))
+        disk->f_bavail = strtoul(getenv("FAULT_FREE"), NULL, 10) / disk->f_frsize;
+    return result;
 }
 
 int flock(int descriptor, int operation)

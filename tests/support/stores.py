@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import json
 import resource
+import subprocess
 import sys
 from pathlib import Path
 
@@ -75,6 +76,19 @@ def forge(store, manifest=None):
 def cap_memory():
     """For preexec_fn. It caps what the process may allocate, and not the libraries that it maps."""
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+
+
+def peak_bytes(nowag, *args, status=0):
+    """A run's largest resident size. A small parent starts it, since a child's includes its parent's at the fork."""
+    measure = (
+        "import os, sys; _, code, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)"
+    )
+    measure += "; print(os.waitstatus_to_exitcode(code), usage.ru_maxrss)"
+    command = [sys.executable, "-S", "-c", measure, *nowag.command(*args)]
+    process = subprocess.run(command, env=nowag.environment(), capture_output=True, text=True, check=True)
+    code, kibibytes = map(int, process.stdout.split()[-2:])
+    assert code == status, process.stderr
+    return kibibytes << 10
 
 
 def assert_refused(nowag, *args, saying):

@@ -64,6 +64,8 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
         int64_t results = 0;
         needs.work = nw_max(needs.work, block_peak(estimator, block, false, true, &results));
         unshared = nw_max(unshared, block_peak(estimator, block, false, false, &results));
+        /* One block's experts are on their way to a shard while the next one's come in. */
+        needs.scratch = nw_max(needs.scratch, 2 * nw_spilled_bytes(estimator->recipe, &model->blocks[block]));
         needs.teams = nw_max(needs.teams, block_peak(estimator, block, true, true, &results));
         if (needs.read_ahead >= 0)
             needs.read_ahead = nw_max(needs.read_ahead, results);
@@ -71,6 +73,20 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
     needs.work = nw_max(needs.work, nw_tables_bytes(estimator->recipe, estimator->extent));
     needs.shared = needs.work - unshared;
     needs.teams = nw_max(0, needs.teams - needs.work);
-    needs.work += nw_statistics_bytes(model) + nw_passing_bytes(model, estimator->extent);
+    needs.work += nw_statistics_bytes(model) + nw_store_records_bytes(model) +
+                  nw_passing_bytes(model, estimator->extent);
     return needs;
+}
+
+int64_t nw_compress_checkpoint_bytes(const nw_estimator *estimator)
+{
+    const nw_model *model = estimator->recipe->model;
+    int64_t moments = 0, results = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
+        results = nw_max(results, nw_cost_of_block(estimator, shape->index).output_bytes);
+        for (int site = 0; estimator->extent->windows[NW_FOLLOWED_STREAM] && site < shape->site_count; site++)
+            moments =
+                nw_max(moments, nw_moments_bytes(&model->config, estimator->extent, &shape->sites[site]));
+    }
+    return moments + results;
 }

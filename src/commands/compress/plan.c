@@ -7,7 +7,7 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
-#include "commands/compress/experts.h"
+#include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "cost/traffic.h"
 #include "kernels/tier.h"
@@ -74,23 +74,11 @@ static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
         .ranks = (int)job->plan.ranks,
         .ranks_sharing_memory = (int)nw_min(job->plan.ranks_per_node, job->plan.ranks),
         .threads = (int)(job->sweep.threads ? job->sweep.threads : nw_max(1, cores / job->plan.ranks))};
+    /* The default scratch folder of this machine says nothing about the job's. */
+    sweep->extent.scratch_in_memory = job->sweep.scratch && nw_scratch_is_in_memory(job->sweep.scratch);
     /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */
     omp_set_num_threads((int)nw_min((int64_t)sweep->extent.threads * sweep->extent.ranks, cores));
     return nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression);
-}
-
-/* The hidden states, the largest moments and the largest block's results. */
-static int64_t checkpoint_bytes(const nw_sweep *sweep, int64_t largest_output)
-{
-    const nw_extent *extent = &sweep->extent;
-    int64_t moments = 0, windows = extent->windows[NW_DENSE_STREAM] + extent->windows[NW_FOLLOWED_STREAM];
-    for (int64_t block = 0; extent->windows[NW_FOLLOWED_STREAM] && block < sweep->config->blocks; block++)
-        for (int site = 0; site < sweep->model->blocks[block].site_count; site++)
-            moments = nw_max(
-                moments, nw_moments_bytes(sweep->config, extent, &sweep->model->blocks[block].sites[site]));
-    const int64_t floats =
-        windows * nw_stream_floats(sweep->config) + extent->windows[NW_FOLLOWED_STREAM] * extent->kept_floats;
-    return floats * extent->length * (int64_t)sizeof(float) + moments + largest_output;
 }
 
 /* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs
@@ -123,8 +111,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     const nw_rates *rates = &estimator->rates;
     nw_budget budget;
     NW_TRY(prepare(sweep, compression));
-    NW_TRY(nw_budget_fit(sweep->model, extent, nw_compression_needs(compression),
-                         job->sweep.memory ? job->sweep.memory : INT64_MAX, job->sweep.memory > 0, &budget));
+    const nw_needs needs = nw_compression_needs(compression);
+    NW_TRY(nw_budget_fit(sweep->model, extent, needs, job->sweep.memory ? job->sweep.memory : INT64_MAX,
+                         job->sweep.memory > 0, &budget));
     int64_t gguf_bytes = 0, measuring_checkpoint = 0;
     double measuring_flops = 0;
     NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
@@ -137,7 +126,6 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
                                 &estimator->rates));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
-    int64_t largest_output = 0, spilled = 0;
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(estimator, block);
         sum.transfer += cost.transfer;
@@ -145,12 +133,10 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         sum.compress += cost.compress;
         sum.products += cost.products;
         sum.output_bytes += cost.output_bytes;
-        spilled = nw_max(spilled, nw_spilled_bytes(&compression->recipe, &sweep->model->blocks[block]));
-        largest_output = nw_max(largest_output, cost.output_bytes);
     }
     sum.transfer += traffic.link_bytes / (double)job->plan.network + traffic.messages * SECONDS_A_MESSAGE +
                     fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
-    const int64_t scratch = budget.scratch + 2 * spilled;
+    const int64_t scratch = budget.scratch + needs.scratch;
     const double allocating = measuring_flops > 0 ? measuring_flops / rates->product_flops +
                                                         nw_trials_seconds(sweep->model, extent, rates)
                                                   : 0;
@@ -158,8 +144,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)scratch, "checkpoint_bytes",
-        (json_int_t)nw_max(checkpoint_bytes(sweep, largest_output), measuring_checkpoint), "seconds",
-        allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
+        (json_int_t)nw_max(nw_states_bytes(sweep->config, extent) + nw_compress_checkpoint_bytes(estimator),
+                           measuring_checkpoint),
+        "seconds", allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
         allocating > 0 ? json_real(allocating) : NULL, "transfer", sum.transfer, "calibrate", sum.calibrate,
         "compress", sum.compress, "sent_bytes", (json_int_t)traffic.coordinator_bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,

@@ -2,6 +2,7 @@
 
 #include "base/numbers.h"
 #include "commands/compress/experts.h"
+#include "commands/compress/needs.h"
 #include "commands/compress/run_wave.h"
 #include "commands/compress/tables.h"
 
@@ -257,11 +258,13 @@ nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
+                    .checkpoint_bytes = nw_compress_checkpoint_bytes(&compression->estimator),
                     .wants_final_states = nw_recipe_compresses(&compression->recipe, NW_HEAD),
                     .embeddings = nw_compressed_embeddings};
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(&compression->estimator, block);
         step.block_seconds += cost.total / (double)sweep->config->blocks;
+        step.shard_bytes += cost.output_bytes / sweep->config->blocks;
         step.replay_seconds += cost.replay / (double)sweep->config->blocks;
     }
     return step;

@@ -153,6 +153,7 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
     }
     needs.shared = needs.work - nw_max(unshared, nw_head_bytes(work->sweeps, work->models, false));
     needs.work += nw_head_lasting_bytes(&work->sweeps[0].extent, work->models);
+    needs.work += work->models > 1 ? nw_model_records_bytes(work->sweeps[1].model) : 0;
     for (int model = 0; model < work->models; model++) {
         nw_sweep *sweep = &work->sweeps[model];
         NW_TRY(nw_sweep_fit(sweep, needs));

@@ -14,6 +14,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
+#include "base/thread_buffer.h"
 #include "kernels/nearest/tree.h"
 
 /* The vector tiers get a copy for each common `dim`, whose loops unroll. In plain C, or under a
@@ -389,32 +390,34 @@ static __attribute__((noinline)) void search_any_dim(const nw_tree *tree, const 
 
 static void search(const nw_tree *tree, const nw_queries *queries)
 {
-    batch work;
+    _Static_assert(sizeof(batch) <= NW_THREAD_BUFFER_BYTES, "a batch fits the buffer");
+    batch *work = nw_thread_buffer_take();
     switch (tree->dim) {
 #ifdef COPY_FOR_EACH_DIM
     case 2:
-        search_batches(tree, queries, &work, 2);
+        search_batches(tree, queries, work, 2);
         break;
     case 3:
-        search_batches(tree, queries, &work, 3);
+        search_batches(tree, queries, work, 3);
         break;
     case 4:
-        search_batches(tree, queries, &work, 4);
+        search_batches(tree, queries, work, 4);
         break;
     case 5:
-        search_batches(tree, queries, &work, 5);
+        search_batches(tree, queries, work, 5);
         break;
     case 6:
-        search_batches(tree, queries, &work, 6);
+        search_batches(tree, queries, work, 6);
         break;
     case 7:
-        search_batches(tree, queries, &work, 7);
+        search_batches(tree, queries, work, 7);
         break;
     case 8:
-        search_batches(tree, queries, &work, 8);
+        search_batches(tree, queries, work, 8);
         break;
 #endif
     default:
-        search_any_dim(tree, queries, &work);
+        search_any_dim(tree, queries, work);
     }
+    nw_thread_buffer_give_back(work);
 }

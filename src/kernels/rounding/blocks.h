@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/numbers.h"
+#include "base/thread_buffer.h"
 #include "kernels/rounding/groups.h"
 
 typedef struct {
@@ -13,7 +14,10 @@ typedef struct {
     vector values[NW_MAX_BLOCK]; /* with what has been fed to them; once rounded, their errors */
     vector codes[NW_MAX_BLOCK];
     vector kept[NW_MAX_BLOCK];
+    trial trial;
 } block;
+
+_Static_assert(sizeof(block) <= NW_THREAD_BUFFER_BYTES, "a block fits the buffer");
 
 /* The nearest number of the type. NaN gives 0. */
 static inline vector storable(vector x, nw_dtype type)
@@ -29,11 +33,12 @@ static inline vector storable(vector x, nw_dtype type)
     return where_less(splat(0), rounded, from_bits(bits_of(rounded) | sign), splat(0));
 }
 
-static inline group group_of(const block *work, int index)
+static inline group group_of(block *work, int index)
 {
     const nw_rounding *rounding = work->rounding;
     const ptrdiff_t first = (ptrdiff_t)index * rounding->format->group;
-    return (group){rounding->format,
+    return (group){&work->trial,
+                   rounding->format,
                    &work->table,
                    work->values + first,
                    rounding->weights + first,
@@ -129,7 +134,7 @@ static void choose_only_scale(block *work, const fit *near)
     const float spacing = format->levels ? 0.125F : 2 / (float)(format->most_code - format->least_code);
     line best = {storable(near->best.step, format->scale_type),
                  storable(near->best.offset, format->scale_type)};
-    vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
+    vector *codes = work->trial.codes, *errors = work->trial.errors;
     vector least = tries ? round_group(&part, best, codes, errors) : splat(0);
     for (int try = 0; try < tries; try++) {
         const float factor = 1 + spacing * between(-0.6F, 0.8F, try, tries);
@@ -183,7 +188,7 @@ static void refit_scales(block *work)
 {
     const nw_rounding *rounding = work->rounding;
     const nw_block_format *format = rounding->format;
-    vector by_scale[NW_MAX_BLOCK], by_min[NW_MAX_BLOCK];
+    vector *by_scale = work->trial.codes, *by_min = work->trial.errors;
     for (int g = 0, j = 0; j < format->block; g++)
         for (const int end = j + format->group; j < end; j++) {
             by_scale[j] = (work->steps[g] + format->step_offset) * format->step_unit * work->codes[j];
@@ -235,7 +240,7 @@ static void round_block(block *work)
             choose_step(work, g, &fits[g]);
         else
             choose_only_scale(work, &fits[g]);
-        vector errors[NW_MAX_BLOCK];
+        vector *errors = work->trial.errors;
         (void)round_group(&part, line_of(work, work->steps[g], work->mins[g]), work->codes + first, errors);
         memcpy(work->values + first, errors, (size_t)width * sizeof *errors);
         if (part.feedback)
@@ -295,17 +300,18 @@ static void round_blocks(const nw_rounding *rounding, int64_t rows, float *value
                          nw_block_scales *scales, int8_t *codes)
 {
     const int width = rounding->format->block;
-    block work;
-    work.rounding = rounding;
-    arrange_codes(rounding->format, &work.table);
+    block *work = nw_thread_buffer_take();
+    work->rounding = rounding;
+    arrange_codes(rounding->format, &work->table);
     /* The transposition reads whole squares. */
-    memset(work.codes, 0, (size_t)nw_round_up(width, LANES) * sizeof *work.codes);
+    memset(work->codes, 0, (size_t)nw_round_up(width, LANES) * sizeof *work->codes);
     for (int64_t row = 0; row < rows; row += LANES) {
         const int count = (int)nw_min(LANES, rows - row);
-        load_rows(count, width, values + row * stride, stride, work.values);
+        load_rows(count, width, values + row * stride, stride, work->values);
         if (rounding->kept)
-            load_rows(count, width, rounding->kept + row * stride, stride, work.kept);
-        round_block(&work);
-        store_rows(&work, count, values + row * stride, stride, scales + row, codes + row * width);
+            load_rows(count, width, rounding->kept + row * stride, stride, work->kept);
+        round_block(work);
+        store_rows(work, count, values + row * stride, stride, scales + row, codes + row * width);
     }
+    nw_thread_buffer_give_back(work);
 }

@@ -8,7 +8,13 @@ typedef struct {
     vector step, offset;
 } line;
 
+/* Room for the codes and errors of a line that is being tried. */
 typedef struct {
+    vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
+} trial;
+
+typedef struct {
+    trial *trial;
     const nw_block_format *format;
     const code_table *table;
     const vector *values; /* [format->group] */
@@ -77,7 +83,7 @@ typedef struct {
  */
 static void try_line(const group *part, line start, fit *found)
 {
-    vector codes[NW_MAX_BLOCK], errors[NW_MAX_BLOCK];
+    vector *codes = part->trial->codes, *errors = part->trial->errors;
     vector error = round_group(part, start, codes, errors), by_code = splat(0), by_one = splat(0),
            c = splat(0), cc = splat(0);
     for (int j = 0; j < part->format->group; j++) {

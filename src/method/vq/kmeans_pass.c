@@ -3,6 +3,7 @@
 #include <omp.h>
 
 #include "base/stop.h"
+#include "base/thread_buffer.h"
 #include "cluster/exchange.h"
 #include "method/vq/kmeans_state.h"
 #include "method/vq/tree.h"
@@ -20,26 +21,28 @@ static void move_changed(nw_total_units *units, const float *values, const uint1
                          const uint16_t *after, int64_t count, int64_t *table)
 {
     uint16_t from[RUN_ROWS], to[RUN_ROWS], places[RUN_ROWS];
-    float changed_values[RUN_ROWS * NW_MAX_DIM];
     int64_t changed = 0;
     for (int64_t i = 0; i < count; i++) {
         places[changed] = (uint16_t)i;
         changed += before[i] != after[i];
     }
+    if (changed == 0)
+        return;
+    _Static_assert(sizeof(float[RUN_ROWS][NW_MAX_DIM]) <= NW_THREAD_BUFFER_BYTES, "a run fits the buffer");
+    float *changed_values = nw_thread_buffer_take();
     for (int64_t i = 0; i < changed; i++) {
         from[i] = before[places[i]];
         to[i] = after[places[i]];
         for (int j = 0; j < units->dim; j++)
             changed_values[i * units->dim + j] = values[places[i] * units->dim + j];
     }
-    if (changed == 0)
-        return;
     nw_add_totals(units, changed_values, to, changed, table);
     for (int j = 0; j < units->dim; j++) {
         units->weights[j] = -units->weights[j];
         units->factors[j] = -units->factors[j];
     }
     nw_add_totals(units, changed_values, from, changed, table);
+    nw_thread_buffer_give_back(changed_values);
 }
 
 static void add_points(const nw_kmeans *state, int64_t group, int64_t position, int64_t count,

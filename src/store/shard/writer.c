@@ -119,6 +119,7 @@ static nw_status commit(nw_shard *shard)
     nw_store *store = shard->store;
     uint64_t hash = 0;
     int64_t size = 0;
+    NW_TRY(store->source ? nw_source_check_unchanged(store->source) : NW_OK);
     NW_TRY(nw_claim_confirm(shard->file.path)); /* a successor will have removed the file */
     NW_TRY(nw_hash_file(shard->file.temporary, &hash, &size));
     NW_TRY(nw_durable_close(&shard->file, NW_OK));
@@ -127,7 +128,6 @@ static nw_status commit(nw_shard *shard)
                   shard->tensors, "side_files", json_array_size(shard->side_files) ? shard->side_files : NULL,
                   "kernels", store->kernels[0] ? store->kernels : NULL);
     NW_TRY(nw_manifest_add(&store->manifest, shard->slot, record));
-    NW_TRY(nw_manifest_put_away(&store->manifest));
     json_decref(store->read_tensors);
     store->read_tensors = NULL;
     return nw_manifest_write(store->folder.text, &store->manifest);

@@ -1,36 +1,70 @@
 #include "text/documents/byte_stream.h"
 
 #include <errno.h>
-#include <stdio.h>
+#include <fcntl.h>
+#include <poll.h>
 #include <string.h>
+#include <unistd.h>
 #include <zlib.h>
 #include <zstd.h>
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/paths.h"
+#include "base/stop.h"
 
-enum { INPUT_BYTES = 1 << 16, MAX_RATIO = 1000, RATIO_GRACE_BYTES = 8 << 20 };
+enum { INPUT_BYTES = 1 << 16, MAX_RATIO = 1000, RATIO_GRACE_BYTES = 8 << 20, POLL_MILLISECONDS = 50 };
 
 struct nw_byte_stream {
     const char *path;
-    FILE *file;
+    int descriptor;
     ZSTD_DStream *zstd;
     z_stream gzip;
-    bool is_gzip, is_inside_frame;
+    bool is_gzip, is_inside_frame, has_ended;
     int64_t used, produced;
     ZSTD_inBuffer pending; /* what is left of `input` */
     uint8_t input[INPUT_BYTES];
 };
 
+/* A pipe may stall for ever, so the wait for it looks out for a stop. */
+static nw_status wait_for_input(const nw_byte_stream *stream)
+{
+    struct pollfd wanted = {.fd = stream->descriptor, .events = POLLIN};
+    while (poll(&wanted, 1, POLL_MILLISECONDS) <= 0)
+        NW_TRY(nw_stop_status());
+    return NW_OK;
+}
+
 static nw_status refill(nw_byte_stream *stream)
 {
-    size_t size = fread(stream->input, 1, INPUT_BYTES, stream->file);
-    stream->pending = (ZSTD_inBuffer){stream->input, size, 0};
-    if (!ferror(stream->file))
-        return NW_OK;
-    if (errno == EISDIR)
-        return nw_fail(NW_BAD_INPUT, "%s: this is a folder; name the files in it", stream->path);
-    return nw_fail(NW_FAILED, "%s: cannot read it: %s", stream->path, strerror(errno));
+    stream->pending = (ZSTD_inBuffer){stream->input, 0, 0};
+    while (!stream->has_ended && stream->pending.size < INPUT_BYTES) {
+        NW_TRY(wait_for_input(stream));
+        const ssize_t got = read(stream->descriptor, stream->input + stream->pending.size,
+                                 INPUT_BYTES - stream->pending.size);
+        if (got < 0 && errno == EISDIR)
+            return nw_fail(NW_BAD_INPUT, "%s: this is a folder; name the files in it", stream->path);
+        if (got < 0 && errno != EAGAIN && errno != EINTR)
+            return nw_fail(NW_FAILED, "%s: cannot read it: %s", stream->path, strerror(errno));
+        stream->pending.size += (size_t)nw_max(got, 0);
+        stream->has_ended = got == 0;
+        /* A pipe may also trickle. */
+        NW_TRY(stream->pending.size < INPUT_BYTES && !stream->has_ended ? nw_stop_status() : NW_OK);
+    }
+    return NW_OK;
+}
+
+static nw_status cannot_open(const char *path)
+{
+    const int error = errno;
+    const bool is_descriptor = strncmp(path, "/dev/fd/", 8) == 0 || strncmp(path, "/proc/self/fd/", 14) == 0;
+    if (error == ENOENT && is_descriptor)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: cannot open it, since mpirun and srun do not pass a shell's <(...) on to the ranks; "
+            "save the text to a file, or give a named pipe (mkfifo)",
+            path);
+    return nw_fail(nw_status_of_errno(error), "%s: cannot open it: %s", path, strerror(error));
 }
 
 nw_status nw_byte_stream_open(const char *path, nw_byte_stream **opened)
@@ -39,9 +73,9 @@ nw_status nw_byte_stream_open(const char *path, nw_byte_stream **opened)
     if (!stream)
         return NW_FAILED;
     stream->path = path;
-    stream->file = fopen(path, "rbe");
-    if (!stream->file)
-        return nw_fail(NW_BAD_INPUT, "%s: cannot open it: %s", path, strerror(errno));
+    stream->descriptor = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (stream->descriptor < 0)
+        return cannot_open(path);
     NW_TRY(refill(stream));
     const uint8_t *magic = stream->input;
     bool is_skippable_frame = (magic[0] & 0xF0) == 0x50 && memcmp(magic + 1, "\x2A\x4D\x18", 3) == 0;
@@ -61,8 +95,8 @@ void nw_byte_stream_close(nw_byte_stream *stream)
 {
     if (!stream)
         return;
-    if (stream->file)
-        fclose(stream->file);
+    if (stream->descriptor >= 0)
+        close(stream->descriptor);
     if (stream->is_gzip)
         inflateEnd(&stream->gzip);
     ZSTD_freeDStream(stream->zstd);

@@ -5,10 +5,10 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "base/paths.h"
 
 /* Prose may start with a line that could be a header, so it takes --text-key, or a table's name. */
 static nw_status look_for_table(const char *key, nw_text_file *file)
@@ -34,6 +34,7 @@ static nw_status look_for_table(const char *key, nw_text_file *file)
 static nw_status open_file(const nw_corpus *corpus, const char *path, nw_text_file *file)
 {
     NW_TRY(nw_text_file_open(file, path, corpus->encoding));
+    file->memory = corpus->memory;
     if (!file->parquet)
         return file->format == NW_PLAIN_TEXT ? look_for_table(corpus->text_key, file) : NW_OK;
     nw_document_fields fields;
@@ -77,11 +78,12 @@ nw_status nw_corpus_open(nw_corpus_reader *reader, const nw_corpus *corpus, int6
         NW_TRY(nw_file_list_add(&reader->files, corpus->paths[i]));
     for (int64_t i = 0; i < reader->files.count; i++) {
         const char *path = reader->files.paths[i];
-        struct stat about = {0};
+        nw_path_facts facts;
+        NW_TRY(nw_path_inspect(path, &facts));
         /* A pipe can be read only once. */
-        if (stat(path, &about) == 0 && !S_ISREG(about.st_mode))
+        if (facts.kind == NW_PATH_SPECIAL)
             continue;
-        reader->total_bytes += about.st_size;
+        reader->total_bytes += facts.size;
         if (i > 0)
             NW_TRY(check_file(reader, path));
     }

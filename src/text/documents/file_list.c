@@ -21,7 +21,7 @@ enum { MAX_FILES = 1 << 20 };
 /* The folders that a walk is inside of, to know a link that leads back. */
 typedef struct ancestor {
     const struct ancestor *parent;
-    struct stat about;
+    nw_path_facts facts;
 } ancestor;
 
 void nw_file_list_free(nw_file_list *list)
@@ -52,24 +52,6 @@ static char *join(const char *folder, const char *name, size_t size)
     return nw_format("%s%s%.*s", folder, needs_slash ? "/" : "", (int)size, name);
 }
 
-static const char *last_name(const char *path)
-{
-    const char *slash = strrchr(path, '/');
-    return slash ? slash + 1 : path;
-}
-
-static bool is_folder(const char *path)
-{
-    struct stat about;
-    return stat(path, &about) == 0 && S_ISDIR(about.st_mode);
-}
-
-static bool exists(const char *path)
-{
-    struct stat about;
-    return lstat(path, &about) == 0;
-}
-
 static int compare_paths(const void *one, const void *other)
 {
     return strcmp(*(char *const *)one, *(char *const *)other);
@@ -82,7 +64,8 @@ static nw_status list_folder(const char *folder, const char *pattern, nw_file_li
         return nw_stop_status();
     DIR *stream = opendir(folder[0] ? folder : ".");
     if (!stream)
-        return nw_fail(NW_BAD_INPUT, "%s: cannot list it: %s", folder, strerror(errno));
+        return nw_fail(errno == EACCES ? NW_BAD_INPUT : nw_status_of_errno(errno), "%s: cannot list it: %s",
+                       folder, strerror(errno));
     nw_status status = NW_OK;
     for (const struct dirent *entry; status == NW_OK && (errno = 0, entry = readdir(stream));) {
         const char *name = entry->d_name;
@@ -114,17 +97,16 @@ static nw_status add_tree(nw_file_list *list, const char *path, const ancestor *
 {
     ancestor self = {.parent = parent};
     /* A broken link is kept, to be refused when it is opened. A stray pipe would never end. */
-    if (stat(path, &self.about) != 0 || S_ISREG(self.about.st_mode))
-        return append(list, nw_format("%s", path));
-    if (!S_ISDIR(self.about.st_mode))
-        return NW_OK;
+    NW_TRY(nw_path_inspect(path, &self.facts));
+    if (self.facts.kind != NW_PATH_FOLDER)
+        return self.facts.kind == NW_PATH_SPECIAL ? NW_OK : append(list, nw_format("%s", path));
     for (; parent; parent = parent->parent)
-        if (parent->about.st_dev == self.about.st_dev && parent->about.st_ino == self.about.st_ino)
+        if (parent->facts.device == self.facts.device && parent->facts.inode == self.facts.inode)
             return NW_OK;
     nw_file_list entries = {0};
     nw_status status = list_folder(path, "*", &entries);
     for (int64_t i = 0; i < entries.count && status == NW_OK; i++)
-        if (!describes_data(last_name(entries.paths[i])))
+        if (!describes_data(nw_path_name(entries.paths[i])))
             status = add_tree(list, entries.paths[i], &self);
     nw_file_list_free(&entries);
     return status;
@@ -136,19 +118,21 @@ static nw_status add_matches(nw_file_list *list, const char *base, const char *p
     pattern += strspn(pattern, "/");
     if (!*pattern || strcmp(pattern, "**") == 0)
         return add_tree(list, base[0] ? base : ".", NULL);
-    if (base[0] && !is_folder(base))
+    bool is_folder = true, exists = false;
+    NW_TRY(base[0] ? nw_path_is_folder(base, &is_folder) : NW_OK);
+    if (!is_folder)
         return NW_OK;
     size_t size = strcspn(pattern, "/");
     char *path = join(base, pattern, size);
     if (!path)
         return NW_FAILED;
-    const char *name = last_name(path);
+    const char *name = nw_path_name(path);
     bool is_any_depth = strcmp(name, "**") == 0;
     nw_file_list entries = {0};
-    nw_status status = NW_OK;
-    if (exists(path)) {
+    nw_status status = nw_path_exists(path, &exists);
+    if (exists) {
         status = add_matches(list, path, pattern + size);
-    } else if (strpbrk(name, WILDCARDS)) {
+    } else if (status == NW_OK && strpbrk(name, WILDCARDS)) {
         status = list_folder(base, name, &entries);
         if (status == NW_OK && is_any_depth)
             status = add_matches(list, base, pattern + size);
@@ -158,7 +142,9 @@ static nw_status add_matches(nw_file_list *list, const char *base, const char *p
         /* As in a shell, ** follows no links. */
         if (!is_any_depth)
             status = add_matches(list, entries.paths[i], pattern + size);
-        else if (lstat(entries.paths[i], &about) == 0 && S_ISDIR(about.st_mode))
+        else if (lstat(entries.paths[i], &about) != 0)
+            status = nw_fail_on_file("look at", entries.paths[i]);
+        else if (S_ISDIR(about.st_mode))
             status = add_matches(list, entries.paths[i], pattern);
     }
     nw_file_list_free(&entries);
@@ -169,7 +155,7 @@ static nw_status add_matches(nw_file_list *list, const char *base, const char *p
 static bool has_split(char *const *paths, int64_t count, const char *split)
 {
     for (int64_t i = 0; i < count; i++)
-        if (strncmp(last_name(paths[i]), split, strlen(split)) == 0)
+        if (strncmp(nw_path_name(paths[i]), split, strlen(split)) == 0)
             return true;
     return false;
 }
@@ -177,8 +163,11 @@ static bool has_split(char *const *paths, int64_t count, const char *split)
 nw_status nw_file_list_add(nw_file_list *list, const char *name)
 {
     int64_t first = list->count;
-    bool is_tree = is_folder(name);
-    if (!is_tree && (exists(name) || !strpbrk(name, WILDCARDS)))
+    nw_path_facts facts;
+    NW_TRY(nw_check_permission(name));
+    NW_TRY(nw_path_inspect(name, &facts));
+    const bool is_tree = facts.kind == NW_PATH_FOLDER;
+    if (!is_tree && (facts.kind != NW_PATH_ABSENT || !strpbrk(name, WILDCARDS)))
         return append(list, nw_format("%s", name));
     NW_TRY(is_tree ? add_tree(list, name, NULL) : add_matches(list, name[0] == '/' ? "/" : "", name));
     int64_t count = list->count - first;

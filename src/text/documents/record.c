@@ -11,7 +11,26 @@
 #define MASK "attention_mask"
 #define SYSTEM "system"
 
-static const char *const instruction_parts[] = {SYSTEM, "instruction", "input", "output"};
+/* The forms of an instruction, with their parts in the order of the text. A record has the second and the
+ * last. */
+enum { INSTRUCTION_PARTS = 4 };
+static const char *const instruction_forms[][INSTRUCTION_PARTS] = {
+    {SYSTEM, "instruction", "input", "output"},
+    {SYSTEM, "instruction", "context", "response"},
+    {SYSTEM, "prompt", "input", "response"},
+    {SYSTEM, "prompt", "input", "completion"},
+};
+
+/* NULL if the record is no instruction. */
+static const char *const *instruction_parts(const json_t *record)
+{
+    for (size_t form = 0; form < NW_COUNT(instruction_forms); form++) {
+        const char *const *parts = instruction_forms[form];
+        if (nw_field_loosely(record, parts[1]) && nw_field_loosely(record, parts[INSTRUCTION_PARTS - 1]))
+            return parts;
+    }
+    return NULL;
+}
 
 static nw_status refuse_missing_key(const json_t *record, const char *key)
 {
@@ -45,9 +64,7 @@ static nw_status find_key(const char *text_key, const json_t *record, const char
         if (nw_field_loosely(record, *key = usual[i]))
             return NW_OK;
     *key = NULL;
-    if (nw_field_loosely(record, "instruction") && nw_field_loosely(record, "output"))
-        return NW_OK;
-    return refuse_missing_key(record, "text");
+    return instruction_parts(record) ? NW_OK : refuse_missing_key(record, "text");
 }
 
 nw_status nw_document_choose(const char *text_key, const json_t *record, nw_document_fields *fields)
@@ -57,7 +74,7 @@ nw_status nw_document_choose(const char *text_key, const json_t *record, nw_docu
     NW_TRY(find_key(text_key, record, &key));
     *fields = (nw_document_fields){{key}, inner};
     if (!key) {
-        memcpy((void *)fields->outer, (const void *)instruction_parts, sizeof instruction_parts);
+        memcpy((void *)fields->outer, (const void *)instruction_parts(record), sizeof *instruction_forms);
     } else if (strcmp(key, "text") != 0) {
         fields->outer[1] = MASK;
         fields->outer[2] = SYSTEM;
@@ -172,7 +189,12 @@ nw_status nw_document_read(nw_document *document, const json_t *record)
     NW_TRY(find_key(document->text_key, record, &key));
     if (key)
         return read_field(document, record, key);
-    for (size_t i = 0; i < NW_COUNT(instruction_parts); i++)
-        NW_TRY(add_turn(document, nw_field_loosely(record, instruction_parts[i]), instruction_parts[i]));
+    const char *const *parts = instruction_parts(record);
+    for (size_t i = 0; parts && i < INSTRUCTION_PARTS; i++) {
+        /* TRL's prompts and completions may be lists of turns. */
+        const json_t *part = nw_field_loosely(record, parts[i]);
+        const bool has_turns = json_is_object(json_array_get(part, 0));
+        NW_TRY(has_turns ? read_conversation(document, NULL, part) : add_turn(document, part, parts[i]));
+    }
     return NW_OK;
 }

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "base/paths.h"
 #include "base/stop.h"
 #include "parse/json_scan.h"
 #include "parse/python_json.h"
@@ -134,6 +135,7 @@ nw_status nw_text_file_open(nw_text_file *file, const char *path, const char *en
 {
     *file = (nw_text_file){.path = path,
                            .decoder = {.encoding = encoding, .file_name = path, .suggest_option = true}};
+    NW_TRY(nw_check_permission(path));
     NW_TRY(nw_text_file_blame(file, nw_parquet_open(path, &file->parquet)));
     if (file->parquet) {
         file->format = NW_PARQUET;
@@ -212,7 +214,7 @@ static nw_status skip_blanks(nw_text_file *file, char *next)
 static nw_status check_length(const nw_text_file *file, int64_t size)
 {
     if (size <= MAX_RECORD_BYTES)
-        return NW_OK;
+        return nw_text_file_blame(file, nw_text_memory_take(file->memory, NW_TEXT_RECORD, size));
     return nw_text_file_blame(file,
                               nw_fail(NW_BAD_INPUT, "the record is longer than the limit of %d MiB; split it",
                                       MAX_RECORD_BYTES >> 20));
@@ -252,6 +254,7 @@ static nw_status parse_record(nw_text_file *file, json_t **record)
     nw_text text = unused_text(file);
     if (strncmp(text.bytes, "null", 4) == 0)
         scan.size = 4;
+    NW_TRY(nw_text_file_blame(file, nw_text_memory_take_record(file->memory, scan.size, scan.values)));
     json_error_t error;
     *record =
         nw_json_load(nw_text_slice(text, 0, scan.size),
@@ -308,6 +311,7 @@ static nw_status table_record(nw_text_file *file, json_t **record)
         NW_TRY(nw_text_file_blame(
             file, nw_table_row(unused_text(file), file->is_drained, file->table.delimiter, &fields, &size)));
         NW_TRY(fields ? NW_OK : check_length(file, size));
+        NW_TRY(nw_text_file_blame(file, nw_text_memory_take_record(file->memory, size, 0)));
         /* As much again, so that a long row is split only a few times. */
         for (const int64_t wanted = 2 * size + 1;
              !fields && !file->is_drained && unused_text(file).size < wanted;)
@@ -333,8 +337,8 @@ nw_status nw_text_file_record(nw_text_file *file, json_t **record)
         return table_record(file, record);
     if (file->parquet) {
         file->line++;
-        return nw_text_file_blame(file,
-                                  nw_parquet_row(file->parquet, MAX_RECORD_BYTES, MAX_RECORD_VALUES, record));
+        return nw_text_file_blame(
+            file, nw_parquet_row(file->parquet, file->memory, MAX_RECORD_BYTES, MAX_RECORD_VALUES, record));
     }
     int64_t lines = file->used_lines + (file->records > 0);
     char next;

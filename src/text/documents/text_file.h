@@ -13,10 +13,11 @@ typedef enum { NW_PLAIN_TEXT, NW_JSON_LINES, NW_JSON_ARRAY, NW_PARQUET, NW_TABLE
 typedef struct {
     const char *path;
     nw_text_format format;
-    int64_t line;        /* where the last record or line started; in Parquet, its row from 1 */
-    int64_t blank_lines; /* between the records of JSON Lines */
-    int64_t halves;      /* of surrogate pairs, which became U+FFFD */
-    nw_parquet *parquet; /* its columns are to be chosen before the first record */
+    int64_t line;           /* where the last record or line started; in Parquet, its row from 1 */
+    int64_t blank_lines;    /* between the records of JSON Lines */
+    int64_t halves;         /* of surrogate pairs, which became U+FFFD */
+    nw_text_memory *memory; /* NULL, unless the caller sets it after opening */
+    nw_parquet *parquet;    /* its columns are to be chosen before the first record */
 
     nw_table table;
     nw_byte_stream *stream;

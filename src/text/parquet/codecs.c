@@ -1,13 +1,14 @@
 #include "text/parquet/codecs.h"
 
+#include <lz4.h>
+#include <snappy-c.h>
 #include <zlib.h>
 #include <zstd.h>
 
 #include "base/numbers.h"
-#include "text/parquet/bytes.h"
 #include "text/parquet/thrift.h"
 
-enum { STEP_BYTES = 1 << 20 };
+enum { STEP_BYTES = 1 << 20, SNAPPY_GREATEST_RATIO = 22, LZ4_GREATEST_RATIO = 255 };
 
 /* The page is buffer[start, end), once it is whole. */
 typedef struct {
@@ -27,72 +28,39 @@ static nw_status make_room(page_output *out, uint64_t size)
     return NW_RESERVE(out->buffer, bytes, out->buffer->size + (int64_t)size + 1);
 }
 
-static nw_status put_literal(page_output *out, nw_text *packed, uint64_t size)
+/* These codecs write a page at once, so a size beyond what the codec can make of its input is refused first.
+ */
+static nw_status make_whole_room(page_output *out, nw_text packed, int64_t greatest_ratio)
 {
-    nw_text literal;
-    if (!nw_take_bytes(packed, size, &literal))
-        return refuse_page();
-    NW_TRY(make_room(out, size));
-    memcpy(out->buffer->bytes + out->buffer->size, literal.bytes, size);
-    out->buffer->size += literal.size;
-    return NW_OK;
-}
-
-static nw_status put_copy(page_output *out, uint64_t distance, uint64_t size)
-{
-    if (distance == 0 || distance > (uint64_t)(out->buffer->size - out->start))
-        return refuse_page();
-    NW_TRY(make_room(out, size));
-    char *to = out->buffer->bytes + out->buffer->size;
-    const char *from = to - distance;
-    /* A copy may run into its own output. */
-    for (uint64_t i = 0; i < size; i++)
-        to[i] = from[i];
-    out->buffer->size += (int64_t)size;
-    return NW_OK;
+    const int64_t size = out->end - out->start;
+    return size > packed.size * greatest_ratio ? refuse_page() : make_room(out, (uint64_t)size);
 }
 
 static nw_status unpack_plain(nw_text packed, page_output *out)
 {
-    return put_literal(out, &packed, (uint64_t)packed.size);
+    NW_TRY(make_room(out, (uint64_t)packed.size));
+    return nw_buffer_append(out->buffer, packed.bytes, packed.size);
 }
 
 static nw_status unpack_snappy(nw_text packed, page_output *out)
 {
-    uint64_t size, tag, distance;
-    if (!nw_take_varint(&packed, &size) || size != (uint64_t)(out->end - out->start))
+    NW_TRY(make_whole_room(out, packed, SNAPPY_GREATEST_RATIO));
+    size_t size = (size_t)(out->end - out->start);
+    if (snappy_uncompress(packed.bytes, (size_t)packed.size, out->buffer->bytes + out->start, &size) !=
+        SNAPPY_OK)
         return refuse_page();
-    while (nw_take_fixed(&packed, 1, &tag)) {
-        int kind = (int)(tag & 3);
-        size = tag >> 2;
-        if (kind == 0 && (size < 60 || nw_take_fixed(&packed, (int)size - 59, &size)))
-            NW_TRY(put_literal(out, &packed, size + 1));
-        else if (kind == 1 && nw_take_fixed(&packed, 1, &distance))
-            NW_TRY(put_copy(out, size >> 3 << 8 | distance, (size & 7) + 4));
-        else if (kind >= 2 && nw_take_fixed(&packed, kind == 2 ? 2 : 4, &distance))
-            NW_TRY(put_copy(out, distance, size + 1));
-        else
-            return refuse_page();
-    }
+    out->buffer->size += (int64_t)size;
     return NW_OK;
-}
-
-static uint64_t lz4_length(nw_text *packed, uint64_t nibble)
-{
-    uint64_t length = nibble, more = 255;
-    while (nibble == 15 && more == 255 && nw_take_fixed(packed, 1, &more))
-        length += more;
-    return length;
 }
 
 static nw_status unpack_lz4(nw_text packed, page_output *out)
 {
-    uint64_t token, distance;
-    while (nw_take_fixed(&packed, 1, &token)) {
-        NW_TRY(put_literal(out, &packed, lz4_length(&packed, token >> 4)));
-        if (nw_take_fixed(&packed, 2, &distance))
-            NW_TRY(put_copy(out, distance, lz4_length(&packed, token & 15) + 4));
-    }
+    NW_TRY(make_whole_room(out, packed, LZ4_GREATEST_RATIO));
+    const int size = LZ4_decompress_safe(packed.bytes, out->buffer->bytes + out->start, (int)packed.size,
+                                         (int)(out->end - out->start));
+    if (size < 0)
+        return refuse_page();
+    out->buffer->size += size;
     return NW_OK;
 }
 

@@ -5,6 +5,6 @@
 
 enum { NW_PARQUET_UNCOMPRESSED = 0 };
 
-/* Appends exactly `size` bytes. `out` grows as they come, so a size that lies costs nothing. `codec` is the
- * format's number, and one that we lack is refused by name. */
+/* Appends exactly `size` bytes. `out` grows no further than `packed` could fill it, however `size` lies.
+ * `codec` is the format's number, and one that we lack is refused by name. */
 nw_status nw_parquet_decompress(int64_t codec, nw_text packed, int64_t size, nw_buffer *out);

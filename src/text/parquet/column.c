@@ -148,12 +148,34 @@ static nw_status read_v2(nw_parquet_column *column, const page_header *header, n
     return NW_OK;
 }
 
+static void raise_peak(nw_parquet_pages *pages, int64_t *peak, int64_t size)
+{
+    pages->held += nw_max(size - *peak, 0);
+    *peak = nw_max(*peak, size);
+}
+
+static nw_status take_memory(nw_parquet_column *column, const page_header *header)
+{
+    nw_parquet_pages *pages = column->pages;
+    const int64_t size = header->outer[PAGE_BYTES];
+    raise_peak(pages, &pages->most_packed, header->outer[PAGE_PACKED_BYTES]);
+    /* A dictionary has an index, with no more entries than a quarter of its bytes. */
+    if (header->outer[PAGE_TYPE] == DICTIONARY_PAGE)
+        raise_peak(pages, &column->most_dictionary,
+                   size + nw_min(nw_max(header->inner[V1_VALUES], 0), size / 4) *
+                              (int64_t)sizeof(nw_parquet_value));
+    else
+        raise_peak(pages, &column->most_page, size);
+    return nw_text_memory_take(pages->memory, NW_TEXT_PAGES, pages->held);
+}
+
 static nw_status read_page(nw_parquet_column *column)
 {
     if (nw_stop_requested())
         return nw_stop_status();
     page_header header;
     NW_TRY(read_header(column, &header));
+    NW_TRY(take_memory(column, &header));
     int64_t type = header.outer[PAGE_TYPE], count = header.inner[V1_VALUES];
     bool decodes = nw_parquet_decodes(column->leaf->type);
     if (type == DICTIONARY_PAGE && decodes) {

@@ -3,11 +3,15 @@
 
 #include "text/parquet/footer.h"
 #include "text/parquet/values.h"
+#include "text/text_memory.h"
 
 /* What a file's columns share. Free packed.bytes with free(). */
 typedef struct {
     nw_parquet_input input;
     int64_t allowance; /* the bytes that the file may still expand to */
+    nw_text_memory *memory;
+    int64_t held; /* the sum of the greatest sizes of all buffers */
+    int64_t most_packed;
     nw_buffer packed;
 } nw_parquet_pages;
 
@@ -25,6 +29,7 @@ typedef struct {
     nw_parquet_chunk unread;
     int64_t left_in_page;
     nw_buffer page, dictionary;
+    int64_t most_page, most_dictionary;
     nw_runs definitions, repetitions;
     nw_parquet_values values;
 } nw_parquet_column;

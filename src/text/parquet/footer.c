@@ -11,7 +11,7 @@
 enum { MAGIC_BYTES = 4, TAIL_BYTES = 8, MAX_NODES = 1 << 16, MAX_DEPTH = 32 };
 
 /* The ids of the fields of parquet.thrift, and the values of its enums. */
-enum { FILE_SCHEMA = 2, FILE_ROWS, FILE_GROUPS, FILE_ENCRYPTION = 8 };
+enum { FILE_SCHEMA = 2, FILE_GROUPS = 4, FILE_ENCRYPTION = 8 };
 enum { NODE_TYPE = 1, NODE_REPETITION = 3, NODE_NAME, NODE_CHILDREN, NODE_CONVERTED, NODE_LOGICAL = 10 };
 enum { GROUP_CHUNKS = 1, GROUP_ROWS = 3 };
 enum { CHUNK_FILE = 1, CHUNK_META = 3 };
@@ -161,18 +161,20 @@ nw_status nw_parquet_next_group(nw_parquet_footer *footer, int64_t *rows)
     return has_chunks && *rows >= 0 ? NW_OK : nw_parquet_damage("a row group lacks its columns or its rows");
 }
 
-/* Leaves the reader at the first row group. */
+/* Counts the rows, since some writers leave the footer's own total at 0. Leaves the reader at the first row
+ * group. */
 static nw_status check_groups(nw_parquet_footer *footer)
 {
-    int64_t start = footer->thrift.at, groups = footer->groups_left, left = footer->rows;
-    while (footer->groups_left > 0 && left >= 0) {
+    const int64_t start = footer->thrift.at, groups = footer->groups_left;
+    while (footer->groups_left > 0) {
         int64_t rows;
         NW_TRY(nw_parquet_next_group(footer, &rows));
-        left -= rows;
+        if (__builtin_add_overflow(footer->rows, rows, &footer->rows))
+            return nw_parquet_damage("its row groups have too many rows");
     }
     footer->thrift.at = start;
     footer->groups_left = groups;
-    return left == 0 ? NW_OK : nw_parquet_damage("its row groups do not add up to its count of rows");
+    return NW_OK;
 }
 
 static nw_status read_fields(nw_parquet_footer *footer)
@@ -189,8 +191,6 @@ static nw_status read_fields(nw_parquet_footer *footer)
         }
         if (field.id == FILE_SCHEMA)
             NW_TRY(read_schema(footer, field));
-        else if (field.id == FILE_ROWS)
-            footer->rows = nw_thrift_integer(thrift, field);
         else
             nw_thrift_skip(thrift, field);
     }

@@ -1,12 +1,11 @@
 #include "text/parquet/parquet.h"
 
-#include <fcntl.h>
 #include <inttypes.h>
 #include <math.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/file.h"
 #include "base/memory.h"
 #include "parse/fields.h"
 #include "parse/json_scan.h"
@@ -65,22 +64,17 @@ static nw_status list_columns(nw_parquet *file)
 nw_status nw_parquet_open(const char *path, nw_parquet **opened)
 {
     *opened = NULL;
-    struct stat about;
-    /* Even to open a pipe and close it again would disturb its writer. */
-    int descriptor =
-        stat(path, &about) == 0 && S_ISREG(about.st_mode) ? open(path, O_RDONLY | O_CLOEXEC) : -1;
-    if (descriptor < 0)
+    nw_file_head head;
+    /* This leaves a pipe alone. Even to open it and close it again would disturb its writer. */
+    NW_TRY(nw_read_head(path, &head));
+    if (!nw_is_parquet((nw_text){head.bytes, head.size}))
         return NW_OK;
-    char head[HEAD_BYTES];
-    bool is_parquet = nw_is_parquet((nw_text){head, pread(descriptor, head, sizeof head, 0)});
-    nw_parquet *file = *opened = is_parquet ? nw_alloc(1, sizeof *file) : NULL;
-    if (!file) {
-        close(descriptor);
-        return is_parquet ? NW_FAILED : NW_OK;
-    }
-    file->pages =
-        (nw_parquet_pages){.input = {descriptor, path}, .allowance = nw_parquet_allowance(about.st_size)};
-    NW_TRY(nw_parquet_footer_read(&file->footer, file->pages.input, about.st_size));
+    nw_parquet *file = *opened = nw_alloc(1, sizeof *file);
+    if (!file)
+        return NW_FAILED;
+    file->pages = (nw_parquet_pages){.input = {-1, path}, .allowance = nw_parquet_allowance(head.file_size)};
+    NW_TRY(nw_open_regular(path, &file->pages.input.descriptor, &head.file_size));
+    NW_TRY(nw_parquet_footer_read(&file->footer, file->pages.input, head.file_size));
     return list_columns(file);
 }
 
@@ -88,7 +82,8 @@ void nw_parquet_close(nw_parquet *file)
 {
     if (!file)
         return;
-    close(file->pages.input.descriptor);
+    if (file->pages.input.descriptor >= 0)
+        close(file->pages.input.descriptor);
     for (int i = 0; i < file->column_count; i++)
         nw_parquet_column_free(&file->columns[i]);
     nw_parquet_footer_free(&file->footer);
@@ -165,6 +160,7 @@ static nw_status count_in_row(nw_parquet *file, int64_t values, int64_t bytes)
     if (file->row_bytes > file->most_bytes)
         return nw_fail(NW_BAD_INPUT, "the record is longer than the limit of %" PRId64 " MiB; split it",
                        file->most_bytes >> 20);
+    NW_TRY(nw_text_memory_take_record(file->pages.memory, file->row_bytes, file->row_values));
     return nw_parquet_spend(&file->pages, values * VALUE_BYTES + bytes);
 }
 
@@ -287,9 +283,11 @@ static nw_status find_rows(nw_parquet *file)
     return NW_OK;
 }
 
-nw_status nw_parquet_row(nw_parquet *file, int64_t most_bytes, int64_t most_values, json_t **row)
+nw_status nw_parquet_row(nw_parquet *file, nw_text_memory *memory, int64_t most_bytes, int64_t most_values,
+                         json_t **row)
 {
     *row = NULL;
+    file->pages.memory = memory;
     NW_TRY(find_rows(file));
     if (file->left_in_group == 0)
         return NW_OK;

@@ -5,6 +5,7 @@
 #include <jansson.h>
 
 #include "parse/unicode.h"
+#include "text/text_memory.h"
 
 typedef struct nw_parquet nw_parquet;
 
@@ -24,8 +25,10 @@ const json_t *nw_parquet_columns(const nw_parquet *file);
 nw_status nw_parquet_choose(nw_parquet *file, const char *const *columns, const char *const *fields);
 
 /* The next row, for json_decref, or NULL at the end. Every number is a real, and a value of a type that is
- * neither text nor a number is `true`. A row is held to `most_bytes` of text and `most_values`. */
-nw_status nw_parquet_row(nw_parquet *file, int64_t most_bytes, int64_t most_values, json_t **row);
+ * neither text nor a number is `true`. A row is held to `most_bytes` of text and `most_values`, and
+ * counted with its pages in `memory`, which may be NULL. */
+nw_status nw_parquet_row(nw_parquet *file, nw_text_memory *memory, int64_t most_bytes, int64_t most_values,
+                         json_t **row);
 
 /* The share of the file's bytes that the rows so far stand for. */
 int64_t nw_parquet_position(const nw_parquet *file);

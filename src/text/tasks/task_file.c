@@ -4,7 +4,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
-#include <unistd.h>
 
 #include "base/file.h"
 #include "parse/fields.h"
@@ -196,24 +195,27 @@ static nw_status with_file(nw_task *task, const char *path, const char *encoding
 /* Beside valid.jsonl or valid.jsonl.gz lies valid-labels.lst. */
 static nw_status find_labels(nw_task *task, const nw_task_item *item)
 {
-    const char *slash = strrchr(item->path, '/'), *name = slash ? slash + 1 : item->path;
+    const char *name = nw_path_name(item->path);
     char *path = NULL;
-    for (const char *end = name + strlen(name); end > name; end--) {
+    bool exists = false;
+    nw_status status = NW_FAILED;
+    for (const char *end = name + strlen(name); end > name && !exists; end--) {
         if (*end != '.' && *end != '\0')
             continue;
         free(path);
         path = nw_format("%.*s-labels.lst", (int)(end - item->path), item->path);
-        if (!path || access(path, F_OK) == 0)
+        status = path ? nw_path_exists(path, &exists) : NW_FAILED;
+        if (status != NW_OK)
             break;
     }
-    if (!path)
-        return NW_FAILED;
-    nw_status status =
-        access(path, F_OK) == 0
-            ? with_file(task, path, NULL, read_labels)
-            : nw_task_blame(
-                  item,
-                  nw_fail(NW_BAD_INPUT,
+    if (status == NW_OK)
+        status =
+            exists
+                ? with_file(task, path, NULL, read_labels)
+                : nw_task_blame(
+                      item,
+                      nw_fail(
+                          NW_BAD_INPUT,
                           "the item has no \"%s\", and there is no %s; put the authors' file of labels there",
                           task->kind == NW_WINOGRANDE ? "answer" : "label", path));
     free(path);

@@ -67,6 +67,18 @@ def test_a_name_that_is_not_there_gets_its_download_line(nowag, cached, name, li
     assert nowag("import", name, "store", status=2, **cached).stderr.strip().endswith(line)
 
 
+@pytest.mark.parametrize("home", ["$BASE/home", "${BASE}/home", "~/$PART"])
+def test_variables_in_the_caches_place_are_expanded(nowag, cached, tmp_path, home):
+    cached["env"] |= {"HF_HOME": home, "BASE": tmp_path, "HOME": tmp_path, "PART": "home"}
+    nowag("import", NAME, "store", **cached)
+
+
+def test_an_output_under_the_name_does_not_hide_it(nowag, cached):
+    assert nowag.json("import", NAME, f"{NAME}/store", **cached) == nowag.json(
+        "import", NAME, f"{NAME}/store", **cached
+    )
+
+
 def test_a_folder_of_that_name_wins(nowag, tiny, text, cached, tmp_path):
     other = runs.edited(
         tiny,

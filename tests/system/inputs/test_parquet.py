@@ -159,7 +159,6 @@ REFUSED = {
     "encrypted columns": (handmade(footer={8: {1: {}}}), "encrypted"),
     "footer's size": (handmade()[:-8] + b"\xff\xff\xff\x7fPAR1", "footer is longer"),
     "list's size": (b"PAR1" + b"\x15\x02\x19\xfc" + varint(GIB) + b"\x09\0\0\0PAR1", "malformed"),
-    "file's rows": (handmade(footer={3: 1 << 60}), "do not add up"),
     "too many rows": (
         handmade(rows=1 << 60, values=1),
         "row 2: the Parquet file is damaged (a column has fewer",
@@ -219,3 +218,11 @@ def test_a_row_group_may_be_larger_than_the_memory(nowag, tiny, path):
     columns = pq.read_metadata(path).row_group(0)
     assert columns.column(0).total_uncompressed_size > 64 << 20
     assert nowag.json(*evaluate(tiny, path, "--windows", 2), **capped(64))["text_tokens"] == 20000 * 500
+
+
+@pytest.mark.parametrize("total", [0, 1 << 60])
+def test_the_row_groups_counts_are_trusted_over_the_files(nowag, tiny, tmp_path, total):
+    (tmp_path / "right").write_bytes(handmade())
+    (tmp_path / "wrong").write_bytes(handmade(footer={3: total}))
+    ids = [nowag.json("tokenize", tiny, "--text", tmp_path / name) for name in ("right", "wrong")]
+    assert ids[0] == ids[1] != []

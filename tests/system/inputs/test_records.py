@@ -140,3 +140,20 @@ REFUSED = {
 def test_a_bad_record_is_refused_with_its_line(nowag, tiny, tmp_path, cause):
     path = write_lines(tmp_path / "data", [{"input_ids": [1]}, REFUSED[cause]])
     assert f"{path}: line 2: {cause}" in nowag("tokenize", tiny, "--text", path, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"prompt": "Who?", "response": "Me."},
+        {"id": 1, "completion": "Me.", "prompt": "Who?"},
+        {"instruction": "Who?", "context": "", "response": "Me."},
+        {
+            "prompt": [{"role": "user", "content": "Who?"}],
+            "completion": [{"role": "assistant", "content": "Me."}],
+        },
+    ],
+)
+def test_a_prompt_and_its_answer_are_an_instruction(nowag, tiny, tokenizer, tmp_path, record):
+    (tmp_path / "records").write_text(json.dumps(record))
+    assert nowag.json("tokenize", tiny, "--text", tmp_path / "records") == tokenizer.encode("Who?\n\nMe.").ids

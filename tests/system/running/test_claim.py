@@ -1,9 +1,12 @@
 """One job at a time writes to an output, whatever locks the file system has."""
 
 import contextlib
+import fcntl
 import json
+import os
 import select
 import shlex
+import shutil
 import signal
 import subprocess
 import time
@@ -74,6 +77,23 @@ def test_one_of_several_nodes_takes_over_from_a_dead_job(nowag, tiny, out, holde
         for rival in rivals:
             rival.kill()
     assert sorted(rival.wait() for rival in rivals) == [-signal.SIGKILL, 2, 2]
+
+
+def test_a_lock_that_outlives_its_job_is_worth_another_try(nowag, tiny, out, holder):
+    with holder({}) as first:
+        pass
+    with (out / "nowag.lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # as an NFS server does for a dead client
+        message = nowag("import", tiny, out, status=75).stderr
+        assert f"process {first.pid} on {os.uname().nodename}" in message and "remove that file" in message
+    nowag("import", tiny, out)
+
+
+@pytest.mark.parametrize("copy", [shutil.copy2, os.link])
+def test_a_copy_of_a_running_jobs_store_is_not_claimed(nowag, tiny, out, holder, tmp_path, copy):
+    with holder({}):
+        nowag("import", tiny, shutil.copytree(out, tmp_path / "copy", copy_function=copy))
+        assert "another job" in nowag("import", tiny, out, status=2).stderr
 
 
 def test_a_job_that_was_taken_for_dead_gives_way(out, holder):
