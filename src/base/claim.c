@@ -292,7 +292,7 @@ static nw_claim *claim_over(const char *path)
     nw_claim *claim = held_claims;
     for (; claim; claim = claim->next) {
         const size_t length = strlen(claim->covered.text);
-        if (strncmp(path, claim->covered.text, length) == 0 && !strchr(path + length, '/'))
+        if (strncmp(path, claim->covered.text, length) == 0)
             break;
     }
     pthread_mutex_unlock(&held_mutex);

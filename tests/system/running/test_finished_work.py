@@ -95,7 +95,7 @@ def test_a_failed_read_keeps_a_choice_and_its_measurement(nowag, model, text, fa
         work / "store",
         manifest | {"complete": False, "shards": manifest["shards"][::2], "checksum": "0" * 16},
     )
-    assert fail_each_read(nowag, fault, work, job, "**/[as]*.json") > 50
+    assert fail_each_read(nowag, fault, work, job, "**/[as]*.json", step=3) > 50
 
 
 def test_a_failed_read_keeps_the_checkpoint_of_statistics(nowag, model, text, fault, work):

@@ -51,7 +51,7 @@ def test_a_pipe_without_a_writer_yields_to_the_time_limit(nowag, tiny, pipe, tmp
 
 def test_a_shells_descriptor_that_the_launcher_closed_gets_a_remedy(nowag, tiny, tmp_path):
     stores.assert_refused(
-        nowag, "compress", tiny, tmp_path / "store", "--calib=/dev/fd/63", saying=["mpirun", "mkfifo"]
+        nowag, "compress", tiny, tmp_path / "store", "--calib=/dev/fd/63", *PRUNE, saying=["mpirun", "mkfifo"]
     )
 
 
