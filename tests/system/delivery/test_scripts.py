@@ -3,6 +3,7 @@
 import shlex
 import shutil
 import subprocess
+from pathlib import Path
 
 import gguf_files
 import pytest
@@ -50,6 +51,7 @@ def test_the_quick_start_redoes_nothing(script, nowag, tmp_path):
     command = shlex.split(summary.split("With llama.cpp:")[1].splitlines()[0])
     assert command[:2] == ["llama-cli", "-m"]
     assert gguf_files.keys(command[2])["general.file_type"] == 15
+    assert summary.splitlines()[4].split()[3:5] == [f"{Path(command[2]).stat().st_size / 2**20:.1f}", "MiB"]
 
 
 def test_the_quick_start_does_without_a_gguf(script, tmp_path):

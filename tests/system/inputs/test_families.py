@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 import synthetic
@@ -9,6 +10,7 @@ from stores import contents
 
 NAMES = ["deepseek-v3", "fp8", "gemma2", "gemma3", "granite-moe", "mixtral", "phi3", "qwen2-moe", "qwen3-moe"]
 FIXTURES = [f"tiny-{name}" for name in NAMES]
+OWN_FIXTURES = sorted(path.parent for path in Path(__file__).parents[2].glob("families/*/answer.json"))
 PROMPT = (
     "One day, a little girl named Lily found a needle in her room. "
     "She knew it was difficult to play with it because it was sharp."
@@ -48,6 +50,16 @@ def test_perplexity_is_that_of_transformers(nowag, shared, stories, name):
     if short := reference.get("short_windows"):
         found = perplexity(nowag, model, stories, short["length"])
         assert found == pytest.approx(short["perplexity"], rel=1e-4)
+
+
+@pytest.mark.parametrize("fixture", OWN_FIXTURES, ids=lambda path: path.name)
+def test_so_it_is_on_the_fixtures_in_this_repository(nowag, tmp_path, fixture):
+    model, ids = shutil.copytree(fixture, tmp_path / "model"), tmp_path / "ids.jsonl"
+    answer = json.loads((model / "answer.json").read_text())
+    synthetic.write_tokenizer(model)
+    ids.write_text(json.dumps({"input_ids": answer["ids"]}))
+    found = nowag.json("eval", model, "--text", ids, "--seq-len", answer["length"], "--threads", 1)
+    assert found["perplexity"] == pytest.approx(answer["perplexity"], rel=1e-4)
 
 
 @pytest.mark.parametrize("name", CONTINUATIONS)
