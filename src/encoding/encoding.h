@@ -41,9 +41,9 @@ typedef struct {
 enum { NW_MAX_LAYOUT_KEYS = 4 };
 
 typedef struct {
-    const char *name;                       /* in the manifest */
-    int format_version;                     /* the first version of the store that has it */
-    bool is_source_only;                    /* no store has it: see nw_is_quantized_source */
+    const char *name;   /* in the manifest */
+    int format_version; /* the first version of the store that has it, or 0 if none does */
+    bool is_source;     /* see nw_is_quantized_source */
     nw_layout_key keys[NW_MAX_LAYOUT_KEYS]; /* up to the first without a name */
 
     /* Whether a layout from a file makes sense, given that each key is within its own bounds. */

@@ -4,12 +4,10 @@
  * that any rows can be taken apart from the others. */
 #include <float.h>
 #include <math.h>
-#include <pthread.h>
 
 #include "base/numbers.h"
 #include "encoding/encoding.h"
-
-#define LARGEST_VALUE 448.0F
+#include "encoding/small_floats.h"
 
 static int64_t groups_of(const nw_layout *layout)
 {
@@ -40,12 +38,6 @@ static int list_arrays(const nw_layout *layout, nw_tensor_array arrays[NW_TENSOR
     return 2;
 }
 
-/* The format has no infinity, and one NaN of each sign. */
-static inline bool is_nan(uint8_t code)
-{
-    return (code & 127) == 127;
-}
-
 static const char *check(nw_tensor *tensor)
 {
     const nw_layout *layout = &tensor->layout;
@@ -55,30 +47,15 @@ static const char *check(nw_tensor *tensor)
     const int64_t weights = layout->rows * layout->columns;
 #pragma omp simd reduction(| : faults)
     for (int64_t at = 0; at < weights; at++)
-        faults |= is_nan(codes[at]);
+        faults |= nw_is_e4m3_nan(codes[at]);
     for (int64_t at = 0, count = layout->rows * groups_of(layout); at < count; at++)
-        faults |= !(fabsf(scales[at]) <= FLT_MAX / LARGEST_VALUE);
+        faults |= !(fabsf(scales[at]) <= FLT_MAX / NW_LARGEST_E4M3);
     return faults ? "a value is not finite (NaN or infinite); get a sound copy of the model" : NULL;
-}
-
-static float value_of_code[256];
-
-/* A code has a sign, four bits of exponent with bias 7, and three of mantissa. */
-static void tabulate_codes(void)
-{
-    for (int code = 0; code < 128; code++) {
-        const int exponent = code >> 3, mantissa = code & 7;
-        const float value =
-            exponent ? ldexpf((float)(8 + mantissa), exponent - 10) : ldexpf((float)mantissa, -9);
-        value_of_code[code] = is_nan((uint8_t)code) ? NAN : value;
-        value_of_code[code + 128] = -value_of_code[code];
-    }
 }
 
 static void widen(const nw_tensor *tensor, int64_t row, int64_t first, int64_t count, float *restrict out)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, tabulate_codes);
+    const float *value_of_code = nw_e4m3_values();
     const nw_layout *layout = &tensor->layout;
     const uint8_t *codes = tensor->codes + row * layout->columns + first;
     const float *scales = (const float *)tensor->values + row * groups_of(layout);
@@ -89,8 +66,6 @@ static void widen(const nw_tensor *tensor, int64_t row, int64_t first, int64_t c
 
 static nw_short_text describe(const nw_layout *layout)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, tabulate_codes);
     nw_short_text text;
     (void)snprintf(text.text, sizeof text.text, "FP8, group %d", layout->group);
     return text;
@@ -98,7 +73,7 @@ static nw_short_text describe(const nw_layout *layout)
 
 const nw_encoding_row nw_fp8_encoding = {
     .name = "fp8",
-    .is_source_only = true,
+    .is_source = true,
     .keys = {{"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_WEIGHT_SIDE, NULL}},
     .is_possible = is_possible,
     .arrays = list_arrays,

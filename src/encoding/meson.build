@@ -1,9 +1,12 @@
 encoding_sources = files(
+  'affine.c',
   'dense.c',
   'encoding.c',
+  'fp4.c',
   'fp8.c',
   'gguf.c',
   'integer.c',
+  'small_floats.c',
   'sparse.c',
   'tensor.c',
   'training.c',

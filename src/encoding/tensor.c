@@ -59,21 +59,26 @@ nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor)
 
 bool nw_is_quantized_source(const nw_layout *layout)
 {
-    return nw_encoding_of(layout)->is_source_only;
+    return nw_encoding_of(layout)->is_source;
 }
 
-nw_layout nw_layout_as_kept(const nw_layout *layout)
+nw_layout nw_layout_widened(const nw_layout *layout)
 {
     if (!nw_is_quantized_source(layout))
         return *layout;
     return (nw_layout){.dtype = NW_F32, .rows = layout->rows, .columns = layout->columns};
 }
 
+nw_layout nw_layout_as_kept(const nw_layout *layout)
+{
+    return nw_encoding_of(layout)->format_version > 0 ? *layout : nw_layout_widened(layout);
+}
+
 nw_status nw_tensor_copy_as_kept(nw_tensor *copy, const nw_tensor *tensor)
 {
-    if (!nw_is_quantized_source(&tensor->layout))
-        return nw_tensor_copy(copy, tensor);
     const nw_layout layout = nw_layout_as_kept(&tensor->layout);
+    if (layout.encoding == tensor->layout.encoding)
+        return nw_tensor_copy(copy, tensor);
     NW_TRY(nw_tensor_alloc(copy, &layout));
 #pragma omp parallel for schedule(static)
     for (int64_t row = 0; row < layout.rows; row++)

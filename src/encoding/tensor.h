@@ -3,7 +3,18 @@
 
 #include "encoding/blocks/types.h"
 
-typedef enum { NW_DENSE, NW_SPARSE, NW_VQ, NW_GGUF, NW_INTEGER, NW_FP8, NW_ENCODINGS } nw_encoding;
+typedef enum {
+    NW_DENSE,
+    NW_SPARSE,
+    NW_VQ,
+    NW_GGUF,
+    NW_INTEGER,
+    NW_FP8,
+    NW_MXFP4,
+    NW_NVFP4,
+    NW_AFFINE,
+    NW_ENCODINGS
+} nw_encoding;
 
 enum {
     NW_MAX_WEIGHT_SIDE = 1 << 22, /* rows or columns */
@@ -15,33 +26,35 @@ enum {
 /* All that describes a tensor but its arrays. Plain data. A vector has one row. */
 typedef struct {
     nw_encoding encoding;
-    nw_dtype dtype;        /* of `values`, or else of the weights that it was made from */
-    int64_t rows, columns; /* [d_out, d_in] for a linear layer */
-    int32_t is_vector;     /* its source has one dimension */
-    int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
-    int64_t kept;          /* sparse: how many values */
-    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured. int, fp8: columns to a scale */
-    int32_t dim;           /* vq: subvector length */
-    int32_t index_bits;    /* vq: bits of an index */
-    int64_t centroids;     /* vq: at most 2^index_bits */
-    nw_gguf_type type;     /* gguf */
-    int32_t bits;          /* int: of a code */
+    nw_dtype dtype;          /* of `values`, or else of the weights that it was made from */
+    int64_t rows, columns;   /* [d_out, d_in] for a linear layer */
+    int32_t is_vector;       /* its source has one dimension */
+    int32_t transposed;      /* its source holds it as [columns, rows], as GPT-2 does */
+    int64_t kept;            /* sparse: how many values */
+    int32_t keep, group;     /* sparse: N and M, or 0 and 0 when unstructured. Else columns to a scale */
+    int32_t dim;             /* vq: subvector length */
+    int32_t index_bits;      /* vq: bits of an index */
+    int64_t centroids;       /* vq: at most 2^index_bits */
+    nw_gguf_type type;       /* gguf */
+    int32_t bits;            /* int, affine: of a code */
+    nw_dtype scale_type;     /* affine */
+    int32_t has_zero_points; /* affine */
 } nw_layout;
 
 /* Owns its arrays. Bits are packed from the least significant up, and each row starts on a byte.
  * VQ's codebook and scales rest as bf16, and are widened here. */
 typedef struct {
     nw_layout layout;
-    void *values;  /* dense: [rows, columns]; sparse: [kept], in row-major order; int: the scales, [rows,
-                      columns / group]; fp8: the scales as f32, [rows, ceil(columns / group)] */
+    void *values;  /* dense: [rows, columns]; sparse: [kept], in row-major order; int, affine: the scales,
+                      [rows,  columns / group]; fp8: the scales as f32, [rows, ceil(columns / group)] */
     uint8_t *mask; /* sparse: [rows, nw_mask_row_bytes], a set bit for a kept weight */
     int64_t *row_starts;  /* sparse: [rows + 1], where each row starts in `values`; never stored */
     uint8_t *indices;     /* vq: [rows, nw_index_row_bytes] */
     float *codebook;      /* vq: [centroids, dim] */
     float *column_scales; /* vq: [columns], the paper's r1 */
-    float *row_scales;    /* vq: [rows], the paper's r2 */
-    uint8_t
-        *codes; /* gguf: [rows, nw_gguf_row_bytes]; int: [rows, nw_integer_row_bytes]; fp8: [rows, columns] */
+    float *row_scales;    /* vq: [rows], the paper's r2; nvfp4: [rows] */
+    uint8_t *codes;       /* of every other encoding: [rows, the bytes of a row] */
+    uint8_t *group_bytes; /* nvfp4: the scales; affine: the zero points; both [rows, groups] */
 } nw_tensor;
 
 /* As in the manifest, such as "vq". */
@@ -57,10 +70,12 @@ nw_status nw_tensor_alloc(nw_tensor *tensor, const nw_layout *layout);
 void nw_tensor_free(nw_tensor *tensor);
 nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor);
 
-/* Whether it is the encoding of a quantized Hugging Face folder. Such a matrix travels packed, is compressed
- * like a dense one, and counts as the f32 matrix that it stands for wherever it is kept. */
+/* Whether it is the encoding of a quantized Hugging Face folder. Such a matrix travels packed, and is
+ * compressed like a dense one. */
 bool nw_is_quantized_source(const nw_layout *layout);
-/* The layout of that f32 matrix. Any other layout is returned as it is. */
+/* The layout of the f32 matrix that it stands for. Any other layout is returned as it is. */
+nw_layout nw_layout_widened(const nw_layout *layout);
+/* How a store keeps a matrix unchanged: FP8 widened, and any other as it is. */
 nw_layout nw_layout_as_kept(const nw_layout *layout);
 /* As nw_tensor_copy, into that layout. Runs over all OpenMP threads. */
 nw_status nw_tensor_copy_as_kept(nw_tensor *copy, const nw_tensor *tensor);

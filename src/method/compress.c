@@ -10,9 +10,11 @@
 nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settings)
 {
     const nw_method_row *method = nw_methods[settings->method];
-    nw_layout layout = nw_layout_as_kept(dense);
+    if (!method->run)
+        return nw_layout_as_kept(dense);
+    nw_layout layout = nw_layout_widened(dense);
     /* Only weights that are kept exactly need f32. Scales and exports take the model's type. */
-    if (method->encoding != NW_DENSE && method->encoding != NW_SPARSE)
+    if (method->encoding != NW_SPARSE)
         layout.dtype = dense->dtype;
     layout.encoding = method->encoding;
     if (method->lay_out)

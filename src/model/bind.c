@@ -7,7 +7,7 @@
 #include "base/numbers.h"
 #include "model/config/family.h"
 #include "model/weights.h"
-#include "store/huggingface/quantized.h"
+#include "store/huggingface/packing.h"
 
 static const nw_tensor_names *names_of(const nw_model *model)
 {
@@ -257,7 +257,7 @@ static nw_status bind_block(const nw_model *model, nw_block_shape *shape)
         if (slot->layout.rows)
             NW_TRY(bind(model, slot, index < shape->matrix_count));
         const nw_entry *entry = index < shape->matrix_count ? nw_model_entry(model, slot) : NULL;
-        if (entry && entry->packing)
+        if (entry && entry->packing && nw_entry_is_plain(entry))
             nw_keep_packed(model, &entry->packing->layout, slot);
     }
     /* Fine-tuning may add a bias, which is then named like its matrix. */

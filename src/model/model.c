@@ -7,7 +7,7 @@
 #include "base/numbers.h"
 #include "model/bind.h"
 #include "model/config/family.h"
-#include "store/huggingface/quantized.h"
+#include "store/huggingface/targets.h"
 
 static const nw_tensor_names *names_of(const nw_model *model)
 {
@@ -64,18 +64,37 @@ nw_status nw_model_describe(const nw_config *config, nw_model *model)
     return NW_OK;
 }
 
+static nw_status keep_targets_packed(const nw_quantization *quantization, nw_model *model)
+{
+    nw_targets *targets = NULL;
+    const nw_status status = nw_targets_create(quantization, &targets);
+    for (int64_t block = 0; status == NW_OK && block < model->config.blocks; block++)
+        for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++) {
+            nw_slot *slot = &model->blocks[block].slots[matrix];
+            const nw_quantized_scheme *scheme = nw_targets_find(targets, slot->name);
+            if (!scheme)
+                continue;
+            const nw_layout packed =
+                nw_scheme_layout(quantization, scheme, slot->layout.rows, slot->layout.columns);
+            if (nw_encoding_of(&packed)->is_possible(&packed))
+                nw_keep_packed(model, &packed, slot);
+        }
+    nw_targets_free(targets);
+    return status;
+}
+
 nw_status nw_model_from_config(const char *json, int64_t size, const char *path, nw_model *model)
 {
     nw_config config;
-    nw_layout packed;
+    nw_quantization quantization;
     NW_TRY(nw_config_parse(json, size, path, &config));
-    NW_TRY(nw_quantized_layout(json, size, path, &packed));
     NW_TRY(nw_model_describe(&config, model));
     model->path = path;
-    for (int64_t block = 0; packed.encoding != NW_DENSE && block < config.blocks; block++)
-        for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++)
-            nw_keep_packed(model, &packed, &model->blocks[block].slots[matrix]);
-    return NW_OK;
+    nw_status status = nw_quantization_read(json, size, path, &quantization);
+    if (status == NW_OK)
+        status = keep_targets_packed(&quantization, model);
+    nw_quantization_free(&quantization);
+    return status;
 }
 
 static nw_status open_config(const char *path, nw_config *config)

@@ -32,8 +32,9 @@ typedef struct {
     int64_t shape[NW_MAX_RANK]; /* a weight's is that of its layout */
     int64_t elements;
     int64_t file, offset; /* where its source finds it */
+    int64_t strides[2]; /* in elements, from a row and from a column to the next; zeros if it lies in order */
     /* NULL unless it lies quantized in a folder (huggingface/quantized.h). The fields above then describe the
-     * f32 matrix that it stands for. */
+     * matrix as a store keeps it. */
     const nw_packing *packing;
 } nw_entry;
 

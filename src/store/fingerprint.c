@@ -7,6 +7,7 @@
 #include "base/stop.h"
 #include "parse/bounded_json.h"
 #include "store/huggingface/folder.h"
+#include "store/huggingface/packing.h"
 #include "store/source.h"
 
 /* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. One of very many
@@ -14,9 +15,26 @@
 static const int64_t hashed_whole_bytes = (int64_t)4 << 30;
 enum { PIECE_BYTES = 1 << 18, SAMPLES = 16, SAMPLE_BYTES = 1 << 14, MANY_TENSORS = 4096, FEWER_SAMPLES = 2 };
 
-static nw_status hash_entry(nw_source *source, const nw_entry *entry, bool sample, void *buffer,
+/* The entry as bytes that are cheap to sample: a quantized matrix as f32, and a transposed one as it lies. */
+static nw_entry as_bytes(const nw_entry *entry)
+{
+    nw_entry plain = *entry;
+    if (entry->packing) {
+        plain.layout = nw_layout_widened(&entry->packing->layout);
+        plain.element = nw_element_of(NW_F32);
+    } else if (entry->strides[1] > entry->strides[0]) {
+        plain.layout.rows = entry->layout.columns;
+        plain.layout.columns = entry->layout.rows;
+        plain.strides[0] = entry->strides[1];
+        plain.strides[1] = entry->strides[0];
+    }
+    return plain;
+}
+
+static nw_status hash_entry(nw_source *source, const nw_entry *given, bool sample, void *buffer,
                             uint64_t *hash)
 {
+    const nw_entry plain = as_bytes(given), *entry = &plain;
     *hash = nw_hash_text(entry->name, *hash);
     *hash = nw_hash_text(entry->element->name, *hash);
     *hash = nw_hash(entry->shape, (size_t)entry->rank * sizeof *entry->shape, *hash);

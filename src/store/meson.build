@@ -13,10 +13,13 @@ store_sources = files(
   'huggingface/cache.c',
   'huggingface/experts.c',
   'huggingface/folder.c',
+  'huggingface/packing.c',
   'huggingface/provenance.c',
+  'huggingface/quantization.c',
   'huggingface/quantized.c',
   'huggingface/remarks.c',
   'huggingface/safetensors.c',
+  'huggingface/targets.c',
   'huggingface/wrappers.c',
   'shard/chunks.c',
   'shard/dataset.c',
@@ -43,6 +46,6 @@ if not hdf5.found()
   hdf5 = dependency('hdf5', language: 'c', version: hdf5_versions, include_type: 'system')
 endif
 
-store_needs = [parse_dep, encoding_dep, zstd]
+store_needs = [parse_dep, encoding_dep, text_dep, zstd]
 store_lib = static_library('store', store_sources, dependencies: [store_needs, hdf5])
 store_dep = declare_dependency(link_with: store_lib, dependencies: store_needs)

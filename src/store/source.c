@@ -12,6 +12,7 @@
 #include "store/file_watch.h"
 #include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
+#include "store/huggingface/quantization.h"
 #include "store/huggingface/quantized.h"
 #include "store/huggingface/wrappers.h"
 #include "store/shard/shard.h"
@@ -102,14 +103,17 @@ static nw_status scan_store(nw_source *source)
     return nw_entries_sort(&source->entries, folder);
 }
 
+static nw_status read_from_folder(void *context, int64_t file, int64_t offset, int64_t size, void *bytes);
+
 static nw_status scan_folder(nw_source *source)
 {
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
     for (int64_t file = 0; file < source->files.count; file++)
         NW_TRY(nw_file_watch_add(&source->watch, source->files.items[file]));
     NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
-    NW_TRY(nw_experts_unstack(source->folder.text, &source->entries));
-    return nw_quantized_attach(source->folder.text, &source->entries, &source->packings);
+    NW_TRY(nw_quantized_attach(source->folder.text, (nw_file_reader){read_from_folder, source},
+                               &source->entries, &source->packings));
+    return nw_experts_unstack(source->folder.text, &source->entries, &source->packings);
 }
 
 static nw_status load(nw_source *source, const char *path, nw_source_need need)
@@ -229,9 +233,11 @@ nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t
     if (!nw_entry_is_plain(entry) || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is packed, or smaller than the part wanted",
                        source->path.text, entry->name);
+    const nw_file_reader reader = {read_from_folder, source};
     if (entry->packing)
-        return nw_quantized_read_bytes(entry->packing, (nw_file_reader){read_from_folder, source}, offset,
-                                       size, bytes);
+        return nw_packing_read_bytes(entry->packing, reader, offset, size, bytes);
+    if (entry->strides[0])
+        return nw_strided_read_bytes(entry, reader, offset, size, bytes);
     if (!is_store(source))
         return read_from_folder(source, entry->file, entry->offset + offset, size, bytes);
     NW_TRY(use_file(source, entry->file));
@@ -260,7 +266,7 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
     if (!entry->is_weight)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s (%s) is no vector or matrix of f32, f16 or bf16",
                        source->path.text, entry->name, entry->element->name);
-    if (!nw_entry_is_plain(entry)) {
+    if (!nw_entry_is_plain(entry) && !entry->packing) {
         NW_TRY(use_file(source, entry->file));
         return check_tensor(source, entry, tensor,
                             nw_shard_read_rows(source->container, entry, first, count, tensor));
@@ -269,6 +275,10 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
     layout.rows = count;
     int64_t row_bytes = layout.columns * nw_dtype_bytes(layout.dtype);
     NW_TRY(nw_tensor_alloc(tensor, &layout));
+    if (!nw_entry_is_plain(entry))
+        return check_tensor(
+            source, entry, tensor,
+            nw_packing_read_rows(entry->packing, (nw_file_reader){read_from_folder, source}, first, tensor));
     return check_tensor(
         source, entry, tensor,
         nw_source_read_bytes(source, entry, first * row_bytes, count * row_bytes, tensor->values));
@@ -282,9 +292,9 @@ nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *te
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
 {
     const nw_layout *held = &tensor->layout, *wanted = &entry->layout;
-    if (is_store(source) || entry->packing || !entry->is_weight || held->encoding != NW_DENSE ||
-        held->dtype != wanted->dtype || held->rows * held->columns != wanted->rows * wanted->columns ||
-        !tensor->values) {
+    if (is_store(source) || entry->packing || entry->strides[0] || !entry->is_weight ||
+        held->encoding != NW_DENSE || held->dtype != wanted->dtype ||
+        held->rows * held->columns != wanted->rows * wanted->columns || !tensor->values) {
         nw_tensor_free(tensor);
         return nw_source_read(source, entry, tensor);
     }
@@ -301,14 +311,14 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
 nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
                                 nw_tensor *tensor)
 {
-    const nw_layout *held = &tensor->layout;
-    if (held->encoding != layout->encoding || held->rows != layout->rows ||
-        held->columns != layout->columns) {
+    if (!entry->packing)
+        return nw_source_read_over(source, entry, tensor);
+    if (memcmp(&tensor->layout, layout, sizeof *layout) != 0) {
         nw_tensor_free(tensor);
         NW_TRY(nw_tensor_alloc(tensor, layout));
     }
     const nw_file_reader reader = {read_from_folder, source};
-    return check_tensor(source, entry, tensor, nw_quantized_read_rows(entry->packing, reader, 0, tensor));
+    return check_tensor(source, entry, tensor, nw_packing_read_rows(entry->packing, reader, 0, tensor));
 }
 
 void nw_source_expect(const nw_source *source, const nw_entry *entry)
@@ -316,7 +326,9 @@ void nw_source_expect(const nw_source *source, const nw_entry *entry)
     enum { PIECE = 128 << 10 }; /* Linux cuts a hint to the device's read-ahead, which is this by default */
     if (is_store(source) || entry->file != source->open_file)
         return;
-    const int64_t size = entry->packing ? nw_layout_bytes(&entry->packing->layout) : nw_entry_bytes(entry);
+    const int64_t size =
+        entry->packing ? entry->layout.rows * entry->packing->row_step * entry->packing->codes.line_bytes
+                       : nw_entry_bytes(entry);
     for (int64_t done = 0; done < size; done += PIECE)
         (void)posix_fadvise(source->descriptor, entry->offset + done, nw_min(PIECE, size - done),
                             POSIX_FADV_WILLNEED);
@@ -357,7 +369,7 @@ nw_status nw_source_read_side_file(nw_source *source, const char *name, char **b
     if (!is_store(source)) {
         NW_TRY(nw_file_watch_add(&source->watch, nw_path_join(source->folder.text, name).text));
         NW_TRY(nw_folder_read_side_file(source->folder.text, name, bytes, size));
-        return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_quantized_clear_config(bytes, size) : NW_OK;
+        return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_quantization_clear_config(bytes, size) : NW_OK;
     }
     const json_t *rest = source->manifest.shards[source->manifest.blocks];
     if (!rest)

@@ -1,5 +1,5 @@
 /* Reading a model's files, whether a Hugging Face folder or a store. One thread uses a source at a time.
- * A folder's stacked experts appear one by one, and its quantized matrices as f32: see huggingface/. */
+ * A folder's stacked experts appear one by one, and each quantized matrix as one tensor: see huggingface/. */
 #pragma once
 
 #include <jansson.h>
@@ -48,7 +48,8 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
  * it keeps that tensor's memory, and reads over all OpenMP threads. */
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor);
 
-/* The same for an entry with a `packing`, which stays packed. `layout` is the packing's, with any dtype. */
+/* The same for a quantized source's matrix, which stays packed. `layout` is its packed one, with any dtype.
+ */
 nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
                                 nw_tensor *tensor);
 

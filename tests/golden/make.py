@@ -52,6 +52,7 @@ RECIPES = {
     "two-of-four": (LLAMA, "bf16", ["--method", "prune", "--sparsity", "2:4"]),
     "vq": (GPT2, "bf16", ["--method", "vq", "--dim", 5, "--bits", 1]),
     "blocks": (WIDE, "bf16", ["--method", "int", "--group", 3, "--head", "IQ2_XXS"]),
+    "sources": (GOLDEN.parent / "quantized" / "model", None, None),
 }
 
 
@@ -61,7 +62,8 @@ def nowag(*args):
 
 
 def make(store, config, dtype, options, scratch):
-    model, text = synthetic.write_model(scratch / "model", config, dtype), GOLDEN / "text.txt"
+    model = config if isinstance(config, Path) else synthetic.write_model(scratch / "model", config, dtype)
+    text = GOLDEN / "text.txt"
     if config is WIDE:
         options = [*options, "--job", write_job(scratch / "job.yaml", EVERY_TYPE)]
     if options:

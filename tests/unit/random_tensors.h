@@ -51,6 +51,28 @@ static inline void fill_blocks(nw_tensor *tensor, uint64_t seed, double spread)
         }
 }
 
+/* For MXFP4, NVFP4 and affine integers. Any bytes are codes, and those of the scales are then kept in range.
+ */
+static inline void fill_source(nw_tensor *tensor, uint64_t seed, double spread)
+{
+    const nw_layout *layout = &tensor->layout;
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    for (int part = 0, parts = nw_layout_arrays(layout, arrays); part < parts; part++) {
+        uint8_t *data = nw_array_data(tensor, &arrays[part]);
+        for (int64_t i = 0; i < nw_array_elements(&arrays[part]); i++) {
+            const uint8_t byte = (uint8_t)nw_random(seed + (uint64_t)part, (uint64_t)i);
+            const float scale = random_value(seed, i, spread / 256);
+            const nw_dtype type = (nw_dtype)arrays[part].type;
+            if (arrays[part].type != NW_BYTES)
+                nw_narrow(type, &scale, 1, data + i * nw_dtype_bytes(type));
+            else if (layout->encoding == NW_MXFP4 && i % 17 == 0)
+                data[i] = (uint8_t)(120 + byte % 6);
+            else
+                data[i] = layout->encoding == NW_NVFP4 && part == 1 ? byte % 100 : byte;
+        }
+    }
+}
+
 /* `layout` needs no `kept`, and under VQ only `dim` and `index_bits`. A sparse tensor keeps about half. */
 static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mean, double spread)
 {
@@ -76,6 +98,10 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
         }
         for (int64_t i = 0; i < layout.rows * nw_ceil_div(layout.columns, layout.group); i++)
             ((float *)tensor.values)[i] = random_value(seed, i, spread / 448);
+        return tensor;
+    }
+    if (nw_is_quantized_source(&layout)) {
+        fill_source(&tensor, seed, spread);
         return tensor;
     }
     if (layout.encoding == NW_INTEGER) {

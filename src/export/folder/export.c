@@ -24,6 +24,7 @@ static const int64_t default_file_bytes = 5000000000;
 typedef struct {
     const nw_export_request *request;
     nw_source *source;
+    char model_type[64];
     nw_scheme scheme; /* zeroed for a dense export */
     nw_entries
         tensors; /* as exported, in the order of writing; `file` is the weight file that each goes to */
@@ -100,7 +101,8 @@ static nw_status place_tensors(export_plan *plan)
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
         const nw_entry *entry = nw_source_entry(plan->source, i);
         if (!is_obsolete(entry->name))
-            status = nw_exported_entries_add(&dense, plan->source, entry, plan->request->dtype);
+            status =
+                nw_exported_entries_add(&dense, plan->source, plan->model_type, entry, plan->request->dtype);
     }
     for (int64_t i = 0; i < dense.count; i++)
         dense.items[i].file = 0;
@@ -222,12 +224,14 @@ typedef struct {
     int64_t written, kept; /* bytes of tensors: by this run, and by earlier ones */
 } export_progress;
 
-static nw_status write_tensor(nw_source *source, const nw_entry *exported, nw_durable *file)
+static nw_status write_tensor(const export_plan *plan, const nw_entry *exported, nw_durable *file)
 {
+    nw_source *source = plan->source;
     if (nw_source_find(source, exported->name))
         return nw_export_tensor(source, exported, file);
-    return nw_is_exported_stack(exported) ? nw_export_stack(source, exported, file)
-                                          : nw_export_packed_part(source, exported, file);
+    return nw_is_exported_stack(plan->model_type, exported)
+               ? nw_export_stack(source, plan->model_type, exported, file)
+               : nw_export_packed_part(source, exported, file);
 }
 
 static nw_status write_weight_file(const export_plan *plan, const char *path, const nw_entry *entries,
@@ -247,7 +251,7 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
         nw_progress(done / (double)plan->tensor_bytes,
                     progress->written ? (nw_now() - progress->start) * left / (double)progress->written : -1,
                     "exporting %s", entries[i].name);
-        status = write_tensor(plan->source, &entries[i], &file);
+        status = write_tensor(plan, &entries[i], &file);
         progress->written += nw_entry_bytes(&entries[i]);
     }
     return nw_durable_close(&file, status);
@@ -293,9 +297,24 @@ static nw_status write_files(const export_plan *plan, json_int_t *total_bytes, b
     return NW_OK;
 }
 
+static nw_status read_model_type(export_plan *plan)
+{
+    char *bytes = NULL;
+    int64_t size = 0;
+    json_t *config = NULL;
+    NW_TRY(nw_source_read_side_file(plan->source, NW_CONFIG_NAME, &bytes, &size));
+    const nw_status status =
+        nw_json_parse_model_file(bytes, size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
+    (void)snprintf(plan->model_type, sizeof plan->model_type, "%s", nw_field_string(config, "model_type"));
+    json_decref(config);
+    free(bytes);
+    return status;
+}
+
 static nw_status run_export(export_plan *plan, json_t **result)
 {
     const nw_export_request *request = plan->request;
+    NW_TRY(read_model_type(plan));
     NW_TRY(place_tensors(plan));
     NW_TRY(list_small_files(plan));
     NW_TRY(make_metadata(plan));

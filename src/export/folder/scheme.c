@@ -7,7 +7,7 @@
 
 static nw_status check_matrix(const char *path, const nw_slot *matrix, const nw_layout *layout)
 {
-    if (nw_layout_as_kept(layout).encoding != NW_DENSE && layout->encoding != NW_INTEGER)
+    if (nw_layout_widened(layout).encoding != NW_DENSE && layout->encoding != NW_INTEGER)
         return nw_fail(
             NW_BAD_INPUT,
             "%s: tensor %s has the encoding %s, which a compressed-tensors checkpoint cannot hold; "

@@ -1,4 +1,4 @@
-/* The experts that a Hugging Face folder holds stacked in one 3-D tensor. */
+/* The tensors that a Hugging Face folder holds stacked or fused in one. `model_type` is the config's. */
 #pragma once
 
 #include "base/file.h"
@@ -6,11 +6,11 @@
 
 /* Adds how `entry` appears in a dense export: as itself, as the whole stack that it opens, or not at all if
  * it lies further on in one. `dtype` is an nw_dtype, or -1 for the entry's own. */
-nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, const nw_entry *entry,
-                                  int dtype);
+nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, const char *model_type,
+                                  const nw_entry *entry, int dtype);
 
 /* Whether `exported`, which the source lacks, is such a stack. */
-bool nw_is_exported_stack(const nw_entry *exported);
+bool nw_is_exported_stack(const char *model_type, const nw_entry *exported);
 
-/* Appends its data to `file`, a matrix at a time. */
-nw_status nw_export_stack(nw_source *source, const nw_entry *stack, nw_durable *file);
+/* Appends its data to `file`, an expert at a time. */
+nw_status nw_export_stack(nw_source *source, const char *model_type, const nw_entry *stack, nw_durable *file);

@@ -1,4 +1,5 @@
 #include "model/config/config.h"
+#include "store/huggingface/quantization.h"
 
 #include <math.h>
 #include <stdio.h>
@@ -62,7 +63,7 @@ static void refuse_variants(nw_keys *keys)
 {
     const json_t *quantization = nw_key(keys, "quantization_config");
     const char *method = json_string_value(json_object_get(quantization, "quant_method"));
-    if (quantization && !(method && strcmp(method, "fp8") == 0)) {
+    if (quantization && !nw_reads_quant_method(method)) {
         nw_keys_refuse(keys,
                        "the model is already quantized (quantization_config, method %.100s); start from its "
                        "f32, f16 or bf16 weights",

@@ -102,8 +102,8 @@ class Integers:
 
     def integers(self) -> NDArray[np.int8]:
         """[rows, columns]."""
-        codes = self.codes if self.bits == 8 else np.stack([self.codes & 15, self.codes >> 4], axis=-1)
-        codes = codes.reshape(len(codes), -1)[:, : self.scales.shape[1] * self.group]
+        codes = self.codes if self.bits == 8 else halves_of(self.codes)
+        codes = codes[:, : self.scales.shape[1] * self.group]
         return (codes - np.uint8(1 << self.bits - 1)).view(np.int8)
 
     def unpack(self) -> Floats:
@@ -111,4 +111,75 @@ class Integers:
         return weights.reshape(len(weights), -1)
 
 
-Weight = Dense | Sparse | Quantized | Blocks | Integers
+def from_e2m1(codes: Bytes) -> Floats:
+    magnitudes = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6], np.float32)
+    values: Floats = np.concatenate([magnitudes, -magnitudes])[codes]
+    return values
+
+
+def from_e4m3(codes: Bytes) -> Floats:
+    """A code is the top of an f16, but for the width and the bias of its exponent."""
+    wide = codes.astype(np.uint16)
+    values: Floats = ((wide & 127) << 7 | (wide & 128) << 8).view(np.float16).astype(np.float32) * 256
+    return values
+
+
+def halves_of(codes: Bytes) -> Bytes:
+    """Each row's numbers of four bits, the low half of a byte first."""
+    return np.stack([codes & 15, codes >> 4], axis=-1).reshape(len(codes), -1)
+
+
+@dataclass(frozen=True)
+class Mxfp4:
+    """As the source model had it."""
+
+    blocks: Bytes  # [rows, columns / 32 * 17], as in a GGUF file
+    columns: int
+    transposed: bool
+
+    def unpack(self) -> Floats:
+        blocks = self.blocks.reshape(-1, 17)
+        values = from_e2m1(np.concatenate([blocks[:, 1:] & 15, blocks[:, 1:] >> 4], axis=1))
+        weights: Floats = np.ldexp(values, blocks[:, :1].astype(np.int32) - 127)
+        return weights.reshape(-1, self.columns)
+
+
+@dataclass(frozen=True)
+class Nvfp4:
+    """As the source model had it."""
+
+    codes: Bytes  # [rows, columns / 2], e2m1
+    scales: Bytes  # [rows, columns / 16], e4m3
+    row_scales: Floats
+    columns: int
+    transposed: bool
+
+    def unpack(self) -> Floats:
+        scales = from_e4m3(self.scales) * self.row_scales[:, None]
+        weights: Floats = from_e2m1(halves_of(self.codes)) * scales.repeat(16, axis=1)
+        return weights
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The integers that the source model had. A row's last group may be short."""
+
+    codes: Bytes  # [rows, ceil(columns * bits / 8)], unsigned
+    bits: int
+    group: int
+    scales: Floats  # [rows, ceil(columns / group)]
+    zero_points: Bytes | None  # of that shape; without them, each is 2 ** (bits - 1)
+    columns: int
+    transposed: bool
+
+    def unpack(self) -> Floats:
+        codes = self.codes if self.bits == 8 else halves_of(self.codes)[:, : self.columns]
+        groups = np.arange(self.columns) // self.group
+        zeros = 1 << self.bits - 1 if self.zero_points is None else self.zero_points[:, groups]
+        weights: Floats = (codes.astype(np.float32) - zeros) * self.scales[:, groups]
+        return weights
+
+
+# Each array of these has a row for each row of the weights.
+RowByRow = Blocks | Mxfp4 | Nvfp4 | Affine
+Weight = Dense | Sparse | Quantized | Integers | RowByRow

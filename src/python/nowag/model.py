@@ -21,7 +21,19 @@ if TYPE_CHECKING:
 TORCH_TYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 
 # The parameters in which transformers 5 stacks experts, and our layers for the matrices that make each.
-STACKED_LAYERS = {"gate_up_proj": ("gate_proj", "up_proj"), "down_proj": ("down_proj",)}
+STACKED_LAYERS = {
+    "gate_up_proj": ("gate_proj", "up_proj"),
+    "up_proj": ("up_proj",),
+    "down_proj": ("down_proj",),
+}
+
+# Our names for the layers that `split_layers` makes, and for a language model that is built without its towers.
+OWN_RENAMINGS = {
+    r"\.shared_mlp\.(gate|up)_proj\.": r".shared_mlp.input_linear.\1_proj.",
+    r"\.shard_(\d+)\.weight$": r".\1.weight",
+    r"^language_model\.": "",
+    r"^model\.language_model\.": "model.",
+}
 
 Renaming = Callable[[str], str]
 
@@ -39,6 +51,10 @@ def build_without_weights(store: Store, dtype: torch.dtype) -> transformers.PreT
         return parameter if parameter.is_meta else torch.nn.Parameter(parameter.to("meta"))
 
     config = transformers.AutoConfig.for_model(**json.loads(store.side_file("config.json")))
+    if type(config) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+        is_tied = getattr(config, "tie_word_embeddings", False)
+        config = config.get_text_config()
+        config.tie_word_embeddings |= is_tied
     # Gemma's embedding scale is a buffer, which would otherwise be rounded to the checkpoint's type.
     for part in (config, config.get_text_config()):
         setattr(part, "dtype" if hasattr(part, "dtype") else "torch_dtype", dtype)
@@ -54,12 +70,28 @@ def build_without_weights(store: Store, dtype: torch.dtype) -> transformers.PreT
     return model
 
 
-def unstack_experts(model: transformers.PreTrainedModel) -> None:
-    from nowag.layers import Experts
+def split_layers(model: transformers.PreTrainedModel, store: Store) -> None:
+    """Gives a layer of its own to each matrix that a store holds apart."""
+    import torch
 
-    for module in list(model.modules()):
-        if hasattr(getattr(module, "experts", None), "gate_up_proj"):
+    from nowag.layers import Experts, GateAndUp, JoinedEmbedding
+
+    for path, module in list(model.named_modules()):
+        if isinstance(getattr(getattr(module, "experts", None), "down_proj", None), torch.nn.Parameter):
             module.experts = Experts(module.experts)
+        if path.endswith(".shared_mlp"):
+            module.input_linear = GateAndUp(module.input_linear)
+        if hasattr(module, "ngram_embedding"):
+            stem = path[path.index(".layers.") :] + ".ngram_embedding.shard_"
+            shapes = {
+                int(name.partition(stem)[2].partition(".")[0]): record["shape"]
+                for name, record in store.tensors.items()
+                if stem in name
+            }
+            if shapes:
+                module.ngram_embedding = JoinedEmbedding(
+                    torch.nn.Embedding(*shapes[part], device="meta") for part in sorted(shapes)
+                )
 
 
 def renamed_by(transform: Any, name: str) -> str:
@@ -96,6 +128,12 @@ def find_target(name: str, prefix: str, renamings: list[Renaming], wanted: set[s
     return None
 
 
+def needs_f32(model: transformers.PreTrainedModel, name: str) -> bool:
+    """A router's bias, for one, decides between experts by differences that 16 bits lose."""
+    parts = ["e_score_correction_bias", *(getattr(model, "_keep_in_fp32_modules_strict", None) or [])]
+    return any(f".{part}." in f".{name}." for part in parts)
+
+
 def tie_head(model: transformers.PreTrainedModel, dtype: torch.dtype) -> None:
     """Makes one table serve as both the embedding and the head, if the store has only one of them."""
     from nowag.layers import BlockEmbedding, BlockLinear
@@ -121,12 +159,12 @@ def load_model(
     """
     import torch
 
-    from nowag.layers import BlockEmbedding, BlockLinear, packed_linear
+    from nowag.layers import BlockEmbedding, BlockLinear, GroupedLinear, packed_linear
 
     store, dtype = as_store(store), dtype or torch.float32
     model = build_without_weights(store, dtype)
-    renamings = list_renamings(model)
-    unstack_experts(model)
+    renamings = [*list_renamings(model), *(partial(re.sub, *pair) for pair in OWN_RENAMINGS.items())]
+    split_layers(model, store)
     wanted = set(model.state_dict())
     dense = {}
     for name, record in store.tensors.items():
@@ -134,16 +172,18 @@ def load_model(
         if target is None:  # a buffer of an old checkpoint, or DeepSeek's prediction block
             continue
         if record["encoding"] in ("dense", "raw"):
-            # This bias decides between experts by differences that 16 bits lose.
-            own_dtype = torch.float32 if name.endswith("e_score_correction_bias") else dtype
-            dense[target] = torch.from_numpy(store.read(name)).to(own_dtype).contiguous()
+            values = torch.from_numpy(store.read(name))
+            if values.is_floating_point():
+                values = values.to(torch.float32 if needs_f32(model, target) else dtype)
+            dense[target] = values.contiguous()
             continue
         path = target.removesuffix(".weight")
         replaced = model.get_submodule(path)
-        layer: torch.nn.Module = packed_linear(
-            store.read_packed(name), getattr(torch, TORCH_TYPES[record["dtype"]])
-        )
-        if not isinstance(replaced, torch.nn.Embedding):
+        packed = packed_linear(store.read_packed(name), getattr(torch, TORCH_TYPES[record["dtype"]]))
+        layer: torch.nn.Module = packed
+        if hasattr(replaced, "n_groups"):
+            layer = GroupedLinear(packed, replaced.n_groups)
+        elif not isinstance(replaced, torch.nn.Embedding):
             layer.register_parameter("bias", replaced.bias)
         elif isinstance(layer, BlockLinear):
             layer = BlockEmbedding(layer, replaced, dtype)

@@ -13,7 +13,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from nowag.blocks import BLOCK_TYPES
-from nowag.encodings import Blocks, Dense, Integers, Quantized, Sparse, Weight
+from nowag.encodings import Affine, Blocks, Dense, Integers, Mxfp4, Nvfp4, Quantized, Sparse, Weight
 from nowag.manifest import MOST_EXPANSION, Record, StoreError, check_shard, read_manifest
 
 ZSTD_FILTER = 32015
@@ -112,12 +112,40 @@ def read_integers(record: Record, part: Part, transposed: bool) -> Integers:
     return Integers(codes, bits, group, part("scales", record["dtype"], rows, columns // group), transposed)
 
 
+def read_mxfp4(record: Record, part: Part, transposed: bool) -> Mxfp4:
+    rows, columns = record["shape"]
+    return Mxfp4(part("blocks", "U8", rows, columns // 32 * 17), columns, transposed)
+
+
+def read_nvfp4(record: Record, part: Part, transposed: bool) -> Nvfp4:
+    rows, columns = record["shape"]
+    codes, scales = part("codes", "U8", rows, columns // 2), part("scales", "U8", rows, columns // 16)
+    return Nvfp4(codes, scales, part("row_scales", "F32", rows), columns, transposed)
+
+
+def read_affine(record: Record, part: Part, transposed: bool) -> Affine:
+    (rows, columns), bits, group = record["shape"], record["bits"], record["group"]
+    groups = -(-columns // group)
+    return Affine(
+        codes=part("codes", "U8", rows, -(-columns * bits // 8)),
+        bits=bits,
+        group=group,
+        scales=part("scales", record["scale_dtype"], rows, groups),
+        zero_points=part("zero_points", "U8", rows, groups) if record["zero_points"] else None,
+        columns=columns,
+        transposed=transposed,
+    )
+
+
 READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
     "dense": read_dense,
     "sparse": read_sparse,
     "vq": read_quantized,
     "gguf": read_blocks,
     "int": read_integers,
+    "mxfp4": read_mxfp4,
+    "nvfp4": read_nvfp4,
+    "affine": read_affine,
 }
 
 
@@ -132,6 +160,14 @@ def fault_of_record(record: Record) -> str | None:
         return "has an impossible layout"
     if encoding == "int" and (
         record["bits"] not in (4, 8) or record["group"] < 1 or columns % record["group"]
+    ):
+        return "has an impossible layout"
+    if columns % {"mxfp4": 32, "nvfp4": 16}.get(encoding, 1):
+        return "has an impossible layout"
+    if encoding == "affine" and (
+        record["bits"] not in (4, 8)
+        or record["group"] < 1
+        or record["scale_dtype"] not in ("F32", "F16", "BF16")
     ):
         return "has an impossible layout"
     return None

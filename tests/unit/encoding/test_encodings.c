@@ -20,6 +20,10 @@ static const nw_layout samples[] = {
     {.encoding = NW_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1},
     {.encoding = NW_GGUF, .rows = ROWS, .columns = WIDEST, .type = NW_TYPE_IQ2_XS},
     {.encoding = NW_FP8, .rows = ROWS, .columns = COLUMNS, .group = 32},
+    {.encoding = NW_MXFP4, .rows = ROWS, .columns = 96},
+    {.encoding = NW_NVFP4, .rows = ROWS, .columns = 48},
+    {.encoding = NW_AFFINE, .rows = ROWS, .columns = COLUMNS, .bits = 4, .group = 7, .has_zero_points = true},
+    {.encoding = NW_AFFINE, .rows = ROWS, .columns = COLUMNS, .bits = 8, .group = 32, .scale_type = NW_BF16},
 };
 
 static void every_encoding_has_a_sample_and_a_name(void **state)

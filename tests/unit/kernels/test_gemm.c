@@ -190,6 +190,43 @@ static void fp8_is_widened_as_by_its_row(void **state)
     }
 }
 
+/* Patches that start within a group, and end within a vector. */
+static void other_sources_are_widened_as_by_their_rows(void **state)
+{
+    (void)state;
+    enum { ROWS = 7, COLUMNS = 1120 };
+    const nw_layout layouts[] = {
+        {.encoding = NW_MXFP4},
+        {.encoding = NW_NVFP4},
+        {.encoding = NW_AFFINE, .bits = 4, .group = 32, .scale_type = NW_BF16},
+        {.encoding = NW_AFFINE, .bits = 4, .group = 5, .scale_type = NW_F16, .has_zero_points = true},
+        {.encoding = NW_AFFINE, .bits = 8, .group = 1, .has_zero_points = true},
+        {.encoding = NW_AFFINE, .bits = 8, .group = 700},
+    };
+    for (size_t i = 0; i < NW_COUNT(layouts); i++) {
+        nw_layout layout = layouts[i];
+        layout.rows = ROWS;
+        layout.columns = COLUMNS;
+        nw_tensor weights = random_tensor(layout, i, 0, 1);
+        for (int64_t first = 0; first < COLUMNS; first += 72) {
+            const int64_t count = nw_min(NW_MAX_PATCH_COLUMNS - first % 5, COLUMNS - first);
+            float expected[NW_MAX_PATCH_COLUMNS], found[ROWS][NW_MAX_PATCH_COLUMNS];
+            nw_widen_patch(&weights, &(nw_patch){.rows = ROWS,
+                                                 .first_column = first,
+                                                 .columns = count,
+                                                 .out = found[0],
+                                                 .row_stride = NW_MAX_PATCH_COLUMNS,
+                                                 .run_stride = NW_PANEL});
+            for (int64_t row = 0; row < ROWS; row++) {
+                nw_encoding_of(&layout)->widen(&weights, row, first, count, expected);
+                assert_memory_equal(found[row], expected, (size_t)count * sizeof *expected);
+            }
+        }
+        nw_tensor_free(&weights);
+        check_linear(layout, 3, i % 2, NW_PRECISION_F32);
+    }
+}
+
 /* oneDNN emulates bf16 on any AVX-512, so this reaches further than nw_precision_check lets a job. */
 static void bf16_works_or_is_refused(void **state)
 {
@@ -229,6 +266,7 @@ int main(void)
         cmocka_unit_test(gemm_of_any_shape_and_orientation),
         cmocka_unit_test(linear_layers_of_every_encoding),
         cmocka_unit_test(fp8_is_widened_as_by_its_row),
+        cmocka_unit_test(other_sources_are_widened_as_by_their_rows),
         cmocka_unit_test(bf16_works_or_is_refused),
         cmocka_unit_test(a_stop_is_reported),
     };

@@ -3,6 +3,7 @@
  * prefetcher, so each kernel fetches the piece that is ROWS_AHEAD further down. */
 #pragma once
 
+#include "encoding/small_floats.h"
 #include "kernels/dense/lanes/common.h"
 
 enum { ROWS_AHEAD = 4 };
@@ -135,10 +136,122 @@ static void widen_fp8(const nw_tensor *tensor, const nw_patch *given)
     }
 }
 
+/* An e2m1 code is the top of an f16 too, with a bias that is less by 14. */
+static inline uint16_t half_of_fp4(unsigned code)
+{
+    return (uint16_t)((code & 7) << 9 | (code & 8) << 12);
+}
+
+/* Stores a row of a patch from the codes of its whole groups, the first `skipped` of which precede it. */
+static inline void store_fp4(nw_patch patch, int64_t i, const uint16_t *halves, const float *factors,
+                             int64_t skipped)
+{
+    for (int64_t j = 0; j < patch.columns; j += LANES)
+        store(patch_at(patch, i, j),
+              load_f16(halves + skipped + j) * splat(16384) * load(factors + skipped + j));
+}
+
+enum { FP4_COLUMNS = NW_MAX_PATCH_COLUMNS + 3 * NW_MXFP4_GROUP };
+
+static void widen_mxfp4(const nw_tensor *tensor, const nw_patch *given)
+{
+    enum { GROUP = NW_MXFP4_GROUP };
+    const nw_patch patch = *given;
+    const int64_t stride = tensor->layout.columns / GROUP * NW_MXFP4_BYTES,
+                  skipped = patch.first_column % GROUP;
+    uint16_t halves[FP4_COLUMNS] = {0};
+    float factors[FP4_COLUMNS] = {0};
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const uint8_t *block =
+            tensor->codes + (patch.first_row + i) * stride + patch.first_column / GROUP * NW_MXFP4_BYTES;
+        for (int64_t at = 0; at < skipped + patch.columns; at += GROUP, block += NW_MXFP4_BYTES) {
+            if (i + ROWS_AHEAD < patch.rows)
+                __builtin_prefetch(block + ROWS_AHEAD * stride);
+#pragma omp simd
+            for (int k = 0; k < GROUP / 2; k++) {
+                halves[at + k] = half_of_fp4(block[1 + k]);
+                halves[at + GROUP / 2 + k] = half_of_fp4(block[1 + k] >> 4);
+            }
+            for (int k = 0; k < GROUP; k += LANES)
+                store(factors + at + k, splat(nw_from_e8m0(block[0])));
+        }
+        store_fp4(patch, i, halves, factors, skipped);
+    }
+}
+
+static void widen_nvfp4(const nw_tensor *tensor, const nw_patch *given)
+{
+    enum { GROUP = NW_NVFP4_GROUP };
+    const nw_patch patch = *given;
+    const float *scale_of_code = nw_e4m3_values();
+    const int64_t skipped = patch.first_column % GROUP, count = nw_round_up(skipped + patch.columns, GROUP);
+    uint16_t halves[FP4_COLUMNS] = {0};
+    float factors[FP4_COLUMNS] = {0};
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const int64_t start = (patch.first_row + i) * tensor->layout.columns + patch.first_column - skipped;
+        const uint8_t *codes = tensor->codes + start / 2, *scales = tensor->group_bytes + start / GROUP;
+        for (int64_t at = 0; i + ROWS_AHEAD < patch.rows && at < count / 2; at += 64)
+            __builtin_prefetch(codes + ROWS_AHEAD * tensor->layout.columns / 2 + at);
+#pragma omp simd
+        for (int64_t k = 0; k < count / 2; k++) {
+            halves[2 * k] = half_of_fp4(codes[k]);
+            halves[2 * k + 1] = half_of_fp4(codes[k] >> 4);
+        }
+        for (int64_t j = 0; j < count; j += LANES)
+            store(factors + j,
+                  splat(scale_of_code[scales[j / GROUP]] * tensor->row_scales[patch.first_row + i]));
+        store_fp4(patch, i, halves, factors, skipped);
+    }
+}
+
+SPECIALIZED void widen_affine_as(nw_dtype scale_type, const nw_tensor *tensor, nw_patch patch)
+{
+    const nw_layout *layout = &tensor->layout;
+    const int64_t stride = nw_integer_row_bytes(layout), group = layout->group, bits = layout->bits;
+    const int64_t groups = nw_ceil_div(layout->columns, group), first_group = patch.first_column / group;
+    const int64_t count = (patch.first_column + patch.columns - 1) / group + 1 - first_group;
+    const int64_t padded = nw_round_up(patch.columns, LANES);
+    float values[NW_MAX_PATCH_COLUMNS + LANES] = {0}, results[NW_MAX_PATCH_COLUMNS + LANES] = {0};
+    float scales[NW_MAX_PATCH_COLUMNS + LANES];
+    for (int64_t i = 0; i < patch.rows; i++) {
+        const uint8_t *codes = tensor->codes + (patch.first_row + i) * stride + patch.first_column * bits / 8;
+        const int64_t before = (patch.first_row + i) * groups + first_group;
+        for (int64_t at = 0; i + ROWS_AHEAD < patch.rows && at < patch.columns * bits / 8; at += 64)
+            __builtin_prefetch(codes + ROWS_AHEAD * stride + at);
+#pragma omp simd
+        for (int64_t j = 0; j < (bits == 8 ? padded : 0); j++)
+            values[j] = codes[j];
+#pragma omp simd
+        for (int64_t k = 0; k < (bits == 4 ? padded / 2 : 0); k++) {
+            values[2 * k] = (float)(codes[k] & 15);
+            values[2 * k + 1] = (float)(codes[k] >> 4);
+        }
+        for (int64_t g = 0; g < count; g += LANES)
+            store(scales + g, load_stored(scale_type, tensor->values, before + g));
+        for (int64_t g = 0, start = 0, end = (first_group + 1) * group - patch.first_column; g < count;
+             g++, start = end, end += group) {
+            const vector zero =
+                splat((float)(layout->has_zero_points ? tensor->group_bytes[before + g] : 1 << (bits - 1)));
+            for (int64_t j = start; j < nw_min(end, patch.columns); j += LANES)
+                store(results + j, (load(values + j) - zero) * splat(scales[g]));
+        }
+        for (int64_t j = 0; j < patch.columns; j += LANES)
+            store(patch_at(patch, i, j), load(results + j));
+    }
+}
+
+static void widen_affine(const nw_tensor *tensor, const nw_patch *patch)
+{
+    FOR_DTYPE(tensor->layout.scale_type, widen_affine_as, tensor, *patch);
+}
+
 static void install_widening(nw_dense_kernels *kernels)
 {
     kernels->widen[NW_DENSE] = widen_dense;
     kernels->widen[NW_SPARSE] = widen_sparse;
     kernels->widen[NW_VQ] = widen_vq;
     kernels->widen[NW_FP8] = widen_fp8;
+    kernels->widen[NW_MXFP4] = widen_mxfp4;
+    kernels->widen[NW_NVFP4] = widen_nvfp4;
+    kernels->widen[NW_AFFINE] = widen_affine;
 }
