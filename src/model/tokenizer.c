@@ -20,7 +20,8 @@ static nw_status has_file(nw_source *source, const char *name, bool *found)
 
 static nw_status refuse_missing_tokenizer(nw_source *source)
 {
-    static const char *const older_files[] = {"tokenizer.model", "vocab.json", "merges.txt", "tekken.json"};
+    static const char *const older_files[] = {"tokenizer.model", "vocab.json", "merges.txt", "tekken.json",
+                                              "tiktoken.model"};
     for (size_t i = 0; i < NW_COUNT(older_files); i++) {
         bool is_there = false;
         NW_TRY(has_file(source, older_files[i], &is_there));
@@ -66,7 +67,19 @@ static nw_status is_tekken(nw_source *source, const nw_tokenizer *tokenizer, con
     return status;
 }
 
-static nw_status parse_files(nw_source *source, nw_text json, nw_tokenizer_settings *settings,
+/* Such a file does not say how words are found, so it is read only for the family whose way we know. */
+static nw_status read_kimis_file(nw_source *source, char **bytes, int64_t *size)
+{
+    json_t *config = NULL;
+    nw_status status = nw_read_settings(source, "config.json", &config);
+    if (status == NW_OK &&
+        nw_name_matches(nw_field_string(config, "model_type"), (const char *const[]){"kimi*", NULL}))
+        status = nw_source_read_side_file(source, "tiktoken.model", bytes, size);
+    json_decref(config);
+    return status;
+}
+
+static nw_status parse_files(nw_source *source, nw_text file, bool is_json, nw_tokenizer_settings *settings,
                              nw_tokenizer **tokenizer)
 {
     NW_TRY(nw_read_settings(source, "tokenizer_config.json", &settings->config));
@@ -74,19 +87,22 @@ static nw_status parse_files(nw_source *source, nw_text json, nw_tokenizer_setti
         NW_TRY(nw_read_settings(source, "special_tokens_map.json", &settings->special_tokens));
         NW_TRY(nw_read_settings(source, "added_tokens.json", &settings->added_tokens));
     }
-    return nw_tokenizer_parse(json.bytes, json.size, settings, nw_source_path(source), tokenizer);
+    return (is_json ? nw_tokenizer_parse : nw_tokenizer_parse_tiktoken)(file.bytes, file.size, settings,
+                                                                        nw_source_path(source), tokenizer);
 }
 
 nw_status nw_read_tokenizer(nw_source *source, nw_tokenizer **tokenizer, const char **warning)
 {
-    char *json = NULL;
+    char *bytes = NULL;
     int64_t size = 0;
     *tokenizer = NULL;
-    NW_TRY(nw_source_read_side_file(source, "tokenizer.json", &json, &size));
+    NW_TRY(nw_source_read_side_file(source, "tokenizer.json", &bytes, &size));
+    const bool is_json = bytes != NULL;
+    NW_TRY(is_json ? NW_OK : read_kimis_file(source, &bytes, &size));
     nw_tokenizer_settings settings = {0};
-    nw_status status = json ? parse_files(source, (nw_text){json, size}, &settings, tokenizer)
-                            : refuse_missing_tokenizer(source);
-    free(json);
+    nw_status status = bytes ? parse_files(source, (nw_text){bytes, size}, is_json, &settings, tokenizer)
+                             : refuse_missing_tokenizer(source);
+    free(bytes);
     bool mends = false;
     if (status == NW_OK && nw_tokenizer_has_llama3_pattern(*tokenizer))
         status = is_tekken(source, *tokenizer, settings.config, &mends);

@@ -29,6 +29,7 @@ text_sources = files(
   'tokenizer/pattern.c',
   'tokenizer/sentencepiece.c',
   'tokenizer/steps.c',
+  'tokenizer/tiktoken.c',
   'tokenizer/tokenizer.c',
   'tokenizer/vocabulary.c',
 )

@@ -16,6 +16,8 @@ PHI4_MINI_WORDS = "".join(
     rf"[^\r\n\p{{L}}\p{{N}}]?{CAPITALS}{first}{SMALL_LETTERS}{second}(?i:'s|'t|'re|'ve|'m|'ll|'d)?|"
     for first, second in ("*+", "+*")
 ) + (r"\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+")
+KIMI_WORDS = r"[\p{Han}]+|" + PHI4_MINI_WORDS.replace(r"\p{M}]", r"\p{M}&&[^\p{Han}]]").replace("n/]", "n]")
+QWEN35_WORDS = QWEN_WORDS.replace(r"?\p{L}+", r"?[\p{L}\p{M}]+").replace(r"[^\s\p{L}", r"[^\s\p{L}\p{M}")
 DEEPSEEK_SPLITS = [
     r"\p{N}{1,3}",
     "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",

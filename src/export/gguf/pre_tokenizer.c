@@ -22,12 +22,10 @@ static const pre_tokenizer known[] = {
     {"llama-bpe", true, {NW_LLAMA3_WORDS}},
     {"dbrx", false, {NW_LLAMA3_WORDS}},
     {"qwen2", false, {NW_QWEN_WORDS}},
-    {"qwen35", false, {NW_CONTRACTION "|" NW_WORD_LEAD "[\\p{L}\\p{M}]+|\\p{N}| ?[^\\s\\p{L}\\p{M}\\p{N}]+[\\r\\n]*"
-                       NW_OR_SPACES}},
+    {"qwen35", false, {NW_QWEN35_WORDS}},
+    {"kimi-k2", false, {NW_KIMI_WORDS}},
     {"tekken", true, {NW_TEKKEN_WORDS}},
-    {"gpt-4o", false, {NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+" NW_CONTRACTION "?|"
-                       NW_WORD_LEAD NW_UPPER "+" NW_LOWER "*" NW_CONTRACTION "?|\\p{N}{1,3}"
-                       NW_OR_SIGNS "[\\r\\n/]*" NW_OR_SPACES}},
+    {"gpt-4o", false, {NW_O200K_WORDS}},
     {"seed-coder", false, {NW_CONTRACTION "|" NW_WORD_LEAD "\\p{L}+|\\p{N}{1}| ?[^\\s\\p{L}\\p{N}\\r\\n]+"
                            NW_OR_SPACES}},
     {"deepseek-coder", false, {"[\\r\\n]", "\\s?\\p{L}+", "\\s?\\p{P}+", "[\u4E00-\u9FA5\u0800-\u4E00\uAC00-\uD7FF]+",

@@ -2,9 +2,11 @@
 #include "text/tokenizer/parts.h"
 
 /* A run after which every well-known word pattern ends a match, and does so whether or not the text goes on:
- * letters, digits, or signs before a space. Each run is passed once, so an enormous word costs little. */
-static const char word_end[] = "\\p{L}++(*SKIP)(?=[^\\p{M}'])|\\p{N}++|\\s++(*SKIP)(*FAIL)|"
-                               "[^\\s\\p{L}\\p{N}]++(*SKIP)(?= )";
+ * letters, digits, or signs before a space. Each run is passed once, so an enormous word costs little.
+ * Kimi's runs of Han may mix letters, numbers and signs. */
+static const char word_end[] =
+    "\\p{L}++(*SKIP)(?=[^\\p{M}'\\p{Han}])|\\p{N}++(*SKIP)(?:(?<!\\p{Han})|(?!\\p{Han}))|\\s++(*SKIP)(*FAIL)|"
+    "[^\\s\\p{L}\\p{N}]++(*SKIP)(?= )";
 
 nw_status nw_cuts_prepare(nw_tokenizer *tokenizer)
 {

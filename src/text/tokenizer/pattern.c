@@ -7,6 +7,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "text/tokenizer/word_patterns.h"
 
 /* Unicode's White_Space. PCRE2's own \s has U+180E too, which that of the tokenizers library has not. */
 #define SPACES "\\t-\\r\\x{85}\\p{Z}"
@@ -24,16 +25,47 @@ struct nw_matcher {
     pcre2_match_context *context;
 };
 
-static nw_status spell_out_spaces(nw_text source, nw_buffer *out)
+/* From 10.40 on, PCRE2 would take in the signs that are only used with a script, such as the ideographic
+ * comma. */
+#if PCRE2_MAJOR > 10 || PCRE2_MINOR >= 40
+#define HAN "\\p{sc:Han}"
+#else
+#define HAN "\\p{Han}"
+#endif
+
+static bool starts_with(nw_text text, int64_t at, const char *start)
+{
+    return text.size - at >= (int64_t)strlen(start) && memcmp(text.bytes + at, start, strlen(start)) == 0;
+}
+
+/* PCRE2 has no intersection of classes, so Kimi's two are given by what they leave out. */
+#define NO_LETTER_OR_MARK "\\p{C}\\p{N}\\p{P}\\p{S}\\p{Z}"
+static const struct {
+    const char *given, *spelt;
+} respellings[] = {
+    {NW_UPPER_BUT_HAN, "[^\\p{Ll}" NO_LETTER_OR_MARK HAN "]"},
+    {NW_LOWER_BUT_HAN, "[^\\p{Lu}\\p{Lt}" NO_LETTER_OR_MARK HAN "]"},
+    {"\\p{Han}", HAN},
+};
+
+static nw_status spell_out(nw_text source, nw_buffer *out)
 {
     bool in_class = false;
     for (int64_t at = 0; at < source.size;) {
-        const char *item = source.bytes + at;
+        const char *item = source.bytes + at, *spelt = NULL;
         int64_t size = item[0] == '\\' && at + 1 < source.size ? 2 : 1;
+        for (size_t i = 0; i < NW_COUNT(respellings); i++)
+            if (starts_with(source, at, respellings[i].given)) {
+                size = (int64_t)strlen(respellings[i].given);
+                spelt = respellings[i].spelt;
+            }
+        if (in_class && starts_with(source, at, "&&["))
+            return nw_fail(
+                NW_BAD_INPUT,
+                "the tokenizer's Split pattern intersects classes with &&, which is not supported");
         at += size;
-        if (item[0] == '[' || item[0] == ']')
+        if (!spelt && (item[0] == '[' || item[0] == ']'))
             in_class = item[0] == '[';
-        const char *spelt = NULL;
         if (size == 2 && item[1] == 's')
             spelt = in_class ? SPACES : "[" SPACES "]";
         else if (size == 2 && item[1] == 'S' && !in_class)
@@ -73,7 +105,7 @@ nw_status nw_pattern_compile(nw_text source, bool is_literal, nw_pattern **patte
         return compile(source, PCRE2_LITERAL, *pattern);
     NW_TRY(nw_buffer_append(&(*pattern)->expression, source.bytes, source.size));
     nw_buffer spelt = {0};
-    nw_status status = spell_out_spaces(source, &spelt);
+    nw_status status = spell_out(source, &spelt);
     if (status == NW_OK)
         status =
             compile(nw_buffer_text(&spelt), PCRE2_UCP | PCRE2_MULTILINE | PCRE2_NEVER_BACKSLASH_C, *pattern);

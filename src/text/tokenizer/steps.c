@@ -8,7 +8,8 @@
 
 /* cuts.c knows where the matches of these always end. */
 static const char *const word_patterns[] = {NW_GPT2_WORDS,   NW_LLAMA3_WORDS, NW_QWEN_WORDS,
-                                            NW_TEKKEN_WORDS, NW_O200K_WORDS,  NW_DEEPSEEK_WORDS};
+                                            NW_TEKKEN_WORDS, NW_O200K_WORDS,  NW_DEEPSEEK_WORDS,
+                                            NW_QWEN35_WORDS, NW_KIMI_WORDS};
 /* Steps that come before one of those. They find no words themselves, and spoil no cut after a word. */
 static const char *const leading_patterns[] = {NW_DEEPSEEK_NUMBERS, NW_DEEPSEEK_IDEOGRAPHS};
 

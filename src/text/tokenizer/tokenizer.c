@@ -9,6 +9,7 @@
 #include "parse/json_scan.h"
 #include "parse/python_json.h"
 #include "text/tokenizer/parts.h"
+#include "text/tokenizer/tiktoken.h"
 
 enum { MAX_FILE_BYTES = 128 << 20, MAX_FILE_VALUES = 1 << 22 };
 
@@ -133,6 +134,19 @@ static nw_status build(nw_tokenizer *tokenizer, nw_text file, json_t **root)
     return nw_cuts_prepare(tokenizer);
 }
 
+/* Frees the tokenizer after any failure. */
+static nw_status finish(nw_status status, const nw_tokenizer_settings *settings, const char *file_name,
+                        nw_tokenizer **tokenizer)
+{
+    if (status == NW_OK)
+        status = name_file(nw_apply_settings(*tokenizer, settings), file_name, "tokenizer_config.json");
+    if (status != NW_OK) {
+        nw_tokenizer_free(*tokenizer);
+        *tokenizer = NULL;
+    }
+    return status;
+}
+
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const nw_tokenizer_settings *settings,
                              const char *file_name, nw_tokenizer **tokenizer)
 {
@@ -143,15 +157,18 @@ nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const nw_token
     nw_status status = *tokenizer ? decode(&text, file_name, "tokenizer.json", &copy) : NW_FAILED;
     if (status == NW_OK)
         status = name_file(build(*tokenizer, text, &root), file_name, "tokenizer.json");
-    if (status == NW_OK)
-        status = name_file(nw_apply_settings(*tokenizer, settings), file_name, "tokenizer_config.json");
     json_decref(root);
     free(copy);
-    if (status != NW_OK) {
-        nw_tokenizer_free(*tokenizer);
-        *tokenizer = NULL;
-    }
-    return status;
+    return finish(status, settings, file_name, tokenizer);
+}
+
+nw_status nw_tokenizer_parse_tiktoken(const char *bytes, int64_t size, const nw_tokenizer_settings *settings,
+                                      const char *file_name, nw_tokenizer **tokenizer)
+{
+    *tokenizer = nw_alloc(1, sizeof **tokenizer);
+    const nw_status status =
+        *tokenizer ? nw_tiktoken_build(*tokenizer, (nw_text){bytes, size}, settings->config) : NW_FAILED;
+    return finish(name_file(status, file_name, "tiktoken.model"), settings, file_name, tokenizer);
 }
 
 void nw_tokenizer_free(nw_tokenizer *tokenizer)

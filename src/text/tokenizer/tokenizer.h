@@ -26,6 +26,9 @@ typedef struct {
 /* From the bytes of tokenizer.json. `file_name` is the model's path, for messages. */
 nw_status nw_tokenizer_parse(const char *json, int64_t json_size, const nw_tokenizer_settings *settings,
                              const char *file_name, nw_tokenizer **tokenizer);
+/* The same from Kimi's tiktoken.model. */
+nw_status nw_tokenizer_parse_tiktoken(const char *bytes, int64_t size, const nw_tokenizer_settings *settings,
+                                      const char *file_name, nw_tokenizer **tokenizer);
 void nw_tokenizer_free(nw_tokenizer *tokenizer);
 
 /* Some of Mistral's files cut words by Llama 3's pattern in place of Tekken's. The second call needs the

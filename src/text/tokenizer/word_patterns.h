@@ -12,12 +12,22 @@
 #define NW_LLAMA3_WORDS                                                                                      \
     NW_CONTRACTION "|" NW_WORD_LEAD "\\p{L}+|\\p{N}{1,3}" NW_OR_SIGNS "[\\r\\n]*" NW_OR_SPACES
 #define NW_QWEN_WORDS NW_CONTRACTION "|" NW_WORD_LEAD "\\p{L}+|\\p{N}" NW_OR_SIGNS "[\\r\\n]*" NW_OR_SPACES
+#define NW_QWEN35_WORDS                                                                                      \
+    NW_CONTRACTION "|" NW_WORD_LEAD "[\\p{L}\\p{M}]+|\\p{N}| "                                               \
+                   "?[^\\s\\p{L}\\p{M}\\p{N}]+[\\r\\n]*" NW_OR_SPACES
 #define NW_TEKKEN_WORDS                                                                                      \
     NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER "*|\\p{N}" NW_OR_SIGNS        \
                           "[\\r\\n/]*" NW_OR_SPACES
 #define NW_O200K_WORDS                                                                                       \
     NW_WORD_LEAD NW_UPPER "*" NW_LOWER "+" NW_CONTRACTION "?|" NW_WORD_LEAD NW_UPPER "+" NW_LOWER            \
                           "*" NW_CONTRACTION "?|\\p{N}{1,3}" NW_OR_SIGNS "[\\r\\n/]*" NW_OR_SPACES
+
+#define NW_UPPER_BUT_HAN "[\\p{Lu}\\p{Lt}\\p{Lm}\\p{Lo}\\p{M}&&[^\\p{Han}]]"
+#define NW_LOWER_BUT_HAN "[\\p{Ll}\\p{Lm}\\p{Lo}\\p{M}&&[^\\p{Han}]]"
+#define NW_KIMI_WORDS                                                                                        \
+    "[\\p{Han}]+|" NW_WORD_LEAD NW_UPPER_BUT_HAN "*" NW_LOWER_BUT_HAN "+" NW_CONTRACTION                     \
+    "?|" NW_WORD_LEAD NW_UPPER_BUT_HAN "+" NW_LOWER_BUT_HAN "*" NW_CONTRACTION "?|\\p{N}{1,3}" NW_OR_SIGNS   \
+    "[\\r\\n]*" NW_OR_SPACES
 
 /* DeepSeek-V3 splits by these three in turn. Its line ends are the characters themselves, not escapes. */
 #define NW_DEEPSEEK_NUMBERS "\\p{N}{1,3}"

@@ -36,7 +36,8 @@ PATTERNS = {
     "dbrx": [LLAMA3_WORDS],
     "poro-chat": [BLOOM_WORDS],
     "viking": [BLOOM_WORDS, r"\p{N}"],
-    "qwen35": [QWEN_WORDS.replace(r"?\p{L}+", r"?[\p{L}\p{M}]+").replace(r"[^\s\p{L}", r"[^\s\p{L}\p{M}")],
+    "qwen35": [tokenizer_files.QWEN35_WORDS],
+    "kimi-k2": [tokenizer_files.KIMI_WORDS],
     "seed-coder": [QWEN_WORDS.replace(r"|\p{N}|", r"|\p{N}{1}|").replace(r"]+[\r\n]*", r"\r\n]+")],
     "deepseek-coder": [
         "[\r\n]",

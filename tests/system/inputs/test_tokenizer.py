@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 import tokenizer_files
+from stores import assert_refused
 from tokenizer_files import LLAMA3_WORDS, byte_level_after, hard_text
 from tokenizers import AddedToken, Regex, Tokenizer, models, normalizers, pre_tokenizers, trainers
 
@@ -93,6 +94,13 @@ VARIANTS = {
         {"byte_fallback": True, "unk_token": "<unk>", "fuse_unk": True},
     ),
     "phi-4-mini": (None, byte_level_after(tokenizer_files.PHI4_MINI_WORDS, "removed", invert=True), {}),
+    "qwen3.5": (normalizers.NFC(), byte_level_after(tokenizer_files.QWEN35_WORDS), {}),
+    "kimi": (None, byte_level_after(tokenizer_files.KIMI_WORDS), {}),
+    "minimax": (
+        normalizers.NFC(),
+        byte_level_after(tokenizer_files.PHI4_MINI_WORDS, "removed", invert=True),
+        {},
+    ),
     "deepseek-v3": (
         normalizers.Sequence([]),
         pre_tokenizers.Sequence(
@@ -214,3 +222,36 @@ def test_unknown_and_broken_parts_are_refused_by_name(nowag, tmp_path, changes, 
 def test_a_folder_without_a_usable_tokenizer_is_refused(nowag, text, tmp_path, name, contents, cause):
     (tmp_path / name).write_text(contents)
     assert cause in nowag("tokenize", tmp_path, "--text", text, status=2).stderr
+
+
+def kimi_folder(folder, ranks):
+    (folder / "tiktoken.model").write_bytes(ranks)
+    (folder / "config.json").write_text(json.dumps({"model_type": "kimi_k25"}))
+    named = {"128000": "[BOS]", "128003": "<|im_start|>"}
+    tokens = {number: {"content": content, "special": True} for number, content in named.items()}
+    (folder / "tokenizer_config.json").write_text(json.dumps({"added_tokens_decoder": tokens}))
+    return folder
+
+
+def test_kimis_tiktoken_file(tokenize, shared, tmp_path):
+    """Llama 3's ranks are in the same form."""
+    folder = kimi_folder(tmp_path, (shared / "tokenizers" / "llama3" / "tokenizer.model").read_bytes())
+    reference = Tokenizer(tokenizer_files.llama3(shared).model)
+    reference.pre_tokenizer = byte_level_after(tokenizer_files.KIMI_WORDS)
+    reference.add_special_tokens(
+        ["[BOS]", "<|reserved_token_128001|>", "<|reserved_token_128002|>", "<|im_start|>"]
+    )
+    # The comma is used with Han and is not of it, where the zero and the radical are.
+    text = (
+        "[BOS]"
+        + "abc\u4e2d\u6587DEF\u3001\u4e8c\u3007\u3007\u516b12\u2e80\u4e00\u3002x " * 20000
+        + hard_text(20000)
+    )
+    assert tokenize(folder, text) == reference.encode(text).ids
+
+
+@pytest.mark.parametrize("ranks", [b"YQ== 0\nYg== 2\n", b"YQ== 0\nY!== 1\n", b"YQ== 0\n 1", b"YQ== 0\n1"])
+def test_a_faulty_tiktoken_file_is_refused(nowag, text, tmp_path, ranks):
+    assert_refused(
+        nowag, "tokenize", kimi_folder(tmp_path, ranks), "--text", text, saying=["tiktoken.model", "line 2"]
+    )
