@@ -70,11 +70,17 @@ static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t 
 {
     const char *path = nw_source_path(plan->source);
     const nw_entry *stored = nw_source_find(plan->source, dense->name);
+    stored = stored ? stored : nw_stacked_entry(plan->source, plan->model_type, dense->name, 0);
     const int64_t first = plan->tensors.count;
-    if (stored && plan->scheme.is_packed && plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)])
-        NW_TRY(nw_packed_entries_add(&plan->tensors, stored, plan->request->dtype, path));
-    else
+    if (stored && plan->scheme.is_packed &&
+        plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)]) {
+        nw_entry fused = *stored; /* which it is, unless it is one part of several */
+        fused.name = dense->name;
+        fused.layout.rows = dense->shape[0];
+        NW_TRY(nw_packed_entries_add(&plan->tensors, &fused, plan->request->dtype, path));
+    } else {
         NW_TRY(nw_entries_add(&plan->tensors, dense, path));
+    }
     int64_t bytes = 0;
     for (int64_t i = first; i < plan->tensors.count; i++)
         bytes += nw_entry_bytes(&plan->tensors.items[i]);
@@ -231,7 +237,7 @@ static nw_status write_tensor(const export_plan *plan, const nw_entry *exported,
         return nw_export_tensor(source, exported, file);
     return nw_is_exported_stack(plan->model_type, exported)
                ? nw_export_stack(source, plan->model_type, exported, file)
-               : nw_export_packed_part(source, exported, file);
+               : nw_export_packed_part(source, plan->model_type, exported, file);
 }
 
 static nw_status write_weight_file(const export_plan *plan, const char *path, const nw_entry *entries,

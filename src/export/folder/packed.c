@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "base/stop.h"
+#include "export/folder/stack.h"
 #include "export/folder/tensor.h"
 
 enum { SLICE_BYTES = 16 << 20, WORD_BYTES = 4 };
@@ -63,7 +64,7 @@ static nw_status convert_scales(const nw_source *source, const nw_tensor *slice,
 
 static nw_status write_rows(nw_source *source, const nw_entry *matrix, const nw_entry *part, nw_durable *file)
 {
-    const int64_t rows = matrix->layout.rows, row_bytes = nw_entry_bytes(part) / rows;
+    const int64_t rows = matrix->layout.rows, row_bytes = nw_entry_bytes(part) / part->shape[0];
     const int64_t slice_rows = nw_min(nw_max(SLICE_BYTES / matrix->layout.columns, 1), rows);
     uint8_t *out = nw_alloc(slice_rows * row_bytes, 1);
     nw_status status = out ? NW_OK : NW_FAILED;
@@ -85,14 +86,19 @@ static nw_status write_rows(nw_source *source, const nw_entry *matrix, const nw_
     return status;
 }
 
-nw_status nw_export_packed_part(nw_source *source, const nw_entry *part, nw_durable *file)
+nw_status nw_export_packed_part(nw_source *source, const char *model_type, const nw_entry *part,
+                                nw_durable *file)
 {
-    char *name = nw_format("%.*s", (int)(strrchr(part->name, '_') - part->name), part->name);
-    if (!name)
-        return NW_FAILED;
-    const nw_entry *matrix = nw_source_find(source, name);
-    free(name);
-    if (part->rank == 1)
-        return nw_durable_append(file, matrix->shape, nw_entry_bytes(part));
-    return write_rows(source, matrix, part, file);
+    nw_entry_name name;
+    (void)snprintf(name.text, sizeof name.text, "%.*s", (int)(strrchr(part->name, '_') - part->name),
+                   part->name);
+    const nw_entry *whole = nw_source_find(source, name.text);
+    const nw_entry *matrix = whole ? whole : nw_stacked_entry(source, model_type, name.text, 0);
+    int64_t shape[2] = {0, matrix->layout.columns};
+    for (int64_t next = 1; matrix;
+         matrix = whole ? NULL : nw_stacked_entry(source, model_type, name.text, next++)) {
+        shape[0] += matrix->layout.rows;
+        NW_TRY(part->rank == 1 ? NW_OK : write_rows(source, matrix, part, file));
+    }
+    return part->rank == 1 ? nw_durable_append(file, shape, sizeof shape) : NW_OK;
 }

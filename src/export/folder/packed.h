@@ -11,4 +11,5 @@ nw_status nw_packed_entries_add(nw_entries *entries, const nw_entry *matrix, int
                                 const char *file_name);
 
 /* Appends the data of `part`, one of those entries, to `file`, in slices. */
-nw_status nw_export_packed_part(nw_source *source, const nw_entry *part, nw_durable *file);
+nw_status nw_export_packed_part(nw_source *source, const char *model_type, const nw_entry *part,
+                                nw_durable *file);

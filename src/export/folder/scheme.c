@@ -2,6 +2,7 @@
 
 #include "export/folder/vllm.h"
 #include "model/weights.h"
+#include "store/huggingface/experts.h"
 
 #define PACKED_FORMAT "pack-quantized"
 
@@ -23,6 +24,23 @@ static nw_status check_matrix(const char *path, const nw_slot *matrix, const nw_
     return NW_OK;
 }
 
+/* The parts of a fused layer are consecutive slots. */
+static nw_status check_fused(const nw_export_subject *subject, const nw_block_shape *shape, int matrix)
+{
+    nw_stack_place place;
+    if (!nw_experts_find_stack(nw_model_type(&subject->model->config), shape->slots[matrix].name, &place) ||
+        place.position == 0)
+        return NW_OK;
+    const nw_layout *own = nw_subject_layout(subject, shape->index, matrix),
+                    *before = nw_subject_layout(subject, shape->index, matrix - 1);
+    if ((own->encoding != NW_INTEGER && before->encoding != NW_INTEGER) ||
+        (own->encoding == before->encoding && own->bits == before->bits && own->group == before->group))
+        return NW_OK;
+    return nw_fail(NW_BAD_INPUT,
+                   "%s: tensors %s and %s are one layer in a checkpoint, so they need the same settings",
+                   subject->model->path, shape->slots[matrix - 1].name, shape->slots[matrix].name);
+}
+
 static nw_status check_matrices(const nw_export_subject *subject)
 {
     const nw_model *model = subject->model;
@@ -38,6 +56,7 @@ static nw_status check_matrices(const nw_export_subject *subject)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
             const nw_layout *layout = nw_subject_layout(subject, shape->index, matrix);
             NW_TRY(check_matrix(path, &shape->slots[matrix], layout));
+            NW_TRY(check_fused(subject, shape, matrix));
             any |= layout->encoding == NW_INTEGER;
         }
     if (!any)
@@ -68,9 +87,32 @@ static json_t *targets_of(json_t *groups, const nw_layout *layout)
 static json_t *module_target(const nw_model *model, const char *name)
 {
     const char *end = strrchr(name, '.'), *rest = strchr(name, '.');
-    if (strstr(model->blocks->slots->name, "language_model."))
+    const char *first = model->blocks->slots->name, *blocks = strstr(name, ".layers.");
+    /* These prefixes may be gone altogether once the model is loaded. */
+    if (blocks && nw_name_matches(first, (const char *const[]){"model.language_model.*", "backbone.*", NULL}))
+        return json_sprintf("re:^(?!.*(vis|audio|mtp)).*%.*s$", (int)(end - blocks), blocks);
+    if (strstr(first, "language_model."))
         return json_sprintf("re:.*language_model.*%.*s$", (int)(end - rest), rest);
     return json_stringn(name, (size_t)(end - name));
+}
+
+/* Whether "Linear" may take in layers that the checkpoint leaves dense without naming them: small exact ones
+ * in the blocks, or those around them. */
+static bool has_other_layers(const nw_model *model)
+{
+    static const char *const covered[] = {"*vision_tower.*", "*lm_head.weight", NULL}, *const weights[] = {
+                                                                                           "*.weight", NULL};
+    int64_t layers = 0;
+    for (int64_t i = 0; i < nw_source_count(model->source); i++) {
+        const nw_entry *entry = nw_source_entry(model->source, i);
+        layers += entry->is_weight && entry->rank == 2 && nw_name_matches(entry->name, weights) &&
+                  !nw_name_matches(entry->name, covered) &&
+                  entry != nw_model_entry(model, &model->outer[NW_EMBEDDING]) &&
+                  entry != nw_model_entry(model, &model->outer[NW_POSITIONS]);
+    }
+    for (int64_t block = 0; block < model->config.blocks; block++)
+        layers -= model->blocks[block].matrix_count;
+    return layers > 0;
 }
 
 /* The loaders match the names of their modules, which are those of `usual` even where a checkpoint leaves out
@@ -81,12 +123,17 @@ static bool list_modules(const nw_model *model, const nw_model *usual, json_t *g
         for (int matrix = 0; matrix < model->blocks[block].matrix_count; matrix++) {
             const nw_layout *layout = &model->blocks[block].slots[matrix].layout;
             const char *name = usual->blocks[block].slots[matrix].name;
+            nw_stack_place place;
+            const bool is_fused = nw_experts_find_stack(nw_model_type(&model->config), name, &place);
+            if (is_fused && place.position > 0)
+                continue;
+            name = is_fused ? place.name.text : name;
             json_t *list = layout->encoding == NW_INTEGER ? targets_of(groups, layout) : ignored;
             if (json_array_append_new(list, module_target(model, name)) != 0)
                 return false;
         }
     /* Beside other groups, vLLM would give its fused layers to "Linear" before it looked at their names. */
-    if (json_object_size(groups) > 1)
+    if (json_object_size(groups) > 1 || has_other_layers(model))
         return true;
     json_t *only = json_object_iter_value(json_object_iter(groups));
     return json_object_set_new(only, "targets", json_pack("[s]", "Linear")) == 0;

@@ -4,8 +4,7 @@
 #include "export/folder/tensor.h"
 #include "store/huggingface/experts.h"
 
-/* NULL past the last. */
-static const nw_entry *matrix_at(const nw_source *source, const char *model_type, const char *stack,
+const nw_entry *nw_stacked_entry(const nw_source *source, const char *model_type, const char *stack,
                                  int64_t position)
 {
     nw_entry_name name;
@@ -45,10 +44,11 @@ nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, 
         return nw_entries_add(entries, &exported, nw_source_path(source));
     const char *stack = place.name.text;
     if (place.position > 0)
-        return matrix_at(source, model_type, stack, place.position - 1) ? NW_OK
-                                                                        : refuse_uneven(source, stack);
+        return nw_stacked_entry(source, model_type, stack, place.position - 1) ? NW_OK
+                                                                               : refuse_uneven(source, stack);
     int64_t count = 0;
-    for (const nw_entry *matrix = entry; matrix; matrix = matrix_at(source, model_type, stack, ++count))
+    for (const nw_entry *matrix = entry; matrix;
+         matrix = nw_stacked_entry(source, model_type, stack, ++count))
         if (!matrix->is_weight || matrix->layout.transposed || matrix->layout.rows != entry->layout.rows ||
             matrix->layout.columns != entry->layout.columns ||
             !matrix->layout.is_vector == place.form.holds_biases)
@@ -100,7 +100,8 @@ static nw_status write_rearranged(nw_source *source, const char *model_type, con
     for (int64_t expert = 0; expert < experts; expert++) {
         NW_TRY(nw_stop_status());
         for (int part = 0; part < form.parts; part++)
-            NW_TRY(place_part(source, matrix_at(source, model_type, stack->name, expert * form.parts + part),
+            NW_TRY(place_part(source,
+                              nw_stacked_entry(source, model_type, stack->name, expert * form.parts + part),
                               form, part, wide));
         NW_TRY(nw_export_narrow(source, stack, wide, form.parts * stack->layout.rows, narrow));
         NW_TRY(nw_durable_append(file, narrow, bytes));
@@ -120,8 +121,8 @@ nw_status nw_export_stack(nw_source *source, const char *model_type, const nw_en
     }
     const int64_t count = stack->elements / (stack->layout.rows * stack->layout.columns);
     for (int64_t position = 0; position < count; position++) {
-        const nw_entry matrix =
-            nw_exported_entry(matrix_at(source, model_type, stack->name, position), (int)stack->layout.dtype);
+        const nw_entry matrix = nw_exported_entry(nw_stacked_entry(source, model_type, stack->name, position),
+                                                  (int)stack->layout.dtype);
         NW_TRY(nw_export_tensor(source, &matrix, file));
     }
     return NW_OK;

@@ -9,6 +9,10 @@
 nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, const char *model_type,
                                   const nw_entry *entry, int dtype);
 
+/* The source's tensor at `position` of a stack, or NULL past the last. */
+const nw_entry *nw_stacked_entry(const nw_source *source, const char *model_type, const char *stack,
+                                 int64_t position);
+
 /* Whether `exported`, which the source lacks, is such a stack. */
 bool nw_is_exported_stack(const char *model_type, const nw_entry *exported);
 
