@@ -20,6 +20,16 @@ static int list_candidates(nw_settings base, int64_t columns, const nw_layout *p
     return 1;
 }
 
+/* All the candidates that would keep the source's blocks become one. Returns how many are left. */
+static int merge_spared(const nw_layout *source, nw_settings *candidates, int count)
+{
+    int left = 0, spared = 0;
+    for (int at = 0; at < count; at++)
+        if (!nw_spare_source_blocks(source, &candidates[at]) || spared++ == 0)
+            candidates[left++] = candidates[at];
+    return left;
+}
+
 static nw_choice *choice_of(const nw_search_space *space, int64_t block, int matrix)
 {
     return block < 0 ? &space->recipe->outer[matrix] : &space->recipe->blocks[block][matrix];
@@ -56,7 +66,9 @@ static void add_group(nw_search_space *space, int64_t block, int matrix, const n
         group.copies += nw_gguf_needs_head(&model->config);
     nw_settings listed[NW_MOST_CANDIDATES];
     const nw_settings base = choice_of(space, block, group.matrix)->settings;
-    const int count = list_candidates(base, slot->layout.columns, pinned, listed);
+    int count = list_candidates(base, slot->layout.columns, pinned, listed);
+    if (block >= 0)
+        count = merge_spared(&slot->layout, listed, count);
     group.settings = nw_pool_copy(&space->pool, listed, (size_t)count * sizeof *listed);
     nw_item item = {NW_NEW(&space->pool, nw_candidate, count), count, 0};
     for (int candidate = 0; item.candidates && candidate < count; candidate++) {

@@ -4,7 +4,8 @@
 
 bool nw_layout_can_be_trained(const nw_layout *layout)
 {
-    return nw_encoding_of(layout)->add_gradient != NULL;
+    /* A source's matrix has nothing to train, and stays as it is, like a dense one. */
+    return nw_encoding_of(layout)->add_gradient != NULL || nw_is_quantized_source(layout);
 }
 
 int64_t nw_trained_count(const nw_layout *layout)

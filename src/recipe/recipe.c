@@ -82,6 +82,18 @@ static nw_status check_pattern(const char *pattern, const nw_model *model)
                    pattern, model->path, model->blocks->slots[model->blocks->matrix_count - 1].name);
 }
 
+bool nw_spare_source_blocks(const nw_layout *source, nw_settings *settings)
+{
+    if (source->encoding != NW_MXFP4 || settings->method != NW_METHOD_GGUF)
+        return false;
+    const nw_layout rounded = nw_compressed_layout(source, settings);
+    if (nw_layout_bytes(&rounded) < nw_layout_bytes(source))
+        return false;
+    settings->method = NW_METHOD_DENSE;
+    settings->refine = false;
+    return true;
+}
+
 static double bits_of(const nw_layout *layout)
 {
     return 8 * (double)nw_layout_bytes(layout);
@@ -108,6 +120,9 @@ typedef struct {
     const nw_choice *its_choice;
     const nw_slot *undivided;        /* the first that its group does not divide */
     int64_t its_group, common_width; /* the greatest common divisor of the integer matrices' widths */
+    int64_t grown;                   /* tensors that end up larger than their source */
+    const nw_slot *first_grown;
+    const nw_layout *its_result;
 } findings;
 
 static int64_t greatest_common_divisor(int64_t a, int64_t b)
@@ -136,6 +151,12 @@ static nw_status choose(const nw_slot *slot, nw_recipe *recipe, nw_choice *choic
         found->first_retyped = slot;
         found->its_choice = choice;
     }
+    /* A codebook that outgrows a dense matrix has had its warning. */
+    if ((choice->layout.encoding != NW_VQ || nw_is_quantized_source(&slot->layout)) &&
+        bits_of(&choice->layout) > bits_of(&slot->layout) && found->grown++ == 0) {
+        found->first_grown = slot;
+        found->its_result = &choice->layout;
+    }
     if (settings.method == NW_METHOD_INTEGER) {
         found->common_width = greatest_common_divisor(found->common_width, slot->layout.columns);
         if (!found->undivided && slot->layout.columns % settings.group != 0) {
@@ -154,6 +175,8 @@ static nw_status resolve_block(const nw_recipe_options *options, const nw_block_
     for (int matrix = 0; matrix < shape->matrix_count; matrix++) {
         const nw_slot *slot = &shape->slots[matrix];
         choices[matrix] = choice_for(options, &recipe->model->config, shape->index, slot);
+        if (!choices[matrix].is_free)
+            nw_spare_source_blocks(&slot->layout, &choices[matrix].settings);
         NW_TRY(choose(slot, recipe, &choices[matrix], found));
     }
     return NW_OK;
@@ -207,6 +230,17 @@ static nw_status resolve_outers(const nw_recipe_options *options, nw_recipe *rec
     return NW_OK;
 }
 
+static void warn_of_growth(const findings *found)
+{
+    const nw_layout *from = &found->first_grown->layout, *to = found->its_result;
+    const double weights = (double)(from->rows * from->columns);
+    nw_warn("%lld tensor%s will be larger than in the source: %s goes from %.2f bits per weight (%s) to %.2f "
+            "(%s)",
+            (long long)found->grown, found->grown == 1 ? "" : "s", found->first_grown->name,
+            bits_of(from) / weights, nw_encoding_of(from)->describe(from).text, bits_of(to) / weights,
+            nw_encoding_of(to)->describe(to).text);
+}
+
 static nw_status report_findings(const nw_model *model, const findings *found)
 {
     if (found->undivided) {
@@ -222,6 +256,8 @@ static nw_status report_findings(const nw_model *model, const findings *found)
             model->path, (long long)found->its_group, (long long)found->undivided->layout.columns,
             found->undivided->name, groups);
     }
+    if (found->grown > 0)
+        warn_of_growth(found);
     if (found->retyped > 0)
         nw_warn("%lld tensor%s a width that the blocks of the type asked for do not divide, and get%s the "
                 "nearest "

@@ -31,9 +31,13 @@ nw_status nw_check_recipe_settings(const nw_recipe_options *options, const nw_se
 /* Whether the job allocates under a mean sparsity, and not under a size. */
 bool nw_keeps_mean_sparsity(const nw_recipe_options *options);
 
+/* A GGUF holds MXFP4 as it is, so a type that is no smaller would only round it twice. If so, changes the
+ * settings to keep the matrix, and returns true. */
+bool nw_spare_source_blocks(const nw_layout *source, nw_settings *settings);
+
 /* Refuses bad settings, a rule that matches nothing, a matrix that is compressed already or that its group
- * does not divide, and statistics that cannot serve. Warns where a codebook outweighs its indices, and where
- * a width changes a type. Free the recipe whatever the status. */
+ * does not divide, and statistics that cannot serve. Warns where a codebook outweighs its indices, where
+ * a width changes a type, and where a tensor outgrows its source. Free the recipe whatever the status. */
 nw_status nw_recipe_resolve(const nw_recipe_options *options, const nw_model *model, nw_recipe *recipe);
 void nw_recipe_free(nw_recipe *recipe);
 

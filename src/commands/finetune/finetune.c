@@ -113,7 +113,7 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
     bool compressed = false;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++) {
-            compressed |= slot->layout.encoding != NW_DENSE;
+            compressed |= nw_layout_widened(&slot->layout).encoding != NW_DENSE;
             if (!nw_layout_can_be_trained(&slot->layout))
                 return nw_fail(
                     NW_BAD_INPUT,

@@ -29,15 +29,20 @@ static int file_type(const export_plan *plan)
     for (int mix = 0; nw_mix_names[mix]; mix++)
         if (nw_field_is(json_object_get(manifest, "settings"), "mix", nw_mix_names[mix]))
             return nw_mix_file_type(mix);
-    int64_t weights[NW_TYPES + NW_DTYPES] = {0};
+    enum { MXFP4 = NW_TYPES + NW_DTYPES, MXFP4_FILE_TYPE = 38 };
+    int64_t weights[MXFP4 + 1] = {0};
     int most = 0;
     for (int64_t i = 0; i < plan->tensors.count; i++) {
         const nw_layout *layout = &plan->tensors.items[i].written;
-        const int type = layout->encoding == NW_GGUF ? (int)layout->type : NW_TYPES + (int)layout->dtype;
+        const int type = layout->encoding == NW_GGUF    ? (int)layout->type
+                         : layout->encoding == NW_MXFP4 ? MXFP4
+                                                        : NW_TYPES + (int)layout->dtype;
         if (!layout->is_vector && strncmp(plan->tensors.items[i].name.text, "blk.", 4) == 0)
             weights[type] += nw_gguf_weights(&plan->tensors.items[i]);
         most = weights[type] > weights[most] ? type : most;
     }
+    if (most == MXFP4)
+        return MXFP4_FILE_TYPE;
     return most < NW_TYPES ? nw_file_type_of((nw_gguf_type)most) : dense_file_types[most - NW_TYPES];
 }
 
@@ -166,7 +171,7 @@ static void tell_of_dense_matrices(const export_plan *plan, bool is_written)
     const nw_layout *packed = NULL, *dense = NULL;
     for (const nw_gguf_tensor *tensor = plan->tensors.items;
          tensor < plan->tensors.items + plan->tensors.count; tensor++) {
-        if (tensor->written.encoding == NW_GGUF || tensor->written.is_vector ||
+        if (nw_has_gguf_blocks(&tensor->written) || tensor->written.is_vector ||
             nw_stays_exact(tensor->slot) || tensor->slot == &plan->model->outer[NW_POSITIONS])
             continue;
         count += tensor->matrices;

@@ -65,7 +65,7 @@ static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t
 {
     const nw_layout *written = &work->tensor->written;
     const uint8_t *bytes = work->converted;
-    if (written->encoding == NW_GGUF)
+    if (nw_has_gguf_blocks(written))
         bytes = from->codes + first * work->row_bytes;
     else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype &&
              !is_norm_to_complete(work))

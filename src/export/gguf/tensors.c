@@ -19,10 +19,12 @@ static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slo
                              .rows = stored.rows,
                              .columns = stored.columns,
                              .is_vector = stored.is_vector};
-    const bool has_blocks = stored.encoding == NW_GGUF;
+    const bool has_blocks = nw_has_gguf_blocks(&stored);
+    const int type = stored.encoding == NW_MXFP4 ? NW_GGUF_TENSOR_MXFP4
+                     : has_blocks                ? nw_gguf_types[stored.type].number
+                                                 : numbers[dense.dtype];
     const nw_layout written = has_blocks ? stored : dense;
-    const nw_gguf_shape shape = {.type =
-                                     has_blocks ? nw_gguf_types[stored.type].number : numbers[dense.dtype],
+    const nw_gguf_shape shape = {.type = type,
                                  .rank = stored.is_vector ? 1 : 2,
                                  .sides = {stored.columns, stored.rows},
                                  .bytes = nw_layout_bytes(&written)};
@@ -79,7 +81,7 @@ static nw_status add_latent(const nw_config *config, const nw_slot *slot, int64_
     const nw_layout keys = {.dtype = narrows ? config->dtype : stored->dtype,
                             .rows = stored->columns,
                             .columns = config->head_dim - config->rope_dim};
-    nw_layout values = stored->encoding == NW_GGUF
+    nw_layout values = nw_has_gguf_blocks(stored)
                            ? *stored
                            : (nw_layout){.dtype = stored->dtype, .columns = stored->columns};
     values.rows = config->value_dim;
@@ -104,7 +106,7 @@ static const char *type_name(const nw_layout *layout)
 static nw_status check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
                                const nw_layout *others_layout)
 {
-    if ((its_layout->encoding != NW_GGUF && others_layout->encoding != NW_GGUF) ||
+    if ((!nw_has_gguf_blocks(its_layout) && !nw_has_gguf_blocks(others_layout)) ||
         (its_layout->encoding == others_layout->encoding && its_layout->type == others_layout->type))
         return NW_OK;
     return nw_fail(NW_BAD_INPUT,

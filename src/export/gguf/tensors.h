@@ -31,6 +31,12 @@ typedef struct {
     int64_t count, capacity;
 } nw_gguf_tensors;
 
+/* Whether a GGUF holds the rows of such a matrix as they are. */
+static inline bool nw_has_gguf_blocks(const nw_layout *layout)
+{
+    return layout->encoding == NW_GGUF || layout->encoding == NW_MXFP4;
+}
+
 /* In the order of the file. `dtype` is an nw_dtype for the matrices that have no blocks, or -1 for each one's
  * own. Refuses experts of one kind that differ in type. */
 nw_status nw_gguf_tensors_list(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors);

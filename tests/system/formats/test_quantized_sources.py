@@ -178,4 +178,41 @@ def test_a_setting_larger_than_the_source_gets_a_warning(nowag):
 
     assert "larger than in the source" in log("--mix", "Q8_0")
     assert "larger than in the source" in log("--method=prune")
-    assert "larger than in the source" not in log("--method=dense")
+    assert "larger than in the source" not in log("--dim=1", "--bits=1")
+
+
+def test_a_smaller_type_replaces_mxfp4(nowag, text, tmp_path):
+    """Only blocks of 256 are smaller, so the matrix is repeated to that width."""
+    model = synthetic.write_model(tmp_path / "model", dense_config() | {"hidden_size": 256, "head_dim": 16})
+    tensors = read_raw(model)
+    del tensors[f"{MXFP4}.weight"]
+    for part in ("weight_packed", "weight_scale"):
+        dtype, (rows, columns), data = read_raw(MODEL)[f"{MXFP4}.{part}"]
+        tensors[f"{MXFP4}.{part}"] = (dtype, [rows, 8 * columns], data * 8)
+    write_raw(model, tensors)
+    quantization = json.loads((MODEL / "config.json").read_text())["quantization_config"]
+    gguf_files.change_json(model / "config.json", quantization_config=quantization)
+    for asked, expected in {"IQ4_XS": "MXFP4", "Q3_K": "Q3_K"}.items():
+        nowag(
+            "compress",
+            model,
+            tmp_path / asked,
+            "--calib",
+            text,
+            *runs.WINDOWS,
+            "--method=gguf",
+            "--type",
+            asked,
+        )
+        nowag("export", tmp_path / asked, tmp_path / f"{asked}.gguf")
+        assert gguf_files.types(tmp_path / f"{asked}.gguf")["blk.1.ffn_gate.weight"] == expected
+
+
+def test_finetuning_leaves_a_kept_matrix_alone(nowag, text, tmp_path):
+    job = stores.write_job(tmp_path / "job.yaml", {"*.gate_proj.weight": {"method": "dense"}})
+    calibration = ["--calib", text, *runs.WINDOWS]
+    nowag("compress", MODEL, tmp_path / "store", *calibration, "--dim=2", "--job", job)
+    nowag("finetune", tmp_path / "store", tmp_path / "tuned", "--dense", MODEL, *calibration, "--epochs=1")
+    tuned, name = stores.package.Store(tmp_path / "tuned"), f"{MXFP4}.weight"
+    assert tuned.tensors[name]["encoding"] == "mxfp4"
+    assert_are_the_answers({name: tuned.read(name)}, [name])
