@@ -4,12 +4,20 @@
 #include "base/numbers.h"
 
 extern const nw_encoding_row nw_dense_encoding, nw_sparse_encoding, nw_vq_encoding, nw_gguf_encoding,
-    nw_integer_encoding, nw_fp8_encoding, nw_mxfp4_encoding, nw_nvfp4_encoding, nw_affine_encoding;
+    nw_integer_encoding, nw_fp8_encoding, nw_block_fp8_encoding, nw_mxfp4_encoding, nw_nvfp4_encoding,
+    nw_affine_encoding;
 
 const nw_encoding_row *const nw_encodings[NW_ENCODINGS] = {
-    [NW_DENSE] = &nw_dense_encoding, [NW_SPARSE] = &nw_sparse_encoding,   [NW_VQ] = &nw_vq_encoding,
-    [NW_GGUF] = &nw_gguf_encoding,   [NW_INTEGER] = &nw_integer_encoding, [NW_FP8] = &nw_fp8_encoding,
-    [NW_MXFP4] = &nw_mxfp4_encoding, [NW_NVFP4] = &nw_nvfp4_encoding,     [NW_AFFINE] = &nw_affine_encoding,
+    [NW_DENSE] = &nw_dense_encoding,
+    [NW_SPARSE] = &nw_sparse_encoding,
+    [NW_VQ] = &nw_vq_encoding,
+    [NW_GGUF] = &nw_gguf_encoding,
+    [NW_INTEGER] = &nw_integer_encoding,
+    [NW_FP8] = &nw_fp8_encoding,
+    [NW_BLOCK_FP8] = &nw_block_fp8_encoding,
+    [NW_MXFP4] = &nw_mxfp4_encoding,
+    [NW_NVFP4] = &nw_nvfp4_encoding,
+    [NW_AFFINE] = &nw_affine_encoding,
 };
 
 const char *nw_encoding_name(nw_encoding encoding)

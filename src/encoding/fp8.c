@@ -71,13 +71,12 @@ static nw_short_text describe(const nw_layout *layout)
     return text;
 }
 
-const nw_encoding_row nw_fp8_encoding = {
-    .name = "fp8",
-    .is_source = true,
-    .keys = {{"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_WEIGHT_SIDE, NULL}},
-    .is_possible = is_possible,
-    .arrays = list_arrays,
-    .check = check,
-    .widen = widen,
-    .describe = describe,
-};
+#define EITHER_FP8                                                                                           \
+    .is_source = true, .keys = {{"group", NW_LAYOUT_FIELD(group), 1, NW_MAX_WEIGHT_SIDE, NULL}},             \
+    .is_possible = is_possible, .arrays = list_arrays, .check = check, .widen = widen, .describe = describe
+
+const nw_encoding_row nw_fp8_encoding = {.name = "fp8", .format_version = 3, EITHER_FP8};
+
+/* The same, from a folder in DeepSeek's form. Stores of those hold it widened, and their bytes may not
+ * change. */
+const nw_encoding_row nw_block_fp8_encoding = {.name = "block fp8", EITHER_FP8};

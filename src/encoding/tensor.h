@@ -10,6 +10,7 @@ typedef enum {
     NW_GGUF,
     NW_INTEGER,
     NW_FP8,
+    NW_BLOCK_FP8,
     NW_MXFP4,
     NW_NVFP4,
     NW_AFFINE,
@@ -75,7 +76,7 @@ nw_status nw_tensor_copy(nw_tensor *copy, const nw_tensor *tensor);
 bool nw_is_quantized_source(const nw_layout *layout);
 /* The layout of the f32 matrix that it stands for. Any other layout is returned as it is. */
 nw_layout nw_layout_widened(const nw_layout *layout);
-/* How a store keeps a matrix unchanged: FP8 widened, and any other as it is. */
+/* How a store keeps a matrix unchanged: NW_BLOCK_FP8 widened, and any other as it is. */
 nw_layout nw_layout_as_kept(const nw_layout *layout);
 /* As nw_tensor_copy, into that layout. Runs over all OpenMP threads. */
 nw_status nw_tensor_copy_as_kept(nw_tensor *copy, const nw_tensor *tensor);

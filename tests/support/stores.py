@@ -19,7 +19,7 @@ GOLDEN_ENCODINGS = {
     "two-of-four": {"sparse"},
     "vq": {"vq"},
     "blocks": {"gguf", "int"},
-    "sources": {"affine", "dense", "mxfp4", "nvfp4"},
+    "sources": {"affine", "dense", "fp8", "mxfp4", "nvfp4"},
 }
 GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]
 PACKAGE = ROOT / "src" / "python"

@@ -91,7 +91,7 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
         fill_blocks(&tensor, seed, spread);
         return tensor;
     }
-    if (layout.encoding == NW_FP8) {
+    if (layout.encoding == NW_FP8 || layout.encoding == NW_BLOCK_FP8) {
         for (int64_t i = 0; i < count; i++) {
             const uint64_t bits = nw_random(~seed, (uint64_t)i);
             tensor.codes[i] = (uint8_t)(bits % 127 | (bits >> 32 & 128));

@@ -19,7 +19,7 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, 
         return NW_FAILED;
     }
     nw_status status = NW_OK;
-    if (tensor->layout.encoding == NW_FP8) { /* which has no matvec kernel */
+    if (tensor->layout.encoding == NW_BLOCK_FP8) { /* which has no matvec kernel */
         status = nw_tensor_copy_as_kept(&made->tensor, tensor);
         nw_tensor_free(tensor);
     } else {

@@ -130,6 +130,21 @@ def halves_of(codes: Bytes) -> Bytes:
 
 
 @dataclass(frozen=True)
+class Fp8:
+    """As the source model had it. A row's last group may be short."""
+
+    codes: Bytes  # [rows, columns], e4m3
+    group: int
+    scales: Floats  # [rows, ceil(columns / group)]
+    columns: int
+    transposed: bool
+
+    def unpack(self) -> Floats:
+        weights: Floats = from_e4m3(self.codes) * self.scales[:, np.arange(self.columns) // self.group]
+        return weights
+
+
+@dataclass(frozen=True)
 class Mxfp4:
     """As the source model had it."""
 
@@ -181,5 +196,5 @@ class Affine:
 
 
 # Each array of these has a row for each row of the weights.
-RowByRow = Blocks | Mxfp4 | Nvfp4 | Affine
+RowByRow = Blocks | Fp8 | Mxfp4 | Nvfp4 | Affine
 Weight = Dense | Sparse | Quantized | Integers | RowByRow

@@ -13,7 +13,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from nowag.blocks import BLOCK_TYPES
-from nowag.encodings import Affine, Blocks, Dense, Integers, Mxfp4, Nvfp4, Quantized, Sparse, Weight
+from nowag.encodings import Affine, Blocks, Dense, Fp8, Integers, Mxfp4, Nvfp4, Quantized, Sparse, Weight
 from nowag.manifest import MOST_EXPANSION, Record, StoreError, check_shard, read_manifest
 
 ZSTD_FILTER = 32015
@@ -112,6 +112,12 @@ def read_integers(record: Record, part: Part, transposed: bool) -> Integers:
     return Integers(codes, bits, group, part("scales", record["dtype"], rows, columns // group), transposed)
 
 
+def read_fp8(record: Record, part: Part, transposed: bool) -> Fp8:
+    (rows, columns), group = record["shape"], record["group"]
+    scales = part("scales", "F32", rows, -(-columns // group))
+    return Fp8(part("codes", "U8", rows, columns), group, scales, columns, transposed)
+
+
 def read_mxfp4(record: Record, part: Part, transposed: bool) -> Mxfp4:
     rows, columns = record["shape"]
     return Mxfp4(part("blocks", "U8", rows, columns // 32 * 17), columns, transposed)
@@ -143,6 +149,7 @@ READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
     "vq": read_quantized,
     "gguf": read_blocks,
     "int": read_integers,
+    "fp8": read_fp8,
     "mxfp4": read_mxfp4,
     "nvfp4": read_nvfp4,
     "affine": read_affine,
@@ -162,7 +169,7 @@ def fault_of_record(record: Record) -> str | None:
         record["bits"] not in (4, 8) or record["group"] < 1 or columns % record["group"]
     ):
         return "has an impossible layout"
-    if columns % {"mxfp4": 32, "nvfp4": 16}.get(encoding, 1):
+    if columns % {"mxfp4": 32, "nvfp4": 16}.get(encoding, 1) or (encoding == "fp8" and record["group"] < 1):
         return "has an impossible layout"
     if encoding == "affine" and (
         record["bits"] not in (4, 8)

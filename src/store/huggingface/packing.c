@@ -80,7 +80,7 @@ static void put_row(const nw_packing *packing, const lines *read, int64_t row, c
     const size_t scale_bytes = (size_t)packing->scales.line_bytes;
     if (layout->encoding == NW_MXFP4) {
         put_mxfp4(codes, scales, layout->columns / NW_MXFP4_GROUP, to->codes);
-    } else if (layout->encoding == NW_FP8) {
+    } else if (layout->encoding == NW_FP8 || layout->encoding == NW_BLOCK_FP8) {
         memcpy(to->codes, codes, (size_t)layout->columns);
         widen_scales(packing->scales.element, scales, nw_ceil_div(layout->columns, layout->group),
                      to->values);

@@ -73,7 +73,8 @@ static nw_status read_fp8(const json_t *settings, nw_quantization *found)
     found->ignored = found->ignored ? found->ignored : json_object_get(settings, "ignored_layers");
     if (nw_field_is(found->root, "expert_dtype", "fp4"))
         found->schemes[found->count++] = mxfp4_experts;
-    nw_quantized_scheme blocks = {.encoding = NW_FP8, .bits = 8, .rows = USUAL_SIDE, .group = USUAL_SIDE};
+    nw_quantized_scheme blocks = {
+        .encoding = NW_FP8, .bits = 8, .rows = USUAL_SIDE, .group = USUAL_SIDE, .rests_widened = true};
     if (!json_is_null(sides)) {
         NW_TRY(sides ? read_block(settings, "weight_block_size", &blocks) : NW_OK);
         found->schemes[found->count++] = blocks;
@@ -316,8 +317,10 @@ void nw_quantization_free(nw_quantization *quantization)
 nw_layout nw_scheme_layout(const nw_quantization *quantization, const nw_quantized_scheme *scheme,
                            int64_t rows, int64_t columns)
 {
-    nw_layout layout = {
-        .encoding = scheme->encoding, .dtype = quantization->dtype, .rows = rows, .columns = columns};
+    nw_layout layout = {.encoding = scheme->rests_widened ? NW_BLOCK_FP8 : scheme->encoding,
+                        .dtype = quantization->dtype,
+                        .rows = rows,
+                        .columns = columns};
     if (scheme->encoding == NW_FP8 || scheme->encoding == NW_AFFINE)
         layout.group = scheme->group ? scheme->group : (int32_t)columns;
     if (scheme->encoding == NW_AFFINE) {

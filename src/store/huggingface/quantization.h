@@ -16,6 +16,7 @@ typedef struct {
     int32_t bits;         /* of a code in the file */
     int32_t rows, group;  /* of the weights that share a scale; 0 for all that the matrix has */
     bool has_zero_points;
+    bool rests_widened;    /* its matrices are NW_BLOCK_FP8 */
     bool is_for_experts;   /* and for nothing else */
     const json_t *targets; /* the patterns of its modules, or NULL for any */
 } nw_quantized_scheme;

@@ -250,7 +250,7 @@ static void install_widening(nw_dense_kernels *kernels)
     kernels->widen[NW_DENSE] = widen_dense;
     kernels->widen[NW_SPARSE] = widen_sparse;
     kernels->widen[NW_VQ] = widen_vq;
-    kernels->widen[NW_FP8] = widen_fp8;
+    kernels->widen[NW_FP8] = kernels->widen[NW_BLOCK_FP8] = widen_fp8;
     kernels->widen[NW_MXFP4] = widen_mxfp4;
     kernels->widen[NW_NVFP4] = widen_nvfp4;
     kernels->widen[NW_AFFINE] = widen_affine;
