@@ -4,8 +4,7 @@
 
 bool nw_layout_can_be_trained(const nw_layout *layout)
 {
-    /* A source's matrix has nothing to train, and stays as it is, like a dense one. */
-    return nw_encoding_of(layout)->add_gradient != NULL || nw_is_quantized_source(layout);
+    return nw_encoding_of(layout)->add_gradient != NULL;
 }
 
 int64_t nw_trained_count(const nw_layout *layout)

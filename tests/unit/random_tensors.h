@@ -5,7 +5,7 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
-#include "encoding/tensor.h"
+#include "encoding/encoding.h"
 
 /* Uniform within `spread` of zero. */
 static inline float random_value(uint64_t seed, int64_t position, double spread)

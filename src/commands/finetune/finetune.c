@@ -114,7 +114,8 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++) {
             compressed |= nw_layout_widened(&slot->layout).encoding != NW_DENSE;
-            if (!nw_layout_can_be_trained(&slot->layout))
+            /* A matrix that is as the source had it stays so, like a dense one. */
+            if (!nw_layout_can_be_trained(&slot->layout) && !nw_is_quantized_source(&slot->layout))
                 return nw_fail(
                     NW_BAD_INPUT,
                     "%s: tensor %s is %s, in the %s encoding, which finetune cannot train; compress "

@@ -1,6 +1,7 @@
 /* Rearranges every kind of block into the one arrangement that nw_blocks describes. */
 #include "base/numbers.h"
 #include "encoding/encoding.h"
+#include "encoding/small_floats.h"
 #include "kernels/matvec/arrangements.h"
 
 static bool has_blocks(const nw_layout *layout)
@@ -8,9 +9,19 @@ static bool has_blocks(const nw_layout *layout)
     return layout->encoding == NW_GGUF && layout->type != NW_TYPE_F16;
 }
 
+/* A source's symmetric integers lie as ours do. */
+static bool has_integers(const nw_layout *layout)
+{
+    return layout->encoding == NW_INTEGER ||
+           (layout->encoding == NW_AFFINE && !layout->has_zero_points && layout->group <= NW_MAX_BLOCK &&
+            layout->columns % layout->group == 0);
+}
+
 bool nw_suits_blocks(const nw_layout *layout)
 {
-    if (layout->encoding == NW_INTEGER)
+    if (layout->encoding == NW_MXFP4)
+        return true;
+    if (has_integers(layout))
         return layout->group % NW_RUN == 0;
     const bool is_plain = layout->encoding == NW_DENSE || layout->encoding == NW_GGUF;
     return has_blocks(layout) || (is_plain && layout->columns % NW_RUN == 0);
@@ -104,6 +115,33 @@ static void put_gguf_row(const nw_packed *matrix, int64_t row, const uint8_t *st
     }
 }
 
+/* The levels are twice the values of the codes, which makes them whole. */
+static void describe_mxfp4(nw_blocks *blocks)
+{
+    static const int levels[NW_CODE_LEVELS] = {0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12};
+    blocks->looks_up = true;
+    blocks->bits = 4;
+    blocks->scale_type = NW_BF16;
+    for (int code = 0; code < NW_CODE_LEVELS; code++)
+        blocks->levels[code] = (uint8_t)(levels[code] + blocks->bias);
+}
+
+static void put_mxfp4_row(const nw_packed *matrix, int64_t row)
+{
+    _Static_assert((int)NW_MXFP4_GROUP == (int)NW_RUN, "a block is one run");
+    const uint8_t *from = matrix->tensor.codes + row * matrix->blocks.blocks * NW_MXFP4_BYTES;
+    for (int64_t block = 0; block < matrix->blocks.blocks; block++, from += NW_MXFP4_BYTES) {
+        const place to = place_of(matrix, row, block);
+        uint8_t codes[NW_RUN];
+        for (int j = 0; j < NW_RUN / 2; j++) {
+            codes[j] = from[1 + j] & 15;
+            codes[NW_RUN / 2 + j] = from[1 + j] >> 4;
+        }
+        put_run(&to, 0, codes);
+        put_scale(&to, 0, nw_from_e8m0(from[0]) / 2);
+    }
+}
+
 static void put_integer_row(const nw_packed *matrix, int64_t row)
 {
     const nw_tensor *tensor = &matrix->tensor;
@@ -187,10 +225,12 @@ nw_status nw_arrange_blocks(nw_packed *matrix, const nw_matvec_kernels *kernels)
                           .block_runs = 1};
     if (has_blocks(&layout))
         describe_gguf(&nw_gguf_types[layout.type].format, blocks, stored_as);
-    if (layout.encoding == NW_INTEGER) {
+    if (layout.encoding == NW_MXFP4)
+        describe_mxfp4(blocks);
+    if (has_integers(&layout)) {
         blocks->bits = layout.bits;
         blocks->bias = layout.bits == 4 ? 8 : blocks->bias;
-        blocks->scale_type = layout.dtype;
+        blocks->scale_type = layout.encoding == NW_AFFINE ? layout.scale_type : layout.dtype;
         blocks->block_runs = layout.group / NW_RUN;
     }
     const int64_t lanes = matrix->band_rows = kernels->block_lanes;
@@ -209,7 +249,9 @@ nw_status nw_arrange_blocks(nw_packed *matrix, const nw_matvec_kernels *kernels)
         for (int64_t row = band * lanes; row < nw_min(layout.rows, (band + 1) * lanes); row++)
             if (has_blocks(&layout))
                 put_gguf_row(matrix, row, stored_as);
-            else if (layout.encoding == NW_INTEGER)
+            else if (layout.encoding == NW_MXFP4)
+                put_mxfp4_row(matrix, row);
+            else if (has_integers(&layout))
                 put_integer_row(matrix, row);
             else
                 put_rounded_row(matrix, row);

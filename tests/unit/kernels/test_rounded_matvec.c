@@ -114,6 +114,28 @@ static void grouped_integers(void **state)
     }
 }
 
+static void quantized_sources(void **state)
+{
+    (void)state;
+    const struct {
+        nw_layout layout;
+        bool rounds;
+    } cases[] = {
+        {{.encoding = NW_MXFP4}, true},
+        {{.encoding = NW_AFFINE, .bits = 4, .group = 32, .scale_type = NW_BF16}, true},
+        {{.encoding = NW_AFFINE, .bits = 8, .group = 576, .scale_type = NW_F16}, true},
+        {{.encoding = NW_AFFINE, .bits = 4, .group = 128}, false},
+        {{.encoding = NW_AFFINE, .bits = 4, .group = 32, .has_zero_points = true}, false},
+        {{.encoding = NW_NVFP4}, false},
+    };
+    for (size_t at = 0; at < NW_COUNT(cases); at++) {
+        nw_layout layout = cases[at].layout;
+        layout.rows = 37;
+        layout.columns = 576;
+        check_whole_and_random(random_matrix(layout, 0, at), NW_ROUNDED, cases[at].rounds, 32);
+    }
+}
+
 /* The codebook is of whole numbers and the column scales are equal, so that rounding keeps both. */
 static void every_subvector_length_and_index_width(void **state)
 {
@@ -195,6 +217,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_gguf_type),
         cmocka_unit_test(grouped_integers),
+        cmocka_unit_test(quantized_sources),
         cmocka_unit_test(every_subvector_length_and_index_width),
         cmocka_unit_test(codebooks_and_dense_weights_round_to_the_nearest),
         cmocka_unit_test(exact_arrangements_take_batches),
