@@ -48,8 +48,7 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
  * it keeps that tensor's memory, and reads over all OpenMP threads. */
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor);
 
-/* The same for a quantized source's matrix, which stays packed. `layout` is its packed one, with any dtype.
- */
+/* The same for a quantized source's matrix, which stays packed. `layout` is that one, with any dtype. */
 nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
                                 nw_tensor *tensor);
 

@@ -51,8 +51,7 @@ static inline void fill_blocks(nw_tensor *tensor, uint64_t seed, double spread)
         }
 }
 
-/* For MXFP4, NVFP4 and affine integers. Any bytes are codes, and those of the scales are then kept in range.
- */
+/* For MXFP4, NVFP4 and affine integers. Any bytes are codes, but scales are kept in range. */
 static inline void fill_source(nw_tensor *tensor, uint64_t seed, double spread)
 {
     const nw_layout *layout = &tensor->layout;

@@ -27,7 +27,7 @@ STACKED_LAYERS = {
     "down_proj": ("down_proj",),
 }
 
-# Our names for the layers that `split_layers` makes, and for a language model that is built without its towers.
+# Our names for the layers that `split_layers` makes, and for a model built without its towers.
 OWN_RENAMINGS = {
     r"\.shared_mlp\.(gate|up)_proj\.": r".shared_mlp.input_linear.\1_proj.",
     r"\.shard_(\d+)\.weight$": r".\1.weight",
@@ -163,7 +163,8 @@ def load_model(
 
     store, dtype = as_store(store), dtype or torch.float32
     model = build_without_weights(store, dtype)
-    renamings = [*list_renamings(model), *(partial(re.sub, *pair) for pair in OWN_RENAMINGS.items())]
+    renamings = list_renamings(model)
+    renamings += [partial(re.sub, pattern, ours) for pattern, ours in OWN_RENAMINGS.items()]
     split_layers(model, store)
     wanted = set(model.state_dict())
     dense = {}

@@ -154,8 +154,7 @@ static nw_status find_layout(const nw_entry *stack, const stacking *row, const c
     return NW_OK;
 }
 
-/* `layout` is from find_layout. The matrix starts at row `first` of the expert's, and takes every `step`th.
- */
+/* `layout` is from find_layout. The matrix has every `step`th of the expert's rows, from `first` on. */
 static nw_entry dense_part(const char *name, const nw_entry *stack, const stacking *row, nw_layout layout,
                            int64_t expert, int64_t first, int64_t step)
 {

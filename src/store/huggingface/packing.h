@@ -1,6 +1,5 @@
 /* Reading a matrix that does not lie in a folder as it does in memory. All calls are local, and check
- * nothing.
- */
+ * nothing. */
 #pragma once
 
 #include "store/entry.h"

@@ -230,8 +230,7 @@ static nw_status find_module(const checkpoint *in, const nw_entry *entry, module
             if (!has_form(entry, at, scheme))
                 continue;
             *found = (module){in, entry, at, (int)(strlen(entry->name) - strlen(at->ending))};
-            /* Two schemes may differ in this alone, and older tools wrote zero points for symmetric ones too.
-             */
+            /* Two schemes may differ in this alone, but older tools wrote zero points for any. */
             if (!scheme->has_zero_points && has_asymmetric_scheme(in->quantization) &&
                 find_in(found, ".weight_zero_point"))
                 continue;

@@ -1,4 +1,4 @@
-"""Sources that are quantized already. tests/quantized has one, with the weights that compressed-tensors gives."""
+"""Sources that are quantized already. tests/quantized has one, with the answers of compressed-tensors."""
 
 import json
 import shutil
