@@ -8,6 +8,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/stop.h"
 #include "cluster/ring.h"
 
 #define SHORTEST_TIMEOUT 1.0
@@ -55,10 +56,9 @@ static const char *describe_loss(const nw_watch *watch, nw_ring_side side)
     const char *lost = nw_ring_neighbour_name(watch->ring, side);
     const char *other = nw_ring_neighbour_name(watch->ring, other_side);
     bool both = is_silent(watch, other_side, watch->timeout / 2) && strcmp(lost, other) != 0;
-    nw_set_message("lost contact with %s%s%s: %s has had no answer within --peer-timeout %g%s; run the same "
-                   "command to go on",
-                   lost, both ? " and " : "", both ? other : "", nw_ring_own_name(watch->ring),
-                   watch->timeout, both ? ", and may itself be cut off" : "");
+    nw_set_message("lost contact with %s%s%s: %s has had no answer within --peer-timeout %g%s; %s", lost,
+                   both ? " and " : "", both ? other : "", nw_ring_own_name(watch->ring), watch->timeout,
+                   both ? ", and may itself be cut off" : "", nw_stop_advice());
     return nw_message();
 }
 

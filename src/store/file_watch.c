@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/stop.h"
 #include "parse/buffer.h"
 
 nw_status nw_file_watch_after_read(const nw_file_watch *watch, int64_t file, nw_status status)
@@ -13,11 +14,8 @@ nw_status nw_file_watch_after_read(const nw_file_watch *watch, int64_t file, nw_
     if (now.size == then->size && now.inode == then->inode && now.modified.tv_sec == then->modified.tv_sec &&
         now.modified.tv_nsec == then->modified.tv_nsec)
         return status;
-    return nw_fail(
-        NW_FAILED,
-        "%s has changed while this job was reading it; if its contents are still the same, the job can "
-        "be run again to go on",
-        watch->paths.items[file]);
+    return nw_fail(NW_FAILED, "%s has changed while this job was reading it; if only its date has, %s",
+                   watch->paths.items[file], nw_stop_advice());
 }
 
 nw_status nw_file_watch_check(const nw_file_watch *watch)

@@ -79,7 +79,7 @@ def cap_memory():
 
 
 def peak_bytes(nowag, *args, status=0):
-    """A run's largest resident size. A small parent starts it, since a child's includes its parent's at the fork."""
+    """A run's largest resident size. Its parent is small, since that figure includes the parent's."""
     measure = (
         "import os, sys; _, code, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)"
     )

@@ -135,7 +135,7 @@ def test_a_lost_manifest_lets_no_other_settings_in(nowag, model, text, work, los
 
 
 def held_up(nowag, fault, place, flag, *arguments, env=None):
-    """Starts a command, and returns it once it is about to change a file under `place`. It goes on when `flag` is removed."""
+    """Starts a command, which waits before its first change under `place` until `flag` is removed."""
     flag.write_bytes(b"")
     slow = fault("slow", 1, place) | {"FAULT_WHILE": flag} | (env or {})
     process = subprocess.Popen(

@@ -9,7 +9,7 @@ from conftest import ROOT
 SCONTROL = """#!/bin/sh
 case $1$2 in
 --version) echo "slurm {version}" ;;
-showjob) echo "JobId=7 QOS=normal"; echo "   PreemptEligibleTime=2026-01-01T00:00:00 PreemptTime={time} Partition=p" ;;
+showjob) echo "JobId=7 QOS=normal"; echo "   PreemptEligibleTime=1 PreemptTime={time} Partition=p" ;;
 showpartition) echo "PartitionName=p"; echo "   OverTimeLimit=NONE PreemptMode={mode}" ;;
 *) echo "scontrol $*" ;;
 esac

@@ -189,7 +189,7 @@ static void test_bytes_ignore_order_threads_and_stops(void **state)
         hashes[run] = manifest_hash(path.text);
         nw_names names;
         assert_ok(nw_list_folder(path.text, &names));
-        assert_int_equal(names.count, 4);
+        assert_int_equal(names.count, 5); /* three shards, the manifest and the hash of its settings */
         nw_names_free(&names);
     }
     omp_set_num_threads(1);
