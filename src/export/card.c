@@ -238,8 +238,7 @@ nw_status nw_card_make(const nw_export_request *request, const nw_export_format 
         return NW_OK;
     json_t *store = NULL, *provenance = NULL;
     NW_TRY(nw_provenance_of(request->model, request->model_name, &provenance));
-    const nw_status described =
-        nw_source_manifest(source) ? nw_store_describe(request->model, false, &store) : NW_OK;
+    const nw_status described = nw_source_manifest(source) ? nw_store_summarize(source, &store) : NW_OK;
     if (described != NW_OK) {
         json_decref(provenance);
         return described;

@@ -50,7 +50,7 @@ typedef struct {
 typedef struct {
     const nw_source *source;
     int64_t blocks;
-    json_t *tensors;
+    json_t *tensors;           /* NULL if they are not listed */
     json_t *experts, *blended; /* sets of the names of their modules */
     layer_sums dense, compressed;
 } layer_totals;
@@ -69,6 +69,22 @@ static bool count_expert(const char *name, const json_t *notes, layer_totals *to
                                 json_object_set_new(totals->blended, module.text, json_true()) == 0));
 }
 
+/* NULL when out of memory. */
+static json_t *describe_layer(const nw_entry *entry, const json_t *record, bool in_block)
+{
+    json_t *layer = json_copy((json_t *)record), *notes = json_object_get(record, "notes");
+    const int64_t bytes = nw_entry_stored_bytes(entry);
+    json_object_del(layer, "notes");
+    if (json_object_set_new(layer, "block", in_block ? json_integer(entry->file) : json_null()) == 0 &&
+        json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
+        json_object_set_new(layer, "bits_per_weight",
+                            json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
+        (!notes || json_object_update_missing(layer, notes) == 0))
+        return layer;
+    json_decref(layer);
+    return NULL;
+}
+
 /* The embedding and the head are listed without a block, and are left out of the totals. */
 static nw_status add_layer(void *context, int64_t block, const json_t *record)
 {
@@ -78,22 +94,15 @@ static nw_status add_layer(void *context, int64_t block, const json_t *record)
     json_t *notes = json_object_get(record, "notes");
     if (!notes && nw_entry_is_plain(entry))
         return NW_OK;
-    int64_t bytes = nw_entry_stored_bytes(entry);
-    json_t *layer = json_copy((json_t *)record);
-    json_object_del(layer, "notes");
-    bool built =
-        json_object_set_new(layer, "block", in_block ? json_integer(entry->file) : json_null()) == 0 &&
-        json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
-        json_object_set_new(layer, "bits_per_weight",
-                            json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
-        (!notes || json_object_update_missing(layer, notes) == 0) && count_expert(entry->name, notes, totals);
-    if (json_array_append_new(totals->tensors, layer) != 0 || !built)
+    if (!count_expert(entry->name, notes, totals) ||
+        (totals->tensors &&
+         json_array_append_new(totals->tensors, describe_layer(entry, record, in_block)) != 0))
         return nw_fail(NW_FAILED, "out of memory");
     if (!in_block)
         return NW_OK;
     layer_sums *sums = nw_entry_is_plain(entry) ? &totals->dense : &totals->compressed;
     sums->weights += (double)entry->elements;
-    sums->bytes += (double)bytes;
+    sums->bytes += (double)nw_entry_stored_bytes(entry);
     const json_t *error = json_object_get(notes, "relative_error");
     sums->error_sum += json_number_value(error);
     sums->errors += json_is_number(error);
@@ -117,7 +126,7 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     NW_TRY(nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION, &allocation));
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
     *description = json_pack(
-        "{sO sb sb sO sI sf sf sI sO sO so*}", "format_version", json_object_get(manifest, "format_version"),
+        "{sO sb sb sO sI sf sf sI sO sO* so*}", "format_version", json_object_get(manifest, "format_version"),
         "complete", json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
         json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
         ratio(8 * sums->bytes, sums->weights), "relative_error", ratio(sums->error_sum, (double)sums->errors),
@@ -136,22 +145,36 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     return NW_OK;
 }
 
+static nw_status describe(const nw_source *source, bool verified, json_t *tensors, json_t **description)
+{
+    layer_totals totals = {.source = source,
+                           .blocks = nw_json_count(json_object_get(nw_source_manifest(source), "blocks")),
+                           .tensors = tensors,
+                           .experts = json_object(),
+                           .blended = json_object()};
+    const nw_status status = summarize(source, verified, &totals, description);
+    json_decref(totals.experts);
+    json_decref(totals.blended);
+    return status;
+}
+
+nw_status nw_store_summarize(const nw_source *source, json_t **summary)
+{
+    *summary = NULL;
+    return describe(source, false, NULL, summary);
+}
+
 nw_status nw_store_describe(const char *path, bool verify, json_t **description)
 {
     *description = NULL;
     nw_source *source = NULL;
     NW_TRY(nw_source_open_for(path, NW_NEED_STORE, &source));
-    layer_totals totals = {.source = source,
-                           .blocks = nw_json_count(json_object_get(nw_source_manifest(source), "blocks")),
-                           .tensors = json_array(),
-                           .experts = json_object(),
-                           .blended = json_object()};
+    json_t *tensors = json_array();
     nw_status status = verify ? verify_contents(source) : NW_OK;
     if (status == NW_OK)
-        status = summarize(source, verify, &totals, description);
-    json_decref(totals.tensors);
-    json_decref(totals.experts);
-    json_decref(totals.blended);
+        status =
+            tensors ? describe(source, verify, tensors, description) : nw_fail(NW_FAILED, "out of memory");
+    json_decref(tensors);
     nw_source_close(source);
     return status;
 }

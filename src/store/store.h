@@ -82,3 +82,5 @@ int64_t nw_store_buffer_bytes(int threads);
 
 /* The result of `nowag info`, of a finished, unfinished or running store. The caller owns it. */
 nw_status nw_store_describe(const char *path, bool verify, json_t **description);
+/* The same without the list of tensors, for a store that is open. */
+nw_status nw_store_summarize(const nw_source *source, json_t **summary);

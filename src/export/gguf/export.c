@@ -247,7 +247,7 @@ static nw_status write_parts(const export_plan *plan, bool overwrite, int64_t *t
 /* The weights stream, but the tokenizer and a record of each tensor are held whole. */
 static void warn_of_memory(const nw_model *model, int64_t budget)
 {
-    enum { FIXED_BYTES = 36 << 20, BYTES_A_TOKEN = 256, BYTES_A_TENSOR = 1024 };
+    enum { FIXED_BYTES = 36 << 20, BYTES_A_TOKEN = 256, BYTES_A_TENSOR = 1536 };
     const int64_t needed = FIXED_BYTES + BYTES_A_TOKEN * model->config.vocabulary +
                            BYTES_A_TENSOR * nw_source_count(model->source);
     if (budget > 0 && needed > budget)
