@@ -34,17 +34,18 @@ static nw_needs needs_of(const nw_model *model, const nw_extent *extent)
                                         nw_measure_block_bytes(model, extent));
     needs.work = nw_max(needs.work, needs.shared + nw_measure_tables_bytes(model, extent));
     needs.work += lasting.bytes + nw_most_block_sums(model) * (int64_t)sizeof(double);
+    needs.work += nw_model_records_bytes(model); /* the compression has the model open too */
     needs.scratch = model->config.blocks * nw_own_windows(extent->windows[0], 0, extent->ranks) *
                     extent->length * model->config.state_width * (int64_t)sizeof(float);
     return needs;
 }
 
 /* The blocks' inputs are in memory as far as they fit beside the rest. */
-static void add_inputs(const nw_model *model, const nw_extent *extent, int64_t limit, nw_budget *budget)
+static void add_inputs(const nw_model *model, const nw_extent *extent, nw_budget *budget)
 {
     const int64_t bytes = extent->length * model->config.state_width * 4;
     const int64_t own = model->config.blocks * nw_own_windows(extent->windows[0], 0, extent->ranks);
-    const int64_t resident = nw_min(own, nw_max(limit - budget->peak, 0) / bytes);
+    const int64_t resident = nw_min(own, nw_max(budget->limit - budget->peak, 0) / bytes);
     budget->resident_bytes = resident * bytes;
     budget->peak += resident * bytes;
     budget->scratch += (own - resident) * bytes;
@@ -54,7 +55,7 @@ nw_status nw_measuring_budget(const nw_model *model, const nw_extent *extent, in
                               nw_budget *budget)
 {
     NW_TRY(nw_budget_fit(model, extent, needs_of(model, extent), limit, was_given, budget));
-    add_inputs(model, extent, limit, budget);
+    add_inputs(model, extent, budget);
     return NW_OK;
 }
 
@@ -172,9 +173,8 @@ static nw_status take_windows(const nw_sweep *compressing, nw_sweep *sweep)
 static nw_status make_room(nw_sweep *sweep, nw_measuring *work)
 {
     const nw_extent *extent = &sweep->extent;
-    const int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
     NW_TRY(nw_sweep_fit(sweep, needs_of(sweep->model, extent)));
-    add_inputs(sweep->model, extent, limit, &sweep->budget);
+    add_inputs(sweep->model, extent, &sweep->budget);
     work->inputs = NW_NEW(&work->pool, nw_states, sweep->config->blocks);
     work->sums = NW_NEW(&work->pool, double, nw_most_block_sums(sweep->model));
     nw_status status = nw_pool_status(&work->pool);

@@ -169,18 +169,25 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     fixed += extent->scratch_in_memory ? states + needs.scratch : 0;
 
     *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, preparing), MIB)};
+    const char *on_tmpfs =
+        extent->scratch_in_memory
+            ? "; the scratch folder is held in memory (tmpfs), so a --scratch on a disk needs less"
+            : "";
     if (limit < budget->minimum)
+        return nw_fail(NW_BAD_INPUT,
+                       "a memory budget of %s a rank is too small for this job; the smallest that works is "
+                       "--memory %lldM%s",
+                       nw_bytes_text(limit).text, (long long)(budget->minimum / MIB), on_tmpfs);
+    /* The program's code is part of the minimum, but already has its addresses, so a near miss is worth a
+     * try. */
+    if (extent->address_space && extent->address_space + PROCESS_BYTES < budget->minimum)
         return nw_fail(
             NW_BAD_INPUT,
-            "a memory budget of %s a rank is too small for this job; the smallest that works is "
-            "--memory %lldM%s%s",
-            nw_bytes_text(limit).text, (long long)(budget->minimum / MIB),
-            extent->scratch_in_memory
-                ? "; the scratch folder is held in memory (tmpfs), so a --scratch on a disk needs less"
-                : "",
-            extent->limits_address_space
-                ? "; `ulimit -v` or `ulimit -d` must leave that much besides libraries and stacks"
-                : "");
+            "`ulimit -v` or `ulimit -d` leaves a rank %s of memory, and this job needs %s; raise it%s",
+            nw_bytes_text(extent->address_space).text, nw_bytes_text(budget->minimum).text, on_tmpfs);
+    if (extent->address_space)
+        limit = nw_min(limit, nw_max(extent->address_space, budget->minimum));
+    budget->limit = limit;
     budget->reads_ahead = needs.read_ahead >= 0 && fixed + needs.read_ahead <= limit;
     fixed += budget->reads_ahead ? needs.read_ahead : 0;
     budget->uses_teams = fixed + needs.teams <= limit;
@@ -200,7 +207,7 @@ nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs
     const int ranks_sharing_memory = (int)nw_max(extent->ranks_sharing_memory, 1);
     nw_budget pooled;
     NW_TRY(fit(model, extent, needs, limit, ranks_sharing_memory, &pooled));
-    if (!(was_given || extent->limits_address_space) || fit(model, extent, needs, limit, 1, budget) != NW_OK)
+    if (!(was_given || extent->address_space) || fit(model, extent, needs, limit, 1, budget) != NW_OK)
         *budget = pooled;
     budget->minimum = pooled.minimum;
     return NW_OK;

@@ -19,7 +19,8 @@ typedef struct {
     int64_t kept_floats;
     int64_t text_bytes;     /* what reading the text took beyond the usual: long records, words and pages */
     bool scratch_in_memory; /* it is a tmpfs, so what would spill is counted as memory */
-    bool limits_address_space; /* so each rank pays in full for the memory that it shares */
+    /* What `ulimit -v` leaves any rank, or 0 without it. There, a rank pays in full for what it shares. */
+    int64_t address_space;
 } nw_extent;
 
 /* What the coordinator, which needs the most, holds at its peak besides hidden states and the process itself.
@@ -33,6 +34,7 @@ typedef struct {
 } nw_needs;
 
 typedef struct {
+    int64_t limit;                  /* the one given, or less under `ulimit -v` */
     int64_t peak, minimum, scratch; /* bytes on the coordinator */
     int64_t resident_bytes;         /* of states that may be in memory, and that no states have taken yet */
     bool reads_ahead, uses_teams;
@@ -85,9 +87,8 @@ nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         bool was_given, nw_budget *budget);
 
-/* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank.
- * Either way, no more than `ulimit -v` allows. */
+/* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options);
 
-/* Collective. Sets the extent's `scratch_in_memory` and `limits_address_space`, if they hold for any rank. */
+/* Collective. Sets the extent's `scratch_in_memory` and `address_space`, from the worst placed rank. */
 void nw_note_memory_rules(nw_cluster *cluster, const nw_sweep_options *options, nw_extent *extent);

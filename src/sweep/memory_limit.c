@@ -50,20 +50,21 @@ static double address_space_limit(void)
 
 void nw_note_memory_rules(nw_cluster *cluster, const nw_sweep_options *options, nw_extent *extent)
 {
-    int64_t ranks[] = {nw_scratch_is_in_memory(options->scratch), isfinite(address_space_limit()) != 0};
-    nw_cluster_sum(cluster, ranks, 2);
-    extent->scratch_in_memory = ranks[0] > 0;
-    extent->limits_address_space = ranks[1] > 0;
+    double worst[] = {nw_scratch_is_in_memory(options->scratch), -address_space_limit()};
+    nw_cluster_max(cluster, worst, 2);
+    extent->scratch_in_memory = worst[0] > 0;
+    extent->address_space = isfinite(worst[1]) ? (int64_t)fmax(-worst[1], 1) : 0;
 }
 
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options)
 {
+    if (options->memory > 0)
+        return options->memory;
     double share = node_limit() / nw_cluster_ranks_on_node(cluster);
     share = fmin(share, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
                             positive_or_infinite(getenv("SLURM_CPUS_PER_TASK")));
     /* The launcher and the page cache live within the same limit. */
-    const double wanted = options->memory > 0 ? (double)options->memory : 0.9 * share;
-    double negated = -fmin(fmin(wanted, address_space_limit()), 0x1p62);
+    double negated = -fmin(0.9 * share, 0x1p62);
     nw_cluster_max(cluster, &negated, 1);
     return (int64_t)-negated;
 }

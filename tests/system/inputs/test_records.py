@@ -132,7 +132,7 @@ REFUSED = {
     'turn 2 of the conversation has no "content"': {"messages": [*said("one"), {"says": "two"}]},
     'the record\'s "messages" is not a list of turns': {"messages": "one"},
     'the record\'s "output" is not a string': {"instruction": "one", "output": 2},
-    'the record has no "text"': {"instruction": "one", "response": "two"},
+    'the record has no "text"': {"instruction": "one", "category": "two"},
 }
 
 
