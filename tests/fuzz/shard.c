@@ -17,7 +17,7 @@ static void read_tensor(const char *path, const nw_entry *entry)
     if (nw_container_open(path, &container) != NW_OK)
         return;
     nw_tensor tensor;
-    if (nw_shard_read_tensor(container, entry, &tensor) == NW_OK) {
+    if (nw_shard_read_rows(container, entry, 0, entry->layout.rows, &tensor) == NW_OK) {
         float *row = calloc((size_t)entry->layout.columns, sizeof *row);
         if (row && nw_tensor_check(&tensor, entry->name) == NW_OK)
             nw_tensor_widen_rows(&tensor, entry->layout.rows - 1, 1, row);

@@ -5,7 +5,9 @@
  * file FAULT_WHILE exists, and "mute" loses every datagram sent over IP.
  *
  * Under "unreadable", FAULT_AT numbers the looks at those files instead: each stat, open, read and listing.
- * That one fails with EIO, and gives FAULT_WHILE a byte. FAULT_FREE is the free space of every disk. */
+ * That one fails with EIO, and gives FAULT_WHILE a byte. FAULT_FREE is the free space of every disk. Under
+ * "beegfs", fsync does nothing for a file that was only opened for reading, and names on stderr what it does
+ * sync. */
 #include <dirent.h>
 #include <dlfcn.h>
 #include <errno.h>
@@ -146,6 +148,17 @@ DIR *opendir(const char *path)
 struct dirent64 *readdir64(DIR *listing)
 {
     return cannot_read_from(dirfd(listing)) ? NULL : REAL(readdir64)(listing);
+}
+
+int fsync(int descriptor)
+{
+    struct stat64 facts;
+    if (is_fault("beegfs") && (fcntl(descriptor, F_GETFL) & O_ACCMODE) == O_RDONLY &&
+        fstat64(descriptor, &facts) == 0 && S_ISREG(facts.st_mode))
+        return 0;
+    if (is_fault("beegfs"))
+        dprintf(STDERR_FILENO, "synced %s\n", path_of(descriptor));
+    return REAL(fsync)(descriptor);
 }
 
 int statvfs64(const char *path, struct statvfs64 *disk)

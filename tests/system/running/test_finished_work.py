@@ -222,3 +222,9 @@ def test_a_dead_jobs_temporary_file_is_removed(nowag, model, text, fault, work):
     assert list(work.glob("*.partial"))
     nowag(*job)
     assert list(work.iterdir()) == [work / "stats.gguf"]
+
+
+@pytest.mark.parametrize("command", ["import", "export"])
+def test_every_file_is_synced_through_a_descriptor_that_wrote(nowag, model, fault, work, command):
+    log = nowag(command, model, work, env=fault("beegfs", 1, work)).stderr
+    assert all(f"synced {path}.partial" in log for path in work.iterdir())
