@@ -22,6 +22,7 @@ GOLDEN_ENCODINGS = {
 }
 GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]
 PACKAGE = ROOT / "src" / "python"
+SETTINGS_FILES = {"manifest.json", "settings.hash"}
 MEMORY_CAP = 512 << 20
 
 # The Python package of this checkout, under a name that the `nowag` fixture does not hide.

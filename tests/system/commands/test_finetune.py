@@ -97,7 +97,17 @@ def test_the_wrong_inputs_are_refused_by_name(nowag, tiny, text, tmp_path):
         nowag, "finetune", tiny, out, "--dense", tiny, "--calib", text, saying=["not a store"]
     )
     stores.assert_refused(
-        nowag, "finetune", plain, out, "--dense", tiny, "--calib", text, "--samples", 1, saying=["--samples"]
+        nowag,
+        "finetune",
+        plain,
+        out,
+        "--dense",
+        tiny,
+        "--calib",
+        text,
+        "--samples=2",
+        "--validation-samples=2",
+        saying=["--samples"],
     )
     stores.assert_refused(nowag, "compress", plain, out, "--calib", text, saying=["compressed already"])
     assert not out.exists()

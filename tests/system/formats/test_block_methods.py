@@ -54,7 +54,7 @@ def test_saved_statistics_give_the_shards_of_a_direct_run(nowag, compress, model
     nowag("stats", model, tmp_path / "stats.gguf", "--calib", text, *WINDOWS)
     nowag("compress", model, tmp_path / "saved", "--mix", "Q4_K_M", "--stats", tmp_path / "stats.gguf")
     direct, saved = (stores.contents(tmp_path / name) for name in ("direct", "saved"))
-    assert {name for name in direct if direct[name] != saved[name]} <= {"manifest.json"}
+    assert {name for name in direct if direct[name] != saved[name]} <= stores.SETTINGS_FILES
 
 
 @pytest.mark.parametrize("method", [["--type", "Q2_K"], ["--type", "IQ2_XS"], ["--method", "int"]])

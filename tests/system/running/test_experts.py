@@ -50,7 +50,7 @@ def test_each_expert_gets_the_tokens_that_transformers_routes_to_it(
         "compress", model, tmp_path / "saved", "--stats", tmp_path / "stats.gguf", "--method=prune", ranks=2
     )
     first, second = (stores.contents(tmp_path / name) for name in ("direct", "saved"))
-    assert {name for name in first if first[name] != second[name]} <= {"manifest.json"}
+    assert {name for name in first if first[name] != second[name]} <= stores.SETTINGS_FILES
 
 
 @pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
