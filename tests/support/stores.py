@@ -23,6 +23,7 @@ GOLDEN_ENCODINGS = {
 }
 GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]
 PACKAGE = ROOT / "src" / "python"
+SETTINGS_FILES = {"manifest.json", "settings.hash"}
 MEMORY_CAP = 512 << 20
 
 # The Python package of this checkout, under a name that the `nowag` fixture does not hide.
@@ -80,7 +81,7 @@ def cap_memory():
 
 
 def peak_bytes(nowag, *args, status=0):
-    """A run's largest resident size. A small parent starts it, since a child's includes its parent's at the fork."""
+    """A run's largest resident size. Its parent is small, since that figure includes the parent's."""
     measure = (
         "import os, sys; _, code, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)"
     )

@@ -135,7 +135,7 @@ def test_a_lost_manifest_lets_no_other_settings_in(nowag, model, text, work, los
 
 
 def held_up(nowag, fault, place, flag, *arguments, env=None):
-    """Starts a command, and returns it once it is about to change a file under `place`. It goes on when `flag` is removed."""
+    """Starts a command, which waits before its first change under `place` until `flag` is removed."""
     flag.write_bytes(b"")
     slow = fault("slow", 1, place) | {"FAULT_WHILE": flag} | (env or {})
     process = subprocess.Popen(
@@ -222,3 +222,9 @@ def test_a_dead_jobs_temporary_file_is_removed(nowag, model, text, fault, work):
     assert list(work.glob("*.partial"))
     nowag(*job)
     assert list(work.iterdir()) == [work / "stats.gguf"]
+
+
+@pytest.mark.parametrize("command", ["import", "export"])
+def test_every_file_is_synced_through_a_descriptor_that_wrote(nowag, model, fault, work, command):
+    log = nowag(command, model, work, env=fault("beegfs", 1, work)).stderr
+    assert all(f"synced {path}.partial" in log for path in work.iterdir())
