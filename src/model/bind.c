@@ -142,15 +142,17 @@ static nw_status check(const nw_model *model, const nw_entry *entry, nw_layout w
     return NW_OK;
 }
 
-/* Whether an entry is the slot's tensor with another rank or as integers. If so, the slot now stands for it.
- */
+/* Whether an entry is the slot's tensor with another rank, as integers or quantized. If so, the slot now
+ * stands for it. */
 static bool convert(const nw_entry *entry, nw_slot *slot)
 {
     const bool is_integer = entry->element->name[0] == 'I' && entry->element->bits >= 32;
+    const bool is_quantized = nw_is_quantized_source(&entry->layout);
     nw_dtype dtype = NW_F32;
-    while (!is_integer && dtype <= NW_BF16 && nw_element_of(dtype) != entry->element)
+    while (!is_integer && !is_quantized && dtype <= NW_BF16 && nw_element_of(dtype) != entry->element)
         dtype++;
-    if (entry->is_weight || dtype > NW_BF16 || entry->elements != slot->layout.rows * slot->layout.columns ||
+    if ((entry->is_weight && !is_quantized) || dtype > NW_BF16 ||
+        entry->elements != slot->layout.rows * slot->layout.columns ||
         (!slot->layout.is_vector && entry->shape[0] != slot->layout.rows))
         return false;
     rename_slot(slot, entry->name);

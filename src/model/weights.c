@@ -23,11 +23,19 @@ static nw_status finish(const nw_model *model, const nw_slot *slot, nw_status st
     return status;
 }
 
-/* Floats of another rank are the same bytes. Integers become f32, which holds any id exactly. */
+/* Floats of another rank are the same bytes. Integers and quantized weights become f32, which holds them
+ * exactly. */
 static nw_status read_converted(const nw_model *model, const nw_slot *slot, const nw_entry *entry,
                                 nw_tensor *tensor)
 {
     NW_TRY(nw_tensor_alloc(tensor, &slot->layout));
+    if (nw_is_quantized_source(&entry->layout)) {
+        nw_tensor packed;
+        NW_TRY(nw_source_read(model->source, entry, &packed));
+        nw_tensor_widen_rows(&packed, 0, packed.layout.rows, tensor->values);
+        nw_tensor_free(&packed);
+        return NW_OK;
+    }
     if (entry->element->name[0] != 'I') {
         NW_TRY(nw_source_read_bytes(model->source, entry, 0, nw_entry_bytes(entry), tensor->values));
         return nw_tensor_check(tensor, slot->name);

@@ -216,3 +216,35 @@ def test_finetuning_leaves_a_kept_matrix_alone(nowag, text, tmp_path):
     tuned, name = stores.package.Store(tmp_path / "tuned"), f"{MXFP4}.weight"
     assert tuned.tensors[name]["encoding"] == "mxfp4"
     assert_are_the_answers({name: tuned.read(name)}, [name])
+
+
+def test_a_quantized_router_and_head(nowag, text, tmp_path):
+    dense = synthetic.write_model(
+        tmp_path / "dense", synthetic.TINY_MIXTRAL | {"tie_word_embeddings": False}, "f32"
+    )
+    model, plain = shutil.copytree(dense, tmp_path / "model"), read_raw(dense)
+    packed = dict(plain)
+    for name, values in synthetic.read_safetensors(dense).items():
+        if name.endswith((".gate.weight", "lm_head.weight")):
+            scales = np.abs(values).max(axis=1, keepdims=True) / np.float32(127)
+            codes = np.rint(values / scales).astype("i1")
+            plain[name] = ("F32", list(values.shape), (codes * scales).tobytes())
+            packed[name] = ("I8", list(values.shape), codes.tobytes())
+            packed[f"{name}_scale"] = ("F32", list(scales.shape), scales.tobytes())
+    write_raw(dense, plain)
+    write_raw(model, packed)
+    group = {"targets": ["Linear"], "weights": {"num_bits": 8, "type": "int", "strategy": "channel"}}
+    quantization = {
+        "quant_method": "compressed-tensors",
+        "format": "int-quantized",
+        "config_groups": {"0": group},
+    }
+    gguf_files.change_json(model / "config.json", quantization_config=quantization)
+    scores = []
+    for source in (dense, model):
+        store, recipe = tmp_path / f"from-{source.name}", ["--mix=Q8_0", "--head=Q8_0", "--refine"]
+        nowag("compress", source, store, "--calib", text, *runs.WINDOWS, *recipe)
+        nowag("export", store, store.with_suffix(".gguf"))
+        routers = gguf_files.tensors(store.with_suffix(".gguf"))["blk.0.ffn_gate_inp.weight"].data.tobytes()
+        scores.append([runs.perplexity(nowag, source, text), runs.perplexity(nowag, store, text), routers])
+    assert scores[0] == scores[1]
