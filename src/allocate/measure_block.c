@@ -102,8 +102,9 @@ static nw_status pass_back(backward *work, const nw_round *round)
 {
     const nw_sweep *sweep = work->sweep;
     if (round->own < 0) {
-        for (int expert = 0; expert < sweep->block.shape->expert_count; expert++)
-            NW_TRY(fetch_expert(work, expert));
+        const int experts = sweep->block.shape->expert_count;
+        for (int turn = 0; turn < experts * nw_turns_of_experts(sweep->config); turn++)
+            NW_TRY(fetch_expert(work, turn % experts));
         return NW_OK;
     }
     memset(work->own, 0, (size_t)work->count * sizeof *work->own);

@@ -27,8 +27,7 @@ typedef struct {
         *gradient; /* [length, state_width] each; at the head, the second starts as [length, hidden] */
     float *normed; /* [length, hidden] */
     nw_panels inputs, weights; /* [hidden] and [1] */
-    float *norm_vectors;       /* [4, hidden]: the final norm's weight and bias, and their gradients */
-    nw_norm norm;
+    nw_outer_values outer;
     nw_tensor slice, sampled;
     nw_balance balance;
 } table_work;
@@ -47,14 +46,13 @@ static void lay_out(const nw_config *config, const nw_extent *extent, table_work
     work->gradient = NW_NEW(pool, float, floats);
     work->inputs = (nw_panels){NW_NEW(pool, float, config->hidden *padded), config->hidden * NW_PANEL};
     work->weights = (nw_panels){NW_NEW(pool, float, padded), NW_PANEL};
-    work->norm_vectors = NW_NEW(pool, float, 4 * config->hidden);
 }
 
 int64_t nw_measure_tables_bytes(const nw_model *model, const nw_extent *extent)
 {
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(&model->config, extent, &(table_work){0}, &pool);
-    return pool.bytes + nw_max(nw_fisher_bytes(model->config.hidden, extent->length),
+    return pool.bytes + nw_outer_values_bytes(model) + nw_max(nw_fisher_bytes(model->config.hidden, extent->length),
                                nw_trials_bytes(&model->outer[NW_HEAD].layout, extent->threads));
 }
 
@@ -98,28 +96,10 @@ static nw_status each_slice(table_work *work, window_task *task, nw_row_sample *
     return NW_OK;
 }
 
-static nw_status read_norm(table_work *work)
-{
-    const nw_config *config = work->sweep->config;
-    float *weight = work->norm_vectors, *bias = weight + config->hidden;
-    NW_TRY(nw_load_outer(&work->sweep->loader, NW_FINAL_NORM, 0, 1, &work->slice));
-    nw_tensor_widen_rows(&work->slice, 0, 1, weight);
-    nw_complete_norm_weight(config, config->hidden, weight);
-    NW_TRY(nw_load_outer(&work->sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &work->slice));
-    if (work->slice.layout.rows)
-        nw_tensor_widen_rows(&work->slice, 0, 1, bias);
-    work->norm = nw_config_norm(config, config->hidden, weight, bias);
-    return NW_OK;
-}
-
 static nw_status get_normed(const table_work *work, int64_t window)
 {
     NW_TRY(nw_states_get(&work->sweep->streams[NW_STATES_STREAM], window, work->states));
-#pragma omp parallel for schedule(static)
-    for (int64_t token = 0; token < work->room.tokens; token++)
-        nw_normalize_row(&work->norm, work->states + token * work->sweep->config->state_width,
-                         work->normed + token * work->norm.width);
-    return NW_OK;
+    return nw_read_for_head(&work->outer, work->room.tokens, work->states, work->normed);
 }
 
 static nw_status add_slice(table_work *work, int64_t window, int64_t first_row)
@@ -148,24 +128,16 @@ static nw_status finish_slice(table_work *work, int64_t window, int64_t first_ro
 static nw_status observe_head(table_work *work, int64_t window, __attribute__((unused)) int64_t first_row)
 {
     nw_states *gradients = &work->sweep->streams[NW_GRADIENT_STREAM];
-    const int64_t length = work->room.tokens, hidden = work->norm.width,
-                  width = work->sweep->config->state_width;
+    const int64_t length = work->room.tokens, hidden = work->sweep->config->hidden;
     NW_TRY(get_normed(work, window));
     NW_TRY(nw_states_get(gradients, window, work->gradient));
     for (int64_t token = 0; token < length; token++) {
         const nw_draw *draw = &work->draws[window * length + token];
-        float *gradient = work->gradient + token * hidden;
         const double weight = nw_draw_weight(work->sweep->config, draw);
         work->shares[window * length + token] = (token_share){weight, draw->label};
         work->weights.data[token] = (float)sqrt(weight);
-        nw_normalize_row_backward(&work->norm, work->states + token * width, gradient, gradient,
-                                  work->norm_vectors + 2 * hidden, work->norm_vectors + 3 * hidden);
     }
-    for (int64_t token = length - 1; width > hidden && token >= 0; token--) {
-        memmove(work->gradient + token * width, work->gradient + token * hidden,
-                (size_t)hidden * sizeof(float));
-        memset(work->gradient + token * width + hidden, 0, (size_t)(width - hidden) * sizeof(float));
-    }
+    NW_TRY(nw_read_for_head_backward(&work->outer, length, work->states, work->gradient));
     nw_fisher fisher = fisher_of(work, window);
     double unused = 0;
     fisher.height = 1;
@@ -188,8 +160,9 @@ static nw_status observe_embedding(table_work *work, int64_t window,
         token_share *share = &work->shares[window * length + token];
         share->row = sweep->ids[window * length + token];
         for (int64_t j = 0; j < fisher.width; j++) {
-            const double slope = (double)work->gradient[token * sweep->config->state_width + j] *
-                                 sweep->config->embedding_multiplier;
+            double slope = 0;
+            for (int64_t at = j; at < nw_residual_width(sweep->config); at += fisher.width)
+                slope += (double)work->gradient[token * sweep->config->state_width + at] * sweep->config->embedding_multiplier;
             fisher.squares[j] = 1;
             fisher.columns[j] += slope * slope;
             share->weight += slope * slope;
@@ -232,7 +205,7 @@ static nw_status observe(table_work *work)
 {
     if (work->table == NW_EMBEDDING)
         return each_window(work, observe_embedding, 0);
-    NW_TRY(read_norm(work));
+    NW_TRY(nw_load_outer_values(&work->sweep->loader, &work->outer));
     NW_TRY(each_slice(work, add_slice, NULL));
     NW_TRY(each_slice(work, finish_slice, NULL));
     return each_window(work, observe_head, 0);
@@ -250,6 +223,7 @@ static nw_status measure_table(nw_sweep *sweep, nw_outer table, nw_sensitivity *
         status = try_table(&work, sensitivity);
     nw_tensor_free(&work.slice);
     nw_tensor_free(&work.sampled);
+    nw_pool_free(&work.outer.pool);
     nw_pool_free(&work.balance.pool);
     nw_pool_free(&pool);
     return status;

@@ -156,7 +156,7 @@ struct site_work {
     double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
     float *drift;              /* room for nw_keep_drift */
     float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
-    nw_tensor norm, norm_bias; /* before the head */
+    nw_outer_values outer; /* at the head */
 };
 
 /* From the start of the site's sublayer to the site. */
@@ -193,9 +193,9 @@ static nw_status observe_input(const nw_sweep *sweep, const nw_round *round, con
 static float weight_of_token(const nw_config *config, const float *dense_after, const float *dense_result,
                              double dense_size, const float *followed_before)
 {
-    float weight = (float)(1 / nw_root_mean_square(dense_after, config->hidden, 0));
+    float weight = (float)(1 / nw_root_mean_square(dense_after, nw_residual_width(config), 0));
     if (followed_before)
-        weight *= nw_trust(dense_size, nw_root_mean_square(followed_before, config->hidden, 0));
+        weight *= nw_trust(dense_size, nw_root_mean_square(followed_before, nw_residual_width(config), 0));
     if (config->post_norms)
         weight *= (float)(1 / nw_root_mean_square(dense_result, config->hidden, config->norm_epsilon));
     return weight;
@@ -219,7 +219,7 @@ static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, co
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < (followed ? length : 0); token++)
-        work->dense_sizes[token] = nw_root_mean_square(nw_row_at(before, token), hidden, 0);
+        work->dense_sizes[token] = nw_root_mean_square(nw_row_at(before, token), nw_residual_width(config), 0);
     NW_TRY(followed ? follow_to_site(sweep, round, work) : NW_OK);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
@@ -243,8 +243,7 @@ static nw_status read_for_head(const nw_sweep *sweep, const nw_round *round, con
     const int64_t length = sweep->extent.length, floats = length * sweep->config->hidden;
     NW_TRY(nw_round_get(sweep, round, stream, round->input));
     NW_TRY(nw_cluster_agree(
-        round->team, nw_final_norm(sweep->config, &work->norm, &work->norm_bias, length, round->input)));
-    memcpy(normed, round->input, (size_t)floats * sizeof *normed);
+        round->team, nw_read_for_head(&work->outer, length, round->input, normed)));
     if (!nw_all_finite(NW_F32, normed, floats))
         return nw_fail(NW_BAD_INPUT,
                        "tensor %s: its input is not finite in window %lld; check the model's weights",
@@ -352,13 +351,10 @@ nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics)
     const nw_site site = nw_head_site(sweep->config);
     site_work work = {.observe = observe_head, .site = &site, .statistics = statistics};
     nw_pool pool = {0};
-    nw_status status = nw_load_outer(&sweep->loader, NW_FINAL_NORM, 0, 1, &work.norm);
-    if (status == NW_OK)
-        status = nw_load_outer(&sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &work.norm_bias);
+    nw_status status = nw_load_outer_values(&sweep->loader, &work.outer);
     if (status == NW_OK)
         status = calibrate_site(sweep, &work, 0, &pool);
-    nw_tensor_free(&work.norm);
-    nw_tensor_free(&work.norm_bias);
+    nw_pool_free(&work.outer.pool);
     nw_pool_free(&pool);
     return status;
 }

@@ -52,7 +52,7 @@ nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, nw_states 
 
 /* If every route of a token gave its wanted output, their weighted sum would cancel the drift. As for any
  * matrix that feeds the stream, a token counts by one over the size that the stream will have, here with this
- * route alone added. */
+ * route alone added. Outputs that are not simply added to the stream cannot cancel it, and take no share. */
 float nw_wanted_output_of_route(const nw_config *config, int expert, const nw_routed *route,
                                 const float *drift, const float *output, float *wanted)
 {

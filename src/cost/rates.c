@@ -1,6 +1,7 @@
 /* Measuring this CPU on small stand-ins for a job's work. */
 #include <math.h>
 #include <omp.h>
+#include <stdio.h>
 
 #include "base/log.h"
 #include "base/memory.h"
@@ -91,24 +92,25 @@ static nw_status forward_once(trial *work)
     return nw_block_forward(work->workspace, &work->block, &work->pass);
 }
 
-/* A block of the same kind, cut down to a width that still fills the caches. */
-static nw_status measure_forward(trial *work, nw_config config, int64_t length, double seconds, double *flops)
+/* A plain block that stands in for the model's, cut down to a width that still fills the caches. It has few
+ * enough experts that each has many tokens, as in a job. */
+static nw_status measure_forward(trial *work, const nw_config *model, int64_t length, double seconds, double *flops)
 {
     enum { WIDEST = 1024, LONGEST = 1024 };
-    config.heads = nw_min(config.heads, nw_max(1, WIDEST / config.head_dim));
-    config.kv_heads = config.heads % config.kv_heads ? config.heads : config.kv_heads;
-    config.hidden = nw_min(config.hidden, 2 * (int64_t)WIDEST);
-    config.state_width = config.hidden;
-    config.intermediate = nw_min(config.intermediate, 3 * (int64_t)WIDEST);
-    int64_t tokens = nw_min(nw_max(length, 1), LONGEST);
-    /* Few enough experts that each has many tokens, as in a job. */
-    nw_mixture *mixture = &config.mixture;
-    mixture->routed = mixture->chosen = nw_min(mixture->chosen, 2);
-    mixture->groups = mixture->chosen_groups = 1;
-    mixture->width = nw_min(mixture->width, 2 * (int64_t)WIDEST);
-    mixture->shared_width = 0;
-    mixture->gates_shared = false;
-    mixture->input_floats = mixture->routed_ends.width = config.hidden;
+    const nw_mixture *mixture = &model->mixture;
+    const long long head_dim = nw_round_up(model->head_dim, 2), experts = nw_min(mixture->chosen, 2);
+    char json[512];
+    (void)snprintf(json, sizeof json,
+                   "{\"model_type\": \"%s\", \"num_hidden_layers\": 1, \"hidden_size\": %lld, \"intermediate_size\": %lld, "
+                   "\"head_dim\": %lld, \"num_attention_heads\": %lld, \"num_key_value_heads\": null, "
+                   "\"num_local_experts\": %lld, \"num_experts_per_tok\": %lld}",
+                   experts ? "mixtral" : "llama", (long long)nw_min(model->hidden, 2 * (int64_t)WIDEST),
+                   (long long)(experts ? nw_min(mixture->width, 2 * (int64_t)WIDEST) : nw_min(model->intermediate, 3 * (int64_t)WIDEST)),
+                   head_dim, (long long)nw_min(model->heads, nw_max(1, WIDEST / head_dim)), experts, experts);
+    nw_config config;
+    NW_TRY(nw_config_parse(json, (int64_t)strlen(json), "the trial block", &config));
+    config.dtype = model->dtype;
+    const int64_t tokens = nw_min(nw_max(length, 1), LONGEST);
     const nw_block_shape *shape = &work->shape;
     NW_TRY(nw_block_describe(&config, config.blocks - 1, &work->pool, &work->shape));
     NW_TRY(nw_block_create(shape, &work->block));
@@ -236,7 +238,7 @@ nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config,
 {
     trial work = {.settings = settings, .precision = extent->precision};
     double touching = 0;
-    NW_TRY(clean_up(&work, measure_forward(&work, *config, extent->length, 0.5 * seconds, &rates->flops)));
+    NW_TRY(clean_up(&work, measure_forward(&work, config, extent->length, 0.5 * seconds, &rates->flops)));
     NW_TRY(clean_up(&work, measure_products(&work, 0.1 * seconds, &rates->product_flops)));
     NW_TRY(clean_up(&work, measure_pruning(&work, 0.15 * seconds, &rates->weights)));
     NW_TRY(clean_up(&work, measure_search(&work, 0.2 * seconds, &rates->subvectors)));

@@ -88,3 +88,27 @@ void nw_activate_panels_backward(const nw_config *config, int64_t tokens, int64_
             memcpy(along + panel * NW_PANEL, sums, sizeof sums);
     }
 }
+
+void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors, nw_panels result)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+        nw_activate(activation, width * NW_PANEL, nw_panel_at(gates, panel, 0), factors.data ? nw_panel_at(factors, panel, 0) : NULL,
+                    nw_panel_at(result, panel, 0));
+}
+
+void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors,
+                             nw_panels gradient, nw_panels gate_gradient)
+{
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++) {
+        const float *gate = nw_panel_at(gates, panel, 0);
+        float *slopes = nw_panel_at(gradient, panel, 0), *of_gate = nw_panel_at(gate_gradient, panel, 0);
+        nw_activation_slope(activation, width * NW_PANEL, gate, slopes, of_gate);
+        if (!factors.data)
+            continue;
+        for (int64_t at = 0; at < width * NW_PANEL; at++)
+            of_gate[at] *= nw_panel_at(factors, panel, 0)[at];
+        nw_activate(activation, width * NW_PANEL, gate, slopes, slopes);
+    }
+}

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "kernels/dense/linear.h"
-#include "model/config/config.h"
+#include "model/parameters.h"
 
 /* Whether a linear layer can apply it while its result is in the cache, and by which finish. */
 bool nw_activation_fuses(const nw_config *config);
@@ -20,3 +20,12 @@ void nw_activate_panels(const nw_config *config, int64_t tokens, int64_t width, 
  * NULL, receives each token's product of the result and its gradient. */
 void nw_activate_panels_backward(const nw_config *config, int64_t tokens, int64_t width, nw_panels gradient,
                                  nw_panels products, float *along);
+
+/* Any activation, on all threads: result = activation(gates) * factors, where `factors` may have no data. The
+ * result may replace either. */
+void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors, nw_panels result);
+
+/* From the result's gradient, sets that of the gates, and turns it into that of the factors. Without factors,
+ * the two gradients may be one array. */
+void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors,
+                             nw_panels gradient, nw_panels gate_gradient);

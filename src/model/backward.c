@@ -2,7 +2,8 @@
  * and are worked out again instead of being kept. */
 #include "model/backward.h"
 
-#include "model/sublayers/heads.h"
+#include "model/residual/residual.h"
+#include "model/sublayers/sublayer.h"
 
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output)
 {
@@ -89,62 +90,94 @@ float *nw_norm_gradient_share(const nw_workspace *workspace, int64_t panel, int6
     return memset(workspace->norm_gradients + panel * 2 * width, 0, (size_t)width * 2 * sizeof(float));
 }
 
-void nw_deliver_norm_gradients(const nw_visit *visit, int slot, const nw_norm *norm)
+void nw_deliver_norm_gradients(const nw_visit *visit, int role)
 {
+    if (role < 0 || !visit->parameters.values[role])
+        return;
+    const int slot = visit->sublayer->roles[role];
+    const nw_slot *norm = &visit->block->shape->slots[slot];
+    const int64_t width = norm->layout.columns;
+    if (nw_stays_exact(norm))
+        return;
     float *sums = visit->workspace->norm_gradients;
     for (int64_t panel = 1; panel < nw_panel_count(visit->tokens); panel++)
-        nw_add_scaled(2 * norm->width, 1, sums + panel * 2 * norm->width, sums);
+        nw_add_scaled(2 * width, 1, sums + panel * 2 * width, sums);
     deliver(visit, slot, 0, 1, sums);
-    if (norm->bias)
-        deliver(visit, visit->block->shape->slots[slot].bias, 0, 1, sums + norm->width);
+    if (norm->bias >= 0 && visit->block->tensors[norm->bias].layout.rows)
+        deliver(visit, norm->bias, 0, 1, sums + width);
 }
 
-/* workspace->stream holds the gradient of the norm's result. That of its input is added to
- * the residual stream's. */
-static void norm_backward(const nw_visit *visit)
+static nw_token_tape tape_of_token(const nw_visit *visit, int64_t token, float *norm_gradient)
+{
+    return (nw_token_tape){nw_row_at(visit->state, token), nw_row_at(visit->workspace->rooms, token), nw_row_at(visit->state_gradient, token),
+                           nw_row_at(visit->workspace->room_gradients, token), norm_gradient};
+}
+
+/* From the gradient of the next states to workspace->gradient. */
+static void output_backward(const nw_visit *visit, const float *results)
 {
     const nw_workspace *workspace = visit->workspace;
-    nw_norm norm = nw_slot_norm(visit, visit->sublayer->norm);
-    int64_t width = norm.width;
+    const int64_t width = workspace->config.hidden;
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
-        float *rows = nw_scratch_mine(&workspace->scratch),
-              *stream = nw_panel_at(workspace->stream, panel, 0);
-        float *share = nw_norm_gradient_share(workspace, panel, width);
-        int64_t count = nw_panel_tokens(visit->tokens, panel);
-        nw_panel_to_rows(count, width, stream, rows);
-        for (int64_t i = 0; i < count; i++)
-            nw_normalize_row_backward(&norm, nw_row_at(visit->state, panel * NW_PANEL + i), rows + i * width,
-                                      rows + i * width, share, share + width);
-        nw_panel_from_rows(count, width, rows, stream);
-        nw_add_scaled(width * NW_PANEL, 1, stream, nw_panel_at(workspace->stream_gradient, panel, 0));
+        float *rows = nw_scratch_mine(&workspace->scratch), *share = nw_norm_gradient_share(workspace, panel, width);
+        const int64_t count = nw_panel_tokens(visit->tokens, panel);
+        for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
+            nw_sublayer_output_backward(&visit->parameters, tape_of_token(visit, token, share),
+                                        results ? results + token * width : NULL, rows + i * width);
+        nw_panel_from_rows(count, width, rows, nw_panel_at(workspace->gradient, panel, 0));
     }
-    nw_deliver_norm_gradients(visit, visit->sublayer->norm, &norm);
+    nw_deliver_norm_gradients(visit, NW_ROLE_POST_NORM);
 }
 
-/* From the residual stream's gradient to that of the sublayer's result. */
-static void result_backward(const nw_visit *visit, nw_panels result)
+/* From the gradient of the sublayer's input, in workspace->stream, to that of the states. */
+static nw_status input_backward(const nw_visit *visit)
 {
     const nw_workspace *workspace = visit->workspace;
-    const nw_panels from = workspace->stream_gradient, to = workspace->gradient;
-    if (to.data == from.data)
-        return;
-#pragma omp parallel for schedule(static)
-    for (int64_t at = 0; at < nw_panel_count(visit->tokens) * to.stride; at++)
-        to.data[at] = workspace->config.residual_multiplier * from.data[at];
-    if (visit->sublayer->post_norm < 0)
-        return;
-    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->post_norm);
-    nw_norm_runs_backward(visit, visit->sublayer->post_norm, &norm, 1, result, to);
+    const int64_t width = workspace->config.hidden;
+#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
+        float *rows = nw_scratch_mine(&workspace->scratch), *share = nw_norm_gradient_share(workspace, panel, width);
+        const int64_t count = nw_panel_tokens(visit->tokens, panel);
+        nw_panel_to_rows(count, width, nw_panel_at(workspace->stream, panel, 0), rows);
+        for (int64_t i = 0; i < count; i++)
+            nw_sublayer_input_backward(&visit->parameters, tape_of_token(visit, panel * NW_PANEL + i, share), rows + i * width, rows + NW_PANEL * width);
+    }
+    nw_deliver_norm_gradients(visit, NW_ROLE_NORM);
+    return nw_cluster_agree(workspace->team, nw_weigh_streams_backward(&visit->parameters, visit->tokens, visit->state, workspace->rooms,
+                                                                      workspace->room_gradients, visit->state_gradient));
 }
 
-/* Puts back what a later sublayer has overwritten. */
-static nw_status forward_again(nw_visit visit)
+/* Puts back what a later sublayer has overwritten, or works out what experts that the block does not hold give. */
+static nw_status forward_again(nw_visit visit, float *result)
 {
-    visit.pass = &(nw_pass){.tokens = visit.tokens, .from = visit.sublayer->first_site, .to = visit.sublayer->last_site};
-    visit.backward = NULL;
+    visit.pass = &(nw_pass){.tokens = visit.tokens, .from = visit.sublayer->first_site, .to = result ? -1 : visit.sublayer->last_site};
     NW_TRY(nw_read_stream(&visit));
-    return visit.sublayer->kind->forward(&visit);
+    NW_TRY(visit.sublayer->kind->forward(&visit));
+    if (result)
+        nw_panels_to_rows(visit.tokens, visit.workspace->config.hidden, visit.workspace->stream, result);
+    return NW_OK;
+}
+
+int nw_turns_of_experts(const nw_config *config)
+{
+    return nw_adds_results(config) ? 1 : 2;
+}
+
+static nw_status sublayer_backward(const nw_visit *visit, bool is_last, float *result)
+{
+    const nw_sublayer_kind *kind = visit->sublayer->kind;
+    if (kind->joins_streams)
+        return kind->backward(visit);
+    if (kind == &nw_experts_sublayer && result && visit->backward->fetch_expert)
+        NW_TRY(forward_again(*visit, result));
+    else if (!is_last && kind->tapes_in_shared)
+        NW_TRY(forward_again(*visit, NULL));
+    else if (!is_last && visit->workspace->rooms.stride)
+        NW_TRY(nw_read_stream(visit));
+    output_backward(visit, result);
+    NW_TRY(kind->backward(visit));
+    return input_backward(visit);
 }
 
 nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted, float *gradient)
@@ -155,15 +188,10 @@ nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_b
         return nw_fail(NW_FAILED, "a backward pass needs a forward pass of its own");
     tape->input = NULL;
     nw_visit visit = {.workspace = tape, .block = block, .tokens = tape->tokens, .backward = wanted, .state_gradient = {gradient, width}};
-    nw_panels_from_strided_rows(tape->tokens, tape->config.hidden, gradient, width, tape->stream_gradient);
     for (int last = block->shape->sublayer_count - 1, at = last; at >= 0; at--) {
         nw_visit_sublayer(&visit, at);
         visit.state = (nw_rows){at > 0 ? tape->middles[at - 1] : (float *)input, width};
-        NW_TRY(at < last && visit.sublayer->kind->tapes_in_shared ? forward_again(visit) : NW_OK);
-        result_backward(&visit, tape->results[at]);
-        NW_TRY(visit.sublayer->kind->backward(&visit));
-        norm_backward(&visit);
+        NW_TRY(sublayer_backward(&visit, at == last, tape->results[at]));
     }
-    nw_panels_to_strided_rows(tape->tokens, tape->config.hidden, tape->stream_gradient, gradient, width);
     return NW_OK;
 }

@@ -21,11 +21,13 @@ typedef struct {
     void (*receive)(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
     /* Sees a site's input, and the gradient of its matrices' outputs, one's features after another's. */
     nw_status (*observe)(void *context, int site, int64_t tokens, nw_panels input, nw_panels gradient);
-    /* For a block that does not hold its experts: puts one's matrices into the block, for each in turn until
-     * something fails. */
+    /* For a block that does not hold its experts: puts one's matrices into the block, for each in turn, and that
+     * nw_turns_of_experts times, until something fails. */
     nw_status (*fetch_expert)(void *context, int expert);
     void *context;
 } nw_backward;
+
+int nw_turns_of_experts(const nw_config *config);
 
 /* Replaces gradient[tokens, state_width], of the block's output, by that of its input. It uses up what the
  * forward pass left. */

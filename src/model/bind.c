@@ -6,12 +6,19 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "model/config/family.h"
+#include "model/lookups.h"
 #include "model/weights.h"
 #include "store/huggingface/packing.h"
 
 static const nw_tensor_names *names_of(const nw_model *model)
 {
     return nw_family_of(&model->config)->names;
+}
+
+const char *nw_head_name(const nw_config *config)
+{
+    const char *own = nw_family_of(config)->names->head;
+    return own ? own : "lm_head.weight";
 }
 
 static void rename_slot(nw_slot *slot, const char *name)
@@ -37,15 +44,16 @@ static const nw_entry *find_under(const nw_model *model, const char *prefix, con
     return nw_source_find(model->source, prefixed.text);
 }
 
-/* By the name with the family's prefix, or else without it, or else with another of its prefixes. */
+/* By the name with the family's prefix, or else without it, or else under one that a multimodal model has. */
 static const nw_entry *find(const nw_model *model, const char *name)
 {
+    static const char *const others[] = {"language_model.model.", "model.language_model.", "model.language_model.model.", "language_model.", "model.", NULL};
     const nw_tensor_names *names = names_of(model);
     if (strncmp(name, names->prefix, strlen(names->prefix)) == 0)
         name += strlen(names->prefix);
     const nw_entry *entry = find_under(model, names->prefix, name);
     entry = entry ? entry : nw_source_find(model->source, name);
-    for (const char *const *prefix = names->other_prefixes; !entry && prefix && *prefix; prefix++)
+    for (const char *const *prefix = others; !entry && *prefix; prefix++)
         entry = find_under(model, *prefix, name);
     return entry;
 }
@@ -176,11 +184,11 @@ static nw_status bind(const nw_model *model, nw_slot *slot, bool may_be_packed)
     return NW_OK;
 }
 
-/* The two large tables are read a range of rows at a time. */
-static bool may_be_packed_table(const nw_model *model, nw_outer table)
+/* The large tables are read a range of rows at a time. */
+static bool may_be_packed_table(const nw_model *model, const nw_slot *table)
 {
-    const nw_entry *entry = find(model, model->outer[table].name);
-    return (table == NW_EMBEDDING || table == NW_HEAD) && entry && nw_layout_has_even_rows(&entry->layout);
+    const nw_entry *entry = find(model, table->name);
+    return entry && nw_layout_has_even_rows(&entry->layout);
 }
 
 static nw_status compare_entries(const nw_model *model, const nw_entry *one, const nw_entry *other,
@@ -224,7 +232,8 @@ static nw_status check_class(const nw_model *model)
 static nw_status bind_outers(nw_model *model)
 {
     nw_slot *outer = model->outer;
-    const nw_entry *head = find(model, NW_HEAD_NAME), *table = find(model, outer[NW_EMBEDDING].name);
+    const char *head_name = nw_head_name(&model->config);
+    const nw_entry *head = find(model, head_name), *table = find(model, outer[NW_EMBEDDING].name);
     /* A tied checkpoint may keep either of the two. Where it has both and they differ, transformers uses
      * both. */
     bool is_copy = false;
@@ -232,19 +241,21 @@ static nw_status bind_outers(nw_model *model)
     model->spare_head = is_copy ? head : NULL;
     const bool has_head = head && !is_copy;
     if (has_head)
-        rename_slot(&outer[NW_HEAD], NW_HEAD_NAME);
+        rename_slot(&outer[NW_HEAD], head_name);
     if (has_head && model->config.tied_head && !table)
-        rename_slot(&outer[NW_EMBEDDING], NW_HEAD_NAME);
+        rename_slot(&outer[NW_EMBEDDING], head_name);
     for (nw_outer which = 0; which < NW_OUTERS; which++) {
         if (which == NW_HEAD && !has_head && !model->config.tied_head)
             return nw_fail(NW_BAD_INPUT,
-                           "%s: tensor " NW_HEAD_NAME " is missing; if the output head is the embedding "
+                           "%s: tensor %s is missing; if the output head is the embedding "
                            "table, set tie_word_embeddings to true in config.json",
-                           nw_source_path(model->source));
+                           nw_source_path(model->source), head_name);
         if (outer[which].layout.rows)
-            NW_TRY(bind(model, &outer[which], may_be_packed_table(model, which)));
+            NW_TRY(bind(model, &outer[which], (which == NW_EMBEDDING || which == NW_HEAD) && may_be_packed_table(model, &outer[which])));
     }
-    return NW_OK;
+    for (nw_slot *part = model->lookups; part < model->lookups + model->lookup_count; part++)
+        NW_TRY(bind(model, part, may_be_packed_table(model, part)));
+    return nw_check_hashes(model, find);
 }
 
 static nw_status bind_block(const nw_model *model, nw_block_shape *shape)

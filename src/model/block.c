@@ -1,6 +1,7 @@
 #include "model/block.h"
 
-#include "model/sublayers/heads.h"
+#include "model/residual/residual.h"
+#include "model/sublayers/sublayer.h"
 
 nw_status nw_block_create(const nw_block_shape *shape, nw_block *block)
 {
@@ -17,38 +18,21 @@ void nw_block_free(nw_block *block)
     *block = (nw_block){0};
 }
 
-/* `vectors` is [2, width]. */
-static nw_norm widen_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
-                          float *vectors)
-{
-    int64_t width = weight->layout.columns;
-    bool biased = bias && bias->values;
-    nw_widen(weight->layout.dtype, weight->values, width, vectors);
-    nw_complete_norm_weight(config, width, vectors);
-    if (biased)
-        nw_widen(bias->layout.dtype, bias->values, width, vectors + width);
-    return nw_config_norm(config, width, vectors, biased ? vectors + width : NULL);
-}
-
-nw_norm nw_slot_norm(const nw_visit *visit, int slot)
-{
-    const nw_tensor *tensors = visit->block->tensors;
-    int bias = visit->block->shape->slots[slot].bias;
-    return widen_norm(&visit->workspace->config, &tensors[slot], bias >= 0 ? &tensors[bias] : NULL,
-                      visit->workspace->norm_vectors);
-}
-
 nw_status nw_read_stream(const nw_visit *visit)
 {
     const nw_workspace *workspace = visit->workspace;
-    nw_norm norm = nw_slot_norm(visit, visit->sublayer->norm);
+    const int64_t width = workspace->config.hidden;
+    if (visit->sublayer->kind->joins_streams)
+        return NW_OK;
+    if (workspace->rooms.stride)
+        NW_TRY(nw_cluster_agree(workspace->team, nw_weigh_streams(&visit->parameters, visit->tokens, visit->state, workspace->rooms)));
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
         float *rows = nw_scratch_mine(&workspace->scratch);
-        int64_t count = nw_panel_tokens(visit->tokens, panel);
-        for (int64_t i = 0; i < count; i++)
-            nw_normalize_row(&norm, nw_row_at(visit->state, panel * NW_PANEL + i), rows + i * norm.width);
-        nw_panel_from_rows(count, norm.width, rows, nw_panel_at(workspace->stream, panel, 0));
+        const int64_t count = nw_panel_tokens(visit->tokens, panel);
+        for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
+            nw_sublayer_input(&visit->parameters, nw_row_at(visit->state, token), nw_row_at(workspace->rooms, token), rows + i * width);
+        nw_panel_from_rows(count, width, rows, nw_panel_at(workspace->stream, panel, 0));
     }
     return NW_OK;
 }
@@ -61,48 +45,39 @@ void nw_visit_sublayer(nw_visit *visit, int index)
     visit->parameters = nw_widen_parameters(&workspace->config, visit->block, visit->sublayer, workspace->widened);
 }
 
-/* Takes a sublayer's result in `stream` through the norm after it, if there is one. `kept` may be NULL, or
- * [tokens, hidden] to receive the result as it was. */
-static void norm_result(const nw_visit *visit, float *kept)
+/* Joins the result in workspace->stream to the residual streams of the next states. */
+static void write_streams(const nw_visit *visit)
 {
     const nw_workspace *workspace = visit->workspace;
-    if (kept)
-        nw_panels_to_rows(visit->tokens, workspace->config.hidden, workspace->stream, kept);
-    if (visit->sublayer->post_norm < 0)
-        return;
-    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->post_norm);
-    const nw_panels taped = workspace->results[visit->sublayer - visit->block->shape->sublayers];
-    nw_norm_runs(visit, &norm, 1, workspace->stream, workspace->stream, taped);
+    const int64_t width = workspace->config.hidden;
+#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
+        float *rows = nw_scratch_mine(&workspace->scratch);
+        const int64_t count = nw_panel_tokens(visit->tokens, panel);
+        nw_panel_to_rows(count, width, nw_panel_at(workspace->stream, panel, 0), rows);
+        for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
+            nw_sublayer_output(&visit->parameters, nw_row_at(visit->state, token), nw_row_at(workspace->rooms, token),
+                               rows + i * width, nw_row_at(visit->next, token));
+    }
 }
 
-/* Adds `stream`, times the residual multiplier, to the residual stream. The sum goes to the next states, if
- * there are any, and its norm, if there is one, goes back to `stream`. */
-static void residual_step(const nw_visit *visit, const nw_norm *norm)
+/* Leaves the streams as they are, for nw_finish_experts. */
+static void await_experts(const nw_visit *visit)
 {
-    const nw_workspace *workspace = visit->workspace;
-    const int64_t tokens = visit->tokens;
-    int64_t width = workspace->config.hidden;
-    const float multiplier = workspace->config.residual_multiplier;
-#pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
-    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++) {
-        float *rows = nw_scratch_mine(&workspace->scratch),
-              *stream = nw_panel_at(workspace->stream, panel, 0);
-        int64_t count = nw_panel_tokens(tokens, panel);
-        nw_panel_to_rows(count, width, stream, rows);
-        for (int64_t i = 0; i < count; i++) {
-            float *row = rows + i * width;
-            const int64_t token = panel * NW_PANEL + i;
-            for (int64_t j = 0; multiplier != 1 && j < width; j++)
-                row[j] *= multiplier;
-            nw_add_scaled(width, 1, nw_row_at(visit->state, token), row);
-            if (visit->next.data)
-                memcpy(nw_row_at(visit->next, token), row, (size_t)width * sizeof *row);
-            if (norm)
-                nw_normalize_row(norm, row, row);
-        }
-        if (norm)
-            nw_panel_from_rows(count, width, rows, stream);
+    const nw_config *config = &visit->workspace->config;
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < visit->tokens; token++) {
+        float *next = nw_row_at(visit->next, token);
+        memmove(next, nw_row_at(visit->state, token), (size_t)nw_residual_width(config) * sizeof *next);
+        next[config->places.pending] = 1;
     }
+}
+
+nw_status nw_exact_linear(const nw_visit *visit, const nw_tensor *weights, bool transposed, nw_panels input, nw_panels output)
+{
+    const nw_linear linear = {.tokens = visit->tokens, .input = input, .layers = {{.weights = weights}}, .transposed = transposed,
+                              .precision = NW_PRECISION_F32, .finish = transposed ? NW_LINEAR_ADD : NW_LINEAR_STORE, .output = output};
+    return nw_cluster_agree(visit->workspace->team, nw_linear_run(&linear, &visit->workspace->scratch));
 }
 
 static int64_t outputs_at(const nw_block_shape *shape, int site, bool gated)
@@ -155,16 +130,16 @@ static nw_status check_tokens(const nw_workspace *workspace, int64_t tokens)
     return NW_OK;
 }
 
-/* Gives the next states all that follows the residual stream in the present ones. */
+/* Gives the next states all that follows the residual streams in the present ones. */
 static void carry_over(const nw_visit *visit)
 {
     const nw_config *config = &visit->workspace->config;
-    const int64_t carried = config->state_width - config->hidden;
+    const int64_t first = nw_residual_width(config), carried = config->state_width - first;
     if (carried == 0 || !visit->next.data || visit->next.data == visit->state.data)
         return;
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < visit->tokens; token++)
-        memcpy(nw_row_at(visit->next, token) + config->hidden, nw_row_at(visit->state, token) + config->hidden,
+        memcpy(nw_row_at(visit->next, token) + first, nw_row_at(visit->state, token) + first,
                (size_t)carried * sizeof(float));
 }
 
@@ -186,31 +161,18 @@ nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const
                           : pass->output     ? pass->output
                                              : workspace->middles[0];
         carry_over(&visit);
-        NW_TRY(at == first ? nw_read_stream(&visit) : NW_OK);
+        NW_TRY(nw_read_stream(&visit));
         NW_TRY(visit.sublayer->kind->forward(&visit));
         if (at == last && !pass->output)
             break;
-        norm_result(&visit, at == last ? pass->result : NULL);
-        /* The next sublayer's norm is taken while the sum is in the cache. */
-        const nw_norm norm = at < last ? nw_slot_norm(&visit, visit.sublayer[1].norm) : (nw_norm){0};
-        residual_step(&visit, at < last ? &norm : NULL);
+        float *result = workspace->taped ? workspace->results[at] : at == last ? pass->result : NULL;
+        if (result)
+            nw_panels_to_rows(pass->tokens, workspace->config.hidden, workspace->stream, result);
+        if (visit.sublayer->kind == &nw_experts_sublayer && workspace->config.places.pending && !nw_holds_experts(block))
+            await_experts(&visit);
+        else if (!visit.sublayer->kind->joins_streams)
+            write_streams(&visit);
     }
-    return NW_OK;
-}
-
-nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
-                        int64_t tokens, float *states)
-{
-    float *vectors = nw_alloc(2 * config->hidden, sizeof *vectors);
-    if (!vectors)
-        return NW_FAILED;
-    nw_norm norm = widen_norm(config, weight, bias, vectors);
-    for (int64_t token = 1; config->state_width > norm.width && token < tokens; token++)
-        memmove(states + token * norm.width, states + token * config->state_width, (size_t)norm.width * sizeof *states);
-#pragma omp parallel for schedule(static)
-    for (int64_t token = 0; token < tokens; token++)
-        nw_normalize_row(&norm, states + token * norm.width, states + token * norm.width);
-    nw_free(vectors);
     return NW_OK;
 }
 

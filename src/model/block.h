@@ -28,7 +28,7 @@ nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int t
 void nw_workspace_join(nw_workspace *workspace, nw_cluster *team);
 
 /* A pass over all or part of a block. Where the block does not hold its experts, they add nothing, and
- * sweep/experts/experts.h adds their part later. Its sublayers, run one after the other, give the bits of the
+ * sweep/experts/experts.h adds their part later and calls nw_finish_experts. Its sublayers, run one after the other, give the bits of the
  * whole.
  */
 typedef struct {
@@ -68,10 +68,6 @@ static inline int nw_last_site(const nw_block *block)
 /* Uses all OpenMP threads; the bits do not depend on their number. Returns NW_STOPPED within about a second
  * of a stop request. */
 nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const nw_pass *pass);
-
-/* The norm before the output head, from states[tokens, state_width] to [tokens, hidden] in place. `bias` may be zeroed. */
-nw_status nw_final_norm(const nw_config *config, const nw_tensor *weight, const nw_tensor *bias,
-                        int64_t tokens, float *states);
 
 /* y[tokens, rows] = x[tokens, columns] weights^T, made into logits as nw_finish_logits does; `tokens` is
  * within the workspace's. */

@@ -1,7 +1,10 @@
 #include "model/decode.h"
 
 #include "base/stop.h"
+#include "model/lookups.h"
+#include "model/outer.h"
 #include "model/rescore.h"
+#include "model/residual/residual.h"
 #include "model/sublayers/sublayer.h"
 #include "model/weights.h"
 
@@ -23,7 +26,10 @@ struct nw_predictor {
     nw_packed *head;
     const nw_tensor *exact_head; /* NULL unless `head` rounds; else `embedding`, or `own_head` */
     nw_tensor own_head;
-    nw_norm final_norm;
+    nw_outer_values outer;
+    nw_tensor *lookups; /* [lookup_count] */
+    int lookup_count;
+    nw_lookup_hashes hashes;
     int32_t *tokens;      /* [capacity]: those so far */
     nw_decode_needs most; /* of any sublayer */
     float *scores;
@@ -31,7 +37,8 @@ struct nw_predictor {
     int64_t stride;
     float *stream;          /* [state_width] */
     float *normed, *change; /* [hidden] */
-    float *rotations[2];    /* [rope_dim]: under the usual RoPE, and the second */
+    float *room; /* [nw_connection_floats] */
+    float *rotations[2];    /* [nw_widest_rope]: under the usual RoPE, and the second */
     float *scratch;
 };
 
@@ -94,19 +101,28 @@ static nw_status load_outers(nw_predictor *predictor, const nw_model *model)
     if (predictor->exact_head == &predictor->own_head)
         NW_TRY(nw_model_read(model, &model->outer[NW_HEAD], &predictor->own_head));
     NW_TRY(nw_model_read(model, &model->outer[NW_POSITIONS], &predictor->positions));
-    float *weight, *bias;
-    NW_TRY(load_vector(model, &model->outer[NW_FINAL_NORM], &predictor->pool, &weight));
-    NW_TRY(load_vector(model, &model->outer[NW_FINAL_NORM_BIAS], &predictor->pool, &bias));
-    predictor->final_norm = nw_config_norm(&predictor->config, predictor->config.hidden, weight, bias);
+    predictor->outer.config = &predictor->config;
+    for (nw_outer which = 0; which < NW_OUTERS; which++) {
+        nw_tensor tensor = {0};
+        NW_TRY(nw_is_table(which) ? NW_OK : nw_model_read(model, &model->outer[which], &tensor));
+        const nw_status status = nw_keep_outer(model, which, &tensor, &predictor->outer);
+        nw_tensor_free(&tensor);
+        NW_TRY(status);
+    }
+    predictor->hashes = model->hashes;
+    predictor->lookups = NW_NEW(&predictor->pool, nw_tensor, model->lookup_count);
+    NW_TRY(nw_pool_status(&predictor->pool));
+    for (int *part = &predictor->lookup_count; *part < model->lookup_count; ++*part)
+        NW_TRY(nw_model_read(model, &model->lookups[*part], &predictor->lookups[*part]));
     return NW_OK;
 }
 
 static nw_status lay_out_batch(nw_predictor *predictor)
 {
-    const int64_t hidden = predictor->config.hidden, rope_dim = predictor->config.rope_dim;
+    const int64_t hidden = predictor->config.hidden, rope_dim = nw_widest_rope(&predictor->config);
     const int64_t line = 16; /* floats in a cache line */
     predictor->stride = nw_round_up(
-        predictor->config.state_width + 2 * hidden + predictor->most.scratch + 2 * rope_dim, line);
+        predictor->config.state_width + 2 * hidden + predictor->most.scratch + 2 * rope_dim + nw_connection_floats(&predictor->config), line);
     predictor->stream =
         NW_NEW(&predictor->pool, float, nw_min(NW_DECODE_BATCH, predictor->capacity) * predictor->stride);
     predictor->scores = NW_NEW(&predictor->pool, float, predictor->most.scores);
@@ -116,6 +132,7 @@ static nw_status lay_out_batch(nw_predictor *predictor)
     predictor->scratch = predictor->change + hidden;
     predictor->rotations[0] = predictor->scratch + predictor->most.scratch;
     predictor->rotations[1] = predictor->rotations[0] + rope_dim;
+    predictor->room = predictor->rotations[1] + rope_dim;
     return NW_OK;
 }
 
@@ -160,6 +177,9 @@ void nw_predictor_free(nw_predictor *predictor)
         for (int matrix = 0; block->matrices && matrix < block->shape.matrix_count; matrix++)
             nw_packed_release(block->matrices[matrix]);
     }
+    for (int part = 0; part < predictor->lookup_count; part++)
+        nw_tensor_free(&predictor->lookups[part]);
+    nw_pool_free(&predictor->outer.pool);
     nw_packed_release(predictor->head);
     nw_tensor_free(&predictor->own_head);
     nw_tensor_free(&predictor->embedding);
@@ -180,6 +200,12 @@ static nw_status decode_matrix(const nw_decoding *batch, int matrix, const float
 nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, float *y)
 {
     return decode_matrix(batch, batch->sublayer->roles[role], x, y);
+}
+
+nw_status nw_decode_exact(const nw_decoding *token, int role, const float *x, float *y)
+{
+    const nw_layout *layout = &token->shape->slots[token->sublayer->roles[role]].layout;
+    return nw_rows_times(1, (nw_rows){(float *)x, 0}, token->parameters->values[role], layout->rows, layout->columns, (nw_rows){y, 0});
 }
 
 nw_status nw_decode_site(const nw_decoding *batch, int site, const float *x, float *y)
@@ -210,8 +236,6 @@ static nw_status run_block(nw_predictor *predictor, const packed_block *block, i
     const int64_t stride = predictor->stride;
     for (int at = 0; at < block->shape.sublayer_count; at++) {
         const nw_sublayer *sublayer = &block->shape.sublayers[at];
-        nw_norm norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->norm],
-                                      block->vectors[block->shape.slots[sublayer->norm].bias]);
         nw_decoding batch = {
             .config = config,
             .shape = &block->shape,
@@ -229,19 +253,30 @@ static nw_status run_block(nw_predictor *predictor, const packed_block *block, i
             .cache = block->caches[at],
             .scratch = predictor->scratch,
             .scores = predictor->scores};
-        for (int64_t own = 0; own < tokens * stride; own += stride)
-            nw_normalize_row(&norm, predictor->stream + own, predictor->normed + own);
-        NW_TRY(sublayer->kind->decode(&batch, predictor->normed, predictor->change));
-        if (sublayer->post_norm >= 0)
-            norm = nw_config_norm(config, config->hidden, block->vectors[sublayer->post_norm], NULL);
-        for (int64_t own = 0; own < tokens * stride; own += stride) {
-            float *change = predictor->change + own;
-            if (sublayer->post_norm >= 0)
-                nw_normalize_row(&norm, change, change);
-            nw_add_scaled(config->hidden, config->residual_multiplier, change, predictor->stream + own);
+        const int64_t end = sublayer->kind->joins_streams ? 0 : tokens * stride;
+        for (int64_t own = 0; own < end; own += stride) {
+            float *state = predictor->stream + own, *room = predictor->room + own;
+            NW_TRY(nw_weigh_streams(batch.parameters, 1, (nw_rows){state, stride}, (nw_rows){room, stride}));
+            nw_sublayer_input(batch.parameters, state, room, predictor->normed + own);
         }
+        NW_TRY(sublayer->kind->decode(&batch, predictor->normed, predictor->change));
+        for (int64_t own = 0; own < end; own += stride)
+            nw_sublayer_output(batch.parameters, predictor->stream + own, predictor->room + own, predictor->change + own, predictor->stream + own);
     }
     return NW_OK;
+}
+
+static void look_up(const nw_predictor *predictor, int64_t position, float *state)
+{
+    const nw_config *config = &predictor->config;
+    int64_t rows[NW_MAX_LOOKUPS];
+    nw_find_lookups(config, &predictor->hashes, predictor->tokens + position, position, rows);
+    for (int64_t at = 0; at < nw_lookups_per_token(config); at++) {
+        const nw_tensor *part = predictor->lookups;
+        for (; rows[at] >= part->layout.rows; part++)
+            rows[at] -= part->layout.rows;
+        nw_tensor_widen_rows(part, rows[at], 1, state + config->places.lookups + at * config->lookups.width);
+    }
 }
 
 static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t tokens)
@@ -251,7 +286,9 @@ static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t token
         predictor->embedding.layout.rows ? &predictor->embedding : nw_packed_dense(predictor->head);
     for (int64_t position = first; position < first + tokens; position++) {
         const int64_t own = (position - first) * predictor->stride;
-        nw_embed_token(config, table, predictor->tokens[position], predictor->stream + own);
+        nw_embed_token(config, table, predictor->tokens[position], predictor->tokens[position], predictor->stream + own);
+        look_up(predictor, position, predictor->stream + own);
+        NW_TRY(nw_begin_states(&predictor->outer, 1, predictor->stream + own));
         if (config->learned_positions) {
             nw_tensor_widen_rows(&predictor->positions, position, 1, predictor->change);
             nw_add_scaled(config->hidden, 1, predictor->change, predictor->stream + own);
@@ -288,7 +325,7 @@ nw_status nw_predictor_append(nw_predictor *predictor, const int32_t *tokens, in
     if (!logits)
         return NW_OK;
     const int64_t last = (length - 1 - start) % NW_DECODE_BATCH;
-    nw_normalize_row(&predictor->final_norm, predictor->stream + last * predictor->stride, predictor->normed);
+    NW_TRY(nw_read_for_head(&predictor->outer, 1, predictor->stream + last * predictor->stride, predictor->normed));
     NW_TRY(nw_matvec(predictor->head, predictor->normed, logits));
     if (predictor->exact_head)
         NW_TRY(nw_rescore(predictor->exact_head, predictor->normed, logits));

@@ -7,6 +7,8 @@
 #include "base/numbers.h"
 #include "model/bind.h"
 #include "model/config/family.h"
+#include "model/lookups.h"
+#include "model/residual/residual.h"
 #include "store/huggingface/targets.h"
 
 static const nw_tensor_names *names_of(const nw_model *model)
@@ -14,20 +16,17 @@ static const nw_tensor_names *names_of(const nw_model *model)
     return nw_family_of(&model->config)->names;
 }
 
-/* A vector if `rows` is 0. */
-static nw_slot outer_slot(const nw_model *model, const char *module, const char *kind, int64_t rows,
-                          bool is_bias)
+/* A `module` of NULL is the family's for that kind. */
+static nw_slot outer_slot(const nw_model *model, const char *module, nw_exact_tensor tensor)
 {
-    nw_slot slot = {.layout = {.dtype = model->config.dtype,
-                               .rows = nw_max(rows, 1),
-                               .columns = model->config.hidden,
-                               .is_vector = rows == 0},
-                    .bias = -1,
-                    .use = rows ? NW_SLOT_MATRIX : NW_SLOT_NORM,
-                    .is_bias = is_bias};
-    (void)snprintf(slot.kind, sizeof slot.kind, "%s", kind);
-    (void)snprintf(slot.name, sizeof slot.name, "%s%s.%s", names_of(model)->prefix, module,
-                   is_bias ? "bias" : "weight");
+    module = module ? module : nw_family_module(nw_family_of(&model->config), tensor.kind);
+    if (!module || !tensor.columns)
+        return (nw_slot){0};
+    nw_slot slot = {.layout = {.dtype = model->config.dtype, .rows = nw_max(tensor.rows, 1), .columns = tensor.columns, .is_vector = tensor.rows == 0},
+                    .bias = -1, .use = tensor.use, .is_bias = tensor.is_bias};
+    (void)snprintf(slot.kind, sizeof slot.kind, "%s", tensor.kind);
+    (void)snprintf(slot.name, sizeof slot.name, "%s%s%s", names_of(model)->prefix, module + (module[0] == '='),
+                   module[0] == '=' ? "" : tensor.is_bias ? ".bias" : ".weight");
     return slot;
 }
 
@@ -35,16 +34,24 @@ static void describe_outers(nw_model *model)
 {
     const nw_config *config = &model->config;
     const nw_tensor_names *names = names_of(model);
+    const int64_t hidden = config->hidden;
     nw_slot *outer = model->outer;
-    outer[NW_EMBEDDING] = outer_slot(model, names->embedding, "token_embd", config->vocabulary, false);
-    outer[NW_HEAD] = outer_slot(model, names->embedding, "output", config->vocabulary, false);
+    outer[NW_EMBEDDING] = outer_slot(model, names->embedding, (nw_exact_tensor){NW_SLOT_MATRIX, "token_embd", config->vocabulary, hidden, false});
+    outer[NW_HEAD] = outer_slot(model, names->embedding, (nw_exact_tensor){NW_SLOT_MATRIX, "output", config->vocabulary, hidden, false});
     if (!config->tied_head)
-        (void)snprintf(outer[NW_HEAD].name, NW_NAME_BYTES, NW_HEAD_NAME);
-    if (config->learned_positions)
-        outer[NW_POSITIONS] = outer_slot(model, names->positions, "position_embd", config->context, false);
-    outer[NW_FINAL_NORM] = outer_slot(model, names->final_norm, "output_norm", 0, false);
+        (void)snprintf(outer[NW_HEAD].name, NW_NAME_BYTES, "%s", nw_head_name(config));
+    outer[NW_POSITIONS] = outer_slot(model, names->positions, (nw_exact_tensor){NW_SLOT_MATRIX, "position_embd", config->context, hidden, false});
+    outer[NW_FINAL_NORM] = outer_slot(model, names->final_norm, (nw_exact_tensor){NW_SLOT_NORM, "output_norm", .columns = hidden});
     if (config->norm == NW_LAYER_NORM)
-        outer[NW_FINAL_NORM_BIAS] = outer_slot(model, names->final_norm, "output_norm", 0, true);
+        outer[NW_FINAL_NORM_BIAS] = outer_slot(model, names->final_norm, (nw_exact_tensor){NW_SLOT_NORM, "output_norm", 0, hidden, true});
+    if (config->lookups.tables) {
+        outer[NW_LOOKUP_PROJECTION] = outer_slot(model, NULL, (nw_exact_tensor){NW_SLOT_PARAMETER, "per_layer_model_proj", config->lookups.width, hidden, false});
+        outer[NW_LOOKUP_NORM] = outer_slot(model, NULL, (nw_exact_tensor){NW_SLOT_FIXED_NORM, "per_layer_proj_norm", .columns = config->lookups.block_width});
+    }
+    nw_connection_tensors connection;
+    nw_list_connection(config, "head", &connection);
+    for (int role = 0; role < NW_OUTER_MIXES; role++)
+        outer[NW_FINAL_MIX + role] = outer_slot(model, NULL, connection.tensors[role]);
 }
 
 nw_status nw_model_describe(const nw_config *config, nw_model *model)
@@ -61,7 +68,7 @@ nw_status nw_model_describe(const nw_config *config, nw_model *model)
         model->most_expert_features = nw_max(model->most_expert_features, shape->expert_features);
     }
     describe_outers(model);
-    return NW_OK;
+    return nw_describe_lookups(model);
 }
 
 static nw_status keep_targets_packed(const nw_quantization *quantization, nw_model *model)

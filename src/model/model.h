@@ -5,8 +5,26 @@
 #include "model/block.h"
 #include "store/source.h"
 
-/* The tensors outside the blocks. */
-typedef enum { NW_EMBEDDING, NW_POSITIONS, NW_FINAL_NORM, NW_FINAL_NORM_BIAS, NW_HEAD, NW_OUTERS } nw_outer;
+enum { NW_OUTER_MIXES = 3 };
+
+/* The tensors outside the blocks, besides the lookup tables. */
+typedef enum {
+    NW_EMBEDDING,
+    NW_POSITIONS,
+    NW_FINAL_NORM,
+    NW_FINAL_NORM_BIAS,
+    NW_HEAD,
+    NW_LOOKUP_PROJECTION, /* of the embeddings, which is normed and added to Gemma's lookups */
+    NW_LOOKUP_NORM,
+    NW_FINAL_MIX, /* the first of those that mix several residual streams for the head */
+    NW_OUTERS = NW_FINAL_MIX + NW_OUTER_MIXES
+} nw_outer;
+
+/* The constants of the n-gram tables' hashes. */
+typedef struct {
+    int64_t sizes[NW_MAX_LOOKUPS], firsts[NW_MAX_LOOKUPS]; /* each one's range of rows */
+    int64_t multipliers[NW_MAX_TABLES][NW_MAX_NGRAM];
+} nw_lookup_hashes;
 
 typedef struct nw_model nw_model;
 
@@ -22,6 +40,9 @@ struct nw_model {
     nw_config config;
     nw_block_shape *blocks; /* [config.blocks] */
     nw_slot outer[NW_OUTERS];
+    nw_slot *lookups; /* [lookup_count]: the parts of the lookup tables, in order */
+    int lookup_count;
+    nw_lookup_hashes hashes;
     /* The largest among the blocks, for arrays that serve them all. */
     int most_matrices, most_sites;
     int64_t most_features, most_expert_features;

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "model/config/family.h"
+#include "model/residual/residual.h"
 #include "model/sublayers/sublayer.h"
 
 /* The sublayers are asked twice: first only to count, and then to fill in the arrays. */
@@ -174,39 +175,43 @@ void nw_describe_experts(nw_describer *describer)
     shape->site_count = before_experts.site_count;
 }
 
-static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *kind)
+static void describe_surroundings(nw_describer *describer, const nw_sublayer_kind *kind)
 {
     const nw_config *config = describer->config;
+    if (kind->norm_kind && is_named(describer, kind->norm_kind)) {
+        const int norm = take_role(describer, NW_ROLE_NORM, kind->norm_kind, describer->next_norm++),
+                  bias = take_role(describer, NW_ROLE_NORM_BIAS, kind->norm_kind, describer->next_norm++);
+        fill_slot(describer, norm, kind->norm_kind,
+                  (nw_slot){.use = NW_SLOT_NORM, .layout = vector_layout(config, config->hidden), .bias = bias});
+        fill_bias(describer, bias, kind->norm_kind, NW_SLOT_NORM, config->norm == NW_LAYER_NORM ? config->hidden : 0);
+        describer->widened_floats += 2 * nw_round_up(config->hidden, NW_PANEL);
+    }
+    if (config->post_norms)
+        nw_describe_norm(describer, NW_ROLE_POST_NORM, kind->post_norm_kind, config->hidden);
+    nw_connection_tensors connection;
+    nw_list_connection(config, kind->mixes_tokens ? "attn" : "ffn", &connection);
+    for (int role = 0; role < NW_MIX_ROLES; role++)
+        nw_describe_tensor(describer, NW_ROLE_MIX + role, connection.tensors[role]);
+}
+
+static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *kind)
+{
     nw_block_shape *shape = describer->shape;
     nw_sublayer *sublayer = &describer->sublayer;
     const bool follows_experts = shape->expert_count > 0;
-    *sublayer = (nw_sublayer){.kind = kind,
-                              .mixes_tokens = kind->mixes_tokens,
-                              .first_site = shape->site_count,
-                              .norm = describer->next_norm,
-                              .post_norm = -1};
+    *sublayer = (nw_sublayer){.kind = kind, .mixes_tokens = kind->mixes_tokens, .first_site = shape->site_count};
     memset(sublayer->roles, -1, sizeof sublayer->roles);
     describer->widened_floats = 0;
-    kind->describe(describer, config, shape->index);
+    kind->describe(describer, describer->config, shape->index);
     if (shape->site_count == sublayer->first_site)
         return;
-    fill_slot(describer, sublayer->norm, kind->norm_kind,
-              (nw_slot){.use = NW_SLOT_NORM,
-                        .layout = vector_layout(config, config->hidden),
-                        .bias = sublayer->norm + 1});
-    fill_bias(describer, sublayer->norm + 1, kind->norm_kind, NW_SLOT_NORM,
-              config->norm == NW_LAYER_NORM ? config->hidden : 0);
-    describer->next_norm += 2;
-    if (config->post_norms) {
-        sublayer->post_norm = describer->next_vector++;
-        fill_slot(
-            describer, sublayer->post_norm, kind->post_norm_kind,
-            (nw_slot){.use = NW_SLOT_NORM, .layout = vector_layout(config, config->hidden), .bias = -1});
-    }
-    describer->most_widened_floats = nw_max(describer->most_widened_floats, describer->widened_floats);
-    require(describer, shape->site_count <= NW_MAX_SITES, kind->norm_kind, "is past NW_MAX_SITES");
-    require(describer, !follows_experts, kind->norm_kind, "follows the experts");
-    require(describer, shape->sublayer_count < NW_MAX_SUBLAYERS, kind->norm_kind, "is past NW_MAX_SUBLAYERS");
+    if (!kind->joins_streams)
+        describe_surroundings(describer, kind);
+    /* The last one may yet get the block's scale. */
+    describer->most_widened_floats = nw_max(describer->most_widened_floats, describer->widened_floats + NW_PANEL);
+    require(describer, shape->site_count <= NW_MAX_SITES, "a sublayer", "is past NW_MAX_SITES");
+    require(describer, !follows_experts, "a sublayer", "follows the experts");
+    require(describer, shape->sublayer_count < NW_MAX_SUBLAYERS, "a sublayer", "is past NW_MAX_SUBLAYERS");
     if (shape->sublayer_count < NW_MAX_SUBLAYERS)
         shape->sublayers[shape->sublayer_count++] = *sublayer;
 }
@@ -214,11 +219,16 @@ static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *k
 static nw_status describe_sublayers(nw_describer *describer)
 {
     const nw_sublayer_kind *const *kinds = nw_family_of(describer->config)->sublayers;
+    nw_block_shape *shape = describer->shape;
     for (int kind = 0; kinds[kind]; kind++) {
-        require(describer, kind < NW_MAX_KINDS, kinds[kind]->norm_kind, "is past NW_MAX_KINDS");
+        require(describer, kind < NW_MAX_KINDS, "a sublayer", "is past NW_MAX_KINDS");
         describe_sublayer(describer, kinds[kind]);
     }
-    require(describer, describer->shape->sublayer_count > 0, "a block", "has no sublayer");
+    require(describer, shape->sublayer_count > 0, "a block", "has no sublayer");
+    if (describer->config->scales_blocks && shape->sublayer_count > 0) {
+        shape->sublayers[shape->sublayer_count - 1].roles[NW_ROLE_SCALE] = describer->next_vector;
+        nw_describe_tensor(describer, NW_ROLE_SCALE, (nw_exact_tensor){NW_SLOT_PARAMETER, "layer_output_scale", .columns = 1});
+    }
     return describer->status;
 }
 
@@ -300,7 +310,7 @@ double nw_expert_flops(const nw_config *config, const nw_block_shape *shape, int
 {
     const nw_mixture *mixture = &config->mixture;
     const int64_t weights =
-        mixture->routed * config->hidden +
+        (mixture->routed + (mixture->is_latent ? 2 * mixture->routed_ends.width : 0)) * config->hidden +
         shape->expert_matrices * (mixture->chosen * mixture->width * mixture->routed_ends.width +
                                   mixture->shared_width * mixture->shared_ends.width);
     return shape->expert_count ? 2 * (double)weights * (double)tokens : 0;

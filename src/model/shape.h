@@ -5,7 +5,7 @@
 #include "base/memory.h"
 #include "model/config/config.h"
 
-enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 4, NW_MAX_ROLES = 24 };
+enum { NW_NAME_BYTES = 128, NW_KIND_BYTES = 32, NW_MAX_SUBLAYERS = 4, NW_MAX_ROLES = 28 };
 enum { NW_MAX_SITES = 12 }; /* of a block, besides its experts' */
 
 /* What a tensor is. A bias has the use of the tensor that it belongs to. Only a matrix is ever compressed,
@@ -13,6 +13,7 @@ enum { NW_MAX_SITES = 12 }; /* of a block, besides its experts' */
 typedef enum {
     NW_SLOT_MATRIX,
     NW_SLOT_NORM,
+    NW_SLOT_FIXED_NORM, /* one that is not trained */
     NW_SLOT_ROUTER,
     NW_SLOT_PARAMETER, /* any other, such as a convolution or a rate of decay */
 } nw_slot_use;
@@ -34,12 +35,12 @@ typedef struct {
 
 static inline bool nw_is_norm_weight(const nw_slot *slot)
 {
-    return slot->use == NW_SLOT_NORM && !slot->is_bias;
+    return (slot->use == NW_SLOT_NORM || slot->use == NW_SLOT_FIXED_NORM) && !slot->is_bias;
 }
 
 static inline bool nw_stays_exact(const nw_slot *slot)
 {
-    return slot->use == NW_SLOT_ROUTER || slot->use == NW_SLOT_PARAMETER;
+    return slot->use != NW_SLOT_MATRIX && slot->use != NW_SLOT_NORM;
 }
 
 /* An input of one or more matrices, such as the normed stream that q, k and v read. Calibration statistics
@@ -55,14 +56,17 @@ typedef struct {
 
 typedef struct nw_sublayer_kind nw_sublayer_kind;
 
+/* A kind of sublayer numbers its own tensors below NW_KIND_ROLES. The others surround it: the norms before and
+ * after it, a factor on the streams that it leaves, and the tensors that mix several streams. */
+enum { NW_KIND_ROLES = 20, NW_ROLE_NORM = NW_KIND_ROLES, NW_ROLE_NORM_BIAS, NW_ROLE_POST_NORM, NW_ROLE_SCALE, NW_ROLE_MIX };
+enum { NW_MIX_ROLES = NW_MAX_ROLES - NW_ROLE_MIX };
+
 /* One residual step, stream += residual_multiplier * f(norm(stream)): attention, or an MLP. */
 typedef struct {
     const nw_sublayer_kind *kind;
     bool mixes_tokens; /* a token's result depends on those before it, as under attention */
     int first_site, last_site;
-    int norm;                /* a slot */
-    int post_norm;           /* the slot of a norm on the result of f, or -1 */
-    int roles[NW_MAX_ROLES]; /* for the kind's own use: the slot of each of its tensors, or -1 */
+    int roles[NW_MAX_ROLES]; /* the slot of each of its tensors, or -1 */
 } nw_sublayer;
 
 /* Slots are in the order of a shard: the matrices, their biases, the sublayers' norms, and other vectors.

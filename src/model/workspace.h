@@ -3,6 +3,7 @@
 
 #include "kernels/dense/linear.h"
 #include "model/backward.h"
+#include "model/parameters.h"
 
 enum { NW_MAX_KINDS = 6 };
 
@@ -13,7 +14,8 @@ struct nw_workspace {
     nw_cluster *team;
     bool taped; /* the forward pass keeps what a backward pass needs */
     nw_scratch scratch;
-    float *norm_vectors; /* [2, widest norm]: the weight and bias of the norm in use */
+    float *vector; /* [widest norm]: any sublayer may overwrite this */
+    nw_rows rooms; /* of the connection of the sublayer under way; see residual/residual.h */
     nw_panels stream; /* [hidden]: a norm's result, and later what its sublayer adds to the residual stream */
     nw_panels shared; /* any sublayer may overwrite this */
     float *widened;   /* [most_widened_floats]: the parameters of the sublayer under way */
@@ -25,15 +27,17 @@ struct nw_workspace {
 
     /* Only if taped. */
     const float *input; /* [tokens, state_width]: of a forward pass that awaits its backward pass, or NULL */
-    nw_panels results[NW_MAX_SUBLAYERS]; /* [hidden]: of each sublayer, if a norm follows it */
-    nw_panels stream_gradient;           /* [hidden]: of the residual stream */
-    nw_panels gradient;    /* [hidden]: of a sublayer's result; the same array, if that is added as it is */
+    float *results[NW_MAX_SUBLAYERS]; /* [tokens, hidden]: of each sublayer, unless nw_adds_results */
+    nw_panels gradient;               /* [hidden]: of a sublayer's result */
+    nw_rows room_gradients;
     float *norm_gradients; /* [panels, 2, widest norm]: each panel's share */
     float *sink_rows;      /* what goes to a sink */
 };
 
 /* Room for `features` of every token. */
 nw_panels nw_new_panels(const nw_workspace *workspace, int64_t features, nw_pool *pool);
+
+nw_rows nw_new_rows(const nw_workspace *workspace, int64_t floats, nw_pool *pool);
 
 /* The buffers of one kind of sublayer. */
 void *nw_workspace_buffers(const nw_workspace *workspace, const nw_sublayer_kind *kind);

@@ -25,6 +25,7 @@ nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loade
     NW_TRY(nw_cluster_agree(cluster, is_coordinator(loader) ? NW_OK : nw_model_describe(&config, model)));
     model->path = path;
     nw_cluster_broadcast(cluster, model->outer, sizeof model->outer, 0);
+    nw_cluster_broadcast(cluster, model->lookups, model->lookup_count * (int64_t)sizeof *model->lookups, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config.blocks; shape++)
         nw_cluster_broadcast(cluster, shape->slots, shape->slot_count * (int64_t)sizeof *shape->slots, 0);
     return NW_OK;
@@ -195,7 +196,7 @@ nw_status nw_load_block(nw_loader *loader, int64_t index, int64_t next, nw_block
     return NW_OK;
 }
 
-nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor)
+nw_status nw_load_rows(nw_loader *loader, const nw_slot *slot, nw_range rows, nw_tensor *tensor)
 {
     nw_tensor_free(tensor);
     nw_status status = nw_loader_wait(loader);
@@ -203,8 +204,30 @@ nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_
         status = nw_stop_status();
     if (status == NW_OK && is_coordinator(loader))
         status =
-            nw_model_read_rows(&loader->model, &loader->model.outer[which], (nw_range){first, count}, tensor);
+            nw_model_read_rows(&loader->model, slot, rows, tensor);
     return send_unknown(loader->cluster, status, true, tensor);
+}
+
+nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor)
+{
+    return nw_load_rows(loader, &loader->model.outer[which], (nw_range){first, count}, tensor);
+}
+
+nw_status nw_load_outer_values(nw_loader *loader, nw_outer_values *outer)
+{
+    const nw_model *model = &loader->model;
+    *outer = (nw_outer_values){.config = &model->config};
+    nw_tensor tensor = {0};
+    nw_status status = NW_OK;
+    for (nw_outer which = 0; which < NW_OUTERS && status == NW_OK; which++) {
+        if (nw_is_table(which) || !model->outer[which].layout.rows)
+            continue;
+        status = nw_load_outer(loader, which, 0, model->outer[which].layout.rows, &tensor);
+        if (status == NW_OK)
+            status = nw_cluster_agree(loader->cluster, nw_keep_outer(model, which, &tensor, outer));
+    }
+    nw_tensor_free(&tensor);
+    return status;
 }
 
 nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to)

@@ -6,7 +6,7 @@
 #include <pthread.h>
 
 #include "cluster/cluster.h"
-#include "model/model.h"
+#include "model/outer.h"
 
 typedef nw_status nw_deferred_write(void *context);
 
@@ -41,6 +41,10 @@ nw_status nw_load_slots(nw_loader *loader, nw_range slots, nw_block *block);
 
 /* Rows of a tensor outside the blocks. An absent one leaves *tensor zeroed. */
 nw_status nw_load_outer(nw_loader *loader, nw_outer which, int64_t first, int64_t count, nw_tensor *tensor);
+nw_status nw_load_rows(nw_loader *loader, const nw_slot *slot, nw_range rows, nw_tensor *tensor);
+
+/* All those that are not tables. Free the pool whatever the status. */
+nw_status nw_load_outer_values(nw_loader *loader, nw_outer_values *outer);
 
 /* Local, on the coordinator. After nw_loader_wait: has `writer` run beside the next block, or by the next
  * nw_loader_wait. */

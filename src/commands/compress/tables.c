@@ -196,7 +196,7 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
             follows && !nw_head_is_embedding(model) ? nw_regression_bytes(site.width, false) : 0;
         const int64_t calibrating = extent->length == 0
                                         ? 0
-                                        : nw_round_bytes(&model->config, extent) +
+                                        : nw_round_bytes(&model->config, extent) + nw_outer_values_bytes(model) +
                                               nw_calibrate_site_bytes(&model->config, extent, &site);
         packed = nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout);
         most = moments +

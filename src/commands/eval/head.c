@@ -61,7 +61,7 @@ int64_t nw_head_bytes(const nw_sweep *sweeps, int models, bool with_slices)
     const int copies = sweeps->extent.ranks_sharing_memory > 1 ? 2 : 1;
     for (int model = 0; with_slices && model < models; model++)
         pool.bytes += copies * nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
-    return pool.bytes;
+    return pool.bytes + nw_outer_values_bytes(sweeps->model);
 }
 
 int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
@@ -81,7 +81,7 @@ static int64_t list_targets(const head *work, int64_t window)
 }
 
 /* Keeps the states of the scored tokens alone, and norms them. */
-static nw_status norm_window(const head *work, int model, const nw_tensor *weight, const nw_tensor *bias,
+static nw_status norm_window(const head *work, int model, const nw_outer_values *outer,
                              int64_t window)
 {
     nw_sweep *sweep = &work->sweeps[model];
@@ -91,22 +91,19 @@ static nw_status norm_window(const head *work, int model, const nw_tensor *weigh
     for (int64_t token = 0; token < length; token++)
         if (work->targets[window * length + token] >= 0)
             memmove(states + count++ * width, states + token * width, (size_t)width * sizeof *states);
-    NW_TRY(nw_final_norm(sweep->config, weight, bias, count, states));
+    NW_TRY(nw_read_for_head(outer, count, states, states));
     return nw_states_put(&sweep->streams[0], window, states);
 }
 
 static nw_status norm_states(const head *work, int model)
 {
     nw_sweep *sweep = &work->sweeps[model];
-    nw_tensor weight = {0}, bias = {0};
-    nw_status status = nw_load_outer(&sweep->loader, NW_FINAL_NORM, 0, 1, &weight);
-    if (status == NW_OK)
-        status = nw_load_outer(&sweep->loader, NW_FINAL_NORM_BIAS, 0, 1, &bias);
+    nw_outer_values outer;
+    nw_status status = nw_load_outer_values(&sweep->loader, &outer);
     for (int64_t window = nw_cluster_rank(sweep->cluster);
          window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
-        status = norm_window(work, model, &weight, &bias, window);
-    nw_tensor_free(&weight);
-    nw_tensor_free(&bias);
+        status = norm_window(work, model, &outer, window);
+    nw_pool_free(&outer.pool);
     return nw_cluster_agree(sweep->cluster, status);
 }
 

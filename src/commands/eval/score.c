@@ -168,15 +168,21 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
                    nw_score_checkpoints *checkpoints, nw_scores *scores)
 {
-    scoring state = {.models = job->eval.against ? 2 : 1,
-                     .checkpoint_dir = job->eval.checkpoint_dir,
-                     .checkpoints = checkpoints};
+    scoring *state = nw_alloc(1, sizeof *state);
+    if (nw_cluster_agree(cluster, state ? NW_OK : NW_FAILED) != NW_OK || !state) {
+        nw_free(state);
+        return NW_FAILED;
+    }
+    state->models = job->eval.against ? 2 : 1;
+    state->checkpoint_dir = job->eval.checkpoint_dir;
+    state->checkpoints = checkpoints;
     nw_scores found = {0};
-    nw_status status = score(cluster, job, sequences, &state, &found);
-    for (int model = 0; model < state.models; model++)
-        nw_sweep_close(&state.sweeps[model]);
-    free(state.shared.targets);
-    free(state.shared.positions);
+    nw_status status = score(cluster, job, sequences, state, &found);
+    for (int model = 0; model < state->models; model++)
+        nw_sweep_close(&state->sweeps[model]);
+    free(state->shared.targets);
+    free(state->shared.positions);
+    nw_free(state);
     if (status == NW_OK && nw_cluster_rank(cluster) == 0)
         *scores = found;
     else

@@ -416,18 +416,25 @@ nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
     if (!job->dense)
         return nw_fail(NW_BAD_INPUT,
                        "finetune needs the model that the store was made from: give --dense MODEL");
+    tuning *state = nw_alloc(1, sizeof *state);
+    if (nw_cluster_agree(cluster, state ? NW_OK : NW_FAILED) != NW_OK || !state) {
+        nw_free(state);
+        return NW_FAILED;
+    }
+    state->job = job;
+    state->training.options = &job->finetune;
     nw_sweep sweep;
-    tuning state = {.job = job, .training = {.options = &job->finetune}};
     nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->dense);
     if (status == NW_OK)
-        status = finetune(&sweep, &state, result);
+        status = finetune(&sweep, state, result);
     nw_sweep_close(&sweep);
-    nw_loader_close(&state.compressed);
-    nw_training_clear(&state.training);
-    nw_pool_free(&state.pool);
-    nw_output_close(&state.output);
-    free(state.config_text);
-    json_decref(state.description);
-    json_decref(state.settings);
+    nw_loader_close(&state->compressed);
+    nw_training_clear(&state->training);
+    nw_pool_free(&state->pool);
+    nw_output_close(&state->output);
+    free(state->config_text);
+    json_decref(state->description);
+    json_decref(state->settings);
+    nw_free(state);
     return status;
 }

@@ -1,12 +1,13 @@
 #include "kernels/dense/attention.h"
 
 #include <float.h>
+#include <math.h>
 
 #include "base/stop.h"
-#include "kernels/table.h"
+#include "kernels/dense/token_products.h"
 
 /* A unit's panels of queries share each tile of keys and values while it is in the cache. */
-enum { UNIT_PANELS = 8, TILE_PANELS = 4, SQUARE = NW_PANEL * NW_PANEL };
+enum { UNIT_PANELS = 8, TILE_PANELS = 4 };
 
 /* What the backward pass knows of one head of a panel of queries. */
 typedef struct {
@@ -47,36 +48,11 @@ static int64_t first_panel_seen(const nw_attention *attention, int64_t query_pan
     return attention->earliest[query_panel * NW_PANEL] / NW_PANEL;
 }
 
-/* products[token of `left`, token of `right`], over `width` features. */
-static void pair_tokens(int64_t width, const float *left, const float *right, bool accumulate,
-                        float *products)
+static void hide_unchosen(const uint32_t *chosen, float *scores)
 {
-    nw_dense()->multiply(&(nw_product){.rows = NW_PANEL,
-                                       .depth = width,
-                                       .a = left,
-                                       .row_stride = 1,
-                                       .depth_stride = NW_PANEL,
-                                       .run_stride = SQUARE,
-                                       .b = right,
-                                       .c = products,
-                                       .c_stride = NW_PANEL,
-                                       .accumulate = accumulate});
-}
-
-/* sums[width, NW_PANEL] += `count` panels of `source`, mixed by weights[their tokens, NW_PANEL]. */
-static void mix_tokens(int64_t width, nw_panels source, int64_t panel, int64_t count, const float *weights,
-                       float *sums)
-{
-    nw_dense()->multiply(&(nw_product){.rows = width,
-                                       .depth = count * NW_PANEL,
-                                       .a = nw_panel_at(source, panel, 0),
-                                       .row_stride = NW_PANEL,
-                                       .depth_stride = 1,
-                                       .run_stride = source.stride,
-                                       .b = weights,
-                                       .c = sums,
-                                       .c_stride = NW_PANEL,
-                                       .accumulate = true});
+    for (int key = 0; key < NW_PANEL; key++)
+        for (uint32_t hidden = ~chosen[key]; hidden; hidden &= hidden - 1)
+            scores[key * NW_PANEL + __builtin_ctz(hidden)] = -INFINITY;
 }
 
 /* scores[key, query] of two panels, unscaled, with minus infinity for keys that are not seen. Under a cap,
@@ -95,6 +71,8 @@ static void score(const nw_attention *attention, head_parts head, int64_t key_pa
     if (key_panel == query_panel || earliest[NW_PANEL - 1] > key_panel * NW_PANEL)
         nw_dense()->mask((int32_t)key_panel * NW_PANEL, NW_PANEL, (int32_t)query_panel * NW_PANEL, earliest,
                          scores);
+    if (attention->chosen)
+        hide_unchosen(attention->chosen + (query_panel * nw_panel_count(attention->tokens) + key_panel) * NW_PANEL, scores);
 }
 
 /* Brings the keys of panels [first, end) into the softmax and the sums of a panel of queries. */
@@ -118,8 +96,10 @@ static void attend(const nw_attention *attention, int64_t head_index, int64_t fi
     memset(sums.data, 0, (size_t)(count * sums.stride) * sizeof(float));
     nw_softmax softmaxes[UNIT_PANELS] = {0};
     for (int64_t i = 0; i < count; i++)
-        for (int lane = 0; lane < NW_PANEL; lane++)
-            softmaxes[i].largest[lane] = -FLT_MAX;
+        for (int lane = 0; lane < NW_PANEL; lane++) {
+            softmaxes[i].largest[lane] = attention->sinks ? attention->sinks[head_index] / attention->scale : -FLT_MAX;
+            softmaxes[i].total[lane] = attention->sinks ? 1 : 0;
+        }
 
     for (int64_t tile = first_panel_seen(attention, first); tile < first + count; tile += TILE_PANELS)
         for (int64_t i = 0; i < count; i++) {

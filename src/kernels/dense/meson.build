@@ -60,6 +60,8 @@ kernels_sources += files(
   'precisions.c',
   'reference.c',
   'rows.c',
+  'scan.c',
+  'scan_backward.c',
 )
 kernels_avx2_sources += files('avx2.c')
 kernels_avx512_sources += files('avx512.c')

@@ -6,19 +6,19 @@
 
 typedef enum { NW_RMS_NORM, NW_LAYER_NORM } nw_norm_kind;
 
-typedef enum { NW_SILU, NW_GELU_TANH, NW_GELU_ERF, NW_QUICK_GELU, NW_RELU, NW_ACTIVATIONS } nw_activation;
+typedef enum { NW_SILU, NW_GELU_TANH, NW_GELU_ERF, NW_QUICK_GELU, NW_RELU, NW_SQUARED_RELU, NW_SIGMOID, NW_ACTIVATIONS } nw_activation;
 
 typedef struct {
     nw_norm_kind kind;
     float epsilon;
     int64_t width;
-    const float *weight; /* [width] */
+    const float *weight; /* [width], or NULL for ones */
     const float *bias;   /* [width], or NULL */
 } nw_norm;
 
 void nw_normalize_row(const nw_norm *norm, const float *x, float *y);
 
-/* Sets x_gradient, and adds to weight_gradient and bias_gradient. Each is [width]. */
+/* Sets x_gradient, and adds to weight_gradient and bias_gradient unless both are NULL. Each is [width]. */
 void nw_normalize_row_backward(const nw_norm *norm, const float *x, const float *y_gradient,
                                float *x_gradient, float *weight_gradient, float *bias_gradient);
 

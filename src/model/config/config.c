@@ -10,44 +10,8 @@
 #include "parse/bounded_json.h"
 #include "parse/charset.h"
 
-enum { MAX_WIDTH = 1 << 20, MAX_HEADS = 1 << 10, MAX_VOCABULARY = 1 << 24, MAX_CONTEXT = 1 << 30 };
+enum { MAX_VOCABULARY = 1 << 24, MAX_CONTEXT = 1 << 30 };
 enum { MAX_CONFIG_BYTES = 16 << 20, MAX_CONFIG_VALUES = 200000 };
-
-static const struct {
-    const char *name;
-    nw_activation activation;
-} activations[] = {
-    {"silu", NW_SILU},
-    {"swish", NW_SILU},
-    {"gelu", NW_GELU_ERF},
-    {"gelu_python", NW_GELU_ERF},
-    {"gelu_new", NW_GELU_TANH},
-    {"gelu_fast", NW_GELU_TANH},
-    {"gelu_accurate", NW_GELU_TANH},
-    {"gelu_pytorch_tanh", NW_GELU_TANH},
-    {"gelu_python_tanh", NW_GELU_TANH},
-    {"quick_gelu", NW_QUICK_GELU},
-    {"relu", NW_RELU},
-};
-
-static int choose_family(nw_keys *keys)
-{
-    enum { MOST_FAMILIES = 64 };
-    const char *types[MOST_FAMILIES], *classes[MOST_FAMILIES];
-    size_t count = 0;
-    for (const nw_family *family; count < MOST_FAMILIES && (family = nw_family_at((int32_t)count)); count++) {
-        types[count] = family->model_type;
-        classes[count] = family->class_name;
-    }
-    const char *type = nw_key_text(keys, "model_type", NULL);
-    if (type)
-        return nw_keys_choose(keys, "model_type", type, types, count, sizeof *types);
-    const char *class_name = json_string_value(json_array_get(nw_key(keys, "architectures"), 0));
-    if (class_name)
-        return nw_keys_choose(keys, "the architecture", class_name, classes, count, sizeof *classes);
-    nw_keys_refuse(keys, "it has no model_type; give the config.json of a Hugging Face model");
-    return 0;
-}
 
 static void read_class(const nw_keys *keys, nw_config *config)
 {
@@ -80,8 +44,8 @@ static void refuse_variants(nw_keys *keys)
 static void read_latent_heads(nw_keys *keys, nw_config *config)
 {
     config->query_rank =
-        nw_key(keys, "q_lora_rank") ? nw_key_integer(keys, "q_lora_rank", 0, 1, MAX_WIDTH) : 0;
-    config->key_value_rank = nw_key_integer(keys, "kv_lora_rank", 0, 1, MAX_WIDTH);
+        nw_key(keys, "q_lora_rank") ? nw_key_integer(keys, "q_lora_rank", 0, 1, NW_MAX_WIDTH) : 0;
+    config->key_value_rank = nw_key_integer(keys, "kv_lora_rank", 0, 1, NW_MAX_WIDTH);
     config->rope_dim = nw_key_integer(keys, "qk_rope_head_dim", 0, 2, NW_MAX_HEAD_DIM / 2);
     config->head_dim = config->rope_dim + nw_key_integer(keys, "qk_nope_head_dim", 0, 1, NW_MAX_HEAD_DIM / 2);
     config->value_dim = nw_key_integer(keys, "v_head_dim", 0, 1, NW_MAX_HEAD_DIM);
@@ -91,11 +55,11 @@ static void read_latent_heads(nw_keys *keys, nw_config *config)
 static void read_shape(nw_keys *keys, nw_config *config)
 {
     config->blocks = nw_key_integer(keys, "num_hidden_layers", 0, 1, NW_MAX_BLOCKS);
-    config->hidden = nw_key_integer(keys, "hidden_size", 0, 1, MAX_WIDTH);
+    config->hidden = nw_key_integer(keys, "hidden_size", 0, 1, NW_MAX_WIDTH);
     config->intermediate =
-        nw_key_integer(keys, "intermediate_size", config->gated ? 0 : 4 * config->hidden, 1, MAX_WIDTH);
-    config->heads = nw_key_integer(keys, "num_attention_heads", 0, 1, MAX_HEADS);
-    config->kv_heads = nw_key_integer(keys, "num_key_value_heads", config->heads, 1, MAX_HEADS);
+        nw_key_integer(keys, "intermediate_size", config->gated ? 0 : 4 * config->hidden, 1, NW_MAX_WIDTH);
+    config->heads = nw_key_integer(keys, "num_attention_heads", 0, 1, NW_MAX_HEADS);
+    config->kv_heads = nw_key_integer(keys, "num_key_value_heads", config->heads, 1, NW_MAX_HEADS);
     if (config->heads % config->kv_heads)
         nw_keys_refuse(keys, "num_attention_heads (%lld) must be a multiple of num_key_value_heads (%lld)",
                        (long long)config->heads, (long long)config->kv_heads);
@@ -191,30 +155,34 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
     config->norms_add_one = traits->norms_add_one;
     config->gated = !traits->ungated;
     config->head_norms = traits->head_norms;
+    config->norms_span_heads = traits->norms_span_heads;
+    config->gates_attention = traits->gates_attention;
+    config->has_sinks = traits->has_sinks;
     config->norm = traits->norm;
     refuse_variants(keys);
     read_shape(keys, config);
     config->state_width = config->hidden;
-    read_windows(keys, config);
+    config->residuals.count = 1;
+    if (!traits->has_own_layer_types)
+        read_windows(keys, config);
     config->dtype = read_dtype(keys);
     config->tied_head = nw_key_flag(keys, "tie_word_embeddings");
     config->scale_by_head_dim =
         nw_key_flag(keys, "scale_attn_weights") && !traits->reads_multipliers && !traits->reads_query_scalar;
     config->scale_by_depth = nw_key_flag(keys, "scale_attn_by_inverse_layer_idx");
     config->norm_epsilon = (float)nw_key_number(keys, "rms_norm_eps", NAN, 0, 1);
-    const char *activation = nw_key_text(keys, "hidden_act", "");
-    config->activation =
-        activations[NW_CHOOSE(keys, "the activation", activation, activations, name)].activation;
+    config->activation = nw_key_activation(keys, "hidden_act");
     config->attention_bias = nw_key_flag(keys, "attention_bias");
     config->drops_usual_biases = family->usual_bias_key && !nw_key_flag(keys, family->usual_bias_key);
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
     read_multipliers(keys, family, config);
-    if (traits->has_experts)
+    if (traits->has_experts && (!traits->may_lack_experts || nw_key_number(keys, "num_local_experts", 0, 0, 1e9) > 0))
         nw_read_mixture(keys, config);
-    if (!config->learned_positions)
-        nw_read_rope(keys, config);
     if (family->read_own_keys)
         family->read_own_keys(keys, config);
+    if (!config->learned_positions)
+        nw_read_rope(keys, config);
+    nw_place_mixture(config);
 }
 
 /* The text model of a multimodal config. It is borrowed, and takes over the keys that hold for the whole. */
@@ -235,26 +203,48 @@ static json_t *text_model(nw_keys *keys, json_t *object)
     return text;
 }
 
+/* Gives the config a family's `defaults` or its `fixed` values, which may be NULL. */
+static void merge(nw_keys *keys, json_t *object, const char *text, int (*update)(json_t *, json_t *))
+{
+    json_t *values = json_loads(text ? text : "{}", 0, NULL);
+    if (update(object, values) != 0)
+        keys->status = nw_fail(NW_FAILED, "out of memory while reading %s", keys->file);
+    json_decref(values);
+}
+
+static nw_status read_keys(nw_keys *keys, json_t *object, nw_config *config)
+{
+    config->family = nw_choose_family(keys, NULL);
+    read_class(keys, config);
+    NW_TRY(keys->status);
+    const nw_family *family = nw_family_of(config);
+    if (family->is_multimodal || family->text_type)
+        keys->object = object = text_model(keys, object);
+    if (family->text_type && keys->status == NW_OK) {
+        merge(keys, object, family->defaults, json_object_update_missing);
+        config->family = nw_choose_family(keys, family->text_type);
+        family = nw_family_of(config);
+    }
+    NW_TRY(keys->status);
+    nw_check_required_keys(keys, family);
+    merge(keys, object, family->defaults, json_object_update_missing);
+    keys->spellings = family->spellings;
+    if (family->translate)
+        family->translate(keys, object);
+    merge(keys, object, family->fixed, json_object_update);
+    NW_TRY(keys->status);
+    read_settings(keys, family, config);
+    nw_check_unread_keys(keys, family);
+    NW_TRY(keys->status);
+    return nw_survey_blocks(config);
+}
+
 static nw_status read_config(json_t *object, const char *file, nw_config *config)
 {
-    nw_keys keys = {.object = object, .file = file};
-    config->family = choose_family(&keys);
-    read_class(&keys, config);
-    NW_TRY(keys.status);
-    const nw_family *family = nw_family_of(config);
-    if (family->is_multimodal)
-        keys.object = object = text_model(&keys, object);
-    NW_TRY(keys.status);
-    json_t *defaults = json_loads(family->defaults, 0, NULL), *fixed = json_loads(family->fixed, 0, NULL);
-    bool merged = json_object_update_missing(object, defaults) == 0 && json_object_update(object, fixed) == 0;
-    json_decref(defaults);
-    json_decref(fixed);
-    if (!merged)
-        return nw_fail(NW_FAILED, "out of memory while reading %s", file);
-    keys.spellings = family->spellings;
-    read_settings(&keys, family, config);
-    NW_TRY(keys.status);
-    return nw_survey_blocks(config);
+    nw_keys keys = {.object = object, .file = file, .asked = json_object()};
+    const nw_status status = keys.asked ? read_keys(&keys, object, config) : nw_fail(NW_FAILED, "out of memory");
+    json_decref(keys.asked);
+    return status;
 }
 
 nw_status nw_config_parse(const char *json, int64_t size, const char *file, nw_config *config)
@@ -286,12 +276,17 @@ int64_t nw_attention_window(const nw_config *config, int64_t block)
     return config->sliding[block] ? config->sliding_window : INT64_MAX;
 }
 
-void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, float *state)
+void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, int32_t token, float *state)
 {
+    const int64_t width = nw_residual_width(config);
     nw_tensor_widen_rows(table, row, 1, state);
     for (int64_t j = 0; config->embedding_multiplier != 1 && j < config->hidden; j++)
         state[j] *= config->embedding_multiplier;
-    memset(state + config->hidden, 0, (size_t)(config->state_width - config->hidden) * sizeof *state);
+    for (int64_t at = config->hidden; at < width; at += config->hidden)
+        memcpy(state + at, state, (size_t)config->hidden * sizeof *state);
+    memset(state + width, 0, (size_t)(config->state_width - width) * sizeof *state);
+    if (config->places.token)
+        state[config->places.token] = (float)token;
 }
 
 void nw_finish_logits(const nw_config *config, int64_t count, float *results)

@@ -1,6 +1,8 @@
 /* What tells one family of models from another, as data. Private to the model folder. */
 #pragma once
 
+#include <jansson.h>
+
 #include "model/shape.h"
 
 /* A family's name for the module that llama.cpp calls `kind`. In it, # stands for an expert's number. After a
@@ -10,11 +12,10 @@ typedef struct {
     const char *kind, *module;
 } nw_module;
 
-/* Tensor names follow `prefix`, which a checkpoint may leave out. A block's are "BLOCKS.N.MODULE.weight". */
+/* Tensor names follow `prefix`, which a checkpoint may leave out, or replace by a multimodal model's. A block's are "BLOCKS.N.MODULE.weight". */
 typedef struct {
     const char *prefix, *embedding, *positions, *final_norm, *blocks;
-    const char *const *other_prefixes; /* NULL, or up to a NULL: what a checkpoint may have instead */
-
+    const char *head; /* NULL for lm_head */
     const nw_module *modules; /* up to a zeroed one; the first name of a kind counts */
     bool transposed;          /* matrices are stored [d_in, d_out] */
 } nw_tensor_names;
@@ -40,6 +41,9 @@ typedef struct {
     bool learned_positions, fused_qkv, fused_gate, ungated;
     bool latent_attention;
     bool has_experts, biased_choice, gated_shared_expert;
+    bool may_lack_experts; /* their number may be 0 */
+    bool gates_attention, has_sinks, norms_span_heads;
+    bool has_own_layer_types; /* read_own_keys reads layer_types, which say nothing of windows */
     bool reads_multipliers;     /* of the embeddings, the attention, the residuals and the logits */
     bool reads_query_scalar;    /* scores are scaled by query_pre_attn_scalar, and not by head_dim */
     bool reads_soft_caps;       /* of the attention's scores and of the logits */
@@ -59,12 +63,21 @@ typedef struct {
     const nw_sublayer_kind *const *sublayers; /* in the order of the forward pass, up to a NULL */
     nw_traits traits;
     bool is_multimodal;               /* the keys are in text_config */
+    /* NULL, or this row only wraps a text model, whose family text_config names, and which is this by default. */
+    const char *text_type;
     const char *const *always_biased; /* NULL, or kinds of matrices up to a NULL */
     const char *usual_bias_key;       /* NULL, or a flag without which it lacks those */
     const nw_spelling *spellings;     /* NULL, or up to a zeroed one */
     const char *defaults;             /* a JSON object: what absent keys mean */
     const char *fixed;                /* a JSON object: keys that this family does not let a config change */
-    /* NULL, or reads the keys that only this family has, once the usual ones are read. */
+    /* NULL, or a JSON object: keys of which we know only that value, so that any other is refused. */
+    const char *required;
+    /* NULL, or with spaces around each, the keys of its published configs that change nothing here. Any other
+     * that goes unread, and whose name suggests arithmetic, is then refused. */
+    const char *harmless;
+    /* NULL, or rewrites the config into the usual keys, before those are read. */
+    void (*translate)(nw_keys *keys, json_t *object);
+    /* NULL, or reads the keys that only this family has, after the usual ones but for RoPE's. */
     void (*read_own_keys)(nw_keys *keys, nw_config *config);
 } nw_family;
 

@@ -23,15 +23,14 @@ static void read_blocks(nw_keys *keys, nw_config *config)
 
 void nw_read_mixture(nw_keys *keys, nw_config *config)
 {
-    enum { MAX_WIDTH = 1 << 20 };
     nw_mixture *mixture = &config->mixture;
     mixture->routed = nw_key_integer(keys, "num_local_experts", 0, 1, NW_MAX_EXPERTS);
     mixture->chosen =
         nw_key_integer(keys, "num_experts_per_tok", 0, 1, nw_min(mixture->routed, NW_MAX_ROUTES - 1));
-    mixture->width = nw_key_integer(keys, "moe_intermediate_size", config->intermediate, 1, MAX_WIDTH);
+    mixture->width = nw_key_integer(keys, "moe_intermediate_size", config->intermediate, 1, NW_MAX_WIDTH);
     mixture->shared_count = nw_key_integer(keys, "n_shared_experts", 0, 0, NW_MAX_EXPERTS);
     mixture->shared_width = nw_key_integer(keys, "shared_expert_intermediate_size",
-                                           mixture->shared_count * mixture->width, 0, MAX_WIDTH);
+                                           mixture->shared_count * mixture->width, 0, NW_MAX_WIDTH);
     mixture->groups = nw_key_integer(keys, "n_group", 1, 1, mixture->routed);
     mixture->chosen_groups = nw_key_integer(keys, "topk_group", mixture->groups, 1, mixture->groups);
     mixture->sigmoid = strcmp(nw_key_text(keys, "scoring_func", ""), "sigmoid") == 0;
@@ -48,6 +47,21 @@ void nw_read_mixture(nw_keys *keys, nw_config *config)
     mixture->biased_choice = nw_family_of(config)->traits.biased_choice;
     mixture->gates_shared = nw_family_of(config)->traits.gated_shared_expert && mixture->shared_width > 0;
     mixture->routed_ends = mixture->shared_ends = (nw_expert_ends){.width = config->hidden};
-    mixture->input_floats = config->hidden;
     read_blocks(keys, config);
+}
+
+/* Where the routed experts have an input and an output of their own, those follow the shared expert's. */
+void nw_place_mixture(nw_config *config)
+{
+    nw_mixture *mixture = &config->mixture;
+    if (!mixture->routed)
+        return;
+    const bool are_apart = mixture->is_latent || mixture->has_own_norms;
+    mixture->routed_ends.input = are_apart ? config->hidden : 0;
+    mixture->input_floats = mixture->output_floats = mixture->routed_ends.input + mixture->routed_ends.width;
+    if (!are_apart && nw_adds_results(config))
+        return;
+    config->places.sums = mixture->shared_ends.output = nw_add_to_state(config, mixture->output_floats);
+    config->places.pending = nw_add_to_state(config, 1);
+    mixture->routed_ends.output = config->places.sums + mixture->routed_ends.input;
 }

@@ -123,13 +123,25 @@ static void scale_long(const scaling *rope)
     config->rope_trained_context = (int64_t)fmin(rope->trained_context, INT32_MAX);
 }
 
+/* The first pairs turn as they would if the whole head did, and the others stand still. */
+static void scale_proportional(const scaling *rope)
+{
+    nw_config *config = rope->config;
+    const float factor = (float)nw_key_number(rope->keys, "factor", 1, SMALLEST, LARGEST);
+    const int64_t turning = config->rope_dim / 2;
+    config->rope_dim = config->head_dim - config->head_dim % 2;
+    config->rope_scaling = NW_ROPE_OTHER;
+    for (int64_t i = 0; i < config->rope_dim / 2; i++)
+        config->rope_frequencies[i] = i < turning ? plain_frequency(config, i, 1) / factor : 0;
+}
+
 typedef struct {
     const char *name;
     void (*scale)(const scaling *rope);
 } rope_type;
 
 static const rope_type usual_types[] = {
-    {"default", NULL}, {"linear", scale_linear}, {"llama3", scale_llama3}, {"yarn", scale_yarn}};
+    {"default", NULL}, {"linear", scale_linear}, {"llama3", scale_llama3}, {"yarn", scale_yarn}, {"proportional", scale_proportional}};
 /* Early configs of Phi-3 have other names for longrope. */
 static const rope_type phi_types[] = {
     {"default", NULL}, {"longrope", scale_long}, {"su", scale_long}, {"yarn", scale_long}};
@@ -143,8 +155,7 @@ static const json_t *settings_at(nw_keys *keys, const json_t *object, const char
     return json_object_size(settings) > 0 ? settings : NULL;
 }
 
-/* The settings under either spelling, or NULL. */
-static const json_t *find_settings(nw_keys *keys)
+const json_t *nw_rope_settings(nw_keys *keys)
 {
     static const char *const names[] = {"rope_scaling", "rope_parameters"};
     for (size_t i = 0; i < NW_COUNT(names); i++) {
@@ -222,9 +233,11 @@ static void read_rope_by_layer_type(nw_keys *keys, nw_config *config)
 {
     const json_t *both = settings_at(keys, keys->object, "rope_parameters");
     nw_config sliding = *config;
+    sliding.head_dim = config->sliding_head_dim ? config->sliding_head_dim : config->head_dim;
     read_one_rope(keys, settings_at(keys, both, "sliding_attention"), "rope_local_base_freq", 1e4, &sliding);
     memcpy(config->second_rope_frequencies, sliding.rope_frequencies, sizeof sliding.rope_frequencies);
     config->second_rope_magnitude = sliding.rope_magnitude;
+    config->second_rope_dim = sliding.rope_dim;
     config->sliding_rope_theta = sliding.rope_theta;
     config->sliding_rope_scaling = sliding.rope_scaling;
 
@@ -243,7 +256,12 @@ void nw_read_rope(nw_keys *keys, nw_config *config)
     if (nw_family_of(config)->traits.rope_by_layer_type)
         read_rope_by_layer_type(keys, config);
     else
-        read_one_rope(keys, find_settings(keys), "rope_theta", 1e4, config);
+        read_one_rope(keys, nw_rope_settings(keys), "rope_theta", 1e4, config);
+    if (config->rope_scaling == NW_ROPE_LONG)
+        config->second_rope_dim = config->rope_dim;
+    if (config->indexer.heads && config->rope_dim > config->indexer.dim)
+        nw_keys_refuse(keys, "RoPE turns %lld features, and a head of the indexer has only %lld",
+                       (long long)config->rope_dim, (long long)config->indexer.dim);
 }
 
 float nw_rope_divisor(const nw_config *config, int64_t pair)
@@ -255,7 +273,19 @@ bool nw_takes_second_rope(const nw_config *config, int64_t block, int64_t length
 {
     if (config->rope_scaling == NW_ROPE_LONG)
         return length > config->rope_trained_context;
-    return config->sliding_rope_theta > 0 && config->sliding[block];
+    return config->sliding_rope_theta > 0 && config->sliding[block] && !config->of_block[block].pooling;
+}
+
+int64_t nw_rope_width(const nw_config *config, int64_t block)
+{
+    if (config->of_block[block].skips_rope)
+        return 0;
+    return nw_takes_second_rope(config, block, 0) ? config->second_rope_dim : config->rope_dim;
+}
+
+int64_t nw_widest_rope(const nw_config *config)
+{
+    return nw_max(config->rope_dim, config->second_rope_dim);
 }
 
 /* The cosine and the sine of a pair lie where its two features do. */
@@ -263,7 +293,7 @@ void nw_rope_rotation(const nw_config *config, bool second, int64_t position, fl
 {
     const float *frequencies = second ? config->second_rope_frequencies : config->rope_frequencies;
     const float magnitude = second ? config->second_rope_magnitude : config->rope_magnitude;
-    const int64_t half = config->rope_dim / 2;
+    const int64_t half = (second ? config->second_rope_dim : config->rope_dim) / 2;
     for (int64_t i = 0; i < half; i++) {
         float angle = (float)position * frequencies[i];
         rotation[config->rope_interleaved ? 2 * i : i] = cosf(angle) * magnitude;
@@ -271,11 +301,11 @@ void nw_rope_rotation(const nw_config *config, bool second, int64_t position, fl
     }
 }
 
-void nw_rope_apply(const nw_config *config, int64_t tokens, const float *rotations, float direction,
+void nw_rope_apply(const nw_config *config, int64_t block, int64_t tokens, const float *rotations, float direction,
                    float *features)
 {
     /* The two halves of a run are each contiguous, so its tokens turn like one long head. */
-    const int64_t run = (config->rope_interleaved ? 2 : config->rope_dim) * tokens;
-    for (int64_t at = 0; at < config->rope_dim * tokens; at += run)
+    const int64_t width = nw_rope_width(config, block), run = (config->rope_interleaved ? 2 : width) * tokens;
+    for (int64_t at = 0; at < width * tokens; at += run)
         nw_rotate(run, rotations + at, direction, features + at);
 }

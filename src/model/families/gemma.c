@@ -2,15 +2,7 @@
 #include "model/families/families.h"
 
 /* clang-format off */
-static const nw_module gemma_modules[] = {
-    {"ffn_norm", "pre_feedforward_layernorm"}, {"post_attention_norm", "post_attention_layernorm"},
-    {"post_ffw_norm", "post_feedforward_layernorm"}, LLAMA_ATTENTION_MODULES, MLP_MODULES("", "mlp"), {0}};
-
-static const nw_tensor_names gemma_names = {
-    .prefix = "model.", .embedding = "embed_tokens", .final_norm = "norm", .blocks = "layers",
-    .other_prefixes = (const char *const[]){"language_model.model.", "model.language_model.",
-                                            "model.language_model.model.", "language_model.", NULL},
-    .modules = gemma_modules};
+static const nw_tensor_names gemma_names = LLAMA_NAMES(GEMMA_MODULES);
 
 static const nw_spelling gemma_spellings[] = {{"hidden_act", "hidden_activation", false}, {0}};
 

@@ -2,10 +2,7 @@
 #include "model/families/families.h"
 
 /* clang-format off */
-static const nw_tensor_names qwen_moe_names = LLAMA_NAMES(
-    LLAMA_ATTENTION_MODULES, MLP_MODULES("", "mlp"), {"ffn_gate_inp", "mlp.gate"},
-    MLP_MODULES("_exps", "mlp.experts.#"), MLP_MODULES("_shexp", "mlp.shared_expert"),
-    {"ffn_gate_inp_shexp", "mlp.shared_expert_gate"});
+static const nw_tensor_names qwen_moe_names = LLAMA_NAMES(LLAMA_ATTENTION_MODULES, QWEN_MOE_MODULES);
 
 #define QWEN_DEFAULTS LLAMA_DEFAULTS JSON("vocab_size": 151936, "intermediate_size": 22016, \
                                           "num_key_value_heads": 32, "max_position_embeddings": 32768, \

@@ -1,106 +1,141 @@
-/* Causal self-attention with grouped keys and values, RoPE or no positions, and optional norms on each head.
- */
-#include "model/sublayers/heads.h"
+/* Causal self-attention with grouped keys and values, for many tokens. A family may add norms on the heads, a gate
+ * on the output, sinks or an indexer, and a block may borrow an earlier one's keys and values. */
+#include "model/sublayers/attention.h"
 
-enum { QKV, Q, K, V, OUT, Q_NORM, K_NORM };
+#include "model/activation.h"
 
-static int64_t query_width(const nw_config *config)
+static void describe(nw_describer *describer, const nw_config *config, int64_t block)
 {
-    return config->heads * config->head_dim;
-}
-
-static int64_t key_width(const nw_config *config)
-{
-    return config->kv_heads * config->head_dim;
-}
-
-/* Queries, keys and values, one after the other. */
-static int64_t qkv_width(const nw_config *config)
-{
-    return query_width(config) + 2 * key_width(config);
-}
-
-static void describe(nw_describer *describer, const nw_config *config, __attribute__((unused)) int64_t block)
-{
+    const nw_attention_layout at = nw_lay_out_attention(config, block);
+    const bool biased = config->attention_bias;
+    if (config->of_block[block].lacks_attention)
+        return;
     nw_describe_site(describer, config->hidden, false);
-    if (config->fused_qkv) {
-        nw_describe_matrix(describer, QKV, "attn_qkv", qkv_width(config), config->attention_bias);
-    } else {
-        nw_describe_matrix(describer, Q, "attn_q", query_width(config), config->attention_bias);
-        nw_describe_matrix(describer, K, "attn_k", key_width(config), config->attention_bias);
-        nw_describe_matrix(describer, V, "attn_v", key_width(config), config->attention_bias);
-    }
-    nw_describe_site(describer, query_width(config), true);
-    nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
-    nw_describe_norm(describer, Q_NORM, "attn_q_norm", config->head_norms ? config->head_dim : 0);
-    nw_describe_norm(describer, K_NORM, "attn_k_norm", config->head_norms ? config->head_dim : 0);
+    if (config->fused_qkv)
+        nw_describe_matrix(describer, QKV, "attn_qkv", at.gates, biased);
+    else
+        nw_describe_matrix(describer, Q, "attn_q", (1 + at.is_gated) * at.queries, biased);
+    if (!config->fused_qkv && !at.borrows)
+        nw_describe_matrix(describer, K, "attn_k", at.keys, biased);
+    if (!config->fused_qkv && !at.borrows && !at.keys_are_values)
+        nw_describe_matrix(describer, V, "attn_v", at.keys, biased);
+    nw_describe_site(describer, at.queries, true);
+    nw_describe_matrix(describer, OUT, "attn_output", config->hidden, biased);
+    const int64_t norm = config->head_norms ? at.head_dim : 0;
+    nw_describe_norm(describer, Q_NORM, "attn_q_norm", norm * (config->norms_span_heads ? config->heads : 1));
+    if (!at.borrows)
+        nw_describe_norm(describer, K_NORM, "attn_k_norm", norm * (config->norms_span_heads ? at.kv_heads : 1));
+    nw_describe_tensor(describer, SINKS, (nw_exact_tensor){NW_SLOT_PARAMETER, "attn_sinks", .columns = config->has_sinks ? config->heads : 0});
+    nw_describe_indexer(describer, config, block);
 }
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
 {
-    return 4 * nw_attention_pairs(config, block, tokens) * (double)query_width(config);
+    return 4 * nw_attention_pairs(config, block, tokens) * (double)nw_lay_out_attention(config, block).queries;
 }
 
-/* Many tokens, forward. */
+/* Forward. */
 
 typedef struct {
     nw_positions positions;
-    nw_panels qkv, attended; /* without a tape, the second replaces the queries in the first */
+    nw_indexer_buffers indexer;
+    const uint32_t *chosen;         /* by the latest forward pass */
+    nw_panels qkv, attended, gated; /* without a tape, the last two replace the queries in the first */
     /* Only on a tape. */
-    nw_panels raw_heads; /* the queries and keys before their norms, if they have any */
+    nw_panels raw_heads; /* before their norms, if they have any */
     float *softmaxes;
 } attention_buffers;
 
+/* Of any block. */
+static nw_attention_layout widest_layout(const nw_config *config)
+{
+    nw_attention_layout widest = {0};
+    for (int64_t block = 0; block < config->blocks; block++) {
+        const nw_attention_layout at = nw_lay_out_attention(config, block);
+        widest.queries = nw_max(widest.queries, at.queries);
+        widest.end = nw_max(widest.end, at.end);
+    }
+    return widest;
+}
+
 static int64_t shared_features(const nw_workspace *workspace)
 {
-    return qkv_width(&workspace->config) + (workspace->taped ? query_width(&workspace->config) : 0);
+    const nw_attention_layout widest = widest_layout(&workspace->config);
+    return widest.end + (workspace->taped ? widest.queries : 0);
 }
 
 static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
-    attention_buffers own = {.qkv = workspace->shared, .attended = workspace->shared};
+    const nw_attention_layout widest = widest_layout(config);
+    attention_buffers own = {.qkv = workspace->shared, .attended = workspace->shared, .gated = workspace->shared};
     own.positions = nw_lay_out_positions(workspace, pool);
+    own.indexer = nw_lay_out_indexer(workspace, pool);
     if (workspace->taped) {
-        own.qkv = nw_new_panels(workspace, qkv_width(config), pool);
-        own.attended = nw_new_panels(workspace, query_width(config), pool);
-        own.raw_heads =
-            nw_new_panels(workspace, config->head_norms ? query_width(config) + key_width(config) : 0, pool);
+        own.qkv = nw_new_panels(workspace, widest.end, pool);
+        own.attended = nw_new_panels(workspace, widest.queries, pool);
+        own.gated = config->gates_attention ? nw_new_panels(workspace, widest.queries, pool) : own.attended;
+        own.raw_heads = nw_new_panels(workspace, config->head_norms ? widest.end : 0, pool);
         own.softmaxes = NW_NEW(pool, float, nw_attention_softmax_floats(workspace->tokens, config->heads));
     }
     return nw_pool_copy(pool, &own, sizeof own);
 }
 
-/* Norms `count` heads of `qkv`, from feature `first` on. */
-static void norm_heads(const nw_visit *visit, int role, int64_t first, int64_t count)
+static nw_attention_layout layout_of(const nw_visit *visit)
 {
-    const attention_buffers *own = visit->buffers;
-    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
-    const nw_panels heads = nw_panels_from(own->qkv, first);
-    nw_norm_runs(visit, &norm, count, heads, heads,
-                 own->raw_heads.data ? nw_panels_from(own->raw_heads, first) : own->raw_heads);
+    return nw_lay_out_attention(&visit->workspace->config, visit->block->shape->index);
 }
 
-static void rotate_queries_and_keys(const nw_visit *visit, float direction, nw_panels qkv)
+/* The direction is 1, or -1 for gradients. */
+static void arrange(const nw_visit *visit, float direction, nw_panels qkv)
+{
+    const nw_attention_layout at = layout_of(visit);
+#pragma omp parallel for schedule(static) if (at.is_gated || at.keys_are_values)
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
+        (direction > 0 ? nw_arrange_heads : nw_arrange_heads_backward)(&at, NW_PANEL, nw_panel_at(qkv, panel, 0));
+}
+
+static void norm_heads(const nw_visit *visit, float direction, nw_panels qkv)
+{
+    const attention_buffers *own = visit->buffers;
+    const nw_attention_layout at = layout_of(visit);
+    for (int matrix = Q; matrix <= V; matrix++) {
+        const nw_head_norm heads = nw_norm_of_heads(&visit->parameters, &at, matrix);
+        const nw_panels part = nw_panels_from(qkv, heads.first), raw = own->raw_heads.data ? nw_panels_from(own->raw_heads, heads.first) : own->raw_heads;
+        if (heads.count > 0 && direction > 0)
+            nw_norm_runs(visit, &heads.norm, heads.count, part, part, raw);
+        else if (heads.count > 0)
+            nw_norm_runs_backward(visit, heads.role, &heads.norm, heads.count, raw, part);
+    }
+}
+
+static void give_positions(const nw_visit *visit, float direction, nw_panels qkv)
 {
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
-    nw_rotate_heads(visit, &own->positions, direction, (nw_heads){qkv, config->head_dim},
-                    config->heads + config->kv_heads);
+    const nw_attention_layout at = layout_of(visit);
+    nw_rotate_heads(visit, &own->positions, direction, (nw_heads){qkv, at.head_dim}, config->heads + (at.borrows ? 0 : at.kv_heads));
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < (config->query_growth != 0 ? nw_panel_count(visit->tokens) : 0); panel++) {
+        float factors[NW_PANEL], *queries = nw_panel_at(qkv, panel, 0);
+        for (int64_t lane = 0; lane < NW_PANEL; lane++)
+            factors[lane] = nw_query_factor(config, own->positions.ages[panel * NW_PANEL + lane]);
+        for (int64_t place = 0; place < at.queries * NW_PANEL; place++)
+            queries[place] *= factors[place % NW_PANEL];
+    }
 }
 
-static nw_qkv heads_in(const nw_config *config, nw_panels qkv)
+static nw_qkv heads_in(const nw_attention_layout *at, nw_panels qkv)
 {
-    return (nw_qkv){
-        .queries = {qkv, config->head_dim},
-        .keys = {nw_panels_from(qkv, query_width(config)), config->head_dim},
-        .values = {nw_panels_from(qkv, query_width(config) + key_width(config)), config->head_dim}};
+    return (nw_qkv){.queries = {qkv, at->head_dim},
+                    .keys = {nw_panels_from(qkv, at->queries), at->head_dim},
+                    .values = {nw_panels_from(qkv, at->queries + at->keys), at->head_dim}};
 }
 
 /* How many heads a team keeps together: on a tape, those that share their keys. */
-static int64_t heads_together(const nw_workspace *workspace)
+static int64_t heads_together(const nw_visit *visit)
 {
-    return workspace->taped ? workspace->config.heads / workspace->config.kv_heads : 1;
+    return visit->workspace->taped ? visit->workspace->config.heads / layout_of(visit).kv_heads : 1;
 }
 
 static nw_attention attention_of(const nw_visit *visit)
@@ -108,156 +143,90 @@ static nw_attention attention_of(const nw_visit *visit)
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
     const nw_cluster *team = visit->workspace->team;
-    const nw_range heads =
-        nw_cluster_share(team, nw_cluster_rank(team), config->heads, heads_together(visit->workspace));
+    const nw_attention_layout at = layout_of(visit);
+    const nw_range heads = nw_cluster_share(team, nw_cluster_rank(team), config->heads, heads_together(visit));
     return (nw_attention){.tokens = visit->tokens,
                           .first_head = heads.first,
                           .end_head = heads.first + heads.count,
                           .heads = config->heads,
-                          .kv_heads = config->kv_heads,
-                          .key_dim = config->head_dim,
-                          .value_dim = config->head_dim,
+                          .kv_heads = at.kv_heads,
+                          .key_dim = at.head_dim,
+                          .value_dim = at.head_dim,
                           .cap = config->attention_cap,
                           .scale = nw_attention_scale(config, visit->block->shape->index),
                           .earliest = own->positions.earliest,
-                          .qkv = heads_in(config, own->qkv),
-                          .output = {own->attended, config->head_dim},
+                          .chosen = own->chosen,
+                          .sinks = visit->parameters.values[SINKS],
+                          .qkv = heads_in(&at, own->qkv),
+                          .output = {own->attended, at.head_dim},
                           .softmaxes = own->softmaxes};
 }
 
 static nw_status forward(const nw_visit *visit)
 {
-    const attention_buffers *own = visit->buffers;
+    attention_buffers *own = visit->buffers;
     const nw_workspace *workspace = visit->workspace;
-    const nw_config *config = &workspace->config;
+    const nw_attention_layout at = layout_of(visit);
+    const nw_panels keys = nw_panels_from(own->qkv, at.queries);
     if (nw_reach(visit, visit->sublayer->first_site, workspace->stream))
         return NW_OK;
     NW_TRY(nw_site_forward(visit, visit->sublayer->first_site, workspace->stream, NW_LINEAR_STORE, own->qkv));
-    if (config->head_norms) {
-        norm_heads(visit, Q_NORM, 0, config->heads);
-        norm_heads(visit, K_NORM, query_width(config), config->kv_heads);
-    }
     nw_find_positions(visit, &own->positions);
-    rotate_queries_and_keys(visit, 1, own->qkv);
-    nw_attention attention = attention_of(visit);
-    const int64_t together = heads_together(workspace);
-    NW_TRY(nw_team_gather_features(workspace->team, nw_attention_forward(&attention, &workspace->scratch),
-                                   visit->tokens, config->heads / together, together * config->head_dim,
-                                   own->attended));
-    if (nw_reach(visit, visit->sublayer->last_site, own->attended))
+    arrange(visit, 1, own->qkv);
+    norm_heads(visit, 1, own->qkv);
+    give_positions(visit, 1, own->qkv);
+    if (at.borrows)
+        nw_panels_from_strided_rows(visit->tokens, 2 * at.keys, visit->state.data + at.lent, visit->state.stride, keys);
+    if (at.lends && visit->next.data)
+        nw_panels_to_strided_rows(visit->tokens, 2 * at.keys, keys, visit->next.data + at.lent, visit->next.stride);
+    NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages, (nw_panels){0}));
+    own->chosen = nw_mask_choices(visit, &own->indexer, own->positions.ages);
+    const nw_attention attention = attention_of(visit);
+    const int64_t together = heads_together(visit);
+    NW_TRY(nw_team_gather_features(workspace->team, nw_attention_forward(&attention, &workspace->scratch), visit->tokens,
+                                   attention.heads / together, together * at.head_dim, own->attended));
+    if (at.is_gated)
+        nw_gate_panels(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates), own->attended, own->gated);
+    if (nw_reach(visit, visit->sublayer->last_site, own->gated))
         return NW_OK;
-    return nw_site_forward(visit, visit->sublayer->last_site, own->attended, NW_LINEAR_STORE,
-                           workspace->stream);
+    return nw_site_forward(visit, visit->sublayer->last_site, own->gated, NW_LINEAR_STORE, workspace->stream);
 }
 
-/* Many tokens, backward. */
+/* Backward. */
 
-static void norm_heads_backward(const nw_visit *visit, int role, int64_t first, int64_t count,
-                                nw_panels qkv_gradient)
+/* A borrower's gradient of the keys and values waits in that of the states, until the lender takes it. */
+static void settle_keys(const nw_visit *visit, const nw_attention_layout *at, nw_panels gradient)
 {
-    const attention_buffers *own = visit->buffers;
-    const nw_norm norm = nw_slot_norm(visit, visit->sublayer->roles[role]);
-    nw_norm_runs_backward(visit, visit->sublayer->roles[role], &norm, count,
-                          nw_panels_from(own->raw_heads, first), nw_panels_from(qkv_gradient, first));
+    const nw_rows lent = nw_rows_from(visit->state_gradient, at->lent);
+    if (at->borrows || at->lends)
+        nw_add_panels_to_rows(visit->tokens, 2 * at->keys, gradient, lent);
+    if (at->lends)
+        nw_panels_from_strided_rows(visit->tokens, 2 * at->keys, lent.data, lent.stride, gradient);
+    for (int64_t token = 0; at->lends && token < visit->tokens; token++)
+        memset(nw_row_at(lent, token), 0, (size_t)(2 * at->keys) * sizeof(float));
 }
 
 static nw_status backward(const nw_visit *visit)
 {
     const attention_buffers *own = visit->buffers;
     const nw_workspace *workspace = visit->workspace;
-    const nw_config *config = &workspace->config;
-    nw_panels qkv_gradient = workspace->shared;
-    nw_panels attended_gradient = nw_panels_from(qkv_gradient, qkv_width(config));
-    NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->attended, workspace->gradient,
-                            attended_gradient));
-    nw_attention attention = attention_of(visit);
-    const nw_status status =
-        nw_attention_backward(&attention, (nw_heads){attended_gradient, config->head_dim},
-                              heads_in(config, qkv_gradient), &workspace->scratch);
-    for (int64_t first = 0, width; first < qkv_width(config); first += width) {
-        width = first == 0 ? query_width(config) : key_width(config);
-        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, config->kv_heads,
-                                       width / config->kv_heads, nw_panels_from(qkv_gradient, first)));
+    const nw_attention_layout at = layout_of(visit);
+    const nw_panels gradients = workspace->shared, of_attended = nw_panels_from(gradients, at.end);
+    NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->gated, workspace->gradient, of_attended));
+    if (at.is_gated)
+        nw_gate_panels_backward(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates), own->attended, of_attended,
+                                nw_panels_from(gradients, at.gates));
+    const nw_attention attention = attention_of(visit);
+    const nw_status status = nw_attention_backward(&attention, (nw_heads){of_attended, at.head_dim}, heads_in(&at, gradients), &workspace->scratch);
+    for (int64_t first = 0, width; first < at.queries + 2 * at.keys; first += width) {
+        width = first == 0 ? at.queries : at.keys;
+        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, at.kv_heads, width / at.kv_heads, nw_panels_from(gradients, first)));
     }
-    rotate_queries_and_keys(visit, -1, qkv_gradient);
-    if (config->head_norms) {
-        norm_heads_backward(visit, Q_NORM, 0, config->heads, qkv_gradient);
-        norm_heads_backward(visit, K_NORM, query_width(config), config->kv_heads, qkv_gradient);
-    }
-    return nw_first_site_backward(visit, qkv_gradient);
-}
-
-/* Decoding. The cache holds the keys and then the values, each [kv_heads, span, head_dim]. Position p is at
- * p % span, so a sliding window forgets by itself. */
-
-static int64_t cache_span(const nw_config *config, int64_t block, int64_t capacity)
-{
-    return nw_min(capacity, nw_attention_window(config, block));
-}
-
-static nw_decode_needs decode_needs(const nw_config *config, int64_t block, int64_t capacity)
-{
-    return (nw_decode_needs){2 * cache_span(config, block, capacity) * key_width(config),
-                             qkv_width(config) + query_width(config), config->heads * capacity};
-}
-
-/* Gives `count` heads of queries or keys their norm and their position. */
-static void place_heads(const nw_decoding *token, int norm_role, int64_t count, float *heads)
-{
-    const nw_config *config = token->config;
-    const float *weight = config->head_norms ? token->vectors[token->sublayer->roles[norm_role]] : NULL;
-    nw_norm norm = nw_config_norm(config, config->head_dim, weight, NULL);
-    for (float *head = heads; head < heads + count * config->head_dim; head += config->head_dim) {
-        if (weight)
-            nw_normalize_row(&norm, head, head);
-        nw_rope_apply(config, 1, token->rotation, 1, head);
-    }
-}
-
-/* `all_scores` is [heads, capacity]. */
-static void attend(const nw_decoding *token, int64_t span, const float *queries, float *attended)
-{
-    const nw_config *config = token->config;
-    int64_t width = config->head_dim, seen = nw_min(token->position + 1, span);
-    float scale = nw_attention_scale(config, token->shape->index);
-#pragma omp parallel for schedule(static) if (config->heads * seen * width >= NW_THREADED_PRODUCTS)
-    for (int64_t head = 0; head < config->heads; head++) {
-        const float *keys = token->cache + head / (config->heads / config->kv_heads) * span * width;
-        const float *values = keys + span * key_width(config);
-        float *scores = token->scores + head * token->capacity, *output = attended + head * width;
-        for (int64_t key = 0; key < seen; key++)
-            scores[key] = scale * nw_dot(width, queries + head * width, keys + key * width);
-        if (config->attention_cap > 0)
-            nw_soft_cap(seen, config->attention_cap, scores, NULL);
-        nw_mix_values(seen, scores, width, values, output);
-    }
-}
-
-/* Tokens take turns, since under a sliding window each overwrites a key that the one before it sees. */
-static void remember_and_attend(const nw_decoding *token)
-{
-    const nw_config *config = token->config;
-    int64_t width = config->head_dim, span = cache_span(config, token->shape->index, token->capacity);
-    float *queries = token->scratch, *keys = queries + query_width(config);
-    place_heads(token, Q_NORM, config->heads, queries);
-    place_heads(token, K_NORM, config->kv_heads, keys);
-    /* The heads of the values follow those of the keys, here as in the cache. */
-    for (int64_t head = 0; head < 2 * config->kv_heads; head++)
-        memcpy(token->cache + (head * span + token->position % span) * width, keys + head * width,
-               (size_t)width * sizeof *keys);
-    attend(token, span, queries, queries + qkv_width(config));
-}
-
-static nw_status decode(const nw_decoding *batch, const float *normed, float *change)
-{
-    const nw_config *config = batch->config;
-    float *queries = batch->scratch;
-    NW_TRY(nw_decode_site(batch, batch->sublayer->first_site, normed, queries));
-    for (int64_t index = 0; index < batch->tokens; index++) {
-        const nw_decoding token = nw_decoding_token(batch, index);
-        remember_and_attend(&token);
-    }
-    return nw_decode_linear(batch, OUT, queries + qkv_width(config), change);
+    settle_keys(visit, &at, nw_panels_from(gradients, at.queries));
+    give_positions(visit, -1, gradients);
+    norm_heads(visit, -1, gradients);
+    arrange(visit, -1, gradients);
+    return nw_first_site_backward(visit, gradients);
 }
 
 const nw_sublayer_kind nw_attention_sublayer = {
@@ -270,6 +239,6 @@ const nw_sublayer_kind nw_attention_sublayer = {
     .lay_out = lay_out,
     .forward = forward,
     .backward = backward,
-    .decode_needs = decode_needs,
-    .decode = decode,
+    .decode_needs = nw_attention_decode_needs,
+    .decode = nw_attention_decode,
 };

@@ -3,7 +3,7 @@
  * pass works each expert out again. Like any kind, it leaves the residual multiplier to the block. */
 #include "model/activation.h"
 #include "model/expert.h"
-#include "model/routing.h"
+#include "model/mixture_ends.h"
 #include "model/sublayers/sublayer.h"
 
 static void describe(nw_describer *describer, const nw_config *config, int64_t block)
@@ -11,33 +11,52 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
     if (!config->mixture.in_block[block])
         return;
     nw_describe_site(describer, config->mixture.routed_ends.width, false);
-    nw_describe_router(describer, config);
+    nw_describe_router(describer, config, block);
+    nw_describe_mixture_ends(describer, config);
     nw_describe_experts(describer);
 }
 
-static int64_t shared_features(__attribute__((unused)) const nw_workspace *workspace)
+/* Whether the routed experts read something else than the sublayer does. Their site is then that. */
+static bool has_own_input(const nw_config *config)
 {
-    return 0;
+    return config->mixture.routed_ends.input > 0;
 }
 
-/* The router's scores, [tokens, routed]. */
+static int64_t shared_features(const nw_workspace *workspace)
+{
+    return has_own_input(&workspace->config) ? workspace->config.mixture.routed_ends.width : 0;
+}
+
+typedef struct {
+    float *scores;   /* [tokens, routed] */
+    nw_rows routed;  /* only if the routed experts have their own input */
+    nw_rows outputs; /* only on a tape, if the way back needs the sums of the experts' outputs */
+} experts_buffers;
+
 static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
-    return NW_NEW(pool, float, workspace->tokens * workspace->config.mixture.routed);
+    const nw_config *config = &workspace->config;
+    const experts_buffers own = {NW_NEW(pool, float, workspace->tokens * config->mixture.routed),
+                                 nw_new_rows(workspace, has_own_input(config) ? nw_routed_floats(config) : 0, pool),
+                                 nw_new_rows(workspace, workspace->taped && config->mixture.has_own_norms ? config->mixture.output_floats : 0, pool)};
+    return nw_pool_copy(pool, &own, sizeof own);
 }
 
 /* From the normed stream in the workspace, to rows of nw_routed_floats. */
 static nw_status route(const nw_visit *visit, nw_rows routed)
 {
     const nw_workspace *workspace = visit->workspace;
+    const experts_buffers *own = visit->buffers;
     nw_panels_to_strided_rows(visit->tokens, workspace->config.hidden, workspace->stream, routed.data, routed.stride);
-    return nw_cluster_agree(workspace->team, nw_route_tokens(&visit->parameters, visit->tokens, routed, visit->buffers));
+    return nw_cluster_agree(workspace->team, nw_begin_mixture(&visit->parameters, visit->tokens, visit->state, routed, own->scores));
 }
 
 typedef struct {
     const nw_config *config;
     nw_rows routed;
-    float *sums, *gradients, *rows; /* [tokens, hidden] each */
+    /* Of the experts' outputs, or on the way back of their inputs' gradients; and the gradients of their outputs. */
+    nw_rows sums, gradients;
+    float *rows; /* [tokens, hidden] */
     float *slopes;                  /* [tokens, routes]: of the loss, along the logarithm of each weight */
     /* Of one expert. */
     int64_t *taken; /* its routes, as places in `slopes` */
@@ -51,10 +70,11 @@ typedef struct {
 static mixing lay_out_mixing(const nw_config *config, int64_t tokens, nw_scratch scratch, nw_precision precision,
                              nw_pool *pool)
 {
+    const int64_t floats = config->mixture.output_floats;
     return (mixing){.config = config,
                     .routed = {NW_NEW(pool, float, tokens *nw_routed_floats(config)), nw_routed_floats(config)},
-                    .sums = NW_NEW(pool, float, tokens * config->hidden),
-                    .gradients = NW_NEW(pool, float, tokens * config->hidden),
+                    .sums = {NW_NEW(pool, float, tokens * floats), floats},
+                    .gradients = {NW_NEW(pool, float, tokens * floats), floats},
                     .rows = NW_NEW(pool, float, tokens * config->hidden),
                     .slopes = NW_NEW(pool, float, tokens *nw_routes_per_token(config)),
                     .taken = NW_NEW(pool, int64_t, tokens),
@@ -108,19 +128,19 @@ static nw_status expert_backward(mixing *work, int index, nw_expert expert)
     const nw_expert_room *room = &work->room;
     const int site = nw_expert_site(work->visit.block->shape, index);
     const int64_t tokens = work->visit.tokens, width = work->ends.width;
-    gather(work, (nw_rows){work->gradients, work->config->hidden}, true, work->output_gradient);
+    gather(work, nw_rows_from(work->gradients, work->ends.input), true, work->output_gradient);
     NW_TRY(nw_site_backward(&work->visit, site + 1, room->activations, work->output_gradient, room->activations));
     nw_activate_panels_backward(work->config, tokens, expert.matrices->layout.rows, room->activations,
                                 room->products, work->along);
     const nw_tensor *bias = &expert.biases[expert.count - 1];
-    float *bias_values = work->visit.workspace->norm_vectors;
+    float *bias_values = work->visit.workspace->vector;
     if (bias->layout.rows)
         nw_tensor_widen_rows(bias, 0, 1, bias_values);
     for (int64_t i = 0; i < tokens; i++)
         work->slopes[work->taken[i]] =
             bias->layout.rows ? work->along[i] + nw_dot(width, bias_values, work->rows + i * width) : work->along[i];
     NW_TRY(nw_site_backward(&work->visit, site, room->inputs, room->products, room->inputs));
-    scatter(work, false, (nw_rows){work->sums, work->config->hidden});
+    scatter(work, false, nw_rows_from(work->sums, work->ends.input));
     return NW_OK;
 }
 
@@ -139,10 +159,10 @@ static nw_status run_expert(mixing *work, int64_t tokens, int index)
     const nw_expert expert = nw_expert_of(work->visit.block, index, NULL);
     gather(work, nw_rows_from(work->routed, work->ends.input), false, work->room.inputs);
     NW_TRY(nw_expert_activate(&work->room, expert, work->visit.tokens));
-    if (backward)
+    if (!work->visit.pass)
         return expert_backward(work, index, expert);
     NW_TRY(nw_expert_project(&work->room, expert, work->visit.tokens, NULL));
-    scatter(work, true, (nw_rows){work->sums, work->config->hidden});
+    scatter(work, true, nw_rows_from(work->sums, work->ends.input));
     return NW_OK;
 }
 
@@ -156,17 +176,20 @@ static nw_status run_experts(const nw_visit *visit, nw_pool *pool)
     work.visit = *visit;
     work.room.team = workspace->team;
     NW_TRY(route(visit, work.routed));
-    if (visit->backward)
-        nw_panels_to_rows(visit->tokens, config->hidden, workspace->gradient, work.gradients);
+    const experts_buffers *own = visit->buffers;
+    const nw_rows results = {work.rows, config->hidden};
+    if (!visit->pass) {
+        nw_panels_to_strided_rows(visit->tokens, config->hidden, workspace->gradient, work.gradients.data, work.gradients.stride);
+        NW_TRY(nw_cluster_agree(workspace->team, nw_end_mixture_backward(&visit->parameters, visit->tokens, own->outputs, work.gradients)));
+    }
     for (int expert = 0; expert < visit->block->shape->expert_count; expert++)
         NW_TRY(run_expert(&work, visit->tokens, expert));
-    const float *scores = visit->buffers;
-#pragma omp parallel for schedule(static) if (visit->backward)
-    for (int64_t token = 0; token < (visit->backward ? visit->tokens : 0); token++)
-        nw_route_backward(&visit->parameters, scores + token * config->mixture.routed,
-                          nw_routes_in(config, nw_row_at(work.routed, token)),
-                          work.slopes + token * nw_routes_per_token(config), work.sums + token * config->hidden);
-    nw_panels_from_rows(visit->tokens, config->hidden, work.sums, workspace->stream);
+    if (visit->pass && own->outputs.stride)
+        memcpy(own->outputs.data, work.sums.data, (size_t)(visit->tokens * work.sums.stride) * sizeof(float));
+    const nw_mixture_tape tape = {visit->state, work.routed, own->scores, work.slopes, work.sums, results, visit->state_gradient};
+    NW_TRY(nw_cluster_agree(workspace->team, visit->pass ? nw_end_mixture(&visit->parameters, visit->tokens, work.sums, results)
+                                                         : nw_begin_mixture_backward(&visit->parameters, visit->tokens, &tape)));
+    nw_panels_from_strided_rows(visit->tokens, config->hidden, work.sums.data, work.sums.stride, workspace->stream);
     return NW_OK;
 }
 
@@ -180,13 +203,18 @@ static nw_status mix(const nw_visit *visit)
 
 static nw_status forward(const nw_visit *visit)
 {
-    const nw_panels stream = visit->workspace->stream;
-    if (nw_reach(visit, visit->sublayer->first_site, stream))
+    const nw_workspace *workspace = visit->workspace;
+    const nw_config *config = &workspace->config;
+    const nw_panels stream = workspace->stream;
+    const nw_rows routed = visit->pass->routed ? (nw_rows){visit->pass->routed, nw_routed_floats(config)} : ((const experts_buffers *)visit->buffers)->routed;
+    if (visit->pass->routed || has_own_input(config))
+        NW_TRY(route(visit, routed));
+    if (has_own_input(config))
+        nw_panels_from_strided_rows(visit->tokens, config->mixture.routed_ends.width, routed.data + config->mixture.routed_ends.input, routed.stride, workspace->shared);
+    if (nw_reach(visit, visit->sublayer->first_site, has_own_input(config) ? workspace->shared : stream))
         return NW_OK;
-    if (nw_holds_experts(visit->block))
+    if (nw_holds_experts(visit->block) || visit->backward)
         return mix(visit);
-    if (visit->pass->routed)
-        NW_TRY(route(visit, (nw_rows){visit->pass->routed, nw_routed_floats(&visit->workspace->config)}));
     memset(stream.data, 0, (size_t)(nw_panel_count(visit->tokens) * stream.stride) * sizeof *stream.data);
     return NW_OK;
 }
@@ -197,12 +225,11 @@ static nw_status backward(const nw_visit *visit)
     return mix(visit);
 }
 
-/* Decoding. A token's scratch has its routed row, the output of each of its routes, and then room for one
- * expert's work on any token. */
+/* Decoding. A token's scratch has its routed row, the output of each of its routes, room for one expert's work on any token, the sums of its outputs, and a spare row. */
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     __attribute__((unused)) int64_t capacity)
 {
-    return (nw_decode_needs){.scratch = nw_routed_floats(config) + (nw_routes_per_token(config) + 1) * config->hidden +
+    return (nw_decode_needs){.scratch = nw_routed_floats(config) + (nw_routes_per_token(config) + 2) * config->hidden + config->mixture.output_floats +
                                         2 * nw_widest_expert(config),
                              .scores = config->mixture.routed};
 }
@@ -241,23 +268,28 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
     const int64_t each = nw_routes_per_token(config), hidden = config->hidden, stride = batch->stride;
     for (int64_t at = 0; at < batch->tokens * stride; at += stride) {
         memcpy(batch->scratch + at, normed + at, (size_t)hidden * sizeof *normed);
-        NW_TRY(nw_route_tokens(batch->parameters, 1, (nw_rows){batch->scratch + at, stride}, batch->scores));
+        NW_TRY(nw_begin_mixture(batch->parameters, 1, (nw_rows){batch->state + at, stride}, (nw_rows){batch->scratch + at, stride}, batch->scores));
     }
     bool has_run[NW_MAX_EXPERTS + 1] = {0}; /* the shared expert follows the routed ones */
     for (int64_t token = 0; token < batch->tokens; token++) {
         const nw_route *routes = nw_routes_in(config, batch->scratch + token * stride);
-        memset(change + token * stride, 0, (size_t)hidden * sizeof *change);
+        float *sums = output_of_route(batch, token, each + 1) + 2 * nw_widest_expert(config);
+        memset(sums, 0, (size_t)config->mixture.output_floats * sizeof *sums);
         for (int64_t route = 0; route < each; route++) {
             NW_TRY(has_run[routes[route].expert] ? NW_OK : decode_expert(batch, routes[route].expert));
             has_run[routes[route].expert] = true;
-            nw_add_scaled(hidden, routes[route].weight, output_of_route(batch, token, route), change + token * stride);
+            const nw_expert_ends ends = nw_ends_of_expert(config, routes[route].expert);
+            nw_add_scaled(ends.width, routes[route].weight, output_of_route(batch, token, route), sums + ends.input);
         }
+        NW_TRY(nw_end_mixture(batch->parameters, 1, (nw_rows){sums, stride}, (nw_rows){sums + config->mixture.output_floats, stride}));
+        memcpy(change + token * stride, sums, (size_t)hidden * sizeof *change);
     }
     return NW_OK;
 }
 
 const nw_sublayer_kind nw_experts_sublayer = {
     .norm_kind = "ffn_norm",
+    .post_norm_kind = "post_ffw_norm",
     .describe = describe,
     .shared_features = shared_features,
     .lay_out = lay_out,

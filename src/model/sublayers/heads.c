@@ -10,14 +10,20 @@ double nw_attention_pairs(const nw_config *config, int64_t block, int64_t tokens
 
 nw_positions nw_lay_out_positions(const nw_workspace *workspace, nw_pool *pool)
 {
-    return (nw_positions){.earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)),
-                          .rotations = nw_new_panels(workspace, workspace->config.rope_dim, pool),
+    return (nw_positions){.ages = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)), .earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)),
+                          .rotations = nw_new_panels(workspace, nw_widest_rope(&workspace->config), pool),
                           .rotated_to = NW_NEW(pool, int64_t, workspace->tokens)};
 }
 
 static int32_t position_of(const nw_pass *pass, int64_t token)
 {
     return pass->positions ? pass->positions[token] : (int32_t)token;
+}
+
+void nw_find_ages(const nw_visit *visit, int32_t *ages)
+{
+    for (int64_t token = 0; token < nw_round_up(visit->tokens, NW_PANEL); token++)
+        ages[token] = token == 0 || (token < visit->tokens && position_of(visit->pass, token) == 0) ? 0 : ages[token - 1] + 1;
 }
 
 /* Windows mostly have the positions of the one before, so only those that changed are worked out. */
@@ -35,7 +41,7 @@ static void update_rotations(const nw_visit *visit, const nw_positions *position
         positions->rotated_to[token] = mark;
         float rotation[NW_MAX_HEAD_DIM];
         nw_rope_rotation(config, second, position, rotation);
-        for (int64_t i = 0; i < config->rope_dim; i++)
+        for (int64_t i = 0; i < nw_rope_width(config, visit->block->shape->index); i++)
             nw_panel_at(positions->rotations, token / NW_PANEL, i)[token % NW_PANEL] = rotation[i];
     }
 }
@@ -43,14 +49,14 @@ static void update_rotations(const nw_visit *visit, const nw_positions *position
 void nw_find_positions(const nw_visit *visit, const nw_positions *positions)
 {
     const nw_config *config = &visit->workspace->config;
-    int64_t window = nw_attention_window(config, visit->block->shape->index), start = 0;
+    int64_t window = nw_attention_window(config, visit->block->shape->index);
+    nw_find_ages(visit, positions->ages);
     for (int64_t token = 0; token < nw_round_up(visit->tokens, NW_PANEL); token++) {
-        if (token < visit->tokens && position_of(visit->pass, token) == 0)
-            start = token;
+        const int64_t start = token - positions->ages[token];
         positions->earliest[token] = (int32_t)nw_max(start, token - window + 1);
         const bool ends_sequence = token + 1 == visit->tokens ||
                                    (token + 1 < visit->tokens && position_of(visit->pass, token + 1) == 0);
-        if (ends_sequence && config->rope_dim > 0)
+        if (ends_sequence && nw_rope_width(config, visit->block->shape->index) > 0)
             update_rotations(visit, positions, start, token + 1);
     }
 }
@@ -59,12 +65,12 @@ void nw_rotate_heads(const nw_visit *visit, const nw_positions *positions, float
                      int64_t count)
 {
     const nw_config *config = &visit->workspace->config;
-    if (config->rope_dim == 0)
+    if (nw_rope_width(config, visit->block->shape->index) == 0)
         return;
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
         for (int64_t head = 0; head < count; head++)
-            nw_rope_apply(config, NW_PANEL, nw_panel_at(positions->rotations, panel, 0), direction,
+            nw_rope_apply(config, visit->block->shape->index, NW_PANEL, nw_panel_at(positions->rotations, panel, 0), direction,
                           nw_panel_at(heads.panels, panel, head * heads.step));
 }
 
@@ -88,7 +94,7 @@ void nw_norm_runs(const nw_visit *visit, const nw_norm *norm, int64_t count, nw_
         }
 }
 
-void nw_norm_runs_backward(const nw_visit *visit, int slot, const nw_norm *norm, int64_t count,
+void nw_norm_runs_backward(const nw_visit *visit, int role, const nw_norm *norm, int64_t count,
                            nw_panels input, nw_panels gradient)
 {
     const nw_scratch *scratch = &visit->workspace->scratch;
@@ -107,12 +113,12 @@ void nw_norm_runs_backward(const nw_visit *visit, int slot, const nw_norm *norm,
             nw_panel_from_rows(tokens, width, rows, run);
         }
     }
-    nw_deliver_norm_gradients(visit, slot, norm);
+    nw_deliver_norm_gradients(visit, role);
 }
 
-void nw_mix_values(int64_t seen, float *scores, int64_t width, const float *values, float *output)
+void nw_mix_values(int64_t seen, float *scores, float sink, int64_t width, const float *values, float *output)
 {
-    float total = nw_exponentiate(seen, nw_largest(seen, scores), scores);
+    const float largest = fmaxf(nw_largest(seen, scores), sink), total = nw_exponentiate(seen, largest, scores) + expf(sink - largest);
     memset(output, 0, (size_t)width * sizeof *output);
     for (int64_t key = 0; key < seen; key++)
         nw_add_scaled(width, scores[key] / total, values + key * width, output);

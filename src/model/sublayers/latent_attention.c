@@ -1,6 +1,7 @@
 /* DeepSeek's latent attention. Keys and values are expanded from one narrow, normed vector, and the queries
  * perhaps from another. RoPE turns only the tail of each query, and one tail that all heads of keys share. */
 #include "model/sublayers/heads.h"
+#include "model/sublayers/indexer.h"
 
 enum { Q, Q_A, KV_A, Q_B, KV_B, OUT, Q_NORM, KV_NORM };
 
@@ -19,7 +20,7 @@ static int64_t pair_dim(const nw_config *config)
     return key_dim(config) + config->value_dim;
 }
 
-static void describe(nw_describer *describer, const nw_config *config, __attribute__((unused)) int64_t block)
+static void describe(nw_describer *describer, const nw_config *config, int64_t block)
 {
     nw_describe_site(describer, config->hidden, false);
     if (config->query_rank)
@@ -38,6 +39,7 @@ static void describe(nw_describer *describer, const nw_config *config, __attribu
     nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
     nw_describe_norm(describer, Q_NORM, "attn_q_a_norm", config->query_rank);
     nw_describe_norm(describer, KV_NORM, "attn_kv_a_norm", config->key_value_rank);
+    nw_describe_indexer(describer, config, block);
 }
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
@@ -86,6 +88,8 @@ typedef struct {
     nw_positions positions;
     places at;
     nw_panels results;
+    nw_indexer_buffers indexer;
+    const uint32_t *chosen; /* by the latest forward pass */
     float *softmaxes; /* only on a tape */
 } latent_buffers;
 
@@ -101,7 +105,7 @@ static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
     latent_buffers own = {nw_lay_out_positions(workspace, pool), places_of(config, workspace->taped),
-                          workspace->shared, NULL};
+                          workspace->shared, nw_lay_out_indexer(workspace, pool), NULL, NULL};
     if (workspace->taped) {
         own.results = nw_new_panels(workspace, own.at.end, pool);
         own.softmaxes = NW_NEW(pool, float, nw_attention_softmax_floats(workspace->tokens, config->heads));
@@ -134,6 +138,7 @@ static nw_attention attention_of(const nw_visit *visit)
         .end_head = heads.first + heads.count,
         .scale = nw_attention_scale(config, visit->block->shape->index),
         .earliest = own->positions.earliest,
+.chosen = own->chosen,
         .qkv = qkv_in(config, &own->at, own->results),
         .output = {nw_panels_from(own->results, own->at.attended),
                    own->at.attended == own->at.queries ? config->head_dim : config->value_dim},
@@ -165,7 +170,8 @@ static void close_gaps(const nw_attention *attention)
 
 /* The way from one latent, through its norm and its site, to the heads. */
 typedef struct {
-    int site, norm;
+    int site, norm; /* the second is a role */
+    int64_t rank;
     int64_t latent, normed, heads; /* places */
 } expansion;
 
@@ -177,15 +183,15 @@ static int list_expansions(const nw_visit *visit, expansion list[2])
     int count = 0;
     if (visit->workspace->config.query_rank)
         list[count++] =
-            (expansion){sublayer->first_site + 1, sublayer->roles[Q_NORM], 0, at->normed_query, at->queries};
-    list[count++] = (expansion){sublayer->last_site - 1, sublayer->roles[KV_NORM], at->latent,
+            (expansion){sublayer->first_site + 1, Q_NORM, visit->workspace->config.query_rank, 0, at->normed_query, at->queries};
+    list[count++] = (expansion){sublayer->last_site - 1, KV_NORM, visit->workspace->config.key_value_rank, at->latent,
                                 at->normed_latent, at->pairs};
     return count;
 }
 
 static nw_status forward(const nw_visit *visit)
 {
-    const latent_buffers *own = visit->buffers;
+    latent_buffers *own = visit->buffers;
     const nw_workspace *workspace = visit->workspace;
     if (nw_reach(visit, visit->sublayer->first_site, workspace->stream))
         return NW_OK;
@@ -193,7 +199,7 @@ static nw_status forward(const nw_visit *visit)
                            own->results));
     expansion list[2];
     for (int i = 0, count = list_expansions(visit, list); i < count; i++) {
-        const nw_norm norm = with_latent_epsilon(nw_slot_norm(visit, list[i].norm));
+        const nw_norm norm = with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
         const nw_panels normed = nw_panels_from(own->results, list[i].normed);
         nw_norm_runs(visit, &norm, 1, nw_panels_from(own->results, list[i].latent), normed, (nw_panels){0});
         if (nw_reach(visit, list[i].site, normed))
@@ -202,6 +208,8 @@ static nw_status forward(const nw_visit *visit)
                                nw_panels_from(own->results, list[i].heads)));
     }
     nw_find_positions(visit, &own->positions);
+    NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages, nw_panels_from(own->results, own->at.normed_query)));
+    own->chosen = nw_mask_choices(visit, &own->indexer, own->positions.ages);
     rotate_tails(visit, 1, own->results);
     const nw_attention attention = attention_of(visit);
     const nw_panels attended = attention.output.panels;
@@ -252,21 +260,26 @@ static nw_status backward(const nw_visit *visit)
         const nw_panels latent = nw_panels_from(gradients, list[i].latent);
         NW_TRY(nw_site_backward(visit, list[i].site, nw_panels_from(own->results, list[i].normed),
                                 nw_panels_from(gradients, list[i].heads), latent));
-        const nw_norm norm = with_latent_epsilon(nw_slot_norm(visit, list[i].norm));
+        const nw_norm norm = with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
         nw_norm_runs_backward(visit, list[i].norm, &norm, 1, nw_panels_from(own->results, list[i].latent),
                               latent);
     }
     return nw_first_site_backward(visit, gradients);
 }
 
-/* Decoding. The cache holds the expanded keys [heads, capacity, key_dim], the values likewise, and the
- * tails. */
+/* Decoding. The cache holds the expanded keys [heads, capacity, key_dim], the values likewise, the
+ * tails, and the indexer's part. Each head's scores are followed by what hides keys, and the indexer's part. */
 
-static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
-                                    int64_t capacity)
+static int64_t cache_floats(const nw_config *config, int64_t capacity)
 {
-    return (nw_decode_needs){capacity * (config->heads * pair_dim(config) + config->rope_dim),
-                             places_of(config, true).end, config->heads * capacity};
+    return capacity * (config->heads * pair_dim(config) + config->rope_dim);
+}
+
+static nw_decode_needs decode_needs(const nw_config *config, int64_t block, int64_t capacity)
+{
+    const nw_decode_needs indexer = nw_indexer_decode_needs(config, block, capacity);
+    return (nw_decode_needs){cache_floats(config, capacity) + indexer.cache, places_of(config, true).end,
+                             (config->heads + 1) * capacity + indexer.scores};
 }
 
 static nw_status expand(const nw_decoding *batch, int norm_role, int role, int64_t rank, float *latent,
@@ -290,12 +303,12 @@ static void attend(const nw_decoding *token, const places *at, int64_t head, con
     const float *pair = token->scratch + at->pairs + head * pair_dim(config);
     memcpy(keys + token->position * own, pair, (size_t)own * sizeof *pair);
     memcpy(values + token->position * width, pair + own, (size_t)width * sizeof *pair);
-    nw_rope_apply(config, 1, token->rotation, 1, query + own);
+    nw_rope_apply(config, token->shape->index, 1, token->rotation, 1, query + own);
     const float scale = nw_attention_scale(config, token->shape->index);
     for (int64_t key = 0; key <= token->position; key++)
-        scores[key] =
+        scores[key] = token->scores[config->heads * token->capacity + key] +
             scale * (nw_dot(own, query, keys + key * own) + nw_dot(tail, query + own, tails + key * tail));
-    nw_mix_values(token->position + 1, scores, width, values, token->scratch + at->attended + head * width);
+    nw_mix_values(token->position + 1, scores, -INFINITY, width, values, token->scratch + at->attended + head * width);
 }
 
 static void remember_and_attend(const nw_decoding *token, const places *at)
@@ -303,7 +316,7 @@ static void remember_and_attend(const nw_decoding *token, const places *at)
     const nw_config *config = token->config;
     float *tail = token->scratch + at->tail,
           *tails = token->cache + token->capacity * config->heads * pair_dim(config);
-    nw_rope_apply(config, 1, token->rotation, 1, tail);
+    nw_rope_apply(config, token->shape->index, 1, token->rotation, 1, tail);
     memcpy(tails + token->position * config->rope_dim, tail, (size_t)config->rope_dim * sizeof *tail);
 #pragma omp parallel for schedule(static) if (config->heads * token->position * config->head_dim >=          \
                                               NW_THREADED_PRODUCTS)
@@ -323,6 +336,11 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
     NW_TRY(expand(batch, KV_NORM, KV_B, config->key_value_rank, all + at.latent, all + at.pairs));
     for (int64_t index = 0; index < batch->tokens; index++) {
         const nw_decoding token = nw_decoding_token(batch, index);
+        float *hidden = token.scores + config->heads * token.capacity;
+        const float *choice = NULL;
+        NW_TRY(nw_decode_choice(&token, normed + index * batch->stride, token.scratch, token.cache + cache_floats(config, token.capacity),
+                                hidden + token.capacity, &choice));
+        nw_hide_unchosen(config, token.position, choice, hidden);
         remember_and_attend(&token, &at);
     }
     return nw_decode_linear(batch, OUT, all + at.attended, change);

@@ -9,14 +9,15 @@ enum { GATE, UP, DOWN };
 
 static void describe(nw_describer *describer, const nw_config *config, int64_t block)
 {
-    if (config->mixture.in_block[block])
+    const int64_t width = (1 + config->of_block[block].doubles_mlp) * config->intermediate;
+    if (config->mixture.in_block[block] || config->of_block[block].lacks_mlp)
         return;
     nw_describe_site(describer, config->hidden, false);
     if (config->gated && !config->fused_gate)
-        nw_describe_matrix(describer, GATE, "ffn_gate", config->intermediate, config->mlp_bias);
-    nw_describe_matrix(describer, UP, "ffn_up", (config->fused_gate ? 2 : 1) * config->intermediate,
+        nw_describe_matrix(describer, GATE, "ffn_gate", width, config->mlp_bias);
+    nw_describe_matrix(describer, UP, "ffn_up", (config->fused_gate ? 2 : 1) * width,
                        config->mlp_bias);
-    nw_describe_site(describer, config->intermediate, true);
+    nw_describe_site(describer, width, true);
     nw_describe_matrix(describer, DOWN, "ffn_down", config->hidden, config->mlp_bias);
 }
 
@@ -25,10 +26,16 @@ static bool keeps_products(const nw_workspace *workspace)
     return workspace->taped || workspace->config.fused_gate || !nw_activation_fuses(&workspace->config);
 }
 
+/* The blocks that double their MLP are the last. */
+static int64_t widest(const nw_config *config)
+{
+    return (1 + config->of_block[config->blocks - 1].doubles_mlp) * config->intermediate;
+}
+
 static int64_t shared_features(const nw_workspace *workspace)
 {
     const int64_t products = keeps_products(workspace) && workspace->config.gated ? 2 : 1;
-    return (workspace->taped + products) * workspace->config.intermediate;
+    return (workspace->taped + products) * widest(&workspace->config);
 }
 
 static int64_t width_of(const nw_visit *visit)
@@ -77,7 +84,7 @@ static nw_status backward(const nw_visit *visit)
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     __attribute__((unused)) int64_t capacity)
 {
-    return (nw_decode_needs){.scratch = 2 * config->intermediate};
+    return (nw_decode_needs){.scratch = 2 * widest(config)};
 }
 
 nw_status nw_decode_mlp(const nw_decoding *batch, int site, const float *x, float *products, float *y)

@@ -25,8 +25,9 @@ int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
         lasting += nw_routes_bytes(config, extent, stream, true);
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(config, extent, NW_PRECISION_F32, &(nw_expert_wave){0}, &pool);
-    return lasting +
-           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_MAX_EXPERT_MATRICES * matrix);
+    const int64_t finishing = config->places.pending ? 4 * extent->length * config->state_width + nw_finish_experts_bytes(config, extent->length) : 0;
+    return nw_max(finishing, lasting +
+           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_MAX_EXPERT_MATRICES * matrix));
 }
 
 double nw_share_of_experts(const nw_sweep *sweep)
@@ -136,15 +137,34 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     return status;
 }
 
+/* Local. A window that has been finished does not wait, so this may be stopped and done again. */
+static nw_status finish_streams(nw_sweep *sweep, nw_range streams)
+{
+    float *window = nw_alloc(sweep->streams[streams.first].floats, sizeof *window);
+    nw_status status = window ? NW_OK : NW_FAILED;
+    sweep->unsaved = true;
+    for (nw_states *states = sweep->streams + streams.first; states < sweep->streams + streams.first + streams.count; states++)
+        for (int64_t own = states->rank; own < states->windows && status == NW_OK; own += states->ranks) {
+            status = nw_states_get(states, own, window);
+            if (status == NW_OK)
+                status = nw_finish_experts(sweep->config, &sweep->block, sweep->extent.length, window);
+            if (status == NW_OK)
+                status = nw_states_put(states, own, window);
+        }
+    nw_free(window);
+    return status;
+}
+
 nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, const char *doing,
                            nw_wave_task *task, void *context)
 {
-    if (sweep->at.experts_done >= sweep->block.shape->expert_count)
+    if (!sweep->block.shape->expert_count)
         return NW_OK;
     nw_pool pool = {0};
-    const nw_status status = run_waves(sweep, streams, share, doing, task, context, &pool);
+    const bool are_done = sweep->at.experts_done >= sweep->block.shape->expert_count;
+    const nw_status status = are_done ? NW_OK : run_waves(sweep, streams, share, doing, task, context, &pool);
     nw_pool_free(&pool);
-    return status;
+    return status == NW_OK && sweep->config->places.pending ? nw_cluster_agree(sweep->cluster, finish_streams(sweep, streams)) : status;
 }
 
 nw_token_part nw_input_of_wave(const nw_sweep *sweep, const nw_expert_wave *wave, int stream)

@@ -39,6 +39,10 @@ static inline double exact_activation(nw_activation activation, double x)
         return x * (1 + erf(x / sqrt(2))) / 2;
     case NW_QUICK_GELU:
         return x / (1 + exp(-1.702 * x));
+    case NW_SQUARED_RELU:
+        return x * fmax(x, 0);
+    case NW_SIGMOID:
+        return 1 / (1 + exp(-x));
     default:
         return fmax(x, 0);
     }

@@ -2,6 +2,7 @@
 
 #include "base/stop.h"
 #include "exact_block.h"
+#include "model/outer.h"
 
 enum { LONG = 301, SHORT = 70 };
 
@@ -175,7 +176,12 @@ static void the_output_head_matches_the_exact_one(void **state)
     const double *exact = exact_linear(&test, "ffn_up", sites[ATTENTION_IN]);
     float *logits = NW_NEW(&test.pool, float, SHORT *test.config.intermediate);
     nw_workspace *workspace = workspace_of(&test, LONG);
-    assert_ok(nw_final_norm(&test.config, &tensors[norm], &tensors[bias_of(&test, norm)], SHORT, test.input));
+    nw_outer_values outer = {.config = &test.config};
+    for (int bias = 0; bias < 2; bias++) {
+        outer.values[NW_FINAL_NORM + bias] = NW_NEW(&test.pool, float, test.config.hidden);
+        nw_tensor_widen_rows(&tensors[bias ? bias_of(&test, norm) : norm], 0, 1, outer.values[NW_FINAL_NORM + bias]);
+    }
+    assert_ok(nw_read_for_head(&outer, SHORT, test.input, test.input));
     assert_ok(nw_project(workspace, &tensors[up], SHORT, test.input, logits));
     for (int64_t i = 0; i < SHORT * test.config.intermediate; i++)
         assert_near(logits[i], exact[i], 1e-5);

@@ -28,12 +28,17 @@ static inline vector standardize(moments of_row, const float *x, int64_t count)
     return (load_up_to(x, count) - of_row.mean) * of_row.scale;
 }
 
+static inline vector weight_at(const nw_norm *norm, int64_t first)
+{
+    return norm->weight ? load_up_to(norm->weight + first, norm->width - first) : splat(1);
+}
+
 static void normalize(const nw_norm *norm, const float *x, float *y)
 {
     moments of_row = measure(norm, x);
-    const float *weight = norm->weight, *bias = norm->bias;
+    const float *bias = norm->bias;
     for (int64_t i = 0, left = norm->width; left > 0; i += LANES, left -= LANES) {
-        vector value = standardize(of_row, x + i, left) * load_up_to(weight + i, left);
+        vector value = standardize(of_row, x + i, left) * weight_at(norm, i);
         store_up_to(y + i, left, bias ? value + load_up_to(bias + i, left) : value);
     }
 }
@@ -45,23 +50,25 @@ static void normalize_backward(const nw_norm *norm, const float *x, const float 
     vector along_mean = splat(0), along_x = splat(0);
     for (int64_t i = 0, left = norm->width; left > 0; i += LANES, left -= LANES) {
         vector gradient = load_up_to(y_gradient + i, left), standard = standardize(of_row, x + i, left);
+        if (weight_gradient) {
         store_up_to(weight_gradient + i, left,
                     multiply_add(gradient, standard, load_up_to(weight_gradient + i, left)));
         store_up_to(bias_gradient + i, left, gradient + load_up_to(bias_gradient + i, left));
-        gradient *= load_up_to(norm->weight + i, left);
+        }
+        gradient *= weight_at(norm, i);
         along_mean += gradient;
         along_x = multiply_add(gradient, standard, along_x);
     }
     along_mean = splat(norm->kind == NW_LAYER_NORM ? sum_lanes(along_mean) / (float)norm->width : 0);
     along_x = splat(sum_lanes(along_x) / (float)norm->width);
     for (int64_t i = 0, left = norm->width; left > 0; i += LANES, left -= LANES) {
-        vector gradient = load_up_to(y_gradient + i, left) * load_up_to(norm->weight + i, left);
+        vector gradient = load_up_to(y_gradient + i, left) * weight_at(norm, i);
         store_up_to(x_gradient + i, left,
                     (gradient - along_mean - standardize(of_row, x + i, left) * along_x) * of_row.scale);
     }
 }
 
-/* Every activation is x times a share that rises from 0 to 1. */
+/* Every activation but the sigmoid is x times a share that rises from 0. */
 typedef struct {
     vector value, slope;
 } share;
@@ -93,6 +100,7 @@ SPECIALIZED share share_of(nw_activation activation, vector x)
     const float linear = 2 * 0.79788456F, cubic = linear * 0.044715F;
     switch (activation) {
     case NW_SILU:
+    case NW_SIGMOID:
         return logistic(x, splat(1));
     case NW_QUICK_GELU:
         return logistic(x * splat(1.702F), splat(1.702F));
@@ -101,6 +109,8 @@ SPECIALIZED share share_of(nw_activation activation, vector x)
                         multiply_add(x * x, splat(3 * cubic), splat(linear)));
     case NW_GELU_ERF:
         return normal_distribution(x);
+    case NW_SQUARED_RELU:
+        return (share){maximum(splat(0), x), where_less(splat(0), x, splat(1), splat(0))};
     default:
         return (share){where_less(splat(0), x, splat(1), splat(0)), splat(0)};
     }
@@ -110,7 +120,7 @@ static void activate(nw_activation activation, int64_t count, const float *x, co
 {
     for (int64_t i = 0; i < count; i += LANES) {
         vector value = load_up_to(x + i, count - i);
-        value *= share_of(activation, value).value;
+        value = share_of(activation, value).value * (activation == NW_SIGMOID ? splat(1) : value);
         store_up_to(y + i, count - i, factor ? value * load_up_to(factor + i, count - i) : value);
     }
 }
@@ -120,8 +130,8 @@ static void slope(nw_activation activation, int64_t count, const float *x, const
     for (int64_t i = 0; i < count; i += LANES) {
         vector value = load_up_to(x + i, count - i);
         share passed = share_of(activation, value);
-        store_up_to(y + i, count - i,
-                    multiply_add(value, passed.slope, passed.value) * load_up_to(factor + i, count - i));
+        value = activation == NW_SIGMOID ? passed.slope : multiply_add(value, passed.slope, passed.value);
+        store_up_to(y + i, count - i, value * load_up_to(factor + i, count - i));
     }
 }
 
