@@ -93,8 +93,7 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
     for (int kind = 0; kinds[kind]; kind++)
         workspace.buffers[kind] = kinds[kind]->lay_out ? kinds[kind]->lay_out(&workspace, pool) : NULL;
     workspace.widened = NW_NEW(pool, float, config->most_widened_floats);
-    const bool reads_middle = config->most_sublayers > 2 || config->state_width > config->hidden;
-    for (int at = 0; at < (workspace.taped ? config->most_sublayers - 1 : reads_middle); at++)
+    for (int at = 0; at < (workspace.taped ? config->most_sublayers - 1 : 1); at++)
         workspace.middles[at] = NW_NEW(pool, float, workspace.tokens * config->state_width);
     if (workspace.taped) {
         workspace.gradient = nw_new_panels(&workspace, config->hidden, pool);
