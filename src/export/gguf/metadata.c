@@ -7,6 +7,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "export/gguf/architecture.h"
 #include "model/tokenizer.h"
 #include "parse/fields.h"
 #include "store/huggingface/provenance.h"
@@ -49,7 +50,7 @@ void nw_gguf_note(nw_gguf_metadata *metadata, const char *format, ...)
 nw_gguf_key_name nw_gguf_key(const nw_gguf_metadata *metadata, const char *ending)
 {
     nw_gguf_key_name name;
-    (void)snprintf(name.text, sizeof name.text, "%s.%s", nw_gguf_architecture(&metadata->model->config),
+    (void)snprintf(name.text, sizeof name.text, "%s.%s", nw_gguf_architecture_name(&metadata->model->config),
                    ending);
     return name;
 }
@@ -154,7 +155,7 @@ static nw_status put_general(nw_gguf_metadata *metadata, const nw_gguf_summary *
     nw_gguf_header *header = &metadata->header;
     const nw_short_text size = size_label(summary->weights);
     nw_gguf_put_text(header, "general.architecture",
-                     nw_text_of(nw_gguf_architecture(&metadata->model->config)));
+                     nw_text_of(nw_gguf_architecture_name(&metadata->model->config)));
     nw_gguf_put_text(header, NW_GGUF_TYPE_KEY, nw_text_of("model"));
     put_name(metadata, size.text);
     NW_TRY(put_licence(metadata));

@@ -45,18 +45,32 @@ nw_gguf_key_name nw_gguf_key(const nw_gguf_metadata *metadata, const char *endin
 void nw_gguf_put_count(nw_gguf_metadata *metadata, const char *ending, int64_t count);
 void nw_gguf_put_real(nw_gguf_metadata *metadata, const char *ending, float value);
 
-/* How an architecture weighs the chosen experts: by a softmax over them, by one over all, or as keys say. The
- * last two have a shared expert. */
-typedef enum { NW_GGUF_ROUTING_NORMALIZED, NW_GGUF_ROUTING_PLAIN, NW_GGUF_ROUTING_BY_KEYS } nw_gguf_routing;
+/* How an architecture weighs the chosen experts: by a softmax over them, by one over all, as keys say, or by
+ * sigmoids that are scaled to a sum of 1. The second and the third have a shared expert. */
+typedef enum {
+    NW_GGUF_ROUTING_NORMALIZED,
+    NW_GGUF_ROUTING_PLAIN,
+    NW_GGUF_ROUTING_BY_KEYS,
+    NW_GGUF_ROUTING_SIGMOID
+} nw_gguf_routing;
 
 nw_status nw_gguf_put_architecture(nw_gguf_metadata *metadata);
 /* RoPE's magnitude is written `boost` times as large. */
 nw_status nw_gguf_put_rope(nw_gguf_metadata *metadata, double boost);
-/* Each includes RoPE. */
+nw_status nw_gguf_put_rope_as(nw_gguf_metadata *metadata, nw_rope_scaling scaling, double boost);
+/* Each includes RoPE, if the family has it. */
 nw_status nw_gguf_put_granite(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_gemma2(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_gemma3(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_deepseek(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_gemma4(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_glm_dsa(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_gpt_oss(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_granite_hybrid(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_mistral3(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_nemotron(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_qwen35(nw_gguf_metadata *metadata);
+nw_status nw_gguf_put_smollm3(nw_gguf_metadata *metadata);
 nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routing);
 nw_status nw_gguf_put_pre_tokenizer(nw_gguf_metadata *metadata, const nw_outline *outline);
 /* Fills types[vocabulary] and, for SentencePiece, scores[vocabulary]. */

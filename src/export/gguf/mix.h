@@ -9,7 +9,8 @@ enum { NW_NO_MIX = -1 };
 extern const char *const nw_mix_names[];
 
 /* The types that llama-quantize, given an importance matrix, chooses before it looks at a tensor's width. A
- * tied table takes the head's. */
+ * tied table takes the head's, and a matrix whose columns move takes a type whose blocks can move with them.
+ */
 nw_gguf_type nw_mix_matrix_type(int mix, const nw_config *config, int64_t block, const nw_slot *matrix);
 nw_gguf_type nw_mix_embedding_type(int mix);
 nw_gguf_type nw_mix_head_type(int mix, const nw_config *config);

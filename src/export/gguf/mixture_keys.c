@@ -1,4 +1,5 @@
-/* The keys of a mixture of experts. But for DeepSeek, llama.cpp fixes the routing by family. */
+/* The keys of a mixture of experts. For most families, llama.cpp fixes the routing. */
+#include "export/gguf/architecture.h"
 #include "export/gguf/metadata.h"
 
 enum { SOFTMAX_GATING = 1, SIGMOID_GATING = 2 };
@@ -17,18 +18,24 @@ static nw_status check(const nw_gguf_metadata *metadata, nw_gguf_routing routing
 {
     const nw_config *config = &metadata->model->config;
     const nw_mixture *mixture = &config->mixture;
-    const char *name = nw_gguf_architecture(config);
+    const char *name = nw_gguf_architecture_name(config);
     const bool is_free = routing == NW_GGUF_ROUTING_BY_KEYS;
-    for (int64_t block = is_free ? leading_dense_blocks(config) : 0; block < config->blocks; block++)
-        if (!mixture->in_block[block])
+    /* Where a block may lack an MLP, llama.cpp does not tell the dense ones from those with experts. */
+    bool may_lead = is_free;
+    for (int64_t block = 0; block < config->blocks; block++)
+        may_lead &= !config->of_block[block].lacks_mlp;
+    for (int64_t block = may_lead ? leading_dense_blocks(config) : 0; block < config->blocks; block++)
+        if (!mixture->in_block[block] && !config->of_block[block].lacks_mlp)
             return nw_gguf_refuse(metadata,
                                   "llama.cpp's %s needs experts in block %lld, which has none (see "
-                                  "mlp_only_layers and decoder_sparse_step in config.json)",
+                                  "mlp_only_layers, decoder_sparse_step or the layers' types in config.json)",
                                   name, (long long)block);
-    if (!is_free && mixture->normalized != (routing == NW_GGUF_ROUTING_NORMALIZED))
+    if (!is_free && mixture->normalized == (routing == NW_GGUF_ROUTING_PLAIN))
         return nw_gguf_refuse(
             metadata, "llama.cpp's %s cannot follow the setting of norm_topk_prob in config.json", name);
-    if (routing != NW_GGUF_ROUTING_NORMALIZED && mixture->shared_width == 0)
+    if (!is_free && mixture->scale != 1)
+        return nw_gguf_refuse(metadata, "llama.cpp's %s cannot follow routed_scaling_factor", name);
+    if ((is_free || routing == NW_GGUF_ROUTING_PLAIN) && mixture->shared_width == 0)
         return nw_gguf_refuse(metadata, "llama.cpp's %s needs a shared expert", name);
     return NW_OK;
 }
@@ -64,7 +71,7 @@ nw_status nw_gguf_put_mixture(nw_gguf_metadata *metadata, nw_gguf_routing routin
     nw_gguf_put_count(metadata, "expert_count", mixture->routed);
     nw_gguf_put_count(metadata, "expert_used_count", mixture->chosen);
     nw_gguf_put_count(metadata, "expert_feed_forward_length", mixture->width);
-    if (routing == NW_GGUF_ROUTING_BY_KEYS)
+    if (routing == NW_GGUF_ROUTING_BY_KEYS || routing == NW_GGUF_ROUTING_SIGMOID)
         put_routing(metadata);
     else if (mixture->shared_width)
         nw_gguf_put_count(metadata, "expert_shared_feed_forward_length", mixture->shared_width);

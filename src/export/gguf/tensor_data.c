@@ -1,10 +1,10 @@
-/* A tensor's bytes in a GGUF: copied or converted, with the rows in llama.cpp's order. */
+/* A tensor's bytes in a GGUF: copied or converted, in llama.cpp's order. */
 #include <math.h>
 
 #include "base/numbers.h"
 #include "base/stop.h"
 #include "encoding/encoding.h"
-#include "export/gguf/architecture.h"
+#include "export/gguf/order.h"
 #include "export/gguf/tensors.h"
 #include "model/weights.h"
 
@@ -14,18 +14,25 @@ typedef struct {
     const nw_model *model;
     const nw_gguf_tensor *tensor;
     const nw_slot *slot; /* of the matrix under way */
-    int64_t head;        /* nw_gguf_interleaved_head */
-    int64_t row_bytes;   /* as written */
-    nw_tensor whole;     /* zeroed if it is read in slices */
-    float *wide;         /* [slice rows, columns] */
-    uint8_t *converted;  /* [slice rows, row_bytes] */
-    uint8_t *reordered;  /* the same */
+    nw_gguf_order order; /* of columns, or of single rows, both of which are moved within a slice */
+    int64_t slice_rows;
+    int64_t row_bytes;  /* as written */
+    nw_tensor whole;    /* zeroed if it is read in slices */
+    float *wide;        /* [slice rows, columns] */
+    uint8_t *converted; /* [slice rows, row_bytes] */
+    uint8_t *reordered; /* the same */
 } transfer;
 
 /* llama.cpp takes Gemma's norms with the 1 added. */
 static bool is_norm_to_complete(const transfer *work)
 {
     return work->model->config.norms_add_one && nw_is_norm_weight(work->slot);
+}
+
+/* It takes the negative of a rate of decay, where a checkpoint has the logarithm. */
+static bool is_log_rate(const transfer *work)
+{
+    return strcmp(work->slot->kind, "ssm_a") == 0;
 }
 
 static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
@@ -40,6 +47,8 @@ static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64
         nw_tensor_widen_rows(from, first + row, 1, values);
         if (is_norm_to_complete(work))
             nw_complete_norm_weight(&work->model->config, columns, values);
+        for (int64_t column = 0; is_log_rate(work) && column < columns; column++)
+            values[column] = -expf(values[column]);
         for (int64_t column = 0; column < columns; column++)
             overflows += !(fabsf(values[column]) < too_large);
         nw_narrow(dtype, values, columns, work->converted + row * work->row_bytes);
@@ -51,13 +60,11 @@ static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64
     return NW_OK;
 }
 
-/* In each run of `head` items, those of the second half go between those of the first. */
-static void interleave(const uint8_t *from, int64_t items, int64_t item_bytes, int64_t head, uint8_t *to)
+static void reorder(const nw_gguf_order *order, const uint8_t *from, int64_t runs, int64_t run_bytes,
+                    uint8_t *to)
 {
-    for (int64_t item = 0; item < items; item++) {
-        const int64_t place = item % head, origin = item - place + place / 2 + place % 2 * (head / 2);
-        memcpy(to + item * item_bytes, from + origin * item_bytes, (size_t)item_bytes);
-    }
+    for (int64_t place = 0; place < runs; place++)
+        memcpy(to + place * run_bytes, from + nw_gguf_origin(order, place) * run_bytes, (size_t)run_bytes);
 }
 
 static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count,
@@ -68,14 +75,16 @@ static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t
     if (nw_has_gguf_blocks(written))
         bytes = from->codes + first * work->row_bytes;
     else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype &&
-             !is_norm_to_complete(work))
+             !is_norm_to_complete(work) && !is_log_rate(work))
         bytes = (const uint8_t *)from->values + first * work->row_bytes;
     else
         NW_TRY(convert_rows(work, from, first, count));
-    const int64_t size = count * work->row_bytes, items = written->is_vector ? written->columns : count;
-    if (work->head)
-        interleave(bytes, items, size / items, work->head, work->reordered);
-    return nw_durable_append(file, work->head ? work->reordered : bytes, size);
+    const int64_t size = count * work->row_bytes;
+    if (!work->order.ways)
+        return nw_durable_append(file, bytes, size);
+    const int64_t runs = work->order.of_columns ? count * written->columns / work->order.run : count;
+    reorder(&work->order, bytes, runs, size / runs, work->reordered);
+    return nw_durable_append(file, work->reordered, size);
 }
 
 static nw_status write_slice(const transfer *work, const nw_entry *entry, int64_t first, int64_t count,
@@ -91,29 +100,46 @@ static nw_status write_slice(const transfer *work, const nw_entry *entry, int64_
     return status;
 }
 
+static nw_status write_range(const transfer *work, const nw_entry *entry, int64_t first, int64_t count,
+                             nw_durable *file)
+{
+    for (int64_t done = 0; done < count; done += work->slice_rows)
+        NW_TRY(write_slice(work, entry, first + done, nw_min(work->slice_rows, count - done), file));
+    return NW_OK;
+}
+
 static nw_status write_slices(transfer *work, nw_pool *pool, nw_durable *file)
 {
     const nw_slot *slot = work->slot;
     const nw_entry *entry = nw_model_entry(work->model, slot);
     const int64_t rows = slot->layout.rows, columns = slot->layout.columns;
-    const int64_t slice_rows =
-        nw_min(rows, nw_round_up(nw_ceil_div(SLICE_WEIGHTS, columns), nw_max(work->head, 1)));
+    const nw_gguf_order order = nw_gguf_order_of(&work->model->config, slot);
+    /* A span of longer runs may be most of the matrix, so those are read in the file's order. */
+    const bool moves_runs = !order.of_columns && (order.run > 1 || order.first > 0);
+    work->order = moves_runs ? (nw_gguf_order){0} : order;
+    const int64_t together = order.of_columns ? 1 : nw_max(work->order.span, 1);
+    const int64_t slice_rows = work->slice_rows =
+        nw_min(rows, nw_round_up(nw_ceil_div(SLICE_WEIGHTS, columns), together));
     work->wide = NW_NEW(pool, float, slice_rows *columns);
     work->converted = NW_NEW(pool, uint8_t, slice_rows * work->row_bytes);
-    work->reordered = NW_NEW(pool, uint8_t, work->head ? slice_rows * work->row_bytes : 1);
+    work->reordered = NW_NEW(pool, uint8_t, work->order.ways ? slice_rows * work->row_bytes : 1);
     NW_TRY(nw_pool_status(pool));
-    if (!nw_layout_has_even_rows(&entry->layout) || !entry->layout.transposed != !slot->layout.transposed)
+    if (slot->is_converted || !nw_layout_has_even_rows(&entry->layout) ||
+        !entry->layout.transposed != !slot->layout.transposed)
         NW_TRY(nw_model_read(work->model, slot, &work->whole));
-    for (int64_t first = 0; first < rows; first += slice_rows)
-        NW_TRY(write_slice(work, entry, first, nw_min(slice_rows, rows - first), file));
+    NW_TRY(write_range(work, entry, 0, moves_runs ? order.first : rows, file));
+    for (int64_t place = 0; moves_runs && place < order.span; place++)
+        NW_TRY(write_range(work, entry, order.first + nw_gguf_origin(&order, place) * order.run, order.run,
+                           file));
     return NW_OK;
 }
 
 static nw_status write_rope(const nw_config *config, nw_gguf_content content, nw_durable *file)
 {
+    const float standstill = 1e30F; /* for a pair that does not turn, since a tensor must be finite */
     float values[NW_MAX_HEAD_DIM / 2];
     for (int64_t pair = 0; pair < config->rope_dim / 2; pair++)
-        values[pair] = content == NW_GGUF_ROPE_DIVISORS       ? nw_rope_divisor(config, pair)
+        values[pair] = content == NW_GGUF_ROPE_DIVISORS ? fminf(nw_rope_divisor(config, pair), standstill)
                        : content == NW_GGUF_ROPE_LONG_FACTORS ? config->rope_long_factors[pair]
                                                               : config->rope_short_factors[pair];
     return nw_durable_append(file, values, config->rope_dim / 2 * (int64_t)sizeof *values);
@@ -157,7 +183,6 @@ static nw_status write_matrix(const nw_model *model, const nw_gguf_tensor *tenso
     transfer work = {.model = model,
                      .tensor = tensor,
                      .slot = slot,
-                     .head = nw_gguf_interleaved_head(&model->config, slot),
                      .row_bytes = nw_layout_bytes(&tensor->written) / tensor->written.rows};
     nw_pool pool = {0};
     nw_status status = tensor->content == NW_GGUF_WHOLE_SLOT ? write_slices(&work, &pool, file)

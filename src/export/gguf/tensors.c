@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "export/gguf/architecture.h"
+#include "export/gguf/order.h"
 
 static nw_status add(nw_gguf_tensors *tensors, nw_tensor_name name, const nw_slot *slot, nw_layout stored,
                      int dtype)
@@ -62,6 +63,8 @@ static nw_status add_outers(const nw_export_subject *subject, int dtype, nw_gguf
             NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, *nw_subject_layout(subject, -1, table),
                        table == NW_POSITIONS ? NW_F32 : dtype));
     }
+    for (const nw_slot *slot = model->lookups; slot < model->lookups + model->lookup_count; slot++)
+        NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, slot->layout, dtype));
     return NW_OK;
 }
 
@@ -128,23 +131,68 @@ static nw_status stack(const nw_export_subject *subject, const nw_block_shape *s
     return NW_OK;
 }
 
+static nw_status check_order(const nw_config *config, const nw_slot *matrix, const nw_layout *stored)
+{
+    const int64_t room = nw_gguf_block_room(config, matrix);
+    if (stored->encoding != NW_GGUF || room % nw_gguf_types[stored->type].format.block == 0)
+        return NW_OK;
+    return nw_fail(
+        NW_BAD_INPUT,
+        "%s is %s, but llama.cpp takes its columns in another order, in runs of %lld that those blocks do "
+        "not "
+        "divide; use --mix, or give *.linear_attn.out_proj.weight the type %s in the job's matrices",
+        matrix->name, type_name(stored), (long long)room,
+        nw_gguf_type_names[nw_gguf_type_for_width(stored->type, room)]);
+}
+
+/* llama.cpp takes Mamba's rates and skips with a row for each head, and its norm with one for each group. */
+static void fold_mamba_vector(const nw_scan_shape *scan, nw_gguf_tensor *tensor)
+{
+    const char *kind = tensor->slot->kind;
+    const int64_t rows = strcmp(kind, "ssm_norm") == 0                              ? scan->key_heads
+                         : strcmp(kind, "ssm_a") == 0 || strcmp(kind, "ssm_d") == 0 ? scan->heads
+                                                                                    : 0;
+    if (scan->corrects || rows == 0)
+        return;
+    tensor->shape.rank = 2;
+    tensor->shape.sides[0] /= rows;
+    tensor->shape.sides[1] = rows;
+}
+
+/* Build 9222 wants an indexer in every block, so one that reuses a choice gets the indexer that made it. */
+static nw_status add_reused_indexer(const nw_model *model, int64_t block, nw_gguf_tensors *tensors)
+{
+    const nw_block_shape *maker = &model->blocks[block];
+    while (model->config.of_block[maker->index].reuses_choice)
+        maker--;
+    for (const nw_slot *slot = maker->slots; slot < maker->slots + maker->slot_count; slot++)
+        if (strncmp(slot->kind, "indexer.", strlen("indexer.")) == 0)
+            NW_TRY(add(tensors, nw_gguf_name(slot, block), slot, slot->layout, NW_F32));
+    return NW_OK;
+}
+
 static nw_status add_block(const nw_export_subject *subject, const nw_block_shape *shape, int dtype,
                            nw_gguf_tensors *tensors)
 {
+    const nw_config *config = &subject->model->config;
     for (int index = 0; index < shape->slot_count; index++) {
         const nw_slot *slot = &shape->slots[index];
         const bool is_matrix = index < shape->matrix_count;
         const nw_layout *stored = nw_subject_layout(subject, shape->index, index);
-        if (slot->expert > 1)
+        if (slot->expert > 1 || stored->rows == 0)
             continue;
+        NW_TRY(check_order(config, slot, stored));
         if (is_matrix && strcmp(slot->kind, "attn_kv_b") == 0)
-            NW_TRY(add_latent(&subject->model->config, slot, shape->index, stored, dtype, tensors));
+            NW_TRY(add_latent(config, slot, shape->index, stored, dtype, tensors));
         else
-            NW_TRY(add(tensors, nw_gguf_name(slot, shape->index), slot, *stored, dtype));
-        if (is_matrix && slot->expert)
+            NW_TRY(add(tensors, nw_gguf_tensor_name(config, slot, shape->index), slot, *stored, dtype));
+        fold_mamba_vector(&config->recurrence.scan, &tensors->items[tensors->count - 1]);
+        if (slot->expert)
             NW_TRY(stack(subject, shape, &tensors->items[tensors->count - 1]));
     }
-    return NW_OK;
+    return config->of_block[shape->index].reuses_choice
+               ? add_reused_indexer(subject->model, shape->index, tensors)
+               : NW_OK;
 }
 
 nw_status nw_gguf_tensors_list(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors)

@@ -38,7 +38,8 @@ static inline bool nw_has_gguf_blocks(const nw_layout *layout)
 }
 
 /* In the order of the file. `dtype` is an nw_dtype for the matrices that have no blocks, or -1 for each one's
- * own. Refuses experts of one kind that differ in type. */
+ * own. Refuses experts of one kind that differ in type, and blocks that cannot be put in llama.cpp's order.
+ */
 nw_status nw_gguf_tensors_list(const nw_export_subject *subject, int dtype, nw_gguf_tensors *tensors);
 
 static inline int64_t nw_gguf_weights(const nw_gguf_tensor *tensor)
