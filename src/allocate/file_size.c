@@ -63,6 +63,8 @@ static nw_status store_bytes(const nw_recipe *recipe, int64_t *bytes)
             *bytes += slot_bytes(model, &shape->slots[slot],
                                  slot < shape->matrix_count ? &recipe->blocks[shape->index][slot] : NULL,
                                  slot < shape->matrix_count && nw_is_expert_matrix(shape, slot));
+    for (int part = 0; part < model->lookup_count; part++)
+        *bytes += slot_bytes(model, &model->lookups[part], &recipe->lookups[part], false);
     if (model->spare_head)
         *bytes -= nw_store_entry_bytes(model->spare_head);
     return model->source ? add_source(model->source, bytes) : NW_OK;
@@ -86,5 +88,7 @@ int64_t nw_parameter_count(const nw_model *model)
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->slot_count; slot++)
             count += slot->layout.rows * slot->layout.columns;
+    for (const nw_slot *part = model->lookups; part < model->lookups + model->lookup_count; part++)
+        count += part->layout.rows * part->layout.columns;
     return count;
 }

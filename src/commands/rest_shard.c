@@ -30,6 +30,19 @@ static nw_status put_transformed(nw_shard *shard, const nw_model *model, const n
     return status;
 }
 
+static nw_status put_compressed(nw_shard *shard, const nw_entry *entry, const nw_replacements *replacements,
+                                int part)
+{
+    nw_tensor packed = {0};
+    json_t *notes = NULL;
+    nw_status status = replacements->compress_lookups(replacements->context, part, &packed, &notes);
+    if (status == NW_OK)
+        status = nw_shard_put(shard, entry->name, &packed, notes);
+    nw_tensor_free(&packed);
+    json_decref(notes);
+    return status;
+}
+
 static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entry *entry,
                            const nw_replacements *replacements)
 {
@@ -42,6 +55,13 @@ static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entr
                                 replacements->notes[table]);
         if (nw_model_transforms(model, &model->outer[table]))
             return put_transformed(shard, model, &model->outer[table]);
+        notes = notes_of(model, entry);
+    }
+    for (int part = 0; part < model->lookup_count; part++) {
+        if (strcmp(entry->name, model->lookups[part].name) != 0)
+            continue;
+        if (replacements->compress_lookups)
+            return put_compressed(shard, entry, replacements, part);
         notes = notes_of(model, entry);
     }
     return nw_shard_copy(shard, model->source, entry, notes);

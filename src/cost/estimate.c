@@ -197,6 +197,14 @@ nw_block_cost nw_cost_of_outers(const nw_estimator *estimator)
         cost.output_bytes += nw_layout_bytes(&choice->layout);
         input_bytes += nw_layout_bytes(&model->outer[table].layout);
     }
+    for (int part = 0; part < model->lookup_count; part++) {
+        const nw_choice *choice = &estimator->recipe->lookups[part];
+        const nw_matrix_work work =
+            matrix_work(&model->lookups[part], choice, true, estimator->extent, &estimator->rates);
+        cost.compress += nw_work_seconds(&work, 1);
+        cost.output_bytes += nw_layout_bytes(&choice->layout);
+        input_bytes += nw_layout_bytes(&model->lookups[part].layout);
+    }
     cost.transfer =
         (2 * READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) /
         estimator->rates.sweep_bytes;

@@ -9,6 +9,8 @@ static const nw_layout *planned_layout(const void *context, int64_t block, int s
     const nw_recipe *recipe = context;
     if (block >= 0)
         return &recipe->blocks[block][slot].layout;
+    if (slot >= NW_OUTERS)
+        return &recipe->lookups[slot - NW_OUTERS].layout;
     const nw_outer chosen =
         slot == NW_EMBEDDING && nw_head_is_embedding(recipe->model) ? NW_HEAD : (nw_outer)slot;
     return nw_recipe_compresses(recipe, chosen) ? &recipe->outer[chosen].layout

@@ -241,6 +241,26 @@ static void warn_of_growth(const findings *found)
             nw_encoding_of(to)->describe(to).text);
 }
 
+/* They are treated as the embeddings are. No sensitivity is measured for them, so a target gives them a type
+ * that serves most sizes. */
+static nw_status resolve_lookups(const nw_recipe_options *options, nw_recipe *recipe, findings *found)
+{
+    const nw_model *model = recipe->model;
+    nw_settings settings = nw_settings_default();
+    settings.type = options->embeddings != NW_NO_TYPE ? options->embeddings
+                    : uses_mix(options)               ? nw_mix_embedding_type(options->mix)
+                    : nw_has_target(options)          ? NW_TYPE_Q4_K
+                                                      : NW_NO_TYPE;
+    settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
+    recipe->lookups = NW_NEW(&recipe->pool, nw_choice, model->lookup_count);
+    NW_TRY(nw_pool_status(&recipe->pool));
+    for (int part = 0; part < model->lookup_count; part++) {
+        recipe->lookups[part].settings = settings;
+        NW_TRY(choose(&model->lookups[part], recipe, &recipe->lookups[part], found));
+    }
+    return NW_OK;
+}
+
 static nw_status report_findings(const nw_model *model, const findings *found)
 {
     if (found->undivided) {
@@ -284,6 +304,7 @@ nw_status nw_recipe_resolve(const nw_recipe_options *options, const nw_model *mo
     for (int64_t block = 0; block < model->config.blocks; block++)
         NW_TRY(resolve_block(options, &model->blocks[block], recipe, &found));
     NW_TRY(resolve_outers(options, recipe, &found));
+    NW_TRY(resolve_lookups(options, recipe, &found));
     NW_TRY(report_findings(model, &found));
     if (options->stats && recipe->refines)
         return nw_fail(NW_BAD_INPUT,

@@ -20,7 +20,8 @@ typedef struct {
     /* For the embedding table and the head. One that stays exact has NW_METHOD_DENSE, and so has the
      * embedding where it is the head. */
     nw_choice outer[NW_OUTERS];
-    bool refines; /* some matrix does, so the calibration must follow the compressed model too */
+    nw_choice *lookups; /* [model->lookup_count] */
+    bool refines;       /* some matrix does, so the calibration must follow the compressed model too */
     nw_pool pool;
 } nw_recipe;
 

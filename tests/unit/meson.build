@@ -10,6 +10,7 @@ unit_tests = {
   'kernels/test_nearest': kernels_dep,
   'kernels/test_rounding': kernels_dep,
   'kernels/test_rows': kernels_dep,
+  'kernels/test_scan': kernels_dep,
   'kernels/test_tiers': kernels_dep,
   'method/test_feedback': method_dep,
   'method/test_kmeans': method_dep,

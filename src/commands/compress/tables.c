@@ -115,6 +115,52 @@ static nw_status compress_table(nw_sweep *sweep, nw_compression *work, nw_outer 
     return NW_OK;
 }
 
+static bool compresses_lookups(const nw_recipe *recipe)
+{
+    return recipe->model->lookup_count > 0 && recipe->lookups->settings.method != NW_METHOD_DENSE;
+}
+
+static int64_t lookup_slice_rows(const nw_slot *part)
+{
+    enum { SLICE_WEIGHTS = 1 << 24 };
+    return nw_min(nw_ceil_div(SLICE_WEIGHTS, part->layout.columns), part->layout.rows);
+}
+
+/* Local, on the coordinator. Every column counts alike. */
+static nw_status compress_lookups(const void *context, int part, nw_tensor *packed, json_t **notes)
+{
+    const nw_recipe *recipe = context;
+    const nw_slot *slot = &recipe->model->lookups[part];
+    double *squares = nw_alloc(slot->layout.columns, sizeof *squares), error = 0, size = 0;
+    nw_status status = squares ? nw_tensor_alloc(packed, &recipe->lookups[part].layout) : NW_FAILED;
+    for (int64_t j = 0; squares && j < slot->layout.columns; j++)
+        squares[j] = 1;
+    for (int64_t first = 0, step = lookup_slice_rows(slot); first < slot->layout.rows && status == NW_OK;
+         first += step) {
+        nw_tensor dense = {0}, slice = {0};
+        nw_outcome outcome = {0};
+        nw_problem problem = {.name = slot->name,
+                              .settings = recipe->lookups[part].settings,
+                              .weights = &dense,
+                              .squares = squares};
+        status = nw_model_read_rows(recipe->model, slot,
+                                    (nw_range){first, nw_min(step, slot->layout.rows - first)}, &dense);
+        if (status == NW_OK)
+            status = nw_compress_matrix(nw_cluster_alone(), &problem, &slice, &outcome);
+        if (status == NW_OK)
+            copy_rows(&slice, first, packed);
+        error += outcome.relative_error * outcome.size;
+        size += outcome.size;
+        nw_tensor_free(&dense);
+        nw_tensor_free(&slice);
+    }
+    nw_free(squares);
+    NW_TRY(status);
+    *notes = json_pack("{sf ss ss}", "relative_error", size > 0 ? error / size : 0, "method",
+                       nw_method_names[NW_METHOD_GGUF], "kind", slot->kind);
+    return *notes ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
 static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
 {
     nw_tables *tables = &work->tables;
@@ -135,6 +181,8 @@ static nw_status write_tables(nw_sweep *sweep, nw_compression *work)
     if (tables->balance.columns > 0)
         nw_log("rescaled %lld nearly constant columns of %s, with the positions and the final norm",
                (long long)tables->balance.columns, sweep->model->outer[NW_HEAD].name);
+    tables->packed.compress_lookups = compresses_lookups(&work->recipe) ? compress_lookups : NULL;
+    tables->packed.context = &work->recipe;
     return nw_write_rest_shard(work->output.store, sweep->model, &tables->packed);
 }
 
@@ -194,10 +242,10 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
         const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site) / extent->ranks : 0;
         const int64_t regression =
             follows && !nw_head_is_embedding(model) ? nw_regression_bytes(site.width, false) : 0;
-        const int64_t calibrating = extent->length == 0
-                                        ? 0
-                                        : nw_round_bytes(&model->config, extent) + nw_outer_values_bytes(model) +
-                                              nw_calibrate_site_bytes(&model->config, extent, &site);
+        const int64_t calibrating =
+            extent->length == 0 ? 0
+                                : nw_round_bytes(&model->config, extent) + nw_outer_values_bytes(model) +
+                                      nw_calibrate_site_bytes(&model->config, extent, &site);
         packed = nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout);
         most = moments +
                nw_max(calibrating,
@@ -209,6 +257,14 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
         if (follows)
             most =
                 nw_max(most, slice_bytes(recipe, extent, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)));
+    }
+    if (compresses_lookups(recipe)) {
+        nw_layout slice = model->lookups->layout;
+        slice.rows = lookup_slice_rows(model->lookups);
+        most = nw_max(most,
+                      packed + nw_layout_memory_bytes(&recipe->lookups->layout) +
+                          2 * nw_layout_memory_bytes(&slice) +
+                          nw_compress_matrix_bytes(&slice, &recipe->lookups->settings, 1, extent->threads));
     }
     return most;
 }

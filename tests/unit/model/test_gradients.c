@@ -7,23 +7,60 @@
 
 enum { TOKENS = 37, LOSS_SEED = 5, DIRECTIONS = 3 };
 
-#define CONFIG(...)                                                                                          \
-    "{\"hidden_size\": 24, \"num_hidden_layers\": 4, \"num_attention_heads\": 4, \"intermediate_size\": "    \
-    "19, \"dtype\": \"float32\", " #__VA_ARGS__ "}"
+#define KEYS(...) #__VA_ARGS__ ","
+#define CONFIG(keys)                                                                                         \
+    "{" keys "\"hidden_size\": 24, \"num_hidden_layers\": 4, \"num_attention_heads\": 4, "                   \
+             "\"intermediate_size\": 19, \"dtype\": \"float32\"}"
 
 /* clang-format off */
+#define DELTA_NET KEYS("num_key_value_heads": 2, "head_dim": 8, "linear_key_head_dim": 9, "linear_value_head_dim": 7, \
+    "linear_num_key_heads": 2, "linear_num_value_heads": 4)
+#define QWEN4 KEYS("hc_count": 3, "hc_lowrank": 7, "indexer_n_heads": 16, "indexer_head_dim": 8, "indexer_budget": 16, \
+    "output_gate_type": "sigmoid")
+#define GEMMA4 KEYS("model_type": "gemma4_text", "num_key_value_heads": 2, "head_dim": 4, "global_head_dim": 8, \
+    "sliding_window": 9, "layer_types": ["sliding_attention", "full_attention", "sliding_attention", "full_attention"])
+#define DEEPSEEK_V4 KEYS("model_type": "deepseek_v4", "head_dim": 8, "qk_rope_head_dim": 4, "q_lora_rank": 10, \
+    "o_groups": 2, "o_lora_rank": 5, "sliding_window": 9, "n_routed_experts": 4, "num_experts_per_tok": 2, \
+    "moe_intermediate_size": 13, "num_hash_layers": 0, "hc_mult": 3, "index_topk": 5, "index_head_dim": 6, \
+    "compress_ratios": [0, 4, 128, 4], "compress_rate_hca": 8)
+
 static const struct {
     int64_t block;
     const char *json;
 } cases[] = {
-    {1, CONFIG("model_type": "gemma3_text", "head_dim": 8, "sliding_window": 9)},
-    {1, CONFIG("model_type": "mixtral", "num_key_value_heads": 2, "num_local_experts": 4)},
-    {1, CONFIG("model_type": "granitemoe", "num_local_experts": 4, "residual_multiplier": 0.6)},
-    {1, CONFIG("model_type": "qwen2_moe", "num_key_value_heads": 2, "num_experts": 5, "num_experts_per_tok": 2,
-               "moe_intermediate_size": 13, "shared_expert_intermediate_size": 21)},
-    {3, CONFIG("model_type": "deepseek_v3", "kv_lora_rank": 11, "qk_nope_head_dim": 5, "qk_rope_head_dim": 4,
+    {1, CONFIG(KEYS("model_type": "gemma3_text", "head_dim": 8, "sliding_window": 9))},
+    {1, CONFIG(KEYS("model_type": "mixtral", "num_key_value_heads": 2, "num_local_experts": 4))},
+    {1, CONFIG(KEYS("model_type": "granitemoe", "num_local_experts": 4, "residual_multiplier": 0.6))},
+    {1, CONFIG(KEYS("model_type": "qwen2_moe", "num_key_value_heads": 2, "num_experts": 5, "num_experts_per_tok": 2,
+               "moe_intermediate_size": 13, "shared_expert_intermediate_size": 21))},
+    {3, CONFIG(KEYS("model_type": "deepseek_v3", "kv_lora_rank": 11, "qk_nope_head_dim": 5, "qk_rope_head_dim": 4,
                "q_lora_rank": 10, "v_head_dim": 7, "n_routed_experts": 6, "num_experts_per_tok": 2, "n_group": 3,
-               "topk_group": 2, "moe_intermediate_size": 13)},
+               "topk_group": 2, "moe_intermediate_size": 13))},
+    {0, CONFIG(KEYS("model_type": "ministral3", "num_key_value_heads": 2, "head_dim": 8,
+               "rope_parameters": {"llama_4_scaling_beta": 0.5, "original_max_position_embeddings": 8}))},
+    {0, CONFIG(KEYS("model_type": "minimax_m2", "num_key_value_heads": 2, "head_dim": 8, "rotary_dim": 4,
+               "num_local_experts": 4, "num_experts_per_tok": 2))},
+    {0, CONFIG(KEYS("model_type": "gpt_oss", "num_key_value_heads": 2, "head_dim": 8, "sliding_window": 9,
+               "num_local_experts": 4, "num_experts_per_tok": 2))},
+    {0, CONFIG(DELTA_NET KEYS("model_type": "qwen3_5_text"))},
+    {3, CONFIG(DELTA_NET KEYS("model_type": "qwen3_5_text"))},
+    {0, CONFIG(KEYS("model_type": "granitemoehybrid", "num_local_experts": 0, "shared_intermediate_size": 17,
+               "mamba_n_heads": 4, "mamba_n_groups": 2, "mamba_d_state": 5, "residual_multiplier": 0.6))},
+    {1, CONFIG(KEYS("model_type": "nemotron_h", "n_routed_experts": 4, "moe_intermediate_size": 13, "moe_latent_size": 10,
+               "moe_shared_expert_intermediate_size": 15, "mamba_num_heads": 8, "mamba_head_dim": 4, "head_dim": 8,
+               "num_key_value_heads": 2, "ssm_state_size": 4))},
+    {1, CONFIG(GEMMA4 KEYS("hidden_size_per_layer_input": 5, "num_kv_shared_layers": 2, "use_double_wide_mlp": true))},
+    {2, CONFIG(GEMMA4 KEYS("hidden_size_per_layer_input": 5, "num_kv_shared_layers": 2, "use_double_wide_mlp": true))},
+    {1, CONFIG(GEMMA4 KEYS("hidden_size_per_layer_input": 0, "attention_k_eq_v": true, "enable_moe_block": true,
+               "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 13))},
+    {3, CONFIG(KEYS("model_type": "glm_moe_dsa", "kv_lora_rank": 11, "qk_nope_head_dim": 5, "qk_rope_head_dim": 4,
+               "q_lora_rank": 10, "v_head_dim": 7, "first_k_dense_replace": 4, "index_topk": 20, "index_head_dim": 6))},
+    {3, CONFIG(DELTA_NET QWEN4 KEYS("model_type": "qwen4_text"))},
+    {1, CONFIG(DELTA_NET QWEN4 KEYS("model_type": "qwen4_moe_text", "num_experts": 4, "num_experts_per_tok": 2,
+               "moe_intermediate_size": 13, "shared_expert_intermediate_size": 9, "ple_layer_ids": [2],
+               "heads_per_ngram": 2, "ple_embed_dim": 12, "eos_token_id": 2))},
+    {1, CONFIG(DEEPSEEK_V4)},
+    {2, CONFIG(DEEPSEEK_V4)},
 };
 /* clang-format on */
 
@@ -67,7 +104,8 @@ static double loss_of(trial *test)
 }
 
 /* Along random directions, each both ways. A step may change the experts of a token that is near a tie, which
- * is no fault of the gradient, but then the step the other way does not. */
+ * is no fault of the gradient, but then the step the other way does not. Where the loss curves
+ * sharply, the two errors cancel. */
 static void check_differences(trial *test, const char *name, float *values, int64_t count,
                               const float *gradient)
 {
@@ -76,6 +114,7 @@ static void check_differences(trial *test, const char *name, float *values, int6
     int misses = 0;
     for (uint64_t direction = 0; direction < DIRECTIONS; direction++) {
         bool agrees = false;
+        double errors = 0;
         for (int sign = -1; sign <= 1 && !agrees; sign += 2) {
             double predicted = 0, squares = 0;
             for (int64_t i = 0; i < count; i++) {
@@ -84,7 +123,9 @@ static void check_differences(trial *test, const char *name, float *values, int6
                 predicted += change;
                 squares += change * change;
             }
-            agrees = fabs(loss_of(test) - loss - predicted) <= 0.03 * sqrt(squares) + 3e-5;
+            const double error = loss_of(test) - loss - predicted, allowed = 0.03 * sqrt(squares) + 3e-5;
+            errors += sign * error;
+            agrees = fabs(error) <= allowed || (sign > 0 && fabs(errors) / 2 <= allowed);
         }
         misses += !agrees;
     }
@@ -159,10 +200,44 @@ static void experts_that_come_in_turn_give_the_same_gradient(void **state)
     }
 }
 
+static const float *output_of(trial *test, int64_t first, int64_t tokens, const int32_t *positions)
+{
+    float *output = NW_NEW(&test->pool, float, test->floats);
+    const nw_pass pass = {.tokens = tokens,
+                          .positions = positions,
+                          .to = nw_last_site(&test->block),
+                          .input = test->input + first * test->config.state_width,
+                          .output = output};
+    assert_ok(nw_block_forward(test->workspace, &test->block, &pass));
+    return output;
+}
+
+/* --refine relies on this, and no perplexity would show a state that outlives its sequence. */
+static void a_sequence_sees_nothing_of_the_one_before(void **state)
+{
+    (void)state;
+    enum { FIRST = 6 };
+    int32_t positions[TOKENS];
+    for (int32_t token = 0; token < TOKENS; token++)
+        positions[token] = token < FIRST ? token : token - FIRST;
+    for (size_t index = 0; index < NW_COUNT(cases); index++) {
+        trial test;
+        set_up(index, &test);
+        const int64_t width = test.config.state_width;
+        const float *joined = output_of(&test, 0, TOKENS, positions),
+                    *alone = output_of(&test, FIRST, TOKENS - FIRST, NULL);
+        for (int64_t token = 0; token < TOKENS - FIRST; token++)
+            for (int64_t j = 0; j < nw_residual_width(&test.config); j++)
+                assert_near(joined[(FIRST + token) * width + j], alone[token * width + j], 2e-4);
+        clean_up(&test);
+    }
+}
+
 int main(void)
 {
     omp_set_num_threads(1);
     const struct CMUnitTest tests[] = {cmocka_unit_test(gradients_match_finite_differences),
+                                       cmocka_unit_test(a_sequence_sees_nothing_of_the_one_before),
                                        cmocka_unit_test(experts_that_come_in_turn_give_the_same_gradient)};
     int failures = 0;
     RUN_ON_EVERY_TIER(tests, failures)
