@@ -16,6 +16,8 @@ const nw_layout *nw_subject_layout(const nw_export_subject *subject, int64_t blo
     const nw_model *model = subject->model;
     if (subject->planned && (block < 0 || slot < model->blocks[block].matrix_count))
         return subject->planned(subject->context, block, slot);
+    if (block < 0 && slot >= NW_OUTERS)
+        return &model->lookups[slot - NW_OUTERS].layout;
     return block < 0 ? &model->outer[slot].layout : &model->blocks[block].slots[slot].layout;
 }
 

@@ -11,7 +11,7 @@
 typedef struct {
     const nw_model *model; /* may lack a source, and then only its config is judged */
     /* NULL for the model as it is. Otherwise it gives the layout of a block's matrix, or of an nw_outer if
-     * `block` is negative. */
+     * `block` is negative. The parts of the lookup tables are numbered on from NW_OUTERS. */
     const nw_layout *(*planned)(const void *context, int64_t block, int slot);
     const void *context;
 } nw_export_subject;

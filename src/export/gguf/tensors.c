@@ -63,8 +63,9 @@ static nw_status add_outers(const nw_export_subject *subject, int dtype, nw_gguf
             NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, *nw_subject_layout(subject, -1, table),
                        table == NW_POSITIONS ? NW_F32 : dtype));
     }
-    for (const nw_slot *slot = model->lookups; slot < model->lookups + model->lookup_count; slot++)
-        NW_TRY(add(tensors, nw_gguf_name(slot, -1), slot, slot->layout, dtype));
+    for (int part = 0; part < model->lookup_count; part++)
+        NW_TRY(add(tensors, nw_gguf_name(&model->lookups[part], -1), &model->lookups[part],
+                   *nw_subject_layout(subject, -1, NW_OUTERS + part), dtype));
     return NW_OK;
 }
 

@@ -91,11 +91,13 @@ def granite_without_experts(tensors):
     return {name: values for name, values in tensors.items() if "block_sparse_moe" not in name}
 
 
+def granites_attention_block(tensors):
+    kept = [name for name in tensors if ".2." in name or "layers" not in name]
+    return {name.replace(".2.", ".0."): tensors[name] for name in kept}
+
+
 def granites_attention_alone(tensors):
-    dense = granite_without_experts(tensors)
-    return {
-        name.replace(".2.", ".0."): dense[name] for name in dense if ".2." in name or "layers" not in name
-    }
+    return granite_without_experts(granites_attention_block(tensors))
 
 
 def nemotron_without_experts(tensors):
@@ -112,6 +114,12 @@ PLAIN_BLOCKS = ["mamba", "mlp", "mamba", "mlp", "mamba", "attention", "mlp"]
     ("name", "changes", "change_tensors", "architecture"),
     [
         ("granite-hybrid", {"num_local_experts": 0}, granite_without_experts, "granitehybrid"),
+        (
+            "granite-hybrid",
+            ATTENTION_ALONE | {"num_local_experts": 8},
+            granites_attention_block,
+            "granitemoe",
+        ),
         ("granite-hybrid", ATTENTION_ALONE, granites_attention_alone, "granite"),
         (
             "granite-hybrid",
@@ -127,7 +135,7 @@ PLAIN_BLOCKS = ["mamba", "mlp", "mamba", "mlp", "mamba", "attention", "mlp"]
         ),
     ],
 )
-def test_the_kinds_without_experts(
+def test_the_kinds_without_experts_or_mamba(
     nowag, llama_cpp, shared, stories, tmp_path, name, changes, change_tensors, architecture
 ):
     model, path = families.changed(shared, name, tmp_path / "model", **changes), tmp_path / "m.gguf"
