@@ -7,7 +7,7 @@
 #include "method/compress.h"
 
 /* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare the total that they
- * give with a real run, and docs/performance.md has the outcome. The first two are in units of writing a byte
+ * give with a real run, and checks the outcome. The first two are in units of writing a byte
  * to fresh memory: reading and checking a byte of the model, and zstd and the file for a byte of the store.
  */
 #define READ_COST_A_BYTE 3.0

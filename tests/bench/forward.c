@@ -1,6 +1,7 @@
 /* Times the dense kernels for bench_forward.py, and prints one JSON object.
  *
  *   forward block CONFIG TOKENS [dense|sparse|vq|bf16|backward]   a calibration pass, or a training step
+ *   forward scan CONFIG TOKENS                                    the scan of a recurrent block, alone
  *   forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b */
 #include <omp.h>
 #include <time.h>
@@ -121,6 +122,50 @@ static nw_status time_calibration(nw_workspace *workspace, const nw_block *block
     return status;
 }
 
+static nw_status read_config(const char *path, nw_config *config)
+{
+    char *json = NULL;
+    int64_t size = 0;
+    NW_TRY(nw_read_file(path, INT32_MAX, &json, &size));
+    const nw_status status = nw_config_parse(json, size, path, config);
+    free(json);
+    return status;
+}
+
+static nw_panels random_panels(int64_t tokens, int64_t width, float middle, double spread, nw_pool *pool)
+{
+    const int64_t floats = nw_round_up(tokens, NW_PANEL) * width;
+    float *values = random_values(pool, floats, (uint64_t)width, spread);
+    for (int64_t i = 0; i < floats; i++)
+        values[i] += middle;
+    return (nw_panels){values, width * NW_PANEL};
+}
+
+static nw_status time_scan(const char *path, int64_t tokens, nw_pool *pool)
+{
+    nw_config config;
+    NW_TRY(read_config(path, &config));
+    const nw_scan_shape shape = config.recurrence.scan;
+    const int64_t keys = shape.key_heads * shape.key_dim, values = shape.heads * shape.value_dim,
+                  floats = nw_scan_scratch_floats(&shape);
+    const nw_scan scan = {shape,
+                          tokens,
+                          {{random_panels(tokens, keys, 0, 0.1, pool), shape.key_dim},
+                           {random_panels(tokens, keys, 0, 0.1, pool), shape.key_dim},
+                           {random_panels(tokens, values, 0, 1, pool), shape.value_dim},
+                           random_panels(tokens, shape.heads, 0.7F, 0.3, pool),
+                           random_panels(tokens, shape.heads, 0.5F, 0.5, pool)}};
+    const nw_heads output = {nw_panels_create(tokens, values, pool), shape.value_dim};
+    const nw_scratch scratch = {NW_NEW(pool, float, floats *omp_get_max_threads()), floats,
+                                omp_get_max_threads()};
+    NW_TRY(nw_pool_status(pool));
+    stopwatch watch = {0};
+    while (lap(&watch))
+        NW_TRY(nw_scan_forward(&scan, 0, shape.heads, output, &scratch));
+    printf("{\"seconds\": %.6g}\n", watch.best);
+    return NW_OK;
+}
+
 static nw_status time_block(const char *path, int64_t tokens, const char *kind, nw_pool *pool)
 {
     nw_precision precision = strcmp(kind, "bf16") == 0   ? NW_PRECISION_BF16
@@ -130,21 +175,16 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
         printf("{\"refused\": \"%s\"}\n", nw_message());
         return NW_OK;
     }
-    char *json = NULL;
-    int64_t size = 0;
     nw_config config;
-    NW_TRY(nw_read_file(path, INT32_MAX, &json, &size));
-    nw_status status = nw_config_parse(json, size, path, &config);
-    free(json);
-    NW_TRY(status);
+    NW_TRY(read_config(path, &config));
     nw_encoding encoding = strcmp(kind, "vq") == 0       ? NW_VQ
                            : strcmp(kind, "sparse") == 0 ? NW_SPARSE
                                                          : NW_DENSE;
     nw_block block = random_block(&config, 0, encoding, pool);
     nw_pass pass = {.tokens = tokens,
                     .to = nw_last_site(&block),
-                    .input = random_values(pool, tokens * config.hidden, 1, 2),
-                    .output = random_values(pool, tokens * config.hidden, 2, 2)};
+                    .input = random_values(pool, tokens * config.state_width, 1, 2),
+                    .output = random_values(pool, tokens * config.state_width, 2, 2)};
     pass.squares = NW_NEW(pool, double, block.shape->features);
     int64_t resident = nw_peak_resident_bytes();
     bool training = strcmp(kind, "backward") == 0;
@@ -153,7 +193,7 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
     nw_workspace *workspace =
         training ? nw_tape_create(&config, tokens, omp_get_max_threads(), pool)
                  : nw_workspace_create(&config, tokens, omp_get_max_threads(), precision, pool);
-    status = nw_pool_status(pool);
+    nw_status status = nw_pool_status(pool);
     if (status == NW_OK)
         status = (training ? time_training : time_calibration)(workspace, &block, &pass, &watch);
     if (precision == NW_PRECISION_INT8)
@@ -178,12 +218,14 @@ int main(int count, char **arguments)
     nw_status status;
     if (count >= 4 && strcmp(arguments[1], "block") == 0)
         status = time_block(arguments[2], number(arguments[3]), count > 4 ? arguments[4] : "dense", &pool);
+    else if (count == 4 && strcmp(arguments[1], "scan") == 0)
+        status = time_scan(arguments[2], number(arguments[3]), &pool);
     else if (count >= 5 && strcmp(arguments[1], "gemm") == 0)
         status = time_gemm(number(arguments[2]), number(arguments[3]), number(arguments[4]),
                            count > 5 ? arguments[5] : "rows", &pool);
     else
-        status =
-            nw_fail(NW_BAD_INPUT, "usage: forward block CONFIG TOKENS [KIND], or forward gemm M N K [KIND]");
+        status = nw_fail(NW_BAD_INPUT, "usage: forward block CONFIG TOKENS [KIND], forward scan CONFIG "
+                                       "TOKENS, or forward gemm M N K [KIND]");
     nw_pool_free(&pool);
     if (status != NW_OK)
         nw_log_error(nw_message());

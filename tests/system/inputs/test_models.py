@@ -87,14 +87,14 @@ def test_gpt2_needs_no_prefix_and_may_have_mask_buffers(nowag, text, tmp_path):
 def test_other_architectures_are_refused_by_name(nowag, tiny, text, tmp_path):
     family = "mamba"
     message = evaluate(nowag, edited(tiny, tmp_path / "model", {"model_type": family}), text, status=2).stderr
-    assert all(word in message for word in ("config.json", family, "llama, mistral, qwen2, qwen3, gpt2"))
+    assert all(word in message for word in ("config.json", family, "nearest", "llama", "qwen3", "gpt2"))
 
 
 @pytest.mark.parametrize(
     ("config", "tensors", "words"),
     [
         ({"rope_scaling": {"rope_type": "longrope"}}, None, ["longrope", "yarn"]),
-        ({"hidden_act": "relu2"}, None, ["relu2", "silu"]),
+        ({"hidden_act": "mish"}, None, ["mish", "silu"]),
         ({"quantization_config": {"quant_method": "gptq"}}, None, ["already quantized", "gptq"]),
         (None, renamed("q_proj.weight", "q_proj.qweight"), ["already quantized", "q_proj.qweight"]),
         ({"intermediate_size": 128}, None, ["mlp.gate_proj.weight", "[160, 64]", "[128, 64]"]),
