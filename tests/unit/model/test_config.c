@@ -113,7 +113,7 @@ static void refusals_name_the_cause(void **state)
 {
     (void)state;
     const char *const cases[][3] = {
-        {"mamba", "", "'mamba' is not supported; the supported ones are llama, "},
+        {"mamba", "", "'mamba' is not supported; the nearest that we have is "},
         {"gemma3", "", "text_config"},
         {"gemma3_text", "'use_bidirectional_attention': true", "use_bidirectional_attention"},
         {"phi3", "'rope_scaling': {'type': 'longrope', 'short_factor': [1]}",
