@@ -1,4 +1,4 @@
-"""One block of Qwen3.5-35B-A3B and one of gpt-oss-20b in MXFP4, at their true shapes: memory against the plan."""
+"""A block of Qwen3.5-35B-A3B and one of gpt-oss-20b in MXFP4, at true shapes: memory against the plan."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Calibrating a block of Gated DeltaNet and one of Mamba-2 at their true shapes, against transformers on the CPU."""
+"""Calibrating a block of Gated DeltaNet and one of Mamba-2 at true shapes, against transformers."""
 
 import json
 from functools import partial

@@ -143,8 +143,8 @@ def faiss_iteration_seconds(problem: Problem, groups: int) -> float:
 
 
 def faiss_seconds_to_reach(problem: Problem, loss: float, most_iterations: int) -> tuple[float, int, float]:
-    """With faiss's own seeding and sampling. Gives its seconds, its iterations and its loss, once that is as low
-    as `loss` or it has had so many iterations. Measuring the loss is not timed."""
+    """With faiss's own seeding and sampling. Gives its seconds, its iterations and its loss, once that is
+    as low as `loss` or it has had so many iterations. Measuring the loss is not timed."""
     count, dim = problem.centroids.shape
     points, step = problem.values.reshape(-1, dim), 5
     kmeans = faiss.Kmeans(dim, count, niter=step, min_points_per_centroid=1)

@@ -42,8 +42,9 @@ static void assert_same_results(const trial *test, nw_pass one, nw_pass other)
     assert_memory_equal(one.squares, other.squares, (size_t)test->block.shape->features * sizeof(double));
 }
 
-static void check_against_exact(trial test)
+static void check_against_exact(const char *config, nw_encoding encoding, int64_t tokens)
 {
+    trial test = trial_of(config, encoding, tokens);
     double *sites[SITES];
     const double *exact = exact_block(&test, sites);
     nw_pass pass = whole_pass(&test);
@@ -72,10 +73,10 @@ static void every_architecture_matches_the_exact_block(void **state)
 {
     (void)state;
     for (size_t i = 0; i < NW_COUNT(small_configs); i++) {
-        check_against_exact(trial_of(small_configs[i], (nw_encoding)(i % 3), LONG));
-        check_against_exact(trial_of(small_configs[i], NW_DENSE, 1));
+        check_against_exact(small_configs[i], (nw_encoding)(i % 3), LONG);
+        check_against_exact(small_configs[i], NW_DENSE, 1);
     }
-    check_against_exact(trial_of(several_tiles, NW_SPARSE, 5));
+    check_against_exact(several_tiles, NW_SPARSE, 5);
 }
 
 static void latent_attention_matches_the_exact_block(void **state)
@@ -179,7 +180,8 @@ static void the_output_head_matches_the_exact_one(void **state)
     nw_outer_values outer = {.config = &test.config};
     for (int bias = 0; bias < 2; bias++) {
         outer.values[NW_FINAL_NORM + bias] = NW_NEW(&test.pool, float, test.config.hidden);
-        nw_tensor_widen_rows(&tensors[bias ? bias_of(&test, norm) : norm], 0, 1, outer.values[NW_FINAL_NORM + bias]);
+        nw_tensor_widen_rows(&tensors[bias ? bias_of(&test, norm) : norm], 0, 1,
+                             outer.values[NW_FINAL_NORM + bias]);
     }
     assert_ok(nw_read_for_head(&outer, SHORT, test.input, test.input));
     assert_ok(nw_project(workspace, &tensors[up], SHORT, test.input, logits));

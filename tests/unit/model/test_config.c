@@ -19,8 +19,9 @@ static nw_config parsed(const char *type, const char *keys)
     return config;
 }
 
-static int64_t block_parameters(nw_config config)
+static int64_t block_parameters(const char *type)
 {
+    nw_config config = parsed(type, "");
     nw_pool pool = {0};
     nw_block_shape shape;
     assert_ok(nw_block_describe(&config, 0, &pool, &shape));
@@ -62,13 +63,16 @@ static void a_block_describes_its_matrices_and_sites(void **state)
 static void defaults_give_the_known_models(void **state)
 {
     (void)state;
-    assert_int_equal(32 * block_parameters(parsed("llama", "")) + (2 * 32000 + 1) * 4096, 6738415616);
-    assert_int_equal(32 * block_parameters(parsed("mistral", "")) + (2 * 32000 + 1) * 4096, 7241732096);
-    assert_int_equal(12 * block_parameters(parsed("gpt2", "")) + (50257 + 1024 + 2) * 768, 124439808);
+    assert_int_equal(32 * block_parameters("llama") + (2 * 32000 + 1) * 4096, 6738415616);
+    assert_int_equal(32 * block_parameters("mistral") + (2 * 32000 + 1) * 4096, 7241732096);
+    assert_int_equal(12 * block_parameters("gpt2") + (50257 + 1024 + 2) * 768, 124439808);
     nw_config gpt2 = parsed("gpt2", "'intermediate_size': 7, 'hidden_size': 48");
     assert_true(gpt2.tied_head && gpt2.intermediate == 192 && gpt2.dtype == NW_BF16);
-    assert_int_equal(parsed("qwen3", "'hidden_size': 64").head_dim, 128);
-    assert_false(parsed("mistral", "'attention_bias': true").attention_bias);
+    nw_config config;
+    assert_ok(parse("qwen3", "'hidden_size': 64", &config));
+    assert_int_equal(config.head_dim, 128);
+    assert_ok(parse("mistral", "'attention_bias': true", &config));
+    assert_false(config.attention_bias);
 }
 
 static void windows_follow_each_family(void **state)
@@ -103,6 +107,11 @@ static void both_spellings_of_rope_agree(void **state)
         parsed("llama", "'rope_parameters': {'rope_type': 'linear', 'rope_theta': 5e5, 'factor': 4.0}");
     assert_memory_equal(&old, &new, sizeof old);
     assert_near(old.rope_frequencies[32], 0.25 / sqrt(5e5), 1e-10);
+}
+
+static void yarn_slows_only_the_low_frequencies(void **state)
+{
+    (void)state;
     nw_config yarn = parsed("qwen2", "'rope_scaling': {'type': 'yarn', 'factor': 4}");
     assert_near(yarn.rope_magnitude, 1 + 0.1 * log(4), 1e-7);
     assert_near(yarn.rope_frequencies[0], 1, 0);
@@ -176,6 +185,7 @@ int main(void)
         cmocka_unit_test(defaults_give_the_known_models),
         cmocka_unit_test(windows_follow_each_family),
         cmocka_unit_test(both_spellings_of_rope_agree),
+        cmocka_unit_test(yarn_slows_only_the_low_frequencies),
         cmocka_unit_test(refusals_name_the_cause),
         cmocka_unit_test(workspaces_are_modest),
         cmocka_unit_test(a_block_describes_its_matrices_and_sites),
