@@ -3,7 +3,6 @@
 #include <math.h>
 
 #include "export/gguf/architecture.h"
-#include "export/gguf/order.h"
 #include "method/compress.h"
 #include "store/huggingface/experts.h"
 
@@ -67,9 +66,7 @@ static void add_group(nw_search_space *space, int64_t block, int matrix, const n
         group.copies += nw_gguf_needs_head(&model->config);
     nw_settings listed[NW_MOST_CANDIDATES];
     const nw_settings base = choice_of(space, block, group.matrix)->settings;
-    const int64_t width =
-        base.method == NW_METHOD_GGUF ? nw_gguf_block_room(&model->config, slot) : slot->layout.columns;
-    int count = list_candidates(base, width, pinned, listed);
+    int count = list_candidates(base, slot->layout.columns, pinned, listed);
     if (block >= 0)
         count = merge_spared(&slot->layout, listed, count);
     group.settings = nw_pool_copy(&space->pool, listed, (size_t)count * sizeof *listed);

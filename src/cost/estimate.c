@@ -6,8 +6,8 @@
 #include "calibrate/calibrate.h"
 #include "method/compress.h"
 
-/* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare the total that they
- * give with a real run, and checks the outcome. The first two are in units of writing a byte
+/* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare their total with a real
+ * run. The first two are in units of writing a byte
  * to fresh memory: reading and checking a byte of the model, and zstd and the file for a byte of the store.
  */
 #define READ_COST_A_BYTE 3.0

@@ -1,4 +1,5 @@
-/* llama.cpp's block formats, byte for byte: each row is a run of blocks of the layout's type. */
+/* llama.cpp's block formats, byte for byte: each row is a run of blocks of the layout's type.
+ * Where llama.cpp takes the columns in another order, the tiled form has them in that order already. */
 #include "base/numbers.h"
 #include "encoding/blocks/types.h"
 #include "encoding/encoding.h"
@@ -84,5 +85,57 @@ const nw_encoding_row nw_gguf_encoding = {
     .arrays = list_arrays,
     .check = check,
     .widen = widen,
+    .describe = describe,
+};
+
+int64_t nw_column_at(const nw_layout *layout, int64_t place)
+{
+    if (layout->encoding != NW_TILED_GGUF)
+        return place;
+    const int64_t run = layout->tiling.run, ways = layout->tiling.ways;
+    return place / run % ways * (layout->columns / ways) + place / run / ways * run + place % run;
+}
+
+static int64_t place_of(const nw_layout *layout, int64_t column)
+{
+    const int64_t run = layout->tiling.run, ways = layout->tiling.ways, part = layout->columns / ways;
+    return (column % part / run * ways + column / part) * run + column % run;
+}
+
+void nw_widen_places(const nw_tensor *tensor, const nw_layout *layout, int64_t row, int64_t first,
+                     int64_t count, float *out)
+{
+    const int64_t run = layout->encoding == NW_TILED_GGUF ? layout->tiling.run : layout->columns;
+    for (int64_t at = 0, length; at < count; at += length) {
+        length = nw_min(count - at, run - (first + at) % run);
+        nw_encoding_of(&tensor->layout)
+            ->widen(tensor, row, nw_column_at(layout, first + at), length, out + at);
+    }
+}
+
+static bool is_possible_tiled(const nw_layout *layout)
+{
+    return is_possible(layout) && layout->columns % ((int64_t)layout->tiling.run * layout->tiling.ways) == 0;
+}
+
+static void widen_tiled(const nw_tensor *tensor, int64_t row, int64_t first, int64_t count, float *out)
+{
+    const int64_t run = tensor->layout.tiling.run;
+    for (int64_t at = 0, length; at < count; at += length) {
+        length = nw_min(count - at, run - (first + at) % run);
+        widen(tensor, row, place_of(&tensor->layout, first + at), length, out + at);
+    }
+}
+
+const nw_encoding_row nw_tiled_gguf_encoding = {
+    .name = "gguf_tiled",
+    .format_version = 3,
+    .keys = {{"type", NW_LAYOUT_FIELD(type), 0, NW_TYPES - 1, nw_gguf_type_names},
+             {"run", NW_LAYOUT_FIELD(tiling.run), 1, NW_MAX_WEIGHT_SIDE, NULL},
+             {"ways", NW_LAYOUT_FIELD(tiling.ways), 1, NW_MAX_WEIGHT_SIDE, NULL}},
+    .is_possible = is_possible_tiled,
+    .arrays = list_arrays,
+    .check = check,
+    .widen = widen_tiled,
     .describe = describe,
 };

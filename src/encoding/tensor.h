@@ -14,6 +14,7 @@ typedef enum {
     NW_MXFP4,
     NW_NVFP4,
     NW_AFFINE,
+    NW_TILED_GGUF,
     NW_ENCODINGS
 } nw_encoding;
 
@@ -23,6 +24,12 @@ enum {
     NW_MAX_INDEX_BITS = 16,       /* so at most 65536 centroids */
     NW_TENSOR_SLACK = 64,         /* readable bytes past the end of each array */
 };
+
+/* An order of columns. They come in runs, the runs are cut into `ways` equal parts, and a row takes one run
+ * from each part in turn. */
+typedef struct {
+    int32_t run, ways;
+} nw_tiling;
 
 /* All that describes a tensor but its arrays. Plain data. A vector has one row. */
 typedef struct {
@@ -40,6 +47,7 @@ typedef struct {
     int32_t bits;            /* int, affine: of a code */
     nw_dtype scale_type;     /* affine */
     int32_t has_zero_points; /* affine */
+    nw_tiling tiling;        /* gguf_tiled */
 } nw_layout;
 
 /* Owns its arrays. Bits are packed from the least significant up, and each row starts on a byte.
@@ -110,6 +118,18 @@ int64_t nw_mask_row_bytes(const nw_layout *layout);
 
 /* Sets row_starts from the mask. */
 void nw_tensor_count_rows(nw_tensor *tensor);
+
+static inline bool nw_has_gguf_type(const nw_layout *layout)
+{
+    return layout->encoding == NW_GGUF || layout->encoding == NW_TILED_GGUF;
+}
+
+/* The matrix's column that a stored row has in that place. */
+int64_t nw_column_at(const nw_layout *layout, int64_t place);
+
+/* The columns that `layout` has in places [first, first + count), of one row of `tensor`, into out[count]. */
+void nw_widen_places(const nw_tensor *tensor, const nw_layout *layout, int64_t row, int64_t first,
+                     int64_t count, float *out);
 
 /* For GGUF and for integer tensors alone. */
 

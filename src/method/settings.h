@@ -1,7 +1,7 @@
 /* How one matrix is to be compressed. Plain data. */
 #pragma once
 
-#include "encoding/blocks/types.h"
+#include "encoding/tensor.h"
 #include "method/vq/kmeans.h"
 
 /* NW_METHOD_DENSE leaves the matrix as it is. */
@@ -34,6 +34,7 @@ typedef struct {
     nw_schedule schedule;
     nw_sparsity sparsity;
     nw_gguf_type type; /* NW_NO_TYPE while it is left to a mix */
+    nw_tiling tiling;  /* the order in which a GGUF has the matrix's columns; zeroed for their own */
     int64_t group;
     bool refine;
 } nw_settings;

@@ -31,7 +31,7 @@ bool nw_is_pruned(nw_cluster *cluster, const nw_tensor *weights)
 
 bool nw_holds_zeros(const nw_layout *layout)
 {
-    if (layout->encoding != NW_GGUF && layout->encoding != NW_INTEGER)
+    if (!nw_has_gguf_type(layout) && layout->encoding != NW_INTEGER)
         return layout->encoding != NW_VQ;
     const nw_block_format format = nw_block_format_of(layout);
     return !format.levels && !format.grid && !format.most_min;

@@ -27,7 +27,7 @@ nw_status nw_warn_of_lost_zeros(const nw_recipe *recipe)
         for (int matrix = 0; matrix < nw_min(shape->matrix_count, nw_expert_slot(shape, 1)); matrix++) {
             const nw_slot *slot = &shape->slots[matrix];
             const nw_choice *choice = &recipe->blocks[shape->index][matrix];
-            const bool may_change_type = choice->is_free && choice->layout.encoding == NW_GGUF;
+            const bool may_change_type = choice->is_free && nw_has_gguf_type(&choice->layout);
             int64_t zeros = 0, weights = 0;
             if (slot->layout.encoding != NW_DENSE || (nw_holds_zeros(&choice->layout) && !may_change_type))
                 continue;

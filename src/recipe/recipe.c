@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "export/gguf/mix.h"
+#include "export/gguf/order.h"
 #include "method/allocate/candidates.h"
 #include "method/methods.h"
 
@@ -68,6 +69,7 @@ static nw_choice choice_for(const nw_recipe_options *options, const nw_config *c
     if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
         settings.type =
             options->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(options->mix, config, block, matrix);
+    settings.tiling = nw_gguf_tiling(config, matrix);
     return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_allocates(options)};
 }
 

@@ -86,7 +86,7 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
         fill_vq(&tensor, seed, spread);
         return tensor;
     }
-    if (layout.encoding == NW_GGUF) {
+    if (nw_has_gguf_type(&layout)) {
         fill_blocks(&tensor, seed, spread);
         return tensor;
     }

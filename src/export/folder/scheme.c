@@ -14,7 +14,7 @@ static nw_status check_matrix(const char *path, const nw_slot *matrix, const nw_
             "%s: tensor %s has the encoding %s, which a compressed-tensors checkpoint cannot hold; "
             "compress with --method int, or export %s",
             path, matrix->name, nw_encoding_name(layout->encoding),
-            layout->encoding == NW_GGUF ? "to a name that ends in .gguf" : "without --format");
+            nw_has_gguf_type(layout) ? "to a name that ends in .gguf" : "without --format");
     if (layout->encoding == NW_INTEGER && layout->transposed)
         return nw_fail(
             NW_BAD_INPUT,

@@ -34,7 +34,7 @@ static int file_type(const export_plan *plan)
     int most = 0;
     for (int64_t i = 0; i < plan->tensors.count; i++) {
         const nw_layout *layout = &plan->tensors.items[i].written;
-        const int type = layout->encoding == NW_GGUF    ? (int)layout->type
+        const int type = nw_has_gguf_type(layout)       ? (int)layout->type
                          : layout->encoding == NW_MXFP4 ? MXFP4
                                                         : NW_TYPES + (int)layout->dtype;
         if (!layout->is_vector && strncmp(plan->tensors.items[i].name.text, "blk.", 4) == 0)

@@ -2,7 +2,6 @@
 #include "export/gguf/mix.h"
 
 #include "base/numbers.h"
-#include "export/gguf/order.h"
 
 typedef enum { OTHER, V, Q, K, OUT, DOWN } role;
 
@@ -152,9 +151,6 @@ nw_gguf_type nw_mix_matrix_type(int mix, const nw_config *config, int64_t block,
     for (int rule = MOST_RULES - 1; own != OTHER && rule >= 0; rule--)
         if (mixes[mix].rules[rule].role == own && contains(mixes[mix].rules[rule].blocks, config, position))
             type = mixes[mix].rules[rule].type;
-    const int64_t room = nw_gguf_block_room(config, matrix);
-    if (room < matrix->layout.columns)
-        return nw_gguf_type_for_width(type, room);
     if (config->mixture.routed == 8)
         return beside_eight_experts(mix, own, contains(SPREAD, config, block), type);
     if (own == V && is_iq2(mix))

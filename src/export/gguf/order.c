@@ -10,6 +10,8 @@ static bool is_kind(const nw_slot *slot, const char *kind)
 /* We keep together the value heads that share a key head, and llama.cpp cycles through the key heads. */
 static nw_gguf_order order_of_value_heads(const nw_scan_shape *scan, const nw_slot *slot)
 {
+    if (scan->heads == scan->key_heads)
+        return (nw_gguf_order){0};
     nw_gguf_order order = {.run = scan->value_dim, .span = scan->heads, .ways = scan->key_heads};
     if (is_kind(slot, "attn_qkv") || is_kind(slot, "ssm_conv1d"))
         order.first = 2 * scan->key_heads * scan->key_dim;
@@ -31,8 +33,8 @@ nw_gguf_order nw_gguf_order_of(const nw_config *config, const nw_slot *slot)
                                              : (nw_gguf_order){0};
 }
 
-int64_t nw_gguf_block_room(const nw_config *config, const nw_slot *matrix)
+nw_tiling nw_gguf_tiling(const nw_config *config, const nw_slot *matrix)
 {
     const nw_gguf_order order = nw_gguf_order_of(config, matrix);
-    return order.of_columns ? order.run : matrix->layout.columns;
+    return order.of_columns ? (nw_tiling){(int32_t)order.run, (int32_t)order.ways} : (nw_tiling){0};
 }

@@ -19,6 +19,5 @@ static inline int64_t nw_gguf_origin(const nw_gguf_order *order, int64_t place)
     return place - within + within / order->ways + within % order->ways * (order->span / order->ways);
 }
 
-/* The width that the blocks of this matrix's type must divide. It is less than a row where columns move,
- * since only whole blocks can be moved without a second rounding. */
-int64_t nw_gguf_block_room(const nw_config *config, const nw_slot *matrix);
+/* The same for a matrix's columns; zeroed if they keep their order. */
+nw_tiling nw_gguf_tiling(const nw_config *config, const nw_slot *matrix);

@@ -116,7 +116,8 @@ static nw_status write_slices(transfer *work, nw_pool *pool, nw_durable *file)
     const nw_gguf_order order = nw_gguf_order_of(&work->model->config, slot);
     /* A span of longer runs may be most of the matrix, so those are read in the file's order. */
     const bool moves_runs = !order.of_columns && (order.run > 1 || order.first > 0);
-    work->order = moves_runs ? (nw_gguf_order){0} : order;
+    const bool is_in_order = work->tensor->written.encoding == NW_TILED_GGUF;
+    work->order = moves_runs || is_in_order ? (nw_gguf_order){0} : order;
     const int64_t together = order.of_columns ? 1 : nw_max(work->order.span, 1);
     const int64_t slice_rows = work->slice_rows =
         nw_min(rows, nw_round_up(nw_ceil_div(SLICE_WEIGHTS, columns), together));

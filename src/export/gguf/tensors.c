@@ -103,8 +103,7 @@ static nw_status add_latent(const nw_config *config, const nw_slot *slot, int64_
 
 static const char *type_name(const nw_layout *layout)
 {
-    return layout->encoding == NW_GGUF ? nw_gguf_type_names[layout->type]
-                                       : nw_encoding_name(layout->encoding);
+    return nw_has_gguf_type(layout) ? nw_gguf_type_names[layout->type] : nw_encoding_name(layout->encoding);
 }
 
 static nw_status check_stacked(const nw_slot *one, const nw_layout *its_layout, const nw_slot *other,
@@ -134,16 +133,16 @@ static nw_status stack(const nw_export_subject *subject, const nw_block_shape *s
 
 static nw_status check_order(const nw_config *config, const nw_slot *matrix, const nw_layout *stored)
 {
-    const int64_t room = nw_gguf_block_room(config, matrix);
-    if (stored->encoding != NW_GGUF || room % nw_gguf_types[stored->type].format.block == 0)
+    const nw_tiling wanted = nw_gguf_tiling(config, matrix);
+    if (stored->encoding == NW_TILED_GGUF
+            ? stored->tiling.run == wanted.run && stored->tiling.ways == wanted.ways
+            : stored->encoding != NW_GGUF || wanted.run % nw_gguf_types[stored->type].format.block == 0)
         return NW_OK;
     return nw_fail(
         NW_BAD_INPUT,
-        "%s is %s, but llama.cpp takes its columns in another order, in runs of %lld that those blocks do "
-        "not "
-        "divide; use --mix, or give *.linear_attn.out_proj.weight the type %s in the job's matrices",
-        matrix->name, type_name(stored), (long long)room,
-        nw_gguf_type_names[nw_gguf_type_for_width(stored->type, room)]);
+        "the blocks of %s do not have its columns in the order that llama.cpp takes for this config; "
+        "compress the model again",
+        matrix->name);
 }
 
 /* llama.cpp takes Mamba's rates and skips with a row for each head, and its norm with one for each group. */

@@ -34,7 +34,7 @@ typedef struct {
 /* Whether a GGUF holds the rows of such a matrix as they are. */
 static inline bool nw_has_gguf_blocks(const nw_layout *layout)
 {
-    return layout->encoding == NW_GGUF || layout->encoding == NW_MXFP4;
+    return nw_has_gguf_type(layout) || layout->encoding == NW_MXFP4;
 }
 
 /* In the order of the file. `dtype` is an nw_dtype for the matrices that have no blocks, or -1 for each one's

@@ -9,7 +9,7 @@
 
 nw_block_format nw_block_format_of(const nw_layout *layout)
 {
-    if (layout->encoding == NW_GGUF)
+    if (nw_has_gguf_type(layout))
         return nw_gguf_types[layout->type].format;
     return (nw_block_format){.block = layout->group,
                              .group = layout->group,
@@ -81,7 +81,7 @@ static void weigh_columns(const rounding_rows *work)
     }
     const double least = (least_share + work->problem->even_share) * (live > 0 ? exp(log_total / live) : 1);
     for (int64_t j = 0; j < columns; j++)
-        work->importances[j] = squares[j] + least;
+        work->importances[j] = squares[nw_column_at(&work->result->layout, j)] + least;
     for (int64_t first = 0; first < columns; first += work->format.block)
         nw_block_weights(work->format.block, work->importances + first, work->weights + first);
 }
@@ -110,12 +110,21 @@ static void round_rows(const rounding_rows *work, int64_t first_row, int64_t cou
     }
 }
 
+static void widen_in_stored_order(const rounding_rows *work, int64_t row, float *out)
+{
+    const nw_layout *layout = &work->result->layout;
+    if (layout->encoding == NW_TILED_GGUF)
+        nw_widen_places(work->problem->weights, layout, row, 0, layout->columns, out);
+    else
+        nw_widen_row(work->problem->weights, row, out);
+}
+
 static void round_band(void *context, nw_range band, float *scratch)
 {
     const rounding_rows *work = context;
     const int64_t columns = work->result->layout.columns, first_row = work->own.first + band.first;
     for (int64_t row = 0; row < band.count; row++) {
-        nw_widen_row(work->problem->weights, first_row + row, scratch + row * columns);
+        widen_in_stored_order(work, first_row + row, scratch + row * columns);
         work->peaks[band.first + row] = nw_largest_magnitude(columns, scratch + row * columns);
         if (nw_is_f16_type(&work->result->layout))
             nw_put_f16_row(work->result, first_row + row, scratch + row * columns);
@@ -186,6 +195,11 @@ static nw_status check_gguf(const nw_settings *settings)
 static void lay_out_gguf(const nw_settings *settings, nw_layout *layout)
 {
     layout->type = nw_gguf_type_for_width(settings->type, layout->columns);
+    /* An export can move whole blocks, but no less without rounding a second time. */
+    if (settings->tiling.run % nw_gguf_types[layout->type].format.block != 0) {
+        layout->encoding = NW_TILED_GGUF;
+        layout->tiling = settings->tiling;
+    }
 }
 
 static nw_status check_integer(const nw_settings *settings)

@@ -17,7 +17,7 @@ enum { GRID_RUN = 8, LEVELS = 3 };
 /* A column, with the importance and the number of its block, its group and its run. */
 typedef struct {
     double importances[LEVELS];
-    int64_t parts[LEVELS], column;
+    int64_t parts[LEVELS], place;
 } ranked_column;
 
 /* Arrays are in the order of the factor, which is visited from its end. */
@@ -28,7 +28,8 @@ typedef struct {
     nw_triangle factor;
     nw_feedback feedback;
     ranked_column *ranked;
-    int64_t *order;        /* [columns]: the stored column */
+    int64_t *order;        /* [columns]: the matrix's column */
+    int64_t *places;       /* [columns]: where a stored row has that column */
     float *scales, *ridge; /* [columns], for nw_cholesky */
     float *weights;        /* [columns] */
     float *shares;         /* [blocks, block, block]: each block's feedback within itself */
@@ -51,6 +52,7 @@ static void set_up(blocks_refining *work, const nw_layout *layout, int64_t own_r
                                    .residuals = NW_NEW(pool, float, own_rows *columns)};
     work->ranked = NW_NEW(pool, ranked_column, columns);
     work->order = NW_NEW(pool, int64_t, columns);
+    work->places = NW_NEW(pool, int64_t, columns);
     work->scales = NW_NEW(pool, float, columns);
     work->ridge = NW_NEW(pool, float, columns);
     work->weights = NW_NEW(pool, float, columns);
@@ -71,30 +73,34 @@ static int by_nested_importance(const void *first, const void *second)
         if (a->parts[level] != b->parts[level])
             return a->parts[level] < b->parts[level] ? -1 : 1;
     }
-    return a->column < b->column ? -1 : 1;
+    return a->place < b->place ? -1 : 1;
 }
 
 static void order_columns(const blocks_refining *work)
 {
     const int64_t columns = work->factor.size;
     const int64_t widths[LEVELS] = {work->format.block, work->format.group, run_length(&work->format)};
+    const nw_layout *layout = &work->result->layout;
     const float *sizes = work->refining->sizes;
     float largest = 0;
     for (int level = 0; level < LEVELS; level++)
         for (int64_t first = 0; first < columns; first += widths[level]) {
             double importance = 0;
-            for (int64_t j = first; j < first + widths[level]; j++)
-                importance += (double)sizes[j] * sizes[j];
+            for (int64_t j = first; j < first + widths[level]; j++) {
+                const float size = sizes[nw_column_at(layout, j)];
+                importance += (double)size * size;
+            }
             for (int64_t j = first; j < first + widths[level]; j++) {
                 work->ranked[j].importances[level] = importance;
                 work->ranked[j].parts[level] = first;
-                work->ranked[j].column = j;
+                work->ranked[j].place = j;
                 largest = fmaxf(largest, sizes[j]);
             }
         }
     qsort(work->ranked, (size_t)columns, sizeof *work->ranked, by_nested_importance);
     for (int64_t at = 0; at < columns; at++) {
-        work->order[at] = work->ranked[at].column;
+        work->places[at] = work->ranked[at].place;
+        work->order[at] = nw_column_at(layout, work->places[at]);
         work->scales[at] = 1 / largest;
         work->ridge[at] = fmaxf(powf(sizes[work->order[at]] / largest, 2), 1e-20F);
     }
@@ -132,18 +138,18 @@ static void load_target(void *context, nw_range band, nw_range columns, float *o
 }
 
 /* From the factor's order to the stored one. */
-static void put_block(const blocks_refining *work, int64_t row, const int64_t *order,
+static void put_block(const blocks_refining *work, int64_t row, const int64_t *places,
                       const nw_block_scales *scales, const int8_t *codes)
 {
     const int block = work->format.block, group = work->format.group;
-    const int64_t first = order[0] / block * block;
+    const int64_t first = places[0] / block * block;
     nw_block_scales stored = *scales;
     int8_t stored_codes[NW_MAX_BLOCK];
     for (int j = 0; j < block; j++)
-        stored_codes[order[j] - first] = codes[j];
+        stored_codes[places[j] - first] = codes[j];
     for (int g = 0, j = 0; j < block; g++, j += group) {
-        stored.steps[(order[j] - first) / group] = scales->steps[g];
-        stored.mins[(order[j] - first) / group] = scales->mins[g];
+        stored.steps[(places[j] - first) / group] = scales->steps[g];
+        stored.mins[(places[j] - first) / group] = scales->mins[g];
     }
     nw_put_block(work->result, row, first, &stored, stored_codes);
 }
@@ -152,14 +158,14 @@ static void put_block(const blocks_refining *work, int64_t row, const int64_t *o
 static void find_kept(const blocks_refining *work, const nw_feedback_group *block, float *kept)
 {
     const nw_tensor *weights = work->refining->problem->weights;
-    const int64_t width = block->columns.count, *order = work->order + block->columns.first,
-                  first = order[0] / width * width;
+    const int64_t width = block->columns.count, *places = work->places + block->columns.first,
+                  first = places[0] / width * width;
     float *stored = kept + block->band.count * width;
     for (int64_t row = 0; row < block->band.count; row++) {
-        nw_encoding_of(&weights->layout)
-            ->widen(weights, work->refining->own.first + block->band.first + row, first, width, stored);
+        nw_widen_places(weights, &work->result->layout, work->refining->own.first + block->band.first + row,
+                        first, width, stored);
         for (int64_t j = 0; j < width; j++)
-            kept[row * width + j] = stored[order[j] - first] != 0;
+            kept[row * width + j] = stored[places[j] - first] != 0;
     }
 }
 
@@ -184,7 +190,7 @@ static void round_block(void *context, const nw_feedback_group *block)
         rounding.kept = work->refining->keeps_zeros ? kept + top * width : NULL;
         nw_round_blocks(&rounding, count, values + top * width, width, scales, codes);
         for (int64_t row = 0; row < count; row++)
-            put_block(work, work->refining->own.first + block->band.first + top + row, work->order + first,
+            put_block(work, work->refining->own.first + block->band.first + top + row, work->places + first,
                       &scales[row], codes + row * width);
     }
     for (int64_t row = 0; row < rows; row++)

@@ -74,6 +74,8 @@ class Blocks:
     blocks: Bytes  # [rows, bytes of a row], as in a GGUF file
     type: str  # such as "Q4_K"
     transposed: bool
+    run: int = 1  # A row takes this many columns from each of `ways` equal parts in turn.
+    ways: int = 1
 
     @property
     def columns(self) -> int:
@@ -86,7 +88,8 @@ class Blocks:
         step = max(PANEL_WEIGHTS // self.columns, 1)
         for first in range(0, len(weights), step):
             panel = block.decode(self.blocks[first : first + step].reshape(-1, block.size))
-            weights[first : first + step] = panel.reshape(-1, self.columns)
+            tiles = panel.reshape(-1, self.columns // (self.ways * self.run), self.ways, self.run)
+            weights[first : first + step] = tiles.swapaxes(1, 2).reshape(-1, self.columns)
         return weights
 
 

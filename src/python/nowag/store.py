@@ -101,9 +101,9 @@ def read_quantized(record: Record, part: Part, transposed: bool) -> Quantized:
 
 def read_blocks(record: Record, part: Part, transposed: bool) -> Blocks:
     (rows, columns), block = record["shape"], BLOCK_TYPES[record["type"]]
-    return Blocks(
-        part("blocks", "U8", rows, columns // block.weights * block.size), record["type"], transposed
-    )
+    blocks = part("blocks", "U8", rows, columns // block.weights * block.size)
+    tiling = (record["run"], record["ways"]) if record["encoding"] == "gguf_tiled" else (1, 1)
+    return Blocks(blocks, record["type"], transposed, *tiling)
 
 
 def read_integers(record: Record, part: Part, transposed: bool) -> Integers:
@@ -148,6 +148,7 @@ READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
     "sparse": read_sparse,
     "vq": read_quantized,
     "gguf": read_blocks,
+    "gguf_tiled": read_blocks,
     "int": read_integers,
     "fp8": read_fp8,
     "mxfp4": read_mxfp4,
@@ -161,9 +162,13 @@ def fault_of_record(record: Record) -> str | None:
     encoding, columns = record["encoding"], record["shape"][-1] if record["shape"] else 0
     if encoding not in READERS:
         return f"has the encoding {encoding!r}, and is no weight"
-    if encoding == "gguf" and record.get("type") not in BLOCK_TYPES:
+    if encoding.startswith("gguf") and record.get("type") not in BLOCK_TYPES:
         return f"has the unknown type {record.get('type')!r}"
-    if encoding == "gguf" and columns % BLOCK_TYPES[record["type"]].weights:
+    if encoding.startswith("gguf") and columns % BLOCK_TYPES[record["type"]].weights:
+        return "has an impossible layout"
+    if encoding == "gguf_tiled" and (
+        min(record["run"], record["ways"]) < 1 or columns % (record["run"] * record["ways"])
+    ):
         return "has an impossible layout"
     if encoding == "int" and (
         record["bits"] not in (4, 8) or record["group"] < 1 or columns % record["group"]

@@ -159,18 +159,21 @@ def with_heads_four_times_as_wide(tensors):
     return tensors
 
 
-def test_deltanets_output_takes_blocks_that_move_with_its_heads(nowag, llama_cpp, shared, stories, tmp_path):
+@pytest.mark.parametrize("refine", [[], ["--refine"]])
+def test_deltanets_output_is_rounded_in_llama_cpps_order(nowag, llama_cpp, shared, stories, tmp_path, refine):
     widths = {"linear_key_head_dim": 64, "linear_value_head_dim": 64}
     model = families.changed(shared, "qwen3-5-moe", tmp_path / "model", **widths)
     rewrite_tensors(model, with_heads_four_times_as_wide)
     store, path, calibration = tmp_path / "store", tmp_path / "m.gguf", ["--calib", stories, *CALIBRATION]
-    process = nowag("compress", model, store, "--type=Q4_K", *calibration, status=2)
-    assert "out_proj.weight the type Q5_0" in process.stderr
-    assert not store.exists()
-    nowag("compress", model, store, "--mix=Q4_K_M", *calibration)
+    nowag("compress", model, store, "--type=Q4_K", *refine, *calibration)
     nowag("export", store, path)
-    assert gguf_files.types(path)["blk.0.ssm_out.weight"] == "Q5_0"
-    assert nowag.json("plan", model, "--mix=Q4_K_M", *calibration)["gguf_bytes"] == path.stat().st_size
+    assert gguf_files.types(path)["blk.0.ssm_out.weight"] == "Q4_K"
+    assert nowag.json("plan", model, "--type=Q4_K", *calibration)["gguf_bytes"] == path.stat().st_size
+    nowag("import", model, tmp_path / "dense")
+    both = [stores.package.Store(folder) for folder in (store, tmp_path / "dense")]
+    name = next(name for name in both[0].tensors if name.endswith("layers.0.linear_attn.out_proj.weight"))
+    rounded, exact = (each.read(name) for each in both)
+    assert np.linalg.norm(rounded - exact) < 0.3 * np.linalg.norm(exact)
     llama_cpp("quantize", "--allow-requantize", path, tmp_path / "wide.gguf", "F32", 1)
     ours = second_half_perplexity(nowag, store, stories, 256)
     assert llama_cpp.perplexity(tmp_path / "wide.gguf", stories, 256) == pytest.approx(ours, rel=1e-3)

@@ -19,6 +19,7 @@ static const nw_layout samples[] = {
     {.encoding = NW_GGUF, .rows = ROWS, .columns = COLUMNS, .type = NW_TYPE_F16},
     {.encoding = NW_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1},
     {.encoding = NW_GGUF, .rows = ROWS, .columns = WIDEST, .type = NW_TYPE_IQ2_XS},
+    {.encoding = NW_TILED_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1, .tiling = {16, 2}},
     {.encoding = NW_FP8, .rows = ROWS, .columns = COLUMNS, .group = 32},
     {.encoding = NW_BLOCK_FP8, .rows = ROWS, .columns = COLUMNS, .group = 128},
     {.encoding = NW_MXFP4, .rows = ROWS, .columns = 96},
