@@ -52,8 +52,9 @@ int64_t nw_measure_tables_bytes(const nw_model *model, const nw_extent *extent)
 {
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(&model->config, extent, &(table_work){0}, &pool);
-    return pool.bytes + nw_outer_values_bytes(model) + nw_max(nw_fisher_bytes(model->config.hidden, extent->length),
-                               nw_trials_bytes(&model->outer[NW_HEAD].layout, extent->threads));
+    return pool.bytes + nw_outer_values_bytes(model) +
+           nw_max(nw_fisher_bytes(model->config.hidden, extent->length),
+                  nw_trials_bytes(&model->outer[NW_HEAD].layout, extent->threads));
 }
 
 static nw_fisher fisher_of(const table_work *work, int64_t window)
@@ -162,7 +163,8 @@ static nw_status observe_embedding(table_work *work, int64_t window,
         for (int64_t j = 0; j < fisher.width; j++) {
             double slope = 0;
             for (int64_t at = j; at < nw_residual_width(sweep->config); at += fisher.width)
-                slope += (double)work->gradient[token * sweep->config->state_width + at] * sweep->config->embedding_multiplier;
+                slope += (double)work->gradient[token * sweep->config->state_width + at] *
+                         sweep->config->embedding_multiplier;
             fisher.squares[j] = 1;
             fisher.columns[j] += slope * slope;
             share->weight += slope * slope;

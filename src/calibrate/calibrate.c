@@ -151,11 +151,11 @@ struct site_work {
     int index;                  /* among the block's sites */
     const nw_site *site;
     nw_statistics *statistics;
-    float *inputs;             /* [length, width]: x' of a followed window, or x of another */
-    float *wanted;             /* [length, nw_wanted_width]: z, which the regression should give from x' */
-    double *dense_sizes;       /* [length]: of the dense stream before the sublayer */
-    float *drift;              /* room for nw_keep_drift */
-    float *bias;               /* [hidden]: of the site's matrix, if it feeds the stream */
+    float *inputs;         /* [length, width]: x' of a followed window, or x of another */
+    float *wanted;         /* [length, nw_wanted_width]: z, which the regression should give from x' */
+    double *dense_sizes;   /* [length]: of the dense stream before the sublayer */
+    float *drift;          /* room for nw_keep_drift */
+    float *bias;           /* [hidden]: of the site's matrix, if it feeds the stream */
     nw_outer_values outer; /* at the head */
 };
 
@@ -219,7 +219,8 @@ static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, co
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < (followed ? length : 0); token++)
-        work->dense_sizes[token] = nw_root_mean_square(nw_row_at(before, token), nw_residual_width(config), 0);
+        work->dense_sizes[token] =
+            nw_root_mean_square(nw_row_at(before, token), nw_residual_width(config), 0);
     NW_TRY(followed ? follow_to_site(sweep, round, work) : NW_OK);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
@@ -242,8 +243,7 @@ static nw_status read_for_head(const nw_sweep *sweep, const nw_round *round, con
 {
     const int64_t length = sweep->extent.length, floats = length * sweep->config->hidden;
     NW_TRY(nw_round_get(sweep, round, stream, round->input));
-    NW_TRY(nw_cluster_agree(
-        round->team, nw_read_for_head(&work->outer, length, round->input, normed)));
+    NW_TRY(nw_cluster_agree(round->team, nw_read_for_head(&work->outer, length, round->input, normed)));
     if (!nw_all_finite(NW_F32, normed, floats))
         return nw_fail(NW_BAD_INPUT,
                        "tensor %s: its input is not finite in window %lld; check the model's weights",

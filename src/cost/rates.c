@@ -94,18 +94,21 @@ static nw_status forward_once(trial *work)
 
 /* A plain block that stands in for the model's, cut down to a width that still fills the caches. It has few
  * enough experts that each has many tokens, as in a job. */
-static nw_status measure_forward(trial *work, const nw_config *model, int64_t length, double seconds, double *flops)
+static nw_status measure_forward(trial *work, const nw_config *model, int64_t length, double seconds,
+                                 double *flops)
 {
     enum { WIDEST = 1024, LONGEST = 1024 };
     const nw_mixture *mixture = &model->mixture;
     const long long head_dim = nw_round_up(model->head_dim, 2), experts = nw_min(mixture->chosen, 2);
     char json[512];
     (void)snprintf(json, sizeof json,
-                   "{\"model_type\": \"%s\", \"num_hidden_layers\": 1, \"hidden_size\": %lld, \"intermediate_size\": %lld, "
+                   "{\"model_type\": \"%s\", \"num_hidden_layers\": 1, \"hidden_size\": %lld, "
+                   "\"intermediate_size\": %lld, "
                    "\"head_dim\": %lld, \"num_attention_heads\": %lld, \"num_key_value_heads\": null, "
                    "\"num_local_experts\": %lld, \"num_experts_per_tok\": %lld}",
                    experts ? "mixtral" : "llama", (long long)nw_min(model->hidden, 2 * (int64_t)WIDEST),
-                   (long long)(experts ? nw_min(mixture->width, 2 * (int64_t)WIDEST) : nw_min(model->intermediate, 3 * (int64_t)WIDEST)),
+                   (long long)(experts ? nw_min(mixture->width, 2 * (int64_t)WIDEST)
+                                       : nw_min(model->intermediate, 3 * (int64_t)WIDEST)),
                    head_dim, (long long)nw_min(model->heads, nw_max(1, WIDEST / head_dim)), experts, experts);
     nw_config config;
     NW_TRY(nw_config_parse(json, (int64_t)strlen(json), "the trial block", &config));

@@ -47,7 +47,8 @@ void nw_activate_panels(const nw_config *config, int64_t tokens, int64_t width, 
 }
 
 /* These two take one feature of a panel, and add to along[NW_PANEL]. */
-static void gated_backward(const nw_config *config, const float *gradient, float *gate, float *up, float *along)
+static void gated_backward(const nw_config *config, const float *gradient, float *gate, float *up,
+                           float *along)
 {
     float used_gate[NW_PANEL], used_up[NW_PANEL], through_gate[NW_PANEL], through_up[NW_PANEL];
     clamp(config, NW_PANEL, gate, up, used_gate, used_up);
@@ -80,7 +81,8 @@ void nw_activate_panels_backward(const nw_config *config, int64_t tokens, int64_
         for (int64_t feature = 0; feature < width; feature++) {
             float *first = nw_panel_at(products, panel, feature);
             if (config->gated)
-                gated_backward(config, nw_panel_at(gradient, panel, feature), first, first + width * NW_PANEL, sums);
+                gated_backward(config, nw_panel_at(gradient, panel, feature), first, first + width * NW_PANEL,
+                               sums);
             else
                 ungated_backward(config, nw_panel_at(gradient, panel, feature), first, sums);
         }
@@ -89,16 +91,17 @@ void nw_activate_panels_backward(const nw_config *config, int64_t tokens, int64_
     }
 }
 
-void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors, nw_panels result)
+void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates,
+                    nw_panels factors, nw_panels result)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-        nw_activate(activation, width * NW_PANEL, nw_panel_at(gates, panel, 0), factors.data ? nw_panel_at(factors, panel, 0) : NULL,
-                    nw_panel_at(result, panel, 0));
+        nw_activate(activation, width * NW_PANEL, nw_panel_at(gates, panel, 0),
+                    factors.data ? nw_panel_at(factors, panel, 0) : NULL, nw_panel_at(result, panel, 0));
 }
 
-void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors,
-                             nw_panels gradient, nw_panels gate_gradient)
+void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates,
+                             nw_panels factors, nw_panels gradient, nw_panels gate_gradient)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++) {

@@ -23,9 +23,10 @@ void nw_activate_panels_backward(const nw_config *config, int64_t tokens, int64_
 
 /* Any activation, on all threads: result = activation(gates) * factors, where `factors` may have no data. The
  * result may replace either. */
-void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors, nw_panels result);
+void nw_gate_panels(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates,
+                    nw_panels factors, nw_panels result);
 
 /* From the result's gradient, sets that of the gates, and turns it into that of the factors. Without factors,
  * the two gradients may be one array. */
-void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates, nw_panels factors,
-                             nw_panels gradient, nw_panels gate_gradient);
+void nw_gate_panels_backward(nw_activation activation, int64_t tokens, int64_t width, nw_panels gates,
+                             nw_panels factors, nw_panels gradient, nw_panels gate_gradient);

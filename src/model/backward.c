@@ -56,13 +56,14 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
     const nw_backward *wanted = visit->backward;
     nw_cluster *team = visit->workspace->team;
     if (wanted->observe)
-        NW_TRY(
-            nw_cluster_agree(team, nw_cluster_rank(team) == 0
-                                       ? wanted->observe(wanted->context, site, visit->tokens, input, gradient)
-                                       : NW_OK));
+        NW_TRY(nw_cluster_agree(team,
+                                nw_cluster_rank(team) == 0
+                                    ? wanted->observe(wanted->context, site, visit->tokens, input, gradient)
+                                    : NW_OK));
     for (int layer = 0; layer < read->matrices; layer++) {
         gradients[layer] = gradient;
-        NW_TRY(wanted->receive ? deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient) : NW_OK);
+        NW_TRY(wanted->receive ? deliver_layer_gradients(visit, read->first_matrix + layer, input, gradient)
+                               : NW_OK);
         gradient = nw_panels_from(gradient, matrices[layer].layout.rows);
     }
     nw_status status = NW_OK;
@@ -109,7 +110,8 @@ void nw_deliver_norm_gradients(const nw_visit *visit, int role)
 
 static nw_token_tape tape_of_token(const nw_visit *visit, int64_t token, float *norm_gradient)
 {
-    return (nw_token_tape){nw_row_at(visit->state, token), nw_row_at(visit->workspace->rooms, token), nw_row_at(visit->state_gradient, token),
+    return (nw_token_tape){nw_row_at(visit->state, token), nw_row_at(visit->workspace->rooms, token),
+                           nw_row_at(visit->state_gradient, token),
                            nw_row_at(visit->workspace->room_gradients, token), norm_gradient};
 }
 
@@ -120,7 +122,8 @@ static void output_backward(const nw_visit *visit, const float *results)
     const int64_t width = workspace->config.hidden;
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
-        float *rows = nw_scratch_mine(&workspace->scratch), *share = nw_norm_gradient_share(workspace, panel, width);
+        float *rows = nw_scratch_mine(&workspace->scratch),
+              *share = nw_norm_gradient_share(workspace, panel, width);
         const int64_t count = nw_panel_tokens(visit->tokens, panel);
         for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
             nw_sublayer_output_backward(&visit->parameters, tape_of_token(visit, token, share),
@@ -137,21 +140,28 @@ static nw_status input_backward(const nw_visit *visit)
     const int64_t width = workspace->config.hidden;
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
-        float *rows = nw_scratch_mine(&workspace->scratch), *share = nw_norm_gradient_share(workspace, panel, width);
+        float *rows = nw_scratch_mine(&workspace->scratch),
+              *share = nw_norm_gradient_share(workspace, panel, width);
         const int64_t count = nw_panel_tokens(visit->tokens, panel);
         nw_panel_to_rows(count, width, nw_panel_at(workspace->stream, panel, 0), rows);
         for (int64_t i = 0; i < count; i++)
-            nw_sublayer_input_backward(&visit->parameters, tape_of_token(visit, panel * NW_PANEL + i, share), rows + i * width, rows + NW_PANEL * width);
+            nw_sublayer_input_backward(&visit->parameters, tape_of_token(visit, panel * NW_PANEL + i, share),
+                                       rows + i * width, rows + NW_PANEL * width);
     }
     nw_deliver_norm_gradients(visit, NW_ROLE_NORM);
-    return nw_cluster_agree(workspace->team, nw_weigh_streams_backward(&visit->parameters, visit->tokens, visit->state, workspace->rooms,
-                                                                      workspace->room_gradients, visit->state_gradient));
+    return nw_cluster_agree(workspace->team,
+                            nw_weigh_streams_backward(&visit->parameters, visit->tokens, visit->state,
+                                                      workspace->rooms, workspace->room_gradients,
+                                                      visit->state_gradient));
 }
 
-/* Puts back what a later sublayer has overwritten, or works out what experts that the block does not hold give. */
+/* Puts back what a later sublayer has overwritten, or works out what experts that the block does not hold
+ * give. */
 static nw_status forward_again(nw_visit visit, float *result)
 {
-    visit.pass = &(nw_pass){.tokens = visit.tokens, .from = visit.sublayer->first_site, .to = result ? -1 : visit.sublayer->last_site};
+    visit.pass = &(nw_pass){.tokens = visit.tokens,
+                            .from = visit.sublayer->first_site,
+                            .to = result ? -1 : visit.sublayer->last_site};
     NW_TRY(nw_read_stream(&visit));
     NW_TRY(visit.sublayer->kind->forward(&visit));
     if (result)
@@ -180,14 +190,19 @@ static nw_status sublayer_backward(const nw_visit *visit, bool is_last, float *r
     return input_backward(visit);
 }
 
-nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted, float *gradient)
+nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted,
+                           float *gradient)
 {
     const float *input = tape->input;
     const int64_t width = tape->config.state_width;
     if (!input)
         return nw_fail(NW_FAILED, "a backward pass needs a forward pass of its own");
     tape->input = NULL;
-    nw_visit visit = {.workspace = tape, .block = block, .tokens = tape->tokens, .backward = wanted, .state_gradient = {gradient, width}};
+    nw_visit visit = {.workspace = tape,
+                      .block = block,
+                      .tokens = tape->tokens,
+                      .backward = wanted,
+                      .state_gradient = {gradient, width}};
     for (int last = block->shape->sublayer_count - 1, at = last; at >= 0; at--) {
         nw_visit_sublayer(&visit, at);
         visit.state = (nw_rows){at > 0 ? tape->middles[at - 1] : (float *)input, width};

@@ -1,5 +1,5 @@
-/* The gradient of a loss with respect to one block's tensors and its input. Threads, bits and stops are as for
- * nw_block_forward. */
+/* The gradient of a loss with respect to one block's tensors and its input. Threads, bits and stops are as
+ * for nw_block_forward. */
 #pragma once
 
 #include "kernels/dense/panels.h"
@@ -12,8 +12,8 @@ nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int thread
 /* input and output are [tokens, state_width]. `input` must last until the backward pass. */
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output);
 
-/* What a backward pass gives besides the input's gradient. Each function may be NULL. The first two are called
- * outside any parallel region; in a team, on its first rank alone. */
+/* What a backward pass gives besides the input's gradient. Each function may be NULL. The first two are
+ * called outside any parallel region; in a team, on its first rank alone. */
 typedef struct {
     /* Receives gradient[count, columns] for some rows of the tensor in `slot`, with respect to its widened
      * weights: once for each row, in rising order, in fixed panels. Routers and other parameters get none.
@@ -21,8 +21,8 @@ typedef struct {
     void (*receive)(void *context, int slot, int64_t first_row, int64_t count, const float *gradient);
     /* Sees a site's input, and the gradient of its matrices' outputs, one's features after another's. */
     nw_status (*observe)(void *context, int site, int64_t tokens, nw_panels input, nw_panels gradient);
-    /* For a block that does not hold its experts: puts one's matrices into the block, for each in turn, and that
-     * nw_turns_of_experts times, until something fails. */
+    /* For a block that does not hold its experts: puts one's matrices into the block, for each in turn, and
+     * that nw_turns_of_experts times, until something fails. */
     nw_status (*fetch_expert)(void *context, int expert);
     void *context;
 } nw_backward;
@@ -31,4 +31,5 @@ int nw_turns_of_experts(const nw_config *config);
 
 /* Replaces gradient[tokens, state_width], of the block's output, by that of its input. It uses up what the
  * forward pass left. */
-nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted, float *gradient);
+nw_status nw_tape_backward(nw_workspace *tape, const nw_block *block, const nw_backward *wanted,
+                           float *gradient);

@@ -47,7 +47,12 @@ static const nw_entry *find_under(const nw_model *model, const char *prefix, con
 /* By the name with the family's prefix, or else without it, or else under one that a multimodal model has. */
 static const nw_entry *find(const nw_model *model, const char *name)
 {
-    static const char *const others[] = {"language_model.model.", "model.language_model.", "model.language_model.model.", "language_model.", "model.", NULL};
+    static const char *const others[] = {"language_model.model.",
+                                         "model.language_model.",
+                                         "model.language_model.model.",
+                                         "language_model.",
+                                         "model.",
+                                         NULL};
     const nw_tensor_names *names = names_of(model);
     if (strncmp(name, names->prefix, strlen(names->prefix)) == 0)
         name += strlen(names->prefix);
@@ -251,7 +256,9 @@ static nw_status bind_outers(nw_model *model)
                            "table, set tie_word_embeddings to true in config.json",
                            nw_source_path(model->source), head_name);
         if (outer[which].layout.rows)
-            NW_TRY(bind(model, &outer[which], (which == NW_EMBEDDING || which == NW_HEAD) && may_be_packed_table(model, &outer[which])));
+            NW_TRY(bind(model, &outer[which],
+                        (which == NW_EMBEDDING || which == NW_HEAD) &&
+                            may_be_packed_table(model, &outer[which])));
     }
     for (nw_slot *part = model->lookups; part < model->lookups + model->lookup_count; part++)
         NW_TRY(bind(model, part, may_be_packed_table(model, part)));

@@ -25,13 +25,15 @@ nw_status nw_read_stream(const nw_visit *visit)
     if (visit->sublayer->kind->joins_streams)
         return NW_OK;
     if (workspace->rooms.stride)
-        NW_TRY(nw_cluster_agree(workspace->team, nw_weigh_streams(&visit->parameters, visit->tokens, visit->state, workspace->rooms)));
+        NW_TRY(nw_cluster_agree(workspace->team, nw_weigh_streams(&visit->parameters, visit->tokens,
+                                                                  visit->state, workspace->rooms)));
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&workspace->scratch))
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++) {
         float *rows = nw_scratch_mine(&workspace->scratch);
         const int64_t count = nw_panel_tokens(visit->tokens, panel);
         for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
-            nw_sublayer_input(&visit->parameters, nw_row_at(visit->state, token), nw_row_at(workspace->rooms, token), rows + i * width);
+            nw_sublayer_input(&visit->parameters, nw_row_at(visit->state, token),
+                              nw_row_at(workspace->rooms, token), rows + i * width);
         nw_panel_from_rows(count, width, rows, nw_panel_at(workspace->stream, panel, 0));
     }
     return NW_OK;
@@ -42,7 +44,8 @@ void nw_visit_sublayer(nw_visit *visit, int index)
     nw_workspace *workspace = visit->workspace;
     visit->sublayer = &visit->block->shape->sublayers[index];
     visit->buffers = nw_workspace_buffers(workspace, visit->sublayer->kind);
-    visit->parameters = nw_widen_parameters(&workspace->config, visit->block, visit->sublayer, workspace->widened);
+    visit->parameters =
+        nw_widen_parameters(&workspace->config, visit->block, visit->sublayer, workspace->widened);
 }
 
 /* Joins the result in workspace->stream to the residual streams of the next states. */
@@ -56,8 +59,9 @@ static void write_streams(const nw_visit *visit)
         const int64_t count = nw_panel_tokens(visit->tokens, panel);
         nw_panel_to_rows(count, width, nw_panel_at(workspace->stream, panel, 0), rows);
         for (int64_t i = 0, token = panel * NW_PANEL; i < count; i++, token++)
-            nw_sublayer_output(&visit->parameters, nw_row_at(visit->state, token), nw_row_at(workspace->rooms, token),
-                               rows + i * width, nw_row_at(visit->next, token));
+            nw_sublayer_output(&visit->parameters, nw_row_at(visit->state, token),
+                               nw_row_at(workspace->rooms, token), rows + i * width,
+                               nw_row_at(visit->next, token));
     }
 }
 
@@ -73,10 +77,16 @@ static void await_experts(const nw_visit *visit)
     }
 }
 
-nw_status nw_exact_linear(const nw_visit *visit, const nw_tensor *weights, bool transposed, nw_panels input, nw_panels output)
+nw_status nw_exact_linear(const nw_visit *visit, const nw_tensor *weights, bool transposed, nw_panels input,
+                          nw_panels output)
 {
-    const nw_linear linear = {.tokens = visit->tokens, .input = input, .layers = {{.weights = weights}}, .transposed = transposed,
-                              .precision = NW_PRECISION_F32, .finish = transposed ? NW_LINEAR_ADD : NW_LINEAR_STORE, .output = output};
+    const nw_linear linear = {.tokens = visit->tokens,
+                              .input = input,
+                              .layers = {{.weights = weights}},
+                              .transposed = transposed,
+                              .precision = NW_PRECISION_F32,
+                              .finish = transposed ? NW_LINEAR_ADD : NW_LINEAR_STORE,
+                              .output = output};
     return nw_cluster_agree(visit->workspace->team, nw_linear_run(&linear, &visit->workspace->scratch));
 }
 
@@ -168,7 +178,8 @@ nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const
         float *result = workspace->taped ? workspace->results[at] : at == last ? pass->result : NULL;
         if (result)
             nw_panels_to_rows(pass->tokens, workspace->config.hidden, workspace->stream, result);
-        if (visit.sublayer->kind == &nw_experts_sublayer && workspace->config.places.pending && !nw_holds_experts(block))
+        if (visit.sublayer->kind == &nw_experts_sublayer && workspace->config.places.pending &&
+            !nw_holds_experts(block))
             await_experts(&visit);
         else if (!visit.sublayer->kind->joins_streams)
             write_streams(&visit);

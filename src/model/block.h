@@ -28,8 +28,8 @@ nw_workspace *nw_workspace_create(const nw_config *config, int64_t tokens, int t
 void nw_workspace_join(nw_workspace *workspace, nw_cluster *team);
 
 /* A pass over all or part of a block. Where the block does not hold its experts, they add nothing, and
- * sweep/experts/experts.h adds their part later and calls nw_finish_experts. Its sublayers, run one after the other, give the bits of the
- * whole.
+ * sweep/experts/experts.h adds their part later and calls nw_finish_experts. Its sublayers, run one after the
+ * other, give the bits of the whole.
  */
 typedef struct {
     int64_t tokens;
@@ -38,8 +38,8 @@ typedef struct {
     int from;           /* the first site of a sublayer */
     int to;             /* the last site to reach */
     const float *input; /* [tokens, state_width]: the states before that sublayer */
-    /* [tokens, state_width], apart from `input`: the states after the sublayer that has site `to`. If NULL, the
-     * pass ends on reaching `to`, and uses no matrix of that site. */
+    /* [tokens, state_width], apart from `input`: the states after the sublayer that has site `to`. If NULL,
+     * the pass ends on reaching `to`, and uses no matrix of that site. */
     float *output;
     /* NULL, or with an output [tokens, hidden]: receives that sublayer's result, before any norm or
      * multiplier. */

@@ -37,7 +37,7 @@ struct nw_predictor {
     int64_t stride;
     float *stream;          /* [state_width] */
     float *normed, *change; /* [hidden] */
-    float *room; /* [nw_connection_floats] */
+    float *room;            /* [nw_connection_floats] */
     float *rotations[2];    /* [nw_widest_rope]: under the usual RoPE, and the second */
     float *scratch;
 };
@@ -121,8 +121,9 @@ static nw_status lay_out_batch(nw_predictor *predictor)
 {
     const int64_t hidden = predictor->config.hidden, rope_dim = nw_widest_rope(&predictor->config);
     const int64_t line = 16; /* floats in a cache line */
-    predictor->stride = nw_round_up(
-        predictor->config.state_width + 2 * hidden + predictor->most.scratch + 2 * rope_dim + nw_connection_floats(&predictor->config), line);
+    predictor->stride = nw_round_up(predictor->config.state_width + 2 * hidden + predictor->most.scratch +
+                                        2 * rope_dim + nw_connection_floats(&predictor->config),
+                                    line);
     predictor->stream =
         NW_NEW(&predictor->pool, float, nw_min(NW_DECODE_BATCH, predictor->capacity) * predictor->stride);
     predictor->scores = NW_NEW(&predictor->pool, float, predictor->most.scores);
@@ -205,7 +206,8 @@ nw_status nw_decode_linear(const nw_decoding *batch, int role, const float *x, f
 nw_status nw_decode_exact(const nw_decoding *token, int role, const float *x, float *y)
 {
     const nw_layout *layout = &token->shape->slots[token->sublayer->roles[role]].layout;
-    return nw_rows_times(1, (nw_rows){(float *)x, 0}, token->parameters->values[role], layout->rows, layout->columns, (nw_rows){y, 0});
+    return nw_rows_times(1, (nw_rows){(float *)x, 0}, token->parameters->values[role], layout->rows,
+                         layout->columns, (nw_rows){y, 0});
 }
 
 nw_status nw_decode_site(const nw_decoding *batch, int site, const float *x, float *y)
@@ -261,7 +263,8 @@ static nw_status run_block(nw_predictor *predictor, const packed_block *block, i
         }
         NW_TRY(sublayer->kind->decode(&batch, predictor->normed, predictor->change));
         for (int64_t own = 0; own < end; own += stride)
-            nw_sublayer_output(batch.parameters, predictor->stream + own, predictor->room + own, predictor->change + own, predictor->stream + own);
+            nw_sublayer_output(batch.parameters, predictor->stream + own, predictor->room + own,
+                               predictor->change + own, predictor->stream + own);
     }
     return NW_OK;
 }
@@ -286,7 +289,8 @@ static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t token
         predictor->embedding.layout.rows ? &predictor->embedding : nw_packed_dense(predictor->head);
     for (int64_t position = first; position < first + tokens; position++) {
         const int64_t own = (position - first) * predictor->stride;
-        nw_embed_token(config, table, predictor->tokens[position], predictor->tokens[position], predictor->stream + own);
+        nw_embed_token(config, table, predictor->tokens[position], predictor->tokens[position],
+                       predictor->stream + own);
         look_up(predictor, position, predictor->stream + own);
         NW_TRY(nw_begin_states(&predictor->outer, 1, predictor->stream + own));
         if (config->learned_positions) {
@@ -325,7 +329,8 @@ nw_status nw_predictor_append(nw_predictor *predictor, const int32_t *tokens, in
     if (!logits)
         return NW_OK;
     const int64_t last = (length - 1 - start) % NW_DECODE_BATCH;
-    NW_TRY(nw_read_for_head(&predictor->outer, 1, predictor->stream + last * predictor->stride, predictor->normed));
+    NW_TRY(nw_read_for_head(&predictor->outer, 1, predictor->stream + last * predictor->stride,
+                            predictor->normed));
     NW_TRY(nw_matvec(predictor->head, predictor->normed, logits));
     if (predictor->exact_head)
         NW_TRY(nw_rescore(predictor->exact_head, predictor->normed, logits));

@@ -44,7 +44,8 @@ nw_status nw_expert_activate(const nw_expert_room *room, nw_expert expert, int64
     return NW_OK;
 }
 
-nw_status nw_expert_project(const nw_expert_room *room, nw_expert expert, int64_t tokens, float *const *outputs)
+nw_status nw_expert_project(const nw_expert_room *room, nw_expert expert, int64_t tokens,
+                            float *const *outputs)
 {
     const nw_layer down = {&expert.matrices[expert.count - 1], &expert.biases[expert.count - 1]};
     const nw_linear linear = {.tokens = tokens,

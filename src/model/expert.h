@@ -6,7 +6,8 @@
 #include "kernels/dense/linear.h"
 #include "model/block.h"
 
-/* Borrowed. The last matrix gives the output, and those before it read the input: gate and up, or up alone. */
+/* Borrowed. The last matrix gives the output, and those before it read the input: gate and up, or up alone.
+ */
 typedef struct {
     int count;
     const nw_tensor *matrices, *biases; /* [count]; a bias is zeroed where there is none */
@@ -19,9 +20,10 @@ typedef struct {
     const nw_config *config;
     nw_precision precision;
     nw_scratch scratch;
-    nw_cluster *team;   /* the ranks that make each pass together */
-    nw_panels inputs;   /* and later the outputs */
-    nw_panels products; /* of the first matrices, one's after the other's; without data unless they are kept */
+    nw_cluster *team; /* the ranks that make each pass together */
+    nw_panels inputs; /* and later the outputs */
+    nw_panels
+        products; /* of the first matrices, one's after the other's; without data unless they are kept */
     nw_panels activations;
 } nw_expert_room;
 
@@ -39,7 +41,8 @@ static inline int64_t nw_widest_expert(const nw_config *config)
  * first goes from the room's inputs to its activations. The second goes on to outputs[tokens], which only a
  * team of one can give, or if that is NULL back into the room's inputs. */
 nw_status nw_expert_activate(const nw_expert_room *room, nw_expert expert, int64_t tokens);
-nw_status nw_expert_project(const nw_expert_room *room, nw_expert expert, int64_t tokens, float *const *outputs);
+nw_status nw_expert_project(const nw_expert_room *room, nw_expert expert, int64_t tokens,
+                            float *const *outputs);
 
 /* Any of the three results may be NULL. An input and an output each have the first matrix's columns. */
 typedef struct {

@@ -1,5 +1,5 @@
-/* Which rows of the lookup tables a token takes. The tables' parts are numbered as if they were one table. All
- * calls are local. */
+/* Which rows of the lookup tables a token takes. The tables' parts are numbered as if they were one table.
+ * All calls are local. */
 #pragma once
 
 #include "model/model.h"
@@ -17,4 +17,5 @@ static inline int64_t nw_lookups_per_token(const nw_config *config)
 }
 
 /* rows[nw_lookups_per_token] for the token at `id`, which has `age` others of its sequence before it. */
-void nw_find_lookups(const nw_config *config, const nw_lookup_hashes *hashes, const int32_t *id, int64_t age, int64_t *rows);
+void nw_find_lookups(const nw_config *config, const nw_lookup_hashes *hashes, const int32_t *id, int64_t age,
+                     int64_t *rows);

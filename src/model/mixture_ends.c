@@ -6,17 +6,23 @@ enum { NARROW = NW_ROUTER_ROLES, WIDEN, ROUTER_NORM, ROUTED_NORM, SHARED_POST_NO
 
 void nw_describe_mixture_ends(nw_describer *describer, const nw_config *config)
 {
-    static const char *const norms[] = {"ffn_router_scale", "pre_ffw_norm_2", "post_ffw_norm_1", "post_ffw_norm_2"};
+    static const char *const norms[] = {"ffn_router_scale", "pre_ffw_norm_2", "post_ffw_norm_1",
+                                        "post_ffw_norm_2"};
     const int64_t hidden = config->hidden, narrow = config->mixture.routed_ends.width;
     if (config->mixture.is_latent) {
-        nw_describe_tensor(describer, NARROW, (nw_exact_tensor){NW_SLOT_PARAMETER, "ffn_latent_down", narrow, hidden, false});
-        nw_describe_tensor(describer, WIDEN, (nw_exact_tensor){NW_SLOT_PARAMETER, "ffn_latent_up", hidden, narrow, false});
+        nw_describe_tensor(describer, NARROW,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "ffn_latent_down", narrow, hidden, false});
+        nw_describe_tensor(describer, WIDEN,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "ffn_latent_up", hidden, narrow, false});
     }
     for (int role = ROUTER_NORM; config->mixture.has_own_norms && role <= ROUTED_POST_NORM; role++)
-        nw_describe_tensor(describer, role, (nw_exact_tensor){NW_SLOT_FIXED_NORM, norms[role - ROUTER_NORM], .columns = hidden});
+        nw_describe_tensor(
+            describer, role,
+            (nw_exact_tensor){NW_SLOT_FIXED_NORM, norms[role - ROUTER_NORM], .columns = hidden});
 }
 
-static void normalize_rows(const nw_parameters *own, int role, int64_t tokens, nw_rows x, float factor, nw_rows y)
+static void normalize_rows(const nw_parameters *own, int role, int64_t tokens, nw_rows x, float factor,
+                           nw_rows y)
 {
     const nw_norm norm = nw_role_norm(own, role, own->config->hidden);
 #pragma omp parallel for schedule(static) if (tokens > 1)
@@ -32,7 +38,8 @@ static float router_factor(const nw_config *config)
 }
 
 /* Gemma's router borrows the place of the routed experts' input. */
-nw_status nw_begin_mixture(const nw_parameters *own, int64_t tokens, nw_rows states, nw_rows routed, float *scores)
+nw_status nw_begin_mixture(const nw_parameters *own, int64_t tokens, nw_rows states, nw_rows routed,
+                           float *scores)
 {
     const nw_config *config = own->config;
     const nw_mixture *mixture = &config->mixture;
@@ -42,7 +49,9 @@ nw_status nw_begin_mixture(const nw_parameters *own, int64_t tokens, nw_rows sta
     NW_TRY(nw_route_tokens(own, tokens, states, mixture->has_own_norms ? inputs : routed, routed, scores));
     if (mixture->has_own_norms)
         normalize_rows(own, ROUTED_NORM, tokens, states, 1, inputs);
-    return mixture->is_latent ? nw_rows_times(tokens, routed, own->values[NARROW], mixture->routed_ends.width, config->hidden, inputs) : NW_OK;
+    return mixture->is_latent ? nw_rows_times(tokens, routed, own->values[NARROW], mixture->routed_ends.width,
+                                              config->hidden, inputs)
+                              : NW_OK;
 }
 
 nw_status nw_end_mixture(const nw_parameters *own, int64_t tokens, nw_rows sums, nw_rows spare)
@@ -50,7 +59,8 @@ nw_status nw_end_mixture(const nw_parameters *own, int64_t tokens, nw_rows sums,
     const nw_config *config = own->config;
     const nw_rows routed = nw_rows_from(sums, config->hidden);
     if (config->mixture.is_latent) {
-        NW_TRY(nw_rows_times(tokens, routed, own->values[WIDEN], config->hidden, config->mixture.routed_ends.width, spare));
+        NW_TRY(nw_rows_times(tokens, routed, own->values[WIDEN], config->hidden,
+                             config->mixture.routed_ends.width, spare));
     } else if (config->mixture.has_own_norms) {
         normalize_rows(own, SHARED_POST_NORM, tokens, sums, 1, sums);
         normalize_rows(own, ROUTED_POST_NORM, tokens, routed, 1, spare);
@@ -67,19 +77,23 @@ nw_status nw_end_mixture_backward(const nw_parameters *own, int64_t tokens, nw_r
     const nw_config *config = own->config;
     const int64_t hidden = config->hidden;
     if (config->mixture.is_latent)
-        return nw_rows_times_back(tokens, gradients, own->values[WIDEN], hidden, config->mixture.routed_ends.width, false, nw_rows_from(gradients, hidden));
-    const nw_norm shared = nw_role_norm(own, SHARED_POST_NORM, hidden), routed = nw_role_norm(own, ROUTED_POST_NORM, hidden);
+        return nw_rows_times_back(tokens, gradients, own->values[WIDEN], hidden,
+                                  config->mixture.routed_ends.width, false, nw_rows_from(gradients, hidden));
+    const nw_norm shared = nw_role_norm(own, SHARED_POST_NORM, hidden),
+                  routed = nw_role_norm(own, ROUTED_POST_NORM, hidden);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < (config->mixture.has_own_norms ? tokens : 0); token++) {
         float *gradient = nw_row_at(gradients, token);
-        nw_normalize_row_backward(&routed, nw_row_at(sums, token) + hidden, gradient, gradient + hidden, NULL, NULL);
+        nw_normalize_row_backward(&routed, nw_row_at(sums, token) + hidden, gradient, gradient + hidden, NULL,
+                                  NULL);
         nw_normalize_row_backward(&shared, nw_row_at(sums, token), gradient, gradient, NULL, NULL);
     }
     return NW_OK;
 }
 
 /* Overwrites `gradient`. */
-static void add_through_norm(const nw_parameters *own, int role, const nw_mixture_tape *tape, int64_t token, float factor, float *gradient)
+static void add_through_norm(const nw_parameters *own, int role, const nw_mixture_tape *tape, int64_t token,
+                             float factor, float *gradient)
 {
     const nw_norm norm = nw_role_norm(own, role, own->config->hidden);
     nw_normalize_row_backward(&norm, nw_row_at(tape->states, token), gradient, gradient, NULL, NULL);
@@ -93,29 +107,39 @@ nw_status nw_begin_mixture_backward(const nw_parameters *own, int64_t tokens, co
     const nw_rows of_routed = nw_rows_from(tape->gradients, config->hidden);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < tokens; token++) {
-        float *of_router = mixture->has_own_norms ? memset(nw_row_at(tape->spare, token), 0, (size_t)config->hidden * sizeof(float))
+        float *of_router = mixture->has_own_norms ? memset(nw_row_at(tape->spare, token), 0,
+                                                           (size_t)config->hidden * sizeof(float))
                                                   : nw_row_at(tape->gradients, token);
-        nw_route_backward(own, tape->scores + token * mixture->routed, nw_routes_in(config, nw_row_at(tape->routed, token)),
+        nw_route_backward(own, tape->scores + token * mixture->routed,
+                          nw_routes_in(config, nw_row_at(tape->routed, token)),
                           tape->slopes + token * nw_routes_per_token(config), of_router);
         if (mixture->has_own_norms) {
             add_through_norm(own, ROUTER_NORM, tape, token, router_factor(config), of_router);
             add_through_norm(own, ROUTED_NORM, tape, token, 1, nw_row_at(of_routed, token));
         }
     }
-    return mixture->is_latent ? nw_rows_times_back(tokens, of_routed, own->values[NARROW], mixture->routed_ends.width, config->hidden, true, tape->gradients) : NW_OK;
+    return mixture->is_latent
+               ? nw_rows_times_back(tokens, of_routed, own->values[NARROW], mixture->routed_ends.width,
+                                    config->hidden, true, tape->gradients)
+               : NW_OK;
 }
 
 /* The widened parameters, and for each token a spare row and a room. */
 int64_t nw_finish_experts_bytes(const nw_config *config, int64_t tokens)
 {
-    return (config->most_widened_floats + tokens * (config->hidden + nw_connection_floats(config))) * (int64_t)sizeof(float);
+    return (config->most_widened_floats + tokens * (config->hidden + nw_connection_floats(config))) *
+           (int64_t)sizeof(float);
 }
 
-static nw_status finish(const nw_config *config, const nw_block *block, int64_t tokens, nw_rows states, float *memory)
+static nw_status finish(const nw_config *config, const nw_block *block, int64_t tokens, nw_rows states,
+                        float *memory)
 {
-    const nw_parameters own = nw_widen_parameters(config, block, &block->shape->sublayers[block->shape->sublayer_count - 1], memory);
-    const nw_rows spare = {memory + config->most_widened_floats, config->hidden + nw_connection_floats(config)},
-                  rooms = nw_rows_from(spare, config->hidden), sums = nw_rows_from(states, config->places.sums);
+    const nw_parameters own = nw_widen_parameters(
+        config, block, &block->shape->sublayers[block->shape->sublayer_count - 1], memory);
+    const nw_rows spare = {memory + config->most_widened_floats,
+                           config->hidden + nw_connection_floats(config)},
+                  rooms = nw_rows_from(spare, config->hidden),
+                  sums = nw_rows_from(states, config->places.sums);
     NW_TRY(nw_weigh_streams(&own, tokens, states, rooms));
     NW_TRY(nw_end_mixture(&own, tokens, sums, spare));
 #pragma omp parallel for schedule(static)
@@ -133,7 +157,8 @@ nw_status nw_finish_experts(const nw_config *config, const nw_block *block, int6
     if (!config->places.pending || states[config->places.pending] == 0)
         return NW_OK;
     float *memory = nw_alloc(nw_finish_experts_bytes(config, tokens), 1);
-    const nw_status status = memory ? finish(config, block, tokens, (nw_rows){states, config->state_width}, memory) : NW_FAILED;
+    const nw_status status =
+        memory ? finish(config, block, tokens, (nw_rows){states, config->state_width}, memory) : NW_FAILED;
     nw_free(memory);
     return status;
 }

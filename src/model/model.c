@@ -22,11 +22,19 @@ static nw_slot outer_slot(const nw_model *model, const char *module, nw_exact_te
     module = module ? module : nw_family_module(nw_family_of(&model->config), tensor.kind);
     if (!module || !tensor.columns)
         return (nw_slot){0};
-    nw_slot slot = {.layout = {.dtype = model->config.dtype, .rows = nw_max(tensor.rows, 1), .columns = tensor.columns, .is_vector = tensor.rows == 0},
-                    .bias = -1, .use = tensor.use, .is_bias = tensor.is_bias};
+    nw_slot slot = {.layout = {.dtype = model->config.dtype,
+                               .rows = nw_max(tensor.rows, 1),
+                               .columns = tensor.columns,
+                               .is_vector = tensor.rows == 0},
+                    .bias = -1,
+                    .use = tensor.use,
+                    .is_bias = tensor.is_bias};
     (void)snprintf(slot.kind, sizeof slot.kind, "%s", tensor.kind);
-    (void)snprintf(slot.name, sizeof slot.name, "%s%s%s", names_of(model)->prefix, module + (module[0] == '='),
-                   module[0] == '=' ? "" : tensor.is_bias ? ".bias" : ".weight");
+    (void)snprintf(slot.name, sizeof slot.name, "%s%s%s", names_of(model)->prefix,
+                   module + (module[0] == '='),
+                   module[0] == '=' ? ""
+                   : tensor.is_bias ? ".bias"
+                                    : ".weight");
     return slot;
 }
 
@@ -36,17 +44,29 @@ static void describe_outers(nw_model *model)
     const nw_tensor_names *names = names_of(model);
     const int64_t hidden = config->hidden;
     nw_slot *outer = model->outer;
-    outer[NW_EMBEDDING] = outer_slot(model, names->embedding, (nw_exact_tensor){NW_SLOT_MATRIX, "token_embd", config->vocabulary, hidden, false});
-    outer[NW_HEAD] = outer_slot(model, names->embedding, (nw_exact_tensor){NW_SLOT_MATRIX, "output", config->vocabulary, hidden, false});
+    outer[NW_EMBEDDING] =
+        outer_slot(model, names->embedding,
+                   (nw_exact_tensor){NW_SLOT_MATRIX, "token_embd", config->vocabulary, hidden, false});
+    outer[NW_HEAD] =
+        outer_slot(model, names->embedding,
+                   (nw_exact_tensor){NW_SLOT_MATRIX, "output", config->vocabulary, hidden, false});
     if (!config->tied_head)
         (void)snprintf(outer[NW_HEAD].name, NW_NAME_BYTES, "%s", nw_head_name(config));
-    outer[NW_POSITIONS] = outer_slot(model, names->positions, (nw_exact_tensor){NW_SLOT_MATRIX, "position_embd", config->context, hidden, false});
-    outer[NW_FINAL_NORM] = outer_slot(model, names->final_norm, (nw_exact_tensor){NW_SLOT_NORM, "output_norm", .columns = hidden});
+    outer[NW_POSITIONS] =
+        outer_slot(model, names->positions,
+                   (nw_exact_tensor){NW_SLOT_MATRIX, "position_embd", config->context, hidden, false});
+    outer[NW_FINAL_NORM] = outer_slot(model, names->final_norm,
+                                      (nw_exact_tensor){NW_SLOT_NORM, "output_norm", .columns = hidden});
     if (config->norm == NW_LAYER_NORM)
-        outer[NW_FINAL_NORM_BIAS] = outer_slot(model, names->final_norm, (nw_exact_tensor){NW_SLOT_NORM, "output_norm", 0, hidden, true});
+        outer[NW_FINAL_NORM_BIAS] = outer_slot(
+            model, names->final_norm, (nw_exact_tensor){NW_SLOT_NORM, "output_norm", 0, hidden, true});
     if (config->lookups.tables) {
-        outer[NW_LOOKUP_PROJECTION] = outer_slot(model, NULL, (nw_exact_tensor){NW_SLOT_PARAMETER, "per_layer_model_proj", config->lookups.width, hidden, false});
-        outer[NW_LOOKUP_NORM] = outer_slot(model, NULL, (nw_exact_tensor){NW_SLOT_FIXED_NORM, "per_layer_proj_norm", .columns = config->lookups.block_width});
+        outer[NW_LOOKUP_PROJECTION] = outer_slot(model, NULL,
+                                                 (nw_exact_tensor){NW_SLOT_PARAMETER, "per_layer_model_proj",
+                                                                   config->lookups.width, hidden, false});
+        outer[NW_LOOKUP_NORM] = outer_slot(model, NULL,
+                                           (nw_exact_tensor){NW_SLOT_FIXED_NORM, "per_layer_proj_norm",
+                                                             .columns = config->lookups.block_width});
     }
     nw_connection_tensors connection;
     nw_list_connection(config, "head", &connection);

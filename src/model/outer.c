@@ -7,7 +7,8 @@
 /* Tokens go in pieces, which bounds the memory. */
 enum { PIECE = 256 };
 
-nw_status nw_keep_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor, nw_outer_values *outer)
+nw_status nw_keep_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor,
+                        nw_outer_values *outer)
 {
     if (!tensor->layout.rows)
         return NW_OK;
@@ -28,7 +29,8 @@ int64_t nw_outer_values_bytes(const nw_model *model)
     const nw_config *config = &model->config;
     int64_t floats = PIECE * nw_max(piece_floats(config), config->lookups.ngram ? 0 : config->lookups.width);
     for (nw_outer which = 0; which < NW_OUTERS; which++)
-        floats += nw_is_table(which) ? 0 : 2 * model->outer[which].layout.rows * model->outer[which].layout.columns;
+        floats +=
+            nw_is_table(which) ? 0 : 2 * model->outer[which].layout.rows * model->outer[which].layout.columns;
     return floats * (int64_t)sizeof(float);
 }
 
@@ -46,10 +48,12 @@ nw_status nw_begin_states(const nw_outer_values *outer, int64_t tokens, float *s
     for (int64_t first = 0; first < tokens && status == NW_OK; first += PIECE) {
         const int64_t count = nw_min(PIECE, tokens - first);
         const nw_rows piece = {states + first * config->state_width, config->state_width};
-        status = nw_rows_times(count, piece, outer->values[NW_LOOKUP_PROJECTION], width, config->hidden, projected);
+        status = nw_rows_times(count, piece, outer->values[NW_LOOKUP_PROJECTION], width, config->hidden,
+                               projected);
 #pragma omp parallel for schedule(static) if (count > 1)
         for (int64_t token = 0; token < count; token++) {
-            float *row = nw_row_at(projected, token), *looked_up = nw_row_at(piece, token) + config->places.lookups;
+            float *row = nw_row_at(projected, token),
+                  *looked_up = nw_row_at(piece, token) + config->places.lookups;
             nw_scale_row(width, 1 / sqrtf((float)config->hidden), row);
             for (int64_t at = 0; at < width; at += each)
                 nw_normalize_row(&norm, row + at, row + at);
@@ -77,7 +81,8 @@ nw_status nw_read_for_head(const nw_outer_values *outer, int64_t tokens, const f
     const nw_config *config = outer->config;
     const nw_parameters own = head_parameters(outer);
     const int64_t room = nw_connection_floats(config), hidden = config->hidden;
-    const nw_rows rooms = {nw_alloc(nw_max(nw_min(PIECE, tokens), 1) * (room + hidden), sizeof(float)), room + hidden};
+    const nw_rows rooms = {nw_alloc(nw_max(nw_min(PIECE, tokens), 1) * (room + hidden), sizeof(float)),
+                           room + hidden};
     nw_status status = rooms.data ? NW_OK : NW_FAILED;
     for (int64_t first = 0; first < tokens && status == NW_OK; first += PIECE) {
         const int64_t count = nw_min(PIECE, tokens - first);
@@ -85,16 +90,19 @@ nw_status nw_read_for_head(const nw_outer_values *outer, int64_t tokens, const f
         status = nw_weigh_streams(&own, count, piece, rooms);
 #pragma omp parallel for schedule(static) if (count > 1)
         for (int64_t token = 0; token < count; token++)
-            nw_sublayer_input(&own, nw_row_at(piece, token), nw_row_at(rooms, token), nw_row_at(rooms, token) + room);
+            nw_sublayer_input(&own, nw_row_at(piece, token), nw_row_at(rooms, token),
+                              nw_row_at(rooms, token) + room);
         for (int64_t token = 0; token < count; token++)
-            memcpy(normed + (first + token) * hidden, nw_row_at(rooms, token) + room, (size_t)hidden * sizeof *normed);
+            memcpy(normed + (first + token) * hidden, nw_row_at(rooms, token) + room,
+                   (size_t)hidden * sizeof *normed);
     }
     nw_free(rooms.data);
     return status;
 }
 
 /* The last piece goes first, since the gradient grows in place. */
-nw_status nw_read_for_head_backward(const nw_outer_values *outer, int64_t tokens, const float *states, float *gradient)
+nw_status nw_read_for_head_backward(const nw_outer_values *outer, int64_t tokens, const float *states,
+                                    float *gradient)
 {
     const nw_config *config = outer->config;
     const nw_parameters own = head_parameters(outer);
@@ -103,17 +111,22 @@ nw_status nw_read_for_head_backward(const nw_outer_values *outer, int64_t tokens
     nw_status status = rooms.data ? NW_OK : NW_FAILED;
     for (int64_t first = (tokens - 1) / PIECE * PIECE; first >= 0 && status == NW_OK; first -= PIECE) {
         const int64_t count = nw_min(PIECE, tokens - first);
-        const nw_rows piece = {(float *)states + first * width, width}, gradients = {gradient + first * width, width},
+        const nw_rows piece = {(float *)states + first * width, width},
+                      gradients = {gradient + first * width, width},
                       room_gradients = nw_rows_from(rooms, room), rows = nw_rows_from(rooms, 2 * room);
         for (int64_t token = 0; token < count; token++)
-            memcpy(nw_row_at(rows, token), gradient + (first + token) * hidden, (size_t)hidden * sizeof *gradient);
+            memcpy(nw_row_at(rows, token), gradient + (first + token) * hidden,
+                   (size_t)hidden * sizeof *gradient);
         memset(gradients.data, 0, (size_t)(count * width) * sizeof *gradient);
         status = nw_weigh_streams(&own, count, piece, rooms);
 #pragma omp parallel for schedule(static)
         for (int64_t token = 0; token < count; token++) {
             float *row = nw_row_at(rows, token);
-            nw_sublayer_input_backward(&own, (nw_token_tape){nw_row_at(piece, token), nw_row_at(rooms, token), nw_row_at(gradients, token),
-                                                             nw_row_at(room_gradients, token), row + 2 * hidden}, row, row + hidden);
+            nw_sublayer_input_backward(&own,
+                                       (nw_token_tape){nw_row_at(piece, token), nw_row_at(rooms, token),
+                                                       nw_row_at(gradients, token),
+                                                       nw_row_at(room_gradients, token), row + 2 * hidden},
+                                       row, row + hidden);
         }
         if (status == NW_OK)
             status = nw_weigh_streams_backward(&own, count, piece, rooms, room_gradients, gradients);

@@ -37,8 +37,8 @@ nw_status nw_rows_times(int64_t tokens, nw_rows x, const float *weights, int64_t
     return NW_OK;
 }
 
-nw_status nw_rows_times_back(int64_t tokens, nw_rows y_gradient, const float *weights, int64_t outputs, int64_t inputs,
-                             bool adds, nw_rows x_gradient)
+nw_status nw_rows_times_back(int64_t tokens, nw_rows y_gradient, const float *weights, int64_t outputs,
+                             int64_t inputs, bool adds, nw_rows x_gradient)
 {
     return nw_gemm_threaded(tokens, inputs, outputs, 1, nw_row_major(y_gradient.data, y_gradient.stride),
                             nw_row_major(weights, inputs), adds, x_gradient.data, x_gradient.stride);

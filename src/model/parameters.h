@@ -52,9 +52,10 @@ static inline nw_rows nw_rows_from(nw_rows rows, int64_t first)
 nw_status nw_rows_times(int64_t tokens, nw_rows x, const float *weights, int64_t outputs, int64_t inputs,
                         nw_rows y);
 
-/* The transposed product, x_gradient[tokens, inputs] from y_gradient[tokens, outputs], which is set or added to. */
-nw_status nw_rows_times_back(int64_t tokens, nw_rows y_gradient, const float *weights, int64_t outputs, int64_t inputs,
-                             bool adds, nw_rows x_gradient);
+/* The transposed product, x_gradient[tokens, inputs] from y_gradient[tokens, outputs], which is set or added
+ * to. */
+nw_status nw_rows_times_back(int64_t tokens, nw_rows y_gradient, const float *weights, int64_t outputs,
+                             int64_t inputs, bool adds, nw_rows x_gradient);
 
 /* Adds `width` features of panels to rows, on all threads. */
 void nw_add_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, nw_rows rows);

@@ -10,15 +10,26 @@ void nw_describe_router(nw_describer *describer, const nw_config *config, int64_
 {
     const nw_mixture *mixture = &config->mixture;
     const bool by_token = config->of_block[block].routes_by_token;
-    nw_describe_tensor(describer, NW_ROUTER, (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp", .rows = mixture->routed, .columns = config->hidden});
-    nw_describe_tensor(describer, NW_ROUTER_BIAS, (nw_exact_tensor){NW_SLOT_ROUTER, "exp_probs_b", .columns = mixture->biased_choice && !by_token ? mixture->routed : 0, .is_bias = true});
-    nw_describe_tensor(describer, NW_SHARED_GATE, (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp_shexp", .rows = 1, .columns = mixture->gates_shared ? config->hidden : 0});
+    nw_describe_tensor(describer, NW_ROUTER,
+                       (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp", .rows = mixture->routed,
+                                         .columns = config->hidden});
+    nw_describe_tensor(describer, NW_ROUTER_BIAS,
+                       (nw_exact_tensor){NW_SLOT_ROUTER, "exp_probs_b",
+                                         .columns = mixture->biased_choice && !by_token ? mixture->routed : 0,
+                                         .is_bias = true});
+    nw_describe_tensor(describer, NW_SHARED_GATE,
+                       (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp_shexp", .rows = 1,
+                                         .columns = mixture->gates_shared ? config->hidden : 0});
     if (mixture->biased_logits)
-        nw_describe_tensor(describer, NW_LOGIT_BIAS, (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp", 0, mixture->routed, true});
+        nw_describe_tensor(describer, NW_LOGIT_BIAS,
+                           (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_inp", 0, mixture->routed, true});
     if (by_token)
-        nw_describe_tensor(describer, NW_ROUTING_TABLE, (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_tid2eid", config->vocabulary, mixture->chosen, false});
+        nw_describe_tensor(describer, NW_ROUTING_TABLE,
+                           (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_gate_tid2eid", config->vocabulary,
+                                             mixture->chosen, false});
     if (mixture->has_own_norms)
-        nw_describe_tensor(describer, NW_EXPERT_SCALES, (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_exps_scale", .columns = mixture->routed});
+        nw_describe_tensor(describer, NW_EXPERT_SCALES,
+                           (nw_exact_tensor){NW_SLOT_ROUTER, "ffn_exps_scale", .columns = mixture->routed});
 }
 
 /* Gives the first of the largest values, and puts it out of the running. */
@@ -62,9 +73,13 @@ static void find_scores(const nw_parameters *router, float *scores)
     const nw_mixture *mixture = &router->config->mixture;
     if (router->values[NW_LOGIT_BIAS])
         nw_add_scaled(mixture->routed, 1, router->values[NW_LOGIT_BIAS], scores);
-    const float total = is_softmax(mixture) ? nw_exponentiate(mixture->routed, nw_largest(mixture->routed, scores), scores) : 1;
+    const float total = is_softmax(mixture)
+                            ? nw_exponentiate(mixture->routed, nw_largest(mixture->routed, scores), scores)
+                            : 1;
     for (int64_t i = 0; i < mixture->routed; i++)
-        scores[i] = mixture->sigmoid ? nw_sigmoid(scores[i]) : mixture->root_softplus ? sqrtf(nw_softplus(scores[i])) : scores[i] / total;
+        scores[i] = mixture->sigmoid         ? nw_sigmoid(scores[i])
+                    : mixture->root_softplus ? sqrtf(nw_softplus(scores[i]))
+                                             : scores[i] / total;
 }
 
 static void choose_best(const nw_parameters *router, const float *scores, nw_route *routes)
@@ -82,12 +97,14 @@ static void choose_best(const nw_parameters *router, const float *scores, nw_rou
     }
 }
 
-/* A token's experts must differ, so one that a table lists twice takes both weights, and another takes none. False
- * if the table lists one that does not exist. */
+/* A token's experts must differ, so one that a table lists twice takes both weights, and another takes none.
+ * False if the table lists one that does not exist. */
 static bool choose_by_table(const nw_parameters *router, float token, const float *scores, nw_route *routes)
 {
     const nw_mixture *mixture = &router->config->mixture;
-    const float *listed = router->values[NW_ROUTING_TABLE] + (int64_t)fminf(fmaxf(token, 0), (float)(router->config->vocabulary - 1)) * mixture->chosen;
+    const float *listed =
+        router->values[NW_ROUTING_TABLE] +
+        (int64_t)fminf(fmaxf(token, 0), (float)(router->config->vocabulary - 1)) * mixture->chosen;
     int times[NW_MAX_EXPERTS] = {0}, count = 0;
     for (int64_t r = 0; r < mixture->chosen; r++) {
         if (!(listed[r] >= 0 && listed[r] < (float)mixture->routed))
@@ -117,16 +134,20 @@ static void weigh_routes(const nw_parameters *router, const float *input, nw_rou
     for (int64_t r = 0; r < mixture->chosen; r++)
         total += routes[r].weight;
     for (int64_t r = 0; r < mixture->chosen; r++)
-        routes[r].weight = (mixture->normalized ? routes[r].weight / total : routes[r].weight) * scale_of(router, routes[r].expert);
+        routes[r].weight = (mixture->normalized ? routes[r].weight / total : routes[r].weight) *
+                           scale_of(router, routes[r].expert);
     if (mixture->shared_width > 0)
-        routes[mixture->chosen] = (nw_route){(int32_t)mixture->routed, gate ? nw_sigmoid(nw_dot(router->config->hidden, gate, input)) : 1};
+        routes[mixture->chosen] = (nw_route){
+            (int32_t)mixture->routed, gate ? nw_sigmoid(nw_dot(router->config->hidden, gate, input)) : 1};
 }
 
-nw_status nw_route_tokens(const nw_parameters *router, int64_t tokens, nw_rows states, nw_rows inputs, nw_rows rows, float *scores)
+nw_status nw_route_tokens(const nw_parameters *router, int64_t tokens, nw_rows states, nw_rows inputs,
+                          nw_rows rows, float *scores)
 {
     const nw_config *config = router->config;
     const int64_t routed = config->mixture.routed;
-    NW_TRY(nw_rows_times(tokens, inputs, router->values[NW_ROUTER], routed, config->hidden, (nw_rows){scores, routed}));
+    NW_TRY(nw_rows_times(tokens, inputs, router->values[NW_ROUTER], routed, config->hidden,
+                         (nw_rows){scores, routed}));
     bool all_exist = true;
 #pragma omp parallel for schedule(static) reduction(&& : all_exist) if (tokens > 1)
     for (int64_t token = 0; token < tokens; token++) {
@@ -140,8 +161,12 @@ nw_status nw_route_tokens(const nw_parameters *router, int64_t tokens, nw_rows s
         if (all_exist)
             weigh_routes(router, nw_row_at(inputs, token), routes);
     }
-    return all_exist ? NW_OK : nw_fail(NW_BAD_INPUT, "the routing table of block %lld names an expert beyond the %lld that config.json has",
-                                       (long long)router->block + 1, (long long)routed);
+    return all_exist
+               ? NW_OK
+               : nw_fail(
+                     NW_BAD_INPUT,
+                     "the routing table of block %lld names an expert beyond the %lld that config.json has",
+                     (long long)router->block + 1, (long long)routed);
 }
 
 /* Of a score's logarithm along its logit, but for a softmax's denominator. */
@@ -163,7 +188,8 @@ void nw_route_backward(const nw_parameters *router, const float *scores, const n
         total += slopes[r];
     for (int64_t r = 0; r < mixture->chosen; r++) {
         const float scale = scale_of(router, routes[r].expert),
-                    slope = slopes[r] - (mixture->normalized && scale != 0 ? total * routes[r].weight / scale : 0);
+                    slope = slopes[r] -
+                            (mixture->normalized && scale != 0 ? total * routes[r].weight / scale : 0);
         nw_add_scaled(hidden, slope * score_slope(mixture, scores[routes[r].expert]),
                       weights + routes[r].expert * hidden, gradient);
     }

@@ -181,9 +181,11 @@ static void describe_surroundings(nw_describer *describer, const nw_sublayer_kin
     if (kind->norm_kind && is_named(describer, kind->norm_kind)) {
         const int norm = take_role(describer, NW_ROLE_NORM, kind->norm_kind, describer->next_norm++),
                   bias = take_role(describer, NW_ROLE_NORM_BIAS, kind->norm_kind, describer->next_norm++);
-        fill_slot(describer, norm, kind->norm_kind,
-                  (nw_slot){.use = NW_SLOT_NORM, .layout = vector_layout(config, config->hidden), .bias = bias});
-        fill_bias(describer, bias, kind->norm_kind, NW_SLOT_NORM, config->norm == NW_LAYER_NORM ? config->hidden : 0);
+        fill_slot(
+            describer, norm, kind->norm_kind,
+            (nw_slot){.use = NW_SLOT_NORM, .layout = vector_layout(config, config->hidden), .bias = bias});
+        fill_bias(describer, bias, kind->norm_kind, NW_SLOT_NORM,
+                  config->norm == NW_LAYER_NORM ? config->hidden : 0);
         describer->widened_floats += 2 * nw_round_up(config->hidden, NW_PANEL);
     }
     if (config->post_norms)
@@ -199,7 +201,8 @@ static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *k
     nw_block_shape *shape = describer->shape;
     nw_sublayer *sublayer = &describer->sublayer;
     const bool follows_experts = shape->expert_count > 0;
-    *sublayer = (nw_sublayer){.kind = kind, .mixes_tokens = kind->mixes_tokens, .first_site = shape->site_count};
+    *sublayer =
+        (nw_sublayer){.kind = kind, .mixes_tokens = kind->mixes_tokens, .first_site = shape->site_count};
     memset(sublayer->roles, -1, sizeof sublayer->roles);
     describer->widened_floats = 0;
     kind->describe(describer, describer->config, shape->index);
@@ -208,7 +211,8 @@ static void describe_sublayer(nw_describer *describer, const nw_sublayer_kind *k
     if (!kind->joins_streams)
         describe_surroundings(describer, kind);
     /* The last one may yet get the block's scale. */
-    describer->most_widened_floats = nw_max(describer->most_widened_floats, describer->widened_floats + NW_PANEL);
+    describer->most_widened_floats =
+        nw_max(describer->most_widened_floats, describer->widened_floats + NW_PANEL);
     require(describer, shape->site_count <= NW_MAX_SITES, "a sublayer", "is past NW_MAX_SITES");
     require(describer, !follows_experts, "a sublayer", "follows the experts");
     require(describer, shape->sublayer_count < NW_MAX_SUBLAYERS, "a sublayer", "is past NW_MAX_SUBLAYERS");
@@ -227,7 +231,8 @@ static nw_status describe_sublayers(nw_describer *describer)
     require(describer, shape->sublayer_count > 0, "a block", "has no sublayer");
     if (describer->config->scales_blocks && shape->sublayer_count > 0) {
         shape->sublayers[shape->sublayer_count - 1].roles[NW_ROLE_SCALE] = describer->next_vector;
-        nw_describe_tensor(describer, NW_ROLE_SCALE, (nw_exact_tensor){NW_SLOT_PARAMETER, "layer_output_scale", .columns = 1});
+        nw_describe_tensor(describer, NW_ROLE_SCALE,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "layer_output_scale", .columns = 1});
     }
     return describer->status;
 }

@@ -56,9 +56,16 @@ typedef struct {
 
 typedef struct nw_sublayer_kind nw_sublayer_kind;
 
-/* A kind of sublayer numbers its own tensors below NW_KIND_ROLES. The others surround it: the norms before and
- * after it, a factor on the streams that it leaves, and the tensors that mix several streams. */
-enum { NW_KIND_ROLES = 20, NW_ROLE_NORM = NW_KIND_ROLES, NW_ROLE_NORM_BIAS, NW_ROLE_POST_NORM, NW_ROLE_SCALE, NW_ROLE_MIX };
+/* A kind of sublayer numbers its own tensors below NW_KIND_ROLES. The others surround it: the norms before
+ * and after it, a factor on the streams that it leaves, and the tensors that mix several streams. */
+enum {
+    NW_KIND_ROLES = 20,
+    NW_ROLE_NORM = NW_KIND_ROLES,
+    NW_ROLE_NORM_BIAS,
+    NW_ROLE_POST_NORM,
+    NW_ROLE_SCALE,
+    NW_ROLE_MIX
+};
 enum { NW_MIX_ROLES = NW_MAX_ROLES - NW_ROLE_MIX };
 
 /* One residual step, stream += residual_multiplier * f(norm(stream)): attention, or an MLP. */

@@ -17,7 +17,7 @@ nw_panels nw_new_panels(const nw_workspace *workspace, int64_t features, nw_pool
 
 nw_rows nw_new_rows(const nw_workspace *workspace, int64_t floats, nw_pool *pool)
 {
-    return (nw_rows){NW_NEW(pool, float, workspace->tokens * floats), floats};
+    return (nw_rows){NW_NEW(pool, float, workspace->tokens *floats), floats};
 }
 
 void *nw_workspace_buffers(const nw_workspace *workspace, const nw_sublayer_kind *kind)
@@ -56,9 +56,13 @@ static int64_t sink_floats(const nw_config *config, nw_pool *pool)
 static int64_t widest_inner_norm(const nw_config *config)
 {
     const nw_scan_shape *scan = &config->recurrence.scan;
-    const int64_t widths[] = {config->head_dim * (config->norms_span_heads ? config->heads : 1), config->sliding_head_dim,
-                              config->query_rank, config->key_value_rank, scan->key_dim,
-                              scan->value_dim * (scan->corrects || !scan->heads ? 1 : scan->heads / scan->key_heads)};
+    const int64_t widths[] = {config->head_dim * (config->norms_span_heads ? config->heads : 1),
+                              config->sliding_head_dim,
+                              config->query_rank,
+                              config->key_value_rank,
+                              scan->key_dim,
+                              scan->value_dim *
+                                  (scan->corrects || !scan->heads ? 1 : scan->heads / scan->key_heads)};
     int64_t widest = 0;
     for (size_t i = 0; i < NW_COUNT(widths); i++)
         widest = nw_max(widest, widths[i]);
@@ -77,12 +81,15 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
     workspace.team = nw_cluster_alone();
     const int64_t inner_norm = widest_inner_norm(config);
     int64_t norm_width = nw_max(config->hidden, inner_norm), shared_features = 0;
-    /* Norms turn a panel into rows. On the way back, an inner one turns two, and the others need a spare row. */
-    int64_t turned = nw_round_up(nw_max((NW_PANEL + 1) * config->hidden, inner_norm * 2 * NW_PANEL), NW_PANEL);
+    /* Norms turn a panel into rows. On the way back, an inner one turns two, and the others need a spare row.
+     */
+    int64_t turned =
+        nw_round_up(nw_max((NW_PANEL + 1) * config->hidden, inner_norm * 2 * NW_PANEL), NW_PANEL);
     turned = nw_max(turned, nw_scan_scratch_floats(&config->recurrence.scan));
     nw_scratch *scratch = &workspace.scratch;
-    scratch->floats = nw_max(turned, nw_max(nw_linear_scratch_floats(workspace.tokens),
-                                            nw_attention_scratch_floats(nw_max(config->value_dim, config->sliding_head_dim))));
+    scratch->floats = nw_max(
+        turned, nw_max(nw_linear_scratch_floats(workspace.tokens),
+                       nw_attention_scratch_floats(nw_max(config->value_dim, config->sliding_head_dim))));
     scratch->data = NW_NEW(pool, float, scratch->floats * scratch->threads);
     workspace.vector = NW_NEW(pool, float, norm_width);
     workspace.rooms = nw_new_rows(&workspace, nw_connection_floats(config), pool);
@@ -103,7 +110,8 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         workspace.norm_gradients = NW_NEW(pool, float, nw_panel_count(workspace.tokens) * 2 * norm_width);
         workspace.sink_rows = NW_NEW(pool, float, sink_floats(config, pool));
     }
-    bool calls_gemm = workspace.taped || config->mixture.routed || config->residuals.count > 1 || nw_tier_current() == NW_TIER_REFERENCE;
+    bool calls_gemm = workspace.taped || config->mixture.routed || config->residuals.count > 1 ||
+                      nw_tier_current() == NW_TIER_REFERENCE;
     pool->bytes += scratch->threads * (calls_gemm ? nw_gemm_thread_bytes() : LIBRARY_THREAD_BYTES);
     return nw_pool_copy(pool, &workspace, sizeof workspace);
 }

@@ -14,8 +14,8 @@ struct nw_workspace {
     nw_cluster *team;
     bool taped; /* the forward pass keeps what a backward pass needs */
     nw_scratch scratch;
-    float *vector; /* [widest norm]: any sublayer may overwrite this */
-    nw_rows rooms; /* of the connection of the sublayer under way; see residual/residual.h */
+    float *vector;    /* [widest norm]: any sublayer may overwrite this */
+    nw_rows rooms;    /* of the connection of the sublayer under way; see residual/residual.h */
     nw_panels stream; /* [hidden]: a norm's result, and later what its sublayer adds to the residual stream */
     nw_panels shared; /* any sublayer may overwrite this */
     float *widened;   /* [most_widened_floats]: the parameters of the sublayer under way */

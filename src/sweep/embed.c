@@ -8,8 +8,8 @@ typedef struct {
     nw_tensor slice, positions;
     nw_tensor own, own_positions; /* a stream's own versions of those */
     int64_t first_id;
-    float *states; /* [length, state_width] */
-    float *row;    /* [hidden], or as wide as a lookup */
+    float *states;    /* [length, state_width] */
+    float *row;       /* [hidden], or as wide as a lookup */
     int64_t *lookups; /* [own windows, length, nw_lookups_per_token]: their rows */
     nw_outer_values outer;
 } embedding;
@@ -18,14 +18,17 @@ static embedding lay_out(const nw_config *config, const nw_extent *extent, nw_po
 {
     return (embedding){.states = NW_NEW(pool, float, extent->length * config->state_width),
                        .row = NW_NEW(pool, float, nw_max(config->hidden, config->lookups.width)),
-                       .lookups = NW_NEW(pool, int64_t, nw_own_windows(extent->windows[0], 0, extent->ranks) * extent->length * nw_lookups_per_token(config))};
+                       .lookups = NW_NEW(pool, int64_t,
+                                         nw_own_windows(extent->windows[0], 0, extent->ranks) *
+                                             extent->length * nw_lookups_per_token(config))};
 }
 
 int64_t nw_embed_bytes(const nw_model *model, const nw_extent *extent)
 {
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(&model->config, extent, &pool);
-    return pool.bytes + (model->lookup_count ? nw_outer_values_bytes(model) : 0) + nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)) +
+    return pool.bytes + (model->lookup_count ? nw_outer_values_bytes(model) : 0) +
+           nw_slice_bytes(model, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)) +
            2 * nw_layout_memory_bytes(&model->outer[NW_POSITIONS].layout);
 }
 
@@ -70,8 +73,10 @@ static void find_lookups(const nw_sweep *sweep, int64_t *rows)
 {
     const nw_states *own = sweep->streams;
     for (int64_t window = own->rank; window < own->windows; window += own->ranks)
-        for (int64_t token = 0, at = window * sweep->extent.length; token < sweep->extent.length; token++, at++) {
-            nw_find_lookups(sweep->config, &sweep->model->hashes, sweep->ids + at, sweep->positions ? sweep->positions[at] : token, rows);
+        for (int64_t token = 0, at = window * sweep->extent.length; token < sweep->extent.length;
+             token++, at++) {
+            nw_find_lookups(sweep->config, &sweep->model->hashes, sweep->ids + at,
+                            sweep->positions ? sweep->positions[at] : token, rows);
             rows += nw_lookups_per_token(sweep->config);
         }
 }
@@ -81,14 +86,17 @@ static nw_status take_rows(nw_sweep *sweep, const embedding *work, int64_t first
 {
     const nw_config *config = sweep->config;
     const int64_t each = nw_lookups_per_token(config), width = config->lookups.width, *rows = work->lookups;
-    for (int64_t window = sweep->streams->rank; window < sweep->streams->windows; window += sweep->streams->ranks)
+    for (int64_t window = sweep->streams->rank; window < sweep->streams->windows;
+         window += sweep->streams->ranks)
         for (int64_t at = 0; at < sweep->extent.length * each; at++, rows++) {
             if (*rows < first_row || *rows >= first_row + work->slice.layout.rows)
                 continue;
             nw_tensor_widen_rows(&work->slice, *rows - first_row, 1, work->row);
-            const nw_range part = {at / each * config->state_width + config->places.lookups + at % each * width, width};
+            const nw_range part = {
+                at / each * config->state_width + config->places.lookups + at % each * width, width};
             for (nw_states *states = sweep->streams; states < sweep->streams + NW_STREAMS; states++)
-                NW_TRY(window < states->windows ? nw_states_put_part(states, window, part, work->row) : NW_OK);
+                NW_TRY(window < states->windows ? nw_states_put_part(states, window, part, work->row)
+                                                : NW_OK);
         }
     return NW_OK;
 }
@@ -112,9 +120,12 @@ static nw_status look_up(nw_sweep *sweep, embedding *work)
     find_lookups(sweep, work->lookups);
     int64_t first_row = 0;
     for (const nw_slot *part = model->lookups; part < model->lookups + model->lookup_count; part++) {
-        const int64_t rows = part->layout.rows, step = nw_max(slice_bytes / nw_ceil_div(nw_layout_memory_bytes(&part->layout), rows), 1);
+        const int64_t rows = part->layout.rows,
+                      step =
+                          nw_max(slice_bytes / nw_ceil_div(nw_layout_memory_bytes(&part->layout), rows), 1);
         for (int64_t first = 0; first < rows; first += step) {
-            NW_TRY(nw_load_rows(&sweep->loader, part, (nw_range){first, nw_min(step, rows - first)}, &work->slice));
+            NW_TRY(nw_load_rows(&sweep->loader, part, (nw_range){first, nw_min(step, rows - first)},
+                                &work->slice));
             NW_TRY(nw_cluster_agree(sweep->cluster, take_rows(sweep, work, first_row + first)));
         }
         first_row += rows;

@@ -203,8 +203,7 @@ nw_status nw_load_rows(nw_loader *loader, const nw_slot *slot, nw_range rows, nw
     if (status == NW_OK)
         status = nw_stop_status();
     if (status == NW_OK && is_coordinator(loader))
-        status =
-            nw_model_read_rows(&loader->model, slot, rows, tensor);
+        status = nw_model_read_rows(&loader->model, slot, rows, tensor);
     return send_unknown(loader->cluster, status, true, tensor);
 }
 

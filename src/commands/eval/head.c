@@ -81,8 +81,7 @@ static int64_t list_targets(const head *work, int64_t window)
 }
 
 /* Keeps the states of the scored tokens alone, and norms them. */
-static nw_status norm_window(const head *work, int model, const nw_outer_values *outer,
-                             int64_t window)
+static nw_status norm_window(const head *work, int model, const nw_outer_values *outer, int64_t window)
 {
     nw_sweep *sweep = &work->sweeps[model];
     int64_t length = sweep->extent.length, width = sweep->config->state_width, count = 0;

@@ -72,7 +72,9 @@ static void score(const nw_attention *attention, head_parts head, int64_t key_pa
         nw_dense()->mask((int32_t)key_panel * NW_PANEL, NW_PANEL, (int32_t)query_panel * NW_PANEL, earliest,
                          scores);
     if (attention->chosen)
-        hide_unchosen(attention->chosen + (query_panel * nw_panel_count(attention->tokens) + key_panel) * NW_PANEL, scores);
+        hide_unchosen(attention->chosen +
+                          (query_panel * nw_panel_count(attention->tokens) + key_panel) * NW_PANEL,
+                      scores);
 }
 
 /* Brings the keys of panels [first, end) into the softmax and the sums of a panel of queries. */
@@ -97,7 +99,8 @@ static void attend(const nw_attention *attention, int64_t head_index, int64_t fi
     nw_softmax softmaxes[UNIT_PANELS] = {0};
     for (int64_t i = 0; i < count; i++)
         for (int lane = 0; lane < NW_PANEL; lane++) {
-            softmaxes[i].largest[lane] = attention->sinks ? attention->sinks[head_index] / attention->scale : -FLT_MAX;
+            softmaxes[i].largest[lane] =
+                attention->sinks ? attention->sinks[head_index] / attention->scale : -FLT_MAX;
             softmaxes[i].total[lane] = attention->sinks ? 1 : 0;
         }
 

@@ -30,8 +30,8 @@ typedef struct {
     /* [tokens, rounded up to whole panels]: the first key that each query sees. It never falls, and is never
      * past the query, whose own key is the last. */
     const int32_t *earliest;
-    /* NULL, or [panels, tokens in whole panels]: for each panel of queries and each key, bit i is set if query
-     * i may see it. Every query must keep a key. */
+    /* NULL, or [panels, tokens in whole panels]: for each panel of queries and each key, bit i is set if
+     * query i may see it. Every query must keep a key. */
     const uint32_t *chosen;
     const float *sinks; /* NULL, or [heads]: the scaled score of one more key, whose value is zero */
     nw_qkv qkv;

@@ -39,7 +39,8 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
     nw_dense()->transpose(width, tokens, panel, NW_PANEL, rows, width);
 }
 
-void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride, nw_panels panels)
+void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride,
+                                 nw_panels panels)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)

@@ -61,7 +61,8 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
 void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels);
 void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows);
 /* For rows that start `stride` floats apart. */
-void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride, nw_panels panels);
+void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride,
+                                 nw_panels panels);
 void nw_panels_to_strided_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows, int64_t stride);
 /* From rows[tokens] that lie apart, each of `width`. */
 void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels);

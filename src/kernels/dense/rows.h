@@ -6,7 +6,16 @@
 
 typedef enum { NW_RMS_NORM, NW_LAYER_NORM } nw_norm_kind;
 
-typedef enum { NW_SILU, NW_GELU_TANH, NW_GELU_ERF, NW_QUICK_GELU, NW_RELU, NW_SQUARED_RELU, NW_SIGMOID, NW_ACTIVATIONS } nw_activation;
+typedef enum {
+    NW_SILU,
+    NW_GELU_TANH,
+    NW_GELU_ERF,
+    NW_QUICK_GELU,
+    NW_RELU,
+    NW_SQUARED_RELU,
+    NW_SIGMOID,
+    NW_ACTIVATIONS
+} nw_activation;
 
 typedef struct {
     nw_norm_kind kind;

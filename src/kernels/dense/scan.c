@@ -1,5 +1,5 @@
-/* Within a panel, let D[j, t] be the product of the decays after token j up to token t, and G[t] that of all up
- * to t. What token t writes is u[t] = strength[t] (value[t] - G[t] S^T key[t] - sum over j < t of D[j, t]
+/* Within a panel, let D[j, t] be the product of the decays after token j up to token t, and G[t] that of all
+ * up to t. What token t writes is u[t] = strength[t] (value[t] - G[t] S^T key[t] - sum over j < t of D[j, t]
  * (key[j] . key[t]) u[j]), a triangular system. Its output is G[t] S^T query[t] plus the sum over j <= t of
  * D[j, t] (key[j] . query[t]) u[j]. So the state is read and written once a panel. */
 #include "kernels/dense/scan.h"
@@ -34,7 +34,8 @@ typedef struct {
 
 int64_t nw_scan_scratch_floats(const nw_scan_shape *shape)
 {
-    return nw_round_up(shape->value_dim, NW_PANEL) * (shape->key_dim + 2 * (int64_t)NW_PANEL) + 3 * (int64_t)SQUARE;
+    return nw_round_up(shape->value_dim, NW_PANEL) * (shape->key_dim + 2 * (int64_t)NW_PANEL) +
+           3 * (int64_t)SQUARE;
 }
 
 static room room_in(const nw_scan_shape *shape, float *scratch)
@@ -69,7 +70,8 @@ static void multiply_decays(const float *decays, float *decayed, float *from_sta
 }
 
 /* work->read = S^T features, times factors[NW_PANEL]. */
-static void read_state(const nw_scan_shape *shape, const room *work, const float *features, const float *factors)
+static void read_state(const nw_scan_shape *shape, const room *work, const float *features,
+                       const float *factors)
 {
     for (int64_t run = 0; run < work->runs; run++)
         pair_tokens(shape->key_dim, work->state + run * shape->key_dim * NW_PANEL, features, false,
@@ -78,7 +80,8 @@ static void read_state(const nw_scan_shape *shape, const room *work, const float
 }
 
 /* work->weights[j, t] = D[j, t] (key[j] . features[t]). */
-static void weigh_pairs(const nw_scan_shape *shape, const room *work, const float *keys, const float *features)
+static void weigh_pairs(const nw_scan_shape *shape, const room *work, const float *keys,
+                        const float *features)
 {
     pair_tokens(shape->key_dim, keys, features, false, work->weights);
 #pragma omp simd
@@ -106,8 +109,8 @@ static void invert(const room *work)
     }
 }
 
-static void solve_delta_rule(const nw_scan_shape *shape, const room *work, const float *keys, const float *values,
-                             const float *strengths, const float *from_start)
+static void solve_delta_rule(const nw_scan_shape *shape, const room *work, const float *keys,
+                             const float *values, const float *strengths, const float *from_start)
 {
     float negated[NW_PANEL];
     for (int t = 0; t < NW_PANEL; t++)
@@ -122,7 +125,8 @@ static void solve_delta_rule(const nw_scan_shape *shape, const room *work, const
     mix_tokens(shape->value_dim, (nw_panels){work->read, 0}, 0, 1, work->inverse, work->written);
 }
 
-static void write_state(const nw_scan_shape *shape, const room *work, nw_panels keys, int64_t panel, float decay)
+static void write_state(const nw_scan_shape *shape, const room *work, nw_panels keys, int64_t panel,
+                        float decay)
 {
     float to_end[NW_PANEL], all[NW_PANEL];
     for (int64_t j = 0; j < NW_PANEL; j++) {
@@ -133,7 +137,8 @@ static void write_state(const nw_scan_shape *shape, const room *work, nw_panels 
     nw_dense()->scale_tokens(work->runs * shape->key_dim, all, work->state, work->state);
     for (int64_t run = 0; run < work->runs; run++) {
         nw_panel_to_rows(NW_PANEL, NW_PANEL, work->written + run * SQUARE, work->weights);
-        mix_tokens(shape->key_dim, keys, panel, 1, work->weights, work->state + run * shape->key_dim * NW_PANEL);
+        mix_tokens(shape->key_dim, keys, panel, 1, work->weights,
+                   work->state + run * shape->key_dim * NW_PANEL);
     }
 }
 
@@ -145,7 +150,8 @@ static void scan_head(const nw_scan *scan, int64_t head, nw_panels output, float
     const nw_panels keys = nw_head_of(inputs->keys, key_head);
     const room work = room_in(shape, scratch);
     for (int64_t panel = 0; panel < nw_panel_count(scan->tokens); panel++) {
-        const float *key = nw_panel_at(keys, panel, 0), *strengths = nw_panel_at(inputs->strengths, panel, head),
+        const float *key = nw_panel_at(keys, panel, 0),
+                    *strengths = nw_panel_at(inputs->strengths, panel, head),
                     *query = nw_panel_at(nw_head_of(inputs->queries, key_head), panel, 0),
                     *value = nw_panel_at(nw_head_of(inputs->values, head), panel, 0);
         float from_start[NW_PANEL];

@@ -15,7 +15,8 @@ typedef struct {
     bool corrects;
 } nw_scan_shape;
 
-/* `decays` and `strengths` have one feature for each head. A decay is from 0 to 1, and 0 starts a sequence. */
+/* `decays` and `strengths` have one feature for each head. A decay is from 0 to 1, and 0 starts a sequence.
+ */
 typedef struct {
     nw_heads queries, keys, values;
     nw_panels decays, strengths;
@@ -37,8 +38,8 @@ typedef struct {
  * bracket above and output[value_dim]. */
 void nw_scan_step(const nw_scan_shape *shape, nw_scan_token token, float *state, float *error, float *output);
 
-/* Heads [first_head, end_head) from zero states, a panel at a time, as matrix products. `output` is apart from
- * the inputs. */
+/* Heads [first_head, end_head) from zero states, a panel at a time, as matrix products. `output` is apart
+ * from the inputs. */
 int64_t nw_scan_scratch_floats(const nw_scan_shape *shape);
 nw_status nw_scan_forward(const nw_scan *scan, int64_t first_head, int64_t end_head, nw_heads output,
                           const nw_scratch *scratch);

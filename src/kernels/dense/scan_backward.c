@@ -1,5 +1,5 @@
-/* This goes token by token, which costs little beside the backward products of a block. A head's state is kept
- * at the start of each panel, and the states within a panel are worked out again from there. */
+/* This goes token by token, which costs little beside the backward products of a block. A head's state is
+ * kept at the start of each panel, and the states within a panel are worked out again from there. */
 #include "base/stop.h"
 #include "kernels/dense/rows.h"
 #include "kernels/dense/scan.h"
@@ -17,10 +17,12 @@ static room room_in(const nw_scan_shape *shape, int64_t tokens, float *scratch, 
     const int64_t state = shape->key_dim * shape->value_dim, panels = nw_panel_count(tokens),
                   keys = NW_PANEL * shape->key_dim, values = NW_PANEL * shape->value_dim;
     room made = {0};
-    float **arrays[] = {&made.starts, &made.states, &made.state_gradient, &made.queries,         &made.keys,
-                        &made.values, &made.errors, &made.outputs,        &made.query_gradients, &made.key_gradients};
-    const int64_t sizes[] = {(panels + 1) * state, (NW_PANEL + 1) * state, state, keys, keys, values, values, values,
-                             panels * keys, panels * keys};
+    float **arrays[] = {
+        &made.starts, &made.states, &made.state_gradient, &made.queries,         &made.keys,
+        &made.values, &made.errors, &made.outputs,        &made.query_gradients, &made.key_gradients};
+    const int64_t sizes[] = {
+        (panels + 1) * state, (NW_PANEL + 1) * state, state, keys, keys, values, values, values,
+        panels * keys,        panels * keys};
     *floats = 0;
     for (size_t i = 0; i < NW_COUNT(arrays); i++) {
         *arrays[i] = scratch ? scratch + *floats : NULL;
@@ -36,28 +38,34 @@ int64_t nw_scan_backward_scratch_floats(const nw_scan_shape *shape, int64_t toke
     return floats;
 }
 
-static nw_scan_token token_of(const nw_scan *scan, const room *work, int64_t head, int64_t panel, int64_t lane)
+static nw_scan_token token_of(const nw_scan *scan, const room *work, int64_t head, int64_t panel,
+                              int64_t lane)
 {
-    return (nw_scan_token){work->queries + lane * scan->shape.key_dim, work->keys + lane * scan->shape.key_dim,
-                           work->values + lane * scan->shape.value_dim,
-                           nw_panel_at(scan->inputs.decays, panel, head)[lane],
-                           nw_panel_at(scan->inputs.strengths, panel, head)[lane]};
+    return (nw_scan_token){
+        work->queries + lane * scan->shape.key_dim, work->keys + lane * scan->shape.key_dim,
+        work->values + lane * scan->shape.value_dim, nw_panel_at(scan->inputs.decays, panel, head)[lane],
+        nw_panel_at(scan->inputs.strengths, panel, head)[lane]};
 }
 
 /* Sets the panel's rows, its states and its errors, and the start of the next panel. */
 static void run_panel(const nw_scan *scan, const room *work, int64_t head, int64_t panel)
 {
     const nw_scan_shape *shape = &scan->shape;
-    const int64_t count = nw_panel_tokens(scan->tokens, panel), key_head = head / (shape->heads / shape->key_heads),
+    const int64_t count = nw_panel_tokens(scan->tokens, panel),
+                  key_head = head / (shape->heads / shape->key_heads),
                   size = shape->key_dim * shape->value_dim;
     const size_t bytes = (size_t)size * sizeof(float);
-    nw_panel_to_rows(count, shape->key_dim, nw_panel_at(nw_head_of(scan->inputs.queries, key_head), panel, 0), work->queries);
-    nw_panel_to_rows(count, shape->key_dim, nw_panel_at(nw_head_of(scan->inputs.keys, key_head), panel, 0), work->keys);
-    nw_panel_to_rows(count, shape->value_dim, nw_panel_at(nw_head_of(scan->inputs.values, head), panel, 0), work->values);
+    nw_panel_to_rows(count, shape->key_dim, nw_panel_at(nw_head_of(scan->inputs.queries, key_head), panel, 0),
+                     work->queries);
+    nw_panel_to_rows(count, shape->key_dim, nw_panel_at(nw_head_of(scan->inputs.keys, key_head), panel, 0),
+                     work->keys);
+    nw_panel_to_rows(count, shape->value_dim, nw_panel_at(nw_head_of(scan->inputs.values, head), panel, 0),
+                     work->values);
     float *state = memcpy(work->states, work->starts + panel * size, bytes);
     for (int64_t lane = 0; lane < count; lane++) {
         state = memcpy(state + size, state, bytes);
-        nw_scan_step(shape, token_of(scan, work, head, panel, lane), state, work->errors + lane * shape->value_dim, work->outputs);
+        nw_scan_step(shape, token_of(scan, work, head, panel, lane), state,
+                     work->errors + lane * shape->value_dim, work->outputs);
     }
     memcpy(work->starts + (panel + 1) * size, state, bytes);
 }
@@ -66,10 +74,11 @@ typedef struct {
     float *query, *key, *value, *decay, *strength;
 } token_gradients;
 
-/* `before` is the state before the token, and the state after it follows. The value's gradient may replace the
- * value. */
-static void step_back(const nw_scan_shape *shape, nw_scan_token token, const float *before, const float *error,
-                      const float *output_gradient, float *state_gradient, token_gradients out)
+/* `before` is the state before the token, and the state after it follows. The value's gradient may replace
+ * the value. */
+static void step_back(const nw_scan_shape *shape, nw_scan_token token, const float *before,
+                      const float *error, const float *output_gradient, float *state_gradient,
+                      token_gradients out)
 {
     const int64_t width = shape->value_dim;
     const float *after = before + shape->key_dim * width;
@@ -98,7 +107,8 @@ static void head_backward(const nw_scan *scan, const room *work, int64_t head, n
                           const nw_scan_inputs *gradients)
 {
     const nw_scan_shape *shape = &scan->shape;
-    const int64_t size = shape->key_dim * shape->value_dim, width = shape->value_dim, panels = nw_panel_count(scan->tokens);
+    const int64_t size = shape->key_dim * shape->value_dim, width = shape->value_dim,
+                  panels = nw_panel_count(scan->tokens);
     memset(work->starts, 0, (size_t)size * sizeof(float));
     memset(work->state_gradient, 0, (size_t)size * sizeof(float));
     for (int64_t panel = 0; panel + 1 < panels; panel++)
@@ -106,7 +116,8 @@ static void head_backward(const nw_scan *scan, const room *work, int64_t head, n
     for (int64_t panel = panels - 1; panel >= 0; panel--) {
         const int64_t count = nw_panel_tokens(scan->tokens, panel);
         float *decays = memset(nw_panel_at(gradients->decays, panel, head), 0, NW_PANEL * sizeof(float)),
-              *strengths = memset(nw_panel_at(gradients->strengths, panel, head), 0, NW_PANEL * sizeof(float));
+              *strengths =
+                  memset(nw_panel_at(gradients->strengths, panel, head), 0, NW_PANEL * sizeof(float));
         run_panel(scan, work, head, panel);
         nw_panel_to_rows(count, width, nw_panel_at(output_gradient, panel, 0), work->outputs);
         for (int64_t lane = count - 1; lane >= 0; lane--) {
@@ -116,7 +127,8 @@ static void head_backward(const nw_scan *scan, const room *work, int64_t head, n
                       (token_gradients){work->query_gradients + at, work->key_gradients + at,
                                         work->values + lane * width, decays + lane, strengths + lane});
         }
-        nw_panel_from_rows(count, width, work->values, nw_panel_at(nw_head_of(gradients->values, head), panel, 0));
+        nw_panel_from_rows(count, width, work->values,
+                           nw_panel_at(nw_head_of(gradients->values, head), panel, 0));
     }
 }
 
@@ -145,8 +157,10 @@ nw_status nw_scan_backward(const nw_scan *scan, nw_heads output_gradient, nw_sca
             head_backward(scan, &work, head, nw_head_of(output_gradient, head), &gradients);
 #pragma omp ordered
         {
-            add_rows(scan, &work, work.query_gradients, head % group == 0, nw_head_of(gradients.queries, head / group));
-            add_rows(scan, &work, work.key_gradients, head % group == 0, nw_head_of(gradients.keys, head / group));
+            add_rows(scan, &work, work.query_gradients, head % group == 0,
+                     nw_head_of(gradients.queries, head / group));
+            add_rows(scan, &work, work.key_gradients, head % group == 0,
+                     nw_head_of(gradients.keys, head / group));
         }
     }
     return nw_stop_status();

@@ -7,7 +7,7 @@ enum { SQUARE = NW_PANEL * NW_PANEL };
 
 /* products[token of `left`, token of `right`], over `width` features. */
 static inline void pair_tokens(int64_t width, const float *left, const float *right, bool accumulate,
-                        float *products)
+                               float *products)
 {
     nw_dense()->multiply(&(nw_product){.rows = NW_PANEL,
                                        .depth = width,
@@ -22,8 +22,8 @@ static inline void pair_tokens(int64_t width, const float *left, const float *ri
 }
 
 /* sums[width, NW_PANEL] += `count` panels of `source`, mixed by weights[their tokens, NW_PANEL]. */
-static inline void mix_tokens(int64_t width, nw_panels source, int64_t panel, int64_t count, const float *weights,
-                       float *sums)
+static inline void mix_tokens(int64_t width, nw_panels source, int64_t panel, int64_t count,
+                              const float *weights, float *sums)
 {
     nw_dense()->multiply(&(nw_product){.rows = width,
                                        .depth = count * NW_PANEL,

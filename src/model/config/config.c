@@ -176,7 +176,8 @@ static void read_settings(nw_keys *keys, const nw_family *family, nw_config *con
     config->drops_usual_biases = family->usual_bias_key && !nw_key_flag(keys, family->usual_bias_key);
     config->mlp_bias = nw_key_flag(keys, "mlp_bias");
     read_multipliers(keys, family, config);
-    if (traits->has_experts && (!traits->may_lack_experts || nw_key_number(keys, "num_local_experts", 0, 0, 1e9) > 0))
+    if (traits->has_experts &&
+        (!traits->may_lack_experts || nw_key_number(keys, "num_local_experts", 0, 0, 1e9) > 0))
         nw_read_mixture(keys, config);
     if (family->read_own_keys)
         family->read_own_keys(keys, config);
@@ -242,7 +243,8 @@ static nw_status read_keys(nw_keys *keys, json_t *object, nw_config *config)
 static nw_status read_config(json_t *object, const char *file, nw_config *config)
 {
     nw_keys keys = {.object = object, .file = file, .asked = json_object()};
-    const nw_status status = keys.asked ? read_keys(&keys, object, config) : nw_fail(NW_FAILED, "out of memory");
+    const nw_status status =
+        keys.asked ? read_keys(&keys, object, config) : nw_fail(NW_FAILED, "out of memory");
     json_decref(keys.asked);
     return status;
 }

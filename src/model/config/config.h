@@ -35,8 +35,8 @@ typedef struct {
     bool doubles_mlp : 1;
     bool has_indexer : 1, reuses_choice : 1;
     bool routes_by_token : 1; /* a table gives each token's experts */
-    int16_t ngram_table;  /* 0, or which one it reads, counted from 1 */
-    int16_t pooling;      /* 0, or how many tokens make one of its pooled keys */
+    int16_t ngram_table;      /* 0, or which one it reads, counted from 1 */
+    int16_t pooling;          /* 0, or how many tokens make one of its pooled keys */
 } nw_block_traits;
 
 /* Gated DeltaNet or Mamba-2. */
@@ -58,7 +58,13 @@ typedef struct {
 /* Hyper-connections: several residual streams, which each sublayer mixes in its own way. */
 typedef enum { NW_ONE_STREAM, NW_GATED_STREAMS, NW_SINKHORN_STREAMS } nw_connection;
 
-enum { NW_MAX_RESIDUALS = 8, NW_MAX_SINKHORN_ITERATIONS = 100, NW_MAX_NGRAM = 8, NW_MAX_LOOKUPS = 256, NW_MAX_TABLES = 16 };
+enum {
+    NW_MAX_RESIDUALS = 8,
+    NW_MAX_SINKHORN_ITERATIONS = 100,
+    NW_MAX_NGRAM = 8,
+    NW_MAX_LOOKUPS = 256,
+    NW_MAX_TABLES = 16
+};
 
 typedef struct {
     nw_connection connection;
@@ -68,8 +74,8 @@ typedef struct {
     float epsilon;
 } nw_residuals;
 
-/* Tables besides the embeddings, in each of which a token looks up some rows: Gemma's one, by its id, or Qwen's,
- * by hashes of the n-grams that it ends. */
+/* Tables besides the embeddings, in each of which a token looks up some rows: Gemma's one, by its id, or
+ * Qwen's, by hashes of the n-grams that it ends. */
 typedef struct {
     int64_t tables, parts; /* a checkpoint has each table in so many tensors */
     int64_t width;         /* of a row */
@@ -88,18 +94,18 @@ typedef struct {
     int64_t shared_count;          /* how many the config counts that one as */
     int64_t groups, chosen_groups; /* a token takes experts from its best groups alone */
     bool sigmoid;                  /* scores are sigmoids, and not a softmax */
-    bool root_softplus; /* or they are the roots of softpluses */
+    bool root_softplus;            /* or they are the roots of softpluses */
     bool biased_logits;
-    bool normalized;               /* the chosen scores are scaled to a sum of 1 */
-    float scale;                   /* and then by this */
-    bool biased_choice;            /* a bias on the scores helps to choose, and is no part of the weights */
-    bool gates_shared;             /* the shared expert's weight is a sigmoid of the token, and not 1 */
-    bool biased;                   /* every expert's matrices have biases */
-    bool is_latent;                /* the routed experts work in a narrower space */
+    bool normalized;    /* the chosen scores are scaled to a sum of 1 */
+    float scale;        /* and then by this */
+    bool biased_choice; /* a bias on the scores helps to choose, and is no part of the weights */
+    bool gates_shared;  /* the shared expert's weight is a sigmoid of the token, and not 1 */
+    bool biased;        /* every expert's matrices have biases */
+    bool is_latent;     /* the routed experts work in a narrower space */
     bool has_own_norms; /* as in Gemma: the router, the routed experts and the shared one each have norms */
     nw_expert_ends routed_ends, shared_ends;
     int64_t input_floats, output_floats; /* of a token, for all its experts */
-    bool in_block[NW_MAX_BLOCKS]; /* the other blocks have a plain MLP */
+    bool in_block[NW_MAX_BLOCKS];        /* the other blocks have a plain MLP */
 } nw_mixture;
 
 /* Plain data without pointers, so that it can be broadcast. */
@@ -164,7 +170,7 @@ typedef struct {
     bool sliding[NW_MAX_BLOCKS];
 
     /* RoPE, unless positions are learned, with any scaling applied. Read through nw_rope_rotation. */
-    int64_t rope_dim;      /* how many features of a head it turns; 0 if positions are learned */
+    int64_t rope_dim; /* how many features of a head it turns; 0 if positions are learned */
     int64_t second_rope_dim;
     bool rope_interleaved; /* it pairs neighbours, and not the two halves */
     float rope_frequencies[NW_MAX_HEAD_DIM / 2], rope_magnitude;
@@ -243,8 +249,8 @@ int64_t nw_widest_rope(const nw_config *config);
 void nw_rope_rotation(const nw_config *config, bool second, int64_t position, float *rotation);
 
 /* Turns features[nw_rope_width, tokens] by rotations of that shape. `direction` is as for nw_rotate. */
-void nw_rope_apply(const nw_config *config, int64_t block, int64_t tokens, const float *rotations, float direction,
-                   float *features);
+void nw_rope_apply(const nw_config *config, int64_t block, int64_t tokens, const float *rotations,
+                   float direction, float *features);
 
 /* What scaling has divided the frequency of one pair of dimensions by. */
 float nw_rope_divisor(const nw_config *config, int64_t pair);
@@ -252,8 +258,10 @@ float nw_rope_divisor(const nw_config *config, int64_t pair);
 /* What yarn multiplies rotations by, unless told. `strength` is usually 1. */
 double nw_yarn_magnitude(double factor, double strength);
 
-/* state[state_width] for a token, from its row of some of the embedding table, without any position or lookup. */
-void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, int32_t token, float *state);
+/* state[state_width] for a token, from its row of some of the embedding table, without any position or
+ * lookup. */
+void nw_embed_token(const nw_config *config, const nw_tensor *table, int64_t row, int32_t token,
+                    float *state);
 
 /* Makes logits of the output head's results, in place. */
 void nw_finish_logits(const nw_config *config, int64_t count, float *results);

@@ -7,8 +7,11 @@
 #include "base/numbers.h"
 #include "model/families/families.h"
 
-static const nw_family *const lines[] = {nw_llama_families, nw_mistral_families, nw_qwen_families, nw_gpt2_families,
-    nw_granite_families, nw_deepseek_families, nw_gemma_families, nw_phi_families, nw_gemma4_families, nw_qwen_hybrid_families, nw_gpt_oss_families, nw_glm_families, nw_nemotron_families, nw_minimax_families, nw_deepseek_v4_families};
+static const nw_family *const lines[] = {
+    nw_llama_families,    nw_mistral_families,     nw_qwen_families,       nw_gpt2_families,
+    nw_granite_families,  nw_deepseek_families,    nw_gemma_families,      nw_phi_families,
+    nw_gemma4_families,   nw_qwen_hybrid_families, nw_gpt_oss_families,    nw_glm_families,
+    nw_nemotron_families, nw_minimax_families,     nw_deepseek_v4_families};
 
 const nw_family *nw_family_at(int32_t index)
 {
@@ -42,10 +45,12 @@ static int32_t choose_by(nw_keys *keys, bool by_class, const char *name, bool is
         if (strcasecmp(own, name) == 0)
             return index;
         nearest = !nearest || likeness(name, own) > likeness(name, nearest) ? own : nearest;
-        (void)snprintf(list + strlen(list), sizeof list - strlen(list), "%s%s", list[0] ? ", " : "", family->model_type);
+        (void)snprintf(list + strlen(list), sizeof list - strlen(list), "%s%s", list[0] ? ", " : "",
+                       family->model_type);
     }
-    nw_keys_refuse(keys, "%s '%.100s' is not supported; the nearest that we have is %s, and the supported ones are %s",
-                   by_class ? "the architecture" : "model_type", name, nearest, list);
+    nw_keys_refuse(
+        keys, "%s '%.100s' is not supported; the nearest that we have is %s, and the supported ones are %s",
+        by_class ? "the architecture" : "model_type", name, nearest, list);
     return 0;
 }
 

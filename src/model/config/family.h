@@ -12,10 +12,11 @@ typedef struct {
     const char *kind, *module;
 } nw_module;
 
-/* Tensor names follow `prefix`, which a checkpoint may leave out, or replace by a multimodal model's. A block's are "BLOCKS.N.MODULE.weight". */
+/* Tensor names follow `prefix`, which a checkpoint may leave out, or replace by a multimodal model's. A
+ * block's are "BLOCKS.N.MODULE.weight". */
 typedef struct {
     const char *prefix, *embedding, *positions, *final_norm, *blocks;
-    const char *head; /* NULL for lm_head */
+    const char *head;         /* NULL for lm_head */
     const nw_module *modules; /* up to a zeroed one; the first name of a kind counts */
     bool transposed;          /* matrices are stored [d_in, d_out] */
 } nw_tensor_names;
@@ -44,13 +45,13 @@ typedef struct {
     bool may_lack_experts; /* their number may be 0 */
     bool gates_attention, has_sinks, norms_span_heads;
     bool has_own_layer_types; /* read_own_keys reads layer_types, which say nothing of windows */
-    bool reads_multipliers;     /* of the embeddings, the attention, the residuals and the logits */
-    bool reads_query_scalar;    /* scores are scaled by query_pre_attn_scalar, and not by head_dim */
-    bool reads_soft_caps;       /* of the attention's scores and of the logits */
-    bool scales_embeddings;     /* by the root of the hidden width */
-    bool partial_rope;          /* RoPE may turn only a part of each head */
-    bool long_rope;             /* RoPE's one scaling is longrope */
-    bool rope_by_layer_type;    /* blocks with a sliding window have a RoPE of their own */
+    bool reads_multipliers;   /* of the embeddings, the attention, the residuals and the logits */
+    bool reads_query_scalar;  /* scores are scaled by query_pre_attn_scalar, and not by head_dim */
+    bool reads_soft_caps;     /* of the attention's scores and of the logits */
+    bool scales_embeddings;   /* by the root of the hidden width */
+    bool partial_rope;        /* RoPE may turn only a part of each head */
+    bool long_rope;           /* RoPE's one scaling is longrope */
+    bool rope_by_layer_type;  /* blocks with a sliding window have a RoPE of their own */
     nw_window_rule window_rule;
 } nw_traits;
 
@@ -62,8 +63,9 @@ typedef struct {
     const nw_tensor_names *names;
     const nw_sublayer_kind *const *sublayers; /* in the order of the forward pass, up to a NULL */
     nw_traits traits;
-    bool is_multimodal;               /* the keys are in text_config */
-    /* NULL, or this row only wraps a text model, whose family text_config names, and which is this by default. */
+    bool is_multimodal; /* the keys are in text_config */
+    /* NULL, or this row only wraps a text model, whose family text_config names, and which is this by
+     * default. */
     const char *text_type;
     const char *const *always_biased; /* NULL, or kinds of matrices up to a NULL */
     const char *usual_bias_key;       /* NULL, or a flag without which it lacks those */

@@ -126,8 +126,8 @@ const json_t *nw_key_per_block(nw_keys *keys, const char *key, const nw_config *
 {
     const json_t *list = nw_key(keys, key);
     if (list && (int64_t)json_array_size(list) < config->blocks)
-        nw_keys_refuse(keys, "%s must be a list with one entry for each of the %lld layers", nw_key_name(keys, key),
-                       (long long)config->blocks);
+        nw_keys_refuse(keys, "%s must be a list with one entry for each of the %lld layers",
+                       nw_key_name(keys, key), (long long)config->blocks);
     return list;
 }
 

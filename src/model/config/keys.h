@@ -58,7 +58,8 @@ int nw_keys_choose(nw_keys *keys, const char *what, const char *value, const cha
     nw_keys_choose((keys), (what), (value), &(table)[0].field, NW_COUNT(table), sizeof((table)[0]))
 
 /* The index of the config's family, for nw_family_at. Any other is refused with the nearest that we have.
- * `text_type` is NULL, or in a multimodal model's text_config the type that it has unless it says. In family.c. */
+ * `text_type` is NULL, or in a multimodal model's text_config the type that it has unless it says. In
+ * family.c. */
 int32_t nw_choose_family(nw_keys *keys, const char *text_type);
 
 /* Sets all of RoPE, once the shape and the multipliers are known. In rope.c. */

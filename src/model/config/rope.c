@@ -140,8 +140,11 @@ typedef struct {
     void (*scale)(const scaling *rope);
 } rope_type;
 
-static const rope_type usual_types[] = {
-    {"default", NULL}, {"linear", scale_linear}, {"llama3", scale_llama3}, {"yarn", scale_yarn}, {"proportional", scale_proportional}};
+static const rope_type usual_types[] = {{"default", NULL},
+                                        {"linear", scale_linear},
+                                        {"llama3", scale_llama3},
+                                        {"yarn", scale_yarn},
+                                        {"proportional", scale_proportional}};
 /* Early configs of Phi-3 have other names for longrope. */
 static const rope_type phi_types[] = {
     {"default", NULL}, {"longrope", scale_long}, {"su", scale_long}, {"yarn", scale_long}};
@@ -301,8 +304,8 @@ void nw_rope_rotation(const nw_config *config, bool second, int64_t position, fl
     }
 }
 
-void nw_rope_apply(const nw_config *config, int64_t block, int64_t tokens, const float *rotations, float direction,
-                   float *features)
+void nw_rope_apply(const nw_config *config, int64_t block, int64_t tokens, const float *rotations,
+                   float direction, float *features)
 {
     /* The two halves of a run are each contiguous, so its tokens turn like one long head. */
     const int64_t width = nw_rope_width(config, block), run = (config->rope_interleaved ? 2 : width) * tokens;

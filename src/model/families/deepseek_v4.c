@@ -3,28 +3,35 @@
 
 enum { WINDOW_ONLY, SPARSE, HEAVY };
 
-static const char *const attention_types[] = {"sliding_attention", "compressed_sparse_attention", "heavily_compressed_attention", NULL};
+static const char *const attention_types[] = {"sliding_attention", "compressed_sparse_attention",
+                                              "heavily_compressed_attention", NULL};
 
-/* Blocks with only a window have a plain RoPE, and the others a scaled one with its own base. These become the
- * settings for each type of layer, as Gemma has them. */
+/* Blocks with only a window have a plain RoPE, and the others a scaled one with its own base. These become
+ * the settings for each type of layer, as Gemma has them. */
 static void translate(nw_keys *keys, json_t *object)
 {
     const json_t *given = nw_rope_settings(keys);
-    json_t *plain = json_deep_copy(json_object_get(given, "main")), *scaled = json_deep_copy(json_object_get(given, "compress"));
+    json_t *plain = json_deep_copy(json_object_get(given, "main")),
+           *scaled = json_deep_copy(json_object_get(given, "compress"));
     if (!plain || !scaled) {
         json_decref(plain);
         json_decref(scaled);
         plain = json_pack("{sf}", "rope_theta", nw_key_number(keys, "rope_theta", 1e4, 1, 1e15));
         scaled = given ? json_deep_copy(given) : json_object();
-        nw_keys_set(keys, scaled, "rope_theta", json_real(nw_key_number(keys, "compress_rope_theta", 160000, 1, 1e15)));
+        nw_keys_set(keys, scaled, "rope_theta",
+                    json_real(nw_key_number(keys, "compress_rope_theta", 160000, 1, 1e15)));
         if (!json_object_get(scaled, "attention_factor"))
             nw_keys_set(keys, scaled, "attention_factor", json_real(1));
     }
-    nw_keys_set(keys, object, "rope_parameters", json_pack("{so so}", "sliding_attention", plain, "full_attention", scaled));
+    nw_keys_set(keys, object, "rope_parameters",
+                json_pack("{so so}", "sliding_attention", plain, "full_attention", scaled));
     json_object_del(object, "rope_scaling");
     if (!nw_key(keys, "partial_rotary_factor"))
         nw_keys_set(keys, object, "partial_rotary_factor",
-                    json_real(nw_key(keys, "qk_rope_head_dim") ? (double)nw_key_width(keys, "qk_rope_head_dim", NW_MAX_HEAD_DIM) / (double)nw_key_width(keys, "head_dim", NW_MAX_HEAD_DIM) : 0.125));
+                    json_real(nw_key(keys, "qk_rope_head_dim")
+                                  ? (double)nw_key_width(keys, "qk_rope_head_dim", NW_MAX_HEAD_DIM) /
+                                        (double)nw_key_width(keys, "head_dim", NW_MAX_HEAD_DIM)
+                                  : 0.125));
 }
 
 static int attention_type(nw_keys *keys, const nw_config *config, int64_t block)
@@ -45,27 +52,34 @@ static void read_blocks(nw_keys *keys, nw_config *config)
 {
     static const char *const mlp_types[] = {"moe", "hash_moe", NULL};
     nw_keys rates = {.object = nw_key(keys, "compress_rates"), .file = keys->file, .status = keys->status};
-    const int64_t sparse = nw_key_integer(&rates, attention_types[SPARSE], 4, 1, INT16_MAX), heavy = nw_key_integer(&rates, attention_types[HEAVY], 128, 1, INT16_MAX);
+    const int64_t sparse = nw_key_integer(&rates, attention_types[SPARSE], 4, 1, INT16_MAX),
+                  heavy = nw_key_integer(&rates, attention_types[HEAVY], 128, 1, INT16_MAX);
     keys->status = rates.status;
-    const int64_t sizes[] = {0, nw_key_integer(keys, "compress_rate_csa", sparse, 1, INT16_MAX), nw_key_integer(keys, "compress_rate_hca", heavy, 1, INT16_MAX)};
+    const int64_t sizes[] = {0, nw_key_integer(keys, "compress_rate_csa", sparse, 1, INT16_MAX),
+                             nw_key_integer(keys, "compress_rate_hca", heavy, 1, INT16_MAX)};
     const int64_t by_token = nw_key_integer(keys, "num_hash_layers", 3, 0, INT32_MAX);
-    config->indexer = (nw_indexer){nw_key_width(keys, "index_n_heads", NW_MAX_HEADS), nw_key_width(keys, "index_head_dim", NW_MAX_HEAD_DIM),
+    config->indexer = (nw_indexer){nw_key_width(keys, "index_n_heads", NW_MAX_HEADS),
+                                   nw_key_width(keys, "index_head_dim", NW_MAX_HEAD_DIM),
                                    nw_key_width(keys, "index_topk", NW_MAX_WIDTH), sizes[SPARSE]};
     for (int64_t block = 0; block < config->blocks; block++) {
         const int type = attention_type(keys, config, block);
         config->sliding[block] = true;
         config->of_block[block] = (nw_block_traits){
-            .pooling = (int16_t)sizes[type], .has_indexer = type == SPARSE,
-            .routes_by_token = nw_key_per_block(keys, "mlp_layer_types", config) ? nw_keys_choose_for_block(keys, "mlp_layer_types", block, mlp_types) : block < by_token};
+            .pooling = (int16_t)sizes[type],
+            .has_indexer = type == SPARSE,
+            .routes_by_token = nw_key_per_block(keys, "mlp_layer_types", config)
+                                   ? nw_keys_choose_for_block(keys, "mlp_layer_types", block, mlp_types)
+                                   : block < by_token};
     }
 }
 
 static void read_own_keys(nw_keys *keys, nw_config *config)
 {
     static const char *const scorings[] = {"sqrtsoftplus", "sigmoid"};
-    config->residuals = (nw_residuals){NW_SINKHORN_STREAMS, nw_key_integer(keys, "hc_mult", 4, 2, NW_MAX_RESIDUALS),
-                                       .iterations = nw_key_integer(keys, "hc_sinkhorn_iters", 20, 1, NW_MAX_SINKHORN_ITERATIONS),
-                                       .epsilon = (float)nw_key_number(keys, "hc_eps", 1e-6, 0, 1)};
+    config->residuals = (nw_residuals){
+        NW_SINKHORN_STREAMS, nw_key_integer(keys, "hc_mult", 4, 2, NW_MAX_RESIDUALS),
+        .iterations = nw_key_integer(keys, "hc_sinkhorn_iters", 20, 1, NW_MAX_SINKHORN_ITERATIONS),
+        .epsilon = (float)nw_key_number(keys, "hc_eps", 1e-6, 0, 1)};
     config->state_width = nw_residual_width(config);
     config->places.token = nw_add_to_state(config, 1);
     config->query_rank = nw_key_width(keys, "q_lora_rank", NW_MAX_WIDTH);
@@ -76,7 +90,9 @@ static void read_own_keys(nw_keys *keys, nw_config *config)
     config->sliding_window = nw_key_width(keys, "sliding_window", INT32_MAX);
     config->rope_interleaved = true;
     config->gate_limit = (float)nw_key_number(keys, "swiglu_limit", 10, 1e-6, 1e30);
-    config->mixture.root_softplus = nw_keys_choose(keys, "scoring_func", nw_key_text(keys, "scoring_func", ""), scorings, 2, sizeof *scorings) == 0;
+    config->mixture.root_softplus =
+        nw_keys_choose(keys, "scoring_func", nw_key_text(keys, "scoring_func", ""), scorings, 2,
+                       sizeof *scorings) == 0;
     read_blocks(keys, config);
 }
 

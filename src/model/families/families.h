@@ -1,16 +1,19 @@
-/* What the rows of the families share. Each file here has the families of one line of models, as an array that
- * ends in a zeroed row, and config/family.c lists the arrays. Private to the model folder. */
+/* What the rows of the families share. Each file here has the families of one line of models, as an array
+ * that ends in a zeroed row, and config/family.c lists the arrays. Private to the model folder. */
 #pragma once
 
 #include "model/config/keys.h"
 #include "model/sublayers/sublayer.h"
 
 extern const nw_family nw_llama_families[], nw_mistral_families[], nw_qwen_families[], nw_gpt2_families[],
-    nw_granite_families[], nw_deepseek_families[], nw_gemma_families[], nw_phi_families[], nw_gemma4_families[], nw_qwen_hybrid_families[], nw_gpt_oss_families[], nw_glm_families[], nw_nemotron_families[], nw_minimax_families[], nw_deepseek_v4_families[];
+    nw_granite_families[], nw_deepseek_families[], nw_gemma_families[], nw_phi_families[],
+    nw_gemma4_families[], nw_qwen_hybrid_families[], nw_gpt_oss_families[], nw_glm_families[],
+    nw_nemotron_families[], nw_minimax_families[], nw_deepseek_v4_families[];
 
 extern const nw_tensor_names nw_llama_names;
 extern const nw_spelling nw_num_experts_spellings[], nw_n_routed_experts_spellings[];
-extern const nw_sublayer_kind *const nw_attention_and_mlp[], *const nw_attention_and_experts[], *const nw_latent_attention_and_experts[], *const nw_hybrid_sublayers[];
+extern const nw_sublayer_kind *const nw_attention_and_mlp[],
+    *const nw_attention_and_experts[], *const nw_latent_attention_and_experts[], *const nw_hybrid_sublayers[];
 
 /* Sets config->recurrence. */
 void nw_read_mamba(nw_keys *keys, nw_config *config, int64_t head_dim, nw_activation activation);

@@ -10,13 +10,22 @@ static void read_overrides(nw_keys *keys, json_t *object)
     json_object_foreach((json_t *)overrides, layer, each)
     {
         first = first ? first : each;
-        const size_t known = !!json_object_get(each, "head_dim") + !!json_object_get(each, "num_key_value_heads");
+        const size_t known =
+            !!json_object_get(each, "head_dim") + !!json_object_get(each, "num_key_value_heads");
         if (!json_equal(each, first) || known != json_object_size(each))
-            nw_keys_refuse(keys, "per_layer_config may only give all layers of full attention one head_dim and num_key_value_heads, and layer %.16s differs", layer);
+            nw_keys_refuse(keys,
+                           "per_layer_config may only give all layers of full attention one head_dim and "
+                           "num_key_value_heads, and layer %.16s differs",
+                           layer);
     }
     if (overrides) {
-        nw_keys_set(keys, object, "global_head_dim", json_incref(json_object_get(json_object_get(first, "head_dim") ? first : object, "head_dim")));
-        nw_keys_set(keys, object, "num_global_key_value_heads", json_incref(json_object_get(json_object_get(first, "num_key_value_heads") ? first : object, "num_key_value_heads")));
+        nw_keys_set(
+            keys, object, "global_head_dim",
+            json_incref(json_object_get(json_object_get(first, "head_dim") ? first : object, "head_dim")));
+        nw_keys_set(
+            keys, object, "num_global_key_value_heads",
+            json_incref(json_object_get(json_object_get(first, "num_key_value_heads") ? first : object,
+                                        "num_key_value_heads")));
     } else if (!nw_key_flag(keys, "attention_k_eq_v")) {
         json_object_del(object, "num_global_key_value_heads");
     }
@@ -26,17 +35,20 @@ static void read_overrides(nw_keys *keys, json_t *object)
 static void translate(nw_keys *keys, json_t *object)
 {
     if (strcmp(nw_key_text(keys, "use_bidirectional_attention", "vision"), "vision") != 0)
-        nw_keys_refuse(keys, "use_bidirectional_attention is set for text, and only causal attention is supported");
+        nw_keys_refuse(keys,
+                       "use_bidirectional_attention is set for text, and only causal attention is supported");
     read_overrides(keys, object);
     if (!nw_key_flag(keys, "enable_moe_block"))
         nw_keys_set(keys, object, "num_experts", json_null());
-    nw_keys_set(keys, object, "shared_expert_intermediate_size", json_incref(json_object_get(object, "intermediate_size")));
+    nw_keys_set(keys, object, "shared_expert_intermediate_size",
+                json_incref(json_object_get(object, "intermediate_size")));
 }
 
 /* The last blocks borrow, each from the last block before them that has its kind of window. */
 static void read_borrowing(nw_keys *keys, nw_config *config)
 {
-    const int64_t first = config->blocks - nw_key_integer(keys, "num_kv_shared_layers", 0, 0, config->blocks - 1);
+    const int64_t first =
+        config->blocks - nw_key_integer(keys, "num_kv_shared_layers", 0, 0, config->blocks - 1);
     const bool doubles = nw_key_flag(keys, "use_double_wide_mlp");
     for (int64_t block = first; block < config->blocks; block++) {
         const bool slides = config->sliding[block];
@@ -45,7 +57,8 @@ static void read_borrowing(nw_keys *keys, nw_config *config)
         while (lender > 0 && config->sliding[lender] != slides)
             lender--;
         if (config->sliding[lender] != slides)
-            nw_keys_refuse(keys, "num_kv_shared_layers leaves no earlier layer of the type of layer %lld", (long long)block);
+            nw_keys_refuse(keys, "num_kv_shared_layers leaves no earlier layer of the type of layer %lld",
+                           (long long)block);
         if (!config->places.lent[slides])
             config->places.lent[slides] = nw_add_to_state(config, 2 * heads.kv_heads * heads.head_dim);
         config->of_block[lender].lends_keys = config->of_block[block].borrows_keys = true;
@@ -66,13 +79,20 @@ static void read_own_keys(nw_keys *keys, nw_config *config)
     config->norms_values = config->scales_blocks = true;
     config->mixture.has_own_norms = config->mixture.routed > 0;
     read_borrowing(keys, config);
-    const int64_t each = nw_key_integer(keys, "hidden_size_per_layer_input", 0, 0, NW_MAX_WIDTH / config->blocks);
+    const int64_t each =
+        nw_key_integer(keys, "hidden_size_per_layer_input", 0, 0, NW_MAX_WIDTH / config->blocks);
     if (config->mixture.routed && (each || config->of_block[config->blocks - 1].doubles_mlp))
-        nw_keys_refuse(keys, "enable_moe_block is not supported together with hidden_size_per_layer_input or use_double_wide_mlp");
+        nw_keys_refuse(keys, "enable_moe_block is not supported together with hidden_size_per_layer_input or "
+                             "use_double_wide_mlp");
     if (!each)
         return;
-    config->lookups = (nw_lookups){.tables = 1, .parts = 1, .width = config->blocks * each, .per_table = 1, .block_width = each,
-                                   .rows = nw_key_integer(keys, "vocab_size_per_layer_input", 262144, config->vocabulary, INT32_MAX)};
+    config->lookups = (nw_lookups){
+        .tables = 1,
+        .parts = 1,
+        .width = config->blocks * each,
+        .per_table = 1,
+        .block_width = each,
+        .rows = nw_key_integer(keys, "vocab_size_per_layer_input", 262144, config->vocabulary, INT32_MAX)};
     config->places.lookups = nw_add_to_state(config, config->lookups.width);
 }
 

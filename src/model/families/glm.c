@@ -12,7 +12,8 @@ static bool reuses_choice(nw_keys *keys, const nw_config *config, int64_t block)
 {
     static const char *const types[] = {"full", "shared", NULL};
     const json_t *pattern = nw_key(keys, "index_topk_pattern");
-    const int64_t period = nw_key_integer(keys, "index_topk_freq", 1, 0, INT32_MAX), offset = nw_key_integer(keys, "index_skip_topk_offset", 2, 0, INT32_MAX);
+    const int64_t period = nw_key_integer(keys, "index_topk_freq", 1, 0, INT32_MAX),
+                  offset = nw_key_integer(keys, "index_skip_topk_offset", 2, 0, INT32_MAX);
     if (nw_key_per_block(keys, "indexer_types", config))
         return nw_keys_choose_for_block(keys, "indexer_types", block, types);
     if (!pattern)
@@ -28,8 +29,10 @@ static bool reuses_choice(nw_keys *keys, const nw_config *config, int64_t block)
 static void read_glm5(nw_keys *keys, nw_config *config)
 {
     static const char *const mlp_types[] = {"dense", "sparse", NULL};
-    static const char *const attention_types[] = {"indexed_attention", "deepseek_sparse_attention", "full_attention", NULL};
-    config->indexer = (nw_indexer){nw_key_width(keys, "index_n_heads", NW_MAX_HEADS), nw_key_width(keys, "index_head_dim", NW_MAX_HEAD_DIM),
+    static const char *const attention_types[] = {"indexed_attention", "deepseek_sparse_attention",
+                                                  "full_attention", NULL};
+    config->indexer = (nw_indexer){nw_key_width(keys, "index_n_heads", NW_MAX_HEADS),
+                                   nw_key_width(keys, "index_head_dim", NW_MAX_HEAD_DIM),
                                    nw_key_width(keys, "index_topk", NW_MAX_WIDTH), 1};
     if (!config->query_rank)
         nw_keys_refuse(keys, "q_lora_rank must be set, since the indexer reads the queries' latent");
@@ -40,7 +43,8 @@ static void read_glm5(nw_keys *keys, nw_config *config)
         if (traits->reuses_choice && !config->places.choice)
             config->places.choice = nw_add_to_state(config, config->indexer.keeps);
         if (nw_key_per_block(keys, "mlp_layer_types", config))
-            config->mixture.in_block[block] = nw_keys_choose_for_block(keys, "mlp_layer_types", block, mlp_types);
+            config->mixture.in_block[block] =
+                nw_keys_choose_for_block(keys, "mlp_layer_types", block, mlp_types);
         if (nw_key_per_block(keys, "layer_types", config))
             (void)nw_keys_choose_for_block(keys, "layer_types", block, attention_types);
     }

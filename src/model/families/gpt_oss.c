@@ -13,7 +13,9 @@ static void read_own_keys(nw_keys *keys, nw_config *config)
 static void translate(nw_keys *keys, json_t *object)
 {
     if (!nw_rope_settings(keys))
-        nw_keys_set(keys, object, "rope_scaling", json_pack("{ss si sb si}", "rope_type", "yarn", "factor", 32, "truncate", false, "original_max_position_embeddings", 4096));
+        nw_keys_set(keys, object, "rope_scaling",
+                    json_pack("{ss si sb si}", "rope_type", "yarn", "factor", 32, "truncate", false,
+                              "original_max_position_embeddings", 4096));
 }
 
 /* clang-format off */

@@ -6,21 +6,28 @@ static void read_granite4(nw_keys *keys, nw_config *config)
 {
     static const char *const types[] = {"mamba", "attention", "linear_attention", "full_attention", NULL};
     static const char *const positions[] = {"nope", "rope"};
-    const bool rotates = nw_keys_choose(keys, "position_embedding_type", nw_key_text(keys, "position_embedding_type", "nope"), positions, 2, sizeof *positions);
+    const bool rotates =
+        nw_keys_choose(keys, "position_embedding_type", nw_key_text(keys, "position_embedding_type", "nope"),
+                       positions, 2, sizeof *positions);
     const bool is_listed = nw_key_per_block(keys, "layer_types", config);
     bool has_mamba = false;
     for (int64_t block = 0; block < config->blocks; block++) {
-        const bool is_mamba = !is_listed || nw_keys_choose_for_block(keys, "layer_types", block, types) % 2 == 0;
-        config->of_block[block] = (nw_block_traits){.is_recurrent = is_mamba, .lacks_attention = is_mamba, .skips_rope = !rotates};
+        const bool is_mamba =
+            !is_listed || nw_keys_choose_for_block(keys, "layer_types", block, types) % 2 == 0;
+        config->of_block[block] =
+            (nw_block_traits){.is_recurrent = is_mamba, .lacks_attention = is_mamba, .skips_rope = !rotates};
         has_mamba |= is_mamba;
     }
     if (!config->mixture.routed)
         config->intermediate = nw_key_width(keys, "shared_intermediate_size", NW_MAX_WIDTH);
     if (!has_mamba)
         return;
-    const int64_t width = nw_key_width(keys, "mamba_expand", 64) * config->hidden, heads = nw_key_width(keys, "mamba_n_heads", NW_MAX_HEADS);
+    const int64_t width = nw_key_width(keys, "mamba_expand", 64) * config->hidden,
+                  heads = nw_key_width(keys, "mamba_n_heads", NW_MAX_HEADS);
     if (width % heads || width / heads > NW_MAX_HEAD_DIM)
-        nw_keys_refuse(keys, "mamba_n_heads must divide mamba_expand times hidden_size into heads of at most %d", NW_MAX_HEAD_DIM);
+        nw_keys_refuse(keys,
+                       "mamba_n_heads must divide mamba_expand times hidden_size into heads of at most %d",
+                       NW_MAX_HEAD_DIM);
     nw_read_mamba(keys, config, width / heads, config->activation);
 }
 

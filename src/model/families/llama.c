@@ -10,7 +10,8 @@ static void read_smollm3(nw_keys *keys, nw_config *config)
         const json_t *entry = json_array_get(rotates, (size_t)block);
         if (entry && !json_is_number(entry) && !json_is_boolean(entry))
             nw_keys_refuse(keys, "no_rope_layers must be a list of ones and zeros");
-        config->of_block[block].skips_rope = entry ? !json_is_true(entry) && json_number_value(entry) == 0 : (block + 1) % period == 0;
+        config->of_block[block].skips_rope =
+            entry ? !json_is_true(entry) && json_number_value(entry) == 0 : (block + 1) % period == 0;
         config->sliding[block] &= nw_key(keys, "layer_types") || config->of_block[block].skips_rope;
     }
 }

@@ -9,7 +9,8 @@ static void translate(nw_keys *keys, json_t *object)
             nw_keys_refuse(keys, "attn_type_list has a layer of linear attention, which is not supported");
     if (nw_key(keys, "rotary_dim") && !nw_key(keys, "partial_rotary_factor"))
         nw_keys_set(keys, object, "partial_rotary_factor",
-                    json_real((double)nw_key_width(keys, "rotary_dim", NW_MAX_HEAD_DIM) / (double)nw_key_width(keys, "head_dim", NW_MAX_HEAD_DIM)));
+                    json_real((double)nw_key_width(keys, "rotary_dim", NW_MAX_HEAD_DIM) /
+                              (double)nw_key_width(keys, "head_dim", NW_MAX_HEAD_DIM)));
 }
 
 /* clang-format off */

@@ -5,7 +5,8 @@ static void read_ministral3(nw_keys *keys, nw_config *config)
 {
     nw_keys rope = {.object = nw_rope_settings(keys), .file = keys->file, .status = keys->status};
     config->query_growth = (float)nw_key_number(&rope, "llama_4_scaling_beta", 0, 0, 1e3);
-    config->query_period = nw_key_integer(&rope, "original_max_position_embeddings", config->context, 1, INT32_MAX);
+    config->query_period =
+        nw_key_integer(&rope, "original_max_position_embeddings", config->context, 1, INT32_MAX);
     keys->status = rope.status;
 }
 

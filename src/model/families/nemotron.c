@@ -5,7 +5,8 @@
 enum { MAMBA, ATTENTION, MLP, EXPERTS, BLOCK_TYPES };
 
 static const char letters[] = "M*-E";
-static const char *const block_types[] = {"mamba", "attention", "mlp", "moe", "linear_attention", "full_attention", NULL};
+static const char *const block_types[] = {"mamba",          "attention", "mlp", "moe", "linear_attention",
+                                          "full_attention", NULL};
 
 /* Gives it a list of its layers' types, which also decides their number. */
 static void translate(nw_keys *keys, json_t *object)
@@ -19,7 +20,8 @@ static void translate(nw_keys *keys, json_t *object)
             json_array_append_new(list, json_string(block_types[strchr(letters, *pattern) - letters]));
         nw_keys_set(keys, object, nw_key_name(keys, "layer_types"), list);
     }
-    nw_keys_set(keys, object, "num_hidden_layers", json_integer((json_int_t)json_array_size(nw_key(keys, "layer_types"))));
+    nw_keys_set(keys, object, "num_hidden_layers",
+                json_integer((json_int_t)json_array_size(nw_key(keys, "layer_types"))));
 }
 
 static void read_own_keys(nw_keys *keys, nw_config *config)
@@ -28,10 +30,14 @@ static void read_own_keys(nw_keys *keys, nw_config *config)
     bool has_experts = false;
     for (int64_t block = 0; block < config->blocks; block++) {
         const int type = nw_keys_choose_for_block(keys, "layer_types", block, block_types) % BLOCK_TYPES;
-        config->of_block[block] = (nw_block_traits){.is_recurrent = type == MAMBA, .lacks_attention = type != ATTENTION, .lacks_mlp = type != MLP, .skips_rope = true};
+        config->of_block[block] = (nw_block_traits){.is_recurrent = type == MAMBA,
+                                                    .lacks_attention = type != ATTENTION,
+                                                    .lacks_mlp = type != MLP,
+                                                    .skips_rope = true};
         has_experts |= mixture->in_block[block] = type == EXPERTS;
     }
-    nw_read_mamba(keys, config, nw_key_width(keys, "mamba_head_dim", NW_MAX_HEAD_DIM), nw_key_activation(keys, "mamba_hidden_act"));
+    nw_read_mamba(keys, config, nw_key_width(keys, "mamba_head_dim", NW_MAX_HEAD_DIM),
+                  nw_key_activation(keys, "mamba_hidden_act"));
     mixture->is_latent = nw_key(keys, "moe_latent_size") != NULL;
     mixture->routed_ends.width = nw_key_integer(keys, "moe_latent_size", config->hidden, 1, config->hidden);
     if (!has_experts)

@@ -1,4 +1,5 @@
-/* Qwen3.5 to 3.8 and Qwen4, dense and with experts: Gated DeltaNet in most blocks, and gated attention in the rest. */
+/* Qwen3.5 to 3.8 and Qwen4, dense and with experts: Gated DeltaNet in most blocks, and gated attention in the
+ * rest. */
 #include "model/families/families.h"
 
 static void read_delta_net(nw_keys *keys, nw_config *config)
@@ -6,21 +7,29 @@ static void read_delta_net(nw_keys *keys, nw_config *config)
     static const char *const types[] = {"linear_attention", "full_attention", "indexed_attention", NULL};
     static const char *const gates[] = {"silu", "swish", "sigmoid"};
     nw_recurrence *recurrence = &config->recurrence;
-    *recurrence = (nw_recurrence){.scan = {nw_key_width(keys, "linear_num_value_heads", NW_MAX_HEADS), nw_key_width(keys, "linear_num_key_heads", NW_MAX_HEADS),
-                                           nw_key_width(keys, "linear_key_head_dim", NW_MAX_HEAD_DIM), nw_key_width(keys, "linear_value_head_dim", NW_MAX_HEAD_DIM), true},
-                                  .taps = nw_key_width(keys, "linear_conv_kernel_dim", NW_PANEL),
-                                  .activation = config->activation,
-                                  .most_step = INFINITY};
+    *recurrence =
+        (nw_recurrence){.scan = {nw_key_width(keys, "linear_num_value_heads", NW_MAX_HEADS),
+                                 nw_key_width(keys, "linear_num_key_heads", NW_MAX_HEADS),
+                                 nw_key_width(keys, "linear_key_head_dim", NW_MAX_HEAD_DIM),
+                                 nw_key_width(keys, "linear_value_head_dim", NW_MAX_HEAD_DIM), true},
+                        .taps = nw_key_width(keys, "linear_conv_kernel_dim", NW_PANEL),
+                        .activation = config->activation,
+                        .most_step = INFINITY};
     if (recurrence->scan.heads % recurrence->scan.key_heads)
         nw_keys_refuse(keys, "linear_num_value_heads must be a multiple of linear_num_key_heads");
     const bool is_qwen4 = config->residuals.count > 1;
-    const char *gate = nw_key_text(keys, "output_gate_type", is_qwen4 ? nw_key_text(keys, "hidden_act", "") : "silu");
-    recurrence->gate_activation = nw_keys_choose(keys, "output_gate_type", gate, gates, 2 + is_qwen4, sizeof *gates) == 2 ? NW_SIGMOID : NW_SILU;
+    const char *gate =
+        nw_key_text(keys, "output_gate_type", is_qwen4 ? nw_key_text(keys, "hidden_act", "") : "silu");
+    recurrence->gate_activation =
+        nw_keys_choose(keys, "output_gate_type", gate, gates, 2 + is_qwen4, sizeof *gates) == 2 ? NW_SIGMOID
+                                                                                                : NW_SILU;
     const bool is_listed = nw_key_per_block(keys, "layer_types", config);
     const int64_t period = nw_key_integer(keys, "full_attention_interval", 4, 1, INT32_MAX);
     for (int64_t block = 0; block < config->blocks; block++) {
         nw_block_traits *traits = &config->of_block[block];
-        traits->lacks_attention = traits->is_recurrent = is_listed ? nw_keys_choose_for_block(keys, "layer_types", block, types) == 0 : (block + 1) % period != 0;
+        traits->lacks_attention = traits->is_recurrent =
+            is_listed ? nw_keys_choose_for_block(keys, "layer_types", block, types) == 0
+                      : (block + 1) % period != 0;
         traits->has_indexer = is_qwen4 && !traits->is_recurrent;
     }
 }
@@ -54,19 +63,25 @@ static void read_ngrams(nw_keys *keys, nw_config *config)
     if (!json_is_integer(separator) || lookups->separator < 0 || lookups->separator >= config->vocabulary)
         nw_keys_refuse(keys, "eos_token_id must be a token of the vocabulary, since n-grams end there");
     if (lookups->block_width % lookups->per_table)
-        nw_keys_refuse(keys, "ple_embed_dim must be a multiple of heads_per_ngram times one less than ngram_size");
+        nw_keys_refuse(keys,
+                       "ple_embed_dim must be a multiple of heads_per_ngram times one less than ngram_size");
     if (lookups->tables > NW_MAX_TABLES || lookups->tables * lookups->per_table > NW_MAX_LOOKUPS)
-        nw_keys_refuse(keys, "ple_layer_ids may list %d layers, with %d hashes in all", NW_MAX_TABLES, NW_MAX_LOOKUPS);
+        nw_keys_refuse(keys, "ple_layer_ids may list %d layers, with %d hashes in all", NW_MAX_TABLES,
+                       NW_MAX_LOOKUPS);
     config->places.lookups = nw_add_to_state(config, lookups->tables * lookups->block_width);
 }
 
 static void read_qwen4(nw_keys *keys, nw_config *config)
 {
-    config->residuals = (nw_residuals){NW_GATED_STREAMS, nw_key_integer(keys, "hc_count", 4, 2, NW_MAX_RESIDUALS),
-                                       .rank = nw_key_integer(keys, "hc_lowrank", 320, 1, NW_MAX_WIDTH)};
+    config->residuals =
+        (nw_residuals){NW_GATED_STREAMS, nw_key_integer(keys, "hc_count", 4, 2, NW_MAX_RESIDUALS),
+                       .rank = nw_key_integer(keys, "hc_lowrank", 320, 1, NW_MAX_WIDTH)};
     config->state_width = nw_residual_width(config);
-    const int64_t budget = nw_key_integer(keys, "indexer_budget", 2048, 1, NW_MAX_WIDTH), pooling = nw_key_integer(keys, "indexer_compress_ratio", 4, 1, budget);
-    config->indexer = (nw_indexer){nw_key_width(keys, "indexer_n_heads", NW_MAX_HEADS), nw_key_integer(keys, "indexer_head_dim", 256, 1, NW_MAX_HEAD_DIM), budget / pooling, pooling};
+    const int64_t budget = nw_key_integer(keys, "indexer_budget", 2048, 1, NW_MAX_WIDTH),
+                  pooling = nw_key_integer(keys, "indexer_compress_ratio", 4, 1, budget);
+    config->indexer = (nw_indexer){nw_key_width(keys, "indexer_n_heads", NW_MAX_HEADS),
+                                   nw_key_integer(keys, "indexer_head_dim", 256, 1, NW_MAX_HEAD_DIM),
+                                   budget / pooling, pooling};
     if (budget % pooling)
         nw_keys_refuse(keys, "indexer_budget must be a multiple of indexer_compress_ratio");
     read_delta_net(keys, config);

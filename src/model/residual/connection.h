@@ -10,8 +10,10 @@ typedef struct {
     void (*list)(const nw_config *config, bool only_reads, nw_exact_tensor tensors[NW_MIX_ROLES]);
     nw_status (*weigh)(const nw_parameters *own, int64_t tokens, nw_rows states, nw_rows rooms);
     void (*input)(const nw_config *config, const float *state, const float *room, float *input);
-    void (*output)(const nw_config *config, const float *state, const float *room, const float *result, float *next);
-    void (*output_backward)(const nw_config *config, nw_token_tape token, const float *result, float *result_gradient);
+    void (*output)(const nw_config *config, const float *state, const float *room, const float *result,
+                   float *next);
+    void (*output_backward)(const nw_config *config, nw_token_tape token, const float *result,
+                            float *result_gradient);
     void (*input_backward)(const nw_config *config, nw_token_tape token, const float *input_gradient);
     nw_status (*weigh_backward)(const nw_parameters *own, int64_t tokens, nw_rows states, nw_rows rooms,
                                 nw_rows room_gradients, nw_rows gradients);

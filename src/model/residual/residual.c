@@ -21,7 +21,8 @@ void nw_list_connection(const nw_config *config, const char *place, nw_connectio
     if (kind_of(config))
         kind_of(config)->list(config, strcmp(place, "head") == 0, list->tensors);
     for (int role = 0; role < NW_MIX_ROLES; role++) {
-        (void)snprintf(list->kinds[role], NW_KIND_BYTES, "hc_%s_%s", place, list->tensors[role].kind ? list->tensors[role].kind : "");
+        (void)snprintf(list->kinds[role], NW_KIND_BYTES, "hc_%s_%s", place,
+                       list->tensors[role].kind ? list->tensors[role].kind : "");
         list->tensors[role].kind = list->kinds[role];
     }
 }
@@ -33,7 +34,8 @@ nw_status nw_weigh_streams(const nw_parameters *own, int64_t tokens, nw_rows sta
 
 static nw_norm input_norm(const nw_parameters *own)
 {
-    return nw_config_norm(own->config, own->config->hidden, own->values[NW_ROLE_NORM], own->values[NW_ROLE_NORM_BIAS]);
+    return nw_config_norm(own->config, own->config->hidden, own->values[NW_ROLE_NORM],
+                          own->values[NW_ROLE_NORM_BIAS]);
 }
 
 /* The one stream, or else their mix in `mixed`. */
@@ -55,7 +57,8 @@ void nw_sublayer_input(const nw_parameters *own, const float *state, const float
         memmove(input, read, (size_t)norm.width * sizeof *input);
 }
 
-void nw_sublayer_output(const nw_parameters *own, const float *state, const float *room, float *result, float *next)
+void nw_sublayer_output(const nw_parameters *own, const float *state, const float *room, float *result,
+                        float *next)
 {
     const nw_config *config = own->config;
     const nw_norm norm = nw_role_norm(own, NW_ROLE_POST_NORM, config->hidden);
@@ -90,7 +93,8 @@ void nw_sublayer_output_backward(const nw_parameters *own, nw_token_tape token, 
                                   token.norm_gradient + norm.width);
 }
 
-void nw_sublayer_input_backward(const nw_parameters *own, nw_token_tape token, float *input_gradient, float *spare)
+void nw_sublayer_input_backward(const nw_parameters *own, nw_token_tape token, float *input_gradient,
+                                float *spare)
 {
     const nw_config *config = own->config;
     const nw_norm norm = input_norm(own);

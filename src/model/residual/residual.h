@@ -1,8 +1,8 @@
-/* What surrounds a sublayer: how it reads the residual streams, and how its result joins them. The passes over
- * many tokens and decoding share this. All calls are local. Private to the model folder.
+/* What surrounds a sublayer: how it reads the residual streams, and how its result joins them. The passes
+ * over many tokens and decoding share this. All calls are local. Private to the model folder.
  *
- * With several streams, each token has a `room` of nw_connection_floats for what mixes them, and on the way back
- * a `room_gradient` of that size. With one stream, both are empty. */
+ * With several streams, each token has a `room` of nw_connection_floats for what mixes them, and on the way
+ * back a `room_gradient` of that size. With one stream, both are empty. */
 #pragma once
 
 #include "model/parameters.h"

@@ -28,7 +28,8 @@ static int64_t map_rows(const nw_parameters *own)
 static void list(const nw_config *config, bool only_reads, nw_exact_tensor tensors[NW_MIX_ROLES])
 {
     const int64_t rows = only_reads ? config->residuals.count : weight_count(config);
-    tensors[0] = (nw_exact_tensor){NW_SLOT_PARAMETER, "fn", .rows = rows, .columns = nw_residual_width(config)};
+    tensors[0] =
+        (nw_exact_tensor){NW_SLOT_PARAMETER, "fn", .rows = rows, .columns = nw_residual_width(config)};
     tensors[1] = (nw_exact_tensor){NW_SLOT_PARAMETER, "base", .columns = rows};
     tensors[2] = (nw_exact_tensor){NW_SLOT_PARAMETER, "scale", .columns = only_reads ? 1 : 3};
 }
@@ -69,7 +70,8 @@ static void balance(const nw_residuals *residuals, float *square, float *divisor
 }
 
 /* Undoes that step by step, and takes `gradient` along. */
-static void balance_backward(const nw_residuals *residuals, float *square, const float *divisors, float *gradient)
+static void balance_backward(const nw_residuals *residuals, float *square, const float *divisors,
+                             float *gradient)
 {
     const int64_t count = residuals->count;
     for (int64_t step = step_count(residuals) - 1; step >= 0; step--)
@@ -129,7 +131,8 @@ static void input(const nw_config *config, const float *state, const float *room
 }
 
 /* Stream j of `to` becomes the sum over i of square[i, j], or turned square[j, i], times stream i. */
-static void mix_streams(const nw_config *config, const float *square, bool turned, const float *from, float *to)
+static void mix_streams(const nw_config *config, const float *square, bool turned, const float *from,
+                        float *to)
 {
     enum { RUN = 256 };
     const int64_t count = config->residuals.count;
@@ -139,13 +142,15 @@ static void mix_streams(const nw_config *config, const float *square, bool turne
         memset(mixed, 0, (size_t)count * sizeof *mixed);
         for (int64_t j = 0; j < count; j++)
             for (int64_t i = 0; i < count; i++)
-                nw_add_scaled(run, square[turned ? j * count + i : i * count + j], from + i * config->hidden + first, mixed[j]);
+                nw_add_scaled(run, square[turned ? j * count + i : i * count + j],
+                              from + i * config->hidden + first, mixed[j]);
         for (int64_t j = 0; j < count; j++)
             memcpy(to + j * config->hidden + first, mixed[j], (size_t)run * sizeof *to);
     }
 }
 
-static void output(const nw_config *config, const float *state, const float *room, const float *result, float *next)
+static void output(const nw_config *config, const float *state, const float *room, const float *result,
+                   float *next)
 {
     const int64_t count = config->residuals.count;
     mix_streams(config, room + 2 * count, false, state, next);
@@ -153,7 +158,8 @@ static void output(const nw_config *config, const float *state, const float *roo
         nw_add_scaled(config->hidden, room[count + j], result, next + j * config->hidden);
 }
 
-static void output_backward(const nw_config *config, nw_token_tape token, const float *result, float *result_gradient)
+static void output_backward(const nw_config *config, nw_token_tape token, const float *result,
+                            float *result_gradient)
 {
     const int64_t count = config->residuals.count, hidden = config->hidden;
     memset(result_gradient, 0, (size_t)hidden * sizeof *result_gradient);
@@ -189,7 +195,8 @@ static void weights_backward(const nw_parameters *own, nw_token_tape token)
         balance_backward(residuals, weights + 2 * count, divisors, slopes + 2 * count);
     for (int64_t row = 0; row < map_rows(own); row++) {
         const float share = row < count ? weights[row] - residuals->epsilon : weights[row] / 2;
-        slopes[row] *= scale_of(own, row) * (row < 2 * count ? share * (1 - share) * (row < count ? 1.0F : 2.0F) : 1);
+        slopes[row] *=
+            scale_of(own, row) * (row < 2 * count ? share * (1 - share) * (row < count ? 1.0F : 2.0F) : 1);
         along += slopes[row] * results[row];
         slopes[row] *= inverse;
     }
@@ -201,8 +208,12 @@ static nw_status weigh_backward(const nw_parameters *own, int64_t tokens, nw_row
 {
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < tokens; token++)
-        weights_backward(own, (nw_token_tape){nw_row_at(states, token), nw_row_at(rooms, token), nw_row_at(gradients, token), nw_row_at(room_gradients, token), NULL});
-    return nw_rows_times_back(tokens, room_gradients, own->values[MAP], map_rows(own), nw_residual_width(own->config), true, gradients);
+        weights_backward(own, (nw_token_tape){nw_row_at(states, token), nw_row_at(rooms, token),
+                                              nw_row_at(gradients, token), nw_row_at(room_gradients, token),
+                                              NULL});
+    return nw_rows_times_back(tokens, room_gradients, own->values[MAP], map_rows(own),
+                              nw_residual_width(own->config), true, gradients);
 }
 
-const nw_connection_kind nw_sinkhorn_connection = {floats, list, weigh, input, output, output_backward, input_backward, weigh_backward};
+const nw_connection_kind nw_sinkhorn_connection = {
+    floats, list, weigh, input, output, output_backward, input_backward, weigh_backward};

@@ -1,5 +1,5 @@
-/* Causal self-attention with grouped keys and values, for many tokens. A family may add norms on the heads, a gate
- * on the output, sinks or an indexer, and a block may borrow an earlier one's keys and values. */
+/* Causal self-attention with grouped keys and values, for many tokens. A family may add norms on the heads, a
+ * gate on the output, sinks or an indexer, and a block may borrow an earlier one's keys and values. */
 #include "model/sublayers/attention.h"
 
 #include "model/activation.h"
@@ -24,14 +24,18 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
     const int64_t norm = config->head_norms ? at.head_dim : 0;
     nw_describe_norm(describer, Q_NORM, "attn_q_norm", norm * (config->norms_span_heads ? config->heads : 1));
     if (!at.borrows)
-        nw_describe_norm(describer, K_NORM, "attn_k_norm", norm * (config->norms_span_heads ? at.kv_heads : 1));
-    nw_describe_tensor(describer, SINKS, (nw_exact_tensor){NW_SLOT_PARAMETER, "attn_sinks", .columns = config->has_sinks ? config->heads : 0});
+        nw_describe_norm(describer, K_NORM, "attn_k_norm",
+                         norm * (config->norms_span_heads ? at.kv_heads : 1));
+    nw_describe_tensor(
+        describer, SINKS,
+        (nw_exact_tensor){NW_SLOT_PARAMETER, "attn_sinks", .columns = config->has_sinks ? config->heads : 0});
     nw_describe_indexer(describer, config, block);
 }
 
 static double mixing_flops(const nw_config *config, int64_t block, int64_t tokens)
 {
-    return 4 * nw_attention_pairs(config, block, tokens) * (double)nw_lay_out_attention(config, block).queries;
+    return 4 * nw_attention_pairs(config, block, tokens) *
+           (double)nw_lay_out_attention(config, block).queries;
 }
 
 /* Forward. */
@@ -68,7 +72,8 @@ static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
     const nw_attention_layout widest = widest_layout(config);
-    attention_buffers own = {.qkv = workspace->shared, .attended = workspace->shared, .gated = workspace->shared};
+    attention_buffers own = {
+        .qkv = workspace->shared, .attended = workspace->shared, .gated = workspace->shared};
     own.positions = nw_lay_out_positions(workspace, pool);
     own.indexer = nw_lay_out_indexer(workspace, pool);
     if (workspace->taped) {
@@ -92,7 +97,8 @@ static void arrange(const nw_visit *visit, float direction, nw_panels qkv)
     const nw_attention_layout at = layout_of(visit);
 #pragma omp parallel for schedule(static) if (at.is_gated || at.keys_are_values)
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
-        (direction > 0 ? nw_arrange_heads : nw_arrange_heads_backward)(&at, NW_PANEL, nw_panel_at(qkv, panel, 0));
+        (direction > 0 ? nw_arrange_heads : nw_arrange_heads_backward)(&at, NW_PANEL,
+                                                                       nw_panel_at(qkv, panel, 0));
 }
 
 static void norm_heads(const nw_visit *visit, float direction, nw_panels qkv)
@@ -101,7 +107,9 @@ static void norm_heads(const nw_visit *visit, float direction, nw_panels qkv)
     const nw_attention_layout at = layout_of(visit);
     for (int matrix = Q; matrix <= V; matrix++) {
         const nw_head_norm heads = nw_norm_of_heads(&visit->parameters, &at, matrix);
-        const nw_panels part = nw_panels_from(qkv, heads.first), raw = own->raw_heads.data ? nw_panels_from(own->raw_heads, heads.first) : own->raw_heads;
+        const nw_panels part = nw_panels_from(qkv, heads.first),
+                        raw = own->raw_heads.data ? nw_panels_from(own->raw_heads, heads.first)
+                                                  : own->raw_heads;
         if (heads.count > 0 && direction > 0)
             nw_norm_runs(visit, &heads.norm, heads.count, part, part, raw);
         else if (heads.count > 0)
@@ -114,9 +122,11 @@ static void give_positions(const nw_visit *visit, float direction, nw_panels qkv
     const attention_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
     const nw_attention_layout at = layout_of(visit);
-    nw_rotate_heads(visit, &own->positions, direction, (nw_heads){qkv, at.head_dim}, config->heads + (at.borrows ? 0 : at.kv_heads));
+    nw_rotate_heads(visit, &own->positions, direction, (nw_heads){qkv, at.head_dim},
+                    config->heads + (at.borrows ? 0 : at.kv_heads));
 #pragma omp parallel for schedule(static)
-    for (int64_t panel = 0; panel < (config->query_growth != 0 ? nw_panel_count(visit->tokens) : 0); panel++) {
+    for (int64_t panel = 0; panel < (config->query_growth != 0 ? nw_panel_count(visit->tokens) : 0);
+         panel++) {
         float factors[NW_PANEL], *queries = nw_panel_at(qkv, panel, 0);
         for (int64_t lane = 0; lane < NW_PANEL; lane++)
             factors[lane] = nw_query_factor(config, own->positions.ages[panel * NW_PANEL + lane]);
@@ -144,7 +154,8 @@ static nw_attention attention_of(const nw_visit *visit)
     const nw_config *config = &visit->workspace->config;
     const nw_cluster *team = visit->workspace->team;
     const nw_attention_layout at = layout_of(visit);
-    const nw_range heads = nw_cluster_share(team, nw_cluster_rank(team), config->heads, heads_together(visit));
+    const nw_range heads =
+        nw_cluster_share(team, nw_cluster_rank(team), config->heads, heads_together(visit));
     return (nw_attention){.tokens = visit->tokens,
                           .first_head = heads.first,
                           .end_head = heads.first + heads.count,
@@ -176,17 +187,21 @@ static nw_status forward(const nw_visit *visit)
     norm_heads(visit, 1, own->qkv);
     give_positions(visit, 1, own->qkv);
     if (at.borrows)
-        nw_panels_from_strided_rows(visit->tokens, 2 * at.keys, visit->state.data + at.lent, visit->state.stride, keys);
+        nw_panels_from_strided_rows(visit->tokens, 2 * at.keys, visit->state.data + at.lent,
+                                    visit->state.stride, keys);
     if (at.lends && visit->next.data)
-        nw_panels_to_strided_rows(visit->tokens, 2 * at.keys, keys, visit->next.data + at.lent, visit->next.stride);
+        nw_panels_to_strided_rows(visit->tokens, 2 * at.keys, keys, visit->next.data + at.lent,
+                                  visit->next.stride);
     NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages, (nw_panels){0}));
     own->chosen = nw_mask_choices(visit, &own->indexer, own->positions.ages);
     const nw_attention attention = attention_of(visit);
     const int64_t together = heads_together(visit);
-    NW_TRY(nw_team_gather_features(workspace->team, nw_attention_forward(&attention, &workspace->scratch), visit->tokens,
-                                   attention.heads / together, together * at.head_dim, own->attended));
+    NW_TRY(nw_team_gather_features(workspace->team, nw_attention_forward(&attention, &workspace->scratch),
+                                   visit->tokens, attention.heads / together, together * at.head_dim,
+                                   own->attended));
     if (at.is_gated)
-        nw_gate_panels(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates), own->attended, own->gated);
+        nw_gate_panels(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates),
+                       own->attended, own->gated);
     if (nw_reach(visit, visit->sublayer->last_site, own->gated))
         return NW_OK;
     return nw_site_forward(visit, visit->sublayer->last_site, own->gated, NW_LINEAR_STORE, workspace->stream);
@@ -214,13 +229,15 @@ static nw_status backward(const nw_visit *visit)
     const nw_panels gradients = workspace->shared, of_attended = nw_panels_from(gradients, at.end);
     NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, own->gated, workspace->gradient, of_attended));
     if (at.is_gated)
-        nw_gate_panels_backward(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates), own->attended, of_attended,
-                                nw_panels_from(gradients, at.gates));
+        nw_gate_panels_backward(NW_SIGMOID, visit->tokens, at.queries, nw_panels_from(own->qkv, at.gates),
+                                own->attended, of_attended, nw_panels_from(gradients, at.gates));
     const nw_attention attention = attention_of(visit);
-    const nw_status status = nw_attention_backward(&attention, (nw_heads){of_attended, at.head_dim}, heads_in(&at, gradients), &workspace->scratch);
+    const nw_status status = nw_attention_backward(&attention, (nw_heads){of_attended, at.head_dim},
+                                                   heads_in(&at, gradients), &workspace->scratch);
     for (int64_t first = 0, width; first < at.queries + 2 * at.keys; first += width) {
         width = first == 0 ? at.queries : at.keys;
-        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, at.kv_heads, width / at.kv_heads, nw_panels_from(gradients, first)));
+        NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, at.kv_heads,
+                                       width / at.kv_heads, nw_panels_from(gradients, first)));
     }
     settle_keys(visit, &at, nw_panels_from(gradients, at.queries));
     give_positions(visit, -1, gradients);

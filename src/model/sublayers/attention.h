@@ -6,7 +6,8 @@
 
 enum { QKV, Q, K, V, OUT, Q_NORM, K_NORM, SINKS };
 
-/* One block's. A token's features are its queries, keys and values, one after the other, and later its gates. */
+/* One block's. A token's features are its queries, keys and values, one after the other, and later its gates.
+ */
 typedef struct {
     int64_t head_dim, kv_heads;
     int64_t queries, keys; /* their widths; the values are as wide as the keys */
@@ -17,8 +18,8 @@ typedef struct {
 
 nw_attention_layout nw_lay_out_attention(const nw_config *config, int64_t block);
 
-/* From what the matrices give to that order, in place, where each feature is `lanes` floats. The backward form
- * takes gradients the other way. Borrowed keys and values are left to the caller. */
+/* From what the matrices give to that order, in place, where each feature is `lanes` floats. The backward
+ * form takes gradients the other way. Borrowed keys and values are left to the caller. */
 void nw_arrange_heads(const nw_attention_layout *at, int64_t lanes, float *features);
 void nw_arrange_heads_backward(const nw_attention_layout *at, int64_t lanes, float *features);
 

@@ -35,8 +35,10 @@ static nw_status forward(const nw_visit *visit)
     const nw_rows looked_up = nw_rows_from(visit->state, place_of(&workspace->config, visit->block->shape));
     if (nw_reach(visit, visit->sublayer->first_site, workspace->stream))
         return NW_OK;
-    NW_TRY(nw_site_forward(visit, visit->sublayer->first_site, workspace->stream, NW_LINEAR_STORE, workspace->shared));
-    nw_panels_from_strided_rows(visit->tokens, width, looked_up.data, looked_up.stride, nw_panels_from(workspace->shared, width));
+    NW_TRY(nw_site_forward(visit, visit->sublayer->first_site, workspace->stream, NW_LINEAR_STORE,
+                           workspace->shared));
+    nw_panels_from_strided_rows(visit->tokens, width, looked_up.data, looked_up.stride,
+                                nw_panels_from(workspace->shared, width));
     nw_activate_panels(&workspace->config, visit->tokens, width, workspace->shared, gated);
     if (nw_reach(visit, visit->sublayer->last_site, gated))
         return NW_OK;
@@ -50,12 +52,14 @@ static nw_status backward(const nw_visit *visit)
     const nw_panels gated = nw_panels_from(workspace->shared, 2 * width);
     NW_TRY(nw_site_backward(visit, visit->sublayer->last_site, gated, workspace->gradient, gated));
     nw_activate_panels_backward(&workspace->config, visit->tokens, width, gated, workspace->shared, NULL);
-    nw_add_panels_to_rows(visit->tokens, width, nw_panels_from(workspace->shared, width),
-                          nw_rows_from(visit->state_gradient, place_of(&workspace->config, visit->block->shape)));
+    nw_add_panels_to_rows(
+        visit->tokens, width, nw_panels_from(workspace->shared, width),
+        nw_rows_from(visit->state_gradient, place_of(&workspace->config, visit->block->shape)));
     return nw_first_site_backward(visit, workspace->shared);
 }
 
-static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block, __attribute__((unused)) int64_t capacity)
+static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
+                                    __attribute__((unused)) int64_t capacity)
 {
     return (nw_decode_needs){.scratch = config->lookups.block_width};
 }

@@ -16,8 +16,8 @@ static void join_panels(nw_panels panels, int64_t tokens, int64_t first, int64_t
 }
 
 /* The two directions differ in where a tap's other token is, and in which of the two must be old enough. */
-static void convolve_panel(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, int64_t panel,
-                           bool is_backward, nw_panels input, nw_panels output)
+static void convolve_panel(const nw_convolution *convolution, int64_t tokens, const int32_t *ages,
+                           int64_t panel, bool is_backward, nw_panels input, nw_panels output)
 {
     float seen[NW_PANEL + 1][NW_PANEL];
     for (int64_t tap = 0; tap < convolution->taps; tap++)
@@ -32,7 +32,8 @@ static void convolve_panel(const nw_convolution *convolution, int64_t tokens, co
             sums[lane] = convolution->bias && !is_backward ? convolution->bias[channel] : 0;
         for (int64_t tap = 0; tap < convolution->taps; tap++) {
             const float weight = convolution->weights[channel * convolution->taps + tap],
-                        *others = both + (is_backward ? reach_of(convolution, tap) : NW_PANEL - reach_of(convolution, tap));
+                        *others = both + (is_backward ? reach_of(convolution, tap)
+                                                      : NW_PANEL - reach_of(convolution, tap));
 #pragma omp simd
             for (int lane = 0; lane < NW_PANEL; lane++)
                 sums[lane] += weight * seen[tap][lane] * others[lane];
@@ -41,15 +42,16 @@ static void convolve_panel(const nw_convolution *convolution, int64_t tokens, co
     }
 }
 
-void nw_convolve(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels input, nw_panels output)
+void nw_convolve(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels input,
+                 nw_panels output)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
         convolve_panel(convolution, tokens, ages, panel, false, input, output);
 }
 
-void nw_convolve_backward(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels gradient,
-                          nw_panels input_gradient)
+void nw_convolve_backward(const nw_convolution *convolution, int64_t tokens, const int32_t *ages,
+                          nw_panels gradient, nw_panels input_gradient)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
@@ -70,6 +72,7 @@ void nw_convolve_token(const nw_convolution *convolution, int64_t age, float *hi
     for (int64_t tap = 0; tap < convolution->taps; tap++) {
         const int64_t earlier = age - reach_of(convolution, tap);
         for (int64_t channel = 0; earlier >= 0 && channel < channels; channel++)
-            row[channel] += convolution->weights[channel * convolution->taps + tap] * history[earlier % span * channels + channel];
+            row[channel] += convolution->weights[channel * convolution->taps + tap] *
+                            history[earlier % span * channels + channel];
     }
 }

@@ -2,8 +2,8 @@
  * sequence come before it, and nothing older than those is seen. Private to the model folder. */
 #pragma once
 
-#include "model/parameters.h"
 #include "kernels/dense/panels.h"
+#include "model/parameters.h"
 
 /* The last tap takes the token itself. The first reaches back at most NW_PANEL tokens. */
 typedef struct {
@@ -13,9 +13,10 @@ typedef struct {
 } nw_convolution;
 
 /* On all threads. ages[tokens] is padded to whole panels, and `output` is apart from `input`. */
-void nw_convolve(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels input, nw_panels output);
-void nw_convolve_backward(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels gradient,
-                          nw_panels input_gradient);
+void nw_convolve(const nw_convolution *convolution, int64_t tokens, const int32_t *ages, nw_panels input,
+                 nw_panels output);
+void nw_convolve_backward(const nw_convolution *convolution, int64_t tokens, const int32_t *ages,
+                          nw_panels gradient, nw_panels input_gradient);
 
 /* For one token after another, in place. `history` keeps the inputs that later tokens need. */
 int64_t nw_convolution_history_floats(const nw_convolution *convolution);

@@ -36,9 +36,12 @@ typedef struct {
 static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
-    const experts_buffers own = {NW_NEW(pool, float, workspace->tokens * config->mixture.routed),
-                                 nw_new_rows(workspace, has_own_input(config) ? nw_routed_floats(config) : 0, pool),
-                                 nw_new_rows(workspace, workspace->taped && config->mixture.has_own_norms ? config->mixture.output_floats : 0, pool)};
+    const experts_buffers own = {
+        NW_NEW(pool, float, workspace->tokens * config->mixture.routed),
+        nw_new_rows(workspace, has_own_input(config) ? nw_routed_floats(config) : 0, pool),
+        nw_new_rows(workspace,
+                    workspace->taped && config->mixture.has_own_norms ? config->mixture.output_floats : 0,
+                    pool)};
     return nw_pool_copy(pool, &own, sizeof own);
 }
 
@@ -47,17 +50,20 @@ static nw_status route(const nw_visit *visit, nw_rows routed)
 {
     const nw_workspace *workspace = visit->workspace;
     const experts_buffers *own = visit->buffers;
-    nw_panels_to_strided_rows(visit->tokens, workspace->config.hidden, workspace->stream, routed.data, routed.stride);
-    return nw_cluster_agree(workspace->team, nw_begin_mixture(&visit->parameters, visit->tokens, visit->state, routed, own->scores));
+    nw_panels_to_strided_rows(visit->tokens, workspace->config.hidden, workspace->stream, routed.data,
+                              routed.stride);
+    return nw_cluster_agree(workspace->team, nw_begin_mixture(&visit->parameters, visit->tokens, visit->state,
+                                                              routed, own->scores));
 }
 
 typedef struct {
     const nw_config *config;
     nw_rows routed;
-    /* Of the experts' outputs, or on the way back of their inputs' gradients; and the gradients of their outputs. */
+    /* Of the experts' outputs, or on the way back of their inputs' gradients; and the gradients of their
+     * outputs. */
     nw_rows sums, gradients;
-    float *rows; /* [tokens, hidden] */
-    float *slopes;                  /* [tokens, routes]: of the loss, along the logarithm of each weight */
+    float *rows;   /* [tokens, hidden] */
+    float *slopes; /* [tokens, routes]: of the loss, along the logarithm of each weight */
     /* Of one expert. */
     int64_t *taken; /* its routes, as places in `slopes` */
     float *along;   /* their slopes */
@@ -67,20 +73,21 @@ typedef struct {
     nw_panels output_gradient;
 } mixing;
 
-static mixing lay_out_mixing(const nw_config *config, int64_t tokens, nw_scratch scratch, nw_precision precision,
-                             nw_pool *pool)
+static mixing lay_out_mixing(const nw_config *config, int64_t tokens, nw_scratch scratch,
+                             nw_precision precision, nw_pool *pool)
 {
     const int64_t floats = config->mixture.output_floats;
-    return (mixing){.config = config,
-                    .routed = {NW_NEW(pool, float, tokens *nw_routed_floats(config)), nw_routed_floats(config)},
-                    .sums = {NW_NEW(pool, float, tokens * floats), floats},
-                    .gradients = {NW_NEW(pool, float, tokens * floats), floats},
-                    .rows = NW_NEW(pool, float, tokens * config->hidden),
-                    .slopes = NW_NEW(pool, float, tokens *nw_routes_per_token(config)),
-                    .taken = NW_NEW(pool, int64_t, tokens),
-                    .along = NW_NEW(pool, float, nw_round_up(tokens, NW_PANEL)),
-                    .room = nw_expert_room_create(config, tokens, scratch, precision, true, pool),
-                    .output_gradient = nw_panels_create(tokens, config->hidden, pool)};
+    return (mixing){
+        .config = config,
+        .routed = {NW_NEW(pool, float, tokens *nw_routed_floats(config)), nw_routed_floats(config)},
+        .sums = {NW_NEW(pool, float, tokens *floats), floats},
+        .gradients = {NW_NEW(pool, float, tokens *floats), floats},
+        .rows = NW_NEW(pool, float, tokens * config->hidden),
+        .slopes = NW_NEW(pool, float, tokens *nw_routes_per_token(config)),
+        .taken = NW_NEW(pool, int64_t, tokens),
+        .along = NW_NEW(pool, float, nw_round_up(tokens, NW_PANEL)),
+        .room = nw_expert_room_create(config, tokens, scratch, precision, true, pool),
+        .output_gradient = nw_panels_create(tokens, config->hidden, pool)};
 }
 
 int64_t nw_held_experts_bytes(const nw_config *config, int64_t tokens)
@@ -129,7 +136,8 @@ static nw_status expert_backward(mixing *work, int index, nw_expert expert)
     const int site = nw_expert_site(work->visit.block->shape, index);
     const int64_t tokens = work->visit.tokens, width = work->ends.width;
     gather(work, nw_rows_from(work->gradients, work->ends.input), true, work->output_gradient);
-    NW_TRY(nw_site_backward(&work->visit, site + 1, room->activations, work->output_gradient, room->activations));
+    NW_TRY(nw_site_backward(&work->visit, site + 1, room->activations, work->output_gradient,
+                            room->activations));
     nw_activate_panels_backward(work->config, tokens, expert.matrices->layout.rows, room->activations,
                                 room->products, work->along);
     const nw_tensor *bias = &expert.biases[expert.count - 1];
@@ -138,7 +146,8 @@ static nw_status expert_backward(mixing *work, int index, nw_expert expert)
         nw_tensor_widen_rows(bias, 0, 1, bias_values);
     for (int64_t i = 0; i < tokens; i++)
         work->slopes[work->taken[i]] =
-            bias->layout.rows ? work->along[i] + nw_dot(width, bias_values, work->rows + i * width) : work->along[i];
+            bias->layout.rows ? work->along[i] + nw_dot(width, bias_values, work->rows + i * width)
+                              : work->along[i];
     NW_TRY(nw_site_backward(&work->visit, site, room->inputs, room->products, room->inputs));
     scatter(work, false, nw_rows_from(work->sums, work->ends.input));
     return NW_OK;
@@ -179,17 +188,22 @@ static nw_status run_experts(const nw_visit *visit, nw_pool *pool)
     const experts_buffers *own = visit->buffers;
     const nw_rows results = {work.rows, config->hidden};
     if (!visit->pass) {
-        nw_panels_to_strided_rows(visit->tokens, config->hidden, workspace->gradient, work.gradients.data, work.gradients.stride);
-        NW_TRY(nw_cluster_agree(workspace->team, nw_end_mixture_backward(&visit->parameters, visit->tokens, own->outputs, work.gradients)));
+        nw_panels_to_strided_rows(visit->tokens, config->hidden, workspace->gradient, work.gradients.data,
+                                  work.gradients.stride);
+        NW_TRY(nw_cluster_agree(workspace->team, nw_end_mixture_backward(&visit->parameters, visit->tokens,
+                                                                         own->outputs, work.gradients)));
     }
     for (int expert = 0; expert < visit->block->shape->expert_count; expert++)
         NW_TRY(run_expert(&work, visit->tokens, expert));
     if (visit->pass && own->outputs.stride)
         memcpy(own->outputs.data, work.sums.data, (size_t)(visit->tokens * work.sums.stride) * sizeof(float));
-    const nw_mixture_tape tape = {visit->state, work.routed, own->scores, work.slopes, work.sums, results, visit->state_gradient};
-    NW_TRY(nw_cluster_agree(workspace->team, visit->pass ? nw_end_mixture(&visit->parameters, visit->tokens, work.sums, results)
-                                                         : nw_begin_mixture_backward(&visit->parameters, visit->tokens, &tape)));
-    nw_panels_from_strided_rows(visit->tokens, config->hidden, work.sums.data, work.sums.stride, workspace->stream);
+    const nw_mixture_tape tape = {visit->state, work.routed, own->scores,          work.slopes,
+                                  work.sums,    results,     visit->state_gradient};
+    NW_TRY(nw_cluster_agree(
+        workspace->team, visit->pass ? nw_end_mixture(&visit->parameters, visit->tokens, work.sums, results)
+                                     : nw_begin_mixture_backward(&visit->parameters, visit->tokens, &tape)));
+    nw_panels_from_strided_rows(visit->tokens, config->hidden, work.sums.data, work.sums.stride,
+                                workspace->stream);
     return NW_OK;
 }
 
@@ -206,11 +220,14 @@ static nw_status forward(const nw_visit *visit)
     const nw_workspace *workspace = visit->workspace;
     const nw_config *config = &workspace->config;
     const nw_panels stream = workspace->stream;
-    const nw_rows routed = visit->pass->routed ? (nw_rows){visit->pass->routed, nw_routed_floats(config)} : ((const experts_buffers *)visit->buffers)->routed;
+    const nw_rows routed = visit->pass->routed ? (nw_rows){visit->pass->routed, nw_routed_floats(config)}
+                                               : ((const experts_buffers *)visit->buffers)->routed;
     if (visit->pass->routed || has_own_input(config))
         NW_TRY(route(visit, routed));
     if (has_own_input(config))
-        nw_panels_from_strided_rows(visit->tokens, config->mixture.routed_ends.width, routed.data + config->mixture.routed_ends.input, routed.stride, workspace->shared);
+        nw_panels_from_strided_rows(visit->tokens, config->mixture.routed_ends.width,
+                                    routed.data + config->mixture.routed_ends.input, routed.stride,
+                                    workspace->shared);
     if (nw_reach(visit, visit->sublayer->first_site, has_own_input(config) ? workspace->shared : stream))
         return NW_OK;
     if (nw_holds_experts(visit->block) || visit->backward)
@@ -225,18 +242,21 @@ static nw_status backward(const nw_visit *visit)
     return mix(visit);
 }
 
-/* Decoding. A token's scratch has its routed row, the output of each of its routes, room for one expert's work on any token, the sums of its outputs, and a spare row. */
+/* Decoding. A token's scratch has its routed row, the output of each of its routes, room for one expert's
+ * work on any token, the sums of its outputs, and a spare row. */
 static nw_decode_needs decode_needs(const nw_config *config, __attribute__((unused)) int64_t block,
                                     __attribute__((unused)) int64_t capacity)
 {
-    return (nw_decode_needs){.scratch = nw_routed_floats(config) + (nw_routes_per_token(config) + 2) * config->hidden + config->mixture.output_floats +
-                                        2 * nw_widest_expert(config),
+    return (nw_decode_needs){.scratch = nw_routed_floats(config) +
+                                        (nw_routes_per_token(config) + 2) * config->hidden +
+                                        config->mixture.output_floats + 2 * nw_widest_expert(config),
                              .scores = config->mixture.routed};
 }
 
 static float *output_of_route(const nw_decoding *batch, int64_t token, int64_t route)
 {
-    return batch->scratch + token * batch->stride + nw_routed_floats(batch->config) + route * batch->config->hidden;
+    return batch->scratch + token * batch->stride + nw_routed_floats(batch->config) +
+           route * batch->config->hidden;
 }
 
 /* Runs one expert on all the tokens that take it. */
@@ -268,7 +288,8 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
     const int64_t each = nw_routes_per_token(config), hidden = config->hidden, stride = batch->stride;
     for (int64_t at = 0; at < batch->tokens * stride; at += stride) {
         memcpy(batch->scratch + at, normed + at, (size_t)hidden * sizeof *normed);
-        NW_TRY(nw_begin_mixture(batch->parameters, 1, (nw_rows){batch->state + at, stride}, (nw_rows){batch->scratch + at, stride}, batch->scores));
+        NW_TRY(nw_begin_mixture(batch->parameters, 1, (nw_rows){batch->state + at, stride},
+                                (nw_rows){batch->scratch + at, stride}, batch->scores));
     }
     bool has_run[NW_MAX_EXPERTS + 1] = {0}; /* the shared expert follows the routed ones */
     for (int64_t token = 0; token < batch->tokens; token++) {
@@ -279,9 +300,11 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
             NW_TRY(has_run[routes[route].expert] ? NW_OK : decode_expert(batch, routes[route].expert));
             has_run[routes[route].expert] = true;
             const nw_expert_ends ends = nw_ends_of_expert(config, routes[route].expert);
-            nw_add_scaled(ends.width, routes[route].weight, output_of_route(batch, token, route), sums + ends.input);
+            nw_add_scaled(ends.width, routes[route].weight, output_of_route(batch, token, route),
+                          sums + ends.input);
         }
-        NW_TRY(nw_end_mixture(batch->parameters, 1, (nw_rows){sums, stride}, (nw_rows){sums + config->mixture.output_floats, stride}));
+        NW_TRY(nw_end_mixture(batch->parameters, 1, (nw_rows){sums, stride},
+                              (nw_rows){sums + config->mixture.output_floats, stride}));
         memcpy(change + token * stride, sums, (size_t)hidden * sizeof *change);
     }
     return NW_OK;

@@ -10,7 +10,8 @@ double nw_attention_pairs(const nw_config *config, int64_t block, int64_t tokens
 
 nw_positions nw_lay_out_positions(const nw_workspace *workspace, nw_pool *pool)
 {
-    return (nw_positions){.ages = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)), .earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)),
+    return (nw_positions){.ages = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)),
+                          .earliest = NW_NEW(pool, int32_t, nw_round_up(workspace->tokens, NW_PANEL)),
                           .rotations = nw_new_panels(workspace, nw_widest_rope(&workspace->config), pool),
                           .rotated_to = NW_NEW(pool, int64_t, workspace->tokens)};
 }
@@ -23,7 +24,9 @@ static int32_t position_of(const nw_pass *pass, int64_t token)
 void nw_find_ages(const nw_visit *visit, int32_t *ages)
 {
     for (int64_t token = 0; token < nw_round_up(visit->tokens, NW_PANEL); token++)
-        ages[token] = token == 0 || (token < visit->tokens && position_of(visit->pass, token) == 0) ? 0 : ages[token - 1] + 1;
+        ages[token] = token == 0 || (token < visit->tokens && position_of(visit->pass, token) == 0)
+                          ? 0
+                          : ages[token - 1] + 1;
 }
 
 /* Windows mostly have the positions of the one before, so only those that changed are worked out. */
@@ -70,7 +73,8 @@ void nw_rotate_heads(const nw_visit *visit, const nw_positions *positions, float
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
         for (int64_t head = 0; head < count; head++)
-            nw_rope_apply(config, visit->block->shape->index, NW_PANEL, nw_panel_at(positions->rotations, panel, 0), direction,
+            nw_rope_apply(config, visit->block->shape->index, NW_PANEL,
+                          nw_panel_at(positions->rotations, panel, 0), direction,
                           nw_panel_at(heads.panels, panel, head * heads.step));
 }
 
@@ -118,7 +122,8 @@ void nw_norm_runs_backward(const nw_visit *visit, int role, const nw_norm *norm,
 
 void nw_mix_values(int64_t seen, float *scores, float sink, int64_t width, const float *values, float *output)
 {
-    const float largest = fmaxf(nw_largest(seen, scores), sink), total = nw_exponentiate(seen, largest, scores) + expf(sink - largest);
+    const float largest = fmaxf(nw_largest(seen, scores), sink),
+                total = nw_exponentiate(seen, largest, scores) + expf(sink - largest);
     memset(output, 0, (size_t)width * sizeof *output);
     for (int64_t key = 0; key < seen; key++)
         nw_add_scaled(width, scores[key] / total, values + key * width, output);

@@ -22,7 +22,8 @@ typedef struct {
 nw_positions nw_lay_out_positions(const nw_workspace *workspace, nw_pool *pool);
 /* Brings them up to date for a forward pass. */
 void nw_find_positions(const nw_visit *visit, const nw_positions *positions);
-/* Applies RoPE, or with a `direction` of -1 its transpose, to the first nw_rope_width features of `count` heads.
+/* Applies RoPE, or with a `direction` of -1 its transpose, to the first nw_rope_width features of `count`
+ * heads.
  */
 void nw_rotate_heads(const nw_visit *visit, const nw_positions *positions, float direction, nw_heads heads,
                      int64_t count);
@@ -38,5 +39,7 @@ void nw_norm_runs_backward(const nw_visit *visit, int role, const nw_norm *norm,
 /* Below this many multiplications, waking the threads for one token costs more than they save. */
 enum { NW_THREADED_PRODUCTS = 1 << 15 };
 
-/* output[width] is the mean of values[seen, width] under the softmax of scores[seen], which it overwrites, and of a sink, which may be minus infinity. */
-void nw_mix_values(int64_t seen, float *scores, float sink, int64_t width, const float *values, float *output);
+/* output[width] is the mean of values[seen, width] under the softmax of scores[seen], which it overwrites,
+ * and of a sink, which may be minus infinity. */
+void nw_mix_values(int64_t seen, float *scores, float sink, int64_t width, const float *values,
+                   float *output);

@@ -36,19 +36,32 @@ void nw_describe_indexer(nw_describer *describer, const nw_config *config, int64
     if (!config->of_block[block].has_indexer)
         return;
     if (!config->query_rank) {
-        nw_describe_tensor(describer, QUERY, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.qk_proj", (heads + 1) * dim, hidden, false});
-        nw_describe_tensor(describer, OTHER_NORM, (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.q_norm", .columns = dim});
+        nw_describe_tensor(
+            describer, QUERY,
+            (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.qk_proj", (heads + 1) * dim, hidden, false});
+        nw_describe_tensor(describer, OTHER_NORM,
+                           (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.q_norm", .columns = dim});
     } else {
-        nw_describe_tensor(describer, QUERY, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.attn_q_b", heads * dim, config->query_rank, false});
-        nw_describe_tensor(describer, HEAD_WEIGHTS, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.proj", heads, hidden, false});
-        nw_describe_tensor(describer, KEY, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.attn_k", (1 + pools_by_gates(config)) * dim, hidden, false});
+        nw_describe_tensor(
+            describer, QUERY,
+            (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.attn_q_b", heads * dim, config->query_rank, false});
+        nw_describe_tensor(describer, HEAD_WEIGHTS,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.proj", heads, hidden, false});
+        nw_describe_tensor(describer, KEY,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.attn_k",
+                                             (1 + pools_by_gates(config)) * dim, hidden, false});
     }
-    nw_describe_tensor(describer, KEY_NORM, (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.k_norm", .columns = dim});
+    nw_describe_tensor(describer, KEY_NORM,
+                       (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.k_norm", .columns = dim});
     if (pools_by_gates(config)) {
-        nw_describe_tensor(describer, GATE, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.gate", 2 * dim, hidden, false});
-        nw_describe_tensor(describer, POSITION_BIAS, (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.ape", config->indexer.pooling, 2 * dim, false});
+        nw_describe_tensor(describer, GATE,
+                           (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.gate", 2 * dim, hidden, false});
+        nw_describe_tensor(
+            describer, POSITION_BIAS,
+            (nw_exact_tensor){NW_SLOT_PARAMETER, "indexer.ape", config->indexer.pooling, 2 * dim, false});
     } else if (config->query_rank) {
-        nw_describe_tensor(describer, OTHER_NORM, (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.k_norm", 0, dim, true});
+        nw_describe_tensor(describer, OTHER_NORM,
+                           (nw_exact_tensor){NW_SLOT_FIXED_NORM, "indexer.k_norm", 0, dim, true});
     }
 }
 
@@ -56,8 +69,14 @@ static nw_pooling pooling_of(const nw_parameters *own)
 {
     const nw_config *config = own->config;
     const int64_t dim = config->indexer.dim;
-    nw_pooling pooling = {config, own->block, config->indexer.pooling, dim, pools_by_gates(config), own->values[POSITION_BIAS],
-                          nw_role_norm(own, KEY_NORM, dim), pools_by_gates(config) ? dim - config->rope_dim : 0};
+    nw_pooling pooling = {config,
+                          own->block,
+                          config->indexer.pooling,
+                          dim,
+                          pools_by_gates(config),
+                          own->values[POSITION_BIAS],
+                          nw_role_norm(own, KEY_NORM, dim),
+                          pools_by_gates(config) ? dim - config->rope_dim : 0};
     if (config->query_rank && !pools_by_gates(config))
         pooling.norm = (nw_norm){NW_LAYER_NORM, 1e-6F, dim, own->values[KEY_NORM], own->values[OTHER_NORM]};
     return pooling;
@@ -71,12 +90,17 @@ static nw_status project(const nw_parameters *own, int64_t tokens, const nw_inde
                   values = (1 + pools_by_gates(config)) * dim;
     if (!config->query_rank) {
         NW_TRY(nw_rows_times(tokens, rows->normed, own->values[QUERY], heads * dim, hidden, rows->queries));
-        return nw_rows_times(tokens, rows->normed, own->values[QUERY] + heads * dim * hidden, dim, hidden, rows->raws);
+        return nw_rows_times(tokens, rows->normed, own->values[QUERY] + heads * dim * hidden, dim, hidden,
+                             rows->raws);
     }
-    NW_TRY(nw_rows_times(tokens, rows->latent, own->values[QUERY], heads * dim, config->query_rank, rows->queries));
-    NW_TRY(nw_rows_times(tokens, rows->normed, own->values[HEAD_WEIGHTS], heads, hidden, nw_rows_from(rows->queries, heads * dim)));
+    NW_TRY(nw_rows_times(tokens, rows->latent, own->values[QUERY], heads * dim, config->query_rank,
+                         rows->queries));
+    NW_TRY(nw_rows_times(tokens, rows->normed, own->values[HEAD_WEIGHTS], heads, hidden,
+                         nw_rows_from(rows->queries, heads * dim)));
     NW_TRY(nw_rows_times(tokens, rows->normed, own->values[KEY], values, hidden, rows->raws));
-    return own->values[GATE] ? nw_rows_times(tokens, rows->normed, own->values[GATE], values, hidden, nw_rows_from(rows->raws, values)) : NW_OK;
+    return own->values[GATE] ? nw_rows_times(tokens, rows->normed, own->values[GATE], values, hidden,
+                                             nw_rows_from(rows->raws, values))
+                             : NW_OK;
 }
 
 /* The value that would be at `place` if they were in falling order. It reorders them. */
@@ -102,9 +126,10 @@ static float select_value(float *values, int64_t count, int64_t place)
     return values[place];
 }
 
-/* `keys` start at the sequence's first token, and each run's is at its last. Factors that all scores share are
- * left out. Of equal scores, the earlier run wins. */
-static void choose(const nw_parameters *own, float *queries, nw_rows keys, int64_t age, float *scratch, float *choice)
+/* `keys` start at the sequence's first token, and each run's is at its last. Factors that all scores share
+ * are left out. Of equal scores, the earlier run wins. */
+static void choose(const nw_parameters *own, float *queries, nw_rows keys, int64_t age, float *scratch,
+                   float *choice)
 {
     const nw_config *config = own->config;
     const nw_indexer *indexer = &config->indexer;
@@ -115,14 +140,18 @@ static void choose(const nw_parameters *own, float *queries, nw_rows keys, int64
         queries[indexer->heads * dim + head] = 1;
     }
     nw_turn_heads(config, own->block, age, 1, queries + pooling_of(own).first_turned, indexer->heads, dim);
-    float *scores = memset(scratch, 0, (size_t)runs * sizeof *scratch), *copy = scores + runs, *products = copy + runs;
+    float *scores = memset(scratch, 0, (size_t)runs * sizeof *scratch), *copy = scores + runs,
+          *products = copy + runs;
     for (int64_t first = 0; first < runs; first += SCORED_AT_ONCE) {
         const int64_t count = nw_min(SCORED_AT_ONCE, runs - first);
         nw_gemm(indexer->heads, count, dim, 1, nw_row_major(queries, dim),
-                nw_transposed(nw_row_at(keys, (first + 1) * indexer->pooling - 1), indexer->pooling * keys.stride), 0, products, count);
+                nw_transposed(nw_row_at(keys, (first + 1) * indexer->pooling - 1),
+                              indexer->pooling * keys.stride),
+                0, products, count);
         nw_activate(NW_RELU, indexer->heads * count, products, NULL, products);
         for (int64_t head = 0; head < indexer->heads; head++)
-            nw_add_scaled(count, queries[indexer->heads * dim + head], products + head * count, scores + first);
+            nw_add_scaled(count, queries[indexer->heads * dim + head], products + head * count,
+                          scores + first);
     }
     for (int64_t run = 0; run < runs; run++)
         copy[run] = scores[run] = fmaxf(scores[run], -FLT_MAX);
@@ -156,15 +185,17 @@ nw_indexer_buffers nw_lay_out_indexer(const nw_workspace *workspace, nw_pool *po
     const nw_config *config = &workspace->config;
     if (!nw_must_choose(config, workspace->tokens - 1))
         return (nw_indexer_buffers){0};
-    const int64_t floats = scoring_floats(config, workspace->tokens), panels = nw_panel_count(workspace->tokens);
-    return (nw_indexer_buffers){nw_new_rows(workspace, config->hidden, pool),
-                                nw_new_rows(workspace, config->query_rank, pool),
-                                nw_new_rows(workspace, query_floats(config), pool),
-                                nw_new_rows(workspace, raw_floats(config), pool),
-                                nw_new_rows(workspace, config->indexer.dim, pool),
-                                nw_new_rows(workspace, config->indexer.keeps, pool),
-                                {NW_NEW(pool, float, floats * workspace->scratch.threads), floats, workspace->scratch.threads},
-                                NW_NEW(pool, uint32_t, panels * panels * NW_PANEL)};
+    const int64_t floats = scoring_floats(config, workspace->tokens),
+                  panels = nw_panel_count(workspace->tokens);
+    return (nw_indexer_buffers){
+        nw_new_rows(workspace, config->hidden, pool),
+        nw_new_rows(workspace, config->query_rank, pool),
+        nw_new_rows(workspace, query_floats(config), pool),
+        nw_new_rows(workspace, raw_floats(config), pool),
+        nw_new_rows(workspace, config->indexer.dim, pool),
+        nw_new_rows(workspace, config->indexer.keeps, pool),
+        {NW_NEW(pool, float, floats * workspace->scratch.threads), floats, workspace->scratch.threads},
+        NW_NEW(pool, uint32_t, panels * panels * NW_PANEL)};
 }
 
 static bool any_must_choose(const nw_visit *visit, const int32_t *ages)
@@ -181,7 +212,8 @@ static nw_rows from_token(nw_rows rows, int64_t token)
     return (nw_rows){nw_row_at(rows, token), rows.stride};
 }
 
-static nw_status run_indexer(const nw_visit *visit, const nw_indexer_buffers *own, const int32_t *ages, nw_panels latent)
+static nw_status run_indexer(const nw_visit *visit, const nw_indexer_buffers *own, const int32_t *ages,
+                             nw_panels latent)
 {
     const nw_config *config = &visit->workspace->config;
     const nw_pooling pooling = pooling_of(&visit->parameters);
@@ -194,19 +226,23 @@ static nw_status run_indexer(const nw_visit *visit, const nw_indexer_buffers *ow
 #pragma omp for schedule(static)
         for (int64_t token = 0; token < visit->tokens; token++)
             if (nw_ends_run(&pooling, ages[token]))
-                nw_pool_key(&pooling, from_token(own->raws, token - ages[token]), ages[token], nw_row_at(own->keys, token));
+                nw_pool_key(&pooling, from_token(own->raws, token - ages[token]), ages[token],
+                            nw_row_at(own->keys, token));
 #pragma omp for schedule(dynamic, NW_PANEL)
         for (int64_t token = 0; token < visit->tokens; token++) {
-            float *choice = memset(nw_row_at(own->choices, token), 0, (size_t)own->choices.stride * sizeof(float));
+            float *choice =
+                memset(nw_row_at(own->choices, token), 0, (size_t)own->choices.stride * sizeof(float));
             if (nw_must_choose(config, ages[token]))
-                choose(&visit->parameters, nw_row_at(own->queries, token), from_token(own->keys, token - ages[token]), ages[token],
+                choose(&visit->parameters, nw_row_at(own->queries, token),
+                       from_token(own->keys, token - ages[token]), ages[token],
                        nw_scratch_mine(&own->scratch), choice);
         }
     }
     return NW_OK;
 }
 
-nw_status nw_choose_runs(const nw_visit *visit, const nw_indexer_buffers *own, const int32_t *ages, nw_panels latent)
+nw_status nw_choose_runs(const nw_visit *visit, const nw_indexer_buffers *own, const int32_t *ages,
+                         nw_panels latent)
 {
     const int64_t place = visit->workspace->config.places.choice;
     const bool reuses = nw_traits_of_visit(visit)->reuses_choice;
@@ -229,9 +265,11 @@ const uint32_t *nw_mask_choices(const nw_visit *visit, const nw_indexer_buffers 
         return NULL;
 #pragma omp parallel for schedule(dynamic) num_threads(nw_scratch_threads(&own->scratch))
     for (int64_t panel = 0; panel < panels; panel++) {
-        uint32_t *chosen = memset(own->chosen + panel * panels * NW_PANEL, 0xFF, (size_t)panels * NW_PANEL * sizeof *chosen);
+        uint32_t *chosen =
+            memset(own->chosen + panel * panels * NW_PANEL, 0xFF, (size_t)panels * NW_PANEL * sizeof *chosen);
         float *hidden = nw_scratch_mine(&own->scratch);
-        for (int64_t lane = 0, token = panel * NW_PANEL; lane < nw_panel_tokens(visit->tokens, panel); lane++, token++) {
+        for (int64_t lane = 0, token = panel * NW_PANEL; lane < nw_panel_tokens(visit->tokens, panel);
+             lane++, token++) {
             nw_hide_unchosen(&visit->workspace->config, ages[token], nw_row_at(own->choices, token), hidden);
             for (int64_t key = 0; key <= ages[token]; key++)
                 chosen[token - ages[token] + key] &= ~((uint32_t)(hidden[key] < 0) << lane);
@@ -246,7 +284,8 @@ nw_decode_needs nw_indexer_decode_needs(const nw_config *config, int64_t block, 
     if (!config->of_block[block].has_indexer || !nw_must_choose(config, capacity - 1))
         return (nw_decode_needs){0};
     return (nw_decode_needs){.cache = capacity * (raw_floats(config) + config->indexer.dim),
-                             .scores = config->indexer.keeps + query_floats(config) + scoring_floats(config, capacity)};
+                             .scores = config->indexer.keeps + query_floats(config) +
+                                       scoring_floats(config, capacity)};
 }
 
 nw_status nw_decode_choice(const nw_decoding *token, const float *normed, const float *latent, float *cache,
@@ -258,10 +297,14 @@ nw_status nw_decode_choice(const nw_decoding *token, const float *normed, const 
     if (!nw_indexer_decode_needs(config, token->shape->index, token->capacity).cache)
         return NW_OK;
     const nw_pooling pooling = pooling_of(token->parameters);
-    const nw_rows raws = {cache, raw_floats(config) + pooling.dim}, keys = nw_rows_from(raws, raw_floats(config));
+    const nw_rows raws = {cache, raw_floats(config) + pooling.dim},
+                  keys = nw_rows_from(raws, raw_floats(config));
     float *queries = scores + config->indexer.keeps;
-    NW_TRY(project(token->parameters, 1, &(nw_indexer_buffers){.normed = {(float *)normed, 0}, .latent = {(float *)latent, 0},
-                                                               .queries = {queries, 0}, .raws = from_token(raws, token->position)}));
+    NW_TRY(project(token->parameters, 1,
+                   &(nw_indexer_buffers){.normed = {(float *)normed, 0},
+                                         .latent = {(float *)latent, 0},
+                                         .queries = {queries, 0},
+                                         .raws = from_token(raws, token->position)}));
     if (nw_ends_run(&pooling, token->position))
         nw_pool_key(&pooling, raws, token->position, nw_row_at(keys, token->position));
     if (nw_must_choose(config, token->position))

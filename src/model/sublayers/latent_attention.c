@@ -90,7 +90,7 @@ typedef struct {
     nw_panels results;
     nw_indexer_buffers indexer;
     const uint32_t *chosen; /* by the latest forward pass */
-    float *softmaxes; /* only on a tape */
+    float *softmaxes;       /* only on a tape */
 } latent_buffers;
 
 /* On a tape it holds the gradients, and after them each head's for the tail. */
@@ -104,8 +104,12 @@ static int64_t shared_features(const nw_workspace *workspace)
 static void *lay_out(const nw_workspace *workspace, nw_pool *pool)
 {
     const nw_config *config = &workspace->config;
-    latent_buffers own = {nw_lay_out_positions(workspace, pool), places_of(config, workspace->taped),
-                          workspace->shared, nw_lay_out_indexer(workspace, pool), NULL, NULL};
+    latent_buffers own = {nw_lay_out_positions(workspace, pool),
+                          places_of(config, workspace->taped),
+                          workspace->shared,
+                          nw_lay_out_indexer(workspace, pool),
+                          NULL,
+                          NULL};
     if (workspace->taped) {
         own.results = nw_new_panels(workspace, own.at.end, pool);
         own.softmaxes = NW_NEW(pool, float, nw_attention_softmax_floats(workspace->tokens, config->heads));
@@ -138,7 +142,7 @@ static nw_attention attention_of(const nw_visit *visit)
         .end_head = heads.first + heads.count,
         .scale = nw_attention_scale(config, visit->block->shape->index),
         .earliest = own->positions.earliest,
-.chosen = own->chosen,
+        .chosen = own->chosen,
         .qkv = qkv_in(config, &own->at, own->results),
         .output = {nw_panels_from(own->results, own->at.attended),
                    own->at.attended == own->at.queries ? config->head_dim : config->value_dim},
@@ -183,9 +187,11 @@ static int list_expansions(const nw_visit *visit, expansion list[2])
     int count = 0;
     if (visit->workspace->config.query_rank)
         list[count++] =
-            (expansion){sublayer->first_site + 1, Q_NORM, visit->workspace->config.query_rank, 0, at->normed_query, at->queries};
-    list[count++] = (expansion){sublayer->last_site - 1, KV_NORM, visit->workspace->config.key_value_rank, at->latent,
-                                at->normed_latent, at->pairs};
+            (expansion){sublayer->first_site + 1, Q_NORM,     visit->workspace->config.query_rank, 0,
+                        at->normed_query,         at->queries};
+    list[count++] =
+        (expansion){sublayer->last_site - 1, KV_NORM,  visit->workspace->config.key_value_rank, at->latent,
+                    at->normed_latent,       at->pairs};
     return count;
 }
 
@@ -199,7 +205,8 @@ static nw_status forward(const nw_visit *visit)
                            own->results));
     expansion list[2];
     for (int i = 0, count = list_expansions(visit, list); i < count; i++) {
-        const nw_norm norm = with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
+        const nw_norm norm =
+            with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
         const nw_panels normed = nw_panels_from(own->results, list[i].normed);
         nw_norm_runs(visit, &norm, 1, nw_panels_from(own->results, list[i].latent), normed, (nw_panels){0});
         if (nw_reach(visit, list[i].site, normed))
@@ -208,7 +215,8 @@ static nw_status forward(const nw_visit *visit)
                                nw_panels_from(own->results, list[i].heads)));
     }
     nw_find_positions(visit, &own->positions);
-    NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages, nw_panels_from(own->results, own->at.normed_query)));
+    NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages,
+                          nw_panels_from(own->results, own->at.normed_query)));
     own->chosen = nw_mask_choices(visit, &own->indexer, own->positions.ages);
     rotate_tails(visit, 1, own->results);
     const nw_attention attention = attention_of(visit);
@@ -260,7 +268,8 @@ static nw_status backward(const nw_visit *visit)
         const nw_panels latent = nw_panels_from(gradients, list[i].latent);
         NW_TRY(nw_site_backward(visit, list[i].site, nw_panels_from(own->results, list[i].normed),
                                 nw_panels_from(gradients, list[i].heads), latent));
-        const nw_norm norm = with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
+        const nw_norm norm =
+            with_latent_epsilon(nw_role_norm(&visit->parameters, list[i].norm, list[i].rank));
         nw_norm_runs_backward(visit, list[i].norm, &norm, 1, nw_panels_from(own->results, list[i].latent),
                               latent);
     }
@@ -268,7 +277,8 @@ static nw_status backward(const nw_visit *visit)
 }
 
 /* Decoding. The cache holds the expanded keys [heads, capacity, key_dim], the values likewise, the
- * tails, and the indexer's part. Each head's scores are followed by what hides keys, and the indexer's part. */
+ * tails, and the indexer's part. Each head's scores are followed by what hides keys, and the indexer's part.
+ */
 
 static int64_t cache_floats(const nw_config *config, int64_t capacity)
 {
@@ -306,9 +316,11 @@ static void attend(const nw_decoding *token, const places *at, int64_t head, con
     nw_rope_apply(config, token->shape->index, 1, token->rotation, 1, query + own);
     const float scale = nw_attention_scale(config, token->shape->index);
     for (int64_t key = 0; key <= token->position; key++)
-        scores[key] = token->scores[config->heads * token->capacity + key] +
+        scores[key] =
+            token->scores[config->heads * token->capacity + key] +
             scale * (nw_dot(own, query, keys + key * own) + nw_dot(tail, query + own, tails + key * tail));
-    nw_mix_values(token->position + 1, scores, -INFINITY, width, values, token->scratch + at->attended + head * width);
+    nw_mix_values(token->position + 1, scores, -INFINITY, width, values,
+                  token->scratch + at->attended + head * width);
 }
 
 static void remember_and_attend(const nw_decoding *token, const places *at)
@@ -338,8 +350,9 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
         const nw_decoding token = nw_decoding_token(batch, index);
         float *hidden = token.scores + config->heads * token.capacity;
         const float *choice = NULL;
-        NW_TRY(nw_decode_choice(&token, normed + index * batch->stride, token.scratch, token.cache + cache_floats(config, token.capacity),
-                                hidden + token.capacity, &choice));
+        NW_TRY(nw_decode_choice(&token, normed + index * batch->stride, token.scratch,
+                                token.cache + cache_floats(config, token.capacity), hidden + token.capacity,
+                                &choice));
         nw_hide_unchosen(config, token.position, choice, hidden);
         remember_and_attend(&token, &at);
     }

@@ -15,8 +15,7 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
     nw_describe_site(describer, config->hidden, false);
     if (config->gated && !config->fused_gate)
         nw_describe_matrix(describer, GATE, "ffn_gate", width, config->mlp_bias);
-    nw_describe_matrix(describer, UP, "ffn_up", (config->fused_gate ? 2 : 1) * width,
-                       config->mlp_bias);
+    nw_describe_matrix(describer, UP, "ffn_up", (config->fused_gate ? 2 : 1) * width, config->mlp_bias);
     nw_describe_site(describer, width, true);
     nw_describe_matrix(describer, DOWN, "ffn_down", config->hidden, config->mlp_bias);
 }
@@ -53,9 +52,11 @@ static nw_status activate(const nw_visit *visit)
     const nw_workspace *workspace = visit->workspace;
     const int site = visit->sublayer->first_site;
     if (!keeps_products(workspace))
-        return nw_site_forward(visit, site, workspace->stream, nw_fused_activation(&workspace->config), workspace->shared);
+        return nw_site_forward(visit, site, workspace->stream, nw_fused_activation(&workspace->config),
+                               workspace->shared);
     NW_TRY(nw_site_forward(visit, site, workspace->stream, NW_LINEAR_STORE, products_of(visit)));
-    nw_activate_panels(&workspace->config, visit->tokens, width_of(visit), products_of(visit), workspace->shared);
+    nw_activate_panels(&workspace->config, visit->tokens, width_of(visit), products_of(visit),
+                       workspace->shared);
     return NW_OK;
 }
 
@@ -91,7 +92,8 @@ nw_status nw_decode_mlp(const nw_decoding *batch, int site, const float *x, floa
 {
     NW_TRY(nw_decode_site(batch, site, x, products));
     for (int64_t at = 0; at < batch->tokens * batch->stride; at += batch->stride)
-        nw_activate_products(batch->config, batch->shape->sites[site + 1].width, products + at, products + at);
+        nw_activate_products(batch->config, batch->shape->sites[site + 1].width, products + at,
+                             products + at);
     return nw_decode_site(batch, site + 1, products, y);
 }
 

@@ -4,10 +4,10 @@
 
 #include "model/parameters.h"
 
-/* A token has a raw row: its values and, if there is a position bias, as many gates. The key of a run is their
- * mean, or for each feature their mean under the softmax of the biased gates, through a norm and the RoPE of the
- * run's first position. Where runs overlap, a token has two sets of values and of gates: the first for the next
- * run's key, and the second for its own run's. */
+/* A token has a raw row: its values and, if there is a position bias, as many gates. The key of a run is
+ * their mean, or for each feature their mean under the softmax of the biased gates, through a norm and the
+ * RoPE of the run's first position. Where runs overlap, a token has two sets of values and of gates: the
+ * first for the next run's key, and the second for its own run's. */
 typedef struct {
     const nw_config *config;
     int64_t block, size, dim;
@@ -32,7 +32,9 @@ static inline bool nw_ends_run(const nw_pooling *pooling, int64_t age)
 void nw_pool_key(const nw_pooling *pooling, nw_rows raws, int64_t age, float *key);
 
 /* Adds to the gradients of the raw rows. It overwrites key_gradient[dim]. */
-void nw_pool_key_backward(const nw_pooling *pooling, nw_rows raws, int64_t age, float *key_gradient, nw_rows gradients);
+void nw_pool_key_backward(const nw_pooling *pooling, nw_rows raws, int64_t age, float *key_gradient,
+                          nw_rows gradients);
 
 /* Applies a block's RoPE at one position to the heads that start at features[count * step]. */
-void nw_turn_heads(const nw_config *config, int64_t block, int64_t position, float direction, float *features, int64_t count, int64_t step);
+void nw_turn_heads(const nw_config *config, int64_t block, int64_t position, float direction, float *features,
+                   int64_t count, int64_t step);

@@ -1,9 +1,9 @@
 /* What the passes of Gated DeltaNet and Mamba-2 share. Both project the stream, take the queries, keys and
  * values through a short convolution, scan them (kernels/dense/scan.h), and gate and norm the outcome.
  *
- * DeltaNet scales its queries and keys to unit length, and norms each head before the gate. Mamba-2 calls them C
- * and B, adds a share of each value to its output, and norms each group of heads after the gate. Private to
- * this folder. */
+ * DeltaNet scales its queries and keys to unit length, and norms each head before the gate. Mamba-2 calls
+ * them C and B, adds a share of each value to its output, and norms each group of heads after the gate.
+ * Private to this folder. */
 #pragma once
 
 #include "model/sublayers/convolution.h"

@@ -42,7 +42,8 @@ nw_recurrent_places nw_place_recurrence(const nw_config *config, bool keeps)
 
 nw_convolution nw_recurrent_convolution(const nw_parameters *own, const nw_recurrent_places *at)
 {
-    return (nw_convolution){at->channels, own->config->recurrence.taps, 1, own->values[TAPS], own->values[TAP_BIAS]};
+    return (nw_convolution){at->channels, own->config->recurrence.taps, 1, own->values[TAPS],
+                            own->values[TAP_BIAS]};
 }
 
 nw_head_rates nw_rates_of_head(const nw_parameters *own, int64_t head, float raw_step, float raw_strength)
@@ -69,7 +70,8 @@ nw_norm nw_unit_length(const nw_config *config, bool of_queries, float *weight)
 nw_norm nw_output_norm(const nw_parameters *own, int64_t run)
 {
     const nw_scan_shape *scan = &own->config->recurrence.scan;
-    nw_norm norm = nw_role_norm(own, NORM, scan->value_dim * (scan->corrects ? 1 : scan->heads / scan->key_heads));
+    nw_norm norm =
+        nw_role_norm(own, NORM, scan->value_dim * (scan->corrects ? 1 : scan->heads / scan->key_heads));
     norm.weight += scan->corrects ? 0 : run * norm.width;
     return norm;
 }
@@ -80,7 +82,8 @@ nw_decode_needs nw_recurrent_decode_needs(const nw_config *config, __attribute__
 {
     const nw_recurrent_places at = nw_place_recurrence(config, false);
     const int64_t key_dim = config->recurrence.scan.key_dim;
-    return (nw_decode_needs){at.width * key_dim + config->recurrence.taps * at.channels, at.end, nw_max(at.width, key_dim)};
+    return (nw_decode_needs){at.width * key_dim + config->recurrence.taps * at.channels, at.end,
+                             nw_max(at.width, key_dim)};
 }
 
 static void scan_token(const nw_decoding *token, const nw_recurrent_places *at, float *output)
@@ -89,9 +92,12 @@ static void scan_token(const nw_decoding *token, const nw_recurrent_places *at, 
     const float *all = token->scratch, *channels = all + at->raw, *skips = token->parameters->values[SKIP];
 #pragma omp parallel for schedule(static) if (at->width * scan->key_dim >= NW_THREADED_PRODUCTS)
     for (int64_t head = 0; head < scan->heads; head++) {
-        const int64_t key = head / (scan->heads / scan->key_heads) * scan->key_dim, value = head * scan->value_dim;
-        const nw_head_rates rates = nw_rates_of_head(token->parameters, head, all[at->steps + head], all[at->raw_strengths + head]);
-        const nw_scan_token own = {channels + at->queries + key, channels + at->keys + key, channels + at->values + value, rates.decay, rates.strength};
+        const int64_t key = head / (scan->heads / scan->key_heads) * scan->key_dim,
+                      value = head * scan->value_dim;
+        const nw_head_rates rates =
+            nw_rates_of_head(token->parameters, head, all[at->steps + head], all[at->raw_strengths + head]);
+        const nw_scan_token own = {channels + at->queries + key, channels + at->keys + key,
+                                   channels + at->values + value, rates.decay, rates.strength};
         nw_scan_step(scan, own, token->cache + value * scan->key_dim, token->scores + value, output + value);
         if (skips)
             nw_add_scaled(scan->value_dim, skips[head], own.value, output + value);
@@ -129,8 +135,10 @@ nw_status nw_recurrent_decode(const nw_decoding *batch, const float *normed, flo
     for (int64_t index = 0; index < batch->tokens; index++) {
         const nw_decoding token = nw_decoding_token(batch, index);
         if (batch->config->recurrence.scan.corrects) {
-            NW_TRY(nw_decode_exact(&token, STRENGTH_IN, normed + index * batch->stride, token.scratch + at.raw_strengths));
-            NW_TRY(nw_decode_exact(&token, STEP_IN, normed + index * batch->stride, token.scratch + at.steps));
+            NW_TRY(nw_decode_exact(&token, STRENGTH_IN, normed + index * batch->stride,
+                                   token.scratch + at.raw_strengths));
+            NW_TRY(
+                nw_decode_exact(&token, STEP_IN, normed + index * batch->stride, token.scratch + at.steps));
         }
         decode_token(&token, &at);
     }

@@ -30,10 +30,10 @@ typedef struct {
     const nw_sublayer *sublayer;
     int64_t tokens;
     nw_parameters parameters;
-    nw_rows state;               /* the tokens' states before the sublayer, which it must not change */
+    nw_rows state;       /* the tokens' states before the sublayer, which it must not change */
     const nw_pass *pass; /* NULL in a backward pass */
-    nw_rows next;                /* forward: their states after it, of which it may set what later blocks borrow;
-                                    without data if the pass ends before that */
+    nw_rows next;        /* forward: their states after it, of which it may set what later blocks borrow;
+                            without data if the pass ends before that */
     const nw_backward *backward; /* NULL, except on the way back, when a forward pass may be made again */
     nw_rows state_gradient;      /* backward: to add to, for whatever it reads of the states by itself */
 } nw_visit;
@@ -64,7 +64,8 @@ typedef struct {
 } nw_decode_needs;
 
 struct nw_sublayer_kind {
-    const char *norm_kind;      /* NULL, or llama.cpp's name for the norm before it, in the families that name one */
+    const char
+        *norm_kind; /* NULL, or llama.cpp's name for the norm before it, in the families that name one */
     const char *post_norm_kind; /* NULL, or for the one after it, in the families that have one */
     /* It reads and writes the residual streams by itself, so nothing surrounds it. */
     bool joins_streams;
@@ -93,7 +94,8 @@ struct nw_sublayer_kind {
 };
 
 extern const nw_sublayer_kind nw_attention_sublayer, nw_latent_attention_sublayer, nw_mlp_sublayer,
-    nw_experts_sublayer, nw_recurrent_sublayer, nw_pooled_attention_sublayer, nw_block_input_sublayer, nw_ngram_sublayer;
+    nw_experts_sublayer, nw_recurrent_sublayer, nw_pooled_attention_sublayer, nw_block_input_sublayer,
+    nw_ngram_sublayer;
 
 /* Steps of a forward pass, in block.c. */
 
@@ -103,7 +105,8 @@ bool nw_reach(const nw_visit *visit, int site, nw_panels input);
 nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_linear_finish finish,
                           nw_panels output);
 /* Runs a tensor that is never compressed as a linear layer, in f32 and on every rank. Transposed, it adds. */
-nw_status nw_exact_linear(const nw_visit *visit, const nw_tensor *weights, bool transposed, nw_panels input, nw_panels output);
+nw_status nw_exact_linear(const nw_visit *visit, const nw_tensor *weights, bool transposed, nw_panels input,
+                          nw_panels output);
 /* Sets workspace->stream to what the sublayer reads of the states, and the workspace's rooms. */
 nw_status nw_read_stream(const nw_visit *visit);
 static inline const nw_tensor *nw_role_tensor(const nw_visit *visit, int role)

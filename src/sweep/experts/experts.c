@@ -25,9 +25,11 @@ int64_t nw_experts_bytes(const nw_model *model, const nw_extent *extent)
         lasting += nw_routes_bytes(config, extent, stream, true);
     nw_pool pool = NW_COUNTING_POOL;
     lay_out(config, extent, NW_PRECISION_F32, &(nw_expert_wave){0}, &pool);
-    const int64_t finishing = config->places.pending ? 4 * extent->length * config->state_width + nw_finish_experts_bytes(config, extent->length) : 0;
-    return nw_max(finishing, lasting +
-           nw_max(nw_routes_bytes(config, extent, 0, false), pool.bytes + NW_MAX_EXPERT_MATRICES * matrix));
+    const int64_t finishing = config->places.pending ? 4 * extent->length * config->state_width +
+                                                           nw_finish_experts_bytes(config, extent->length)
+                                                     : 0;
+    return nw_max(finishing, lasting + nw_max(nw_routes_bytes(config, extent, 0, false),
+                                              pool.bytes + NW_MAX_EXPERT_MATRICES * matrix));
 }
 
 double nw_share_of_experts(const nw_sweep *sweep)
@@ -143,7 +145,8 @@ static nw_status finish_streams(nw_sweep *sweep, nw_range streams)
     float *window = nw_alloc(sweep->streams[streams.first].floats, sizeof *window);
     nw_status status = window ? NW_OK : NW_FAILED;
     sweep->unsaved = true;
-    for (nw_states *states = sweep->streams + streams.first; states < sweep->streams + streams.first + streams.count; states++)
+    for (nw_states *states = sweep->streams + streams.first;
+         states < sweep->streams + streams.first + streams.count; states++)
         for (int64_t own = states->rank; own < states->windows && status == NW_OK; own += states->ranks) {
             status = nw_states_get(states, own, window);
             if (status == NW_OK)
@@ -164,7 +167,9 @@ nw_status nw_sweep_experts(nw_sweep *sweep, nw_range streams, double share, cons
     const bool are_done = sweep->at.experts_done >= sweep->block.shape->expert_count;
     const nw_status status = are_done ? NW_OK : run_waves(sweep, streams, share, doing, task, context, &pool);
     nw_pool_free(&pool);
-    return status == NW_OK && sweep->config->places.pending ? nw_cluster_agree(sweep->cluster, finish_streams(sweep, streams)) : status;
+    return status == NW_OK && sweep->config->places.pending
+               ? nw_cluster_agree(sweep->cluster, finish_streams(sweep, streams))
+               : status;
 }
 
 nw_token_part nw_input_of_wave(const nw_sweep *sweep, const nw_expert_wave *wave, int stream)

@@ -19,11 +19,13 @@ static void activations_and_slopes(void **state)
             assert_near(y[i] / 2, exact, 4e-7 * fmax(fabsf(x[i]), fabs(exact)));
             double rise =
                 exact_activation(activation, x[i] + 1e-6) - exact_activation(activation, x[i] - 1e-6);
-            assert_near(slopes[i] / 2, rise / 2e-6, 2e-6 * (activation == NW_SQUARED_RELU ? fmax(x[i], 1) : 1));
+            assert_near(slopes[i] / 2, rise / 2e-6,
+                        2e-6 * (activation == NW_SQUARED_RELU ? fmax(x[i], 1) : 1));
         }
         float extremes[] = {-3e38F, 3e38F, NAN};
         nw_activate(activation, 3, extremes, NULL, extremes);
-        assert_true(extremes[0] == 0 && extremes[1] == (float)exact_activation(activation, 3e38F) && isnan(extremes[2]));
+        assert_true(extremes[0] == 0 && extremes[1] == (float)exact_activation(activation, 3e38F) &&
+                    isnan(extremes[2]));
     }
 }
 

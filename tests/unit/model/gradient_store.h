@@ -42,8 +42,9 @@ static inline nw_status store_gradients(gradient_store *store, const nw_config *
         memset(store->rows, 0, (size_t)slots * sizeof *store->rows);
         status = nw_tape_forward(tape, store->block, input, output);
         if (status == NW_OK)
-            status = nw_tape_backward(tape, store->block, &(nw_backward){.receive = keep_gradient, .context = store},
-                                      memcpy(store->input, output_gradient, (size_t)floats * sizeof *store->input));
+            status = nw_tape_backward(
+                tape, store->block, &(nw_backward){.receive = keep_gradient, .context = store},
+                memcpy(store->input, output_gradient, (size_t)floats * sizeof *store->input));
     }
     return status == NW_OK ? nw_pool_status(store->pool) : status;
 }

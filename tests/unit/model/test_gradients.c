@@ -10,7 +10,7 @@ enum { TOKENS = 37, LOSS_SEED = 5, DIRECTIONS = 3 };
 #define KEYS(...) #__VA_ARGS__ ","
 #define CONFIG(keys)                                                                                         \
     "{" keys "\"hidden_size\": 24, \"num_hidden_layers\": 4, \"num_attention_heads\": 4, "                   \
-             "\"intermediate_size\": 19, \"dtype\": \"float32\"}"
+    "\"intermediate_size\": 19, \"dtype\": \"float32\"}"
 
 /* clang-format off */
 #define DELTA_NET KEYS("num_key_value_heads": 2, "head_dim": 8, "linear_key_head_dim": 9, "linear_value_head_dim": 7, \

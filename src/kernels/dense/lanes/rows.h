@@ -51,9 +51,9 @@ static void normalize_backward(const nw_norm *norm, const float *x, const float 
     for (int64_t i = 0, left = norm->width; left > 0; i += LANES, left -= LANES) {
         vector gradient = load_up_to(y_gradient + i, left), standard = standardize(of_row, x + i, left);
         if (weight_gradient) {
-        store_up_to(weight_gradient + i, left,
-                    multiply_add(gradient, standard, load_up_to(weight_gradient + i, left)));
-        store_up_to(bias_gradient + i, left, gradient + load_up_to(bias_gradient + i, left));
+            store_up_to(weight_gradient + i, left,
+                        multiply_add(gradient, standard, load_up_to(weight_gradient + i, left)));
+            store_up_to(bias_gradient + i, left, gradient + load_up_to(bias_gradient + i, left));
         }
         gradient *= weight_at(norm, i);
         along_mean += gradient;
