@@ -187,7 +187,8 @@ def test_what_is_not_finite_is_named_on_every_rank(nowag, tiny, text, tmp_path, 
         "compress", model, tmp_path / "store", "--calib", text, *WINDOWS, "--dim", 2, ranks=2, status=2
     )
     assert process.stderr.count(cause) == 1
-    assert nowag.json("info", tmp_path / "store")["blocks_done"] <= 1
+    # A weight that is itself not finite may be met before the store is made.
+    assert not (tmp_path / "store").exists() or nowag.json("info", tmp_path / "store")["blocks_done"] <= 1
 
 
 @pytest.mark.parametrize("config", [runs.WIDE_LLAMA, runs.TINY_GPT2], ids=["llama", "gpt2"])

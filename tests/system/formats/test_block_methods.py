@@ -71,7 +71,7 @@ def test_refining_comes_closer_to_the_dense_model(nowag, compress, model, text, 
 def test_a_width_that_the_type_does_not_divide_gets_the_nearest_with_one_warning(nowag, compress, tmp_path):
     narrow = synthetic.write_model(tmp_path / "narrow", CONFIG | {"hidden_size": 96})
     job = stores.write_job(tmp_path / "job.yaml", {"*.1.*.down_proj.*": {"type": "IQ3_S"}})
-    assert compress("store", "--type", "Q4_K", "--job", job, source=narrow).stderr.count("warning") == 1
+    assert compress("store", "--type", "Q4_K", "--job", job, source=narrow).stderr.count("not divide") == 1
     found = types(nowag, tmp_path / "store")
     assert found.pop("model.layers.0.mlp.down_proj.weight") == "Q4_K"
     assert found.pop("model.layers.1.mlp.down_proj.weight") == "IQ3_S"

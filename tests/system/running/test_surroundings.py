@@ -34,8 +34,10 @@ def pipe(tmp_path):
 @pytest.mark.parametrize("is_ignored", [False, True])
 def test_a_hangup_stops_a_job_unless_it_is_ignored(nowag, tiny, text, pipe, tmp_path, is_ignored):
     command = nowag.command("compress", tiny, tmp_path / "store", "--calib", pipe, *PRUNE)
+    # The tests themselves may be running under nohup.
+    launcher = ["nohup"] if is_ignored else ["env", "--default-signal=HUP"]
     with (
-        subprocess.Popen(["nohup"] * is_ignored + command, stdout=subprocess.DEVNULL) as process,
+        subprocess.Popen(launcher + command, stdout=subprocess.DEVNULL) as process,
         pipe.open("w") as writer,
     ):
         process.send_signal(signal.SIGHUP)
