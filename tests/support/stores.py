@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -77,7 +78,9 @@ def forge(store, manifest=None):
 
 def cap_memory():
     """For preexec_fn. It caps what the process may allocate, and not the libraries that it maps."""
-    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
+    # AddressSanitizer reserves terabytes of addresses. The same tests run under the cap without it.
+    if "ASAN_OPTIONS" not in os.environ:
+        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
 
 
 def peak_bytes(nowag, *args, status=0):
