@@ -217,6 +217,20 @@ static void print_tasks(const json_t *result)
               bos_rule(json_is_true(json_object_get(result, "task_bos")), "BOS before each prompt"));
 }
 
+static void print_divergence(const json_t *result)
+{
+    if (json_object_get(result, "kl_stderr"))
+        print_row("KL divergence", "%.5g +/- %.2g nats a token", number(result, "kl"),
+                  number(result, "kl_stderr"));
+    else
+        print_row("KL divergence", "%.5g nats a token", number(result, "kl"));
+    if (json_object_get(result, "kl_worst_window"))
+        print_row("KL by window", "median %.5g, worst %.5g", number(result, "kl_median_window"),
+                  number(result, "kl_worst_window"));
+    if (json_object_get(result, "kl_p99"))
+        print_row("KL by token", "99th percentile %.5g", number(result, "kl_p99"));
+}
+
 static void print_scores(const json_t *result)
 {
     if (json_object_get(result, "perplexity"))
@@ -225,7 +239,7 @@ static void print_scores(const json_t *result)
                   number(result, "text_tokens"),
                   bos_rule(strcmp(string(result, "bos"), "none") != 0, "BOS at the start of the text"));
     if (json_object_get(result, "kl")) {
-        print_row("KL divergence", "%.5g nats a token", number(result, "kl"));
+        print_divergence(result);
         print_row("top-1 agreement", "%.2f%%", 100 * number(result, "top1_agreement"));
     }
     if (json_object_get(result, "tasks"))

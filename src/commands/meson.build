@@ -17,6 +17,7 @@ commands_sources = files(
   'compress/stats.c',
   'compress/step.c',
   'compress/tables.c',
+  'eval/divergence.c',
   'eval/eval.c',
   'eval/head.c',
   'eval/score.c',

@@ -127,6 +127,10 @@ static void print_rows(FILE *card, const char *name, const json_t *scores)
 {
     static const char *const measures[][2] = {{"perplexity", "perplexity"},
                                               {"kl", "KL divergence, nats a token"},
+                                              {"kl_stderr", "its standard error over windows"},
+                                              {"kl_median_window", "KL divergence of the median window"},
+                                              {"kl_worst_window", "KL divergence of the worst window"},
+                                              {"kl_p99", "KL divergence, 99th percentile of tokens"},
                                               {"top1_agreement", "top-1 agreement"}};
     for (size_t at = 0; at < NW_COUNT(measures); at++)
         if (json_object_get(scores, measures[at][0])) {

@@ -6,6 +6,7 @@
 #include "base/hash.h"
 #include "base/memory.h"
 #include "commands/commands.h"
+#include "commands/eval/divergence.h"
 #include "commands/eval/score.h"
 #include "commands/eval/tasks.h"
 #include "export/card.h"
@@ -69,7 +70,9 @@ static nw_status report_text(const evaluation *text, json_t *result)
         scores->agreements ? json_real(mean_over_targets(sequences, scores->agreements)) : NULL);
     int failed = json_object_update(result, figures);
     json_decref(figures);
-    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
+    if (failed)
+        return nw_fail(NW_FAILED, "out of memory");
+    return scores->divergences ? nw_report_divergence_spread(sequences, scores->divergences, result) : NW_OK;
 }
 
 static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluation *text,

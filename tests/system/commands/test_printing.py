@@ -112,7 +112,9 @@ def test_eval_of_a_text(both, with_bos, store, text):
     protocol = "{windows} windows of {seq_len} tokens, from a text of {text_tokens}".format(**result)
     expected = {"perplexity": f"{result['perplexity']:.4f} ({protocol}; {rule})"}
     if against:
-        expected["KL divergence"] = f"{result['kl']:.5g} nats a token"
+        expected["KL divergence"] = "{kl:.5g} +/- {kl_stderr:.2g} nats a token".format(**result)
+        expected["KL by window"] = "median {kl_median_window:.5g}, worst {kl_worst_window:.5g}".format(**result)
+        expected["KL by token"] = f"99th percentile {result['kl_p99']:.5g}"
         expected["top-1 agreement"] = f"{result['top1_agreement']:.2%}"
     assert rows(printed) == expected
 

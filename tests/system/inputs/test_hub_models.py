@@ -115,6 +115,10 @@ def test_the_card_has_the_base_model_its_licence_the_settings_and_the_scores(
         "apache-2.0",
         "| mix | Q4_K_M |",
         f"| stories | perplexity | {json.loads(scores)['perplexity']:.5g} |",
+        f"| stories | its standard error over windows | {json.loads(scores)['kl_stderr']:.5g} |",
+        f"| stories | KL divergence of the median window | {json.loads(scores)['kl_median_window']:.5g} |",
+        f"| stories | KL divergence of the worst window | {json.loads(scores)['kl_worst_window']:.5g} |",
+        f"| stories | KL divergence, 99th percentile of tokens | {json.loads(scores)['kl_p99']:.5g} |",
     ):
         assert fact in body
     nowag("export", "store", "model.gguf", "--card=model.md", "--scores=stories.json", **cached)

@@ -95,9 +95,21 @@ def test_scores_over_a_sliced_head_are_those_of_numpy(nowag, text, tmp_path):
     assert result["perplexity"] == pytest.approx(
         np.exp(-np.take_along_axis(own, ids[:, 1:, None], 2).mean()), rel=1e-5
     )
-    assert result["kl"] == pytest.approx((np.exp(other) * (other - own)).sum(axis=2).mean(), rel=1e-3)
+    divergences = (np.exp(other) * (other - own)).sum(axis=2)
+    windows = divergences.mean(axis=1)
+    assert result["kl"] == pytest.approx(divergences.mean(), rel=1e-3)
+    assert result["kl_stderr"] == pytest.approx(windows.std(ddof=1) / np.sqrt(5), rel=1e-2)
+    assert result["kl_median_window"] == pytest.approx(np.median(windows), rel=1e-4)
+    assert result["kl_worst_window"] == pytest.approx(windows.max(), rel=1e-4)
+    assert result["kl_p99"] == pytest.approx(np.percentile(divergences, 99), rel=1e-4)
     assert result["top1_agreement"] == pytest.approx((own.argmax(axis=2) == other.argmax(axis=2)).mean())
     assert nowag.json(*options, ranks=3) == result
+    options[options.index("--windows") + 1] = 4
+    assert nowag.json(*options)["kl_median_window"] == pytest.approx(np.median(windows[:4]), rel=1e-4)
+    options[options.index("--windows") + 1] = 1
+    alone = nowag.json(*options)
+    assert "kl_stderr" not in alone
+    assert alone["kl_median_window"] == alone["kl_worst_window"] == pytest.approx(windows[0], rel=1e-4)
 
 
 @runs.each(["pruned", "refined-2:4"])
