@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("NOWAG_BENCH_BUILD", ROOT / "build"))
 SCRATCH = Path(os.environ["NOWAG_BENCH_SCRATCH"])  # shared by all benchmarks and tiers of one run
 NOWAG = BUILD / "nowag"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nowag"  # of what peers give
 QUICK = os.environ.get("NOWAG_BENCH_QUICK") == "1"
 TIER = os.environ.get("NOWAG_KERNELS", "")
 
@@ -67,6 +68,22 @@ def run_json(*command: object, threads: int = 1) -> Any:
 def gpt2() -> Path:
     """The folder of the real GPT-2, downloaded once."""
     return Path(subprocess.check_output([ROOT / "jobs" / "get-gpt2"], text=True).strip())
+
+
+def model_identity(model: Path) -> list[object]:
+    """Enough of a folder to tell it from other models, in the keys of the cache."""
+    sizes = [path.stat().st_size for path in sorted(model.glob("*.safetensors"))]
+    return [(model / "config.json").read_text(), sizes]
+
+
+def kept(path: Path, make: Callable[[Path], object]) -> Path:
+    """Makes a file unless an earlier run has. It takes its name only once it is whole."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_name(f"new-{os.getpid()}-{path.name}")
+        make(unfinished)
+        unfinished.rename(path)
+    return path
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:
