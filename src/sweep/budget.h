@@ -14,6 +14,8 @@ typedef struct {
     nw_precision precision;
     int64_t length;              /* tokens in a window */
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
+    int64_t
+        held_out; /* the first so many of every stream are only to judge by, and nothing is fitted to them */
     /* The floats that the step keeps for each token of the second stream, in states of its own. It may send
      * them to the experts, beside the token as both streams have it. */
     int64_t kept_floats;

@@ -58,17 +58,42 @@ nw_status nw_check_ids(const nw_sweep *sweep, const int32_t *ids, int64_t count)
     return NW_OK;
 }
 
-static nw_status read_calibration(nw_sweep *sweep)
+int64_t nw_held_out_windows(int64_t length, int64_t samples)
+{
+    enum { SAMPLES_FOR_EACH = 8, ENOUGH_TOKENS = 8192, ENOUGH_WINDOWS = 4 };
+    return nw_min(nw_ceil_div(samples ? samples : NW_DEFAULT_SAMPLES, SAMPLES_FOR_EACH),
+                  nw_max(ENOUGH_WINDOWS, nw_ceil_div(ENOUGH_TOKENS, length)));
+}
+
+static void reverse(int32_t *ids, int64_t count)
+{
+    for (int64_t i = 0; i < count / 2; i++) {
+        const int32_t id = ids[i];
+        ids[i] = ids[count - 1 - i];
+        ids[count - 1 - i] = id;
+    }
+}
+
+static void move_end_to_front(int32_t *ids, int64_t count, int64_t moved)
+{
+    reverse(ids, count);
+    reverse(ids, moved);
+    reverse(ids + moved, count - moved);
+}
+
+static nw_status read_calibration(nw_sweep *sweep, int64_t held_out)
 {
     const nw_sweep_options *options = sweep->options;
     if (options->calib.count == 0)
         return nw_fail(NW_BAD_INPUT, "calibration text is needed: give --calib TEXT");
     NW_TRY(nw_window_length(options, sweep->model, &sweep->extent.length));
-    nw_window_request request = {.length = sweep->extent.length,
-                                 .count = options->samples ? options->samples : NW_DEFAULT_SAMPLES,
-                                 .count_is_due = options->samples > 0,
-                                 .pick = options->pick,
-                                 .seed = (uint64_t)options->seed};
+    nw_window_request request = {
+        .length = sweep->extent.length,
+        .count = options->samples ? options->samples : NW_DEFAULT_SAMPLES,
+        .held_out = held_out < 0 ? nw_held_out_windows(sweep->extent.length, options->samples) : held_out,
+        .count_is_due = options->samples > 0,
+        .pick = options->pick,
+        .seed = (uint64_t)options->seed};
     nw_windows windows = {0};
     nw_status status =
         nw_read_text_windows(options, sweep->model->path, options->calib, &request, &windows, NULL);
@@ -77,13 +102,29 @@ static nw_status read_calibration(nw_sweep *sweep)
     sweep->extent.text_bytes = windows.reading_bytes;
     NW_TRY(status);
     NW_TRY(nw_check_ids(sweep, windows.ids, windows.count * request.length));
-    return nw_judge_calibration(windows.ids, windows.count * request.length, nw_widest_input(sweep->model));
+    const int64_t picked = windows.picked * request.length;
+    NW_TRY(nw_judge_calibration(windows.ids, picked, nw_widest_input(sweep->model)));
+    sweep->picked.windows = windows.picked;
+    sweep->picked.hash = nw_hash(windows.ids, (size_t)picked * sizeof *windows.ids, 0);
+    sweep->extent.held_out = windows.held_out;
+    move_end_to_front(windows.ids, windows.count * request.length, windows.held_out * request.length);
+    if (windows.count < windows.picked + windows.held_out)
+        nw_log("the text has no more, so %lld of its %lld windows are held out to judge the result by",
+               (long long)windows.held_out, (long long)windows.count);
+    return NW_OK;
 }
 
 nw_status nw_read_calibration(nw_sweep *sweep)
 {
+    return nw_read_calibration_holding_out(sweep, 0);
+}
+
+nw_status nw_read_calibration_holding_out(nw_sweep *sweep, int64_t wanted)
+{
     nw_extent *extent = &sweep->extent;
-    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? read_calibration(sweep) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? read_calibration(sweep, wanted) : NW_OK));
+    nw_cluster_broadcast(sweep->cluster, &extent->held_out, sizeof extent->held_out, 0);
+    nw_cluster_broadcast(sweep->cluster, &sweep->picked.windows, sizeof sweep->picked.windows, 0);
     nw_cluster_broadcast(sweep->cluster, &extent->length, sizeof extent->length, 0);
     nw_cluster_broadcast(sweep->cluster, &extent->text_bytes, sizeof extent->text_bytes, 0);
     nw_cluster_broadcast(sweep->cluster, extent->windows, sizeof extent->windows, 0);
@@ -93,11 +134,9 @@ nw_status nw_read_calibration(nw_sweep *sweep)
 nw_status nw_note_calibration(const nw_sweep *sweep, json_t *settings)
 {
     const nw_extent *extent = &sweep->extent;
-    uint64_t tokens =
-        nw_hash(sweep->ids, (size_t)(extent->windows[0] * extent->length) * sizeof *sweep->ids, 0);
-    json_t *notes = json_pack("{ss sI sI ss ss}", "calib", nw_hash_hex(tokens).text, "samples",
-                              (json_int_t)extent->windows[0], "seq-len", (json_int_t)extent->length, "pick",
-                              sweep->options->pick == NW_PICK_FIRST ? "first" : "random", "precision",
+    json_t *notes = json_pack("{ss sI sI ss ss}", "calib", nw_hash_hex(sweep->picked.hash).text, "samples",
+                              (json_int_t)sweep->picked.windows, "seq-len", (json_int_t)extent->length,
+                              "pick", sweep->options->pick == NW_PICK_FIRST ? "first" : "random", "precision",
                               nw_precision_name(sweep->options->precision));
     int failed = json_object_update(settings, notes);
     json_decref(notes);

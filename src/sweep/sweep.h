@@ -64,6 +64,11 @@ struct nw_sweep {
     nw_extent extent;
     int32_t *ids;             /* [windows, length], for free() */
     const int32_t *positions; /* NULL, or the same shape; borrowed */
+    /* The calibration as the user asked for it, before any window was held out or changed. */
+    struct {
+        int64_t windows;
+        uint64_t hash; /* on the coordinator */
+    } picked;
     nw_states streams[NW_STREAMS];
     nw_states
         routed[NW_STREAMS]; /* each token of those as a pass leaves it for the experts, if there are any */

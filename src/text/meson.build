@@ -1,6 +1,7 @@
 text_sources = files(
   'text_memory.c',
   'token_stream.c',
+  'window_sample.c',
   'windows.c',
   'documents/byte_stream.c',
   'documents/corpus.c',

@@ -15,6 +15,7 @@ enum {
     /* Fixed, so that how far a file is read, and so which faults are met, does not depend on the threads. */
     BATCH_BYTES = 1 << 20,
     PART_BYTES = 1 << 15,
+    SHORTEST_PART_BYTES = 256,
     MAX_PARTS = 64,
     MAX_THREADS = 16,
     MAX_UNCUT_BYTES = 64 << 20,
@@ -27,6 +28,7 @@ enum {
 
 typedef struct {
     int64_t start, end;
+    nw_documents documents;
     nw_tokens tokens;
     nw_status status;
     char message[256];
@@ -38,6 +40,8 @@ typedef struct {
     nw_buffer text;     /* not yet tokenized */
     int64_t searched;   /* no cut is to be sought before this place in it */
     int64_t long_bytes; /* in this batch's long parts */
+    int64_t passed;     /* how many of the reader's starts lie before the end of the last part */
+    int64_t document;   /* the number of the one in which that part ends */
     bool has_cut, has_tokens, is_enough;
     int threads, part_count;
     nw_encoder encoders[MAX_THREADS];
@@ -72,6 +76,36 @@ static bool text_ends(const token_stream *stream)
     return stream->reader.has_ended || stream->reader.document.ids.count > 0;
 }
 
+/* A part ends soon after a document starts, so that few of its ids are of another than its own. */
+static int64_t least_end(const token_stream *stream, int64_t start)
+{
+    const nw_document_starts *starts = &stream->reader.starts;
+    for (int64_t i = stream->passed; i < starts->count; i++)
+        if (starts->offsets[i] >= start + SHORTEST_PART_BYTES)
+            return nw_min(starts->offsets[i], start + PART_BYTES);
+    return start + PART_BYTES;
+}
+
+static nw_documents pass_documents(token_stream *stream, int64_t end)
+{
+    const nw_document_starts *starts = &stream->reader.starts;
+    const int64_t first = stream->document;
+    for (; stream->passed < starts->count && starts->offsets[stream->passed] < end; stream->passed++)
+        stream->document++;
+    return (nw_documents){first, stream->document};
+}
+
+static void drop_text(token_stream *stream, int64_t size)
+{
+    nw_document_starts *starts = &stream->reader.starts;
+    nw_buffer_drop(&stream->text, size);
+    stream->searched -= size;
+    starts->count -= stream->passed;
+    for (int64_t i = 0; i < starts->count; i++)
+        starts->offsets[i] = starts->offsets[stream->passed + i] - size;
+    stream->passed = 0;
+}
+
 /* Cuts parts off the front of the text. What follows the last cut waits for more, unless there is no more. */
 static nw_status find_parts(token_stream *stream)
 {
@@ -79,7 +113,8 @@ static nw_status find_parts(token_stream *stream)
     int64_t start = 0;
     for (stream->part_count = 0; stream->part_count < MAX_PARTS;) {
         int64_t cut;
-        NW_TRY(nw_find_cut(&stream->encoders[0], text, nw_max(start + PART_BYTES, stream->searched), &cut));
+        NW_TRY(nw_find_cut(&stream->encoders[0], text, nw_max(least_end(stream, start), stream->searched),
+                           &cut));
         int64_t end = cut > 0 ? cut : text.size;
         if (end - start > MAX_UNCUT_BYTES)
             return refuse_uncut(stream);
@@ -95,6 +130,7 @@ static nw_status find_parts(token_stream *stream)
         text_part *part = &stream->parts[stream->part_count++];
         part->start = start;
         part->end = start = end;
+        part->documents = pass_documents(stream, end);
         if (cut == 0)
             break;
     }
@@ -126,7 +162,7 @@ static nw_status deliver_parts(token_stream *stream, bool is_last, nw_token_sink
             NW_TRY(nw_ensure_bos(stream->tokenizer, &part->tokens, 0));
             stream->has_tokens = true;
         }
-        NW_TRY(sink(context, part->tokens.ids, part->tokens.count, &stream->is_enough));
+        NW_TRY(sink(context, part->tokens.ids, part->tokens.count, part->documents, &stream->is_enough));
     }
     return NW_OK;
 }
@@ -139,7 +175,9 @@ static nw_status deliver_ids(token_stream *stream, nw_token_sink *sink, void *co
     ids->count = 0;
     stream->has_tokens = true;
     stream->has_cut = false;
-    return sink(context, ids->ids, count, &stream->is_enough);
+    stream->document += 2; /* what comes before and after is of other documents */
+    return sink(context, ids->ids, count, (nw_documents){stream->document - 1, stream->document - 1},
+                &stream->is_enough);
 }
 
 static void close_encoders(token_stream *stream)
@@ -180,8 +218,7 @@ static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
         encode_parts(stream);
         NW_TRY(deliver_parts(stream, is_last, sink, context));
         NW_TRY(stream->long_bytes > 0 ? renew_encoders(stream) : NW_OK);
-        nw_buffer_drop(&stream->text, done);
-        stream->searched -= done;
+        drop_text(stream, done);
         stream->has_cut = true;
         if (stream->text.size == 0 && stream->reader.document.ids.count > 0 && !stream->is_enough)
             NW_TRY(deliver_ids(stream, sink, context));
@@ -194,8 +231,8 @@ static nw_status run(token_stream *stream, nw_token_sink *sink, void *context)
     return NW_OK;
 }
 
-nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_token_sink *sink,
-                           void *context)
+nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpus, bool numbers_documents,
+                           nw_token_sink *sink, void *context)
 {
     token_stream *stream = nw_alloc(1, sizeof *stream);
     if (!stream)
@@ -203,6 +240,7 @@ nw_status nw_stream_tokens(const nw_tokenizer *tokenizer, const nw_corpus *corpu
     stream->tokenizer = tokenizer;
     stream->threads = (int)nw_min(omp_get_max_threads(), MAX_THREADS);
     nw_status status = nw_corpus_open(&stream->reader, corpus, nw_tokenizer_size(tokenizer));
+    stream->reader.notes_starts = numbers_documents;
     if (status == NW_OK)
         status = run(stream, sink, context);
     nw_progress_end();

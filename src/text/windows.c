@@ -6,84 +6,106 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
-#include "parse/buffer.h"
-#include "text/heap.h"
-#include "text/token_stream.h"
+#include "text/window_sample.h"
 
 /* A random sample is the windows with the greatest priorities, which are drawn from the seed and each
- * window's place. A key of the heap is a priority above the slot where that window is kept. */
-enum { SLOT_BITS = 26 };
-static const uint64_t slot_mask = (1ULL << SLOT_BITS) - 1;
-
+ * window's place. Those with the least may be held out, so they hardly depend on the size of the sample. */
 typedef struct {
     const nw_window_request *request;
-    int64_t wanted, text_tokens;
-    nw_tokens kept;    /* whole windows */
-    nw_tokens filling; /* the next one */
-    nw_heap priorities;
+    int64_t text_tokens;
+    nw_window_sample picked, spare;
+    nw_tokens filling;      /* the next window */
+    int64_t first_document; /* of that */
 } window_picker;
 
-static nw_status offer_at_random(window_picker *picker, int64_t place)
+enum { SPARE_FOR_EACH_HELD_OUT = 16 };
+
+/* From the best reason to hold a window out, to the worst. */
+typedef enum { SHARES_NOTHING, SHARES_A_DOCUMENT, IS_PICKED } overlap;
+
+static overlap overlap_of(const nw_window_sample *picked, nw_window_origin window)
 {
-    nw_heap *heap = &picker->priorities;
-    int64_t length = picker->request->length;
-    uint64_t priority = nw_random(nw_random(picker->request->seed, 0), (uint64_t)place) & ~slot_mask;
-    if (heap->count < nw_min(picker->wanted, (int64_t)slot_mask)) {
-        NW_TRY(NW_RESERVE(heap, keys, heap->count + 1));
-        nw_heap_push(heap, priority | (uint64_t)heap->count);
-        return nw_tokens_append(&picker->kept, picker->filling.ids, length);
+    overlap found = SHARES_NOTHING;
+    for (const nw_window_origin *other = picked->origins; other && other < picked->origins + picked->count;
+         other++) {
+        if (other->place == window.place)
+            return IS_PICKED;
+        if (other->documents.first <= window.documents.last &&
+            window.documents.first <= other->documents.last)
+            found = SHARES_A_DOCUMENT;
     }
-    if (priority > heap->keys[0]) {
-        uint64_t slot = nw_heap_pop(heap) & slot_mask;
-        nw_heap_push(heap, priority | slot);
-        memcpy(picker->kept.ids + (int64_t)slot * length, picker->filling.ids,
-               (size_t)length * sizeof(int32_t));
-    }
-    return NW_OK;
+    return found;
 }
 
-static nw_status take_tokens(void *context, const int32_t *ids, int64_t count, bool *is_enough)
+/* Of the first windows of a text. Documents are in order, so if one spare window is apart, the later ones
+ * are. */
+static bool has_enough(const window_picker *picker)
+{
+    const nw_window_sample *spare = &picker->spare;
+    const int64_t earliest = spare->count - picker->request->held_out;
+    return picker->picked.count == picker->picked.wanted &&
+           (spare->count == spare->wanted ||
+            (earliest >= 0 && overlap_of(&picker->picked, spare->origins[earliest]) == SHARES_NOTHING));
+}
+
+static nw_status offer(window_picker *picker, nw_window_origin origin)
+{
+    const int32_t *ids = picker->filling.ids;
+    if (picker->request->pick == NW_PICK_FIRST)
+        return nw_sample_append(origin.place < picker->picked.wanted ? &picker->picked : &picker->spare, ids,
+                                origin);
+    const uint64_t priority = nw_random(nw_random(picker->request->seed, 0), (uint64_t)origin.place);
+    NW_TRY(nw_sample_offer(&picker->picked, ids, origin, priority));
+    return nw_sample_offer(&picker->spare, ids, origin, ~priority);
+}
+
+static nw_status take_tokens(void *context, const int32_t *ids, int64_t count, nw_documents documents,
+                             bool *is_enough)
 {
     window_picker *picker = context;
     const nw_window_request *request = picker->request;
     for (int64_t at = 0, step; at < count; at += step) {
+        picker->first_document = picker->filling.count ? picker->first_document : documents.first;
         step = nw_min(count - at, request->length - picker->filling.count);
         NW_TRY(nw_tokens_append(&picker->filling, ids + at, step));
         picker->text_tokens += step;
         if (picker->filling.count < request->length)
             break;
-        int64_t place = picker->text_tokens / request->length - 1;
-        if (request->pick == NW_PICK_RANDOM)
-            NW_TRY(offer_at_random(picker, place));
-        else if (place < picker->wanted)
-            NW_TRY(nw_tokens_append(&picker->kept, picker->filling.ids, request->length));
+        NW_TRY(offer(picker, (nw_window_origin){picker->text_tokens / request->length - 1,
+                                                {picker->first_document, documents.last}}));
         picker->filling.count = 0;
     }
-    *is_enough = request->pick == NW_PICK_FIRST && !request->count_text &&
-                 picker->text_tokens / request->length >= picker->wanted;
+    *is_enough = request->pick == NW_PICK_FIRST && !request->count_text && has_enough(picker);
     return NW_OK;
 }
 
-/* Greatest priority first, so that a smaller sample is the start of a larger one. */
-static nw_status order_by_priority(window_picker *picker)
+/* Appends the windows that are held out to the picked ones. */
+static nw_status hold_out(window_picker *picker, nw_windows *windows)
 {
-    int64_t length = picker->request->length;
-    nw_tokens ordered = {.count = picker->kept.count};
-    NW_TRY(nw_grow((void *)&ordered.ids, &ordered.capacity, ordered.count, sizeof *ordered.ids));
-    while (picker->priorities.count > 0) {
-        int64_t slot = (int64_t)(nw_heap_pop(&picker->priorities) & slot_mask);
-        memcpy(ordered.ids + picker->priorities.count * length, picker->kept.ids + slot * length,
-               (size_t)length * sizeof *ordered.ids);
-    }
-    free(picker->kept.ids);
-    picker->kept = ordered;
+    const nw_window_sample *spare = &picker->spare;
+    const int64_t wanted = picker->request->held_out, length = spare->length;
+    for (overlap allowed = SHARES_NOTHING; allowed < IS_PICKED; allowed++)
+        for (int64_t i = 0; i < spare->count && windows->held_out < wanted; i++) {
+            /* In one long document, the later of the first windows are the less like the picked ones. */
+            const int64_t slot = allowed == SHARES_A_DOCUMENT && picker->request->pick == NW_PICK_FIRST
+                                     ? spare->count - 1 - i
+                                     : i;
+            if (overlap_of(&picker->picked, spare->origins[slot]) != allowed)
+                continue;
+            NW_TRY(nw_tokens_append(&picker->picked.kept, spare->kept.ids + slot * length, length));
+            windows->held_out++;
+        }
+    windows->picked = picker->picked.count;
+    windows->count = windows->picked + windows->held_out;
+    if (windows->count > 1)
+        windows->held_out = nw_max(windows->held_out, nw_min(wanted, nw_max(windows->count / 8, 1)));
     return NW_OK;
 }
 
 static nw_status check_count(const window_picker *picker, const nw_corpus *corpus)
 {
     const nw_window_request *request = picker->request;
-    int64_t count = picker->kept.count / request->length;
+    int64_t count = picker->picked.count;
     const char *subject = corpus->path_count > 1 ? " and the other files: their text" : ": the text";
     if (count == 0)
         return nw_fail(NW_BAD_INPUT,
@@ -104,29 +126,47 @@ static nw_status check_count(const window_picker *picker, const nw_corpus *corpu
     return NW_OK;
 }
 
+static nw_status pick(const nw_tokenizer *tokenizer, const nw_corpus *corpus, window_picker *picker,
+                      nw_windows *windows)
+{
+    const nw_window_request *request = picker->request;
+    const nw_status status = nw_stream_tokens(tokenizer, corpus, request->held_out > 0, take_tokens, picker);
+    if (status != NW_BAD_INPUT || request->pick != NW_PICK_FIRST || request->count_text ||
+        picker->picked.count < picker->picked.wanted)
+        NW_TRY(status);
+    else
+        nw_warn("%s; that is past the calibration, so the windows to hold out come from before it",
+                nw_message());
+    NW_TRY(check_count(picker, corpus));
+    NW_TRY(nw_sample_sort(&picker->picked));
+    NW_TRY(nw_sample_sort(&picker->spare));
+    NW_TRY(hold_out(picker, windows));
+    windows->ids = picker->picked.kept.ids;
+    picker->picked.kept.ids = NULL;
+    windows->text_tokens = picker->text_tokens;
+    windows->reading_bytes = corpus->memory ? nw_text_memory_bytes(corpus->memory) : 0;
+    return NW_OK;
+}
+
 nw_status nw_windows_read(const nw_tokenizer *tokenizer, const nw_corpus *corpus,
                           const nw_window_request *request, nw_windows *windows)
 {
     *windows = (nw_windows){0};
     if (request->length < 1)
         return nw_fail(NW_BAD_INPUT, "a window must have at least one token");
-    window_picker picker = {.request = request, .wanted = request->count > 0 ? request->count : INT64_MAX};
-    nw_status status = nw_stream_tokens(tokenizer, corpus, take_tokens, &picker);
-    if (status == NW_OK)
-        status = check_count(&picker, corpus);
-    if (status == NW_OK && request->pick == NW_PICK_RANDOM)
-        status = order_by_priority(&picker);
-    if (status == NW_OK)
-        *windows = (nw_windows){picker.kept.ids, picker.kept.count / request->length, picker.text_tokens,
-                                corpus->memory ? nw_text_memory_bytes(corpus->memory) : 0};
-    else
-        free(picker.kept.ids);
+    window_picker picker = {
+        .request = request,
+        .picked = {.length = request->length, .wanted = request->count > 0 ? request->count : INT64_MAX},
+        .spare = {.length = request->length, .wanted = SPARE_FOR_EACH_HELD_OUT * request->held_out}};
+    const nw_status status = pick(tokenizer, corpus, &picker, windows);
+    nw_sample_free(&picker.picked);
+    nw_sample_free(&picker.spare);
     free(picker.filling.ids);
-    free(picker.priorities.keys);
     return status;
 }
 
-static nw_status keep_tokens(void *context, const int32_t *ids, int64_t count, bool *is_enough)
+static nw_status keep_tokens(void *context, const int32_t *ids, int64_t count,
+                             __attribute__((unused)) nw_documents documents, bool *is_enough)
 {
     *is_enough = false;
     return nw_tokens_append(context, ids, count);
@@ -134,5 +174,5 @@ static nw_status keep_tokens(void *context, const int32_t *ids, int64_t count, b
 
 nw_status nw_corpus_tokenize(const nw_tokenizer *tokenizer, const nw_corpus *corpus, nw_tokens *tokens)
 {
-    return nw_stream_tokens(tokenizer, corpus, keep_tokens, tokens);
+    return nw_stream_tokens(tokenizer, corpus, false, keep_tokens, tokens);
 }

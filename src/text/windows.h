@@ -15,8 +15,11 @@ typedef struct {
 typedef enum { NW_PICK_RANDOM, NW_PICK_FIRST } nw_pick;
 
 typedef struct {
-    int64_t length;    /* tokens in a window */
-    int64_t count;     /* windows wanted; 0 means all */
+    int64_t length; /* tokens in a window */
+    int64_t count;  /* windows wanted; 0 means all */
+    /* How many to add that share no document with those. Short of such windows it takes any others, and then
+     * an eighth of the wanted ones, if there are two. */
+    int64_t held_out;
     bool count_is_due; /* fewer is NW_BAD_INPUT, not a warning */
     bool count_text;   /* go on to the end of the text, for text_tokens */
     nw_pick pick;
@@ -24,10 +27,12 @@ typedef struct {
 } nw_window_request;
 
 typedef struct {
-    int32_t *ids; /* [count, length], for free() */
+    int32_t *ids; /* [count, length], for free(): the wanted windows, and then any that were added */
     int64_t count;
     int64_t text_tokens;   /* of the whole corpus; set under count_text */
     int64_t reading_bytes; /* what the corpus's `memory` counted */
+    int64_t picked;        /* the windows that a request with none held out would get, which come first */
+    int64_t held_out;      /* these come last, and may be among those */
 } nw_windows;
 
 /* Whole windows that do not overlap. The result does not depend on the number of OpenMP threads. */

@@ -112,6 +112,7 @@ void nw_corpus_close(nw_corpus_reader *reader)
     nw_file_list_free(&reader->files);
     free(reader->document.joined.bytes);
     free(reader->document.ids.ids);
+    free(reader->starts.offsets);
 }
 
 static void advise(nw_corpus_reader *reader, const json_t *record)
@@ -145,8 +146,13 @@ static nw_status append_piece(nw_corpus_reader *reader, const json_t *record, nw
         return NW_OK;
     }
     if (piece.size > 0) {
-        if (reader->has_text && (is_record || !reader->file_has_text))
+        const bool starts = is_record || !reader->file_has_text;
+        if (starts && reader->has_text)
             NW_TRY(nw_buffer_append(text, "\n\n", 2));
+        if (starts && reader->notes_starts) {
+            NW_TRY(NW_RESERVE(&reader->starts, offsets, reader->starts.count + 1));
+            reader->starts.offsets[reader->starts.count++] = text->size;
+        }
         reader->has_text = reader->file_has_text = true;
         return nw_buffer_append(text, piece.bytes, piece.size);
     }

@@ -7,8 +7,16 @@
 #include "text/documents/text_file.h"
 #include "text/windows.h"
 
+/* Where documents start in a text. The reader appends, and its caller may remove those that it has passed. */
+typedef struct {
+    int64_t *offsets;
+    int64_t count, capacity;
+} nw_document_starts;
+
 typedef struct {
     const nw_corpus *corpus;
+    bool notes_starts;
+    nw_document_starts starts;
     nw_file_list files;
     nw_text_file file;
     nw_document document; /* its ids, if it has any, come after the text that was read */

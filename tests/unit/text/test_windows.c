@@ -150,6 +150,64 @@ static void too_few_windows_are_refused_only_when_due(void **unused)
     close(file.descriptor);
 }
 
+/* Each document is one letter, so that a window's ids show which ones it has. */
+static void held_out_windows_share_no_document(void **unused)
+{
+    (void)unused;
+    enum { DOCUMENTS = 26, HELD_OUT = 3, PICKED = 5 };
+    nw_buffer text = {0};
+    for (int document = 0; document < DOCUMENTS; document++) {
+        assert_ok(nw_buffer_append(&text, "{\"text\": \"", 10));
+        for (int word = 0; word < 200; word++)
+            assert_ok(nw_buffer_append(&text, (char[]){(char)('A' + document), ' '}, 2));
+        assert_ok(nw_buffer_append(&text, "\"}\n", 3));
+    }
+    uint64_t state = 0;
+    json_t *model = random_model(&state, "ABCDEFGHIJKLMNOPQRSTUVWXYZ\u0120", 0, true);
+    nw_tokenizer *tokenizer = make_tokenizer("{\"pre_tokenizer\": " BYTE_LEVEL "}", model);
+    const scratch_file file = scratch_file_of(text.bytes, text.size);
+    const nw_corpus corpus = {.paths = (const char *[]){file.path}, .path_count = 1};
+    for (uint64_t seed = 0; seed < 8; seed++) {
+        nw_window_request request = {LENGTH, PICKED, .pick = seed ? NW_PICK_RANDOM : NW_PICK_FIRST,
+                                     .seed = seed};
+        nw_windows plain, windows;
+        assert_ok(nw_windows_read(tokenizer, &corpus, &request, &plain));
+        request.held_out = HELD_OUT;
+        assert_ok(nw_windows_read(tokenizer, &corpus, &request, &windows));
+        assert_int_equal(windows.count, PICKED + HELD_OUT);
+        assert_int_equal(windows.held_out, HELD_OUT);
+        assert_memory_equal(windows.ids, plain.ids, sizeof(int32_t) * PICKED * LENGTH);
+        char *fitted, *held;
+        int64_t size;
+        assert_ok(nw_tokenizer_decode(tokenizer, windows.ids, (int64_t)PICKED * LENGTH, &fitted, &size));
+        assert_ok(nw_tokenizer_decode(tokenizer, windows.ids + (int64_t)PICKED * LENGTH,
+                                      (int64_t)HELD_OUT * LENGTH, &held, &size));
+        for (int letter = 'A'; letter <= 'Z'; letter++)
+            assert_false(strchr(fitted, letter) && strchr(held, letter));
+        free(fitted);
+        free(held);
+        free(plain.ids);
+        free(windows.ids);
+    }
+    close(file.descriptor);
+    free(text.bytes);
+    json_decref(model);
+    nw_tokenizer_free(tokenizer);
+}
+
+static void a_text_with_nothing_to_spare_gives_up_its_own_windows(void **unused)
+{
+    (void)unused;
+    const int64_t all = sample.tokens.count / LENGTH;
+    nw_windows windows;
+    assert_ok(read_windows(
+        &sample.file, (nw_window_request){.count = all - 1, .held_out = 4, .count_is_due = true}, &windows));
+    assert_int_equal(windows.count, all);
+    assert_int_equal(windows.picked, all - 1);
+    assert_int_equal(windows.held_out, 4);
+    free(windows.ids);
+}
+
 static void a_stop_request_ends_the_reading(void **unused)
 {
     (void)unused;
@@ -166,6 +224,8 @@ int main(void)
         cmocka_unit_test(zstd_is_read_and_refused_when_cut_short),
         cmocka_unit_test(a_random_sample_is_seeded_spread_and_distinct),
         cmocka_unit_test(too_few_windows_are_refused_only_when_due),
+        cmocka_unit_test(held_out_windows_share_no_document),
+        cmocka_unit_test(a_text_with_nothing_to_spare_gives_up_its_own_windows),
         cmocka_unit_test(a_stop_request_ends_the_reading),
     };
     return cmocka_run_group_tests(tests, make_sample, free_sample);
