@@ -20,14 +20,19 @@ static inline integers multiply_bytes(integers right, integers left)
     return _mm256_maddubs_epi16(right, left);
 }
 
-static inline integers add_widened(integers sums, integers first, integers second)
+static inline integers add_shorts(integers first, integers second)
 {
-    return _mm256_add_epi32(sums, _mm256_madd_epi16(_mm256_add_epi16(first, second), _mm256_set1_epi16(1)));
+    return _mm256_add_epi16(first, second);
+}
+
+static inline integers add_widened(integers sums, integers shorts)
+{
+    return _mm256_add_epi32(sums, _mm256_madd_epi16(shorts, _mm256_set1_epi16(1)));
 }
 
 #include "kernels/integer/pairs.h"
 
 void nw_install_integer_avx2(nw_kernel_table *table)
 {
-    install_integer_loops(&table->integer, multiply_in_pairs);
+    install_without_vnni(&table->integer);
 }

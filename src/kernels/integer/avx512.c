@@ -20,9 +20,14 @@ static inline integers multiply_bytes(integers right, integers left)
     return _mm512_maddubs_epi16(right, left);
 }
 
-static inline integers add_widened(integers sums, integers first, integers second)
+static inline integers add_shorts(integers first, integers second)
 {
-    return _mm512_add_epi32(sums, _mm512_madd_epi16(_mm512_add_epi16(first, second), _mm512_set1_epi16(1)));
+    return _mm512_add_epi16(first, second);
+}
+
+static inline integers add_widened(integers sums, integers shorts)
+{
+    return _mm512_add_epi32(sums, _mm512_madd_epi16(shorts, _mm512_set1_epi16(1)));
 }
 
 #include "kernels/integer/pairs.h"
@@ -56,7 +61,9 @@ __attribute__((target("avx512vnni"))) static void multiply_by_vnni(int64_t depth
 
 void nw_install_integer_avx512(nw_kernel_table *table)
 {
-    install_integer_loops(&table->integer, multiply_in_pairs);
-    if (__builtin_cpu_supports("avx512vnni"))
+    install_without_vnni(&table->integer);
+    if (__builtin_cpu_supports("avx512vnni")) {
         table->integer.multiply = multiply_by_vnni;
+        table->integer.marks_pay = false;
+    }
 }

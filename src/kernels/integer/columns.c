@@ -8,17 +8,27 @@
 
 enum { SQUARE = NW_PANEL * NW_PANEL };
 
-void nw_multiply_rounded(int64_t depth, const int8_t *left, const int32_t *left_sums,
-                         const float *left_scales, const uint8_t *right, const float *right_scales,
+void nw_mark_rounded(int64_t depth, const int8_t *left, uint8_t *marks)
+{
+    if (nw_kernels()->integer.marks_pay)
+        nw_kernels()->integer.mark(depth, left, marks);
+}
+
+void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, const float *right_scales,
                          float *out)
 {
     enum { STRETCH = 256 }; /* of both panels stays in the first-level cache */
     const nw_integer_kernels *kernels = &nw_kernels()->integer;
     _Alignas(64) int32_t sums[SQUARE] = {0};
-    for (int64_t first = 0; first < depth; first += STRETCH)
-        kernels->multiply(nw_min(STRETCH, depth - first), left + first * NW_PANEL, right + first * NW_PANEL,
-                          sums);
-    kernels->scale(sums, left_sums, left_scales, right_scales, out);
+    for (int64_t first = 0; first < depth; first += STRETCH) {
+        const int64_t count = nw_min(STRETCH, depth - first), at = first * NW_PANEL;
+        if (kernels->marks_pay)
+            kernels->multiply_marked(count, left.values + at, left.marks + first / NW_MARKED_STRIDE,
+                                     right + at, sums);
+        else
+            kernels->multiply(count, left.values + at, right + at, sums);
+    }
+    kernels->scale(sums, left.sums, left.scales, right_scales, out);
 }
 
 nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool *pool)
@@ -32,6 +42,20 @@ nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool
                         NW_NEW(pool, float, threads *depth *NW_PANEL)};
 }
 
+/* Rows lie on different pages, where the CPU does not read ahead by itself. */
+static void gather_columns(int64_t tokens, int64_t count, const float *rows, int64_t stride, float *values)
+{
+    enum { AHEAD = 16, LINE_FLOATS = 16 };
+    for (int64_t token = 0; token < tokens; token++) {
+        for (int64_t j = 0; token + AHEAD < tokens && j < count; j += LINE_FLOATS)
+            __builtin_prefetch(rows + (token + AHEAD) * stride + j, 0, 2);
+        if (count == NW_PANEL)
+            memcpy(values + token * NW_PANEL, rows + token * stride, NW_PANEL * sizeof *values);
+        else
+            memcpy(values + token * NW_PANEL, rows + token * stride, (size_t)count * sizeof *values);
+    }
+}
+
 void nw_round_columns(int64_t tokens, const float *rows, const nw_rounded *rounded)
 {
     const int64_t depth = rounded->depth;
@@ -41,39 +65,63 @@ void nw_round_columns(int64_t tokens, const float *rows, const nw_rounded *round
         const int64_t count = nw_min(NW_PANEL, rounded->width - first),
                       filled = count < NW_PANEL ? 0 : tokens;
         memset(values + filled * NW_PANEL, 0, (size_t)(depth - filled) * NW_PANEL * sizeof *values);
-        nw_dense()->copy_scaled(tokens, count, 1, rows + first, rounded->width, values, NW_PANEL);
+        gather_columns(tokens, count, rows + first, rounded->width, values);
         nw_kernels()->integer.round(depth, values, NW_INTEGER_OFFSET, rounded->values + first * depth,
                                     rounded->scales + first, rounded->sums + first);
     }
 }
 
-nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
-                             int64_t first_column, int64_t columns, float *out)
+static void add_square(int64_t rows, int64_t columns, const float *restrict square, float *restrict out,
+                       int64_t stride)
 {
-    const int64_t depth = left->depth, bytes = nw_round_up(rows, NW_PANEL) * depth,
-                  end = first_column + columns;
-    int8_t *centred = nw_alloc(bytes, 1);
+    for (int64_t i = 0; i < rows; i++)
+#pragma omp simd
+        for (int64_t j = 0; j < columns; j++)
+            out[i * stride + j] += square[i * NW_PANEL + j];
+}
+
+nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
+                             int64_t first_column, int64_t columns, bool adds, float *out)
+{
+    const int64_t depth = left->depth, lanes = nw_round_up(rows, NW_PANEL), end = first_column + columns,
+                  strides = depth / NW_MARKED_STRIDE;
+    int8_t *centred = nw_alloc(lanes * depth + lanes / NW_PANEL * strides, 1);
     if (!centred)
         return NW_FAILED;
+    uint8_t *marks = (uint8_t *)centred + lanes * depth;
     const uint8_t *offset = left->values + first_row * depth;
 #pragma omp parallel
     {
-#pragma omp for simd schedule(static)
-        for (int64_t at = 0; at < bytes; at++)
-            centred[at] = (int8_t)(offset[at] - NW_INTEGER_OFFSET);
+#pragma omp for schedule(static)
+        for (int64_t first = 0; first < lanes * depth; first += (int64_t)NW_TURN * NW_PANEL) {
+#pragma omp simd
+            for (int64_t at = first; at < first + (int64_t)NW_TURN * NW_PANEL; at++)
+                centred[at] = (int8_t)(offset[at] - NW_INTEGER_OFFSET);
+            nw_mark_rounded(NW_TURN, centred + first, marks + first / NW_PANEL / NW_MARKED_STRIDE);
+        }
 #pragma omp for schedule(dynamic)
         for (int64_t column = first_column / NW_PANEL * NW_PANEL; column < end; column += NW_PANEL)
-            for (int64_t row = 0; row < rows && !nw_stop_requested(); row += NW_PANEL) {
+            for (int64_t row = 0; row < rows && (adds || !nw_stop_requested()); row += NW_PANEL) {
                 _Alignas(64) float square[SQUARE];
-                const int64_t from = nw_max(column, first_column);
-                nw_multiply_rounded(depth, centred + row * depth, left->sums + first_row + row,
-                                    left->scales + first_row + row, right->values + column * depth,
-                                    right->scales + column, square);
-                nw_dense()->copy_scaled(nw_min(NW_PANEL, rows - row), nw_min(column + NW_PANEL, end) - from,
-                                        1, square + from - column, NW_PANEL,
-                                        out + row * columns + from - first_column, columns);
+                const int64_t from = nw_max(column, first_column), height = nw_min(NW_PANEL, rows - row),
+                              width = nw_min(column + NW_PANEL, end) - from;
+                float *corner = out + row * columns + from - first_column;
+                for (int64_t i = 0; i < height; i++) { /* they arrive while the product is made */
+                    __builtin_prefetch(corner + i * columns, 1, 2);
+                    __builtin_prefetch(corner + i * columns + width - 1, 1, 2);
+                }
+                const nw_left_panel panel = {centred + row * depth, left->sums + first_row + row,
+                                             left->scales + first_row + row,
+                                             marks + row / NW_PANEL * strides};
+                nw_multiply_rounded(depth, panel, right->values + column * depth, right->scales + column,
+                                    square);
+                if (adds)
+                    add_square(height, width, square + from - column, corner, columns);
+                else
+                    nw_dense()->copy_scaled(height, width, 1, square + from - column, NW_PANEL, corner,
+                                            columns);
             }
     }
     nw_free(centred);
-    return nw_stop_status();
+    return adds ? NW_OK : nw_stop_status();
 }

@@ -35,6 +35,6 @@ nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool
 void nw_round_columns(int64_t tokens, const float *rows, const nw_rounded *rounded);
 
 /* out[rows, columns] = left^T right, for so many of the columns of each from a first. left's first is a
- * multiple of NW_PANEL. */
+ * multiple of NW_PANEL. If it `adds` to out, it does not stop on request. */
 nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
-                             int64_t first_column, int64_t columns, float *out);
+                             int64_t first_column, int64_t columns, bool adds, float *out);

@@ -16,6 +16,7 @@ typedef struct {
     float *scales;   /* [panels, NW_PANEL] */
     int32_t *sums;   /* the same */
     float *exact;    /* [panels, MOST_EXACT, NW_PANEL] */
+    uint8_t *marks;  /* [panels, depth / NW_MARKED_STRIDE], of weights */
 } operand;
 
 typedef struct {
@@ -32,7 +33,8 @@ static operand new_operand(int64_t panels, int64_t depth, nw_pool *pool)
 {
     const int64_t lanes = panels * NW_PANEL;
     return (operand){NW_NEW(pool, uint8_t, lanes * depth), NW_NEW(pool, float, lanes),
-                     NW_NEW(pool, int32_t, lanes), NW_NEW(pool, float, lanes *MOST_EXACT)};
+                     NW_NEW(pool, int32_t, lanes), NW_NEW(pool, float, lanes *MOST_EXACT),
+                     NW_NEW(pool, uint8_t, panels * depth / NW_MARKED_STRIDE)};
 }
 
 static int64_t scratch_floats(const product *work)
@@ -149,15 +151,18 @@ static void round_weights(const product *work, const strip *rows, int64_t panel,
         nw_dense()->transpose(rows->count, count, widened, STRIDE, values + first * NW_PANEL, NW_PANEL);
     }
     round_into(work, values, 0, &work->weights, panel);
+    nw_mark_rounded(work->depth, (const int8_t *)work->weights.values + panel * work->depth * NW_PANEL,
+                    work->weights.marks + panel * work->depth / NW_MARKED_STRIDE);
 }
 
 static void multiply_strip(const product *work, const strip *rows, int64_t held, int64_t panel, float *out)
 {
     const operand *left = &work->weights, *right = &work->tokens;
-    nw_multiply_rounded(work->depth, (const int8_t *)left->values + held * work->depth * NW_PANEL,
-                        left->sums + held * NW_PANEL, left->scales + held * NW_PANEL,
-                        right->values + panel * work->depth * NW_PANEL, right->scales + panel * NW_PANEL,
-                        out);
+    const nw_left_panel weights = {(const int8_t *)left->values + held * work->depth * NW_PANEL,
+                                   left->sums + held * NW_PANEL, left->scales + held * NW_PANEL,
+                                   left->marks + held * work->depth / NW_MARKED_STRIDE};
+    nw_multiply_rounded(work->depth, weights, right->values + panel * work->depth * NW_PANEL,
+                        right->scales + panel * NW_PANEL, out);
     nw_kernels()->integer.add_exact(work->exact_count, left->exact + held * MOST_EXACT * NW_PANEL,
                                     right->exact + panel * MOST_EXACT * NW_PANEL, out);
     if (rows->layer->bias && rows->layer->bias->values)

@@ -120,5 +120,9 @@ static void raise_peaks(int64_t features, int64_t tokens, const float *restrict 
 
 static void install_integer_loops(nw_integer_kernels *kernels, nw_integer_multiply *multiply)
 {
-    *kernels = (nw_integer_kernels){round_panel, multiply, multiply, scale_sums, add_exact, raise_peaks};
+    *kernels = (nw_integer_kernels){.round = round_panel,
+                                    .multiply = multiply,
+                                    .scale = scale_sums,
+                                    .add_exact = add_exact,
+                                    .raise_peaks = raise_peaks};
 }

@@ -1,39 +1,103 @@
-/* A product without VNNI. Two steps of byte products are added in 16 bits before they are widened. The tier
- * defines `integers`, TILE_ROWS and the four operations. */
+/* Products without VNNI. Products of pairs of bytes are added in 16 bits before they are widened, which costs
+ * as much as multiplying them. The tier defines `integers`, TILE_ROWS and the five operations. */
 #pragma once
+
+#include <immintrin.h>
 
 #include "kernels/integer/loops.h"
 
+enum { WIDTH = sizeof(integers) / 4, STEP = 4 * NW_PANEL, STRIDE_STEPS = NW_MARKED_STRIDE / 4 };
+
+/* Adds so many steps to the sums of TILE_ROWS lanes on the left and two vectors on the right. */
+static inline __attribute__((always_inline)) void add_steps(ptrdiff_t steps, const int8_t *left,
+                                                            const uint8_t *right, int32_t *sums)
+{
+    integers tile[TILE_ROWS][2];
+#pragma GCC unroll 8
+    for (ptrdiff_t step = 0; step < steps; step++) {
+        const integers lanes[2] = {load_integers(right + step * STEP),
+                                   load_integers(right + step * STEP + sizeof(integers))};
+#pragma GCC unroll 8
+        for (ptrdiff_t row = 0; row < TILE_ROWS; row++) {
+            const integers weights = splat_four(left + step * STEP + 4 * row);
+#pragma GCC unroll 2
+            for (ptrdiff_t half = 0; half < 2; half++) {
+                const integers pairs = multiply_bytes(lanes[half], weights);
+                tile[row][half] = step ? add_shorts(tile[row][half], pairs) : pairs;
+                /* Keeps the compiler from starting every row at once, and running out of registers. */
+                __asm__ volatile("" : "+v"(tile[row][half]) : : "memory");
+            }
+        }
+    }
+#pragma GCC unroll 16
+    for (ptrdiff_t at = 0; at < (ptrdiff_t)2 * TILE_ROWS; at++) {
+        int32_t *place = sums + at / 2 * NW_PANEL + at % 2 * WIDTH;
+        const integers total = add_widened(load_integers(place), tile[at / 2][at % 2]);
+        memcpy(place, &total, sizeof total);
+    }
+}
+
+/* Two steps fit in 16 bits whatever their values. */
+static void add_in_twos(int64_t depth, const int8_t *left, const uint8_t *right, int32_t *sums)
+{
+    for (int64_t at = 0; at < depth * NW_PANEL; at += (int64_t)2 * STEP)
+        add_steps(2, left + at, right + at, sums);
+}
+
 static void multiply_in_pairs(int64_t depth, const int8_t *left, const uint8_t *right, int32_t *sums)
 {
-    enum { WIDTH = sizeof(integers) / 4, STEP = 4 * NW_PANEL };
+    for (ptrdiff_t lane = 0; lane < NW_PANEL; lane += (ptrdiff_t)2 * WIDTH)
+        for (ptrdiff_t top = 0; top < NW_PANEL; top += TILE_ROWS)
+            add_in_twos(depth, left + 4 * top, right + 4 * lane, sums + top * NW_PANEL + lane);
+}
+
+static void multiply_marked(int64_t depth, const int8_t *left, const uint8_t *marks, const uint8_t *right,
+                            int32_t *sums)
+{
     for (ptrdiff_t lane = 0; lane < NW_PANEL; lane += (ptrdiff_t)2 * WIDTH)
         for (ptrdiff_t top = 0; top < NW_PANEL; top += TILE_ROWS) {
-            integers tile[TILE_ROWS][2];
-#pragma GCC unroll 16
-            for (ptrdiff_t at = 0; at < (ptrdiff_t)2 * TILE_ROWS; at++)
-                tile[at / 2][at % 2] =
-                    load_integers(sums + (top + at / 2) * NW_PANEL + lane + at % 2 * WIDTH);
-            const uint8_t *b = right + 4 * lane;
-            for (const int8_t *a = left + 4 * top, *end = a + depth * NW_PANEL; a != end;
-                 a += (ptrdiff_t)2 * STEP, b += (ptrdiff_t)2 * STEP) {
-                const integers b00 = load_integers(b), b01 = load_integers(b + sizeof(integers));
-                const integers b10 = load_integers(b + STEP),
-                               b11 = load_integers(b + STEP + sizeof(integers));
-#pragma GCC unroll 8
-                for (ptrdiff_t row = 0; row < TILE_ROWS; row++) {
-                    integers weights = splat_four(a + 4 * row);
-                    const integers low = multiply_bytes(b00, weights), high = multiply_bytes(b01, weights);
-                    weights = splat_four(a + STEP + 4 * row);
-                    tile[row][0] = add_widened(tile[row][0], low, multiply_bytes(b10, weights));
-                    tile[row][1] = add_widened(tile[row][1], high, multiply_bytes(b11, weights));
-                    /* Keeps the compiler from starting every row at once, and running out of registers. */
-                    __asm__ volatile("" : "+v"(tile[row][0]), "+v"(tile[row][1]) : : "memory");
-                }
+            const unsigned bits = ((1U << TILE_ROWS / 4) - 1) << top / 4;
+            int32_t *corner = sums + top * NW_PANEL + lane;
+            for (int64_t stride = 0; stride < depth / NW_MARKED_STRIDE; stride++) {
+                const int8_t *a = left + stride * STRIDE_STEPS * STEP + 4 * top;
+                const uint8_t *b = right + stride * STRIDE_STEPS * STEP + 4 * lane;
+                if (__builtin_expect(marks[stride] & bits, 0))
+                    add_in_twos(NW_MARKED_STRIDE, a, b, corner);
+                else
+                    add_steps(STRIDE_STEPS, a, b, corner);
             }
-#pragma GCC unroll 16
-            for (ptrdiff_t at = 0; at < (ptrdiff_t)2 * TILE_ROWS; at++)
-                memcpy(sums + (top + at / 2) * NW_PANEL + lane + at % 2 * WIDTH, &tile[at / 2][at % 2],
-                       sizeof(integers));
         }
+}
+
+/* Values on the right are positive, so a 16-bit sum is safe if neither the positive nor the negative values
+ * that it takes from the left add up to much. */
+static void mark_large(int64_t depth, const int8_t *left, uint8_t *marks)
+{
+    const __m256i zero = _mm256_setzero_si256(), ones = _mm256_set1_epi8(1),
+                  most = _mm256_set1_epi16(INT16_MAX / (NW_INTEGER_OFFSET + NW_LARGEST_INTEGER));
+    for (int64_t stride = 0; stride < depth / NW_MARKED_STRIDE; stride++) {
+        unsigned mark = 0;
+        for (ptrdiff_t eight = 0; eight < NW_PANEL / 8; eight++) {
+            __m256i positive = zero, total = zero;
+            for (ptrdiff_t step = 0; step < STRIDE_STEPS; step++) {
+                const __m256i values = _mm256_loadu_si256(
+                    (const void *)(left + (stride * STRIDE_STEPS + step) * STEP + 32 * eight));
+                positive =
+                    _mm256_add_epi16(positive, _mm256_maddubs_epi16(ones, _mm256_max_epi8(values, zero)));
+                total = _mm256_add_epi16(total, _mm256_maddubs_epi16(ones, values));
+            }
+            const __m256i larger = _mm256_max_epi16(positive, _mm256_sub_epi16(positive, total));
+            const unsigned bytes = (unsigned)_mm256_movemask_epi8(_mm256_cmpgt_epi16(larger, most));
+            mark |= ((bytes & 0xFFFF ? 1U : 0) | (bytes >> 16 ? 2U : 0)) << 2 * eight;
+        }
+        marks[stride] = (uint8_t)mark;
+    }
+}
+
+static void install_without_vnni(nw_integer_kernels *kernels)
+{
+    install_integer_loops(kernels, multiply_in_pairs);
+    kernels->mark = mark_large;
+    kernels->multiply_marked = multiply_marked;
+    kernels->marks_pay = true;
 }

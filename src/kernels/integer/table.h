@@ -11,13 +11,22 @@ enum { NW_TURN = 64, NW_INTEGER_OFFSET = 64, NW_LARGEST_INTEGER = 63 };
 /* sums[left lane, right lane] += over `depth` steps, a multiple of 8. */
 typedef void nw_integer_multiply(int64_t depth, const int8_t *left, const uint8_t *right, int32_t *sums);
 
+/* Without VNNI, sums are kept in 16 bits through a stride of the depth wherever the left values are small
+ * enough for that to be exact. A stride's mark has a bit for each four lanes where they are not. */
+enum { NW_MARKED_STRIDE = 32 };
+typedef void nw_integer_multiply_marked(int64_t depth, const int8_t *left, const uint8_t *marks,
+                                        const uint8_t *right, int32_t *sums);
+
 typedef struct {
     /* Turns and rounds values[depth, NW_PANEL], which it overwrites, and adds `offset`. The depth is a
      * multiple of NW_TURN. Gives each lane's scale, which is not finite if a value was not, and its sum
      * without the offset. Two turned runs have NW_TURN times the product that they had. */
     void (*round)(int64_t depth, float *values, int offset, uint8_t *rounded, float *scales, int32_t *sums);
     nw_integer_multiply *multiply;
-    nw_integer_multiply *multiply_without_vnni; /* the same bits, for the tests */
+    /* NULL, or the same bits for a depth of whole strides, with the marks[strides] that `mark` has set. */
+    void (*mark)(int64_t depth, const int8_t *left, uint8_t *marks);
+    nw_integer_multiply_marked *multiply_marked;
+    bool marks_pay;
     /* out[i, j] = (sums[i, j] - NW_INTEGER_OFFSET * left_sums[i]) * left_scales[i] * right_scales[j] /
      * NW_TURN */
     void (*scale)(const int32_t *sums, const int32_t *left_sums, const float *left_scales,
@@ -28,7 +37,16 @@ typedef struct {
     void (*raise_peaks)(int64_t features, int64_t tokens, const float *panel, double *peaks);
 } nw_integer_kernels;
 
+/* One rounded panel on the left of a product. */
+typedef struct {
+    const int8_t *values;
+    const int32_t *sums;
+    const float *scales;
+    const uint8_t *marks; /* [depth / NW_MARKED_STRIDE], from nw_mark_rounded */
+} nw_left_panel;
+
+void nw_mark_rounded(int64_t depth, const int8_t *left, uint8_t *marks);
+
 /* The product of two rounded panels, scaled, into out[NW_PANEL, NW_PANEL]. */
-void nw_multiply_rounded(int64_t depth, const int8_t *left, const int32_t *left_sums,
-                         const float *left_scales, const uint8_t *right, const float *right_scales,
+void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, const float *right_scales,
                          float *out);

@@ -142,6 +142,15 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assign
         const nw_fold fold = fold_of(sum, index, windows, sum->next_windows[index]);
         if (fold.first >= end)
             continue;
+        if (rounds && nw_cluster_size(cluster) == 1) { /* no other term can come between */
+            status = nw_stop_status();
+            if (status == NW_OK)
+                status = nw_rounded_product(&sides[sum->symmetric], index * NW_MOMENT_PANEL, fold.rows,
+                                            &sides[1], 0, fold.columns, true,
+                                            sum->slices + floats_before(cluster, sum, index));
+            sum->next_windows[index] = status == NW_OK ? end : sum->next_windows[index];
+            continue;
+        }
         if (!work.products[1])
             land(cluster, sum, &work, &sent);
         float *product = work.products[sent.product == work.products[0]];
@@ -150,7 +159,7 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assign
             memset(product, 0, (size_t)(fold.rows * made.count) * sizeof *product);
         else if (made.count > 0 && rounds)
             status = nw_rounded_product(&sides[sum->symmetric], index * NW_MOMENT_PANEL, fold.rows, &sides[1],
-                                        made.first, made.count, product);
+                                        made.first, made.count, false, product);
         else if (made.count > 0)
             status = nw_gemm_threaded(fold.rows, made.count, tokens, 1,
                                       nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),

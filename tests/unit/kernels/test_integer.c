@@ -74,6 +74,20 @@ static void layers_are_near_f32_and_alike_on_every_tier(void **state)
     }
 }
 
+/* With marks, if they are asked for and the tier has them. */
+static void multiply(bool marked, int64_t depth, const int8_t *left, const uint8_t *right, int32_t *sums)
+{
+    const nw_integer_kernels *kernels = &nw_kernels()->integer;
+    uint8_t marks[64];
+    assert_true(depth % NW_MARKED_STRIDE == 0 && depth / NW_MARKED_STRIDE <= (int64_t)sizeof marks);
+    if (marked && kernels->mark) {
+        kernels->mark(depth, left, marks);
+        kernels->multiply_marked(depth, left, marks, right, sums);
+    } else {
+        kernels->multiply(depth, left, right, sums);
+    }
+}
+
 static void the_largest_values_do_not_saturate(void **state)
 {
     (void)state;
@@ -90,10 +104,38 @@ static void the_largest_values_do_not_saturate(void **state)
             continue;
         nw_tier_use(kernel / 2);
         int32_t sums[SQUARE] = {0};
-        (kernel % 2 ? nw_kernels()->integer.multiply
-                    : nw_kernels()->integer.multiply_without_vnni)(DEPTH, left, right, sums);
+        multiply(kernel % 2, DEPTH, left, right, sums);
         for (int at = 0; at < SQUARE; at++)
             assert_int_equal(sums[at], (at / NW_PANEL % 2 ? 1 : -1) * DEPTH * 63 * 127);
+    }
+}
+
+/* The left values grow from stride to stride, through the size at which 16 bits stop being enough. */
+static void marks_keep_short_sums_exact(void **state)
+{
+    (void)state;
+    enum { DEPTH = 16 * NW_MARKED_STRIDE };
+    static int8_t left[DEPTH * NW_PANEL];
+    static uint8_t right[DEPTH * NW_PANEL];
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    for (uint64_t seed = 0; seed < 8; seed++) {
+        for (uint64_t at = 0; at < (uint64_t)DEPTH * NW_PANEL; at++) {
+            const int size = (int)(nw_random(seed, at) % (20 + at / NW_PANEL / NW_MARKED_STRIDE));
+            left[at] = (int8_t)(seed % 2 ? size : -size);
+            right[at] = (uint8_t)(127 - nw_random(seed + 8, at) % (1 + seed / 2));
+        }
+        int32_t wanted[SQUARE] = {0};
+        nw_tier_use(NW_TIER_REFERENCE);
+        multiply(false, DEPTH, left, right, wanted);
+        for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
+            if (!usable[tier])
+                continue;
+            int32_t sums[SQUARE] = {0};
+            nw_tier_use(tier);
+            multiply(true, DEPTH, left, right, sums);
+            assert_memory_equal(sums, wanted, sizeof sums);
+        }
     }
 }
 
@@ -107,7 +149,7 @@ static void a_product_over_the_tokens_is_near_f32(void **state)
     const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
     assert_ok(nw_pool_status(&pool));
     nw_round_columns(TOKENS, x, &rounded);
-    assert_ok(nw_rounded_product(&rounded, FIRST_ROW, ROWS, &rounded, FIRST_COLUMN, COLUMNS, found));
+    assert_ok(nw_rounded_product(&rounded, FIRST_ROW, ROWS, &rounded, FIRST_COLUMN, COLUMNS, false, found));
     assert_true(relative_error(found, ROWS, COLUMNS, TOKENS, nw_transposed(x + FIRST_ROW, INPUTS),
                                nw_row_major(x + FIRST_COLUMN, INPUTS)) < 0.02);
     nw_pool_free(&pool);
@@ -130,6 +172,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
         cmocka_unit_test(the_largest_values_do_not_saturate),
+        cmocka_unit_test(marks_keep_short_sums_exact),
         cmocka_unit_test(a_product_over_the_tokens_is_near_f32),
         cmocka_unit_test(a_value_that_is_not_finite_shows_in_its_token),
     };
