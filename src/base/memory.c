@@ -11,7 +11,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 
-enum { ALIGNMENT = 64, HUGE_FROM = 4 << 20 };
+enum { ALIGNMENT = 64, HUGE_PAGE = 2 << 20, HUGE_FROM = 2 * HUGE_PAGE };
 
 /* The sanitizer watches the bounds of malloc's memory only. */
 #if defined(__SANITIZE_ADDRESS__)
@@ -64,17 +64,35 @@ void *nw_alloc(int64_t count, size_t element_size)
     return (char *)start + ALIGNMENT;
 }
 
+/* Addresses for `size` bytes, of which those after `lead` start at a huge page if there are enough for some.
+ * Only then can a shared file's pages be huge. */
+static char *reserve(int64_t lead, int64_t size)
+{
+    const int64_t spare = size >= HUGE_FROM ? HUGE_PAGE : 0, kept = nw_round_up(size, lead);
+    char *start = mmap(NULL, (size_t)(kept + spare), PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (start == MAP_FAILED)
+        return NULL;
+    const int64_t skipped = spare ? (int64_t)(-(uintptr_t)(start + lead) % HUGE_PAGE) : 0;
+    if (skipped > 0)
+        munmap(start, (size_t)skipped);
+    if (spare > skipped)
+        munmap(start + skipped + kept, (size_t)(spare - skipped));
+    return start + skipped;
+}
+
 void *nw_map_shared(int descriptor, int64_t size)
 {
     const int64_t lead = sysconf(_SC_PAGESIZE), total = lead + size + NW_READ_SLACK;
-    const int access = PROT_READ | PROT_WRITE;
-    char *start = mmap(NULL, (size_t)total, access, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    if (start != MAP_FAILED && mmap(start + lead, (size_t)(total - lead), access, MAP_SHARED | MAP_FIXED,
-                                    descriptor, 0) != MAP_FAILED) {
+    char *start = reserve(lead, total);
+    if (start && mmap(start + lead, (size_t)(total - lead), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED,
+                      descriptor, 0) != MAP_FAILED) {
+        if (total >= HUGE_FROM)
+            (void)madvise(start + lead, (size_t)(total - lead), MADV_HUGEPAGE);
         *header_of(start + lead) = (header){.size = total, .lead = lead};
         return start + lead;
     }
-    if (start != MAP_FAILED)
+    if (start)
         munmap(start, (size_t)total);
     nw_set_message("out of memory: cannot map %s", nw_bytes_text(size).text);
     return NULL;

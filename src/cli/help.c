@@ -18,7 +18,8 @@ const nw_help_topic nw_help_topics[] = {
                   "to a command are ignored."},
     {"Exit status", "0 done; 1 failed while working; 2 bad usage or input; 75 stopped by SIGUSR1, SIGTERM, "
                     "SIGINT, SIGHUP, --time-limit or --peer-timeout: run the same command to go on."},
-    {"Environment", "NOWAG_KERNELS=reference|avx2|avx512|neon caps the instruction set."},
+    {"Environment", "NOWAG_KERNELS=reference|avx2|avx512|neon caps the instruction set. NOWAG_NUMA=off "
+                    "ignores NUMA domains."},
     {NULL, NULL},
 };
 

@@ -256,6 +256,7 @@ static void print_plan(const nw_job *job, const json_t *plan)
     print_bytes("as a GGUF", plan, "gguf_bytes");
     print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
     print_bytes("network traffic", plan, "sent_bytes");
+    print_row("file system", "%s a second, assumed", nw_bytes_text(job->plan.file_system).text);
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
     if (job->sweep.precision == NW_PRECISION_F32 && !job->recipe.stats &&
         strcmp(string(plan, "kernels"), "reference") != 0)

@@ -11,6 +11,7 @@
 #include "cluster/cores.h"
 #include "cluster/internal.h"
 #include "cluster/launcher.h"
+#include "cluster/numa.h"
 
 static nw_cluster alone = {.size = 1, .ranks_on_node = 1};
 
@@ -76,6 +77,7 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     made.alarms = NW_NEW(&made.pool, MPI_Request, size);
     made.terms = NW_NEW(&made.pool, char, NW_REDUCE_BYTES);
     int *keepers = NW_NEW(&made.pool, int, size), *nodes = NW_NEW(&made.pool, int, size);
+    int *domain_keepers = NW_NEW(&made.pool, int, size);
     made.offsets = NW_NEW(&made.pool, int64_t, size + 1);
     nw_cluster *cluster = NW_NEW(&made.pool, nw_cluster, 1);
     int ready = cluster != NULL;
@@ -90,12 +92,19 @@ static nw_status join(MPI_Comm communicator, bool started_mpi, nw_cluster **out)
     MPI_Comm_rank(communicator, &cluster->rank);
     MPI_Comm node;
     MPI_Comm_split(cluster->communicator, nw_launched_node_key(), 0, &node);
+    nw_domains domains;
+    const nw_status status = nw_find_domains(&domains);
+    /* A caller's process stays where the caller put it. */
+    if (started_mpi)
+        nw_spread_over_domains(&domains, node);
     share_cores(cluster, node);
     nw_cluster_try_sharing(cluster, node, keepers, nodes);
+    const cpu_set_t cores = nw_cores_allowed();
+    nw_cluster_group_domains(cluster, nw_domain_of(&domains, &cores), domain_keepers);
     if (size > 1)
         nw_stop_set_poll(hears_alarm, cluster);
     *out = cluster;
-    return NW_OK;
+    return nw_cluster_agree(cluster, status);
 }
 
 nw_status nw_cluster_open(nw_cluster **cluster)
@@ -141,7 +150,12 @@ nw_status nw_cluster_adopt(int communicator, nw_cluster **cluster)
     if (!adopted || adopted == MPI_COMM_NULL)
         return nw_fail(NW_BAD_INPUT, "the communicator is null");
     NW_TRY(nw_builds_match(communicator));
-    return join(adopted, false, cluster);
+    const nw_status status = join(adopted, false, cluster);
+    if (status != NW_OK) {
+        nw_cluster_close(*cluster);
+        *cluster = &alone;
+    }
+    return status;
 }
 
 void nw_cluster_close(nw_cluster *cluster)
@@ -152,6 +166,7 @@ void nw_cluster_close(nw_cluster *cluster)
     /* The launcher kills everyone once a rank exits with an error, so the coordinator must have had its say.
      */
     nw_cluster_meet(cluster);
+    MPI_Comm_free(&cluster->domain);
     MPI_Comm_free(&cluster->node);
     MPI_Comm_free(&cluster->communicator);
     if (cluster->started_mpi)
@@ -174,6 +189,7 @@ nw_status nw_cluster_split(nw_cluster *whole, int team, int place, nw_cluster **
     (*part)->whole = whole;
     (*part)->alarmed = false;
     (*part)->keepers = NULL;
+    (*part)->spans_domains = (*part)->shares_by_domain = false;
     (*part)->sent_bytes = 0;
     MPI_Comm_split(whole->communicator, team, place, &(*part)->communicator);
     MPI_Comm_rank((*part)->communicator, &(*part)->rank);

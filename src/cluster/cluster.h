@@ -80,9 +80,17 @@ void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw
 /* Memory that the ranks of a node hold once between them. Where the system does not allow that, each rank
  * counts as a node of its own. */
 
-/* Local. How many ranks share this one's memory, itself included; and the fewest that share any rank's. */
+/* Local. How many ranks share this one's memory, itself included; and the fewest that can share any rank's.
+ */
 int nw_cluster_ranks_sharing_memory(const nw_cluster *cluster);
 int nw_cluster_fewest_sharing_memory(const nw_cluster *cluster);
+
+/* Local. The fewest that would share it if each NUMA domain held a copy of its own, or 0 if that would change
+ * nothing or has been refused. */
+int nw_cluster_fewest_in_domain(const nw_cluster *cluster);
+/* While no shared memory is in use. Each domain gets its own copy from now on if all ranks have room for
+ * that. One refusal is final, since the budget that it came from may still count. */
+bool nw_cluster_share_by_domain(nw_cluster *cluster, bool has_room);
 
 /* Like nw_alloc. Each rank frees it when it likes. It may fail on some ranks only. */
 void *nw_cluster_alloc_shared(nw_cluster *cluster, int64_t size);

@@ -36,6 +36,13 @@ struct nw_cluster {
     int *nodes;    /* the keepers, each once and in order */
     int node_count, ranks_sharing_memory, fewest_sharing_memory;
 
+    /* The same for the part of a node's sharing ranks that keep to one NUMA domain. */
+    MPI_Comm domain;
+    int *domain_keepers;
+    int ranks_in_domain, fewest_in_domain;
+    bool spans_domains;    /* some node has several such parts, and they have not been refused a copy each */
+    bool shares_by_domain; /* they hold a copy each, which their node's keeper hands them */
+
     int64_t sent_bytes; /* and received */
     nw_pool pool;
 };
@@ -54,5 +61,13 @@ static inline int nw_keeper_of(const nw_cluster *cluster, int rank)
     return cluster->keepers ? cluster->keepers[rank] : rank;
 }
 
+/* The first of the ranks that map the very pages that `rank` does. */
+static inline int nw_copy_keeper_of(const nw_cluster *cluster, int rank)
+{
+    return cluster->shares_by_domain ? cluster->domain_keepers[rank] : nw_keeper_of(cluster, rank);
+}
+
 /* Collective. Finds out whether the ranks of `node`, which it takes over, can share memory. */
 void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, int *nodes);
+/* Collective, after that. Groups the ranks that share memory by their NUMA `domain`. */
+void nw_cluster_group_domains(nw_cluster *cluster, int domain, int *keepers);

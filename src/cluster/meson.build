@@ -6,6 +6,7 @@ cluster_sources = files(
   'assignment.c',
   'exchange.c',
   'launcher.c',
+  'numa.c',
   'ring.c',
   'shared_memory.c',
   'transfer.c',

@@ -96,8 +96,40 @@ void nw_cluster_try_sharing(nw_cluster *cluster, MPI_Comm node, int *keepers, in
     list_nodes(cluster);
 }
 
+void nw_cluster_group_domains(nw_cluster *cluster, int domain, int *keepers)
+{
+    int keeper = cluster->rank;
+    /* Ranks that cannot share memory stay apart. */
+    MPI_Comm_split(cluster->node, cluster->ranks_sharing_memory > 1 ? domain : cluster->rank, 0,
+                   &cluster->domain);
+    MPI_Comm_size(cluster->domain, &cluster->ranks_in_domain);
+    MPI_Bcast(&keeper, 1, MPI_INT, 0, cluster->domain);
+    MPI_Allgather(&keeper, 1, MPI_INT, keepers, 1, MPI_INT, cluster->communicator);
+    MPI_Allreduce(&cluster->ranks_in_domain, &cluster->fewest_in_domain, 1, MPI_INT, MPI_MIN,
+                  cluster->communicator);
+    cluster->domain_keepers = keepers;
+    cluster->spans_domains = memcmp(keepers, cluster->keepers, (size_t)cluster->size * sizeof *keepers) != 0;
+}
+
+int nw_cluster_fewest_in_domain(const nw_cluster *cluster)
+{
+    return cluster->spans_domains ? cluster->fewest_in_domain : 0;
+}
+
+bool nw_cluster_share_by_domain(nw_cluster *cluster, bool has_room)
+{
+    if (!cluster->spans_domains)
+        return false;
+    int64_t refusals = !has_room;
+    nw_cluster_sum(cluster, &refusals, 1);
+    cluster->shares_by_domain = cluster->spans_domains = refusals == 0;
+    return cluster->shares_by_domain;
+}
+
 int nw_cluster_ranks_sharing_memory(const nw_cluster *cluster)
 {
+    if (cluster->shares_by_domain)
+        return cluster->ranks_in_domain;
     return cluster->keepers ? cluster->ranks_sharing_memory : 1;
 }
 
@@ -108,8 +140,9 @@ int nw_cluster_fewest_sharing_memory(const nw_cluster *cluster)
 
 void *nw_cluster_alloc_shared(nw_cluster *cluster, int64_t size)
 {
-    return nw_cluster_ranks_sharing_memory(cluster) > 1 ? map_on_node(cluster->node, size)
-                                                        : nw_alloc(size, 1);
+    if (nw_cluster_ranks_sharing_memory(cluster) == 1)
+        return nw_alloc(size, 1);
+    return map_on_node(cluster->shares_by_domain ? cluster->domain : cluster->node, size);
 }
 
 static void *share(void *cluster, int64_t size)

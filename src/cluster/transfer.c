@@ -94,6 +94,30 @@ static bool shares_memory(const nw_cluster *cluster)
     return cluster->keepers && cluster->node_count < cluster->size;
 }
 
+typedef struct {
+    const nw_cluster *cluster;
+    nw_piece all;
+    int root; /* on its node, it has the bytes in place of the keeper */
+} handing;
+
+static nw_piece handed_piece(const void *context, int from, int to, __attribute__((unused)) bool arriving)
+{
+    const handing *work = context;
+    const int *nodes = work->cluster->keepers, *domains = work->cluster->domain_keepers;
+    const int holder = nodes[to] == nodes[work->root] ? work->root : nodes[to];
+    return from == holder && domains[to] == to && domains[holder] != to ? work->all : (nw_piece){0};
+}
+
+/* Ends a transfer to every node. Its other domains copy from the first, so its link carries the bytes once.
+ */
+static void hand_to_domains(nw_cluster *cluster, void *bytes, nw_piece all, int root)
+{
+    if (cluster->shares_by_domain)
+        nw_cluster_exchange(
+            cluster, &(nw_exchange){bytes, bytes, handed_piece, &(handing){cluster, all, root}, false});
+    nw_cluster_meet(cluster);
+}
+
 void nw_cluster_publish(nw_cluster *cluster, void *bytes, int64_t size, int from)
 {
     if (!shares_memory(cluster) || size == 0) {
@@ -101,7 +125,7 @@ void nw_cluster_publish(nw_cluster *cluster, void *bytes, int64_t size, int from
         return;
     }
     relay_all(cluster, bytes, size, from, true);
-    nw_cluster_meet(cluster);
+    hand_to_domains(cluster, bytes, stretch(0, size), from);
 }
 
 typedef struct {
@@ -119,7 +143,7 @@ static nw_piece gathered_piece(const void *context, int from, int to, __attribut
     if (work->audience == NW_TO_COORDINATOR && to != 0)
         return (nw_piece){0};
     if (work->audience == NW_TO_EVERY_NODE &&
-        (nw_keeper_of(cluster, to) != to || nw_keeper_of(cluster, from) == to))
+        (nw_keeper_of(cluster, to) != to || nw_copy_keeper_of(cluster, from) == to))
         return (nw_piece){0};
     if (work->offsets)
         return stretch(work->offsets[from], work->offsets[from + 1] - work->offsets[from]);
@@ -142,7 +166,8 @@ void nw_cluster_gather_grid(nw_cluster *cluster, void *grid, nw_grid_cut cut, nw
     const gathering work = {cluster, audience, NULL, cut};
     nw_cluster_exchange(cluster, &(nw_exchange){grid, grid, gathered_piece, &work, false});
     if (audience == NW_TO_EVERY_NODE && shares_memory(cluster))
-        nw_cluster_meet(cluster);
+        hand_to_domains(cluster, grid, (nw_piece){0, cut.columns * cut.cell_bytes, cut.rows, cut.row_stride},
+                        0);
 }
 
 void nw_cluster_gather_shares(nw_cluster *cluster, void *items, int64_t count, int64_t unit,

@@ -27,7 +27,9 @@ typedef struct {
 
 typedef struct {
     int64_t ranks, ranks_per_node;
-    int64_t network; /* bytes a second of a node's link, each way */
+    int64_t network;     /* bytes a second of a node's link, each way */
+    int64_t file_system; /* bytes a second that all nodes together read or write */
+    bool hidden_model;   /* only the coordinator can read it */
     bool typical_core;
 } nw_plan_options;
 

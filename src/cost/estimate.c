@@ -172,6 +172,11 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
     }
     /* The files take cycles from the coordinator's threads, and one thread's time if that is more. */
     double byte_rate = estimator->rates.sweep_bytes;
+    const int64_t readers = estimator->serves_experts || !expert_bytes
+                                ? 1
+                                : nw_min(extent->ranks, estimator->recipe->model->config.mixture.routed);
+    input_bytes -= expert_bytes - expert_bytes / readers;
+    expert_bytes /= readers;
     double files =
         (READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) / byte_rate;
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;

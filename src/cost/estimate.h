@@ -8,7 +8,8 @@
 typedef struct {
     const nw_recipe *recipe;
     const nw_extent *extent;
-    nw_rates rates; /* typical at first */
+    nw_rates rates;      /* typical at first */
+    bool serves_experts; /* the coordinator reads them for every rank; false at first */
     /* Room for the results of the calls below, which last until the next. */
     nw_matrix_work *work;
     double *site_seconds, *matrix_seconds;

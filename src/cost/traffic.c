@@ -150,16 +150,32 @@ static void add_waves(network net, const nw_estimator *estimator, const nw_block
     }
 }
 
-/* Each expert goes to its rank, and its result comes back. A dense token goes to each of its experts and
- * back. A followed one does too, and also goes there beside its dense form and its drift. */
+/* A team's first rank reads its expert or is sent it, and passes it to the others. */
+static void add_expert_weights(network net, const nw_estimator *estimator, const nw_block_shape *shape)
+{
+    const int routed = (int)estimator->recipe->model->config.mixture.routed;
+    for (int done = 0, count = 0; done < shape->expert_count; done += count) {
+        count = done < routed ? (int)fmin(routed - done, net.ranks) : 1;
+        const double team = floor(net.ranks / count);
+        double bytes = 0;
+        for (int matrix = 0; matrix < shape->expert_matrices; matrix++)
+            bytes +=
+                (double)nw_layout_memory_bytes(&shape->slots[nw_expert_slot(shape, done) + matrix].layout);
+        if (estimator->serves_experts)
+            scatter((network){count, fmin(ceil(net.per_node / team), count), net.total}, count * bytes);
+        publish((network){team, 1, net.total}, bytes);
+    }
+}
+
+/* Each expert's result goes to the coordinator. A dense token goes to each of its experts and back. A
+ * followed one does too, and also goes there beside its dense form and its drift. */
 static void add_experts(network net, const nw_estimator *estimator, const nw_block_shape *shape, bool goes_on)
 {
     const nw_config *config = &estimator->recipe->model->config;
     const nw_extent *extent = estimator->extent;
+    add_expert_weights(net, estimator, shape);
     for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
-        scatter(net,
-                (double)(nw_layout_memory_bytes(&shape->slots[matrix].layout) +
-                         nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout)));
+        scatter(net, (double)nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout));
     const int64_t trips = (1 + goes_on) * extent->windows[NW_DENSE_STREAM] +
                           (3 + 2 * goes_on) * extent->windows[NW_FOLLOWED_STREAM];
     const double routes = (double)(trips * extent->length * nw_routes_per_token(config));
@@ -233,4 +249,29 @@ nw_traffic nw_estimate_traffic(const nw_estimator *estimator)
         add_block(net, estimator, &model->blocks[block]);
     add_tables(net, estimator);
     return total;
+}
+
+static double stored_bytes(const nw_block_shape *shape, bool of_experts)
+{
+    double bytes = 0;
+    for (int slot = 0; slot < shape->slot_count; slot++)
+        if (nw_is_expert_matrix(shape, slot) == of_experts)
+            bytes += (double)nw_layout_bytes(&shape->slots[slot].layout);
+    return bytes;
+}
+
+double nw_file_system_wait(const nw_estimator *estimator, int64_t block, const nw_block_cost *cost,
+                           double rate)
+{
+    const nw_model *model = estimator->recipe->model;
+    const nw_block_shape *shape = &model->blocks[block];
+    /* The shard before and the next block go by beside what is not the experts' work. */
+    const double others = (stored_bytes(shape, false) + (double)cost->output_bytes) / rate;
+    const double wait = fmax(others - (cost->calibrate + cost->compress - cost->experts), 0);
+    if (shape->expert_count == 0)
+        return wait;
+    /* The first wave is not known before the routes are. Each later one is read beside the one before. */
+    const double reading = stored_bytes(shape, true) / rate,
+                 first = fmin(estimator->extent->ranks / (double)model->config.mixture.routed, 1);
+    return wait + first * reading + (1 - first) * fmax(reading - cost->experts, 0);
 }

@@ -13,3 +13,8 @@ typedef struct {
 
 /* Local. For the estimator's ranks, with extent->ranks_sharing_memory of them on a node. */
 nw_traffic nw_estimate_traffic(const nw_estimator *estimator);
+
+/* Local. The seconds that a block of that cost waits for a file system which moves `rate` bytes a second for
+ * all nodes together. Most reads and writes are hidden behind the work. */
+double nw_file_system_wait(const nw_estimator *estimator, int64_t block, const nw_block_cost *cost,
+                           double rate);

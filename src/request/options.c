@@ -81,6 +81,10 @@ const nw_option nw_options[] = {
      "how many of them share a node's memory and its link", "1", .least = 1, .most = 1 << 20},
     {"network", "RATE", NW_VALUE_SIZE, JOB(plan.network), ONLY(PLAN),
      "bytes a second that each node's link carries each way", "5G", .least = 1, .most = 0x1p60},
+    {"file-system", "RATE", NW_VALUE_SIZE, JOB(plan.file_system), ONLY(PLAN),
+     "bytes a second that all nodes together can read or write", "10G", .least = 1, .most = 0x1p60},
+    {"hidden-model", NULL, NW_VALUE_FLAG, JOB(plan.hidden_model), ONLY(PLAN),
+     "only rank 0 can see the model, so it sends the others their experts", .fallback = NULL},
     {"typical-core", NULL, NW_VALUE_FLAG, JOB(plan.typical_core), ONLY(PLAN),
      "plan for cores of 60 GFLOP/s, without timing this CPU", .fallback = NULL},
 

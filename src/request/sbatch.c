@@ -69,8 +69,8 @@ static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
 static bool is_for_plan_alone(const char *flag)
 {
     static const char *const names[] = {
-        "--ranks=", "--ranks-per-node=", "--network=", "--typical-core", "--no-typical-core", "--json",
-        "--quiet"};
+        "--ranks=",          "--ranks-per-node=", "--network=",        "--file-system=", "--hidden-model",
+        "--no-hidden-model", "--typical-core",    "--no-typical-core", "--json",         "--quiet"};
     for (size_t name = 0; name < NW_COUNT(names); name++)
         if (strncmp(flag, names[name], strlen(names[name])) == 0)
             return true;

@@ -1,11 +1,11 @@
 #include "store/source.h"
 
-#include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "base/file.h"
+#include "base/hash.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
@@ -15,6 +15,7 @@
 #include "store/huggingface/quantization.h"
 #include "store/huggingface/quantized.h"
 #include "store/huggingface/wrappers.h"
+#include "store/read_ahead.h"
 #include "store/shard/shard.h"
 
 /* One file is open at a time, since a model may have hundreds. */
@@ -26,7 +27,8 @@ struct nw_source {
     nw_names files; /* of a Hugging Face folder */
     int descriptor;
     nw_pool packings;
-    nw_file_watch watch; /* of `files`, in their order, and then of any other file that has been read */
+    nw_file_watch watch;       /* of `files`, in their order, and then of any other file that has been read */
+    nw_read_ahead *read_ahead; /* NULL until the first hint */
 
     nw_manifest manifest; /* of a store */
     bool *verified;       /* [blocks + 1] */
@@ -52,6 +54,7 @@ void nw_source_close(nw_source *source)
 {
     if (!source)
         return;
+    nw_read_ahead_end(source->read_ahead);
     close_file(source);
     nw_entries_free(&source->entries);
     nw_names_free(&source->files);
@@ -219,6 +222,45 @@ nw_status nw_source_verify_shards(nw_source *source)
     return NW_OK;
 }
 
+void nw_source_trust_shards(nw_source *source)
+{
+    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++)
+        source->verified[slot] = true;
+}
+
+static uint64_t hash_facts(const nw_path_facts *facts, uint64_t seed)
+{
+    /* Not the device, whose number each host chooses. */
+    const int64_t numbers[] = {(int64_t)facts->inode, facts->size, facts->modified.tv_sec,
+                               facts->modified.tv_nsec};
+    return nw_hash(numbers, sizeof numbers, seed);
+}
+
+nw_status nw_source_get_marks(const nw_source *source, nw_source_marks *marks)
+{
+    *marks = (nw_source_marks){.tensors = is_store(source)};
+    for (const nw_entry *entry = source->entries.items; entry < source->entries.items + source->entries.count;
+         entry++) {
+        const nw_layout *layout = entry->packing ? &entry->packing->layout : &entry->layout;
+        const int64_t form[] = {layout->encoding, layout->dtype, layout->rows,       layout->columns,
+                                layout->bits,     layout->group, layout->transposed, entry->element->bits};
+        const int64_t place[] = {entry->file, entry->offset};
+        marks->tensors = nw_hash(form, sizeof form, nw_hash_text(entry->name, marks->tensors));
+        marks->files = nw_hash(place, sizeof place, marks->files);
+    }
+    for (int64_t file = 0; file < source->files.count; file++)
+        marks->files = hash_facts(&source->watch.facts[file], marks->files);
+    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++) {
+        const json_t *record = source->manifest.shards[slot];
+        nw_path_facts facts = {0};
+        if (record)
+            NW_TRY(nw_path_inspect(nw_path_join(source->folder.text, nw_field_string(record, "file")).text,
+                                   &facts));
+        marks->files = hash_facts(&facts, marks->files);
+    }
+    return NW_OK;
+}
+
 static nw_status read_from_folder(void *context, int64_t file, int64_t offset, int64_t size, void *bytes)
 {
     nw_source *source = context;
@@ -321,17 +363,21 @@ nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const 
     return check_tensor(source, entry, tensor, nw_packing_read_rows(entry->packing, reader, 0, tensor));
 }
 
-void nw_source_expect(const nw_source *source, const nw_entry *entry)
+static nw_status expect_part(void *context, int64_t file, int64_t offset, int64_t size,
+                             __attribute__((unused)) void *bytes)
 {
-    enum { PIECE = 128 << 10 }; /* Linux cuts a hint to the device's read-ahead, which is this by default */
-    if (is_store(source) || entry->file != source->open_file)
+    const nw_source *source = context;
+    nw_read_ahead_add(source->read_ahead, source->files.items[file], offset, size);
+    return NW_OK;
+}
+
+void nw_source_expect(nw_source *source, const nw_entry *entry)
+{
+    if (is_store(source))
         return;
-    const int64_t size =
-        entry->packing ? entry->layout.rows * entry->packing->row_step * entry->packing->codes.line_bytes
-                       : nw_entry_bytes(entry);
-    for (int64_t done = 0; done < size; done += PIECE)
-        (void)posix_fadvise(source->descriptor, entry->offset + done, nw_min(PIECE, size - done),
-                            POSIX_FADV_WILLNEED);
+    if (!source->read_ahead)
+        source->read_ahead = nw_read_ahead_start();
+    nw_list_parts(entry, (nw_file_reader){expect_part, source});
 }
 
 nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

@@ -21,6 +21,17 @@ nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **
 /* Checks the hash of every shard now, rather than before its first use. A folder has none. */
 nw_status nw_source_verify_shards(nw_source *source);
 
+/* Skips those checks from now on, for files that another process checks first. */
+void nw_source_trust_shards(nw_source *source);
+
+/* Hashes that cost no read of any weight, by which two processes compare their views of a path. */
+typedef struct {
+    uint64_t tensors; /* their names and layouts, and whether they lie in a store */
+    uint64_t files;   /* each one's inode, size and date, and where the tensors lie in them */
+} nw_source_marks;
+
+nw_status nw_source_get_marks(const nw_source *source, nw_source_marks *marks);
+
 /* NW_FAILED if a file has changed since the source first saw it. Each read of a folder's weights asks too. */
 nw_status nw_source_check_unchanged(const nw_source *source);
 
@@ -52,8 +63,9 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
 nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const nw_layout *layout,
                                 nw_tensor *tensor);
 
-/* A hint that an entry will be read soon, so that the system can fetch it meanwhile. */
-void nw_source_expect(const nw_source *source, const nw_entry *entry);
+/* A hint that an entry will be read soon. A thread fetches a folder's entry meanwhile, from any of its files.
+ */
+void nw_source_expect(nw_source *source, const nw_entry *entry);
 
 /* Some bytes of a plain entry, unchecked. */
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

@@ -28,7 +28,7 @@ nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loade
     nw_cluster_broadcast(cluster, model->lookups, model->lookup_count * (int64_t)sizeof *model->lookups, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config.blocks; shape++)
         nw_cluster_broadcast(cluster, shape->slots, shape->slot_count * (int64_t)sizeof *shape->slots, 0);
-    return NW_OK;
+    return nw_find_readers(cluster, model, &loader->readers);
 }
 
 /* The write comes first, since it frees memory that the read will take. */
@@ -89,6 +89,7 @@ void nw_loader_close(nw_loader *loader)
     if (loader->running)
         pthread_join(loader->thread, NULL);
     nw_block_free(&loader->ahead);
+    nw_readers_close(&loader->readers);
     nw_model_close(&loader->model);
     *loader = (nw_loader){0};
 }

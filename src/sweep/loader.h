@@ -7,13 +7,15 @@
 
 #include "cluster/cluster.h"
 #include "model/outer.h"
+#include "sweep/experts/readers.h"
 
 typedef nw_status nw_deferred_write(void *context);
 
 typedef struct {
     nw_cluster *cluster;
-    nw_model model;   /* only the coordinator's has a source */
-    bool reads_ahead; /* costs the coordinator a second block of memory; without it no thread is started */
+    nw_model model;     /* only the coordinator's has a source */
+    nw_readers readers; /* of experts */
+    bool reads_ahead;   /* costs the coordinator a second block of memory; without it no thread is started */
 
     /* The background thread owns these while it runs. */
     pthread_t thread;

@@ -16,6 +16,7 @@ sweep_sources = files(
   'checkpoint/checkpoint_bulk.c',
   'experts/dispatch.c',
   'experts/experts.c',
+  'experts/readers.c',
   'experts/routes.c',
   'experts/spill_file.c',
   'experts/token_rows.c',

@@ -57,6 +57,24 @@ nw_status nw_sweep_new_states(nw_sweep *sweep, int64_t windows, int64_t token_fl
     return status;
 }
 
+/* Each NUMA domain gets a copy of what a node's ranks share, if the job gives up nothing else for that. */
+static void share_by_domain(const nw_sweep *sweep, nw_needs needs, int64_t limit, nw_budget *budget)
+{
+    nw_extent extent = sweep->extent;
+    extent.ranks_sharing_memory = nw_cluster_fewest_in_domain(sweep->cluster);
+    if (extent.ranks_sharing_memory == 0)
+        return;
+    nw_budget own = {0};
+    const bool has_room =
+        nw_budget_fit(sweep->model, &extent, needs, limit, sweep->options->memory > 0, &own) == NW_OK &&
+        own.reads_ahead == budget->reads_ahead && own.uses_teams == budget->uses_teams &&
+        own.scratch <= budget->scratch;
+    if (nw_cluster_share_by_domain(sweep->cluster, has_room))
+        *budget = own;
+    else
+        nw_log("each node holds its weights once, since a copy for each NUMA domain needs more memory");
+}
+
 nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
 {
     const nw_extent *extent = &sweep->extent;
@@ -64,6 +82,7 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_budget_fit(sweep->model, extent, needs, limit,
                                                           sweep->options->memory > 0, &budget)));
+    share_by_domain(sweep, needs, limit, &budget);
     sweep->loader.reads_ahead = budget.reads_ahead;
     sweep->budget = budget;
     nw_status status = NW_OK;

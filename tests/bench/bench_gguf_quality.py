@@ -83,7 +83,9 @@ def compare(case: Case) -> None:
             ours = peer.score(file)
             if ours.types != theirs.types:
                 harness.check(f"{mix}, {setting}: the same tensor types", False)
-            targets = TARGETS_WITH_EXPERTS if any("_exps" in name for name in theirs.types) else REFINED_TARGETS
+            targets = (
+                TARGETS_WITH_EXPERTS if any("_exps" in name for name in theirs.types) else REFINED_TARGETS
+            )
             most = targets.get(mix, 1) if setting == "refine" else 1
             harness.limit(f"{mix}, {setting}: {ours}, over theirs", ours.mean / theirs.mean, most, "x")
 

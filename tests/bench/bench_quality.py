@@ -1,14 +1,14 @@
-"""`--refine` and `distill` against llama-quantize on Llama-like models, by mean, worst window and attention sink.
+"""`--refine` and `distill` against llama-quantize, by mean KL divergence, worst window and attention sink.
 
 Both sides calibrate on the first windows of 512 tokens of one text. The peer's imatrix is what
-`nowag stats --precision int8` gives for those windows. `llama-perplexity --kl-divergence` scores every file, and a
-NoWag-VQ or 2:4 store through a dense export. The small cases take hours, and the 3B one about a day on two cores.
+`nowag stats --precision int8` gives for those windows. `llama-perplexity --kl-divergence` scores every file,
+and a NoWag-VQ or 2:4 store through a dense export.
 
-  NOWAG_BENCH_CASES     with commas between them (default: all but 3b): q2k-32, q2k-256, vq, 2-4, 3b
-  NOWAG_BENCH_STEPS     likewise (default: all): peer, compress, distill, score. The last takes the stores that are there
-  NOWAG_BENCH_WORK      a folder that keeps our stores, CASE and CASE-distilled, and their scores. A finished store is
-                        used as it is, and an unfinished one is resumed
-  NOWAG_BENCH_STORES    stores made elsewhere, to be scored in place of one case's own: REFINED, REFINED,DISTILLED or ,DISTILLED
+  NOWAG_BENCH_CASES     of q2k-32, q2k-256, vq, 2-4 and 3b, with commas between them (default: all but 3b)
+  NOWAG_BENCH_STEPS     of peer, compress, distill and score, likewise (default: all)
+  NOWAG_BENCH_WORK      a folder that keeps our stores, CASE and CASE-distilled, and their scores. A finished
+                        store is used as it is, and an unfinished one is resumed
+  NOWAG_BENCH_STORES    stores to score in place of one case's own: REFINED, REFINED,DISTILLED or ,DISTILLED
   NOWAG_BENCH_MODEL     a folder, or a name to download, in place of each case's model
   NOWAG_BENCH_SAMPLES   windows to calibrate on, in place of each case's
   NOWAG_BENCH_WINDOWS   windows to score on, each by its second half (default: 24)
@@ -86,7 +86,9 @@ def is_finished(store: Path) -> bool:
 
 def make_store(command: str, source: Path, store: Path, *options: object) -> None:
     if not is_finished(store):
-        harness.run_json(harness.NOWAG, command, source, store, *options, "--json", "--quiet", threads=THREADS)
+        harness.run_json(
+            harness.NOWAG, command, source, store, *options, "--json", "--quiet", threads=THREADS
+        )
 
 
 class Trial:
@@ -98,7 +100,9 @@ class Trial:
         self.calibration += ["--pick", "first", "--precision", "int8"]
         self.peer = Peer(self.model, WINDOWS)
         paths = STORES.split(",") if STORES else [WORK / name, WORK / f"{name}-distilled"]
-        self.stores = {kind: Path(path) for kind, path in zip(("refined", "distilled"), paths, strict=False) if path}
+        self.stores = {
+            kind: Path(path) for kind, path in zip(("refined", "distilled"), paths, strict=False) if path
+        }
 
     @functools.cached_property
     def theirs(self) -> dict[Rival, Score]:
@@ -175,5 +179,7 @@ if __name__ == "__main__":
     refined = {name: Trial(name).run().get("refined") for name in CASES}
     fewer, more = refined.get("q2k-32"), refined.get("q2k-256")
     if fewer and more:
-        harness.check("refined: 256 windows beat 32", more.mean < fewer.mean, f"{more.mean / fewer.mean:.3f}x")
+        harness.check(
+            "refined: 256 windows beat 32", more.mean < fewer.mean, f"{more.mean / fewer.mean:.3f}x"
+        )
     harness.finish()

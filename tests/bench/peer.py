@@ -72,7 +72,9 @@ def matrix_types(file: Path) -> dict[str, int]:
 
 
 def kept_score(path: Path, measure: Callable[[], Score]) -> Score:
-    return Score(*json.loads(harness.kept(path, lambda out: out.write_text(json.dumps(measure()))).read_text()))
+    return Score(
+        *json.loads(harness.kept(path, lambda out: out.write_text(json.dumps(measure()))).read_text())
+    )
 
 
 class Peer:
@@ -111,7 +113,7 @@ class Peer:
         return Score(mean, error, windows, matrix_types(file), file.stat().st_size)
 
     def result(self, imatrix: Path | None, mix: str, options: Sequence[str] = ()) -> Score:
-        """Of llama-quantize. The imatrix is one that `kept` holds, under a name that tells its calibration."""
+        """Of llama-quantize. The imatrix is from `kept`, under a name that tells its calibration."""
 
         def measure() -> Score:
             file = harness.SCRATCH / "theirs.gguf"

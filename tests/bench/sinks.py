@@ -1,7 +1,7 @@
 """Whether a compressed model keeps the attention sink of its dense model, and gains no false one.
 
-As a program: sinks.py DENSE TEXT COMPRESSED... A token's size is the largest length of its hidden state after any
-block, which tests/bench/states.c measures in f32. The dense model's sizes are kept in the user's cache.
+As a program: sinks.py DENSE TEXT COMPRESSED... A token's size is the largest length of its hidden state
+after any block, which tests/bench/states.c measures in f32. The user's cache keeps the dense sizes.
 """
 
 import hashlib

@@ -22,6 +22,7 @@ unit_tests = {
   'text/test_tasks': commands_dep,
   'text/test_tokenizer': text_dep,
   'text/test_windows': text_dep,
+  'store/test_read_ahead': store_dep,
   'store/test_store': store_dep,
   'model/test_backward': model_dep,
   'model/test_block': model_dep,

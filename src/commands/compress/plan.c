@@ -118,6 +118,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     double measuring_flops = 0;
     NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
+    estimator->serves_experts = job->plan.hidden_model;
     const nw_traffic traffic = nw_estimate_traffic(estimator);
     if (job->plan.typical_core)
         estimator->rates.subvectors = nw_typical_searches(&job->recipe.settings) * extent->threads;
@@ -128,7 +129,8 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     nw_block_cost sum = nw_cost_of_outers(estimator);
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(estimator, block);
-        sum.transfer += cost.transfer;
+        sum.transfer +=
+            cost.transfer + nw_file_system_wait(estimator, block, &cost, (double)job->plan.file_system);
         sum.calibrate += cost.calibrate;
         sum.compress += cost.compress;
         sum.products += cost.products;

@@ -204,3 +204,27 @@ nw_status nw_strided_read_bytes(const nw_entry *entry, nw_file_reader reader, in
     nw_free(rows);
     return status;
 }
+
+void nw_list_parts(const nw_entry *entry, nw_file_reader lister)
+{
+    const nw_packing *packing = entry->packing;
+    if (!packing) {
+        const int64_t last =
+            (entry->layout.rows - 1) * entry->strides[0] + (entry->layout.columns - 1) * entry->strides[1];
+        const int64_t size =
+            entry->strides[0] ? (last + 1) * (entry->element->bits / 8) : nw_entry_bytes(entry);
+        (void)lister.read(lister.context, entry->file, entry->offset, size, NULL);
+        return;
+    }
+    const nw_array_place *places[] = {&packing->codes, &packing->scales, &packing->extra};
+    const int64_t last_row = packing->first_row + (packing->layout.rows - 1) * packing->row_step;
+    for (size_t i = 0; i < NW_COUNT(places); i++) {
+        const nw_array_place *place = places[i];
+        if (!place->element)
+            continue;
+        const int64_t first = packing->first_row / place->rows_sharing,
+                      end = last_row / place->rows_sharing + 1;
+        (void)lister.read(lister.context, place->file, place->offset + first * place->line_bytes,
+                          (end - first) * place->line_bytes, NULL);
+    }
+}

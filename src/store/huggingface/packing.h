@@ -38,3 +38,6 @@ nw_status nw_packing_read_bytes(const nw_packing *packing, nw_file_reader reader
 /* The same for the elements of an entry with `strides`. */
 nw_status nw_strided_read_bytes(const nw_entry *entry, nw_file_reader reader, int64_t offset, int64_t size,
                                 uint8_t *bytes);
+
+/* Tells `lister` each stretch of a file that holds some of a folder's entry, with NULL for the bytes. */
+void nw_list_parts(const nw_entry *entry, nw_file_reader lister);

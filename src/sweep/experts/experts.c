@@ -1,7 +1,6 @@
 #include "sweep/experts/experts.h"
 
 #include "method/rows.h"
-#include "model/weights.h"
 
 static void lay_out(const nw_config *config, const nw_extent *extent, nw_precision precision,
                     nw_expert_wave *wave, nw_pool *pool)
@@ -39,44 +38,69 @@ double nw_share_of_experts(const nw_sweep *sweep)
            nw_block_flops(sweep->config, sweep->block.shape, length);
 }
 
-static nw_status read_from_model(void *model, __attribute__((unused)) int64_t block, const nw_slot *slot,
+static nw_status read_from_model(void *context, __attribute__((unused)) int64_t block, const nw_slot *slot,
                                  nw_tensor *matrix)
 {
-    return nw_model_read_over(model, slot, matrix);
+    const nw_loader *loader = context;
+    return nw_read_own(&loader->readers, &loader->model, slot, matrix);
 }
 
-/* On the coordinator: has the disk work on the next wave while the ranks work on this one. */
-static void expect_next_wave(const nw_sweep *sweep, const nw_expert_wave *wave)
+/* Of the wave that follows `done` experts. The shared expert has one to itself. */
+static int experts_in_wave(const nw_sweep *sweep, int done)
+{
+    const int routed = (int)sweep->config->mixture.routed;
+    return done < routed ? (int)nw_min(routed - done, sweep->extent.ranks)
+                         : done < sweep->block.shape->expert_count;
+}
+
+/* Has the disk work on what this rank will read for a wave of experts[count], in the order of reading. */
+static void expect_wave(const nw_sweep *sweep, const int32_t *experts, int count)
 {
     const nw_block_shape *shape = sweep->block.shape;
-    const int left = shape->expert_count - sweep->at.experts_done - wave->count;
-    for (int team = (int)nw_min(left, sweep->extent.ranks) - 1; team >= 0; team--) {
-        const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[wave->count + team])];
-        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
-            nw_model_expect(sweep->model, &slots[matrix]);
+    const nw_readers *readers = &sweep->loader.readers;
+    for (int team = count - 1; team >= 0; team--) {
+        const int leader = team * (sweep->extent.ranks / count);
+        if (nw_cluster_rank(sweep->cluster) != (nw_is_reader(readers, leader) ? leader : 0))
+            continue;
+        for (int matrix = 0; matrix < shape->expert_matrices; matrix++)
+            nw_expect_own(readers, sweep->model,
+                          &shape->slots[nw_expert_slot(shape, experts[team]) + matrix]);
     }
+}
+
+/* The first rank of each team reads for it if it is among `readers`, and the coordinator does otherwise. */
+static nw_status fetch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_readers *readers,
+                       nw_matrix_reader *reader, void *context, nw_tensor *matrices)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    const int rank = nw_cluster_rank(sweep->cluster);
+    const bool reads = wave->own >= 0 && rank % wave->team_size == 0 && nw_is_reader(readers, rank);
+    for (int matrix = 0; matrix < shape->expert_matrices && !reads; matrix++)
+        nw_tensor_free(&matrices[matrix]);
+    nw_status status = nw_loader_wait(&sweep->loader);
+    /* The coordinator's own come last, so until then it can pass the others through their places. */
+    for (int team = wave->count - 1; team > 0; team--) {
+        const int leader = team * wave->team_size;
+        const nw_slot *slots = &shape->slots[nw_expert_slot(shape, wave->experts[team])];
+        for (int matrix = 0; matrix < shape->expert_matrices && !nw_is_reader(readers, leader); matrix++) {
+            if (status == NW_OK && sweep->coordinates)
+                status = reader(context, sweep->at.block, &slots[matrix], &matrices[matrix]);
+            NW_TRY(nw_move_tensor(sweep->cluster, status, &matrices[matrix], 0, leader));
+        }
+    }
+    for (int matrix = 0; matrix < shape->expert_matrices && reads && status == NW_OK; matrix++)
+        status = reader(context, sweep->at.block, &shape->slots[nw_expert_slot(shape, wave->own) + matrix],
+                        &matrices[matrix]);
+    NW_TRY(nw_cluster_agree(sweep->cluster, status));
+    for (int matrix = 0; matrix < shape->expert_matrices && wave->own >= 0 && status == NW_OK; matrix++)
+        status = nw_broadcast_tensor(wave->team, NW_OK, &matrices[matrix]);
+    return nw_cluster_agree(sweep->cluster, status);
 }
 
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
                         nw_tensor *matrices)
 {
-    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices && !sweep->coordinates; matrix++)
-        nw_tensor_free(&matrices[matrix]);
-    /* The coordinator's own come last, so until then it can pass the others through their places. */
-    for (int team = wave->count - 1; team >= 0; team--)
-        for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++) {
-            const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
-            nw_status status = nw_loader_wait(&sweep->loader);
-            if (status == NW_OK && sweep->coordinates)
-                status =
-                    reader(context, sweep->at.block, &sweep->block.shape->slots[slot], &matrices[matrix]);
-            NW_TRY(nw_move_tensor(sweep->cluster, status, &matrices[matrix], 0, team * wave->team_size));
-        }
-    nw_status status = NW_OK;
-    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices && wave->own >= 0 && status == NW_OK;
-         matrix++)
-        status = nw_broadcast_tensor(wave->team, NW_OK, &matrices[matrix]);
-    return nw_cluster_agree(sweep->cluster, status);
+    return fetch(sweep, wave, &(nw_readers){0}, reader, context, matrices);
 }
 
 static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *task, void *context)
@@ -87,9 +111,11 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *t
     NW_TRY(nw_agree_to_go_on(sweep->cluster, NULL));
     if (wave->team_size > 1)
         NW_TRY(nw_cluster_split(sweep->cluster, team, rank, &wave->team));
-    nw_status status = nw_wave_fetch(sweep, wave, read_from_model, &sweep->loader.model, wave->matrices);
-    if (status == NW_OK && sweep->coordinates)
-        expect_next_wave(sweep, wave);
+    nw_status status =
+        fetch(sweep, wave, &sweep->loader.readers, read_from_model, &sweep->loader, wave->matrices);
+    if (status == NW_OK)
+        expect_wave(sweep, wave->experts + wave->count,
+                    experts_in_wave(sweep, sweep->at.experts_done + wave->count));
     if (status == NW_OK)
         status = task(sweep, wave, context);
     if (wave->team_size > 1)
@@ -122,11 +148,12 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     order_experts(wave.routes[streams.first].tokens, routed, order);
     for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
         nw_nest_batches(&wave.routes[stream], order, routed);
+    expect_wave(sweep, order + sweep->at.experts_done, experts_in_wave(sweep, sweep->at.experts_done));
     nw_status status = NW_OK;
     while (sweep->at.experts_done < experts && status == NW_OK) {
         const int done = sweep->at.experts_done;
         wave.experts = order + done;
-        wave.count = done < routed ? (int)nw_min(routed - done, sweep->extent.ranks) : 1;
+        wave.count = experts_in_wave(sweep, done);
         wave.team_size = sweep->extent.ranks / wave.count;
         status = run_wave(sweep, &wave, task, context);
         if (status != NW_OK)

@@ -1,8 +1,9 @@
 /* Taking the streams through a block's experts, which no rank ever holds all of.
  *
- * They go in waves, the busiest first. Each expert of a wave has a team of ranks, usually of one, to which
- * the tokens come from the ranks that keep their windows. Those add the outputs in the experts' order, so no
- * bit depends on the ranks. Calls are collective and agree on their status, unless marked local. */
+ * They go in waves, the busiest first. Each expert of a wave has a team of ranks, usually of one, which reads
+ * it if it can (readers.h), and to which the tokens come from the ranks that keep their windows. Those add
+ * the outputs in the experts' order, so no bit depends on the ranks. Calls are collective and agree on their
+ * status, unless marked local. */
 #pragma once
 
 #include "cluster/assignment.h"

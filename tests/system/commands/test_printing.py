@@ -113,7 +113,9 @@ def test_eval_of_a_text(both, with_bos, store, text):
     expected = {"perplexity": f"{result['perplexity']:.4f} ({protocol}; {rule})"}
     if against:
         expected["KL divergence"] = "{kl:.5g} +/- {kl_stderr:.2g} nats a token".format(**result)
-        expected["KL by window"] = "median {kl_median_window:.5g}, worst {kl_worst_window:.5g}".format(**result)
+        expected["KL by window"] = "median {kl_median_window:.5g}, worst {kl_worst_window:.5g}".format(
+            **result
+        )
         expected["KL by token"] = f"99th percentile {result['kl_p99']:.5g}"
         expected["top-1 agreement"] = f"{result['top1_agreement']:.2%}"
     assert rows(printed) == expected
@@ -149,6 +151,7 @@ def test_plan(both, tiny):
     }
     expected = {label: size(result[key]) for label, key in sizes.items()}
     expected |= {"ranks x threads": ranks_row(result), "bits per weight": f"{result['bits_per_weight']:.3f}"}
+    expected["file system"] = "10.0 GiB a second, assumed"
     found = rows(table)
     assert set(found) - set(expected) == {"time", *(f"  {phase}" for phase in result["phase_seconds"])}
     assert {label: found[label] for label in expected} == expected
