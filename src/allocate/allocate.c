@@ -96,7 +96,8 @@ static nw_status default_path(const nw_sweep *sweep, const nw_recipe_options *op
     const int64_t facts[] = {extent->length, nw_measuring_extent(options, extent).windows[0],
                              extent->precision, sweep->options->seed, nw_tier_current()};
     const uint64_t hash =
-        nw_hash(sweep->ids, (size_t)(extent->windows[0] * extent->length) * sizeof *sweep->ids,
+        nw_hash(sweep->ids + extent->held_out * extent->length,
+                (size_t)((extent->windows[0] - extent->held_out) * extent->length) * sizeof *sweep->ids,
                 nw_hash(facts, sizeof facts, work->fingerprint));
     char store[PATH_MAX], name[64];
     if (!realpath(nw_store_path(work->store), store))

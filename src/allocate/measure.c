@@ -18,10 +18,11 @@ enum { KEEP_INPUT, ADVANCE };
 nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent *calibration)
 {
     nw_extent extent = *calibration;
-    extent.kept_floats = 0;
+    extent.kept_floats = extent.held_out = 0;
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =
-        nw_min(extent.windows[0], options->sensitivity_samples ? options->sensitivity_samples : usual);
+        nw_min(calibration->windows[0] - calibration->held_out,
+               options->sensitivity_samples ? options->sensitivity_samples : usual);
     return extent;
 }
 
@@ -160,12 +161,12 @@ static void reset(void *self)
 static nw_status take_windows(const nw_sweep *compressing, nw_sweep *sweep)
 {
     const int64_t length = sweep->extent.length, count = sweep->extent.windows[0];
+    const int64_t first = compressing->extent.held_out, fitted = compressing->extent.windows[0] - first;
     sweep->ids = malloc((size_t)(count * length) * sizeof *sweep->ids);
     if (!sweep->ids)
         return nw_fail(NW_FAILED, "out of memory");
     for (int64_t window = 0; window < count; window++)
-        memcpy(sweep->ids + window * length,
-               compressing->ids + window * compressing->extent.windows[0] / count * length,
+        memcpy(sweep->ids + window * length, compressing->ids + (first + window * fitted / count) * length,
                (size_t)length * sizeof *sweep->ids);
     return NW_OK;
 }

@@ -83,28 +83,16 @@ nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int sou
                            &(block_work){statistics, source, target});
 }
 
-int64_t nw_followed_windows(int64_t asked, const nw_extent *extent)
+int64_t nw_followed_windows(int64_t asked, int64_t windows, int64_t length)
 {
     /* A followed window costs several times another, and beyond this many tokens adds little. */
     enum { ENOUGH_TOKENS = 1 << 17 };
-    return nw_min(extent->windows[0], asked ? asked : nw_ceil_div(ENOUGH_TOKENS, extent->length));
+    return nw_min(windows, asked ? asked : nw_ceil_div(ENOUGH_TOKENS, length));
 }
 
-/* A sequence's first token becomes the attention's sink, in a mixture by way of one route that a small error
- * can lose. A window has too few first tokens to protect that, so the last tokens of a followed one each
- * stand alone. */
-const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool)
+int64_t nw_judged_tokens_a_window(const nw_extent *extent, int64_t width)
 {
-    enum { TOKENS_TO_A_LONE_ONE = 16 };
-    if (!extent->kept_floats)
-        return NULL;
-    const int64_t length = extent->length, joined = length - length / TOKENS_TO_A_LONE_ONE;
-    int32_t *positions = NW_NEW(pool, int32_t, extent->windows[NW_DENSE_STREAM] * length);
-    for (int64_t window = 0; positions && window < extent->windows[NW_DENSE_STREAM]; window++)
-        for (int32_t token = 0; token < (window < extent->windows[NW_FOLLOWED_STREAM] ? joined : length);
-             token++)
-            positions[window * length + token] = token;
-    return positions;
+    return extent->held_out ? nw_min(extent->length, nw_held_out_tokens(width) / extent->held_out) : 0;
 }
 
 int64_t nw_wanted_width(const nw_config *config, const nw_site *site)
@@ -117,8 +105,8 @@ int64_t nw_wanted_width(const nw_config *config, const nw_site *site)
 nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config, const nw_extent *extent,
                               const nw_site *site, nw_pool pool)
 {
-    nw_moments moments = {.followed_tokens = extent->windows[NW_FOLLOWED_STREAM] * extent->length,
-                          .tokens = extent->windows[NW_DENSE_STREAM] * extent->length,
+    nw_moments moments = {.followed_tokens = nw_fitted_windows(extent, NW_FOLLOWED_STREAM) * extent->length,
+                          .tokens = nw_fitted_windows(extent, NW_DENSE_STREAM) * extent->length,
                           .wants_outputs = site->feeds_stream,
                           .pool = pool};
     moments.followed = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
@@ -126,6 +114,9 @@ nw_moments nw_lay_out_moments(const nw_cluster *cluster, const nw_config *config
         moments.others = nw_product_sum_create(cluster, site->width, site->width, true, &moments.pool);
     moments.cross =
         nw_product_sum_create(cluster, nw_wanted_width(config, site), site->width, false, &moments.pool);
+    const int64_t judged = extent->held_out * nw_judged_tokens_a_window(extent, site->width);
+    moments.held_out = (nw_held_out){judged, NW_NEW(&moments.pool, float, judged * site->width),
+                                     NW_NEW(&moments.pool, float, judged *moments.cross.rows)};
     return moments;
 }
 
@@ -137,9 +128,12 @@ nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_stat
     return nw_pool_status(&statistics->moments.pool);
 }
 
-int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site)
+int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site, int ranks)
 {
-    return nw_lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL).pool.bytes;
+    const nw_moments moments = nw_lay_out_moments(nw_cluster_alone(), config, extent, site, NW_COUNTING_POOL);
+    const int64_t held_out =
+        moments.held_out.tokens * (site->width + moments.cross.rows) * (int64_t)sizeof(float);
+    return (moments.pool.bytes - held_out) / ranks + held_out;
 }
 
 typedef struct site_work site_work;
@@ -267,22 +261,56 @@ static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, cons
     return NW_OK;
 }
 
-static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *context)
+/* Gives every rank some tokens of each of the round's windows, evenly spaced from the first to the last. */
+static void keep_held_out(const nw_sweep *sweep, const nw_round *round, const site_work *work)
 {
-    const site_work *work = context;
+    const nw_moments *moments = &work->statistics->moments;
+    const int64_t width = work->site->width, wanted_width = moments->cross.rows,
+                  count = nw_judged_tokens_a_window(&sweep->extent, width);
+    const nw_range windows = round->assignment.items;
+    for (int64_t window = windows.first; count > 0 && window < windows.first + windows.count; window++) {
+        float *inputs = moments->held_out.inputs + window * count * width,
+              *wanted = moments->held_out.wanted + window * count * wanted_width;
+        for (int64_t i = 0; round->keeps && round->own == window && i < count; i++) {
+            const int64_t token = i * (sweep->extent.length - 1) / nw_max(count - 1, 1);
+            memcpy(inputs + i * width, work->inputs + token * width, (size_t)width * sizeof *inputs);
+            for (int64_t j = 0; j < wanted_width; j++)
+                wanted[i * wanted_width + j] = work->wanted[token * wanted_width + j] -
+                                               (moments->wants_outputs ? 0 : inputs[i * width + j]);
+        }
+        const int owner = (int)(window % sweep->extent.ranks);
+        nw_cluster_broadcast(sweep->cluster, inputs, count * width * (int64_t)sizeof *inputs, owner);
+        nw_cluster_broadcast(sweep->cluster, wanted, count * wanted_width * (int64_t)sizeof *wanted, owner);
+    }
+}
+
+static nw_status add_to_sums(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                             bool followed)
+{
     nw_moments *moments = &work->statistics->moments;
-    bool followed = round->assignment.items.first < sweep->extent.windows[NW_FOLLOWED_STREAM],
-         works = round->own >= 0;
-    int64_t length = sweep->extent.length;
-    const float *inputs = works ? work->inputs : NULL;
-    NW_TRY(nw_cluster_agree(sweep->cluster, works ? work->observe(sweep, round, work, followed) : NW_OK));
+    const int64_t length = sweep->extent.length;
+    const float *inputs = round->own >= 0 ? work->inputs : NULL;
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
                                   round->assignment, inputs, inputs, length, sweep->options->precision));
     if (followed && moments->cross.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->cross, round->assignment,
-                                  works ? work->wanted : NULL, inputs, length, sweep->options->precision));
+                                  inputs ? work->wanted : NULL, inputs, length, sweep->options->precision));
     commit(round, work->statistics, work->site, work->site);
+    return NW_OK;
+}
+
+static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *context)
+{
+    const site_work *work = context;
+    const int64_t first = round->assignment.items.first;
+    const bool followed = first < sweep->extent.windows[NW_FOLLOWED_STREAM];
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            round->own >= 0 ? work->observe(sweep, round, work, followed) : NW_OK));
+    if (first < sweep->extent.held_out)
+        keep_held_out(sweep, round, work);
+    else
+        NW_TRY(add_to_sums(sweep, round, work, followed));
     if (followed && work->compressed && nw_leaves_experts(&sweep->block, work->index)) {
         work->statistics->has_drift = true;
         return nw_keep_drift(sweep, round, &work->statistics->drift, work->drift);
@@ -322,11 +350,12 @@ static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, 
             : NULL;
     if (bias && bias->layout.rows)
         nw_tensor_widen_rows(bias, 0, 1, work->bias);
-    /* No round mixes the two kinds of window. */
-    for (int stream = NW_FOLLOWED_STREAM; stream >= NW_DENSE_STREAM; stream--)
-        NW_TRY(nw_sweep_rounds(sweep, extent->windows[stream],
-                               share * (double)extent->windows[stream] /
-                                   (double)extent->windows[NW_DENSE_STREAM],
+    /* No round mixes two kinds of window. */
+    const int64_t ends[] = {extent->held_out, extent->windows[NW_FOLLOWED_STREAM],
+                            extent->windows[NW_DENSE_STREAM]};
+    for (size_t kind = 0; kind < NW_COUNT(ends); kind++)
+        NW_TRY(nw_sweep_rounds(sweep, ends[kind],
+                               share * (double)ends[kind] / (double)extent->windows[NW_DENSE_STREAM],
                                "calibrating", site_round, work));
     return NW_OK;
 }

@@ -40,12 +40,18 @@ double nw_rounded_total(const nw_exact_sum *sum);
 nw_status nw_calibrate_block(nw_sweep *sweep, nw_statistics *statistics, int source, int target,
                              double share);
 
-/* Local. How many windows follow the compressed model under --refine. `asked` is 0 for the default. */
-int64_t nw_followed_windows(int64_t asked, const nw_extent *extent);
+/* Local. How many of so many windows follow the compressed model under --refine. `asked` is 0 for the
+ * default. */
+int64_t nw_followed_windows(int64_t asked, int64_t windows, int64_t length);
 
-/* Local. The positions[windows, length] of the calibration's tokens, in `pool`, which may only count; NULL
- * where they are the usual ones. */
-const int32_t *nw_calibration_positions(const nw_extent *extent, nw_pool *pool);
+/* Local. Those of a stream that are not held out. */
+static inline int64_t nw_fitted_windows(const nw_extent *extent, int stream)
+{
+    return extent->windows[stream] - extent->held_out;
+}
+
+/* Local. How many tokens of each held-out window the moments of a site keep. */
+int64_t nw_judged_tokens_a_window(const nw_extent *extent, int64_t width);
 
 /* Local. The width of what the regression wants of a site: its matrix's output where that feeds the stream,
  * and otherwise the dense model's input. It is 0 where a mixture of experts reads the stream, since its
@@ -74,6 +80,6 @@ static inline nw_site nw_head_site(const nw_config *config)
  * windows are followed. */
 nw_status nw_calibrate_head(nw_sweep *sweep, nw_statistics *statistics);
 
-/* Local. What either holds on a rank besides the rounds, and the moments on all ranks together. */
+/* Local. What either holds on a rank besides the rounds, and the moments on one of so many ranks. */
 int64_t nw_calibrate_site_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);
-int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site);
+int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const nw_site *site, int ranks);

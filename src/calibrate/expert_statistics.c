@@ -6,12 +6,19 @@
 /* The parts of a token. Only a followed one has the last two. */
 enum { INPUT, DENSE_INPUT, DRIFT };
 
+/* After the features' sums. */
+enum { ROUTE_WEIGHTS, TOKENS, EXTRA_SUMS };
+
 static void lay_out(const nw_cluster *team, const nw_extent *extent, int64_t outer, int64_t width,
                     bool moments, nw_expert_statistics *made)
 {
     nw_pool *pool = &made->pool;
     made->squares = NW_NEW(pool, double, outer + width);
-    made->sums = NW_NEW(pool, nw_exact_sum, outer + width + 1); /* the last is of the routes' weights */
+    made->sums = NW_NEW(pool, nw_exact_sum, outer + width + EXTRA_SUMS);
+    made->routed = NW_NEW(pool, nw_routed, nw_slice_tokens(extent));
+    made->outputs = NW_NEW(pool, float *, nw_slice_tokens(extent));
+    for (int part = 0; part < NW_MAX_TOKEN_PARTS; part++)
+        made->parts[part] = NW_NEW(pool, const float *, nw_slice_tokens(extent));
     if (!moments)
         return;
     made->activations = NW_NEW(pool, float, nw_slice_tokens(extent) * width);
@@ -42,6 +49,23 @@ void nw_expert_statistics_free(nw_expert_statistics *statistics)
 {
     nw_pool_free(&statistics->pool);
     *statistics = (nw_expert_statistics){0};
+}
+
+/* The batch's tokens that are held out, or else the others. It lasts until the next call. */
+static nw_expert_batch part_of(const nw_expert_batch *batch, bool held_out, const nw_expert_statistics *own)
+{
+    nw_expert_batch taken = {.assignment = batch->assignment, .routed = own->routed, .outputs = own->outputs};
+    for (int part = 0; part < NW_MAX_TOKEN_PARTS; part++)
+        taken.parts[part] = own->parts[part];
+    for (int64_t token = 0; token < batch->tokens; token++) {
+        if ((batch->routed[token].window < own->sweep->extent.held_out) != held_out)
+            continue;
+        for (int part = 0; part < NW_MAX_TOKEN_PARTS; part++)
+            own->parts[part][taken.tokens] = batch->parts[part] ? batch->parts[part][token] : NULL;
+        own->outputs[taken.tokens] = batch->outputs[token];
+        own->routed[taken.tokens++] = batch->routed[token];
+    }
+    return taken;
 }
 
 /* Multiplies each of rows[tokens, width] by its route's weight, or by 0 if its window is before
@@ -79,7 +103,8 @@ static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batc
     double weights = 0;
     for (int64_t token = 0; token < batch->tokens; token++)
         weights += (double)batch->routed[token].weight * batch->routed[token].weight;
-    nw_exact_add(&own->sums[features], weights);
+    nw_exact_add(&own->sums[features + ROUTE_WEIGHTS], weights);
+    nw_exact_add(&own->sums[features + TOKENS], (double)batch->tokens);
     for (int64_t j = 0; j < features; j++) {
         if (!(own->squares[j] < 0x1p300)) {
             const nw_block_shape *shape = own->sweep->block.shape;
@@ -93,9 +118,23 @@ static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batc
     return NW_OK;
 }
 
-static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_batch *batch, void *context)
+static nw_status pass_held_out(const nw_expert_wave *wave, const nw_expert_batch *whole,
+                               const nw_expert_statistics *own)
+{
+    const nw_expert_batch batch = part_of(whole, true, own);
+    const nw_expert_pass pass = {.expert = nw_expert_of(wave->block, wave->own, wave->matrices),
+                                 .tokens = batch.tokens,
+                                 .inputs = batch.parts[INPUT],
+                                 .outputs = batch.outputs};
+    return batch.tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
+}
+
+static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_batch *whole, void *context)
 {
     nw_expert_statistics *own = context;
+    if (own->adds && own->sweep->extent.held_out > 0)
+        NW_TRY(nw_cluster_agree(wave->team, pass_held_out(wave, whole, own)));
+    const nw_expert_batch fitted = part_of(whole, false, own), *batch = &fitted;
     if (own->input.followed.rows > 0)
         gather_and_weigh(batch, own->input.followed.rows, batch->parts[INPUT], own->weighed);
     NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe(wave, batch, own) : NW_OK));
@@ -126,12 +165,15 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
                                               .context = statistics}));
     if (wave->own < 0)
         return NW_OK;
-    nw_cluster_sum_exact(wave->team, statistics->sums, features + 1);
+    nw_cluster_sum_exact(wave->team, statistics->sums, features + EXTRA_SUMS);
     for (int64_t j = 0; j < features; j++)
         statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);
-    statistics->input.tokens = statistics->tokens = wave->routes[stream].tokens[wave->own];
+    statistics->input.tokens = statistics->tokens =
+        (int64_t)nw_exact_value(&statistics->sums[features + TOKENS]);
     statistics->mean_weight =
-        statistics->tokens ? nw_exact_value(&statistics->sums[features]) / (double)statistics->tokens : 1;
+        statistics->tokens
+            ? nw_exact_value(&statistics->sums[features + ROUTE_WEIGHTS]) / (double)statistics->tokens
+            : 1;
     return NW_OK;
 }
 
@@ -160,9 +202,11 @@ static nw_status observe_followed(const nw_expert_wave *wave, const nw_expert_ba
     return NW_OK;
 }
 
-static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch *batch, void *context)
+static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch *whole, void *context)
 {
     nw_expert_statistics *own = context;
+    const nw_expert_batch fitted = part_of(whole, false, own), *batch = &fitted;
+    own->inner.followed_tokens += batch->tokens;
     NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe_followed(wave, batch, own) : NW_OK));
     NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, batch->assignment, own->activations,
                               own->activations, batch->tokens, wave->room.precision));
@@ -173,13 +217,8 @@ static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch 
 nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_states *drift,
                            const nw_tensor *compressed, nw_expert_statistics *statistics)
 {
-    const int64_t *windows = sweep->extent.windows;
     nw_moments *inner = &statistics->inner;
     statistics->compressed = compressed;
-    inner->followed_tokens = wave->own < 0 ? 0 : wave->routes[NW_FOLLOWED_STREAM].tokens[wave->own];
-    inner->tokens = inner->followed_tokens + statistics->tokens *
-                                                 (windows[NW_DENSE_STREAM] - windows[NW_FOLLOWED_STREAM]) /
-                                                 windows[NW_DENSE_STREAM];
     const nw_dispatch_request request = {
         .stream = NW_FOLLOWED_STREAM,
         .parts = {[INPUT] = nw_input_of_wave(sweep, wave, NW_FOLLOWED_STREAM),
@@ -187,7 +226,14 @@ nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw
                   [DRIFT] = {drift, {0, nw_drift_floats(sweep->config)}}},
         .task = follow_batch,
         .context = statistics};
-    return nw_dispatch(sweep, wave, &request);
+    NW_TRY(nw_dispatch(sweep, wave, &request));
+    if (wave->own < 0)
+        return NW_OK;
+    const int64_t all = nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM),
+                  followed = nw_fitted_windows(&sweep->extent, NW_FOLLOWED_STREAM);
+    nw_cluster_sum(wave->team, &inner->followed_tokens, 1);
+    inner->tokens = inner->followed_tokens + statistics->tokens * (all - followed) / all;
+    return NW_OK;
 }
 
 typedef struct {

@@ -7,7 +7,7 @@
 
 /* Of this rank's expert, and the same throughout its team. Start from {0}. */
 typedef struct {
-    int64_t tokens;
+    int64_t tokens;     /* like all the rest, without those of held-out windows */
     double *squares;    /* [hidden + width] */
     double mean_weight; /* of its routes, squared */
     /* Under --refine, by the token's route weight. The first are of the dense stream. */
@@ -16,6 +16,10 @@ typedef struct {
     const nw_sweep *sweep;
     nw_exact_sum *sums;
     float *activations, *weighed; /* of a batch: [tokens, width] and [tokens, hidden] */
+    /* Room for a part of a batch. */
+    nw_routed *routed;
+    const float **parts[NW_MAX_TOKEN_PARTS];
+    float **outputs;
     const nw_tensor *compressed;
     bool adds;
     nw_pool pool;

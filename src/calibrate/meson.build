@@ -4,6 +4,7 @@ calibrate_sources = files(
   'drift.c',
   'expert_statistics.c',
   'saved_statistics.c',
+  'sinks.c',
 )
 calibrate_needs = [recipe_dep, sweep_dep]
 calibrate_lib = static_library('calibrate', calibrate_sources, dependencies: calibrate_needs)

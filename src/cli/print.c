@@ -106,6 +106,10 @@ static void print_store(const json_t *store)
     print_row("size on disk", "%s (%.0f bytes)", nw_bytes_text((int64_t)number(store, "bytes")).text,
               number(store, "bytes"));
     print_allocation(store);
+    const json_t *held_out = json_object_get(store, "held_out");
+    if (held_out)
+        print_row("KL divergence", "%.4g on held-out windows (%.0f tokens), %.4g in the worst",
+                  number(held_out, "kl"), number(held_out, "tokens"), number(held_out, "kl_worst_window"));
     print_errors(store);
     if (json_object_get(store, "experts"))
         print_row("experts", "%.0f, of which %.0f saw few tokens and were blended", number(store, "experts"),

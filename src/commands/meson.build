@@ -10,6 +10,7 @@ commands_sources = files(
   'tokenize.c',
   'compress/compress.c',
   'compress/experts.c',
+  'compress/held_out.c',
   'compress/needs.c',
   'compress/plan.c',
   'compress/prepare.c',

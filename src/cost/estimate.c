@@ -5,6 +5,7 @@
 #include "base/numbers.h"
 #include "calibrate/calibrate.h"
 #include "method/compress.h"
+#include "method/refine/damping.h"
 
 /* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare their total with a real
  * run. The first two are in units of writing a byte
@@ -34,12 +35,13 @@ nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *exten
                           .matrix_seconds = NW_NEW(pool, double, model->most_matrices)};
 }
 
-/* The first matrix of a site also bears the factorization for the regression. */
+/* The first matrix of a site also bears the factorizations for the regression and the damping. */
 static nw_matrix_work matrix_work(const nw_slot *matrix, const nw_choice *choice, bool is_first,
                                   const nw_extent *extent, const nw_rates *rates)
 {
     nw_method_work work = nw_compress_matrix_work(&matrix->layout, &choice->settings);
-    work.flops += is_first ? pow(work.factored_rows, 3) / 3 : 0;
+    work.flops +=
+        is_first ? pow(work.factored_rows, 3) / 3 + nw_damping_flops((int64_t)work.factored_rows) : 0;
     work.factored_rows *= is_first ? 2 : 1;
     /* A panel's owner also brings its square up to date, on all its threads. */
     const double a_row =
@@ -97,7 +99,8 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     const nw_model *model = estimator->recipe->model;
     int64_t followed = extent->windows[NW_FOLLOWED_STREAM];
     const double flops = estimator->rates.flops / (1 + SERIAL_SHARE_OF_CALIBRATING * (extent->threads - 1));
-    double followed_rounds = nw_rounds_of(extent, followed);
+    const double held_out_rounds = nw_rounds_of(extent, extent->held_out),
+                 followed_rounds = held_out_rounds + nw_rounds_of(extent, followed - extent->held_out);
     double rounds = followed_rounds + nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed);
     for (int site = 0; site < shape->site_count; site++) {
         bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
@@ -107,11 +110,11 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
         double forward = reaching + (passes_through ? nw_flops_at_site(shape, site, extent->length) : 0);
         /* Elements of the moments: half a Hessian for every window, and the cross sum for a followed one. */
         double width = (double)shape->sites[site].width;
-        double elements =
-            followed
-                ? width * (rounds * (width + NW_MOMENT_PANEL) / 2 +
-                           followed_rounds * (double)nw_wanted_width(&model->config, &shape->sites[site]))
-                : 0;
+        double elements = followed
+                              ? width * ((rounds - held_out_rounds) * (width + NW_MOMENT_PANEL) / 2 +
+                                         (followed_rounds - held_out_rounds) *
+                                             (double)nw_wanted_width(&model->config, &shape->sites[site]))
+                              : 0;
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
         cost->products += 2 * elements * (double)extent->length / flops;
@@ -210,9 +213,13 @@ nw_block_cost nw_cost_of_outers(const nw_estimator *estimator)
         cost.output_bytes += nw_layout_bytes(&choice->layout);
         input_bytes += nw_layout_bytes(&model->lookups[part].layout);
     }
+    /* Both models' logits, of the held-out windows and as many others. */
+    const nw_extent *extent = estimator->extent;
+    cost.calibrate = 2 * 2 * (double)(nw_ceil_div(2 * extent->held_out, extent->ranks) * extent->length) *
+                     (double)(model->config.vocabulary * model->config.hidden) / estimator->rates.flops;
     cost.transfer =
         (2 * READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) /
         estimator->rates.sweep_bytes;
-    cost.total = cost.transfer + cost.compress;
+    cost.total = cost.transfer + cost.calibrate + cost.compress;
     return cost;
 }

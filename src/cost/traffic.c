@@ -101,8 +101,12 @@ static void add_passes(network net, const nw_estimator *estimator, int64_t first
  * regression needs: its factor, and the cross sum. */
 static void add_moments(network net, const nw_extent *extent, double width, double wanted, bool wants_outputs)
 {
-    const double all = (double)extent->windows[NW_DENSE_STREAM],
-                 followed = (double)extent->windows[NW_FOLLOWED_STREAM];
+    const double all = (double)nw_fitted_windows(extent, NW_DENSE_STREAM),
+                 followed = (double)nw_fitted_windows(extent, NW_FOLLOWED_STREAM);
+    share_with_nodes(net,
+                     4 * (double)(extent->held_out * nw_judged_tokens_a_window(extent, (int64_t)width)) *
+                         (width + wanted),
+                     2 * (double)extent->held_out);
     const double hessian = triangle_bytes(width), cross = 4 * wanted * width;
     exchange(net, (all * hessian + followed * cross) / net.ranks,
              ceil(all / net.ranks) * panels_of(width) + ceil(followed / net.ranks) * panels_of(wanted), true);

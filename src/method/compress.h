@@ -30,8 +30,8 @@ typedef struct {
     double relative_error; /* sum h (W - W')^2 over sum h W^2 */
     double size;           /* sum h W^2 */
     nw_history history;    /* VQ */
-    /* Under refine: the error under the full Hessian, of the result and of the paper's method, and the
-     * damping used. The paper's result is kept unless `refined`. */
+    /* Under refine: the error of the outputs, on held-out tokens if there are any, of the result and of the
+     * paper's method, and the damping used. The paper's result is kept unless `refined`. */
     double output_error, plain_output_error, damping;
     bool refined;
 } nw_outcome;

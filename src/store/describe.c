@@ -124,14 +124,20 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     NW_TRY(nw_source_visit_records(source, add_layer, totals));
     json_t *allocation = NULL;
     NW_TRY(nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION, &allocation));
+    json_t *held_out = NULL;
+    if (nw_store_read_record(nw_source_path(source), NW_RECORD_HELD_OUT, &held_out) != NW_OK) {
+        json_decref(allocation);
+        return NW_FAILED;
+    }
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
-    *description = json_pack(
-        "{sO sb sb sO sI sf sf sI sO sO* so*}", "format_version", json_object_get(manifest, "format_version"),
-        "complete", json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
-        json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
-        ratio(8 * sums->bytes, sums->weights), "relative_error", ratio(sums->error_sum, (double)sums->errors),
-        "bytes", (json_int_t)bytes, "settings", json_object_get(manifest, "settings"), "tensors",
-        totals->tensors, "allocation", allocation);
+    *description = json_pack("{sO sb sb sO sI sf sf sI sO sO* so* so*}", "format_version",
+                             json_object_get(manifest, "format_version"), "complete",
+                             json_is_true(json_object_get(manifest, "complete")), "verified", verified,
+                             "blocks", json_object_get(manifest, "blocks"), "blocks_done", blocks_done,
+                             "bits_per_weight", ratio(8 * sums->bytes, sums->weights), "relative_error",
+                             ratio(sums->error_sum, (double)sums->errors), "bytes", (json_int_t)bytes,
+                             "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors,
+                             "allocation", allocation, "held_out", held_out);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     if (json_object_size(totals->experts) > 0 &&

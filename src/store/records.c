@@ -9,7 +9,7 @@
 
 enum { LARGEST_FILE = 16 << 20, MOST_VALUES = 1 << 18, DIGITS = 7 };
 
-const char *const nw_record_names[] = {"allocation.json", "provenance.json", NULL};
+const char *const nw_record_names[] = {"allocation.json", "provenance.json", "held-out.json", NULL};
 
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record)
 {

@@ -41,9 +41,9 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
 /* Where the job may keep its checkpoint, written with nw_durable. Overwriting and finishing remove it. */
 const char *nw_store_checkpoint_path(const nw_store *store);
 
-/* Small JSON files beside the manifest: the settings that a target chose, and where the model came from.
- * Overwriting removes them. */
-typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE } nw_record;
+/* Small JSON files beside the manifest: the settings that a target chose, where the model came from, and its
+ * scores on held-out windows. Overwriting removes them. */
+typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE, NW_RECORD_HELD_OUT } nw_record;
 
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record);
 /* Of the store at `path`, for the caller to free. *record is NULL if there is none, or it is damaged. */

@@ -2,7 +2,9 @@
 #include "allocate/measure.h"
 #include "base/hash.h"
 #include "base/log.h"
+#include "calibrate/sinks.h"
 #include "commands/commands.h"
+#include "commands/compress/held_out.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "sweep/ids.h"
@@ -13,7 +15,10 @@ static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json
     if (!job->recipe.stats)
         NW_TRY(nw_note_calibration(sweep, settings));
     NW_TRY(nw_note_model(sweep->loader.model.source, settings));
-    int64_t followed = sweep->extent.windows[NW_FOLLOWED_STREAM];
+    const int64_t followed =
+        compression->recipe.refines
+            ? nw_followed_windows(job->recipe.refine_samples, sweep->picked.windows, sweep->extent.length)
+            : 0;
     json_t *more = json_pack("{ss sO sI ss* so*}", "command", "compress", "origin",
                              json_object_get(settings, "model"), "seed", (json_int_t)job->sweep.seed, "stats",
                              job->recipe.stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
@@ -62,6 +67,26 @@ static nw_status fit(nw_sweep *sweep, nw_compression *compression)
                                                 extent->kept_floats, &compression->statistics.drift));
 }
 
+/* What is left to do after the blocks. Tables are written once the result has been scored. */
+static nw_status choose_end(const nw_sweep *sweep, const nw_compression *compression, nw_step *step)
+{
+    const nw_store *store = compression->output.store;
+    json_t *scores = NULL;
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            sweep->coordinates
+                                ? nw_store_read_record(nw_store_path(store), NW_RECORD_HELD_OUT, &scores)
+                                : NW_OK));
+    struct {
+        bool tables, scores;
+    } lacks = {sweep->coordinates && !nw_store_has_shard(store, NW_SHARD_REST),
+               sweep->coordinates && sweep->extent.held_out > 0 && !scores && !nw_store_complete(store) &&
+                   !nw_compresses_tables(&compression->recipe)};
+    json_decref(scores);
+    nw_cluster_broadcast(sweep->cluster, &lacks, sizeof lacks, 0);
+    step->run_end = lacks.tables ? nw_compress_tables : lacks.scores ? nw_score_held_out : NULL;
+    return NW_OK;
+}
+
 static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *settings, json_t **result)
 {
     const nw_job *job = compression->job;
@@ -82,13 +107,19 @@ static nw_status compress(nw_sweep *sweep, nw_compression *compression, json_t *
         NW_TRY(nw_allocate(sweep, compression->output.store, &compression->allocation));
         NW_TRY(fit(sweep, compression));
     }
-    bool lacks_tables = sweep->coordinates && !nw_store_has_shard(compression->output.store, NW_SHARD_REST);
-    nw_cluster_broadcast(sweep->cluster, &lacks_tables, sizeof lacks_tables, 0);
+    NW_TRY(nw_add_sink_tokens(sweep, sweep->extent.windows[NW_FOLLOWED_STREAM]));
+    /* The settings do not cover the windows that are held out, and a checkpoint has their states. */
+    sweep->identity =
+        nw_hash(sweep->ids, (size_t)(sweep->extent.held_out * sweep->extent.length) * sizeof *sweep->ids,
+                sweep->identity);
     NW_TRY(nw_cluster_agree(sweep->cluster, choose_rates(sweep, compression)));
     nw_step step = nw_compress_step(sweep, compression);
-    step.run_end = lacks_tables ? nw_compress_tables : NULL;
+    NW_TRY(choose_end(sweep, compression, &step));
     NW_TRY(nw_sweep_run(sweep, &step));
-    return nw_output_finish(sweep, &compression->output, result);
+    NW_TRY(nw_output_finish(sweep, &compression->output, result));
+    if (sweep->coordinates && compression->recipe.refines)
+        nw_report_held_out(*result);
+    return NW_OK;
 }
 
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result)

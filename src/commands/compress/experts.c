@@ -221,7 +221,7 @@ static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
     const double *squares = work->statistics.squares + shape->sites[shape->site_count - 1].offset;
     for (int64_t j = 0; j < width; j++)
         own->layer_means[j] =
-            squares[j] / (double)(sweep->extent.windows[NW_DENSE_STREAM] * sweep->extent.length);
+            squares[j] / (double)(nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM) * sweep->extent.length);
     return work->recipe.refines ? nw_site_hessian_prepare(sweep->cluster, &work->statistics.moments,
                                                           &work->statistics.site_hessian)
                                 : NW_OK;
@@ -288,7 +288,7 @@ int64_t nw_compress_experts_bytes(const nw_recipe *recipe, const nw_extent *exte
                                                            &choices[matrix].settings, 1, extent->threads));
     }
     if (recipe->refines)
-        layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1]) / extent->ranks +
+        layer = nw_moments_bytes(config, extent, &shape->sites[shape->site_count - 1], extent->ranks) +
                 nw_site_hessian_bytes(config->hidden);
     return layer + nw_experts_bytes(recipe->model, extent) +
            nw_expert_statistics_bytes(config, extent, recipe->refines) + NW_MAX_EXPERT_MATRICES * result +

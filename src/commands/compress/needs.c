@@ -23,7 +23,7 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
          (wave = nw_next_wave(work, shape->non_expert_matrices, extent->ranks, teams)).count > 0;) {
         const nw_site *site = nw_site_of(shape, wave.matrices[0]);
         int64_t working = 0,
-                moments = site_by_site ? nw_moments_bytes(config, extent, site) / extent->ranks : 0;
+                moments = site_by_site ? nw_moments_bytes(config, extent, site, extent->ranks) : 0;
         if (site_by_site)
             peak = nw_max(peak, held + round + moments + nw_calibrate_site_bytes(config, extent, site));
         if (!site_by_site || site->feeds_stream) {
@@ -50,7 +50,7 @@ static int64_t block_peak(const nw_estimator *estimator, int64_t block, bool tea
         return peak;
     const nw_site *routed = &shape->sites[shape->site_count - 1];
     if (site_by_site)
-        peak = nw_max(peak, held + round + nw_moments_bytes(config, extent, routed) / extent->ranks +
+        peak = nw_max(peak, held + round + nw_moments_bytes(config, extent, routed, extent->ranks) +
                                 nw_calibrate_site_bytes(config, extent, routed));
     return nw_max(peak, held - spent + nw_compress_experts_bytes(estimator->recipe, extent, shape));
 }
@@ -86,7 +86,7 @@ int64_t nw_compress_checkpoint_bytes(const nw_estimator *estimator)
         results = nw_max(results, nw_cost_of_block(estimator, shape->index).output_bytes);
         for (int site = 0; estimator->extent->windows[NW_FOLLOWED_STREAM] && site < shape->site_count; site++)
             moments =
-                nw_max(moments, nw_moments_bytes(&model->config, estimator->extent, &shape->sites[site]));
+                nw_max(moments, nw_moments_bytes(&model->config, estimator->extent, &shape->sites[site], 1));
     }
     return moments + results;
 }

@@ -1,6 +1,7 @@
 /* The set-up that `compress` and `plan` share. */
 #include "calibrate/drift.h"
 #include "calibrate/saved_statistics.h"
+#include "calibrate/sinks.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
 #include "commands/compress/tables.h"
@@ -20,9 +21,14 @@ static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compressio
                                                          &compression->imatrix, &compression->imatrix_hash)
                                     : NW_OK);
     if (reads_text)
-        return nw_read_calibration(sweep);
-    sweep->extent.windows[NW_DENSE_STREAM] = job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES;
-    return nw_window_length(sweep->options, sweep->model, &sweep->extent.length);
+        return nw_read_calibration_holding_out(sweep, compression->recipe.refines ? -1 : 0);
+    nw_extent *extent = &sweep->extent;
+    NW_TRY(nw_window_length(sweep->options, sweep->model, &extent->length));
+    sweep->picked.windows = job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES;
+    extent->held_out =
+        compression->recipe.refines ? nw_held_out_windows(extent->length, sweep->picked.windows) : 0;
+    extent->windows[NW_DENSE_STREAM] = extent->held_out + sweep->picked.windows;
+    return NW_OK;
 }
 
 static nw_status check_recipe(const nw_recipe *recipe)
@@ -44,10 +50,12 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     NW_TRY(find_statistics(sweep, reads_text, compression));
     if (compression->recipe.refines)
         sweep->extent.windows[NW_FOLLOWED_STREAM] =
-            nw_followed_windows(options->refine_samples, &sweep->extent);
+            sweep->extent.held_out + nw_followed_windows(options->refine_samples,
+                                                         nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM),
+                                                         sweep->extent.length);
     if (compression->recipe.refines && sweep->config->mixture.routed)
         sweep->extent.kept_floats = nw_drift_floats(sweep->config);
-    sweep->positions = nw_calibration_positions(&sweep->extent, pool);
+    sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[NW_FOLLOWED_STREAM], pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
     compression->statistics = nw_statistics_create(sweep->model, pool);
     compression->records = NW_NEW(pool, nw_matrix_record, sweep->model->most_matrices);
@@ -58,7 +66,8 @@ nw_needs nw_compression_needs(const nw_compression *compression)
 {
     nw_needs needs = nw_compress_needs(&compression->estimator);
     nw_pool positions = NW_COUNTING_POOL;
-    (void)nw_calibration_positions(compression->estimator.extent, &positions);
+    const nw_extent *extent = compression->estimator.extent;
+    (void)nw_sink_positions(extent, extent->windows[NW_FOLLOWED_STREAM], &positions);
     needs.work += positions.bytes;
     for (int64_t entry = 0; entry < compression->imatrix.count; entry++)
         needs.work += compression->imatrix.entries[entry].width * (int64_t)sizeof(float);

@@ -250,6 +250,9 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_product_sum(checkpoint, &moments->followed);
     nw_checkpoint_product_sum(checkpoint, &moments->others);
     nw_checkpoint_product_sum(checkpoint, &moments->cross);
+    const int64_t column_bytes = moments->held_out.tokens * (int64_t)sizeof(float);
+    nw_checkpoint_bytes(checkpoint, moments->held_out.inputs, column_bytes * site.width);
+    nw_checkpoint_bytes(checkpoint, moments->held_out.wanted, column_bytes * moments->cross.rows);
 }
 
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
@@ -259,7 +262,8 @@ nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
                     .checkpoint = save_or_load,
                     .reset = reset,
                     .checkpoint_bytes = nw_compress_checkpoint_bytes(&compression->estimator),
-                    .wants_final_states = nw_recipe_compresses(&compression->recipe, NW_HEAD),
+                    .wants_final_states =
+                        sweep->extent.held_out > 0 || nw_recipe_compresses(&compression->recipe, NW_HEAD),
                     .embeddings = nw_compressed_embeddings};
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
         nw_block_cost cost = nw_cost_of_block(&compression->estimator, block);

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "calibrate/saved_statistics.h"
+#include "commands/compress/held_out.h"
 #include "model/weights.h"
 
 /* The stages after the blocks. */
@@ -202,6 +203,7 @@ nw_status nw_compress_tables(nw_sweep *sweep, void *self)
         NW_TRY(compress_table(sweep, work, sweep->at.stage == COMPRESS_HEAD ? NW_HEAD : NW_EMBEDDING));
         nw_statistics_clear(&work->statistics);
     }
+    NW_TRY(nw_score_held_out(sweep, work));
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
     return nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_tables(sweep, work) : NW_OK);
 }
@@ -239,7 +241,7 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
     const bool follows = extent->windows[NW_FOLLOWED_STREAM] > 0;
     int64_t packed = 0, most = 0;
     if (nw_recipe_compresses(recipe, NW_HEAD)) {
-        const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site) / extent->ranks : 0;
+        const int64_t moments = follows ? nw_moments_bytes(&model->config, extent, &site, extent->ranks) : 0;
         const int64_t regression =
             follows && !nw_head_is_embedding(model) ? nw_regression_bytes(site.width, false) : 0;
         const int64_t calibrating =
@@ -258,6 +260,8 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
             most =
                 nw_max(most, slice_bytes(recipe, extent, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)));
     }
+    if (extent->held_out > 0)
+        most = nw_max(most, packed + nw_score_held_out_bytes(model, extent));
     if (compresses_lookups(recipe)) {
         nw_layout slice = model->lookups->layout;
         slice.rows = lookup_slice_rows(model->lookups);

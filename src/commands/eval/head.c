@@ -22,46 +22,50 @@ typedef struct {
 } tally;
 
 typedef struct {
-    nw_sweep *sweeps;
+    const nw_scored_model *scored;
     int models;
+    int64_t windows;
     const int32_t *targets;
     tally *tallies;  /* [own windows, length]: a window's scored tokens come first */
     int32_t *wanted; /* [length]: the targets of those */
     nw_tensor slices[2];
+    nw_outer_values outer[2];
     nw_workspace *workspaces[2];
     float *states[2]; /* [length, state_width], and once normed [scored tokens, hidden] */
     float *logits[2]; /* [PIECE_TOKENS, PIECE_ROWS] */
 } head;
 
-static int64_t slice_rows(const nw_sweep *sweeps, int models)
+static int64_t slice_rows(const nw_model *first, const nw_model *last)
 {
-    return nw_min(nw_slice_rows(sweeps[0].model, NW_HEAD), nw_slice_rows(sweeps[models - 1].model, NW_HEAD));
+    return nw_min(nw_slice_rows(first, NW_HEAD), nw_slice_rows(last, NW_HEAD));
 }
 
 /* All but the tallies and the scores. */
-static void lay_out(const nw_sweep *sweeps, head *work, nw_pool *pool)
+static void lay_out(const nw_model *const *scored, const nw_extent *extent, head *work, nw_pool *pool)
 {
-    const nw_extent *extent = &sweeps->extent;
     int64_t tokens = nw_min(PIECE_TOKENS, extent->length);
     work->wanted = NW_NEW(pool, int32_t, extent->length);
     for (int model = 0; model < work->models; model++) {
-        const nw_config *config = sweeps[model].config;
+        const nw_config *config = &scored[model]->config;
         work->states[model] = NW_NEW(pool, float, extent->length * config->state_width);
         work->logits[model] = NW_NEW(pool, float, tokens *PIECE_ROWS);
         work->workspaces[model] =
-            nw_workspace_create(config, tokens, extent->threads, sweeps->options->precision, pool);
+            nw_workspace_create(config, tokens, extent->threads, extent->precision, pool);
     }
 }
 
-int64_t nw_head_bytes(const nw_sweep *sweeps, int models, bool with_slices)
+int64_t nw_head_bytes(const nw_model *const *scored, int models, const nw_extent *extent, bool with_slices)
 {
     nw_pool pool = NW_COUNTING_POOL;
-    lay_out(sweeps, &(head){.models = models}, &pool);
+    lay_out(scored, extent, &(head){.models = models}, &pool);
     /* The coordinator copies what it has read to shared memory. */
-    const int copies = sweeps->extent.ranks_sharing_memory > 1 ? 2 : 1;
-    for (int model = 0; with_slices && model < models; model++)
-        pool.bytes += copies * nw_slice_bytes(sweeps[model].model, NW_HEAD, slice_rows(sweeps, models));
-    return pool.bytes + nw_outer_values_bytes(sweeps->model);
+    const int copies = extent->ranks_sharing_memory > 1 ? 2 : 1;
+    for (int model = 0; model < models; model++) {
+        const int64_t slice =
+            nw_slice_bytes(scored[model], NW_HEAD, slice_rows(scored[0], scored[models - 1]));
+        pool.bytes += nw_outer_values_bytes(scored[model]) + (with_slices ? copies * slice : 0);
+    }
+    return pool.bytes;
 }
 
 int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
@@ -73,37 +77,39 @@ int64_t nw_head_lasting_bytes(const nw_extent *extent, int models)
 
 static int64_t list_targets(const head *work, int64_t window)
 {
-    int64_t length = work->sweeps->extent.length, count = 0;
+    int64_t length = work->scored->sweep->extent.length, count = 0;
     for (int64_t token = 0; token < length; token++)
         if (work->targets[window * length + token] >= 0)
             work->wanted[count++] = work->targets[window * length + token];
     return count;
 }
 
-/* Keeps the states of the scored tokens alone, and norms them. */
-static nw_status norm_window(const head *work, int model, const nw_outer_values *outer, int64_t window)
+/* Leaves in `states` what the head reads of the scored tokens. That is cheap beside any slice's product. */
+static nw_status read_window(const head *work, int model, int64_t window)
 {
-    nw_sweep *sweep = &work->sweeps[model];
+    const nw_sweep *sweep = work->scored[model].sweep;
     int64_t length = sweep->extent.length, width = sweep->config->state_width, count = 0;
     float *states = work->states[model];
-    NW_TRY(nw_states_get(&sweep->streams[0], window, states));
+    NW_TRY(nw_states_get(&sweep->streams[work->scored[model].stream], window, states));
     for (int64_t token = 0; token < length; token++)
         if (work->targets[window * length + token] >= 0)
             memmove(states + count++ * width, states + token * width, (size_t)width * sizeof *states);
-    NW_TRY(nw_read_for_head(outer, count, states, states));
-    return nw_states_put(&sweep->streams[0], window, states);
+    return nw_read_for_head(&work->outer[model], count, states, states);
 }
 
-static nw_status norm_states(const head *work, int model)
+static nw_status load_slice(head *work, int model, nw_range rows)
 {
-    nw_sweep *sweep = &work->sweeps[model];
-    nw_outer_values outer;
-    nw_status status = nw_load_outer_values(&sweep->loader, &outer);
-    for (int64_t window = nw_cluster_rank(sweep->cluster);
-         window < sweep->extent.windows[0] && status == NW_OK; window += sweep->extent.ranks)
-        status = norm_window(work, model, &outer, window);
-    nw_pool_free(&outer.pool);
-    return nw_cluster_agree(sweep->cluster, status);
+    const nw_scored_model *scored = &work->scored[model];
+    nw_tensor *slice = &work->slices[model];
+    if (!scored->head)
+        return nw_load_outer(&scored->sweep->loader, NW_HEAD, rows.first, rows.count, slice);
+    nw_tensor_free(slice);
+    nw_status status = NW_OK;
+    if (scored->sweep->coordinates) {
+        const nw_tensor part = nw_tensor_rows(scored->head, rows.first, rows.count);
+        status = nw_tensor_copy(slice, &part);
+    }
+    return nw_broadcast_tensor(scored->sweep->cluster, status, slice);
 }
 
 /* Returns what the sums so far must be multiplied by. */
@@ -155,10 +161,10 @@ static nw_status tally_piece(const head *work, tally *tallies, nw_range tokens, 
 
 static nw_status tally_window(const head *work, int64_t window, nw_range slice)
 {
-    const nw_extent *extent = &work->sweeps->extent;
+    const nw_extent *extent = &work->scored->sweep->extent;
     int64_t scored = list_targets(work, window), end = slice.first + slice.count;
     for (int model = 0; model < work->models; model++)
-        NW_TRY(nw_states_get(&work->sweeps[model].streams[0], window, work->states[model]));
+        NW_TRY(read_window(work, model, window));
     for (int64_t token = 0; token < scored; token += PIECE_TOKENS)
         for (int64_t row = slice.first; row < end; row += PIECE_ROWS)
             NW_TRY(tally_piece(work, work->tallies + window / extent->ranks * extent->length,
@@ -169,21 +175,20 @@ static nw_status tally_window(const head *work, int64_t window, nw_range slice)
 
 static nw_status tally_slices(head *work)
 {
-    const nw_sweep *first = work->sweeps;
-    int64_t vocabulary = first->config->vocabulary, step = slice_rows(work->sweeps, work->models);
+    const nw_sweep *first = work->scored->sweep;
+    int64_t vocabulary = first->config->vocabulary,
+            step = slice_rows(first->model, work->scored[work->models - 1].sweep->model);
     double start = nw_now();
     for (int64_t row = 0; row < vocabulary; row += step) {
         nw_range slice = {row, nw_min(step, vocabulary - row)};
         for (int model = 0; model < work->models; model++)
-            NW_TRY(nw_load_outer(&work->sweeps[model].loader, NW_HEAD, slice.first, slice.count,
-                                 &work->slices[model]));
+            NW_TRY(load_slice(work, model, slice));
         nw_status status = NW_OK;
-        for (int64_t window = nw_cluster_rank(first->cluster);
-             window < first->extent.windows[0] && status == NW_OK; window += first->extent.ranks) {
+        for (int64_t window = nw_cluster_rank(first->cluster); window < work->windows && status == NW_OK;
+             window += first->extent.ranks) {
             status = tally_window(work, window, slice);
-            double done =
-                ((double)row + (double)(slice.count * (window + 1)) / (double)first->extent.windows[0]) /
-                (double)vocabulary;
+            double done = ((double)row + (double)(slice.count * (window + 1)) / (double)work->windows) /
+                          (double)vocabulary;
             nw_progress(done, (nw_now() - start) * (1 - done) / done, "output head");
         }
         nw_progress_end();
@@ -200,11 +205,11 @@ static double log_sum(const running_softmax *softmax)
 /* Every rank fills in its own windows of the arrays, and sends them to the coordinator. */
 static nw_status gather_scores(const head *work, const nw_scores *scores)
 {
-    nw_cluster *cluster = work->sweeps->cluster;
-    const nw_extent *extent = &work->sweeps->extent;
+    nw_cluster *cluster = work->scored->sweep->cluster;
+    const nw_extent *extent = &work->scored->sweep->extent;
     float *arrays[] = {scores->log_probabilities, scores->divergences, scores->agreements};
     bool finite = true;
-    for (int64_t window = 0; window < extent->windows[0]; window++) {
+    for (int64_t window = 0; window < work->windows; window++) {
         int owner = (int)(window % extent->ranks);
         const tally *token = work->tallies + window / extent->ranks * extent->length;
         int64_t start = window * extent->length;
@@ -227,34 +232,37 @@ static nw_status gather_scores(const head *work, const nw_scores *scores)
                                             : nw_fail(NW_BAD_INPUT,
                                                       "%s: the output head gives logits that are not "
                                                       "finite",
-                                                      work->sweeps->model->path));
+                                                      work->scored->sweep->model->path));
 }
 
 static nw_status score(head *work, nw_scores *scores, nw_pool *pool)
 {
-    const nw_sweep *first = work->sweeps;
-    int64_t length = first->extent.length, all = first->extent.windows[0] * length;
-    work->tallies =
-        NW_NEW(pool, tally, nw_own_windows(first->extent.windows[0], 0, first->extent.ranks) * length);
-    lay_out(work->sweeps, work, pool);
+    const nw_sweep *first = work->scored->sweep;
+    int64_t length = first->extent.length, all = work->windows * length;
+    work->tallies = NW_NEW(pool, tally, nw_own_windows(work->windows, 0, first->extent.ranks) * length);
+    lay_out((const nw_model *[]){first->model, work->scored[work->models - 1].sweep->model}, &first->extent,
+            work, pool);
     pool->failed |= !(scores->log_probabilities = nw_alloc(all, sizeof(float)));
     if (work->models > 1)
         pool->failed |= !(scores->divergences = nw_alloc(all, sizeof(float))) ||
                         !(scores->agreements = nw_alloc(all, sizeof(float)));
     NW_TRY(nw_agree_to_go_on(first->cluster, pool));
     for (int model = 0; model < work->models; model++)
-        NW_TRY(norm_states(work, model));
+        NW_TRY(nw_load_outer_values(&work->scored[model].sweep->loader, &work->outer[model]));
     NW_TRY(tally_slices(work));
     return gather_scores(work, scores);
 }
 
-nw_status nw_head_score(nw_sweep *sweeps, int models, const int32_t *targets, nw_scores *scores)
+nw_status nw_head_score(const nw_scored_model *scored, int models, int64_t windows, const int32_t *targets,
+                        nw_scores *scores)
 {
-    head work = {.sweeps = sweeps, .models = models, .targets = targets};
+    head work = {.scored = scored, .models = models, .windows = windows, .targets = targets};
     nw_pool pool = {0};
     nw_status status = score(&work, scores, &pool);
-    for (int model = 0; model < models; model++)
+    for (int model = 0; model < models; model++) {
         nw_tensor_free(&work.slices[model]);
+        nw_pool_free(&work.outer[model].pool);
+    }
     nw_pool_free(&pool);
     return status;
 }

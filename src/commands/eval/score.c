@@ -143,15 +143,18 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
     NW_TRY(share_sequences(cluster, sequences, work));
 
     /* The models run one after the other, but the hidden states of both last to the end. */
+    const nw_model *models[] = {work->sweeps[0].model, work->sweeps[1].model};
     nw_needs needs = {0};
     int64_t unshared = 0;
     for (int model = 0; model < work->models; model++) {
         nw_needs own = nw_forward_needs(work->sweeps[model].model, &work->sweeps[model].extent);
-        needs.work = nw_max(needs.work, nw_max(own.work, nw_head_bytes(work->sweeps, work->models, true)));
+        needs.work = nw_max(
+            needs.work, nw_max(own.work, nw_head_bytes(models, work->models, &work->sweeps->extent, true)));
         needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
         unshared = nw_max(unshared, own.work - own.shared);
     }
-    needs.shared = needs.work - nw_max(unshared, nw_head_bytes(work->sweeps, work->models, false));
+    needs.shared =
+        needs.work - nw_max(unshared, nw_head_bytes(models, work->models, &work->sweeps->extent, false));
     needs.work += nw_head_lasting_bytes(&work->sweeps[0].extent, work->models);
     needs.work += work->models > 1 ? nw_model_records_bytes(work->sweeps[1].model) : 0;
     for (int model = 0; model < work->models; model++) {
@@ -162,7 +165,8 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
     }
     for (int model = 0; model < work->models; model++)
         NW_TRY(run_model(work, model));
-    return nw_head_score(work->sweeps, work->models, work->shared.targets, scores);
+    const nw_scored_model scored[] = {{.sweep = &work->sweeps[0]}, {.sweep = &work->sweeps[1]}};
+    return nw_head_score(scored, work->models, work->shared.windows, work->shared.targets, scores);
 }
 
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,

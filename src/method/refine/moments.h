@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/numbers.h"
 #include "cluster/assignment.h"
 #include "kernels/precision.h"
 
@@ -19,6 +20,22 @@ typedef struct {
     int64_t *next_windows; /* [panels]: a stop can leave some panels ahead of the others */
 } nw_product_sum;
 
+/* Tokens that no sum has seen, whole on every rank. Each has its x' and, if there is a cross sum, what a
+ * dense matrix W is to make up for: z where that is an output, and otherwise z - x', of which it is W times.
+ */
+typedef struct {
+    int64_t tokens;
+    float *inputs; /* [tokens, columns] */
+    float *wanted; /* [tokens, the cross sum's rows] */
+} nw_held_out;
+
+/* Local. How many of them serve a site of that width, at a small part of the cost of refining its matrices.
+ */
+static inline int64_t nw_held_out_tokens(int64_t columns)
+{
+    return nw_min(nw_max(columns / 4, 512), 2048);
+}
+
 /* The calibration statistics of one input of a block. The followed windows also go through the blocks
  * compressed so far, and give the input x' there; the others give only the dense model's x. The Hessian is
  * followed + others, and `cross` is the right-hand side of the least squares that sets the target. */
@@ -30,7 +47,8 @@ typedef struct {
     /* If set, z is the output that the input's one matrix should give. If not, it is the dense model's input.
      */
     bool wants_outputs;
-    nw_pool pool; /* holds the sums */
+    nw_held_out held_out; /* may have no tokens */
+    nw_pool pool;         /* holds the arrays */
 } nw_moments;
 
 /* Local. The arrays live in `pool`. */

@@ -5,14 +5,20 @@
 
 #include "base/log.h"
 #include "encoding/encoding.h"
+#include "kernels/gemm.h"
+#include "method/refine/damping.h"
+#include "method/refine/strength.h"
 #include "method/refine/target.h"
 #include "method/zeros.h"
 
 enum { TALLEST_BAND = 384 };
 
+/* Candidates differ by far more than the noise of a few tokens. */
+enum { JUDGING_TOKENS_APART = 2 };
+
 double nw_refine_damping(const nw_refining *refining)
 {
-    return nw_damping_for(refining->hessian.size, refining->problem->moments->tokens, NW_NOISE_OF_ROUNDING);
+    return refining->problem->site_hessian->damping;
 }
 
 void nw_restore_zeros(const nw_refining *refining, int64_t own_row, float *values)
@@ -65,16 +71,32 @@ static void judge_band(void *context, nw_range band, float *scratch)
         nw_tensor_widen_rows(work->candidate, first, band.count, scratch);
     for (int64_t i = 0; i < band.count * columns; i++)
         scratch[i] = work->candidate ? target[i] - scratch[i] : target[i];
-    nw_triangle_quadratic(&refining->hessian, scratch, band.count, scratch + band.count * columns,
-                          work->errors + first);
+    const nw_held_out *held_out = &refining->problem->moments->held_out;
+    const int64_t tokens = nw_ceil_div(held_out->tokens, JUDGING_TOKENS_APART);
+    float *outputs = scratch + band.count * columns;
+    if (tokens == 0) {
+        nw_triangle_quadratic(&refining->hessian, scratch, band.count, outputs, work->errors + first);
+        return;
+    }
+    nw_gemm(band.count, tokens, columns, 1, nw_row_major(scratch, columns),
+            nw_transposed(held_out->inputs, JUDGING_TOKENS_APART * columns), 0, outputs, tokens);
+    for (int64_t row = 0; row < band.count; row++) {
+        double error = 0;
+        for (const float *output = outputs + row * tokens; output < outputs + (row + 1) * tokens; output++)
+            error += (double)*output * *output;
+        work->errors[first + row] = error;
+    }
 }
 
 static int64_t judge_scratch_per_row(const nw_refining *refining)
 {
-    return refining->hessian.size + refining->hessian.panel;
+    const int64_t columns = refining->hessian.size;
+    return columns +
+           nw_max(refining->hessian.panel, nw_ceil_div(nw_held_out_tokens(columns), JUDGING_TOKENS_APART));
 }
 
-/* trace((Q - T) H (Q - T)^T) for the candidate Q, or for Q = 0 if it is NULL. */
+/* trace((Q - T) H (Q - T)^T) for the candidate Q, or for Q = 0 if it is NULL. H is that of the held-out
+ * tokens, if there are any. */
 static nw_status judge(const nw_refining *refining, const nw_tensor *candidate, double *by_row, double *error)
 {
     judging work = {refining, candidate, by_row};
@@ -141,6 +163,7 @@ static nw_status refine(nw_refining *refining, const nw_refine_step *step, nw_te
         site_hessian->ready = false;
     }
 
+    NW_TRY(nw_choose_damping(refining->cluster, problem->moments, site_hessian, stage));
     NW_TRY(nw_cluster_agree(refining->cluster, nw_tensor_copy(candidate, result)));
     NW_TRY(step->run(refining, candidate, stage));
     nw_pool_free(stage);
@@ -178,7 +201,8 @@ int64_t nw_refine_bytes(const nw_workload *load, const nw_refine_step *step)
     const int64_t to_find_target =
         nw_regression_bytes(columns, true) +
         nw_max(nw_cholesky_bytes(&factor),
-               4 * load->own_rows * columns + nw_each_band_bytes(load, factor.panel));
+               4 * load->own_rows * columns +
+                   nw_max(nw_each_band_bytes(load, factor.panel), nw_move_target_bytes(load)));
     const int64_t to_judge = nw_each_band_bytes(load, judge_scratch_per_row(&refining));
     const int64_t candidate = nw_layout_memory_bytes(&load->layout);
     return nw_site_hessian_bytes(columns) + kept.bytes +
@@ -192,10 +216,12 @@ double nw_triangular_flops(const nw_layout *layout)
 
 void nw_refine_add_work(const nw_layout *layout, const nw_refine_step *step, nw_method_work *work)
 {
-    enum { TO_FIND_TARGET = 3, TO_JUDGE = 3 }; /* triangular products */
+    enum { TO_FIND_TARGET = 3 };                                     /* triangular products */
+    const double held_out_products = 2 + 3.0 / JUDGING_TOKENS_APART; /* for its strength, and to judge */
     const double rows = (double)layout->rows, columns = (double)layout->columns;
     /* A Cholesky factorization is like a product with a third as many rows as columns. */
-    work->flops += (TO_FIND_TARGET + TO_JUDGE + columns / 3 / rows) * nw_triangular_flops(layout);
+    work->flops += (TO_FIND_TARGET + columns / 3 / rows) * nw_triangular_flops(layout) +
+                   held_out_products * 2 * rows * columns * (double)nw_held_out_tokens(layout->columns);
     work->factored_rows += columns;
     step->add_work(layout, work);
 }

@@ -7,11 +7,9 @@
 /* As a share of a typical channel's variance. */
 #define LEAST_VARIANCE 0.01
 
-#define LEAST_DAMPING 0.03
-
 double nw_damping_for(int64_t columns, int64_t tokens, nw_noise noise)
 {
-    return fmin(1, LEAST_DAMPING + (double)noise * sqrt((double)columns) / (double)tokens);
+    return fmin(1, NW_LEAST_DAMPING + (double)noise * sqrt((double)columns) / (double)tokens);
 }
 
 static double regression_damping(const nw_moments *moments)

@@ -10,7 +10,8 @@ typedef struct {
     bool ready;
     bool finite; /* if not, the rest is of no use */
     nw_triangle hessian;
-    float *sizes; /* [columns]: sqrt(H[j, j]), kept away from zero */
+    float *sizes;   /* [columns]: sqrt(H[j, j]), kept away from zero */
+    double damping; /* for the search, once a matrix has needed it; until then 0 */
     nw_pool pool;
 
     /* Only if the moments have a cross sum: of the followed windows alone. */
@@ -37,7 +38,9 @@ int64_t nw_regression_bytes(int64_t columns, bool wants_outputs);
  * share of each H[j, j], the damping is min(1, 0.03 + noise * sqrt(columns) / tokens). Each use has its own
  * noise, which gave the least error on held-out text with small models; no large one was tried. A wanted
  * output includes the stream's error, most of which no linear map of the input can give, so it is the
- * noisiest. */
+ * noisiest. Where there are held-out tokens, they correct these guesses. */
 typedef enum { NW_NOISE_OF_ROUNDING = 140, NW_NOISE_OF_INPUTS = 60, NW_NOISE_OF_OUTPUTS = 180 } nw_noise;
+
+#define NW_LEAST_DAMPING 0.03
 
 double nw_damping_for(int64_t columns, int64_t tokens, nw_noise noise);

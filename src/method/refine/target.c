@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "kernels/gemm.h"
+#include "method/refine/strength.h"
 
 /* A row that loses more than this is mostly error, which a gain would only magnify. */
 #define MOST_SHRINKAGE 0.25
@@ -10,7 +11,7 @@
 typedef struct {
     const nw_refining *refining;
     const nw_site_hessian *site_hessian;
-    float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives */
+    float *wanted; /* [own rows, columns]: z^T x' for the outputs z that the dense model gives; then T */
 } regression;
 
 /* Ridge regression towards the dense W: T = (z^T x' + damping W D) inv(x'^T x' + damping D), with D the
@@ -19,8 +20,8 @@ static void target_band(void *context, nw_range band, float *scratch)
 {
     const regression *work = context;
     int64_t columns = work->site_hessian->regression_factor.size;
-    float *target = work->refining->target + band.first * columns,
-          *wanted = work->wanted + band.first * columns;
+    const float *target = work->refining->target + band.first * columns;
+    float *wanted = work->wanted + band.first * columns;
     const float damping = (float)work->site_hessian->regression_damping;
     const float *sizes = work->site_hessian->regression_sizes,
                 *scales = work->site_hessian->regression_scales;
@@ -32,8 +33,8 @@ static void target_band(void *context, nw_range band, float *scratch)
         float *solved = wanted + row * columns;
         for (int64_t j = 0; j < columns; j++)
             solved[j] *= scales[j];
-        if (nw_all_finite(NW_F32, solved, columns))
-            memcpy(target + row * columns, solved, (size_t)columns * sizeof *solved);
+        if (!nw_all_finite(NW_F32, solved, columns))
+            memcpy(solved, target + row * columns, (size_t)columns * sizeof *solved);
     }
 }
 
@@ -54,7 +55,8 @@ static nw_status regress(const nw_refining *refining, const nw_site_hessian *sit
                                   nw_row_major(site_hessian->cross + first * columns, columns), 1,
                                   work.wanted, columns);
     NW_TRY(nw_cluster_agree(refining->cluster, status));
-    return nw_each_band(refining, site_hessian->regression_factor.panel, target_band, &work);
+    NW_TRY(nw_each_band(refining, site_hessian->regression_factor.panel, target_band, &work));
+    return nw_move_target(refining, work.wanted, pool);
 }
 
 typedef struct {

@@ -227,11 +227,16 @@ nw_status nw_cholesky(nw_cluster *cluster, const nw_cholesky_input *what, double
     return status;
 }
 
+void nw_cholesky_whiten(const nw_triangle *factor, float *x, int64_t rows, float *scratch)
+{
+    for (int64_t index = 0; index < nw_triangle_panels(factor) && !nw_stop_requested(); index++)
+        substitute_forward(factor, index, x, factor->size, rows, scratch);
+}
+
 void nw_cholesky_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch)
 {
     int64_t panels = nw_triangle_panels(factor), size = factor->size;
-    for (int64_t index = 0; index < panels && !nw_stop_requested(); index++)
-        substitute_forward(factor, index, x, size, rows, scratch);
+    nw_cholesky_whiten(factor, x, rows, scratch);
     for (int64_t index = panels - 1; index >= 0 && !nw_stop_requested(); index--) {
         nw_panel panel = nw_triangle_panel(factor, index);
         nw_gemm(rows, panel.count, panel.count, 1, nw_row_major(x + panel.first, size),

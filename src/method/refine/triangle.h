@@ -70,6 +70,9 @@ int64_t nw_cholesky_bytes(const nw_triangle *factor);
 /* x = x inv(L L^T). `scratch` holds rows * panel floats. */
 void nw_cholesky_solve(const nw_triangle *factor, float *x, int64_t rows, float *scratch);
 
+/* x = x inv(L^T), the first half of that. */
+void nw_cholesky_whiten(const nw_triangle *factor, float *x, int64_t rows, float *scratch);
+
 /* forms[i] = x[i] S x[i]^T for the symmetric S. `scratch` holds rows * panel floats. */
 void nw_triangle_quadratic(const nw_triangle *symmetric, const float *x, int64_t rows, float *scratch,
                            double *forms);
