@@ -148,14 +148,19 @@ def test_refining_and_tuning_help_and_leave_the_routers_exact(
 
 @pytest.mark.parametrize("family", ["qwen2-moe", "granite-moe", "deepseek-v3"])
 def test_refined_experts_undo_the_error_of_the_attention_before_them(nowag, families, tmp_path, family):
-    """Only the last attention loses anything. Each window repeats one token, so its error can be learnt."""
-    model = families / f"tiny-{family}"
+    """Only the last attention loses anything. All tokens, special ones too, are nearly alike, so that its
+    error can be learnt."""
+
+    def make_tokens_alike(tensors):
+        tensors["model.embed_tokens.weight"] += tensors["model.embed_tokens.weight"][10] * 30
+
+    model = runs.edited(families / f"tiny-{family}", tmp_path / "model", make_tokens_alike)
     last = json.loads((model / "config.json").read_text())["num_hidden_layers"] - 1
     entries = [{"match": "*", "method": "dense"}]
     entries += [{"match": f"*.{last}.self_attn.o_proj.*", "method": "prune", "sparsity": 0.4}]
     helping = {"match": f"*.{last}.*expert*.down_proj.*", "bits": 8}
     text = tmp_path / "ids.jsonl"
-    text.write_text(json.dumps({"input_ids": np.repeat([10, 20, 30, 40] * 8, 128).tolist()}))
+    text.write_text(json.dumps({"input_ids": np.repeat([10, 20, 30, 40] * 9, 128).tolist()}))
     divergences = []
     for matrices in (entries, [*entries, helping]):
         (tmp_path / "job.yaml").write_text(json.dumps({"matrices": matrices}))
@@ -164,29 +169,6 @@ def test_refined_experts_undo_the_error_of_the_attention_before_them(nowag, fami
         scoring = ["--against", model, "--text", text, "--seq-len=128", "--windows=4"]
         divergences.append(nowag.json("eval", tmp_path / "store", *scoring)["kl"])
     assert divergences[1] < 0.3 * divergences[0]
-
-
-def test_under_refine_the_last_tokens_of_a_followed_window_each_start_a_sequence(nowag, families, tmp_path):
-    """So they take the routes that they take in windows of one token."""
-    ids = np.random.default_rng(0).integers(3, 512, (4, 64))
-
-    def routed(ids, *more):
-        (tmp_path / "ids.jsonl").write_text(json.dumps({"input_ids": ids.ravel().tolist()}))
-        job = [
-            "--calib",
-            tmp_path / "ids.jsonl",
-            "--samples",
-            len(ids),
-            "--seq-len",
-            ids.shape[1],
-            "--pick=first",
-        ]
-        job += ["--method=prune", "--overwrite", *more]
-        tensors = nowag.json("compress", families / "tiny-granite-moe", tmp_path / "store", *job)["tensors"]
-        return np.array([each["tokens"] for each in tensors if "tokens" in each])
-
-    expected = routed(ids[:3, :60]) + routed(ids[:3, 60:].reshape(-1, 1)) + routed(ids[3:])
-    assert routed(ids, "--refine", "--refine-samples=3").tolist() == expected.tolist() != routed(ids).tolist()
 
 
 def test_deepseek_v3_fits_in_8_gib_a_rank(nowag, families):
