@@ -1,5 +1,6 @@
 """What the tests of whole runs share."""
 
+import json
 import shutil
 
 import pytest
@@ -37,6 +38,19 @@ def edited(model, folder, change):
     tensors = synthetic.read_safetensors(folder)
     change(tensors)
     synthetic.write_safetensors(folder / "model.safetensors", tensors, "f32")
+    return folder
+
+
+def without_special_tokens(model, folder):
+    """A copy of a model, for text that comes as ids below 256."""
+    shutil.copytree(model, folder, ignore=shutil.ignore_patterns("*token*"), copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    synthetic.write_tokenizer(folder)
+    tokenizer = json.loads((folder / "tokenizer.json").read_text())
+    (folder / "tokenizer.json").write_text(
+        json.dumps(tokenizer | {"added_tokens": [], "post_processor": None})
+    )
+    (folder / "tokenizer_config.json").unlink()
     return folder
 
 

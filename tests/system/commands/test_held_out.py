@@ -95,13 +95,9 @@ def test_a_special_token_that_the_text_lacks_keeps_its_weights(nowag, tiny, tmp_
 
 
 def test_the_last_tokens_of_a_followed_window_each_start_a_sequence(nowag, tmp_path):
-    """So they take the routes that they take in windows of one token. There are no special tokens to put in."""
-    model = synthetic.write_model(tmp_path / "model", synthetic.TINY_MIXTRAL | {"num_hidden_layers": 2})
-    tokenizer = json.loads((model / "tokenizer.json").read_text())
-    (model / "tokenizer.json").write_text(
-        json.dumps(tokenizer | {"added_tokens": [], "post_processor": None})
-    )
-    (model / "tokenizer_config.json").write_text("{}")
+    """So they take the routes that they take in windows of one token."""
+    mixture = synthetic.write_model(tmp_path / "mixture", synthetic.TINY_MIXTRAL | {"num_hidden_layers": 2})
+    model = runs.without_special_tokens(mixture, tmp_path / "model")
 
     def routed(ids, samples, *more):
         job = [*calibration(tmp_path / "ids.jsonl", ids, samples), "--method=prune", "--overwrite", *more]

@@ -148,25 +148,21 @@ def test_refining_and_tuning_help_and_leave_the_routers_exact(
 
 @pytest.mark.parametrize("family", ["qwen2-moe", "granite-moe", "deepseek-v3"])
 def test_refined_experts_undo_the_error_of_the_attention_before_them(nowag, families, tmp_path, family):
-    """Only the last attention loses anything. All tokens, special ones too, are nearly alike, so that its
-    error can be learnt."""
-
-    def make_tokens_alike(tensors):
-        tensors["model.embed_tokens.weight"] += tensors["model.embed_tokens.weight"][10] * 30
-
-    model = runs.edited(families / f"tiny-{family}", tmp_path / "model", make_tokens_alike)
+    """Only the last attention loses anything. Each window repeats one token, so its error can be learnt. The
+    windows are too short for lone tokens, and there are no special ones."""
+    model = runs.without_special_tokens(families / f"tiny-{family}", tmp_path / "model")
     last = json.loads((model / "config.json").read_text())["num_hidden_layers"] - 1
     entries = [{"match": "*", "method": "dense"}]
     entries += [{"match": f"*.{last}.self_attn.o_proj.*", "method": "prune", "sparsity": 0.4}]
     helping = {"match": f"*.{last}.*expert*.down_proj.*", "bits": 8}
     text = tmp_path / "ids.jsonl"
-    text.write_text(json.dumps({"input_ids": np.repeat([10, 20, 30, 40] * 9, 128).tolist()}))
+    text.write_text(json.dumps({"input_ids": np.repeat([10, 20, 30, 40] * 72, 15).tolist()}))
     divergences = []
     for matrices in (entries, [*entries, helping]):
         (tmp_path / "job.yaml").write_text(json.dumps({"matrices": matrices}))
         job = ["--job", tmp_path / "job.yaml", "--method=int", "--group=8", "--refine", "--overwrite"]
-        nowag("compress", model, tmp_path / "store", *job, "--calib", text, "--samples=32", "--seq-len=128")
-        scoring = ["--against", model, "--text", text, "--seq-len=128", "--windows=4"]
+        nowag("compress", model, tmp_path / "store", *job, "--calib", text, "--samples=256", "--seq-len=15")
+        scoring = ["--against", model, "--text", text, "--seq-len=15", "--windows=4"]
         divergences.append(nowag.json("eval", tmp_path / "store", *scoring)["kl"])
     assert divergences[1] < 0.3 * divergences[0]
 
