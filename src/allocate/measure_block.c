@@ -4,7 +4,7 @@
 #include "base/stop.h"
 #include "method/rows.h"
 #include "model/backward.h"
-#include "model/weights.h"
+#include "sweep/experts/experts.h"
 
 typedef struct {
     nw_sweep *sweep;
@@ -177,20 +177,13 @@ static nw_status try_non_experts(const backward *work)
     return NW_OK;
 }
 
-/* The next experts, one for each rank. The coordinator's own is read last, so that it holds one at a time. */
+/* The next experts, one for each rank. */
 static nw_status try_experts(backward *work, int count)
 {
     nw_sweep *sweep = work->sweep;
     const nw_block_shape *shape = sweep->block.shape;
     const int first = sweep->at.experts_done, own = nw_cluster_rank(sweep->cluster);
-    for (int rank = count - 1; rank >= 0; rank--)
-        for (int slot = nw_expert_slot(shape, first + rank); slot < nw_expert_slot(shape, first + rank + 1);
-             slot++) {
-            nw_status status = nw_loader_wait(&sweep->loader);
-            if (status == NW_OK && sweep->coordinates)
-                status = nw_model_read(sweep->model, &shape->slots[slot], &sweep->block.tensors[slot]);
-            NW_TRY(nw_move_tensor(sweep->cluster, status, &sweep->block.tensors[slot], 0, rank));
-        }
+    NW_TRY(nw_deal_experts(sweep, (nw_range){first, count}));
     work->held = own < count ? first + own : -1;
     nw_status status = nw_stop_status();
     for (int matrix = 0; work->held >= 0 && matrix < shape->expert_matrices && status == NW_OK; matrix++)

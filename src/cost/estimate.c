@@ -6,6 +6,7 @@
 #include "calibrate/calibrate.h"
 #include "method/compress.h"
 #include "method/refine/damping.h"
+#include "sweep/experts/spill_file.h"
 
 /* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare their total with a real
  * run. The first two are in units of writing a byte
@@ -165,13 +166,15 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
     cost_compression(estimator, shape, &cost);
     if (shape->expert_count > 0)
         cost_experts(estimator, shape, &cost);
-    int64_t input_bytes = 0, expert_bytes = 0;
+    int64_t input_bytes = 0, expert_bytes = 0, spilled_bytes = 0;
     for (int slot = 0; slot < shape->slot_count; slot++) {
         const nw_layout *dense = &shape->slots[slot].layout;
         input_bytes += nw_layout_bytes(dense);
         expert_bytes += nw_is_expert_matrix(shape, slot) ? nw_layout_bytes(dense) : 0;
-        cost.output_bytes += nw_layout_bytes(
+        const int64_t output_bytes = nw_layout_bytes(
             slot < shape->matrix_count ? &estimator->recipe->blocks[block][slot].layout : dense);
+        cost.output_bytes += output_bytes;
+        spilled_bytes += nw_is_expert_matrix(shape, slot) ? output_bytes : 0;
     }
     /* The files take cycles from the coordinator's threads, and one thread's time if that is more. */
     double byte_rate = estimator->rates.sweep_bytes;
@@ -185,6 +188,9 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;
     cost.transfer = fmax(files, serial - cost.calibrate - cost.compress);
     cost.transfer += (double)expert_bytes * extent->threads / byte_rate; /* the ranks wait for them */
+    /* And for the coordinator to put their results in scratch. */
+    cost.transfer +=
+        (double)spilled_bytes * extent->threads / byte_rate / (double)nw_min(extent->threads, NW_MAX_STRIPES);
     cost.replay += cost.transfer / 2;
     cost.total = cost.transfer + cost.calibrate + cost.compress;
     return cost;

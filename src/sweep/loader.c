@@ -238,7 +238,10 @@ nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tenso
     const int rank = nw_cluster_rank(cluster);
     nw_layout layout = tensor->layout;
     nw_cluster_move(cluster, &layout, sizeof layout, from, to);
-    NW_TRY(nw_cluster_agree(cluster, rank == to ? nw_tensor_alloc(tensor, &layout) : NW_OK));
+    const bool needs_room = rank == to && memcmp(&tensor->layout, &layout, sizeof layout) != 0;
+    if (needs_room)
+        nw_tensor_free(tensor);
+    NW_TRY(nw_cluster_agree(cluster, needs_room ? nw_tensor_alloc(tensor, &layout) : NW_OK));
     nw_span parts[NW_TENSOR_PARTS];
     for (int part = 0, count = rank == from || rank == to ? nw_tensor_parts(tensor, parts) : 0; part < count;
          part++)

@@ -58,5 +58,6 @@ nw_status nw_loader_wait(nw_loader *loader);
 /* Gives every rank the coordinator's tensor, if it has one. `status` is the coordinator's from getting it. */
 nw_status nw_broadcast_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor);
 
-/* Takes a tensor from one rank to another, where it must be zeroed. `status` is from getting it. */
+/* Takes a tensor from one rank to another, in place of one that may be zeroed, whose memory it keeps if the
+ * layout is the same. `status` is from getting it. */
 nw_status nw_move_tensor(nw_cluster *cluster, nw_status status, nw_tensor *tensor, int from, int to);

@@ -29,6 +29,7 @@ unit_tests = {
   'model/test_config': model_dep,
   'model/test_gradients': model_dep,
   'commands/test_drift': commands_dep,
+  'commands/test_spill_file': commands_dep,
   'commands/test_waves': commands_dep,
   'request/test_job_file': request_dep,
   'request/test_request': request_dep,

@@ -130,7 +130,6 @@ static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_wor
                             team * wave->team_size, 0);
             if (sweep->coordinates) {
                 status = nw_spill_file_put(&own->work->spill_file, slot, &own->results[matrix]);
-                nw_tensor_free(&own->results[matrix]);
                 own->work->records[slot] = own->records[matrix];
             }
             own->work->records[slot].done = true;

@@ -54,18 +54,25 @@ static int experts_in_wave(const nw_sweep *sweep, int done)
 }
 
 /* Has the disk work on what this rank will read for a wave of experts[count], in the order of reading. */
-static void expect_wave(const nw_sweep *sweep, const int32_t *experts, int count)
+static void expect_teams(const nw_sweep *sweep, const int32_t *experts, int count, int team_size)
 {
     const nw_block_shape *shape = sweep->block.shape;
     const nw_readers *readers = &sweep->loader.readers;
     for (int team = count - 1; team >= 0; team--) {
-        const int leader = team * (sweep->extent.ranks / count);
+        const int leader = team * team_size;
         if (nw_cluster_rank(sweep->cluster) != (nw_is_reader(readers, leader) ? leader : 0))
             continue;
         for (int matrix = 0; matrix < shape->expert_matrices; matrix++)
             nw_expect_own(readers, sweep->model,
                           &shape->slots[nw_expert_slot(shape, experts[team]) + matrix]);
     }
+}
+
+static void expect_wave(const nw_sweep *sweep, const int32_t *experts, int done)
+{
+    const int count = experts_in_wave(sweep, done);
+    if (count > 0)
+        expect_teams(sweep, experts, count, sweep->extent.ranks / count);
 }
 
 /* The first rank of each team reads for it if it is among `readers`, and the coordinator does otherwise. */
@@ -103,6 +110,25 @@ nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_r
     return fetch(sweep, wave, &(nw_readers){0}, reader, context, matrices);
 }
 
+nw_status nw_deal_experts(nw_sweep *sweep, nw_range experts)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    const int rank = nw_cluster_rank(sweep->cluster), first = (int)experts.first, count = (int)experts.count;
+    int32_t order[NW_MAX_EXPERTS + 1];
+    for (int expert = 0; expert < shape->expert_count; expert++)
+        order[expert] = expert;
+    const nw_expert_wave wave = {.experts = order + first,
+                                 .count = count,
+                                 .team_size = 1,
+                                 .own = rank < count ? first + rank : -1,
+                                 .team = nw_cluster_alone()};
+    nw_tensor none[NW_MAX_EXPERT_MATRICES] = {0};
+    NW_TRY(fetch(sweep, &wave, &sweep->loader.readers, read_from_model, &sweep->loader,
+                 wave.own < 0 ? none : &sweep->block.tensors[nw_expert_slot(shape, wave.own)]));
+    expect_teams(sweep, order + first + count, (int)nw_min(shape->expert_count - first - count, count), 1);
+    return NW_OK;
+}
+
 static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *task, void *context)
 {
     const int rank = nw_cluster_rank(sweep->cluster), team = rank / wave->team_size;
@@ -114,8 +140,7 @@ static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, nw_wave_task *t
     nw_status status =
         fetch(sweep, wave, &sweep->loader.readers, read_from_model, &sweep->loader, wave->matrices);
     if (status == NW_OK)
-        expect_wave(sweep, wave->experts + wave->count,
-                    experts_in_wave(sweep, sweep->at.experts_done + wave->count));
+        expect_wave(sweep, wave->experts + wave->count, sweep->at.experts_done + wave->count);
     if (status == NW_OK)
         status = task(sweep, wave, context);
     if (wave->team_size > 1)
@@ -148,7 +173,7 @@ static nw_status run_waves(nw_sweep *sweep, nw_range streams, double share, cons
     order_experts(wave.routes[streams.first].tokens, routed, order);
     for (int stream = (int)streams.first; stream < streams.first + streams.count; stream++)
         nw_nest_batches(&wave.routes[stream], order, routed);
-    expect_wave(sweep, order + sweep->at.experts_done, experts_in_wave(sweep, sweep->at.experts_done));
+    expect_wave(sweep, order + sweep->at.experts_done, sweep->at.experts_done);
     nw_status status = NW_OK;
     while (sweep->at.experts_done < experts && status == NW_OK) {
         const int done = sweep->at.experts_done;

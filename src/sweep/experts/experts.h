@@ -43,6 +43,10 @@ typedef nw_status nw_matrix_reader(void *context, int64_t block, const nw_slot *
 nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_reader *reader, void *context,
                         nw_tensor *matrices);
 
+/* Outside a wave, for experts that are taken by number. Rank r gets the matrices of expert experts.first + r
+ * in their slots of sweep->block, and as many experts again are read ahead. */
+nw_status nw_deal_experts(nw_sweep *sweep, nw_range experts);
+
 enum { NW_MAX_TOKEN_PARTS = 3 };
 
 /* One batch of an expert's tokens, by position and window. There may be none. */

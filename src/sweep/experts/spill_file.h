@@ -3,12 +3,16 @@
 
 #include "encoding/tensor.h"
 
+/* Every rank waits while the coordinator writes, and a local file system takes one write to a file at a time.
+ * So it is really several files, one for each of that many threads. */
+enum { NW_MAX_STRIPES = 8 };
+
 /* Start from {0}. */
 typedef struct {
     struct nw_spilled *slots;
-    int descriptor;
-    char *path;
-    int64_t size;
+    int stripes, descriptors[NW_MAX_STRIPES];
+    char *paths[NW_MAX_STRIPES];
+    int64_t size; /* of each stripe */
 } nw_spill_file;
 
 /* Room for `bytes` of arrays, in `scratch` or $TMPDIR. Does nothing if it is open. */
