@@ -4,6 +4,7 @@ encoding_sources = files(
   'encoding.c',
   'fp4.c',
   'fp8.c',
+  'gains.c',
   'gguf.c',
   'integer.c',
   'small_floats.c',

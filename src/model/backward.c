@@ -5,9 +5,14 @@
 #include "model/residual/residual.h"
 #include "model/sublayers/sublayer.h"
 
+void nw_tape_set_positions(nw_workspace *tape, const int32_t *positions)
+{
+    tape->positions = positions;
+}
+
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output)
 {
-    nw_pass pass = {.tokens = tape->tokens, .to = nw_last_site(block), .input = input};
+    nw_pass pass = {.tokens = tape->tokens, .positions = tape->positions, .to = nw_last_site(block), .input = input};
     pass.output = output;
     nw_status status = nw_block_forward(tape, block, &pass);
     tape->input = status == NW_OK ? input : NULL;
@@ -57,7 +62,7 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
     nw_cluster *team = visit->workspace->team;
     if (wanted->observe)
         NW_TRY(nw_cluster_agree(team,
-                                nw_cluster_rank(team) == 0
+                                nw_cluster_rank(team) == 0 || wanted->observes_everywhere
                                     ? wanted->observe(wanted->context, site, visit->tokens, input, gradient)
                                     : NW_OK));
     for (int layer = 0; layer < read->matrices; layer++) {
@@ -72,6 +77,7 @@ nw_status nw_site_backward(const nw_visit *visit, int site, nw_panels input, nw_
                             .input = gradients[layer],
                             .layers = {{.weights = &matrices[layer]}},
                             .transposed = true,
+                            .precision = visit->workspace->precision,
                             .finish = layer == 0 ? NW_LINEAR_STORE : NW_LINEAR_ADD,
                             .output = input_gradient};
         status = nw_team_run(visit->workspace->team, &visit->workspace->scratch, linear);
@@ -104,6 +110,8 @@ void nw_deliver_norm_gradients(const nw_visit *visit, int role)
     for (int64_t panel = 1; panel < nw_panel_count(visit->tokens); panel++)
         nw_add_scaled(2 * width, 1, sums + panel * 2 * width, sums);
     deliver(visit, slot, 0, 1, sums);
+    if (visit->backward->receive_norm && nw_cluster_rank(visit->workspace->team) == 0)
+        visit->backward->receive_norm(visit->backward->context, slot, sums);
     if (norm->bias >= 0 && visit->block->tensors[norm->bias].layout.rows)
         deliver(visit, norm->bias, 0, 1, sums + width);
 }
@@ -160,6 +168,7 @@ static nw_status input_backward(const nw_visit *visit)
 static nw_status forward_again(nw_visit visit, float *result)
 {
     visit.pass = &(nw_pass){.tokens = visit.tokens,
+                            .positions = visit.workspace->positions,
                             .from = visit.sublayer->first_site,
                             .to = result ? -1 : visit.sublayer->last_site};
     NW_TRY(nw_read_stream(&visit));

@@ -7,14 +7,19 @@
 /* Tokens go in pieces, which bounds the memory. */
 enum { PIECE = 256 };
 
+void nw_change_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor, nw_outer_values *outer)
+{
+    if (outer->values[which])
+        nw_widen_slot(outer->config, &model->outer[which], tensor, outer->values[which]);
+}
+
 nw_status nw_keep_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor,
                         nw_outer_values *outer)
 {
     if (!tensor->layout.rows)
         return NW_OK;
     outer->values[which] = NW_NEW(&outer->pool, float, tensor->layout.rows * tensor->layout.columns);
-    if (outer->values[which])
-        nw_widen_slot(outer->config, &model->outer[which], tensor, outer->values[which]);
+    nw_change_outer(model, which, tensor, outer);
     return nw_pool_status(&outer->pool);
 }
 

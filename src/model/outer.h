@@ -20,6 +20,9 @@ static inline bool nw_is_table(nw_outer which)
 nw_status nw_keep_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor,
                         nw_outer_values *outer);
 
+/* Replaces the copy of one that it has. */
+void nw_change_outer(const nw_model *model, nw_outer which, const nw_tensor *tensor, nw_outer_values *outer);
+
 /* What those take, with the most that any call below allocates. */
 int64_t nw_outer_values_bytes(const nw_model *model);
 

@@ -17,7 +17,8 @@ nw_status nw_team_run(nw_cluster *team, const nw_scratch *scratch, nw_linear lin
     linear.output.data = nw_panel_at(linear.output, own.first / NW_PANEL, 0);
     double *peaks = NULL;
     if (linear.precision == NW_PRECISION_INT8 && nw_cluster_size(team) > 1) {
-        const int64_t inputs = linear.layers->weights->layout.columns;
+        const nw_layout *layout = &linear.layers->weights->layout;
+        const int64_t inputs = linear.transposed ? layout->rows : layout->columns;
         linear.peaks = peaks = nw_alloc(inputs, sizeof *peaks);
         if (nw_cluster_agree(team, peaks ? NW_OK : NW_FAILED) != NW_OK) {
             nw_free(peaks);

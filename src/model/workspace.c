@@ -108,7 +108,7 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
         for (int at = 0; !nw_adds_results(config) && at < config->most_sublayers; at++)
             workspace.results[at] = nw_new_rows(&workspace, config->hidden, pool).data;
         workspace.norm_gradients = NW_NEW(pool, float, nw_panel_count(workspace.tokens) * 2 * norm_width);
-        workspace.sink_rows = NW_NEW(pool, float, sink_floats(config, pool));
+        workspace.sink_rows = NW_NEW(pool, float, workspace.is_light ? 0 : sink_floats(config, pool));
     }
     bool calls_gemm = workspace.taped || config->mixture.routed || config->residuals.count > 1 ||
                       nw_tier_current() == NW_TIER_REFERENCE;
@@ -131,6 +131,18 @@ nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int thread
                                   .tokens = tokens,
                                   .precision = NW_PRECISION_F32,
                                   .taped = true,
+                                  .scratch.threads = threads},
+                   pool);
+}
+
+nw_workspace *nw_light_tape_create(const nw_config *config, int64_t tokens, int threads, nw_precision precision,
+                                   nw_pool *pool)
+{
+    return lay_out((nw_workspace){.config = *config,
+                                  .tokens = tokens,
+                                  .precision = precision,
+                                  .taped = true,
+                                  .is_light = true,
                                   .scratch.threads = threads},
                    pool);
 }

@@ -26,6 +26,8 @@ struct nw_workspace {
     float *middles[NW_MAX_SUBLAYERS - 1];
 
     /* Only if taped. */
+    bool is_light;
+    const int32_t *positions;
     const float *input; /* [tokens, state_width]: of a forward pass that awaits its backward pass, or NULL */
     float *results[NW_MAX_SUBLAYERS]; /* [tokens, hidden]: of each sublayer, unless nw_adds_results */
     nw_panels gradient;               /* [hidden]: of a sublayer's result */

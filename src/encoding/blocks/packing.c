@@ -1,5 +1,5 @@
 /* Between the bytes of a block and its numbers, by the bit fields of its type. */
-#include "encoding/blocks/types.h"
+#include "encoding/blocks/rescale.h"
 
 /* A field's numbers, in runs whose bits lie evenly spaced. It declares `first` and `bit`. */
 #define FOR_EACH_RUN(field)                                                                                  \
@@ -90,6 +90,38 @@ static void unpack_points(const nw_block_format *format, const nw_block_fields *
     }
 }
 
+static inline void take_scales(const nw_block_format *format, const nw_block_fields *fields, nw_block_scales *scales)
+{
+    bool one_group = format->group == format->block;
+    scales->scale = half_at(fields->scale);
+    /* Q5_1 adds its minimum, where the others subtract theirs. */
+    scales->min_scale = one_group ? -half_at(fields->min_scale) : half_at(fields->min_scale);
+    for (int group = 0; group < NW_MAX_BLOCK_GROUPS; group++) {
+        scales->steps[group] = (int8_t)(fields->steps[group] + format->least_step);
+        scales->mins[group] = (int8_t)(one_group ? format->most_min : fields->mins[group]);
+    }
+}
+
+void nw_gguf_unpack_scales(nw_gguf_type type, const uint8_t *bytes, nw_block_scales *scales)
+{
+    const nw_gguf_type_row *row = &nw_gguf_types[type];
+    nw_block_fields fields;
+    memset(&fields, 0, offsetof(nw_block_fields, codes));
+    for (int at = 0; at < NW_MAX_BIT_FIELDS && row->fields[at].count; at++)
+        if (row->fields[at].field < (int)offsetof(nw_block_fields, codes))
+            read_field(&row->fields[at], bytes, (uint8_t *)&fields + row->fields[at].field);
+    take_scales(&row->format, &fields, scales);
+}
+
+void nw_gguf_rescale(nw_gguf_type type, uint8_t *bytes, float factor, float minimum_factor)
+{
+    const nw_gguf_type_row *row = &nw_gguf_types[type];
+    for (int at = 0; at < 1 + (row->format.most_min > 0); at++) {
+        uint8_t *half = bytes + row->fields[at].start / 8;
+        put_half(half_at(half) * (at == 0 ? factor : minimum_factor), half);
+    }
+}
+
 void nw_gguf_unpack(nw_gguf_type type, const uint8_t *bytes, nw_block_scales *scales, int8_t *restrict codes)
 {
     const nw_gguf_type_row *row = &nw_gguf_types[type];
@@ -99,14 +131,7 @@ void nw_gguf_unpack(nw_gguf_type type, const uint8_t *bytes, nw_block_scales *sc
     memset(&fields, 0, format->grid ? sizeof fields : offsetof(nw_block_fields, codes) + (size_t)block);
     for (int at = 0; at < NW_MAX_BIT_FIELDS && row->fields[at].count; at++)
         read_field(&row->fields[at], bytes, (uint8_t *)&fields + row->fields[at].field);
-    bool one_group = format->group == block;
-    scales->scale = half_at(fields.scale);
-    /* Q5_1 adds its minimum, where the others subtract theirs. */
-    scales->min_scale = one_group ? -half_at(fields.min_scale) : half_at(fields.min_scale);
-    for (int group = 0; group < NW_MAX_BLOCK_GROUPS; group++) {
-        scales->steps[group] = (int8_t)(fields.steps[group] + format->least_step);
-        scales->mins[group] = (int8_t)(one_group ? format->most_min : fields.mins[group]);
-    }
+    take_scales(format, &fields, scales);
     if (format->grid)
         unpack_points(format, &fields, codes);
     else if (format->levels)

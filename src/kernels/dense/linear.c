@@ -232,8 +232,7 @@ static void choose_tile(unit *work, int64_t tile)
 
 nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
 {
-    if (linear->precision == NW_PRECISION_INT8 && !linear->transposed &&
-        inputs_of(linear, linear->layers) <= NW_DEEPEST_INTEGERS)
+    if (linear->precision == NW_PRECISION_INT8 && inputs_of(linear, linear->layers) <= NW_DEEPEST_INTEGERS)
         return nw_integer_linear(linear);
     bool gated = linear->finish == NW_LINEAR_GATE;
     int64_t tiles = 0, panels = nw_panel_count(linear->tokens);

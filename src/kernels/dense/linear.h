@@ -29,7 +29,7 @@ typedef struct {
     int64_t tokens;
     nw_panels input;
     nw_layer layers[NW_MAX_LAYERS]; /* up to the first without weights */
-    bool transposed;                /* multiplies by the transposed weights instead, in f32 */
+    bool transposed;                /* by one layer's transposed weights, to store or add; bf16 becomes f32 */
     nw_precision precision;
     nw_linear_finish finish;
     nw_activation activation;

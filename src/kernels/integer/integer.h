@@ -18,8 +18,9 @@ nw_status nw_integer_linear(const nw_linear *linear);
 /* peaks[width]: each feature's largest magnitude over the tokens. */
 void nw_panels_peaks(int64_t tokens, int64_t width, nw_panels panels, double *peaks);
 
-/* What nw_integer_linear allocates. */
+/* What nw_integer_linear allocates, and what it does for transposed weights. */
 int64_t nw_integer_linear_bytes(int64_t tokens, int64_t depth, int threads);
+int64_t nw_integer_transposed_bytes(int64_t tokens, int threads);
 
 /* The columns of some rows[tokens, width], rounded for products over the tokens. */
 typedef struct {

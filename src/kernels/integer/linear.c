@@ -9,6 +9,9 @@
 #include "kernels/table.h"
 
 enum { SQUARE = NW_PANEL * NW_PANEL, MOST_EXACT = 64, MOST_HELD = 8, HELD_BYTES = 640 << 10 };
+/* Transposed weights are taken so many rows at a time, and each stretch is rounded by itself. A thread can then
+ * widen MOST_HELD panels of columns together, which are whole blocks of any encoding. */
+enum { STRETCH = 1024 };
 
 /* Some panels of NW_PANEL lanes, rounded. The inputs that stay exact are zero there. */
 typedef struct {
@@ -23,6 +26,8 @@ typedef struct {
     const nw_linear *linear;
     int64_t inputs, depth; /* the second is rounded up */
     int64_t held;          /* panels of rows in a thread's weights */
+    bool transposed;
+    int64_t first_input; /* of transposed weights: the row at which the stretch starts */
     operand tokens, weights;
     float *scratch; /* [threads, depth + NW_MAX_PATCH_COLUMNS, NW_PANEL] */
     double *peaks;
@@ -39,12 +44,13 @@ static operand new_operand(int64_t panels, int64_t depth, nw_pool *pool)
 
 static int64_t scratch_floats(const product *work)
 {
-    return (work->depth + NW_MAX_PATCH_COLUMNS + NW_PANEL) * NW_PANEL;
+    return work->transposed ? work->held * (work->depth + 1) * NW_PANEL
+                            : (work->depth + NW_MAX_PATCH_COLUMNS + NW_PANEL) * NW_PANEL;
 }
 
-static product lay_out(int64_t tokens, int64_t inputs, int threads, nw_pool *pool)
+static product lay_out(int64_t tokens, int64_t inputs, bool transposed, int threads, nw_pool *pool)
 {
-    product work = {.inputs = inputs, .depth = nw_round_up(inputs, NW_TURN)};
+    product work = {.inputs = inputs, .depth = nw_round_up(inputs, NW_TURN), .transposed = transposed};
     work.held = nw_max(nw_min(HELD_BYTES / (work.depth * NW_PANEL), MOST_HELD) / 2, 1) * 2;
     work.tokens = new_operand(nw_panel_count(tokens), work.depth, pool);
     work.weights = new_operand(threads * work.held, work.depth, pool);
@@ -56,8 +62,15 @@ static product lay_out(int64_t tokens, int64_t inputs, int threads, nw_pool *poo
 int64_t nw_integer_linear_bytes(int64_t tokens, int64_t depth, int threads)
 {
     nw_pool pool = NW_COUNTING_POOL;
-    (void)lay_out(tokens, depth, threads, &pool);
+    (void)lay_out(tokens, depth, false, threads, &pool);
     return pool.bytes + (int64_t)threads * HELD_BYTES; /* a narrower layer holds more rows */
+}
+
+int64_t nw_integer_transposed_bytes(int64_t tokens, int threads)
+{
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)lay_out(tokens, STRETCH, true, threads, &pool);
+    return pool.bytes;
 }
 
 void nw_panels_peaks(int64_t tokens, int64_t width, nw_panels panels, double *peaks)
@@ -155,6 +168,25 @@ static void round_weights(const product *work, const strip *rows, int64_t panel,
                     work->weights.marks + panel * work->depth / NW_MARKED_STRIDE);
 }
 
+/* Some panels of the columns of transposed weights, which are its outputs. */
+static void round_columns(const product *work, int64_t first_strip, int64_t strips, strip *outputs, int64_t panel,
+                          float *scratch)
+{
+    const nw_layer *layer = work->linear->layers;
+    const int64_t first = first_strip * NW_PANEL, stride = (work->depth + 1) * NW_PANEL,
+                  count = nw_min(strips * NW_PANEL, layer->weights->layout.columns - first);
+    int64_t cursors[STRETCH];
+    nw_widen_patch(layer->weights, &(nw_patch){work->first_input, work->inputs, first, count, scratch, NW_PANEL,
+                                               stride, cursors, false});
+    for (int64_t i = 0; i < strips; i++) {
+        const int64_t start = first + i * NW_PANEL, lanes = nw_min(NW_PANEL, count - i * NW_PANEL);
+        outputs[i] = (strip){.layer = layer, .first = start, .count = lanes, .destination = start};
+        for (int64_t row = 0; lanes < NW_PANEL && row < work->inputs; row++)
+            memset(scratch + i * stride + row * NW_PANEL + lanes, 0, (size_t)(NW_PANEL - lanes) * sizeof *scratch);
+        round_into(work, scratch + i * stride, 0, &work->weights, panel + i);
+    }
+}
+
 static void multiply_strip(const product *work, const strip *rows, int64_t held, int64_t panel, float *out)
 {
     const operand *left = &work->weights, *right = &work->tokens;
@@ -175,10 +207,14 @@ static void run_unit(const product *work, int64_t first_strip, int64_t strips, i
     const int64_t own = omp_get_thread_num() * work->held,
                   together = work->linear->finish == NW_LINEAR_GATE ? 2 : 1;
     strip rows[MOST_HELD];
-    for (int64_t i = 0; i < strips; i++) {
-        rows[i] = strip_at(work->linear, first_strip + i);
-        round_weights(work, &rows[i], own + i, work->scratch + omp_get_thread_num() * scratch_floats(work));
-    }
+    float *scratch = work->scratch + omp_get_thread_num() * scratch_floats(work);
+    if (work->transposed)
+        round_columns(work, first_strip, strips, rows, own, scratch);
+    else
+        for (int64_t i = 0; i < strips; i++) {
+            rows[i] = strip_at(work->linear, first_strip + i);
+            round_weights(work, &rows[i], own + i, scratch);
+        }
     _Alignas(64) float out[2 * SQUARE];
     for (int64_t panel = first_panel; panel < end_panel && !nw_stop_requested(); panel++)
         for (int64_t i = 0; i < strips; i++) {
@@ -199,10 +235,10 @@ static void run(product *work, int threads)
     int64_t strips = 0;
     for (const nw_layer *layer = linear->layers; layer < linear->layers + NW_MAX_LAYERS && layer->weights;
          layer++)
-        strips += nw_panel_count(layer->weights->layout.rows);
+        strips += nw_panel_count(work->transposed ? layer->weights->layout.columns : layer->weights->layout.rows);
     /* Smaller units, and then fewer tokens in each, until every thread has a few. */
-    const int64_t wanted = threads > 1 ? 2 * threads : 1,
-                  size = nw_max(nw_min(work->held, strips / wanted) / 2, 1) * 2;
+    const int64_t wanted = threads > 1 && !work->transposed ? 2 * threads : threads,
+                  size = work->transposed ? work->held : nw_max(nw_min(work->held, strips / wanted) / 2, 1) * 2;
     const int64_t tiles = nw_ceil_div(strips, size),
                   cuts = nw_min(nw_ceil_div(wanted, tiles), nw_ceil_div(panels, 4));
 #pragma omp parallel num_threads(threads)
@@ -222,13 +258,33 @@ static void run(product *work, int threads)
     }
 }
 
+static void run_in_stretches(product work, int threads)
+{
+    const nw_linear *whole = work.linear;
+    const int64_t rows = whole->layers->weights->layout.rows, step = work.inputs;
+    for (; work.first_input < rows; work.first_input += step) {
+        nw_linear part = *whole;
+        part.input = nw_panels_from(whole->input, work.first_input);
+        part.peaks = whole->peaks ? whole->peaks + work.first_input : NULL;
+        part.finish = work.first_input == 0 ? whole->finish : NW_LINEAR_ADD;
+        product stretch = work;
+        stretch.linear = &part;
+        stretch.inputs = nw_min(step, rows - work.first_input);
+        stretch.depth = nw_round_up(stretch.inputs, NW_TURN);
+        run(&stretch, threads);
+    }
+}
+
 nw_status nw_integer_linear(const nw_linear *linear)
 {
     nw_pool pool = {0};
-    product work =
-        lay_out(linear->tokens, linear->layers->weights->layout.columns, omp_get_max_threads(), &pool);
+    const nw_layout *layout = &linear->layers->weights->layout;
+    product work = lay_out(linear->tokens, linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns,
+                           linear->transposed, omp_get_max_threads(), &pool);
     work.linear = linear;
-    if (!pool.failed)
+    if (!pool.failed && linear->transposed)
+        run_in_stretches(work, omp_get_max_threads());
+    else if (!pool.failed)
         run(&work, omp_get_max_threads());
     const nw_status status = pool.failed ? NW_FAILED : nw_stop_status();
     nw_pool_free(&pool);
