@@ -12,7 +12,7 @@ const char nw_help_tagline[] = "compress large language models on CPUs, from one
 
 const nw_help_topic nw_help_topics[] = {
     {"Models and ranks", "MODEL is a Hugging Face folder or a store. Every command runs alone; compress, "
-                         "finetune, stats and eval also spread over the ranks of mpirun or srun."},
+                         "finetune, distill, stats and eval also spread over the ranks of mpirun or srun."},
     {"Job files", "A job file is YAML. Its keys are the long options, model and output for the operands, "
                   "include for other job files, and matrices for settings by pattern. Keys that do not apply "
                   "to a command are ignored."},

@@ -111,6 +111,9 @@ static void print_store(const json_t *store)
         print_row("KL divergence", "%.4g on held-out windows (%.0f tokens), %.4g in the worst",
                   number(held_out, "kl"), number(held_out, "tokens"), number(held_out, "kl_worst_window"));
     print_errors(store);
+    if (json_object_get(store, "kl_after"))
+        print_row("distilled", "from a KL divergence of %.4g to %.4g, on held-out windows", number(store, "kl_before"),
+                  number(store, "kl_after"));
     if (json_object_get(store, "experts"))
         print_row("experts", "%.0f, of which %.0f saw few tokens and were blended", number(store, "experts"),
                   number(store, "blended_experts"));
@@ -289,6 +292,7 @@ static void print_for_people(const nw_request *request, const json_t *result)
     switch (request->command->id) {
     case NW_COMMAND_COMPRESS:
     case NW_COMMAND_FINETUNE:
+    case NW_COMMAND_DISTILL:
     case NW_COMMAND_IMPORT:
         print_store(result);
         break;

@@ -9,6 +9,7 @@
 /* Collective: every rank calls with the same job, and returns the same status and message. */
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result);
+nw_status nw_distill(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_stats(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result);
 

@@ -16,7 +16,6 @@ nw_job nw_job_default(void)
                    .embeddings = NW_NO_TYPE,
                    .head = NW_NO_TYPE},
         .export = {.dtype = -1},
-        .finetune = {.epochs = 5, .batch = 2},
         .plan = {.ranks = 1, .ranks_per_node = 1, .network = 5LL << 30, .file_system = 10LL << 30},
         .generate = {.tokens = 64}};
 }

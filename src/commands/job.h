@@ -19,13 +19,17 @@ typedef struct {
     const char *checkpoint_dir; /* NULL to keep none */
 } nw_eval_options;
 
+/* Distilling has these too, but for the third. */
 typedef struct {
-    int64_t epochs, batch;
+    int64_t epochs, batch;      /* 0 for the command's default */
     int64_t validation_samples; /* 0 for a quarter of the windows */
     double learning_rate;       /* 0 for the default */
 } nw_finetune_options;
 
+typedef enum { NW_PLAN_COMPRESS, NW_PLAN_DISTILL, NW_PLANNED_COMMANDS } nw_planned_command;
+
 typedef struct {
+    nw_planned_command command;
     int64_t ranks, ranks_per_node;
     int64_t network;     /* bytes a second of a node's link, each way */
     int64_t file_system; /* bytes a second that all nodes together read or write */

@@ -9,6 +9,7 @@
 #include "cluster/exchange.h"
 #include "commands/rest_shard.h"
 #include "kernels/tier.h"
+#include "parse/fields.h"
 
 static void drop_pending(nw_output *output)
 {
@@ -34,6 +35,28 @@ nw_status nw_note_model(nw_source *source, json_t *settings)
         json_object_set_new(settings, "side-files", json_string(nw_hash_hex(side_files).text)))
         return nw_fail(NW_FAILED, "out of memory");
     return NW_OK;
+}
+
+nw_status nw_inherit_settings(const nw_source *input, json_t *settings)
+{
+    const json_t *inherited = json_object_get(nw_source_manifest(input), "settings");
+    const char *command = nw_field_string(inherited, "command");
+    const bool was_trained = strcmp(command, "finetune") == 0 || strcmp(command, "distill") == 0;
+    char prefix[32] = "compress.", key[96] = "compress.command";
+    for (int number = 1; was_trained && (number == 1 || json_object_get(inherited, key)); number++) {
+        (void)snprintf(prefix, sizeof prefix, "%s-%d.", command, number);
+        (void)snprintf(key, sizeof key, "%scommand", prefix);
+    }
+    json_t *copy = json_deep_copy(inherited), *value = NULL;
+    const char *name = NULL;
+    int failed = !copy;
+    json_object_foreach(copy, name, value)
+    {
+        (void)snprintf(key, sizeof key, "%s%s", json_object_get(settings, name) ? prefix : "", name);
+        failed |= json_object_set(settings, key, value);
+    }
+    json_decref(copy);
+    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
 }
 
 nw_status nw_note_identity(nw_sweep *sweep, const json_t *settings)

@@ -127,6 +127,8 @@ static nw_status run_command(nw_cluster *cluster, const nw_request *request, boo
         return nw_compress(cluster, &request->job, result);
     case NW_COMMAND_FINETUNE:
         return nw_finetune(cluster, &request->job, result);
+    case NW_COMMAND_DISTILL:
+        return nw_distill(cluster, &request->job, result);
     case NW_COMMAND_STATS:
         return nw_stats(cluster, &request->job, result);
     case NW_COMMAND_EVAL:

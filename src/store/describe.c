@@ -53,6 +53,8 @@ typedef struct {
     json_t *tensors;           /* NULL if they are not listed */
     json_t *experts, *blended; /* sets of the names of their modules */
     layer_sums dense, compressed;
+    bool is_distilled;
+    double kl_before, kl_after;
 } layer_totals;
 
 static double ratio(double part, double whole)
@@ -106,6 +108,11 @@ static nw_status add_layer(void *context, int64_t block, const json_t *record)
     const json_t *error = json_object_get(notes, "relative_error");
     sums->error_sum += json_number_value(error);
     sums->errors += json_is_number(error);
+    if (json_is_number(json_object_get(notes, "kl_after"))) {
+        totals->is_distilled = true;
+        totals->kl_before = json_number_value(json_object_get(notes, "kl_before"));
+        totals->kl_after = json_number_value(json_object_get(notes, "kl_after"));
+    }
     return NW_OK;
 }
 
@@ -140,6 +147,12 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
                              "allocation", allocation, "held_out", held_out);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
+    if (totals->is_distilled &&
+        json_object_update_new(*description, json_pack("{sf sf}", "kl_before", totals->kl_before, "kl_after", totals->kl_after)) != 0) {
+        json_decref(*description);
+        *description = NULL;
+        return nw_fail(NW_FAILED, "out of memory");
+    }
     if (json_object_size(totals->experts) > 0 &&
         json_object_update_new(
             *description, json_pack("{sI sI}", "experts", (json_int_t)json_object_size(totals->experts),

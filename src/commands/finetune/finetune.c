@@ -13,12 +13,12 @@
 #include "export/export.h"
 #include "method/compress.h"
 #include "parse/charset.h"
-#include "parse/fields.h"
 #include "parse/python_json.h"
 #include "store/manifest.h"
 #include "sweep/ids.h"
 
 enum { FIND_TARGETS, TRAIN, ADVANCE };
+enum { USUAL_EPOCHS = 5, USUAL_BATCH = 2 };
 
 /* An epoch, in forward passes over all windows: three quarters of them go forward and back, which is three
  * passes' work, and the rest only forward. */
@@ -330,28 +330,6 @@ static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training 
     return NW_OK;
 }
 
-/* The input's settings stay beside ours, so that the store still says how it was made. One that has the name
- * of one of ours becomes "compress.NAME", or after an earlier fine-tuning "finetune-1.NAME" and so on. */
-static nw_status inherit_settings(const json_t *inherited, json_t *settings)
-{
-    char prefix[32] = "compress.", key[96] = "compress.command";
-    bool was_tuned = strcmp(nw_field_string(inherited, "command"), "finetune") == 0;
-    for (int number = 1; was_tuned && (number == 1 || json_object_get(inherited, key)); number++) {
-        (void)snprintf(prefix, sizeof prefix, "finetune-%d.", number);
-        (void)snprintf(key, sizeof key, "%scommand", prefix);
-    }
-    json_t *copy = json_deep_copy(inherited), *value = NULL;
-    const char *name = NULL;
-    int failed = !copy;
-    json_object_foreach(copy, name, value)
-    {
-        (void)snprintf(key, sizeof key, "%s%s", json_object_get(settings, name) ? prefix : "", name);
-        failed |= json_object_set(settings, key, value);
-    }
-    json_decref(copy);
-    return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
-}
-
 static nw_status describe_job(nw_sweep *sweep, tuning *work)
 {
     const nw_job *job = work->job;
@@ -365,7 +343,7 @@ static nw_status describe_job(nw_sweep *sweep, tuning *work)
         return nw_fail(NW_FAILED, "out of memory");
     NW_TRY(nw_note_calibration(sweep, work->settings));
     NW_TRY(nw_note_model(input, work->settings));
-    return inherit_settings(json_object_get(nw_source_manifest(input), "settings"), work->settings);
+    return nw_inherit_settings(input, work->settings);
 }
 
 static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
@@ -421,8 +399,11 @@ nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
         nw_free(state);
         return NW_FAILED;
     }
-    state->job = job;
-    state->training.options = &job->finetune;
+    nw_job completed = *job;
+    completed.finetune.epochs = job->finetune.epochs ? job->finetune.epochs : USUAL_EPOCHS;
+    completed.finetune.batch = job->finetune.batch ? job->finetune.batch : USUAL_BATCH;
+    state->job = &completed;
+    state->training.options = &completed.finetune;
     nw_sweep sweep;
     nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->dense);
     if (status == NW_OK)
