@@ -140,7 +140,7 @@ static nw_status weight_gradient(const nw_gain_room *room, const band_room *band
     const nw_rounded left = rounded_part(band->rounded, tokens, rows),
                      right = rounded_part(room->rounded, tokens, columns);
     nw_round_columns(tokens, band->outputs, &left);
-    return nw_rounded_product(&left, 0, rows, &right, 0, columns, band->gradient);
+    return nw_rounded_product(&left, 0, rows, &right, 0, columns, false, band->gradient);
 }
 
 static void add_fixed(int64_t count, const float *terms, int64_t *sums)

@@ -119,6 +119,13 @@ static void round_into(const product *work, float *values, int offset, const ope
                                 side->scales + panel * NW_PANEL, side->sums + panel * NW_PANEL);
 }
 
+static void hold_weights(const product *work, float *values, int64_t panel)
+{
+    round_into(work, values, 0, &work->weights, panel);
+    nw_mark_rounded(work->depth, (const int8_t *)work->weights.values + panel * work->depth * NW_PANEL,
+                    work->weights.marks + panel * work->depth / NW_MARKED_STRIDE);
+}
+
 /* Up to NW_PANEL outputs of one layer. */
 typedef struct {
     const nw_layer *layer;
@@ -163,9 +170,7 @@ static void round_weights(const product *work, const strip *rows, int64_t panel,
                                                          STRIDE, NW_PANEL, cursors, first > 0});
         nw_dense()->transpose(rows->count, count, widened, STRIDE, values + first * NW_PANEL, NW_PANEL);
     }
-    round_into(work, values, 0, &work->weights, panel);
-    nw_mark_rounded(work->depth, (const int8_t *)work->weights.values + panel * work->depth * NW_PANEL,
-                    work->weights.marks + panel * work->depth / NW_MARKED_STRIDE);
+    hold_weights(work, values, panel);
 }
 
 /* Some panels of the columns of transposed weights, which are its outputs. */
@@ -183,7 +188,7 @@ static void round_columns(const product *work, int64_t first_strip, int64_t stri
         outputs[i] = (strip){.layer = layer, .first = start, .count = lanes, .destination = start};
         for (int64_t row = 0; lanes < NW_PANEL && row < work->inputs; row++)
             memset(scratch + i * stride + row * NW_PANEL + lanes, 0, (size_t)(NW_PANEL - lanes) * sizeof *scratch);
-        round_into(work, scratch + i * stride, 0, &work->weights, panel + i);
+        hold_weights(work, scratch + i * stride, panel + i);
     }
 }
 
