@@ -1,4 +1,5 @@
 cost_sources = files(
+  'distilling_rates.c',
   'estimate.c',
   'rates.c',
   'traffic.c',

@@ -13,8 +13,8 @@ const nw_command nw_commands[NW_COMMANDS] = {
      "compress a model into a store",
      "Run the same command again, on any number of ranks, to resume.", .stoppable = true},
     {NW_COMMAND_PLAN, "plan", {"MODEL"}, {{NULL}},
-     "predict the memory, disk and time of a compress",
-     "Takes the options of compress, measures this CPU for a few seconds, and suggests an sbatch line. "
+     "predict the memory, disk and time of a compress or a distill",
+     "Takes their options, measures this CPU for a few seconds, and suggests an sbatch line. "
      "MODEL may be a bare config.json.", .stoppable = false},
     {NW_COMMAND_EVAL, "eval", {"MODEL"}, {{"text", "task"}},
      "measure perplexity or zero-shot accuracy",
@@ -71,6 +71,7 @@ enum {
     MANY = 1 << 24,
 };
 
+const char *const nw_planned_names[] = {[NW_PLAN_COMPRESS] = "compress", [NW_PLAN_DISTILL] = "distill", NULL};
 static const char *const pick_names[] = {"random", "first", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
@@ -80,6 +81,9 @@ const nw_option nw_options[] = {
     {"output", "PATH", NW_VALUE_PATH, JOB(output), WRITING & ~ONLY(PLAN), "the second operand",
      .operand = true},
 
+    {"command", NULL, NW_VALUE_CHOICE, JOB(plan.command), ONLY(PLAN),
+     "the command to plan; for distill, MODEL is the store, or the dense model with compress's options",
+     .choices = nw_planned_names},
     {"ranks", "N", NW_VALUE_INTEGER, JOB(plan.ranks), ONLY(PLAN),
      "MPI ranks to plan for", "1", .least = 1, .most = 1 << 20},
     {"ranks-per-node", "N", NW_VALUE_INTEGER, JOB(plan.ranks_per_node), ONLY(PLAN),

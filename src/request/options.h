@@ -68,6 +68,9 @@ extern const nw_command nw_commands[NW_COMMANDS];
 /* Ends with a row that has no name. Operand i is row i. */
 extern const nw_option nw_options[];
 
+/* The commands that `plan` can plan, by nw_planned_command, and then NULL. */
+extern const char *const nw_planned_names[];
+
 /* NULL if there is none of that name. */
 const nw_command *nw_command_find(const char *name);
 const nw_option *nw_option_find(const char *name);

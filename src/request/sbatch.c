@@ -10,6 +10,7 @@
 
 #include "base/file.h"
 #include "base/numbers.h"
+#include "store/manifest.h"
 
 #define MEMORY_MARGIN 1.15
 #define TIME_MARGIN 1.3
@@ -66,15 +67,15 @@ static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
     print_script(line, ranks == 1 ? "one-node.sbatch" : "multi-node.sbatch");
 }
 
-static bool is_for_plan_alone(const char *flag)
+/* A flag is --NAME, --no-NAME or --NAME=VALUE. */
+static bool belongs_to(const nw_command *command, const char *flag)
 {
-    static const char *const names[] = {
-        "--ranks=",          "--ranks-per-node=", "--network=",        "--file-system=", "--hidden-model",
-        "--no-hidden-model", "--typical-core",    "--no-typical-core", "--json",         "--quiet"};
-    for (size_t name = 0; name < NW_COUNT(names); name++)
-        if (strncmp(flag, names[name], strlen(names[name])) == 0)
-            return true;
-    return false;
+    char name[64];
+    (void)snprintf(name, sizeof name, "%.*s", (int)strcspn(flag + 2, "="), flag + 2);
+    const nw_option *option = nw_option_find(name);
+    if (!option && strncmp(name, "no-", 3) == 0)
+        option = nw_option_find(name + 3);
+    return strcmp(name, "json") != 0 && strcmp(name, "quiet") != 0 && (!option || nw_option_applies(option, command));
 }
 
 /* The user's own words, and capitals for what a plan does not need but a job does. */
@@ -83,11 +84,21 @@ static void print_arguments(FILE *line, const nw_request *request)
     const nw_job *job = &request->job;
     struct stat about;
     const bool is_folder = stat(job->model, &about) == 0 && S_ISDIR(about.st_mode);
-    print_word(line, job->model_name ? job->model_name : is_folder ? job->model : "MODEL");
-    if (!json_object_get(request->job_values, "output"))
-        print_word(line, "STORE");
+    const nw_command *command = nw_command_find(nw_planned_names[job->plan.command]);
+    const char *model = job->model_name ? job->model_name : is_folder ? job->model : "MODEL";
+    if (command->id == NW_COMMAND_DISTILL) {
+        bool is_store = false;
+        (void)nw_detect_store(job->model, &is_store);
+        const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense", is_store ? "MODEL" : model};
+        for (size_t word = 0; word < NW_COUNT(words); word++)
+            print_word(line, words[word]);
+    } else {
+        print_word(line, model);
+        if (!json_object_get(request->job_values, "output"))
+            print_word(line, "STORE");
+    }
     for (int64_t flag = 0; flag < request->flags.count; flag++)
-        if (!is_for_plan_alone(request->flags.items[flag]))
+        if (belongs_to(command, request->flags.items[flag]))
             print_word(line, request->flags.items[flag]);
     if (job->sweep.calib.count == 0 && !job->recipe.stats)
         print_word(line, "--calib=TEXT");

@@ -27,6 +27,7 @@ unit_tests = {
   'model/test_backward': model_dep,
   'model/test_block': model_dep,
   'model/test_config': model_dep,
+  'model/test_distilling': model_dep,
   'model/test_gradients': model_dep,
   'commands/test_drift': commands_dep,
   'commands/test_spill_file': commands_dep,

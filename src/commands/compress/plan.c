@@ -1,57 +1,19 @@
-/* `nowag plan`: what a compression would take, from the job's own set-up and a few seconds on this CPU. */
+/* What a compression would take, from the job's own set-up and a few seconds on this CPU. */
 #include <math.h>
-#include <omp.h>
-#include <stdlib.h>
 
 #include "allocate/measure.h"
-#include "base/file.h"
 #include "base/numbers.h"
-#include "commands/commands.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
+#include "commands/plan.h"
 #include "cost/traffic.h"
 #include "kernels/tier.h"
 #include "recipe/as_export.h"
-#include "store/huggingface/folder.h"
 #include "sweep/ids.h"
 
 #define MEASURING_SECONDS 2.5
 /* Assumed: what one more message costs a rank, as on InfiniBand. */
 #define SECONDS_A_MESSAGE 1e-6
-enum { LARGEST_CONFIG = 16 << 20 };
-
-/* Of any kind, usable or not. A cache's folder keeps them in snapshots. */
-static nw_status look_for_weights(const char *path, bool *found)
-{
-    static const char *const patterns[] = {"*.safetensors", "*.bin",         "*.pth",     "*.pt",
-                                           "*.gguf",        "manifest.json", "snapshots", NULL};
-    nw_names names = {0};
-    NW_TRY(nw_list_folder(path, &names));
-    for (int64_t i = 0; i < names.count; i++)
-        *found |= nw_name_matches(names.items[i], patterns);
-    nw_names_free(&names);
-    return NW_OK;
-}
-
-/* People plan before they download, so a model without any weights is taken at its config's word. */
-static nw_status open_model(const char *path, nw_model *model)
-{
-    bool is_folder = false, has_weights = false;
-    NW_TRY(nw_path_is_folder(path, &is_folder));
-    NW_TRY(is_folder ? look_for_weights(path, &has_weights) : NW_OK);
-    if (has_weights)
-        return nw_model_open(path, model);
-    char *json = NULL;
-    int64_t size = 0;
-    NW_TRY(is_folder ? nw_folder_read_side_file(path, NW_CONFIG_NAME, &json, &size)
-                     : nw_read_file(path, LARGEST_CONFIG, &json, &size));
-    if (!json)
-        return nw_fail(NW_BAD_INPUT, "%s has no config.json; give a model's folder, a store or a config file",
-                       path);
-    const nw_status status = nw_model_from_config(json, size, path, model);
-    free(json);
-    return status;
-}
 
 static nw_status check_tokenizer(const char *model)
 {
@@ -67,17 +29,6 @@ static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
     bool has_files = sweep->model->source != NULL;
     if (has_files && !job->recipe.stats && job->sweep.calib.count == 0)
         NW_TRY(check_tokenizer(job->model));
-    /* Unless told, as many threads as the ranks would get on this machine. */
-    int64_t cores = nw_cluster_fair_cores(sweep->cluster);
-    sweep->extent = (nw_extent){
-        .precision = job->sweep.precision,
-        .ranks = (int)job->plan.ranks,
-        .ranks_sharing_memory = (int)nw_min(job->plan.ranks_per_node, job->plan.ranks),
-        .threads = (int)(job->sweep.threads ? job->sweep.threads : nw_max(1, cores / job->plan.ranks))};
-    /* The default scratch folder of this machine says nothing about the job's. */
-    sweep->extent.scratch_in_memory = job->sweep.scratch && nw_scratch_is_in_memory(job->sweep.scratch);
-    /* Cores are slower side by side than alone, so the measurement loads as many as the job would. */
-    omp_set_num_threads((int)nw_min((int64_t)sweep->extent.threads * sweep->extent.ranks, cores));
     return nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression);
 }
 
@@ -159,19 +110,10 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     return NW_OK;
 }
 
-nw_status nw_plan(const nw_job *job, json_t **result)
+nw_status nw_plan_compress(nw_sweep *sweep, const nw_job *job, json_t **result)
 {
-    /* A sweep that never runs. */
-    nw_sweep sweep = {.cluster = nw_cluster_alone(),
-                      .options = &job->sweep,
-                      .coordinates = true,
-                      .model = &sweep.loader.model,
-                      .config = &sweep.loader.model.config};
     nw_compression compression = {.job = job};
-    nw_status status = open_model(job->model, &sweep.loader.model);
-    if (status == NW_OK)
-        status = plan(&sweep, &compression, result);
-    nw_sweep_close(&sweep);
+    const nw_status status = plan(sweep, &compression, result);
     nw_compression_free(&compression);
     return status;
 }

@@ -40,11 +40,7 @@ static nw_status inspect_store(distillation *work)
 {
     const nw_model *model = work->stored.model;
     NW_TRY(nw_check_origin(model->source, work->teacher.model->source));
-    bool is_compressed = false;
-    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
-        for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++)
-            is_compressed |= nw_gains_of_slot(slot).first[NW_GAIN_KINDS] > 0;
-    if (!is_compressed)
+    if (!nw_can_be_distilled(model))
         return nw_fail(NW_BAD_INPUT, "%s holds no compressed matrix; run nowag compress first", model->path);
     work->notes = json_object();
     return nw_source_visit_records(model->source, take_notes, work->notes);

@@ -62,6 +62,15 @@ nw_student nw_describe_student(const nw_model *teacher, const nw_model *student)
     return described;
 }
 
+bool nw_can_be_distilled(const nw_model *model)
+{
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
+        for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++)
+            if (nw_gains_of_slot(slot).first[NW_GAIN_KINDS] > 0)
+                return true;
+    return false;
+}
+
 void nw_lay_out_student(nw_student *student, nw_pool *pool)
 {
     int64_t slots = 0;

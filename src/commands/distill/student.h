@@ -38,6 +38,9 @@ typedef struct {
 /* Local. Sets what comes before the cluster. The models are borrowed. */
 nw_student nw_describe_student(const nw_model *teacher, const nw_model *student);
 
+/* Local. Whether any of its matrices has numbers to train. */
+bool nw_can_be_distilled(const nw_model *model);
+
 /* Local. Takes the buffers from `pool`, which may only count. */
 void nw_lay_out_student(nw_student *student, nw_pool *pool);
 

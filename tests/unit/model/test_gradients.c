@@ -3,6 +3,7 @@
  */
 #include "../kernels/dense_check.h"
 #include "gradient_store.h"
+#include "model/block_gains.h"
 #include "random_block.h"
 
 enum { TOKENS = 37, LOSS_SEED = 5, DIRECTIONS = 3 };
@@ -70,6 +71,10 @@ typedef struct {
     nw_workspace *workspace;
     int64_t floats; /* of all the states */
     float *input, *output, *loss_weights;
+    const int32_t *positions;
+    /* Under distilling: the block is this one with the gains folded in. */
+    nw_block unfolded;
+    float *gains;
     nw_pool pool;
 } trial;
 
@@ -89,13 +94,30 @@ static void set_up(size_t index, trial *test)
 static void clean_up(trial *test)
 {
     nw_block_free(&test->block);
+    nw_block_free(&test->unfolded);
     nw_pool_free(&test->pool);
+}
+
+static void fold(trial *test)
+{
+    const float *gains = test->gains;
+    for (int slot = 0; slot < test->block.shape->slot_count; slot++) {
+        const nw_slot *place = &test->block.shape->slots[slot];
+        nw_tensor *tensor = &test->block.tensors[slot];
+        nw_tensor_free(tensor);
+        if (place->layout.rows)
+            assert_ok(nw_tensor_copy(tensor, &test->unfolded.tensors[slot]));
+        assert_ok(nw_fold_slot(&test->config, place, gains, tensor));
+        gains += nw_gains_of_slot(place).first[NW_GAIN_KINDS];
+    }
 }
 
 static double loss_of(trial *test)
 {
+    if (test->gains)
+        fold(test);
     const nw_pass pass = {
-        .tokens = TOKENS, .to = nw_last_site(&test->block), .input = test->input, .output = test->output};
+        .tokens = TOKENS, .positions = test->positions, .to = nw_last_site(&test->block), .input = test->input, .output = test->output};
     assert_ok(nw_block_forward(test->workspace, &test->block, &pass));
     double loss = 0;
     for (int64_t i = 0; i < test->floats; i++)
@@ -159,6 +181,76 @@ static void gradients_match_finite_differences(void **state)
         }
         clean_up(&test);
     }
+}
+
+/* A sparse matrix in f32 takes its gains without rounding. The window holds two sequences. */
+static void set_up_gains(size_t index, trial *test)
+{
+    enum { FIRST = 6 };
+    set_up(index, test);
+    nw_block_free(&test->block);
+    test->unfolded = random_block(&test->config, cases[index].block, NW_SPARSE, &test->pool);
+    const nw_block_shape *shape = test->unfolded.shape;
+    for (int slot = 0; slot < shape->matrix_count; slot++)
+        shape->slots[slot].layout = test->unfolded.tensors[slot].layout;
+    assert_ok(nw_block_create(shape, &test->block));
+    test->gains = random_values(&test->pool, nw_block_gain_count(shape), 3, 0.2);
+    int32_t *positions = NW_NEW(&test->pool, int32_t, TOKENS);
+    for (int32_t token = 0; token < TOKENS; token++)
+        positions[token] = token < FIRST ? token : token - FIRST;
+    test->positions = positions;
+    fold(test);
+}
+
+static float *gain_gradients(trial *test, nw_precision precision)
+{
+    const int64_t count = nw_block_gain_count(test->block.shape);
+    nw_workspace *tape = nw_light_tape_create(&test->config, TOKENS, 1, precision, &test->pool);
+    nw_gain_room *room = nw_gain_room_create(test->block.shape, 1, TOKENS, 1, precision, &test->pool);
+    int64_t *sums = NW_NEW(&test->pool, int64_t, count);
+    float *gradient = NW_NEW(&test->pool, float, count);
+    nw_tape_set_positions(tape, test->positions);
+    assert_ok(nw_tape_forward(tape, &test->block, test->input, test->output));
+    assert_ok(nw_gains_backward(
+        room, tape, &test->block, nw_pool_copy(&test->pool, test->loss_weights, (size_t)test->floats * sizeof(float)), sums));
+    for (int64_t i = 0; i < count; i++)
+        gradient[i] = (float)((double)sums[i] * NW_FIXED_UNIT);
+    return gradient;
+}
+
+static void gradients_of_gains_match_finite_differences(void **state)
+{
+    (void)state;
+    for (size_t index = 0; index < NW_COUNT(cases); index++) {
+        trial test;
+        set_up_gains(index, &test);
+        const float *gradient = gain_gradients(&test, NW_PRECISION_F32);
+        for (int64_t slot = 0, start = 0; slot < test.block.shape->slot_count; slot++) {
+            const nw_slot *place = &test.block.shape->slots[slot];
+            const int64_t count = nw_gains_of_slot(place).first[NW_GAIN_KINDS];
+            if (place->use == NW_SLOT_MATRIX && !place->is_bias && !place->expert)
+                assert_true(nw_dot(count, gradient + start, gradient + start) > 0);
+            if (count > 0)
+                check_differences(&test, place->name, test.gains + start, count, gradient + start);
+            start += count;
+        }
+        clean_up(&test);
+    }
+}
+
+/* The first case has no router, whose choices rounding could change. */
+static void integer_products_keep_the_direction_of_the_gradient(void **state)
+{
+    (void)state;
+    trial test;
+    set_up_gains(0, &test);
+    const int64_t count = nw_block_gain_count(test.block.shape);
+    const float *exact = gain_gradients(&test, NW_PRECISION_F32);
+    float *error = gain_gradients(&test, NW_PRECISION_INT8);
+    nw_add_scaled(count, -1, exact, error);
+    const float relative = sqrtf(nw_dot(count, error, error) / nw_dot(count, exact, exact));
+    assert_true(relative > 0 && relative < 0.15);
+    clean_up(&test);
 }
 
 typedef struct {
@@ -237,6 +329,8 @@ int main(void)
 {
     omp_set_num_threads(1);
     const struct CMUnitTest tests[] = {cmocka_unit_test(gradients_match_finite_differences),
+cmocka_unit_test(gradients_of_gains_match_finite_differences),
+cmocka_unit_test(integer_products_keep_the_direction_of_the_gradient),
                                        cmocka_unit_test(a_sequence_sees_nothing_of_the_one_before),
                                        cmocka_unit_test(experts_that_come_in_turn_give_the_same_gradient)};
     int failures = 0;
