@@ -112,8 +112,8 @@ static void print_store(const json_t *store)
                   number(held_out, "kl"), number(held_out, "tokens"), number(held_out, "kl_worst_window"));
     print_errors(store);
     if (json_object_get(store, "kl_after"))
-        print_row("distilled", "from a KL divergence of %.4g to %.4g, on held-out windows", number(store, "kl_before"),
-                  number(store, "kl_after"));
+        print_row("distilled", "from a KL divergence of %.4g to %.4g, on held-out windows",
+                  number(store, "kl_before"), number(store, "kl_after"));
     if (json_object_get(store, "experts"))
         print_row("experts", "%.0f, of which %.0f saw few tokens and were blended", number(store, "experts"),
                   number(store, "blended_experts"));

@@ -23,9 +23,9 @@ void nw_output_close(nw_output *output);
 /* Local, on the coordinator. Adds "model" and "side-files" for `source` to a job's settings. */
 nw_status nw_note_model(nw_source *source, json_t *settings);
 
-/* Local, on the coordinator. Keeps the settings of an input store beside a job's, so that the output still says
- * how it was made. One that has the name of one of the job's becomes "compress.NAME", or after an earlier training
- * "finetune-1.NAME", "distill-1.NAME" and so on. */
+/* Local, on the coordinator. Keeps the settings of an input store beside a job's, so that the output still
+ * says how it was made. One that has the name of one of the job's becomes "compress.NAME", or after an
+ * earlier training "finetune-1.NAME", "distill-1.NAME" and so on. */
 nw_status nw_inherit_settings(const nw_source *input, json_t *settings);
 
 /* Local, on the coordinator. Sets sweep->identity from the settings. */

@@ -60,8 +60,8 @@ static void assume_ranks(nw_sweep *sweep, const nw_job *job)
 
 nw_status nw_plan(const nw_job *job, json_t **result)
 {
-    static nw_planner *const planners[NW_PLANNED_COMMANDS] = {[NW_PLAN_COMPRESS] = nw_plan_compress,
-                                                              [NW_PLAN_DISTILL] = nw_plan_distill};
+    static nw_planner *const planners[NW_PLANNED_COMMANDS] = {
+        [NW_PLAN_COMPRESS] = nw_plan_compress, [NW_PLAN_DISTILL] = nw_plan_distill};
     nw_sweep sweep = {.cluster = nw_cluster_alone(),
                       .options = &job->sweep,
                       .coordinates = true,

@@ -48,7 +48,8 @@ static nw_status make_up(const nw_layout *layout, nw_tensor *tensor, nw_pool *po
     if (tensor->mask)
         nw_tensor_count_rows(tensor);
     const nw_gain_layout places = nw_lay_out_gains(layout);
-    float *gains = NW_NEW(pool, float, places.first[NW_GAIN_KINDS]), *row = NW_NEW(pool, float, layout->columns);
+    float *gains = NW_NEW(pool, float, places.first[NW_GAIN_KINDS]),
+          *row = NW_NEW(pool, float, layout->columns);
     NW_TRY(nw_pool_status(pool));
     nw_tensor_widen_rows(tensor, 0, 1, row);
     const float size = sqrtf(nw_dot(layout->columns, row, row) / (float)layout->columns);
@@ -80,7 +81,8 @@ static nw_status describe_stand_in(const nw_config *model, nw_config *config)
                    "{\"model_type\": \"llama\", \"num_hidden_layers\": 1, \"hidden_size\": %lld, "
                    "\"intermediate_size\": %lld, \"head_dim\": %d, \"num_attention_heads\": %lld, "
                    "\"num_key_value_heads\": null}",
-                   hidden, (long long)nw_min(3 * hidden, WIDEST_MLP), HEAD, (long long)nw_min(hidden, WIDEST / 2) / HEAD);
+                   hidden, (long long)nw_min(3 * hidden, WIDEST_MLP), HEAD,
+                   (long long)nw_min(hidden, WIDEST / 2) / HEAD);
     NW_TRY(nw_config_parse(json, (int64_t)strlen(json), "the trial block", config));
     config->dtype = model->dtype;
     return NW_OK;
@@ -141,8 +143,8 @@ static nw_status clean_up(trial *work, nw_status status)
     return status;
 }
 
-nw_status nw_distilling_rates_measure(const nw_config *config, const nw_layout *matrix, const nw_extent *extent,
-                                      int64_t tokens, nw_distilling_rates *rates)
+nw_status nw_distilling_rates_measure(const nw_config *config, const nw_layout *matrix,
+                                      const nw_extent *extent, int64_t tokens, nw_distilling_rates *rates)
 {
     enum { LONGEST = 512 };
     trial work = {.tokens = nw_min(nw_max(tokens, 1), LONGEST), .precision = extent->precision};

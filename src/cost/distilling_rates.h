@@ -11,7 +11,7 @@ typedef struct {
 
 nw_distilling_rates nw_distilling_rates_typical(int threads);
 
-/* For passes of so many tokens, through matrices that are encoded like `matrix`. Measured on the current threads
- * for a second or two, and scaled to the extent's. */
-nw_status nw_distilling_rates_measure(const nw_config *config, const nw_layout *matrix, const nw_extent *extent,
-                                      int64_t tokens, nw_distilling_rates *rates);
+/* For passes of so many tokens, through matrices that are encoded like `matrix`. Measured on the current
+ * threads for a second or two, and scaled to the extent's. */
+nw_status nw_distilling_rates_measure(const nw_config *config, const nw_layout *matrix,
+                                      const nw_extent *extent, int64_t tokens, nw_distilling_rates *rates);

@@ -52,10 +52,12 @@ static void fold_gguf_row(nw_tensor *tensor, const nw_gain_layout *gains, const 
     const nw_gguf_type_row *type = &nw_gguf_types[tensor->layout.type];
     uint8_t *bytes = tensor->codes + row * nw_gguf_row_bytes(&tensor->layout);
     const float *minimums = factors + gains->first[NW_MINIMUM_GAINS] + row * gains->spans;
-    for (int64_t first = 0; first < tensor->layout.columns; first += type->format.block, bytes += type->bytes) {
+    for (int64_t first = 0; first < tensor->layout.columns;
+         first += type->format.block, bytes += type->bytes) {
         const int64_t span = first / gains->span;
         const float factor = span_factor(gains, factors, row, span);
-        nw_gguf_rescale(tensor->layout.type, bytes, factor, type->format.most_min ? factor * minimums[span] : 1);
+        nw_gguf_rescale(tensor->layout.type, bytes, factor,
+                        type->format.most_min ? factor * minimums[span] : 1);
     }
 }
 
@@ -64,7 +66,8 @@ static gain_places integer_places(const nw_layout *layout)
     return (gain_places){.block = layout->group};
 }
 
-static void fold_integer_row(nw_tensor *tensor, const nw_gain_layout *gains, const float *factors, int64_t row)
+static void fold_integer_row(nw_tensor *tensor, const nw_gain_layout *gains, const float *factors,
+                             int64_t row)
 {
     const nw_layout *layout = &tensor->layout;
     const int64_t groups = layout->columns / layout->group;
@@ -221,7 +224,8 @@ void nw_gain_gradients(const nw_tensor *tensor, const nw_gain_layout *gains, int
                        const float *gradient, const nw_row_gradients *out)
 {
     const int64_t columns = tensor->layout.columns;
-    float *terms = weights, *by_span = out->of_kind[NW_SPAN_GAINS], *by_column = out->of_kind[NW_COLUMN_GAINS];
+    float *terms = weights, *by_span = out->of_kind[NW_SPAN_GAINS],
+          *by_column = out->of_kind[NW_COLUMN_GAINS];
 #pragma omp simd
     for (int64_t j = 0; j < columns; j++)
         terms[j] *= gradient[j];

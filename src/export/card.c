@@ -96,7 +96,8 @@ static void print_settings(FILE *card, const json_t *store)
             json_number_value(json_object_get(store, "bits_per_weight")),
             json_number_value(json_object_get(store, "relative_error")));
     if (json_object_get(store, "kl_after"))
-        fprintf(card, "- Distilled after that, from a KL divergence of %.4g to %.4g on held-out calibration text\n",
+        fprintf(card,
+                "- Distilled after that, from a KL divergence of %.4g to %.4g on held-out calibration text\n",
                 json_number_value(json_object_get(store, "kl_before")),
                 json_number_value(json_object_get(store, "kl_after")));
     fputs("\n## Settings\n\n| Option | Value |\n|---|---|\n", card);

@@ -12,7 +12,8 @@ void nw_tape_set_positions(nw_workspace *tape, const int32_t *positions)
 
 nw_status nw_tape_forward(nw_workspace *tape, const nw_block *block, const float *input, float *output)
 {
-    nw_pass pass = {.tokens = tape->tokens, .positions = tape->positions, .to = nw_last_site(block), .input = input};
+    nw_pass pass = {
+        .tokens = tape->tokens, .positions = tape->positions, .to = nw_last_site(block), .input = input};
     pass.output = output;
     nw_status status = nw_block_forward(tape, block, &pass);
     tape->input = status == NW_OK ? input : NULL;

@@ -10,8 +10,8 @@
 nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int threads, nw_pool *pool);
 
 /* One whose passes, forward and back, are in `precision`. It has no room for a pass that has `receive`. */
-nw_workspace *nw_light_tape_create(const nw_config *config, int64_t tokens, int threads, nw_precision precision,
-                                   nw_pool *pool);
+nw_workspace *nw_light_tape_create(const nw_config *config, int64_t tokens, int threads,
+                                   nw_precision precision, nw_pool *pool);
 
 /* For the passes from now on: as in nw_pass, and borrowed. */
 void nw_tape_set_positions(nw_workspace *tape, const int32_t *positions);

@@ -133,8 +133,8 @@ static nw_status weight_gradient(const nw_gain_room *room, const band_room *band
         nw_panel_to_rows(nw_panel_tokens(tokens, panel), rows, nw_panel_at(outputs, panel, 0),
                          band->outputs + panel * NW_PANEL * rows);
     if (room->precision != NW_PRECISION_INT8) {
-        nw_gemm(rows, columns, tokens, 1, nw_transposed(band->outputs, rows), nw_row_major(room->inputs, columns),
-                0, band->gradient, columns);
+        nw_gemm(rows, columns, tokens, 1, nw_transposed(band->outputs, rows),
+                nw_row_major(room->inputs, columns), 0, band->gradient, columns);
         return NW_OK;
     }
     const nw_rounded left = rounded_part(band->rounded, tokens, rows),
@@ -160,7 +160,8 @@ static void reduce_band(const band_room *band, const nw_tensor *matrix, const nw
     memset(band->shared, 0, (size_t)shared * sizeof *band->shared);
     for (int64_t row = rows.first; row < rows.first + rows.count; row++) {
         nw_widen_row(matrix, row, band->weights);
-        nw_gain_gradients(matrix, gains, row, band->weights, band->gradient + (row - rows.first) * columns, &out);
+        nw_gain_gradients(matrix, gains, row, band->weights, band->gradient + (row - rows.first) * columns,
+                          &out);
         add_fixed(1, &of_row, sums + row);
         for (nw_gain_kind kind = NW_SPAN_GAINS; kind <= NW_MINIMUM_GAINS; kind++)
             if (nw_gains_of_kind(gains, kind))
@@ -175,8 +176,8 @@ static nw_status observe_matrix(const nw_gain_room *room, int slot, int64_t toke
     const nw_tensor *matrix = &room->block->tensors[slot];
     const nw_gain_layout gains = nw_lay_out_gains(&matrix->layout);
     const nw_cluster *team = room->tape->team;
-    const nw_range own =
-        nw_cluster_share(team, nw_cluster_rank(team), gains.first[NW_GAIN_KINDS] ? matrix->layout.rows : 0, BAND);
+    const nw_range own = nw_cluster_share(team, nw_cluster_rank(team),
+                                          gains.first[NW_GAIN_KINDS] ? matrix->layout.rows : 0, BAND);
     atomic_bool failed = false;
 #pragma omp parallel for schedule(dynamic) num_threads(nw_min(room->threads, omp_get_max_threads()))
     for (int64_t first = own.first; first < own.first + own.count; first += BAND) {
@@ -214,8 +215,8 @@ static void receive_norm(void *context, int slot, const float *gradient)
     const nw_gain_room *room = context;
     const int64_t count = nw_gains_of_slot(&room->block->shape->slots[slot]).first[NW_GAIN_KINDS];
     for (int64_t at = 0; at < count; at++)
-        room->sums[room->starts[slot] + at] +=
-            nw_to_fixed(gradient[at] * norm_weight_at(&room->tape->config, &room->block->tensors[slot], at).whole);
+        room->sums[room->starts[slot] + at] += nw_to_fixed(
+            gradient[at] * norm_weight_at(&room->tape->config, &room->block->tensors[slot], at).whole);
 }
 
 nw_status nw_gains_backward(nw_gain_room *room, nw_workspace *tape, const nw_block *block, float *gradient,

@@ -1,5 +1,6 @@
-/* The gains of a block: those of its matrices (encoding/gains.h), and one on each weight of its trained norms,
- * in one array, slot after slot. Calls are local but for the backward pass, and use all OpenMP threads. */
+/* The gains of a block: those of its matrices (encoding/gains.h), and one on each weight of its trained
+ * norms, in one array, slot after slot. Calls are local but for the backward pass, and use all OpenMP
+ * threads. */
 #pragma once
 
 #include <math.h>

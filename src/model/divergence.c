@@ -32,21 +32,22 @@ struct nw_divergence {
 nw_divergence *nw_divergence_create(const nw_config *config, int64_t tokens, int threads,
                                     nw_precision precision, bool keeps_logits, nw_pool *pool)
 {
-    const int64_t scratch = nw_round_up(nw_max(nw_linear_scratch_floats(tokens), 2 * (int64_t)NW_HEAD_PIECE), NW_PANEL),
+    const int64_t scratch = nw_round_up(nw_max(nw_linear_scratch_floats(tokens), 2 * (int64_t)NW_HEAD_PIECE),
+                                        NW_PANEL),
                   piece = nw_min(NW_HEAD_PIECE, config->vocabulary),
                   kept = keeps_logits ? nw_round_up(config->vocabulary, piece) : piece;
-    const nw_divergence work = {
-        .config = config,
-        .tokens = tokens,
-        .precision = precision,
-        .scratch = {NW_NEW(pool, float, scratch *threads), scratch, threads},
-        .rows = NW_NEW(pool, float, tokens * config->hidden),
-        .normed = {nw_panels_create(tokens, config->hidden, pool), nw_panels_create(tokens, config->hidden, pool)},
-        .gradient = nw_panels_create(tokens, config->hidden, pool),
-        .differences = nw_panels_create(tokens, piece, pool),
-        .tallies = NW_NEW(pool, tally, tokens),
-        .keeps_logits = keeps_logits,
-        .logits = NW_NEW(pool, float, MODELS *tokens *kept)};
+    const nw_divergence work = {.config = config,
+                                .tokens = tokens,
+                                .precision = precision,
+                                .scratch = {NW_NEW(pool, float, scratch *threads), scratch, threads},
+                                .rows = NW_NEW(pool, float, tokens * config->hidden),
+                                .normed = {nw_panels_create(tokens, config->hidden, pool),
+                                           nw_panels_create(tokens, config->hidden, pool)},
+                                .gradient = nw_panels_create(tokens, config->hidden, pool),
+                                .differences = nw_panels_create(tokens, piece, pool),
+                                .tallies = NW_NEW(pool, tally, tokens),
+                                .keeps_logits = keeps_logits,
+                                .logits = NW_NEW(pool, float, MODELS *tokens *kept)};
     return nw_pool_copy(pool, &work, sizeof work);
 }
 
@@ -56,7 +57,8 @@ nw_status nw_divergence_begin(nw_divergence *work, nw_cluster *team, const nw_ou
     work->team = team;
     work->own = nw_cluster_share(team, nw_cluster_rank(team), work->tokens, NW_PANEL);
     for (int model = 0; model < MODELS; model++) {
-        NW_TRY(nw_cluster_agree(team, nw_read_for_head(&outers[model], work->tokens, states[model], work->rows)));
+        NW_TRY(nw_cluster_agree(team,
+                                nw_read_for_head(&outers[model], work->tokens, states[model], work->rows)));
         nw_panels_from_rows(work->tokens, work->config->hidden, work->rows, work->normed[model]);
     }
     return NW_OK;
@@ -71,7 +73,8 @@ static float *logits_of(const nw_divergence *work, int64_t first_row, int model)
 }
 
 /* `rows` are of the whole head, and lie in the slices that start at `slice_first`. */
-static nw_status project(const nw_divergence *work, const nw_tensor *slices, int64_t slice_first, nw_range rows)
+static nw_status project(const nw_divergence *work, const nw_tensor *slices, int64_t slice_first,
+                         nw_range rows)
 {
     for (int model = 0; model < MODELS; model++) {
         const nw_tensor piece = nw_tensor_rows(&slices[model], rows.first - slice_first, rows.count);
@@ -122,7 +125,8 @@ nw_status nw_divergence_add(nw_divergence *work, const nw_tensor slices[MODELS],
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&work->scratch))
         for (int64_t token = 0; token < work->own.count; token++) {
             const float *const logits[MODELS] = {logits_of(work, rows.first, NW_TEACHER) + token * rows.count,
-                                                 logits_of(work, rows.first, NW_STUDENT) + token * rows.count};
+                                                 logits_of(work, rows.first, NW_STUDENT) +
+                                                     token * rows.count};
             tally_piece(&work->tallies[token], logits, rows, nw_scratch_mine(&work->scratch));
         }
     }
@@ -142,7 +146,8 @@ void nw_divergence_total(const nw_divergence *work, nw_exact_sum *sum)
 static void subtract_probabilities(const nw_config *config, const tally *token, int64_t count, float *teacher,
                                    float *student, float *slopes)
 {
-    const float cap = config->logit_cap, of_teacher = (float)(1 / (token->sums[NW_TEACHER] * config->logit_divisor)),
+    const float cap = config->logit_cap,
+                of_teacher = (float)(1 / (token->sums[NW_TEACHER] * config->logit_divisor)),
                 of_student = (float)(1 / (token->sums[NW_STUDENT] * config->logit_divisor));
     for (int64_t i = 0; cap > 0 && i < count; i++)
         slopes[i] = 1 - student[i] / cap * (student[i] / cap);
@@ -160,13 +165,15 @@ nw_status nw_divergence_add_gradient(nw_divergence *work, const nw_tensor slices
     for (int64_t start = 0; start < slices->layout.rows; start += NW_HEAD_PIECE) {
         const nw_range rows = piece_at(slices, first_row, start);
         NW_TRY(work->keeps_logits ? NW_OK : project(work, slices, first_row, rows));
-        float *teacher = logits_of(work, rows.first, NW_TEACHER), *student = logits_of(work, rows.first, NW_STUDENT);
+        float *teacher = logits_of(work, rows.first, NW_TEACHER),
+              *student = logits_of(work, rows.first, NW_STUDENT);
 #pragma omp parallel for schedule(static) num_threads(nw_scratch_threads(&work->scratch))
         for (int64_t panel = 0; panel < nw_panel_count(work->own.count); panel++) {
             const int64_t first = panel * NW_PANEL, count = nw_panel_tokens(work->own.count, panel);
             for (int64_t token = first; token < first + count; token++)
-                subtract_probabilities(work->config, &work->tallies[token], rows.count, teacher + token * rows.count,
-                                       student + token * rows.count, nw_scratch_mine(&work->scratch));
+                subtract_probabilities(work->config, &work->tallies[token], rows.count,
+                                       teacher + token * rows.count, student + token * rows.count,
+                                       nw_scratch_mine(&work->scratch));
             nw_panel_from_rows(count, rows.count, teacher + first * rows.count,
                                nw_panel_at(work->differences, work->own.first / NW_PANEL + panel, 0));
         }

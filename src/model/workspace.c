@@ -135,8 +135,8 @@ nw_workspace *nw_tape_create(const nw_config *config, int64_t tokens, int thread
                    pool);
 }
 
-nw_workspace *nw_light_tape_create(const nw_config *config, int64_t tokens, int threads, nw_precision precision,
-                                   nw_pool *pool)
+nw_workspace *nw_light_tape_create(const nw_config *config, int64_t tokens, int threads,
+                                   nw_precision precision, nw_pool *pool)
 {
     return lay_out((nw_workspace){.config = *config,
                                   .tokens = tokens,

@@ -296,8 +296,8 @@ static void warn_of_output_name(const nw_request *request)
                                              "*.onnx",        "*.ggml", NULL};
     const nw_command_id id = request->command->id;
     const char *output = request->job.output;
-    const bool writes_store =
-        id == NW_COMMAND_COMPRESS || id == NW_COMMAND_FINETUNE || id == NW_COMMAND_DISTILL || id == NW_COMMAND_IMPORT;
+    const bool writes_store = id == NW_COMMAND_COMPRESS || id == NW_COMMAND_FINETUNE ||
+                              id == NW_COMMAND_DISTILL || id == NW_COMMAND_IMPORT;
     if (writes_store && (nw_format_for_name(output) || nw_name_matches(output, file_names)))
         nw_warn("%s will be a store, which is a folder that only nowag reads; `nowag export STORE FILE.gguf` "
                 "then makes a GGUF of it",

@@ -75,7 +75,8 @@ static bool belongs_to(const nw_command *command, const char *flag)
     const nw_option *option = nw_option_find(name);
     if (!option && strncmp(name, "no-", 3) == 0)
         option = nw_option_find(name + 3);
-    return strcmp(name, "json") != 0 && strcmp(name, "quiet") != 0 && (!option || nw_option_applies(option, command));
+    return strcmp(name, "json") != 0 && strcmp(name, "quiet") != 0 &&
+           (!option || nw_option_applies(option, command));
 }
 
 /* The user's own words, and capitals for what a plan does not need but a job does. */
@@ -89,7 +90,8 @@ static void print_arguments(FILE *line, const nw_request *request)
     if (command->id == NW_COMMAND_DISTILL) {
         bool is_store = false;
         (void)nw_detect_store(job->model, &is_store);
-        const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense", is_store ? "MODEL" : model};
+        const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense",
+                               is_store ? "MODEL" : model};
         for (size_t word = 0; word < NW_COUNT(words); word++)
             print_word(line, words[word]);
     } else {

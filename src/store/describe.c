@@ -148,7 +148,8 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     if (totals->is_distilled &&
-        json_object_update_new(*description, json_pack("{sf sf}", "kl_before", totals->kl_before, "kl_after", totals->kl_after)) != 0) {
+        json_object_update_new(*description, json_pack("{sf sf}", "kl_before", totals->kl_before, "kl_after",
+                                                       totals->kl_after)) != 0) {
         json_decref(*description);
         *description = NULL;
         return nw_fail(NW_FAILED, "out of memory");

@@ -11,10 +11,16 @@ if __name__ == "__main__":
         plan = whole.run("plan", store, "--command", "distill", *options).result
         job = whole.run("distill", store, harness.SCRATCH / "out", "--overwrite", "--dense", model, *options)
         for name, phases in (("planned", plan["phase_seconds"]), ("measured", job.result["seconds"])):
-            harness.note(f"{precision}: {name}", ", ".join(f"{key} {value:.1f} s" for key, value in phases.items()))
+            harness.note(
+                f"{precision}: {name}", ", ".join(f"{key} {value:.1f} s" for key, value in phases.items())
+            )
         seconds, memory = plan["seconds"] / job.seconds, plan["peak_bytes_per_rank"] / job.peak
         harness.check(
-            f"{precision}: planned over measured time", 0.75 <= seconds <= 1.25, f"{seconds:.2f}, from 0.75 to 1.25"
+            f"{precision}: planned over measured time",
+            0.75 <= seconds <= 1.25,
+            f"{seconds:.2f}, from 0.75 to 1.25",
         )
-        harness.check(f"{precision}: planned over measured memory", 1 <= memory <= 1.5, f"{memory:.2f}, from 1 to 1.5")
+        harness.check(
+            f"{precision}: planned over measured memory", 1 <= memory <= 1.5, f"{memory:.2f}, from 1 to 1.5"
+        )
     harness.finish()

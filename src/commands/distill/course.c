@@ -9,7 +9,9 @@ enum { USUAL_LENGTH = 512, ENOUGH_WINDOWS = 256, USUAL_STEPS = 128, LARGEST_USUA
 /* A model this wide is run on a cluster, where a step should have a window for each node. */
 enum { CLUSTER_WIDTH = 8192 };
 
-double nw_trial(const char *name, double usual) { const char *v = getenv(name); return v ? atof(v) : usual; } // TRIAL
+/* A variation joins runs of so many tokens, and replaces this share of them. */
+enum { RUN = 32 };
+#define REPLACED 0.15
 
 nw_sweep_options nw_distilling_options(const nw_job *job, const nw_config *config)
 {
@@ -20,8 +22,9 @@ nw_sweep_options nw_distilling_options(const nw_job *job, const nw_config *confi
 
 nw_course nw_plan_course(const nw_job *job, const nw_config *config, nw_extent *extent)
 {
-    nw_course course = {
-        .length = extent->length, .held_out = extent->held_out, .windows = extent->windows[0] - extent->held_out};
+    nw_course course = {.length = extent->length,
+                        .held_out = extent->held_out,
+                        .windows = extent->windows[0] - extent->held_out};
     course.epochs = job->finetune.epochs ? job->finetune.epochs : course.windows < ENOUGH_WINDOWS ? 2 : 1;
     const int64_t all = course.epochs * course.windows,
                   usual = config->hidden >= CLUSTER_WIDTH || config->mixture.routed
@@ -29,7 +32,7 @@ nw_course nw_plan_course(const nw_job *job, const nw_config *config, nw_extent *
                               : nw_min(nw_max(all / USUAL_STEPS, 1), LARGEST_USUAL_BATCH);
     course.batch = nw_min(job->finetune.batch ? job->finetune.batch : usual, all);
     course.steps = nw_ceil_div(all, course.batch);
-    course.checks = nw_min((int64_t)nw_trial("T_CHECKS", CHECKS), course.steps);
+    course.checks = nw_min(CHECKS, course.steps);
     extent->windows[0] = course.held_out + all;
     return course;
 }
@@ -43,11 +46,9 @@ static int32_t random_token(int64_t vocabulary, double unit)
 
 /* A refined store is nearly exact on the windows that it was fitted to, so those show little of its error. A
  * variation joins runs from anywhere in the text, and replaces some of their tokens. */
-static void vary_window(const int32_t *text, int64_t text_tokens, int64_t vocabulary, uint64_t key, int64_t length,
-                        int32_t *window)
+static void vary_window(const int32_t *text, int64_t text_tokens, int64_t vocabulary, uint64_t key,
+                        int64_t length, int32_t *window)
 {
-    const int64_t RUN = (int64_t)nw_trial("T_RUN", 32);
-    const double REPLACED = nw_trial("T_REPLACED", 0.15);
     for (int64_t token = 0; token < length; token++) {
         const uint64_t start = nw_random(nw_random(key, 0), (uint64_t)(token / RUN)) % (uint64_t)text_tokens;
         window[token] = nw_random_unit(nw_random(key, 1), (uint64_t)token) < REPLACED
@@ -65,7 +66,6 @@ nw_status nw_vary_windows(nw_sweep *sweep, const nw_course *course)
     sweep->ids = ids;
     const uint64_t key = nw_hash_text("variations", (uint64_t)sweep->options->seed);
     for (int64_t window = course->held_out + course->windows; window < all; window++)
-        if (nw_trial("T_SAME", 0)) memcpy(ids + window * length, ids + (window - course->windows) * length, length * 4); else // TRIAL
         vary_window(ids + course->held_out * length, course->windows * length, sweep->config->vocabulary,
                     nw_random(key, (uint64_t)window), length, ids + window * length);
     return NW_OK;

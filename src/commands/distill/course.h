@@ -25,4 +25,3 @@ nw_status nw_vary_windows(nw_sweep *sweep, const nw_course *course);
 
 /* Sets order[epochs * windows] to the sweep's windows as the steps take them. */
 void nw_order_windows(const nw_course *course, uint64_t seed, int64_t *order);
-double nw_trial(const char *name, double usual); // TRIAL

@@ -1,5 +1,7 @@
 /* `nowag distill`: a sweep over the dense model, whose final states the store is then trained on. */
+#include "base/hash.h"
 #include "base/log.h"
+#include "calibrate/sinks.h"
 #include "commands/commands.h"
 #include "commands/distill/needs.h"
 #include "commands/distill/training.h"
@@ -50,12 +52,16 @@ static nw_status read_windows(distillation *work)
 {
     nw_sweep *sweep = &work->teacher;
     work->options = nw_distilling_options(work->job, sweep->config);
-    NW_TRY(nw_read_calibration_holding_out(sweep, (int64_t)nw_trial("T_HELD", -1)));
+    NW_TRY(nw_read_calibration_holding_out(sweep, -1));
     if (sweep->extent.held_out == 0)
-        return nw_fail(NW_BAD_INPUT, "the text has only one window, and distill needs another to judge by; give "
-                                     "more text or a smaller --seq-len");
+        return nw_fail(NW_BAD_INPUT,
+                       "the text has only one window, and distill needs another to judge by; give "
+                       "more text or a smaller --seq-len");
     work->course = nw_plan_course(work->job, sweep->config, &sweep->extent);
-    return nw_cluster_agree(sweep->cluster, nw_vary_windows(sweep, &work->course));
+    sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[0], &work->pool);
+    NW_TRY(nw_cluster_agree(sweep->cluster,
+                            work->pool.failed ? NW_FAILED : nw_vary_windows(sweep, &work->course)));
+    return nw_add_sink_tokens(sweep, sweep->extent.windows[0]);
 }
 
 /* The ranks of a team must redo the same passes, though their threads, and so their budgets, may differ. */
@@ -73,13 +79,15 @@ static nw_status make_room(distillation *work)
     *student = nw_describe_student(sweep->model, work->stored.model);
     student->cluster = sweep->cluster;
     NW_TRY(nw_sweep_fit(sweep, nw_distilling_needs(student, &sweep->extent)));
-    const nw_allotment allotment = nw_allot(student, &sweep->extent, work->options.memory > 0, &sweep->budget);
+    const nw_allotment allotment =
+        nw_allot(student, &sweep->extent, work->options.memory > 0, &sweep->budget);
     work->reuse = agree_on_reuse(sweep->cluster, allotment.reuse);
     nw_status status = NW_OK;
     for (nw_shelf shelf = 0; shelf < NW_SHELVES && status == NW_OK; shelf++) {
         const nw_shelf_size *size = &allotment.shelves[shelf];
-        status = nw_states_create(shelf == NW_SHELF_INPUTS ? nw_cluster_alone() : sweep->cluster, size->items,
-                                  size->floats, size->resident, work->options.scratch, &student->shelves[shelf]);
+        status =
+            nw_states_create(shelf == NW_SHELF_INPUTS ? nw_cluster_alone() : sweep->cluster, size->items,
+                             size->floats, size->resident, work->options.scratch, &student->shelves[shelf]);
     }
     return nw_cluster_agree(sweep->cluster, status);
 }
@@ -88,11 +96,13 @@ static nw_status describe_job(distillation *work)
 {
     const nw_job *job = work->job;
     nw_source *input = work->stored.model->source;
-    work->settings =
-        json_pack("{ss sI sI sI sI so*}", "command", "distill", "seed", (json_int_t)job->sweep.seed, "epochs",
-                  (json_int_t)work->course.epochs, "batch", (json_int_t)work->course.batch, "held-out",
-                  (json_int_t)work->course.held_out, "learning-rate",
-                  job->finetune.learning_rate > 0 ? json_real(job->finetune.learning_rate) : json_string("chosen"));
+    const uint64_t held_out = nw_hash(
+        work->teacher.ids, (size_t)(work->course.held_out * work->course.length) * sizeof(int32_t), 0);
+    work->settings = json_pack(
+        "{ss sI sI sI ss so*}", "command", "distill", "seed", (json_int_t)job->sweep.seed, "epochs",
+        (json_int_t)work->course.epochs, "batch", (json_int_t)work->course.batch, "held-out-calib",
+        nw_hash_hex(held_out).text, "learning-rate",
+        job->finetune.learning_rate > 0 ? json_real(job->finetune.learning_rate) : json_string("chosen"));
     if (!work->settings)
         return nw_fail(NW_FAILED, "out of memory");
     NW_TRY(nw_note_calibration(&work->teacher, work->settings));
@@ -123,7 +133,8 @@ static nw_status embed_student(distillation *work)
 }
 
 /* A matrix keeps the notes of its compression. */
-static nw_status put_slot(const distillation *work, nw_shard *shard, const nw_slot *slot, const nw_tensor *tensor)
+static nw_status put_slot(const distillation *work, nw_shard *shard, const nw_slot *slot,
+                          const nw_tensor *tensor)
 {
     json_t *notes = json_object_get(work->notes, slot->name);
     if (notes && (json_object_set_new(notes, "kl_before", json_real(work->progress.kl_before)) != 0 ||
@@ -167,7 +178,8 @@ static nw_status train_and_write(distillation *work, nw_passes *passes, nw_pool 
         NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? write_part(work, part) : NW_OK));
     }
     if (work->progress.kl_best == work->progress.kl_before)
-        nw_warn("the weights stay as they were, since training did not improve them on the held-out windows; give "
+        nw_warn("the weights stay as they were, since training did not improve them on the held-out windows; "
+                "give "
                 "more --samples, or a lower --learning-rate");
     return NW_OK;
 }
@@ -186,7 +198,8 @@ static void save_or_load(__attribute__((unused)) nw_sweep *sweep, void *self, nw
 {
     distillation *work = self;
     nw_checkpoint_bytes(checkpoint, &work->progress, sizeof work->progress);
-    for (nw_shelf shelf = 0; checkpoint->status == NW_OK && work->progress.has_begun && shelf <= NW_SHELF_BEST; shelf++)
+    for (nw_shelf shelf = 0;
+         checkpoint->status == NW_OK && work->progress.has_begun && shelf <= NW_SHELF_BEST; shelf++)
         nw_checkpoint_states(checkpoint, &work->student.shelves[shelf]);
 }
 

@@ -52,14 +52,16 @@ nw_needs nw_distilling_needs(const nw_student *student, const nw_extent *extent)
 {
     const nw_model *teacher = student->models[NW_TEACHER];
     const int64_t tokens = extent->windows[0] * extent->length;
-    /* A tensor on its way home is there twice. Folding, Adam and a checkpoint each take a few arrays of gains.
+    /* A tensor on its way home is there twice. Folding, Adam and a checkpoint each take a few arrays of
+     * gains.
      */
     const int64_t passing = nw_max(nw_max(largest_tensor_bytes(student), student->most_slice_bytes),
                                    3 * student->most_gains * (int64_t)sizeof(float));
     const int64_t training =
         passes_bytes(*student, extent, (nw_reuse){.tapes = 1}) + passing + nw_passing_bytes(teacher, extent) +
         nw_held_experts_bytes(&teacher->config, extent->length) + 2 * nw_outer_values_bytes(teacher) +
-        (extent->precision == NW_PRECISION_INT8 ? nw_integer_transposed_bytes(extent->length, extent->threads) : 0);
+        (extent->precision == NW_PRECISION_INT8 ? nw_integer_transposed_bytes(extent->length, extent->threads)
+                                                : 0);
     /* Two models are read, so no thread may read in the background. */
     nw_needs needs = {.work = nw_max(nw_forward_needs(teacher, extent).work, training), .read_ahead = -1};
     /* The store is open too, and has its notes read. The positions are as large as the ids. */
@@ -80,7 +82,8 @@ static int64_t take(int64_t wanted, int64_t bytes, int64_t limit, nw_budget *bud
     return taken;
 }
 
-nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool limit_was_given, nw_budget *budget)
+nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool limit_was_given,
+                      nw_budget *budget)
 {
     const int64_t modest = limit_was_given ? budget->limit : nw_min(budget->limit, MODEST_BYTES);
     nw_allotment allotment = {.reuse.tapes = 1};
@@ -96,8 +99,8 @@ nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool l
     const int64_t least = passes_bytes(*student, extent, allotment.reuse);
     allotment.reuse.keeps_logits =
         take(1, passes_bytes(*student, extent, (nw_reuse){1, true}) - least, modest, budget) > 0;
-    allotment.reuse.tapes +=
-        take(student->parts - 2, passes_bytes(*student, extent, (nw_reuse){2, false}) - least, modest, budget);
+    allotment.reuse.tapes += take(
+        student->parts - 2, passes_bytes(*student, extent, (nw_reuse){2, false}) - least, modest, budget);
     return allotment;
 }
 

@@ -18,7 +18,8 @@ typedef struct {
 nw_needs nw_distilling_needs(const nw_student *student, const nw_extent *extent);
 
 /* Spends what a budget for those needs has left, and brings its peak and its scratch up to date. */
-nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool limit_was_given, nw_budget *budget);
+nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool limit_was_given,
+                      nw_budget *budget);
 
 /* What training adds to a checkpoint. */
 int64_t nw_distilling_checkpoint_bytes(const nw_student *student);

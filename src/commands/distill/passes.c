@@ -5,22 +5,22 @@ nw_passes nw_lay_out_passes(nw_student *student, const nw_extent *extent, nw_reu
     const nw_model *model = student->models[NW_STUDENT];
     const nw_config *config = &model->config;
     const int64_t length = extent->length, floats = length * config->state_width;
-    nw_passes passes = {
-        .student = student,
-        .reuse = reuse,
-        .tapes = NW_NEW(pool, nw_kept_tape, reuse.tapes),
-        .gain_room =
-            nw_gain_room_create(model->blocks, config->blocks, length, extent->threads, extent->precision, pool),
-        .divergence =
-            nw_divergence_create(config, length, extent->threads, extent->precision, reuse.keeps_logits, pool),
-        .states = NW_NEW(pool, float, floats),
-        .teacher_states = NW_NEW(pool, float, floats),
-        .gradient = NW_NEW(pool, float, floats),
-        .sums = NW_NEW(pool, int64_t, student->most_gains),
-        .earlier_sums = NW_NEW(pool, int64_t, student->most_gains)};
+    nw_passes passes = {.student = student,
+                        .reuse = reuse,
+                        .tapes = NW_NEW(pool, nw_kept_tape, reuse.tapes),
+                        .gain_room = nw_gain_room_create(model->blocks, config->blocks, length,
+                                                         extent->threads, extent->precision, pool),
+                        .divergence = nw_divergence_create(config, length, extent->threads, extent->precision,
+                                                           reuse.keeps_logits, pool),
+                        .states = NW_NEW(pool, float, floats),
+                        .teacher_states = NW_NEW(pool, float, floats),
+                        .gradient = NW_NEW(pool, float, floats),
+                        .sums = NW_NEW(pool, int64_t, student->most_gains),
+                        .earlier_sums = NW_NEW(pool, int64_t, student->most_gains)};
     for (int64_t at = 0; at < reuse.tapes; at++) {
-        const nw_kept_tape kept = {nw_light_tape_create(config, length, extent->threads, extent->precision, pool),
-                                   NW_NEW(pool, float, floats)};
+        const nw_kept_tape kept = {
+            nw_light_tape_create(config, length, extent->threads, extent->precision, pool),
+            NW_NEW(pool, float, floats)};
         if (passes.tapes)
             passes.tapes[at] = kept;
     }
@@ -110,9 +110,9 @@ static nw_status run_tape(const round_of_windows *round, const nw_kept_tape *kep
 {
     const nw_passes *passes = round->passes;
     const nw_sweep *sweep = passes->sweep;
-    nw_tape_set_positions(kept->tape, sweep->positions
-                                          ? sweep->positions + round->windows[passes->own_team] * sweep->extent.length
-                                          : NULL);
+    nw_tape_set_positions(kept->tape, sweep->positions ? sweep->positions + round->windows[passes->own_team] *
+                                                                                sweep->extent.length
+                                                       : NULL);
     return nw_tape_forward(kept->tape, &passes->student->part, kept->input, passes->states);
 }
 
@@ -132,11 +132,12 @@ static nw_status block_backward(const round_of_windows *round, int64_t block)
     const nw_passes *passes = round->passes;
     const nw_kept_tape *kept = tape_of(round, block);
     if (block < first_kept_block(passes)) {
-        NW_TRY(nw_cluster_agree(passes->team,
-                                nw_states_get(&passes->student->shelves[NW_SHELF_INPUTS], block, kept->input)));
+        NW_TRY(nw_cluster_agree(
+            passes->team, nw_states_get(&passes->student->shelves[NW_SHELF_INPUTS], block, kept->input)));
         NW_TRY(run_tape(round, kept));
     }
-    return nw_gains_backward(passes->gain_room, kept->tape, &passes->student->part, passes->gradient, passes->sums);
+    return nw_gains_backward(passes->gain_room, kept->tape, &passes->student->part, passes->gradient,
+                             passes->sums);
 }
 
 static nw_status over_heads(const round_of_windows *round,
@@ -145,8 +146,9 @@ static nw_status over_heads(const round_of_windows *round,
     nw_student *student = round->passes->student;
     for (int64_t slice = 0; slice < student->slices; slice++) {
         NW_TRY(nw_fetch_heads(student, slice));
-        NW_TRY(agree(round, round->works ? add(round->passes->divergence, student->heads, slice * student->slice_rows)
-                                         : NW_OK));
+        NW_TRY(agree(round, round->works
+                                ? add(round->passes->divergence, student->heads, slice * student->slice_rows)
+                                : NW_OK));
     }
     return NW_OK;
 }
@@ -162,10 +164,12 @@ static nw_status go_forward(const round_of_windows *round, nw_exact_sum *total)
         NW_TRY(agree(round, round->works ? block_forward(round, block) : NW_OK));
     }
     NW_TRY(nw_fetch_part(student, student->parts - 1, NW_SHELF_GAINS));
-    nw_change_outer(student->models[NW_STUDENT], NW_FINAL_NORM, student->part.tensors, &passes->outers[NW_STUDENT]);
+    nw_change_outer(student->models[NW_STUDENT], NW_FINAL_NORM, student->part.tensors,
+                    &passes->outers[NW_STUDENT]);
     const float *const states[NW_ROLES_IN_DISTILLING] = {passes->teacher_states, passes->states};
-    NW_TRY(agree(round, round->works ? nw_divergence_begin(passes->divergence, passes->team, passes->outers, states)
-                                     : NW_OK));
+    NW_TRY(agree(round, round->works
+                            ? nw_divergence_begin(passes->divergence, passes->team, passes->outers, states)
+                            : NW_OK));
     NW_TRY(over_heads(round, nw_divergence_add));
     if (round->works)
         nw_divergence_total(passes->divergence, total);
@@ -210,12 +214,14 @@ static nw_status go_back(const round_of_windows *round)
     return NW_OK;
 }
 
-nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains, double *divergence)
+nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains,
+                         double *divergence)
 {
     nw_exact_sum total = {{0}};
     for (int64_t first = 0; first < count; first += passes->teams) {
         const int64_t taken = nw_min(passes->teams, count - first);
-        const round_of_windows round = {passes, windows + first, taken, passes->own_team < taken, trains, first == 0};
+        const round_of_windows round = {passes, windows + first, taken, passes->own_team < taken,
+                                        trains, first == 0};
         NW_TRY(go_forward(&round, &total));
         NW_TRY(trains ? go_back(&round) : NW_OK);
     }

@@ -1,6 +1,6 @@
 /* Windows through the whole student, and back. The ranks form teams, one for each window of a batch as far as
- * they go, and every part comes to all of them in turn. Calls are collective and agree on their status, unless
- * marked local. */
+ * they go, and every part comes to all of them in turn. Calls are collective and agree on their status,
+ * unless marked local. */
 #pragma once
 
 #include "commands/distill/student.h"
@@ -46,4 +46,5 @@ void nw_end_passes(nw_passes *passes);
 
 /* The mean KL divergence of the student, with its present gains, over the tokens of windows[count]. If it
  * `trains`, NW_SHELF_SUMS receives the gradient of their sum. */
-nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains, double *divergence);
+nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains,
+                         double *divergence);

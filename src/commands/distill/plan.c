@@ -52,7 +52,8 @@ static nw_status count_windows(nw_sweep *sweep, const nw_job *job, planning *wor
     } else {
         NW_TRY(nw_window_length(sweep->options, sweep->model, &extent->length));
         extent->held_out = nw_held_out_windows(extent->length, job->sweep.samples);
-        extent->windows[0] = extent->held_out + (job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES);
+        extent->windows[0] =
+            extent->held_out + (job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES);
     }
     work->course = nw_plan_course(job, sweep->config, extent);
     return NW_OK;
@@ -85,7 +86,9 @@ static double outer_bytes(const nw_model *model)
 {
     double bytes = 0;
     for (nw_outer which = 0; which < NW_OUTERS; which++)
-        bytes += which == NW_EMBEDDING && nw_head_is_embedding(model) ? 0 : (double)nw_layout_bytes(&model->outer[which].layout);
+        bytes += which == NW_EMBEDDING && nw_head_is_embedding(model)
+                     ? 0
+                     : (double)nw_layout_bytes(&model->outer[which].layout);
     for (int part = 0; part < model->lookup_count; part++)
         bytes += (double)nw_layout_bytes(&model->lookups[part].layout);
     return bytes;
@@ -119,7 +122,8 @@ static window_seconds time_a_window(const planning *work)
     const nw_distilling_rates *rates = &work->rates, *of_experts = &work->expert_rates;
     const int64_t length = work->extent->length;
     const double head = 2 * (double)(config->vocabulary * config->hidden) * (double)length,
-                 student_rate = model->outer[NW_HEAD].layout.encoding == NW_DENSE ? rates->dense : rates->forward,
+                 student_rate =
+                     model->outer[NW_HEAD].layout.encoding == NW_DENSE ? rates->dense : rates->forward,
                  logits = head * (rates->dense + student_rate);
     window_seconds seconds = {0, logits, (work->reuse.keeps_logits ? 1 : 2) * logits + head * student_rate};
     for (int64_t block = 0; block < config->blocks; block++) {
@@ -160,7 +164,8 @@ static double received_bytes(const planning *work, double store_bytes)
     const double team = nw_team_size(work->extent, work->course.batch), ranks = work->extent->ranks,
                  visit = store_bytes + (double)(student->slices * student->most_slice_bytes);
     double dense = 0, sums = 0, results = 0;
-    for (const nw_block_shape *shape = teacher->blocks; shape < teacher->blocks + teacher->config.blocks; shape++) {
+    for (const nw_block_shape *shape = teacher->blocks; shape < teacher->blocks + teacher->config.blocks;
+         shape++) {
         dense += (double)nw_block_bytes(shape);
         sums += 8 * (double)nw_block_gain_count(nw_part_shape(student, shape->index));
         for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
@@ -194,15 +199,15 @@ static nw_status plan(nw_sweep *sweep, const nw_job *job, planning *work, json_t
                  train = (rounds.scoring * window.scoring + rounds.training * window.training) /
                          nw_team_size(extent, work->course.batch);
     *result = json_pack(
-        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf}}", "peak_bytes_per_rank", (json_int_t)budget.peak,
-        "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
+        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf}}", "peak_bytes_per_rank",
+        (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)(size.all_bytes + outer_bytes(student->models[NW_STUDENT])), "scratch_bytes",
         (json_int_t)budget.scratch, "checkpoint_bytes",
-        (json_int_t)(nw_states_bytes(&teacher->config, extent) + nw_distilling_checkpoint_bytes(student)), "seconds",
-        transfer + calibrate + train, "phase_seconds", "transfer", transfer, "calibrate", calibrate, "train", train,
-        "sent_bytes", (json_int_t)(2 * bytes), "bits_per_weight", 8 * size.bytes / size.weights, "ranks",
-        extent->ranks, "threads", extent->threads, "kernels", nw_tier_name(nw_tier_current()), "rates", "flops",
-        1 / work->rates.forward);
+        (json_int_t)(nw_states_bytes(&teacher->config, extent) + nw_distilling_checkpoint_bytes(student)),
+        "seconds", transfer + calibrate + train, "phase_seconds", "transfer", transfer, "calibrate",
+        calibrate, "train", train, "sent_bytes", (json_int_t)(2 * bytes), "bits_per_weight",
+        8 * size.bytes / size.weights, "ranks", extent->ranks, "threads", extent->threads, "kernels",
+        nw_tier_name(nw_tier_current()), "rates", "flops", 1 / work->rates.forward);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

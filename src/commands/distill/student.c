@@ -47,16 +47,18 @@ static int64_t place_heads(nw_student *student, int64_t slice)
 nw_student nw_describe_student(const nw_model *teacher, const nw_model *student)
 {
     enum { MOST_PIECES = 4 };
-    nw_student described = {.models = {teacher, student},
-                            .final_norm = {.slot_count = 1, .slots = (nw_slot *)&student->outer[NW_FINAL_NORM]},
-                            .parts = student->config.blocks + 1,
-                            .slice_rows = NW_HEAD_PIECE};
+    nw_student described = {
+        .models = {teacher, student},
+        .final_norm = {.slot_count = 1, .slots = (nw_slot *)&student->outer[NW_FINAL_NORM]},
+        .parts = student->config.blocks + 1,
+        .slice_rows = NW_HEAD_PIECE};
     for (int64_t part = 0; part < described.parts; part++) {
         described.most_part_bytes = nw_max(described.most_part_bytes, place_part(&described, part));
         described.most_gains = nw_max(described.most_gains, nw_block_gain_count(described.part.shape));
     }
     described.part.shape = NULL;
-    described.slice_rows *= nw_max(nw_min(described.most_part_bytes / place_heads(&described, 0), MOST_PIECES), 1);
+    described.slice_rows *=
+        nw_max(nw_min(described.most_part_bytes / place_heads(&described, 0), MOST_PIECES), 1);
     described.slices = nw_ceil_div(student->config.vocabulary, described.slice_rows);
     described.most_slice_bytes = place_heads(&described, 0);
     return described;
@@ -109,15 +111,16 @@ static nw_status copy_arrays(const nw_slot *slot, const nw_tensor *from, const n
 }
 
 /* Takes a tensor, or else some rows of it, to its place on the item's home. */
-static nw_status bring_home(const nw_student *student, const nw_model *model, const nw_slot *slot, nw_range rows,
-                            int64_t item, const nw_tensor *place)
+static nw_status bring_home(const nw_student *student, const nw_model *model, const nw_slot *slot,
+                            nw_range rows, int64_t item, const nw_tensor *place)
 {
     if (!place->layout.rows)
         return NW_OK;
     nw_tensor tensor = {0};
     nw_status status = nw_stop_status();
     if (status == NW_OK && nw_cluster_rank(student->cluster) == 0)
-        status = rows.count ? nw_model_read_rows(model, slot, rows, &tensor) : nw_model_read(model, slot, &tensor);
+        status =
+            rows.count ? nw_model_read_rows(model, slot, rows, &tensor) : nw_model_read(model, slot, &tensor);
     status = nw_move_tensor(student->cluster, status, &tensor, 0, home_of(student, item));
     if (status == NW_OK)
         status = nw_cluster_agree(student->cluster,
@@ -133,10 +136,11 @@ static nw_range floats_of(int64_t bytes)
 
 static nw_status shelve(nw_student *student, nw_shelf shelf, int64_t item, int64_t size)
 {
-    return nw_cluster_agree(student->cluster,
-                            nw_is_home(student, item) ? nw_states_put_part(&student->shelves[shelf], item,
-                                                                           floats_of(size), (float *)student->bytes)
-                                                      : NW_OK);
+    return nw_cluster_agree(
+        student->cluster,
+        nw_is_home(student, item)
+            ? nw_states_put_part(&student->shelves[shelf], item, floats_of(size), (float *)student->bytes)
+            : NW_OK);
 }
 
 nw_status nw_load_student(nw_student *student)
@@ -145,16 +149,16 @@ nw_status nw_load_student(nw_student *student)
         const int64_t size = place_part(student, part);
         const nw_block *block = &student->part;
         for (int slot = 0; slot < block->shape->slot_count; slot++)
-            NW_TRY(bring_home(student, student->models[NW_STUDENT], &block->shape->slots[slot], (nw_range){0}, part,
-                              &block->tensors[slot]));
+            NW_TRY(bring_home(student, student->models[NW_STUDENT], &block->shape->slots[slot], (nw_range){0},
+                              part, &block->tensors[slot]));
         NW_TRY(shelve(student, NW_SHELF_PARTS, part, size));
     }
     for (int64_t slice = 0; slice < student->slices; slice++) {
         const int64_t size = place_heads(student, slice);
         const nw_range rows = {slice * student->slice_rows, student->heads->layout.rows};
         for (int model = 0; model < NW_ROLES_IN_DISTILLING; model++)
-            NW_TRY(bring_home(student, student->models[model], &student->models[model]->outer[NW_HEAD], rows, slice,
-                              &student->heads[model]));
+            NW_TRY(bring_home(student, student->models[model], &student->models[model]->outer[NW_HEAD], rows,
+                              slice, &student->heads[model]));
         NW_TRY(shelve(student, NW_SHELF_HEADS, slice, size));
     }
     return NW_OK;

@@ -1,6 +1,6 @@
-/* The model under training, spread over the ranks. Its parts are its blocks and then its final norm. Each has a
- * home rank, which keeps it packed as the store has it, with its gains and Adam's state. The two models' heads
- * are kept likewise, in slices. Calls are collective and agree on their status, unless marked local. */
+/* The model under training, spread over the ranks. Its parts are its blocks and then its final norm. Each has
+ * a home rank, which keeps it packed as the store has it, with its gains and Adam's state. The two models'
+ * heads are kept likewise, in slices. Calls are collective and agree on their status, unless marked local. */
 #pragma once
 
 #include "model/divergence.h"

@@ -4,6 +4,10 @@
 #include "method/rows.h"
 
 enum { PATIENCE = 2, USUAL_STEP_TOKENS = 512 };
+#define USUAL_RATE 0.006
+
+/* By nw_gain_kind. A gain that acts on few weights has a noisy gradient, and so takes smaller steps. */
+static const double RATE_SHARES[NW_GAIN_KINDS] = {1, 0.5, 0.25, 1, 0.5};
 
 typedef struct {
     nw_sweep *sweep;
@@ -18,7 +22,7 @@ typedef struct {
 /* The divergence is the square of an error, and the gains that mend that error are in proportion to it. */
 static double default_rate(const nw_course *course, double divergence)
 {
-    return nw_trial("T_RATE", 0.006) * sqrt(fmin(fmax(divergence, 0), 1)) *
+    return USUAL_RATE * sqrt(fmin(fmax(divergence, 0), 1)) *
            sqrt(fmin((double)(course->batch * course->length) / USUAL_STEP_TOKENS, 4));
 }
 
@@ -33,7 +37,7 @@ static double rate_at(const training *work, int64_t step)
 
 static void adam(const training *work, nw_range range, double rate)
 {
-    const float mean_decay = (float)nw_trial("T_B1", 0.8), variance_decay = 0.99F, epsilon = 1e-6F;
+    const float mean_decay = 0.8F, variance_decay = 0.99F, epsilon = 1e-6F;
     const double step = (double)work->progress->steps + 1;
     const float size = (float)(rate / (1 - pow(mean_decay, step))),
                 unbias = (float)(1 / (1 - pow(variance_decay, step)));
@@ -50,10 +54,10 @@ static void adam(const training *work, nw_range range, double rate)
 
 static nw_status update_part(const training *work, int64_t part, double rate)
 {
-    const double shares[NW_GAIN_KINDS] = {1, nw_trial("T_SPAN", 0.5), nw_trial("T_MIN", 0.25), nw_trial("T_COL", 1), nw_trial("T_BOOK", 0.5)};
     nw_student *student = work->passes->student;
-    float *const arrays[] = {
-        [NW_SHELF_GAINS] = student->gains, [NW_SHELF_MEANS] = work->means, [NW_SHELF_VARIANCES] = work->variances};
+    float *const arrays[] = {[NW_SHELF_GAINS] = student->gains,
+                             [NW_SHELF_MEANS] = work->means,
+                             [NW_SHELF_VARIANCES] = work->variances};
     NW_TRY(nw_states_get(&student->shelves[NW_SHELF_SUMS], part, (float *)work->passes->sums));
     for (nw_shelf shelf = 0; shelf < NW_COUNT(arrays); shelf++)
         NW_TRY(nw_states_get(&student->shelves[shelf], part, arrays[shelf]));
@@ -61,7 +65,8 @@ static nw_status update_part(const training *work, int64_t part, double rate)
     for (int64_t slot = 0, start = 0; slot < shape->slot_count; slot++) {
         const nw_gain_layout gains = nw_gains_of_slot(&shape->slots[slot]);
         for (nw_gain_kind kind = 0; kind < NW_GAIN_KINDS; kind++)
-            adam(work, (nw_range){start + gains.first[kind], nw_gains_of_kind(&gains, kind)}, rate * shares[kind] * (slot >= shape->matrix_count ? nw_trial("T_NORM", 1) : 1));
+            adam(work, (nw_range){start + gains.first[kind], nw_gains_of_kind(&gains, kind)},
+                 rate * RATE_SHARES[kind]);
         start += gains.first[NW_GAIN_KINDS];
     }
     for (nw_shelf shelf = 0; shelf < NW_COUNT(arrays); shelf++)
@@ -107,8 +112,10 @@ static nw_status begin(const training *work)
     if (!isfinite(divergence))
         return nw_fail(NW_BAD_INPUT, "%s gives logits that are not finite, so it cannot be distilled",
                        student->models[NW_STUDENT]->path);
-    *work->progress = (nw_distilling_progress){.has_begun = true, .kl_before = divergence, .kl_best = divergence};
-    nw_log("the KL divergence on the %lld held-out windows is %.4g", (long long)work->course->held_out, divergence);
+    *work->progress =
+        (nw_distilling_progress){.has_begun = true, .kl_before = divergence, .kl_best = divergence};
+    nw_log("the KL divergence on the %lld held-out windows is %.4g", (long long)work->course->held_out,
+           divergence);
     return nw_sweep_safe_point(work->sweep, NW_OK, 0, NULL);
 }
 
@@ -125,8 +132,8 @@ static nw_status check(const training *work)
     nw_log("after %lld of %lld steps it is %.4g", (long long)progress->steps, (long long)work->course->steps,
            divergence);
     return nw_sweep_safe_point(
-        work->sweep, is_best ? fill_shelves(work->passes->student, NW_SHELF_BEST, NW_SHELF_BEST, false) : NW_OK, 0,
-        NULL);
+        work->sweep,
+        is_best ? fill_shelves(work->passes->student, NW_SHELF_BEST, NW_SHELF_BEST, false) : NW_OK, 0, NULL);
 }
 
 static nw_status train(const training *work)

@@ -1,5 +1,5 @@
-/* Adam on the student's gains, judged by the windows that are held out. Calls are collective and agree on their
- * status. */
+/* Adam on the student's gains, judged by the windows that are held out. Calls are collective and agree on
+ * their status. */
 #pragma once
 
 #include "commands/distill/course.h"
@@ -13,7 +13,8 @@ typedef struct {
     double kl_before, kl_best;
 } nw_distilling_progress;
 
-/* Goes on from `progress` to the end, where NW_SHELF_BEST has the result. A `learning_rate` of 0 is chosen from
- * the divergence at the start. Every step is a safe point of the sweep, and a stop loses the one under way. */
+/* Goes on from `progress` to the end, where NW_SHELF_BEST has the result. A `learning_rate` of 0 is chosen
+ * from the divergence at the start. Every step is a safe point of the sweep, and a stop loses the one under
+ * way. */
 nw_status nw_train_gains(nw_sweep *sweep, nw_passes *passes, const nw_course *course, double learning_rate,
                          nw_distilling_progress *progress);

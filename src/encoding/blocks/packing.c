@@ -90,7 +90,8 @@ static void unpack_points(const nw_block_format *format, const nw_block_fields *
     }
 }
 
-static inline void take_scales(const nw_block_format *format, const nw_block_fields *fields, nw_block_scales *scales)
+static inline void take_scales(const nw_block_format *format, const nw_block_fields *fields,
+                               nw_block_scales *scales)
 {
     bool one_group = format->group == format->block;
     scales->scale = half_at(fields->scale);

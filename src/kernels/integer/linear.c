@@ -9,8 +9,8 @@
 #include "kernels/table.h"
 
 enum { SQUARE = NW_PANEL * NW_PANEL, MOST_EXACT = 64, MOST_HELD = 8, HELD_BYTES = 640 << 10 };
-/* Transposed weights are taken so many rows at a time, and each stretch is rounded by itself. A thread can then
- * widen MOST_HELD panels of columns together, which are whole blocks of any encoding. */
+/* Transposed weights are taken so many rows at a time, and each stretch is rounded by itself. A thread can
+ * then widen MOST_HELD panels of columns together, which are whole blocks of any encoding. */
 enum { STRETCH = 1024 };
 
 /* Some panels of NW_PANEL lanes, rounded. The inputs that stay exact are zero there. */
@@ -174,20 +174,21 @@ static void round_weights(const product *work, const strip *rows, int64_t panel,
 }
 
 /* Some panels of the columns of transposed weights, which are its outputs. */
-static void round_columns(const product *work, int64_t first_strip, int64_t strips, strip *outputs, int64_t panel,
-                          float *scratch)
+static void round_columns(const product *work, int64_t first_strip, int64_t strips, strip *outputs,
+                          int64_t panel, float *scratch)
 {
     const nw_layer *layer = work->linear->layers;
     const int64_t first = first_strip * NW_PANEL, stride = (work->depth + 1) * NW_PANEL,
                   count = nw_min(strips * NW_PANEL, layer->weights->layout.columns - first);
     int64_t cursors[STRETCH];
-    nw_widen_patch(layer->weights, &(nw_patch){work->first_input, work->inputs, first, count, scratch, NW_PANEL,
-                                               stride, cursors, false});
+    nw_widen_patch(layer->weights, &(nw_patch){work->first_input, work->inputs, first, count, scratch,
+                                               NW_PANEL, stride, cursors, false});
     for (int64_t i = 0; i < strips; i++) {
         const int64_t start = first + i * NW_PANEL, lanes = nw_min(NW_PANEL, count - i * NW_PANEL);
         outputs[i] = (strip){.layer = layer, .first = start, .count = lanes, .destination = start};
         for (int64_t row = 0; lanes < NW_PANEL && row < work->inputs; row++)
-            memset(scratch + i * stride + row * NW_PANEL + lanes, 0, (size_t)(NW_PANEL - lanes) * sizeof *scratch);
+            memset(scratch + i * stride + row * NW_PANEL + lanes, 0,
+                   (size_t)(NW_PANEL - lanes) * sizeof *scratch);
         hold_weights(work, scratch + i * stride, panel + i);
     }
 }
@@ -240,10 +241,12 @@ static void run(product *work, int threads)
     int64_t strips = 0;
     for (const nw_layer *layer = linear->layers; layer < linear->layers + NW_MAX_LAYERS && layer->weights;
          layer++)
-        strips += nw_panel_count(work->transposed ? layer->weights->layout.columns : layer->weights->layout.rows);
+        strips +=
+            nw_panel_count(work->transposed ? layer->weights->layout.columns : layer->weights->layout.rows);
     /* Smaller units, and then fewer tokens in each, until every thread has a few. */
     const int64_t wanted = threads > 1 && !work->transposed ? 2 * threads : threads,
-                  size = work->transposed ? work->held : nw_max(nw_min(work->held, strips / wanted) / 2, 1) * 2;
+                  size =
+                      work->transposed ? work->held : nw_max(nw_min(work->held, strips / wanted) / 2, 1) * 2;
     const int64_t tiles = nw_ceil_div(strips, size),
                   cuts = nw_min(nw_ceil_div(wanted, tiles), nw_ceil_div(panels, 4));
 #pragma omp parallel num_threads(threads)
@@ -284,8 +287,9 @@ nw_status nw_integer_linear(const nw_linear *linear)
 {
     nw_pool pool = {0};
     const nw_layout *layout = &linear->layers->weights->layout;
-    product work = lay_out(linear->tokens, linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns,
-                           linear->transposed, omp_get_max_threads(), &pool);
+    product work =
+        lay_out(linear->tokens, linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns,
+                linear->transposed, omp_get_max_threads(), &pool);
     work.linear = linear;
     if (!pool.failed && linear->transposed)
         run_in_stretches(work, omp_get_max_threads());

@@ -66,7 +66,11 @@ def test_it_helps_on_other_text_and_changes_only_real_numbers(nowag, wide, text,
     old, new = stores.package.Store(store), stores.package.Store(output)
     for before, after in zip(nowag.json("info", store)["tensors"], result["tensors"], strict=True):
         assert (after["name"], after["bytes"]) == (before["name"], before["bytes"])
-        pair = [fixed_bytes(each.read_packed(before["name"]), recipe) for each in (old, new) if after["block"] == 0]
+        pair = [
+            fixed_bytes(each.read_packed(before["name"]), recipe)
+            for each in (old, new)
+            if after["block"] == 0
+        ]
         assert not pair or np.array_equal(*pair)
 
 
@@ -102,7 +106,11 @@ def test_it_exports_like_its_input_and_says_that_it_was_distilled(nowag, wide, t
     assert "Distilled" not in store.with_suffix(".md").read_text()
     assert f"{result['kl_after']:.4g}" in re.search("distilled .*", nowag("info", output).stdout)[0]
     settings = result["settings"]
-    assert (settings["command"], settings["compress.command"], settings["mix"]) == ("distill", "compress", "Q2_K")
+    assert (settings["command"], settings["compress.command"], settings["mix"]) == (
+        "distill",
+        "compress",
+        "Q2_K",
+    )
     again = nowag(*distilling(wide, text, store, output, "--json"))
     assert "held-out" not in again.stderr
     assert f'"kl_after": {result["kl_after"]}' in again.stdout
@@ -119,7 +127,10 @@ def test_ranks_threads_and_memory_change_no_byte(nowag, text, tmp_path, precisio
     assert result["kl_after"] < result["kl_before"]
     refusal = nowag(*distilling(model, text, store, tmp_path / "tight", *options, "--memory", "1M"), status=2)
     least = re.search(r"--memory (\d+M)", refusal.stderr)[1]
-    assert "spill" in nowag(*distilling(model, text, store, tmp_path / "tight", *options, "--memory", least)).stderr
+    assert (
+        "spill"
+        in nowag(*distilling(model, text, store, tmp_path / "tight", *options, "--memory", least)).stderr
+    )
     nowag(*distilling(model, text, store, tmp_path / "ranks", *options, "--threads", 2), ranks=3)
     for name in ("tight", "ranks"):
         assert stores.contents(tmp_path / name) == stores.contents(tmp_path / "alone")
@@ -134,9 +145,14 @@ def test_a_stopped_killed_or_damaged_run_ends_in_the_same_bytes(nowag, tiny, tex
     nowag(*arguments)
     assert stores.contents(output) == expected
     shutil.rmtree(output)
-    for stop, after, status in ((signal.SIGTERM, "held-out windows is", 75), (signal.SIGKILL, "steps it is", -9)):
+    for stop, after, status in (
+        (signal.SIGTERM, "held-out windows is", 75),
+        (signal.SIGKILL, "steps it is", -9),
+    ):
         command = nowag.command(*arguments, "--checkpoint-every", 0)
-        with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+        with subprocess.Popen(
+            command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
+        ) as process:
             assert any(after in line for line in process.stderr)
             time.sleep(0.01)
             process.send_signal(stop)
@@ -183,7 +199,9 @@ def test_refusals(nowag, tiny, wide, text, pruned, tmp_path):
 def test_the_plan_has_the_jobs_memory_and_its_command(nowag, tiny, text, pruned, tmp_path):
     job = nowag.json(*distilling(tiny, text, pruned, tmp_path / "out"))
     options = ["--command", "distill", "--calib", text, *WINDOWS, "--typical-core"]
-    of_store, of_model = (nowag.json("plan", *given, *options) for given in ([pruned], [tiny, *RECIPES["2:4"]]))
+    of_store, of_model = (
+        nowag.json("plan", *given, *options) for given in ([pruned], [tiny, *RECIPES["2:4"]])
+    )
     assert of_store["peak_bytes_per_rank"] >= job["peak_bytes_per_rank"]
     assert of_store["bits_per_weight"] == pytest.approx(job["bits_per_weight"])
     assert of_store["seconds"] == pytest.approx(of_model["seconds"])
@@ -194,7 +212,13 @@ def test_the_plan_has_the_jobs_memory_and_its_command(nowag, tiny, text, pruned,
 
 @pytest.mark.parametrize("recipe", [["--type", "Q2_K"], ["--dim", 7]], ids=["Q2_K", "vq"])
 def test_70b_is_planned_within_the_refined_jobs_time_and_8_gib(nowag, shared, recipe):
-    plan = ["plan", shared / "configs" / "Meta-Llama-3-70B.json", "--ranks=8", "--threads=32", "--typical-core"]
+    plan = [
+        "plan",
+        shared / "configs" / "Meta-Llama-3-70B.json",
+        "--ranks=8",
+        "--threads=32",
+        "--typical-core",
+    ]
     distilled = nowag.json(*plan, *recipe, "--command=distill")
     assert distilled["seconds"] < nowag.json(*plan, *recipe, "--refine")["seconds"]
     assert distilled["peak_bytes_per_rank"] <= 8 << 30

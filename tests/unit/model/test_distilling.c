@@ -25,10 +25,10 @@ static float *gradient_of_gains(const nw_tensor *matrix, const float *slopes, nw
     float *gradient = NW_NEW(pool, float, gains.first[NW_GAIN_KINDS]),
           *weights = NW_NEW(pool, float, matrix->layout.columns);
     for (int64_t row = 0; row < ROWS; row++) {
-        const nw_row_gradients out = {{gradient + row, gradient + gains.first[NW_SPAN_GAINS] + row * gains.spans,
-                                       gradient + gains.first[NW_MINIMUM_GAINS] + row * gains.spans,
-                                       gradient + gains.first[NW_COLUMN_GAINS],
-                                       gradient + gains.first[NW_CODEBOOK_GAINS]}};
+        const nw_row_gradients out = {
+            {gradient + row, gradient + gains.first[NW_SPAN_GAINS] + row * gains.spans,
+             gradient + gains.first[NW_MINIMUM_GAINS] + row * gains.spans,
+             gradient + gains.first[NW_COLUMN_GAINS], gradient + gains.first[NW_CODEBOOK_GAINS]}};
         nw_tensor_widen_rows(matrix, row, 1, weights);
         nw_gain_gradients(matrix, &gains, row, weights, slopes + row * matrix->layout.columns, &out);
     }
@@ -48,7 +48,8 @@ static void check_gains(nw_layout layout)
     const float *slopes = random_values(&pool, weight_count, 2, 1);
     assert_true(count >= ROWS);
     assert_ok(nw_fold_gains(&drawn, gains)); /* which rounds a codebook that was made up */
-    const double loss = loss_of(&drawn, slopes, weights), size = sqrtf(nw_dot(weight_count, weights, weights));
+    const double loss = loss_of(&drawn, slopes, weights),
+                 size = sqrtf(nw_dot(weight_count, weights, weights));
     const float *gradient = gradient_of_gains(&drawn, slopes, &pool);
     for (nw_gain_kind kind = 0; kind < NW_GAIN_KINDS; kind++) {
         double predicted = 0;
@@ -78,7 +79,8 @@ static void every_encoding_folds_what_its_gradient_foretells(void **state)
     check_gains((nw_layout){.encoding = NW_VQ, .columns = 101, .dim = 6, .index_bits = 5});
     for (nw_dtype dtype = 0; dtype < NW_DTYPES; dtype++) {
         check_gains((nw_layout){.encoding = NW_SPARSE, .dtype = dtype, .columns = 2101});
-        check_gains((nw_layout){.encoding = NW_INTEGER, .dtype = dtype, .columns = 910, .bits = 4, .group = 7});
+        check_gains(
+            (nw_layout){.encoding = NW_INTEGER, .dtype = dtype, .columns = 910, .bits = 4, .group = 7});
     }
 }
 
@@ -90,9 +92,11 @@ static void transposed_integer_products_are_close(void **state)
     for (nw_encoding encoding = NW_DENSE; encoding <= NW_VQ; encoding++) {
         nw_pool pool = {0};
         nw_tensor matrix = random_tensor(
-            (nw_layout){.encoding = encoding, .rows = DEPTH, .columns = OUTPUTS, .dim = 6, .index_bits = 8}, 1, 0, 1);
-        float *x = random_values(&pool, (int64_t)TOKENS * DEPTH, 2, 1), *y = NW_NEW(&pool, float, (int64_t)TOKENS * OUTPUTS),
-              *weights = NW_NEW(&pool, float, (int64_t)DEPTH * OUTPUTS);
+            (nw_layout){.encoding = encoding, .rows = DEPTH, .columns = OUTPUTS, .dim = 6, .index_bits = 8},
+            1, 0, 1);
+        float *x = random_values(&pool, (int64_t)TOKENS * DEPTH, 2, 1),
+              *y = NW_NEW(&pool, float, (int64_t)TOKENS *OUTPUTS),
+              *weights = NW_NEW(&pool, float, (int64_t)DEPTH *OUTPUTS);
         const nw_linear linear = {.tokens = TOKENS,
                                   .input = nw_panels_create(TOKENS, DEPTH, &pool),
                                   .layers = {{.weights = &matrix}},
@@ -138,7 +142,8 @@ static void log_probabilities(const two_models *models, int model, int64_t token
     for (int64_t row = 0; row < VOCABULARY; row++) {
         double logit = 0;
         for (int j = 0; j < HIDDEN; j++)
-            logit += (double)head[row * HIDDEN + j] * state[j] * models->outers[model].values[NW_FINAL_NORM][j];
+            logit +=
+                (double)head[row * HIDDEN + j] * state[j] * models->outers[model].values[NW_FINAL_NORM][j];
         logit /= sqrt(squares / HIDDEN + 1e-6) * config->logit_divisor;
         logits[row] = config->logit_cap > 0 ? config->logit_cap * tanh(logit / config->logit_cap) : logit;
         sum += exp(logits[row]);
@@ -149,8 +154,8 @@ static void log_probabilities(const two_models *models, int model, int64_t token
 
 static double true_divergence(two_models *models)
 {
-    double *teacher = NW_NEW(&models->pool, double, VOCABULARY), *student = NW_NEW(&models->pool, double, VOCABULARY),
-           sum = 0;
+    double *teacher = NW_NEW(&models->pool, double, VOCABULARY),
+           *student = NW_NEW(&models->pool, double, VOCABULARY), sum = 0;
     for (int64_t token = 0; token < TOKENS; token++) {
         log_probabilities(models, NW_TEACHER, token, teacher);
         log_probabilities(models, NW_STUDENT, token, student);
@@ -171,10 +176,13 @@ static double true_slope(two_models *models, float *value)
     return (upper - lower) / (above - below);
 }
 
-static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logits, float *gradient, int64_t *norm_sums)
+static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logits, float *gradient,
+                        int64_t *norm_sums)
 {
-    nw_divergence *work = nw_divergence_create(&models->config, TOKENS, 1, NW_PRECISION_F32, keeps_logits, &models->pool);
-    assert_ok(nw_divergence_begin(work, nw_cluster_alone(), models->outers, (const float *const *)models->states));
+    nw_divergence *work =
+        nw_divergence_create(&models->config, TOKENS, 1, NW_PRECISION_F32, keeps_logits, &models->pool);
+    assert_ok(
+        nw_divergence_begin(work, nw_cluster_alone(), models->outers, (const float *const *)models->states));
     for (int pass = 0; pass < 2; pass++)
         for (int64_t first = 0; first < VOCABULARY; first += slice_rows) {
             const int64_t count = nw_min(slice_rows, VOCABULARY - first);
@@ -182,7 +190,8 @@ static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logit
                                         nw_tensor_rows(&models->heads[1], first, count)};
             assert_ok((pass ? nw_divergence_add_gradient : nw_divergence_add)(work, slices, first));
         }
-    assert_ok(nw_divergence_gradient(work, &models->outers[NW_STUDENT], models->states[NW_STUDENT], gradient, norm_sums));
+    assert_ok(nw_divergence_gradient(work, &models->outers[NW_STUDENT], models->states[NW_STUDENT], gradient,
+                                     norm_sums));
     nw_exact_sum sum = {{0}};
     nw_divergence_total(work, &sum);
     return nw_exact_value(&sum);
@@ -191,15 +200,17 @@ static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logit
 static void the_divergence_and_its_gradient_match_the_definition(void **state)
 {
     (void)state;
-    static const char json[] = "{\"model_type\": \"llama\", \"hidden_size\": 8, \"num_attention_heads\": 2, "
-                               "\"intermediate_size\": 8, \"num_hidden_layers\": 1, \"vocab_size\": 4196, \"rms_norm_eps\": 1e-6}";
+    static const char json[] =
+        "{\"model_type\": \"llama\", \"hidden_size\": 8, \"num_attention_heads\": 2, "
+        "\"intermediate_size\": 8, \"num_hidden_layers\": 1, \"vocab_size\": 4196, \"rms_norm_eps\": 1e-6}";
     for (int is_capped = 0; is_capped < 2; is_capped++) {
         two_models models = {0};
         assert_ok(nw_config_parse(json, (int64_t)strlen(json), "config.json", &models.config));
         models.config.logit_cap = is_capped ? 3 : 0;
         models.config.logit_divisor = is_capped ? 1.5F : 1;
         for (uint64_t model = 0; model < 2; model++) {
-            models.heads[model] = random_tensor((nw_layout){.rows = VOCABULARY, .columns = HIDDEN}, 1, 0, 2 + 0.2 * (double)model);
+            models.heads[model] = random_tensor((nw_layout){.rows = VOCABULARY, .columns = HIDDEN}, 1, 0,
+                                                2 + 0.2 * (double)model);
             models.states[model] = random_values(&models.pool, FLOATS, 3 + model, 2);
             models.outers[model] = (nw_outer_values){
                 &models.config, .values[NW_FINAL_NORM] = random_values(&models.pool, HIDDEN, 5 + model, 1.5)};
@@ -223,9 +234,10 @@ static void the_divergence_and_its_gradient_match_the_definition(void **state)
 int main(void)
 {
     omp_set_num_threads(1);
-    const struct CMUnitTest tests[] = {cmocka_unit_test(every_encoding_folds_what_its_gradient_foretells),
-                                       cmocka_unit_test(transposed_integer_products_are_close),
-                                       cmocka_unit_test(the_divergence_and_its_gradient_match_the_definition)};
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(every_encoding_folds_what_its_gradient_foretells),
+        cmocka_unit_test(transposed_integer_products_are_close),
+        cmocka_unit_test(the_divergence_and_its_gradient_match_the_definition)};
     int failures = 0;
     RUN_ON_EVERY_TIER(tests, failures)
     return failures;

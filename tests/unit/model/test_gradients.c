@@ -116,8 +116,11 @@ static double loss_of(trial *test)
 {
     if (test->gains)
         fold(test);
-    const nw_pass pass = {
-        .tokens = TOKENS, .positions = test->positions, .to = nw_last_site(&test->block), .input = test->input, .output = test->output};
+    const nw_pass pass = {.tokens = TOKENS,
+                          .positions = test->positions,
+                          .to = nw_last_site(&test->block),
+                          .input = test->input,
+                          .output = test->output};
     assert_ok(nw_block_forward(test->workspace, &test->block, &pass));
     double loss = 0;
     for (int64_t i = 0; i < test->floats; i++)
@@ -212,7 +215,8 @@ static float *gain_gradients(trial *test, nw_precision precision)
     nw_tape_set_positions(tape, test->positions);
     assert_ok(nw_tape_forward(tape, &test->block, test->input, test->output));
     assert_ok(nw_gains_backward(
-        room, tape, &test->block, nw_pool_copy(&test->pool, test->loss_weights, (size_t)test->floats * sizeof(float)), sums));
+        room, tape, &test->block,
+        nw_pool_copy(&test->pool, test->loss_weights, (size_t)test->floats * sizeof(float)), sums));
     for (int64_t i = 0; i < count; i++)
         gradient[i] = (float)((double)sums[i] * NW_FIXED_UNIT);
     return gradient;
@@ -329,8 +333,8 @@ int main(void)
 {
     omp_set_num_threads(1);
     const struct CMUnitTest tests[] = {cmocka_unit_test(gradients_match_finite_differences),
-cmocka_unit_test(gradients_of_gains_match_finite_differences),
-cmocka_unit_test(integer_products_keep_the_direction_of_the_gradient),
+                                       cmocka_unit_test(gradients_of_gains_match_finite_differences),
+                                       cmocka_unit_test(integer_products_keep_the_direction_of_the_gradient),
                                        cmocka_unit_test(a_sequence_sees_nothing_of_the_one_before),
                                        cmocka_unit_test(experts_that_come_in_turn_give_the_same_gradient)};
     int failures = 0;
