@@ -86,7 +86,7 @@ def test_the_divergences_are_those_of_the_two_stores(nowag, tiny, pruned, tmp_pa
 
 
 def test_training_that_does_harm_is_dropped(nowag, tiny, text, pruned, tmp_path):
-    process = nowag(*distilling(tiny, text, pruned, tmp_path / "out", "--learning-rate", 3))
+    process = nowag(*distilling(tiny, text, pruned, tmp_path / "out", "--learning-rate", 30))
     assert "stay as they were" in process.stderr
     steps, planned = map(int, re.findall(r"after (\d+) of (\d+) steps", process.stderr)[-1])
     assert steps < planned
