@@ -18,8 +18,13 @@ import whole
 
 BLOCKS, ROUNDS = (1, 3) if harness.QUICK else (4, 5)
 THREADS, TOKENS, PROMPT = int(os.environ.get("NOWAG_BENCH_THREADS", 2)), 32, 32
-# For each of our stores, the type in llama.cpp's file and the target for decoding.
-CONTESTS = {"VQ": ("IQ2_XS", 1.0), "Q2_K": ("Q2_K", 0.8), "Q4_K": ("Q4_K", 0.8), "IQ2_XS": ("IQ2_XS", None)}
+# For each of our stores, the type in llama.cpp's file, and the targets for decoding and for a prompt.
+CONTESTS = {
+    "VQ": ("IQ2_XS", 1.0, 1.0),
+    "Q2_K": ("Q2_K", 0.8, None),
+    "Q4_K": ("Q4_K", 0.8, None),
+    "IQ2_XS": ("IQ2_XS", None, None),
+}
 
 
 def store(name: str) -> Path:
@@ -61,9 +66,9 @@ def theirs(file: Path, prompt: bool) -> float:
 
 def main() -> None:
     for name in os.environ.get("NOWAG_BENCH_STORES", ",".join(CONTESTS)).split(","):
-        peer, target = CONTESTS[name]
+        peer, *targets = CONTESTS[name]
         model, file = store(name), gguf(peer)
-        for prompt in (False, True):
+        for prompt, target in zip((False, True), targets, strict=True):
             rivals = {
                 "ours": functools.partial(ours, model, prompt),
                 "theirs": functools.partial(theirs, file, prompt),
@@ -75,9 +80,9 @@ def main() -> None:
             for rival, times in seconds.items():
                 each = [1000 * time / BLOCKS for time in times]
                 harness.note(f"{label}, {rival}: a token and block", harness.spread(each, " ms"))
-            harness.ratio(
-                f"{label} against {peer}", seconds["ours"], seconds["theirs"], None if prompt else target
-            )
+            harness.ratio(f"{label} against {peer}", seconds["ours"], seconds["theirs"], target)
+            if "f32" in seconds:
+                harness.ratio(f"{label} in f32, against {peer}", seconds["f32"], seconds["theirs"])
     harness.finish()
 
 

@@ -80,42 +80,56 @@ static nw_status arrange_grouped(nw_packed *matrix, __attribute__((unused)) cons
     return NW_OK;
 }
 
-static void code_row(nw_packed *matrix, int64_t row)
+/* Zero past the matrix's edges. */
+static uint64_t index_of(const nw_tensor *tensor, int64_t row, int64_t subvector, int64_t subvectors,
+                         int64_t row_bytes)
 {
-    const nw_layout *layout = &matrix->tensor.layout;
+    return row < tensor->layout.rows && subvector < subvectors
+               ? nw_index_at(tensor->indices + row * row_bytes, subvector, tensor->layout.index_bits)
+               : 0;
+}
+
+/* A word's indices are those of one row's step, or `across_rows` those of one subvector in consecutive rows.
+ */
+static void code_band(nw_packed *matrix, int64_t band, bool across_rows)
+{
+    const nw_tensor *tensor = &matrix->tensor;
     const nw_coded *coded = &matrix->coded;
-    const uint8_t *from = matrix->tensor.indices + row * nw_index_row_bytes(layout);
-    int64_t count = nw_subvectors_per_row(layout);
-    uint8_t *to =
-        coded->indices +
-        (row / NW_CODED_ROWS * coded->steps * NW_CODED_ROWS + row % NW_CODED_ROWS) * coded->step_bytes;
-    for (int64_t first = 0; first < count;
-         first += NW_STEP_INDICES, to += NW_CODED_ROWS * coded->step_bytes) {
-        uint64_t word = 0;
-        for (int i = 0; i < NW_STEP_INDICES && first + i < count; i++)
-            word |= (uint64_t)nw_index_at(from, first + i, layout->index_bits) << (i * layout->index_bits);
-        for (int64_t byte = 0; byte < coded->step_bytes; byte++)
-            to[byte] = (uint8_t)(word >> (8 * byte));
+    const int64_t rows = matrix->band_rows, subvectors = nw_subvectors_per_row(&tensor->layout),
+                  row_bytes = nw_index_row_bytes(&tensor->layout), quads = rows / NW_STEP_INDICES;
+    for (int64_t at = 0; at < rows; at++) {
+        const int64_t row = band * rows + (across_rows ? at % quads * NW_STEP_INDICES : at);
+        uint8_t *to = coded->indices + (band * coded->steps * rows + at) * coded->step_bytes;
+        for (int64_t first = across_rows ? at / quads : 0; first < subvectors;
+             first += NW_STEP_INDICES, to += rows * coded->step_bytes) {
+            uint64_t word = 0;
+            for (int i = 0; i < NW_STEP_INDICES; i++)
+                word |= index_of(tensor, across_rows ? row + i : row, across_rows ? first : first + i,
+                                 subvectors, row_bytes)
+                        << (i * tensor->layout.index_bits);
+            for (int64_t byte = 0; byte < coded->step_bytes; byte++)
+                to[byte] = (uint8_t)(word >> (8 * byte));
+        }
     }
 }
 
 /* Rearranges the indices, once the codebook has been copied, and frees both originals. */
-static nw_status arrange_indices(nw_packed *matrix)
+static nw_status arrange_indices(nw_packed *matrix, int64_t band_rows, bool across_rows)
 {
     nw_tensor *tensor = &matrix->tensor;
     const nw_layout *layout = &tensor->layout;
     nw_coded *coded = &matrix->coded;
-    matrix->band_rows = NW_CODED_ROWS;
+    const int64_t bands = nw_ceil_div(layout->rows, band_rows);
+    matrix->band_rows = band_rows;
     coded->steps = nw_ceil_div(nw_subvectors_per_row(layout), NW_STEP_INDICES);
     matrix->output_scales = tensor->row_scales;
     coded->step_bytes = nw_ceil_div((int64_t)NW_STEP_INDICES * layout->index_bits, 8);
     matrix->bytes -= layout->rows * nw_index_row_bytes(layout);
-    coded->indices =
-        nw_packed_take(matrix, nw_round_up(layout->rows, NW_CODED_ROWS) * coded->steps * coded->step_bytes);
+    coded->indices = nw_packed_take(matrix, bands * band_rows * coded->steps * coded->step_bytes);
     NW_TRY(nw_pool_status(&matrix->pool));
 #pragma omp parallel for schedule(static)
-    for (int64_t row = 0; row < layout->rows; row++)
-        code_row(matrix, row);
+    for (int64_t band = 0; band < bands; band++)
+        code_band(matrix, band, across_rows);
     nw_free(tensor->indices);
     nw_free(tensor->codebook);
     tensor->indices = NULL;
@@ -138,7 +152,7 @@ static nw_status arrange_coded(nw_packed *matrix, __attribute__((unused)) const 
             coded->entries[entry * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH] =
                 nw_to_bf16(matrix->tensor.codebook[centroid * layout->dim + j]);
         }
-    NW_TRY(arrange_indices(matrix));
+    NW_TRY(arrange_indices(matrix, NW_CODED_ROWS, false));
     matrix->input_floats = coded->planes * coded->steps * NW_STEP_INPUTS;
     return NW_OK;
 }
@@ -160,7 +174,7 @@ static nw_status arrange_byte_coded(nw_packed *matrix, const nw_matvec_kernels *
             coded->bytes[centroid * NW_ENTRY_WIDTH + j] =
                 (uint8_t)(lrint(values[centroid * layout->dim] / largest * 127) + coded->bias);
     }
-    NW_TRY(arrange_indices(matrix));
+    NW_TRY(arrange_indices(matrix, (int64_t)NW_BYTE_CODED_VECTORS * kernels->block_lanes, true));
     matrix->input_floats = nw_rounded_floats(coded->steps);
     return NW_OK;
 }

@@ -25,8 +25,11 @@ enum {
     NW_STEP_INDICES = 4, /* indices that one 64-bit load yields */
     NW_ENTRY_WIDTH = 8,  /* coordinates in a padded centroid: one load */
     NW_STEP_INPUTS = NW_STEP_INDICES * NW_ENTRY_WIDTH,
-    NW_RUN = 32,           /* inputs that are rounded with one scale */
-    NW_TOKENS_AT_ONCE = 4, /* that share the unpacking of a band */
+    NW_RUN = 32,               /* inputs that are rounded with one scale */
+    NW_TOKENS_AT_ONCE = 4,     /* that share the unpacking of a band, where their sums are in registers */
+    NW_MOST_TOKENS = 32,       /* in one pass over a matrix, so that their inputs stay in a core's cache */
+    NW_BYTE_CODED_VECTORS = 2, /* of rows in a band of the byte-coded arrangement */
+    NW_PAIRED_TAILS_DIM = 6,   /* up to which two subvectors' coordinates past the fourth fit in one quad */
     NW_MOST_BAND_SUMS = NW_BAND_STREAMS * NW_MOST_LANES,
 };
 
@@ -96,27 +99,32 @@ typedef struct {
     int64_t planes, steps, step_bytes;
     uint16_t *entries; /* [planes, centroids, NW_ENTRY_WIDTH] */
     uint8_t *indices;  /* [bands, steps, NW_CODED_ROWS, step_bytes] */
-    /* The byte-coded arrangement has these for `entries`. Coordinate j is units[j] * (bytes[j] - bias). */
-    uint8_t *bytes; /* [centroids, NW_ENTRY_WIDTH] */
+    /* The byte-coded arrangement has these for `entries`. Coordinate j is units[j] * (bytes[j] - bias). There
+     * a word of indices is for consecutive rows: [bands, steps, NW_STEP_INDICES, band_rows / NW_STEP_INDICES,
+     * step_bytes]. */
+    uint8_t *bytes; /* [centroids, NW_ENTRY_WIDTH], padded with zeros */
     float units[NW_ENTRY_WIDTH];
     int bias;
 } nw_coded;
 
-/* Lays x[columns] out for an arrangement's kernel in prepared[input_floats], which is zeroed. An arrangement
- * that rounds it puts an array of nw_rounded_run there. */
+/* Lays x[columns] out for an arrangement's kernel in prepared[input_floats], which is zero where it never
+ * writes. An arrangement that rounds it puts an array of nw_rounded_run there. */
 typedef void nw_input_preparer(const nw_packed *matrix, const float *x, float *prepared);
 
 /* `x` is prepared, and followed by NW_MOST_LANES zeros. Sums past the last row are written too, and mean
  * nothing. */
 typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t band, float *sums);
 
+/* The same bits for the first of 2 to NW_MOST_TOKENS inputs, input_stride apart, in sums[tokens, band_rows].
+ * Returns how many it took, which is none if they are too few for it. */
+typedef int nw_batch_kernel(const nw_packed *matrix, const float *x, int tokens, int64_t band, float *sums);
+
 typedef struct {
     int lanes;
-    nw_band_kernel *multiply[NW_ARRANGEMENTS]; /* any may be NULL */
-    /* NULL, or the same bits for NW_TOKENS_AT_ONCE inputs, input_stride apart: sums[tokens, band_rows]. */
-    nw_band_kernel *multiply_several[NW_ARRANGEMENTS];
-    int block_lanes; /* rows in a band of blocks */
-    int byte_bias;   /* 128 if the rounded arrangements' codes of 8 bits are to be unsigned, 0 if signed */
+    nw_band_kernel *multiply[NW_ARRANGEMENTS];          /* any may be NULL */
+    nw_batch_kernel *multiply_several[NW_ARRANGEMENTS]; /* likewise */
+    int block_lanes;                                    /* rows in a band of blocks */
+    int byte_bias; /* 128 if the rounded arrangements' codes of 8 bits are to be unsigned, 0 if signed */
 } nw_matvec_kernels;
 
 /* The kernels of the rounded arrangements, which a tier's installer adds. */
@@ -129,7 +137,7 @@ struct nw_packed {
     nw_tensor tensor; /* without the arrays that were rearranged */
     nw_band_kernel
         *multiply; /* NULL if it has no arrangement, and is multiplied through its encoding's `widen` */
-    nw_band_kernel *multiply_several;
+    nw_batch_kernel *multiply_several;
     nw_input_preparer *prepare_input;
     bool rounds;
     const float *output_scales; /* [rows], by which the kernel's sums are multiplied; or NULL */

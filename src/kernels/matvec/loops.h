@@ -138,43 +138,78 @@ static void grouped_band(const nw_packed *matrix, const float *x, int64_t band, 
 }
 
 /* The time goes to L1 cache misses in the codebook, which is why its entries stay bf16. */
-SPECIALIZED void coded_loop(int index_bits, const nw_packed *matrix, const float *x, int64_t band,
-                            float *sums)
+/* Sets totals[tokens][first, first + rows) for those rows of the band. The tokens share each look-up. */
+SPECIALIZED void add_coded_rows(int index_bits, int tokens, int rows, int first, const nw_packed *matrix,
+                                const float *x, int64_t band, vector (*totals)[NW_CODED_ROWS])
 {
     const nw_coded *coded = &matrix->coded;
-    int64_t step_bytes = (NW_STEP_INDICES * index_bits + 7) / 8;
-    vector totals[NW_CODED_ROWS] = {0};
+    const int64_t step_bytes = (NW_STEP_INDICES * index_bits + 7) / 8, stride = matrix->input_stride;
+    vector held[NW_TOKENS_AT_ONCE][NW_CODED_ROWS] = {0};
     for (int64_t plane = 0; plane < coded->planes; plane++) {
         const uint16_t *entries = coded->entries + plane * matrix->tensor.layout.centroids * NW_ENTRY_WIDTH;
-        const uint8_t *indices = coded->indices + band * coded->steps * NW_CODED_ROWS * step_bytes;
-        for (int64_t step = 0; step < coded->steps; step++, x += NW_STEP_INPUTS) {
+        const uint8_t *indices = coded->indices + (band * coded->steps * NW_CODED_ROWS + first) * step_bytes;
+        for (int64_t step = 0; step < coded->steps;
+             step++, x += NW_STEP_INPUTS, indices += NW_CODED_ROWS * step_bytes) {
             prefetch_ahead(indices);
 #pragma GCC unroll 8
-            for (int row = 0; row < NW_CODED_ROWS; row++, indices += step_bytes) {
+            for (int row = 0; row < rows; row++) {
                 uint64_t word;
-                memcpy(&word, indices, sizeof word);
+                memcpy(&word, indices + row * step_bytes, sizeof word);
 #pragma GCC unroll 4
                 for (int lane = 0; lane < NW_STEP_INPUTS / 2; lane += LANES) {
-                    words pairs = look_up(entries, word, lane / (NW_ENTRY_WIDTH / 2), index_bits);
-                    vector even = load(x + lane), odd = load(x + NW_STEP_INPUTS / 2 + lane);
-                    totals[row] = multiply_add((vector)(pairs << 16), even, totals[row]);
-                    totals[row] = multiply_add((vector)(pairs & 0xFFFF0000U), odd, totals[row]);
+                    const words pairs = look_up(entries, word, lane / (NW_ENTRY_WIDTH / 2), index_bits);
+#pragma GCC unroll 4
+                    for (int token = 0; token < tokens; token++) {
+                        const float *evens = x + token * stride + lane, *odds = evens + NW_STEP_INPUTS / 2;
+                        held[token][row] = multiply_add((vector)(pairs << 16), load(evens), held[token][row]);
+                        held[token][row] =
+                            multiply_add((vector)(pairs & 0xFFFF0000U), load(odds), held[token][row]);
+                    }
                 }
             }
         }
     }
-    add_each(totals, NW_CODED_ROWS, sums);
+#pragma GCC unroll 4
+    for (int token = 0; token < tokens; token++)
+#pragma GCC unroll 8
+        for (int row = 0; row < rows; row++)
+            totals[token][first + row] = held[token][row];
+}
+
+SPECIALIZED void coded_loop(int index_bits, int tokens, const nw_packed *matrix, const float *x, int64_t band,
+                            float *sums)
+{
+    /* So that the totals fill at most half of the registers. */
+    const int rows = tokens == 1 ? NW_CODED_ROWS : LANES >= 16 ? 4 : 2;
+    vector totals[NW_TOKENS_AT_ONCE][NW_CODED_ROWS];
+    for (int first = 0; first < NW_CODED_ROWS; first += rows)
+        add_coded_rows(index_bits, tokens, rows, first, matrix, x, band, totals);
+    for (ptrdiff_t token = 0; token < tokens; token++)
+        add_each(totals[token], NW_CODED_ROWS, sums + token * NW_CODED_ROWS);
+}
+
+SPECIALIZED void any_coded(int tokens, const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    int index_bits = matrix->tensor.layout.index_bits;
+    if (index_bits == 12)
+        coded_loop(12, tokens, matrix, x, band, sums);
+    else if (index_bits == 14)
+        coded_loop(14, tokens, matrix, x, band, sums);
+    else
+        coded_loop(index_bits, tokens, matrix, x, band, sums);
 }
 
 static void coded_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
 {
-    int index_bits = matrix->tensor.layout.index_bits;
-    if (index_bits == 12)
-        coded_loop(12, matrix, x, band, sums);
-    else if (index_bits == 14)
-        coded_loop(14, matrix, x, band, sums);
-    else
-        coded_loop(index_bits, matrix, x, band, sums);
+    any_coded(1, matrix, x, band, sums);
+}
+
+static int coded_batch(const nw_packed *matrix, const float *x, int tokens, int64_t band, float *sums)
+{
+    if (tokens < NW_TOKENS_AT_ONCE)
+        return 0;
+    any_coded(NW_TOKENS_AT_ONCE, matrix, x, band, sums);
+    return NW_TOKENS_AT_ONCE;
 }
 
 static void install_band_kernels(nw_matvec_kernels *kernels)
@@ -184,4 +219,5 @@ static void install_band_kernels(nw_matvec_kernels *kernels)
     kernels->multiply[NW_ARRANGED_GROUPED] = grouped_band;
     kernels->multiply[NW_ARRANGED_MASKED] = masked_band;
     kernels->multiply[NW_ARRANGED_CODED] = coded_band;
+    kernels->multiply_several[NW_ARRANGED_CODED] = coded_batch;
 }

@@ -91,18 +91,21 @@ static nw_status multiply_by_rows(const nw_tensor *tensor, int64_t tokens, const
 }
 
 /* The band stays in the cache from its first token to its last. */
-static void multiply_band(const nw_packed *matrix, int64_t band, int64_t tokens, const float *prepared,
-                          float *y, int64_t y_stride)
+static void multiply_band(const nw_packed *matrix, int64_t band, int tokens, const float *prepared, float *y,
+                          int64_t y_stride)
 {
     const int64_t first = band * matrix->band_rows;
     const int64_t rows = nw_min(matrix->band_rows, matrix->tensor.layout.rows - first);
     const float *scales = matrix->output_scales;
-    for (int64_t token = 0; token < tokens;) {
-        float sums[NW_TOKENS_AT_ONCE * NW_MOST_BAND_SUMS];
-        const bool several = matrix->multiply_several && tokens - token >= NW_TOKENS_AT_ONCE;
-        (several ? matrix->multiply_several
-                 : matrix->multiply)(matrix, prepared + token * matrix->input_stride, band, sums);
-        for (int at = 0; at < (several ? NW_TOKENS_AT_ONCE : 1); at++, token++)
+    for (int token = 0; token < tokens;) {
+        _Alignas(64) float sums[NW_MOST_TOKENS * NW_MOST_BAND_SUMS];
+        const float *x = prepared + token * matrix->input_stride;
+        const int taken = matrix->multiply_several && tokens - token > 1
+                              ? matrix->multiply_several(matrix, x, tokens - token, band, sums)
+                              : 0;
+        if (taken == 0)
+            matrix->multiply(matrix, x, band, sums);
+        for (int at = 0; at < nw_max(taken, 1); at++, token++)
             for (int64_t row = 0; row < rows; row++) {
                 const float sum = sums[at * matrix->band_rows + row];
                 y[token * y_stride + first + row] = scales ? sum * scales[first + row] : sum;
@@ -110,24 +113,32 @@ static void multiply_band(const nw_packed *matrix, int64_t band, int64_t tokens,
     }
 }
 
-nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, int64_t x_stride, float *y,
-                     int64_t y_stride)
+static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, int64_t x_stride,
+                           float *prepared, float *y, int64_t y_stride)
 {
-    if (!matrix->multiply)
-        return multiply_by_rows(&matrix->tensor, tokens, x, x_stride, y, y_stride);
-    int64_t rows = matrix->tensor.layout.rows, columns = matrix->tensor.layout.columns;
-    float *prepared = nw_alloc(tokens * matrix->input_stride, sizeof *prepared);
-    if (!prepared)
-        return NW_FAILED;
-    int64_t bands = nw_ceil_div(rows, matrix->band_rows);
+    const int64_t rows = matrix->tensor.layout.rows, columns = matrix->tensor.layout.columns,
+                  bands = nw_ceil_div(rows, matrix->band_rows);
 #pragma omp parallel for schedule(static) if (tokens > 1)
-    for (int64_t token = 0; token < tokens; token++)
+    for (int token = 0; token < tokens; token++)
         matrix->prepare_input(matrix, x + token * x_stride, prepared + token * matrix->input_stride);
     /* Cores are seldom equally fast, and a token waits for the slowest at every matrix. */
     const int64_t share = nw_ceil_div(bands, (int64_t)SHARES_A_THREAD * omp_get_max_threads());
 #pragma omp parallel for schedule(dynamic, share) if (tokens * rows * columns >= THREADED_WEIGHTS)
     for (int64_t band = 0; band < bands; band++)
         multiply_band(matrix, band, tokens, prepared, y, y_stride);
+}
+
+nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, int64_t x_stride, float *y,
+                     int64_t y_stride)
+{
+    if (!matrix->multiply)
+        return multiply_by_rows(&matrix->tensor, tokens, x, x_stride, y, y_stride);
+    float *prepared = nw_alloc(nw_min(tokens, NW_MOST_TOKENS) * matrix->input_stride, sizeof *prepared);
+    if (!prepared)
+        return NW_FAILED;
+    for (int64_t first = 0; first < tokens; first += NW_MOST_TOKENS)
+        multiply_batch(matrix, (int)nw_min(NW_MOST_TOKENS, tokens - first), x + first * x_stride, x_stride,
+                       prepared, y + first * y_stride, y_stride);
     nw_free(prepared);
     return NW_OK;
 }

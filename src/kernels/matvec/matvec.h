@@ -31,6 +31,6 @@ int64_t nw_packed_bytes(const nw_packed *matrix);
  * threads may multiply by one matrix at once. Fails only for lack of memory. */
 nw_status nw_matvec(const nw_packed *matrix, const float *x, float *y);
 
-/* The same bits for each of several inputs, with one pass over the matrix. The strides are in floats. */
+/* The same bits for each of any number of inputs, 32 to a pass over the matrix. The strides are in floats. */
 nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, int64_t x_stride, float *y,
                      int64_t y_stride);

@@ -36,9 +36,19 @@ SPECIALIZED words load_steps(const uint8_t *from)
     return (words)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)from));
 }
 
-SPECIALIZED words repeat_run(const int8_t *codes)
+SPECIALIZED words repeat_pair(const int8_t *codes)
 {
-    return (words)_mm256_loadu_si256((const void *)codes);
+    return (words)_mm256_broadcastq_epi64(_mm_loadu_si64(codes));
+}
+
+SPECIALIZED words evens_of(words low, words high)
+{
+    return (words)_mm256_permute4x64_epi64((__m256i)_mm256_shuffle_ps((__m256)low, (__m256)high, 0x88), 0xD8);
+}
+
+SPECIALIZED words odds_of(words low, words high)
+{
+    return (words)_mm256_permute4x64_epi64((__m256i)_mm256_shuffle_ps((__m256)low, (__m256)high, 0xDD), 0xD8);
 }
 
 SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,

@@ -63,8 +63,12 @@ void nw_round_for_byte_coded(const nw_packed *matrix, const float *x, float *pre
                 for (int64_t j = 0; j < nw_min(dim, columns - first); j++)
                     to[j] = x[first + j] * scales[first + j] * coded->units[j];
         run->scale = nw_round_run(values, run->codes);
-        /* Each of the lanes that will be added up takes an equal share. */
-        run->starts[0] =
-            -coded->bias / (NW_RUN / 4) * (half_total(run->codes) + half_total(run->codes + NW_RUN / 2));
+        run->starts[0] = -coded->bias * (half_total(run->codes) + half_total(run->codes + NW_RUN / 2));
+        /* A batch's kernel reads two tails as one quad. For one token, the copy meets a centroid's padding.
+         */
+        for (int8_t *pair = run->codes; dim <= NW_PAIRED_TAILS_DIM && pair < run->codes + NW_RUN;
+             pair += (ptrdiff_t)2 * NW_ENTRY_WIDTH)
+            memcpy(pair + NW_PAIRED_TAILS_DIM, pair + NW_ENTRY_WIDTH + NW_ENTRY_WIDTH / 2,
+                   NW_ENTRY_WIDTH - NW_PAIRED_TAILS_DIM);
     }
 }

@@ -6,7 +6,8 @@
  *                 those in inputs[count], which are signed. Codes of fewer than 8 `bits` are unsigned
  *   levels_of     replaces each byte, which is below 16, by that entry of a table
  *   load_steps    LANES signed bytes, one to a lane
- *   repeat_run    NW_RUN bytes as often as they fit, or as many of them as fit
+ *   repeat_pair   8 bytes in every pair of lanes
+ *   evens_of      the even lanes of two vectors, in their order; odds_of likewise
  *   centroids_of  the entries that consecutive words of indices name, side by side, from index `first` on
  */
 #pragma once
@@ -174,91 +175,22 @@ static void blocks_band(const nw_packed *matrix, const float *x, int64_t band, f
     any_blocks(1, matrix, x, band, sums);
 }
 
-static void blocks_band_several(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+static int blocks_batch(const nw_packed *matrix, const float *x, int tokens, int64_t band, float *sums)
 {
+    if (tokens < NW_TOKENS_AT_ONCE)
+        return 0;
     any_blocks(NW_TOKENS_AT_ONCE, matrix, x, band, sums);
+    return NW_TOKENS_AT_ONCE;
 }
 
-/* A step of a row has QUADS words: a part of a vector, a whole one, or two that share their sums. */
-enum {
-    ROW_LANES = (int)LANES < (int)QUADS ? (int)LANES : (int)QUADS,
-    ROW_PARTS = QUADS / ROW_LANES,
-    VECTOR_ROWS = LANES / ROW_LANES,
-    BAND_VECTORS = NW_CODED_ROWS / VECTOR_ROWS
-};
-
-/* Overwrites lanes[ROW_LANES]. */
-SPECIALIZED float sum_row(float *lanes)
-{
-#pragma GCC unroll 3
-    for (int half = ROW_LANES / 2; half > 0; half /= 2)
-#pragma GCC unroll 4
-        for (int lane = 0; lane < half; lane++)
-            lanes[lane] += lanes[lane + half];
-    return lanes[0];
-}
-
-/* Takes `count` vectors' worth of a band's rows, from row `first` on. With 4096 centroids, the codebook fits
- * the L1 cache, and the time goes to one load for each index. */
-SPECIALIZED void byte_coded_loop(int tokens, int count, int first, const nw_packed *matrix, const float *x,
-                                 int64_t band, float *sums)
-{
-    const nw_coded *coded = &matrix->coded;
-    const int index_bits = matrix->tensor.layout.index_bits;
-    const int64_t step_bytes = coded->step_bytes;
-    const uint8_t *indices = coded->indices + (band * coded->steps * NW_CODED_ROWS + first) * step_bytes;
-    vector totals[NW_TOKENS_AT_ONCE][BAND_VECTORS] = {0};
-    for (int64_t step = 0; step < coded->steps; step++) {
-        __builtin_prefetch(indices + HEADERS_AHEAD);
-#pragma GCC unroll 8
-        for (int at = 0; at < count; at++, indices += VECTOR_ROWS * step_bytes) {
-            words codes[ROW_PARTS], inputs[ROW_PARTS];
-#pragma GCC unroll 2
-            for (int part = 0; part < ROW_PARTS; part++)
-                codes[part] = centroids_of(coded->bytes, indices, step_bytes, index_bits,
-                                           part * NW_STEP_INDICES / ROW_PARTS);
-#pragma GCC unroll 4
-            for (int token = 0; token < tokens; token++) {
-                const nw_rounded_run *input = runs_of(matrix, x, token) + step;
-#pragma GCC unroll 2
-                for (int part = 0; part < ROW_PARTS; part++)
-                    inputs[part] = repeat_run(input->codes + part * sizeof(words));
-                const words start = BYTE_BIAS != 0 ? repeat_word(input->starts) : (words){0};
-                totals[token][at] = multiply_add(as_floats(add_products(start, codes, inputs, ROW_PARTS, 8)),
-                                                 splat(input->scale), totals[token][at]);
-            }
-        }
-        indices += (NW_CODED_ROWS - count * VECTOR_ROWS) * step_bytes;
-    }
-#pragma GCC unroll 4
-    for (int token = 0; token < tokens; token++)
-#pragma GCC unroll 8
-        for (int at = 0; at < count; at++) {
-            float lanes[VECTOR_ROWS][ROW_LANES];
-            store(lanes[0], totals[token][at]);
-            for (int row = 0; row < VECTOR_ROWS; row++)
-                sums[token * NW_CODED_ROWS + first + at * VECTOR_ROWS + row] = sum_row(lanes[row]);
-        }
-}
-
-static void byte_coded_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
-{
-    byte_coded_loop(1, BAND_VECTORS, 0, matrix, x, band, sums);
-}
-
-static void byte_coded_band_several(const nw_packed *matrix, const float *x, int64_t band, float *sums)
-{
-    const int count = LANES / NW_TOKENS_AT_ONCE; /* so that the totals fill at most half of the registers */
-    for (int first = 0; first < NW_CODED_ROWS; first += count * VECTOR_ROWS)
-        byte_coded_loop(NW_TOKENS_AT_ONCE, count, first, matrix, x, band, sums);
-}
+#include "kernels/matvec/byte_coded_loops.h"
 
 static void install_rounded_kernels(nw_matvec_kernels *kernels)
 {
     kernels->block_lanes = LANES;
     kernels->byte_bias = BYTE_BIAS;
     kernels->multiply[NW_ARRANGED_BLOCKS] = blocks_band;
-    kernels->multiply_several[NW_ARRANGED_BLOCKS] = blocks_band_several;
+    kernels->multiply_several[NW_ARRANGED_BLOCKS] = blocks_batch;
     kernels->multiply[NW_ARRANGED_BYTE_CODED] = byte_coded_band;
-    kernels->multiply_several[NW_ARRANGED_BYTE_CODED] = byte_coded_band_several;
+    kernels->multiply_several[NW_ARRANGED_BYTE_CODED] = byte_coded_batch;
 }

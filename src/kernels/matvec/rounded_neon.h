@@ -20,9 +20,19 @@ SPECIALIZED words load_steps(const uint8_t *from)
     return (words)vmovl_s16(vget_low_s16(vmovl_s8(vcreate_s8(bytes))));
 }
 
-SPECIALIZED words repeat_run(const int8_t *codes)
+SPECIALIZED words repeat_pair(const int8_t *codes)
 {
-    return (words)vld1q_s8(codes);
+    return (words)vcombine_s8(vld1_s8(codes), vld1_s8(codes));
+}
+
+SPECIALIZED words evens_of(words low, words high)
+{
+    return (words)vuzp1q_u32((uint32x4_t)low, (uint32x4_t)high);
+}
+
+SPECIALIZED words odds_of(words low, words high)
+{
+    return (words)vuzp2q_u32((uint32x4_t)low, (uint32x4_t)high);
 }
 
 SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,

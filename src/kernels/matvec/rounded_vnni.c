@@ -27,9 +27,23 @@ SPECIALIZED words load_steps(const uint8_t *from)
     return (words)_mm512_cvtepi8_epi32(_mm_loadu_si128((const void *)from));
 }
 
-SPECIALIZED words repeat_run(const int8_t *codes)
+SPECIALIZED words repeat_pair(const int8_t *codes)
 {
-    return (words)_mm512_broadcast_i64x4(_mm256_loadu_si256((const void *)codes));
+    return (words)_mm512_broadcastq_epi64(_mm_loadu_si64(codes));
+}
+
+SPECIALIZED words evens_of(words low, words high)
+{
+    return (words)_mm512_permutex2var_epi32(
+        (__m512i)low, _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30),
+        (__m512i)high);
+}
+
+SPECIALIZED words odds_of(words low, words high)
+{
+    return (words)_mm512_permutex2var_epi32(
+        (__m512i)low, _mm512_setr_epi32(1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31),
+        (__m512i)high);
 }
 
 SPECIALIZED words centroids_of(const uint8_t *entries, const uint8_t *indices, int64_t step_bytes,

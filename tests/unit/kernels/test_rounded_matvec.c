@@ -142,8 +142,11 @@ static void every_subvector_length_and_index_width(void **state)
     (void)state;
     for (int dim = 1; dim <= 9; dim++)
         for (int bits = 1; bits <= NW_MAX_INDEX_BITS; bits++) {
-            nw_layout layout = {
-                .encoding = NW_VQ, .rows = 3 + bits, .columns = 500 + bits, .dim = dim, .index_bits = bits};
+            nw_layout layout = {.encoding = NW_VQ,
+                                .rows = 3 + 2 * bits,
+                                .columns = 500 + bits,
+                                .dim = dim,
+                                .index_bits = bits};
             nw_tensor tensor = random_matrix(layout, 0, (uint64_t)bits);
             for (int64_t i = 0; i < tensor.layout.centroids * dim; i++)
                 tensor.codebook[i] = i < dim ? -127 : rintf(127 * tensor.codebook[i]);
@@ -189,6 +192,33 @@ static void exact_arrangements_take_batches(void **state)
             layouts[at].encoding == NW_SPARSE || layouts[at].columns % 32 ? NW_ROUNDED : NW_EXACT, false, 32);
 }
 
+static void a_batch_may_take_several_passes(void **state)
+{
+    (void)state;
+    enum { MANY = 65, ROWS = 70, COLUMNS = 100 };
+    bool usable[NW_TIERS];
+    nw_pool pool = {0};
+    const float *x = random_values(&pool, (int64_t)MANY * COLUMNS, 5, 1);
+    float *y = NW_NEW(&pool, float, MANY *ROWS), alone[ROWS];
+    assert_ok(nw_pool_status(&pool));
+    assert_ok(nw_tiers_usable(usable));
+    nw_tensor tensor = random_matrix(
+        (nw_layout){.encoding = NW_VQ, .rows = ROWS, .columns = COLUMNS, .dim = 6, .index_bits = 12}, 0, 1);
+    for (int at = 0; at < 2 * NW_TIERS; at++) {
+        if (!usable[at / 2])
+            continue;
+        nw_packed *matrix = pack(&tensor, (nw_tier)(at / 2), at % 2 ? NW_ROUNDED : NW_EXACT);
+        assert_ok(nw_matvecs(matrix, MANY, x, COLUMNS, y, ROWS));
+        for (ptrdiff_t token = 0; token < MANY; token++) {
+            assert_ok(nw_matvec(matrix, x + token * COLUMNS, alone));
+            assert_memory_equal(y + token * ROWS, alone, sizeof alone);
+        }
+        nw_packed_release(matrix);
+    }
+    nw_tensor_free(&tensor);
+    nw_pool_free(&pool);
+}
+
 static void zeros_stay_zeros_and_an_overflow_shows(void **state)
 {
     (void)state;
@@ -221,6 +251,7 @@ int main(void)
         cmocka_unit_test(every_subvector_length_and_index_width),
         cmocka_unit_test(codebooks_and_dense_weights_round_to_the_nearest),
         cmocka_unit_test(exact_arrangements_take_batches),
+        cmocka_unit_test(a_batch_may_take_several_passes),
         cmocka_unit_test(zeros_stay_zeros_and_an_overflow_shows),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
