@@ -114,6 +114,11 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
             (nw_layer){&block->tensors[matrix], &block->tensors[block->shape->slots[matrix].bias]};
     }
     const nw_status status = nw_team_run(visit->workspace->team, &visit->workspace->scratch, linear);
+    if (block->shape->sites[site].feeds_heads) {
+        const int64_t heads = visit->workspace->config.heads;
+        return nw_team_deal_features(visit->workspace->team, status, visit->tokens, heads,
+                                     outputs_at(block->shape, site, false) / heads, output);
+    }
     /* What is activated goes only into the next product, which takes the same tokens. */
     if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations)
         return nw_cluster_agree(visit->workspace->team, status);

@@ -95,6 +95,13 @@ void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream)
     shape->features += width;
 }
 
+void nw_describe_site_of_heads(nw_describer *describer, int64_t width)
+{
+    nw_describe_site(describer, width, false);
+    if (describer->shape->sites)
+        describer->shape->sites[describer->sublayer.last_site].feeds_heads = true;
+}
+
 static bool is_always_biased(const nw_family *family, const char *kind)
 {
     for (const char *const *biased = family->always_biased; biased && *biased; biased++)

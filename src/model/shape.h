@@ -52,6 +52,7 @@ typedef struct {
     int first_matrix, matrices; /* the consecutive slots that read it */
     bool reads_stream;          /* it is the first of its sublayer */
     bool feeds_stream;          /* its matrix gives the sublayer's result */
+    bool feeds_heads;           /* its matrix gives each head an equal part, which no other head reads */
 } nw_site;
 
 typedef struct nw_sublayer_kind nw_sublayer_kind;

@@ -1,5 +1,6 @@
 #include "model/team.h"
 
+#include "cluster/exchange.h"
 #include "kernels/integer/integer.h"
 
 enum { FEATURE_BYTES = NW_PANEL * sizeof(float) };
@@ -52,4 +53,28 @@ nw_status nw_team_gather_features(nw_cluster *team, nw_status status, int64_t to
 {
     return gather(team, status, panels,
                   (nw_grid_cut){nw_panel_count(tokens), count, width * FEATURE_BYTES, 0, true});
+}
+
+typedef struct {
+    const nw_cluster *team;
+    int64_t panels, runs, run_bytes, panel_bytes;
+} dealing;
+
+static nw_piece dealt_piece(const void *context, int from, int to, __attribute__((unused)) bool arriving)
+{
+    const dealing *work = context;
+    const nw_range panels = nw_cluster_share(work->team, from, work->panels, 1),
+                   runs = nw_cluster_share(work->team, to, work->runs, 1);
+    return (nw_piece){panels.first * work->panel_bytes + runs.first * work->run_bytes,
+                      runs.count * work->run_bytes, panels.count, work->panel_bytes};
+}
+
+nw_status nw_team_deal_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,
+                                int64_t width, nw_panels panels)
+{
+    NW_TRY(nw_cluster_agree(team, status));
+    const dealing work = {team, nw_panel_count(tokens), count, width * FEATURE_BYTES,
+                          panels.stride * (int64_t)sizeof(float)};
+    nw_cluster_exchange(team, &(nw_exchange){panels.data, panels.data, dealt_piece, &work, false});
+    return NW_OK;
 }

@@ -12,3 +12,8 @@ nw_status nw_team_gather_panels(nw_cluster *team, nw_status status, int64_t toke
                                 nw_panels panels);
 nw_status nw_team_gather_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,
                                   int64_t width, nw_panels panels);
+
+/* Collective, and agrees on `status`. From its share of the panels, each rank comes to hold every panel of
+ * its share of the `count` runs. That sends a rank's part of what gathering would. */
+nw_status nw_team_deal_features(nw_cluster *team, nw_status status, int64_t tokens, int64_t count,
+                                int64_t width, nw_panels panels);

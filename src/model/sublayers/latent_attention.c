@@ -30,10 +30,10 @@ static void describe(nw_describer *describer, const nw_config *config, int64_t b
     nw_describe_matrix(describer, KV_A, "attn_kv_a_mqa", config->key_value_rank + config->rope_dim,
                        config->attention_bias);
     if (config->query_rank) {
-        nw_describe_site(describer, config->query_rank, false);
+        nw_describe_site_of_heads(describer, config->query_rank);
         nw_describe_matrix(describer, Q_B, "attn_q_b", config->heads * config->head_dim, false);
     }
-    nw_describe_site(describer, config->key_value_rank, false);
+    nw_describe_site_of_heads(describer, config->key_value_rank);
     nw_describe_matrix(describer, KV_B, "attn_kv_b", config->heads * pair_dim(config), false);
     nw_describe_site(describer, config->heads * config->value_dim, true);
     nw_describe_matrix(describer, OUT, "attn_output", config->hidden, config->attention_bias);
@@ -149,12 +149,14 @@ static nw_attention attention_of(const nw_visit *visit)
         .softmaxes = own->softmaxes};
 }
 
-static void rotate_tails(const nw_visit *visit, float direction, nw_panels all)
+static void rotate_tails(const nw_visit *visit, float direction, nw_range heads, nw_panels all)
 {
     const latent_buffers *own = visit->buffers;
     const nw_config *config = &visit->workspace->config;
-    const nw_heads queries = {nw_panels_from(all, own->at.queries + key_dim(config)), config->head_dim};
-    nw_rotate_heads(visit, &own->positions, direction, queries, config->heads);
+    const nw_heads queries = {
+        nw_panels_from(all, own->at.queries + heads.first * config->head_dim + key_dim(config)),
+        config->head_dim};
+    nw_rotate_heads(visit, &own->positions, direction, queries, heads.count);
     nw_rotate_heads(visit, &own->positions, direction, (nw_heads){nw_panels_from(all, own->at.tail), 0}, 1);
 }
 
@@ -218,8 +220,9 @@ static nw_status forward(const nw_visit *visit)
     NW_TRY(nw_choose_runs(visit, &own->indexer, own->positions.ages,
                           nw_panels_from(own->results, own->at.normed_query)));
     own->chosen = nw_mask_choices(visit, &own->indexer, own->positions.ages);
-    rotate_tails(visit, 1, own->results);
     const nw_attention attention = attention_of(visit);
+    rotate_tails(visit, 1, (nw_range){attention.first_head, attention.end_head - attention.first_head},
+                 own->results);
     const nw_panels attended = attention.output.panels;
     const nw_status status = nw_attention_forward(&attention, &workspace->scratch);
     close_gaps(&attention);
@@ -262,7 +265,7 @@ static nw_status backward(const nw_visit *visit)
         NW_TRY(nw_team_gather_features(workspace->team, status, visit->tokens, config->heads, parts[i].step,
                                        parts[i].panels));
     add_up_tails(visit, qkv.key_tails, nw_panels_from(gradients, own->at.tail));
-    rotate_tails(visit, -1, gradients);
+    rotate_tails(visit, -1, (nw_range){0, config->heads}, gradients);
     expansion list[2];
     for (int i = list_expansions(visit, list) - 1; i >= 0; i--) {
         const nw_panels latent = nw_panels_from(gradients, list[i].latent);

@@ -14,6 +14,8 @@
 typedef struct nw_describer nw_describer;
 
 void nw_describe_site(nw_describer *describer, int64_t width, bool feeds_stream);
+/* One that `feeds_heads`. In a team, its forward product leaves each rank only its share of the heads. */
+void nw_describe_site_of_heads(nw_describer *describer, int64_t width);
 void nw_describe_matrix(nw_describer *describer, int role, const char *kind, int64_t rows, bool biased);
 
 void nw_describe_tensor(nw_describer *describer, int role, nw_exact_tensor tensor);
