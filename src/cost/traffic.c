@@ -62,24 +62,32 @@ static void share_factor(network net, double width)
     share_with_nodes(net, 2 * width * (width + 3 * height), 2 * ceil(width / height));
 }
 
-/* What the ranks that share a window gather for each token, on the way from site `from` to site `to`, or
- * through it if the pass `finishes`. An MLP's inner features stay where they are unless they are observed. */
-static double gathered_floats(const nw_block_shape *shape, int from, int to, bool finishes, bool observes)
+/* Of each token that ranks share: floats that all of them come to hold, and those that only one does. */
+typedef struct {
+    double gathered, dealt;
+} shared_floats;
+
+/* On the way from site `from` to site `to`, or through it if the pass `finishes`. An MLP's inner features
+ * stay where they are unless they are observed. */
+static shared_floats gathered_floats(const nw_block_shape *shape, int from, int to, bool finishes,
+                                     bool observes)
 {
-    double floats = 0;
+    shared_floats floats = {0};
     for (int index = from; index <= to; index++) {
         const nw_site *site = &shape->sites[index];
         const bool mixes_tokens = nw_sublayer_of(shape, index)->mixes_tokens;
         if (site->feeds_stream && (mixes_tokens || observes))
-            floats += (double)site->width;
+            floats.gathered += (double)site->width;
         if ((index < to || finishes) && (mixes_tokens || site->feeds_stream))
-            floats += nw_flops_at_site(shape, index, 1) / 2 / (double)site->width;
+            *(site->feeds_heads ? &floats.dealt : &floats.gathered) +=
+                nw_flops_at_site(shape, index, 1) / 2 / (double)site->width;
     }
     return floats;
 }
 
 /* Passes of windows [first, end). Only the last rounds, where ranks share a window, send anything. */
-static void add_passes(network net, const nw_estimator *estimator, int64_t first, int64_t end, double floats)
+static void add_passes(network net, const nw_estimator *estimator, int64_t first, int64_t end,
+                       shared_floats floats)
 {
     const nw_extent *extent = estimator->extent;
     const double hidden = (double)estimator->recipe->model->config.hidden, length = (double)extent->length;
@@ -88,7 +96,7 @@ static void add_passes(network net, const nw_estimator *estimator, int64_t first
         nw_traffic own = {0};
         const network team = {nw_role_of(extent->ranks, round, 0).members, 1, &own};
         publish(team, 4 * length * hidden);
-        exchange(team, 4 * length * floats, 2, false);
+        exchange(team, 4 * length * (floats.gathered + floats.dealt / team.ranks), 2, false);
         /* A team's ranks are on different nodes, and the other ranks of a node use its link too. */
         net.total->coordinator_bytes += own.coordinator_bytes;
         net.total->link_bytes += net.ranks > net.per_node ? net.per_node * own.link_bytes : 0;
@@ -115,6 +123,9 @@ static void add_moments(network net, const nw_extent *extent, double width, doub
         return;
     exchange(net, (hessian + (wants_outputs ? cross : 0)) / net.ranks, 2, false);
     share_factor(net, width);
+    /* The damping's four trials each take every other column. */
+    for (int trial = 0; extent->held_out > 0 && trial < 4; trial++)
+        share_factor(net, ceil(width / 2));
     if (!wants_outputs)
         share_with_nodes(net, cross, panels_of(wanted));
 }
@@ -180,10 +191,24 @@ static void add_experts(network net, const nw_estimator *estimator, const nw_blo
     add_expert_weights(net, estimator, shape);
     for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
         scatter(net, (double)nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout));
-    const int64_t trips = (1 + goes_on) * extent->windows[NW_DENSE_STREAM] +
-                          (3 + 2 * goes_on) * extent->windows[NW_FOLLOWED_STREAM];
-    const double routes = (double)(trips * extent->length * nw_routes_per_token(config));
-    exchange(net, 4 * routes * (double)config->hidden / net.ranks, 0, false);
+    const double window_bytes = 4 * (double)(extent->length * nw_routes_per_token(config) * config->hidden);
+    const int trips[NW_STREAMS] = {[NW_DENSE_STREAM] = 1 + goes_on, [NW_FOLLOWED_STREAM] = 3 + 2 * goes_on};
+    /* All wait for the rank with the most windows, which is the coordinator. Its experts get an equal share.
+     */
+    for (int stream = 0; stream < NW_STREAMS; stream++) {
+        const double own = (double)nw_ceil_div(extent->windows[stream], extent->ranks),
+                     mean = (double)extent->windows[stream] / net.ranks, bytes = trips[stream] * window_bytes;
+        exchange(net, own * bytes, 0, false);
+        net.total->coordinator_bytes -= (own - mean) * bytes * (net.ranks - 1) / net.ranks;
+    }
+}
+
+/* No round mixes held-out windows with others. */
+static void add_followed_passes(network net, const nw_estimator *estimator, shared_floats floats)
+{
+    const nw_extent *extent = estimator->extent;
+    add_passes(net, estimator, 0, extent->held_out, floats);
+    add_passes(net, estimator, extent->held_out, extent->windows[NW_FOLLOWED_STREAM], floats);
 }
 
 static void add_site_by_site(network net, const nw_estimator *estimator, const nw_block_shape *shape,
@@ -195,10 +220,10 @@ static void add_site_by_site(network net, const nw_estimator *estimator, const n
     for (int index = 0; index < shape->site_count; index++) {
         const nw_site *site = &shape->sites[index];
         const int from = nw_sublayer_of(shape, index)->first_site;
-        const double dense = gathered_floats(shape, from, index, site->feeds_stream, true);
+        const shared_floats dense = gathered_floats(shape, from, index, site->feeds_stream, true);
         add_passes(net, estimator, followed, extent->windows[NW_DENSE_STREAM], dense);
-        add_passes(net, estimator, 0, followed, dense);
-        add_passes(net, estimator, 0, followed, gathered_floats(shape, from, index, false, true));
+        add_followed_passes(net, estimator, dense);
+        add_followed_passes(net, estimator, gathered_floats(shape, from, index, false, true));
         if (site->feeds_stream && (index + 1 < shape->site_count || goes_on))
             add_passes(net, estimator, 0, followed, gathered_floats(shape, from, index, true, false));
         add_moments(net, extent, (double)site->width, (double)nw_wanted_width(&model->config, site),
@@ -210,8 +235,8 @@ static void add_site_by_site(network net, const nw_estimator *estimator, const n
 static void add_block(network net, const nw_estimator *estimator, const nw_block_shape *shape)
 {
     const nw_recipe *recipe = estimator->recipe;
-    const bool goes_on =
-        shape->index + 1 < recipe->model->config.blocks || nw_recipe_compresses(recipe, NW_HEAD);
+    const bool goes_on = shape->index + 1 < recipe->model->config.blocks ||
+                         nw_recipe_compresses(recipe, NW_HEAD) || estimator->extent->held_out > 0;
     publish(net, (double)nw_block_bytes(shape));
     if (recipe->refines) {
         add_site_by_site(net, estimator, shape, goes_on);

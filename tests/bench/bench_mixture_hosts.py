@@ -53,6 +53,7 @@ def project() -> None:
     cases: list[tuple[int, list[str]]] = [
         (16, []),
         (64, []),
+        (64, ["--network=10G"]),
         (64, ["--file-system=2G"]),
         (64, ["--hidden-model"]),
     ]

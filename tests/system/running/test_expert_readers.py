@@ -12,6 +12,7 @@ from stores import contents, flip
 
 MIXTURE = synthetic.TINY_MIXTRAL | {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 1}
 MIXTURE |= {"num_local_experts": 10}  # so that the last wave has teams of two
+SMALL = MIXTURE | {"hidden_size": 64, "intermediate_size": 128, "num_local_experts": 4}
 OPTIONS = ["--samples=4", "--seq-len=32", "--threads=1", "--type=Q4_0"]
 
 
@@ -20,6 +21,15 @@ def mixture(tmp_path_factory):
     """So large that the small messages, which the plan leaves out, count for little."""
     config = MIXTURE | {"num_local_experts": 32, "intermediate_size": 768}
     return synthetic.write_model(tmp_path_factory.mktemp("mixture"), config)
+
+
+@pytest.fixture(scope="module")
+def small(nowag, text, tmp_path_factory):
+    """A mixture, and what one rank makes of it."""
+    folder = tmp_path_factory.mktemp("small")
+    model = synthetic.write_model(folder / "model", SMALL)
+    nowag("compress", model, folder / "one", "--calib", text, *OPTIONS)
+    return model, contents(folder / "one")
 
 
 def with_fp8_experts(folder):
@@ -96,16 +106,16 @@ def test_fp8_experts_travel_packed_and_are_planned_so_from_a_config(nowag, text,
 
 
 @pytest.mark.parametrize("found", ["a copy", "other weights", "other shapes"])
-def test_a_rank_reads_a_copy_of_the_model_but_no_other(nowag, mixture, text, tmp_path, found):
+def test_a_rank_reads_a_copy_of_the_model_but_no_other(nowag, small, text, tmp_path, found):
+    mixture, expected = small
     other = shutil.copytree(mixture, tmp_path / "other")
     if found == "other weights":
         flip(other / "model.safetensors", size_of(other) // 2)
     if found == "other shapes":
-        synthetic.write_model(other, MIXTURE)
-    nowag("compress", mixture, tmp_path / "one", "--calib", text, *OPTIONS)
+        synthetic.write_model(other, SMALL | {"intermediate_size": 96})
     job = [nowag.path, "compress", mixture, tmp_path / "four", "--calib", text, *OPTIONS]
     process, *_ = on_four_hosts(*in_place_of(mixture, other, 2), *job)
-    assert contents(tmp_path / "four") == contents(tmp_path / "one")
+    assert contents(tmp_path / "four") == expected
     for words in ("on rank 2", "not the model that rank 0 has", "the 1 of 4 ranks that do not see"):
         assert (words in process.stderr) == (found != "a copy")
 

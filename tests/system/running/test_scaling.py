@@ -58,6 +58,16 @@ def test_the_plan_foretells_what_a_mixture_sends(nowag, shared, text, tmp_path, 
     assert plan["sent_bytes"] == pytest.approx(job["sent_bytes"], rel=0.25)
 
 
+def test_ranks_that_share_a_window_of_latent_attention_send_as_planned(nowag, shared, text, tmp_path):
+    model = families.folder(shared, "deepseek-v3")
+    options = ["--samples=2", "--seq-len=1152", "--threads=1", "--type=Q8_0", "--refine"]
+    nowag("compress", model, tmp_path / "one", "--calib", text, *options)
+    job = nowag.json("compress", model, tmp_path / "four", "--calib", text, *options, ranks=4)
+    assert contents(tmp_path / "four") == contents(tmp_path / "one")
+    plan = nowag.json("plan", model, *options, "--ranks=4", "--ranks-per-node=4", "--typical-core")
+    assert plan["sent_bytes"] == pytest.approx(job["sent_bytes"], rel=0.15)
+
+
 def test_a_slower_network_lengthens_the_plan(nowag, wide):
     def seconds(*options):
         return nowag.json("plan", wide, *WINDOWS, *REFINE, "--typical-core", *options)["seconds"]
