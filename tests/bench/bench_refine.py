@@ -1,70 +1,54 @@
-"""What --refine costs on a 7B-shaped block, scaled to the paper's 128 windows of 4096 tokens.
+"""A whole Q2_K job with --refine in integers, against the same job at commit c4f9f02, in CPU seconds.
 
-With NOWAG_BENCH_RELEASE, the program of version 0.1.0, it compares --precision int8 with that instead, and
-gives what measuring for a target size adds.
+The model is one block with about a 7B's proportions at 4096 tokens, in which attention is a tenth of the
+products. Its head is compressed too, since the earlier program would otherwise stop short of the block's end.
+That program is built from the history once. It and its times are kept in the cache.
 """
 
-import os
+import subprocess
 from pathlib import Path
 
 import harness
 import whole
 
-LENGTH = 256 if harness.QUICK else 4096
-WINDOWS, FOLLOWED, MEASURED = 128, 32, 4
-SHAPE = (whole.SMALL if harness.QUICK else whole.LLAMA_7B) | {"vocab_size": 512}
+EARLIER = "c4f9f02"
+LENGTH, WINDOWS = (512, 8) if harness.QUICK else (4096, 64)
+SHAPE = whole.LLAMA | {
+    "hidden_size": 1024,
+    "intermediate_size": 3072,
+    "num_attention_heads": 2,
+    "head_dim": 128,
+    "vocab_size": 512,
+}
+OPTIONS = ["--type=Q2_K", "--head=Q8_0", "--refine", f"--refine-samples={WINDOWS // 4}", "--precision=int8"]
 
 
-def phases(*options: object) -> tuple[float, float]:
-    """Seconds that depend on the windows, and those that do not."""
-    model, store = whole.model("7b-block", SHAPE, 1), harness.SCRATCH / "refined"
-    seconds = whole.run("compress", model, store, "--overwrite", "--threads", 2, *options).result["seconds"]
-    return seconds["calibrate"], seconds["total"] - seconds["calibrate"]
+def build_earlier(program: Path) -> None:
+    source = harness.SCRATCH / EARLIER
+    source.mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "-C", harness.ROOT, "archive", EARLIER])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    for command in (["meson", "setup", "build", "-Dtests=disabled"], ["ninja", "-C", "build", "nowag"]):
+        subprocess.run(command, cwd=source, stdout=subprocess.DEVNULL, check=True)
+    program.write_bytes((source / "build" / "nowag").read_bytes())
+    program.chmod(0o755)
 
 
-def whole_jobs(label: str, *options: object, plain_too: bool = False) -> tuple[float, float]:
-    """Seconds without --refine and with it."""
-    # A model's last block skips a product on each stream. For the plain run, and for the followed stream, the
-    # time of those is added back at the plain run's own rate.
-    hidden, wide = SHAPE["hidden_size"], SHAPE["intermediate_size"]
-    measured = 4 * hidden**2 + 2 * hidden * wide + hidden * LENGTH
-    window, plain_rest = phases(
-        *whole.calibration(1, LENGTH), *options, "--method", "vq" if plain_too else "prune"
-    )
-    product = window * hidden * wide / measured
-
-    # One rule that matches a small matrix calibrates in full, yet leaves little to compress.
-    job = harness.SCRATCH / "one-matrix.yaml"
-    job.write_text(
-        "method: dense\nmatrices:\n- {match: '*.k_proj.*', method: vq, refine: true, iterations: 0}\n"
-    )
-    followed, rest = phases(*whole.calibration(1, LENGTH), *options, "--refine")
-    both, _ = phases(*whole.calibration(2, LENGTH), *options, "--job", job, "--refine-samples", 1)
-    other, followed = both - followed, followed + 3 * product
-    harness.note(
-        f"{label}: a plain, a followed and another window; the rest",
-        f"{window + product:.1f}, {followed:.1f}, {other:.1f}; {rest:.0f} s",
-    )
-    return WINDOWS * (window + product) + plain_rest, FOLLOWED * followed + (
-        WINDOWS - FOLLOWED
-    ) * other + rest
+def job_seconds(program: Path) -> float:
+    model, store = whole.model("scaled-block", SHAPE, 1), harness.SCRATCH / "refined"
+    arguments = [model, store, "--overwrite", "--threads=1", *whole.calibration(WINDOWS, LENGTH), *OPTIONS]
+    return whole.run("compress", *arguments, program=program).cpu_seconds
 
 
-def measuring() -> float:
-    """Seconds of measuring and choosing."""
-    model, store = whole.model("7b-block", SHAPE, 1), harness.SCRATCH / "allocated"
-    options = ["--method=prune", "--allocate", "--precision=int8", *whole.calibration(1, LENGTH)]
-    return MEASURED * float(whole.run("compress", model, store, *options).result["seconds"]["allocate"])
+def earlier_seconds() -> float:
+    program = harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier)
+    return harness.kept_seconds([EARLIER, SHAPE, LENGTH, WINDOWS, OPTIONS], lambda: job_seconds(program))
 
 
 if __name__ == "__main__":
-    if release := os.environ.get("NOWAG_BENCH_RELEASE"):
-        ours = whole_jobs("int8", "--precision", "int8")[1]
-        added = measuring()
-        harness.limit(f"a target size adds {added:.0f} s to {ours:.0f}", added / ours, 0.25, "x")
-        harness.NOWAG = Path(release)
-        harness.ratio("--refine in integers, against the release", [ours], [whole_jobs("0.1.0")[1]], 1.8)
-    else:
-        plain, refined = whole_jobs("f32", plain_too=True)
-        harness.limit("VQ with --refine over VQ without, at 128 windows", refined / plain, 2.5, "x")
+    earlier, ours = earlier_seconds(), job_seconds(harness.NOWAG)
+    harness.note(
+        f"{WINDOWS} windows of {LENGTH} tokens, a quarter followed", f"{ours:.1f} s, from {earlier:.1f} s"
+    )
+    harness.ratio(f"against {EARLIER}", [ours], [earlier], 1.4 if harness.has_vnni() else 1.2)
     harness.finish()

@@ -4,6 +4,7 @@ A benchmark times rivals with `alternate`, reports with `ratio`, `limit` and `ch
 It starts on one thread; `with_threads` gives the environment for a child process that needs more.
 """
 
+import hashlib
 import json
 import os
 import platform
@@ -50,6 +51,10 @@ def cpu_field(name: str) -> str:
     return next((value.strip() for key, _, value in lines if key.strip() == name), "")
 
 
+def has_vnni() -> bool:
+    return TIER == "avx512" and "avx512_vnni" in cpu_field("flags").split()
+
+
 def with_threads(threads: int) -> dict[str, str]:
     names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
     return dict(os.environ) | dict.fromkeys(names, str(threads))
@@ -84,6 +89,13 @@ def kept(path: Path, make: Callable[[Path], object]) -> Path:
         make(unfinished)
         unfinished.rename(path)
     return path
+
+
+def kept_seconds(job: object, measure: Callable[[], float]) -> float:
+    """A peer's time for a job, which is measured once for each kind of CPU and each tier."""
+    key = json.dumps([job, TIER, [cpu_field(name) for name in ("model name", "cpu family", "model")]])
+    path = CACHE / "seconds" / hashlib.sha256(key.encode()).hexdigest()[:16]
+    return float(kept(path, lambda new: new.write_text(str(measure()))).read_text())
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:

@@ -84,19 +84,20 @@ class Run:
     result: Any
     seconds: float
     peak: int  # resident bytes of the largest rank
+    cpu_seconds: float
 
 
-def start(*arguments: object, ranks: int = 1) -> subprocess.Popen[bytes]:
+def start(*arguments: object, ranks: int = 1, program: Path | None = None) -> subprocess.Popen[bytes]:
     launcher = [*MPIRUN, str(ranks)] if ranks > 1 else []
-    command = [*launcher, str(harness.NOWAG), *map(str, arguments), "--json", "--quiet"]
+    command = [*launcher, str(program or harness.NOWAG), *map(str, arguments), "--json", "--quiet"]
     return subprocess.Popen(
         command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, env=harness.with_threads(2)
     )
 
 
-def run(*arguments: object, ranks: int = 1) -> Run:
+def run(*arguments: object, ranks: int = 1, program: Path | None = None) -> Run:
     began = time.perf_counter()
-    process = start(*arguments, ranks=ranks)
+    process = start(*arguments, ranks=ranks, program=program)
     assert process.stdout
     output = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
@@ -110,7 +111,7 @@ def run(*arguments: object, ranks: int = 1) -> Run:
         if "complete" in result and "ranks" in result
         else usage.ru_maxrss * 1024
     )
-    return Run(result, time.perf_counter() - began, peak)
+    return Run(result, time.perf_counter() - began, peak, usage.ru_utime + usage.ru_stime)
 
 
 def within(label: str, job: Run, most_gib: float) -> None:
