@@ -145,6 +145,7 @@ struct site_work {
     int index;                  /* among the block's sites */
     const nw_site *site;
     nw_statistics *statistics;
+    nw_kept_inputs *kept;
     float *inputs;         /* [length, width]: x' of a followed window, or x of another */
     float *wanted;         /* [length, nw_wanted_width]: z, which the regression should give from x' */
     double *dense_sizes;   /* [length]: of the dense stream before the sublayer */
@@ -165,8 +166,10 @@ static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int st
 
 static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, const site_work *work)
 {
-    return nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM,
-                            pass_to_site(sweep, work, NW_FOLLOWED_STREAM, work->inputs));
+    nw_pass pass = pass_to_site(sweep, work, NW_FOLLOWED_STREAM, work->inputs);
+    pass.kept =
+        nw_keep_input(work->kept, sweep->config, sweep->block.shape, work->index, &sweep->extent, round->own);
+    return nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM, pass);
 }
 
 /* A site inside a sublayer. Its matrices should give what they give for the dense model's input, so z is that
@@ -368,7 +371,8 @@ nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int sit
                       .compressed = compressed,
                       .index = site,
                       .site = &sweep->block.shape->sites[site],
-                      .statistics = statistics};
+                      .statistics = statistics,
+                      .kept = &sweep->kept};
     nw_pool pool = {0};
     nw_status status = calibrate_site(sweep, &work, share, &pool);
     nw_pool_free(&pool);

@@ -253,6 +253,19 @@ static void print_scores(const json_t *result)
         print_tasks(result);
 }
 
+static void advise_on_precision(const nw_job *job, const json_t *plan)
+{
+    const double gain = number(json_object_get(plan, "rates"), "int8_gain"), worthwhile = 1.25;
+    if (job->recipe.stats || gain <= 0)
+        return;
+    if (job->sweep.precision == NW_PRECISION_F32 && gain >= worthwhile)
+        printf("\nAdd --precision int8 to calibrate about %.1f times as fast. It suits up to about 4 bits a "
+               "weight.\n",
+               gain);
+    if (job->sweep.precision == NW_PRECISION_INT8 && gain < 1)
+        puts("\nOn this CPU, --precision f32 would be faster than int8 for this model.");
+}
+
 static void print_plan(const nw_job *job, const json_t *plan)
 {
     print_ranks(plan);
@@ -265,10 +278,7 @@ static void print_plan(const nw_job *job, const json_t *plan)
     print_bytes("network traffic", plan, "sent_bytes");
     print_row("file system", "%s a second, assumed", nw_bytes_text(job->plan.file_system).text);
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
-    if (job->sweep.precision == NW_PRECISION_F32 && !job->recipe.stats &&
-        strcmp(string(plan, "kernels"), "reference") != 0)
-        puts("\nAdd --precision int8 to calibrate two to three times as fast. It suits up to about 4 bits a "
-             "weight.");
+    advise_on_precision(job, plan);
     printf("\nThese are projections, %s. To run the job under Slurm:\n",
            job->plan.typical_core ? "for a typical core" : "from rates measured on this CPU");
     nw_print_text(stdout, string(plan, "sbatch"), "");

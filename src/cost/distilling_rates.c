@@ -4,6 +4,7 @@
 #include <omp.h>
 
 #include "base/log.h"
+#include "cost/rates.h"
 #include "encoding/encoding.h"
 #include "model/block_gains.h"
 #include "sweep/meter.h"
@@ -11,9 +12,10 @@
 #define LEAST_SECONDS 0.4
 #define USUAL_WEIGHT 0.02F
 
-nw_distilling_rates nw_distilling_rates_typical(int threads)
+nw_distilling_rates nw_distilling_rates_typical(const nw_extent *extent)
 {
-    const double pass = 1 / (NW_TYPICAL_FLOPS_A_THREAD * threads);
+    const double gain = extent->precision == NW_PRECISION_INT8 ? NW_TYPICAL_INT8_GAIN : 1,
+                 pass = 1 / (NW_TYPICAL_FLOPS_A_THREAD * extent->threads * gain);
     return (nw_distilling_rates){pass, pass, 2 * pass};
 }
 

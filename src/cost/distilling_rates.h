@@ -9,7 +9,7 @@ typedef struct {
     double backward; /* with the gains' gradients */
 } nw_distilling_rates;
 
-nw_distilling_rates nw_distilling_rates_typical(int threads);
+nw_distilling_rates nw_distilling_rates_typical(const nw_extent *extent);
 
 /* For passes of so many tokens, through matrices that are encoded like `matrix`. Measured on the current
  * threads for a second or two, and scaled to the extent's. */

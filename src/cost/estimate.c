@@ -7,6 +7,7 @@
 #include "method/compress.h"
 #include "method/refine/damping.h"
 #include "sweep/experts/spill_file.h"
+#include "sweep/kept_inputs.h"
 
 /* These are rough estimates. tests/bench/bench_7b.py and bench_70b.py compare their total with a real
  * run. The first two are in units of writing a byte
@@ -28,9 +29,11 @@ enum { LARGEST_FOR_TEAMS_ON_A_NODE = 8 << 20 };
 nw_estimator nw_estimator_create(const nw_recipe *recipe, const nw_extent *extent, nw_pool *pool)
 {
     const nw_model *model = recipe->model;
+    nw_rates rates = nw_rates_typical(extent->threads);
+    rates.flops *= extent->precision == NW_PRECISION_INT8 ? NW_TYPICAL_INT8_GAIN : 1;
     return (nw_estimator){.recipe = recipe,
                           .extent = extent,
-                          .rates = nw_rates_typical(extent->threads),
+                          .rates = rates,
                           .work = NW_NEW(pool, nw_matrix_work, model->most_matrices),
                           .site_seconds = NW_NEW(pool, double, model->most_sites),
                           .matrix_seconds = NW_NEW(pool, double, model->most_matrices)};
@@ -119,10 +122,13 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
         estimator->site_seconds[site] =
             (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
         cost->products += 2 * elements * (double)extent->length / flops;
-        cost->follow += followed_rounds * forward / flops;
-        cost->calibrate += estimator->site_seconds[site] + followed_rounds * forward / flops;
+        cost->calibrate += estimator->site_seconds[site];
+        const int64_t to_keep = nw_kept_inputs_bytes(&model->config, shape, site, extent);
+        const double kept = to_keep ? fmin(1, (double)estimator->kept_bytes / (double)to_keep) : 0;
+        cost->follow += followed_rounds * (forward - kept * reaching) / flops;
         cost->replay += (rounds + followed_rounds) * forward / flops;
     }
+    cost->calibrate += cost->follow;
 }
 
 /* The experts are taken to be about as busy as each other. */

@@ -13,12 +13,19 @@ typedef struct {
     double product_flops; /* of the f32 products in --refine, which neither short windows nor bf16 change */
 } nw_rates;
 
-/* A rough guess, which costs nothing. */
+/* A pass in int8 over one in f32. CPUs have ranged from 1.05 to 3.3. */
+#define NW_TYPICAL_INT8_GAIN 2.0
+
+/* A rough guess in f32, which costs nothing. */
 nw_rates nw_rates_typical(int threads);
 
 /* Measured on the current threads for about `seconds` in all, then scaled to `extent`'s threads. */
 nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
+
+/* How many times as fast a pass is in int8 as in f32, given `rates` measured in the extent's precision. */
+nw_status nw_int8_gain_measure(const nw_config *config, const nw_extent *extent, const nw_rates *rates,
+                               double seconds, double *gain);
 
 /* Of one rank that does all that work. */
 double nw_work_seconds_at(nw_method_work work, const nw_rates *rates);

@@ -126,6 +126,39 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
                                  outputs_at(block->shape, site, finish == NW_LINEAR_GATE), output);
 }
 
+bool nw_can_resume_at(const nw_config *config, const nw_block_shape *shape, int site)
+{
+    const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
+    /* One that mixes tokens may leave keys or choices in the states, for later blocks. */
+    return sublayer->kind->ends_in_product && site == sublayer->last_site &&
+           (!sublayer->mixes_tokens || config->state_width == nw_residual_width(config));
+}
+
+static nw_panels kept_panels(const nw_visit *visit)
+{
+    return (nw_panels){visit->pass->kept, visit->block->shape->sites[visit->pass->to].width * NW_PANEL};
+}
+
+static void keep_input(const nw_visit *visit, nw_panels input)
+{
+    const nw_panels kept = kept_panels(visit);
+#pragma omp parallel for schedule(static)
+    for (int64_t panel = 0; panel < nw_panel_count(visit->tokens); panel++)
+        memcpy(nw_panel_at(kept, panel, 0), nw_panel_at(input, panel, 0),
+               (size_t)kept.stride * sizeof(float));
+}
+
+static nw_status run_sublayer(const nw_visit *visit)
+{
+    const nw_pass *pass = visit->pass;
+    const bool resumes = pass->kept && pass->output && visit->sublayer->last_site == pass->to;
+    if (!resumes || visit->workspace->rooms.stride)
+        NW_TRY(nw_read_stream(visit));
+    return resumes ? nw_site_forward(visit, pass->to, kept_panels(visit), NW_LINEAR_STORE,
+                                     visit->workspace->stream)
+                   : visit->sublayer->kind->forward(visit);
+}
+
 bool nw_reach(const nw_visit *visit, int site, nw_panels input)
 {
     const nw_pass *pass = visit->pass;
@@ -134,6 +167,8 @@ bool nw_reach(const nw_visit *visit, int site, nw_panels input)
         nw_panels_sum_squares(pass->tokens, reached->width, input, pass->squares + reached->offset);
     if (site == pass->to && pass->activations)
         nw_panels_to_rows(pass->tokens, reached->width, input, pass->activations);
+    if (site == pass->to && pass->kept && !pass->output)
+        keep_input(visit, input);
     return site == pass->to && !pass->output;
 }
 
@@ -176,8 +211,7 @@ nw_status nw_block_forward(nw_workspace *workspace, const nw_block *block, const
                           : pass->output     ? pass->output
                                              : workspace->middles[0];
         carry_over(&visit);
-        NW_TRY(nw_read_stream(&visit));
-        NW_TRY(visit.sublayer->kind->forward(&visit));
+        NW_TRY(run_sublayer(&visit));
         if (at == last && !pass->output)
             break;
         float *result = workspace->taped ? workspace->results[at] : at == last ? pass->result : NULL;

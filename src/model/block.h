@@ -52,7 +52,13 @@ typedef struct {
      * over the tokens is put at the site's offset. */
     double *squares;
     int squares_from;
+    /* NULL, or where nw_can_resume_at `to`, [tokens in whole panels, its width]. A pass without an output
+     * leaves the site's input there, and one with an output goes on from that, in place of all before it. */
+    float *kept;
 } nw_pass;
+
+/* Whether the rest of a sublayer needs only the states before it and the input of that site. */
+bool nw_can_resume_at(const nw_config *config, const nw_block_shape *shape, int site);
 
 static inline bool nw_holds_experts(const nw_block *block)
 {

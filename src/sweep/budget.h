@@ -33,12 +33,14 @@ typedef struct {
     int64_t teams;      /* more, if ranks split into teams */
     int64_t shared;     /* how much less `work` is without what a node's ranks hold once between them */
     int64_t scratch;    /* its files in scratch, besides the streams */
+    int64_t kept;       /* more, if it keeps all that it would otherwise work out twice */
 } nw_needs;
 
 typedef struct {
     int64_t limit;                  /* the one given, or less under `ulimit -v` */
     int64_t peak, minimum, scratch; /* bytes on the coordinator */
     int64_t resident_bytes;         /* of states that may be in memory, and that no states have taken yet */
+    int64_t kept_bytes;             /* of the needs' `kept` */
     bool reads_ahead, uses_teams;
 } nw_budget;
 
@@ -81,7 +83,8 @@ int64_t nw_passing_bytes(const nw_model *model, const nw_extent *extent);
 /* Local. Of a sweep that only takes its first stream through each block. */
 nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 
-/* Local. Spends `limit` bytes on the work, then on reading ahead, on teams, and on hidden states.
+/* Local. Spends `limit` bytes on the work, then on reading ahead, on teams, on hidden states, and on
+ * what is kept.
  * NW_BAD_INPUT, with the smallest budget that would do, if the work does not fit.
  *
  * The ranks of a node pool their budgets, so that each bears only its part of what they hold once. A limit

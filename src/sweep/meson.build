@@ -4,6 +4,7 @@ sweep_sources = files(
   'calibration_quality.c',
   'disk.c',
   'embed.c',
+  'kept_inputs.c',
   'loader.c',
   'identity.c',
   'ids.c',

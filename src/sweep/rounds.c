@@ -154,10 +154,23 @@ nw_status nw_round_keep(nw_sweep *sweep, const nw_round *round, int stream, bool
     return round->keeps ? nw_states_put(&sweep->streams[stream], round->own, round->output) : NW_OK;
 }
 
+/* Among the team, which goes on from a kept input only if all of it can. */
+static float *find_kept(const nw_sweep *sweep, const nw_round *round, const nw_advance *advance)
+{
+    if (round->own < 0 || advance->source == 0)
+        return NULL;
+    float *kept =
+        nw_kept_input(&sweep->kept, advance->block->shape, advance->to, sweep->extent.length, round->own);
+    int64_t lacking = kept == NULL;
+    nw_cluster_sum(round->team, &lacking, 1);
+    return lacking ? NULL : kept;
+}
+
 static nw_status advance_round(nw_sweep *sweep, const nw_round *round, void *context)
 {
     const nw_advance *advance = context;
     nw_pass pass = {.from = advance->from, .to = advance->to, .output = round->output};
+    pass.kept = find_kept(sweep, round, advance);
     pass.routed = nw_leaves_experts(advance->block, advance->to) ? round->routed : NULL;
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
@@ -169,7 +182,13 @@ nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, co
 {
     const bool mixes = nw_leaves_experts(advance.block, advance.to) && !advance.before_experts;
     const double of_experts = mixes ? share * nw_share_of_experts(sweep) : 0;
-    NW_TRY(nw_sweep_rounds(sweep, sweep->streams[advance.target].windows, share - of_experts, doing,
+    const int64_t windows = sweep->streams[advance.target].windows,
+                  held_out = advance.source == 0 ? 0 : nw_min(sweep->extent.held_out, windows);
+    /* In the rounds that kept the inputs, so that each window meets the same ranks. */
+    NW_TRY(nw_sweep_rounds(sweep, held_out,
+                           (share - of_experts) * (double)held_out / (double)nw_max(windows, 1), doing,
                            advance_round, &advance));
+    NW_TRY(nw_sweep_rounds(sweep, windows, share - of_experts, doing, advance_round, &advance));
+    sweep->kept.count = 0;
     return mixes ? nw_add_experts(sweep, advance.target, of_experts, doing) : NW_OK;
 }

@@ -35,6 +35,7 @@ void nw_sweep_drop_streams(nw_sweep *sweep)
         nw_states_free(&sweep->streams[stream]);
         nw_states_free(&sweep->routed[stream]);
     }
+    nw_kept_inputs_free(&sweep->kept);
 }
 
 void nw_sweep_close(nw_sweep *sweep)
@@ -68,7 +69,7 @@ static void share_by_domain(const nw_sweep *sweep, nw_needs needs, int64_t limit
     const bool has_room =
         nw_budget_fit(sweep->model, &extent, needs, limit, sweep->options->memory > 0, &own) == NW_OK &&
         own.reads_ahead == budget->reads_ahead && own.uses_teams == budget->uses_teams &&
-        own.scratch <= budget->scratch;
+        own.scratch <= budget->scratch && own.kept_bytes >= budget->kept_bytes;
     if (nw_cluster_share_by_domain(sweep->cluster, has_room))
         *budget = own;
     else
@@ -85,6 +86,7 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     share_by_domain(sweep, needs, limit, &budget);
     sweep->loader.reads_ahead = budget.reads_ahead;
     sweep->budget = budget;
+    sweep->kept.bytes = budget.kept_bytes;
     nw_status status = NW_OK;
     for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++)
         status = nw_sweep_new_states(sweep, extent->windows[stream], sweep->config->state_width,

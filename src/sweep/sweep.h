@@ -5,6 +5,7 @@
 #include "model/routing.h"
 #include "sweep/budget.h"
 #include "sweep/checkpoint/checkpoint.h"
+#include "sweep/kept_inputs.h"
 #include "sweep/loader.h"
 #include "sweep/meter.h"
 
@@ -72,6 +73,7 @@ struct nw_sweep {
     nw_states streams[NW_STREAMS];
     nw_states
         routed[NW_STREAMS]; /* each token of those as a pass leaves it for the experts, if there are any */
+    nw_kept_inputs kept;    /* of the second stream */
 
     /* On the coordinator. */
     const char *checkpoint_path; /* NULL if it keeps none */

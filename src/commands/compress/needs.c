@@ -67,6 +67,9 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
         /* One block's experts are on their way to a shard while the next one's come in. */
         needs.scratch = nw_max(needs.scratch, 2 * nw_spilled_bytes(estimator->recipe, &model->blocks[block]));
         needs.teams = nw_max(needs.teams, block_peak(estimator, block, true, true, &results));
+        for (int site = 0; site < model->blocks[block].site_count; site++)
+            needs.kept = nw_max(needs.kept, nw_kept_inputs_bytes(&model->config, &model->blocks[block], site,
+                                                                 estimator->extent));
         if (needs.read_ahead >= 0)
             needs.read_ahead = nw_max(needs.read_ahead, results);
     }

@@ -11,7 +11,8 @@
 #include "recipe/as_export.h"
 #include "sweep/ids.h"
 
-#define MEASURING_SECONDS 2.5
+#define MEASURING_SECONDS 2.2
+#define COMPARING_SECONDS 0.3
 /* Assumed: what one more message costs a rank, as on InfiniBand. */
 #define SECONDS_A_MESSAGE 1e-6
 
@@ -69,6 +70,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     double measuring_flops = 0;
     NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
     NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
+    estimator->kept_bytes = budget.kept_bytes;
     estimator->serves_experts = job->plan.hidden_model;
     const nw_traffic traffic = nw_estimate_traffic(estimator);
     if (job->plan.typical_core)
@@ -76,6 +78,9 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
     else
         NW_TRY(nw_rates_measure(&job->recipe.settings, sweep->config, extent, MEASURING_SECONDS,
                                 &estimator->rates));
+    double int8_gain = NW_TYPICAL_INT8_GAIN;
+    if (!job->plan.typical_core)
+        NW_TRY(nw_int8_gain_measure(sweep->config, extent, rates, COMPARING_SECONDS, &int8_gain));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
     for (int64_t block = 0; block < sweep->config->blocks; block++) {
@@ -94,7 +99,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
                                                         nw_trials_seconds(sweep->model, extent, rates)
                                                   : 0;
     *result = json_pack(
-        "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf}}", "peak_bytes_per_rank",
+        "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)scratch, "checkpoint_bytes",
         (json_int_t)nw_max(nw_states_bytes(sweep->config, extent) + nw_compress_checkpoint_bytes(estimator),
@@ -104,7 +109,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
         "compress", sum.compress, "sent_bytes", (json_int_t)traffic.coordinator_bytes, "bits_per_weight",
         nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
         "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
-        rates->subvectors, "weights", rates->weights);
+        rates->subvectors, "weights", rates->weights, "int8_gain", int8_gain);
     if (!*result || (gguf_bytes && json_object_set_new(*result, "gguf_bytes", json_integer(gguf_bytes)) != 0))
         return nw_fail(NW_FAILED, "out of memory");
     return NW_OK;

@@ -99,7 +99,7 @@ static nw_status find_rates(const nw_job *job, const nw_layout *matrix, planning
 {
     const nw_config *config = &work->other.config;
     const nw_extent *extent = work->extent;
-    work->rates = work->expert_rates = nw_distilling_rates_typical(extent->threads);
+    work->rates = work->expert_rates = nw_distilling_rates_typical(extent);
     if (job->plan.typical_core)
         return NW_OK;
     NW_TRY(nw_distilling_rates_measure(config, matrix, extent, extent->length, &work->rates));

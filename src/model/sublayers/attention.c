@@ -249,6 +249,7 @@ static nw_status backward(const nw_visit *visit)
 const nw_sublayer_kind nw_attention_sublayer = {
     .norm_kind = "attn_norm",
     .post_norm_kind = "post_attention_norm",
+    .ends_in_product = true,
     .describe = describe,
     .mixes_tokens = true,
     .mixing_flops = mixing_flops,

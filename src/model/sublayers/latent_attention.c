@@ -364,6 +364,7 @@ static nw_status decode(const nw_decoding *batch, const float *normed, float *ch
 
 const nw_sublayer_kind nw_latent_attention_sublayer = {
     .norm_kind = "attn_norm",
+    .ends_in_product = true,
     .describe = describe,
     .mixes_tokens = true,
     .mixing_flops = mixing_flops,

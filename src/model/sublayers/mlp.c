@@ -106,6 +106,7 @@ const nw_sublayer_kind nw_mlp_sublayer = {
     .norm_kind = "ffn_norm",
     .post_norm_kind = "post_ffw_norm",
     .tapes_in_shared = true,
+    .ends_in_product = true,
     .describe = describe,
     .shared_features = shared_features,
     .forward = forward,

@@ -274,6 +274,7 @@ static nw_status backward(const nw_visit *visit)
 
 const nw_sublayer_kind nw_recurrent_sublayer = {
     .norm_kind = "attn_norm",
+    .ends_in_product = true,
     .describe = describe,
     .mixes_tokens = true,
     .mixing_flops = mixing_flops,

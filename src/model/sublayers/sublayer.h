@@ -71,6 +71,8 @@ struct nw_sublayer_kind {
     const char *post_norm_kind; /* NULL, or for the one after it, in the families that have one */
     /* It reads and writes the residual streams by itself, so nothing surrounds it. */
     bool joins_streams;
+    /* Its forward pass ends with the plain product of its last site. */
+    bool ends_in_product;
     /* A kind that lists no site is no part of that block. */
     void (*describe)(nw_describer *describer, const nw_config *config, int64_t block);
     /* Whether a token's result depends on those before it; and then the operations that this takes over one
