@@ -19,7 +19,8 @@ const nw_help_topic nw_help_topics[] = {
     {"Exit status", "0 done; 1 failed while working; 2 bad usage or input; 75 stopped by SIGUSR1, SIGTERM, "
                     "SIGINT, SIGHUP, --time-limit or --peer-timeout: run the same command to go on."},
     {"Environment", "NOWAG_KERNELS=reference|avx2|avx512|neon caps the instruction set. NOWAG_NUMA=off "
-                    "ignores NUMA domains."},
+                    "ignores NUMA domains. NOWAG_AMX=on|off says whether int8 goes through oneDNN, which is "
+                    "otherwise timed on a CPU with AMX."},
     {NULL, NULL},
 };
 

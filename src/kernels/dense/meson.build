@@ -51,7 +51,6 @@ kernels_needs += [blis, onednn]
 
 kernels_sources += files(
   'attention.c',
-  onednn.found() ? 'bf16_onednn.c' : 'bf16_absent.c',
   'gemm.c',
   'linear.c',
   'on_blis.c',
@@ -63,6 +62,7 @@ kernels_sources += files(
   'scan.c',
   'scan_backward.c',
 )
+kernels_sources += onednn.found() ? files('bf16_onednn.c', 'onednn.c') : files('bf16_absent.c')
 kernels_avx2_sources += files('avx2.c')
 kernels_avx512_sources += files('avx512.c')
 kernels_neon_sources += files('neon.c')

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/stop.h"
+#include "kernels/integer/amx.h"
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
 
@@ -14,21 +15,29 @@ void nw_mark_rounded(int64_t depth, const int8_t *left, uint8_t *marks)
         nw_kernels()->integer.mark(depth, left, marks);
 }
 
-void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, const float *right_scales,
-                         float *out)
+void nw_sum_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, int32_t *sums)
 {
     enum { STRETCH = 256 }; /* of both panels stays in the first-level cache */
     const nw_integer_kernels *kernels = &nw_kernels()->integer;
-    _Alignas(64) int32_t sums[SQUARE] = {0};
     for (int64_t first = 0; first < depth; first += STRETCH) {
         const int64_t count = nw_min(STRETCH, depth - first), at = first * NW_PANEL;
-        if (kernels->marks_pay)
+        if (kernels->marks_pay && left.marks)
             kernels->multiply_marked(count, left.values + at, left.marks + first / NW_MARKED_STRIDE,
                                      right + at, sums);
         else
             kernels->multiply(count, left.values + at, right + at, sums);
     }
-    kernels->scale(sums, left.sums, left.scales, right_scales, out);
+}
+
+void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, const float *right_scales,
+                         float *out)
+{
+    _Alignas(64) int32_t sums[SQUARE];
+    if (!left.made) {
+        memset(sums, 0, sizeof sums);
+        nw_sum_rounded(depth, left, right, sums);
+    }
+    nw_kernels()->integer.scale(left.made ? left.made : sums, left.sums, left.scales, right_scales, out);
 }
 
 nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool *pool)
@@ -90,6 +99,7 @@ nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t 
         return NW_FAILED;
     uint8_t *marks = (uint8_t *)centred + lanes * depth;
     const uint8_t *offset = left->values + first_row * depth;
+    const bool on_amx = nw_amx_pays();
 #pragma omp parallel
     {
 #pragma omp for schedule(static)
@@ -99,8 +109,10 @@ nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t 
                 centred[at] = (int8_t)(offset[at] - NW_INTEGER_OFFSET);
             nw_mark_rounded(NW_TURN, centred + first, marks + first / NW_PANEL / NW_MARKED_STRIDE);
         }
+        nw_amx_left *held = on_amx ? nw_amx_hold(depth, centred, lanes / NW_PANEL) : NULL;
 #pragma omp for schedule(dynamic)
-        for (int64_t column = first_column / NW_PANEL * NW_PANEL; column < end; column += NW_PANEL)
+        for (int64_t column = first_column / NW_PANEL * NW_PANEL; column < end; column += NW_PANEL) {
+            const int32_t *made = nw_amx_multiply(held, right->values + column * depth, right->sums + column);
             for (int64_t row = 0; row < rows && (adds || !nw_stop_requested()); row += NW_PANEL) {
                 _Alignas(64) float square[SQUARE];
                 const int64_t from = nw_max(column, first_column), height = nw_min(NW_PANEL, rows - row),
@@ -111,8 +123,8 @@ nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t 
                     __builtin_prefetch(corner + i * columns + width - 1, 1, 2);
                 }
                 const nw_left_panel panel = {centred + row * depth, left->sums + first_row + row,
-                                             left->scales + first_row + row,
-                                             marks + row / NW_PANEL * strides};
+                                             left->scales + first_row + row, marks + row / NW_PANEL * strides,
+                                             made ? made + row * NW_PANEL : NULL};
                 nw_multiply_rounded(depth, panel, right->values + column * depth, right->scales + column,
                                     square);
                 if (adds)
@@ -121,6 +133,7 @@ nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t 
                     nw_dense()->copy_scaled(height, width, 1, square + from - column, NW_PANEL, corner,
                                             columns);
             }
+        }
     }
     nw_free(centred);
     return adds ? NW_OK : nw_stop_status();

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/stop.h"
+#include "kernels/integer/amx.h"
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
 
@@ -26,7 +27,7 @@ typedef struct {
     const nw_linear *linear;
     int64_t inputs, depth; /* the second is rounded up */
     int64_t held;          /* panels of rows in a thread's weights */
-    bool transposed;
+    bool transposed, on_amx;
     int64_t first_input; /* of transposed weights: the row at which the stretch starts */
     operand tokens, weights;
     float *scratch; /* [threads, depth + NW_MAX_PATCH_COLUMNS, NW_PANEL] */
@@ -63,7 +64,9 @@ int64_t nw_integer_linear_bytes(int64_t tokens, int64_t depth, int threads)
 {
     nw_pool pool = NW_COUNTING_POOL;
     (void)lay_out(tokens, depth, false, threads, &pool);
-    return pool.bytes + (int64_t)threads * HELD_BYTES; /* a narrower layer holds more rows */
+    /* A narrower layer holds more rows, and a product over the tokens as many as any. */
+    const int64_t left_bytes = nw_max(HELD_BYTES, NW_PANEL * nw_max(2 * depth, MOST_HELD * tokens));
+    return pool.bytes + threads * (HELD_BYTES + nw_amx_thread_bytes(left_bytes));
 }
 
 int64_t nw_integer_transposed_bytes(int64_t tokens, int threads)
@@ -193,12 +196,13 @@ static void round_columns(const product *work, int64_t first_strip, int64_t stri
     }
 }
 
-static void multiply_strip(const product *work, const strip *rows, int64_t held, int64_t panel, float *out)
+static void multiply_strip(const product *work, const strip *rows, int64_t held, int64_t panel,
+                           const int32_t *made, float *out)
 {
     const operand *left = &work->weights, *right = &work->tokens;
     const nw_left_panel weights = {(const int8_t *)left->values + held * work->depth * NW_PANEL,
                                    left->sums + held * NW_PANEL, left->scales + held * NW_PANEL,
-                                   left->marks + held * work->depth / NW_MARKED_STRIDE};
+                                   left->marks + held * work->depth / NW_MARKED_STRIDE, made};
     nw_multiply_rounded(work->depth, weights, right->values + panel * work->depth * NW_PANEL,
                         right->scales + panel * NW_PANEL, out);
     nw_kernels()->integer.add_exact(work->exact_count, left->exact + held * MOST_EXACT * NW_PANEL,
@@ -222,13 +226,22 @@ static void run_unit(const product *work, int64_t first_strip, int64_t strips, i
             round_weights(work, &rows[i], own + i, scratch);
         }
     _Alignas(64) float out[2 * SQUARE];
-    for (int64_t panel = first_panel; panel < end_panel && !nw_stop_requested(); panel++)
+    const int64_t panel_bytes = work->depth * NW_PANEL;
+    nw_amx_left *held =
+        work->on_amx
+            ? nw_amx_hold(work->depth, (const int8_t *)work->weights.values + own * panel_bytes, strips)
+            : NULL;
+    for (int64_t panel = first_panel; panel < end_panel && !nw_stop_requested(); panel++) {
+        const int32_t *made = nw_amx_multiply(held, work->tokens.values + panel * panel_bytes,
+                                              work->tokens.sums + panel * NW_PANEL);
         for (int64_t i = 0; i < strips; i++) {
-            multiply_strip(work, &rows[i], own + i, panel, out + i % together * rows[i].count * NW_PANEL);
+            multiply_strip(work, &rows[i], own + i, panel, made ? made + i * SQUARE : NULL,
+                           out + i % together * rows[i].count * NW_PANEL);
             if (i % together == together - 1)
                 nw_linear_finish_panel(work->linear, panel, rows[i].first, rows[i].count, rows[i].destination,
                                        out);
         }
+    }
 }
 
 static void run(product *work, int threads)
@@ -291,6 +304,7 @@ nw_status nw_integer_linear(const nw_linear *linear)
         lay_out(linear->tokens, linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns,
                 linear->transposed, omp_get_max_threads(), &pool);
     work.linear = linear;
+    work.on_amx = nw_amx_pays();
     if (!pool.failed && linear->transposed)
         run_in_stretches(work, omp_get_max_threads());
     else if (!pool.failed)

@@ -42,10 +42,14 @@ typedef struct {
     const int8_t *values;
     const int32_t *sums;
     const float *scales;
-    const uint8_t *marks; /* [depth / NW_MARKED_STRIDE], from nw_mark_rounded */
+    const uint8_t *marks; /* [depth / NW_MARKED_STRIDE], from nw_mark_rounded; or NULL */
+    const int32_t *made;  /* NULL, or the product's sums, if oneDNN has made them */
 } nw_left_panel;
 
 void nw_mark_rounded(int64_t depth, const int8_t *left, uint8_t *marks);
+
+/* sums[NW_PANEL, NW_PANEL] += the product of two rounded panels, on the tier's tile. */
+void nw_sum_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, int32_t *sums);
 
 /* The product of two rounded panels, scaled, into out[NW_PANEL, NW_PANEL]. */
 void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right, const float *right_scales,

@@ -5,6 +5,7 @@
 
 #include "../check.h"
 #include "base/numbers.h"
+#include "kernels/integer/amx.h"
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
 #include "kernels/tier.h"
@@ -155,6 +156,65 @@ static void a_product_over_the_tokens_is_near_f32(void **state)
     nw_pool_free(&pool);
 }
 
+/* Skips the test unless oneDNN makes such products here. */
+static void need_onednn(void)
+{
+    static const int8_t left[NW_TURN * NW_PANEL];
+    nw_tier tier;
+    assert_ok(nw_tier_available(&tier));
+    nw_tier_use(tier);
+    nw_amx_use(true);
+    bool serves = nw_amx_pays();
+#pragma omp parallel num_threads(1)
+    serves = serves && nw_amx_hold(NW_TURN, left, 1);
+    nw_amx_use(false);
+    if (!serves)
+        skip();
+}
+
+static void onednn_gives_the_same_bits(void **state)
+{
+    (void)state;
+    enum { FIRST_ROW = 224, ROWS = INPUTS - FIRST_ROW, FIRST_COLUMN = 7, COLUMNS = 101 };
+    static float layers[2][TOKENS * OUTPUTS], products[2][ROWS * COLUMNS];
+    need_onednn();
+    nw_pool pool = {0};
+    draw(true);
+    const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
+    assert_ok(nw_pool_status(&pool));
+    nw_round_columns(TOKENS, x, &rounded);
+    for (int used = 1; used >= 0; used--) {
+        nw_amx_use(used);
+        run_layer(layers[used]);
+        assert_ok(nw_rounded_product(&rounded, FIRST_ROW, ROWS, &rounded, FIRST_COLUMN, COLUMNS, false,
+                                     products[used]));
+    }
+    assert_memory_equal(layers[0], layers[1], sizeof *layers);
+    assert_memory_equal(products[0], products[1], sizeof *products);
+    nw_pool_free(&pool);
+}
+
+static void onednn_is_exact_beyond_f32(void **state)
+{
+    (void)state;
+    enum { DEPTH = 28672 };
+    static int8_t left[DEPTH * NW_PANEL];
+    static uint8_t right[DEPTH * NW_PANEL];
+    int32_t right_sums[NW_PANEL] = {0}, wanted[SQUARE] = {0};
+    need_onednn();
+    for (uint64_t at = 0; at < sizeof left; at++) {
+        left[at] = (int8_t)(NW_LARGEST_INTEGER - nw_random(1, at) % 8);
+        right[at] = (uint8_t)(127 - nw_random(2, at) % 8);
+        right_sums[at / 4 % NW_PANEL] += right[at] - NW_INTEGER_OFFSET;
+    }
+    nw_kernels()->integer.multiply(DEPTH, left, right, wanted);
+    const int32_t *found = NULL;
+#pragma omp parallel num_threads(1)
+    found = nw_amx_multiply(nw_amx_hold(DEPTH, left, 1), right, right_sums);
+    assert_non_null(found);
+    assert_memory_equal(found, wanted, sizeof wanted);
+}
+
 static void a_value_that_is_not_finite_shows_in_its_token(void **state)
 {
     (void)state;
@@ -174,6 +234,8 @@ int main(void)
         cmocka_unit_test(the_largest_values_do_not_saturate),
         cmocka_unit_test(marks_keep_short_sums_exact),
         cmocka_unit_test(a_product_over_the_tokens_is_near_f32),
+        cmocka_unit_test(onednn_gives_the_same_bits),
+        cmocka_unit_test(onednn_is_exact_beyond_f32),
         cmocka_unit_test(a_value_that_is_not_finite_shows_in_its_token),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

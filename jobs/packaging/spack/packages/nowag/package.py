@@ -15,7 +15,7 @@ class Nowag(MesonPackage):
 
     version("main", branch="main")
 
-    variant("onednn", default=False, description="Offer --precision bf16")
+    variant("onednn", default=False, description="Use AMX, and offer --precision bf16")
 
     depends_on("c", type="build")
     depends_on("meson@0.57:", type="build")
