@@ -253,14 +253,15 @@ nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config,
 }
 
 nw_status nw_int8_gain_measure(const nw_config *config, const nw_extent *extent, const nw_rates *rates,
-                               double seconds, double *gain)
+                               double *gain)
 {
+    const double seconds = 0.3;
     double flops[NW_PRECISIONS] = {0};
-    flops[extent->precision] = rates->flops * omp_get_max_threads() / extent->threads;
+    flops[extent->precision] = rates ? rates->flops * omp_get_max_threads() / extent->threads : 0;
     const nw_precision compared[] = {NW_PRECISION_F32, NW_PRECISION_INT8};
     for (size_t i = 0; i < NW_COUNT(compared); i++) {
         trial work = {.precision = compared[i]};
-        if (compared[i] != extent->precision)
+        if (flops[compared[i]] == 0)
             NW_TRY(clean_up(&work,
                             measure_forward(&work, config, extent->length, seconds, &flops[compared[i]])));
     }

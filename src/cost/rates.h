@@ -23,9 +23,10 @@ nw_rates nw_rates_typical(int threads);
 nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
 
-/* How many times as fast a pass is in int8 as in f32, given `rates` measured in the extent's precision. */
+/* How many times as fast a pass is in int8 as in f32, given `rates` measured in the extent's precision, or
+ * NULL. */
 nw_status nw_int8_gain_measure(const nw_config *config, const nw_extent *extent, const nw_rates *rates,
-                               double seconds, double *gain);
+                               double *gain);
 
 /* Of one rank that does all that work. */
 double nw_work_seconds_at(nw_method_work work, const nw_rates *rates);

@@ -2,6 +2,7 @@
  *
  *   forward block CONFIG TOKENS [dense|sparse|vq|bf16|backward]   a calibration pass, or a training step
  *   forward scan CONFIG TOKENS                                    the scan of a recurrent block, alone
+ *   forward tile                                                  the integer tile, on panels in the cache
  *   forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b */
 #include <omp.h>
 #include <time.h>
@@ -14,6 +15,7 @@
 #include "base/log.h"
 #include "kernels/dense/on_blis.h"
 #include "kernels/integer/integer.h"
+#include "kernels/table.h"
 #include "kernels/tier.h"
 #include "model/backward.h"
 
@@ -93,6 +95,27 @@ static nw_status time_gemm(int64_t m, int64_t n, int64_t k, const char *kind, nw
     double giga = 2e-9 * (double)m * (double)n * (double)k;
     printf("{\"ours\": %.4g, \"blis\": %.4g, \"peak\": %.4g, \"library\": \"%s\"}\n", giga / ours.best,
            giga / blis.best, peak(), nw_blis_description());
+    return NW_OK;
+}
+
+static nw_status time_tile(nw_pool *pool)
+{
+    enum { DEPTH = 256, FLOATS = DEPTH * NW_PANEL, REPEATS = 1000 };
+    const nw_integer_kernels *kernels = &nw_kernels()->integer;
+    uint8_t *left = NW_NEW(pool, uint8_t, FLOATS), *right = NW_NEW(pool, uint8_t, FLOATS),
+            marks[DEPTH / NW_MARKED_STRIDE] = {
+                0}; /* so every sum may stay in 16 bits, which is the fastest */
+    int32_t *sums = NW_NEW(pool, int32_t, (int64_t)NW_PANEL * NW_PANEL);
+    float scales[NW_PANEL];
+    NW_TRY(nw_pool_status(pool));
+    kernels->round(DEPTH, random_values(pool, FLOATS, 1, 1), 0, left, scales, sums);
+    kernels->round(DEPTH, random_values(pool, FLOATS, 2, 1), NW_INTEGER_OFFSET, right, scales, sums);
+    stopwatch watch = {0};
+    while (lap(&watch))
+        for (int repeat = 0; repeat < REPEATS; repeat++)
+            nw_sum_rounded(DEPTH, (nw_left_panel){.values = (const int8_t *)left, .marks = marks}, right,
+                           sums);
+    printf("{\"gflops\": %.4g}\n", 2e-9 * REPEATS * FLOATS * NW_PANEL / watch.best);
     return NW_OK;
 }
 
@@ -220,12 +243,14 @@ int main(int count, char **arguments)
         status = time_block(arguments[2], number(arguments[3]), count > 4 ? arguments[4] : "dense", &pool);
     else if (count == 4 && strcmp(arguments[1], "scan") == 0)
         status = time_scan(arguments[2], number(arguments[3]), &pool);
+    else if (count == 2 && strcmp(arguments[1], "tile") == 0)
+        status = time_tile(&pool);
     else if (count >= 5 && strcmp(arguments[1], "gemm") == 0)
         status = time_gemm(number(arguments[2]), number(arguments[3]), number(arguments[4]),
                            count > 5 ? arguments[5] : "rows", &pool);
     else
         status = nw_fail(NW_BAD_INPUT, "usage: forward block CONFIG TOKENS [KIND], forward scan CONFIG "
-                                       "TOKENS, or forward gemm M N K [KIND]");
+                                       "TOKENS, forward tile, or forward gemm M N K [KIND]");
     nw_pool_free(&pool);
     if (status != NW_OK)
         nw_log_error(nw_message());

@@ -12,7 +12,6 @@
 #include "sweep/ids.h"
 
 #define MEASURING_SECONDS 2.2
-#define COMPARING_SECONDS 0.3
 /* Assumed: what one more message costs a rank, as on InfiniBand. */
 #define SECONDS_A_MESSAGE 1e-6
 
@@ -80,7 +79,7 @@ static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **res
                                 &estimator->rates));
     double int8_gain = NW_TYPICAL_INT8_GAIN;
     if (!job->plan.typical_core)
-        NW_TRY(nw_int8_gain_measure(sweep->config, extent, rates, COMPARING_SECONDS, &int8_gain));
+        NW_TRY(nw_int8_gain_measure(sweep->config, extent, rates, &int8_gain));
 
     nw_block_cost sum = nw_cost_of_outers(estimator);
     for (int64_t block = 0; block < sweep->config->blocks; block++) {

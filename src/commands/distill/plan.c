@@ -3,6 +3,7 @@
 
 #include "commands/distill/needs.h"
 #include "cost/distilling_rates.h"
+#include "cost/rates.h"
 #include "kernels/tier.h"
 #include "recipe/recipe.h"
 #include "sweep/ids.h"
@@ -198,8 +199,11 @@ static nw_status plan(nw_sweep *sweep, const nw_job *job, planning *work, json_t
                  calibrate = nw_rounds_of(extent, extent->windows[0]) * window.teaching,
                  train = (rounds.scoring * window.scoring + rounds.training * window.training) /
                          nw_team_size(extent, work->course.batch);
+    double int8_gain = NW_TYPICAL_INT8_GAIN;
+    if (!job->plan.typical_core)
+        NW_TRY(nw_int8_gain_measure(&teacher->config, extent, NULL, &int8_gain));
     *result = json_pack(
-        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf}}", "peak_bytes_per_rank",
+        "{sI sI sI sI sI sf s{sf sf sf} sI sf si si ss s{sf sf}}", "peak_bytes_per_rank",
         (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
         (json_int_t)(size.all_bytes + outer_bytes(student->models[NW_STUDENT])), "scratch_bytes",
         (json_int_t)budget.scratch, "checkpoint_bytes",
@@ -207,7 +211,7 @@ static nw_status plan(nw_sweep *sweep, const nw_job *job, planning *work, json_t
         "seconds", transfer + calibrate + train, "phase_seconds", "transfer", transfer, "calibrate",
         calibrate, "train", train, "sent_bytes", (json_int_t)(2 * bytes), "bits_per_weight",
         8 * size.bytes / size.weights, "ranks", extent->ranks, "threads", extent->threads, "kernels",
-        nw_tier_name(nw_tier_current()), "rates", "flops", 1 / work->rates.forward);
+        nw_tier_name(nw_tier_current()), "rates", "flops", 1 / work->rates.forward, "int8_gain", int8_gain);
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 

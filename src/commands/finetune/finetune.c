@@ -363,7 +363,11 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
                                  nw_experts_bytes(sweep->model, &sweep->extent) +
                                      nw_expert_statistics_bytes(sweep->config, &sweep->extent, false)) +
                           nw_passing_bytes(sweep->model, &sweep->extent),
-                      -1, 0, nw_largest_block_bytes(sweep->model), 0, 0};
+                      -1,
+                      0,
+                      nw_largest_block_bytes(sweep->model),
+                      0,
+                      0};
     /* The input store is open and described, and so is the output at the end. */
     needs.work += nw_model_records_bytes(sweep->model) + 2 * nw_store_records_bytes(sweep->model);
     NW_TRY(nw_sweep_fit(sweep, needs));

@@ -76,3 +76,21 @@ def test_a_tuned_store_keeps_the_settings_of_every_step(nowag, tiny, text, tmp_p
     assert (again["compress.seed"], again["finetune-1.seed"], again["seed"]) == (7, 0, 1)
     assert "compress.seq-len" in nowag("info", stores[1]).stdout
     assert json.loads((stores[1] / "manifest.json").read_text())["settings"] == tuned
+
+
+def test_a_typical_core_calibrates_faster_in_integers(nowag, tiny):
+    exact, rounded = (
+        nowag.json("plan", tiny, "--typical-core", "--precision", precision)["phase_seconds"]
+        for precision in ("f32", "int8")
+    )
+    assert exact["calibrate"] == pytest.approx(2 * rounded["calibrate"])
+    assert exact["compress"] == rounded["compress"]
+
+
+def test_integers_are_not_advised_where_they_lose(nowag, tmp_path, monkeypatch):
+    """In plain C they lose to BLIS."""
+    monkeypatch.setenv("NOWAG_KERNELS", "reference")
+    config = {"model_type": "llama", "hidden_size": 512, "intermediate_size": 1024, "num_hidden_layers": 1}
+    (tmp_path / "config.json").write_text(json.dumps(config | {"num_attention_heads": 4}))
+    assert "--precision int8" in nowag("plan", tmp_path, "--typical-core").stdout
+    assert "--precision int8" not in nowag("plan", tmp_path, "--seq-len=128", "--threads=1").stdout

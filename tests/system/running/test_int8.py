@@ -63,3 +63,16 @@ def test_eval_stays_exact_unless_a_flag_asks(nowag, tiny, text, tmp_path):
     (tmp_path / "job.yaml").write_text("precision: int8\n")
     assert score("--job", tmp_path / "job.yaml") == score() != score("--precision=int8")
     assert score("--precision=int8") == pytest.approx(score(), rel=0.01)
+
+
+def test_kept_inputs_do_not_change_a_byte(nowag, text, tmp_path):
+    """The least memory has no room to keep any, and a little more has room for some."""
+    model = synthetic.write_model(tmp_path / "model", synthetic.TINY_LLAMA | {"intermediate_size": 512})
+    job = ["--calib", text, "--samples=8", "--seq-len=250", "--threads=1", "--precision=int8"]
+    job += ["--method=prune", "--refine"]
+    plan = nowag.json("plan", model, *job, "--typical-core")
+    least, most = plan["minimum_bytes_per_rank"], plan["peak_bytes_per_rank"]
+    assert most - least > 4 << 20
+    for memory in (least, most - (2 << 20), most):
+        nowag("compress", model, tmp_path / str(memory), *job, "--memory", memory)
+        assert stores.contents(tmp_path / str(memory)) == stores.contents(tmp_path / str(least))
