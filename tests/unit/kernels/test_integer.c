@@ -140,6 +140,34 @@ static void marks_keep_short_sums_exact(void **state)
     }
 }
 
+/* At every depth, with a third of the values at each end of their range. */
+static void both_rival_tiles_are_exact(void **state)
+{
+    (void)state;
+    enum { DEPTH = 328 };
+    static int8_t left[DEPTH * NW_PANEL];
+    static uint8_t right[DEPTH * NW_PANEL];
+    for (uint64_t at = 0; at < sizeof left; at++) {
+        left[at] = (int8_t)nw_max(nw_min((int64_t)(nw_random(1, at) % 381) - 190, 63), -63);
+        right[at] = (uint8_t)nw_max(nw_min((int64_t)(nw_random(2, at) % 381) - 126, 127), 1);
+    }
+    nw_tier_use(NW_TIER_REFERENCE);
+    nw_integer_multiply *reference = nw_kernels()->integer.multiply;
+    nw_tier tier;
+    assert_ok(nw_tier_available(&tier));
+    nw_tier_use(tier);
+    if (!nw_kernels()->integer.rivals[0])
+        skip();
+    int32_t wanted[SQUARE] = {0}, sums[2][SQUARE] = {{0}};
+    for (int64_t depth = 8; depth <= DEPTH; depth += 8) {
+        reference(depth, left, right, wanted);
+        for (int rival = 0; rival < 2; rival++) {
+            nw_kernels()->integer.rivals[rival](depth, left, right, sums[rival]);
+            assert_memory_equal(sums[rival], wanted, sizeof wanted);
+        }
+    }
+}
+
 static void a_product_over_the_tokens_is_near_f32(void **state)
 {
     (void)state;
@@ -233,6 +261,7 @@ int main(void)
         cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
         cmocka_unit_test(the_largest_values_do_not_saturate),
         cmocka_unit_test(marks_keep_short_sums_exact),
+        cmocka_unit_test(both_rival_tiles_are_exact),
         cmocka_unit_test(a_product_over_the_tokens_is_near_f32),
         cmocka_unit_test(onednn_gives_the_same_bits),
         cmocka_unit_test(onednn_is_exact_beyond_f32),
