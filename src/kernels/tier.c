@@ -36,6 +36,13 @@ static bool has_avx512(void)
 #define ON_ARM64(...)
 #endif
 
+/* The Python package's build has only what multiplies by a packed matrix, and so needs no library. */
+#ifdef NW_LAYERS_ONLY
+#define FOR_JOBS(...)
+#else
+#define FOR_JOBS(...) __VA_ARGS__
+#endif
+
 static bool always(void)
 {
     return true;
@@ -51,27 +58,28 @@ static const struct {
 } tiers[NW_TIERS] = {
     [NW_TIER_REFERENCE] = {.name = "reference",
                            .cpu_has = always,
-                           .installers = {nw_install_dense_reference, nw_install_integer_reference,
-                                          nw_install_search_reference, nw_install_totals_reference,
-                                          nw_install_rounding_reference}},
+                           .installers = {nw_install_dense_reference,
+                                          FOR_JOBS(nw_install_integer_reference, nw_install_search_reference,
+                                                   nw_install_totals_reference,
+                                                   nw_install_rounding_reference)}},
     [NW_TIER_AVX2] = {.name = "avx2",
                       .base = NW_TIER_REFERENCE,
                       ON_X86_64(.cpu_has = has_avx2,
-                                .installers = {nw_install_dense_avx2, nw_install_integer_avx2,
-                                               nw_install_matvec_avx2, nw_install_search_avx2,
-                                               nw_install_totals_avx2, nw_install_rounding_avx2})},
+                                .installers = {nw_install_dense_avx2, nw_install_matvec_avx2,
+                                               FOR_JOBS(nw_install_integer_avx2, nw_install_search_avx2,
+                                                        nw_install_totals_avx2, nw_install_rounding_avx2)})},
     [NW_TIER_AVX512] = {.name = "avx512",
                         .base = NW_TIER_AVX2,
                         ON_X86_64(.cpu_has = has_avx512,
-                                  .installers = {nw_install_dense_avx512, nw_install_integer_avx512,
-                                                 nw_install_matvec_avx512, nw_install_search_avx512,
-                                                 nw_install_rounding_avx512})},
+                                  .installers = {nw_install_dense_avx512, nw_install_matvec_avx512,
+                                                 FOR_JOBS(nw_install_integer_avx512, nw_install_search_avx512,
+                                                          nw_install_rounding_avx512)})},
     [NW_TIER_NEON] = {.name = "neon",
                       .base = NW_TIER_REFERENCE,
                       ON_ARM64(.cpu_has = always,
-                               .installers = {nw_install_dense_neon, nw_install_integer_neon,
-                                              nw_install_matvec_neon, nw_install_search_neon,
-                                              nw_install_rounding_neon})},
+                               .installers = {nw_install_dense_neon, nw_install_matvec_neon,
+                                              FOR_JOBS(nw_install_integer_neon, nw_install_search_neon,
+                                                       nw_install_rounding_neon)})},
 };
 
 static pthread_once_t filled = PTHREAD_ONCE_INIT;

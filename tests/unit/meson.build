@@ -3,6 +3,7 @@ unit_tests = {
   'base/test_base': encoding_dep,
   'parse/test_charset': parse_dep,
   'encoding/test_encodings': encoding_dep,
+  'kernels/test_borrowed': kernels_dep,
   'kernels/test_gemm': kernels_dep,
   'kernels/test_integer': kernels_dep,
   'kernels/test_matvec': kernels_dep,

@@ -5,6 +5,7 @@
 #include "kernels/dense/lanes/table.h"
 #include "kernels/dense/on_blis.h"
 
+#ifndef NW_LAYERS_ONLY
 static void multiply(const nw_product *product)
 {
     bool runs_adjoin = product->run_stride == NW_PANEL * product->depth_stride;
@@ -17,9 +18,12 @@ static void multiply(const nw_product *product)
                      product->c, product->c_stride);
     }
 }
+#endif
 
 void nw_install_dense_reference(nw_kernel_table *table)
 {
     install_lane_kernels(&table->dense);
+#ifndef NW_LAYERS_ONLY
     table->dense.multiply = multiply;
+#endif
 }

@@ -5,6 +5,7 @@
 #include <pthread.h>
 
 #include "base/numbers.h"
+#include "kernels/table.h"
 
 static _Alignas(32) int32_t mask_sources[256][8];
 static _Alignas(32) int8_t bf16_sources[256][32], f16_sources[256][32];
@@ -138,23 +139,30 @@ static nw_status arrange_indices(nw_packed *matrix, int64_t band_rows, bool acro
     return NW_OK;
 }
 
-static nw_status arrange_coded(nw_packed *matrix, __attribute__((unused)) const nw_matvec_kernels *kernels)
+/* Each plane has room for so many centroids. */
+static nw_status lay_out_entries(nw_packed *matrix, int64_t centroids)
 {
     const nw_layout *layout = &matrix->tensor.layout;
     nw_coded *coded = &matrix->coded;
     coded->planes = nw_ceil_div(layout->dim, NW_ENTRY_WIDTH);
-    coded->entries = nw_packed_take(matrix, coded->planes * layout->centroids * NW_ENTRY_WIDTH *
-                                                (int64_t)sizeof(uint16_t));
+    coded->steps = nw_ceil_div(nw_subvectors_per_row(layout), NW_STEP_INDICES);
+    coded->entries =
+        nw_packed_take(matrix, coded->planes * centroids * NW_ENTRY_WIDTH * (int64_t)sizeof(uint16_t));
     NW_TRY(nw_pool_status(&matrix->pool));
     for (int64_t centroid = 0; centroid < layout->centroids; centroid++)
         for (int j = 0; j < layout->dim; j++) {
-            int64_t entry = j / NW_ENTRY_WIDTH * layout->centroids + centroid;
+            int64_t entry = j / NW_ENTRY_WIDTH * centroids + centroid;
             coded->entries[entry * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH] =
                 nw_to_bf16(matrix->tensor.codebook[centroid * layout->dim + j]);
         }
-    NW_TRY(arrange_indices(matrix, NW_CODED_ROWS, false));
     matrix->input_floats = coded->planes * coded->steps * NW_STEP_INPUTS;
     return NW_OK;
+}
+
+static nw_status arrange_coded(nw_packed *matrix, __attribute__((unused)) const nw_matvec_kernels *kernels)
+{
+    NW_TRY(lay_out_entries(matrix, matrix->tensor.layout.centroids));
+    return arrange_indices(matrix, NW_CODED_ROWS, false);
 }
 
 static nw_status arrange_byte_coded(nw_packed *matrix, const nw_matvec_kernels *kernels)
@@ -231,17 +239,22 @@ static void mask_band(nw_packed *matrix, int64_t band, int64_t step_bytes)
         }
 }
 
-static nw_status arrange_masked(nw_packed *matrix, const nw_matvec_kernels *kernels)
+static const void *sources_for(nw_dtype dtype)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, fill_mask_sources);
-    const nw_layout layout = matrix->tensor.layout;
     const void *sources[NW_DTYPES] = {
         [NW_F32] = mask_sources, [NW_F16] = f16_sources, [NW_BF16] = bf16_sources};
+    return sources[dtype];
+}
+
+static nw_status arrange_masked(nw_packed *matrix, const nw_matvec_kernels *kernels)
+{
+    const nw_layout layout = matrix->tensor.layout;
     const int64_t step_bytes = nw_ceil_div(kernels->lanes, 8),
                   bands = nw_ceil_div(layout.rows, NW_MASKED_ROWS);
     nw_masked *masked = &matrix->masked;
-    masked->sources = sources[layout.dtype];
+    masked->sources = sources_for(layout.dtype);
     masked->steps = nw_ceil_div(layout.columns, 8 * step_bytes);
     matrix->band_rows = NW_MASKED_ROWS;
     matrix->bytes = 0;
@@ -318,4 +331,45 @@ nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, cons
     matrix->prepare_input = arrangements[arrangement].prepare_input;
     matrix->input_floats = matrix->tensor.layout.columns;
     return arrangements[arrangement].arrange(matrix, kernels);
+}
+
+/* For any encoding, through pieces of rows that are widened. */
+static void widened_band(const nw_packed *matrix, const float *x, int64_t band, float *sums)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    float weights[NW_BAND_STREAMS][NW_MAX_PATCH_COLUMNS];
+    int64_t cursors[NW_BAND_STREAMS];
+    nw_patch patch = {.first_row = band * NW_BAND_STREAMS,
+                      .rows = nw_min(NW_BAND_STREAMS, layout->rows - band * NW_BAND_STREAMS),
+                      .out = weights[0],
+                      .row_stride = NW_MAX_PATCH_COLUMNS,
+                      .run_stride = NW_PANEL,
+                      .cursors = cursors};
+    memset(sums, 0, NW_BAND_STREAMS * sizeof *sums);
+    for (; patch.first_column < layout->columns;
+         patch.first_column += patch.columns, patch.continues = true) {
+        patch.columns = nw_min(NW_MAX_PATCH_COLUMNS, layout->columns - patch.first_column);
+        nw_widen_patch(&matrix->tensor, &patch);
+        for (int64_t row = 0; row < patch.rows; row++)
+            sums[row] += nw_dense()->dot(patch.columns, weights[row], x + patch.first_column);
+    }
+}
+
+nw_status nw_packed_leave_in_place(nw_packed *matrix, const nw_matvec_kernels *kernels)
+{
+    const nw_layout *layout = &matrix->tensor.layout;
+    matrix->band_rows = NW_BAND_STREAMS;
+    if (is_coded(layout) && kernels->vq_in_place) {
+        matrix->multiply = kernels->vq_in_place;
+        matrix->prepare_input = spread_input;
+        matrix->output_scales = matrix->tensor.row_scales;
+        /* A row's last step takes in bits that follow it, which may spell any index. */
+        return lay_out_entries(matrix, (int64_t)1 << layout->index_bits);
+    }
+    matrix->multiply =
+        is_sparse(layout) && kernels->sparse_in_place ? kernels->sparse_in_place : widened_band;
+    matrix->prepare_input = copy_input;
+    matrix->input_floats = layout->columns;
+    matrix->masked.sources = sources_for(layout->dtype);
+    return NW_OK;
 }

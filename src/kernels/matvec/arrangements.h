@@ -123,8 +123,10 @@ typedef struct {
     int lanes;
     nw_band_kernel *multiply[NW_ARRANGEMENTS];          /* any may be NULL */
     nw_batch_kernel *multiply_several[NW_ARRANGEMENTS]; /* likewise */
-    int block_lanes;                                    /* rows in a band of blocks */
-    int byte_bias; /* 128 if the rounded arrangements' codes of 8 bits are to be unsigned, 0 if signed */
+    /* NULL, or for a borrowed tensor's own arrays. A band has NW_BAND_STREAMS rows. */
+    nw_band_kernel *sparse_in_place, *vq_in_place;
+    int block_lanes; /* rows in a band of blocks */
+    int byte_bias;   /* 128 if the rounded arrangements' codes of 8 bits are to be unsigned, 0 if signed */
 } nw_matvec_kernels;
 
 /* The kernels of the rounded arrangements, which a tier's installer adds. */
@@ -139,7 +141,7 @@ struct nw_packed {
         *multiply; /* NULL if it has no arrangement, and is multiplied through its encoding's `widen` */
     nw_batch_kernel *multiply_several;
     nw_input_preparer *prepare_input;
-    bool rounds;
+    bool rounds, borrows;
     const float *output_scales; /* [rows], by which the kernel's sums are multiplied; or NULL */
     int lanes;
     int64_t band_rows, input_floats, input_stride, bytes;
@@ -155,6 +157,9 @@ nw_arrangement nw_arrangement_of(const nw_layout *layout, nw_matvec_rounding rou
                                  const nw_matvec_kernels *kernels);
 /* Rearranges matrix->tensor into its arrangement, if it has one among `kernels`. */
 nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, const nw_matvec_kernels *kernels);
+
+/* Chooses a kernel for a borrowed tensor, and lays out only what is small. */
+nw_status nw_packed_leave_in_place(nw_packed *matrix, const nw_matvec_kernels *kernels);
 
 /* Zeroed memory that counts as the matrix's own. */
 void *nw_packed_take(nw_packed *matrix, int64_t size);

@@ -56,10 +56,26 @@ static void dense_band(const nw_packed *matrix, const float *x, int64_t band, fl
     FOR_DTYPE(matrix->tensor.layout.dtype, dense_loop, matrix, x, band, sums);
 }
 
+enum { STEP_BYTES = (LANES + 7) / 8, STEP_COLUMNS = 8 * STEP_BYTES };
+
+/* Moves *values past those that it takes. */
+SPECIALIZED vector add_masked_step(nw_dtype dtype, const void *sources, const uint8_t *masks,
+                                   const char **values, const float *x, vector total)
+{
+    uint64_t bits = 0;
+    memcpy(&bits, masks, STEP_BYTES);
+#pragma GCC unroll 2
+    for (int first = 0; first < STEP_COLUMNS; first += LANES) {
+        const uint64_t mask = bits >> first & ((1U << LANES) - 1);
+        total = multiply_add(expand(dtype, sources, *values, mask), load(x + first), total);
+        *values += __builtin_popcountll(mask) * nw_dtype_bytes(dtype);
+    }
+    return total;
+}
+
 SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const float *x, int64_t band,
                              float *sums)
 {
-    enum { STEP_BYTES = (LANES + 7) / 8, STEP_COLUMNS = 8 * STEP_BYTES };
     const nw_masked *masked = &matrix->masked;
     const int64_t size = nw_dtype_bytes(dtype);
     const uint8_t *masks = masked->masks + band * masked->steps * NW_MASKED_ROWS * STEP_BYTES;
@@ -72,15 +88,7 @@ SPECIALIZED void masked_loop(nw_dtype dtype, const nw_packed *matrix, const floa
         for (int row = 0; row < NW_MASKED_ROWS; row++, masks += STEP_BYTES) {
             if (row % (4 / STEP_BYTES) == 0) /* once for each cache line of 16-bit values, were all kept */
                 prefetch_ahead(values + (ptrdiff_t)3 * PREFETCH_BYTES);
-            uint64_t bits = 0;
-            memcpy(&bits, masks, STEP_BYTES);
-#pragma GCC unroll 2
-            for (int first = 0; first < STEP_COLUMNS; first += LANES) {
-                const uint64_t mask = bits >> first & ((1U << LANES) - 1);
-                totals[row] =
-                    multiply_add(expand(dtype, sources, values, mask), load(x + first), totals[row]);
-                values += __builtin_popcountll(mask) * size;
-            }
+            totals[row] = add_masked_step(dtype, sources, masks, &values, x, totals[row]);
         }
     }
     add_each(totals, NW_MASKED_ROWS, sums);
@@ -212,8 +220,12 @@ static int coded_batch(const nw_packed *matrix, const float *x, int tokens, int6
     return NW_TOKENS_AT_ONCE;
 }
 
+#include "kernels/matvec/in_place_loops.h"
+
 static void install_band_kernels(nw_matvec_kernels *kernels)
 {
+    kernels->sparse_in_place = sparse_in_place_band;
+    kernels->vq_in_place = vq_in_place_band;
     kernels->lanes = LANES;
     kernels->multiply[NW_ARRANGED_DENSE] = dense_band;
     kernels->multiply[NW_ARRANGED_GROUPED] = grouped_band;

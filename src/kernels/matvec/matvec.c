@@ -6,6 +6,16 @@
 /* Below this many weights, waking the threads costs more than they save. */
 enum { THREADED_WEIGHTS = 1 << 16, SHARES_A_THREAD = 16 };
 
+static nw_status finish_creating(nw_status status, nw_packed **matrix)
+{
+    (*matrix)->input_stride = nw_round_up((*matrix)->input_floats, NW_MOST_LANES) + NW_MOST_LANES;
+    if (status != NW_OK) {
+        nw_packed_release(*matrix);
+        *matrix = NULL;
+    }
+    return status;
+}
+
 nw_status nw_packed_create(nw_tensor *tensor, nw_packed **matrix)
 {
     return nw_packed_create_with(tensor, NW_EXACT, matrix);
@@ -29,12 +39,16 @@ nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, 
     made->bytes = nw_layout_memory_bytes(&made->tensor.layout);
     if (status == NW_OK)
         status = nw_packed_arrange(made, rounding, &nw_kernels()->matvec);
-    made->input_stride = nw_round_up(made->input_floats, NW_MOST_LANES) + NW_MOST_LANES;
-    if (status != NW_OK) {
-        nw_packed_release(made);
-        *matrix = NULL;
-    }
-    return status;
+    return finish_creating(status, matrix);
+}
+
+nw_status nw_packed_borrow(const nw_tensor *tensor, nw_packed **matrix)
+{
+    nw_packed *made = *matrix = nw_alloc(1, sizeof *made);
+    if (!made)
+        return NW_FAILED;
+    *made = (nw_packed){.tensor = *tensor, .borrows = true};
+    return finish_creating(nw_packed_leave_in_place(made, &nw_kernels()->matvec), matrix);
 }
 
 bool nw_would_round(const nw_layout *layout)
@@ -46,7 +60,8 @@ void nw_packed_release(nw_packed *matrix)
 {
     if (!matrix)
         return;
-    nw_tensor_free(&matrix->tensor);
+    if (!matrix->borrows)
+        nw_tensor_free(&matrix->tensor);
     nw_pool_free(&matrix->pool);
     nw_free(matrix);
 }

@@ -16,6 +16,10 @@ typedef enum { NW_EXACT, NW_ROUNDED } nw_matvec_rounding;
 /* nw_packed_create is this with NW_EXACT. Under NW_ROUNDED, the IQ2 and IQ3 types grow to 3.6 and 4.3 bits a
  * weight. */
 nw_status nw_packed_create_with(nw_tensor *tensor, nw_matvec_rounding rounding, nw_packed **matrix);
+/* For a checked tensor whose arrays stay its owner's, and outlive the matrix. They are read as they lie,
+ * which is exact. */
+nw_status nw_packed_borrow(const nw_tensor *tensor, nw_packed **matrix);
+
 /* Whether the current tier would use NW_ROUNDED on such a matrix. */
 bool nw_would_round(const nw_layout *layout);
 /* Harmless on NULL. */
