@@ -29,6 +29,8 @@ MEMORY_CAP = 512 << 20
 
 # The Python package of this checkout, under a name that the `nowag` fixture does not hide.
 sys.path.insert(0, str(PACKAGE))
+BUILD = Path(os.environ.get("NOWAG", ROOT / "build" / "nowag")).parent
+os.environ.setdefault("NOWAG_LAYERS_LIBRARY", str(BUILD / "src" / "python" / "libnowag_layers.so"))
 package = importlib.import_module("nowag")
 
 

@@ -1,10 +1,14 @@
-"""Read nowag stores into NumPy, run them in transformers, and prepare conversations for calibration."""
+"""Run nowag models in transformers, read stores into NumPy, and prepare conversations for calibration.
+
+Importing this lets `from_pretrained` load a packed folder.
+"""
 
 from nowag.chat import chat_ids
 from nowag.encodings import Blocks, Dense, Integers, Quantized, Sparse
 from nowag.files import DataError
 from nowag.manifest import StoreError
 from nowag.model import load_model, load_tokenizer
+from nowag.registration import register
 from nowag.store import Store
 
 __all__ = [
@@ -20,3 +24,5 @@ __all__ = [
     "load_model",
     "load_tokenizer",
 ]
+
+register()

@@ -1,69 +1,62 @@
 """Decoders of llama.cpp's block formats.
 
-Each takes bytes as [blocks, size] and gives float32 as [blocks, weights]. Every product in them is exact, so
-their order does not matter.
+Each takes bytes as [blocks, size] and gives float32 as [blocks, weights], in NumPy or in PyTorch. Every
+product in them is exact, so their order does not matter.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nowag import grids
+from nowag.arrays import Array, Table, cast, count_to, fields, reinterpret, side_by_side
 
-Array = NDArray[Any]
-
-IQ4_LEVELS = np.array([-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113], np.int8)
+IQ4_LEVELS = Table(
+    np.array([-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113], np.int8)
+)
 # Seven sign bits, and an eighth that makes their number even.
-EVEN_SIGNS = np.array([signs | signs.bit_count() % 2 << 7 for signs in range(128)], np.uint8)
-
-
-def numbers(data: Array, dtype: str) -> Array:
-    return np.ascontiguousarray(data).view(dtype)
+EVEN_SIGNS = Table(np.array([signs | signs.bit_count() % 2 << 7 for signs in range(128)], np.uint8))
 
 
 def half(data: Array, byte: int) -> Array:
-    return numbers(data[:, byte : byte + 2], "<f2").astype(np.float32)
+    return cast(reinterpret(data[:, byte : byte + 2], "float16"), "float32")
 
 
-def fields(data: Array, bits: int, run: int = 1) -> Array:
-    """Each `run` bytes hold that many numbers in their lowest `bits` bits, as many above those, and so on."""
-    shifts = np.arange(0, 8, bits, dtype=np.uint8)[:, None]
-    found: Array = data.reshape(len(data), -1, 1, run) >> shifts & (1 << bits) - 1
-    return found.reshape(len(data), -1).astype(np.int16)
+def four_bytes(data: Array) -> Array:
+    """As int32, from pairs, since a block is aligned to two bytes alone."""
+    pairs = cast(reinterpret(data, "int16"), "int32")
+    return pairs[:, ::2] & 0xFFFF | pairs[:, 1::2] << 16
 
 
 def scaled(codes: Array, steps: Array, offsets: Array | None = None) -> Array:
     """`steps` and `offsets` have a column for each group of `codes`."""
-    weights: Array = codes.reshape(*steps.shape, -1) * steps[:, :, None]
+    weights = codes.reshape(*steps.shape, -1) * steps[:, :, None]
     return (weights if offsets is None else weights - offsets[:, :, None]).reshape(len(codes), -1)
 
 
 def five_bits(data: Array) -> Array:
-    codes: Array = fields(data[:, :4], 1) << 4 | fields(data[:, 4:], 4, 16)
-    return codes
+    return fields(data[:, :4], 1) << 4 | fields(data[:, 4:], 4, 16)
 
 
 def six_bit_steps(data: Array) -> tuple[Array, Array]:
     """The steps and the offsets of Q4_K and Q5_K."""
     first, second, rest = data[:, 4:8], data[:, 8:12], data[:, 12:16]
-    steps = np.hstack([first & 63, rest & 15 | first >> 6 << 4])
-    mins = np.hstack([second & 63, rest >> 4 | second >> 6 << 4])
+    steps = side_by_side(first & 63, rest & 15 | first >> 6 << 4)
+    mins = side_by_side(second & 63, rest >> 4 | second >> 6 << 4)
     return half(data, 0) * steps, half(data, 2) * mins
 
 
 def on_grid(data: Array, points: Array, signs: Array, steps: Array, unit: float) -> Array:
     """`signs` has a byte for each 8 weights, whose set bits are the negative ones."""
     codes = points.reshape(len(data), -1) * (1 - 2 * fields(signs, 1))
-    return scaled(codes, half(data, 0) * ((steps.astype(np.float32) + 0.5) * unit))
+    return scaled(codes, half(data, 0) * ((cast(steps, "float32") + 0.5) * unit))
 
 
 def signs_and_steps(words: Array) -> tuple[Array, Array]:
     """Each 32-bit word has four sets of 7 signs, and a step."""
-    signs = words[:, :, None] >> np.arange(0, 28, 7, dtype=np.uint32) & 127
-    return EVEN_SIGNS[signs].reshape(len(words), -1), words >> 28
+    signs = words[:, :, None] >> 7 * count_to(4, words) & 127
+    return EVEN_SIGNS[signs].reshape(len(words), -1), words >> 28 & 15
 
 
 def f16(data: Array) -> Array:
@@ -71,7 +64,7 @@ def f16(data: Array) -> Array:
 
 
 def q8_0(data: Array) -> Array:
-    return scaled(numbers(data[:, 2:], "i1"), half(data, 0))
+    return scaled(reinterpret(data[:, 2:], "int8"), half(data, 0))
 
 
 def q5_1(data: Array) -> Array:
@@ -88,7 +81,7 @@ def q4_0(data: Array) -> Array:
 
 def q6_k(data: Array) -> Array:
     codes = fields(data[:, :128], 4, 64) | fields(data[:, 128:192], 2, 32) << 4
-    return scaled(codes - 32, half(data, 208) * numbers(data[:, 192:208], "i1"))
+    return scaled(codes - 32, half(data, 208) * reinterpret(data[:, 192:208], "int8"))
 
 
 def q5_k(data: Array) -> Array:
@@ -125,7 +118,7 @@ def iq3_s(data: Array) -> Array:
 
 
 def iq3_xxs(data: Array) -> Array:
-    return on_grid(data, grids.IQ3_XXS[data[:, 2:66]], *signs_and_steps(numbers(data[:, 66:], "<u4")), 0.5)
+    return on_grid(data, grids.IQ3_XXS[data[:, 2:66]], *signs_and_steps(four_bytes(data[:, 66:])), 0.5)
 
 
 def iq2_s(data: Array) -> Array:
@@ -134,13 +127,20 @@ def iq2_s(data: Array) -> Array:
 
 
 def iq2_xs(data: Array) -> Array:
-    words = numbers(data[:, 2:66], "<u2")
-    return on_grid(data, grids.IQ2_XS[words & 511], EVEN_SIGNS[words >> 9], fields(data[:, 66:], 4), 0.25)
+    words = reinterpret(data[:, 2:66], "int16")
+    return on_grid(
+        data, grids.IQ2_XS[words & 511], EVEN_SIGNS[words >> 9 & 127], fields(data[:, 66:], 4), 0.25
+    )
 
 
 def iq2_xxs(data: Array) -> Array:
-    words = numbers(data[:, 2:], "<u4")
-    return on_grid(data, grids.IQ2_XXS[numbers(words[:, ::2], "u1")], *signs_and_steps(words[:, 1::2]), 0.25)
+    words = four_bytes(data[:, 2:])
+    return on_grid(
+        data,
+        grids.IQ2_XXS[data[:, 2:].reshape(len(data), -1, 8)[:, :, :4]],
+        *signs_and_steps(words[:, 1::2]),
+        0.25,
+    )
 
 
 @dataclass(frozen=True)

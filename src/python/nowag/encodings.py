@@ -1,7 +1,8 @@
 """A weight in each of a store's encodings.
 
 `unpack` gives float32, as [d_out, d_in] for a packed linear layer. Where `transposed` is set, the source
-model holds the transpose of that.
+model holds the transpose of that. The PyTorch layers fill these classes with tensors, and so share the
+decoders.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nowag.arrays import Array, Table, cast, count_to, fields, reinterpret
 from nowag.blocks import BLOCK_TYPES
 
 PANEL_WEIGHTS = 1 << 20
@@ -51,18 +53,22 @@ class Quantized:
     row_scales: Floats  # the paper's r2
     transposed: bool
 
+    def wide_assignment(self) -> Array:
+        bits = count_to(-(-len(self.column_scales) // self.codebook.shape[1]), self.indices) * self.index_bits
+        if self.index_bits == 0:
+            return cast(self.row_scales[:, None] * 0, "int32") + bits
+        # An index lies within three bytes. Past the row's end, any byte will do.
+        last = self.indices.shape[1] - 1
+        low, middle, high = (cast(self.indices[:, (bits // 8 + i).clip(max=last)], "int32") for i in range(3))
+        return (low | middle << 8 | high << 16) >> bits % 8 & (1 << self.index_bits) - 1
+
     def assignment(self) -> NDArray[np.uint16]:
         """The centroid of each subvector: [rows, ceil(columns / dim)]."""
-        subvectors = -(-len(self.column_scales) // self.codebook.shape[1])
-        bits = np.unpackbits(self.indices, axis=1, count=subvectors * self.index_bits, bitorder="little")
-        assignment = np.zeros((len(self.row_scales), subvectors), np.uint16)
-        for bit in range(self.index_bits):
-            assignment |= bits[:, bit :: self.index_bits].astype(np.uint16) << np.uint16(bit)
-        return assignment
+        return np.asarray(self.wide_assignment(), np.uint16)
 
     def unpack(self) -> Floats:
         rows, columns = len(self.row_scales), len(self.column_scales)
-        normalized = self.codebook[self.assignment()].reshape(rows, -1)[:, :columns]
+        normalized = self.codebook[self.wide_assignment()].reshape(rows, -1)[:, :columns]
         weights: Floats = self.row_scales[:, None] * (normalized * self.column_scales)
         return weights
 
@@ -82,14 +88,19 @@ class Blocks:
         block = BLOCK_TYPES[self.type]
         return int(self.blocks.shape[1]) // block.size * block.weights
 
-    def unpack(self) -> Floats:
+    def decode(self, blocks: Array) -> Array:
         block = BLOCK_TYPES[self.type]
+        weights = block.decode(blocks.reshape(-1, block.size))
+        tiles = weights.reshape(-1, self.columns // (self.ways * self.run), self.ways, self.run)
+        return tiles.swapaxes(1, 2).reshape(-1, self.columns)
+
+    def unpack(self) -> Floats:
+        if not isinstance(self.blocks, np.ndarray):  # a layer's panel, which is small already
+            return self.decode(self.blocks)
         weights = np.empty((len(self.blocks), self.columns), np.float32)
         step = max(PANEL_WEIGHTS // self.columns, 1)
         for first in range(0, len(weights), step):
-            panel = block.decode(self.blocks[first : first + step].reshape(-1, block.size))
-            tiles = panel.reshape(-1, self.columns // (self.ways * self.run), self.ways, self.run)
-            weights[first : first + step] = tiles.swapaxes(1, 2).reshape(-1, self.columns)
+            weights[first : first + step] = self.decode(self.blocks[first : first + step])
         return weights
 
 
@@ -105,31 +116,29 @@ class Integers:
 
     def integers(self) -> NDArray[np.int8]:
         """[rows, columns]."""
-        codes = self.codes if self.bits == 8 else halves_of(self.codes)
-        codes = codes[:, : self.scales.shape[1] * self.group]
-        return (codes - np.uint8(1 << self.bits - 1)).view(np.int8)
+        codes = fields(self.codes, self.bits)[:, : self.scales.shape[1] * self.group]
+        integers: NDArray[np.int8] = cast(codes - (1 << self.bits - 1), "int8")
+        return integers
 
     def unpack(self) -> Floats:
         weights: Floats = self.integers().reshape(*self.scales.shape, self.group) * self.scales[:, :, None]
         return weights.reshape(len(weights), -1)
 
 
-def from_e2m1(codes: Bytes) -> Floats:
-    magnitudes = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6], np.float32)
-    values: Floats = np.concatenate([magnitudes, -magnitudes])[codes]
-    return values
+E2M1_MAGNITUDES = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6], np.float32)
+E2M1 = Table(np.concatenate([E2M1_MAGNITUDES, -E2M1_MAGNITUDES]))
+E8M0 = Table(np.array([2.0 ** (code - 127) for code in range(255)] + [np.nan], np.float32))
 
 
-def from_e4m3(codes: Bytes) -> Floats:
+def from_e4m3(codes: Array) -> Array:
     """A code is the top of an f16, but for the width and the bias of its exponent."""
-    wide = codes.astype(np.uint16)
-    values: Floats = ((wide & 127) << 7 | (wide & 128) << 8).view(np.float16).astype(np.float32) * 256
-    return values
+    wide = cast(codes, "int16")
+    return cast(reinterpret((wide & 127) << 7 | (wide & 128) << 8, "float16"), "float32") * 256
 
 
-def halves_of(codes: Bytes) -> Bytes:
-    """Each row's numbers of four bits, the low half of a byte first."""
-    return np.stack([codes & 15, codes >> 4], axis=-1).reshape(len(codes), -1)
+def by_column(values: Array, group: int, columns: int) -> Array:
+    """From a value for each group of a row."""
+    return values[:, count_to(columns, values) // group]
 
 
 @dataclass(frozen=True)
@@ -143,7 +152,7 @@ class Fp8:
     transposed: bool
 
     def unpack(self) -> Floats:
-        weights: Floats = from_e4m3(self.codes) * self.scales[:, np.arange(self.columns) // self.group]
+        weights: Floats = from_e4m3(self.codes) * by_column(self.scales, self.group, self.columns)
         return weights
 
 
@@ -157,8 +166,7 @@ class Mxfp4:
 
     def unpack(self) -> Floats:
         blocks = self.blocks.reshape(-1, 17)
-        values = from_e2m1(np.concatenate([blocks[:, 1:] & 15, blocks[:, 1:] >> 4], axis=1))
-        weights: Floats = np.ldexp(values, blocks[:, :1].astype(np.int32) - 127)
+        weights: Floats = E2M1[fields(blocks[:, 1:], 4, 16)] * E8M0[blocks[:, :1]]
         return weights.reshape(-1, self.columns)
 
 
@@ -174,7 +182,7 @@ class Nvfp4:
 
     def unpack(self) -> Floats:
         scales = from_e4m3(self.scales) * self.row_scales[:, None]
-        weights: Floats = from_e2m1(halves_of(self.codes)) * scales.repeat(16, axis=1)
+        weights: Floats = E2M1[fields(self.codes, 4)] * by_column(scales, 16, self.columns)
         return weights
 
 
@@ -191,13 +199,11 @@ class Affine:
     transposed: bool
 
     def unpack(self) -> Floats:
-        codes = self.codes if self.bits == 8 else halves_of(self.codes)[:, : self.columns]
-        groups = np.arange(self.columns) // self.group
-        zeros = 1 << self.bits - 1 if self.zero_points is None else self.zero_points[:, groups]
-        weights: Floats = (codes.astype(np.float32) - zeros) * self.scales[:, groups]
+        codes, zeros = fields(self.codes, self.bits)[:, : self.columns], 1 << self.bits - 1
+        if self.zero_points is not None:
+            zeros = by_column(self.zero_points, self.group, self.columns)
+        weights: Floats = (codes - zeros) * by_column(self.scales, self.group, self.columns)
         return weights
 
 
-# Each array of these has a row for each row of the weights.
-RowByRow = Blocks | Fp8 | Mxfp4 | Nvfp4 | Affine
-Weight = Dense | Sparse | Quantized | Integers | RowByRow
+Weight = Dense | Sparse | Quantized | Integers | Blocks | Fp8 | Mxfp4 | Nvfp4 | Affine

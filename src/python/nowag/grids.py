@@ -5,17 +5,17 @@ those that the `gguf` Python package decodes.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+
+from nowag.arrays import Table
 
 
-def expand(levels: list[int], base: int, points: str) -> NDArray[np.int8]:
+def expand(levels: list[int], base: int, points: str) -> Table:
     """[points, dim]. A point is a number in `base`; its bit fields, lowest first, index `levels`."""
     bits = (len(levels) - 1).bit_length()
     dim = 8 if bits == 2 else 4
     numbers = np.array([int(point, base) for point in points.split()])
     digits = numbers[:, None] >> bits * np.arange(dim) & (1 << bits) - 1
-    grid: NDArray[np.int8] = np.array(levels, np.int8)[digits]
-    return grid
+    return Table(np.array(levels, np.int8)[digits])
 
 
 IQ2_XXS = expand(

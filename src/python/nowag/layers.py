@@ -1,176 +1,273 @@
-"""PyTorch layers whose weights stay packed."""
+"""PyTorch layers whose weights stay packed. On a CPU they run the C kernels, and elsewhere tensor
+operations."""
 
-import dataclasses
-from typing import Any
+# torch is optional, so a type check may not know the base classes.
+# mypy: allow-subclassing-any, allow-untyped-decorators
 
-import numpy as np
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
 import torch
-from numpy.typing import NDArray
 
-from nowag.encodings import Integers, Quantized, RowByRow, Sparse, Weight
+from nowag import kernels
+from nowag.arrays import fields
+from nowag.encodings import Quantized
+from nowag.layouts import READERS, list_arrays
+from nowag.manifest import Record, StoreError
 
 PANEL_WEIGHTS = 1 << 22
+FEW_TOKENS = 8  # up to here, a pass over the packed weights for each token beats unpacking them once
+
+TORCH_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16, "U8": torch.uint8}
+SAME_SIZE_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
+SHARED_BY_ROWS = ("codebook", "column_scales")
 
 
-# torch is optional, so a type check may not know the base class.
-class PackedLinear(torch.nn.Module):  # type: ignore[misc,unused-ignore]
-    """Unpacks a panel of rows at a time, on every call."""
+class PackedWeight(torch.Tensor):
+    """Stands for a layer's `weight`. It has a shape, a type and a device, but no memory: an operation that
+    reads it unpacks it."""
 
-    def __init__(self, rows: int, columns: int) -> None:
-        super().__init__()
-        self.out_features, self.in_features = rows, columns
-        self.register_parameter("bias", None)
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    _is_hf_initialized = True
+    layer: "PackedLinear"
 
-    def hold(self, name: str, array: NDArray[Any], dtype: torch.dtype | None = None) -> None:
-        self.register_buffer(name, torch.as_tensor(array, dtype=dtype), persistent=False)
+    def __new__(cls, layer: "PackedLinear") -> "PackedWeight":
+        shape = (layer.out_features, layer.in_features)
+        made: PackedWeight = cls._make_wrapper_subclass(cls, shape, dtype=layer.dtype, device=layer.device)
+        made.layer = layer
+        return made
 
-    def unpack(self, first: int, end: int) -> torch.Tensor:
-        """Rows [first, end) of the weights."""
-        raise NotImplementedError
-
-    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        step = max(PANEL_WEIGHTS // self.in_features, 1)
-        panels = (
-            self.unpack(first, min(first + step, self.out_features)).to(inputs.dtype)
-            for first in range(0, self.out_features, step)
+    def refuse_change(self, *_: object) -> NoReturn:
+        raise RuntimeError(
+            f"{self.layer.record['name']} is packed, so it cannot be changed; to merge an adapter, load it "
+            "onto the dense folder that `nowag export` writes"
         )
-        outputs = torch.cat([torch.nn.functional.linear(inputs, panel) for panel in panels], dim=-1)
-        return outputs if self.bias is None else outputs + self.bias
 
-    def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}"
+    data = property(lambda self: self, refuse_change)
 
+    def __getitem__(self, index: Any) -> torch.Tensor:
+        """Gemma 4 takes one row of a table."""
+        if isinstance(index, tuple) and isinstance(index[0], int):
+            return self.layer.decode(torch.tensor(index[:1], device=self.device)).to(self.dtype)[
+                (0, *index[1:])
+            ]
+        return super().__getitem__(index)
 
-class SparseLinear(PackedLinear):
-    def __init__(self, weights: Sparse, stored_dtype: torch.dtype) -> None:
-        super().__init__(len(weights.mask), weights.columns)
-        self.hold("mask", weights.mask)
-        self.hold("values", weights.values, stored_dtype)
-        self.row_starts: list[int] = [0, *weights.kept().sum(axis=1).cumsum().tolist()]
+    @classmethod
+    def __torch_dispatch__(cls, operation: Any, _: object, args: Any = (), kwargs: Any = None) -> Any:
+        def unpacked(weight: PackedWeight) -> torch.Tensor:
+            return weight.layer.unpack(0, len(weight)).to(weight.dtype).contiguous()
 
-    def unpack(self, first: int, end: int) -> torch.Tensor:
-        shifts = torch.arange(8, dtype=torch.uint8, device=self.mask.device)
-        kept = (self.mask[first:end, :, None] >> shifts & 1).flatten(1)[:, : self.in_features].bool()
-        values = self.values[self.row_starts[first] : self.row_starts[end]]
-        return values.new_zeros(kept.shape).masked_scatter_(kept, values)
-
-
-class QuantizedLinear(PackedLinear):
-    def __init__(self, weights: Quantized) -> None:
-        super().__init__(len(weights.row_scales), len(weights.column_scales))
-        self.index_bits = weights.index_bits
-        for name in ("indices", "codebook", "column_scales", "row_scales"):
-            self.hold(name, getattr(weights, name))
-
-    def unpack(self, first: int, end: int) -> torch.Tensor:
-        subvectors = -(-self.in_features // self.codebook.shape[1])
-        bits = torch.arange(subvectors, device=self.indices.device) * self.index_bits
-        # An index lies within three bytes.
-        packed = torch.nn.functional.pad(self.indices[first:end], (0, 3)).int()
-        words = packed[:, bits // 8] | packed[:, bits // 8 + 1] << 8 | packed[:, bits // 8 + 2] << 16
-        assignment = words >> bits % 8 & (1 << self.index_bits) - 1
-        normalized = self.codebook[assignment].flatten(1)[:, : self.in_features]
-        return self.row_scales[first:end, None] * (normalized * self.column_scales)
+        if operation._schema.is_mutable and isinstance(args[0], cls):
+            args[0].refuse_change()
+        args, kwargs = torch.utils._pytree.tree_map_only(cls, unpacked, (args, kwargs or {}))
+        return operation(*args, **kwargs)
 
 
-class IntegerLinear(PackedLinear):
-    def __init__(self, weights: Integers, stored_dtype: torch.dtype) -> None:
-        super().__init__(len(weights.scales), weights.scales.shape[1] * weights.group)
-        self.bits, self.group = weights.bits, weights.group
-        self.hold("codes", weights.codes)
-        self.hold("scales", weights.scales, stored_dtype)
+class Product(torch.autograd.Function):
+    """Unpacks again on the way back, so that training keeps no unpacked weights."""
 
-    def unpack(self, first: int, end: int) -> torch.Tensor:
-        codes = self.codes[first:end]
-        if self.bits == 4:
-            codes = torch.stack([codes & 15, codes >> 4], dim=-1).flatten(1)[:, : self.in_features]
-        integers = codes.float().unflatten(1, (-1, self.group)) - (1 << self.bits - 1)
-        return (integers * self.scales[first:end, :, None].float()).flatten(1)
+    @staticmethod
+    def forward(
+        context: Any, inputs: torch.Tensor, layer: "PackedLinear", first: int, end: int
+    ) -> torch.Tensor:
+        context.layer, context.first, context.end = layer, first, end
+        return layer.product(inputs, first, end)
 
-
-def arrays_of(weights: RowByRow) -> dict[str, NDArray[Any]]:
-    return {name: value for name, value in vars(weights).items() if isinstance(value, np.ndarray)}
-
-
-def with_arrays(weights: RowByRow, arrays: dict[str, Any]) -> RowByRow:
-    return dataclasses.replace(weights, **arrays)
+    @staticmethod
+    def backward(context: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        layer, first = context.layer, context.first
+        total = gradient.new_zeros((*gradient.shape[:-1], layer.in_features), dtype=torch.float32)
+        for start, stop in layer.panels(first, context.end):
+            total += gradient[..., start - first : stop - first] @ layer.unpack(start, stop).to(
+                gradient.dtype
+            )
+        return total.to(gradient.dtype), None, None, None
 
 
-class BlockLinear(PackedLinear):
-    """NumPy decodes the blocks, so that is done on the CPU wherever they lie."""
+class PackedLinear(torch.nn.Linear):
+    """Its buffers are the arrays of `record`, in their stored types, and start on the meta device. It is a
+    Linear so that PEFT and the like know what to do with it."""
 
-    def __init__(self, weights: RowByRow) -> None:
-        arrays = arrays_of(weights)
-        super().__init__(len(next(iter(arrays.values()))), weights.columns)
-        for name, array in arrays.items():
-            # As bytes, so that `model.to` leaves the scales as they are.
-            self.hold(name, array.reshape(len(array), -1).view(np.uint8))
-        self.without_rows = with_arrays(weights, {name: array[:0].copy() for name, array in arrays.items()})
+    _is_hf_initialized = True
+
+    def __init__(self, record: Record, dtype: torch.dtype) -> None:
+        torch.nn.Module.__init__(self)
+        self.record, self.dtype = record, dtype
+        self.out_features, self.in_features = record["shape"]
+        self.register_parameter("bias", None)
+        for name, (stored, shape) in list_arrays(record).items():
+            self.register_buffer(name, torch.empty(shape, dtype=TORCH_TYPES[stored], device="meta"))
+        self.forget()
+
+    def forget(self) -> None:
+        """Drops what was derived from the arrays."""
+        self.matrix: kernels.Matrix | None = None
+        self.row_starts: torch.Tensor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"matrix": None}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.forget()
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def _apply(self, change: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> "PackedLinear":
+        """`model.half()` and the like change the type that it computes in, and never that of its arrays."""
+        self.forget()
+        self.dtype = change(torch.empty(0, dtype=self.dtype)).dtype
+        types = {name: array.dtype for name, array in self._buffers.items()}
+        for name, dtype in types.items():
+            self._buffers[name] = self._buffers[name].view(SAME_SIZE_INTEGERS[dtype.itemsize])
+        try:
+            super()._apply(change, recurse)
+        finally:
+            for name, dtype in types.items():
+                self._buffers[name] = self._buffers[name].view(dtype)
+        return self
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self._buffers.values())).device
+
+    @property
+    def weight(self) -> PackedWeight:
+        return PackedWeight(self)
+
+    def in_c(self) -> kernels.Matrix | None:
+        """None where tensor operations must do: off the CPU, and in what torch.compile traces."""
+        if torch.compiler.is_compiling() or self.device.type != "cpu":
+            return None
+        arrays = list(self._buffers.values())
+        if not self.matrix or any(
+            new is not old for new, old in zip(arrays, self.matrix.arrays, strict=True)
+        ):
+            library = kernels.library()
+            self.matrix = kernels.Matrix(library, self.record, arrays) if library else None
+        return self.matrix
+
+    def check(self) -> None:
+        """Raises StoreError if the arrays disagree with each other."""
+        if self.device.type == "meta" or self.in_c():
+            return
+        fault = None
+        if not all(array.isfinite().all() for array in self._buffers.values() if array.is_floating_point()):
+            fault = "holds a value that is not finite"
+        elif self.record["encoding"] == "sparse" and self.count_rows()[-1] != len(self.values):
+            fault = "has a mask that disagrees with its values"
+        elif self.record["encoding"] == "vq" and len(self.codebook) < 1 << self.record["index_bits"]:
+            rows = (self.rows(slice(*panel)) for panel in self.panels(0, self.out_features))
+            if any(
+                isinstance(part, Quantized) and part.wide_assignment().max() >= len(self.codebook)
+                for part in rows
+            ):
+                fault = "has an index past its codebook"
+        if fault:
+            raise StoreError(f"tensor {self.record['name']} {fault}")
+
+    def panels(self, first: int, end: int) -> Iterator[tuple[int, int]]:
+        """Runs of rows that are small enough to unpack. A compiler fuses their unpacking, and needs only
+        one."""
+        step = end if torch.compiler.is_compiling() else max(PANEL_WEIGHTS // self.in_features, 1)
+        return ((start, min(start + step, end)) for start in range(first, end, step))
+
+    def rows(self, rows: slice | torch.Tensor) -> Any:
+        def part(name: str, *_: object) -> torch.Tensor:
+            array = self._buffers[name] if name in SHARED_BY_ROWS else self._buffers[name][rows]
+            return array.float() if array.is_floating_point() else array
+
+        return READERS[self.record["encoding"]](self.record, part, False)
+
+    def kept(self, rows: slice | torch.Tensor) -> torch.Tensor:
+        return fields(self.mask[rows], 1)[:, : self.in_features]
+
+    def count_rows(self) -> torch.Tensor:
+        """Where each row's values start, and the last one's end."""
+        if self.row_starts is None or self.row_starts.device != self.device:
+            counts = [self.kept(slice(*panel)).sum(1) for panel in self.panels(0, self.out_features)]
+            self.row_starts = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0))
+        return self.row_starts
 
     def decode(self, rows: slice | torch.Tensor) -> torch.Tensor:
-        chosen = {
-            name: self.get_buffer(name)[rows].cpu().numpy().view(like.dtype).reshape(-1, *like.shape[1:])
-            for name, like in arrays_of(self.without_rows).items()
-        }
-        return torch.from_numpy(with_arrays(self.without_rows, chosen).unpack()).to(
-            next(self.buffers()).device
-        )
+        """Some rows as float32, by tensor operations whose shapes depend on no data."""
+        if self.record["encoding"] != "sparse":
+            return self.rows(rows).unpack()
+        kept = self.kept(rows)
+        if len(self.values) == 0:
+            return kept.float()
+        places = self.count_rows()[:-1][rows, None] + kept.cumsum(1, dtype=torch.int32) - 1
+        return torch.where(kept.bool(), self.values[places.clamp(min=0)].float(), 0)
 
     def unpack(self, first: int, end: int) -> torch.Tensor:
-        return self.decode(slice(first, end))
+        """Rows [first, end) of the weights, as float32."""
+        matrix = self.in_c()
+        return matrix.unpack(first, end) if matrix else self.decode(slice(first, end))
+
+    def product(self, inputs: torch.Tensor, first: int, end: int) -> torch.Tensor:
+        is_small = math.prod(inputs.shape[:-1]) <= FEW_TOKENS and end - first == self.out_features
+        # Inputs of another shape or device are left for PyTorch to refuse.
+        if is_small and inputs.is_cpu and inputs.shape[-1] == self.in_features and (matrix := self.in_c()):
+            return matrix.multiply(inputs)
+        outputs = [
+            torch.nn.functional.linear(inputs, self.unpack(*panel).to(inputs.dtype))
+            for panel in self.panels(first, end)
+        ]
+        return torch.cat(outputs, dim=-1) if len(outputs) > 1 else outputs[0]
+
+    def multiply(self, inputs: torch.Tensor, first: int, end: int) -> torch.Tensor:
+        """By rows [first, end) of the weights."""
+        if inputs.requires_grad and torch.is_grad_enabled():
+            # A copy, since a custom function's output may be changed in place only if it is no view.
+            return Product.apply(inputs, self, first, end).clone()
+        return self.product(inputs, first, end)
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        outputs = self.multiply(inputs, 0, self.out_features)
+        return outputs if self.bias is None else outputs + self.bias.to(outputs.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, encoding={self.record['encoding']}"
 
 
-class TableRows:
-    """Stands for an embedding's `weight`, of which Gemma 4 takes a row and Qwen4 asks the device."""
+class PackedEmbedding(torch.nn.Module):
+    """Decodes the rows that it is asked for."""
 
-    def __init__(self, table: BlockLinear, like: torch.Tensor) -> None:
-        self.table, self.device, self.dtype = table, like.device, like.dtype
-
-    def __getitem__(self, index: tuple[int, slice]) -> torch.Tensor:
-        row, columns = index
-        return self.table.unpack(row, row + 1)[0, columns].to(self.dtype)
-
-
-class BlockEmbedding(torch.nn.Module):  # type: ignore[misc,unused-ignore]
-    """Decodes the rows that it is asked for. A tied head is `table` itself."""
-
-    def __init__(self, table: BlockLinear, replaced: torch.nn.Module, dtype: torch.dtype) -> None:
+    def __init__(self, table: PackedLinear, replaced: torch.nn.Module) -> None:
         super().__init__()
         self.table = table
-        self.scale = float(getattr(replaced, "embed_scale", 1))  # Gemma's
+        self.scale = float(
+            getattr(replaced, "scalar_embed_scale", None) or getattr(replaced, "embed_scale", 1)
+        )  # Gemma's
         self.num_embeddings, self.embedding_dim = table.out_features, table.in_features
-        # A buffer, so that the type of the outputs follows `model.to`.
-        self.register_buffer("like", torch.empty(0, dtype=dtype), persistent=False)
 
     @property
-    def weight(self) -> TableRows:
-        return TableRows(self.table, self.like)
+    def weight(self) -> PackedWeight:
+        return self.table.weight
 
     def forward(self, ids: torch.Tensor) -> torch.Tensor:
-        rows = self.table.decode(ids.flatten()) * self.scale
-        return rows.view(*ids.shape, self.embedding_dim).to(self.like.dtype)
+        rows = self.table.decode(ids.flatten().to(self.table.device)) * self.scale
+        return rows.view(*ids.shape, self.embedding_dim).to(ids.device, self.table.dtype)
 
 
-class JoinedEmbedding(torch.nn.ModuleList):  # type: ignore[misc,unused-ignore]
-    """A table that a checkpoint holds in parts, each of which can be packed."""
+class TiedHead(torch.nn.Module):
+    """Multiplies by the embedding's table, which is no child of it, so that the arrays have one name."""
+
+    def __init__(self, table: PackedLinear) -> None:
+        super().__init__()
+        self.tables = (table,)
+        self.out_features, self.in_features = table.out_features, table.in_features
 
     @property
-    def weight(self) -> Any:
-        """transformers asks for its device."""
-        return self[0].weight
+    def weight(self) -> PackedWeight:
+        return self.tables[0].weight
 
-    def forward(self, ids: torch.Tensor) -> torch.Tensor:
-        rows, first = None, 0
-        for part in self:
-            own = (ids >= first) & (ids < first + part.num_embeddings)
-            found = part(torch.where(own, ids - first, 0))
-            rows = found if rows is None else torch.where(own[..., None], found, rows)
-            first += part.num_embeddings
-        assert rows is not None
-        return rows
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        table = self.tables[0]
+        return table.multiply(inputs.to(table.device), 0, self.out_features).to(inputs.device)
 
 
-class GroupedLinear(torch.nn.Module):  # type: ignore[misc,unused-ignore]
+class GroupedLinear(torch.nn.Module):
     """DeepSeek-V4's: each run of rows reads its own part of inputs[..., groups, columns]."""
 
     def __init__(self, packed: PackedLinear, groups: int) -> None:
@@ -179,74 +276,7 @@ class GroupedLinear(torch.nn.Module):  # type: ignore[misc,unused-ignore]
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         outputs = [
-            part @ self.packed.unpack(group * self.rows, (group + 1) * self.rows).to(part.dtype).T
+            self.packed.multiply(part, group * self.rows, (group + 1) * self.rows)
             for group, part in enumerate(inputs.unbind(-2))
         ]
         return torch.stack(outputs, dim=-2)
-
-
-class GateAndUp(torch.nn.Module):  # type: ignore[misc,unused-ignore]
-    """In place of one layer that a store holds as two."""
-
-    def __init__(self, fused: torch.nn.Linear) -> None:
-        super().__init__()
-        self.gate_proj, self.up_proj = (
-            torch.nn.Linear(fused.in_features, fused.out_features // 2, bias=False, device="meta")
-            for _ in range(2)
-        )
-
-    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        return torch.cat([self.gate_proj(inputs), self.up_proj(inputs)], dim=-1)
-
-
-class Experts(torch.nn.ModuleList):  # type: ignore[misc,unused-ignore]
-    """In place of the stacked experts of transformers 5: a layer, which can be packed, for each matrix."""
-
-    def __init__(self, stacked: torch.nn.Module) -> None:
-        count, hidden, width = stacked.down_proj.shape
-        # gpt-oss alone has biases. Its stacks are transposed, and its gate and up alternate.
-        alternates = hasattr(stacked, "down_proj_bias")
-        if alternates:
-            hidden, width = width, hidden
-        sides = {"gate_proj": (hidden, width), "up_proj": (hidden, width), "down_proj": (width, hidden)}
-        if not hasattr(stacked, "gate_up_proj"):
-            del sides["gate_proj"]
-        super().__init__(
-            torch.nn.ModuleDict(
-                {name: torch.nn.Linear(*side, bias=alternates, device="meta") for name, side in sides.items()}
-            )
-            for _ in range(count)
-        )
-        self.alternates = alternates
-        # As plain functions, since a module would count as one more expert.
-        self.activate = stacked.act_fn.forward if hasattr(stacked, "act_fn") else None
-        self.apply_gate = getattr(stacked, "_apply_gate", None)
-
-    def widen(self, expert: torch.nn.ModuleDict, inputs: torch.Tensor) -> torch.Tensor:
-        """What the expert's last matrix reads."""
-        up = expert.up_proj(inputs)
-        if self.apply_gate and "gate_proj" in expert:
-            both = torch.stack([expert.gate_proj(inputs), up], dim=-1 if self.alternates else -2)
-            return self.apply_gate(both.flatten(-2))
-        assert self.activate
-        return self.activate(expert.gate_proj(inputs)) * up if "gate_proj" in expert else self.activate(up)
-
-    def forward(self, inputs: torch.Tensor, chosen: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-        """`inputs` is [tokens, hidden]; the others are [tokens, experts that a token takes]."""
-        outputs = torch.zeros_like(inputs)
-        for number in chosen.unique().tolist():
-            tokens, places = torch.where(chosen == number)
-            given = self[number].down_proj(self.widen(self[number], inputs[tokens]))
-            outputs.index_add_(0, tokens, (given * weights[tokens, places, None]).to(outputs.dtype))
-        return outputs
-
-
-def packed_linear(weights: Weight, stored_dtype: torch.dtype) -> PackedLinear:
-    if isinstance(weights, Sparse):
-        return SparseLinear(weights, stored_dtype)
-    if isinstance(weights, Quantized):
-        return QuantizedLinear(weights)
-    if isinstance(weights, Integers):
-        return IntegerLinear(weights, stored_dtype)
-    assert isinstance(weights, RowByRow)
-    return BlockLinear(weights)

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,12 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from nowag.blocks import BLOCK_TYPES
-from nowag.encodings import Affine, Blocks, Dense, Fp8, Integers, Mxfp4, Nvfp4, Quantized, Sparse, Weight
+from nowag.encodings import Quantized, Sparse, Weight
+from nowag.layouts import READERS, fault_of_record
 from nowag.manifest import MOST_EXPANSION, Record, StoreError, check_shard, read_manifest
 
 ZSTD_FILTER = 32015
 MOST_CHUNK_BYTES = 16 << 20
-
-# Reads an array of one tensor, given its name, its type and its shape.
-Part = Callable[..., NDArray[Any]]
 
 # NumPy has no bfloat16, so those arrays are read as their bits.
 ELEMENTS = {"F32": "<f4", "F16": "<f2", "BF16": "<u2", "U8": "u1"}
@@ -74,115 +70,6 @@ def read_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...])
         raise StoreError(f"{where} lacks a chunk")
     read_chunks(dataset, array, where)
     return widen(array, dtype)
-
-
-def read_dense(record: Record, part: Part, transposed: bool) -> Dense:
-    return Dense(part("values", record["dtype"], *record["shape"]), transposed)
-
-
-def read_sparse(record: Record, part: Part, transposed: bool) -> Sparse:
-    rows, columns = record["shape"]
-    mask = part("mask", "U8", rows, -(-columns // 8))
-    return Sparse(mask, part("values", record["dtype"], record["kept"]), columns, transposed)
-
-
-def read_quantized(record: Record, part: Part, transposed: bool) -> Quantized:
-    rows, columns = record["shape"]
-    row_bits = -(-columns // record["dim"]) * record["index_bits"]
-    return Quantized(
-        indices=part("indices", "U8", rows, -(-row_bits // 8)),
-        index_bits=record["index_bits"],
-        codebook=part("codebook", "BF16", record["centroids"], record["dim"]),
-        column_scales=part("column_scales", "BF16", columns),
-        row_scales=part("row_scales", "BF16", rows),
-        transposed=transposed,
-    )
-
-
-def read_blocks(record: Record, part: Part, transposed: bool) -> Blocks:
-    (rows, columns), block = record["shape"], BLOCK_TYPES[record["type"]]
-    blocks = part("blocks", "U8", rows, columns // block.weights * block.size)
-    tiling = (record["run"], record["ways"]) if record["encoding"] == "gguf_tiled" else (1, 1)
-    return Blocks(blocks, record["type"], transposed, *tiling)
-
-
-def read_integers(record: Record, part: Part, transposed: bool) -> Integers:
-    (rows, columns), bits, group = record["shape"], record["bits"], record["group"]
-    codes = part("codes", "U8", rows, -(-columns * bits // 8))
-    return Integers(codes, bits, group, part("scales", record["dtype"], rows, columns // group), transposed)
-
-
-def read_fp8(record: Record, part: Part, transposed: bool) -> Fp8:
-    (rows, columns), group = record["shape"], record["group"]
-    scales = part("scales", "F32", rows, -(-columns // group))
-    return Fp8(part("codes", "U8", rows, columns), group, scales, columns, transposed)
-
-
-def read_mxfp4(record: Record, part: Part, transposed: bool) -> Mxfp4:
-    rows, columns = record["shape"]
-    return Mxfp4(part("blocks", "U8", rows, columns // 32 * 17), columns, transposed)
-
-
-def read_nvfp4(record: Record, part: Part, transposed: bool) -> Nvfp4:
-    rows, columns = record["shape"]
-    codes, scales = part("codes", "U8", rows, columns // 2), part("scales", "U8", rows, columns // 16)
-    return Nvfp4(codes, scales, part("row_scales", "F32", rows), columns, transposed)
-
-
-def read_affine(record: Record, part: Part, transposed: bool) -> Affine:
-    (rows, columns), bits, group = record["shape"], record["bits"], record["group"]
-    groups = -(-columns // group)
-    return Affine(
-        codes=part("codes", "U8", rows, -(-columns * bits // 8)),
-        bits=bits,
-        group=group,
-        scales=part("scales", record["scale_dtype"], rows, groups),
-        zero_points=part("zero_points", "U8", rows, groups) if record["zero_points"] else None,
-        columns=columns,
-        transposed=transposed,
-    )
-
-
-READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
-    "dense": read_dense,
-    "sparse": read_sparse,
-    "vq": read_quantized,
-    "gguf": read_blocks,
-    "gguf_tiled": read_blocks,
-    "int": read_integers,
-    "fp8": read_fp8,
-    "mxfp4": read_mxfp4,
-    "nvfp4": read_nvfp4,
-    "affine": read_affine,
-}
-
-
-def fault_of_record(record: Record) -> str | None:
-    """What keeps a weight from being read, as a predicate."""
-    encoding, columns = record["encoding"], record["shape"][-1] if record["shape"] else 0
-    if encoding not in READERS:
-        return f"has the encoding {encoding!r}, and is no weight"
-    if encoding.startswith("gguf") and record.get("type") not in BLOCK_TYPES:
-        return f"has the unknown type {record.get('type')!r}"
-    if encoding.startswith("gguf") and columns % BLOCK_TYPES[record["type"]].weights:
-        return "has an impossible layout"
-    if encoding == "gguf_tiled" and (
-        min(record["run"], record["ways"]) < 1 or columns % (record["run"] * record["ways"])
-    ):
-        return "has an impossible layout"
-    if encoding == "int" and (
-        record["bits"] not in (4, 8) or record["group"] < 1 or columns % record["group"]
-    ):
-        return "has an impossible layout"
-    if columns % {"mxfp4": 32, "nvfp4": 16}.get(encoding, 1) or (encoding == "fp8" and record["group"] < 1):
-        return "has an impossible layout"
-    if encoding == "affine" and (
-        record["bits"] not in (4, 8)
-        or record["group"] < 1
-        or record["scale_dtype"] not in ("F32", "F16", "BF16")
-    ):
-        return "has an impossible layout"
-    return None
 
 
 def fault_of_arrays(weight: Weight) -> str | None:

@@ -51,13 +51,22 @@ def test_the_reader_agrees_with_export(nowag, tiny, text, tmp_path, options):
                 assert dataset[:].any()
 
 
-def test_the_package_installs_from_a_wheel(tmp_path):
-    source = shutil.copytree(PACKAGE, tmp_path / "source")
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_the_package_installs_from_a_wheel(tmp_path, monkeypatch, has_compiler):
+    source = shutil.copytree(PACKAGE.parent, tmp_path / "source") / PACKAGE.name
+    monkeypatch.setenv("CC", "cc" if has_compiler else "false")
+    monkeypatch.setenv("CFLAGS", "-Og")
     pip, offline = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-index"]
     subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", "-w", tmp_path, source], check=True)
     site = tmp_path / "site"
     subprocess.run([*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")], check=True)
     assert (site / "nowag" / "py.typed").exists()
+    library = site / "nowag" / "libnowag_layers.so"
+    assert library.exists() == has_compiler
+    if has_compiler:
+        needed = subprocess.check_output(["ldd", library], text=True)
+        assert "libgomp" in needed
+        assert not any(name in needed for name in ("mpi", "hdf5", "blis"))
     script = (
         "import sys, nowag; store = nowag.Store(sys.argv[1]);"
         "print(store.read('transformer.h.0.mlp.c_fc.weight').shape, 'torch' in sys.modules)"
