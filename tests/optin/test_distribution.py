@@ -2,12 +2,18 @@
 
 import os
 import pwd
+import re
+import shutil
 import subprocess
+import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
 import pyarrow.parquet
 import pytest
+import runs
+import synthetic
 from conftest import ROOT
 
 
@@ -75,3 +81,38 @@ def test_from_a_name_and_a_parquet_file_to_a_gguf(user, llama_cpp, route):
     prompt = ["-p", "The capital of France is", "-n", 6, "--temp", 0, "-no-cnv"]
     assert "Paris" in llama_cpp("completion", "-m", user.home / "model.gguf", *prompt).stdout
     assert int(user("env/bin/python -c \"import nowag; print(len(nowag.Store('store').tensors))\"")) == 272
+
+
+def test_the_manuals_examples_run_from_a_wheel_outside_the_checkout(nowag, text, tmp_path):
+    """The wheel is built from a source distribution. The new environment borrows only the large packages."""
+    source = synthetic.write_model(tmp_path / "model", runs.TINY_GPT2)
+    tensors = synthetic.read_safetensors(source)
+    synthetic.write_safetensors(
+        source / "model.safetensors",
+        {name.removeprefix("transformer."): array for name, array in tensors.items()},
+        "bf16",
+    )
+    nowag("compress", source, tmp_path / "gpt2-vq", "--calib", text, "--samples", 4, "--dim", 2)
+    nowag("export", tmp_path / "gpt2-vq", tmp_path / "gpt2-2bit", "--format", "nowag")
+    checkout = shutil.copytree(ROOT / "src", tmp_path / "src")
+    environment = {name: value for name, value in os.environ.items() if name != "NOWAG_LAYERS_LIBRARY"}
+
+    def python(*words, folder=tmp_path):
+        return subprocess.check_output(
+            [tmp_path / "env/bin/python", *words], cwd=folder, env=environment, text=True
+        )
+
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
+    (next(tmp_path.glob("env/lib/*/site-packages")) / "large.pth").write_text(sysconfig.get_path("purelib"))
+    python(
+        "-c",
+        f"from setuptools import build_meta; build_meta.build_sdist({str(tmp_path)!r})",
+        folder=checkout / "python",
+    )
+    shutil.rmtree(checkout)
+    python("-m", "pip", "wheel", "--no-deps", *tmp_path.glob("*.tar.gz"))
+    python("-m", "pip", "install", "--no-deps", *tmp_path.glob("*.whl"))
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)
+    printed = python("-c", "".join(examples) + "print(nowag.kernels.library())")
+    assert "The river" in printed
+    assert f"<CDLL '{tmp_path}/env/" in printed

@@ -121,6 +121,7 @@ def test_a_tuned_store_loads_with_its_new_biases(nowag, text, tmp_path, family):
 def test_the_examples_of_the_manual_run(nowag, text, tmp_path, monkeypatch, capsys, head):
     source = write_old_checkpoint(tmp_path / "model", "gpt2")
     nowag("compress", source, tmp_path / "gpt2-vq", "--calib", text, "--samples", 4, "--dim", 2, *head)
+    nowag("export", tmp_path / "gpt2-vq", tmp_path / "gpt2-2bit", "--format", "nowag")
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):

@@ -3,26 +3,32 @@
 
 /* A field's numbers, in runs whose bits lie evenly spaced. It declares `first` and `bit`. */
 #define FOR_EACH_RUN(field)                                                                                  \
-    for (int first = 0, run = 0, bit = (field)->start; first < (field)->count;                               \
-         first += (field)->runs[0], run++,                                                                   \
-             bit = (field)->start + run % (field)->runs[1] * (field)->strides[1] +                           \
-                   run / (field)->runs[1] * (field)->strides[2])
+    for (int first = 0, outer = (field)->start; first < (field)->count; outer += (field)->strides[2])        \
+        for (int run = 0, bit = outer; run < (field)->runs[1] && first < (field)->count;                     \
+             run++, first += (field)->runs[0], bit += (field)->strides[1])
 
 static void read_field(const nw_bit_field *field, const uint8_t *restrict bytes, uint8_t *restrict numbers)
 {
+    const uint64_t each_byte = 0x0101010101010101;
     const int length = field->runs[0], stride = field->strides[0], shift = field->shift;
     const uint8_t mask = (uint8_t)((1U << field->bits) - 1), flipped = field->flipped;
     FOR_EACH_RUN(field)
     {
         const uint8_t *from = bytes + bit / 8;
         const int low = bit % 8;
-        if (stride == 8 && low + field->bits <= 8) /* the common case, which vectorizes */
-            for (int i = 0; i < length; i++)
-                numbers[first + i] |= (uint8_t)((((from[i] >> low) & mask) ^ flipped) << shift);
-        else
-            for (int i = 0, at = low; i < length; i++, at += stride)
-                numbers[first + i] |=
-                    (uint8_t)(((from[at / 8] | from[at / 8 + 1] << 8) >> at % 8 & mask) << shift);
+        const bool is_in_bytes = stride == 8 && low + field->bits <= 8;
+        int i = 0;
+        for (uint64_t word, found; is_in_bytes && i + 8 <= length; i += 8) {
+            memcpy(&word, from + i, sizeof word);
+            memcpy(&found, numbers + first + i, sizeof found);
+            found |= ((word >> low & mask * each_byte) ^ flipped * each_byte) << shift;
+            memcpy(numbers + first + i, &found, sizeof found);
+        }
+        for (; is_in_bytes && i < length; i++)
+            numbers[first + i] |= (uint8_t)((((from[i] >> low) & mask) ^ flipped) << shift);
+        for (int at = low; i < length; i++, at += stride)
+            numbers[first + i] |=
+                (uint8_t)(((from[at / 8] | from[at / 8 + 1] << 8) >> at % 8 & mask) << shift);
     }
 }
 

@@ -55,7 +55,7 @@ def test_the_reader_agrees_with_export(nowag, tiny, text, tmp_path, options):
 def test_the_package_installs_from_a_wheel(tmp_path, monkeypatch, has_compiler):
     source = shutil.copytree(PACKAGE.parent, tmp_path / "source") / PACKAGE.name
     monkeypatch.setenv("CC", "cc" if has_compiler else "false")
-    monkeypatch.setenv("CFLAGS", "-Og")
+    monkeypatch.setenv("CFLAGS", "-O0")
     pip, offline = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-index"]
     subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", "-w", tmp_path, source], check=True)
     site = tmp_path / "site"

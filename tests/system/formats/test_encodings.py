@@ -80,7 +80,7 @@ def test_c_and_python_have_the_same_types_and_grids():
         numbers = np.array([int(word, 16 if "x" in word else 8) for word in re.findall(r"\w+", points)])
         digits = numbers[:, None] >> int(bits) * np.arange(int(dim)) & (1 << int(bits)) - 1
         expected = np.array([int(level) for level in levels.split(",")])[digits]
-        np.testing.assert_array_equal(getattr(package.grids, name.upper()), expected)
+        np.testing.assert_array_equal(getattr(package.grids, name.upper()).values, expected)
 
 
 @pytest.mark.sanitize
