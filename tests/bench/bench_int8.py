@@ -28,7 +28,7 @@ def against_the_tile() -> None:
     """Attention, which is in f32, counts with its operations."""
     rates = harness.alternate(
         {
-            "pass": partial(our_pass, "int8", 1, "gflops"),
+            "pass": partial(our_pass, "warm-int8", 1, "gflops"),
             "tile": lambda: float(harness.run_json(harness.program("forward"), "tile")["gflops"]),
         },
         ROUNDS,

@@ -1,9 +1,10 @@
 /* Times the dense kernels for bench_forward.py, and prints one JSON object.
  *
- *   forward block CONFIG TOKENS [dense|sparse|vq|bf16|backward]   a calibration pass, or a training step
- *   forward scan CONFIG TOKENS                                    the scan of a recurrent block, alone
- *   forward tile                                                  the integer tile, on panels in the cache
- *   forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b */
+ *   forward block CONFIG TOKENS [KIND]                            a calibration pass: dense, sparse, vq,
+ * bf16, int8 or warm-int8; or backward, a training step forward scan CONFIG TOKENS the scan of a recurrent
+ * block, alone forward tile                                                  the integer tile, on panels in
+ * the cache forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b
+ */
 #include <omp.h>
 #include <time.h>
 #if defined(__x86_64__)
@@ -191,9 +192,10 @@ static nw_status time_scan(const char *path, int64_t tokens, nw_pool *pool)
 
 static nw_status time_block(const char *path, int64_t tokens, const char *kind, nw_pool *pool)
 {
-    nw_precision precision = strcmp(kind, "bf16") == 0   ? NW_PRECISION_BF16
-                             : strcmp(kind, "int8") == 0 ? NW_PRECISION_INT8
-                                                         : NW_PRECISION_F32;
+    const bool warms = strcmp(kind, "warm-int8") == 0;
+    nw_precision precision = strcmp(kind, "bf16") == 0            ? NW_PRECISION_BF16
+                             : warms || strcmp(kind, "int8") == 0 ? NW_PRECISION_INT8
+                                                                  : NW_PRECISION_F32;
     if (nw_precision_check(precision) != NW_OK) {
         printf("{\"refused\": \"%s\"}\n", nw_message());
         return NW_OK;
@@ -217,6 +219,8 @@ static nw_status time_block(const char *path, int64_t tokens, const char *kind, 
         training ? nw_tape_create(&config, tokens, omp_get_max_threads(), pool)
                  : nw_workspace_create(&config, tokens, omp_get_max_threads(), precision, pool);
     nw_status status = nw_pool_status(pool);
+    if (status == NW_OK && warms) /* as a job's workspace is, after its first window */
+        status = nw_block_forward(workspace, &block, &pass);
     if (status == NW_OK)
         status = (training ? time_training : time_calibration)(workspace, &block, &pass, &watch);
     if (precision == NW_PRECISION_INT8)

@@ -48,12 +48,26 @@ void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *row
                    nw_panel_at(panels, panel, 0));
 }
 
+/* The rows lie on different pages, where the CPU does not fetch ahead by itself. */
+static void spread_panel(int64_t tokens, int64_t width, const float *panel, float *rows, int64_t stride)
+{
+    enum { LINE_FLOATS = 16, AHEAD = 4 * LINE_FLOATS };
+    for (int64_t first = 0; first < width; first += LINE_FLOATS) {
+        for (int64_t token = 0; first + AHEAD < width && token < tokens; token++) {
+            __builtin_prefetch(rows + token * stride + first + AHEAD, 1, 2);
+            __builtin_prefetch(panel + (first + AHEAD) * NW_PANEL + token * LINE_FLOATS, 0, 2);
+        }
+        nw_dense()->transpose(nw_min(LINE_FLOATS, width - first), tokens, panel + first * NW_PANEL, NW_PANEL,
+                              rows + first, stride);
+    }
+}
+
 void nw_panels_to_strided_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows, int64_t stride)
 {
 #pragma omp parallel for schedule(static)
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-        nw_dense()->transpose(width, nw_panel_tokens(tokens, panel), nw_panel_at(panels, panel, 0), NW_PANEL,
-                              rows + panel * NW_PANEL * stride, stride);
+        spread_panel(nw_panel_tokens(tokens, panel), width, nw_panel_at(panels, panel, 0),
+                     rows + panel * NW_PANEL * stride, stride);
 }
 
 void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels)

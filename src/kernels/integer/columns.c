@@ -7,7 +7,7 @@
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
 
-enum { SQUARE = NW_PANEL * NW_PANEL };
+enum { SQUARE = NW_PANEL * NW_PANEL, MOST_ROWS = 8 * NW_PANEL };
 
 void nw_mark_rounded(int64_t depth, const int8_t *left, uint8_t *marks)
 {
@@ -42,13 +42,16 @@ void nw_multiply_rounded(int64_t depth, nw_left_panel left, const uint8_t *right
 
 nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool *pool)
 {
-    const int64_t depth = nw_round_up(tokens, NW_TURN), lanes = nw_round_up(width, NW_PANEL);
+    const int64_t depth = nw_round_up(tokens, NW_TURN), lanes = nw_round_up(width, NW_PANEL),
+                  left_bytes = nw_min(lanes, MOST_ROWS) * depth;
     return (nw_rounded){width,
                         depth,
                         NW_NEW(pool, uint8_t, lanes * depth),
                         NW_NEW(pool, float, lanes),
                         NW_NEW(pool, int32_t, lanes),
-                        NW_NEW(pool, float, threads *depth *NW_PANEL)};
+                        NW_NEW(pool, float, threads *depth *NW_PANEL),
+                        NW_NEW(pool, int8_t, left_bytes),
+                        NW_NEW(pool, uint8_t, left_bytes / NW_PANEL / NW_MARKED_STRIDE)};
 }
 
 /* Rows lie on different pages, where the CPU does not read ahead by itself. */
@@ -89,15 +92,13 @@ static void add_square(int64_t rows, int64_t columns, const float *restrict squa
             out[i * stride + j] += square[i * NW_PANEL + j];
 }
 
-nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
-                             int64_t first_column, int64_t columns, bool adds, float *out)
+static void multiply_rows(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
+                          int64_t first_column, int64_t columns, bool adds, float *out)
 {
     const int64_t depth = left->depth, lanes = nw_round_up(rows, NW_PANEL), end = first_column + columns,
                   strides = depth / NW_MARKED_STRIDE;
-    int8_t *centred = nw_alloc(lanes * depth + lanes / NW_PANEL * strides, 1);
-    if (!centred)
-        return NW_FAILED;
-    uint8_t *marks = (uint8_t *)centred + lanes * depth;
+    int8_t *centred = left->centred;
+    uint8_t *marks = left->marks;
     const uint8_t *offset = left->values + first_row * depth;
     const bool on_amx = nw_amx_pays();
 #pragma omp parallel
@@ -135,6 +136,13 @@ nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t 
             }
         }
     }
-    nw_free(centred);
+}
+
+nw_status nw_rounded_product(const nw_rounded *left, int64_t first_row, int64_t rows, const nw_rounded *right,
+                             int64_t first_column, int64_t columns, bool adds, float *out)
+{
+    for (int64_t done = 0; done < rows; done += MOST_ROWS)
+        multiply_rows(left, first_row + done, nw_min(MOST_ROWS, rows - done), right, first_column, columns,
+                      adds, out + done * columns);
     return adds ? NW_OK : nw_stop_status();
 }

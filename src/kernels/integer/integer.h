@@ -29,6 +29,9 @@ typedef struct {
     float *scales;
     int32_t *sums;
     float *scratch;
+    /* For some columns while they are on the left of a product, which so takes one at a time. */
+    int8_t *centred;
+    uint8_t *marks;
 } nw_rounded;
 
 /* Its arrays live in `pool`, which may only count. */

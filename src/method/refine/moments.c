@@ -97,9 +97,7 @@ int64_t nw_product_sum_rounding_bytes(int64_t rows, int64_t columns, int64_t tok
 {
     nw_pool pool = NW_COUNTING_POOL;
     nw_rounded sides[2];
-    return set_up_rounding(rows + NW_MOMENT_PANEL, columns, tokens, threads, precision, sides, &pool)
-               ? pool.bytes
-               : 0;
+    return set_up_rounding(rows, columns, tokens, threads, precision, sides, &pool) ? pool.bytes : 0;
 }
 
 static nw_fold fold_of(const nw_product_sum *sum, int64_t index, nw_assignment windows, int64_t next_window)
