@@ -80,7 +80,9 @@ def against_imatrix() -> None:
 
 
 if __name__ == "__main__":
-    CONFIG.write_text(json.dumps(whole.LLAMA_7B | {"num_hidden_layers": 1}))
+    quick = {"hidden_size": 1024, "intermediate_size": 2752, "num_attention_heads": 8}  # as PyTorch's
+    shape = whole.LLAMA_7B | (quick if harness.QUICK else {})
+    CONFIG.write_text(json.dumps(shape | {"num_hidden_layers": 1}))
     against_the_tile()
     against_passes()
     if (

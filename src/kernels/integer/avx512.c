@@ -2,8 +2,6 @@
 #include <immintrin.h>
 #include <stdint.h>
 
-#include "base/log.h"
-
 typedef __m512i integers;
 enum { TILE_ROWS = 8 };
 
@@ -178,29 +176,14 @@ static void multiply_folded(int64_t depth, const int8_t *left, const uint8_t *ri
                                 right + first * NW_PANEL, sums);
 }
 
-/* No feature bit says which is faster, and their bits are the same. This takes a fifth of a millisecond. */
-static nw_integer_multiply *faster_of(nw_integer_multiply *const tiles[2])
-{
-    enum { TRIALS = 16, REPEATS = 4 };
-    _Alignas(64) int8_t values[2 * FOLDED_DEPTH * NW_PANEL] = {0};
-    _Alignas(64) int32_t sums[NW_PANEL * NW_PANEL] = {0};
-    double best[2] = {INFINITY, INFINITY};
-    for (int trial = 0; trial < 2 * TRIALS; trial++) {
-        const double start = nw_now();
-        for (int repeat = 0; repeat < REPEATS; repeat++)
-            tiles[trial % 2](FOLDED_DEPTH, values, (const uint8_t *)values, sums);
-        best[trial % 2] = fmin(best[trial % 2], nw_now() - start);
-    }
-    return tiles[best[1] < best[0]];
-}
-
 void nw_install_integer_avx512(nw_kernel_table *table)
 {
     install_without_vnni(&table->integer);
     if (__builtin_cpu_supports("avx512vnni")) {
         table->integer.rivals[0] = multiply_by_vnni;
         table->integer.rivals[1] = multiply_folded;
-        table->integer.multiply = faster_of(table->integer.rivals);
+        /* No feature bit tells of the units. Intel's cores add on the two ports on which they multiply. */
+        table->integer.multiply = table->integer.rivals[__builtin_cpu_is("amd") != 0];
         table->integer.marks_pay = false;
     }
 }

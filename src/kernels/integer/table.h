@@ -23,7 +23,7 @@ typedef struct {
      * without the offset. Two turned runs have NW_TURN times the product that they had. */
     void (*round)(int64_t depth, float *values, int offset, uint8_t *rounded, float *scales, int32_t *sums);
     nw_integer_multiply *multiply;
-    nw_integer_multiply *rivals[2]; /* NULL, or those of which that was timed to be the faster */
+    nw_integer_multiply *rivals[2]; /* NULL, or those between which the kind of core chose */
     /* NULL, or the same bits for a depth of whole strides, with the marks[strides] that `mark` has set. */
     void (*mark)(int64_t depth, const int8_t *left, uint8_t *marks);
     nw_integer_multiply_marked *multiply_marked;
