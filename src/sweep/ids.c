@@ -81,7 +81,7 @@ static void move_end_to_front(int32_t *ids, int64_t count, int64_t moved)
     reverse(ids + moved, count - moved);
 }
 
-static nw_status read_calibration(nw_sweep *sweep, int64_t held_out)
+static nw_status read_calibration(nw_sweep *sweep, nw_calibration_use use)
 {
     const nw_sweep_options *options = sweep->options;
     if (options->calib.count == 0)
@@ -90,10 +90,11 @@ static nw_status read_calibration(nw_sweep *sweep, int64_t held_out)
     nw_window_request request = {
         .length = sweep->extent.length,
         .count = options->samples ? options->samples : NW_DEFAULT_SAMPLES,
-        .held_out = held_out < 0 ? nw_held_out_windows(sweep->extent.length, options->samples) : held_out,
+        .held_out = use == NW_FITTING ? 0 : nw_held_out_windows(sweep->extent.length, options->samples),
         .count_is_due = options->samples > 0,
         .pick = options->pick,
-        .seed = (uint64_t)options->seed};
+        .seed = (uint64_t)options->seed,
+        .draws_again = use == NW_TRAINING_AFTER_A_FIT};
     nw_windows windows = {0};
     nw_status status =
         nw_read_text_windows(options, sweep->model->path, options->calib, &request, &windows, NULL);
@@ -114,15 +115,10 @@ static nw_status read_calibration(nw_sweep *sweep, int64_t held_out)
     return NW_OK;
 }
 
-nw_status nw_read_calibration(nw_sweep *sweep)
-{
-    return nw_read_calibration_holding_out(sweep, 0);
-}
-
-nw_status nw_read_calibration_holding_out(nw_sweep *sweep, int64_t wanted)
+nw_status nw_read_calibration(nw_sweep *sweep, nw_calibration_use use)
 {
     nw_extent *extent = &sweep->extent;
-    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? read_calibration(sweep, wanted) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? read_calibration(sweep, use) : NW_OK));
     nw_cluster_broadcast(sweep->cluster, &extent->held_out, sizeof extent->held_out, 0);
     nw_cluster_broadcast(sweep->cluster, &sweep->picked.windows, sizeof sweep->picked.windows, 0);
     nw_cluster_broadcast(sweep->cluster, &extent->length, sizeof extent->length, 0);

@@ -21,15 +21,19 @@ nw_status nw_broadcast_ids(nw_cluster *cluster, nw_status status, int32_t **ids,
 /* Local. Refuses an id that the model has no embedding for. */
 nw_status nw_check_ids(const nw_sweep *sweep, const int32_t *ids, int64_t count);
 
-/* Collective. Reads the job's calibration windows into sweep->ids, and sets the extent's first stream. */
-nw_status nw_read_calibration(nw_sweep *sweep);
+typedef enum {
+    NW_FITTING,
+    NW_FITTING_AND_JUDGING, /* with windows that are held out, which come first */
+    NW_TRAINING_AFTER_A_FIT /* the same, but a random pick is drawn again, since a fit has learnt its own
+                               windows */
+} nw_calibration_use;
+
+/* Collective. Reads the job's calibration windows into sweep->ids, and sets the extent's first stream and its
+ * `held_out`. */
+nw_status nw_read_calibration(nw_sweep *sweep, nw_calibration_use use);
 
 /* Local. How many windows to hold out beside so many samples, or beside the default if that is 0. */
 int64_t nw_held_out_windows(int64_t length, int64_t samples);
-
-/* Collective. nw_read_calibration, with up to `wanted` windows before them, as text/windows.h finds those. It
- * sets the extent's `held_out`. A negative number asks for nw_held_out_windows. */
-nw_status nw_read_calibration_holding_out(nw_sweep *sweep, int64_t wanted);
 
 /* Local, on the coordinator. Adds what identifies the calibration to a store's settings. */
 nw_status nw_note_calibration(const nw_sweep *sweep, json_t *settings);

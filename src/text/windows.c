@@ -55,7 +55,8 @@ static nw_status offer(window_picker *picker, nw_window_origin origin)
         return nw_sample_append(origin.place < picker->picked.wanted ? &picker->picked : &picker->spare, ids,
                                 origin);
     const uint64_t priority = nw_random(nw_random(picker->request->seed, 0), (uint64_t)origin.place);
-    NW_TRY(nw_sample_offer(&picker->picked, ids, origin, priority));
+    NW_TRY(nw_sample_offer(&picker->picked, ids, origin,
+                           picker->request->draws_again ? nw_random(priority, 0) : priority));
     return nw_sample_offer(&picker->spare, ids, origin, ~priority);
 }
 

@@ -24,6 +24,7 @@ typedef struct {
     bool count_text;   /* go on to the end of the text, for text_tokens */
     nw_pick pick;
     uint64_t seed;
+    bool draws_again; /* other random windows than that seed's usual ones, but the same to hold out */
 } nw_window_request;
 
 typedef struct {

@@ -4,8 +4,9 @@ Both sides calibrate on the first windows of 512 tokens of one text. The peer's 
 `nowag stats --precision int8` gives for those windows. `llama-perplexity --kl-divergence` scores every file,
 and a NoWag-VQ or 2:4 store through a dense export.
 
-  NOWAG_BENCH_CASES     of q2k-32, q2k-256, vq, 2-4 and 3b, with commas between them (default: all but 3b)
-  NOWAG_BENCH_STEPS     of peer, compress, distill and score, likewise (default: all)
+  NOWAG_BENCH_CASES     of q2k-32, q2k-more (distilled on other windows), q2k-256, vq, 2-4 and 3b, with
+                        commas between them (default: all but 3b)
+  NOWAG_BENCH_STEPS     of peer, compress, distill, score and sinks, likewise (default: all)
   NOWAG_BENCH_WORK      a folder that keeps our stores, CASE and CASE-distilled, and their scores. A finished
                         store is used as it is, and an unfinished one is resumed
   NOWAG_BENCH_STORES    stores to score in place of one case's own: REFINED, REFINED,DISTILLED or ,DISTILLED
@@ -49,16 +50,28 @@ class Case(NamedTuple):
     rivals: tuple[Rival, ...]
     is_gguf: bool  # so it has the first rival's types, and no more bytes
     most_distilled: float = 1  # of the refined store's divergence
+    refined_by: str = ""  # another case, whose refined store it takes
+    distilling: tuple[str, ...] = ()  # options that win over the calibration's
 
 
 ALL_CASES = {
     "q2k-32": Case(GRANITE, 32, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.55),), True, 0.85),
+    "q2k-more": Case(
+        GRANITE,
+        32,
+        ("--type", "Q2_K"),
+        (),
+        True,
+        0.85,
+        "q2k-32",
+        ("--pick=random", "--samples=64", "--epochs=1"),
+    ),
     "q2k-256": Case(GRANITE, 256, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.45),), True, 0.85),
     "vq": Case(GRANITE, 32, ("--dim", "6"), (Rival("IQ2_XS", PURE, 0.2), Rival("IQ2_XS")), False),
     "2-4": Case(GRANITE, 32, ("--method", "prune", "--sparsity", "2:4"), (), False),
     "3b": Case(SMOLLM3, 128, ("--mix", "Q2_K"), (Rival("Q2_K", (), 0.55),), True),
 }
-ALL_STEPS = ["peer", "compress", "distill", "score"]
+ALL_STEPS = ["peer", "compress", "distill", "score", "sinks"]
 
 
 def chosen(variable: str, known: list[str], default: list[str]) -> list[str]:
@@ -70,7 +83,7 @@ def chosen(variable: str, known: list[str], default: list[str]) -> list[str]:
 
 CASES = chosen("NOWAG_BENCH_CASES", list(ALL_CASES), list(ALL_CASES)[: 1 if harness.QUICK else -1])
 STORES = os.environ.get("NOWAG_BENCH_STORES", "")
-STEPS = chosen("NOWAG_BENCH_STEPS", ALL_STEPS, ["score"] if STORES else ALL_STEPS)
+STEPS = chosen("NOWAG_BENCH_STEPS", ALL_STEPS, ["score", "sinks"] if STORES else ALL_STEPS)
 WORK = Path(os.environ.get("NOWAG_BENCH_WORK", harness.SCRATCH / f"quality-{harness.TIER}"))
 WINDOWS = int(os.environ.get("NOWAG_BENCH_WINDOWS", 4 if harness.QUICK else 24))
 
@@ -99,7 +112,11 @@ class Trial:
         self.calibration = ["--calib", CALIB, "--samples", self.samples, "--seq-len", LENGTH]
         self.calibration += ["--pick", "first", "--precision", "int8"]
         self.peer = Peer(self.model, WINDOWS)
-        paths = STORES.split(",") if STORES else [WORK / name, WORK / f"{name}-distilled"]
+        paths = (
+            STORES.split(",")
+            if STORES
+            else [WORK / (self.case.refined_by or name), WORK / f"{name}-distilled"]
+        )
         self.stores = {
             kind: Path(path) for kind, path in zip(("refined", "distilled"), paths, strict=False) if path
         }
@@ -141,13 +158,14 @@ class Trial:
                 harness.limit(label, ratio, rival.most, "x")
             else:
                 harness.note(label, f"{ratio:.3f}x")
-        if self.case.is_gguf:
+        if self.case.is_gguf and theirs:
             rival = self.case.rivals[0]
             harness.check(f"{kind}: a file no larger than the peer's", ours.size <= theirs[rival].size)
             if rival.options:
                 harness.check(f"{kind}: the same tensor types", ours.types == theirs[rival].types)
         harness.limit(f"{kind}: the worst window over the median", ours.worst_over_median(), 2, "x")
-        self.probe.check(kind, store)
+        if "sinks" in STEPS:
+            self.probe.check(kind, store)
         return ours
 
     def run(self) -> dict[str, Score]:
@@ -158,7 +176,7 @@ class Trial:
             options = [*self.case.options, "--refine", *self.calibration]
             make_store("compress", self.model, self.stores["refined"], *options)
         if "distill" in STEPS:
-            options = ["--dense", self.model, *self.calibration]
+            options = ["--dense", self.model, *self.calibration, *self.case.distilling]
             make_store("distill", self.stores["refined"], self.stores["distilled"], *options)
         if "score" not in STEPS:
             return {}
@@ -173,7 +191,7 @@ class Trial:
 
 
 if __name__ == "__main__":
-    if STORES and (len(CASES) > 1 or set(STEPS) - {"peer", "score"}):
+    if STORES and (len(CASES) > 1 or set(STEPS) - {"peer", "score", "sinks"}):
         sys.exit("NOWAG_BENCH_STORES is for scoring, in the one case that NOWAG_BENCH_CASES names")
     WORK.mkdir(parents=True, exist_ok=True)
     refined = {name: Trial(name).run().get("refined") for name in CASES}

@@ -21,7 +21,7 @@ static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compressio
                                                          &compression->imatrix, &compression->imatrix_hash)
                                     : NW_OK);
     if (reads_text)
-        return nw_read_calibration_holding_out(sweep, compression->recipe.refines ? -1 : 0);
+        return nw_read_calibration(sweep, compression->recipe.refines ? NW_FITTING_AND_JUDGING : NW_FITTING);
     nw_extent *extent = &sweep->extent;
     NW_TRY(nw_window_length(sweep->options, sweep->model, &extent->length));
     sweep->picked.windows = job->sweep.samples ? job->sweep.samples : NW_DEFAULT_SAMPLES;

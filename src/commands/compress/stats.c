@@ -195,7 +195,7 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
 {
     const nw_config *config = sweep->config;
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(work->job) : NW_OK));
-    NW_TRY(nw_read_calibration(sweep));
+    NW_TRY(nw_read_calibration(sweep, NW_FITTING));
     work->statistics = nw_statistics_create(sweep->model, pool);
     work->row = work->statistics.features + sweep->model->most_expert_features + config->mixture.routed + 1;
     work->collected = NW_NEW(pool, float, (config->blocks + 1) * work->row);

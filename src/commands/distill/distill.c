@@ -52,7 +52,7 @@ static nw_status read_windows(distillation *work)
 {
     nw_sweep *sweep = &work->teacher;
     work->options = nw_distilling_options(work->job, sweep->config);
-    NW_TRY(nw_read_calibration_holding_out(sweep, -1));
+    NW_TRY(nw_read_calibration(sweep, NW_TRAINING_AFTER_A_FIT));
     if (sweep->extent.held_out == 0)
         return nw_fail(NW_BAD_INPUT,
                        "the text has only one window, and distill needs another to judge by; give "

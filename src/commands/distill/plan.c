@@ -49,7 +49,7 @@ static nw_status count_windows(nw_sweep *sweep, const nw_job *job, planning *wor
     work->options = nw_distilling_options(job, sweep->config);
     sweep->options = &work->options;
     if (sweep->model->source && job->sweep.calib.count > 0) {
-        NW_TRY(nw_read_calibration_holding_out(sweep, -1));
+        NW_TRY(nw_read_calibration(sweep, NW_TRAINING_AFTER_A_FIT));
     } else {
         NW_TRY(nw_window_length(sweep->options, sweep->model, &extent->length));
         extent->held_out = nw_held_out_windows(extent->length, job->sweep.samples);

@@ -353,7 +353,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
     NW_TRY(nw_cluster_agree(cluster, sweep->coordinates ? inspect_store(sweep, work) : NW_OK));
     nw_cluster_broadcast(cluster, &work->tuned_config, sizeof work->tuned_config, 0);
     nw_cluster_broadcast(cluster, &work->targets_dense_stream, sizeof work->targets_dense_stream, 0);
-    NW_TRY(nw_read_calibration(sweep));
+    NW_TRY(nw_read_calibration(sweep, NW_FITTING));
     sweep->extent.windows[NW_TARGET_STREAM] = sweep->extent.windows[NW_TUNED_STREAM];
     NW_TRY(plan_training(sweep, work->targets_dense_stream, &work->training));
     /* Two models are read here, so no thread may read or write in the background. */

@@ -208,6 +208,21 @@ static void a_text_with_nothing_to_spare_gives_up_its_own_windows(void **unused)
     free(windows.ids);
 }
 
+static void a_second_draw_changes_the_windows_but_not_those_held_out(void **unused)
+{
+    (void)unused;
+    nw_windows draws[2];
+    for (int again = 0; again < 2; again++)
+        assert_ok(read_windows(&sample.file,
+                               (nw_window_request){.count = 3, .held_out = 1, .draws_again = again},
+                               &draws[again]));
+    assert_memory_not_equal(draws[0].ids, draws[1].ids, sizeof(int32_t) * 3 * LENGTH);
+    assert_memory_equal(draws[0].ids + (int64_t)3 * LENGTH, draws[1].ids + (int64_t)3 * LENGTH,
+                        sizeof(int32_t) * LENGTH);
+    free(draws[0].ids);
+    free(draws[1].ids);
+}
+
 static void a_stop_request_ends_the_reading(void **unused)
 {
     (void)unused;
@@ -226,6 +241,7 @@ int main(void)
         cmocka_unit_test(too_few_windows_are_refused_only_when_due),
         cmocka_unit_test(held_out_windows_share_no_document),
         cmocka_unit_test(a_text_with_nothing_to_spare_gives_up_its_own_windows),
+        cmocka_unit_test(a_second_draw_changes_the_windows_but_not_those_held_out),
         cmocka_unit_test(a_stop_request_ends_the_reading),
     };
     return cmocka_run_group_tests(tests, make_sample, free_sample);
