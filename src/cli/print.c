@@ -196,7 +196,10 @@ static void print_info(const nw_request *request, const json_t *store)
         putchar('\n');
     print_store(store);
     if (request->job.info.verify)
-        print_row("verified", "every shard matches its hash");
+        print_row("verified", "%s",
+                  json_object_get(store, "packed_folder")
+                      ? "every tensor is well formed; a folder has no hashes"
+                      : "every shard matches its hash");
     if (request->job.info.write_job)
         print_row("wrote", "%s", request->job.info.write_job);
 }

@@ -6,6 +6,11 @@ nw_status nw_check_origin(const nw_source *store, nw_source *dense)
 {
     const json_t *settings = json_object_get(nw_source_manifest(store), "settings");
     const char *origin = json_string_value(json_object_get(settings, "origin"));
+    if (!origin && settings)
+        return nw_fail(NW_BAD_INPUT,
+                       "%s does not record the model that it was made from; give the store that nowag "
+                       "compress made, or its export",
+                       nw_source_path(store));
     if (!origin)
         return nw_fail(NW_BAD_INPUT, "%s is not a store; give one that nowag compress made",
                        nw_source_path(store));

@@ -1,6 +1,7 @@
 #include "commands/rest_shard.h"
 
 #include "model/weights.h"
+#include "store/packed_folder.h"
 #include "store/shard/shard.h"
 
 /* is_elsewhere[entries of the source] */
@@ -13,9 +14,12 @@ static void mark_block_entries(const nw_model *model, bool *is_elsewhere)
                 is_elsewhere[nw_model_entry(model, &shape->slots[slot]) - first] = true;
 }
 
-/* A table that was compressed earlier keeps its notes. */
-static const json_t *notes_of(const nw_model *model, const nw_entry *entry)
+/* A table that was compressed earlier keeps its notes. `folder_notes` is NULL unless the model is a packed
+ * folder. */
+static const json_t *notes_of(const nw_model *model, const json_t *folder_notes, const nw_entry *entry)
 {
+    if (folder_notes)
+        return json_object_get(folder_notes, entry->name);
     const json_t *shards = json_object_get(nw_source_manifest(model->source), "shards");
     const json_t *rest = json_array_get(shards, json_array_size(shards) - 1);
     return json_object_get(nw_shard_find(rest, "tensors", entry->name), "notes");
@@ -43,8 +47,8 @@ static nw_status put_compressed(nw_shard *shard, const nw_entry *entry, const nw
     return status;
 }
 
-static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entry *entry,
-                           const nw_replacements *replacements)
+static nw_status put_entry(nw_shard *shard, const nw_model *model, const json_t *folder_notes,
+                           const nw_entry *entry, const nw_replacements *replacements)
 {
     const json_t *notes = NULL;
     for (nw_outer table = 0; table < NW_OUTERS; table++) {
@@ -55,14 +59,14 @@ static nw_status put_entry(nw_shard *shard, const nw_model *model, const nw_entr
                                 replacements->notes[table]);
         if (nw_model_transforms(model, &model->outer[table]))
             return put_transformed(shard, model, &model->outer[table]);
-        notes = notes_of(model, entry);
+        notes = notes_of(model, folder_notes, entry);
     }
     for (int part = 0; part < model->lookup_count; part++) {
         if (strcmp(entry->name, model->lookups[part].name) != 0)
             continue;
         if (replacements->compress_lookups)
             return put_compressed(shard, entry, replacements, part);
-        notes = notes_of(model, entry);
+        notes = notes_of(model, folder_notes, entry);
     }
     return nw_shard_copy(shard, model->source, entry, notes);
 }
@@ -78,12 +82,16 @@ nw_status nw_write_rest_shard(nw_store *store, const nw_model *model, const nw_r
     if (model->spare_head && !replacements->keeps_spare_head)
         is_elsewhere[model->spare_head - nw_source_entry(model->source, 0)] = true;
     nw_shard *shard = NULL;
-    nw_status status = nw_shard_create(store, NW_SHARD_REST, &shard);
+    json_t *folder_notes = NULL;
+    nw_status status = nw_packed_folder_read_notes(model->source, &folder_notes);
+    if (status == NW_OK)
+        status = nw_shard_create(store, NW_SHARD_REST, &shard);
     if (status == NW_OK)
         status = nw_shard_copy_side_files(shard, model->source, replacements->config);
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(model->source); i++)
         if (!is_elsewhere[i])
-            status = put_entry(shard, model, nw_source_entry(model->source, i), replacements);
+            status = put_entry(shard, model, folder_notes, nw_source_entry(model->source, i), replacements);
+    json_decref(folder_notes);
     nw_free(is_elsewhere);
     return nw_shard_close(shard, status);
 }

@@ -90,11 +90,11 @@ static void print_origin(FILE *card, const json_t *provenance, bool is_compresse
 static void print_settings(FILE *card, const json_t *store)
 {
     static const char *const hashes[] = {"*model", "origin", "*calib", "*side-files", "stats", NULL};
-    fprintf(card,
-            "- Bits a weight of the compressed matrices: %.3f\n- Their mean relative error on the "
-            "calibration text: %.4g\n",
-            json_number_value(json_object_get(store, "bits_per_weight")),
-            json_number_value(json_object_get(store, "relative_error")));
+    const double error = json_number_value(json_object_get(store, "relative_error"));
+    fprintf(card, "- Bits a weight of the compressed matrices: %.3f\n",
+            json_number_value(json_object_get(store, "bits_per_weight")));
+    if (error > 0 || !json_object_get(store, "packed_folder")) /* which may have lost its notes */
+        fprintf(card, "- Their mean relative error on the calibration text: %.4g\n", error);
     if (json_object_get(store, "kl_after"))
         fprintf(card,
                 "- Distilled after that, from a KL divergence of %.4g to %.4g on held-out calibration text\n",
@@ -200,14 +200,16 @@ static bool has_been_compressed(const json_t *store)
     return store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
 }
 
-static nw_status print_card(FILE *card, const nw_export_request *request, const char *format,
+static nw_status print_card(FILE *card, const nw_export_request *request, const nw_export_format *format,
                             nw_source *source, const json_t *provenance, const json_t *store)
 {
     const bool is_compressed = has_been_compressed(store);
-    print_head(card, provenance, format, is_compressed);
+    print_head(card, provenance, format->tag, is_compressed);
     print_origin(card, provenance, is_compressed);
     if (is_compressed)
         print_settings(card, store);
+    if (format->usage)
+        fprintf(card, "\n## Loading\n\n%s", format->usage);
     fputs("\n## Scores\n\n", card);
     fputs(request->scores.count
               ? "Measured with `nowag eval`.\n\n| Data | Measure | Score | Over |\n|---|---|---:|---|\n"
@@ -252,8 +254,8 @@ nw_status nw_card_make(const nw_export_request *request, const nw_export_format 
         json_decref(provenance);
         return described;
     }
-    if (!provenance && !has_been_compressed(store) && !request->card && !request->base_model &&
-        request->scores.count == 0) {
+    if (!provenance && !format->usage && !has_been_compressed(store) && !request->card &&
+        !request->base_model && request->scores.count == 0) {
         json_decref(store);
         return NW_OK;
     }
@@ -265,7 +267,7 @@ nw_status nw_card_make(const nw_export_request *request, const nw_export_format 
     char *body = NULL;
     size_t size = 0;
     FILE *card = open_memstream(&body, &size);
-    nw_status status = card ? print_card(card, request, format->tag, source, provenance, store) : NW_OK;
+    nw_status status = card ? print_card(card, request, format, source, provenance, store) : NW_OK;
     if (card && fclose(card) == 0 && status == NW_OK)
         *text = nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
     if (status == NW_OK && !*text)

@@ -6,7 +6,7 @@
 /* The values of --format, which chooses among the folders, up to a NULL. */
 extern const char *const nw_folder_format_names[];
 
-/* The format that keeps an encoding packed, or else the dense folder. */
+/* The format that is made for an encoding, or else the dense folder. */
 const nw_export_format *nw_format_for_encoding(nw_encoding encoding);
 /* The format that a name's ending chooses, in any letter case, or NULL. */
 const nw_export_format *nw_format_for_name(const char *path);

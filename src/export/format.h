@@ -24,9 +24,11 @@ typedef struct {
     const char *title;  /* for messages: "a GGUF" */
     const char *tag;    /* for the model card */
     const char *ending; /* of the output's name, which then chooses the format; NULL for a folder */
-    nw_encoding packs;  /* the encoding that it keeps packed, while it expands the others */
-    bool is_only_use;   /* of that encoding, so `compress` refuses what the format cannot take */
-    bool splits;        /* it takes --split */
+    const char *usage;  /* NULL, or the card's section on loading it, as Markdown */
+    nw_encoding
+        packs; /* the encoding that it keeps packed, while it expands the others; NW_ENCODINGS for all */
+    bool is_only_use; /* of that encoding, so `compress` refuses what the format cannot take */
+    bool splits;      /* it takes --split */
 
     /* Refuses (NW_BAD_INPUT) what it cannot hold, and warns of what it would do badly. May be NULL. */
     nw_status (*check)(const nw_export_subject *subject);
@@ -37,4 +39,5 @@ typedef struct {
                        json_t **result);
 } nw_export_format;
 
-extern const nw_export_format nw_dense_format, nw_compressed_tensors_format, nw_gguf_format;
+extern const nw_export_format nw_dense_format, nw_compressed_tensors_format, nw_packed_folder_format,
+    nw_gguf_format;

@@ -1,6 +1,8 @@
 export_sources = files(
   'card.c',
   'export.c',
+  'folder/arrays.c',
+  'folder/description.c',
   'folder/export.c',
   'folder/output.c',
   'folder/packed.c',

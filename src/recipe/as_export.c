@@ -30,20 +30,23 @@ nw_status nw_bytes_as_gguf(const nw_recipe *recipe, int64_t *bytes)
     return size_as(recipe, &nw_gguf_format, bytes);
 }
 
-/* For an encoding that no format keeps packed. */
+/* For an encoding that only our own folder keeps packed. */
 static nw_status tell_of_expansion(const nw_recipe *recipe, nw_encoding encoding)
 {
-    int64_t folder = 0, gguf = 0;
+    int64_t packed = 0, folder = 0, gguf = 0;
+    NW_TRY(size_as(recipe, &nw_packed_folder_format, &packed));
     NW_TRY(size_as(recipe, &nw_dense_format, &folder));
     NW_TRY(size_as(recipe, &nw_gguf_format, &gguf));
     if (!gguf)
         nw_log("%s", nw_message());
     const bool has_target = nw_has_target(recipe->options);
-    (has_target ? nw_warn : nw_log)(
-        "%severy export expands %s matrices again, to about %s%s; --method gguf gives a small file for "
-        "llama.cpp",
-        has_target ? "the target is the size of the store, and not of a GGUF: " : "",
-        nw_encoding_name(encoding), nw_bytes_text(gguf ? gguf : folder).text, gguf ? " as a GGUF" : "");
+    (has_target ? nw_warn
+                : nw_log)("%s`export --format nowag` keeps %s matrices packed, in about %s, for "
+                          "transformers. Every other export "
+                          "expands them, to about %s%s; --method gguf gives a small file for llama.cpp",
+                          has_target ? "the target is the size of the store, and not of a GGUF: " : "",
+                          nw_encoding_name(encoding), nw_bytes_text(packed).text,
+                          nw_bytes_text(gguf ? gguf : folder).text, gguf ? " as a GGUF" : "");
     return NW_OK;
 }
 

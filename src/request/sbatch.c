@@ -11,6 +11,7 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "store/manifest.h"
+#include "store/packed_folder.h"
 
 #define MEMORY_MARGIN 1.15
 #define TIME_MARGIN 1.3
@@ -90,6 +91,8 @@ static void print_arguments(FILE *line, const nw_request *request)
     if (command->id == NW_COMMAND_DISTILL) {
         bool is_store = false;
         (void)nw_detect_store(job->model, &is_store);
+        if (!is_store)
+            (void)nw_detect_packed_folder(job->model, &is_store);
         const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense",
                                is_store ? "MODEL" : model};
         for (size_t word = 0; word < NW_COUNT(words); word++)

@@ -7,6 +7,7 @@
 #include "parse/bounded_json.h"
 #include "store/huggingface/experts.h"
 #include "store/manifest.h"
+#include "store/packed_folder.h"
 #include "store/store.h"
 
 enum { SLICE_BYTES = 16 << 20 };
@@ -71,13 +72,13 @@ static bool count_expert(const char *name, const json_t *notes, layer_totals *to
                                 json_object_set_new(totals->blended, module.text, json_true()) == 0));
 }
 
-/* NULL when out of memory. */
-static json_t *describe_layer(const nw_entry *entry, const json_t *record, bool in_block)
+/* `block` is negative outside the blocks. NULL when out of memory. */
+static json_t *describe_layer(const nw_entry *entry, const json_t *record, int64_t block)
 {
     json_t *layer = json_copy((json_t *)record), *notes = json_object_get(record, "notes");
     const int64_t bytes = nw_entry_stored_bytes(entry);
     json_object_del(layer, "notes");
-    if (json_object_set_new(layer, "block", in_block ? json_integer(entry->file) : json_null()) == 0 &&
+    if (json_object_set_new(layer, "block", block >= 0 ? json_integer(block) : json_null()) == 0 &&
         json_object_set_new(layer, "bytes", json_integer(bytes)) == 0 &&
         json_object_set_new(layer, "bits_per_weight",
                             json_real(ratio(8.0 * (double)bytes, (double)entry->elements))) == 0 &&
@@ -98,7 +99,7 @@ static nw_status add_layer(void *context, int64_t block, const json_t *record)
         return NW_OK;
     if (!count_expert(entry->name, notes, totals) ||
         (totals->tensors &&
-         json_array_append_new(totals->tensors, describe_layer(entry, record, in_block)) != 0))
+         json_array_append_new(totals->tensors, describe_layer(entry, record, in_block ? block : -1)) != 0))
         return nw_fail(NW_FAILED, "out of memory");
     if (!in_block)
         return NW_OK;
@@ -121,8 +122,10 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     const json_t *manifest = nw_source_manifest(source);
     const json_t *shards = json_object_get(manifest, "shards");
     int64_t bytes = 0;
-    NW_TRY(nw_store_small_files_bytes(nw_source_path(source), &bytes));
-    json_int_t blocks_done = 0;
+    const nw_packed_folder *folder = nw_source_packed_folder(source);
+    NW_TRY(folder ? nw_packed_folder_bytes(folder, &bytes)
+                  : nw_store_small_files_bytes(nw_source_path(source), &bytes));
+    json_int_t blocks_done = folder ? totals->blocks : 0;
     for (size_t shard = 0; shard < json_array_size(shards); shard++) {
         const json_t *record = json_array_get(shards, shard);
         bytes += nw_json_count(json_object_get(record, "bytes"));
@@ -130,21 +133,22 @@ static nw_status summarize(const nw_source *source, bool verified, layer_totals 
     }
     NW_TRY(nw_source_visit_records(source, add_layer, totals));
     json_t *allocation = NULL;
-    NW_TRY(nw_store_read_record(nw_source_path(source), NW_RECORD_ALLOCATION, &allocation));
+    NW_TRY(nw_store_read_record(nw_records_folder(source), NW_RECORD_ALLOCATION, &allocation));
     json_t *held_out = NULL;
-    if (nw_store_read_record(nw_source_path(source), NW_RECORD_HELD_OUT, &held_out) != NW_OK) {
+    if (nw_store_read_record(nw_records_folder(source), NW_RECORD_HELD_OUT, &held_out) != NW_OK) {
         json_decref(allocation);
         return NW_FAILED;
     }
     const layer_sums *sums = totals->compressed.weights > 0 ? &totals->compressed : &totals->dense;
-    *description = json_pack("{sO sb sb sO sI sf sf sI sO sO* so* so*}", "format_version",
-                             json_object_get(manifest, "format_version"), "complete",
-                             json_is_true(json_object_get(manifest, "complete")), "verified", verified,
-                             "blocks", json_object_get(manifest, "blocks"), "blocks_done", blocks_done,
-                             "bits_per_weight", ratio(8 * sums->bytes, sums->weights), "relative_error",
-                             ratio(sums->error_sum, (double)sums->errors), "bytes", (json_int_t)bytes,
-                             "settings", json_object_get(manifest, "settings"), "tensors", totals->tensors,
-                             "allocation", allocation, "held_out", held_out);
+    *description =
+        json_pack("{sO sb sb sO sI sf sf sI sO sO* so* so* so*}", "format_version",
+                  json_object_get(manifest, "format_version"), "complete",
+                  json_is_true(json_object_get(manifest, "complete")), "verified", verified, "blocks",
+                  json_object_get(manifest, "blocks"), "blocks_done", blocks_done, "bits_per_weight",
+                  ratio(8 * sums->bytes, sums->weights), "relative_error",
+                  ratio(sums->error_sum, (double)sums->errors), "bytes", (json_int_t)bytes, "settings",
+                  json_object_get(manifest, "settings"), "tensors", totals->tensors, "allocation", allocation,
+                  "held_out", held_out, "packed_folder", folder ? json_true() : NULL);
     if (!*description)
         return nw_fail(NW_BAD_INPUT, "%s: the errors in its manifest are not finite", nw_source_path(source));
     if (totals->is_distilled &&

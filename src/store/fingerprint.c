@@ -8,7 +8,7 @@
 #include "parse/bounded_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/packing.h"
-#include "store/source.h"
+#include "store/packed_folder.h"
 
 /* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. One of very many
  * tensors gets fewer samples from each, since every sample is a seek. */
@@ -53,6 +53,24 @@ static nw_status hash_entry(nw_source *source, const nw_entry *given, bool sampl
     return NW_OK;
 }
 
+/* A matrix of a packed folder: its layout, and then its arrays. */
+static nw_status hash_packed(nw_source *source, const nw_entry *matrix, bool sample, void *buffer,
+                             uint64_t *hash)
+{
+    json_t *record = nw_entry_record(matrix, NULL);
+    char *text = json_dumps(record, JSON_COMPACT | JSON_SORT_KEYS);
+    json_decref(record);
+    if (!text)
+        return nw_fail(NW_FAILED, "out of memory");
+    *hash = nw_hash_text(text, *hash);
+    free(text);
+    const nw_entry *arrays[NW_TENSOR_PARTS];
+    for (int i = 0, count = nw_packed_folder_arrays(nw_source_packed_folder(source), matrix, arrays);
+         i < count; i++)
+        NW_TRY(hash_entry(source, arrays[i], sample, buffer, hash));
+    return NW_OK;
+}
+
 static nw_status fingerprint_folder(nw_source *source, uint64_t *hash)
 {
     char *config = NULL;
@@ -61,13 +79,17 @@ static nw_status fingerprint_folder(nw_source *source, uint64_t *hash)
     *hash = nw_hash(config ? config : "", (size_t)size, 0);
     free(config);
 
+    const bool is_packed = nw_source_packed_folder(source);
     int64_t total = 0;
     for (int64_t i = 0; i < nw_source_count(source); i++)
-        total += nw_entry_bytes(nw_source_entry(source, i));
+        total += (is_packed ? nw_entry_stored_bytes : nw_entry_bytes)(nw_source_entry(source, i));
     void *buffer = nw_alloc(PIECE_BYTES, 1);
     nw_status status = buffer ? NW_OK : NW_FAILED;
-    for (int64_t i = 0; status == NW_OK && i < nw_source_count(source); i++)
-        status = hash_entry(source, nw_source_entry(source, i), total > hashed_whole_bytes, buffer, hash);
+    for (int64_t i = 0; status == NW_OK && i < nw_source_count(source); i++) {
+        const nw_entry *entry = nw_source_entry(source, i);
+        status = (is_packed && !nw_entry_is_plain(entry) ? hash_packed : hash_entry)(
+            source, entry, total > hashed_whole_bytes, buffer, hash);
+    }
     nw_free(buffer);
     return status;
 }
@@ -75,7 +97,7 @@ static nw_status fingerprint_folder(nw_source *source, uint64_t *hash)
 nw_status nw_source_fingerprint(nw_source *source, uint64_t *fingerprint)
 {
     const json_t *manifest = nw_source_manifest(source);
-    if (!manifest)
+    if (!manifest || nw_source_packed_folder(source))
         return fingerprint_folder(source, fingerprint);
     const json_t *settings = json_object_get(manifest, "settings");
     if (strcmp(nw_field_string(settings, "command"), NW_IMPORT_COMMAND) == 0) {

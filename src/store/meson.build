@@ -4,6 +4,7 @@ store_sources = files(
   'file_watch.c',
   'fingerprint.c',
   'manifest.c',
+  'packed_folder.c',
   'read_ahead.c',
   'records.c',
   'source.c',

@@ -4,12 +4,25 @@
 #include "base/file.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
+#include "store/huggingface/folder.h"
 #include "store/huggingface/provenance.h"
+#include "store/packed_folder.h"
 #include "store/store_state.h"
 
 enum { LARGEST_FILE = 16 << 20, MOST_VALUES = 1 << 18, DIGITS = 7 };
 
 const char *const nw_record_names[] = {"allocation.json", "provenance.json", "held-out.json", NULL};
+
+bool nw_is_record_file(const char *name)
+{
+    return strcmp(name, NW_NOTES_NAME) == 0 || nw_name_matches(name, nw_record_names);
+}
+
+const char *nw_records_folder(const nw_source *source)
+{
+    const nw_packed_folder *folder = nw_source_packed_folder(source);
+    return folder ? folder->path.text : nw_source_path(source);
+}
 
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record)
 {
@@ -50,6 +63,14 @@ nw_status nw_provenance_of(const char *model, const char *name, json_t **provena
     bool is_store = false;
     *provenance = NULL;
     NW_TRY(nw_detect_store(model, &is_store));
-    return is_store ? nw_store_read_record(model, NW_RECORD_PROVENANCE, provenance)
-                    : nw_folder_provenance(model, name, provenance);
+    if (is_store)
+        return nw_store_read_record(model, NW_RECORD_PROVENANCE, provenance);
+    bool is_packed = false;
+    NW_TRY(nw_detect_packed_folder(model, &is_packed));
+    if (is_packed) {
+        nw_path folder;
+        NW_TRY(nw_folder_locate(model, &folder));
+        NW_TRY(nw_store_read_record(folder.text, NW_RECORD_PROVENANCE, provenance));
+    }
+    return *provenance ? NW_OK : nw_folder_provenance(model, name, provenance);
 }

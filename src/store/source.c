@@ -15,6 +15,7 @@
 #include "store/huggingface/quantization.h"
 #include "store/huggingface/quantized.h"
 #include "store/huggingface/wrappers.h"
+#include "store/packed_folder.h"
 #include "store/read_ahead.h"
 #include "store/shard/shard.h"
 
@@ -27,6 +28,7 @@ struct nw_source {
     nw_names files; /* of a Hugging Face folder */
     int descriptor;
     nw_pool packings;
+    nw_packed_folder packed;
     nw_file_watch watch;       /* of `files`, in their order, and then of any other file that has been read */
     nw_read_ahead *read_ahead; /* NULL until the first hint */
 
@@ -59,6 +61,7 @@ void nw_source_close(nw_source *source)
     nw_entries_free(&source->entries);
     nw_names_free(&source->files);
     nw_pool_free(&source->packings);
+    nw_packed_folder_close(&source->packed);
     nw_file_watch_free(&source->watch);
     nw_manifest_free(&source->manifest);
     nw_free(source->verified);
@@ -75,6 +78,8 @@ static nw_status refuse_unfinished(const nw_source *source)
 
 nw_status nw_source_visit_records(const nw_source *source, nw_record_visitor *visit, void *context)
 {
+    if (nw_source_packed_folder(source))
+        return nw_packed_folder_visit_records(source, visit, context);
     nw_status status = NW_OK;
     for (int64_t slot = 0; status == NW_OK && slot <= source->manifest.blocks; slot++) {
         json_t *tensors = NULL;
@@ -113,6 +118,8 @@ static nw_status scan_folder(nw_source *source)
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
     for (int64_t file = 0; file < source->files.count; file++)
         NW_TRY(nw_file_watch_add(&source->watch, source->files.items[file]));
+    if (nw_source_packed_folder(source))
+        return nw_packed_folder_attach(&source->packed, &source->entries);
     NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
     NW_TRY(nw_quantized_attach(source->folder.text, (nw_file_reader){read_from_folder, source},
                                &source->entries, &source->packings));
@@ -127,12 +134,13 @@ static nw_status load(nw_source *source, const char *path, nw_source_need need)
     NW_TRY(path[0] ? nw_detect_store(path, &holds_store) : NW_OK);
     if (!holds_store) {
         NW_TRY(nw_folder_locate(path, &source->folder));
-        if (need == NW_NEED_STORE)
+        NW_TRY(nw_packed_folder_open(source->folder.text, &source->packed));
+        if (need == NW_NEED_STORE && !nw_source_packed_folder(source))
             return nw_fail(NW_BAD_INPUT,
                            "%s is not a store: it has no " NW_MANIFEST_NAME
                            " of ours; `nowag import` and `nowag compress` make one",
                            path);
-        return need == NW_NEED_MODEL ? scan_folder(source) : NW_OK;
+        return need == NW_NEED_SIDE_FILES ? NW_OK : scan_folder(source);
     }
     source->folder = source->path;
     NW_TRY(nw_manifest_read(path, &source->manifest, NULL));
@@ -171,7 +179,12 @@ const char *nw_source_path(const nw_source *source)
 
 const json_t *nw_source_manifest(const nw_source *source)
 {
-    return source->manifest.root;
+    return is_store(source) ? source->manifest.root : source->packed.manifest;
+}
+
+const nw_packed_folder *nw_source_packed_folder(const nw_source *source)
+{
+    return source->packed.quantization ? &source->packed : NULL;
 }
 
 int64_t nw_source_count(const nw_source *source)
@@ -308,6 +321,11 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
     if (!entry->is_weight)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s (%s) is no vector or matrix of f32, f16 or bf16",
                        source->path.text, entry->name, entry->element->name);
+    if (!nw_entry_is_plain(entry) && nw_source_packed_folder(source))
+        return check_tensor(source, entry, tensor,
+                            nw_packed_folder_read_rows(&source->packed,
+                                                       (nw_file_reader){read_from_folder, source}, entry,
+                                                       first, count, tensor));
     if (!nw_entry_is_plain(entry) && !entry->packing) {
         NW_TRY(use_file(source, entry->file));
         return check_tensor(source, entry, tensor,
@@ -335,7 +353,7 @@ nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tenso
 {
     const nw_layout *held = &tensor->layout, *wanted = &entry->layout;
     if (is_store(source) || entry->packing || entry->strides[0] || !entry->is_weight ||
-        held->encoding != NW_DENSE || held->dtype != wanted->dtype ||
+        !nw_entry_is_plain(entry) || held->encoding != NW_DENSE || held->dtype != wanted->dtype ||
         held->rows * held->columns != wanted->rows * wanted->columns || !tensor->values) {
         nw_tensor_free(tensor);
         return nw_source_read(source, entry, tensor);
@@ -377,7 +395,11 @@ void nw_source_expect(nw_source *source, const nw_entry *entry)
         return;
     if (!source->read_ahead)
         source->read_ahead = nw_read_ahead_start();
-    nw_list_parts(entry, (nw_file_reader){expect_part, source});
+    const nw_entry *arrays[NW_TENSOR_PARTS] = {entry};
+    const bool is_packed = nw_source_packed_folder(source) && !nw_entry_is_plain(entry);
+    for (int i = 0, count = is_packed ? nw_packed_folder_arrays(&source->packed, entry, arrays) : 1;
+         i < count; i++)
+        nw_list_parts(arrays[i], (nw_file_reader){expect_part, source});
 }
 
 nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,

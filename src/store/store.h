@@ -45,6 +45,11 @@ const char *nw_store_checkpoint_path(const nw_store *store);
  * scores on held-out windows. Overwriting removes them. */
 typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE, NW_RECORD_HELD_OUT } nw_record;
 
+/* By nw_record, ending with NULL. */
+extern const char *const nw_record_names[];
+/* Where they lie, for a store or a packed folder. */
+const char *nw_records_folder(const nw_source *source);
+
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record);
 /* Of the store at `path`, for the caller to free. *record is NULL if there is none, or it is damaged. */
 nw_status nw_store_read_record(const char *path, nw_record which, json_t **record);
@@ -80,7 +85,8 @@ int64_t nw_store_side_file_bytes(const char *name, int64_t size);
 /* The most memory that reading or writing holds besides the tensors, for `threads` OpenMP threads. */
 int64_t nw_store_buffer_bytes(int threads);
 
-/* The result of `nowag info`, of a finished, unfinished or running store. The caller owns it. */
+/* The result of `nowag info`, of a finished, unfinished or running store, or of a packed folder. The caller
+ * owns it. */
 nw_status nw_store_describe(const char *path, bool verify, json_t **description);
 /* The same without the list of tensors, for a store that is open. */
 nw_status nw_store_summarize(const nw_source *source, json_t **summary);

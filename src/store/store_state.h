@@ -18,9 +18,6 @@ struct nw_store {
     int64_t read_slot;
 };
 
-/* By nw_record, ending with NULL. */
-extern const char *const nw_record_names[];
-
 /* Where shard `number` is in manifest.shards. */
 static inline int64_t nw_store_slot(const nw_store *store, int64_t number)
 {

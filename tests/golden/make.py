@@ -1,4 +1,5 @@
-"""Makes any golden store that is missing, and records its values. One that exists is never made again.
+"""Makes any golden store or folder that is missing, and records its values. One that exists is never made
+again.
 
 Usage: PYTHONPATH=tests/support python3 tests/golden/make.py build/nowag
 """
@@ -82,3 +83,6 @@ for name, recipe in RECIPES.items():
     if not (GOLDEN / name).exists():
         with tempfile.TemporaryDirectory() as folder:
             make(GOLDEN / name, *recipe, Path(folder))
+
+if not (GOLDEN / "folder").exists():  # its values are those of that store
+    nowag("export", GOLDEN / "vq", GOLDEN / "folder", "--format", "nowag")

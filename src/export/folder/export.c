@@ -7,6 +7,8 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "export/card.h"
+#include "export/folder/arrays.h"
+#include "export/folder/description.h"
 #include "export/folder/output.h"
 #include "export/folder/packed.h"
 #include "export/folder/scheme.h"
@@ -17,15 +19,19 @@
 #include "parse/python_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/safetensors.h"
+#include "store/packed_folder.h"
 
 #define FILE_BYTES_VARIABLE "NOWAG_EXPORT_FILE_BYTES"
 static const int64_t default_file_bytes = 5000000000;
+/* Small experts would otherwise give a packed folder's file a header that is too large to be read. */
+enum { MOST_ARRAYS_IN_FILE = 1 << 14 };
 
 typedef struct {
     const nw_export_request *request;
     nw_source *source;
     char model_type[64];
-    nw_scheme scheme; /* zeroed for a dense export */
+    nw_scheme scheme;  /* zeroed for a dense export */
+    bool keeps_packed; /* every matrix, as a packed folder does */
     nw_entries
         tensors; /* as exported, in the order of writing; `file` is the weight file that each goes to */
     int64_t files, tensor_bytes;
@@ -65,15 +71,21 @@ static int by_file_width_and_name(const void *first, const void *second)
     return wider ? wider : strverscmp(one->name, other->name);
 }
 
-/* Adds what a tensor of the source becomes, all in one file. `filled` counts the bytes in the last file. */
-static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t most, int64_t *filled)
+typedef struct {
+    int64_t bytes, tensors;
+} file_load;
+
+/* Adds what a tensor of the source becomes, all in one file. `filled` is what the last file has. */
+static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t most, file_load *filled)
 {
     const char *path = nw_source_path(plan->source);
     const nw_entry *stored = nw_source_find(plan->source, dense->name);
     stored = stored ? stored : nw_stacked_entry(plan->source, plan->model_type, dense->name, 0);
     const int64_t first = plan->tensors.count;
-    if (stored && plan->scheme.is_packed &&
-        plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)]) {
+    if (!nw_entry_is_plain(dense)) {
+        NW_TRY(nw_array_entries_add(&plan->tensors, dense, path));
+    } else if (stored && plan->scheme.is_packed &&
+               plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)]) {
         nw_entry fused = *stored; /* which it is, unless it is one part of several */
         fused.name = dense->name;
         fused.layout.rows = dense->shape[0];
@@ -84,15 +96,27 @@ static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t 
     int64_t bytes = 0;
     for (int64_t i = first; i < plan->tensors.count; i++)
         bytes += nw_entry_bytes(&plan->tensors.items[i]);
-    if (first == 0 || *filled + bytes > most) {
+    if (first == 0 || filled->bytes + bytes > most ||
+        (plan->keeps_packed && filled->tensors >= MOST_ARRAYS_IN_FILE)) {
         plan->files++;
-        *filled = 0;
+        *filled = (file_load){0};
     }
     for (int64_t i = first; i < plan->tensors.count; i++)
         plan->tensors.items[i].file = plan->files - 1;
-    *filled += bytes;
+    filled->bytes += bytes;
+    filled->tensors += plan->tensors.count - first;
     plan->tensor_bytes += bytes;
     return NW_OK;
+}
+
+/* A packed folder neither unpacks a matrix nor stacks it with others. */
+static nw_status add_exported(const export_plan *plan, const nw_entry *entry, nw_entries *entries)
+{
+    if (!plan->keeps_packed)
+        return nw_exported_entries_add(entries, plan->source, plan->model_type, entry, plan->request->dtype);
+    const nw_entry exported =
+        nw_entry_is_plain(entry) ? nw_exported_entry(entry, plan->request->dtype) : *entry;
+    return nw_entries_add(entries, &exported, nw_source_path(plan->source));
 }
 
 static nw_status place_tensors(export_plan *plan)
@@ -107,14 +131,13 @@ static nw_status place_tensors(export_plan *plan)
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
         const nw_entry *entry = nw_source_entry(plan->source, i);
         if (!is_obsolete(entry->name))
-            status =
-                nw_exported_entries_add(&dense, plan->source, plan->model_type, entry, plan->request->dtype);
+            status = add_exported(plan, entry, &dense);
     }
     for (int64_t i = 0; i < dense.count; i++)
         dense.items[i].file = 0;
     if (dense.count > 0)
         qsort(dense.items, (size_t)dense.count, sizeof *dense.items, by_file_width_and_name);
-    int64_t filled = 0;
+    file_load filled = {0};
     for (int64_t i = 0; status == NW_OK && i < dense.count; i++)
         status = place_tensor(plan, &dense.items[i], most, &filled);
     nw_entries_free(&dense);
@@ -160,13 +183,27 @@ static void declare_dtype(nw_dtype dtype, json_t *config)
         json_object_set_new(config, "torch_dtype", json_string(names[dtype]));
 }
 
-static nw_status amend_config(const export_plan *plan, char **bytes, int64_t *size)
+/* The keys by which transformers would look for code in the folder. */
+static void drop_code(json_t *config)
+{
+    json_object_del(config, "auto_map");
+    json_object_del(config, "custom_pipelines");
+    for (void *at = json_object_iter(config); at; at = json_object_iter_next(config, at))
+        json_object_del(json_object_iter_value(at), "auto_map");
+}
+
+/* Of any file of settings. Only config.json gets more than the loss of its code. */
+static nw_status amend_config(const export_plan *plan, const char *name, char **bytes, int64_t *size)
 {
     json_t *config = NULL;
-    nw_status status = nw_json_parse_model_file(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config);
+    nw_status status = nw_json_parse_model_file(*bytes, *size, NW_MAX_HEADER_VALUES, name, &config);
     free(*bytes);
     *bytes = NULL;
     NW_TRY(status);
+    if (plan->keeps_packed)
+        drop_code(config);
+    if (strcmp(name, NW_CONFIG_NAME) != 0)
+        return json_file(config, bytes, size);
     json_object_del(config, NW_WEIGHTS_KEY); /* ours have the usual names */
     if (plan->request->dtype >= 0)
         declare_dtype((nw_dtype)plan->request->dtype, config);
@@ -182,22 +219,31 @@ static nw_status make_small_file(const export_plan *plan, const char *name, char
 {
     if (strcmp(name, NW_INDEX_NAME) == 0)
         return json_file(make_index(plan), bytes, size);
+    if (nw_is_record_file(name))
+        return nw_make_record_file(plan->source, name, bytes, size);
     NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
+    if (plan->keeps_packed && nw_name_matches(name, (const char *const[]){"*_config.json", NULL}) && *bytes &&
+        strstr(*bytes, "\"auto_map\""))
+        return amend_config(plan, name, bytes, size);
     if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->request->dtype >= 0 || plan->scheme.quantization ||
                                               (*bytes && strstr(*bytes, NW_WEIGHTS_KEY))))
-        return amend_config(plan, bytes, size);
+        return amend_config(plan, name, bytes, size);
     return NW_OK;
 }
 
 static nw_status list_small_files(export_plan *plan)
 {
+    static const char *const code[] = {"*.py", NULL};
     nw_names names;
     nw_status status = nw_source_side_files(plan->source, &names);
     for (int64_t i = 0; status == NW_OK && i < names.count; i++)
-        if (nw_is_side_file(names.items[i]) && strcmp(names.items[i], NW_CONFIG_NAME) != 0)
+        if (nw_is_side_file(names.items[i]) && strcmp(names.items[i], NW_CONFIG_NAME) != 0 &&
+            !(plan->keeps_packed && nw_name_matches(names.items[i], code)))
             status = nw_names_add(&plan->small_files, names.items[i]);
     nw_names_free(&names);
     NW_TRY(status);
+    if (plan->keeps_packed)
+        NW_TRY(nw_list_record_files(plan->source, &plan->small_files));
     if (plan->files > 1)
         NW_TRY(nw_names_add(&plan->small_files, NW_INDEX_NAME));
     return nw_names_add(&plan->small_files, NW_CONFIG_NAME);
@@ -230,9 +276,16 @@ typedef struct {
     int64_t written, kept; /* bytes of tensors: by this run, and by earlier ones */
 } export_progress;
 
-static nw_status write_tensor(const export_plan *plan, const nw_entry *exported, nw_durable *file)
+static nw_status write_tensor(const export_plan *plan, const nw_entry *exported, nw_held_rows *held,
+                              nw_durable *file)
 {
     nw_source *source = plan->source;
+    int part = 0;
+    const nw_entry *matrix = plan->keeps_packed ? nw_matrix_of_array(source, exported->name, &part) : NULL;
+    if (matrix)
+        return nw_export_array(source, matrix, part, held, file);
+    nw_tensor_free(&held->rows);
+    held->matrix = NULL;
     if (nw_source_find(source, exported->name))
         return nw_export_tensor(source, exported, file);
     return nw_is_exported_stack(plan->model_type, exported)
@@ -251,15 +304,17 @@ static nw_status write_weight_file(const export_plan *plan, const char *path, co
     if (status == NW_OK)
         status = nw_durable_append(&file, header, size);
     free(header);
+    nw_held_rows held = {0};
     for (int64_t i = 0; status == NW_OK && i < count; i++) {
         double done = (double)(progress->written + progress->kept);
         double left = (double)plan->tensor_bytes - done;
         nw_progress(done / (double)plan->tensor_bytes,
                     progress->written ? (nw_now() - progress->start) * left / (double)progress->written : -1,
                     "exporting %s", entries[i].name);
-        status = write_tensor(plan, &entries[i], &file);
+        status = write_tensor(plan, &entries[i], &held, &file);
         progress->written += nw_entry_bytes(&entries[i]);
     }
+    nw_tensor_free(&held.rows);
     return nw_durable_close(&file, status);
 }
 
@@ -339,11 +394,9 @@ static nw_status run_export(export_plan *plan, json_t **result)
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-/* Takes over the scheme. */
-static nw_status write_folder(const nw_export_request *request, const nw_model *model, nw_scheme scheme,
-                              const char *card, json_t **result)
+/* Takes over the plan's scheme. */
+static nw_status write_folder(export_plan plan, json_t **result)
 {
-    export_plan plan = {.request = request, .source = model->source, .scheme = scheme, .card = card};
     const nw_status status = run_export(&plan, result);
     nw_entries_free(&plan.tensors);
     nw_scheme_free(&plan.scheme);
@@ -355,16 +408,33 @@ static nw_status write_folder(const nw_export_request *request, const nw_model *
 static nw_status write_dense(const nw_export_request *request, const nw_model *model, const char *card,
                              json_t **result)
 {
-    return write_folder(request, model, (nw_scheme){0}, card, result);
+    for (int64_t i = 0; i < nw_source_count(model->source); i++) {
+        const nw_encoding encoding = nw_source_entry(model->source, i)->layout.encoding;
+        if (encoding == NW_VQ || encoding == NW_SPARSE) {
+            nw_log("this export expands the %s matrices; --format nowag keeps them packed",
+                   nw_encoding_name(encoding));
+            break;
+        }
+    }
+    return write_folder((export_plan){.request = request, .source = model->source, .card = card}, result);
 }
 
-static nw_status write_packed(const nw_export_request *request, const nw_model *model, const char *card,
-                              json_t **result)
+static nw_status write_integers(const nw_export_request *request, const nw_model *model, const char *card,
+                                json_t **result)
 {
     nw_scheme scheme;
     NW_TRY(nw_scheme_check(&(nw_export_subject){.model = model}));
     NW_TRY(nw_scheme_make(model, &scheme));
-    return write_folder(request, model, scheme, card, result);
+    return write_folder(
+        (export_plan){.request = request, .source = model->source, .scheme = scheme, .card = card}, result);
+}
+
+static nw_status write_packed_folder(const nw_export_request *request, const nw_model *model,
+                                     const char *card, json_t **result)
+{
+    export_plan plan = {.request = request, .source = model->source, .keeps_packed = true, .card = card};
+    NW_TRY(nw_describe_packed_folder(model, &plan.scheme.quantization));
+    return write_folder(plan, result);
 }
 
 /* Of the model's own tensors, which is nearly all of a folder. */
@@ -376,7 +446,7 @@ static int64_t tensor_bytes(const nw_export_subject *subject, nw_encoding packs)
         for (int slot = 0; slot < (block < 0 ? NW_OUTERS : model->blocks[block].slot_count); slot++) {
             const nw_layout layout = nw_layout_as_kept(nw_subject_layout(subject, block, slot));
             if (block >= 0 || slot != NW_HEAD || !nw_head_is_embedding(model))
-                bytes += layout.encoding == packs
+                bytes += layout.encoding == packs || packs == NW_ENCODINGS
                              ? nw_layout_bytes(&layout)
                              : layout.rows * layout.columns * nw_dtype_bytes(layout.dtype);
         }
@@ -389,9 +459,15 @@ static nw_status size_dense(const nw_export_subject *subject, int64_t *bytes)
     return NW_OK;
 }
 
-static nw_status size_packed(const nw_export_subject *subject, int64_t *bytes)
+static nw_status size_integers(const nw_export_subject *subject, int64_t *bytes)
 {
     *bytes = tensor_bytes(subject, NW_INTEGER);
+    return NW_OK;
+}
+
+static nw_status size_packed_folder(const nw_export_subject *subject, int64_t *bytes)
+{
+    *bytes = tensor_bytes(subject, NW_ENCODINGS);
     return NW_OK;
 }
 
@@ -410,6 +486,26 @@ const nw_export_format nw_compressed_tensors_format = {
     .tag = "compressed-tensors",
     .packs = NW_INTEGER,
     .check = nw_scheme_check,
-    .size = size_packed,
-    .write = write_packed,
+    .size = size_integers,
+    .write = write_integers,
+};
+
+const nw_export_format nw_packed_folder_format = {
+    .name = NW_PACKED_METHOD,
+    .title = "a packed folder",
+    .tag = "safetensors",
+    .usage = "The matrices are packed, so transformers needs the `nowag` Python package, from `src/python` "
+             "in nowag's source.\n"
+             "No code comes with the model.\n\n"
+             "```python\n"
+             "import nowag  # registers the format\n"
+             "from transformers import AutoModelForCausalLM, AutoTokenizer\n\n"
+             "folder = \".\"  # this folder, or its name on the hub\n"
+             "model = AutoModelForCausalLM.from_pretrained(folder)\n"
+             "tokenizer = AutoTokenizer.from_pretrained(folder)\n"
+             "```\n\n"
+             "The `nowag` program takes the folder too, as in `nowag generate FOLDER --prompt TEXT`.\n",
+    .packs = NW_ENCODINGS,
+    .size = size_packed_folder,
+    .write = write_packed_folder,
 };

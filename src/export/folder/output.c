@@ -10,6 +10,7 @@
 #include "parse/bounded_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/safetensors.h"
+#include "store/packed_folder.h"
 
 #define IDENTITY_KEY "nowag_export"
 #define FILE_KEY "nowag_file:"
@@ -55,7 +56,8 @@ static bool is_partial(const char *name)
     nw_path stem = nw_path_join("", name);
     stem.text[suffix - name] = '\0';
     return nw_name_matches(stem.text, weight_files) || nw_is_side_file(stem.text) ||
-           strcmp(stem.text, NW_INDEX_NAME) == 0 || strcmp(stem.text, NW_CARD_NAME) == 0;
+           nw_is_record_file(stem.text) || strcmp(stem.text, NW_INDEX_NAME) == 0 ||
+           strcmp(stem.text, NW_CARD_NAME) == 0;
 }
 
 static nw_status recognize(const char *folder, const char *name, const json_t *found, bool *is_ours)

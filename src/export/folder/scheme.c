@@ -14,12 +14,12 @@ static nw_status check_matrix(const char *path, const nw_slot *matrix, const nw_
             "%s: tensor %s has the encoding %s, which a compressed-tensors checkpoint cannot hold; "
             "compress with --method int, or export %s",
             path, matrix->name, nw_encoding_name(layout->encoding),
-            nw_has_gguf_type(layout) ? "to a name that ends in .gguf" : "without --format");
+            nw_has_gguf_type(layout) ? "to a name that ends in .gguf" : "with --format nowag");
     if (layout->encoding == NW_INTEGER && layout->transposed)
         return nw_fail(
             NW_BAD_INPUT,
             "%s: tensor %s belongs to one of GPT-2's Conv1D layers, which compressed-tensors cannot "
-            "load packed; export without --format, or compress with --method gguf",
+            "load packed; export with --format nowag, or compress with --method gguf",
             path, matrix->name);
     return NW_OK;
 }
@@ -50,7 +50,7 @@ static nw_status check_matrices(const nw_export_subject *subject)
         return nw_fail(
             NW_BAD_INPUT,
             "%s is a mixture of experts (%s), for which we write no compressed-tensors checkpoint; "
-            "export without --format, or compress with --method gguf",
+            "export with --format nowag, or compress with --method gguf",
             path, nw_model_type(&model->config));
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++) {

@@ -7,6 +7,7 @@
 #include "parse/bounded_json.h"
 #include "parse/python_json.h"
 #include "store/huggingface/folder.h"
+#include "store/packed_folder.h"
 
 static const nw_quantized_scheme
     fp8_by_tensor = {.encoding = NW_FP8, .bits = 8},
@@ -337,7 +338,8 @@ nw_status nw_quantization_clear_config(char **bytes, int64_t *size)
     if (!*bytes || !strstr(*bytes, NW_QUANTIZATION_KEY) ||
         nw_json_parse_model_file(*bytes, *size, NW_MAX_HEADER_VALUES, NW_CONFIG_NAME, &config) != NW_OK)
         return NW_OK;
-    if (nw_reads_quant_method(method_of(setting_of(config, NW_QUANTIZATION_KEY)))) {
+    if (nw_reads_quant_method(method_of(setting_of(config, NW_QUANTIZATION_KEY))) ||
+        nw_field_is(json_object_get(config, NW_QUANTIZATION_KEY), "quant_method", NW_PACKED_METHOD)) {
         json_object_del(config, NW_QUANTIZATION_KEY);
         json_object_del(json_object_get(config, "text_config"), NW_QUANTIZATION_KEY);
         free(*bytes);

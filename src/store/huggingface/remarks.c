@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "store/huggingface/folder.h"
 #include "store/manifest.h"
+#include "store/packed_folder.h"
 
 #define HOW_TO_MERGE                                                                                         \
     "merge it first: python -c \"import peft; "                                                              \
@@ -20,7 +21,8 @@ static bool is_read(const char *name, const char *weights)
 {
     static const char *const unimportant[] = {".*", NW_CARD_NAME, NULL};
     static const char *const parts[] = {"*-of-*.safetensors", NULL};
-    return nw_is_side_file(name) || nw_name_matches(name, unimportant) || strcmp(name, weights) == 0 ||
+    return nw_is_side_file(name) || nw_is_record_file(name) || nw_name_matches(name, unimportant) ||
+           strcmp(name, weights) == 0 ||
            (strstr(weights, ".json") && strncmp(name, weights, strcspn(weights, ".")) == 0 &&
             nw_name_matches(name, parts));
 }

@@ -87,22 +87,22 @@ nw_status nw_shard_write_tensor(nw_container *container, const char *name, const
 }
 
 /* Fills `wanted`, an array in memory, from byte `offset` of `stored` on. */
-static nw_status read_array(nw_container *container, const nw_array *stored, int64_t offset,
+static nw_status read_array(nw_array_reader *read, void *context, const nw_array *stored, int64_t offset,
                             const nw_tensor_array *wanted, void *data)
 {
     int64_t size = nw_array_stored_bytes(wanted);
     if (!wanted->widened)
-        return nw_container_read(container, stored, offset, size, data);
+        return read(context, stored, offset, size, data);
     void *narrow = nw_alloc(size, 1);
-    nw_status status = narrow ? nw_container_read(container, stored, offset, size, narrow) : NW_FAILED;
+    nw_status status = narrow ? read(context, stored, offset, size, narrow) : NW_FAILED;
     if (status == NW_OK)
         nw_widen((nw_dtype)wanted->type, narrow, nw_array_elements(wanted), data);
     nw_free(narrow);
     return status;
 }
 
-nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int64_t first, int64_t count,
-                             nw_tensor *tensor)
+nw_status nw_read_rows_of_arrays(nw_array_reader *read, void *context, const nw_entry *entry, int64_t first,
+                                 int64_t count, nw_tensor *tensor)
 {
     const int64_t rows = entry->layout.rows;
     if (first < 0 || count < 1 || count > rows - first ||
@@ -119,11 +119,24 @@ nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int
         const nw_array stored = as_stored(entry->name, &whole[i]);
         int64_t offset = whole[i].split == NW_EVEN_ROWS ? nw_array_stored_bytes(&whole[i]) / rows * first : 0;
         if (stored.part)
-            status = read_array(container, &stored, offset, &wanted[i], nw_array_data(tensor, &wanted[i]));
+            status =
+                read_array(read, context, &stored, offset, &wanted[i], nw_array_data(tensor, &wanted[i]));
     }
     if (status != NW_OK)
         nw_tensor_free(tensor);
     return status;
+}
+
+static nw_status read_from_container(void *context, const nw_array *array, int64_t offset, int64_t size,
+                                     void *bytes)
+{
+    return nw_container_read(context, array, offset, size, bytes);
+}
+
+nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int64_t first, int64_t count,
+                             nw_tensor *tensor)
+{
+    return nw_read_rows_of_arrays(read_from_container, container, entry, first, count, tensor);
 }
 
 nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash)

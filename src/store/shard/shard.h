@@ -16,6 +16,12 @@ nw_status nw_shard_write_tensor(nw_container *container, const char *name, const
 nw_status nw_shard_read_rows(nw_container *container, const nw_entry *entry, int64_t first, int64_t count,
                              nw_tensor *tensor);
 
+/* The same from any place that holds the arrays. The reader is as nw_container_read. */
+typedef nw_status nw_array_reader(void *context, const nw_array *array, int64_t offset, int64_t size,
+                                  void *bytes);
+nw_status nw_read_rows_of_arrays(nw_array_reader *read, void *context, const nw_entry *entry, int64_t first,
+                                 int64_t count, nw_tensor *tensor);
+
 /* NW_BAD_INPUT if the file of `record` is missing, has another size or, with `by_hash`, other bytes. */
 nw_status nw_shard_check(const char *folder, const json_t *record, bool by_hash);
 

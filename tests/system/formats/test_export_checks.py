@@ -72,7 +72,7 @@ def test_compress_speaks_before_it_reads_the_text(nowag, tiny, tmp_path):
         ).stderr
 
     assert "out.gguf will be a store" in start("out.gguf", *GGUF)
-    assert "every export expands vq matrices" in start("store")
+    assert "`export --format nowag` keeps vq matrices packed" in start("store")
     job = stores.write_job(tmp_path / "job.json", {"*.v_proj.*": {"method": "prune"}})
     assert "a GGUF has no sparse tensors" in start("store", *GGUF, "--job", job)
     assert "cannot be exported as a compressed-tensors" in start("store", *INT, "--job", job)
