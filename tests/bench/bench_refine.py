@@ -2,7 +2,8 @@
 
 The model is one block with about a 7B's proportions at 4096 tokens, in which attention is a tenth of the
 products. Its head is compressed too, since the earlier program would otherwise stop short of the block's end.
-That program is built from the history once. It and its times are kept in the cache.
+That program is built from the history once, and kept in the cache. Its time is not kept, since CPU seconds
+move by a tenth with the machine's load.
 """
 
 import subprocess
@@ -40,13 +41,9 @@ def job_seconds(program: Path) -> float:
     return whole.run("compress", *arguments, program=program).cpu_seconds
 
 
-def earlier_seconds() -> float:
-    program = harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier)
-    return harness.kept_seconds([EARLIER, SHAPE, LENGTH, WINDOWS, OPTIONS], lambda: job_seconds(program))
-
-
 if __name__ == "__main__":
-    earlier, ours = earlier_seconds(), job_seconds(harness.NOWAG)
+    earlier = job_seconds(harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier))
+    ours = job_seconds(harness.NOWAG)
     harness.note(
         f"{WINDOWS} windows of {LENGTH} tokens, a quarter followed", f"{ours:.1f} s, from {earlier:.1f} s"
     )
