@@ -13,6 +13,7 @@ nw_layout nw_compressed_layout(const nw_layout *dense, const nw_settings *settin
     if (!method->run)
         return nw_layout_as_kept(dense);
     nw_layout layout = nw_layout_widened(dense);
+    layout.kept = layout.keep = layout.group = 0; /* of a pruned matrix */
     /* Only weights that are kept exactly need f32. Scales and exports take the model's type. */
     if (method->encoding != NW_SPARSE)
         layout.dtype = dense->dtype;

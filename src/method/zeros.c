@@ -23,7 +23,7 @@ int64_t nw_count_zeros(const nw_tensor *tensor, nw_range rows)
 bool nw_is_pruned(nw_cluster *cluster, const nw_tensor *weights)
 {
     if (weights->layout.encoding != NW_DENSE)
-        return false;
+        return weights->layout.encoding == NW_SPARSE;
     int64_t zeros = nw_count_zeros(weights, nw_own_rows(cluster, weights->layout.rows));
     nw_cluster_sum(cluster, &zeros, 1);
     return nw_shows_pruning(zeros, weights->layout.rows * weights->layout.columns);

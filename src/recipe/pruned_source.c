@@ -10,6 +10,11 @@ static nw_status count_some_zeros(const nw_model *model, const nw_slot *slot, in
                                   int64_t *weights)
 {
     enum { ROWS = 32 };
+    if (slot->layout.encoding == NW_SPARSE) {
+        *weights = slot->layout.rows * slot->layout.columns;
+        *zeros = *weights - slot->layout.kept;
+        return NW_OK;
+    }
     nw_tensor rows;
     NW_TRY(nw_model_read_rows(
         model, slot, (nw_range){0, nw_min(ROWS, nw_min(slot->layout.rows, slot->layout.columns))}, &rows));
@@ -29,10 +34,12 @@ nw_status nw_warn_of_lost_zeros(const nw_recipe *recipe)
             const nw_choice *choice = &recipe->blocks[shape->index][matrix];
             const bool may_change_type = choice->is_free && nw_has_gguf_type(&choice->layout);
             int64_t zeros = 0, weights = 0;
-            if (slot->layout.encoding != NW_DENSE || (nw_holds_zeros(&choice->layout) && !may_change_type))
+            const bool is_sparse = slot->layout.encoding == NW_SPARSE;
+            if ((slot->layout.encoding != NW_DENSE && !is_sparse) ||
+                (nw_holds_zeros(&choice->layout) && !may_change_type))
                 continue;
             NW_TRY(count_some_zeros(model, slot, &zeros, &weights));
-            if (!nw_shows_pruning(zeros, weights) || zeros == weights)
+            if (!is_sparse && (!nw_shows_pruning(zeros, weights) || zeros == weights))
                 continue;
             nw_warn("%s is pruned (about %.0f%% of %s is zero), and %s cannot hold its zeros, so the result "
                     "will not "

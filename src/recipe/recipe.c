@@ -141,9 +141,11 @@ static int64_t greatest_common_divisor(int64_t a, int64_t b)
 static nw_status choose(const nw_slot *slot, nw_recipe *recipe, nw_choice *choice, findings *found)
 {
     const nw_settings settings = choice->settings;
-    if (nw_layout_widened(&slot->layout).encoding != NW_DENSE)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s is compressed already; give the dense model",
-                       recipe->model->path, slot->name);
+    if (nw_layout_widened(&slot->layout).encoding != NW_DENSE && slot->layout.encoding != NW_SPARSE)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s: tensor %s is compressed already; give the dense model, or one that is only pruned",
+            recipe->model->path, slot->name);
     choice->layout = nw_compressed_layout(&slot->layout, &settings);
     recipe->refines |= settings.refine;
     if (choice->is_free)

@@ -9,6 +9,16 @@
 #include "commands/compress/tables.h"
 #include "sweep/ids.h"
 
+/* A pruned store passes on the dense model behind it, which is the one to distill from. */
+static json_t *origin_of(const nw_source *source, const json_t *settings)
+{
+    json_t *inherited = json_object_get(json_object_get(nw_source_manifest(source), "settings"), "origin");
+    for (int64_t i = 0; json_is_string(inherited) && i < nw_source_count(source); i++)
+        if (nw_source_entry(source, i)->layout.encoding == NW_SPARSE)
+            return inherited;
+    return json_object_get(settings, "model");
+}
+
 static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json_t *settings)
 {
     const nw_job *job = compression->job;
@@ -19,10 +29,11 @@ static nw_status describe_job(nw_sweep *sweep, nw_compression *compression, json
         compression->recipe.refines
             ? nw_followed_windows(job->recipe.refine_samples, sweep->picked.windows, sweep->extent.length)
             : 0;
-    json_t *more = json_pack("{ss sO sI ss* so*}", "command", "compress", "origin",
-                             json_object_get(settings, "model"), "seed", (json_int_t)job->sweep.seed, "stats",
-                             job->recipe.stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
-                             "refine-samples", followed ? json_integer(followed) : NULL);
+    json_t *more =
+        json_pack("{ss sO sI ss* so*}", "command", "compress", "origin",
+                  origin_of(sweep->loader.model.source, settings), "seed", (json_int_t)job->sweep.seed,
+                  "stats", job->recipe.stats ? nw_hash_hex(compression->imatrix_hash).text : NULL,
+                  "refine-samples", followed ? json_integer(followed) : NULL);
     int failed = json_object_update(settings, more);
     json_decref(more);
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;

@@ -106,17 +106,26 @@ static inline __attribute__((always_inline)) void copy_kept(const uint8_t *mask,
     }
 }
 
+/* In the result's type, which holds the weights exactly. scratch[2 * columns] */
+static const char *unpack_row(const keeping *work, int64_t row, float *scratch)
+{
+    const nw_layout *layout = &work->result->layout;
+    nw_widen_row(work->weights, row, scratch);
+    nw_narrow(layout->dtype, scratch, layout->columns, scratch + layout->columns);
+    return (const char *)(scratch + layout->columns);
+}
+
 static void keep_row(void *context, int64_t row, float *scratch)
 {
     const keeping *work = context;
     const nw_layout *layout = &work->result->layout;
     const uint8_t *mask = work->result->mask + row * nw_mask_row_bytes(layout);
     int64_t width = nw_dtype_bytes(layout->dtype);
-    const char *from = (const char *)scratch;
+    const char *from = NULL;
     if (work->weights->layout.encoding == NW_DENSE)
         from = (const char *)work->weights->values + (row - work->first_row) * layout->columns * width;
     else
-        nw_widen_row(work->weights, row - work->first_row, scratch);
+        from = unpack_row(work, row - work->first_row, scratch);
     char *to = (char *)work->result->values + work->result->row_starts[row] * width;
     if (width == 2)
         copy_kept(mask, layout->columns, 2, from, to);
@@ -132,7 +141,7 @@ nw_status nw_keep_masked(nw_cluster *cluster, const nw_tensor *weights, int64_t 
     if (result->row_starts[layout->rows] != layout->kept)
         return nw_fail(NW_FAILED, "a pruning score is not a number");
     keeping work = {weights, first_row, result};
-    return nw_each_row(cluster, layout->rows, weights->layout.encoding == NW_DENSE ? 0 : layout->columns,
+    return nw_each_row(cluster, layout->rows, weights->layout.encoding == NW_DENSE ? 0 : 2 * layout->columns,
                        keep_row, &work);
 }
 

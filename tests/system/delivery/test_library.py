@@ -140,9 +140,10 @@ def test_a_group_must_divide_a_matrix(library):
     assert (status, matrix.value) == (2, None) and b"--group" in library.nowag_message()
 
 
-def test_blocks_and_integers_are_loaded_and_multiplied_by(library):
-    reader, store = package.Store(GOLDEN / "blocks"), ctypes.c_void_p()
-    assert library.nowag_store_open(bytes(GOLDEN / "blocks"), ctypes.byref(store)) == 0
+@pytest.mark.parametrize(("opened", "source"), [("blocks", "blocks"), ("folder", "vq")])
+def test_packed_matrices_are_loaded_and_multiplied_by(library, opened, source):
+    reader, store = package.Store(GOLDEN / source), ctypes.c_void_p()
+    assert library.nowag_store_open(bytes(GOLDEN / opened), ctypes.byref(store)) == 0
     for tensor, record in reader.tensors.items():
         if record["encoding"] != "dense":
             expected, matrix = reader.read_packed(tensor).unpack(), ctypes.c_void_p()

@@ -6,6 +6,7 @@ import shutil
 import signal
 import struct
 
+import gguf
 import numpy as np
 import pytest
 import runs
@@ -214,6 +215,14 @@ def test_other_exports_are_those_of_the_store(nowag, tiny, text, tmp_path):
         nowag("export", model, tmp_path / f"{model.name}-ct", "--format", "compressed-tensors")
     assert read_tensors(tmp_path / "out-ct") == read_tensors(tmp_path / "store-ct")
     assert read_config(tmp_path / "out-ct") == read_config(tmp_path / "store-ct")
+
+
+def test_a_gguf_has_the_tensors_of_the_stores(nowag, pair, tmp_path):
+    def tensors(model):
+        nowag("export", model, tmp_path / f"{model.name}.gguf")
+        return {t.name: t.data.tobytes() for t in gguf.GGUFReader(tmp_path / f"{model.name}.gguf").tensors}
+
+    assert tensors(pair[1]) == tensors(pair[0])
 
 
 def test_a_folder_that_transformers_saved_again_is_read(nowag, pair, tiny, text, tmp_path):
