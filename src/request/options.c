@@ -30,7 +30,7 @@ const nw_command nw_commands[NW_COMMANDS] = {
      "calibrate once, for compress --stats",
      "FILE is a llama.cpp importance matrix (GGUF).", .stoppable = true},
     {NW_COMMAND_IMPORT, "import", {"MODEL", "STORE"}, {{NULL}},
-     "turn a Hugging Face folder into a dense store",
+     "turn a Hugging Face folder into a store",
      "Nothing is lost. The other commands also read a Hugging Face folder as it is.", .stoppable = true},
     {NW_COMMAND_EXPORT, "export", {"STORE", "FOLDER|FILE.gguf"}, {{NULL}},
      "write a store as a Hugging Face folder, or as a GGUF for llama.cpp",

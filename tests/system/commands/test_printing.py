@@ -183,3 +183,11 @@ def test_generate(nowag, shared):
 def test_tokenize(both, tiny, text):
     printed, result = both("tokenize", tiny, "--text", text)
     assert json.loads(printed) == result == [256, *text.read_bytes()]
+
+
+def test_distill(both, store, tiny, text, tmp_path):
+    printed, result = both("distill", store, tmp_path / "out", "--dense", tiny, "--calib", text, *WINDOWS)
+    change = (
+        f"from a KL divergence of {result['kl_before']:.4g} to {result['kl_after']:.4g}, on held-out windows"
+    )
+    assert (store_rows(result) | {"distilled": change}).items() <= rows(printed).items()
