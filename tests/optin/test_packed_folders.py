@@ -15,7 +15,13 @@ import stores
 import synthetic
 import torch
 from stores import package
-from transformers import AutoModel, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    AutoModelForSequenceClassification,
+    AutoTokenizer,
+)
 
 from nowag import kernels  # isort: skip
 
@@ -25,7 +31,7 @@ WINDOWS, LENGTH = 2, 64
 MIXED = """
 dim: 2
 head: Q8_0
-matrices: [{match: "*.layers.1.*", method: prune}, {match: "*.layers.[01].*[ot]_proj*", method: dense}]
+matrices: [{match: "*layers.1.*", method: prune}, {match: "*layers.1.*[no2][._][pw][re]*", method: dense}]
 """
 
 
@@ -85,12 +91,11 @@ def test_every_family_gives_our_perplexity_and_saves_what_it_loaded(nowag, share
         score(nowag, tmp_path / "store", text),
         windows_of(nowag.json("tokenize", folder, "--text", text)),
     )
-    model, report = AutoModelForCausalLM.from_pretrained(
-        folder, dtype=torch.float32, output_loading_info=True
-    )
-    assert not report["missing_keys"]
+    loader = AutoModelForImageTextToText if name in ("kimi-k2-5", "mistral3") else AutoModelForCausalLM
+    model, report = loader.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
+    assert not [key for key in report["missing_keys"] if "vision" not in key and "projector" not in key]
     assert perplexity(model, windows) == pytest.approx(ours, rel=1e-4)
-    assert model.generate(windows[:1, :4], min_new_tokens=2, max_new_tokens=2, do_sample=False).shape == (
+    assert model.generate(windows[:1, :4], min_new_tokens=2, max_new_tokens=2, use_mtp=False).shape == (
         1,
         6,
     )
@@ -98,7 +103,9 @@ def test_every_family_gives_our_perplexity_and_saves_what_it_loaded(nowag, share
     model.save_pretrained(tmp_path / "saved")
     assert torch.equal(logits_of(package.load_model(tmp_path / "saved"), windows), logits_of(model, windows))
     before, after = read_tensors(folder), read_tensors(tmp_path / "saved")
-    assert all(torch.equal(before[name].to(tensor.dtype), tensor) for name, tensor in after.items())
+    assert all(
+        torch.equal(before[name].to(tensor.dtype), tensor) for name, tensor in after.items() if name in before
+    )
     for file in folder.glob("tokenizer*"):
         shutil.copy(file, tmp_path / "saved")
     assert score(nowag, tmp_path / "saved", text) == pytest.approx(ours, rel=1e-6)
@@ -111,7 +118,9 @@ def test_a_model_from_a_store_saves_the_same_folder(folder, tmp_path):
     ours, theirs = read_tensors(folder), read_tensors(tmp_path)
     assert ours.keys() == theirs.keys()
     assert all(torch.equal(tensor, theirs[name]) for name, tensor in ours.items())
-    assert AutoModelForCausalLM.from_pretrained(tmp_path).dtype == torch.bfloat16
+    config = AutoModelForCausalLM.from_pretrained(tmp_path).config
+    assert config.dtype == torch.bfloat16
+    assert config.quantization_config.settings == package.Store(folder.with_name("store")).settings
 
 
 @pytest.mark.parametrize("placing", ["auto", "cpu", "disk", "disk with buffers"])

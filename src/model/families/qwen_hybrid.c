@@ -135,7 +135,7 @@ static const nw_sublayer_kind *const with_ngrams[] = {
 #define QWEN3_5_ROW .names = &qwen3_5_names, .sublayers = nw_hybrid_sublayers, .read_own_keys = read_delta_net, \
     .harmless = " ", .required = "{" HYBRID_REQUIRED JSON(, "norm_topk_prob": true) "}"
 #define QWEN4_ROW .names = &qwen4_names, .read_own_keys = read_qwen4, \
-    .harmless = " ple_conv_kernel_size ", .required = "{" HYBRID_REQUIRED JSON(, "indexer_kv_heads": 1) "}"
+    .harmless = " ple_conv_kernel_size number_of_conv_states ", .required = "{" HYBRID_REQUIRED JSON(, "indexer_kv_heads": 1) "}"
 
 const nw_family nw_qwen_hybrid_families[] = {
     {.model_type = "qwen3_5", .class_name = "Qwen3_5ForConditionalGeneration", .text_type = "qwen3_5_text"},

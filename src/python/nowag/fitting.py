@@ -8,7 +8,7 @@ from typing import Any
 import torch
 import transformers
 
-from nowag.layers import GroupedLinear, PackedEmbedding, PackedLinear, TiedHead
+from nowag.layers import AdaptableLinear, GroupedLinear, PackedEmbedding, PackedLinear, TiedHead
 from nowag.manifest import Record, StoreError
 from nowag.split_layers import Experts, GateAndUp, JoinedEmbedding
 
@@ -88,14 +88,15 @@ def find_target(
 
 def pack_layer(model: transformers.PreTrainedModel, path: str, record: Record, dtype: torch.dtype) -> str:
     """Returns the path of the module that holds the arrays."""
-    replaced, packed = model.get_submodule(path), PackedLinear(record, dtype)
-    layer: torch.nn.Module = packed
+    replaced = model.get_submodule(path)
+    layer: torch.nn.Module
     if hasattr(replaced, "n_groups"):
-        layer, inner = GroupedLinear(packed, replaced.n_groups), ".packed"
+        layer, inner = GroupedLinear(PackedLinear(record, dtype), replaced.n_groups), ".packed"
     elif isinstance(replaced, torch.nn.Embedding):
-        layer, inner = PackedEmbedding(packed, replaced), ".table"
+        layer, inner = PackedEmbedding(PackedLinear(record, dtype), replaced), ".table"
     else:
-        packed.bias, inner = replaced.bias, ""
+        layer, inner = AdaptableLinear(record, dtype), ""
+        layer.bias = replaced.bias
     parent, _, child = path.rpartition(".")
     setattr(model.get_submodule(parent), child, layer)
     return path + inner
@@ -146,10 +147,9 @@ def fit_model(
     elif model.config.tie_word_embeddings and any(name in records for name in tables):
         stop_tying(model)
 
-    # A head for another task, such as a classifier's, is the user's to train.
-    own = [
-        name for name in wanted if model.base_model is model or name.startswith(f"{prefix}.") or name == head
-    ]
+    # Towers are optional, and a head for another task, such as a classifier's, is the user's to train.
+    text_model = embedding.rsplit(".", 2)[0] + "." if embedding.count(".") > 1 else ""
+    own = [name for name in wanted if name.startswith(text_model) or name == head]
     absent = set(own) - {*targets.values(), head if is_tied else ""} - dict(model.named_buffers()).keys()
     if absent:
         raise StoreError(f"it lacks tensor {min(absent)}")

@@ -86,9 +86,8 @@ class Product(torch.autograd.Function):
         return total.to(gradient.dtype), None, None, None
 
 
-class PackedLinear(torch.nn.Linear):
-    """Its buffers are the arrays of `record`, in their stored types, and start on the meta device. It is a
-    Linear so that PEFT and the like know what to do with it."""
+class PackedLinear(torch.nn.Module):
+    """Its buffers are the arrays of `record`, in their stored types, and start on the meta device."""
 
     _is_hf_initialized = True
 
@@ -227,7 +226,11 @@ class PackedLinear(torch.nn.Linear):
         return outputs if self.bias is None else outputs + self.bias.to(outputs.dtype)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, encoding={self.record['encoding']}"
+        return f"in_features={self.in_features}, out_features={self.out_features}, {self.record['encoding']}"
+
+
+class AdaptableLinear(PackedLinear, torch.nn.Linear):
+    """In place of a linear layer. PEFT adapts whatever is a Linear, so a table must not be one."""
 
 
 class PackedEmbedding(torch.nn.Module):

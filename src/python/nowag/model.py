@@ -22,6 +22,19 @@ def as_store(store: Store | str | os.PathLike[str]) -> Store:
     return store if isinstance(store, Store) else Store(store)
 
 
+def causal_config(config: transformers.PretrainedConfig) -> transformers.PretrainedConfig:
+    """That of the text model alone, where transformers has the whole only with its towers."""
+    import transformers
+
+    if type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+        return config
+    text_config = config.get_text_config()
+    text_config.tie_word_embeddings |= getattr(config, "tie_word_embeddings", False)
+    if hasattr(config, "quantization_config"):
+        text_config.quantization_config = config.quantization_config
+    return text_config
+
+
 def build_without_weights(store: Store, dtype: torch.dtype) -> transformers.PreTrainedModel:
     """Parameters take no memory, while buffers such as the RoPE frequencies are computed as usual."""
     import torch
@@ -30,11 +43,7 @@ def build_without_weights(store: Store, dtype: torch.dtype) -> transformers.PreT
     def to_meta(_: torch.nn.Module, __: str, parameter: torch.nn.Parameter) -> torch.nn.Parameter:
         return parameter if parameter.is_meta else torch.nn.Parameter(parameter.to("meta"))
 
-    config = transformers.AutoConfig.for_model(**json.loads(store.side_file("config.json")))
-    if type(config) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
-        is_tied = getattr(config, "tie_word_embeddings", False)
-        config = config.get_text_config()
-        config.tie_word_embeddings |= is_tied
+    config = causal_config(transformers.AutoConfig.for_model(**json.loads(store.side_file("config.json"))))
     # Gemma's embedding scale is a buffer, which would otherwise be rounded to the checkpoint's type.
     for part in (config, config.get_text_config()):
         setattr(part, "dtype" if hasattr(part, "dtype") else "torch_dtype", dtype)
@@ -91,12 +100,12 @@ def read_store(store: Store, dtype: torch.dtype) -> transformers.PreTrainedModel
     model.load_state_dict(dense, strict=False, assign=True)
     if any(parameter.is_meta for parameter in model.parameters()):
         model.get_output_embeddings().weight = model.get_input_embeddings().weight
-    allow_saving(model, records, targets)
+    allow_saving(model, store.settings, records, targets)
     return model
 
 
 def allow_saving(
-    model: transformers.PreTrainedModel, records: dict[str, Record], targets: dict[str, str]
+    model: transformers.PreTrainedModel, settings: Record, records: dict[str, Record], targets: dict[str, str]
 ) -> None:
     def refuse(*_: object, **__: object) -> None:
         raise StoreError("saving packed layers needs transformers 5; or use `nowag export --format nowag`")
@@ -108,7 +117,7 @@ def allow_saving(
         return
     from nowag.quantizer import adopt
 
-    adopt(model, records, targets)
+    adopt(model, settings, records, targets)
 
 
 def load_model(
@@ -124,7 +133,10 @@ def load_model(
 
     dtype = dtype or torch.float32
     if is_packed_folder(store):
-        model = transformers.AutoModelForCausalLM.from_pretrained(store, dtype=dtype, trust_remote_code=False)
+        config = causal_config(transformers.AutoConfig.from_pretrained(store, trust_remote_code=False))
+        model = transformers.AutoModelForCausalLM.from_pretrained(
+            store, config=config, dtype=dtype, trust_remote_code=False
+        )
     else:
         model = read_store(as_store(store), dtype)
     return model.requires_grad_(False).eval()

@@ -151,9 +151,11 @@ class NowagQuantizer(HfQuantizer):
         return True
 
 
-def adopt(model: PreTrainedModel, records: dict[str, Record], targets: dict[str, str]) -> None:
+def adopt(
+    model: PreTrainedModel, settings: Record, records: dict[str, Record], targets: dict[str, str]
+) -> None:
     """Lets a model that was read from a store save itself as a packed folder."""
-    model.config.quantization_config = NowagConfig()
+    model.config.quantization_config = NowagConfig(settings=settings)
     model.hf_quantizer = NowagQuantizer(model.config.quantization_config)
     model.hf_quantizer.note_names(records, targets)
     model.hf_quantizer.settle(model)
