@@ -10,7 +10,8 @@ enum {
     NW_MAX_HEADER_VALUES = 500000,
     NW_MAX_MANIFEST_BYTES = 128 << 20,
     NW_MAX_MANIFEST_VALUES = 4000000,
-    NW_MAX_TENSORS = 1 << 18,
+    NW_MAX_TENSORS = 1 << 19, /* a packed folder has up to four for each matrix of each expert */
+    NW_MAX_INDEX_VALUES = 600000,
     NW_MAX_NAME_BYTES = 512,
     NW_MAX_RANK = 8,
     NW_MAX_TENSOR_BYTES_LOG2 = 46,

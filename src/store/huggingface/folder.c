@@ -167,7 +167,7 @@ static nw_status scan_index(const char *folder, const char *path, nw_names *file
     int64_t size = 0;
     NW_TRY(nw_read_file(path, NW_MAX_INDEX_BYTES, &text, &size));
     json_t *index = NULL;
-    nw_status status = nw_json_parse_model_file(text, size, NW_MAX_HEADER_VALUES, path, &index);
+    nw_status status = nw_json_parse_model_file(text, size, NW_MAX_INDEX_VALUES, path, &index);
     free(text);
     json_t *scanned = json_object();
     if (status == NW_OK)

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 import shutil
 import signal
 import struct
@@ -304,3 +305,30 @@ def test_cut_files_and_lying_arrays_are_refused(nowag, folder):
     edit_quantization(folder, first_group(centroids=17))
     refused(FIRST, "index")
     assert_refused(nowag, "eval", folder, "--text", TEXT, saying=[FIRST, "index"])
+
+
+def test_a_folder_with_as_many_arrays_as_kimi_k2_in_vq(nowag, folder):
+    """Its 60 blocks of 384 experts have three matrices each, of four arrays."""
+    record = {"encoding": "vq", "dtype": "BF16", "shape": [1, 1], "dim": 1, "index_bits": 1, "centroids": 2}
+    arrays = [
+        (folders.array_names(record | {"name": ""})[part], dtype, shape)
+        for part, (dtype, shape) in layouts.list_arrays(record).items()
+    ]
+    places, names = dict.fromkeys(read_tensors(folder), "first.safetensors"), []
+    (folder / "model.safetensors").rename(folder / "first.safetensors")
+    for block in range(60):
+        header, end = {}, 0
+        for matrix in range(384 * 3):
+            names.append(
+                f"language_model.model.layers.{block}.mlp.experts.{matrix // 3}.w{matrix % 3}.weight"
+            )
+            for ending, dtype, shape in arrays:
+                start, end = end, end + math.prod(shape) * (1 if dtype == "U8" else 2)
+                header[names[-1] + ending] = {"dtype": dtype, "shape": shape, "data_offsets": [start, end]}
+        text, file = json.dumps(header).encode(), f"model-{block:05}-of-00060.safetensors"
+        (folder / file).write_bytes(struct.pack("<Q", len(text)) + text + bytes(end))
+        places |= dict.fromkeys(header, file)
+    assert len(places) > 276_000
+    (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": places}, indent=2))
+    edit_quantization(folder, lambda listed: listed["matrices"].append(record | {"names": names}))
+    assert f"{60 * 384}, of which" in nowag("info", folder).stdout

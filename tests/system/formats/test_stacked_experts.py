@@ -53,5 +53,5 @@ def test_a_stack_of_an_impossible_shape_is_refused(nowag, tiny, tmp_path):
 
 
 def test_a_stack_of_more_tensors_than_the_limit_is_refused(nowag, tiny, tmp_path):
-    model = carrying(tiny, tmp_path / "model", {f"{BLOCK}.mlp.experts.down_proj": np.ones((1 << 18, 1, 1))})
-    stores.assert_refused(nowag, "import", model, tmp_path / "store", saying=["more tensors", "262144"])
+    model = carrying(tiny, tmp_path / "model", {f"{BLOCK}.mlp.experts.down_proj": np.ones((1 << 19, 1, 1))})
+    stores.assert_refused(nowag, "import", model, tmp_path / "store", saying=["more tensors", "524288"])
