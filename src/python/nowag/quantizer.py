@@ -31,7 +31,8 @@ class NowagConfig(QuantizationConfigMixin):
     def __init__(
         self, format_version: int = FOLDER_VERSION, matrices: Sequence[Record] = (), **rest: Any
     ) -> None:
-        vars(self).update(rest)
+        for key, value in rest.items():
+            setattr(self, key, value)
         self.quant_method, self.format_version, self.matrices = "nowag", format_version, matrices
 
 
