@@ -24,6 +24,8 @@ void nw_statistics_clear(nw_statistics *statistics)
 {
     if (statistics->sums)
         memset(statistics->sums, 0, (size_t)statistics->features * sizeof *statistics->sums);
+    memset(statistics->window_peaks, 0, sizeof statistics->window_peaks);
+    memset(statistics->peaks, 0, sizeof statistics->peaks);
     statistics->has_drift = false;
     nw_moments_free(&statistics->moments);
     nw_site_hessian_free(&statistics->site_hessian);
@@ -39,6 +41,8 @@ double nw_rounded_total(const nw_exact_sum *sum)
 void nw_statistics_total(nw_cluster *cluster, nw_statistics *statistics)
 {
     int64_t inputs = statistics->features;
+    if (statistics->finds_peaks)
+        nw_cluster_max(cluster, statistics->peaks, NW_MAX_SITES);
     nw_cluster_sum_exact(cluster, statistics->sums, inputs);
     for (int64_t j = 0; j < inputs; j++)
         statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);
@@ -52,6 +56,8 @@ static void commit(const nw_round *round, nw_statistics *statistics, const nw_si
 {
     for (int64_t j = from->offset; round->keeps && j < to->offset + to->width; j++)
         nw_exact_add(&statistics->sums[j], statistics->squares[j]);
+    for (int site = 0; round->keeps && site < NW_MAX_SITES; site++)
+        statistics->peaks[site] = fmax(statistics->peaks[site], statistics->window_peaks[site]);
 }
 
 typedef struct {
@@ -68,7 +74,8 @@ static nw_status block_round(nw_sweep *sweep, const nw_round *round, void *conte
     nw_pass pass = {.to = nw_last_site(&sweep->block),
                     .output = is_last ? NULL : round->output,
                     .routed = mixes ? round->routed : NULL,
-                    .squares = statistics->squares};
+                    .squares = statistics->squares,
+                    .peaks = statistics->finds_peaks ? statistics->window_peaks : NULL};
     NW_TRY(nw_cluster_agree(
         sweep->cluster,
         round->own < 0 ? NW_OK : nw_round_forward(sweep, round, &sweep->block, work->source, pass)));
@@ -161,7 +168,10 @@ static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int st
                      .to = work->index,
                      .activations = activations,
                      .squares = stream == NW_DENSE_STREAM ? work->statistics->squares : NULL,
-                     .squares_from = work->index};
+                     .squares_from = work->index,
+                     .peaks = stream == NW_DENSE_STREAM && work->statistics->finds_peaks
+                                  ? work->statistics->window_peaks
+                                  : NULL};
 }
 
 static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, const site_work *work)

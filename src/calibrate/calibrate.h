@@ -15,6 +15,10 @@ typedef struct {
     int64_t features;
     nw_exact_sum *sums; /* this rank's part of each feature's sum of squares */
     double *squares;    /* one window's, and after nw_statistics_total those of all */
+    /* If asked for, the largest magnitude at each site: in one window, and in all that this rank has seen or,
+     * after nw_statistics_total, in all. */
+    bool finds_peaks;
+    double window_peaks[NW_MAX_SITES], peaks[NW_MAX_SITES];
     nw_moments moments; /* of one site at a time, under --refine */
     nw_site_hessian site_hessian;
     /* Under --refine in a mixture: [length, nw_drift_floats] for each followed window, once `has_drift`. */

@@ -98,7 +98,8 @@ static nw_status observe(const nw_expert_wave *wave, const nw_expert_batch *batc
                                  .inputs = batch->parts[INPUT],
                                  .activations = own->inner.others.rows ? own->activations : NULL,
                                  .outputs = own->adds ? batch->outputs : NULL,
-                                 .squares = own->squares};
+                                 .squares = own->squares,
+                                 .peaks = own->finds_peaks ? own->peaks : NULL};
     NW_TRY(nw_expert_forward(&wave->room, &pass));
     double weights = 0;
     for (int64_t token = 0; token < batch->tokens; token++)
@@ -165,6 +166,8 @@ nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int s
                                               .context = statistics}));
     if (wave->own < 0)
         return NW_OK;
+    if (statistics->finds_peaks)
+        nw_cluster_max(wave->team, statistics->peaks, NW_COUNT(statistics->peaks));
     nw_cluster_sum_exact(wave->team, statistics->sums, features + EXTRA_SUMS);
     for (int64_t j = 0; j < features; j++)
         statistics->squares[j] = nw_rounded_total(&statistics->sums[j]);

@@ -9,6 +9,8 @@
 typedef struct {
     int64_t tokens;     /* like all the rest, without those of held-out windows */
     double *squares;    /* [hidden + width] */
+    bool finds_peaks;   /* which the caller may set */
+    double peaks[2];    /* the largest magnitude at each site */
     double mean_weight; /* of its routes, squared */
     /* Under --refine, by the token's route weight. The first are of the dense stream. */
     nw_moments input, inner;

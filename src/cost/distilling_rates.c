@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "cost/rates.h"
 #include "encoding/encoding.h"
+#include "encoding/scheme.h"
 #include "model/block_gains.h"
 #include "sweep/meter.h"
 
@@ -68,6 +69,8 @@ static nw_layout encoded_like(nw_layout like, const nw_layout *dense)
     like.kept = like.rows * like.columns / 2;
     like.centroids = (int64_t)1 << like.index_bits;
     like.keep = 0;
+    if (like.encoding == NW_SCHEME && !nw_schemes[like.scheme].group)
+        like.group = (int32_t)like.columns;
     while (like.encoding == NW_INTEGER && like.columns % like.group != 0)
         like.group--;
     return like;

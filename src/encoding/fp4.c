@@ -12,9 +12,6 @@
 #include "encoding/encoding.h"
 #include "encoding/small_floats.h"
 
-static const float value_of_code[16] = {0,     0.5F,  1,  1.5F,  2,  3,  4,  6,
-                                        -0.0F, -0.5F, -1, -1.5F, -2, -3, -4, -6};
-
 #define NOT_FINITE "a scale is not finite (NaN or infinite); get a sound copy of the model"
 
 static bool is_possible_mxfp4(const nw_layout *layout)
@@ -52,7 +49,7 @@ static void widen_mxfp4(const nw_tensor *tensor, int64_t row, int64_t first, int
     for (int64_t j = 0, k = start % NW_MXFP4_GROUP; j < count; k = 0, block += NW_MXFP4_BYTES) {
         const float scale = nw_from_e8m0(block[0]);
         for (; k < NW_MXFP4_GROUP && j < count; k++, j++)
-            out[j] = value_of_code[block[1 + (k & 15)] >> (k >> 4) * 4 & 15] * scale;
+            out[j] = nw_e2m1_values[block[1 + (k & 15)] >> (k >> 4) * 4 & 15] * scale;
     }
 }
 
@@ -121,7 +118,7 @@ static void widen_nvfp4(const nw_tensor *tensor, int64_t row, int64_t first, int
     for (int64_t at = start, group = start / NW_NVFP4_GROUP; at < end; group++) {
         const float scale = scale_of_code[tensor->group_bytes[group]] * tensor->row_scales[row];
         for (const int64_t stop = nw_min((group + 1) * NW_NVFP4_GROUP, end); at < stop; at++)
-            *out++ = value_of_code[tensor->codes[at >> 1] >> (at & 1) * 4 & 15] * scale;
+            *out++ = nw_e2m1_values[tensor->codes[at >> 1] >> (at & 1) * 4 & 15] * scale;
     }
 }
 

@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "encoding/blocks/rescale.h"
+#include "encoding/scheme.h"
 
 /* With at most so many spans in a row, a 70B model has half a billion gains, whatever its blocks. */
 enum { MOST_SPANS = 64, SPARSE_BLOCK = 32 };
@@ -76,6 +77,30 @@ static void fold_integer_row(nw_tensor *tensor, const nw_gain_layout *gains, con
                      span_factor(gains, factors, row, group * layout->group / gains->span));
 }
 
+/* A scale of one byte moves in steps far larger than a gain, and one that rows share belongs to none of them.
+ */
+static gain_places scheme_places(const nw_layout *layout)
+{
+    const nw_scheme_row *scheme = nw_scheme_of(layout);
+    return scheme->codes == NW_E2M1_CODES || scheme->scale_rows
+               ? (gain_places){0}
+               : (gain_places){.block = layout->group, .has_minimums = scheme->is_mlx};
+}
+
+static void fold_scheme_row(nw_tensor *tensor, const nw_gain_layout *gains, const float *factors, int64_t row)
+{
+    const float *minimums = factors + gains->first[NW_MINIMUM_GAINS] + row * gains->spans;
+    for (int64_t group = 0, first = 0; first < tensor->layout.columns;
+         group++, first += tensor->layout.group) {
+        const float factor = span_factor(gains, factors, row, first / gains->span),
+                    on_bias = nw_gains_of_kind(gains, NW_MINIMUM_GAINS)
+                                  ? factor * minimums[first / gains->span]
+                                  : 0;
+        nw_scheme_set_scale(tensor, row, group, factor * nw_scheme_scale(tensor, row, group),
+                            on_bias * nw_scheme_bias(tensor, row, group));
+    }
+}
+
 static gain_places sparse_places(__attribute__((unused)) const nw_layout *layout)
 {
     return (gain_places){.block = SPARSE_BLOCK, .scales_columns = true};
@@ -116,11 +141,10 @@ static void fold_vq_row(nw_tensor *tensor, const nw_gain_layout *gains, const fl
                nw_gains_of_kind(gains, NW_CODEBOOK_GAINS));
 }
 
-static const gain_row gain_rows[NW_ENCODINGS] = {[NW_SPARSE] = {sparse_places, fold_sparse_row},
-                                                 [NW_VQ] = {vq_places, fold_vq_row},
-                                                 [NW_GGUF] = {gguf_places, fold_gguf_row},
-                                                 [NW_TILED_GGUF] = {gguf_places, fold_gguf_row},
-                                                 [NW_INTEGER] = {integer_places, fold_integer_row}};
+static const gain_row gain_rows[NW_ENCODINGS] = {
+    [NW_SPARSE] = {sparse_places, fold_sparse_row},    [NW_VQ] = {vq_places, fold_vq_row},
+    [NW_GGUF] = {gguf_places, fold_gguf_row},          [NW_TILED_GGUF] = {gguf_places, fold_gguf_row},
+    [NW_INTEGER] = {integer_places, fold_integer_row}, [NW_SCHEME] = {scheme_places, fold_scheme_row}};
 
 nw_gain_layout nw_lay_out_gains(const nw_layout *layout)
 {
@@ -208,6 +232,16 @@ static void set_minimum_gradients(const nw_tensor *tensor, const nw_gain_layout 
     }
 }
 
+static void set_bias_gradients(const nw_tensor *tensor, const nw_gain_layout *gains, int64_t row,
+                               const float *gradient, float *by_span)
+{
+    const int64_t width = tensor->layout.group;
+    memset(by_span, 0, (size_t)gains->spans * sizeof *by_span);
+    for (int64_t first = 0; first < tensor->layout.columns; first += width)
+        by_span[first / gains->span] +=
+            nw_scheme_bias(tensor, row, first / width) * sum_of(gradient + first, width);
+}
+
 static void add_codebook_gradients(const nw_tensor *tensor, int64_t row, const float *terms, float *sums)
 {
     const nw_layout *layout = &tensor->layout;
@@ -233,7 +267,8 @@ void nw_gain_gradients(const nw_tensor *tensor, const nw_gain_layout *gains, int
         by_span[span] = sum_at_places(&tensor->layout, terms, first, nw_min(gains->span, columns - first));
     *out->of_kind[NW_ROW_GAINS] = gains->spans ? sum_of(by_span, gains->spans) : sum_of(terms, columns);
     if (nw_gains_of_kind(gains, NW_MINIMUM_GAINS))
-        set_minimum_gradients(tensor, gains, row, gradient, out->of_kind[NW_MINIMUM_GAINS]);
+        (nw_scheme_of(&tensor->layout) ? set_bias_gradients : set_minimum_gradients)(
+            tensor, gains, row, gradient, out->of_kind[NW_MINIMUM_GAINS]);
     const int64_t scaled_columns = nw_gains_of_kind(gains, NW_COLUMN_GAINS);
 #pragma omp simd
     for (int64_t j = 0; j < scaled_columns; j++)

@@ -7,6 +7,7 @@ encoding_sources = files(
   'gains.c',
   'gguf.c',
   'integer.c',
+  'scheme.c',
   'small_floats.c',
   'sparse.c',
   'tensor.c',

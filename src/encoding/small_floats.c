@@ -3,6 +3,8 @@
 #include <math.h>
 #include <pthread.h>
 
+const float nw_e2m1_values[16] = {0, 0.5F, 1, 1.5F, 2, 3, 4, 6, -0.0F, -0.5F, -1, -1.5F, -2, -3, -4, -6};
+
 static float value_of_code[256];
 
 /* A code has a sign, four bits of exponent with bias 7, and three of mantissa. */

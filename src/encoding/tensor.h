@@ -15,8 +15,29 @@ typedef enum {
     NW_NVFP4,
     NW_AFFINE,
     NW_TILED_GGUF,
+    NW_SCHEME,
     NW_ENCODINGS
 } nw_encoding;
+
+/* Described in scheme.h. */
+typedef enum {
+    NW_SCHEME_W4A16,
+    NW_SCHEME_W8A16,
+    NW_SCHEME_W8A8,
+    NW_SCHEME_FP8_DYNAMIC,
+    NW_SCHEME_FP8_BLOCK,
+    NW_SCHEME_NVFP4,
+    NW_SCHEME_NVFP4A16,
+    NW_SCHEME_MXFP4A16,
+    NW_SCHEME_MLX2,
+    NW_SCHEME_MLX3,
+    NW_SCHEME_MLX4,
+    NW_SCHEME_MLX5,
+    NW_SCHEME_MLX6,
+    NW_SCHEME_MLX8,
+    NW_SCHEMES,
+    NW_NO_SCHEME = -1
+} nw_scheme_id;
 
 enum {
     NW_MAX_WEIGHT_SIDE = 1 << 22, /* rows or columns */
@@ -34,16 +55,19 @@ typedef struct {
 /* All that describes a tensor but its arrays. Plain data. A vector has one row. */
 typedef struct {
     nw_encoding encoding;
-    nw_dtype dtype;          /* of `values`, or else of the weights that it was made from */
-    int64_t rows, columns;   /* [d_out, d_in] for a linear layer */
-    int32_t is_vector;       /* its source has one dimension */
-    int32_t transposed;      /* its source holds it as [columns, rows], as GPT-2 does */
-    int64_t kept;            /* sparse: how many values */
-    int32_t keep, group;     /* sparse: N and M, or 0 and 0 when unstructured. Else columns to a scale */
-    int32_t dim;             /* vq: subvector length */
-    int32_t index_bits;      /* vq: bits of an index */
-    int64_t centroids;       /* vq: at most 2^index_bits */
-    nw_gguf_type type;       /* gguf */
+    nw_dtype dtype;        /* of `values`, or else of the weights that it was made from */
+    int64_t rows, columns; /* [d_out, d_in] for a linear layer */
+    int32_t is_vector;     /* its source has one dimension */
+    int32_t transposed;    /* its source holds it as [columns, rows], as GPT-2 does */
+    int64_t kept;          /* sparse: how many values */
+    int32_t keep, group;   /* sparse: N and M, or 0 and 0 when unstructured. Else columns to a scale */
+    int32_t dim;           /* vq: subvector length */
+    int32_t index_bits;    /* vq: bits of an index */
+    int64_t centroids;     /* vq: at most 2^index_bits */
+    union {
+        nw_gguf_type type;   /* gguf */
+        nw_scheme_id scheme; /* scheme */
+    };
     int32_t bits;            /* int, affine: of a code */
     nw_dtype scale_type;     /* affine */
     int32_t has_zero_points; /* affine */
@@ -64,6 +88,8 @@ typedef struct {
     float *row_scales;    /* vq: [rows], the paper's r2; nvfp4: [rows] */
     uint8_t *codes;       /* of every other encoding: [rows, the bytes of a row] */
     uint8_t *group_bytes; /* nvfp4: the scales; affine: the zero points; both [rows, groups] */
+    void *biases;         /* scheme: see scheme.h */
+    float *global_scales; /* likewise */
 } nw_tensor;
 
 /* As in the manifest, such as "vq". */

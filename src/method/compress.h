@@ -18,6 +18,9 @@ typedef struct {
     /* For block formats: this many times a typical column's importance is added to every column's, for a
      * matrix that is also used in a way that the statistics do not see. */
     double even_share;
+    /* For NVFP4: the largest magnitude among the matrices that read this one's input, which servers join
+     * under one global scale, or 0 for its own; and that of the input, or 0 if it is not known. */
+    double fused_peak, input_peak;
     /* For NoWag-P: NULL, or [d_out], what an error in each row does to the model's loss. */
     const float *row_importance;
     /* Under refine: it gives queries, keys or values, whose scale is to be kept though that adds error. */

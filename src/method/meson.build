@@ -11,6 +11,7 @@ method_sources = files(
   'allocate/trials.c',
   'blocks/plain.c',
   'blocks/refine.c',
+  'blocks/schemes.c',
   'prune/prune.c',
   'prune/select.c',
   'refine/codebook.c',

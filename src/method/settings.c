@@ -15,7 +15,8 @@ nw_settings nw_settings_default(void)
                          .iterations = 100,
                          .sparsity = {.fraction = 0.5},
                          .type = NW_NO_TYPE,
-                         .group = 128};
+                         .group = 128,
+                         .scheme = NW_NO_SCHEME};
 }
 
 double nw_default_bits(nw_method method)

@@ -13,6 +13,7 @@ typedef enum {
     NW_METHOD_DENSE,
     NW_METHOD_GGUF,
     NW_METHOD_INTEGER,
+    NW_METHOD_SCHEME,
     NW_METHODS
 } nw_method;
 
@@ -36,6 +37,8 @@ typedef struct {
     nw_gguf_type type; /* NW_NO_TYPE while it is left to a mix */
     nw_tiling tiling;  /* the order in which a GGUF has the matrix's columns; zeroed for their own */
     int64_t group;
+    nw_scheme_id
+        scheme; /* NW_NO_SCHEME unless one was asked for, which W4A16 and W8A16 are by NW_METHOD_INTEGER */
     bool refine;
 } nw_settings;
 

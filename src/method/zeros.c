@@ -1,6 +1,7 @@
 #include "method/zeros.h"
 
 #include "encoding/encoding.h"
+#include "encoding/scheme.h"
 #include "method/blocks/blocks.h"
 
 int64_t nw_count_zeros(const nw_tensor *tensor, nw_range rows)
@@ -31,6 +32,8 @@ bool nw_is_pruned(nw_cluster *cluster, const nw_tensor *weights)
 
 bool nw_holds_zeros(const nw_layout *layout)
 {
+    if (nw_scheme_of(layout))
+        return !nw_scheme_of(layout)->is_mlx;
     if (!nw_has_gguf_type(layout) && layout->encoding != NW_INTEGER)
         return layout->encoding != NW_VQ;
     const nw_block_format format = nw_block_format_of(layout);

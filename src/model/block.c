@@ -165,6 +165,8 @@ bool nw_reach(const nw_visit *visit, int site, nw_panels input)
     const nw_site *reached = &visit->block->shape->sites[site];
     if (pass->squares && site >= pass->squares_from && site <= pass->to)
         nw_panels_sum_squares(pass->tokens, reached->width, input, pass->squares + reached->offset);
+    if (pass->peaks && site >= pass->squares_from && site <= pass->to)
+        pass->peaks[site] = nw_panels_peak(pass->tokens, reached->width, input);
     if (site == pass->to && pass->activations)
         nw_panels_to_rows(pass->tokens, reached->width, input, pass->activations);
     if (site == pass->to && pass->kept && !pass->output)

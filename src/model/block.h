@@ -52,6 +52,7 @@ typedef struct {
      * over the tokens is put at the site's offset. */
     double *squares;
     int squares_from;
+    double *peaks; /* NULL, or [sites]: receives the largest magnitude at those sites */
     /* NULL, or where nw_can_resume_at `to`, [tokens in whole panels, its width]. A pass without an output
      * leaves the site's input there, and one with an output goes on from that, in place of all before it. */
     float *kept;

@@ -1,5 +1,7 @@
 #include "model/expert.h"
 
+#include <math.h>
+
 #include "model/activation.h"
 #include "model/team.h"
 
@@ -67,6 +69,10 @@ nw_status nw_expert_forward(const nw_expert_room *room, const nw_expert_pass *pa
     if (pass->squares) {
         nw_panels_sum_squares(pass->tokens, outer, room->inputs, pass->squares);
         nw_panels_sum_squares(pass->tokens, inner, room->activations, pass->squares + outer);
+    }
+    if (pass->peaks) {
+        pass->peaks[0] = fmax(pass->peaks[0], nw_panels_peak(pass->tokens, outer, room->inputs));
+        pass->peaks[1] = fmax(pass->peaks[1], nw_panels_peak(pass->tokens, inner, room->activations));
     }
     if (pass->activations)
         nw_panels_to_rows(pass->tokens, inner, room->activations, pass->activations);

@@ -52,6 +52,7 @@ typedef struct {
     float *activations;         /* [tokens, inner width]: what the last matrix reads */
     float *const *outputs;      /* [tokens]; they may replace the inputs */
     double *squares;            /* each feature's sum of squares, at the first site and then the second */
+    double *peaks;              /* [2]: raised to the largest magnitude at each site */
 } nw_expert_pass;
 
 /* Local. Both halves. */

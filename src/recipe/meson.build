@@ -2,6 +2,7 @@ recipe_sources = files(
   'as_export.c',
   'pruned_source.c',
   'recipe.c',
+  'schemes.c',
 )
 recipe_needs = [export_dep]
 recipe_lib = static_library('recipe', recipe_sources, dependencies: recipe_needs)

@@ -5,10 +5,12 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "encoding/scheme.h"
 #include "export/gguf/mix.h"
 #include "export/gguf/order.h"
 #include "method/allocate/candidates.h"
 #include "method/methods.h"
+#include "recipe/schemes.h"
 
 static bool prunes(const nw_settings *settings)
 {
@@ -200,10 +202,21 @@ static nw_gguf_type asked_type(const nw_recipe_options *options, const nw_model 
     return options->embeddings == NW_NO_TYPE && model->config.tied_head ? options->head : options->embeddings;
 }
 
+/* Whether it is one that can be compressed, which a tied embedding is only as the head. */
+static bool is_table(const nw_model *model, nw_outer table)
+{
+    return table == NW_HEAD || (table == NW_EMBEDDING && !nw_head_is_embedding(model));
+}
+
+static bool packs_tables(const nw_settings *settings)
+{
+    return settings->method == NW_METHOD_SCHEME && nw_schemes[settings->scheme].is_mlx;
+}
+
 static nw_gguf_type table_type(const nw_recipe_options *options, const nw_model *model, nw_outer table,
                                bool *is_free)
 {
-    if (table != NW_HEAD && (table != NW_EMBEDDING || nw_head_is_embedding(model)))
+    if (!is_table(model, table))
         return NW_NO_TYPE;
     const nw_gguf_type asked = asked_type(options, model, table);
     if (asked != NW_NO_TYPE || !(uses_mix(options) || nw_has_target(options)))
@@ -226,8 +239,10 @@ static nw_status resolve_outers(const nw_recipe_options *options, nw_recipe *rec
         nw_settings settings = nw_settings_default();
         settings.type = table_type(options, model, table, &recipe->outer[table].is_free);
         settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
+        if (settings.type == NW_NO_TYPE && is_table(model, table) && packs_tables(&options->settings))
+            settings = options->settings;
         /* An embedding is looked up, so it has no input to take a Hessian of. */
-        settings.refine = options->settings.refine && table == NW_HEAD && settings.type != NW_NO_TYPE;
+        settings.refine = options->settings.refine && table == NW_HEAD && settings.method != NW_METHOD_DENSE;
         recipe->outer[table].settings = settings;
         NW_TRY(choose(&model->outer[table], recipe, &recipe->outer[table], found));
     }
@@ -309,6 +324,7 @@ nw_status nw_recipe_resolve(const nw_recipe_options *options, const nw_model *mo
         NW_TRY(resolve_block(options, &model->blocks[block], recipe, &found));
     NW_TRY(resolve_outers(options, recipe, &found));
     NW_TRY(resolve_lookups(options, recipe, &found));
+    NW_TRY(nw_check_schemes(recipe));
     NW_TRY(report_findings(model, &found));
     if (options->stats && recipe->refines)
         return nw_fail(NW_BAD_INPUT,
@@ -344,7 +360,8 @@ json_t *nw_add_settings(json_t *object, const nw_settings *settings, const char 
     const nw_sparsity *sparsity = &settings->sparsity;
     /* Only a codebook has fractions of a bit. */
     json_t *all =
-        json_pack("{ss ss sb ss* so sI sI sI ss ss so}", "method", nw_method_names[settings->method],
+        json_pack("{ss ss* ss sb ss* so sI sI sI ss ss so}", "method", nw_method_names[settings->method],
+                  "scheme", settings->scheme == NW_NO_SCHEME ? NULL : nw_scheme_names[settings->scheme],
                   "normalize", nw_normalize_names[settings->normalize], "refine", settings->refine, "type",
                   type_name(settings->type), "bits",
                   settings->method == NW_METHOD_VQ ? json_real(settings->bits)
@@ -355,6 +372,8 @@ json_t *nw_add_settings(json_t *object, const nw_settings *settings, const char 
                   sparsity->group ? json_sprintf("%d:%d", sparsity->keep, sparsity->group)
                                   : json_real(sparsity->fraction));
     int failed = !all;
+    if (settings->method == NW_METHOD_SCHEME && !nw_schemes[settings->scheme].takes_group)
+        json_object_del(all, "group");
     for (; *keys; keys++)
         failed |=
             json_object_get(all, *keys) ? json_object_set(object, *keys, json_object_get(all, *keys)) : 0;

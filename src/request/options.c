@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "encoding/scheme.h"
 #include "export/export.h"
 #include "export/gguf/mix.h"
 #include "request/request.h"
@@ -64,6 +65,7 @@ enum {
 
     QUANTIZING = 1U << NW_METHOD_VQ,
     ROUNDING = 1U << NW_METHOD_INTEGER,
+    SCHEMES = 1U << NW_METHOD_SCHEME,
     BLOCKS = 1U << NW_METHOD_GGUF,
     PRUNING = 1U << NW_METHOD_PRUNE | 1U << NW_METHOD_WANDA | 1U << NW_METHOD_MAGNITUDE,
     NORMALIZING = 1U << NW_METHOD_VQ | 1U << NW_METHOD_PRUNE,
@@ -98,7 +100,7 @@ const nw_option nw_options[] = {
      "plan for cores of 60 GFLOP/s, without timing this CPU", .fallback = NULL},
 
     {"method", NULL, NW_VALUE_CHOICE, JOB(recipe.settings.method), COMPRESSING,
-     "NoWag-VQ, NoWag-P, two pruning baselines, no compression, llama.cpp's formats, or grouped integers",
+     "NoWag-VQ, NoWag-P, two pruning baselines, no compression, llama.cpp's formats, grouped integers, or a --scheme",
      .choices = nw_method_names},
     {"refine", NULL, NW_VALUE_FLAG, JOB(recipe.settings.refine), COMPRESSING,
      "use the full input covariance: a better model of the same size, for more time and memory",
@@ -125,8 +127,12 @@ const nw_option nw_options[] = {
     {"mix", "NAME", NW_VALUE_CHOICE, JOB(recipe.mix), COMPRESSING,
      "the types that llama-quantize chooses under this name, as Q4_K_M; implies --method gguf", "none",
      .choices = nw_mix_names, .methods = BLOCKS},
+    {"scheme", "NAME", NW_VALUE_CHOICE, JOB(recipe.settings.scheme), COMPRESSING,
+     "a format for vLLM and SGLang, as NVFP4 or FP8_DYNAMIC, or for MLX, as MLX4; it chooses the method", "none",
+     .choices = nw_scheme_names, .methods = ROUNDING | SCHEMES},
     {"group", "G", NW_VALUE_INTEGER, JOB(recipe.settings.group), COMPRESSING,
-     "columns that share a scale", .least = 1, .most = NW_MAX_BLOCK, .methods = ROUNDING},
+     "columns that share a scale", "128; for MLX, 64", .least = 1, .most = NW_MAX_BLOCK,
+     .methods = ROUNDING | SCHEMES},
     {"embeddings", "TYPE", NW_VALUE_CHOICE, JOB(recipe.embeddings), COMPRESSING,
      "a llama.cpp format for the embedding table, under any method", "exact, or the mix's",
      .choices = nw_gguf_type_names},

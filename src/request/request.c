@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/log.h"
+#include "encoding/scheme.h"
 #include "export/export.h"
 #include "export/gguf/mix.h"
 #include "recipe/recipe.h"
@@ -140,13 +141,58 @@ static bool is_flagged(const nw_request *request, const char *name)
     return request->given & nw_option_bit(nw_option_find(name));
 }
 
-/* What follows from the options of one layer: the command line, the job file, or an entry of its matrices. */
-static void imply_settings(bool has_method, bool has_format, bool has_bits, nw_settings *settings)
+/* Which options one layer has: the command line, the job file, or an entry of its matrices. */
+typedef struct {
+    bool method, format, scheme, bits, group;
+} given_settings;
+
+static nw_status imply_scheme(given_settings has, nw_settings *settings)
 {
-    if (has_format && !has_method)
+    const nw_scheme_row *scheme = &nw_schemes[settings->scheme];
+    const char *name = nw_scheme_names[settings->scheme];
+    const nw_method method = scheme->encoding == NW_INTEGER ? NW_METHOD_INTEGER : NW_METHOD_SCHEME;
+    if (has.format || (has.method && settings->method != method && settings->method != NW_METHOD_SCHEME))
+        return nw_fail(NW_BAD_INPUT, "--scheme %s chooses the method, so it cannot go with %s", name,
+                       has.format ? "--type or --mix" : "that --method");
+    settings->method = method;
+    settings->bits = scheme->bits;
+    settings->group = has.group && scheme->takes_group ? settings->group
+                      : scheme->takes_group            ? scheme->group
+                                                       : nw_settings_default().group;
+    return NW_OK;
+}
+
+/* What follows from them. A layer that chooses a method in another way drops the scheme of those below it. */
+static nw_status imply_settings(given_settings has, nw_settings *settings)
+{
+    if (!has.scheme && (has.format || (has.method && settings->method != NW_METHOD_SCHEME)))
+        settings->scheme = NW_NO_SCHEME;
+    if (settings->scheme != NW_NO_SCHEME)
+        return imply_scheme(has, settings);
+    if (has.format && !has.method)
         settings->method = NW_METHOD_GGUF;
-    if (!has_bits)
+    if (!has.bits)
         settings->bits = nw_default_bits(settings->method);
+    return NW_OK;
+}
+
+static given_settings settings_by(const nw_request *request, bool (*has)(const nw_request *, const char *))
+{
+    return (given_settings){has(request, "method"), has(request, "type") || has(request, "mix"),
+                            has(request, "scheme"), has(request, "bits"), has(request, "group")};
+}
+
+/* Flags that contradict a scheme are refused, since they would be ignored. */
+static nw_status check_scheme_flags(given_settings has, const nw_settings *asked)
+{
+    const nw_scheme_row *scheme = has.scheme ? &nw_schemes[asked->scheme] : NULL;
+    if (scheme && has.bits && asked->bits != scheme->bits)
+        return nw_fail(NW_BAD_INPUT, "--scheme %s has %d bits, so leave out --bits",
+                       nw_scheme_names[asked->scheme], scheme->bits);
+    if (scheme && has.group && !scheme->takes_group && asked->group != scheme->group)
+        return nw_fail(NW_BAD_INPUT, "--scheme %s fixes which weights share a scale, so leave out --group",
+                       nw_scheme_names[asked->scheme]);
+    return NW_OK;
 }
 
 nw_status nw_request_parse(int count, const char *const *arguments, nw_request *request)
@@ -173,10 +219,11 @@ nw_status nw_request_parse(int count, const char *const *arguments, nw_request *
         if (request->given & nw_option_bit(option) && !nw_option_applies(option, request->command))
             return nw_fail(NW_BAD_INPUT, "--%s does not apply to %s; see nowag %s --help", option->name,
                            request->command->name, request->command->name);
-    const bool has_format = is_flagged(request, "type") || is_flagged(request, "mix");
+    const given_settings flagged = settings_by(request, is_flagged);
     nw_settings *settings = &request->job.recipe.settings;
-    imply_settings(is_flagged(request, "method"), has_format, is_flagged(request, "bits"), settings);
-    if (has_format && settings->method != NW_METHOD_GGUF)
+    NW_TRY(check_scheme_flags(flagged, settings));
+    NW_TRY(imply_settings(flagged, settings));
+    if (flagged.format && settings->method != NW_METHOD_GGUF)
         return nw_fail(
             NW_BAD_INPUT,
             "--type and --mix are for --method gguf, not %s; --embeddings and --head work under any method",
@@ -222,8 +269,15 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
         else
             request->job.recipe.settings.type = NW_NO_TYPE;
     }
-    imply_settings(has_option(request, "method"), has_option(request, "type") || has_option(request, "mix"),
-                   has_option(request, "bits"), &request->job.recipe.settings);
+    /* Between a scheme and another way to choose the method, the flag wins too. */
+    const given_settings flagged = settings_by(request, is_flagged);
+    given_settings given = settings_by(request, has_option);
+    given.scheme &= flagged.scheme || !(flagged.method || flagged.format);
+    if (flagged.scheme) {
+        given.method = given.format = false;
+        request->job.recipe.mix = NW_NO_MIX;
+    }
+    NW_TRY(imply_settings(given, &request->job.recipe.settings));
 
     const json_t *entries = json_object_get(values, NW_KEY_MATRICES);
     if (!entries || !nw_option_applies(nw_option_find("method"), request->command))
@@ -235,9 +289,15 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
         const json_t *entry = json_array_get(entries, position);
         nw_request inheriting = {.command = request->command, .job = request->job};
         NW_TRY(assign_values(&inheriting, entry));
-        imply_settings(json_object_get(entry, "method"), json_object_get(entry, "type"),
-                       json_object_get(entry, "bits") || has_option(request, "bits"),
-                       &inheriting.job.recipe.settings);
+        const given_settings own = {json_object_get(entry, "method"), json_object_get(entry, "type"),
+                                    json_object_get(entry, "scheme"),
+                                    json_object_get(entry, "bits") || given.bits,
+                                    json_object_get(entry, "group") || given.group};
+        /* Under W4A16 or W8A16, an entry may change the bits as it may under --method int. */
+        if (!own.scheme && json_object_get(entry, "bits") &&
+            inheriting.job.recipe.settings.method == NW_METHOD_INTEGER)
+            inheriting.job.recipe.settings.scheme = NW_NO_SCHEME;
+        NW_TRY(imply_settings(own, &inheriting.job.recipe.settings));
         rules[request->job.recipe.rule_count++] = (nw_rule){
             json_string_value(json_object_get(entry, NW_KEY_MATCH)), inheriting.job.recipe.settings};
     }

@@ -11,7 +11,7 @@
 
 /* A store has the lowest version that has all its encodings, so that older readers open what they can. The
  * shards' own layout is the same in every version. */
-enum { NW_FORMAT_VERSION = 3, NW_SHARD_VERSION = 1 };
+enum { NW_FORMAT_VERSION = 4, NW_SHARD_VERSION = 1 };
 
 /* Start from {0}. Owns its values. A block's record has "tensors" only in its text, which takes a tenth of
  * the room, and need not be printed again whenever the file is written. */

@@ -47,12 +47,27 @@ EVERY_TYPE = {
     "*.0.*.o_proj.weight": {"method": "gguf", "type": "F16"},
     "*.[12].*.o_proj.weight": {"bits": 8, "group": 2},
 }
+NARROW = WIDE | {"hidden_size": 128}
+EVERY_SCHEME = {
+    "*.[od]*_proj.weight": {"scheme": "W8A8"},
+    "*.0.*.[od]*_proj.weight": {"scheme": "FP8_DYNAMIC"},
+    "*.0.*.[qkv]_proj.weight": {"scheme": "FP8_BLOCK"},
+    "*.0.*.[gu]*_proj.weight": {"scheme": "NVFP4"},
+    "*.1.*.q_proj.weight": {"scheme": "NVFP4A16"},
+    "*.1.*.k_proj.weight": {"scheme": "MXFP4A16"},
+    "*.1.*.v_proj.weight": {"scheme": "MLX3", "group": 32},
+    "*.2.*.q_proj.weight": {"scheme": "MLX4", "group": 128},
+    "*.2.*.k_proj.weight": {"scheme": "MLX5"},
+    "*.2.*.v_proj.weight": {"scheme": "MLX6"},
+    "*.2.*.up_proj.weight": {"scheme": "MLX8"},
+}
 RECIPES = {
     "dense": (LLAMA, "f16", None),
     "sparse": (GPT2, "f32", ["--method", "prune", "--sparsity", 0.6]),
     "two-of-four": (LLAMA, "bf16", ["--method", "prune", "--sparsity", "2:4"]),
     "vq": (GPT2, "bf16", ["--method", "vq", "--dim", 5, "--bits", 1]),
     "blocks": (WIDE, "bf16", ["--method", "int", "--group", 3, "--head", "IQ2_XXS"]),
+    "schemes": (NARROW, "bf16", ["--scheme", "MLX2"]),
     "sources": (GOLDEN.parent / "quantized" / "model", None, None),
 }
 
@@ -65,8 +80,9 @@ def nowag(*args):
 def make(store, config, dtype, options, scratch):
     model = config if isinstance(config, Path) else synthetic.write_model(scratch / "model", config, dtype)
     text = GOLDEN / "text.txt"
-    if config is WIDE:
-        options = [*options, "--job", write_job(scratch / "job.yaml", EVERY_TYPE)]
+    if config is WIDE or config is NARROW:
+        rules = EVERY_TYPE if config is WIDE else EVERY_SCHEME
+        options = [*options, "--job", write_job(scratch / "job.yaml", rules)]
     if options:
         nowag("compress", model, store, "--calib", text, "--samples", 8, *options)
     else:

@@ -20,6 +20,7 @@ GOLDEN_ENCODINGS = {
     "two-of-four": {"sparse"},
     "vq": {"vq"},
     "blocks": {"gguf", "int"},
+    "schemes": {"scheme"},
     "sources": {"affine", "dense", "fp8", "mxfp4", "nvfp4"},
 }
 GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]

@@ -51,7 +51,8 @@ static inline void fill_blocks(nw_tensor *tensor, uint64_t seed, double spread)
         }
 }
 
-/* For MXFP4, NVFP4 and affine integers. Any bytes are codes, but scales are kept in range. */
+/* For MXFP4, NVFP4, affine integers and schemes of whole codes. Any bytes are codes, but scales are kept in
+ * range. */
 static inline void fill_source(nw_tensor *tensor, uint64_t seed, double spread)
 {
     const nw_layout *layout = &tensor->layout;
@@ -99,7 +100,7 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
             ((float *)tensor.values)[i] = random_value(seed, i, spread / 448);
         return tensor;
     }
-    if (nw_is_quantized_source(&layout)) {
+    if (nw_is_quantized_source(&layout) || layout.encoding == NW_SCHEME) {
         fill_source(&tensor, seed, spread);
         return tensor;
     }

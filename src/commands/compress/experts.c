@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "calibrate/expert_statistics.h"
 #include "calibrate/saved_statistics.h"
+#include "method/blocks/schemes.h"
 
 /* An expert with fewer tokens is given the rest of these from the layer's statistics. */
 enum { ENOUGH_TOKENS = 64 };
@@ -104,6 +105,13 @@ static nw_status compress_matrices(const nw_sweep *sweep, const nw_expert_wave *
             .settings = choices_of(sweep, own->work, wave->own)[matrix].settings,
             .weights = &wave->matrices[matrix],
             .squares = squares,
+            .fused_peak = nw_fused_peak(&choices_of(sweep, own->work, wave->own)[matrix].layout,
+                                        wave->matrices + first, last + 1 - first),
+            .input_peak =
+                saw_too_few(own) ? 0
+                : own->work->recipe.options->stats
+                    ? nw_estimated_peak(columns, own->squares + first * own->longest, own->statistics.tokens)
+                    : own->statistics.peaks[inner],
             .moments = inner ? &own->statistics.inner : &own->statistics.input,
             .site_hessian = &site_hessian,
             .everywhere = own->work->recipe.refines};
@@ -141,6 +149,7 @@ static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_wor
 {
     const bool follows = own->work->recipe.refines, works = wave->own >= 0;
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+    own->statistics.finds_peaks = own->work->statistics.finds_peaks;
     if (own->work->recipe.options->stats)
         take_saved_squares(sweep, wave, own);
     else

@@ -4,15 +4,21 @@
 
 #include "base/memory.h"
 #include "calibrate/saved_statistics.h"
+#include "method/blocks/schemes.h"
 
 static nw_problem problem_of(const nw_sweep *sweep, nw_compression *work, int matrix, const double *squares)
 {
+    const nw_site *site = nw_site_of(sweep->block.shape, matrix);
     bool follows = work->recipe.refines;
     return (nw_problem){.name = sweep->block.shape->slots[matrix].name,
                         .seed = (uint64_t)sweep->options->seed,
                         .settings = work->recipe.blocks[sweep->at.block][matrix].settings,
                         .weights = &sweep->block.tensors[matrix],
                         .squares = squares,
+                        .fused_peak =
+                            nw_fused_peak(&work->recipe.blocks[sweep->at.block][matrix].layout,
+                                          sweep->block.tensors + site->first_matrix, site->matrices),
+                        .input_peak = work->statistics.peaks[sweep->block.shape->slots[matrix].site],
                         .moments = follows ? &work->statistics.moments : NULL,
                         .site_hessian = &work->statistics.site_hessian,
                         .feeds_attention = nw_feeds_attention(sweep->block.shape, matrix),
@@ -26,9 +32,19 @@ static void take_squares(nw_sweep *sweep, nw_compression *work, int matrix, doub
     double *squares = work->statistics.squares + nw_site_of(sweep->block.shape, matrix)->offset;
     int64_t bytes = sweep->block.tensors[matrix].layout.columns * (int64_t)sizeof *squares;
     if (work->recipe.options->stats) {
-        if (sweep->coordinates)
-            nw_saved_squares(&work->imatrix, &sweep->block.shape->slots[matrix], sweep->at.block, squares);
+        const nw_slot *slot = &sweep->block.shape->slots[matrix];
+        double *peak = &work->statistics.peaks[slot->site];
+        if (sweep->coordinates) {
+            /* The first matrix's serve the whole site, which has one scale for its input. */
+            const nw_slot *first =
+                &sweep->block.shape->slots[nw_site_of(sweep->block.shape, matrix)->first_matrix];
+            const int64_t tokens = nw_saved_squares(&work->imatrix, first, sweep->at.block, squares);
+            *peak = nw_estimated_peak(slot->layout.columns, squares, tokens);
+            nw_saved_squares(&work->imatrix, slot, sweep->at.block, squares);
+        }
         nw_cluster_broadcast(sweep->cluster, squares, bytes, 0);
+        if (work->statistics.finds_peaks)
+            nw_cluster_broadcast(sweep->cluster, peak, sizeof *peak, 0);
     }
     if (copy)
         memcpy(copy, squares, (size_t)bytes);

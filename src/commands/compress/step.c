@@ -5,6 +5,8 @@
 #include "commands/compress/needs.h"
 #include "commands/compress/run_wave.h"
 #include "commands/compress/tables.h"
+#include "encoding/scheme.h"
+#include "recipe/schemes.h"
 
 typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, REACH_EXPERTS, EXPERTS } stage_kind;
 
@@ -51,12 +53,21 @@ static stage_list list_stages(const nw_sweep *sweep)
     return list;
 }
 
+static bool awaits_global_scale(const nw_sweep *sweep, const nw_compression *work, const nw_site *site)
+{
+    bool awaits = false;
+    for (int matrix = site->first_matrix; matrix < site->first_matrix + site->matrices; matrix++)
+        awaits |= !work->records[matrix].done &&
+                  nw_has_global_scales(&work->recipe.blocks[sweep->at.block][matrix].layout);
+    return awaits;
+}
+
 /* The dense stream needs a matrix until it has been taken through that matrix's sublayer. */
 static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *work, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
     for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
-        if (work->records[matrix].done &&
+        if (work->records[matrix].done && !awaits_global_scale(sweep, work, nw_site_of(shape, matrix)) &&
             nw_sublayer_of(shape, shape->slots[matrix].site)->last_site <= now.to)
             nw_tensor_free(&sweep->block.tensors[matrix]);
 }
@@ -236,6 +247,11 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     if (work->statistics.has_drift)
         nw_checkpoint_states(checkpoint, &work->statistics.drift);
     nw_checkpoint_sums(checkpoint, work->statistics.sums, work->statistics.features);
+    if (work->statistics.finds_peaks) {
+        if (!checkpoint->loading)
+            nw_cluster_max(sweep->cluster, work->statistics.peaks, NW_MAX_SITES);
+        nw_checkpoint_bytes(checkpoint, work->statistics.peaks, sizeof work->statistics.peaks);
+    }
     nw_checkpoint_block(checkpoint, shape, &work->results, follows(sweep));
     nw_checkpoint_experts(sweep, work, checkpoint);
     nw_checkpoint_tables(checkpoint, &work->tables);
@@ -257,6 +273,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 
 nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
 {
+    compression->statistics.finds_peaks = nw_needs_input_peaks(&compression->recipe);
     nw_step step = {.self = compression,
                     .run_block = run_block,
                     .checkpoint = save_or_load,

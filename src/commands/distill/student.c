@@ -68,7 +68,7 @@ bool nw_can_be_distilled(const nw_model *model)
 {
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++)
-            if (nw_gains_of_slot(slot).first[NW_GAIN_KINDS] > 0)
+            if (nw_gains_of_slot(slot).first[NW_GAIN_KINDS] > 0 || slot->layout.encoding == NW_SCHEME)
                 return true;
     return false;
 }

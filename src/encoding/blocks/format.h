@@ -22,17 +22,27 @@ typedef struct {
 
 extern const nw_grid nw_iq2_xxs_grid, nw_iq2_xs_grid, nw_iq2_s_grid, nw_iq3_xxs_grid, nw_iq3_s_grid;
 
+/* Other scales than fitted ones are for blocks of one group, without a minimum. */
+typedef enum {
+    NW_FITTED_SCALES, /* any number of the scale_type */
+    NW_GIVEN_SCALES,  /* chosen beforehand, since they span several blocks */
+    NW_E4M3_SCALES,   /* times a given unit */
+    NW_E8M0_SCALES    /* powers of two */
+} nw_scale_kind;
+
 /* Which values a block can take. */
 typedef struct {
     int block, group; /* columns */
     nw_dtype scale_type;
+    nw_scale_kind scale_kind;
     bool positive_scale;
     /* The codes are the points of `grid` with any signs, or else `levels`, or else whole numbers; they always
      * lie from `least_code` to `most_code`. */
     int least_code, most_code;
     const int8_t *levels; /* [NW_CODE_LEVELS], rising */
     const nw_grid *grid;
-    bool even_signs; /* each run of 8 codes has an even number of negative ones */
+    bool has_e4m3_codes; /* under given scales, in place of whole numbers */
+    bool even_signs;     /* each run of 8 codes has an even number of negative ones */
     /* A block of one group has steps of 1, and if it has a minimum, mins of 1. */
     int least_step, most_step;
     float step_offset, step_unit;

@@ -5,8 +5,10 @@
 #include <stdatomic.h>
 
 #include "base/stop.h"
+#include "encoding/scheme.h"
 #include "kernels/dense/on_blis.h"
 #include "kernels/dense/precisions.h"
+#include "kernels/dense/rounded_inputs.h"
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
 
@@ -230,7 +232,7 @@ static void choose_tile(unit *work, int64_t tile)
     }
 }
 
-nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
+static nw_status run(const nw_linear *linear, const nw_scratch *scratch)
 {
     if (linear->precision == NW_PRECISION_INT8 && inputs_of(linear, linear->layers) <= NW_DEEPEST_INTEGERS)
         return nw_integer_linear(linear);
@@ -258,4 +260,40 @@ nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
         return nw_fail(NW_FAILED, "could not run a %s product; use --precision f32",
                        nw_precision_name(linear->precision));
     return nw_stop_status();
+}
+
+/* A few panels at a time, so that the rounded copy stays small. */
+static nw_status run_on_rounded_inputs(const nw_linear *linear, const nw_scratch *scratch, nw_pool *pool)
+{
+    enum { TOKENS = 8 * NW_PANEL };
+    const nw_tensor *weights = linear->layers->weights;
+    nw_linear part = *linear;
+    part.input = nw_panels_create(nw_min(linear->tokens, TOKENS), weights->layout.columns, pool);
+    double *peaks = NW_NEW(pool, double, weights->layout.columns);
+    NW_TRY(nw_pool_status(pool));
+    if (linear->precision == NW_PRECISION_INT8 && !linear->peaks) {
+        nw_panels_peaks(linear->tokens, weights->layout.columns, linear->input, peaks);
+        part.peaks = peaks;
+    }
+    for (int64_t first = 0; first < linear->tokens; first += TOKENS) {
+        part.tokens = nw_min(TOKENS, linear->tokens - first);
+        part.output.data = linear->output.data ? nw_panel_at(linear->output, first / NW_PANEL, 0) : NULL;
+        part.rows = linear->rows ? linear->rows + first * weights->layout.rows : NULL;
+        part.scattered = linear->scattered ? linear->scattered + first : NULL;
+        nw_round_inputs(weights, nw_panel_count(part.tokens),
+                        (nw_panels){nw_panel_at(linear->input, first / NW_PANEL, 0), linear->input.stride},
+                        part.input);
+        NW_TRY(run(&part, scratch));
+    }
+    return NW_OK;
+}
+
+nw_status nw_linear_run(const nw_linear *linear, const nw_scratch *scratch)
+{
+    if (linear->transposed || nw_inputs_of(&linear->layers->weights->layout) == NW_EXACT_INPUTS)
+        return run(linear, scratch);
+    nw_pool pool = {0};
+    const nw_status status = run_on_rounded_inputs(linear, scratch, &pool);
+    nw_pool_free(&pool);
+    return status;
 }

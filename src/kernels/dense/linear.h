@@ -24,7 +24,8 @@ typedef enum {
 
 enum { NW_MAX_LAYERS = 4 };
 
-/* Layers that read the same input. */
+/* Layers that read the same input. It is first rounded if the first one's scheme says so, unless
+ * `transposed`. */
 typedef struct {
     int64_t tokens;
     nw_panels input;

@@ -58,6 +58,7 @@ kernels_sources += files(
   'panels.c',
   'precisions.c',
   'reference.c',
+  'rounded_inputs.c',
   'rows.c',
   'scan.c',
   'scan_backward.c',

@@ -99,6 +99,22 @@ void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, doub
                                  nw_panel_at(panels, panel, first), sums + first);
 }
 
+double nw_panels_peak(int64_t tokens, int64_t width, nw_panels panels)
+{
+    double peak = 0;
+#pragma omp parallel for schedule(static) reduction(max : peak)
+    for (int64_t first = 0; first < width; first += FEATURES_AT_ONCE) {
+        double peaks[FEATURES_AT_ONCE] = {0};
+        for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
+            nw_kernels()->integer.raise_peaks(nw_min(FEATURES_AT_ONCE, width - first),
+                                              nw_panel_tokens(tokens, panel),
+                                              nw_panel_at(panels, panel, first), peaks);
+        for (int j = 0; j < FEATURES_AT_ONCE; j++)
+            peak = peaks[j] > peak ? peaks[j] : peak;
+    }
+    return peak;
+}
+
 void nw_panels_sum(int64_t tokens, int64_t width, nw_panels panels, float *sums)
 {
 #pragma omp parallel for schedule(static)

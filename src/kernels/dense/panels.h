@@ -70,5 +70,8 @@ void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, n
 /* sums[width] over tokens, in double precision, so that no finite value overflows. */
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums);
 
+/* The largest magnitude. */
+double nw_panels_peak(int64_t tokens, int64_t width, nw_panels panels);
+
 /* sums[width] over tokens. */
 void nw_panels_sum(int64_t tokens, int64_t width, nw_panels panels, float *sums);

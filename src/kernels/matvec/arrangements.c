@@ -323,7 +323,8 @@ nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, cons
 {
     const nw_arrangement arrangement = nw_arrangement_of(&matrix->tensor.layout, rounding, kernels);
     if (arrangement == NW_ARRANGEMENTS)
-        return NW_OK;
+        return matrix->tensor.layout.encoding == NW_SCHEME ? nw_packed_leave_in_place(matrix, kernels)
+                                                           : NW_OK;
     matrix->multiply = kernels->multiply[arrangement];
     matrix->multiply_several = kernels->multiply_several[arrangement];
     matrix->lanes = kernels->lanes;

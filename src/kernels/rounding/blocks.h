@@ -220,6 +220,38 @@ static void refit_scales(block *work)
     work->min_scale = where_less(splat(0), gain, min_scale, work->min_scale);
 }
 
+/* Tries every scale of one byte from one that clips the peak a little, to one that leaves out the two highest
+ * codes. With feedback, each is judged by the block's whole square of the Hessian. */
+static vector choose_byte_scale(block *work, const group *part, vector unit)
+{
+    const bool is_e4m3 = part->format->scale_kind == NW_E4M3_SCALES;
+    vector peak = splat(0), least = splat(INFINITY);
+    for (int j = 0; j < part->format->group; j++)
+        peak = maximum(magnitude(part->values[j]), peak);
+    const vector fitting = peak / (float)part->format->most_code;
+    vector scale = is_e4m3 ? maximum(nearest_e4m3(0.75F * fitting / unit), splat(0x1p-9F))
+                           : from_bits(bits_of(clamp(0.7F * fitting, 0x1p-96F, 0x1p100F)) & 0x7F800000U);
+    vector best = scale;
+    for (int try = 0; try < (is_e4m3 ? 12 : 3); try++) {
+        const vector error =
+            round_group(part, (line){scale * unit, splat(0)}, work->trial.codes, work->trial.errors);
+        best = where_less(error, least, scale, best);
+        least = minimum(error, least);
+        /* Neighbours in e4m3 are a sixteenth to an eighth apart, or else 2^-9. */
+        scale = is_e4m3 ? nearest_e4m3(maximum(scale * 1.094F, scale + 0x1p-9F)) : 2 * scale;
+    }
+    return best * unit;
+}
+
+static void round_unfitted_block(block *work, vector given)
+{
+    const group part = group_of(work, 0);
+    work->scale = part.format->scale_kind == NW_GIVEN_SCALES ? given : choose_byte_scale(work, &part, given);
+    work->min_scale = work->mins[0] = splat(0);
+    work->steps[0] = splat(1);
+    (void)round_group(&part, (line){work->scale, splat(0)}, work->codes, work->trial.errors);
+}
+
 static void round_block(block *work)
 {
     const nw_rounding *rounding = work->rounding;
@@ -267,6 +299,7 @@ static void store_rows(const block *work, int rows, float *values, int64_t strid
 {
     const nw_block_format *format = work->rounding->format;
     const int width = format->block, group_width = format->group;
+    const bool has_e4m3_codes = format->has_e4m3_codes;
     for (int first = 0; first < width; first += LANES) {
         vector square[LANES];
         memcpy(square, work->codes + first, sizeof square);
@@ -289,7 +322,8 @@ static void store_rows(const block *work, int rows, float *values, int64_t strid
                         offset = min_scale[row] * mins[row];
             float *restrict value = values + row * stride + first;
             for (int j = 0; j < group_width; j++) {
-                codes[row * width + first + j] = (int8_t)value[j];
+                codes[row * width + first + j] =
+                    (int8_t)(has_e4m3_codes ? nw_e4m3_code(value[j]) : (int)value[j]);
                 value[j] = step * value[j] - offset;
             }
         }
@@ -310,7 +344,10 @@ static void round_blocks(const nw_rounding *rounding, int64_t rows, float *value
         load_rows(count, width, values + row * stride, stride, work->values);
         if (rounding->kept)
             load_rows(count, width, rounding->kept + row * stride, stride, work->kept);
-        round_block(work);
+        if (rounding->format->scale_kind == NW_FITTED_SCALES)
+            round_block(work);
+        else
+            round_unfitted_block(work, rounding->given ? load_few(rounding->given + row, count) : splat(1));
         store_rows(work, count, values + row * stride, stride, scales + row, codes + row * width);
     }
     nw_thread_buffer_give_back(work);

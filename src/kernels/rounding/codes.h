@@ -5,10 +5,11 @@
 
 #include <math.h>
 
+#include "encoding/small_floats.h"
 #include "kernels/rounding/rounding.h"
 #include "kernels/vector/specialize.h"
 
-typedef enum { WHOLE_CODES, LEVEL_CODES, GRID_OF_4, GRID_OF_8 } code_kind;
+typedef enum { WHOLE_CODES, LEVEL_CODES, E4M3_CODES, GRID_OF_4, GRID_OF_8 } code_kind;
 
 enum { MOST_HALVES = 256, MOST_POINTS = 1024, SIGN_RUN = 8 };
 
@@ -90,6 +91,14 @@ static inline vector clamp(vector x, float least, float most)
 static inline vector quotient(vector dividend, vector divisor)
 {
     return where_less(splat(1e-30F), magnitude(divisor), dividend / divisor, splat(0));
+}
+
+/* As nw_nearest_e4m3. */
+static inline vector nearest_e4m3(vector x)
+{
+    const vector size = clamp(magnitude(x), 0, NW_LARGEST_E4M3);
+    const vector rounder = from_bits((bits_of(maximum(size, splat(0x1p-6F))) & 0x7F800000U) + (20U << 23));
+    return from_bits(bits_of((size + rounder) - rounder) | (bits_of(x) & 0x80000000U));
 }
 
 static inline vector nearest_level(const code_table *table, vector target)
@@ -181,6 +190,8 @@ SPECIALIZED void nearest_codes(code_kind kind, const code_table *table, const ve
 {
     if (kind == WHOLE_CODES) {
         *codes = nearest_integer(clamp(*targets, table->least, table->most));
+    } else if (kind == E4M3_CODES) {
+        *codes = nearest_e4m3(*targets);
     } else if (kind == LEVEL_CODES) {
         *codes = nearest_level(table, *targets);
     } else {

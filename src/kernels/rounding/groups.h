@@ -44,7 +44,7 @@ SPECIALIZED vector round_as(code_kind kind, const group *part, line on, vector *
         for (int k = 0; k < run; k++)
             targets[k] = (values[first + k] + on.offset) * inverse;
         nearest_codes(kind, part->table, targets, part->weights + first, codes + first);
-        if (kind == WHOLE_CODES && part->kept)
+        if (run == 1 && part->kept)
             codes[first] *= part->kept[first];
         for (int j = first; j < first + run; j++) {
             const vector error = values[j] - (on.step * codes[j] - on.offset);
@@ -67,6 +67,8 @@ static vector round_group(const group *part, line on, vector *codes, vector *err
     if (format->grid)
         return format->grid->dim == 8 ? round_as(GRID_OF_8, part, on, codes, errors)
                                       : round_as(GRID_OF_4, part, on, codes, errors);
+    if (format->has_e4m3_codes)
+        return round_as(E4M3_CODES, part, on, codes, errors);
     return format->levels ? round_as(LEVEL_CODES, part, on, codes, errors)
                           : round_as(WHOLE_CODES, part, on, codes, errors);
 }

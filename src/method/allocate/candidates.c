@@ -110,6 +110,7 @@ const nw_candidates_row *nw_candidates_of(nw_method method)
     case NW_METHOD_MAGNITUDE:
         return &sparsities;
     case NW_METHOD_INTEGER:
+    case NW_METHOD_SCHEME:
         return &integers;
     case NW_METHOD_DENSE:
     case NW_METHODS:

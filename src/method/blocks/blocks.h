@@ -4,7 +4,7 @@
 #include "kernels/rounding/rounding.h"
 #include "method/methods.h"
 
-/* Of a GGUF or integer layout. */
+/* Of a GGUF, integer or scheme's layout. */
 nw_block_format nw_block_format_of(const nw_layout *layout);
 
 /* Packs the block that starts at column `first` of a row. */

@@ -1,4 +1,4 @@
-/* --method gguf and --method int: NoWag's objective, sum of h[j] (W[i, j] - Q[i, j])^2, with a block format
+/* --method gguf, int and scheme: NoWag's objective, sum of h[j] (W[i, j] - Q[i, j])^2, with a block format
  * as the codebook. The format's own scales do the work of NoWag's normalization. */
 #include <math.h>
 
@@ -6,11 +6,14 @@
 #include "base/stop.h"
 #include "encoding/encoding.h"
 #include "method/blocks/blocks.h"
+#include "method/blocks/schemes.h"
 
 nw_block_format nw_block_format_of(const nw_layout *layout)
 {
     if (nw_has_gguf_type(layout))
         return nw_gguf_types[layout->type].format;
+    if (layout->encoding == NW_SCHEME)
+        return nw_scheme_block_format(layout);
     return (nw_block_format){.block = layout->group,
                              .group = layout->group,
                              .scale_type = layout->dtype,
@@ -28,6 +31,10 @@ void nw_put_block(nw_tensor *result, int64_t row, int64_t first, const nw_block_
     const nw_layout *layout = &result->layout;
     if (layout->encoding == NW_INTEGER) {
         nw_put_integer_group(result, row, first, scales->scale, codes);
+        return;
+    }
+    if (layout->encoding == NW_SCHEME) {
+        nw_put_scheme_block(result, row, first, scales, codes);
         return;
     }
     const nw_gguf_type_row *type = &nw_gguf_types[layout->type];
@@ -103,7 +110,11 @@ static void round_rows(const rounding_rows *work, int64_t first_row, int64_t cou
     nw_block_scales scales[NW_ROUNDING_ROWS];
     int8_t codes[NW_ROUNDING_ROWS * NW_MAX_BLOCK];
     for (int64_t first = 0; first < columns; first += block) {
-        const nw_rounding rounding = {.format = &work->format, .weights = work->weights + first};
+        float given[NW_ROUNDING_ROWS];
+        const nw_rounding rounding = {
+            .format = &work->format,
+            .weights = work->weights + first,
+            .given = nw_given_scales(work->result, (nw_range){first_row, count}, first, given)};
         nw_round_blocks(&rounding, count, values + first, columns, scales, codes);
         for (int64_t row = 0; row < count; row++)
             nw_put_block(work->result, first_row + row, first, &scales[row], codes + row * block);
@@ -153,6 +164,7 @@ static nw_status run(nw_cluster *cluster, const nw_problem *problem, nw_tensor *
                        (long long)layout->columns, problem->name);
     NW_TRY(nw_agree_to_go_on(cluster, pool));
     weigh_columns(&work);
+    NW_TRY(nw_choose_shared_scales(cluster, problem, work.importances, result));
     NW_TRY(nw_run_bands(cluster, banding_of(own.count, layout->columns), round_band, &work));
     double peak = nw_largest_magnitude(own.count, work.peaks);
     nw_cluster_max(cluster, &peak, 1);
@@ -169,7 +181,9 @@ static int64_t peak_bytes(const nw_workload *load)
 {
     nw_pool pool = NW_COUNTING_POOL;
     (void)set_up(&pool, load->own_rows, load->layout.columns);
-    return pool.bytes + nw_run_bands_bytes(banding_of(load->own_rows, load->layout.columns), load->threads);
+    return pool.bytes +
+           nw_max(nw_shared_scales_bytes(load),
+                  nw_run_bands_bytes(banding_of(load->own_rows, load->layout.columns), load->threads));
 }
 
 static void add_work(const nw_layout *layout, __attribute__((unused)) const nw_settings *settings,
@@ -181,7 +195,10 @@ static void add_work(const nw_layout *layout, __attribute__((unused)) const nw_s
 double nw_rounding_passes(const nw_layout *layout)
 {
     const nw_block_format format = nw_block_format_of(layout);
-    return nw_is_f16_type(layout) ? 1 : format.grid ? 8 : format.levels ? 4 : 3;
+    return nw_is_f16_type(layout)                                   ? 1
+           : format.grid                                            ? 8
+           : format.levels && format.scale_kind == NW_FITTED_SCALES ? 4
+                                                                    : 3;
 }
 
 static nw_status check_gguf(const nw_settings *settings)
@@ -235,6 +252,18 @@ const nw_method_row nw_integer_method = {
     .keys = {"refine", "bits", "group"},
     .check = check_integer,
     .lay_out = lay_out_integer,
+    .run = run,
+    .bytes = peak_bytes,
+    .add_work = add_work,
+    .refine = &nw_blocks_refine_step,
+};
+
+const nw_method_row nw_scheme_method = {
+    .name = "scheme",
+    .encoding = NW_SCHEME,
+    .keys = {"refine", "scheme", "group"},
+    .check = nw_check_scheme,
+    .lay_out = nw_lay_out_scheme,
     .run = run,
     .bytes = peak_bytes,
     .add_work = add_work,

@@ -9,6 +9,7 @@
 #include "encoding/encoding.h"
 #include "kernels/gemm.h"
 #include "method/blocks/blocks.h"
+#include "method/blocks/schemes.h"
 #include "method/refine/feedback.h"
 #include "method/refine/refine.h"
 
@@ -188,6 +189,10 @@ static void round_block(void *context, const nw_feedback_group *block)
         int8_t codes[NW_ROUNDING_ROWS * NW_MAX_BLOCK];
         const int64_t count = nw_min(NW_ROUNDING_ROWS, rows - top);
         rounding.kept = work->refining->keeps_zeros ? kept + top * width : NULL;
+        float given[NW_ROUNDING_ROWS];
+        rounding.given = nw_given_scales(
+            work->result, (nw_range){work->refining->own.first + block->band.first + top, count},
+            work->places[first], given);
         nw_round_blocks(&rounding, count, values + top * width, width, scales, codes);
         for (int64_t row = 0; row < count; row++)
             put_block(work, work->refining->own.first + block->band.first + top + row, work->places + first,

@@ -4,7 +4,7 @@ Importing this lets `from_pretrained` load a packed folder.
 """
 
 from nowag.chat import chat_ids
-from nowag.encodings import Blocks, Dense, Integers, Quantized, Sparse
+from nowag.encodings import Blocks, Dense, Integers, Quantized, Scheme, Sparse
 from nowag.files import DataError
 from nowag.manifest import StoreError
 from nowag.model import load_model, load_tokenizer
@@ -17,6 +17,7 @@ __all__ = [
     "Dense",
     "Integers",
     "Quantized",
+    "Scheme",
     "Sparse",
     "Store",
     "StoreError",

@@ -51,6 +51,15 @@ def fields(data: Array, bits: int, run: int = 1) -> Array:
     return cast(found.reshape(len(data), -1), "int16")
 
 
+def bit_stream(data: Array, bits: int, count: int) -> Array:
+    """The first `count` numbers of each row, of 1 to 16 bits each from the lowest up, as int32."""
+    starts = count_to(count, data) * bits
+    # A number lies within three bytes. Past the row's end, any byte will do.
+    last = data.shape[1] - 1
+    low, middle, high = (cast(data[:, (starts // 8 + i).clip(max=last)], "int32") for i in range(3))
+    return (low | middle << 8 | high << 16) >> starts % 8 & (1 << bits) - 1
+
+
 class Table:
     """Constants to look up by arrays of indices. They are copied to each device once."""
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nowag.arrays import Array, Table, cast, count_to, fields, reinterpret
+from nowag.arrays import Array, Table, bit_stream, cast, count_to, fields, reinterpret
 from nowag.blocks import BLOCK_TYPES
 
 PANEL_WEIGHTS = 1 << 20
@@ -54,13 +54,10 @@ class Quantized:
     transposed: bool
 
     def wide_assignment(self) -> Array:
-        bits = count_to(-(-len(self.column_scales) // self.codebook.shape[1]), self.indices) * self.index_bits
+        count = -(-len(self.column_scales) // self.codebook.shape[1])
         if self.index_bits == 0:
-            return cast(self.row_scales[:, None] * 0, "int32") + bits
-        # An index lies within three bytes. Past the row's end, any byte will do.
-        last = self.indices.shape[1] - 1
-        low, middle, high = (cast(self.indices[:, (bits // 8 + i).clip(max=last)], "int32") for i in range(3))
-        return (low | middle << 8 | high << 16) >> bits % 8 & (1 << self.index_bits) - 1
+            return cast(self.row_scales[:, None] * 0, "int32") * count_to(count, self.indices)
+        return bit_stream(self.indices, self.index_bits, count)
 
     def assignment(self) -> NDArray[np.uint16]:
         """The centroid of each subvector: [rows, ceil(columns / dim)]."""
@@ -206,4 +203,36 @@ class Affine:
         return weights
 
 
-Weight = Dense | Sparse | Quantized | Integers | Blocks | Fp8 | Mxfp4 | Nvfp4 | Affine
+SCHEME_BITS = {"W8A8": 8, "FP8_DYNAMIC": 8, "FP8_BLOCK": 8, "NVFP4": 4, "NVFP4A16": 4, "MXFP4A16": 4}
+SCHEME_BITS |= {f"MLX{bits}": bits for bits in (2, 3, 4, 5, 6, 8)}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One of the schemes of compressed-tensors or MLX."""
+
+    scheme: str  # such as "NVFP4"
+    group: int
+    codes: Bytes  # [rows, columns * bits / 8], least significant bit first
+    scales: Array  # [rows, columns / group]: floats, or under FP4 the bytes of e4m3 or e8m0
+    biases: Floats | None  # MLX's, of that shape
+    global_scales: Floats | None  # NVFP4's: that of the weights, and that of the inputs
+    transposed: bool
+
+    def unpack(self) -> Floats:
+        bits, (rows, groups), scales = SCHEME_BITS[self.scheme], self.scales.shape, self.scales
+        codes = (
+            fields(self.codes, bits) if 8 % bits == 0 else bit_stream(self.codes, bits, groups * self.group)
+        )
+        if "FP4" in self.scheme:
+            values = E2M1[codes]
+            scales = E8M0[scales] if self.global_scales is None else from_e4m3(scales) / self.global_scales[0]
+        elif "FP8" in self.scheme:
+            values = from_e4m3(codes)
+        else:
+            values = cast(codes - 128 if self.scheme == "W8A8" else codes, "float32")
+        weights: Floats = values.reshape(rows, groups, -1) * scales[:, :, None]
+        return (weights if self.biases is None else weights + self.biases[:, :, None]).reshape(rows, -1)
+
+
+Weight = Scheme | Dense | Sparse | Quantized | Integers | Blocks | Fp8 | Mxfp4 | Nvfp4 | Affine

@@ -21,7 +21,7 @@ FEW_TOKENS = 8  # up to here, a pass over the packed weights for each token beat
 
 TORCH_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16, "U8": torch.uint8}
 SAME_SIZE_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
-SHARED_BY_ROWS = ("codebook", "column_scales")
+SHARED_BY_ROWS = ("codebook", "column_scales", "global_scales")
 
 
 class PackedWeight(torch.Tensor):

@@ -4,7 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 from nowag.blocks import BLOCK_TYPES
-from nowag.encodings import Affine, Blocks, Dense, Fp8, Integers, Mxfp4, Nvfp4, Quantized, Sparse, Weight
+from nowag.encodings import (
+    SCHEME_BITS,
+    Affine,
+    Blocks,
+    Dense,
+    Fp8,
+    Integers,
+    Mxfp4,
+    Nvfp4,
+    Quantized,
+    Scheme,
+    Sparse,
+    Weight,
+)
 from nowag.manifest import Record
 
 # Gives an array of one tensor, from its name, its type and its shape.
@@ -81,6 +94,19 @@ def read_affine(record: Record, part: Part, transposed: bool) -> Affine:
     )
 
 
+def read_scheme(record: Record, part: Part, transposed: bool) -> Scheme:
+    (rows, columns), scheme, group = record["shape"], record["scheme"], record["group"]
+    return Scheme(
+        scheme,
+        group,
+        part("codes", "U8", rows, columns * SCHEME_BITS[scheme] // 8),
+        part("scales", "U8" if "FP4" in scheme else record["dtype"], rows, columns // group),
+        part("biases", record["dtype"], rows, columns // group) if scheme.startswith("MLX") else None,
+        part("global_scales", "F32", 2) if scheme.startswith("NVFP4") else None,
+        transposed,
+    )
+
+
 READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
     "dense": read_dense,
     "sparse": read_sparse,
@@ -92,6 +118,7 @@ READERS: dict[str, Callable[[Record, Part, bool], Weight]] = {
     "mxfp4": read_mxfp4,
     "nvfp4": read_nvfp4,
     "affine": read_affine,
+    "scheme": read_scheme,
 }
 
 
@@ -113,6 +140,12 @@ def fault_of_record(record: Record) -> str | None:
     ):
         return "has an impossible layout"
     if columns % {"mxfp4": 32, "nvfp4": 16}.get(encoding, 1) or (encoding == "fp8" and record["group"] < 1):
+        return "has an impossible layout"
+    if encoding == "scheme" and record.get("scheme") not in SCHEME_BITS:
+        return f"has the unknown scheme {record.get('scheme')!r}"
+    if encoding == "scheme" and (
+        record["group"] < 1 or columns % record["group"] or columns * SCHEME_BITS[record["scheme"]] % 8
+    ):
         return "has an impossible layout"
     if encoding == "affine" and (
         record["bits"] not in (4, 8) or record["group"] < 1 or record["scale_dtype"] not in FLOAT_TYPES

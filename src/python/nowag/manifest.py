@@ -6,7 +6,7 @@ from typing import Any
 
 import xxhash
 
-FORMAT_VERSIONS = (1, 2, 3)
+FORMAT_VERSIONS = (1, 2, 3, 4)
 MOST_MANIFEST_BYTES = 128 << 20
 MOST_EXPANSION = 1024
 HASH_DIGITS = 16

@@ -271,7 +271,7 @@ def test_a_forged_shard_is_refused(nowag, store, cause):
 @pytest.mark.parametrize(
     ("cause", "change"),
     [
-        ("version 4", lambda manifest: manifest.update(format_version=4)),
+        ("version 5", lambda manifest: manifest.update(format_version=5)),
         ("9999", lambda manifest: manifest.update(blocks=1 << 40)),
         ("lacks shards", lambda manifest: manifest["shards"].pop()),
         ("no shard", lambda manifest: manifest["shards"][0].update(file="../block-0000.h5")),

@@ -4,6 +4,7 @@
 
 #include "../check.h"
 #include "encoding/blocks/types.h"
+#include "encoding/small_floats.h"
 #include "kernels/rounding/rounding.h"
 #include "kernels/tier.h"
 
@@ -60,7 +61,7 @@ static void tiers_and_neighbours_do_not_change_a_bit(void **state)
     assert_ok(nw_tiers_usable(usable));
     for (int index = 2 * NW_TYPE_Q8_0; index < 2 * NW_TYPES; index++) {
         const nw_rounding rounding = {&nw_gguf_types[index / 2].format, weights, index % 2 ? feedback : NULL,
-                                      NULL};
+                                      NULL, NULL};
         round_on(NW_TIER_REFERENCE, &rounding, 0, &plain);
         for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
             if (!usable[tier])
@@ -73,6 +74,69 @@ static void tiers_and_neighbours_do_not_change_a_bit(void **state)
     }
 }
 
+/* By a search of all its values, where a tie goes to the even code. */
+static float nearest_of(const float *values, int count, float x)
+{
+    int best = 0;
+    for (int code = 1; code < count; code++) {
+        const double miss = fabs((double)values[code] - fabsf(x)),
+                     least = fabs((double)values[best] - fabsf(x));
+        best = miss < least || (miss == least && code % 2 == 0) ? code : best;
+    }
+    return copysignf(values[best], x);
+}
+
+static void small_floats_round_to_the_nearest_even(void **state)
+{
+    (void)state;
+    for (int mantissa = -64; mantissa <= 64; mantissa++)
+        for (int exponent = -18; exponent < 6; exponent++) {
+            const float x = ldexpf((float)mantissa, exponent);
+            const float e4m3 = nearest_of(nw_e4m3_values(), 127, x);
+            assert_true(nw_nearest_e4m3(x) == e4m3 && nw_e4m3_values()[nw_e4m3_code(e4m3)] == e4m3);
+            assert_true(nw_nearest_e2m1(x) == nearest_of(nw_e2m1_values, 8, x));
+        }
+}
+
+static void scales_that_are_given_or_of_one_byte_agree_on_every_tier(void **state)
+{
+    (void)state;
+    static const int8_t levels[] = {-12, -8, -6, -4, -3, -2, -1, 0, 0, 1, 2, 3, 4, 6, 8, 12};
+    static rounded plain, fast;
+    float given[ROWS];
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    for (int row = 0; row < ROWS; row++)
+        given[row] = 0x1p-11F;
+    for (int index = 0; index < 8; index++) {
+        const nw_scale_kind kind = index < 4 ? NW_GIVEN_SCALES : index < 6 ? NW_E4M3_SCALES : NW_E8M0_SCALES;
+        const nw_block_format format = {32,
+                                        32,
+                                        NW_F32,
+                                        kind,
+                                        .least_code = -128,
+                                        .most_code = index < 4 ? 127 : 12,
+                                        .levels = index < 4 ? NULL : levels,
+                                        .has_e4m3_codes = index < 2,
+                                        .least_step = 1,
+                                        .most_step = 1,
+                                        .step_unit = 1};
+        const nw_rounding rounding = {&format, weights, index % 2 ? feedback : NULL, NULL,
+                                      index < 6 ? given : NULL};
+        round_on(NW_TIER_REFERENCE, &rounding, 0, &plain);
+        for (int at = 0; at < ROWS * 32; at++) {
+            const int place = at / 32 * WIDTH + at % 32;
+            assert_true(isfinite(plain.values[place]));
+            assert_true(index > 0 ||
+                        plain.values[place] == nw_nearest_e4m3(original[place] / *given) * *given);
+        }
+        for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
+            round_on(usable[tier] ? tier : NW_TIER_REFERENCE, &rounding, 0, &fast);
+            assert_memory_equal(&fast, &plain, sizeof plain);
+        }
+    }
+}
+
 static void any_block_survives_packing_with_finite_scales(void **state)
 {
     (void)state;
@@ -80,8 +144,8 @@ static void any_block_survives_packing_with_finite_scales(void **state)
     for (int index = 2 * NW_TYPE_Q8_0; index < 2 * NW_TYPES; index++) {
         const nw_gguf_type type = index / 2;
         const nw_block_format *format = &nw_gguf_types[type].format;
-        round_on(nw_tier_current(), &(nw_rounding){format, weights, index % 2 ? feedback : NULL, NULL}, 0,
-                 &result);
+        round_on(nw_tier_current(), &(nw_rounding){format, weights, index % 2 ? feedback : NULL, NULL, NULL},
+                 0, &result);
         for (ptrdiff_t row = 0; row < ROWS; row++) {
             uint8_t bytes[2 * WIDTH] = {0};
             int8_t codes[WIDTH];
@@ -108,7 +172,7 @@ static void the_error_is_near_what_the_bits_allow(void **state)
     static rounded result;
     for (nw_gguf_type type = NW_TYPE_Q8_0; type < NW_TYPES; type++) {
         const nw_block_format *format = &nw_gguf_types[type].format;
-        round_on(nw_tier_current(), &(nw_rounding){format, weights, NULL, NULL}, 0, &result);
+        round_on(nw_tier_current(), &(nw_rounding){format, weights, NULL, NULL, NULL}, 0, &result);
         double error = 0, size = 0;
         for (int row = FIRST_USUAL_ROW; row < ROWS; row++)
             for (int j = 0, at = row * WIDTH; j < format->block; j++, at++) {
@@ -124,6 +188,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(tiers_and_neighbours_do_not_change_a_bit),
+        cmocka_unit_test(small_floats_round_to_the_nearest_even),
+        cmocka_unit_test(scales_that_are_given_or_of_one_byte_agree_on_every_tier),
         cmocka_unit_test(any_block_survives_packing_with_finite_scales),
         cmocka_unit_test(the_error_is_near_what_the_bits_allow),
     };

@@ -81,6 +81,10 @@ static void every_encoding_folds_what_its_gradient_foretells(void **state)
         check_gains((nw_layout){.encoding = NW_SPARSE, .dtype = dtype, .columns = 2101});
         check_gains(
             (nw_layout){.encoding = NW_INTEGER, .dtype = dtype, .columns = 910, .bits = 4, .group = 7});
+        check_gains((nw_layout){
+            .encoding = NW_SCHEME, .dtype = dtype, .columns = 2112, .scheme = NW_SCHEME_MLX3, .group = 32});
+        check_gains((nw_layout){
+            .encoding = NW_SCHEME, .dtype = dtype, .columns = 91, .scheme = NW_SCHEME_W8A8, .group = 91});
     }
 }
 

@@ -1,0 +1,9 @@
+#pragma once
+
+#include "recipe/recipe.h"
+
+/* Local. Refuses a recipe whose schemes its matrices cannot take, and names one that would work. */
+nw_status nw_check_schemes(const nw_recipe *recipe);
+
+/* Local. Whether any matrix needs the peak of its input from the calibration. */
+bool nw_needs_input_peaks(const nw_recipe *recipe);
