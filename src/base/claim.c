@@ -28,7 +28,8 @@ enum {
     DYING_POLLS = 20,    /* a killed job takes a moment to die */
     SILENT_POLLS = 100,  /* a holder whose file stays the same for this long is dead */
     SETTLING_POLLS = 10, /* for the write of a rival that takes over at the same moment to arrive */
-    HEARTBEAT_SECONDS = 1
+    HEARTBEAT_SECONDS = 1,
+    LONG_DEAD_SECONDS = 3600 /* more than the clocks of two nodes differ */
 };
 
 /* The file's bytes. Those that it lacks read as zero, which names no process. */
@@ -37,6 +38,11 @@ typedef struct {
     nw_process holder;
     uint64_t device, inode; /* of the folder, which tell it from a copy */
     char host[64];
+    /* The rest is stale unless its author is the holder, since an earlier release overwrites only the start.
+     */
+    nw_process author;
+    int64_t slurm_job;
+    nw_progress_note progress;
 } signature;
 
 struct nw_claim {
@@ -84,16 +90,17 @@ static nw_status refuse_second_job(const char *folder)
 }
 
 /* Opens the file anew, which is when NFS shows another node's writes. A missing file names nobody. */
-static nw_status read_signature(const nw_claim *claim, signature *found)
+static nw_status read_signature(const nw_path *path, signature *found)
 {
     *found = (signature){0};
-    int descriptor = open(claim->path.text, O_RDONLY | O_CLOEXEC | O_NOFOLLOW);
+    int descriptor = open(path->text, O_RDONLY | O_CLOEXEC | O_NOFOLLOW);
     if (descriptor < 0)
-        return errno == ENOENT ? NW_OK : nw_fail_on_file("open", claim->path.text);
+        return errno == ENOENT ? NW_OK : nw_fail_on_file("open", path->text);
     const nw_status status =
-        pread(descriptor, found, sizeof *found, 0) < 0 ? nw_fail_on_file("read", claim->path.text) : NW_OK;
+        pread(descriptor, found, sizeof *found, 0) < 0 ? nw_fail_on_file("read", path->text) : NW_OK;
     close(descriptor);
     found->host[sizeof found->host - 1] = '\0';
+    found->progress.doing[sizeof found->progress.doing - 1] = '\0';
     return status;
 }
 
@@ -103,6 +110,7 @@ static bool sign(const nw_claim *claim)
     clock_gettime(CLOCK_REALTIME, &now);
     signature own = claim->own;
     own.beat = (uint64_t)now.tv_sec << 32 | (uint64_t)now.tv_nsec;
+    own.progress = nw_last_progress();
     return pwrite(claim->descriptor, &own, sizeof own, 0) == (ssize_t)sizeof own &&
            fdatasync(claim->descriptor) == 0;
 }
@@ -112,7 +120,7 @@ static bool sign(const nw_claim *claim)
 static nw_status note_loss(nw_claim *claim)
 {
     signature found;
-    NW_TRY(read_signature(claim, &found));
+    NW_TRY(read_signature(&claim->path, &found));
     if (memcmp(&found.holder, &claim->own.holder, sizeof found.holder) != 0)
         claim->lost = true;
     return NW_OK;
@@ -152,19 +160,19 @@ static nw_status start_beating(nw_claim *claim)
 }
 
 /* Earlier releases signed no folder. Inode numbers need not agree between nodes, so this is only a hint. */
-static bool may_be_copy(const nw_claim *claim, const signature *found)
+static bool may_be_copy(uint64_t device, uint64_t inode, const signature *found)
 {
-    return found->inode != 0 && (found->inode != claim->own.inode || found->device != claim->own.device);
+    return found->inode != 0 && (found->inode != inode || found->device != device);
 }
 
 static nw_status refuse_live_holder(const nw_claim *claim, const char *folder, const signature *first)
 {
     for (int poll = 0; poll < SILENT_POLLS; poll++) {
         signature now;
-        NW_TRY(read_signature(claim, &now));
+        NW_TRY(read_signature(&claim->path, &now));
         const nw_process_state state = nw_process_probe(&first->holder);
-        if (memcmp(&now, first, sizeof now) != 0 ||
-            (state == NW_PROCESS_LIVES && poll >= DYING_POLLS && !may_be_copy(claim, first)))
+        if (now.beat != first->beat || (state == NW_PROCESS_LIVES && poll >= DYING_POLLS &&
+                                        !may_be_copy(claim->own.device, claim->own.inode, first)))
             return refuse_second_job(folder);
         if (state == NW_PROCESS_ENDED)
             break;
@@ -177,7 +185,7 @@ static nw_status refuse_live_holder(const nw_claim *claim, const char *folder, c
 static nw_status refuse_held_lock(const nw_claim *claim, const char *folder)
 {
     signature found;
-    NW_TRY(read_signature(claim, &found));
+    NW_TRY(read_signature(&claim->path, &found));
     NW_TRY(refuse_live_holder(claim, folder, &found));
     return nw_fail(NW_STOPPED,
                    "%s is still locked for process %lld on %s, which shows no sign of life; run the same "
@@ -196,7 +204,7 @@ static nw_status check_opened(const nw_claim *claim, bool *is_current)
     if (fstat(claim->descriptor, &held) != 0)
         return nw_fail_on_file("look at", claim->path.text);
     NW_TRY(nw_path_inspect(claim->path.text, &named));
-    NW_TRY(read_signature(claim, &found));
+    NW_TRY(read_signature(&claim->path, &found));
     const bool is_linked = held.st_nlink > 1 && found.inode != 0 && found.inode != claim->own.inode;
     *is_current = named.kind == NW_PATH_FILE && held.st_ino == named.inode && !is_linked;
     return is_linked ? nw_remove_file(claim->path.text) : NW_OK;
@@ -235,11 +243,14 @@ static nw_status take(nw_claim *claim, const char *folder)
     nw_path_facts facts;
     NW_TRY(nw_path_inspect(folder, &facts));
     claim->own = (signature){.holder = nw_process_self(), .device = facts.device, .inode = facts.inode};
+    claim->own.author = claim->own.holder;
+    claim->own.slurm_job = nw_slurm_job();
+    nw_progress_forget();
     (void)gethostname(claim->own.host, sizeof claim->own.host - 1);
     bool created = false, locked = false;
     NW_TRY(open_claim(claim, folder, &created, &locked));
     signature found;
-    NW_TRY(read_signature(claim, &found));
+    NW_TRY(read_signature(&claim->path, &found));
     NW_TRY(created ? NW_OK : refuse_live_holder(claim, folder, &found));
     if (!sign(claim)) {
         nw_status status = nw_fail(NW_FAILED, "cannot write %s: %s", claim->path.text, strerror(errno));
@@ -275,6 +286,44 @@ nw_status nw_claim_take(const char *folder, nw_claim **claim)
     made->next = held_claims;
     *claim = held_claims = made;
     pthread_mutex_unlock(&held_mutex);
+    return NW_OK;
+}
+
+/* Leaves the newest signature in *last. */
+static nw_status await_heartbeat(const nw_path *path, signature *last, bool *has_beaten)
+{
+    const uint64_t first = last->beat;
+    for (int poll = 0; poll < SILENT_POLLS && last->beat == first; poll++) {
+        pause_briefly();
+        NW_TRY(read_signature(path, last));
+    }
+    *has_beaten = last->beat != first && last->beat != 0; /* a job that ends removes the file */
+    return NW_OK;
+}
+
+nw_status nw_claim_observe(const char *folder, nw_claim_news *news)
+{
+    *news = (nw_claim_news){.progress.seconds_left = -1};
+    const nw_path path = nw_path_join(folder, NW_CLAIM_NAME);
+    nw_path_facts file, place;
+    signature found;
+    NW_TRY(nw_path_inspect(path.text, &file));
+    if (file.kind != NW_PATH_FILE)
+        return NW_OK;
+    NW_TRY(read_signature(&path, &found));
+    /* Only now, since opening the file has made NFS look at it anew. */
+    NW_TRY(nw_path_inspect(path.text, &file));
+    NW_TRY(nw_path_inspect(folder, &place));
+    const nw_process_state state = nw_process_probe(&found.holder);
+    if (state == NW_PROCESS_LIVES && !may_be_copy(place.device, place.inode, &found))
+        news->is_running = true;
+    else if (state != NW_PROCESS_ENDED && time(NULL) - file.modified.tv_sec < LONG_DEAD_SECONDS)
+        NW_TRY(await_heartbeat(&path, &found, &news->is_running));
+    if (news->is_running && found.author.id != 0 &&
+        memcmp(&found.author, &found.holder, sizeof found.holder) == 0) {
+        news->slurm_job = found.slurm_job;
+        news->progress = found.progress;
+    }
     return NW_OK;
 }
 

@@ -1,7 +1,7 @@
 /* One job's hold on an output folder. It ends with the job, however the job ends. */
 #pragma once
 
-#include "base/status.h"
+#include "base/log.h"
 
 #define NW_CLAIM_NAME "nowag.lock"
 
@@ -20,6 +20,17 @@ nw_status nw_claim_take(const char *folder, nw_claim **claim);
 void nw_claim_cover(nw_claim *claim, const char *prefix, int length);
 /* Removes the claim's file. Harmless on NULL. */
 void nw_claim_release(nw_claim *claim);
+
+/* What anyone can learn of the job that holds a folder. One of an earlier release tells only that it runs. */
+typedef struct {
+    bool is_running;
+    int64_t slurm_job; /* or 0 */
+    nw_progress_note progress;
+} nw_claim_news;
+
+/* Writes nothing and takes no lock. It waits for a heartbeat of a job on another node: up to a second for a
+ * live one, and five for one that has just died. */
+nw_status nw_claim_observe(const char *folder, nw_claim_news *news);
 
 /* For durable.c. Whether one of this process's claims covers the path; and NW_STOPPED if that one is lost. */
 bool nw_claim_covers(const char *path);

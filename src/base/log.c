@@ -1,6 +1,7 @@
 #include "base/log.h"
 
 #include <math.h>
+#include <pthread.h>
 #include <stdarg.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -15,6 +16,9 @@ static nw_log_level current_level = NW_LOG_SILENT;
 /* Both are guarded by the lock of stderr. */
 static bool bar_is_shown;
 static double next_progress;
+/* It has a lock of its own, since a heartbeat reads it and must not wait for a full pipe. */
+static nw_progress_note last_progress = {-1, ""};
+static pthread_mutex_t last_progress_mutex = PTHREAD_MUTEX_INITIALIZER;
 
 double nw_now(void)
 {
@@ -122,8 +126,31 @@ static void draw_bar(double fraction, char *line)
     bar_is_shown = true;
 }
 
+static void note_progress(const nw_progress_note *note)
+{
+    pthread_mutex_lock(&last_progress_mutex);
+    last_progress = *note;
+    pthread_mutex_unlock(&last_progress_mutex);
+}
+
+void nw_progress_forget(void)
+{
+    note_progress(&(nw_progress_note){-1, ""});
+}
+
+nw_progress_note nw_last_progress(void)
+{
+    pthread_mutex_lock(&last_progress_mutex);
+    const nw_progress_note note = last_progress;
+    pthread_mutex_unlock(&last_progress_mutex);
+    return note;
+}
+
 void nw_progress(double fraction, double seconds_left, const char *format, ...)
 {
+    nw_progress_note note = {seconds_left, ""};
+    FORMAT_INTO(note.doing, format);
+    note_progress(&note);
     if (current_level < NW_LOG_NORMAL)
         return;
     double now = nw_now();
@@ -134,11 +161,10 @@ void nw_progress(double fraction, double seconds_left, const char *format, ...)
     if (now >= next_progress) {
         next_progress = now + (terminal ? BAR_SECONDS : LINE_SECONDS);
         fraction = fmin(fmax(fraction, 0), 1);
-        char what[256], line[512], left[64] = "";
-        FORMAT_INTO(what, format);
+        char line[512], left[64] = "";
         if (seconds_left >= 0)
             (void)snprintf(left, sizeof left, ", %s left", nw_duration_text(seconds_left).text);
-        (void)snprintf(line, sizeof line, "%3.0f%%%s: %s", floor(fraction * 100), left, what);
+        (void)snprintf(line, sizeof line, "%3.0f%%%s: %s", floor(fraction * 100), left, note.doing);
         if (terminal)
             draw_bar(fraction, line);
         else

@@ -20,6 +20,15 @@ void nw_progress(double fraction, double seconds_left, const char *format, ...) 
 /* Takes the bar off the terminal. */
 void nw_progress_end(void);
 
+typedef struct {
+    double seconds_left; /* negative when unknown */
+    char doing[128];
+} nw_progress_note;
+
+/* What nw_progress was last told, whether or not it was shown, and since the last nw_progress_forget. */
+nw_progress_note nw_last_progress(void);
+void nw_progress_forget(void);
+
 /* Writes `text` with control characters, other than those in `allowed`, as \xNN. */
 void nw_print_text(FILE *stream, const char *text, const char *allowed);
 

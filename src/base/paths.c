@@ -167,3 +167,15 @@ nw_status nw_list_folder(const char *folder, nw_names *names)
         qsort(names->items, (size_t)names->count, sizeof *names->items, by_bytes);
     return status;
 }
+
+nw_path nw_path_own_name(const char *path)
+{
+    nw_path copy = nw_path_join("", path);
+    for (size_t length = strlen(copy.text); length > 1 && copy.text[length - 1] == '/';)
+        copy.text[--length] = '\0';
+    const char *name = nw_path_name(copy.text);
+    char whole[PATH_MAX];
+    if (strspn(name, ".") == strlen(name) && realpath(path, whole))
+        name = nw_path_name(whole);
+    return nw_path_join("", name);
+}

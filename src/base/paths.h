@@ -17,6 +17,9 @@ nw_path nw_path_join(const char *folder, const char *name);
 /* The two sides of the last slash. The folder of a bare name is ".". */
 nw_path nw_path_parent(const char *path);
 const char *nw_path_name(const char *path);
+/* What a file or folder is called, even if the path is "." or ends in a slash. It tells nothing of its place.
+ */
+nw_path nw_path_own_name(const char *path);
 
 typedef enum {
     NW_PATH_ABSENT,

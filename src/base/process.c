@@ -64,3 +64,10 @@ nw_process_state nw_process_probe(const nw_process *process)
         return NW_PROCESS_UNKNOWN;
     return start == process->start ? NW_PROCESS_LIVES : NW_PROCESS_ENDED;
 }
+
+int64_t nw_slurm_job(void)
+{
+    const char *text = getenv("SLURM_JOB_ID");
+    const int64_t id = text ? strtoll(text, NULL, 10) : 0;
+    return id > 0 ? id : 0;
+}

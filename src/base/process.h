@@ -14,3 +14,6 @@ nw_process nw_process_self(void);
 
 /* Unknown for a process of another node. */
 nw_process_state nw_process_probe(const nw_process *process);
+
+/* The Slurm job that this process is part of, or 0. */
+int64_t nw_slurm_job(void);

@@ -9,6 +9,8 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "report/expert_groups.h"
+#include "request/sbatch.h"
+#include "store/job_record.h"
 
 enum { LABEL_WIDTH = 18, JSON_STYLE = JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15) };
 
@@ -184,8 +186,78 @@ static void print_matrices(const json_t *tensors, bool were_chosen)
     putchar('\n');
 }
 
+static void print_state(const json_t *store)
+{
+    const bool is_stopped = strcmp(string(store, "state"), "stopped") == 0;
+    print_row("state", "%s%s%s", string(store, "state"),
+              is_stopped                ? "; run the same command to go on"
+              : *string(store, "doing") ? ": "
+                                        : "",
+              string(store, "doing"));
+    if (json_object_get(store, "slurm_job"))
+        print_row("Slurm job", "%.0f", number(store, "slurm_job"));
+    if (json_object_get(store, "seconds_left"))
+        print_row("time left", "about %s", nw_duration_text(number(store, "seconds_left")).text);
+    if (json_object_get(store, "checkpoint_age"))
+        print_row("last checkpoint", "%s ago", nw_duration_text(number(store, "checkpoint_age")).text);
+    else if (!json_is_true(json_object_get(store, "complete")))
+        print_row("last checkpoint", "none");
+}
+
+static void print_command_line(const json_t *words)
+{
+    char *text = NULL;
+    size_t size = 0;
+    FILE *line = json_array_size(words) > 0 ? open_memstream(&text, &size) : NULL;
+    if (!line)
+        return;
+    for (size_t at = 0; at < json_array_size(words); at++)
+        if (json_is_string(json_array_get(words, at)))
+            nw_print_shell_word(line, json_string_value(json_array_get(words, at)));
+    if (fclose(line) == 0 && size > 0)
+        print_row("command line", "%s", text + 1);
+    free(text);
+}
+
+static void print_totals(const json_t *record)
+{
+    const size_t runs = json_array_size(json_object_get(record, "runs"));
+    if (runs > 0)
+        print_row("all runs", "%s and %.3g core-hours, in %zu run%s%s",
+                  nw_duration_text(number(record, "seconds")).text, number(record, "core_seconds") / 3600,
+                  runs, runs == 1 ? "" : "s",
+                  json_object_get(record, "lacks_earlier_runs") ? "; earlier ones are not recorded" : "");
+}
+
+static void print_record(const json_t *record)
+{
+    enum { LATEST_RUNS = 5 };
+    const json_t *steps = json_object_get(record, "steps"), *runs = json_object_get(record, "runs");
+    if (*string(record, "model"))
+        print_row("made from", "%s", string(record, "model"));
+    for (size_t at = 0; at < json_array_size(steps); at++) {
+        const json_t *step = json_array_get(steps, at);
+        if (nw_step_data_text(step).text[0])
+            print_row("data", "%s: %s", string(step, "command"), nw_step_data_text(step).text);
+    }
+    print_command_line(json_object_get(record, "command_line"));
+    print_totals(record);
+    const size_t count = json_array_size(runs);
+    for (size_t at = count > LATEST_RUNS ? count - LATEST_RUNS : 0; at < count; at++) {
+        const json_t *run = json_array_get(runs, at);
+        char label[32];
+        snprintf(label, sizeof label, "  run %zu", at + 1);
+        print_row(label, "%s, %s on %.0f x %.0f threads, nowag %s", string(run, "date"),
+                  nw_duration_text(number(run, "seconds")).text, number(run, "ranks"), number(run, "threads"),
+                  string(run, "version"));
+    }
+}
+
 static void print_info(const nw_request *request, const json_t *store)
 {
+    print_state(store);
+    print_record(json_object_get(store, "record"));
+    putchar('\n');
     json_t *tensors = json_object_get(store, "tensors"), *grouped = nw_group_experts(tensors);
     print_matrices(grouped ? grouped : tensors, json_object_get(store, "allocation"));
     json_decref(grouped);
@@ -308,6 +380,8 @@ static void print_for_people(const nw_request *request, const json_t *result)
     case NW_COMMAND_DISTILL:
     case NW_COMMAND_IMPORT:
         print_store(result);
+        if (json_array_size(json_object_get(json_object_get(result, "record"), "runs")) > 1)
+            print_totals(json_object_get(result, "record"));
         break;
     case NW_COMMAND_INFO:
         print_info(request, result);

@@ -1,9 +1,11 @@
 /* `nowag import`: a Hugging Face folder to a store that holds it unchanged, a slice at a time. */
 #include <inttypes.h>
+#include <omp.h>
 
 #include "base/hash.h"
 #include "base/log.h"
 #include "commands/commands.h"
+#include "commands/job_facts.h"
 #include "commands/rest_shard.h"
 #include "model/weights.h"
 #include "parse/fields.h"
@@ -49,6 +51,7 @@ static nw_status copy_shards(nw_store *store, const nw_model *model, const json_
             status = copy_slot(shard, model, folder_notes, block, slot);
         NW_TRY(nw_shard_close(shard, status));
         copied++;
+        nw_job_record_tick(nw_store_job_record(store));
     }
     return NW_OK;
 }
@@ -101,14 +104,19 @@ static nw_status open_output(const nw_job *job, const nw_model *model, nw_store 
     json_t *settings = make_settings(model->source, nw_hash_hex(weights).text, nw_hash_hex(side_files).text);
     if (!settings)
         return nw_fail(NW_FAILED, "out of memory");
+    json_t *facts = NULL;
+    nw_status status = nw_job_facts(job, NW_IMPORT_COMMAND, model->source, NULL, &facts);
     const nw_store_request request = {.path = job->output,
                                       .input = job->model,
                                       .source = model->source,
                                       .input_name = job->model_name,
                                       .settings = settings,
                                       .blocks = model->config.blocks,
+                                      .run = {facts, 1, omp_get_max_threads(), job->started},
                                       .overwrite = job->overwrite};
-    nw_status status = nw_store_open(&request, store);
+    if (status == NW_OK)
+        status = nw_store_open(&request, store);
+    json_decref(facts);
     json_decref(settings);
     return status;
 }

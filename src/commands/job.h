@@ -54,6 +54,9 @@ typedef struct {
     const char *output;     /* the second: a store, folder, file or page */
     const char *dense;      /* NULL, or the model that the first operand was made from */
     bool overwrite;
+    const char *const *arguments; /* all that followed the program's name, for the record */
+    int argument_count;
+    double started; /* by nw_now */
 
     nw_sweep_options sweep;
     nw_recipe_options recipe;

@@ -4,6 +4,7 @@ commands_sources = files(
   'import.c',
   'info.c',
   'job.c',
+  'job_facts.c',
   'origin.c',
   'output.c',
   'plan.c',

@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "base/stop.h"
 #include "cluster/exchange.h"
+#include "commands/job_facts.h"
 #include "commands/rest_shard.h"
 #include "kernels/tier.h"
 #include "parse/fields.h"
@@ -84,7 +85,15 @@ static nw_status open_store(nw_sweep *sweep, const nw_job *job, const json_t *se
                                 .skips_zstd = nw_has_target(&job->recipe) &&
                                               job->recipe.settings.method != NW_METHOD_GGUF};
     NW_TRY(nw_note_identity(sweep, settings));
-    NW_TRY(nw_store_open(&request, &output->store));
+    json_t *facts = NULL;
+    nw_status status = nw_job_facts(job, nw_field_string(settings, "command"),
+                                    output->input ? output->input : sweep->model->source, sweep, &facts);
+    request.run = (nw_run_facts){facts, sweep->extent.ranks, sweep->extent.threads, job->started};
+    if (status == NW_OK)
+        status = nw_store_open(&request, &output->store);
+    json_decref(facts);
+    NW_TRY(status);
+    sweep->record = nw_store_job_record(output->store);
     sweep->checkpoint_path = nw_store_checkpoint_path(output->store);
     int64_t kept = 0;
     for (int64_t block = 0; block < request.blocks; block++)

@@ -9,6 +9,7 @@
 /* Start from {0}. Only the coordinator's holds anything. */
 typedef struct {
     nw_store *store;
+    const nw_source *input; /* NULL, or the store that is trained, where the sweep is over its dense model */
     /* A finished block on its way to its shard. */
     struct {
         nw_block block;

@@ -7,7 +7,8 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "base/numbers.h"
-#include "parse/bounded_json.h"
+#include "export/score_file.h"
+#include "parse/fields.h"
 #include "store/huggingface/cache.h"
 #include "store/huggingface/provenance.h"
 #include "store/manifest.h"
@@ -16,7 +17,7 @@
 /* The first lines. The hash of the rest follows, which shows whether it has been edited. */
 #define MARK "# nowag card "
 #define OPENING "---\n" MARK
-enum { HASH_DIGITS = 16, LARGEST_FILE = 1 << 20, MOST_VALUES = 1 << 12, LONGEST_TEXT = 300 };
+enum { HASH_DIGITS = 16, LARGEST_FILE = 1 << 20, LONGEST_TEXT = 300 };
 
 /* As Markdown that shows exactly this text, on one line, and links to nothing. */
 static void print_text(FILE *card, const char *text)
@@ -63,9 +64,10 @@ static void print_head(FILE *card, const json_t *provenance, const char *format,
     fprintf(card, "pipeline_tag: text-generation\ntags:\n- nowag\n- %s\n---\n", format);
 }
 
-static void print_origin(FILE *card, const json_t *provenance, bool is_compressed)
+static void print_origin(FILE *card, const json_t *provenance, const json_t *record, bool is_compressed)
 {
     const char *name = nw_field_string(provenance, "base_model");
+    name = *name ? name : nw_field_string(record, "model");
     fputs("\n# ", card);
     print_text(card, *name ? name : "A model");
     fprintf(card, ", %s by nowag\n\n- Base model: ", is_compressed ? "compressed" : "exported");
@@ -87,10 +89,26 @@ static void print_origin(FILE *card, const json_t *provenance, bool is_compresse
     fputc('\n', card);
 }
 
+static void print_data(FILE *card, const json_t *record)
+{
+    const json_t *steps = json_object_get(record, "steps");
+    for (size_t i = 0; i < json_array_size(steps); i++) {
+        const nw_step_text data = nw_step_data_text(json_array_get(steps, i));
+        if (!data.text[0])
+            continue;
+        fputs("- Data of ", card);
+        print_text(card, nw_field_string(json_array_get(steps, i), "command"));
+        fputs(": ", card);
+        print_text(card, data.text);
+        fputc('\n', card);
+    }
+}
+
 static void print_settings(FILE *card, const json_t *store)
 {
     static const char *const hashes[] = {"*model", "origin", "*calib", "*side-files", "stats", NULL};
     const double error = json_number_value(json_object_get(store, "relative_error"));
+    print_data(card, json_object_get(store, "record"));
     fprintf(card, "- Bits a weight of the compressed matrices: %.3f\n",
             json_number_value(json_object_get(store, "bits_per_weight")));
     if (error > 0 || !json_object_get(store, "packed_folder")) /* which may have lost its notes */
@@ -152,49 +170,6 @@ static void print_rows(FILE *card, const char *name, const json_t *scores)
     }
 }
 
-/* Scores must be of this model, and a divergence must be from the model that a store was made from. */
-static nw_status check_owner(const char *path, const json_t *scores, nw_source *source, uint64_t fingerprint)
-{
-    const char *origin = nw_field_string(json_object_get(nw_source_manifest(source), "settings"), "origin");
-    if (!json_object_get(scores, NW_SCORES_MODEL_KEY))
-        nw_warn("%s does not name its model, as those of older releases do not; be sure that its scores are "
-                "of %s",
-                path, nw_source_path(source));
-    else if (!nw_field_is(scores, NW_SCORES_MODEL_KEY, nw_hash_hex(fingerprint).text))
-        return nw_fail(NW_BAD_INPUT,
-                       "%s holds the scores of another model than %s; run nowag eval on that one", path,
-                       nw_source_path(source));
-    else if (*origin && json_object_get(scores, "kl") &&
-             !nw_field_is(scores, NW_SCORES_REFERENCE_KEY, origin))
-        return nw_fail(
-            NW_BAD_INPUT,
-            "%s holds a divergence from another model than the one that %s was made from; give that one to "
-            "nowag eval --against",
-            path, nw_source_path(source));
-    return NW_OK;
-}
-
-/* A text is named after the file of its scores. */
-static nw_status print_scores_of(FILE *card, const char *path, nw_source *source, uint64_t fingerprint)
-{
-    json_t *scores = NULL;
-    NW_TRY(nw_json_read_object(path, LARGEST_FILE, MOST_VALUES, &scores));
-    nw_status status = NW_OK;
-    if (!json_is_number(json_object_get(scores, "perplexity")) &&
-        !json_is_object(json_object_get(scores, "tasks")))
-        status =
-            nw_fail(NW_BAD_INPUT, "%s holds no scores; --scores takes what nowag eval --json prints", path);
-    nw_path name = nw_path_join("", strrchr(path, '/') ? strrchr(path, '/') + 1 : path);
-    if (strrchr(name.text, '.'))
-        *strrchr(name.text, '.') = '\0';
-    if (status == NW_OK)
-        status = check_owner(path, scores, source, fingerprint);
-    if (status == NW_OK)
-        print_rows(card, name.text, scores);
-    json_decref(scores);
-    return status;
-}
-
 static bool has_been_compressed(const json_t *store)
 {
     return store && !nw_field_is(json_object_get(store, "settings"), "command", NW_IMPORT_COMMAND);
@@ -205,7 +180,7 @@ static nw_status print_card(FILE *card, const nw_export_request *request, const 
 {
     const bool is_compressed = has_been_compressed(store);
     print_head(card, provenance, format->tag, is_compressed);
-    print_origin(card, provenance, is_compressed);
+    print_origin(card, provenance, json_object_get(store, "record"), is_compressed);
     if (is_compressed)
         print_settings(card, store);
     if (format->usage)
@@ -215,11 +190,12 @@ static nw_status print_card(FILE *card, const nw_export_request *request, const 
               ? "Measured with `nowag eval`.\n\n| Data | Measure | Score | Over |\n|---|---|---:|---|\n"
               : "None were given to the export.\n",
           card);
-    uint64_t fingerprint = 0;
-    NW_TRY(request->scores.count > 0 ? nw_source_fingerprint(source, &fingerprint) : NW_OK);
-    for (int64_t i = 0; i < request->scores.count; i++)
-        NW_TRY(print_scores_of(card, request->scores.items[i], source, fingerprint));
-    return NW_OK;
+    nw_score_files files = {0};
+    const nw_status status = nw_score_files_read(request->scores, source, &files);
+    for (int64_t i = 0; status == NW_OK && i < files.count; i++)
+        print_rows(card, files.items[i].name, files.items[i].scores);
+    nw_score_files_free(&files);
+    return status;
 }
 
 static nw_status check_options(const nw_export_request *request, bool is_file)

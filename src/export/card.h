@@ -4,10 +4,6 @@
 
 #include "export/format.h"
 
-/* The keys under which `nowag eval` gives the fingerprints of its model, and of that of --against. */
-#define NW_SCORES_MODEL_KEY "model_fingerprint"
-#define NW_SCORES_REFERENCE_KEY "reference_fingerprint"
-
 /* The text for the model in `source`, for free(). It is NULL for a GGUF without --card, and for a dense model
  * of which there is nothing to say. Refuses another model's --scores, a bad --base-model, and a --card that
  * is someone else's file.

@@ -1,6 +1,7 @@
 export_sources = files(
   'card.c',
   'export.c',
+  'score_file.c',
   'folder/arrays.c',
   'folder/description.c',
   'folder/export.c',

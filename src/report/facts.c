@@ -77,7 +77,7 @@ static void add_rows(nw_facts *facts)
     }
 }
 
-nw_status nw_facts_gather(const char *store, nw_facts *facts)
+nw_status nw_facts_gather(const char *store, nw_strings score_files, nw_facts *facts)
 {
     *facts = (nw_facts){0};
     NW_TRY(nw_store_describe(store, false, &facts->description));
@@ -94,13 +94,14 @@ nw_status nw_facts_gather(const char *store, nw_facts *facts)
     NW_TRY(nw_source_open_for(store, NW_NEED_STORE, &facts->store));
     add_layers(facts, facts->store, tensors);
     add_rows(facts);
-    return NW_OK;
+    return nw_score_files_read(score_files, facts->store, &facts->scores);
 }
 
 void nw_facts_free(nw_facts *facts)
 {
     if (facts->store)
         nw_source_close(facts->store);
+    nw_score_files_free(&facts->scores);
     json_decref(facts->description);
     json_decref(facts->grouped);
     nw_pool_free(&facts->pool);

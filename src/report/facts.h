@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/memory.h"
+#include "export/score_file.h"
 #include "report/chart.h"
 #include "store/source.h"
 
@@ -22,6 +23,7 @@ enum { NW_MOST_TABLES = 2, NW_MOST_KINDS = 3 * NW_COLOURS };
 typedef struct {
     json_t *description, *grouped;
     nw_source *store;
+    nw_score_files scores;
     nw_pool pool;
     int64_t blocks, blocks_done, layer_count, row_count;
     bool complete;
@@ -35,7 +37,7 @@ typedef struct {
 } nw_facts;
 
 /* Free the facts whatever the status. */
-nw_status nw_facts_gather(const char *store, nw_facts *facts);
+nw_status nw_facts_gather(const char *store, nw_strings score_files, nw_facts *facts);
 void nw_facts_free(nw_facts *facts);
 
 /* NaN unless the value is a number. */

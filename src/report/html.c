@@ -74,6 +74,22 @@ void nw_html_section(FILE *page, const char *heading, const char *introduction)
     fprintf(page, "<section><h2>%s</h2><p>%s</p>\n", heading, introduction);
 }
 
+void nw_html_tile(FILE *page, const char *label, const char *value)
+{
+    fputs("<div>", page);
+    nw_html_element(page, "dt", label);
+    nw_html_element(page, "dd", value);
+    fputs("</div>\n", page);
+}
+
+void nw_html_table(FILE *page, const char *const *headings)
+{
+    fputs("<div class=\"scroll\"><table><tr>", page);
+    for (; *headings; headings++)
+        nw_html_element(page, "th", *headings);
+    fputs("</tr>\n", page);
+}
+
 void nw_html_begin(FILE *page, const char *title)
 {
     fputs(NW_PAGE_SIGNATURE "<html lang=\"en\"><head><meta charset=\"utf-8\">\n"

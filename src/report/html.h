@@ -17,5 +17,11 @@ void nw_html_element(FILE *page, const char *tag, const char *text);
 /* Opens a section with a heading and an introduction, both trusted. */
 void nw_html_section(FILE *page, const char *heading, const char *introduction);
 
+/* A label and a value, in a list of tiles or pairs. Both are text. */
+void nw_html_tile(FILE *page, const char *label, const char *value);
+
+/* Opens a table that scrolls, under headings that end with NULL. */
+void nw_html_table(FILE *page, const char *const *headings);
+
 void nw_html_begin(FILE *page, const char *title);
 void nw_html_end(FILE *page);

@@ -4,6 +4,7 @@ report_sources = files(
   'expert_groups.c',
   'facts.c',
   'html.c',
+  'opening.c',
   'pictures.c',
   'png.c',
   'report.c',

@@ -1,6 +1,5 @@
 #include "report/report.h"
 
-#include <libgen.h>
 #include <stdlib.h>
 
 #include "base/file.h"
@@ -38,12 +37,8 @@ static nw_status check_output(const nw_job *job)
 /* The store's own name, so that a page that is passed on tells no paths. For free(). */
 static char *title_of(const char *store)
 {
-    nw_path copy;
-    snprintf(copy.text, sizeof copy.text, "%s", store);
-    const char *name = basename(copy.text);
-    if (strspn(name, ".") == strlen(name) && realpath(store, copy.text))
-        name = basename(copy.text);
-    return nw_whole_characters(name, (int64_t)strlen(name), true);
+    const nw_path name = nw_path_own_name(store);
+    return nw_whole_characters(name.text, (int64_t)strlen(name.text), true);
 }
 
 static nw_status write_page(FILE *page, const nw_job *job, const nw_facts *facts, int *pictures)
@@ -52,14 +47,17 @@ static nw_status write_page(FILE *page, const nw_job *job, const nw_facts *facts
     if (!title)
         return NW_FAILED;
     nw_html_begin(page, title);
-    nw_write_headline(page, facts, title);
+    nw_write_opening(page, facts, title);
     free(title);
+    nw_write_scores(page, facts);
+    nw_write_sizes(page, facts);
+    nw_write_layer_totals(page, facts);
     NW_TRY(nw_write_curves(page, facts));
     nw_write_kinds(page, facts);
     nw_write_tables(page, facts);
     if (job->dense)
         NW_TRY(nw_write_pictures(page, facts, job->dense, pictures));
-    nw_write_sizes(page, facts);
+    nw_write_runs(page, facts);
     nw_write_settings(page, facts);
     nw_write_layers(page, facts);
     nw_html_end(page);
@@ -92,7 +90,7 @@ nw_status nw_report(const nw_job *job, json_t **result)
 {
     NW_TRY(check_output(job));
     nw_facts facts;
-    nw_status status = nw_facts_gather(job->model, &facts);
+    nw_status status = nw_facts_gather(job->model, job->export.scores, &facts);
     if (status == NW_OK)
         status = publish(job, &facts, result);
     nw_facts_free(&facts);

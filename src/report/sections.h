@@ -3,8 +3,13 @@
 
 #include "report/facts.h"
 
+/* opening.c: the model, its data and its quality, and the job that made it. */
+void nw_write_opening(FILE *page, const nw_facts *facts, const char *title);
+void nw_write_scores(FILE *page, const nw_facts *facts);
+void nw_write_runs(FILE *page, const nw_facts *facts);
+
 /* tables.c */
-void nw_write_headline(FILE *page, const nw_facts *facts, const char *title);
+void nw_write_layer_totals(FILE *page, const nw_facts *facts);
 void nw_write_kinds(FILE *page, const nw_facts *facts);
 void nw_write_tables(FILE *page, const nw_facts *facts);
 void nw_write_sizes(FILE *page, const nw_facts *facts);

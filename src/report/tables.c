@@ -65,19 +65,6 @@ static double described(const nw_facts *facts, const char *key)
     return nw_fact_number(json_object_get(facts->description, key));
 }
 
-static void write_tile(FILE *page, const char *label, const char *value)
-{
-    fprintf(page, "<div><dt>%s</dt><dd>%s</dd></div>\n", label, value);
-}
-
-static void begin_table(FILE *page, const char *const *headings)
-{
-    fputs("<div class=\"scroll\"><table><tr>", page);
-    for (; *headings; headings++)
-        nw_html_element(page, "th", *headings);
-    fputs("</tr>\n", page);
-}
-
 static void write_bar(FILE *page, int colour, double share)
 {
     fprintf(page, "<td class=\"bar\"><i class=\"c%d\" style=\"width:%.1f%%\"></i></td>", colour,
@@ -90,36 +77,28 @@ static void write_shape(FILE *page, const nw_layout *layout, const char *encodin
             encoding);
 }
 
-void nw_write_headline(FILE *page, const nw_facts *facts, const char *title)
+void nw_write_layer_totals(FILE *page, const nw_facts *facts)
 {
-    totals all = add_up(facts, EVERY_KIND);
-    fputs("<header><p class=\"brand\">nowag report</p>", page);
-    nw_html_element(page, "h1", title);
-    fprintf(page, "<p>%lld linear layers", (long long)facts->layer_count);
-    if (all.first)
-        fprintf(page, " · %s", all.mixed ? "mixed encodings" : encoding_text(&all.first->layout).text);
-    fputs("</p>\n", page);
-    if (!facts->complete)
-        fputs("<p class=\"warning\">This store is unfinished. The figures cover the blocks that are "
-              "done.</p>\n",
-              page);
-    fputs("</header><dl class=\"tiles\">\n", page);
-    write_tile(page, "True bits per weight",
-               figure_text(all.first ? described(facts, "bits_per_weight") : NAN, 2, "").text);
-    write_tile(page, "Layers compressed", figure_text(all.source_bytes / all.bytes, 1, "×").text);
-    write_tile(page, "Mean relative error",
-               error_text(all.first ? described(facts, "relative_error") : NAN).text);
-    write_tile(page, "On disk", nw_bytes_text((int64_t)described(facts, "bytes")).text);
-    char blocks[48];
-    snprintf(blocks, sizeof blocks, "%lld of %lld", (long long)facts->blocks_done, (long long)facts->blocks);
-    write_tile(page, "Blocks done", blocks);
+    const totals all = add_up(facts, EVERY_KIND);
+    if (!all.first)
+        return;
+    char introduction[256];
+    snprintf(introduction, sizeof introduction,
+             "%lld linear layers · %s. Relative error compares matrices and settings, and says little of the "
+             "model's quality.",
+             (long long)facts->layer_count,
+             all.mixed ? "mixed encodings" : encoding_text(&all.first->layout).text);
+    nw_html_section(page, "The linear layers", introduction);
+    fputs("<dl class=\"tiles\">\n", page);
+    nw_html_tile(page, "Layers compressed", figure_text(all.source_bytes / all.bytes, 1, "×").text);
+    nw_html_tile(page, "Mean relative error", error_text(described(facts, "relative_error")).text);
     if (described(facts, "experts") > 0) {
         char blended[48];
         snprintf(blended, sizeof blended, "%.0f of %.0f", described(facts, "blended_experts"),
                  described(facts, "experts"));
-        write_tile(page, "Experts blended", blended);
+        nw_html_tile(page, "Experts blended", blended);
     }
-    fputs("</dl>\n", page);
+    fputs("</dl></section>\n", page);
 }
 
 void nw_write_kinds(FILE *page, const nw_facts *facts)
@@ -133,8 +112,8 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
     }
     nw_html_section(page, "Error by kind of matrix",
                     "The mean over the blocks, and the block that fared worst.");
-    begin_table(page, (const char *[]){"Kind", "Mean error", "", "Worst", "In block", "Bits per weight",
-                                       "Shape", "Encoding", NULL});
+    nw_html_table(page, (const char *[]){"Kind", "Mean error", "", "Worst", "In block", "Bits per weight",
+                                         "Shape", "Encoding", NULL});
     for (int kind = 0; kind < facts->kind_count; kind++) {
         totals sum = add_up(facts, kind);
         fputs("<tr><td>", page);
@@ -153,8 +132,8 @@ void nw_write_kinds(FILE *page, const nw_facts *facts)
 
 static void begin_matrix_table(FILE *page)
 {
-    begin_table(page,
-                (const char *[]){"Tensor", "Error", "Bits per weight", "Size", "Shape", "Encoding", NULL});
+    nw_html_table(page,
+                  (const char *[]){"Tensor", "Error", "Bits per weight", "Size", "Shape", "Encoding", NULL});
 }
 
 /* All of a row of that table after the name. */
@@ -231,7 +210,7 @@ void nw_write_sizes(FILE *page, const nw_facts *facts)
                     "True bits per weight count all that the linear layers need. The other tensors are not "
                     "compressed: norms, biases, and an embedding or head that was left exact. On disk, after "
                     "zstd, the store also holds the tokenizer.");
-    begin_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
+    nw_html_table(page, (const char *[]){"Part", "Size", "Bits per weight", "", NULL});
     write_size(page, "Layers before", UNTOUCHED, all.source_bytes, all.weights, longest);
     write_size(page, "Layers now", PACKED, all.bytes, all.weights, longest);
     for (int part = 0; part < parts.count; part++) {
@@ -258,10 +237,7 @@ void nw_write_settings(FILE *page, const nw_facts *facts)
     json_object_foreach(settings, key, value)
     {
         char *spelt = json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(8));
-        fputs("<div>", page);
-        nw_html_element(page, "dt", key);
-        nw_html_element(page, "dd", json_is_string(value) ? json_string_value(value) : spelt);
-        fputs("</div>\n", page);
+        nw_html_tile(page, key, json_is_string(value) ? json_string_value(value) : spelt);
         free(spelt);
     }
     fputs("</dl></section>\n", page);

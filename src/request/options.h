@@ -44,6 +44,7 @@ typedef enum {
     NW_VALUE_DURATION, /* double */
     NW_VALUE_CHOICE,   /* an enum */
     NW_VALUE_SPARSITY, /* nw_sparsity */
+    NW_VALUE_SHARES,   /* nw_shares */
 } nw_value_kind;
 
 typedef struct {

@@ -198,6 +198,9 @@ static nw_status check_scheme_flags(given_settings has, const nw_settings *asked
 nw_status nw_request_parse(int count, const char *const *arguments, nw_request *request)
 {
     *request = (nw_request){.job = nw_job_default(), .peer_timeout = NW_PEER_TIMEOUT};
+    request->job.arguments = arguments;
+    request->job.argument_count = count;
+    request->job.started = nw_now();
     request->flags.items = NW_NEW(&request->pool, const char *, count + 1);
     NW_TRY(nw_pool_status(&request->pool));
 
@@ -340,6 +343,7 @@ static void warn_of_idle_flags(const nw_request *request)
     warn_unless(request, "sensitivity-samples", nw_needs_sensitivity(&job->recipe),
                 "a measurement of sensitivity");
     warn_unless(request, "refine-samples", refines, "--refine");
+    warn_unless(request, "calib-shares", job->sweep.calib.count > 0, "--calib");
     warn_unless(request, "limit", job->eval.tasks.count > 0, "--task");
     warn_unless(request, "bos", job->eval.tasks.count > 0, "--task");
     warn_unless(request, "windows", job->eval.text.count > 0, "--text");
@@ -372,6 +376,11 @@ nw_status nw_request_check(const nw_request *request)
     NW_TRY(check_complete(request));
     if (request->command->id == NW_COMMAND_GENERATE && job->sweep.precision == NW_PRECISION_BF16)
         return nw_fail(NW_BAD_INPUT, "generate has no --precision bf16; use f32 or int8");
+    const int64_t texts = job->sweep.calib.count, shares = job->sweep.calib_shares.count;
+    if (texts > 0 && shares > 0 && texts != shares)
+        return nw_fail(NW_BAD_INPUT,
+                       "--calib-shares has %lld share%s for %lld --calib; give one for each, in order",
+                       (long long)shares, shares == 1 ? "" : "s", (long long)texts);
     NW_TRY(nw_check_recipe_settings(&job->recipe, &job->recipe.settings));
     unsigned methods = 1U << job->recipe.settings.method;
     for (int64_t rule = 0; rule < job->recipe.rule_count; rule++) {

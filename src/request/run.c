@@ -3,8 +3,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "base/log.h"
+#include "base/process.h"
 #include "commands/commands.h"
 #include "export/export.h"
 #include "report/report.h"
@@ -40,6 +42,18 @@ static nw_status share_job_file(nw_cluster *cluster, nw_request *request)
                                             : nw_fail(NW_FAILED, "%s: out of memory", request->job_file));
 }
 
+/* A batch job's log is read apart from its command line. */
+static void name_job(const nw_request *request)
+{
+    const nw_job *job = &request->job;
+    char slurm[48] = "";
+    if (nw_slurm_job())
+        (void)snprintf(slurm, sizeof slurm, ", as Slurm job %lld", (long long)nw_slurm_job());
+    if (request->command->stoppable && !isatty(STDERR_FILENO))
+        nw_log("nowag " NW_VERSION ": %s %s%s%s%s", request->command->name, job->model,
+               job->output ? " into " : "", job->output ? job->output : "", slurm);
+}
+
 nw_status nw_request_prepare(nw_cluster *cluster, nw_request *request)
 {
     if (request->job_file)
@@ -47,6 +61,7 @@ nw_status nw_request_prepare(nw_cluster *cluster, nw_request *request)
     nw_log_level level = request->quiet ? NW_LOG_QUIET : NW_LOG_NORMAL;
     nw_log_set_level(nw_cluster_rank(cluster) == 0 ? level : NW_LOG_SILENT);
     NW_TRY(nw_request_check(request));
+    name_job(request);
     NW_TRY(
         nw_cluster_agree(cluster, nw_cluster_rank(cluster) == 0 ? nw_request_find_models(request) : NW_OK));
     return nw_job_start(cluster, &request->job);

@@ -18,7 +18,7 @@
 /* The batch scripts stop a job ten minutes before its limit, and Slurm may warn a minute early. */
 enum { SPARE_MINUTES = 15, MEBIBYTE = 1 << 20 };
 
-static void print_word(FILE *line, const char *word)
+void nw_print_shell_word(FILE *line, const char *word)
 {
     bool plain = true;
     for (const char *at = word; *at; at++)
@@ -43,7 +43,7 @@ static void print_script(FILE *line, const char *name)
         bool exists = path && realpath(path, found);
         free(path);
         if (exists) {
-            print_word(line, found);
+            nw_print_shell_word(line, found);
             return;
         }
     }
@@ -96,17 +96,17 @@ static void print_arguments(FILE *line, const nw_request *request)
         const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense",
                                is_store ? "MODEL" : model};
         for (size_t word = 0; word < NW_COUNT(words); word++)
-            print_word(line, words[word]);
+            nw_print_shell_word(line, words[word]);
     } else {
-        print_word(line, model);
+        nw_print_shell_word(line, model);
         if (!json_object_get(request->job_values, "output"))
-            print_word(line, "STORE");
+            nw_print_shell_word(line, "STORE");
     }
     for (int64_t flag = 0; flag < request->flags.count; flag++)
         if (belongs_to(command, request->flags.items[flag]))
-            print_word(line, request->flags.items[flag]);
+            nw_print_shell_word(line, request->flags.items[flag]);
     if (job->sweep.calib.count == 0 && !job->recipe.stats)
-        print_word(line, "--calib=TEXT");
+        nw_print_shell_word(line, "--calib=TEXT");
 }
 
 nw_status nw_sbatch_suggest(const nw_request *request, json_t *plan)

@@ -124,6 +124,23 @@ static bool parse_sparsity(const char *text, nw_sparsity *sparsity)
     return !*text && sparsity->fraction < 1;
 }
 
+static bool parse_shares(const char *text, nw_shares *shares, nw_pool *pool)
+{
+    const double largest = 1e15;
+    double *items = NW_NEW(pool, double, (int64_t)strlen(text) / 2 + 1);
+    *shares = (nw_shares){items, 0};
+    if (!items)
+        return true; /* the pool has the failure */
+    do {
+        double share = 0;
+        read_character(&text, ' ');
+        if (!read_real(&text, &share) || share <= 0 || share > largest)
+            return false;
+        items[shares->count++] = share;
+    } while (read_character(&text, ','));
+    return !*text;
+}
+
 static bool in_range(const nw_option *option, double value)
 {
     return value >= option->least && value <= option->most;
@@ -187,6 +204,8 @@ static bool parse_into(const nw_option *option, const char *text, void *field, n
         return *(int *)field >= 0;
     case NW_VALUE_SPARSITY:
         return parse_sparsity(text, field);
+    case NW_VALUE_SHARES:
+        return parse_shares(text, field, pool);
     }
     return false;
 }
@@ -210,6 +229,7 @@ static nw_option_text expectation(const nw_option *option)
         [NW_VALUE_SIZE] = "a size such as 512M or 8G",
         [NW_VALUE_DURATION] = "a time such as 900, 15m, 2h or 1-12:00:00",
         [NW_VALUE_SPARSITY] = "a fraction below 1 such as 0.5, or N:M such as 2:4 (N kept in every M)",
+        [NW_VALUE_SHARES] = "a number above 0 for each --calib, such as 3,1",
     };
     if (option->kind == NW_VALUE_CHOICE)
         return list_choices(option, option->placeholder ? ", " : "|");

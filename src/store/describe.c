@@ -6,9 +6,8 @@
 #include "base/stop.h"
 #include "parse/bounded_json.h"
 #include "store/huggingface/experts.h"
-#include "store/manifest.h"
 #include "store/packed_folder.h"
-#include "store/store.h"
+#include "store/store_state.h"
 
 enum { SLICE_BYTES = 16 << 20 };
 
@@ -176,9 +175,18 @@ static nw_status describe(const nw_source *source, bool verified, json_t *tensor
                            .tensors = tensors,
                            .experts = json_object(),
                            .blended = json_object()};
-    const nw_status status = summarize(source, verified, &totals, description);
+    nw_status status = summarize(source, verified, &totals, description);
     json_decref(totals.experts);
     json_decref(totals.blended);
+    NW_TRY(status);
+    json_t *record = NULL;
+    status = nw_job_record_read(source, &record);
+    if (record && json_object_set_new(*description, "record", record) != 0)
+        status = nw_fail(NW_FAILED, "out of memory");
+    if (status != NW_OK) {
+        json_decref(*description);
+        *description = NULL;
+    }
     return status;
 }
 
@@ -188,16 +196,72 @@ nw_status nw_store_summarize(const nw_source *source, json_t **summary)
     return describe(source, false, NULL, summary);
 }
 
+static bool is_complete(const nw_source *source)
+{
+    return json_is_true(json_object_get(nw_source_manifest(source), "complete"));
+}
+
+/* A job that is gone may have finished since the manifest was read, so that is then read again. */
+static nw_status open_and_observe(const char *path, nw_source **source, nw_claim_news *news)
+{
+    NW_TRY(nw_source_open_for(path, NW_NEED_STORE, source));
+    if (is_complete(*source))
+        return NW_OK;
+    NW_TRY(nw_claim_observe(path, news));
+    if (news->is_running)
+        return NW_OK;
+    nw_source_close(*source);
+    return nw_source_open_for(path, NW_NEED_STORE, source);
+}
+
+/* The record knows of a checkpoint wherever that lies. Only the file itself tells of an earlier release's. */
+static nw_status add_checkpoint_age(const char *path, json_t *description)
+{
+    nw_path_facts file;
+    NW_TRY(nw_path_inspect(nw_path_join(path, NW_CHECKPOINT_NAME).text, &file));
+    const int64_t written =
+        nw_max(file.kind == NW_PATH_FILE ? file.modified.tv_sec : 0,
+               nw_json_count(json_object_get(json_object_get(description, "record"), "checkpoint_time")));
+    if (written > 0)
+        json_object_set_new(description, "checkpoint_age", json_integer(nw_max(time(NULL) - written, 0)));
+    return NW_OK;
+}
+
+static nw_status add_state(const nw_source *source, const nw_claim_news *news, json_t *description)
+{
+    const json_t *runs = json_object_get(json_object_get(description, "record"), "runs");
+    const int64_t job =
+        news->is_running
+            ? news->slurm_job
+            : nw_json_count(json_object_get(json_array_get(runs, json_array_size(runs) - 1), "slurm_job"));
+    const bool has_estimate = news->is_running && news->progress.seconds_left >= 0;
+    const char *state = is_complete(source) ? "complete" : news->is_running ? "running" : "stopped";
+    if (json_object_update_new(
+            description,
+            json_pack("{ss so* so* so*}", "state", state, "slurm_job", job > 0 ? json_integer(job) : NULL,
+                      "seconds_left", has_estimate ? json_real(news->progress.seconds_left) : NULL, "doing",
+                      news->progress.doing[0] ? json_string(news->progress.doing) : NULL)) != 0)
+        return nw_fail(NW_FAILED, "out of memory");
+    return is_complete(source) ? NW_OK : add_checkpoint_age(nw_source_path(source), description);
+}
+
 nw_status nw_store_describe(const char *path, bool verify, json_t **description)
 {
     *description = NULL;
     nw_source *source = NULL;
-    NW_TRY(nw_source_open_for(path, NW_NEED_STORE, &source));
+    nw_claim_news news = {0};
     json_t *tensors = json_array();
-    nw_status status = verify ? verify_contents(source) : NW_OK;
+    nw_status status = tensors ? open_and_observe(path, &source, &news) : nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK && verify)
+        status = verify_contents(source);
     if (status == NW_OK)
-        status =
-            tensors ? describe(source, verify, tensors, description) : nw_fail(NW_FAILED, "out of memory");
+        status = describe(source, verify, tensors, description);
+    if (status == NW_OK)
+        status = add_state(source, &news, *description);
+    if (status != NW_OK) {
+        json_decref(*description);
+        *description = NULL;
+    }
     json_decref(tensors);
     nw_source_close(source);
     return status;

@@ -3,6 +3,7 @@ store_sources = files(
   'entry.c',
   'file_watch.c',
   'fingerprint.c',
+  'job_record.c',
   'manifest.c',
   'packed_folder.c',
   'read_ahead.c',

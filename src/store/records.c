@@ -15,7 +15,8 @@ const char *const nw_record_names[] = {"allocation.json", "provenance.json", "he
 
 bool nw_is_record_file(const char *name)
 {
-    return strcmp(name, NW_NOTES_NAME) == 0 || nw_name_matches(name, nw_record_names);
+    return strcmp(name, NW_NOTES_NAME) == 0 || strcmp(name, NW_JOB_RECORD_NAME) == 0 ||
+           nw_name_matches(name, nw_record_names);
 }
 
 const char *nw_records_folder(const nw_source *source)

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/claim.h"
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/memory.h"
@@ -70,10 +71,20 @@ void nw_source_close(nw_source *source)
 
 static nw_status refuse_unfinished(const nw_source *source)
 {
-    return nw_fail(NW_BAD_INPUT,
-                   "the store %s is unfinished, with %" PRId64 " of %" PRId64
-                   " blocks done; run the command that made it again",
+    nw_claim_news news;
+    NW_TRY(nw_claim_observe(source->path.text, &news));
+    char job[48] = "a job", left[64] = "";
+    if (news.slurm_job > 0)
+        (void)snprintf(job, sizeof job, "Slurm job %" PRId64, news.slurm_job);
+    if (news.progress.seconds_left >= 0)
+        (void)snprintf(left, sizeof left, ", with about %s left",
+                       nw_duration_text(news.progress.seconds_left).text);
+    nw_set_message("the store %s is unfinished, with %" PRId64 " of %" PRId64 " blocks done",
                    source->path.text, nw_manifest_blocks_done(&source->manifest), source->manifest.blocks);
+    if (news.is_running)
+        return nw_fail(NW_BAD_INPUT, "%s; %s is still running on it%s, so wait for that", nw_message(), job,
+                       left);
+    return nw_fail(NW_BAD_INPUT, "%s; run the command that made it again", nw_message());
 }
 
 nw_status nw_source_visit_records(const nw_source *source, nw_record_visitor *visit, void *context)

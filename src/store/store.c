@@ -14,21 +14,21 @@
 #include "store/shard/shard.h"
 #include "store/store_state.h"
 
-#define CHECKPOINT_NAME "nowag.checkpoint"
 #define BLOCK_PATTERN "block-[0-9][0-9][0-9][0-9].h5"
 
 enum { LIBRARY_BYTES = 8 << 20 }; /* HDF5's code and caches, and the manifest */
 
 /* What a job leaves when it is killed before its first manifest. */
 static const char *const first_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME NW_PARTIAL_SUFFIX, NULL};
-static const char *const lasting_files[] = {NW_CLAIM_NAME, NW_MANIFEST_NAME, NW_SETTINGS_NAME,
-                                            CHECKPOINT_NAME, NULL};
+static const char *const lasting_files[] = {NW_CLAIM_NAME,      NW_MANIFEST_NAME,   NW_SETTINGS_NAME,
+                                            NW_CHECKPOINT_NAME, NW_JOB_RECORD_NAME, NULL};
 static const char *const shard_files[] = {BLOCK_PATTERN, NW_REST_NAME, NULL};
 static const char *const partial_files[] = {
-    BLOCK_PATTERN NW_PARTIAL_SUFFIX,     NW_REST_NAME NW_PARTIAL_SUFFIX,
-    NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,  "allocation.json" NW_PARTIAL_SUFFIX,
-    "provenance.json" NW_PARTIAL_SUFFIX, NW_SETTINGS_NAME NW_PARTIAL_SUFFIX,
-    CHECKPOINT_NAME NW_PARTIAL_SUFFIX,   NULL};
+    BLOCK_PATTERN NW_PARTIAL_SUFFIX,      NW_REST_NAME NW_PARTIAL_SUFFIX,
+    NW_MANIFEST_NAME NW_PARTIAL_SUFFIX,   "allocation.json" NW_PARTIAL_SUFFIX,
+    "provenance.json" NW_PARTIAL_SUFFIX,  NW_SETTINGS_NAME NW_PARTIAL_SUFFIX,
+    NW_CHECKPOINT_NAME NW_PARTIAL_SUFFIX, "held-out.json" NW_PARTIAL_SUFFIX,
+    NW_JOB_RECORD_NAME NW_PARTIAL_SUFFIX, NULL};
 
 /* A resume leaves alone what someone has put in a store, such as a log. Starting afresh needs a clean folder.
  */
@@ -72,7 +72,7 @@ static nw_status remove_leftovers(const nw_store *store)
         const char *name = names.items[i];
         if (nw_name_matches(name, partial_files) ||
             (nw_name_matches(name, shard_files) && !is_listed(&store->manifest, name)) ||
-            (store->manifest.complete && strcmp(name, CHECKPOINT_NAME) == 0))
+            (store->manifest.complete && strcmp(name, NW_CHECKPOINT_NAME) == 0))
             status = nw_remove_file(nw_path_join(store->folder.text, name).text);
     }
     nw_names_free(&names);
@@ -218,7 +218,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
 {
     const char *folder = request->path;
     store->folder = nw_path_join("", folder);
-    store->checkpoint = nw_path_join(folder, CHECKPOINT_NAME);
+    store->checkpoint = nw_path_join(folder, NW_CHECKPOINT_NAME);
     store->source = request->source;
     store->skips_zstd = request->skips_zstd;
     snprintf(store->kernels, sizeof store->kernels, "%s", request->kernels ? request->kernels : "");
@@ -232,6 +232,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     if (request->overwrite || !is_store) {
         NW_TRY(nw_remove_file(nw_path_join(folder, NW_SETTINGS_NAME).text));
         NW_TRY(nw_remove_file(store->checkpoint.text));
+        NW_TRY(nw_remove_file(nw_path_join(folder, NW_JOB_RECORD_NAME).text));
         for (const char *const *name = nw_record_names; *name; name++)
             NW_TRY(nw_remove_file(nw_path_join(folder, *name).text));
     } else {
@@ -244,7 +245,12 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
         nw_stop_note_overwritten();
     NW_TRY(store->manifest.complete ? NW_OK : note_settings(store));
     NW_TRY(store->manifest.complete ? NW_OK : note_provenance(store, request));
-    return remove_leftovers(store);
+    NW_TRY(remove_leftovers(store));
+    const bool has_begun =
+        nw_manifest_blocks_done(&store->manifest) > 0 || nw_store_has_shard(store, NW_SHARD_REST);
+    return store->manifest.complete
+               ? NW_OK
+               : nw_job_record_begin(&store->job_record, folder, request->settings, &request->run, has_begun);
 }
 
 nw_status nw_store_open(const nw_store_request *request, nw_store **store)
@@ -264,6 +270,7 @@ void nw_store_close(nw_store *store)
 {
     if (!store)
         return;
+    nw_job_record_end(&store->job_record);
     nw_claim_release(store->claim);
     nw_manifest_free(&store->manifest);
     json_decref(store->read_tensors);
@@ -332,6 +339,11 @@ const char *nw_store_checkpoint_path(const nw_store *store)
     return store->checkpoint.text;
 }
 
+nw_job_record *nw_store_job_record(nw_store *store)
+{
+    return &store->job_record;
+}
+
 nw_status nw_store_finish(nw_store *store)
 {
     nw_manifest *manifest = &store->manifest;
@@ -346,6 +358,8 @@ nw_status nw_store_finish(nw_store *store)
         manifest->complete = status == NW_OK;
         NW_TRY(status);
     }
+    if (!nw_job_record_end(&store->job_record))
+        nw_warn("%s cannot be written, so it may lack this run", store->job_record.path.text);
     return remove_leftovers(store);
 }
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/file.h"
-#include "store/source.h"
+#include "store/job_record.h"
 
 typedef struct nw_store nw_store;
 typedef struct nw_shard nw_shard;
@@ -19,6 +19,7 @@ typedef struct {
     const json_t *settings;
     int64_t blocks;
     const char *kernels; /* the tier, or NULL; going on under another is logged */
+    nw_run_facts run;    /* for the record, which a run that finds the store complete leaves alone */
     bool overwrite;
     bool skips_zstd; /* so that the store's size is known beforehand */
 } nw_store_request;
@@ -41,6 +42,9 @@ nw_status nw_store_read(nw_store *store, int64_t number, const char *name, nw_te
 /* Where the job may keep its checkpoint, written with nw_durable. Overwriting and finishing remove it. */
 const char *nw_store_checkpoint_path(const nw_store *store);
 
+/* It lives as long as the store. Finishing or closing that ends the run. */
+nw_job_record *nw_store_job_record(nw_store *store);
+
 /* Small JSON files beside the manifest: the settings that a target chose, where the model came from, and its
  * scores on held-out windows. Overwriting removes them. */
 typedef enum { NW_RECORD_ALLOCATION, NW_RECORD_PROVENANCE, NW_RECORD_HELD_OUT } nw_record;
@@ -53,7 +57,7 @@ const char *nw_records_folder(const nw_source *source);
 nw_status nw_store_write_record(nw_store *store, nw_record which, const json_t *record);
 /* Of the store at `path`, for the caller to free. *record is NULL if there is none, or it is damaged. */
 nw_status nw_store_read_record(const char *path, nw_record which, json_t **record);
-/* Of all its lasting files but the shards. */
+/* Of all its lasting files but the shards and the job's record, whose size depends on how it was run. */
 nw_status nw_store_small_files_bytes(const char *path, int64_t *bytes);
 
 /* Likewise the provenance of a store or a folder, as huggingface/provenance.h has it. A new store takes its
@@ -88,5 +92,5 @@ int64_t nw_store_buffer_bytes(int threads);
 /* The result of `nowag info`, of a finished, unfinished or running store, or of a packed folder. The caller
  * owns it. */
 nw_status nw_store_describe(const char *path, bool verify, json_t **description);
-/* The same without the list of tensors, for a store that is open. */
+/* The same without the list of tensors and the state, for a store that is open. */
 nw_status nw_store_summarize(const nw_source *source, json_t **summary);

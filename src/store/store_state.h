@@ -6,6 +6,7 @@
 #include "store/store.h"
 
 #define NW_SETTINGS_NAME "settings.hash"
+#define NW_CHECKPOINT_NAME "nowag.checkpoint"
 
 struct nw_store {
     nw_path folder, checkpoint;
@@ -13,6 +14,7 @@ struct nw_store {
     bool skips_zstd;
     const nw_source *source;
     nw_claim *claim;
+    nw_job_record job_record;
     nw_manifest manifest;
     json_t *read_tensors; /* NULL, or by name those of the shard that was read back last */
     int64_t read_slot;

@@ -22,20 +22,29 @@ nw_status nw_window_length(const nw_sweep_options *options, const nw_model *mode
     return NW_OK;
 }
 
-nw_status nw_read_text_windows(const nw_sweep_options *options, const char *model, nw_strings files,
-                               const nw_window_request *request, nw_windows *windows, bool *has_bos)
+static nw_status read_windows(const nw_sweep_options *options, const char *model, nw_strings files,
+                              nw_shares shares, const nw_window_request *request, nw_windows *windows,
+                              bool *has_bos)
 {
     nw_tokenizer *tokenizer = NULL;
     NW_TRY(nw_load_tokenizer(model, &tokenizer));
     nw_text_memory memory = {.limit = nw_memory_limit(nw_cluster_alone(), options),
                              .fixed = nw_reading_bytes(nw_tokenizer_size(tokenizer), omp_get_max_threads())};
     nw_corpus corpus = {files.items, files.count, options->text_key, options->encoding, &memory};
-    nw_status status = nw_windows_read(tokenizer, &corpus, request, windows);
+    nw_status status = shares.count > 0
+                           ? nw_windows_read_in_shares(tokenizer, &corpus, request, shares, windows)
+                           : nw_windows_read(tokenizer, &corpus, request, windows);
     if (has_bos)
         *has_bos = status == NW_OK && windows->ids[0] == nw_tokenizer_bos(tokenizer);
     nw_tokenizer_free(tokenizer);
     nw_release_free_memory();
     return status;
+}
+
+nw_status nw_read_text_windows(const nw_sweep_options *options, const char *model, nw_strings files,
+                               const nw_window_request *request, nw_windows *windows, bool *has_bos)
+{
+    return read_windows(options, model, files, (nw_shares){0}, request, windows, has_bos);
 }
 
 nw_status nw_broadcast_ids(nw_cluster *cluster, nw_status status, int32_t **ids, int64_t count)
@@ -81,6 +90,18 @@ static void move_end_to_front(int32_t *ids, int64_t count, int64_t moved)
     reverse(ids + moved, count - moved);
 }
 
+static nw_status count_by_text(nw_sweep *sweep, const nw_windows *windows)
+{
+    nw_text_use *uses = sweep->picked.by_text = calloc((size_t)sweep->options->calib.count, sizeof *uses);
+    if (!uses)
+        return nw_fail(NW_FAILED, "out of memory");
+    for (int64_t window = 0; window < windows->count; window++) {
+        nw_text_use *use = &uses[windows->texts[window]];
+        ++*(window < windows->count - windows->held_out ? &use->windows : &use->held_out);
+    }
+    return NW_OK;
+}
+
 static nw_status read_calibration(nw_sweep *sweep, nw_calibration_use use)
 {
     const nw_sweep_options *options = sweep->options;
@@ -92,12 +113,16 @@ static nw_status read_calibration(nw_sweep *sweep, nw_calibration_use use)
         .count = options->samples ? options->samples : NW_DEFAULT_SAMPLES,
         .held_out = use == NW_FITTING ? 0 : nw_held_out_windows(sweep->extent.length, options->samples),
         .count_is_due = options->samples > 0,
+        .traces = true,
         .pick = options->pick,
         .seed = (uint64_t)options->seed,
         .draws_again = use == NW_TRAINING_AFTER_A_FIT};
     nw_windows windows = {0};
-    nw_status status =
-        nw_read_text_windows(options, sweep->model->path, options->calib, &request, &windows, NULL);
+    nw_status status = read_windows(options, sweep->model->path, options->calib, options->calib_shares,
+                                    &request, &windows, NULL);
+    if (status == NW_OK)
+        status = count_by_text(sweep, &windows);
+    free(windows.texts);
     sweep->ids = windows.ids;
     sweep->extent.windows[0] = windows.count;
     sweep->extent.text_bytes = windows.reading_bytes;

@@ -3,10 +3,11 @@
 
 #include "base/string_list.h"
 #include "kernels/gemm.h"
-#include "text/windows.h"
+#include "text/shares.h"
 
 typedef struct {
     nw_strings calib;
+    nw_shares calib_shares;
     const char *text_key, *encoding;
     int64_t samples, seq_len; /* 0 when not given */
     nw_pick pick;

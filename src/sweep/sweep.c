@@ -44,6 +44,7 @@ void nw_sweep_close(nw_sweep *sweep)
     nw_block_free(&sweep->block);
     nw_sweep_drop_streams(sweep);
     free(sweep->ids);
+    free(sweep->picked.by_text);
     *sweep = (nw_sweep){0};
 }
 
@@ -110,6 +111,7 @@ static void save_or_load(nw_sweep *sweep, nw_checkpoint *checkpoint)
 nw_status nw_sweep_save(nw_sweep *sweep)
 {
     nw_phase interrupted = nw_meter_enter(&sweep->meter, NW_PHASE_CHECKPOINT);
+    const double start = nw_now();
     /* A checkpoint must never be ahead of the shards. */
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_loader_wait(&sweep->loader)));
     nw_checkpoint checkpoint;
@@ -117,7 +119,13 @@ nw_status nw_sweep_save(nw_sweep *sweep)
     nw_checkpoint_bytes(&checkpoint, &sweep->at, sizeof sweep->at);
     save_or_load(sweep, &checkpoint);
     sweep->unsaved = false;
+    const int64_t bytes = checkpoint.file.size;
     nw_status status = nw_checkpoint_end(&checkpoint);
+    if (status == NW_OK && sweep->coordinates) {
+        nw_job_record_note_checkpoint(sweep->record);
+        nw_log("checkpoint in block %lld: %s to %s, in %s", (long long)nw_sweep_shape(sweep)->index + 1,
+               nw_bytes_text(bytes).text, sweep->checkpoint_path, nw_duration_text(nw_now() - start).text);
+    }
     sweep->checkpoint_due = nw_now() + sweep->options->checkpoint_every;
     nw_meter_enter(&sweep->meter, interrupted);
     return status;
@@ -188,6 +196,7 @@ nw_status nw_sweep_safe_point(nw_sweep *sweep, nw_status status, double share, c
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
     sweep->at.spent += share;
     sweep->unsaved = true;
+    nw_job_record_tick(sweep->record);
     if (sweep->coordinates && doing)
         show_progress(sweep, doing);
     bool due = nw_now() >= sweep->checkpoint_due;

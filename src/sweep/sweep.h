@@ -3,6 +3,7 @@
 #pragma once
 
 #include "model/routing.h"
+#include "store/job_record.h"
 #include "sweep/budget.h"
 #include "sweep/checkpoint/checkpoint.h"
 #include "sweep/kept_inputs.h"
@@ -13,6 +14,11 @@
 #define NW_LONG_SECONDS 120.0
 
 typedef struct nw_sweep nw_sweep;
+
+/* The windows that one --calib gave: to fit or train on, and to judge by. */
+typedef struct {
+    int64_t windows, held_out;
+} nw_text_use;
 
 typedef struct {
     void *self;
@@ -68,7 +74,8 @@ struct nw_sweep {
     /* The calibration as the user asked for it, before any window was held out or changed. */
     struct {
         int64_t windows;
-        uint64_t hash; /* on the coordinator */
+        uint64_t hash;        /* on the coordinator */
+        nw_text_use *by_text; /* likewise: NULL, or one for each --calib, for free() */
     } picked;
     nw_states streams[NW_STREAMS];
     nw_states
@@ -78,6 +85,7 @@ struct nw_sweep {
     /* On the coordinator. */
     const char *checkpoint_path; /* NULL if it keeps none */
     uint64_t identity;
+    nw_job_record *record; /* the store's, or NULL */
 
     nw_budget budget;
     bool makes_store, resumes;

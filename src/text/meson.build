@@ -1,4 +1,5 @@
 text_sources = files(
+  'shares.c',
   'text_memory.c',
   'token_stream.c',
   'window_sample.c',

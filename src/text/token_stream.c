@@ -42,6 +42,7 @@ typedef struct {
     int64_t long_bytes; /* in this batch's long parts */
     int64_t passed;     /* how many of the reader's starts lie before the end of the last part */
     int64_t document;   /* the number of the one in which that part ends */
+    int64_t path;       /* the corpus's path that that document comes from */
     bool has_cut, has_tokens, is_enough;
     int threads, part_count;
     nw_encoder encoders[MAX_THREADS];
@@ -81,18 +82,23 @@ static int64_t least_end(const token_stream *stream, int64_t start)
 {
     const nw_document_starts *starts = &stream->reader.starts;
     for (int64_t i = stream->passed; i < starts->count; i++)
-        if (starts->offsets[i] >= start + SHORTEST_PART_BYTES)
-            return nw_min(starts->offsets[i], start + PART_BYTES);
+        if (starts->items[i].offset >= start + SHORTEST_PART_BYTES)
+            return nw_min(starts->items[i].offset, start + PART_BYTES);
     return start + PART_BYTES;
 }
 
-static nw_documents pass_documents(token_stream *stream, int64_t end)
+static nw_documents pass_documents(token_stream *stream, int64_t start, int64_t end)
 {
     const nw_document_starts *starts = &stream->reader.starts;
-    const int64_t first = stream->document;
-    for (; stream->passed < starts->count && starts->offsets[stream->passed] < end; stream->passed++)
+    nw_documents passed = {.first = stream->document, .text = stream->path};
+    for (; stream->passed < starts->count && starts->items[stream->passed].offset < end; stream->passed++) {
         stream->document++;
-    return (nw_documents){first, stream->document};
+        stream->path = starts->items[stream->passed].text;
+        if (starts->items[stream->passed].offset <= (start + end) / 2)
+            passed.text = stream->path;
+    }
+    passed.last = stream->document;
+    return passed;
 }
 
 static void drop_text(token_stream *stream, int64_t size)
@@ -101,8 +107,10 @@ static void drop_text(token_stream *stream, int64_t size)
     nw_buffer_drop(&stream->text, size);
     stream->searched -= size;
     starts->count -= stream->passed;
-    for (int64_t i = 0; i < starts->count; i++)
-        starts->offsets[i] = starts->offsets[stream->passed + i] - size;
+    for (int64_t i = 0; i < starts->count; i++) {
+        starts->items[i] = starts->items[stream->passed + i];
+        starts->items[i].offset -= size;
+    }
     stream->passed = 0;
 }
 
@@ -130,7 +138,7 @@ static nw_status find_parts(token_stream *stream)
         text_part *part = &stream->parts[stream->part_count++];
         part->start = start;
         part->end = start = end;
-        part->documents = pass_documents(stream, end);
+        part->documents = pass_documents(stream, part->start, end);
         if (cut == 0)
             break;
     }
@@ -176,7 +184,8 @@ static nw_status deliver_ids(token_stream *stream, nw_token_sink *sink, void *co
     stream->has_tokens = true;
     stream->has_cut = false;
     stream->document += 2; /* what comes before and after is of other documents */
-    return sink(context, ids->ids, count, (nw_documents){stream->document - 1, stream->document - 1},
+    return sink(context, ids->ids, count,
+                (nw_documents){stream->document - 1, stream->document - 1, stream->reader.text},
                 &stream->is_enough);
 }
 

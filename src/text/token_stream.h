@@ -7,6 +7,7 @@
 /* The numbers of some consecutive documents. */
 typedef struct {
     int64_t first, last;
+    int64_t text; /* the corpus's path that most of them come from */
 } nw_documents;
 
 /* Receives the next ids, which come from no other documents than those. It sets *is_enough to end the

@@ -16,6 +16,7 @@ typedef struct {
     nw_window_sample picked, spare;
     nw_tokens filling;      /* the next window */
     int64_t first_document; /* of that */
+    int64_t middle_text;
 } window_picker;
 
 enum { SPARE_FOR_EACH_HELD_OUT = 16 };
@@ -67,13 +68,16 @@ static nw_status take_tokens(void *context, const int32_t *ids, int64_t count, n
     const nw_window_request *request = picker->request;
     for (int64_t at = 0, step; at < count; at += step) {
         picker->first_document = picker->filling.count ? picker->first_document : documents.first;
+        picker->middle_text =
+            picker->filling.count > request->length / 2 ? picker->middle_text : documents.text;
         step = nw_min(count - at, request->length - picker->filling.count);
         NW_TRY(nw_tokens_append(&picker->filling, ids + at, step));
         picker->text_tokens += step;
         if (picker->filling.count < request->length)
             break;
-        NW_TRY(offer(picker, (nw_window_origin){picker->text_tokens / request->length - 1,
-                                                {picker->first_document, documents.last}}));
+        NW_TRY(
+            offer(picker, (nw_window_origin){picker->text_tokens / request->length - 1,
+                                             {picker->first_document, documents.last, picker->middle_text}}));
         picker->filling.count = 0;
     }
     *is_enough = request->pick == NW_PICK_FIRST && !request->count_text && has_enough(picker);
@@ -85,6 +89,12 @@ static nw_status hold_out(window_picker *picker, nw_windows *windows)
 {
     const nw_window_sample *spare = &picker->spare;
     const int64_t wanted = picker->request->held_out, length = spare->length;
+    windows->picked = picker->picked.count;
+    if (picker->request->traces &&
+        !(windows->texts = calloc((size_t)(windows->picked + wanted), sizeof *windows->texts)))
+        return nw_fail(NW_FAILED, "out of memory");
+    for (int64_t i = 0; windows->texts && i < windows->picked; i++)
+        windows->texts[i] = picker->picked.origins[i].documents.text;
     for (overlap allowed = SHARES_NOTHING; allowed < IS_PICKED; allowed++)
         for (int64_t i = 0; i < spare->count && windows->held_out < wanted; i++) {
             /* In one long document, the later of the first windows are the less like the picked ones. */
@@ -94,9 +104,10 @@ static nw_status hold_out(window_picker *picker, nw_windows *windows)
             if (overlap_of(&picker->picked, spare->origins[slot]) != allowed)
                 continue;
             NW_TRY(nw_tokens_append(&picker->picked.kept, spare->kept.ids + slot * length, length));
+            if (windows->texts)
+                windows->texts[windows->picked + windows->held_out] = spare->origins[slot].documents.text;
             windows->held_out++;
         }
-    windows->picked = picker->picked.count;
     windows->count = windows->picked + windows->held_out;
     if (windows->count > 1)
         windows->held_out = nw_max(windows->held_out, nw_min(wanted, nw_max(windows->count / 8, 1)));
@@ -120,6 +131,8 @@ static nw_status check_count(const window_picker *picker, const nw_corpus *corpu
                    ", not %" PRId64,
                    corpus->paths[0], subject, picker->text_tokens, count, count == 1 ? "" : "s",
                    request->length, request->count);
+    if (request->is_share)
+        nw_set_message("%s, which is its part by --calib-shares", nw_message());
     if (request->count_is_due)
         return nw_fail(NW_BAD_INPUT, "%s; give more text, or ask for fewer windows or a smaller --seq-len",
                        nw_message());

@@ -21,6 +21,8 @@ typedef struct {
      * an eighth of the wanted ones, if there are two. */
     int64_t held_out;
     bool count_is_due; /* fewer is NW_BAD_INPUT, not a warning */
+    bool is_share;     /* the count is this text's part of a larger one, which a message should say */
+    bool traces;       /* set `texts` */
     bool count_text;   /* go on to the end of the text, for text_tokens */
     nw_pick pick;
     uint64_t seed;
@@ -30,6 +32,7 @@ typedef struct {
 typedef struct {
     int32_t *ids; /* [count, length], for free(): the wanted windows, and then any that were added */
     int64_t count;
+    int64_t *texts;        /* NULL, or [count] for free(): the path that the middle of each comes from */
     int64_t text_tokens;   /* of the whole corpus; set under count_text */
     int64_t reading_bytes; /* what the corpus's `memory` counted */
     int64_t picked;        /* the windows that a request with none held out would get, which come first */

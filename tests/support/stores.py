@@ -26,6 +26,7 @@ GOLDEN_ENCODINGS = {
 GOLDEN_STORES = [GOLDEN / name for name in GOLDEN_ENCODINGS]
 PACKAGE = ROOT / "src" / "python"
 SETTINGS_FILES = {"manifest.json", "settings.hash"}
+RECORD = "nowag_record.json"
 MEMORY_CAP = 512 << 20
 
 # The Python package of this checkout, under a name that the `nowag` fixture does not hide.
@@ -36,7 +37,9 @@ package = importlib.import_module("nowag")
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    """Every file but a store's record of its runs, which alone may depend on how the job was run."""
+    apart = {RECORD} if (Path(folder) / "manifest.json").exists() else set()
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name not in apart}
 
 
 def digests(tensors):

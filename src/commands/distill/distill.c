@@ -226,6 +226,7 @@ static nw_status distill(nw_cluster *cluster, distillation *work, json_t **resul
     NW_TRY(read_windows(work));
     NW_TRY(make_room(work));
     NW_TRY(nw_cluster_agree(cluster, sweep->coordinates ? describe_job(work) : NW_OK));
+    work->output.input = work->stored.model->source;
     NW_TRY(nw_output_open(sweep, work->job, work->settings, NULL, NULL, &work->output));
     const bool is_done = has_every_shard(work);
     /* Every shard follows from the whole training, so the sweep has none to skip or to wait for. */

@@ -9,7 +9,7 @@
 #include "commands/eval/divergence.h"
 #include "commands/eval/score.h"
 #include "commands/eval/tasks.h"
-#include "export/card.h"
+#include "export/score_file.h"
 #include "sweep/ids.h"
 
 typedef struct {

@@ -378,6 +378,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
         status = describe_job(sweep, work);
     NW_TRY(nw_cluster_agree(cluster, status));
 
+    work->output.input = work->compressed.model.source;
     NW_TRY(nw_output_open(sweep, work->job, work->settings, &work->compressed.model, work->config_text,
                           &work->output));
     double forward = nw_forward_seconds(sweep->model, &sweep->extent);

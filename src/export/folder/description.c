@@ -82,6 +82,11 @@ nw_status nw_list_record_files(const nw_source *source, nw_names *names)
         NW_TRY(nw_path_size(nw_path_join(nw_records_folder(source), *name).text, &size));
         NW_TRY(size > 0 ? nw_names_add(names, *name) : NW_OK);
     }
+    json_t *record = NULL;
+    NW_TRY(nw_job_record_read(source, &record));
+    const bool has_record = record != NULL;
+    json_decref(record);
+    NW_TRY(has_record ? nw_names_add(names, NW_JOB_RECORD_NAME) : NW_OK);
     return nw_names_add(names, NW_NOTES_NAME);
 }
 
@@ -96,8 +101,26 @@ static nw_status print_notes(void *context, __attribute__((unused)) int64_t bloc
     return failed ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
 }
 
+/* A folder is passed on, so it gets the names in the job's record, and none of its paths and times. */
+static nw_status make_names_file(const nw_source *source, char **bytes, int64_t *size)
+{
+    json_t *record = NULL;
+    NW_TRY(nw_job_record_read(source, &record));
+    if (!record)
+        return nw_fail(NW_FAILED, "%s lost its " NW_JOB_RECORD_NAME " during the export",
+                       nw_source_path(source));
+    json_t *names = nw_job_record_names(record);
+    *bytes = json_dumps(names, JSON_COMPACT);
+    *size = *bytes ? (int64_t)strlen(*bytes) : 0;
+    json_decref(names);
+    json_decref(record);
+    return *bytes ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
 nw_status nw_make_record_file(const nw_source *source, const char *name, char **bytes, int64_t *size)
 {
+    if (strcmp(name, NW_JOB_RECORD_NAME) == 0)
+        return make_names_file(source, bytes, size);
     if (strcmp(name, NW_NOTES_NAME) != 0)
         return nw_folder_read_side_file(nw_records_folder(source), name, bytes, size);
     size_t length = 0;

@@ -74,8 +74,13 @@ nw_status nw_corpus_open(nw_corpus_reader *reader, const nw_corpus *corpus, int6
                                  .document = {.text_key = corpus->text_key, .vocabulary = vocabulary}};
     if (corpus->path_count == 0)
         return nw_fail(NW_BAD_INPUT, "no text file was given");
-    for (int64_t i = 0; i < corpus->path_count; i++)
+    reader->text_ends = calloc((size_t)corpus->path_count, sizeof *reader->text_ends);
+    if (!reader->text_ends)
+        return nw_fail(NW_FAILED, "out of memory");
+    for (int64_t i = 0; i < corpus->path_count; i++) {
         NW_TRY(nw_file_list_add(&reader->files, corpus->paths[i]));
+        reader->text_ends[i] = reader->files.count;
+    }
     for (int64_t i = 0; i < reader->files.count; i++) {
         const char *path = reader->files.paths[i];
         nw_path_facts facts;
@@ -112,7 +117,8 @@ void nw_corpus_close(nw_corpus_reader *reader)
     nw_file_list_free(&reader->files);
     free(reader->document.joined.bytes);
     free(reader->document.ids.ids);
-    free(reader->starts.offsets);
+    free(reader->starts.items);
+    free(reader->text_ends);
 }
 
 static void advise(nw_corpus_reader *reader, const json_t *record)
@@ -149,9 +155,10 @@ static nw_status append_piece(nw_corpus_reader *reader, const json_t *record, nw
         const bool starts = is_record || !reader->file_has_text;
         if (starts && reader->has_text)
             NW_TRY(nw_buffer_append(text, "\n\n", 2));
-        if (starts && reader->notes_starts) {
-            NW_TRY(NW_RESERVE(&reader->starts, offsets, reader->starts.count + 1));
-            reader->starts.offsets[reader->starts.count++] = text->size;
+        if (starts && (reader->notes_starts || reader->text != reader->noted_text)) {
+            NW_TRY(NW_RESERVE(&reader->starts, items, reader->starts.count + 1));
+            reader->starts.items[reader->starts.count++] = (nw_document_start){text->size, reader->text};
+            reader->noted_text = reader->text;
         }
         reader->has_text = reader->file_has_text = true;
         return nw_buffer_append(text, piece.bytes, piece.size);
@@ -172,8 +179,10 @@ nw_status nw_corpus_read(nw_corpus_reader *reader, int64_t size, nw_buffer *text
     NW_TRY(nw_buffer_append(text, "", 0));
     int64_t goal = text->size + size;
     while (text->size < goal && !reader->has_ended && reader->document.ids.count == 0) {
-        if (!reader->file.path)
+        if (!reader->file.path) {
+            reader->text += reader->next_path == reader->text_ends[reader->text];
             NW_TRY(open_file(reader->corpus, reader->files.paths[reader->next_path++], &reader->file));
+        }
         json_t *record;
         nw_status status = next_piece(&reader->document, &reader->file, &record);
         if (status == NW_OK)

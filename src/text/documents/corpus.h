@@ -7,20 +7,27 @@
 #include "text/documents/text_file.h"
 #include "text/windows.h"
 
+typedef struct {
+    int64_t offset;
+    int64_t text; /* the corpus's path that it comes from */
+} nw_document_start;
+
 /* Where documents start in a text. The reader appends, and its caller may remove those that it has passed. */
 typedef struct {
-    int64_t *offsets;
+    nw_document_start *items;
     int64_t count, capacity;
 } nw_document_starts;
 
 typedef struct {
     const nw_corpus *corpus;
-    bool notes_starts;
+    bool notes_starts; /* of every document, and not only of the first of each path */
     nw_document_starts starts;
     nw_file_list files;
     nw_text_file file;
     nw_document document; /* its ids, if it has any, come after the text that was read */
     int64_t next_path;
+    int64_t *text_ends;       /* [path_count]: where each path's files end */
+    int64_t text, noted_text; /* the paths of the open file, and of the last start that was noted */
     int64_t total_bytes, finished_bytes; /* of the files, as they lie on disk */
     int64_t empty_records;               /* in this file */
     bool has_text, file_has_text, has_ended;

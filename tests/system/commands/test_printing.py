@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import shutil
 
 import pytest
@@ -91,7 +92,12 @@ def test_import(both, tiny, tmp_path):
 
 def test_info(both, store):
     printed, result = both("info", store, "--verify")
-    matrices, settings, summary = printed.split("\n\n")
+    state, matrices, settings, summary = printed.split("\n\n")
+    record = result["record"]
+    assert list(rows(state)) == ["state", "made from", "data", "command line", "all runs", "  run 1"]
+    assert (rows(state)["state"], rows(state)["made from"]) == ("complete", record["model"])
+    assert rows(state)["data"] == "compress: text.txt (4 windows), at 32 tokens a window"
+    assert shlex.split(rows(state)["command line"]) == record["command_line"]
     assert [line.split() for line in matrices.splitlines()[1:]] == [
         "{name} {encoding} {shape[0]} x {shape[1]} {relative_error:.5f}".format(**tensor).split()
         for tensor in result["tensors"]

@@ -62,10 +62,23 @@ def store(nowag, tiny, text, tmp_path_factory):
 
 def test_eighty_blocks_and_hostile_names_in_a_browser(nowag, text, tmp_path):
     config = {**synthetic.TINY_LLAMA, "num_hidden_layers": 80, "hidden_size": 32, "intermediate_size": 48}
-    model = synthetic.write_model(tmp_path / "model", config)
+    model = synthetic.write_model(tmp_path / f"model{HOSTILE}", config)
+    text = shutil.copy(text, tmp_path / f"text{HOSTILE}")
     store, page = tmp_path / (HOSTILE + "w" * 100), tmp_path / "page.html"
     info = compress(nowag, model, store, text, "--dim", 2, "--iterations", 3)
-    assert nowag.json("report", store, page, "--dense", model)["pictures"] == 8
+    scores = nowag.json("eval", store, "--text", text, "--seq-len", 16, "--windows", 1, "--against", model)
+    file = tmp_path / f"scores{HOSTILE}.json"
+    file.write_text(json.dumps(scores | {"tasks": {f"task{HOSTILE}": {"acc": 0.5}}}))
+    assert nowag.json("report", store, page, "--dense", model, "--scores", file)["pictures"] == 8
+    opening = [
+        model.name,
+        f"{text.name} (2 windows)",
+        "On disk",
+        f"KL divergence on {file.stem}\n{scores['kl']:.4g}",
+        f"Perplexity on {file.stem}\n{scores['perplexity']:.4g}",
+        f"task{HOSTILE}",
+        "Mean relative error",
+    ]
     for view in browse(page, tmp_path):
         assert view["overflow"] == 0 and view["scripts"] == 0
         assert view["title"] == store.name and store.name in view["text"]
@@ -74,6 +87,8 @@ def test_eighty_blocks_and_hostile_names_in_a_browser(nowag, text, tmp_path):
         assert len(view["pictures"]) == 8 and min(view["pictures"]) >= 32
         assert view["curves"][:7] == [80] * 7 and len(view["curves"]) == 14
         assert view["label_height"] >= 11
+        places = [view["text"].index(words) for words in opening]
+        assert places == sorted(places) and str(tmp_path) not in view["text"]
 
 
 @pytest.mark.sanitize
@@ -122,7 +137,7 @@ def test_an_unfinished_store_with_hostile_records(nowag, store, tmp_path):
     stores.forge(forged, manifest)
     nowag("report", forged, tmp_path / "page.html")
     content = (tmp_path / "page.html").read_text()
-    assert "unfinished" in content and "1 of 3" in content
+    assert "unfinished" in content and "has stopped" in content and "1 of 3" in content
     assert "<img" not in content and f"</i>{HOSTILE}</td>" in html.unescape(content)
 
 
@@ -156,3 +171,19 @@ def test_only_reports_are_replaced_unasked(nowag, store, tmp_path):
     assert page.read_bytes() == first
     for output in (store / "manifest.json", tmp_path, tmp_path / "no" / "page.html"):
         assert str(output) in nowag("report", store, output, "--overwrite", status=2).stderr
+
+
+def test_the_opening_has_the_job_s_own_scores_or_says_that_there_are_none(nowag, store, tiny, text, tmp_path):
+    def opening(model):
+        nowag("report", model, tmp_path / "page.html")
+        return (tmp_path / "page.html").read_text().split("<section>")[0]
+
+    assert "not scored" in opening(store)
+    refined = compress(nowag, tiny, tmp_path / "refined", text, "--type", "Q4_0", "--refine")
+    assert f"held-out text</dt><dd>{refined['held_out']['kl']:.4g}<" in opening(tmp_path / "refined")
+    options = ["--dense", tiny, "--calib", text, "--samples", 4, "--seq-len", 16, "--threads", 1]
+    distilled = nowag.json("distill", tmp_path / "refined", tmp_path / "distilled", *options)
+    assert f"held-out text</dt><dd>{distilled['kl_after']:.4g}<" in opening(tmp_path / "distilled")
+    (tmp_path / "other.json").write_text(json.dumps(nowag.json("eval", tiny, "--text", text, "--windows", 1)))
+    other = ["--scores", tmp_path / "other.json"]
+    stores.assert_refused(nowag, "report", store, tmp_path / "page.html", *other, saying=["another model"])

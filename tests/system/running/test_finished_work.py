@@ -35,7 +35,9 @@ def work(tmp_path):
 
 
 def tree(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """A record's runs differ in their times, so only its presence counts."""
+    files = [path for path in folder.rglob("*") if path.is_file()]
+    return {path: b"" if path.name == stores.RECORD else path.read_bytes() for path in files}
 
 
 def fail_each_read(nowag, fault, work, arguments, finished, status=0, step=1):

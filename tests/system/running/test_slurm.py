@@ -11,6 +11,7 @@ import pytest
 import slurm_cluster
 import synthetic
 from conftest import ROOT
+from stores import contents
 
 ONE_NODE, MULTI_NODE = ROOT / "slurm" / "one-node.sbatch", ROOT / "slurm" / "multi-node.sbatch"
 
@@ -76,10 +77,6 @@ def undisturbed(nowag, text, tmp_path_factory):
     job.write_text(f"model: {folder}/model\noutput: {folder}/alone\ncalib: {text}\nsamples: 6\ndim: 2\n")
     nowag("compress", "--job", job, "--threads", 1)
     return job, folder / "model", folder / "alone"
-
-
-def contents(store):
-    return {path.name: path.read_bytes() for path in store.iterdir()}
 
 
 @pytest.mark.parametrize("launcher", ["srun", "mpirun"])
