@@ -8,9 +8,9 @@
 
 /* The folders come first, in the order of their names. */
 static const nw_export_format *const formats[] = {&nw_dense_format, &nw_compressed_tensors_format,
-                                                  &nw_packed_folder_format, &nw_gguf_format};
+                                                  &nw_packed_folder_format, &nw_mlx_format, &nw_gguf_format};
 const char *const nw_folder_format_names[] = {nw_dense_format.name, nw_compressed_tensors_format.name,
-                                              nw_packed_folder_format.name, NULL};
+                                              nw_packed_folder_format.name, nw_mlx_format.name, NULL};
 
 const nw_layout *nw_subject_layout(const nw_export_subject *subject, int64_t block, int slot)
 {

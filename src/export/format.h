@@ -40,4 +40,4 @@ typedef struct {
 } nw_export_format;
 
 extern const nw_export_format nw_dense_format, nw_compressed_tensors_format, nw_packed_folder_format,
-    nw_gguf_format;
+    nw_mlx_format, nw_gguf_format;

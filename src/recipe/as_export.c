@@ -1,6 +1,7 @@
 #include "recipe/as_export.h"
 
 #include "base/log.h"
+#include "encoding/scheme.h"
 #include "export/export.h"
 #include "method/methods.h"
 
@@ -50,22 +51,30 @@ static nw_status tell_of_expansion(const nw_recipe *recipe, nw_encoding encoding
     return NW_OK;
 }
 
+static const nw_export_format *format_for(const nw_settings *settings)
+{
+    if (settings->method == NW_METHOD_SCHEME)
+        return nw_schemes[settings->scheme].is_mlx ? &nw_mlx_format : &nw_compressed_tensors_format;
+    return nw_format_for_encoding(nw_methods[settings->method]->encoding);
+}
+
 nw_status nw_check_exportable(const nw_recipe_options *options, const nw_model *model)
 {
-    const nw_export_format *format = nw_format_for_encoding(nw_methods[options->settings.method]->encoding);
+    const nw_export_format *format = format_for(&options->settings);
     int64_t bytes = 0;
     return format->is_only_use ? format->size(&(nw_export_subject){.model = model}, &bytes) : NW_OK;
 }
 
 nw_status nw_check_exports(const nw_recipe *recipe)
 {
-    const nw_encoding encoding = nw_methods[recipe->options->settings.method]->encoding;
-    const nw_export_format *format = nw_format_for_encoding(encoding);
-    if (format->packs != encoding)
+    const nw_settings *settings = &recipe->options->settings;
+    const nw_encoding encoding = nw_methods[settings->method]->encoding;
+    const nw_export_format *format = format_for(settings);
+    if (format->packs != encoding && encoding != NW_SCHEME)
         return tell_of_expansion(recipe, encoding);
     const nw_status status =
         format->check ? format->check(&(nw_export_subject){recipe->model, planned_layout, recipe}) : NW_OK;
-    if (status != NW_BAD_INPUT || format->is_only_use)
+    if (status != NW_BAD_INPUT || format->is_only_use || settings->scheme != NW_NO_SCHEME)
         return status;
     nw_warn("this store cannot be exported as %s: %s", format->title, nw_message());
     return NW_OK;

@@ -12,7 +12,7 @@ static bool divides_every_width(const nw_recipe *recipe, nw_scheme_id scheme, in
             if (layout->encoding == NW_SCHEME && layout->scheme == scheme && layout->columns % group != 0)
                 return false;
         }
-    return true;
+    return !nw_schemes[scheme].is_mlx || model->config.hidden % group == 0;
 }
 
 static const char *remedy_for(const nw_recipe *recipe, nw_scheme_id scheme)

@@ -209,7 +209,7 @@ const nw_option nw_options[] = {
      "sample at this temperature; 0 is greedy", .least = 0, .most = 1e3},
 
     {"format", NULL, NW_VALUE_CHOICE, JOB(export.format), ONLY(EXPORT),
-     "expand a folder's weights, pack those of --method int for vLLM, or keep all packed for transformers with nowag",
+     "expand a folder's weights, or keep them packed: for vLLM, for transformers with nowag, or for mlx-lm",
      .choices = nw_folder_format_names},
     {"dtype", NULL, NW_VALUE_CHOICE, JOB(export.dtype), ONLY(EXPORT),
      "type of the written weights", "the source's", .choices = dtype_names},

@@ -25,8 +25,6 @@ from transformers import (
 
 from nowag import kernels  # isort: skip
 
-SHARED = stores.ROOT.parent / "shared" / "data"
-FAMILIES = sorted(path.name.removeprefix("tiny-") for path in SHARED.glob("families/tiny-*"))
 WINDOWS, LENGTH = 2, 64
 MIXED = """
 dim: 2
@@ -82,7 +80,7 @@ def windows(nowag, tiny, text):
     return windows_of(nowag.json("tokenize", tiny, "--text", text))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", families.every_name())
 def test_every_family_gives_our_perplexity_and_saves_what_it_loaded(nowag, shared, tmp_path, name):
     text, job = families.stories(shared, tmp_path / "text.txt"), tmp_path / "job.yaml"
     job.write_text(MIXED)

@@ -54,7 +54,7 @@ def test_both_routes_give_our_perplexity(nowag, shared, tmp_path, name):
 def test_compressed_tensors_load_or_are_refused(nowag, shared, tmp_path, name):
     store, ours, ids = compress(nowag, shared, tmp_path, name, "--method=int", "--group=8")
     export = ["export", store, tmp_path / "out", "--format=compressed-tensors", "--dtype=f32"]
-    if name in families.WITH_EXPERTS:
+    if name == "granite-moe":
         assert "experts" in nowag(*export, status=2).stderr
         return
     nowag(*export)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 NAMES = ["mixtral", "qwen2-moe", "qwen3-moe", "granite-moe", "deepseek-v3", "gemma2", "gemma3", "phi3", "fp8"]
 WITH_EXPERTS = NAMES[:5]
@@ -24,3 +25,9 @@ def stories(shared, path):
     """The start of the text that their reference.json is for."""
     path.write_text((shared / "text" / "tinystories" / "tinystories_sample.txt").read_text()[:5000])
     return path
+
+
+def every_name():
+    """It is empty without the shared data."""
+    shared = Path(__file__).resolve().parents[3] / "shared" / "data" / "families"
+    return sorted(path.name.removeprefix("tiny-") for path in shared.glob("tiny-*"))

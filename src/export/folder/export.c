@@ -9,9 +9,8 @@
 #include "export/card.h"
 #include "export/folder/arrays.h"
 #include "export/folder/description.h"
+#include "export/folder/export.h"
 #include "export/folder/output.h"
-#include "export/folder/packed.h"
-#include "export/folder/scheme.h"
 #include "export/folder/stack.h"
 #include "export/folder/tensor.h"
 #include "model/model.h"
@@ -30,8 +29,7 @@ typedef struct {
     const nw_export_request *request;
     nw_source *source;
     char model_type[64];
-    nw_scheme scheme;  /* zeroed for a dense export */
-    bool keeps_packed; /* every matrix, as a packed folder does */
+    const nw_folder_packing *packing;
     nw_entries
         tensors; /* as exported, in the order of writing; `file` is the weight file that each goes to */
     int64_t files, tensor_bytes;
@@ -75,29 +73,24 @@ typedef struct {
     int64_t bytes, tensors;
 } file_load;
 
-/* Adds what a tensor of the source becomes, all in one file. `filled` is what the last file has. */
+/* Adds what a tensor of the source becomes, all in one file. Module m stands there as an entry whose offset
+ * is -1 - m. `filled` is what the last file has. */
 static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t most, file_load *filled)
 {
     const char *path = nw_source_path(plan->source);
-    const nw_entry *stored = nw_source_find(plan->source, dense->name);
-    stored = stored ? stored : nw_stacked_entry(plan->source, plan->model_type, dense->name, 0);
+    const nw_module *module = dense->offset < 0 ? &plan->packing->modules.items[-1 - dense->offset] : NULL;
     const int64_t first = plan->tensors.count;
-    if (!nw_entry_is_plain(dense)) {
+    if (module)
+        NW_TRY(nw_module_entries_add(&plan->tensors, module, plan->request->dtype, path));
+    else if (!nw_entry_is_plain(dense))
         NW_TRY(nw_array_entries_add(&plan->tensors, dense, path));
-    } else if (stored && plan->scheme.is_packed &&
-               plan->scheme.is_packed[stored - nw_source_entry(plan->source, 0)]) {
-        nw_entry fused = *stored; /* which it is, unless it is one part of several */
-        fused.name = dense->name;
-        fused.layout.rows = dense->shape[0];
-        NW_TRY(nw_packed_entries_add(&plan->tensors, &fused, plan->request->dtype, path));
-    } else {
+    else
         NW_TRY(nw_entries_add(&plan->tensors, dense, path));
-    }
     int64_t bytes = 0;
     for (int64_t i = first; i < plan->tensors.count; i++)
         bytes += nw_entry_bytes(&plan->tensors.items[i]);
     if (first == 0 || filled->bytes + bytes > most ||
-        (plan->keeps_packed && filled->tensors >= MOST_ARRAYS_IN_FILE)) {
+        (plan->packing->keeps_all && filled->tensors >= MOST_ARRAYS_IN_FILE)) {
         plan->files++;
         *filled = (file_load){0};
     }
@@ -112,7 +105,7 @@ static nw_status place_tensor(export_plan *plan, const nw_entry *dense, int64_t 
 /* A packed folder neither unpacks a matrix nor stacks it with others. */
 static nw_status add_exported(const export_plan *plan, const nw_entry *entry, nw_entries *entries)
 {
-    if (!plan->keeps_packed)
+    if (!plan->packing->keeps_all)
         return nw_exported_entries_add(entries, plan->source, plan->model_type, entry, plan->request->dtype);
     const nw_entry exported =
         nw_entry_is_plain(entry) ? nw_exported_entry(entry, plan->request->dtype) : *entry;
@@ -126,12 +119,18 @@ static nw_status place_tensors(export_plan *plan)
     int64_t most = asked ? strtoll(asked, &end, 10) : default_file_bytes;
     if (most <= 0 || (end && *end))
         return nw_fail(NW_BAD_INPUT, FILE_BYTES_VARIABLE " must be a positive number of bytes");
+    const nw_modules *modules = &plan->packing->modules;
     nw_entries dense = {0};
     nw_status status = NW_OK;
     for (int64_t i = 0; status == NW_OK && i < nw_source_count(plan->source); i++) {
         const nw_entry *entry = nw_source_entry(plan->source, i);
-        if (!is_obsolete(entry->name))
+        if (!is_obsolete(entry->name) && !(modules->takes && modules->takes[i]))
             status = add_exported(plan, entry, &dense);
+    }
+    for (int64_t i = 0; status == NW_OK && i < modules->count; i++) {
+        const nw_entry module = {
+            .name = modules->items[i].name, .element = nw_element_of(NW_BF16), .offset = -1 - i};
+        status = nw_entries_add(&dense, &module, nw_source_path(plan->source));
     }
     for (int64_t i = 0; i < dense.count; i++)
         dense.items[i].file = 0;
@@ -200,15 +199,14 @@ static nw_status amend_config(const export_plan *plan, const char *name, char **
     free(*bytes);
     *bytes = NULL;
     NW_TRY(status);
-    if (plan->keeps_packed)
+    if (plan->packing->keeps_all)
         drop_code(config);
     if (strcmp(name, NW_CONFIG_NAME) != 0)
         return json_file(config, bytes, size);
     json_object_del(config, NW_WEIGHTS_KEY); /* ours have the usual names */
     if (plan->request->dtype >= 0)
         declare_dtype((nw_dtype)plan->request->dtype, config);
-    if (plan->scheme.quantization &&
-        json_object_set(config, "quantization_config", plan->scheme.quantization) != 0) {
+    if (plan->packing->config && json_object_update(config, plan->packing->config) != 0) {
         json_decref(config);
         config = NULL;
     }
@@ -222,11 +220,11 @@ static nw_status make_small_file(const export_plan *plan, const char *name, char
     if (nw_is_record_file(name))
         return nw_make_record_file(plan->source, name, bytes, size);
     NW_TRY(nw_source_read_side_file(plan->source, name, bytes, size));
-    if (plan->keeps_packed && nw_name_matches(name, (const char *const[]){"*_config.json", NULL}) && *bytes &&
-        strstr(*bytes, "\"auto_map\""))
+    if (plan->packing->keeps_all && nw_name_matches(name, (const char *const[]){"*_config.json", NULL}) &&
+        *bytes && strstr(*bytes, "\"auto_map\""))
         return amend_config(plan, name, bytes, size);
-    if (strcmp(name, NW_CONFIG_NAME) == 0 && (plan->request->dtype >= 0 || plan->scheme.quantization ||
-                                              (*bytes && strstr(*bytes, NW_WEIGHTS_KEY))))
+    if (strcmp(name, NW_CONFIG_NAME) == 0 &&
+        (plan->request->dtype >= 0 || plan->packing->config || (*bytes && strstr(*bytes, NW_WEIGHTS_KEY))))
         return amend_config(plan, name, bytes, size);
     return NW_OK;
 }
@@ -238,11 +236,11 @@ static nw_status list_small_files(export_plan *plan)
     nw_status status = nw_source_side_files(plan->source, &names);
     for (int64_t i = 0; status == NW_OK && i < names.count; i++)
         if (nw_is_side_file(names.items[i]) && strcmp(names.items[i], NW_CONFIG_NAME) != 0 &&
-            !(plan->keeps_packed && nw_name_matches(names.items[i], code)))
+            !(plan->packing->keeps_all && nw_name_matches(names.items[i], code)))
             status = nw_names_add(&plan->small_files, names.items[i]);
     nw_names_free(&names);
     NW_TRY(status);
-    if (plan->keeps_packed)
+    if (plan->packing->keeps_all)
         NW_TRY(nw_list_record_files(plan->source, &plan->small_files));
     if (plan->files > 1)
         NW_TRY(nw_names_add(&plan->small_files, NW_INDEX_NAME));
@@ -281,16 +279,17 @@ static nw_status write_tensor(const export_plan *plan, const nw_entry *exported,
 {
     nw_source *source = plan->source;
     int part = 0;
-    const nw_entry *matrix = plan->keeps_packed ? nw_matrix_of_array(source, exported->name, &part) : NULL;
+    const nw_entry *matrix =
+        plan->packing->keeps_all ? nw_matrix_of_array(source, exported->name, &part) : NULL;
     if (matrix)
         return nw_export_array(source, matrix, part, held, file);
     nw_tensor_free(&held->rows);
     held->matrix = NULL;
-    if (nw_source_find(source, exported->name))
-        return nw_export_tensor(source, exported, file);
-    return nw_is_exported_stack(plan->model_type, exported)
-               ? nw_export_stack(source, plan->model_type, exported, file)
-               : nw_export_packed_part(source, plan->model_type, exported, file);
+    const nw_module *module = nw_module_of(&plan->packing->modules, exported->name);
+    if (module)
+        return nw_export_module_part(source, module, exported, file);
+    return nw_source_find(source, exported->name) ? nw_export_tensor(source, exported, file)
+                                                  : nw_export_stack(source, plan->model_type, exported, file);
 }
 
 static nw_status write_weight_file(const export_plan *plan, const char *path, const nw_entry *entries,
@@ -394,51 +393,20 @@ static nw_status run_export(export_plan *plan, json_t **result)
     return *result ? NW_OK : nw_fail(NW_FAILED, "out of memory");
 }
 
-/* Takes over the plan's scheme. */
-static nw_status write_folder(export_plan plan, json_t **result)
+nw_status nw_write_folder(nw_status status, nw_folder_packing *packing, const nw_export_request *request,
+                          const nw_model *model, const char *card, json_t **result)
 {
-    const nw_status status = run_export(&plan, result);
+    export_plan plan = {.request = request, .source = model->source, .packing = packing, .card = card};
+    status = status == NW_OK ? run_export(&plan, result) : status;
     nw_entries_free(&plan.tensors);
-    nw_scheme_free(&plan.scheme);
     nw_names_free(&plan.small_files);
     json_decref(plan.metadata);
+    nw_modules_free(&packing->modules);
+    json_decref(packing->config);
     return status;
 }
 
-static nw_status write_dense(const nw_export_request *request, const nw_model *model, const char *card,
-                             json_t **result)
-{
-    for (int64_t i = 0; i < nw_source_count(model->source); i++) {
-        const nw_encoding encoding = nw_source_entry(model->source, i)->layout.encoding;
-        if (encoding == NW_VQ || encoding == NW_SPARSE) {
-            nw_log("this export expands the %s matrices; --format nowag keeps them packed",
-                   nw_encoding_name(encoding));
-            break;
-        }
-    }
-    return write_folder((export_plan){.request = request, .source = model->source, .card = card}, result);
-}
-
-static nw_status write_integers(const nw_export_request *request, const nw_model *model, const char *card,
-                                json_t **result)
-{
-    nw_scheme scheme;
-    NW_TRY(nw_scheme_check(&(nw_export_subject){.model = model}));
-    NW_TRY(nw_scheme_make(model, &scheme));
-    return write_folder(
-        (export_plan){.request = request, .source = model->source, .scheme = scheme, .card = card}, result);
-}
-
-static nw_status write_packed_folder(const nw_export_request *request, const nw_model *model,
-                                     const char *card, json_t **result)
-{
-    export_plan plan = {.request = request, .source = model->source, .keeps_packed = true, .card = card};
-    NW_TRY(nw_describe_packed_folder(model, &plan.scheme.quantization));
-    return write_folder(plan, result);
-}
-
-/* Of the model's own tensors, which is nearly all of a folder. */
-static int64_t tensor_bytes(const nw_export_subject *subject, nw_encoding packs)
+int64_t nw_folder_bytes(const nw_export_subject *subject, bool (*packs)(const nw_layout *layout))
 {
     const nw_model *model = subject->model;
     int64_t bytes = 0;
@@ -446,66 +414,8 @@ static int64_t tensor_bytes(const nw_export_subject *subject, nw_encoding packs)
         for (int slot = 0; slot < (block < 0 ? NW_OUTERS : model->blocks[block].slot_count); slot++) {
             const nw_layout layout = nw_layout_as_kept(nw_subject_layout(subject, block, slot));
             if (block >= 0 || slot != NW_HEAD || !nw_head_is_embedding(model))
-                bytes += layout.encoding == packs || packs == NW_ENCODINGS
-                             ? nw_layout_bytes(&layout)
-                             : layout.rows * layout.columns * nw_dtype_bytes(layout.dtype);
+                bytes += packs(&layout) ? nw_layout_bytes(&layout)
+                                        : layout.rows * layout.columns * nw_dtype_bytes(layout.dtype);
         }
     return bytes;
 }
-
-static nw_status size_dense(const nw_export_subject *subject, int64_t *bytes)
-{
-    *bytes = tensor_bytes(subject, NW_DENSE);
-    return NW_OK;
-}
-
-static nw_status size_integers(const nw_export_subject *subject, int64_t *bytes)
-{
-    *bytes = tensor_bytes(subject, NW_INTEGER);
-    return NW_OK;
-}
-
-static nw_status size_packed_folder(const nw_export_subject *subject, int64_t *bytes)
-{
-    *bytes = tensor_bytes(subject, NW_ENCODINGS);
-    return NW_OK;
-}
-
-const nw_export_format nw_dense_format = {
-    .name = "dense",
-    .title = "a dense folder",
-    .tag = "safetensors",
-    .packs = NW_DENSE,
-    .size = size_dense,
-    .write = write_dense,
-};
-
-const nw_export_format nw_compressed_tensors_format = {
-    .name = "compressed-tensors",
-    .title = "a compressed-tensors checkpoint",
-    .tag = "compressed-tensors",
-    .packs = NW_INTEGER,
-    .check = nw_scheme_check,
-    .size = size_integers,
-    .write = write_integers,
-};
-
-const nw_export_format nw_packed_folder_format = {
-    .name = NW_PACKED_METHOD,
-    .title = "a packed folder",
-    .tag = "safetensors",
-    .usage = "The matrices are packed, so transformers needs the `nowag` Python package, from `src/python` "
-             "in nowag's source.\n"
-             "No code comes with the model.\n\n"
-             "```python\n"
-             "import nowag  # registers the format\n"
-             "from transformers import AutoModelForCausalLM, AutoTokenizer\n\n"
-             "folder = \".\"  # this folder, or its name on the hub\n"
-             "model = AutoModelForCausalLM.from_pretrained(folder)\n"
-             "tokenizer = AutoTokenizer.from_pretrained(folder)\n"
-             "```\n\n"
-             "The `nowag` program takes the folder too, as in `nowag generate FOLDER --prompt TEXT`.\n",
-    .packs = NW_ENCODINGS,
-    .size = size_packed_folder,
-    .write = write_packed_folder,
-};

@@ -60,11 +60,6 @@ nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, 
     return nw_entries_add(entries, &exported, nw_source_path(source));
 }
 
-bool nw_is_exported_stack(const char *model_type, const nw_entry *exported)
-{
-    return nw_experts_find_matrix(model_type, exported->name, 0, &(nw_entry_name){""}, &(nw_stack_form){0});
-}
-
 /* Puts a matrix or a bias among the other parts of its expert, in expert[parts * elements]. */
 static nw_status place_part(nw_source *source, const nw_entry *entry, nw_stack_form form, int64_t part,
                             float *expert)

@@ -13,8 +13,5 @@ nw_status nw_exported_entries_add(nw_entries *entries, const nw_source *source, 
 const nw_entry *nw_stacked_entry(const nw_source *source, const char *model_type, const char *stack,
                                  int64_t position);
 
-/* Whether `exported`, which the source lacks, is such a stack. */
-bool nw_is_exported_stack(const char *model_type, const nw_entry *exported);
-
 /* Appends its data to `file`, an expert at a time. */
 nw_status nw_export_stack(nw_source *source, const char *model_type, const nw_entry *stack, nw_durable *file);

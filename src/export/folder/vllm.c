@@ -2,6 +2,8 @@
 
 #include "base/numbers.h"
 #include "encoding/encoding.h"
+#include "encoding/scheme.h"
+#include "export/folder/packed.h"
 
 enum { MOST_GPUS = 8, SMALLEST_GROUP = 32, LARGEST_GROUP = 128 };
 
@@ -19,7 +21,7 @@ static bool warn_of_joined(const nw_export_subject *subject, const nw_block_shap
     const nw_layout *first = nw_subject_layout(subject, shape->index, site->first_matrix);
     for (int matrix = site->first_matrix + 1; matrix < site->first_matrix + site->matrices; matrix++) {
         const nw_layout *layout = nw_subject_layout(subject, shape->index, matrix);
-        if (layout->bits == first->bits && layout->group == first->group)
+        if (nw_pack_alike(layout, first))
             continue;
         nw_warn("vLLM cannot run this checkpoint, though transformers can: it joins %s (%s) and %s (%s) in "
                 "one layer, so they need the same settings",
@@ -38,8 +40,11 @@ static const nw_slot *find_uncut(const nw_export_subject *subject, int64_t gpus,
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
         for (const nw_site *site = shape->sites; site < shape->sites + shape->site_count; site++) {
             const nw_layout *layout = nw_subject_layout(subject, shape->index, site->first_matrix);
-            if (site->feeds_stream && site->matrices > 0 && layout->encoding == NW_INTEGER &&
-                layout->columns % (gpus * (group ? group : layout->group)) != 0)
+            const bool has_groups =
+                layout->encoding == NW_INTEGER || (nw_scheme_of(layout) && nw_scheme_of(layout)->group);
+            const bool can_change = layout->encoding == NW_INTEGER || group == 1;
+            if (site->feeds_stream && site->matrices > 0 && has_groups &&
+                layout->columns % (gpus * (group && can_change ? group : layout->group)) != 0)
                 return &shape->slots[site->first_matrix];
         }
     return NULL;
