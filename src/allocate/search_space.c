@@ -6,15 +6,19 @@
 #include "method/compress.h"
 #include "store/huggingface/experts.h"
 
-/* A GGUF stacks a unit's experts, so one that is `pinned` takes the rest along. Returns how many there are.
- */
-static int list_candidates(nw_settings base, int64_t columns, const nw_layout *pinned,
+/* A GGUF stacks a unit's experts, as MLX does, so one that is `pinned` takes the rest along. Returns how many
+ * there are. */
+static int list_candidates(nw_settings base, int64_t columns, const nw_choice *pinned,
                            nw_settings *candidates)
 {
-    if (!pinned || base.method != NW_METHOD_GGUF)
+    if (!pinned || (base.method != NW_METHOD_GGUF && base.method != NW_METHOD_SCHEME))
         return nw_candidates_of(base.method)->list(base, columns, candidates);
-    base.method = pinned->encoding == NW_GGUF ? NW_METHOD_GGUF : NW_METHOD_DENSE;
-    base.type = pinned->type;
+    if (base.method == NW_METHOD_SCHEME) {
+        base = pinned->settings;
+    } else {
+        base.method = pinned->layout.encoding == NW_GGUF ? NW_METHOD_GGUF : NW_METHOD_DENSE;
+        base.type = pinned->layout.type;
+    }
     base.refine &= base.method != NW_METHOD_DENSE;
     candidates[0] = base;
     return 1;
@@ -53,10 +57,10 @@ static int64_t cost_of(const nw_search_space *space, const nw_tensor_group *grou
 static void add_group(nw_search_space *space, int64_t block, int matrix, const nw_slot *slot)
 {
     nw_tensor_group group = {.block = block, .slot = slot, .copies = 1};
-    const nw_layout *pinned = NULL;
+    const nw_choice *pinned = NULL;
     for (int member = matrix; member >= 0; member = next_in_unit(space, block, member))
         if (!choice_of(space, block, member)->is_free)
-            pinned = &choice_of(space, block, member)->layout;
+            pinned = choice_of(space, block, member);
         else if (group.members++ == 0)
             group.matrix = member;
     if (group.members == 0)

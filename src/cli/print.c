@@ -133,7 +133,9 @@ static nw_short_text encoding_text(const json_t *tensor)
                  number(tensor, "group"));
     else
         snprintf(text.text, sizeof text.text, "%s",
-                 string(tensor, *string(tensor, "type") ? "type" : "encoding"));
+                 string(tensor, *string(tensor, "type")     ? "type"
+                                : *string(tensor, "scheme") ? "scheme"
+                                                            : "encoding"));
     return text;
 }
 

@@ -18,10 +18,10 @@ static void print_value(FILE *file, const char *before, const json_t *value)
 
 static void print_settings(FILE *file, const json_t *settings, const json_t *choices)
 {
-    static const char *const keys[] = {"method",     "refine",        "normalize", "bits",     "dim",
-                                       "iterations", "init",          "schedule",  "sparsity", "embeddings",
-                                       "head",       "samples",       "seq-len",   "pick",     "seed",
-                                       "precision",  "refine-samples"};
+    static const char *const keys[] = {"method",     "refine",         "normalize", "bits",     "dim",
+                                       "iterations", "init",           "schedule",  "sparsity", "embeddings",
+                                       "head",       "samples",        "seq-len",   "pick",     "seed",
+                                       "precision",  "refine-samples", "scheme",    "group"};
     for (size_t key = 0; key < NW_COUNT(keys); key++)
         if (json_object_get(settings, keys[key])) {
             fprintf(file, "\n%s", keys[key]);

@@ -17,6 +17,12 @@ static bool prunes(const nw_settings *settings)
     return nw_methods[settings->method]->encoding == NW_SPARSE;
 }
 
+static bool is_for_mlx(const nw_settings *settings)
+{
+    return settings->method == NW_METHOD_SCHEME && settings->scheme != NW_NO_SCHEME &&
+           nw_schemes[settings->scheme].is_mlx;
+}
+
 bool nw_keeps_mean_sparsity(const nw_recipe_options *options)
 {
     return options->allocate && !nw_has_target(options) && prunes(&options->settings);
@@ -30,9 +36,13 @@ static nw_status check_allocation(const nw_recipe_options *options)
                                                     : "--allocate";
     if (options->target_size && options->target_bits > 0)
         return nw_fail(NW_BAD_INPUT, "give either --target-size or --target-bits, not both");
-    if (!nw_candidates_of(settings->method)->list)
-        return nw_fail(NW_BAD_INPUT, "%s works with --method gguf, vq and prune, not with %s", option,
-                       nw_method_names[settings->method]);
+    if (!nw_candidates_of(settings->method)->list ||
+        (settings->method == NW_METHOD_SCHEME && !is_for_mlx(settings)))
+        return nw_fail(
+            NW_BAD_INPUT,
+            "%s works with --method gguf, vq and prune, not with %s; it also takes an MLX --scheme", option,
+            settings->scheme == NW_NO_SCHEME ? nw_method_names[settings->method]
+                                             : nw_scheme_names[settings->scheme]);
     if (prunes(settings) && settings->sparsity.group)
         return nw_fail(NW_BAD_INPUT,
                        "%s chooses each matrix's sparsity, which N:M fixes; give --sparsity as a fraction",
@@ -67,12 +77,15 @@ static nw_choice choice_for(const nw_recipe_options *options, const nw_config *c
     while (rule >= 0 && fnmatch(options->rules[rule].pattern, matrix->name, 0) != 0)
         rule--;
     nw_settings settings = rule >= 0 ? options->rules[rule].settings : options->settings;
+    /* An MLX folder has this one dense, since mlx-lm would split it and round it again. */
+    const bool is_spared = is_for_mlx(&settings) && strstr(matrix->name, ".kv_b_proj.");
+    settings.method = is_spared ? NW_METHOD_DENSE : settings.method;
     settings.refine &= settings.method != NW_METHOD_DENSE;
     if (settings.method == NW_METHOD_GGUF && settings.type == NW_NO_TYPE)
         settings.type =
             options->mix == NW_NO_MIX ? NW_TYPE_F16 : nw_mix_matrix_type(options->mix, config, block, matrix);
     settings.tiling = nw_gguf_tiling(config, matrix);
-    return (nw_choice){.settings = settings, .is_free = rule < 0 && nw_allocates(options)};
+    return (nw_choice){.settings = settings, .is_free = rule < 0 && !is_spared && nw_allocates(options)};
 }
 
 static nw_status check_pattern(const char *pattern, const nw_model *model)
@@ -208,18 +221,14 @@ static bool is_table(const nw_model *model, nw_outer table)
     return table == NW_HEAD || (table == NW_EMBEDDING && !nw_head_is_embedding(model));
 }
 
-static bool packs_tables(const nw_settings *settings)
-{
-    return settings->method == NW_METHOD_SCHEME && nw_schemes[settings->scheme].is_mlx;
-}
-
 static nw_gguf_type table_type(const nw_recipe_options *options, const nw_model *model, nw_outer table,
                                bool *is_free)
 {
     if (!is_table(model, table))
         return NW_NO_TYPE;
     const nw_gguf_type asked = asked_type(options, model, table);
-    if (asked != NW_NO_TYPE || !(uses_mix(options) || nw_has_target(options)))
+    if (asked != NW_NO_TYPE || is_for_mlx(&options->settings) ||
+        !(uses_mix(options) || nw_has_target(options)))
         return asked;
     *is_free = nw_allocates(options);
     if (!uses_mix(options))
@@ -239,7 +248,7 @@ static nw_status resolve_outers(const nw_recipe_options *options, nw_recipe *rec
         nw_settings settings = nw_settings_default();
         settings.type = table_type(options, model, table, &recipe->outer[table].is_free);
         settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
-        if (settings.type == NW_NO_TYPE && is_table(model, table) && packs_tables(&options->settings))
+        if (settings.type == NW_NO_TYPE && is_table(model, table) && is_for_mlx(&options->settings))
             settings = options->settings;
         /* An embedding is looked up, so it has no input to take a Hessian of. */
         settings.refine = options->settings.refine && table == NW_HEAD && settings.method != NW_METHOD_DENSE;
@@ -268,8 +277,8 @@ static nw_status resolve_lookups(const nw_recipe_options *options, nw_recipe *re
     nw_settings settings = nw_settings_default();
     settings.type = options->embeddings != NW_NO_TYPE ? options->embeddings
                     : uses_mix(options)               ? nw_mix_embedding_type(options->mix)
-                    : nw_has_target(options)          ? NW_TYPE_Q4_K
-                                                      : NW_NO_TYPE;
+                    : nw_has_target(options) && !is_for_mlx(&options->settings) ? NW_TYPE_Q4_K
+                                                                                : NW_NO_TYPE;
     settings.method = settings.type == NW_NO_TYPE ? NW_METHOD_DENSE : NW_METHOD_GGUF;
     recipe->lookups = NW_NEW(&recipe->pool, nw_choice, model->lookup_count);
     NW_TRY(nw_pool_status(&recipe->pool));

@@ -35,10 +35,11 @@ static bool add_tensor(json_t *tensor, json_t *rows, json_t *groups)
     if (expert.end == 0)
         return json_array_append(rows, tensor) == 0;
     nw_entry_name label;
-    char key[sizeof label + 64];
+    char key[sizeof label + 80];
     (void)snprintf(label.text, sizeof label.text, "%.*s*%s", expert.start, name, name + expert.end);
-    (void)snprintf(key, sizeof key, "%s %.16s %.16s %.0f", label.text, nw_field_string(tensor, "encoding"),
-                   nw_field_string(tensor, "type"), number(tensor, "bits"));
+    (void)snprintf(key, sizeof key, "%s %.16s %.16s%.16s %.0f", label.text,
+                   nw_field_string(tensor, "encoding"), nw_field_string(tensor, "type"),
+                   nw_field_string(tensor, "scheme"), number(tensor, "bits"));
     json_t *group = json_object_get(groups, key);
     if (!group) {
         group = json_copy(tensor);

@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "base/numbers.h"
+#include "encoding/scheme.h"
 
 /* Codebooks go from the job's own size down by this many halvings, since K-means takes time with their size.
  */
@@ -27,6 +28,18 @@ static int list_codebooks(nw_settings base, __attribute__((unused)) int64_t colu
             base.bits = round(1e4 * (double)index_bits / (double)base.dim) / 1e4;
             candidates[count++] = base;
         }
+    return count;
+}
+
+static int list_mlx_schemes(nw_settings base, __attribute__((unused)) int64_t columns,
+                            nw_settings *candidates)
+{
+    int count = 0;
+    for (base.scheme = 0; base.scheme < NW_SCHEMES; base.scheme++) {
+        base.bits = nw_schemes[base.scheme].bits;
+        if (nw_schemes[base.scheme].is_mlx)
+            candidates[count++] = base;
+    }
     return count;
 }
 
@@ -85,6 +98,13 @@ static double loss_of_codebook(const float *trials, const nw_settings *settings,
            vq_distortion(NW_TRIAL_VQ_BITS, NW_TRIAL_VQ_DIM);
 }
 
+/* Q5_1 is MLX5 but for the size of its groups, and an error falls with the square of the spacing. */
+static double loss_of_scheme(const float *trials, const nw_settings *settings,
+                             __attribute__((unused)) const nw_layout *layout)
+{
+    return trials[NW_TYPE_Q5_1] * pow(31 / (exp2(settings->bits) - 1), 2);
+}
+
 static double no_loss(__attribute__((unused)) const float *trials,
                       __attribute__((unused)) const nw_settings *settings,
                       __attribute__((unused)) const nw_layout *layout)
@@ -97,6 +117,7 @@ const nw_candidates_row *nw_candidates_of(nw_method method)
     static const nw_candidates_row types = {list_types, {"type"}, loss_of_type},
                                    codebooks = {list_codebooks, {"bits", "dim"}, loss_of_codebook},
                                    sparsities = {list_sparsities, {"sparsity"}, loss_of_sparsity},
+                                   schemes = {list_mlx_schemes, {"scheme"}, loss_of_scheme},
                                    integers = {NULL, {NULL}, loss_of_codebook},
                                    dense = {NULL, {"method"}, no_loss};
     /* Without a default, so that a new method does not compile until it has its row. */
@@ -110,8 +131,9 @@ const nw_candidates_row *nw_candidates_of(nw_method method)
     case NW_METHOD_MAGNITUDE:
         return &sparsities;
     case NW_METHOD_INTEGER:
-    case NW_METHOD_SCHEME:
         return &integers;
+    case NW_METHOD_SCHEME:
+        return &schemes;
     case NW_METHOD_DENSE:
     case NW_METHODS:
         break;

@@ -149,6 +149,33 @@ def test_a_mixture_for_mlx(nowag, text, tmp_path):
     assert not [name for name in tensors if ".experts." in name]
 
 
+def test_a_target_chooses_the_bits_of_mlx(nowag, text, tmp_path):
+    model = synthetic.write_model(
+        tmp_path / "model", synthetic.TINY_LLAMA | SIDES | {"intermediate_size": 2048, "num_hidden_layers": 2}
+    )
+    calibration, target = ["--calib", text, "--samples=4", "--seq-len=32"], 900_000
+    chosen = nowag.json(
+        "compress",
+        model,
+        tmp_path / "store",
+        *calibration,
+        "--scheme=MLX4",
+        "--group=32",
+        "--target-size",
+        target,
+    )
+    assert len({tensor["scheme"] for tensor in chosen["tensors"]}) > 1
+    assert (
+        0.85 * target
+        < nowag.json("export", tmp_path / "store", tmp_path / "out", "--format=mlx")["bytes"]
+        <= target
+    )
+    nowag("info", tmp_path / "store", "--write-job", tmp_path / "job.yaml")
+    again = nowag.json("compress", model, tmp_path / "again", *calibration, "--job", tmp_path / "job.yaml")
+    assert again["tensors"] == chosen["tensors"]
+    assert "an MLX --scheme" in nowag("plan", model, "--scheme=NVFP4", "--target-bits=5", status=2).stderr
+
+
 def test_what_a_loader_cannot_take_is_refused_before_any_work(nowag, text, tmp_path):
     gpt2 = {
         "model_type": "gpt2",
