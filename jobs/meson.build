@@ -10,6 +10,8 @@ install_data(
   'llama-2-70b-vq-refine.yaml',
   'llama-3-8b-prune.yaml',
   'llama-3-8b-vq.yaml',
+  'llama-3-8b-vq-refine.yaml',
   'llama-3-70b-prune.yaml',
   'llama-3-70b-vq.yaml',
+  'llama-3-70b-vq-refine.yaml',
   install_dir: data_dir / 'jobs')

@@ -150,6 +150,15 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
                         nw_most_block_sums(sweep->model) * (int64_t)sizeof *work->sums);
 }
 
+int64_t nw_measuring_checkpoint_bytes(const nw_sensitivity *sensitivity, const nw_extent *extent)
+{
+    const nw_config *config = &sensitivity->model->config;
+    return config->blocks *
+               nw_checkpoint_states_bytes(extent->windows[0], extent->length * config->state_width) +
+           sensitivity->count * (int64_t)sizeof(nw_losses) + nw_level_count(sensitivity) +
+           nw_most_block_sums(sensitivity->model) * (int64_t)sizeof *((nw_measuring *)NULL)->sums;
+}
+
 static void reset(void *self)
 {
     nw_measuring *work = self;

@@ -13,6 +13,8 @@ nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent 
 nw_status nw_measuring_budget(const nw_model *model, const nw_extent *extent, int64_t limit, bool was_given,
                               nw_budget *budget);
 double nw_measuring_flops(const nw_model *model, const nw_extent *extent);
+/* Local. The most that its step adds to a checkpoint. */
+int64_t nw_measuring_checkpoint_bytes(const nw_sensitivity *sensitivity, const nw_extent *extent);
 /* Local. The time that trying each setting on each matrix adds, at those rates, or if NULL at typical ones.
  */
 double nw_trials_seconds(const nw_model *model, const nw_extent *extent, const nw_rates *measured);

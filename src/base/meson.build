@@ -1,4 +1,5 @@
 base_sources = files(
+  'checkpoint_dir.c',
   'claim.c',
   'dtype.c',
   'durable.c',

@@ -343,18 +343,45 @@ static void advise_on_precision(const nw_job *job, const json_t *plan)
         puts("\nOn this CPU, --precision f32 would be faster than int8 for this model.");
 }
 
+static void print_choices(const json_t *plan)
+{
+    const json_t *choices = json_object_get(plan, "choices");
+    printf("\n%7s %16s %9s %11s %9s\n", "nodes", "ranks x threads", "hours", "core-hours", "requeues");
+    for (size_t at = 0; at < json_array_size(choices); at++) {
+        const json_t *choice = json_array_get(choices, at);
+        char ranks[48];
+        snprintf(ranks, sizeof ranks, "%.0f x %.0f", number(choice, "ranks"), number(choice, "threads"));
+        printf("%7.0f %16s %9.2f %11.0f %9.0f%s\n", number(choice, "nodes"), ranks,
+               number(choice, "seconds") / 3600, ceil(number(choice, "core_hours")),
+               number(choice, "requeues"),
+               number(choice, "nodes") == number(plan, "nodes") ? "  <- this plan" : "");
+    }
+}
+
 static void print_plan(const nw_job *job, const json_t *plan)
 {
+    const bool has_site = json_object_get(json_object_get(plan, "allocation"), "bytes_per_node") != NULL;
+    if (has_site)
+        print_row("nodes", "%.0f, using %s of memory and %s of scratch each", number(plan, "nodes"),
+                  nw_bytes_text((int64_t)number(plan, "bytes_per_node")).text,
+                  nw_bytes_text((int64_t)number(plan, "scratch_bytes_per_node")).text);
     print_ranks(plan);
     print_bytes("least --memory", plan, "minimum_bytes_per_rank");
     print_bytes("scratch", plan, "scratch_bytes");
     print_bytes("checkpoint", plan, "checkpoint_bytes");
-    print_bytes("output", plan, "output_bytes");
+    if (number(plan, "output_bytes") > 0)
+        print_bytes("output", plan, "output_bytes");
     print_bytes("as a GGUF", plan, "gguf_bytes");
-    print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
+    print_bytes("disk, at the peak", plan, "disk_bytes");
+    print_bytes("--checkpoint-dir", plan, "checkpoint_dir_bytes");
+    print_bytes("download, besides", plan, "download_bytes");
+    if (json_object_get(plan, "bits_per_weight"))
+        print_row("bits per weight", "%.3f", number(plan, "bits_per_weight"));
     print_bytes("network traffic", plan, "sent_bytes");
     print_row("file system", "%s a second, assumed", nw_bytes_text(job->plan.file_system).text);
     print_times(number(plan, "seconds"), json_object_get(plan, "phase_seconds"));
+    if (has_site || job->plan.site.max_time > 0)
+        print_choices(plan);
     advise_on_precision(job, plan);
     printf("\nThese are projections, %s. To run the job under Slurm:\n",
            job->plan.typical_core ? "for a typical core" : "from rates measured on this CPU");

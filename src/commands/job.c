@@ -9,15 +9,14 @@
 
 nw_job nw_job_default(void)
 {
-    return (nw_job){
-        .sweep = {.checkpoint_every = 900},
-        .recipe = {.settings = nw_settings_default(),
-                   .mix = -1,
-                   .embeddings = NW_NO_TYPE,
-                   .head = NW_NO_TYPE},
-        .export = {.dtype = -1},
-        .plan = {.ranks = 1, .ranks_per_node = 1, .network = 5LL << 30, .file_system = 10LL << 30},
-        .generate = {.tokens = 64}};
+    return (nw_job){.sweep = {.checkpoint_every = 900},
+                    .recipe = {.settings = nw_settings_default(),
+                               .mix = -1,
+                               .embeddings = NW_NO_TYPE,
+                               .head = NW_NO_TYPE},
+                    .export = {.dtype = -1},
+                    .plan = {.network = 5LL << 30, .file_system = 10LL << 30},
+                    .generate = {.tokens = 64}};
 }
 
 static int thread_count(const nw_cluster *cluster, const nw_job *job)

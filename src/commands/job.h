@@ -16,7 +16,6 @@ typedef struct {
     int64_t windows, limit; /* 0 for all */
     const char *against;
     nw_bos bos;
-    const char *checkpoint_dir; /* NULL to keep none */
 } nw_eval_options;
 
 /* Distilling has these too, but for the third. */
@@ -26,11 +25,20 @@ typedef struct {
     double learning_rate;       /* 0 for the default */
 } nw_finetune_options;
 
-typedef enum { NW_PLAN_COMPRESS, NW_PLAN_DISTILL, NW_PLANNED_COMMANDS } nw_planned_command;
+/* The nodes and the queue that a plan is for. Each number is 0, and each name NULL, where it is not known. */
+typedef struct {
+    int64_t cores, memory; /* of a node */
+    double max_time;       /* seconds */
+    const char *partition, *account;
+    /* Only Slurm tells these. */
+    int64_t fewest_nodes, most_nodes, sockets;
+    int64_t cpus_per_core, memory_per_cpu; /* the latter is the most that a job may ask for */
+} nw_site_options;
 
 typedef struct {
-    nw_planned_command command;
-    int64_t ranks, ranks_per_node;
+    int command;                          /* its row in commands/plan/planned.h */
+    int64_t nodes, ranks, ranks_per_node; /* 0 when not given */
+    nw_site_options site;
     int64_t network;     /* bytes a second of a node's link, each way */
     int64_t file_system; /* bytes a second that all nodes together read or write */
     bool hidden_model;   /* only the coordinator can read it */
@@ -49,10 +57,11 @@ typedef struct {
 } nw_info_options;
 
 typedef struct {
-    const char *model;      /* the first operand */
-    const char *model_name; /* NULL, or the name on the hub that it was given by */
-    const char *output;     /* the second: a store, folder, file or page */
-    const char *dense;      /* NULL, or the model that the first operand was made from */
+    const char *model;          /* the first operand */
+    const char *model_name;     /* NULL, or the name on the hub that it was given by */
+    const char *output;         /* the second: a store, folder, file or page */
+    const char *dense;          /* NULL, or the model that the first operand was made from */
+    const char *checkpoint_dir; /* NULL to keep them with the output, and in an evaluation to keep none */
     bool overwrite;
     const char *const *arguments; /* all that followed the program's name, for the record */
     int argument_count;

@@ -78,6 +78,7 @@ static nw_status open_store(nw_sweep *sweep, const nw_job *job, const json_t *se
                                 .source = sweep->model->source,
                                 .input_name = job->model_name,
                                 .dense = job->dense,
+                                .checkpoint_dir = job->checkpoint_dir,
                                 .settings = settings,
                                 .blocks = sweep->config->blocks,
                                 .kernels = nw_tier_name(nw_tier_current()),
@@ -95,6 +96,7 @@ static nw_status open_store(nw_sweep *sweep, const nw_job *job, const json_t *se
     NW_TRY(status);
     sweep->record = nw_store_job_record(output->store);
     sweep->checkpoint_path = nw_store_checkpoint_path(output->store);
+    sweep->output_path = job->output;
     int64_t kept = 0;
     for (int64_t block = 0; block < request.blocks; block++)
         kept += sweep->finished[block] = nw_store_has_shard(output->store, block);

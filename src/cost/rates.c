@@ -252,6 +252,21 @@ nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config,
     return NW_OK;
 }
 
+nw_status nw_forward_rate_measure(const nw_config *config, const nw_extent *extent, double *flops)
+{
+    const double seconds = 0.5;
+    trial work = {.precision = extent->precision};
+    NW_TRY(clean_up(&work, measure_forward(&work, config, extent->length, seconds, flops)));
+    *flops *= (double)extent->threads / omp_get_max_threads();
+    return NW_OK;
+}
+
+nw_rates nw_rates_scaled(nw_rates rates, double factor)
+{
+    return (nw_rates){rates.flops * factor, rates.subvectors * factor, rates.weights * factor,
+                      rates.sweep_bytes * factor, rates.product_flops * factor};
+}
+
 nw_status nw_int8_gain_measure(const nw_config *config, const nw_extent *extent, const nw_rates *rates,
                                double *gain)
 {

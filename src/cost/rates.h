@@ -23,6 +23,12 @@ nw_rates nw_rates_typical(int threads);
 nw_status nw_rates_measure(const nw_settings *settings, const nw_config *config, const nw_extent *extent,
                            double seconds, nw_rates *rates);
 
+/* Only their `flops`, in half a second. */
+nw_status nw_forward_rate_measure(const nw_config *config, const nw_extent *extent, double *flops);
+
+/* Of so many times the threads. */
+nw_rates nw_rates_scaled(nw_rates rates, double factor);
+
 /* How many times as fast a pass is in int8 as in f32, given `rates` measured in the extent's precision, or
  * NULL. */
 nw_status nw_int8_gain_measure(const nw_config *config, const nw_extent *extent, const nw_rates *rates,

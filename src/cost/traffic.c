@@ -211,6 +211,18 @@ static void add_followed_passes(network net, const nw_estimator *estimator, shar
     add_passes(net, estimator, extent->held_out, extent->windows[NW_FOLLOWED_STREAM], floats);
 }
 
+/* A followed window whose last site's input was kept goes on from there, and only that site's result is
+ * gathered. Shared windows are in the last rounds, so they are kept only if all are. */
+static shared_floats floats_of_following(const nw_estimator *estimator, const nw_block_shape *shape, int from,
+                                         int to)
+{
+    const int64_t to_keep =
+        nw_kept_inputs_bytes(&estimator->recipe->model->config, shape, to, estimator->extent);
+    if (to_keep == 0 || to_keep > estimator->kept_bytes)
+        return gathered_floats(shape, from, to, true, false);
+    return (shared_floats){.gathered = nw_flops_at_site(shape, to, 1) / 2 / (double)shape->sites[to].width};
+}
+
 static void add_site_by_site(network net, const nw_estimator *estimator, const nw_block_shape *shape,
                              bool goes_on)
 {
@@ -225,7 +237,7 @@ static void add_site_by_site(network net, const nw_estimator *estimator, const n
         add_followed_passes(net, estimator, dense);
         add_followed_passes(net, estimator, gathered_floats(shape, from, index, false, true));
         if (site->feeds_stream && (index + 1 < shape->site_count || goes_on))
-            add_passes(net, estimator, 0, followed, gathered_floats(shape, from, index, true, false));
+            add_followed_passes(net, estimator, floats_of_following(estimator, shape, from, index));
         add_moments(net, extent, (double)site->width, (double)nw_wanted_width(&model->config, site),
                     site->feeds_stream);
         add_statistics(net, (double)model->most_features);

@@ -3,6 +3,8 @@ request_sources = files(
   'models.c',
   'nearest_name.c',
   'options.c',
+  'partition.c',
+  'plan.c',
   'request.c',
   'run.c',
   'sbatch.c',

@@ -57,6 +57,10 @@ nw_status nw_request_find_models(nw_request *request)
     const bool copies =
         command == NW_COMMAND_COMPRESS || command == NW_COMMAND_IMPORT || command == NW_COMMAND_EXPORT;
     NW_TRY(reads_store ? NW_OK : find_model(request, &request->job.model, copies));
-    NW_TRY(find_model(request, &request->job.dense, false));
-    return find_model(request, &request->job.eval.against, false);
+    /* A plan ignores the models that a job file names for other commands. */
+    const nw_command *subject = nw_request_subject(request);
+    NW_TRY(nw_option_applies(nw_option_find("dense"), subject)
+               ? find_model(request, &request->job.dense, false)
+               : NW_OK);
+    return subject->id == NW_COMMAND_EVAL ? find_model(request, &request->job.eval.against, false) : NW_OK;
 }

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "commands/plan/planned.h"
 #include "encoding/scheme.h"
 #include "export/export.h"
 #include "export/gguf/mix.h"
@@ -13,10 +14,10 @@ const nw_command nw_commands[NW_COMMANDS] = {
     {NW_COMMAND_COMPRESS, "compress", {"MODEL", "STORE"}, {{"calib", "stats"}},
      "compress a model into a store",
      "Run the same command again, on any number of ranks, to resume.", .stoppable = true},
-    {NW_COMMAND_PLAN, "plan", {"MODEL"}, {{NULL}},
-     "predict the memory, disk and time of a compress or a distill",
-     "Takes their options, measures this CPU for a few seconds, and suggests an sbatch line. "
-     "MODEL may be a bare config.json.", .stoppable = false},
+    {NW_COMMAND_PLAN, "plan", {"MODEL", "[STORE]"}, {{NULL}},
+     "predict the memory, disk and time of a long command, and fit it to a cluster",
+     "Takes that command's options, measures this CPU for a few seconds, and suggests an sbatch line. "
+     "MODEL may be a bare config.json, and STORE is the command's output.", .stoppable = false},
     {NW_COMMAND_EVAL, "eval", {"MODEL"}, {{"text", "task"}},
      "measure perplexity or zero-shot accuracy",
      "Perplexity is over whole windows that do not overlap, from the start of the text.", .stoppable = true},
@@ -57,8 +58,9 @@ const nw_command nw_commands[NW_COMMANDS] = {
 enum {
     EVERY = (1U << NW_COMMANDS) - 1,
     COMPRESSING = ONLY(COMPRESS) | ONLY(PLAN),
-    TRAINING = ONLY(FINETUNE) | ONLY(DISTILL),
+    TRAINING = ONLY(FINETUNE) | ONLY(DISTILL) | ONLY(PLAN),
     CALIBRATING = COMPRESSING | TRAINING | ONLY(STATS),
+    SCORING = ONLY(EVAL) | ONLY(PLAN),
     SWEEPING = CALIBRATING | ONLY(EVAL),
     CONVERTING = ONLY(IMPORT) | ONLY(EXPORT),
     WRITING = CALIBRATING | CONVERTING | ONLY(REPORT),
@@ -73,23 +75,35 @@ enum {
     MANY = 1 << 24,
 };
 
-const char *const nw_planned_names[] = {[NW_PLAN_COMPRESS] = "compress", [NW_PLAN_DISTILL] = "distill", NULL};
+#define NAME_OF(name, planner) name,
+const char *const nw_planned_names[] = {NW_PLANNED_COMMANDS(NAME_OF) NULL};
 static const char *const pick_names[] = {"random", "first", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
 
 const nw_option nw_options[] = {
     {"model", "PATH", NW_VALUE_PATH, JOB(model), EVERY, "the first operand", .operand = true},
-    {"output", "PATH", NW_VALUE_PATH, JOB(output), WRITING & ~ONLY(PLAN), "the second operand",
-     .operand = true},
+    {"output", "PATH", NW_VALUE_PATH, JOB(output), WRITING, "the second operand", .operand = true},
 
     {"command", NULL, NW_VALUE_CHOICE, JOB(plan.command), ONLY(PLAN),
-     "the command to plan; for distill, MODEL is the store, or the dense model with compress's options",
+     "the command to plan; for distill and finetune, MODEL is the store, or the dense model with compress's options",
      .choices = nw_planned_names},
+    {"partition", "NAME", NW_VALUE_TEXT, JOB(plan.site.partition), ONLY(PLAN),
+     "the Slurm partition; Slurm is asked for whichever of the next three is not given", .fallback = NULL},
+    {"cores-per-node", "N", NW_VALUE_INTEGER, JOB(plan.site.cores), ONLY(PLAN),
+     "cores of a node; the plan chooses the ranks and threads", "this machine's", .least = 1, .most = 4096},
+    {"memory-per-node", "SIZE", NW_VALUE_SIZE, JOB(plan.site.memory), ONLY(PLAN),
+     "memory of a node, as 192G", "no limit", .least = 1, .most = 0x1p50},
+    {"max-time", "TIME", NW_VALUE_DURATION, JOB(plan.site.max_time), ONLY(PLAN),
+     "the queue's time limit, as 24h or 1-00:00:00", "none", .least = 1, .most = 1e9},
+    {"nodes", "N", NW_VALUE_INTEGER, JOB(plan.nodes), ONLY(PLAN),
+     "nodes to plan for", "chosen", .least = 1, .most = 1 << 16},
+    {"account", "NAME", NW_VALUE_TEXT, JOB(plan.site.account), ONLY(PLAN),
+     "the Slurm account, for the sbatch line", .fallback = NULL},
     {"ranks", "N", NW_VALUE_INTEGER, JOB(plan.ranks), ONLY(PLAN),
-     "MPI ranks to plan for", "1", .least = 1, .most = 1 << 20},
+     "MPI ranks to plan for", "1, or chosen for the nodes", .least = 1, .most = 1 << 20},
     {"ranks-per-node", "N", NW_VALUE_INTEGER, JOB(plan.ranks_per_node), ONLY(PLAN),
-     "how many of them share a node's memory and its link", "1", .least = 1, .most = 1 << 20},
+     "how many of them share a node's memory and its link", "1, or chosen", .least = 1, .most = 1 << 20},
     {"network", "RATE", NW_VALUE_SIZE, JOB(plan.network), ONLY(PLAN),
      "bytes a second that each node's link carries each way", "5G", .least = 1, .most = 0x1p60},
     {"file-system", "RATE", NW_VALUE_SIZE, JOB(plan.file_system), ONLY(PLAN),
@@ -164,7 +178,7 @@ const nw_option nw_options[] = {
      .fallback = NULL},
     {"calib-shares", "A,B", NW_VALUE_SHARES, JOB(sweep.calib_shares), CALIBRATING,
      "the shares of the windows that come from each --calib, in order, as 3,1", .fallback = "by their sizes"},
-    {"text", "TEXT", NW_VALUE_PATHS, JOB(eval.text), ONLY(EVAL) | ONLY(TOKENIZE),
+    {"text", "TEXT", NW_VALUE_PATHS, JOB(eval.text), SCORING | ONLY(TOKENIZE),
      "text, JSON or Parquet, as a file, a folder or a quoted pattern; repeatable", .fallback = NULL},
     {"text-key", "KEY", NW_VALUE_TEXT, JOB(sweep.text_key), SWEEPING | ONLY(TOKENIZE),
      "the field of a record that holds its text, turns or token ids", .fallback = "text"},
@@ -179,25 +193,23 @@ const nw_option nw_options[] = {
     {"seed", "S", NW_VALUE_INTEGER, JOB(sweep.seed), CALIBRATING | ONLY(GENERATE),
      "seed of every random choice", .least = 0, .most = (double)INT64_MAX},
 
-    {"windows", "N", NW_VALUE_INTEGER, JOB(eval.windows), ONLY(EVAL),
+    {"windows", "N", NW_VALUE_INTEGER, JOB(eval.windows), SCORING,
      "score only the first N windows", "all", .least = 1, .most = MANY},
-    {"against", "MODEL", NW_VALUE_PATH, JOB(eval.against), ONLY(EVAL),
+    {"against", "MODEL", NW_VALUE_PATH, JOB(eval.against), SCORING,
      "add KL divergence from this model, and top-1 agreement with it", .fallback = NULL},
-    {"checkpoint-dir", "DIR", NW_VALUE_PATH, JOB(eval.checkpoint_dir), ONLY(EVAL),
-     "keep checkpoints here, so that the same command resumes", .fallback = NULL},
-    {"task", "NAME=FILE", NW_VALUE_PATHS, JOB(eval.tasks), ONLY(EVAL),
+    {"task", "NAME=FILE", NW_VALUE_PATHS, JOB(eval.tasks), SCORING,
      "winogrande, rte, piqa, arc_easy or arc_challenge, with its file; repeatable", .fallback = NULL},
-    {"limit", "N", NW_VALUE_INTEGER, JOB(eval.limit), ONLY(EVAL),
+    {"limit", "N", NW_VALUE_INTEGER, JOB(eval.limit), SCORING,
      "score only the first N items of each task", "all", .least = 1, .most = MANY},
-    {"bos", NULL, NW_VALUE_CHOICE, JOB(eval.bos), ONLY(EVAL),
+    {"bos", NULL, NW_VALUE_CHOICE, JOB(eval.bos), SCORING,
      "start task prompts with BOS if the tokenizer does, or never", .choices = bos_names},
 
-    {"epochs", "N", NW_VALUE_INTEGER, JOB(finetune.epochs), TRAINING | ONLY(PLAN),
+    {"epochs", "N", NW_VALUE_INTEGER, JOB(finetune.epochs), TRAINING,
      "most passes over the training windows; finetune makes them for each block",
      "5; in distill 2, or 1 from 256 windows on", .least = 1, .most = MANY},
-    {"batch", "N", NW_VALUE_INTEGER, JOB(finetune.batch), TRAINING | ONLY(PLAN),
+    {"batch", "N", NW_VALUE_INTEGER, JOB(finetune.batch), TRAINING,
      "windows in a training step", "2; in distill up to 8", .least = 1, .most = MANY},
-    {"validation-samples", "N", NW_VALUE_INTEGER, JOB(finetune.validation_samples), ONLY(FINETUNE),
+    {"validation-samples", "N", NW_VALUE_INTEGER, JOB(finetune.validation_samples), ONLY(FINETUNE) | ONLY(PLAN),
      "how many of the windows are held out", "a quarter", .least = 1, .most = MANY},
     {"learning-rate", "RATE", NW_VALUE_REAL, JOB(finetune.learning_rate), TRAINING,
      "Adam's step size", "chosen for the model", .least = 1e-12, .most = 1e3},
@@ -235,6 +247,8 @@ const nw_option nw_options[] = {
      "memory budget of each rank, as 8G", "from Slurm, the cgroup or the node", .least = 1, .most = 0x1p60},
     {"scratch", "DIR", NW_VALUE_PATH, JOB(sweep.scratch), SWEEPING,
      "where hidden states go when they exceed the budget", .fallback = "$TMPDIR"},
+    {"checkpoint-dir", "DIR", NW_VALUE_PATH, JOB(checkpoint_dir), SWEEPING,
+     "keep checkpoints here", .fallback = "with the output; eval keeps none, and so does not resume"},
     {"checkpoint-every", "SECONDS", NW_VALUE_DURATION, JOB(sweep.checkpoint_every), CALIBRATING | ONLY(EVAL),
      "time between checkpoints, as 900, 15m or 00:15:00", .least = 0, .most = 1e9},
     {"time-limit", "SECONDS", NW_VALUE_DURATION, JOB(sweep.time_limit), SWEEPING | CONVERTING,

@@ -27,7 +27,7 @@ enum { NW_OPERANDS = 2, NW_NEEDS = 2 };
 typedef struct {
     nw_command_id id;
     const char *name;
-    const char *operands[NW_OPERANDS]; /* the second may be NULL */
+    const char *operands[NW_OPERANDS]; /* the second may be NULL, or in brackets if it is optional */
     const char *needs[NW_NEEDS][2];    /* of each pair of options, one is required */
     const char *summary, *details;
     bool stoppable; /* it heeds nw_stop_requested */
@@ -69,7 +69,7 @@ extern const nw_command nw_commands[NW_COMMANDS];
 /* Ends with a row that has no name. Operand i is row i. */
 extern const nw_option nw_options[];
 
-/* The commands that `plan` can plan, by nw_planned_command, and then NULL. */
+/* The commands that `plan` can plan, and then NULL. */
 extern const char *const nw_planned_names[];
 
 /* NULL if there is none of that name. */

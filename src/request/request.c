@@ -24,6 +24,13 @@ static nw_status take_command(nw_request *request, const char *name)
                    search.best);
 }
 
+const nw_command *nw_request_subject(const nw_request *request)
+{
+    return request->command->id == NW_COMMAND_PLAN
+               ? nw_command_find(nw_planned_names[request->job.plan.command])
+               : request->command;
+}
+
 static nw_status take_word(nw_request *request, const char *word)
 {
     if (!request->command && strcmp(word, "help") == 0) {
@@ -259,7 +266,7 @@ nw_status nw_request_add_job(nw_request *request, json_t *values)
     NW_TRY(assign_values(request, values));
     /* A file that calibrates in integers also serves to score and to generate, which stay exact unless a flag
      * asks. */
-    const nw_command_id id = request->command->id;
+    const nw_command_id id = nw_request_subject(request)->id;
     if ((id == NW_COMMAND_GENERATE ||
          (id == NW_COMMAND_EVAL && request->job.sweep.precision == NW_PRECISION_INT8)) &&
         !is_flagged(request, "precision"))
@@ -311,7 +318,7 @@ static nw_status check_complete(const nw_request *request)
 {
     const nw_command *command = request->command;
     for (int position = 0; position < NW_OPERANDS && command->operands[position]; position++)
-        if (!has_option(request, nw_options[position].name))
+        if (command->operands[position][0] != '[' && !has_option(request, nw_options[position].name))
             return nw_fail(NW_BAD_INPUT, "%s needs %s, as %s or as \"%s\" in a job file; see nowag %s --help",
                            command->name, command->operands[position], nw_options[position].help,
                            nw_options[position].name, command->name);
@@ -358,8 +365,10 @@ static void warn_of_output_name(const nw_request *request)
 {
     static const char *const file_names[] = {"*.safetensors", "*.bin",  "*.pt", "*.pth",
                                              "*.onnx",        "*.ggml", NULL};
-    const nw_command_id id = request->command->id;
+    const nw_command_id id = nw_request_subject(request)->id;
     const char *output = request->job.output;
+    if (!output)
+        return;
     const bool writes_store = id == NW_COMMAND_COMPRESS || id == NW_COMMAND_FINETUNE ||
                               id == NW_COMMAND_DISTILL || id == NW_COMMAND_IMPORT;
     if (writes_store && (nw_format_for_name(output) || nw_name_matches(output, file_names)))

@@ -34,3 +34,6 @@ nw_status nw_request_add_job(nw_request *request, json_t *values);
 
 /* Local. Refuses a request that lacks something or whose settings cannot work, and warns of idle options. */
 nw_status nw_request_check(const nw_request *request);
+
+/* Local. The command that the request is about: its own, or the one that it asks `plan` to plan. */
+const nw_command *nw_request_subject(const nw_request *request);

@@ -12,7 +12,7 @@
 #include "report/report.h"
 #include "request/job_file.h"
 #include "request/models.h"
-#include "request/sbatch.h"
+#include "request/plan.h"
 
 /* The values as JSON text, for free(). */
 static nw_status read_job_text(const nw_request *request, char **text)
@@ -130,8 +130,7 @@ static nw_status run_on_coordinator(const nw_request *request, bool streaming, j
     case NW_COMMAND_TOKENIZE:
         return tokenize(job, streaming, result);
     default:
-        NW_TRY(nw_plan(job, result));
-        return nw_sbatch_suggest(request, *result);
+        return nw_request_plan(request, result);
     }
 }
 

@@ -10,26 +10,41 @@
 
 #include "base/file.h"
 #include "base/numbers.h"
+#include "commands/plan/queue.h"
 #include "store/manifest.h"
 #include "store/packed_folder.h"
 
 #define MEMORY_MARGIN 1.15
-#define TIME_MARGIN 1.3
-/* The batch scripts stop a job ten minutes before its limit, and Slurm may warn a minute early. */
-enum { SPARE_MINUTES = 15, MEBIBYTE = 1 << 20 };
+/* The latter is the batch scripts' own cap. */
+enum { MEBIBYTE = 1 << 20, USUAL_MOST_REQUEUES = 20 };
 
-void nw_print_shell_word(FILE *line, const char *word)
+/* As one word of a shell: `prefix`, which needs no quotes, and then the text. A control character is written
+ * in the quotes that understand escapes, since a terminal is never sent one. */
+static void print_joined(FILE *line, const char *prefix, const char *text)
 {
-    bool plain = true;
-    for (const char *at = word; *at; at++)
+    bool plain = *text || *prefix;
+    for (const char *at = text; *at; at++)
         plain = plain && (isalnum((unsigned char)*at) || strchr("+,-./:=@_%", *at));
-    fputs(plain ? " " : " '", line);
-    for (const char *at = word; *at; at++)
+    fprintf(line, plain ? " %s" : " '%s", prefix);
+    for (const unsigned char *at = (const unsigned char *)text; *at; at++)
         if (*at == '\'')
             fputs("'\\''", line);
+        else if (*at < ' ' || *at == 0x7F)
+            fprintf(line, "'$'\\x%02x''", *at);
         else
             fputc(*at, line);
     fputs(plain ? "" : "'", line);
+}
+
+void nw_print_shell_word(FILE *line, const char *word)
+{
+    print_joined(line, "", word);
+}
+
+/* One that starts with a dash would be taken for an option. */
+static void print_operand(FILE *line, const char *path)
+{
+    print_joined(line, path[0] == '-' ? "./" : "", path);
 }
 
 /* The scripts lie near the program, whether that is installed or in the checkout's build folder. */
@@ -50,22 +65,53 @@ static void print_script(FILE *line, const char *name)
     fprintf(line, " slurm/%s", name);
 }
 
-static int64_t planned(const json_t *plan, const char *key, double margin)
+static long long planned(const json_t *plan, const char *key)
 {
-    return (int64_t)(json_number_value(json_object_get(plan, key)) * margin);
+    return json_integer_value(json_object_get(plan, key));
 }
 
-static void print_resources(FILE *line, const nw_job *job, const json_t *plan)
+static void print_size(FILE *line, const nw_job *job, const json_t *plan)
 {
-    int64_t ranks = planned(plan, "ranks", 1), threads = nw_max(1, planned(plan, "threads", 1));
-    int64_t bytes = nw_max(job->sweep.memory, planned(plan, "peak_bytes_per_rank", MEMORY_MARGIN));
-    int64_t minutes = planned(plan, "seconds", TIME_MARGIN / 60) + SPARE_MINUTES;
-    fprintf(line, "sbatch --ntasks=%lld --cpus-per-task=%lld --mem-per-cpu=%lldM --time=%lld:%02d:00",
-            (long long)ranks, (long long)threads, (long long)nw_ceil_div(bytes, threads * MEBIBYTE),
-            (long long)(minutes / 60), (int)(minutes % 60));
+    const long long threads = planned(plan, "threads"), together = planned(plan, "ranks_per_node"),
+                    node_bytes = planned(json_object_get(plan, "allocation"), "bytes_per_node");
+    fprintf(line, " --ntasks=%lld --cpus-per-task=%lld", planned(plan, "ranks"),
+            threads * nw_max(job->plan.site.cpus_per_core, 1));
+    if (node_bytes) {
+        fprintf(line, " --nodes=%lld --ntasks-per-node=%lld --mem=%lldM", planned(plan, "nodes"), together,
+                node_bytes / MEBIBYTE);
+        return;
+    }
+    const int64_t bytes =
+        nw_max(job->sweep.memory, (int64_t)(MEMORY_MARGIN * (double)planned(plan, "peak_bytes_per_rank")));
+    fprintf(line, " --mem-per-cpu=%lldM", (long long)nw_ceil_div(bytes, threads * MEBIBYTE));
     if (job->plan.ranks_per_node > 1)
-        fprintf(line, " --ntasks-per-node=%lld", (long long)nw_min(job->plan.ranks_per_node, ranks));
-    print_script(line, ranks == 1 ? "one-node.sbatch" : "multi-node.sbatch");
+        fprintf(line, " --ntasks-per-node=%lld", together);
+}
+
+static void print_time(FILE *line, const json_t *plan)
+{
+    const json_t *allocation = json_object_get(plan, "allocation");
+    const long long minutes = planned(allocation, "minutes"),
+                    warning = planned(allocation, "warning_seconds"),
+                    most_requeues = 2 * planned(plan, "requeues");
+    fprintf(line, " --time=%lld:%02lld:00", minutes / 60, minutes % 60);
+    if (warning != NW_USUAL_WARNING_SECONDS)
+        fprintf(line, " --signal=B:USR1@%lld", warning);
+    if (most_requeues > USUAL_MOST_REQUEUES)
+        fprintf(line, " --export=ALL,NOWAG_MAX_REQUEUES=%lld", most_requeues);
+}
+
+/* The job is named after its output, or else after its command. */
+static void print_names(FILE *line, const nw_job *job, const nw_command *command)
+{
+    nw_path output = nw_path_join("", job->output ? job->output : command->name);
+    for (size_t end = strlen(output.text); end > 1 && output.text[end - 1] == '/'; end--)
+        output.text[end - 1] = '\0';
+    print_joined(line, "--job-name=nowag-", nw_path_name(output.text));
+    if (job->plan.site.account)
+        print_joined(line, "--account=", job->plan.site.account);
+    if (job->plan.site.partition)
+        print_joined(line, "--partition=", job->plan.site.partition);
 }
 
 /* A flag is --NAME, --no-NAME or --NAME=VALUE. */
@@ -80,44 +126,63 @@ static bool belongs_to(const nw_command *command, const char *flag)
            (!option || nw_option_applies(option, command));
 }
 
-/* The user's own words, and capitals for what a plan does not need but a job does. */
-static void print_arguments(FILE *line, const nw_request *request)
+static bool has_value(const nw_request *request, const char *name)
 {
-    const nw_job *job = &request->job;
+    return name && (request->given & nw_option_bit(nw_option_find(name)) ||
+                    json_object_get(request->job_values, name));
+}
+
+/* The user's own words, and capitals for what a plan does not need but a job does. */
+static void print_arguments(FILE *line, const nw_request *request, const nw_job *job,
+                            const nw_command *command)
+{
     struct stat about;
-    const bool is_folder = stat(job->model, &about) == 0 && S_ISDIR(about.st_mode);
-    const nw_command *command = nw_command_find(nw_planned_names[job->plan.command]);
+    const bool is_folder = stat(job->model, &about) == 0 && S_ISDIR(about.st_mode),
+               trains = nw_option_applies(nw_option_find("dense"), command);
     const char *model = job->model_name ? job->model_name : is_folder ? job->model : "MODEL";
-    if (command->id == NW_COMMAND_DISTILL) {
-        bool is_store = false;
-        (void)nw_detect_store(job->model, &is_store);
-        if (!is_store)
-            (void)nw_detect_packed_folder(job->model, &is_store);
-        const char *words[] = {command->name, is_store ? model : "STORE", "OUT", "--dense",
-                               is_store ? "MODEL" : model};
-        for (size_t word = 0; word < NW_COUNT(words); word++)
-            nw_print_shell_word(line, words[word]);
-    } else {
-        nw_print_shell_word(line, model);
-        if (!json_object_get(request->job_values, "output"))
-            nw_print_shell_word(line, "STORE");
+    bool is_store = false;
+    (void)nw_detect_store(job->model, &is_store);
+    if (!is_store)
+        (void)nw_detect_packed_folder(job->model, &is_store);
+    if (command->id != NW_COMMAND_COMPRESS || nw_command_find(model))
+        nw_print_shell_word(line, command->name);
+    const char *store = request->job.output && !job->output ? request->job.output : command->operands[0];
+    print_operand(line, trains && !is_store ? store : model);
+    if (command->operands[1])
+        print_operand(line, job->output ? job->output : command->operands[1]);
+    if (trains && !has_value(request, "dense")) {
+        nw_print_shell_word(line, "--dense");
+        print_operand(line, is_store ? "MODEL" : model);
     }
     for (int64_t flag = 0; flag < request->flags.count; flag++)
         if (belongs_to(command, request->flags.items[flag]))
             nw_print_shell_word(line, request->flags.items[flag]);
-    if (job->sweep.calib.count == 0 && !job->recipe.stats)
-        nw_print_shell_word(line, "--calib=TEXT");
+    if (job->checkpoint_dir && !request->job.checkpoint_dir)
+        print_joined(line, "--checkpoint-dir=", job->checkpoint_dir);
+    for (int need = trains; need < NW_NEEDS && command->needs[need][0]; need++) {
+        const char *const *either = command->needs[need];
+        if (!has_value(request, either[0]) && !has_value(request, either[1]))
+            fprintf(line, " --%s=%s", either[0], nw_option_find(either[0])->placeholder);
+    }
 }
 
-nw_status nw_sbatch_suggest(const nw_request *request, json_t *plan)
+nw_status nw_sbatch_suggest(const nw_request *request, const nw_job *job, json_t *plan)
 {
+    const nw_command *command = nw_request_subject(request);
     char *text = NULL;
     size_t size = 0;
     FILE *line = open_memstream(&text, &size);
     if (!line)
         return nw_fail(NW_FAILED, "out of memory");
-    print_resources(line, &request->job, plan);
-    print_arguments(line, request);
+    fputs("sbatch", line);
+    print_size(line, job, plan);
+    print_time(line, plan);
+    print_names(line, job, command);
+    print_script(line, planned(plan, "ranks") == 1 ? "one-node.sbatch" : "multi-node.sbatch");
+    print_arguments(line, request, job, command);
+    /* Otherwise a rank would start a thread for each of a core's hardware threads. */
+    if (job->plan.site.cpus_per_core > 1 && !job->sweep.threads)
+        fprintf(line, " --threads=%lld", planned(plan, "threads"));
     /* A path that is not UTF-8 cannot go into JSON; the plan is still good without the line. */
     if (fclose(line) == 0)
         json_object_set_new(plan, "sbatch", json_string(text));

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/checkpoint_dir.h"
 #include "base/file.h"
 #include "base/hash.h"
 #include "base/log.h"
@@ -214,6 +215,19 @@ static nw_status note_provenance(nw_store *store, const nw_store_request *reques
     return status;
 }
 
+/* The claim keeps other jobs from the store's checkpoint too, wherever that lies. */
+static nw_status place_checkpoint(nw_store *store, const nw_store_request *request)
+{
+    bool is_inside = true;
+    NW_TRY(request->checkpoint_dir ? nw_lies_within(request->checkpoint_dir, request->path, &is_inside)
+                                   : NW_OK);
+    if (is_inside)
+        return NW_OK;
+    NW_TRY(request->overwrite ? nw_remove_file(store->checkpoint.text) : NW_OK);
+    NW_TRY(nw_checkpoint_in(request->checkpoint_dir, request->path, &store->checkpoint));
+    return nw_remove_unfinished(store->checkpoint.text);
+}
+
 static nw_status take_up(nw_store *store, const nw_store_request *request)
 {
     const char *folder = request->path;
@@ -226,6 +240,7 @@ static nw_status take_up(nw_store *store, const nw_store_request *request)
     NW_TRY(nw_prepare_output(folder, request->input, request->dense));
     NW_TRY(refuse_foreign_files(folder, request->overwrite));
     NW_TRY(nw_claim_take(folder, &store->claim));
+    NW_TRY(place_checkpoint(store, request));
 
     bool changed = true, is_store = false;
     NW_TRY(nw_detect_store(folder, &is_store));

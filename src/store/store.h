@@ -10,10 +10,11 @@ typedef struct nw_shard nw_shard;
 
 typedef struct {
     const char *path;
-    const char *input;       /* the model being read, which must not be the output */
-    const char *input_name;  /* NULL, or the name on the hub that it was given by */
-    const nw_source *source; /* NULL, or that model, which must not change before a shard is committed */
-    const char *dense;       /* NULL, or a second model being read */
+    const char *input;          /* the model being read, which must not be the output */
+    const char *input_name;     /* NULL, or the name on the hub that it was given by */
+    const nw_source *source;    /* NULL, or that model, which must not change before a shard is committed */
+    const char *dense;          /* NULL, or a second model being read */
+    const char *checkpoint_dir; /* NULL to keep the checkpoint in the store */
     /* All that decides the result, as a flat object keyed by the names that users know. "model" is the
      * fingerprint of the input, and "origin" that of the dense model behind it. */
     const json_t *settings;

@@ -92,6 +92,9 @@ nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         bool was_given, nw_budget *budget);
 
+/* The launcher and the page cache live within a rank's limit too, so its budget is this share of that. */
+#define NW_BUDGET_SHARE 0.9
+
 /* Collective. The job's --memory, or else the least that Slurm, the cgroup and the node leave any rank. */
 int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options);
 

@@ -63,8 +63,7 @@ int64_t nw_memory_limit(nw_cluster *cluster, const nw_sweep_options *options)
     double share = node_limit() / nw_cluster_ranks_on_node(cluster);
     share = fmin(share, MIB * positive_or_infinite(getenv("SLURM_MEM_PER_CPU")) *
                             positive_or_infinite(getenv("SLURM_CPUS_PER_TASK")));
-    /* The launcher and the page cache live within the same limit. */
-    double negated = -fmin(0.9 * share, 0x1p62);
+    double negated = -fmin(NW_BUDGET_SHARE * share, 0x1p62);
     nw_cluster_max(cluster, &negated, 1);
     return (int64_t)-negated;
 }

@@ -34,6 +34,7 @@ typedef struct {
     /* The rest may be zero. */
     int64_t checkpoint_bytes; /* the most that its own state adds to a checkpoint */
     int64_t shard_bytes;      /* of a block, on average */
+    int64_t end_bytes;        /* of what run_end writes */
     bool wants_final_states;  /* the streams are taken through the last block too */
     /* Like run_block, for what follows the blocks, where sweep->at.block is their number. */
     nw_status (*run_end)(nw_sweep *sweep, void *self);
@@ -84,6 +85,7 @@ struct nw_sweep {
 
     /* On the coordinator. */
     const char *checkpoint_path; /* NULL if it keeps none */
+    const char *output_path;     /* NULL if it writes no store */
     uint64_t identity;
     nw_job_record *record; /* the store's, or NULL */
 

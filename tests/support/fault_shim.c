@@ -7,11 +7,13 @@
  * Under "unreadable", FAULT_AT numbers the looks at those files instead: each stat, open, read and listing.
  * That one fails with EIO, and gives FAULT_WHILE a byte. FAULT_FREE is the free space of every disk. Under
  * "beegfs", fsync does nothing for a file that was only opened for reading, and names on stderr what it does
- * sync. */
+ * sync. Before each rename and removal, the file FAULT_SIZES gets a line with the bytes under FAULT_FOLDER.
+ */
 #include <dirent.h>
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <ftw.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -75,8 +77,29 @@ static void before_naming(const char *path)
             usleep(10000);
 }
 
+static _Thread_local long long folder_bytes;
+
+static int add_size(const char *path, const struct stat *about, int kind)
+{
+    (void)path;
+    folder_bytes += kind == FTW_F ? about->st_size : 0;
+    return 0;
+}
+
+static void note_size(void)
+{
+    FILE *sizes = getenv("FAULT_SIZES") ? fopen(getenv("FAULT_SIZES"), "a") : NULL;
+    if (!sizes)
+        return;
+    folder_bytes = 0;
+    ftw(getenv("FAULT_FOLDER"), add_size, 8);
+    fprintf(sizes, "%lld\n", folder_bytes);
+    fclose(sizes);
+}
+
 int rename(const char *from, const char *to)
 {
+    note_size();
     before_naming(to);
     int result = REAL(rename)(from, to);
     if (is_fault("published") && is_due(to))
@@ -86,6 +109,7 @@ int rename(const char *from, const char *to)
 
 int unlink(const char *path)
 {
+    note_size();
     before_naming(path);
     return REAL(unlink)(path);
 }

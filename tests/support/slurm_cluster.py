@@ -34,6 +34,7 @@ TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 DefMemPerCPU=1024
+EnforcePartLimits=ALL
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 ReturnToService=2
@@ -41,6 +42,7 @@ KillWait=5
 NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=4 RealMemory=8000
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=4 RealMemory=8000
 PartitionName=test Nodes=n1,n2 Default=YES State=UP
+PartitionName=short Nodes=n1,n2 MaxTime=1 MaxCPUsPerNode=1 MaxMemPerNode=100 State=UP
 """
 
 # The two nodes share a host, so they talk over loopback and must not look up each other's names.
@@ -88,7 +90,9 @@ class Slurm:
         self.start_daemon("slurmctld", "-D")
         self.start_daemon("slurmd", "-D", "-N", "n1")
         self.start_daemon("slurmd", "-D", "-N", "n2")
-        self.wait_for(lambda: self.run("sinfo", "-h", "-o", "%D %T", check=False) == "2 idle", "the nodes")
+        self.wait_for(
+            lambda: self.run("sinfo", "-h", "-p", "test", "-o", "%D %T", check=False) == "2 idle", "the nodes"
+        )
 
     def start_daemon(self, *command):
         with open(self.folder / f"{command[0]}-{len(self.daemons)}.log", "w") as log:
@@ -100,7 +104,7 @@ class Slurm:
     def stop(self):
         try:
             if len(self.daemons) > 1 and self.daemons[1].poll() is None:
-                self.run("scancel", "--partition=test", check=False)
+                self.run("scancel", "--user=root", check=False)
                 self.wait_until_idle()
         finally:
             for daemon in reversed(self.daemons):

@@ -81,15 +81,52 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
     return needs;
 }
 
-int64_t nw_compress_checkpoint_bytes(const nw_estimator *estimator)
+static int64_t saved_moments_bytes(const nw_estimator *estimator, const nw_site *site)
+{
+    if (estimator->extent->windows[NW_FOLLOWED_STREAM] == 0)
+        return 0;
+    const nw_moments moments = nw_lay_out_moments(nw_cluster_alone(), &estimator->recipe->model->config,
+                                                  estimator->extent, site, NW_COUNTING_POOL);
+    return nw_checkpoint_product_sum_bytes(&moments.followed) +
+           nw_checkpoint_product_sum_bytes(&moments.others) +
+           nw_checkpoint_product_sum_bytes(&moments.cross) +
+           moments.held_out.tokens * (site->width + moments.cross.rows) * (int64_t)sizeof(float);
+}
+
+static int64_t saved_records_bytes(const nw_model *model)
+{
+    return model->most_matrices * (int64_t)sizeof(nw_matrix_record) +
+           model->most_features * (int64_t)sizeof(nw_exact_sum);
+}
+
+int64_t nw_tables_checkpoint_bytes(const nw_estimator *estimator)
+{
+    const nw_recipe *recipe = estimator->recipe;
+    const nw_site head = nw_head_site(&recipe->model->config);
+    const bool has_head = nw_recipe_compresses(recipe, NW_HEAD);
+    const int64_t embedding = nw_recipe_compresses(recipe, NW_EMBEDDING)
+                                  ? nw_layout_memory_bytes(&recipe->outer[NW_EMBEDDING].layout)
+                                  : 0;
+    return saved_records_bytes(recipe->model) +
+           (has_head ? nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout) : 0) +
+           nw_max(embedding, has_head ? saved_moments_bytes(estimator, &head) : 0);
+}
+
+int64_t nw_blocks_checkpoint_bytes(const nw_estimator *estimator)
 {
     const nw_model *model = estimator->recipe->model;
-    int64_t moments = 0, results = 0;
+    int64_t most = 0;
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
-        results = nw_max(results, nw_cost_of_block(estimator, shape->index).output_bytes);
-        for (int site = 0; estimator->extent->windows[NW_FOLLOWED_STREAM] && site < shape->site_count; site++)
-            moments =
-                nw_max(moments, nw_moments_bytes(&model->config, estimator->extent, &shape->sites[site], 1));
+        int64_t moments = 0, experts = 0,
+                others = (shape->expert_count ? 2 : 1) * nw_checkpoint_block_overhead(shape);
+        for (int matrix = 0; matrix < shape->matrix_count; matrix++)
+            *(nw_is_expert_matrix(shape, matrix) ? &experts : &others) +=
+                nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout);
+        for (int site = 0; site < shape->site_count; site++)
+            moments = nw_max(moments, saved_moments_bytes(estimator, &shape->sites[site]));
+        /* Only the moments of the experts' own input last while they are compressed. */
+        experts += experts ? saved_moments_bytes(estimator, &shape->sites[shape->site_count - 1]) : 0;
+        most = nw_max(most, others + nw_max(moments, experts));
     }
-    return moments + results;
+    return saved_records_bytes(model) + most;
 }

@@ -6,5 +6,6 @@
 /* Local. */
 nw_needs nw_compress_needs(const nw_estimator *estimator);
 
-/* Local. What the step adds to a checkpoint at most: the largest moments and the largest block's results. */
-int64_t nw_compress_checkpoint_bytes(const nw_estimator *estimator);
+/* Local. The most that the step adds to a checkpoint within the blocks, and after them. */
+int64_t nw_blocks_checkpoint_bytes(const nw_estimator *estimator);
+int64_t nw_tables_checkpoint_bytes(const nw_estimator *estimator);

@@ -1,19 +1,30 @@
 /* What a compression would take, from the job's own set-up and a few seconds on this CPU. */
 #include <math.h>
 
+#include "allocate/file_size.h"
 #include "allocate/measure.h"
 #include "base/numbers.h"
 #include "commands/compress/needs.h"
 #include "commands/compress/step.h"
-#include "commands/plan.h"
+#include "commands/compress/tables.h"
+#include "commands/plan/passes.h"
 #include "cost/traffic.h"
-#include "kernels/tier.h"
 #include "recipe/as_export.h"
+#include "sweep/disk.h"
 #include "sweep/ids.h"
+#include "sweep/rounds.h"
 
 #define MEASURING_SECONDS 2.2
 /* Assumed: what one more message costs a rank, as on InfiniBand. */
 #define SECONDS_A_MESSAGE 1e-6
+
+typedef struct {
+    nw_compression compression;
+    nw_rates rates; /* of one thread */
+    double int8_gain;
+    int64_t gguf_bytes, store_bytes;
+    bool measures; /* the model's sensitivity */
+} planning;
 
 static nw_status check_tokenizer(const char *model)
 {
@@ -23,101 +34,128 @@ static nw_status check_tokenizer(const char *model)
     return NW_OK;
 }
 
-static nw_status prepare(nw_sweep *sweep, nw_compression *compression)
+static nw_status prepare(nw_sweep *sweep, const nw_job *job, void *self)
 {
-    const nw_job *job = compression->job;
-    bool has_files = sweep->model->source != NULL;
+    planning *work = self;
+    nw_compression *compression = &work->compression;
+    compression->job = job;
+    const bool has_files = sweep->model->source != NULL;
     if (has_files && !job->recipe.stats && job->sweep.calib.count == 0)
         NW_TRY(check_tokenizer(job->model));
-    return nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression);
+    NW_TRY(nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression));
+    NW_TRY(nw_bytes_as_gguf(&compression->recipe, &work->gguf_bytes));
+    NW_TRY(nw_store_bytes(&compression->recipe, &work->store_bytes));
+    work->measures = nw_needs_sensitivity(&job->recipe) && nw_may_measure(&job->recipe);
+    work->rates = compression->estimator.rates;
+    work->rates.subvectors = nw_typical_searches(&job->recipe.settings);
+    work->int8_gain = NW_TYPICAL_INT8_GAIN;
+    if (job->plan.typical_core)
+        return NW_OK;
+    NW_TRY(nw_rates_measure(&job->recipe.settings, sweep->config, &sweep->extent, MEASURING_SECONDS,
+                            &work->rates));
+    return nw_int8_gain_measure(sweep->config, &sweep->extent, &work->rates, &work->int8_gain);
+}
+
+/* A checkpoint stays until the next one is whole. None is begun once the last shard is. */
+static void add_disk(const nw_sweep *sweep, const planning *work, nw_forecast *forecast)
+{
+    const nw_estimator *estimator = &work->compression.estimator;
+    const bool has_tables = nw_compresses_tables(estimator->recipe);
+    const int64_t streams = nw_sweep_checkpoint_bytes(sweep->config, &sweep->extent),
+                  in_blocks = streams + nw_blocks_checkpoint_bytes(estimator),
+                  in_tables = streams + nw_tables_checkpoint_bytes(estimator),
+                  last_block = nw_cost_of_block(estimator, sweep->config->blocks - 1).output_bytes,
+                  unwritten = has_tables ? nw_cost_of_outers(estimator).output_bytes : 0;
+    forecast->checkpoint = nw_max(in_blocks, in_tables);
+    forecast->disk.output = work->store_bytes;
+    forecast->disk.checkpoints = 2 * forecast->checkpoint;
+    int64_t beyond = nw_max(2 * in_blocks - last_block - unwritten, in_tables);
+    if (has_tables || sweep->extent.held_out > 0)
+        beyond = nw_max(beyond, forecast->checkpoint + in_tables - unwritten);
+    forecast->disk.both = work->store_bytes + beyond;
 }
 
 /* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs
  * go to scratch unless --memory has room for them. */
-static nw_status add_measuring(const nw_sweep *sweep, const nw_job *job, nw_budget *budget,
-                               int64_t *checkpoint, double *flops)
+static nw_status add_measuring(const nw_sweep *sweep, const planning *work, nw_allowance allowance,
+                               nw_forecast *forecast)
 {
-    if (!nw_needs_sensitivity(&job->recipe) || !nw_may_measure(&job->recipe))
-        return NW_OK;
-    const nw_extent extent = nw_measuring_extent(&job->recipe, &sweep->extent);
+    const nw_estimator *estimator = &work->compression.estimator;
+    const nw_config *config = sweep->config;
+    const nw_extent extent = nw_measuring_extent(estimator->recipe->options, &sweep->extent);
     nw_budget own;
-    NW_TRY(nw_measuring_budget(sweep->model, &extent, job->sweep.memory ? job->sweep.memory : INT64_MAX,
-                               job->sweep.memory > 0, &own));
-    if (!job->sweep.memory)
-        NW_TRY(nw_measuring_budget(sweep->model, &extent, nw_max(own.minimum, budget->peak), false, &own));
-    budget->peak = nw_max(budget->peak, own.peak);
-    budget->minimum = nw_max(budget->minimum, own.minimum);
-    budget->scratch = nw_max(budget->scratch, own.scratch);
-    *checkpoint = (sweep->config->blocks + NW_STREAMS) * extent.windows[0] * extent.length *
-                  sweep->config->state_width * (int64_t)sizeof(float);
-    *flops = nw_measuring_flops(sweep->model, &extent);
+    NW_TRY(nw_measuring_budget(sweep->model, &extent, allowance.limit, allowance.was_given, &own));
+    if (!allowance.was_given)
+        NW_TRY(nw_measuring_budget(sweep->model, &extent, nw_max(own.minimum, forecast->peak), false, &own));
+    nw_forecast_budget(forecast, &own);
+    forecast->allocate = nw_measuring_flops(sweep->model, &extent) / estimator->rates.product_flops +
+                         nw_trials_seconds(sweep->model, &extent, &estimator->rates);
+    const int64_t checkpoint =
+        nw_sweep_checkpoint_bytes(config, &extent) +
+        nw_measuring_checkpoint_bytes(&work->compression.allocation.sensitivity, &extent);
+    const int64_t written =
+        nw_compresses_tables(estimator->recipe) ? 0 : nw_cost_of_outers(estimator).output_bytes;
+    forecast->checkpoint = nw_max(forecast->checkpoint, checkpoint);
+    forecast->disk.checkpoints = 2 * forecast->checkpoint;
+    forecast->disk.both =
+        nw_max(forecast->disk.both, work->store_bytes - forecast->output + written + 2 * checkpoint);
     return NW_OK;
 }
 
-static nw_status plan(nw_sweep *sweep, nw_compression *compression, json_t **result)
+static void add_times(const nw_job *job, const nw_estimator *estimator, nw_forecast *forecast)
 {
-    const nw_job *job = compression->job;
-    const nw_extent *extent = &sweep->extent;
-    nw_estimator *estimator = &compression->estimator;
-    const nw_rates *rates = &estimator->rates;
-    nw_budget budget;
-    NW_TRY(prepare(sweep, compression));
-    const nw_needs needs = nw_compression_needs(compression);
-    NW_TRY(nw_budget_fit(sweep->model, extent, needs, job->sweep.memory ? job->sweep.memory : INT64_MAX,
-                         job->sweep.memory > 0, &budget));
-    int64_t gguf_bytes = 0, measuring_checkpoint = 0;
-    double measuring_flops = 0;
-    NW_TRY(add_measuring(sweep, job, &budget, &measuring_checkpoint, &measuring_flops));
-    NW_TRY(nw_bytes_as_gguf(&compression->recipe, &gguf_bytes));
-    estimator->kept_bytes = budget.kept_bytes;
-    estimator->serves_experts = job->plan.hidden_model;
-    const nw_traffic traffic = nw_estimate_traffic(estimator);
-    if (job->plan.typical_core)
-        estimator->rates.subvectors = nw_typical_searches(&job->recipe.settings) * extent->threads;
-    else
-        NW_TRY(nw_rates_measure(&job->recipe.settings, sweep->config, extent, MEASURING_SECONDS,
-                                &estimator->rates));
-    double int8_gain = NW_TYPICAL_INT8_GAIN;
-    if (!job->plan.typical_core)
-        NW_TRY(nw_int8_gain_measure(sweep->config, extent, rates, &int8_gain));
-
+    const nw_model *model = estimator->recipe->model;
+    const nw_extent *extent = estimator->extent;
+    const double rounds = fmax(nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM]), 1);
     nw_block_cost sum = nw_cost_of_outers(estimator);
-    for (int64_t block = 0; block < sweep->config->blocks; block++) {
-        nw_block_cost cost = nw_cost_of_block(estimator, block);
+    for (int64_t block = 0; block < model->config.blocks; block++) {
+        const nw_block_cost cost = nw_cost_of_block(estimator, block);
         sum.transfer +=
             cost.transfer + nw_file_system_wait(estimator, block, &cost, (double)job->plan.file_system);
         sum.calibrate += cost.calibrate;
         sum.compress += cost.compress;
         sum.products += cost.products;
         sum.output_bytes += cost.output_bytes;
+        forecast->longest_step = fmax(forecast->longest_step, cost.calibrate / rounds);
+        for (int matrix = 0; matrix < model->blocks[block].non_expert_matrices; matrix++)
+            forecast->longest_step = fmax(forecast->longest_step, cost.matrices[matrix]);
     }
-    sum.transfer += traffic.link_bytes / (double)job->plan.network + traffic.messages * SECONDS_A_MESSAGE +
-                    fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
-    const int64_t scratch = budget.scratch + needs.scratch;
-    const double allocating = measuring_flops > 0 ? measuring_flops / rates->product_flops +
-                                                        nw_trials_seconds(sweep->model, extent, rates)
-                                                  : 0;
-    *result = json_pack(
-        "{sI sI sI sI sI sf s{so* sf sf sf} sI sf si si ss s{sf sf sf sf}}", "peak_bytes_per_rank",
-        (json_int_t)budget.peak, "minimum_bytes_per_rank", (json_int_t)budget.minimum, "output_bytes",
-        (json_int_t)sum.output_bytes, "scratch_bytes", (json_int_t)scratch, "checkpoint_bytes",
-        (json_int_t)nw_max(nw_states_bytes(sweep->config, extent) + nw_compress_checkpoint_bytes(estimator),
-                           measuring_checkpoint),
-        "seconds", allocating + sum.transfer + sum.calibrate + sum.compress, "phase_seconds", "allocate",
-        allocating > 0 ? json_real(allocating) : NULL, "transfer", sum.transfer, "calibrate", sum.calibrate,
-        "compress", sum.compress, "sent_bytes", (json_int_t)traffic.coordinator_bytes, "bits_per_weight",
-        nw_recipe_bits_per_weight(&compression->recipe), "ranks", extent->ranks, "threads", extent->threads,
-        "kernels", nw_tier_name(nw_tier_current()), "rates", "flops", rates->flops, "subvectors",
-        rates->subvectors, "weights", rates->weights, "int8_gain", int8_gain);
-    if (!*result || (gguf_bytes && json_object_set_new(*result, "gguf_bytes", json_integer(gguf_bytes)) != 0))
-        return nw_fail(NW_FAILED, "out of memory");
+    const nw_traffic traffic = nw_estimate_traffic(estimator);
+    forecast->transfer = sum.transfer + traffic.link_bytes / (double)job->plan.network +
+                         traffic.messages * SECONDS_A_MESSAGE +
+                         fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
+    forecast->calibrate = sum.calibrate;
+    forecast->compress = sum.compress;
+    forecast->sent_bytes = traffic.coordinator_bytes;
+    forecast->output = sum.output_bytes;
+}
+
+static nw_status predict(const nw_sweep *sweep, void *self, nw_allowance allowance, nw_forecast *forecast)
+{
+    planning *work = self;
+    const nw_job *job = work->compression.job;
+    nw_estimator *estimator = &work->compression.estimator;
+    const nw_needs needs = nw_compression_needs(&work->compression);
+    nw_budget budget;
+    NW_TRY(nw_budget_fit(sweep->model, &sweep->extent, needs, allowance.limit, allowance.was_given, &budget));
+    estimator->kept_bytes = budget.kept_bytes;
+    estimator->serves_experts = job->plan.hidden_model;
+    estimator->rates = nw_rates_scaled(work->rates, sweep->extent.threads);
+    *forecast = (nw_forecast){.bits_per_weight = nw_recipe_bits_per_weight(estimator->recipe),
+                              .int8_gain = work->int8_gain,
+                              .gguf_bytes = work->gguf_bytes,
+                              .rates = estimator->rates};
+    nw_forecast_budget(forecast, &budget);
+    add_times(job, estimator, forecast);
+    add_disk(sweep, work, forecast);
+    NW_TRY(work->measures ? add_measuring(sweep, work, allowance, forecast) : NW_OK);
+    forecast->scratch += needs.scratch;
     return NW_OK;
 }
 
-nw_status nw_plan_compress(nw_sweep *sweep, const nw_job *job, json_t **result)
+static void release(void *self)
 {
-    nw_compression compression = {.job = job};
-    const nw_status status = plan(sweep, &compression, result);
-    nw_compression_free(&compression);
-    return status;
+    nw_compression_free(&((planning *)self)->compression);
 }
+
+const nw_planner nw_compress_planner = {sizeof(planning), prepare, predict, release};

@@ -2,11 +2,13 @@
 #include <float.h>
 #include <stdlib.h>
 
+#include "base/checkpoint_dir.h"
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "calibrate/expert_statistics.h"
 #include "calibrate/saved_statistics.h"
 #include "commands/commands.h"
+#include "commands/compress/stats_needs.h"
 #include "commands/output.h"
 #include "parse/fields.h"
 #include "store/gguf/imatrix.h"
@@ -133,10 +135,14 @@ static nw_status check_output(const nw_job *job)
 
 static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 {
-    sweep->checkpoint_path = work->checkpoint_path = nw_format("%s.checkpoint", work->job->output);
+    const nw_job *job = work->job;
+    nw_path elsewhere;
+    NW_TRY(nw_check_writable(job->output));
+    NW_TRY(job->checkpoint_dir ? nw_checkpoint_in(job->checkpoint_dir, job->output, &elsewhere) : NW_OK);
+    sweep->checkpoint_path = work->checkpoint_path =
+        job->checkpoint_dir ? nw_format("%s", elsewhere.text) : nw_format("%s.checkpoint", job->output);
     if (!work->checkpoint_path)
         return NW_FAILED;
-    NW_TRY(nw_check_writable(work->job->output));
     json_t *settings = json_pack("{ss}", "command", "stats");
     nw_status status = nw_note_model(sweep->loader.model.source, settings);
     if (status == NW_OK)
@@ -197,22 +203,18 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(work->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep, NW_FITTING));
     work->statistics = nw_statistics_create(sweep->model, pool);
-    work->row = work->statistics.features + sweep->model->most_expert_features + config->mixture.routed + 1;
+    work->row = nw_stats_row_floats(sweep->model);
     work->collected = NW_NEW(pool, float, (config->blocks + 1) * work->row);
     work->expert_squares = NW_NEW(pool, double, sweep->model->most_expert_features);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
-    nw_needs needs = nw_forward_needs(sweep->model, &sweep->extent);
-    const nw_site head = nw_head_site(config);
-    needs.work += pool->bytes + nw_expert_statistics_bytes(config, &sweep->extent, false) +
-                  nw_max(0, nw_calibrate_site_bytes(config, &sweep->extent, &head) -
-                                nw_largest_block_bytes(sweep->model));
-    NW_TRY(nw_sweep_fit(sweep, needs));
+    NW_TRY(nw_sweep_fit(sweep, nw_stats_needs(sweep->model, &sweep->extent)));
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? prepare_output(sweep, work) : NW_OK));
     nw_step step = {.self = work,
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
                     .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent),
+                    .checkpoint_bytes = nw_stats_checkpoint_bytes(sweep->model),
                     .wants_final_states = true,
                     .run_end = run_head};
     NW_TRY(nw_sweep_run(sweep, &step));

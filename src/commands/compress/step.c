@@ -278,7 +278,11 @@ nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
-                    .checkpoint_bytes = nw_compress_checkpoint_bytes(&compression->estimator),
+                    .checkpoint_bytes = nw_max(nw_blocks_checkpoint_bytes(&compression->estimator),
+                                               nw_tables_checkpoint_bytes(&compression->estimator)),
+                    .end_bytes = nw_compresses_tables(&compression->recipe)
+                                     ? nw_cost_of_outers(&compression->estimator).output_bytes
+                                     : 0,
                     .wants_final_states =
                         sweep->extent.held_out > 0 || nw_recipe_compresses(&compression->recipe, NW_HEAD),
                     .embeddings = nw_compressed_embeddings};

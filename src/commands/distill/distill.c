@@ -1,4 +1,5 @@
 /* `nowag distill`: a sweep over the dense model, whose final states the store is then trained on. */
+#include "allocate/file_size.h"
 #include "base/hash.h"
 #include "base/log.h"
 #include "calibrate/sinks.h"
@@ -171,7 +172,12 @@ static nw_status train_and_write(distillation *work, nw_passes *passes, nw_pool 
     NW_TRY(nw_load_student(student));
     NW_TRY(nw_begin_passes(passes, sweep, &work->stored.loader, work->course.batch));
     nw_meter_enter(&sweep->meter, NW_PHASE_TRAIN);
+    const double start = nw_now();
     NW_TRY(nw_train_gains(sweep, passes, &work->course, work->job->finetune.learning_rate, &work->progress));
+    /* A stop while the shards are written must not need room for a second checkpoint beside them. A short
+     * training is redone instead. */
+    NW_TRY(sweep->unsaved && nw_now() - start > NW_LONG_SECONDS ? nw_sweep_save(sweep) : NW_OK);
+    sweep->unsaved = false;
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
     for (int64_t part = 0; part < student->parts; part++) {
         NW_TRY(nw_fetch_part(student, part, NW_SHELF_BEST));
@@ -240,6 +246,7 @@ static nw_status distill(nw_cluster *cluster, distillation *work, json_t **resul
                           .block_seconds = nw_forward_seconds(sweep->model, &sweep->extent),
                           .checkpoint_bytes = nw_distilling_checkpoint_bytes(&work->student),
                           .shard_bytes = work->student.most_part_bytes,
+                          .end_bytes = nw_outer_bytes(work->stored.model),
                           .wants_final_states = true};
     NW_TRY(is_done ? NW_OK : nw_sweep_run(sweep, &step));
     return nw_output_finish(sweep, &work->output, result);

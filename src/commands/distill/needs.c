@@ -106,5 +106,5 @@ nw_allotment nw_allot(const nw_student *student, const nw_extent *extent, bool l
 
 int64_t nw_distilling_checkpoint_bytes(const nw_student *student)
 {
-    return (NW_SHELF_BEST + 1) * student->parts * student->most_gains * (int64_t)sizeof(float);
+    return (NW_SHELF_BEST + 1) * nw_checkpoint_states_bytes(student->parts, student->most_gains);
 }

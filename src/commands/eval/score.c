@@ -134,6 +134,27 @@ static nw_status run_model(scoring *work, int model)
     return sweep->resumes && sweep->unsaved ? nw_sweep_save(sweep) : NW_OK;
 }
 
+nw_needs nw_scoring_needs(const nw_model *const *models, int count, const nw_extent *extent)
+{
+    nw_needs needs = {.work = nw_head_bytes(models, count, extent, true)};
+    int64_t unshared = nw_head_bytes(models, count, extent, false);
+    for (int model = 0; model < count; model++) {
+        const nw_needs own = nw_forward_needs(models[model], extent);
+        needs.work = nw_max(needs.work, own.work);
+        needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
+        unshared = nw_max(unshared, own.work - own.shared);
+    }
+    needs.shared = needs.work - unshared;
+    needs.work += nw_head_lasting_bytes(extent, count) + (count > 1 ? nw_model_records_bytes(models[1]) : 0);
+    return needs;
+}
+
+void nw_add_lasting_states(nw_needs *needs, int64_t bytes)
+{
+    /* A budget adds a fiftieth to the work, which it did not when it made room for these. */
+    needs->work += bytes - nw_ceil_div(bytes, 51);
+}
+
 static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences, scoring *work,
                        nw_scores *scores)
 {
@@ -142,26 +163,13 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
                              model ? job->eval.against : job->model));
     NW_TRY(share_sequences(cluster, sequences, work));
 
-    /* The models run one after the other, but the hidden states of both last to the end. */
     const nw_model *models[] = {work->sweeps[0].model, work->sweeps[1].model};
-    nw_needs needs = {0};
-    int64_t unshared = 0;
-    for (int model = 0; model < work->models; model++) {
-        nw_needs own = nw_forward_needs(work->sweeps[model].model, &work->sweeps[model].extent);
-        needs.work = nw_max(
-            needs.work, nw_max(own.work, nw_head_bytes(models, work->models, &work->sweeps->extent, true)));
-        needs.read_ahead = nw_max(needs.read_ahead, own.read_ahead);
-        unshared = nw_max(unshared, own.work - own.shared);
-    }
-    needs.shared =
-        needs.work - nw_max(unshared, nw_head_bytes(models, work->models, &work->sweeps->extent, false));
-    needs.work += nw_head_lasting_bytes(&work->sweeps[0].extent, work->models);
-    needs.work += work->models > 1 ? nw_model_records_bytes(work->sweeps[1].model) : 0;
+    nw_needs needs = nw_scoring_needs(models, work->models, &work->sweeps->extent);
     for (int model = 0; model < work->models; model++) {
         nw_sweep *sweep = &work->sweeps[model];
         NW_TRY(nw_sweep_fit(sweep, needs));
-        needs.work += 4 * (sweep->streams[0].resident * sweep->streams[0].floats +
-                           sweep->routed[0].resident * sweep->routed[0].floats);
+        nw_add_lasting_states(&needs, 4 * (sweep->streams[0].resident * sweep->streams[0].floats +
+                                           sweep->routed[0].resident * sweep->routed[0].floats));
     }
     for (int model = 0; model < work->models; model++)
         NW_TRY(run_model(work, model));
@@ -178,7 +186,7 @@ nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *s
         return NW_FAILED;
     }
     state->models = job->eval.against ? 2 : 1;
-    state->checkpoint_dir = job->eval.checkpoint_dir;
+    state->checkpoint_dir = job->checkpoint_dir;
     state->checkpoints = checkpoints;
     nw_scores found = {0};
     nw_status status = score(cluster, job, sequences, state, &found);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "commands/job.h"
+#include "sweep/budget.h"
 
 /* Windows of equal length, each packed with one sequence or several. */
 typedef struct {
@@ -28,7 +29,12 @@ typedef struct {
 void nw_score_checkpoints_close(nw_score_checkpoints *checkpoints, bool finished);
 
 /* Collective. `sequences` is read, and `scores` is filled, on the coordinator alone. The model is job->model,
- * compared with job->eval.against if that is set. Under job->eval.checkpoint_dir it adds to `checkpoints`. */
+ * compared with job->eval.against if that is set. Under job->checkpoint_dir it adds to `checkpoints`. */
 nw_status nw_score(nw_cluster *cluster, const nw_job *job, const nw_sequences *sequences,
                    nw_score_checkpoints *checkpoints, nw_scores *scores);
 void nw_scores_free(nw_scores *scores);
+
+/* Local. The needs of the first of one or two models. They run one after the other, but the hidden states of
+ * both last to the end, so those that the first has in memory are added for the second. */
+nw_needs nw_scoring_needs(const nw_model *const *models, int count, const nw_extent *extent);
+void nw_add_lasting_states(nw_needs *needs, int64_t bytes);

@@ -136,6 +136,16 @@ static nw_status prepare(const nw_job *job, evaluation *work)
     return NW_OK;
 }
 
+nw_status nw_count_task_windows(const nw_job *job, int64_t *windows, int64_t *length)
+{
+    evaluation work = {0};
+    const nw_status status = prepare(job, &work);
+    *windows = work.sequences.windows;
+    *length = work.sequences.length;
+    free_evaluation(&work);
+    return status;
+}
+
 /* The first of the likeliest choices. */
 static int64_t best_choice(const nw_task *task, const nw_task_item *item, const nw_score_request *requests,
                            const nw_scores *scores, bool per_character)

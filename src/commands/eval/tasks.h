@@ -15,3 +15,6 @@ nw_status nw_eval_tasks(nw_cluster *cluster, const nw_job *job, nw_score_checkpo
 
 /* Local. Reads the task files only to refuse a bad one, for a caller with other long work to do first. */
 nw_status nw_check_tasks(const nw_job *job);
+
+/* Local. The number and the length of the windows that the tasks are packed into. */
+nw_status nw_count_task_windows(const nw_job *job, int64_t *windows, int64_t *length);

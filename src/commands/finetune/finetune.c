@@ -5,11 +5,11 @@
 #include "base/numbers.h"
 #include "calibrate/expert_statistics.h"
 #include "commands/commands.h"
+#include "commands/finetune/needs.h"
 #include "commands/finetune/training.h"
 #include "commands/origin.h"
 #include "commands/output.h"
 #include "encoding/encoding.h"
-#include "encoding/training.h"
 #include "export/export.h"
 #include "method/compress.h"
 #include "parse/charset.h"
@@ -18,7 +18,6 @@
 #include "sweep/ids.h"
 
 enum { FIND_TARGETS, TRAIN, ADVANCE };
-enum { USUAL_EPOCHS = 5, USUAL_BATCH = 2 };
 
 /* An epoch, in forward passes over all windows: three quarters of them go forward and back, which is three
  * passes' work, and the rest only forward. */
@@ -109,29 +108,13 @@ static nw_status inspect_store(const nw_sweep *sweep, tuning *work)
 {
     NW_TRY(nw_check_origin(work->compressed.model.source, sweep->loader.model.source));
     NW_TRY(nw_store_describe(work->job->model, false, &work->description));
-    const nw_model *model = &work->compressed.model;
-    bool compressed = false;
-    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++)
-        for (const nw_slot *slot = shape->slots; slot < shape->slots + shape->matrix_count; slot++) {
-            compressed |= nw_layout_widened(&slot->layout).encoding != NW_DENSE;
-            /* A matrix that is as the source had it stays so, like a dense one. */
-            if (!nw_layout_can_be_trained(&slot->layout) && !nw_is_quantized_source(&slot->layout))
-                return nw_fail(
-                    NW_BAD_INPUT,
-                    "%s: tensor %s is %s, in the %s encoding, which finetune cannot train; compress "
-                    "with --refine instead",
-                    work->job->model, slot->name, nw_encoding_of(&slot->layout)->describe(&slot->layout).text,
-                    nw_encoding_name(slot->layout.encoding));
-        }
+    NW_TRY(nw_check_tunable(&work->compressed.model, work->job->model));
     size_t index = 0;
     json_t *tensor = NULL;
     json_array_foreach(json_object_get(work->description, "tensors"), index, tensor)
     {
         work->targets_dense_stream |= json_is_true(json_object_get(tensor, "refined"));
     }
-    if (!compressed)
-        return nw_fail(NW_BAD_INPUT, "%s holds no compressed matrix; run nowag compress first",
-                       work->job->model);
     work->tuned_config = work->compressed.model.config;
     NW_TRY(follow_output(work));
     return open_bias_flags(work, work->job->model);
@@ -317,14 +300,8 @@ static double default_learning_rate(const nw_config *config, bool refined)
 static nw_status plan_training(const nw_sweep *sweep, bool refined, nw_training *training)
 {
     const nw_finetune_options *options = training->options;
-    int64_t windows = sweep->extent.windows[NW_TUNED_STREAM];
-    int64_t validating = options->validation_samples ? options->validation_samples : nw_max(windows / 4, 1);
-    if (validating >= windows)
-        return nw_fail(NW_BAD_INPUT,
-                       "%lld of the %lld windows are for validation, which leaves none to train on; give "
-                       "more --samples",
-                       (long long)validating, (long long)windows);
-    training->training_windows = windows - validating;
+    NW_TRY(nw_count_training_windows(options, sweep->extent.windows[NW_TUNED_STREAM],
+                                     &training->training_windows));
     training->learning_rate =
         options->learning_rate > 0 ? options->learning_rate : default_learning_rate(sweep->config, refined);
     return NW_OK;
@@ -356,21 +333,7 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
     NW_TRY(nw_read_calibration(sweep, NW_FITTING));
     sweep->extent.windows[NW_TARGET_STREAM] = sweep->extent.windows[NW_TUNED_STREAM];
     NW_TRY(plan_training(sweep, work->targets_dense_stream, &work->training));
-    /* Two models are read here, so no thread may read or write in the background. */
-    nw_needs needs = {nw_largest_block_bytes(sweep->model) + nw_statistics_bytes(sweep->model) +
-                          8 * sweep->model->most_expert_features +
-                          nw_max(nw_training_bytes(&work->compressed.model, &sweep->extent),
-                                 nw_experts_bytes(sweep->model, &sweep->extent) +
-                                     nw_expert_statistics_bytes(sweep->config, &sweep->extent, false)) +
-                          nw_passing_bytes(sweep->model, &sweep->extent),
-                      -1,
-                      0,
-                      nw_largest_block_bytes(sweep->model),
-                      0,
-                      0};
-    /* The input store is open and described, and so is the output at the end. */
-    needs.work += nw_model_records_bytes(sweep->model) + 2 * nw_store_records_bytes(sweep->model);
-    NW_TRY(nw_sweep_fit(sweep, needs));
+    NW_TRY(nw_sweep_fit(sweep, nw_tuning_needs(sweep->model, &work->compressed.model, &sweep->extent)));
     work->statistics = nw_statistics_create(sweep->model, &work->pool);
     work->expert_squares = NW_NEW(&work->pool, double, sweep->model->most_expert_features);
     nw_status status = nw_pool_status(&work->pool);
@@ -388,6 +351,9 @@ static nw_status finetune(nw_sweep *sweep, tuning *work, json_t **result)
                     .reset = reset,
                     .block_seconds = forward * (2 + EPOCH_COST * (double)work->job->finetune.epochs),
                     .replay_seconds = forward,
+                    .checkpoint_bytes = nw_tuning_checkpoint_bytes(&work->compressed.model),
+                    .shard_bytes =
+                        nw_tuned_block_bytes(&work->compressed.model.blocks[sweep->config->blocks - 1]),
                     .embeddings = tuned_embeddings,
                     .positions = tuned_positions};
     NW_TRY(nw_sweep_run(sweep, &step));
@@ -405,8 +371,7 @@ nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result)
         return NW_FAILED;
     }
     nw_job completed = *job;
-    completed.finetune.epochs = job->finetune.epochs ? job->finetune.epochs : USUAL_EPOCHS;
-    completed.finetune.batch = job->finetune.batch ? job->finetune.batch : USUAL_BATCH;
+    completed.finetune = nw_tuning_options(job);
     state->job = &completed;
     state->training.options = &completed.finetune;
     nw_sweep sweep;

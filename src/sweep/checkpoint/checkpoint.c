@@ -135,6 +135,11 @@ void nw_checkpoint_block(nw_checkpoint *checkpoint, const nw_block_shape *shape,
         nw_checkpoint_tensor(checkpoint, &block->tensors[slot], everywhere);
 }
 
+int64_t nw_checkpoint_block_overhead(const nw_block_shape *shape)
+{
+    return shape->slot_count * (int64_t)(sizeof(nw_layout) + (1 + NW_TENSOR_PARTS) * sizeof(uint64_t));
+}
+
 void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t count)
 {
     if (checkpoint->status != NW_OK)

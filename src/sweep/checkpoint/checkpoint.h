@@ -57,3 +57,8 @@ void nw_checkpoint_sums(nw_checkpoint *checkpoint, nw_exact_sum *sums, int64_t c
 
 void nw_checkpoint_product_sum(nw_checkpoint *checkpoint, nw_product_sum *sum);
 void nw_checkpoint_states(nw_checkpoint *checkpoint, nw_states *states);
+
+/* Local. The most that those two add to the file, and that a block adds besides its tensors' arrays. */
+int64_t nw_checkpoint_product_sum_bytes(const nw_product_sum *sum);
+int64_t nw_checkpoint_states_bytes(int64_t windows, int64_t floats);
+int64_t nw_checkpoint_block_overhead(const nw_block_shape *shape);

@@ -175,6 +175,14 @@ static int64_t panel_size(const void *sum, int64_t index)
     return index < nw_product_sum_panels(sum) ? 4 * nw_product_sum_floats(sum, index) : 0;
 }
 
+int64_t nw_checkpoint_product_sum_bytes(const nw_product_sum *sum)
+{
+    int64_t bytes = sum->rows ? ALIGNMENT : 0;
+    for (int64_t panel = 0; panel < nw_product_sum_panels(sum); panel++)
+        bytes += room_for(panel_size(sum, panel)) + (int64_t)sizeof *sum->next_windows;
+    return bytes;
+}
+
 void nw_checkpoint_product_sum(nw_checkpoint *checkpoint, nw_product_sum *sum)
 {
     const int64_t panels = nw_product_sum_panels(sum);
@@ -198,6 +206,11 @@ static int64_t window_size(const void *context, int64_t window)
 {
     const nw_states *states = context;
     return window < states->windows ? 4 * states->floats : 0;
+}
+
+int64_t nw_checkpoint_states_bytes(int64_t windows, int64_t floats)
+{
+    return windows && floats ? ALIGNMENT + windows * room_for(4 * floats) : 0;
 }
 
 void nw_checkpoint_states(nw_checkpoint *checkpoint, nw_states *states)

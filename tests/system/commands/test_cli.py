@@ -135,7 +135,7 @@ def test_an_option_of_another_method_is_pointed_out(nowag, tiny, text, tmp_path)
 
 def test_the_ready_jobs_are_valid(nowag, tmp_path):
     jobs = sorted((ROOT / "jobs").glob("*.yaml"))
-    assert len(jobs) == 11
+    assert len(jobs) == 13
     for job in jobs:
         message = nowag("compress", "--job", job, "--calib", "text", status=2, cwd=tmp_path).stderr
         assert re.search(r"nowag: .*Llama-[23]-\d+[bB]", message), "only the model is missing"

@@ -153,6 +153,7 @@ def test_plan(both, tiny):
         "checkpoint": "checkpoint_bytes",
         "output": "output_bytes",
         "as a GGUF": "gguf_bytes",
+        "disk, at the peak": "disk_bytes",
         "network traffic": "sent_bytes",
     }
     expected = {label: size(result[key]) for label, key in sizes.items()}

@@ -1,6 +1,7 @@
 """The batch scripts, under a real Slurm."""
 
 import contextlib
+import json
 import os
 import pty
 import signal
@@ -33,6 +34,18 @@ run=$SLURM_ARRAY_TASK_ID:${{SLURM_RESTART_COUNT:-0}}
 echo "$run" >>"{runs}"
 [[ $run != 1:0 ]] || exit 75
 """
+
+# Makes a tiny job long without any work: in its first runs, a write takes until Slurm's warning comes.
+SLOW_DISK = """#!/bin/bash
+((${{SLURM_RESTART_COUNT:-0}} < {requeues})) || exec "{nowag}" "$@"
+gate="{folder}/gate-$SLURM_PROCID"
+touch "$gate"
+{fault} FAULT_WHILE="$gate" "{nowag}" "$@" &
+trap 'kill -USR1 $!; rm "$gate"' USR1
+wait $!
+wait $!
+"""
+REQUEUES = 3
 
 # Stands first on the PATH, as scontrol.
 CANCELLING_FIRST = """#!/bin/bash
@@ -77,6 +90,20 @@ def undisturbed(nowag, text, tmp_path_factory):
     job.write_text(f"model: {folder}/model\noutput: {folder}/alone\ncalib: {text}\nsamples: 6\ndim: 2\n")
     nowag("compress", "--job", job, "--threads", 1)
     return job, folder / "model", folder / "alone"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def planned_job(nowag, slurm, undisturbed, fault, tmp_path_factory):
+    """The line that `plan` prints for the partition of one minute and small nodes. It too runs meanwhile."""
+    folder = tmp_path_factory.mktemp("planned")
+    store, program = folder / "my store", folder / "nowag"
+    held = " ".join(f"{name}='{value}'" for name, value in fault("slow", 10, store).items())
+    program.write_text(SLOW_DISK.format(requeues=REQUEUES, nowag=nowag.path, folder=folder, fault=held))
+    program.chmod(0o755)
+    job_file, model, _ = undisturbed
+    site = ["--partition=short", "--nodes=2", "--account=a b", "--typical-core"]
+    line = slurm.run(nowag.path, "plan", model, store, "--job", job_file, *site).splitlines()[-1]
+    return slurm.run("bash", "-c", line, env={"NOWAG": program}).split()[-1], store
 
 
 @pytest.mark.parametrize("launcher", ["srun", "mpirun"])
@@ -149,6 +176,13 @@ def test_an_outer_allocations_memory_limit_is_dropped(slurm, tiny, text, request
     assert slurm.wait_until_ended(job)["ExitCode"] == "0:0", slurm.log(job)
 
 
+def test_export_takes_one_task_and_its_result_lies_beside_the_log(slurm, undisturbed, tmp_path):
+    job = slurm.submit("--ntasks=2", MULTI_NODE, "export", undisturbed[2], tmp_path / "out", "--json")
+    assert slurm.wait_until_ended(job)["ExitCode"] == "0:0", slurm.log(job)
+    assert json.loads((slurm.folder / f"nowag-{job}.json").read_text())["tensors"] == 16 * 9 + 3
+    assert f"nowag-{job}.json" in slurm.log(job) and '"tensors"' not in slurm.log(job)
+
+
 def test_a_job_submitted_from_a_step_forgets_that_step(slurm, tiny, text):
     step = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_STEP_ID": 0, "PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.9.0"}
     job = slurm.submit(ONE_NODE, "eval", tiny, "--text", text, "--windows=2", env=step)
@@ -210,6 +244,20 @@ def test_the_time_limit_warns_and_requeues_are_capped(slurm, job_near_its_limit)
     assert slurm.wait_until_ended(job_near_its_limit)["ExitCode"] == "75:0"
     assert "stopping" in slurm.log(job_near_its_limit)
     assert "NOWAG_MAX_REQUEUES" in slurm.log(job_near_its_limit)
+
+
+def test_the_plans_line_is_accepted_and_finishes_through_requeues(slurm, undisturbed, planned_job):
+    job, store = planned_job
+    ended, log = slurm.wait_until_ended(job), slurm.log(job)
+    assert (ended["JobState"], ended["Restarts"], ended["NumNodes"]) == ("COMPLETED", str(REQUEUES), "2"), log
+    assert (ended["Partition"], ended["TimeLimit"]) == ("short", "00:01:00")
+    assert log.count("nowag: stopped") == log.count("done already") == REQUEUES, log
+    assert contents(store) == contents(undisturbed[2])
+
+
+def test_a_partition_that_slurm_does_not_know_is_refused(nowag, slurm, tiny):
+    with pytest.raises(AssertionError, match="absent not found"):
+        slurm.run(nowag.path, "plan", tiny, "--partition=absent")
 
 
 def test_experiments_run_as_a_job_array(slurm, tiny, text, tmp_path):
