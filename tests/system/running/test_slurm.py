@@ -97,7 +97,7 @@ def planned_job(nowag, slurm, undisturbed, fault, tmp_path_factory):
     """The line that `plan` prints for the partition of one minute and small nodes. It too runs meanwhile."""
     folder = tmp_path_factory.mktemp("planned")
     store, program = folder / "my store", folder / "nowag"
-    held = " ".join(f"{name}='{value}'" for name, value in fault("slow", 10, store).items())
+    held = " ".join(f"{name}='{value}'" for name, value in fault("slow", 16, store).items())
     program.write_text(SLOW_DISK.format(requeues=REQUEUES, nowag=nowag.path, folder=folder, fault=held))
     program.chmod(0o755)
     job_file, model, _ = undisturbed
