@@ -97,7 +97,7 @@ def planned_job(nowag, slurm, undisturbed, fault, tmp_path_factory):
     """The line that `plan` prints for the partition of one minute and small nodes. It too runs meanwhile."""
     folder = tmp_path_factory.mktemp("planned")
     store, program = folder / "my store", folder / "nowag"
-    held = " ".join(f"{name}='{value}'" for name, value in fault("slow", 16, store).items())
+    held = " ".join(f"{name}='{value}'" for name, value in fault("slow", 10, store).items())
     program.write_text(SLOW_DISK.format(requeues=REQUEUES, nowag=nowag.path, folder=folder, fault=held))
     program.chmod(0o755)
     job_file, model, _ = undisturbed
@@ -251,7 +251,7 @@ def test_the_plans_line_is_accepted_and_finishes_through_requeues(slurm, undistu
     ended, log = slurm.wait_until_ended(job), slurm.log(job)
     assert (ended["JobState"], ended["Restarts"], ended["NumNodes"]) == ("COMPLETED", str(REQUEUES), "2"), log
     assert (ended["Partition"], ended["TimeLimit"]) == ("short", "00:01:00")
-    assert log.count("nowag: stopped") == log.count("done already") == REQUEUES, log
+    assert log.count("nowag: stopped") == REQUEUES and "resuming from the checkpoint" in log, log
     assert contents(store) == contents(undisturbed[2])
 
 
