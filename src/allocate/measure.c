@@ -18,7 +18,8 @@ enum { KEEP_INPUT, ADVANCE };
 nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent *calibration)
 {
     nw_extent extent = *calibration;
-    extent.kept_floats = extent.held_out = 0;
+    extent.kept_floats = extent.shared_floats = extent.held_out = 0;
+    memset(extent.windows, 0, sizeof extent.windows);
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =
         nw_min(calibration->windows[0] - calibration->held_out,

@@ -1,6 +1,7 @@
 /* Files that exist whole or not at all. */
 #include <errno.h>
 #include <fcntl.h>
+#include <ftw.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -155,4 +156,29 @@ nw_status nw_remove_file(const char *path)
     if (unlink(path) != 0 && errno != ENOENT)
         return nw_fail(NW_FAILED, "cannot remove %s: %s", path, strerror(errno));
     return NW_OK;
+}
+
+static int remove_visited(const char *path, __attribute__((unused)) const struct stat *about,
+                          __attribute__((unused)) int kind, __attribute__((unused)) struct FTW *place)
+{
+    return remove(path) == 0 || errno == ENOENT ? 0 : -1;
+}
+
+static nw_status remove_tree(const char *path)
+{
+    enum { MOST_OPEN_FOLDERS = 8 };
+    return nftw(path, remove_visited, MOST_OPEN_FOLDERS, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT
+               ? NW_OK
+               : nw_fail(NW_FAILED, "cannot remove %s: %s", path, strerror(errno));
+}
+
+nw_status nw_discard_folder(const char *path)
+{
+    nw_path discarded;
+    (void)snprintf(discarded.text, sizeof discarded.text, "%s.discarded", path);
+    NW_TRY(nw_claim_confirm(path));
+    NW_TRY(remove_tree(discarded.text));
+    if (rename(path, discarded.text) != 0)
+        return errno == ENOENT ? NW_OK : nw_fail(NW_FAILED, "cannot remove %s: %s", path, strerror(errno));
+    return remove_tree(discarded.text);
 }

@@ -64,3 +64,7 @@ nw_status nw_write_file(const char *path, const void *bytes, int64_t size);
 
 /* Succeeds if there was no such file. */
 nw_status nw_remove_file(const char *path);
+
+/* Removes a folder with all that it holds, and follows no link. It is renamed first, so that a part of it is
+ * never taken for the whole; the next call removes what a kill has left. Succeeds if there was none. */
+nw_status nw_discard_folder(const char *path);

@@ -27,9 +27,11 @@ double nw_now(void)
     return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
 }
 
-void nw_log_set_level(nw_log_level level)
+nw_log_level nw_log_set_level(nw_log_level level)
 {
+    const nw_log_level before = current_level;
     current_level = level;
+    return before;
 }
 
 /* How many bytes at `at` spell a control character: C0, DEL, or C1 in UTF-8. */

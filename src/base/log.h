@@ -8,7 +8,8 @@
 /* SILENT is for every rank but the coordinator, and is the default; QUIET keeps warnings. */
 typedef enum { NW_LOG_SILENT, NW_LOG_QUIET, NW_LOG_NORMAL } nw_log_level;
 
-void nw_log_set_level(nw_log_level level);
+/* Returns the level that it had. */
+nw_log_level nw_log_set_level(nw_log_level level);
 void nw_log(const char *format, ...) NW_PRINTF(1);
 void nw_warn(const char *format, ...) NW_PRINTF(1);
 /* Printed at every level. */

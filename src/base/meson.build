@@ -10,6 +10,7 @@ base_sources = files(
   'memory.c',
   'paths.c',
   'process.c',
+  'shell_words.c',
   'status.c',
   'stop.c',
   'thread_buffer.c',

@@ -10,7 +10,8 @@ nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
     return (nw_statistics){.features = model->most_features,
                            .sums = NW_NEW(pool, nw_exact_sum, model->most_features),
-                           .squares = NW_NEW(pool, double, model->most_features)};
+                           .squares = NW_NEW(pool, double, model->most_features),
+                           .stream = NW_FOLLOWED_STREAM};
 }
 
 int64_t nw_statistics_bytes(const nw_model *model)
@@ -143,6 +144,33 @@ int64_t nw_moments_bytes(const nw_config *config, const nw_extent *extent, const
     return (moments.pool.bytes - held_out) / ranks + held_out;
 }
 
+nw_status nw_statistics_pass_on(const nw_sweep *sweep, const nw_site *site, nw_statistics *from, bool keeps,
+                                nw_statistics *to)
+{
+    memcpy(to->sums, from->sums, (size_t)from->features * sizeof *from->sums);
+    memcpy(to->peaks, from->peaks, sizeof from->peaks);
+    nw_moments_free(&to->moments);
+    if (keeps) {
+        NW_TRY(nw_moments_prepare(sweep, site, to));
+        nw_product_sum_copy(sweep->cluster, &from->moments.others, &to->moments.others);
+        return NW_OK;
+    }
+    to->moments = from->moments;
+    from->moments = (nw_moments){0};
+    nw_product_sum_clear(sweep->cluster, &to->moments.followed);
+    nw_product_sum_clear(sweep->cluster, &to->moments.cross);
+    return NW_OK;
+}
+
+/* A window's dense results are its tokens' sizes, as doubles, and then any results that are not added. The
+ * room for the first keeps the second aligned. */
+enum { FLOATS_OF_A_SIZE = 16 };
+
+int64_t nw_dense_result_floats(const nw_config *config)
+{
+    return FLOATS_OF_A_SIZE + (nw_adds_results(config) ? 0 : config->hidden);
+}
+
 typedef struct site_work site_work;
 
 struct site_work {
@@ -153,6 +181,8 @@ struct site_work {
     const nw_site *site;
     nw_statistics *statistics;
     nw_kept_inputs *kept;
+    bool reuses;           /* the dense model's part is done, by the first compression of the sweep */
+    float *dense_results;  /* holds `dense_sizes` and `wanted` */
     float *inputs;         /* [length, width]: x' of a followed window, or x of another */
     float *wanted;         /* [length, nw_wanted_width]: z, which the regression should give from x' */
     double *dense_sizes;   /* [length]: of the dense stream before the sublayer */
@@ -164,22 +194,22 @@ struct site_work {
 /* From the start of the site's sublayer to the site. */
 static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int stream, float *activations)
 {
+    const bool observes = stream == NW_DENSE_STREAM && !work->reuses;
     return (nw_pass){.from = nw_sublayer_of(sweep->block.shape, work->index)->first_site,
                      .to = work->index,
                      .activations = activations,
-                     .squares = stream == NW_DENSE_STREAM ? work->statistics->squares : NULL,
+                     .squares = observes ? work->statistics->squares : NULL,
                      .squares_from = work->index,
-                     .peaks = stream == NW_DENSE_STREAM && work->statistics->finds_peaks
-                                  ? work->statistics->window_peaks
-                                  : NULL};
+                     .peaks =
+                         observes && work->statistics->finds_peaks ? work->statistics->window_peaks : NULL};
 }
 
 static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, const site_work *work)
 {
-    nw_pass pass = pass_to_site(sweep, work, NW_FOLLOWED_STREAM, work->inputs);
+    nw_pass pass = pass_to_site(sweep, work, work->statistics->stream, work->inputs);
     pass.kept =
         nw_keep_input(work->kept, sweep->config, sweep->block.shape, work->index, &sweep->extent, round->own);
-    return nw_round_forward(sweep, round, work->compressed, NW_FOLLOWED_STREAM, pass);
+    return nw_round_forward(sweep, round, work->compressed, work->statistics->stream, pass);
 }
 
 /* A site inside a sublayer. Its matrices should give what they give for the dense model's input, so z is that
@@ -190,8 +220,9 @@ static nw_status observe_input(const nw_sweep *sweep, const nw_round *round, con
     float *dense_input = !followed                                    ? work->inputs
                          : nw_wanted_width(sweep->config, work->site) ? work->wanted
                                                                       : NULL;
-    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM,
-                            pass_to_site(sweep, work, NW_DENSE_STREAM, dense_input)));
+    if (dense_input || !work->reuses)
+        NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM,
+                                pass_to_site(sweep, work, NW_DENSE_STREAM, dense_input)));
     return followed ? follow_to_site(sweep, round, work) : NW_OK;
 }
 
@@ -208,6 +239,33 @@ static float weight_of_token(const nw_config *config, const float *dense_after, 
     return weight;
 }
 
+/* Sets the round's `output` and `dense_sizes`, and `wanted` to any result that is not added. */
+static nw_status pass_dense_sublayer(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                                     bool followed)
+{
+    const nw_config *config = sweep->config;
+    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : work->inputs);
+    dense.output = round->output;
+    dense.result = nw_adds_results(config) ? NULL : work->wanted;
+    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < (followed ? sweep->extent.length : 0); token++)
+        work->dense_sizes[token] =
+            nw_root_mean_square(round->input + token * config->state_width, nw_residual_width(config), 0);
+    nw_states *shared = work->statistics->dense_results;
+    if (!followed || !shared)
+        return NW_OK;
+    return nw_cluster_agree(round->team,
+                            round->keeps ? nw_states_put(shared, round->own, work->dense_results) : NW_OK);
+}
+
+/* The same, once the dense stream stands behind the sublayer. */
+static nw_status recall_dense_sublayer(const nw_sweep *sweep, const nw_round *round, const site_work *work)
+{
+    NW_TRY(nw_round_get(sweep, round, NW_DENSE_STREAM, round->output));
+    return nw_round_get_from(work->statistics->dense_results, round, work->dense_results);
+}
+
 /* A site whose matrix gives the sublayer's result. Where that is added to the stream as it is, z is what
  * takes the followed stream to where the dense one arrives. Otherwise no output can do that, and z is the
  * dense result. */
@@ -220,14 +278,8 @@ static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, co
     /* Each pass leaves in the round's `input` the states that it started from. */
     const nw_rows before = {round->input, config->state_width},
                   dense_after = {round->output, config->state_width};
-    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : work->inputs);
-    dense.output = dense_after.data;
-    dense.result = is_added ? NULL : work->wanted;
-    NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
-#pragma omp parallel for schedule(static)
-    for (int64_t token = 0; token < (followed ? length : 0); token++)
-        work->dense_sizes[token] =
-            nw_root_mean_square(nw_row_at(before, token), nw_residual_width(config), 0);
+    NW_TRY(work->reuses ? recall_dense_sublayer(sweep, round, work)
+                        : pass_dense_sublayer(sweep, round, work, followed));
     NW_TRY(followed ? follow_to_site(sweep, round, work) : NW_OK);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
@@ -266,7 +318,7 @@ static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, cons
     float *dense = followed ? work->wanted : work->inputs;
     double *squares = work->statistics->squares;
     NW_TRY(read_for_head(sweep, round, work, NW_DENSE_STREAM, dense));
-    NW_TRY(followed ? read_for_head(sweep, round, work, NW_FOLLOWED_STREAM, work->inputs) : NW_OK);
+    NW_TRY(followed ? read_for_head(sweep, round, work, work->statistics->stream, work->inputs) : NW_OK);
     memset(squares, 0, (size_t)hidden * sizeof *squares);
     for (const float *token = dense; token < dense + length * hidden; token += hidden)
         for (int64_t j = 0; j < hidden; j++)
@@ -309,7 +361,8 @@ static nw_status add_to_sums(const nw_sweep *sweep, const nw_round *round, const
     if (followed && moments->cross.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, &moments->cross, round->assignment,
                                   inputs ? work->wanted : NULL, inputs, length, sweep->options->precision));
-    commit(round, work->statistics, work->site, work->site);
+    if (!work->reuses)
+        commit(round, work->statistics, work->site, work->site);
     return NW_OK;
 }
 
@@ -326,16 +379,19 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
         NW_TRY(add_to_sums(sweep, round, work, followed));
     if (followed && work->compressed && nw_leaves_experts(&sweep->block, work->index)) {
         work->statistics->has_drift = true;
-        return nw_keep_drift(sweep, round, &work->statistics->drift, work->drift);
+        return nw_keep_drift(sweep, round, work->statistics->stream, &work->statistics->drift, work->drift);
     }
-    return work->site->feeds_stream ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false) : NW_OK;
+    return work->site->feeds_stream && !work->reuses ? nw_round_keep(sweep, round, NW_DENSE_STREAM, false)
+                                                     : NW_OK;
 }
 
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
 {
     work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
-    work->wanted = NW_NEW(pool, float, extent->length *nw_wanted_width(config, work->site));
-    work->dense_sizes = NW_NEW(pool, double, extent->length);
+    work->dense_results =
+        NW_NEW(pool, float, (FLOATS_OF_A_SIZE + nw_wanted_width(config, work->site)) * extent->length);
+    work->dense_sizes = (void *)work->dense_results;
+    work->wanted = work->dense_results ? work->dense_results + FLOATS_OF_A_SIZE * extent->length : NULL;
     work->drift = NW_NEW(pool, float, work->site->reads_stream ? extent->length * extent->kept_floats : 0);
     work->bias = NW_NEW(pool, float, config->hidden);
 }
@@ -364,12 +420,11 @@ static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, 
     if (bias && bias->layout.rows)
         nw_tensor_widen_rows(bias, 0, 1, work->bias);
     /* No round mixes two kinds of window. */
-    const int64_t ends[] = {extent->held_out, extent->windows[NW_FOLLOWED_STREAM],
-                            extent->windows[NW_DENSE_STREAM]};
+    const int64_t all = extent->windows[work->reuses ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM],
+                  ends[] = {extent->held_out, extent->windows[NW_FOLLOWED_STREAM], all};
     for (size_t kind = 0; kind < NW_COUNT(ends); kind++)
-        NW_TRY(nw_sweep_rounds(sweep, ends[kind],
-                               share * (double)ends[kind] / (double)extent->windows[NW_DENSE_STREAM],
-                               "calibrating", site_round, work));
+        NW_TRY(nw_sweep_rounds(sweep, ends[kind], share * (double)ends[kind] / (double)all, "calibrating",
+                               site_round, work));
     return NW_OK;
 }
 
@@ -382,7 +437,8 @@ nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int sit
                       .index = site,
                       .site = &sweep->block.shape->sites[site],
                       .statistics = statistics,
-                      .kept = &sweep->kept};
+                      .kept = &sweep->kept,
+                      .reuses = statistics->stream != NW_FOLLOWED_STREAM};
     nw_pool pool = {0};
     nw_status status = calibrate_site(sweep, &work, share, &pool);
     nw_pool_free(&pool);

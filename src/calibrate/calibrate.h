@@ -7,7 +7,8 @@
 #include "sweep/rounds.h"
 
 /* The streams of a sweep that calibrates: every window through the dense model, and under --refine the first
- * few through the compressed model too. */
+ * few through the compressed model too. Each further compression that shares the sweep has the next stream.
+ */
 enum { NW_DENSE_STREAM, NW_FOLLOWED_STREAM };
 
 /* The arrays have room for any block of the model. A site's part starts at its offset. */
@@ -24,7 +25,15 @@ typedef struct {
     /* Under --refine in a mixture: [length, nw_drift_floats] for each followed window, once `has_drift`. */
     nw_states drift;
     bool has_drift;
+    int stream; /* the followed one; NW_FOLLOWED_STREAM at first */
+    /* NULL, or where compressions share the sweep, [length * nw_dense_result_floats] for each followed
+     * window. The first compression leaves there what the others need of its pass through a dense sublayer.
+     * Borrowed. */
+    nw_states *dense_results;
 } nw_statistics;
+
+/* Local. */
+int64_t nw_dense_result_floats(const nw_config *config);
 
 /* Local. The arrays live in `pool`. Clearing frees the moments. */
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool);
@@ -71,9 +80,16 @@ nw_status nw_moments_prepare(const nw_sweep *sweep, const nw_site *site, nw_stat
 
 /* Sums the squares and moments of one site. Both streams stand before its sublayer, and `compressed` has
  * every matrix before it. After a site that feeds the stream, the dense stream stands behind that sublayer.
- */
+ *
+ * For any later followed stream than the first, nw_statistics_pass_on must have given the dense model's part,
+ * and only the followed windows are run. */
 nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,
                             double share);
+
+/* Local. Gives the next compression the dense model's part of a site's statistics. Unless `from` keeps its
+ * moments, their memory goes there too. */
+nw_status nw_statistics_pass_on(const nw_sweep *sweep, const nw_site *site, nw_statistics *from, bool keeps,
+                                nw_statistics *to);
 
 static inline nw_site nw_head_site(const nw_config *config)
 {

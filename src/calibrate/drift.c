@@ -22,14 +22,15 @@ float nw_trust(double dense_size, double followed_size)
     return (float)(ratio * ratio);
 }
 
-nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, nw_states *drifts, float *room)
+nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, int followed_stream, nw_states *drifts,
+                        float *room)
 {
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden,
                   width = nw_drift_floats(sweep->config);
     if (!round->keeps)
         return NW_OK;
     NW_TRY(nw_states_get(&sweep->streams[NW_DENSE_STREAM], round->own, round->output));
-    NW_TRY(nw_states_get(&sweep->streams[NW_FOLLOWED_STREAM], round->own, round->input));
+    NW_TRY(nw_states_get(&sweep->streams[followed_stream], round->own, round->input));
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
         const float *dense = round->output + token * sweep->config->state_width,

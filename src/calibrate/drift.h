@@ -22,7 +22,8 @@ float nw_trust(double dense_size, double followed_size);
 
 /* Local. Puts the round's window into `drifts`, if it is this rank's to keep. Both streams stand before
  * the experts. It overwrites the round's `input` and `output`. room[length, nw_drift_floats] is scratch. */
-nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, nw_states *drifts, float *room);
+nw_status nw_keep_drift(const nw_sweep *sweep, const nw_round *round, int followed_stream, nw_states *drifts,
+                        float *room);
 
 /* Local. Gives `wanted` for one route of a token: the dense expert's output, plus a share of
  * the drift. Returns the weight of the route in the fit, by which `wanted` is multiplied already. */

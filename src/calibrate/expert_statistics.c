@@ -217,16 +217,19 @@ static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch 
                               own->activations, batch->tokens, wave->room.precision);
 }
 
-nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_states *drift,
+nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_statistics *layer,
                            const nw_tensor *compressed, nw_expert_statistics *statistics)
 {
     nw_moments *inner = &statistics->inner;
     statistics->compressed = compressed;
+    inner->followed_tokens = 0;
+    nw_product_sum_clear(wave->team, &inner->followed);
+    nw_product_sum_clear(wave->team, &inner->cross);
     const nw_dispatch_request request = {
-        .stream = NW_FOLLOWED_STREAM,
-        .parts = {[INPUT] = nw_input_of_wave(sweep, wave, NW_FOLLOWED_STREAM),
+        .stream = layer->stream,
+        .parts = {[INPUT] = nw_input_of_wave(sweep, wave, layer->stream),
                   [DENSE_INPUT] = nw_input_of_wave(sweep, wave, NW_DENSE_STREAM),
-                  [DRIFT] = {drift, {0, nw_drift_floats(sweep->config)}}},
+                  [DRIFT] = {&layer->drift, {0, nw_drift_floats(sweep->config)}}},
         .task = follow_batch,
         .context = statistics};
     NW_TRY(nw_dispatch(sweep, wave, &request));

@@ -32,10 +32,10 @@ typedef struct {
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
                               nw_expert_statistics *statistics);
 
-/* Completes the inner moments, from the followed stream through `compressed`, which has all but the last
- * matrix. The wanted output is what the dense expert gives for the same token of the dense stream, however
- * that was routed. */
-nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_states *drift,
+/* Sets the rest of the inner moments, from the layer's followed stream through `compressed`, which has all
+ * but the last matrix. The wanted output is what the dense expert gives for the same token of the dense
+ * stream, however that was routed. */
+nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_statistics *layer,
                            const nw_tensor *compressed, nw_expert_statistics *statistics);
 
 /* Local. */

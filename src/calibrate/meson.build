@@ -3,6 +3,7 @@ calibrate_sources = files(
   'calibrate.c',
   'drift.c',
   'expert_statistics.c',
+  'importance.c',
   'saved_statistics.c',
   'sinks.c',
 )

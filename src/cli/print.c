@@ -8,8 +8,8 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "base/shell_words.h"
 #include "report/expert_groups.h"
-#include "request/sbatch.h"
 #include "store/job_record.h"
 
 enum { LABEL_WIDTH = 18, JSON_STYLE = JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15) };
@@ -401,6 +401,27 @@ static void print_written(const nw_request *request, const json_t *result)
                   number(result, "windows"), number(result, "seq_len"));
 }
 
+static void print_shelf(const nw_job *job, const json_t *result)
+{
+    const json_t *files = json_object_get(result, "files");
+    printf("%-*s %10s %6s %10s %7s %11s  %s\n", LABEL_WIDTH, "quant", "size", "bits", "KL", "top-1",
+           "perplexity", "file");
+    print_row("dense", "%10s %6s %10s %7s %11.4f", "", "", "", "", number(result, "dense_perplexity"));
+    for (size_t at = 0; at < json_array_size(files); at++) {
+        const json_t *file = json_array_get(files, at);
+        print_row(string(file, "quant"), "%10s %6.2f %10.4g %6.1f%% %11.4f  %s",
+                  nw_bytes_text((int64_t)number(file, "bytes")).text, number(file, "bits_per_weight"),
+                  number(file, "kl"), 100 * number(file, "top1_agreement"), number(file, "perplexity"),
+                  string(file, "path"));
+    }
+    putchar('\n');
+    print_row("scored on", "%.0f windows of %.0f tokens", number(result, "windows"),
+              number(result, "seq_len"));
+    print_row("card", "%s", nw_path_join(job->output, string(result, "card")).text);
+    print_ranks(result);
+    print_times(number(json_object_get(result, "seconds"), "total"), NULL);
+}
+
 static void print_for_people(const nw_request *request, const json_t *result)
 {
     switch (request->command->id) {
@@ -411,6 +432,9 @@ static void print_for_people(const nw_request *request, const json_t *result)
         print_store(result);
         if (json_array_size(json_object_get(json_object_get(result, "record"), "runs")) > 1)
             print_totals(json_object_get(result, "record"));
+        break;
+    case NW_COMMAND_QUANTIZE:
+        print_shelf(&request->job, result);
         break;
     case NW_COMMAND_INFO:
         print_info(request, result);

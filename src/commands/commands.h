@@ -7,6 +7,7 @@
 #include "commands/job.h"
 
 /* Collective: every rank calls with the same job, and returns the same status and message. */
+nw_status nw_quantize(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_compress(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_finetune(nw_cluster *cluster, const nw_job *job, json_t **result);
 nw_status nw_distill(nw_cluster *cluster, const nw_job *job, json_t **result);

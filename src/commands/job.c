@@ -10,10 +10,7 @@
 nw_job nw_job_default(void)
 {
     return (nw_job){.sweep = {.checkpoint_every = 900},
-                    .recipe = {.settings = nw_settings_default(),
-                               .mix = -1,
-                               .embeddings = NW_NO_TYPE,
-                               .head = NW_NO_TYPE},
+                    .recipe = nw_recipe_options_default(),
                     .export = {.dtype = -1},
                     .plan = {.network = 5LL << 30, .file_system = 10LL << 30},
                     .generate = {.tokens = 64}};

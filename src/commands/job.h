@@ -4,7 +4,7 @@
 
 #include "cluster/cluster.h"
 #include "export/request.h"
-#include "recipe/options.h"
+#include "recipe/quants.h"
 #include "sweep/options.h"
 
 /* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
@@ -16,7 +16,16 @@ typedef struct {
     int64_t windows, limit; /* 0 for all */
     const char *against;
     nw_bos bos;
+    /* For other commands. NULL, or on the coordinator windows of --seq-len to score in place of `text`. */
+    const nw_windows *given;
+    bool keeps_reference; /* the checkpoint of `against`, or of a model alone, stays for another evaluation */
 } nw_eval_options;
+
+typedef struct {
+    nw_quants quants;
+    bool distills;
+    bool has_precision; /* the user chose one for all entries */
+} nw_quantize_options;
 
 /* Distilling has these too, but for the third. */
 typedef struct {
@@ -70,6 +79,7 @@ typedef struct {
     nw_sweep_options sweep;
     nw_recipe_options recipe;
     nw_export_request export; /* without its operands, which are above */
+    nw_quantize_options quantize;
     nw_eval_options eval;
     nw_finetune_options finetune;
     nw_plan_options plan;

@@ -15,7 +15,7 @@ static json_t *text_of(const char *bytes)
     return value;
 }
 
-static json_t *name_of(const char *path)
+json_t *nw_name_of_path(const char *path)
 {
     return text_of(nw_path_own_name(path).text);
 }
@@ -28,7 +28,7 @@ static json_t *name_of_model(const char *path)
     char *parent = dirname(copy.text);
     nw_path name = nw_path_own_name(strcmp(nw_path_name(parent), "snapshots") == 0 ? dirname(parent) : path);
     if (strncmp(name.text, prefix, strlen(prefix)) != 0)
-        return name_of(path);
+        return nw_name_of_path(path);
     char *dashes = strstr(name.text + strlen(prefix), "--");
     if (dashes) {
         *dashes = '/';
@@ -42,13 +42,13 @@ static json_t *describe_step(const nw_job *job, const char *command, const nw_sw
 {
     if (!sweep || !sweep->picked.by_text)
         return json_pack("{ss so*}", "command", command, "stats",
-                         sweep && job->recipe.stats ? name_of(job->recipe.stats) : NULL);
+                         sweep && job->recipe.stats ? nw_name_of_path(job->recipe.stats) : NULL);
     json_t *texts = json_array();
     for (int64_t i = 0; i < job->sweep.calib.count; i++) {
         const nw_text_use *use = &sweep->picked.by_text[i];
-        json_array_append_new(texts,
-                              json_pack("{so sI sI}", "name", name_of(job->sweep.calib.items[i]), "windows",
-                                        (json_int_t)use->windows, "held_out", (json_int_t)use->held_out));
+        json_array_append_new(
+            texts, json_pack("{so sI sI}", "name", nw_name_of_path(job->sweep.calib.items[i]), "windows",
+                             (json_int_t)use->windows, "held_out", (json_int_t)use->held_out));
     }
     return json_pack("{ss sI so}", "command", command, "seq_len", (json_int_t)sweep->extent.length, "texts",
                      texts);

@@ -8,3 +8,6 @@
  * the calibration, and is NULL for a job that takes none. */
 nw_status nw_job_facts(const nw_job *job, const char *command, const nw_source *input, const nw_sweep *sweep,
                        json_t **facts);
+
+/* What a file is called, without its place, as a new string. NULL when out of memory. */
+json_t *nw_name_of_path(const char *path);

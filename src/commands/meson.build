@@ -45,6 +45,13 @@ commands_sources = files(
   'plan/plan.c',
   'plan/queue.c',
   'plan/site.c',
+  'quantize/card.c',
+  'quantize/entries.c',
+  'quantize/plan.c',
+  'quantize/plot.c',
+  'quantize/quantize.c',
+  'quantize/record.c',
+  'quantize/scoring_text.c',
 )
 commands_needs = [allocate_dep]
 commands_lib = static_library('commands', commands_sources, dependencies: commands_needs)

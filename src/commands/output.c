@@ -1,5 +1,6 @@
 #include "commands/output.h"
 
+#include <omp.h>
 #include <stdlib.h>
 
 #include "base/hash.h"
@@ -124,6 +125,11 @@ static nw_status write_pending(void *context)
     nw_output *output = context;
     const nw_block_shape *shape = output->pending.block.shape;
     nw_shard *shard = NULL;
+    /* Where stores share a sweep, a block is done again until all of them have it. */
+    if (nw_store_has_shard(output->store, shape->index)) {
+        drop_pending(output);
+        return NW_OK;
+    }
     nw_status status = nw_shard_create(output->store, shape->index, &shard);
     for (int slot = 0; slot < shape->slot_count && status == NW_OK; slot++) {
         nw_tensor *tensor = &output->pending.block.tensors[slot];
@@ -167,18 +173,23 @@ nw_status nw_output_read_back(nw_sweep *sweep, const nw_output *output, const nw
     return nw_broadcast_tensor(sweep->cluster, status, tensor);
 }
 
-void nw_describe_run(nw_sweep *sweep, json_t *result)
+void nw_describe_ranks(nw_cluster *cluster, json_t *result)
 {
     double peak = (double)nw_peak_resident_bytes();
-    nw_cluster_max(sweep->cluster, &peak, 1);
-    if (!sweep->coordinates)
+    nw_cluster_max(cluster, &peak, 1);
+    if (nw_cluster_rank(cluster) != 0)
         return;
-    json_t *run = json_pack("{so sI sI si si ss}", "seconds", nw_meter_json(&sweep->meter), "sent_bytes",
-                            (json_int_t)nw_cluster_sent_bytes(sweep->cluster), "peak_bytes_per_rank",
-                            (json_int_t)peak, "ranks", sweep->extent.ranks, "threads", sweep->extent.threads,
-                            "kernels", nw_tier_name(nw_tier_current()));
-    json_object_update(result, run);
-    json_decref(run);
+    json_object_update_new(
+        result, json_pack("{sI sI si si ss}", "sent_bytes", (json_int_t)nw_cluster_sent_bytes(cluster),
+                          "peak_bytes_per_rank", (json_int_t)peak, "ranks", nw_cluster_size(cluster),
+                          "threads", omp_get_max_threads(), "kernels", nw_tier_name(nw_tier_current())));
+}
+
+void nw_describe_run(nw_sweep *sweep, json_t *result)
+{
+    if (sweep->coordinates)
+        json_object_set_new(result, "seconds", nw_meter_json(&sweep->meter));
+    nw_describe_ranks(sweep->cluster, result);
 }
 
 nw_status nw_output_finish(nw_sweep *sweep, const nw_output *output, json_t **result)

@@ -52,3 +52,5 @@ nw_status nw_output_finish(nw_sweep *sweep, const nw_output *output, json_t **re
 
 /* Adds the time, memory, ranks, threads and kernels of the run to the coordinator's result. */
 void nw_describe_run(nw_sweep *sweep, json_t *result);
+/* The same without the time. */
+void nw_describe_ranks(nw_cluster *cluster, json_t *result);

@@ -105,7 +105,9 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     const double flops = estimator->rates.flops / (1 + SERIAL_SHARE_OF_CALIBRATING * (extent->threads - 1));
     const double held_out_rounds = nw_rounds_of(extent, extent->held_out),
                  followed_rounds = held_out_rounds + nw_rounds_of(extent, followed - extent->held_out);
-    double rounds = followed_rounds + nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed);
+    const double rounds =
+        followed_rounds +
+        (estimator->reuses ? 0 : nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed));
     for (int site = 0; site < shape->site_count; site++) {
         bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
                           !nw_recipe_compresses(estimator->recipe, NW_HEAD);
@@ -119,14 +121,16 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
                                          (followed_rounds - held_out_rounds) *
                                              (double)nw_wanted_width(&model->config, &shape->sites[site]))
                               : 0;
+        const double dense_rounds = estimator->reuses && shape->sites[site].feeds_stream ? 0 : rounds;
         estimator->site_seconds[site] =
-            (rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) / flops;
+            (dense_rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) /
+            flops;
         cost->products += 2 * elements * (double)extent->length / flops;
         cost->calibrate += estimator->site_seconds[site];
         const int64_t to_keep = nw_kept_inputs_bytes(&model->config, shape, site, extent);
         const double kept = to_keep ? fmin(1, (double)estimator->kept_bytes / (double)to_keep) : 0;
         cost->follow += followed_rounds * (forward - kept * reaching) / flops;
-        cost->replay += (rounds + followed_rounds) * forward / flops;
+        cost->replay += (dense_rounds + followed_rounds) * forward / flops;
     }
     cost->calibrate += cost->follow;
 }
@@ -137,7 +141,7 @@ static void cost_experts(const nw_estimator *estimator, const nw_block_shape *sh
     const nw_extent *extent = estimator->extent;
     const nw_config *config = &estimator->recipe->model->config;
     const nw_mixture *mixture = &config->mixture;
-    const double all = (double)extent->windows[NW_DENSE_STREAM],
+    const double all = estimator->reuses ? 0 : (double)extent->windows[NW_DENSE_STREAM],
                  followed = (double)extent->windows[NW_FOLLOWED_STREAM];
     const double forward = nw_expert_flops(config, shape, extent->length), hidden = (double)config->hidden;
     const double inner = (double)(mixture->chosen * mixture->width + mixture->shared_width);
@@ -189,6 +193,8 @@ nw_block_cost nw_cost_of_block(const nw_estimator *estimator, int64_t block)
                                 : nw_min(extent->ranks, estimator->recipe->model->config.mixture.routed);
     input_bytes -= expert_bytes - expert_bytes / readers;
     expert_bytes /= readers;
+    if (estimator->reuses)
+        input_bytes = expert_bytes = 0;
     double files =
         (READ_COST_A_BYTE * (double)input_bytes + WRITE_COST_A_BYTE * (double)cost.output_bytes) / byte_rate;
     double serial = (double)(input_bytes + cost.output_bytes) * extent->threads / byte_rate;

@@ -10,6 +10,7 @@ typedef struct {
     const nw_extent *extent;
     nw_rates rates;      /* typical at first */
     bool serves_experts; /* the coordinator reads them for every rank; false at first */
+    bool reuses;         /* another compression of the sweep bears the dense model's part; false at first */
     int64_t kept_bytes;  /* the budget's; 0 at first */
     /* Room for the results of the calls below, which last until the next. */
     nw_matrix_work *work;

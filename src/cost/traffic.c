@@ -107,9 +107,10 @@ static void add_passes(network net, const nw_estimator *estimator, int64_t first
 
 /* Every window's terms go to the ranks that keep the sums. Then the nodes get the Hessian, and what the
  * regression needs: its factor, and the cross sum. */
-static void add_moments(network net, const nw_extent *extent, double width, double wanted, bool wants_outputs)
+static void add_moments(network net, const nw_extent *extent, double width, double wanted, bool wants_outputs,
+                        bool reuses)
 {
-    const double all = (double)nw_fitted_windows(extent, NW_DENSE_STREAM),
+    const double all = (double)nw_fitted_windows(extent, reuses ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM),
                  followed = (double)nw_fitted_windows(extent, NW_FOLLOWED_STREAM);
     share_with_nodes(net,
                      4 * (double)(extent->held_out * nw_judged_tokens_a_window(extent, (int64_t)width)) *
@@ -188,14 +189,16 @@ static void add_experts(network net, const nw_estimator *estimator, const nw_blo
 {
     const nw_config *config = &estimator->recipe->model->config;
     const nw_extent *extent = estimator->extent;
-    add_expert_weights(net, estimator, shape);
+    if (!estimator->reuses)
+        add_expert_weights(net, estimator, shape);
     for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
         scatter(net, (double)nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout));
     const double window_bytes = 4 * (double)(extent->length * nw_routes_per_token(config) * config->hidden);
-    const int trips[NW_STREAMS] = {[NW_DENSE_STREAM] = 1 + goes_on, [NW_FOLLOWED_STREAM] = 3 + 2 * goes_on};
+    const int trips[] = {
+        [NW_DENSE_STREAM] = estimator->reuses ? 0 : 1 + goes_on, [NW_FOLLOWED_STREAM] = 3 + 2 * goes_on};
     /* All wait for the rank with the most windows, which is the coordinator. Its experts get an equal share.
      */
-    for (int stream = 0; stream < NW_STREAMS; stream++) {
+    for (int stream = 0; stream <= NW_FOLLOWED_STREAM; stream++) {
         const double own = (double)nw_ceil_div(extent->windows[stream], extent->ranks),
                      mean = (double)extent->windows[stream] / net.ranks, bytes = trips[stream] * window_bytes;
         exchange(net, own * bytes, 0, false);
@@ -233,13 +236,15 @@ static void add_site_by_site(network net, const nw_estimator *estimator, const n
         const nw_site *site = &shape->sites[index];
         const int from = nw_sublayer_of(shape, index)->first_site;
         const shared_floats dense = gathered_floats(shape, from, index, site->feeds_stream, true);
-        add_passes(net, estimator, followed, extent->windows[NW_DENSE_STREAM], dense);
-        add_followed_passes(net, estimator, dense);
+        if (!estimator->reuses)
+            add_passes(net, estimator, followed, extent->windows[NW_DENSE_STREAM], dense);
+        if (!estimator->reuses || !site->feeds_stream)
+            add_followed_passes(net, estimator, dense);
         add_followed_passes(net, estimator, gathered_floats(shape, from, index, false, true));
         if (site->feeds_stream && (index + 1 < shape->site_count || goes_on))
             add_followed_passes(net, estimator, floats_of_following(estimator, shape, from, index));
         add_moments(net, extent, (double)site->width, (double)nw_wanted_width(&model->config, site),
-                    site->feeds_stream);
+                    site->feeds_stream, estimator->reuses);
         add_statistics(net, (double)model->most_features);
     }
 }
@@ -249,7 +254,7 @@ static void add_block(network net, const nw_estimator *estimator, const nw_block
     const nw_recipe *recipe = estimator->recipe;
     const bool goes_on = shape->index + 1 < recipe->model->config.blocks ||
                          nw_recipe_compresses(recipe, NW_HEAD) || estimator->extent->held_out > 0;
-    publish(net, (double)nw_block_bytes(shape));
+    publish(net, estimator->reuses ? 0 : (double)nw_block_bytes(shape));
     if (recipe->refines) {
         add_site_by_site(net, estimator, shape, goes_on);
     } else {
@@ -271,7 +276,7 @@ static void add_tables(network net, const nw_estimator *estimator)
     if (nw_recipe_compresses(recipe, NW_HEAD))
         add_statistics(net, (double)model->most_features);
     if (nw_recipe_compresses(recipe, NW_HEAD) && recipe->refines)
-        add_moments(net, estimator->extent, hidden, nw_head_is_embedding(model) ? 0 : hidden, false);
+        add_moments(net, estimator->extent, hidden, nw_head_is_embedding(model) ? 0 : hidden, false, false);
     for (nw_outer table = 0; table < NW_OUTERS; table++)
         if (nw_recipe_compresses(recipe, table)) {
             publish(net, (double)nw_layout_memory_bytes(&model->outer[table].layout));

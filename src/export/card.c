@@ -19,8 +19,7 @@
 #define OPENING "---\n" MARK
 enum { HASH_DIGITS = 16, LARGEST_FILE = 1 << 20, LONGEST_TEXT = 300 };
 
-/* As Markdown that shows exactly this text, on one line, and links to nothing. */
-static void print_text(FILE *card, const char *text)
+void nw_card_print_text(FILE *card, const char *text)
 {
     for (const char *at = text; *at && (at - text < LONGEST_TEXT || (*at & 0xC0) == 0x80); at++) {
         const bool starts_link =
@@ -45,7 +44,7 @@ static bool is_web_address(const char *text)
 }
 
 /* Only what the hub could accept goes here, so nothing needs more than quotes. */
-static void print_head(FILE *card, const json_t *provenance, const char *format, bool is_compressed)
+static void print_head(FILE *card, const json_t *provenance, const char *const *tags, bool is_compressed)
 {
     static const char *const keys[] = {"base_model", "license", "license_name", "license_link"};
     for (size_t key = 0; key < NW_COUNT(keys); key++) {
@@ -61,7 +60,10 @@ static void print_head(FILE *card, const json_t *provenance, const char *format,
     }
     if (is_compressed && nw_is_hub_name(nw_field_string(provenance, "base_model")))
         fputs("base_model_relation: quantized\n", card);
-    fprintf(card, "pipeline_tag: text-generation\ntags:\n- nowag\n- %s\n---\n", format);
+    fputs("pipeline_tag: text-generation\ntags:\n- nowag\n", card);
+    for (; *tags; tags++)
+        fprintf(card, "- %s\n", *tags);
+    fputs("---\n", card);
 }
 
 static void print_origin(FILE *card, const json_t *provenance, const json_t *record, bool is_compressed)
@@ -69,12 +71,12 @@ static void print_origin(FILE *card, const json_t *provenance, const json_t *rec
     const char *name = nw_field_string(provenance, "base_model");
     name = *name ? name : nw_field_string(record, "model");
     fputs("\n# ", card);
-    print_text(card, *name ? name : "A model");
+    nw_card_print_text(card, *name ? name : "A model");
     fprintf(card, ", %s by nowag\n\n- Base model: ", is_compressed ? "compressed" : "exported");
-    print_text(card, *name ? name : "not recorded");
+    nw_card_print_text(card, *name ? name : "not recorded");
     if (json_object_get(provenance, "revision")) {
         fputs(", revision ", card);
-        print_text(card, nw_field_string(provenance, "revision"));
+        nw_card_print_text(card, nw_field_string(provenance, "revision"));
     }
     fputs("\n- Licence: the base model's", card);
     const char *own_name = nw_provenance_item(provenance, "license_name", 0), *licence = NULL;
@@ -82,7 +84,7 @@ static void print_origin(FILE *card, const json_t *provenance, const json_t *rec
     const char *key = own_name && !is_list ? "license_name" : "license";
     for (size_t i = 0; (licence = nw_provenance_item(provenance, key, i)); i++) {
         fputs(", ", card);
-        print_text(card, own_name && is_list && strcmp(licence, "other") == 0 ? own_name : licence);
+        nw_card_print_text(card, own_name && is_list && strcmp(licence, "other") == 0 ? own_name : licence);
     }
     if (!nw_provenance_item(provenance, key, 0))
         fputs(", which its files do not name", card);
@@ -97,18 +99,26 @@ static void print_data(FILE *card, const json_t *record)
         if (!data.text[0])
             continue;
         fputs("- Data of ", card);
-        print_text(card, nw_field_string(json_array_get(steps, i), "command"));
+        nw_card_print_text(card, nw_field_string(json_array_get(steps, i), "command"));
         fputs(": ", card);
-        print_text(card, data.text);
+        nw_card_print_text(card, data.text);
         fputc('\n', card);
     }
+}
+
+void nw_card_print_opening(FILE *card, const json_t *provenance, const json_t *record,
+                           const char *const *tags, bool is_compressed)
+{
+    print_head(card, provenance, tags, is_compressed);
+    print_origin(card, provenance, record, is_compressed);
+    if (is_compressed)
+        print_data(card, record);
 }
 
 static void print_settings(FILE *card, const json_t *store)
 {
     static const char *const hashes[] = {"*model", "origin", "*calib", "*side-files", "stats", NULL};
     const double error = json_number_value(json_object_get(store, "relative_error"));
-    print_data(card, json_object_get(store, "record"));
     fprintf(card, "- Bits a weight of the compressed matrices: %.3f\n",
             json_number_value(json_object_get(store, "bits_per_weight")));
     if (error > 0 || !json_object_get(store, "packed_folder")) /* which may have lost its notes */
@@ -127,9 +137,9 @@ static void print_settings(FILE *card, const json_t *store)
             continue;
         char *text = json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(15));
         fputs("| ", card);
-        print_text(card, key);
+        nw_card_print_text(card, key);
         fputs(" | ", card);
-        print_text(card, json_is_string(value) ? json_string_value(value) : text ? text : "");
+        nw_card_print_text(card, json_is_string(value) ? json_string_value(value) : text ? text : "");
         fputs(" |\n", card);
         free(text);
     }
@@ -143,7 +153,7 @@ static double number(const json_t *object, const char *key)
 static void start_row(FILE *card, const char *name)
 {
     fputs("| ", card);
-    print_text(card, name);
+    nw_card_print_text(card, name);
 }
 
 static void print_rows(FILE *card, const char *name, const json_t *scores)
@@ -179,8 +189,8 @@ static nw_status print_card(FILE *card, const nw_export_request *request, const 
                             nw_source *source, const json_t *provenance, const json_t *store)
 {
     const bool is_compressed = has_been_compressed(store);
-    print_head(card, provenance, format->tag, is_compressed);
-    print_origin(card, provenance, json_object_get(store, "record"), is_compressed);
+    nw_card_print_opening(card, provenance, json_object_get(store, "record"),
+                          (const char *[]){format->tag, NULL}, is_compressed);
     if (is_compressed)
         print_settings(card, store);
     if (format->usage)
@@ -198,10 +208,26 @@ static nw_status print_card(FILE *card, const nw_export_request *request, const 
     return status;
 }
 
-static nw_status check_options(const nw_export_request *request, bool is_file)
+nw_status nw_card_provenance(const nw_export_request *request, json_t **provenance)
 {
     if (request->base_model && (!nw_is_hub_name(request->base_model) || strchr(request->base_model, '@')))
         return nw_fail(NW_BAD_INPUT, "--base-model takes a name on the hub, such as Qwen/Qwen3-8B");
+    NW_TRY(nw_provenance_of(request->model, request->model_name, provenance));
+    *provenance = *provenance ? *provenance : json_object();
+    if (request->base_model && !nw_field_is(*provenance, "base_model", request->base_model)) {
+        json_object_set_new(*provenance, "base_model", json_string(request->base_model));
+        json_object_del(*provenance, "revision");
+    }
+    return *provenance ? NW_OK : nw_fail(NW_FAILED, "out of memory");
+}
+
+char *nw_card_seal(const char *body)
+{
+    return nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
+}
+
+static nw_status check_options(const nw_export_request *request, bool is_file)
+{
     if (is_file && !request->card && (request->scores.count > 0 || request->base_model))
         return nw_fail(NW_BAD_INPUT,
                        "--scores and --base-model are for the model card; with a GGUF, give --card FILE.md");
@@ -224,28 +250,24 @@ nw_status nw_card_make(const nw_export_request *request, const nw_export_format 
     if (is_file && !request->card)
         return NW_OK;
     json_t *store = NULL, *provenance = NULL;
-    NW_TRY(nw_provenance_of(request->model, request->model_name, &provenance));
+    NW_TRY(nw_card_provenance(request, &provenance));
     const nw_status described = nw_source_manifest(source) ? nw_store_summarize(source, &store) : NW_OK;
     if (described != NW_OK) {
         json_decref(provenance);
         return described;
     }
-    if (!provenance && !format->usage && !has_been_compressed(store) && !request->card &&
-        !request->base_model && request->scores.count == 0) {
+    if (json_object_size(provenance) == 0 && !format->usage && !has_been_compressed(store) &&
+        !request->card && request->scores.count == 0) {
+        json_decref(provenance);
         json_decref(store);
         return NW_OK;
-    }
-    provenance = provenance ? provenance : json_object();
-    if (request->base_model && !nw_field_is(provenance, "base_model", request->base_model)) {
-        json_object_set_new(provenance, "base_model", json_string(request->base_model));
-        json_object_del(provenance, "revision");
     }
     char *body = NULL;
     size_t size = 0;
     FILE *card = open_memstream(&body, &size);
     nw_status status = card ? print_card(card, request, format, source, provenance, store) : NW_OK;
     if (card && fclose(card) == 0 && status == NW_OK)
-        *text = nw_format(OPENING "%s\n%s", nw_hash_hex(nw_hash_text(body, 0)).text, body);
+        *text = nw_card_seal(body);
     if (status == NW_OK && !*text)
         status = nw_fail(NW_FAILED, "out of memory");
     if (status == NW_OK && !json_object_get(provenance, "base_model"))

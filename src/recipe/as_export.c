@@ -58,6 +58,20 @@ static const nw_export_format *format_for(const nw_settings *settings)
     return nw_format_for_encoding(nw_methods[settings->method]->encoding);
 }
 
+const nw_export_format *nw_packing_format(const nw_settings *settings)
+{
+    const nw_export_format *format = format_for(settings);
+    return format == &nw_dense_format ? &nw_packed_folder_format : format;
+}
+
+nw_status nw_bytes_when_packed(const nw_recipe *recipe, int64_t *bytes)
+{
+    const nw_export_format *format = nw_packing_format(&recipe->options->settings);
+    const nw_export_subject subject = {recipe->model, planned_layout, recipe};
+    NW_TRY(format->check ? format->check(&subject) : NW_OK);
+    return format->size(&subject, bytes);
+}
+
 nw_status nw_check_exportable(const nw_recipe_options *options, const nw_model *model)
 {
     const nw_export_format *format = format_for(&options->settings);

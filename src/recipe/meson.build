@@ -1,6 +1,7 @@
 recipe_sources = files(
   'as_export.c',
   'pruned_source.c',
+  'quants.c',
   'recipe.c',
   'schemes.c',
 )

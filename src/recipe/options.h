@@ -25,6 +25,12 @@ typedef struct {
     int64_t sensitivity_samples; /* 0 for the default */
 } nw_recipe_options;
 
+static inline nw_recipe_options nw_recipe_options_default(void)
+{
+    return (nw_recipe_options){
+        .settings = nw_settings_default(), .mix = -1, .embeddings = NW_NO_TYPE, .head = NW_NO_TYPE};
+}
+
 static inline bool nw_has_target(const nw_recipe_options *options)
 {
     return options->target_size > 0 || options->target_bits > 0;

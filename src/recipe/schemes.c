@@ -76,3 +76,12 @@ bool nw_needs_input_peaks(const nw_recipe *recipe)
                 return true;
     return false;
 }
+
+void nw_follow_scheme(nw_settings *settings, bool has_group)
+{
+    const nw_scheme_row *scheme = &nw_schemes[settings->scheme];
+    settings->method = scheme->encoding == NW_INTEGER ? NW_METHOD_INTEGER : NW_METHOD_SCHEME;
+    settings->bits = scheme->bits;
+    if (!has_group || !scheme->takes_group)
+        settings->group = scheme->takes_group ? scheme->group : nw_settings_default().group;
+}

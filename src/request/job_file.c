@@ -113,7 +113,7 @@ static nw_status read_option(job_file *file, const yaml_node_t *node, const nw_o
 {
     json_t *items = json_array();
     NW_TRY(json_status(json_object_set_new(values, option->name, items)));
-    bool repeatable = option->kind == NW_VALUE_PATHS;
+    bool repeatable = nw_option_repeats(option);
     for (int64_t position = 0; position < (repeatable ? item_count(node) : 1); position++) {
         const yaml_node_t *item = repeatable ? item_at(file, node, position) : node;
         const char *text;

@@ -54,8 +54,8 @@ nw_status nw_request_find_models(nw_request *request)
     const nw_command_id command = request->command->id;
     const bool reads_store = command == NW_COMMAND_INFO || command == NW_COMMAND_REPORT ||
                              command == NW_COMMAND_FINETUNE || command == NW_COMMAND_DISTILL;
-    const bool copies =
-        command == NW_COMMAND_COMPRESS || command == NW_COMMAND_IMPORT || command == NW_COMMAND_EXPORT;
+    const bool copies = command == NW_COMMAND_COMPRESS || command == NW_COMMAND_QUANTIZE ||
+                        command == NW_COMMAND_IMPORT || command == NW_COMMAND_EXPORT;
     NW_TRY(reads_store ? NW_OK : find_model(request, &request->job.model, copies));
     /* A plan ignores the models that a job file names for other commands. */
     const nw_command *subject = nw_request_subject(request);

@@ -7,6 +7,7 @@
 typedef struct nw_request nw_request;
 
 typedef enum {
+    NW_COMMAND_QUANTIZE,
     NW_COMMAND_COMPRESS,
     NW_COMMAND_PLAN,
     NW_COMMAND_EVAL,
@@ -45,6 +46,7 @@ typedef enum {
     NW_VALUE_CHOICE,   /* an enum */
     NW_VALUE_SPARSITY, /* nw_sparsity */
     NW_VALUE_SHARES,   /* nw_shares */
+    NW_VALUE_QUANTS,   /* nw_quants; the option may be repeated */
 } nw_value_kind;
 
 typedef struct {
@@ -83,4 +85,9 @@ bool nw_option_is_setting(const nw_option *option);
 static inline nw_option_set nw_option_bit(const nw_option *option)
 {
     return (nw_option_set)1 << (option - nw_options);
+}
+
+static inline bool nw_option_repeats(const nw_option *option)
+{
+    return option->kind == NW_VALUE_PATHS || option->kind == NW_VALUE_QUANTS;
 }

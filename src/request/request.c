@@ -8,6 +8,7 @@
 #include "export/export.h"
 #include "export/gguf/mix.h"
 #include "recipe/recipe.h"
+#include "recipe/schemes.h"
 #include "request/job_file.h"
 #include "request/nearest_name.h"
 #include "request/values.h"
@@ -101,7 +102,7 @@ static void record_flag(nw_request *request, const nw_option *option, const char
 static bool replaces_value(const nw_request *request, const nw_option *option, const char *value)
 {
     const size_t length = strlen(option->name);
-    for (int64_t i = 0; value && option->kind != NW_VALUE_PATHS && i < request->flags.count; i++) {
+    for (int64_t i = 0; value && !nw_option_repeats(option) && i < request->flags.count; i++) {
         const char *name = request->flags.items[i] + strlen("--");
         if (strncmp(name, option->name, length) == 0 && name[length] == '=' &&
             strcmp(name + length + 1, value) != 0)
@@ -155,17 +156,12 @@ typedef struct {
 
 static nw_status imply_scheme(given_settings has, nw_settings *settings)
 {
-    const nw_scheme_row *scheme = &nw_schemes[settings->scheme];
     const char *name = nw_scheme_names[settings->scheme];
-    const nw_method method = scheme->encoding == NW_INTEGER ? NW_METHOD_INTEGER : NW_METHOD_SCHEME;
-    if (has.format || (has.method && settings->method != method && settings->method != NW_METHOD_SCHEME))
+    const nw_method asked = settings->method;
+    nw_follow_scheme(settings, has.group);
+    if (has.format || (has.method && asked != settings->method && asked != NW_METHOD_SCHEME))
         return nw_fail(NW_BAD_INPUT, "--scheme %s chooses the method, so it cannot go with %s", name,
                        has.format ? "--type or --mix" : "that --method");
-    settings->method = method;
-    settings->bits = scheme->bits;
-    settings->group = has.group && scheme->takes_group ? settings->group
-                      : scheme->takes_group            ? scheme->group
-                                                       : nw_settings_default().group;
     return NW_OK;
 }
 
@@ -341,19 +337,21 @@ static void warn_unless(const nw_request *request, const char *name, bool has_ef
 static void warn_of_idle_flags(const nw_request *request)
 {
     const nw_job *job = &request->job;
-    bool refines = job->recipe.settings.refine;
+    const bool quantizes = nw_request_subject(request)->id == NW_COMMAND_QUANTIZE;
+    bool refines = job->recipe.settings.refine || quantizes, measures = nw_needs_sensitivity(&job->recipe);
+    for (int64_t entry = 0; entry < job->quantize.quants.count; entry++)
+        measures |= nw_needs_sensitivity(&job->quantize.quants.items[entry].recipe);
     for (int64_t rule = 0; rule < job->recipe.rule_count; rule++)
         refines |= job->recipe.rules[rule].settings.refine;
     if (job->recipe.sensitivity && !nw_needs_sensitivity(&job->recipe))
         nw_warn(
             "--sensitivity has no effect without --target-size, --target-bits, --allocate or --method prune");
-    warn_unless(request, "sensitivity-samples", nw_needs_sensitivity(&job->recipe),
-                "a measurement of sensitivity");
+    warn_unless(request, "sensitivity-samples", measures, "a measurement of sensitivity");
     warn_unless(request, "refine-samples", refines, "--refine");
     warn_unless(request, "calib-shares", job->sweep.calib.count > 0, "--calib");
     warn_unless(request, "limit", job->eval.tasks.count > 0, "--task");
     warn_unless(request, "bos", job->eval.tasks.count > 0, "--task");
-    warn_unless(request, "windows", job->eval.text.count > 0, "--text");
+    warn_unless(request, "windows", job->eval.text.count > 0 || quantizes, "--text");
     for (const nw_option *option = nw_options; option->name; option++)
         if (request->replaced & nw_option_bit(option))
             nw_warn("--%s is given twice, and only the last counts%s", option->name,
@@ -377,6 +375,11 @@ static void warn_of_output_name(const nw_request *request)
                 output);
     else if (id == NW_COMMAND_EXPORT && nw_name_matches(output, file_names))
         nw_warn("%s will be a folder; only a name that ends in .gguf gives one file", output);
+}
+
+void nw_request_complete(nw_request *request)
+{
+    request->job.quantize.has_precision = has_option(request, "precision");
 }
 
 nw_status nw_request_check(const nw_request *request)

@@ -32,6 +32,9 @@ void nw_request_free(nw_request *request);
 /* Local. Adds what nw_job_file_read gave, where the command line has not decided. Takes over `values`. */
 nw_status nw_request_add_job(nw_request *request, json_t *values);
 
+/* Local. Notes what follows from which options were given, once all of them are there. */
+void nw_request_complete(nw_request *request);
+
 /* Local. Refuses a request that lacks something or whose settings cannot work, and warns of idle options. */
 nw_status nw_request_check(const nw_request *request);
 

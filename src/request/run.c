@@ -60,6 +60,7 @@ nw_status nw_request_prepare(nw_cluster *cluster, nw_request *request)
         NW_TRY(share_job_file(cluster, request));
     nw_log_level level = request->quiet ? NW_LOG_QUIET : NW_LOG_NORMAL;
     nw_log_set_level(nw_cluster_rank(cluster) == 0 ? level : NW_LOG_SILENT);
+    nw_request_complete(request);
     NW_TRY(nw_request_check(request));
     name_job(request);
     NW_TRY(
@@ -139,6 +140,8 @@ static nw_status run_command(nw_cluster *cluster, const nw_request *request, boo
     switch (request->command->id) {
     case NW_COMMAND_COMPRESS:
         return nw_compress(cluster, &request->job, result);
+    case NW_COMMAND_QUANTIZE:
+        return nw_quantize(cluster, &request->job, result);
     case NW_COMMAND_FINETUNE:
         return nw_finetune(cluster, &request->job, result);
     case NW_COMMAND_DISTILL:

@@ -1,6 +1,5 @@
 #include "request/sbatch.h"
 
-#include <ctype.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,6 +9,7 @@
 
 #include "base/file.h"
 #include "base/numbers.h"
+#include "base/shell_words.h"
 #include "commands/plan/queue.h"
 #include "store/manifest.h"
 #include "store/packed_folder.h"
@@ -18,33 +18,10 @@
 /* The latter is the batch scripts' own cap. */
 enum { MEBIBYTE = 1 << 20, USUAL_MOST_REQUEUES = 20 };
 
-/* As one word of a shell: `prefix`, which needs no quotes, and then the text. A control character is written
- * in the quotes that understand escapes, since a terminal is never sent one. */
-static void print_joined(FILE *line, const char *prefix, const char *text)
-{
-    bool plain = *text || *prefix;
-    for (const char *at = text; *at; at++)
-        plain = plain && (isalnum((unsigned char)*at) || strchr("+,-./:=@_%", *at));
-    fprintf(line, plain ? " %s" : " '%s", prefix);
-    for (const unsigned char *at = (const unsigned char *)text; *at; at++)
-        if (*at == '\'')
-            fputs("'\\''", line);
-        else if (*at < ' ' || *at == 0x7F)
-            fprintf(line, "'$'\\x%02x''", *at);
-        else
-            fputc(*at, line);
-    fputs(plain ? "" : "'", line);
-}
-
-void nw_print_shell_word(FILE *line, const char *word)
-{
-    print_joined(line, "", word);
-}
-
 /* One that starts with a dash would be taken for an option. */
 static void print_operand(FILE *line, const char *path)
 {
-    print_joined(line, path[0] == '-' ? "./" : "", path);
+    nw_print_joined_word(line, path[0] == '-' ? "./" : "", path);
 }
 
 /* The scripts lie near the program, whether that is installed or in the checkout's build folder. */
@@ -107,11 +84,11 @@ static void print_names(FILE *line, const nw_job *job, const nw_command *command
     nw_path output = nw_path_join("", job->output ? job->output : command->name);
     for (size_t end = strlen(output.text); end > 1 && output.text[end - 1] == '/'; end--)
         output.text[end - 1] = '\0';
-    print_joined(line, "--job-name=nowag-", nw_path_name(output.text));
+    nw_print_joined_word(line, "--job-name=nowag-", nw_path_name(output.text));
     if (job->plan.site.account)
-        print_joined(line, "--account=", job->plan.site.account);
+        nw_print_joined_word(line, "--account=", job->plan.site.account);
     if (job->plan.site.partition)
-        print_joined(line, "--partition=", job->plan.site.partition);
+        nw_print_joined_word(line, "--partition=", job->plan.site.partition);
 }
 
 /* A flag is --NAME, --no-NAME or --NAME=VALUE. */
@@ -158,7 +135,7 @@ static void print_arguments(FILE *line, const nw_request *request, const nw_job 
         if (belongs_to(command, request->flags.items[flag]))
             nw_print_shell_word(line, request->flags.items[flag]);
     if (job->checkpoint_dir && !request->job.checkpoint_dir)
-        print_joined(line, "--checkpoint-dir=", job->checkpoint_dir);
+        nw_print_joined_word(line, "--checkpoint-dir=", job->checkpoint_dir);
     for (int need = trains; need < NW_NEEDS && command->needs[need][0]; need++) {
         const char *const *either = command->needs[need];
         if (!has_value(request, either[0]) && !has_value(request, either[1]))

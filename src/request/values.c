@@ -141,6 +141,45 @@ static bool parse_shares(const char *text, nw_shares *shares, nw_pool *pool)
     return !*text;
 }
 
+static bool parse_quant(const char *text, nw_quant *quant)
+{
+    double bytes = 0;
+    if (nw_quant_named(text, quant))
+        return true;
+    if (!parse_size(text, &bytes) || bytes < 1 || bytes > 0x1p60)
+        return false;
+    *quant = nw_quant_of_size((int64_t)bytes);
+    return true;
+}
+
+/* An entry that is there already is not added again. */
+static bool parse_quants(const char *text, nw_quants *quants, nw_pool *pool)
+{
+    nw_quant *items = NW_NEW(pool, nw_quant, quants->count + (int64_t)strlen(text) / 2 + 1);
+    if (!items)
+        return true; /* the pool has the failure */
+    for (int64_t entry = 0; entry < quants->count; entry++)
+        items[entry] = quants->items[entry];
+    quants->items = items;
+    do {
+        char word[64];
+        text += strspn(text, " ");
+        const size_t length = strcspn(text, ",");
+        size_t used = length;
+        while (used > 0 && text[used - 1] == ' ')
+            used--;
+        (void)snprintf(word, sizeof word, "%.*s", (int)used, text);
+        if (used >= sizeof word || !parse_quant(word, &items[quants->count]))
+            return false;
+        bool is_new = true;
+        for (int64_t entry = 0; entry < quants->count; entry++)
+            is_new &= strcmp(items[entry].name, items[quants->count].name) != 0;
+        quants->count += is_new;
+        text += length;
+    } while (read_character(&text, ','));
+    return true;
+}
+
 static bool in_range(const nw_option *option, double value)
 {
     return value >= option->least && value <= option->most;
@@ -206,6 +245,8 @@ static bool parse_into(const nw_option *option, const char *text, void *field, n
         return parse_sparsity(text, field);
     case NW_VALUE_SHARES:
         return parse_shares(text, field, pool);
+    case NW_VALUE_QUANTS:
+        return parse_quants(text, field, pool);
     }
     return false;
 }
@@ -230,6 +271,8 @@ static nw_option_text expectation(const nw_option *option)
         [NW_VALUE_DURATION] = "a time such as 900, 15m, 2h or 1-12:00:00",
         [NW_VALUE_SPARSITY] = "a fraction below 1 such as 0.5, or N:M such as 2:4 (N kept in every M)",
         [NW_VALUE_SHARES] = "a number above 0 for each --calib, such as 3,1",
+        [NW_VALUE_QUANTS] = "a list of VQ2, VQ3, names that compress takes as --mix or --scheme, and sizes, "
+                            "such as VQ2,Q4_K_M,12G,NVFP4",
     };
     if (option->kind == NW_VALUE_CHOICE)
         return list_choices(option, option->placeholder ? ", " : "|");

@@ -42,10 +42,19 @@ int64_t nw_reading_bytes(int64_t vocabulary, int threads)
     return PROCESS_BYTES + nw_token_stream_bytes(threads) + vocabulary * TOKENIZER_BYTES_PER_TOKEN;
 }
 
+int64_t nw_step_floats(const nw_extent *extent)
+{
+    int64_t floats = extent->shared_floats;
+    for (int stream = 1; stream < NW_STREAMS; stream++)
+        floats += extent->windows[stream] ? extent->kept_floats : 0;
+    return floats;
+}
+
 int64_t nw_states_bytes(const nw_config *config, const nw_extent *extent)
 {
-    const int64_t floats = (extent->windows[0] + extent->windows[1]) * nw_stream_floats(config) +
-                           extent->windows[1] * extent->kept_floats;
+    int64_t floats = extent->windows[1] * nw_step_floats(extent);
+    for (int stream = 0; stream < NW_STREAMS; stream++)
+        floats += extent->windows[stream] * nw_stream_floats(config);
     return floats * extent->length * (int64_t)sizeof(float);
 }
 
@@ -146,7 +155,7 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
             nw_max(needs.work, (nw_largest_block_bytes(model) + largest_tensor_bytes(model)) / bearers);
     needs.read_ahead = needs.read_ahead < 0 ? -1 : needs.read_ahead / bearers;
     const nw_config *config = &model->config;
-    int64_t floats = extent->kept_floats * nw_own_windows(extent->windows[1], 0, extent->ranks);
+    int64_t floats = nw_step_floats(extent) * nw_own_windows(extent->windows[1], 0, extent->ranks);
     for (int stream = 0; stream < NW_STREAMS; stream++)
         floats += nw_stream_floats(config) * nw_own_windows(extent->windows[stream], 0, extent->ranks);
     const int64_t states = floats * extent->length * (int64_t)sizeof(float);

@@ -4,8 +4,9 @@
 #include "model/model.h"
 #include "sweep/options.h"
 
-/* A stream is the hidden states of some windows, as one version of the model gives them. */
-enum { NW_STREAMS = 2 };
+/* A stream is the hidden states of some windows, as one version of the model gives them. Most sweeps have one
+ * or two. More are for compressions that share a calibration, and have as many windows as the second. */
+enum { NW_STREAMS = 7 };
 
 /* The size of a sweep. */
 typedef struct {
@@ -16,9 +17,10 @@ typedef struct {
     int64_t windows[NW_STREAMS]; /* in each stream of hidden states; the first has them all */
     int64_t
         held_out; /* the first so many of every stream are only to judge by, and nothing is fitted to them */
-    /* The floats that the step keeps for each token of the second stream, in states of its own. It may send
-     * them to the experts, beside the token as both streams have it. */
+    /* The floats that the step keeps for each token of each stream but the first, in states of its own. It
+     * may send them to the experts, beside the token as that stream and the first have it. */
     int64_t kept_floats;
+    int64_t shared_floats;  /* more that it keeps for each of those tokens, once for all those streams */
     int64_t text_bytes;     /* what reading the text took beyond the usual: long records, words and pages */
     bool scratch_in_memory; /* it is a tmpfs, so what would spill is counted as memory */
     /* What `ulimit -v` leaves any rank, or 0 without it. There, a rank pays in full for what it shares. */
@@ -47,6 +49,9 @@ typedef struct {
 /* Local. The floats of a token in a stream: its state, and in a model with experts what they read of it,
  * since their outputs are added to the state meanwhile. */
 int64_t nw_stream_floats(const nw_config *config);
+
+/* Local. All that the step keeps for each token of the second stream's windows. */
+int64_t nw_step_floats(const nw_extent *extent);
 
 /* Local. The bytes of the streams and of the states that the step keeps, over all ranks. */
 int64_t nw_states_bytes(const nw_config *config, const nw_extent *extent);

@@ -12,10 +12,12 @@ int64_t nw_sweep_checkpoint_bytes(const nw_config *config, const nw_extent *exte
     enum { SMALL_PIECES = 4096 }; /* the heading, counters, and the hash after each piece */
     const int64_t routed = nw_stream_floats(config) - config->state_width;
     int64_t bytes = SMALL_PIECES + (int64_t)sizeof(nw_position) +
-                    nw_checkpoint_states_bytes(extent->windows[1], extent->length * extent->kept_floats);
+                    nw_checkpoint_states_bytes(extent->windows[1], extent->length * extent->shared_floats);
     for (int stream = 0; stream < NW_STREAMS; stream++)
         bytes += nw_checkpoint_states_bytes(extent->windows[stream], extent->length * config->state_width) +
-                 nw_checkpoint_states_bytes(extent->windows[stream], extent->length * routed);
+                 nw_checkpoint_states_bytes(extent->windows[stream], extent->length * routed) +
+                 nw_checkpoint_states_bytes(stream ? extent->windows[stream] : 0,
+                                            extent->length * extent->kept_floats);
     return bytes;
 }
 

@@ -102,21 +102,37 @@ static nw_status count_by_text(nw_sweep *sweep, const nw_windows *windows)
     return NW_OK;
 }
 
+static nw_window_request request_for(const nw_sweep *sweep, nw_calibration_use use, int64_t samples,
+                                     int64_t held_out)
+{
+    return (nw_window_request){.length = sweep->extent.length,
+                               .count = samples ? samples : NW_DEFAULT_SAMPLES,
+                               .held_out = held_out,
+                               .count_is_due = samples > 0,
+                               .pick = sweep->options->pick,
+                               .seed = (uint64_t)sweep->options->seed,
+                               .draws_again = use == NW_TRAINING_AFTER_A_FIT};
+}
+
+nw_status nw_peek_at_calibration(const nw_sweep *sweep, nw_calibration_use use, int64_t samples,
+                                 int64_t held_out, nw_windows *windows)
+{
+    const nw_sweep_options *options = sweep->options;
+    const nw_window_request request = request_for(sweep, use, samples, held_out);
+    return read_windows(options, sweep->model->path, options->calib, options->calib_shares, &request, windows,
+                        NULL);
+}
+
 static nw_status read_calibration(nw_sweep *sweep, nw_calibration_use use)
 {
     const nw_sweep_options *options = sweep->options;
     if (options->calib.count == 0)
         return nw_fail(NW_BAD_INPUT, "calibration text is needed: give --calib TEXT");
     NW_TRY(nw_window_length(options, sweep->model, &sweep->extent.length));
-    nw_window_request request = {
-        .length = sweep->extent.length,
-        .count = options->samples ? options->samples : NW_DEFAULT_SAMPLES,
-        .held_out = use == NW_FITTING ? 0 : nw_held_out_windows(sweep->extent.length, options->samples),
-        .count_is_due = options->samples > 0,
-        .traces = true,
-        .pick = options->pick,
-        .seed = (uint64_t)options->seed,
-        .draws_again = use == NW_TRAINING_AFTER_A_FIT};
+    nw_window_request request =
+        request_for(sweep, use, options->samples,
+                    use == NW_FITTING ? 0 : nw_held_out_windows(sweep->extent.length, options->samples));
+    request.traces = true;
     nw_windows windows = {0};
     nw_status status = read_windows(options, sweep->model->path, options->calib, options->calib_shares,
                                     &request, &windows, NULL);

@@ -37,3 +37,8 @@ int64_t nw_held_out_windows(int64_t length, int64_t samples);
 
 /* Local, on the coordinator. Adds what identifies the calibration to a store's settings. */
 nw_status nw_note_calibration(const nw_sweep *sweep, json_t *settings);
+
+/* Local, on the coordinator. The windows that nw_read_calibration would read, unsorted, but with so many
+ * `samples` (0 for the default) and so many to hold out. The extent has their length. Free windows->ids. */
+nw_status nw_peek_at_calibration(const nw_sweep *sweep, nw_calibration_use use, int64_t samples,
+                                 int64_t held_out, nw_windows *windows);

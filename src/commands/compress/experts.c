@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "calibrate/expert_statistics.h"
+#include "calibrate/importance.h"
 #include "calibrate/saved_statistics.h"
 #include "method/blocks/schemes.h"
 
@@ -19,9 +20,10 @@ enum { ENOUGH_TOKENS = 64 };
 #define WORTH_OF_BORROWED 4.0
 
 typedef struct {
-    nw_compression *work;
-    double *layer_means; /* [hidden]: the mean square of each input, over all tokens */
-    double *squares;     /* [NW_MAX_EXPERT_MATRICES, longest] */
+    nw_compressions *all;
+    nw_compression *work; /* the one whose turn it is */
+    double *layer_means;  /* [hidden]: the mean square of each input, over all tokens */
+    double *squares;      /* [NW_MAX_EXPERT_MATRICES, longest] */
     int64_t longest;
     /* Of this rank's expert. */
     nw_expert_statistics statistics;
@@ -133,6 +135,9 @@ static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_wor
     for (int team = 0; team < wave->count; team++)
         for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++) {
             const int slot = nw_expert_slot(sweep->block.shape, wave->experts[team]) + matrix;
+            /* A stop may have come in the turn of a later compression. */
+            if (own->work->records[slot].done)
+                continue;
             NW_TRY(nw_move_tensor(sweep->cluster, status, &own->results[matrix], team * wave->team_size, 0));
             nw_cluster_move(sweep->cluster, &own->records[matrix], sizeof *own->records,
                             team * wave->team_size, 0);
@@ -145,29 +150,76 @@ static nw_status collect(nw_sweep *sweep, const nw_expert_wave *wave, expert_wor
     return nw_cluster_agree(sweep->cluster, status);
 }
 
-static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
+static nw_status compress_calibrated(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
 {
     const bool follows = own->work->recipe.refines, works = wave->own >= 0;
-    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
-    own->statistics.finds_peaks = own->work->statistics.finds_peaks;
-    if (own->work->recipe.options->stats)
-        take_saved_squares(sweep, wave, own);
-    else
-        NW_TRY(nw_calibrate_expert(sweep, wave, NW_DENSE_STREAM, follows, &own->statistics));
     const int last = sweep->block.shape->expert_matrices - 1;
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
     NW_TRY(
         nw_cluster_agree(sweep->cluster, works ? compress_matrices(sweep, wave, own, 0, last - 1) : NW_OK));
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     if (follows)
-        NW_TRY(nw_follow_expert(sweep, wave, &own->work->statistics.drift, own->results, &own->statistics));
+        NW_TRY(nw_follow_expert(sweep, wave, &own->work->statistics, own->results, &own->statistics));
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
     NW_TRY(nw_cluster_agree(sweep->cluster, works ? compress_matrices(sweep, wave, own, last, last) : NW_OK));
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
     if (follows && nw_sweep_goes_on(sweep))
-        NW_TRY(nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results));
+        NW_TRY(nw_dispatch_forward(sweep, wave, own->work->statistics.stream, own->results));
     nw_meter_enter(&sweep->meter, NW_PHASE_WRITE);
     return collect(sweep, wave, own);
+}
+
+static void keep_importance(const nw_sweep *sweep, const nw_expert_wave *wave, const expert_work *own)
+{
+    const nw_block_shape *shape = sweep->block.shape;
+    for (int team = 0; team < wave->count; team++) {
+        const int expert = wave->experts[team];
+        const nw_site *sites = &shape->sites[nw_expert_site(shape, expert)];
+        const int64_t bytes = (sites[0].width + sites[1].width) * (int64_t)sizeof *own->squares;
+        int64_t tokens = own->statistics.tokens;
+        if (wave->own == expert)
+            memcpy(own->squares, own->statistics.squares, (size_t)bytes);
+        nw_cluster_move(sweep->cluster, own->squares, bytes, team * wave->team_size, 0);
+        nw_cluster_move(sweep->cluster, &tokens, sizeof tokens, team * wave->team_size, 0);
+        if (sweep->coordinates)
+            (void)nw_keep_expert_squares(sweep->model, shape, expert, own->squares, tokens,
+                                         own->all->importance);
+    }
+}
+
+static void free_results(const nw_sweep *sweep, expert_work *own)
+{
+    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
+        nw_tensor_free(&own->results[matrix]);
+}
+
+static nw_status compress_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
+{
+    nw_compressions *all = own->all;
+    nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
+    own->statistics.finds_peaks = own->work->statistics.finds_peaks;
+    if (own->work->recipe.options->stats)
+        take_saved_squares(sweep, wave, own);
+    else
+        NW_TRY(
+            nw_calibrate_expert(sweep, wave, NW_DENSE_STREAM, own->work->recipe.refines, &own->statistics));
+    if (all->importance_folder)
+        keep_importance(sweep, wave, own);
+    if (all->count == 1)
+        return compress_calibrated(sweep, wave, own);
+    /* Each compression borrows from a layer's Hessian of its own. */
+    nw_moments *input = &own->statistics.input;
+    const int64_t tokens = input->tokens, width = input->followed.rows;
+    nw_product_sum unmixed = nw_product_sum_create(wave->team, width, width, true, &own->statistics.pool);
+    NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(&own->statistics.pool)));
+    nw_product_sum_copy(wave->team, &input->followed, &unmixed);
+    for (; own->work < all->items + all->count; own->work++) {
+        NW_TRY(compress_calibrated(sweep, wave, own));
+        free_results(sweep, own);
+        nw_product_sum_copy(wave->team, &unmixed, &input->followed);
+        input->tokens = tokens;
+    }
+    return NW_OK;
 }
 
 static nw_status read_finished(void *compression, int64_t block, const nw_slot *slot, nw_tensor *matrix)
@@ -179,19 +231,20 @@ static nw_status read_finished(void *compression, int64_t block, const nw_slot *
 static nw_status replay_wave(nw_sweep *sweep, nw_expert_wave *wave, expert_work *own)
 {
     NW_TRY(nw_dispatch_forward(sweep, wave, NW_DENSE_STREAM, wave->matrices));
-    if (!own->work->recipe.refines)
-        return NW_OK;
-    NW_TRY(nw_wave_fetch(sweep, wave, read_finished, own->work, own->results));
-    return nw_dispatch_forward(sweep, wave, NW_FOLLOWED_STREAM, own->results);
+    for (; own->work < own->all->items + own->all->count && own->work->recipe.refines; own->work++) {
+        NW_TRY(nw_wave_fetch(sweep, wave, read_finished, own->work, own->results));
+        NW_TRY(nw_dispatch_forward(sweep, wave, own->work->statistics.stream, own->results));
+    }
+    return NW_OK;
 }
 
 static nw_status run_wave(nw_sweep *sweep, nw_expert_wave *wave, void *context)
 {
     expert_work *own = context;
+    own->work = own->all->items;
     const nw_status status = (sweep->at.replaying ? replay_wave : compress_wave)(sweep, wave, own);
     nw_expert_statistics_free(&own->statistics);
-    for (int matrix = 0; matrix < sweep->block.shape->expert_matrices; matrix++)
-        nw_tensor_free(&own->results[matrix]);
+    free_results(sweep, own);
     nw_meter_enter(&sweep->meter, NW_PHASE_LOAD);
     return status;
 }
@@ -213,9 +266,8 @@ static nw_status open_spill_file(const nw_sweep *sweep, nw_compression *work)
                : NW_OK;
 }
 
-static nw_status find_layer_statistics(nw_sweep *sweep, const expert_work *own)
+static nw_status find_layer_statistics(nw_sweep *sweep, nw_compression *work, const expert_work *own)
 {
-    nw_compression *work = own->work;
     const nw_block_shape *shape = sweep->block.shape;
     const int64_t width = sweep->config->mixture.routed_ends.width;
     NW_TRY(nw_cluster_agree(sweep->cluster, open_spill_file(sweep, work)));
@@ -247,19 +299,20 @@ static void report_blending(const nw_sweep *sweep, const nw_compression *work)
                (long long)shape->index + 1, blended, shape->expert_count, ENOUGH_TOKENS);
 }
 
-nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double share)
+nw_status nw_compress_experts(nw_sweep *sweep, nw_compressions *all, double share)
 {
+    const nw_compression *work = all->items;
     nw_pool pool = {0};
-    expert_work own = {.work = work,
-                       .longest = nw_max(sweep->config->hidden, nw_widest_expert(sweep->config))};
+    expert_work own = {.all = all, .longest = nw_max(sweep->config->hidden, nw_widest_expert(sweep->config))};
     own.layer_means = NW_NEW(&pool, double, sweep->config->hidden);
     own.squares = NW_NEW(&pool, double, NW_MAX_EXPERT_MATRICES *own.longest);
     nw_status status = nw_cluster_agree(sweep->cluster, nw_pool_status(&pool));
-    if (status == NW_OK && !sweep->at.replaying)
-        status = find_layer_statistics(sweep, &own);
+    for (int place = 0; place < all->count && status == NW_OK && !sweep->at.replaying; place++)
+        status = find_layer_statistics(sweep, &all->items[place], &own);
     if (status == NW_OK && !(sweep->at.replaying && work->recipe.options->stats))
-        status = nw_sweep_experts(sweep, (nw_range){NW_DENSE_STREAM, work->recipe.refines ? 2 : 1}, share,
-                                  "experts", run_wave, &own);
+        status =
+            nw_sweep_experts(sweep, (nw_range){NW_DENSE_STREAM, work->recipe.refines ? 1 + all->count : 1},
+                             share, "experts", run_wave, &own);
     if (status == NW_OK)
         report_blending(sweep, work);
     nw_pool_free(&pool);

@@ -4,8 +4,8 @@
 #include "commands/compress/step.h"
 
 /* Collective, and agrees on its status. The streams stand before the experts, and the statistics have the
- * router's site. The results go to the coordinator's spill file. */
-nw_status nw_compress_experts(nw_sweep *sweep, nw_compression *work, double share);
+ * router's site. The results go to the coordinator's spill files. */
+nw_status nw_compress_experts(nw_sweep *sweep, nw_compressions *all, double share);
 
 /* Collective. Saves or loads the results that the records call done. */
 void nw_checkpoint_experts(nw_sweep *sweep, nw_compression *work, nw_checkpoint *checkpoint);

@@ -54,7 +54,7 @@ static nw_status score(nw_sweep *sweep, nw_compression *work, nw_scores *scores,
         targets[at] = at % extent->length < joined ? 0 : -1;
     const bool has_head = nw_recipe_compresses(&work->recipe, NW_HEAD);
     const nw_scored_model models[] = {
-        {sweep, NW_FOLLOWED_STREAM, has_head ? &work->tables.packed.tensors[NW_HEAD] : NULL},
+        {sweep, work->statistics.stream, has_head ? &work->tables.packed.tensors[NW_HEAD] : NULL},
         {sweep, NW_DENSE_STREAM, NULL}};
     NW_TRY(nw_head_score(models, 2, windows, targets, scores));
     return nw_cluster_agree(sweep->cluster,
@@ -84,7 +84,7 @@ int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent)
            nw_head_lasting_bytes(&scored, 2);
 }
 
-void nw_report_held_out(const json_t *store)
+void nw_report_held_out(const char *name, const json_t *store)
 {
     const json_t *scores = json_object_get(store, "held_out");
     if (!scores) {
@@ -93,8 +93,8 @@ void nw_report_held_out(const json_t *store)
     }
     const double unseen = json_number_value(json_object_get(scores, "kl")),
                  fitted = json_number_value(json_object_get(scores, "kl_fitted"));
-    nw_log("KL divergence from the dense model: %.3g on held-out windows, and %.3g on fitted ones", unseen,
-           fitted);
+    nw_log("%s%sKL divergence from the dense model: %.3g on held-out windows, and %.3g on fitted ones",
+           name ? name : "", name ? ": " : "", unseen, fitted);
     if (unseen > NEGLIGIBLE_KL && unseen > OVERFITTED_RATIO * fitted)
         nw_warn("the result fits its calibration far better than other text, so the calibration was too "
                 "little; more of "

@@ -11,5 +11,6 @@ nw_status nw_score_held_out(nw_sweep *sweep, void *compression);
 /* Local. What that holds on a rank. */
 int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent);
 
-/* Local. Logs the scores in a store's description, and warns if they show too little calibration. */
-void nw_report_held_out(const json_t *store);
+/* Local. Logs the scores in a store's description, and warns if they show too little calibration. `name`
+ * is NULL, or tells the store from others. */
+void nw_report_held_out(const char *name, const json_t *store);

@@ -81,6 +81,25 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
     return needs;
 }
 
+int64_t nw_waiting_bytes(const nw_estimator *estimator)
+{
+    const nw_model *model = estimator->recipe->model;
+    const int64_t hidden = model->config.hidden;
+    int64_t most = 0;
+    for (const nw_block_shape *shape = model->blocks; shape < model->blocks + model->config.blocks; shape++) {
+        int64_t bytes = 0;
+        for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
+            bytes += nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout);
+        /* The layer's moments and Hessian, and an expert's Hessian as it was before it borrowed from that. */
+        if (shape->expert_count > 0)
+            bytes += nw_moments_bytes(&model->config, estimator->extent, &shape->sites[shape->site_count - 1],
+                                      estimator->extent->ranks) +
+                     2 * nw_site_hessian_bytes(hidden);
+        most = nw_max(most, bytes);
+    }
+    return most + nw_statistics_bytes(model) + nw_store_records_bytes(model);
+}
+
 static int64_t saved_moments_bytes(const nw_estimator *estimator, const nw_site *site)
 {
     if (estimator->extent->windows[NW_FOLLOWED_STREAM] == 0)
@@ -93,7 +112,7 @@ static int64_t saved_moments_bytes(const nw_estimator *estimator, const nw_site 
            moments.held_out.tokens * (site->width + moments.cross.rows) * (int64_t)sizeof(float);
 }
 
-static int64_t saved_records_bytes(const nw_model *model)
+int64_t nw_empty_checkpoint_bytes(const nw_model *model)
 {
     return model->most_matrices * (int64_t)sizeof(nw_matrix_record) +
            model->most_features * (int64_t)sizeof(nw_exact_sum);
@@ -107,12 +126,12 @@ int64_t nw_tables_checkpoint_bytes(const nw_estimator *estimator)
     const int64_t embedding = nw_recipe_compresses(recipe, NW_EMBEDDING)
                                   ? nw_layout_memory_bytes(&recipe->outer[NW_EMBEDDING].layout)
                                   : 0;
-    return saved_records_bytes(recipe->model) +
+    return nw_empty_checkpoint_bytes(recipe->model) +
            (has_head ? nw_layout_memory_bytes(&recipe->outer[NW_HEAD].layout) : 0) +
            nw_max(embedding, has_head ? saved_moments_bytes(estimator, &head) : 0);
 }
 
-int64_t nw_blocks_checkpoint_bytes(const nw_estimator *estimator)
+static int64_t saved_block_bytes(const nw_estimator *estimator, bool is_at_work)
 {
     const nw_model *model = estimator->recipe->model;
     int64_t most = 0;
@@ -122,11 +141,21 @@ int64_t nw_blocks_checkpoint_bytes(const nw_estimator *estimator)
         for (int matrix = 0; matrix < shape->matrix_count; matrix++)
             *(nw_is_expert_matrix(shape, matrix) ? &experts : &others) +=
                 nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout);
-        for (int site = 0; site < shape->site_count; site++)
+        for (int site = 0; is_at_work && site < shape->site_count; site++)
             moments = nw_max(moments, saved_moments_bytes(estimator, &shape->sites[site]));
         /* Only the moments of the experts' own input last while they are compressed. */
         experts += experts ? saved_moments_bytes(estimator, &shape->sites[shape->site_count - 1]) : 0;
         most = nw_max(most, others + nw_max(moments, experts));
     }
-    return saved_records_bytes(model) + most;
+    return nw_empty_checkpoint_bytes(model) + most;
+}
+
+int64_t nw_blocks_checkpoint_bytes(const nw_estimator *estimator)
+{
+    return saved_block_bytes(estimator, true);
+}
+
+int64_t nw_waiting_checkpoint_bytes(const nw_estimator *estimator)
+{
+    return saved_block_bytes(estimator, false);
 }

@@ -1,11 +1,10 @@
-/* What a compression would take, from the job's own set-up and a few seconds on this CPU. */
+#include "commands/compress/plan.h"
+
 #include <math.h>
 
 #include "allocate/file_size.h"
 #include "allocate/measure.h"
 #include "base/numbers.h"
-#include "commands/compress/needs.h"
-#include "commands/compress/step.h"
 #include "commands/compress/tables.h"
 #include "commands/plan/passes.h"
 #include "cost/traffic.h"
@@ -18,14 +17,6 @@
 /* Assumed: what one more message costs a rank, as on InfiniBand. */
 #define SECONDS_A_MESSAGE 1e-6
 
-typedef struct {
-    nw_compression compression;
-    nw_rates rates; /* of one thread */
-    double int8_gain;
-    int64_t gguf_bytes, store_bytes;
-    bool measures; /* the model's sensitivity */
-} planning;
-
 static nw_status check_tokenizer(const char *model)
 {
     nw_tokenizer *tokenizer = NULL;
@@ -34,53 +25,69 @@ static nw_status check_tokenizer(const char *model)
     return NW_OK;
 }
 
-static nw_status prepare(nw_sweep *sweep, const nw_job *job, void *self)
+static nw_status find_rates(const nw_sweep *sweep, const nw_compression *compression, int count,
+                            nw_rates *rates)
 {
-    planning *work = self;
-    nw_compression *compression = &work->compression;
-    compression->job = job;
+    const nw_job *job = compression->job;
+    *rates = compression->estimator.rates;
+    rates->subvectors = nw_typical_searches(&job->recipe.settings);
+    return job->plan.typical_core ? NW_OK
+                                  : nw_rates_measure(&job->recipe.settings, sweep->config, &sweep->extent,
+                                                     MEASURING_SECONDS / sqrt(count), rates);
+}
+
+nw_status nw_compressing_plan_prepare(nw_sweep *sweep, const nw_job *jobs, int count,
+                                      const char *importance_folder, nw_compressing_plan *work)
+{
     const bool has_files = sweep->model->source != NULL;
-    if (has_files && !job->recipe.stats && job->sweep.calib.count == 0)
-        NW_TRY(check_tokenizer(job->model));
-    NW_TRY(nw_compression_prepare(sweep, has_files && job->sweep.calib.count > 0, compression));
-    NW_TRY(nw_bytes_as_gguf(&compression->recipe, &work->gguf_bytes));
-    NW_TRY(nw_store_bytes(&compression->recipe, &work->store_bytes));
-    work->measures = nw_needs_sensitivity(&job->recipe) && nw_may_measure(&job->recipe);
-    work->rates = compression->estimator.rates;
-    work->rates.subvectors = nw_typical_searches(&job->recipe.settings);
+    if (has_files && !jobs->recipe.stats && jobs->sweep.calib.count == 0)
+        NW_TRY(check_tokenizer(jobs->model));
+    NW_TRY(nw_compressions_create(jobs, count, &work->all));
+    work->all.importance_folder = importance_folder;
+    NW_TRY(nw_compressions_prepare(sweep, has_files && jobs->sweep.calib.count > 0, &work->all));
+    NW_TRY(count == 1 ? nw_bytes_as_gguf(&work->all.items->recipe, &work->gguf_bytes) : NW_OK);
+    for (int place = 0; place < count; place++) {
+        const nw_compression *compression = &work->all.items[place];
+        NW_TRY(nw_store_bytes(&compression->recipe, &work->store_bytes[place]));
+        NW_TRY(find_rates(sweep, compression, count, &work->rates[place]));
+    }
+    for (int place = count - 1; place >= 0; place--)
+        if (nw_needs_sensitivity(&jobs[place].recipe) && nw_may_measure(&jobs[place].recipe))
+            work->measuring = &work->all.items[place];
     work->int8_gain = NW_TYPICAL_INT8_GAIN;
-    if (job->plan.typical_core)
-        return NW_OK;
-    NW_TRY(nw_rates_measure(&job->recipe.settings, sweep->config, &sweep->extent, MEASURING_SECONDS,
-                            &work->rates));
-    return nw_int8_gain_measure(sweep->config, &sweep->extent, &work->rates, &work->int8_gain);
+    return jobs->plan.typical_core
+               ? NW_OK
+               : nw_int8_gain_measure(sweep->config, &sweep->extent, work->rates, &work->int8_gain);
 }
 
 /* A checkpoint stays until the next one is whole. None is begun once the last shard is. */
-static void add_disk(const nw_sweep *sweep, const planning *work, nw_forecast *forecast)
+static void add_disk(const nw_sweep *sweep, const nw_compressing_plan *work, nw_forecast *forecast)
 {
-    const nw_estimator *estimator = &work->compression.estimator;
-    const bool has_tables = nw_compresses_tables(estimator->recipe);
+    const nw_checkpoint_sizes saved = nw_compressions_checkpoint_bytes(&work->all);
     const int64_t streams = nw_sweep_checkpoint_bytes(sweep->config, &sweep->extent),
-                  in_blocks = streams + nw_blocks_checkpoint_bytes(estimator),
-                  in_tables = streams + nw_tables_checkpoint_bytes(estimator),
-                  last_block = nw_cost_of_block(estimator, sweep->config->blocks - 1).output_bytes,
-                  unwritten = has_tables ? nw_cost_of_outers(estimator).output_bytes : 0;
+                  in_blocks = streams + saved.in_blocks, in_tables = streams + saved.in_tables;
+    int64_t last_blocks = 0, all_tables = 0, last_tables = 0;
+    for (int place = 0; place < work->all.count; place++) {
+        const nw_estimator *estimator = &work->all.items[place].estimator;
+        last_blocks += nw_cost_of_block(estimator, sweep->config->blocks - 1).output_bytes;
+        last_tables = nw_compresses_tables(estimator->recipe) ? nw_cost_of_outers(estimator).output_bytes : 0;
+        all_tables += last_tables;
+        forecast->disk.output += work->store_bytes[place];
+    }
     forecast->checkpoint = nw_max(in_blocks, in_tables);
-    forecast->disk.output = work->store_bytes;
     forecast->disk.checkpoints = 2 * forecast->checkpoint;
-    int64_t beyond = nw_max(2 * in_blocks - last_block - unwritten, in_tables);
-    if (has_tables || sweep->extent.held_out > 0)
-        beyond = nw_max(beyond, forecast->checkpoint + in_tables - unwritten);
-    forecast->disk.both = work->store_bytes + beyond;
+    int64_t beyond = nw_max(2 * in_blocks - last_blocks - all_tables, in_tables);
+    if (all_tables > 0 || sweep->extent.held_out > 0)
+        beyond = nw_max(beyond, forecast->checkpoint + in_tables - last_tables);
+    forecast->disk.both = forecast->disk.output + beyond;
 }
 
 /* A measurement comes first, so the job needs the greater of each part of the two budgets. Its blocks' inputs
  * go to scratch unless --memory has room for them. */
-static nw_status add_measuring(const nw_sweep *sweep, const planning *work, nw_allowance allowance,
-                               nw_forecast *forecast)
+static nw_status add_measuring(const nw_sweep *sweep, const nw_compression *compression,
+                               nw_allowance allowance, nw_forecast *forecast)
 {
-    const nw_estimator *estimator = &work->compression.estimator;
+    const nw_estimator *estimator = &compression->estimator;
     const nw_config *config = sweep->config;
     const nw_extent extent = nw_measuring_extent(estimator->recipe->options, &sweep->extent);
     nw_budget own;
@@ -90,15 +97,14 @@ static nw_status add_measuring(const nw_sweep *sweep, const planning *work, nw_a
     nw_forecast_budget(forecast, &own);
     forecast->allocate = nw_measuring_flops(sweep->model, &extent) / estimator->rates.product_flops +
                          nw_trials_seconds(sweep->model, &extent, &estimator->rates);
-    const int64_t checkpoint =
-        nw_sweep_checkpoint_bytes(config, &extent) +
-        nw_measuring_checkpoint_bytes(&work->compression.allocation.sensitivity, &extent);
+    const int64_t checkpoint = nw_sweep_checkpoint_bytes(config, &extent) +
+                               nw_measuring_checkpoint_bytes(&compression->allocation.sensitivity, &extent);
     const int64_t written =
         nw_compresses_tables(estimator->recipe) ? 0 : nw_cost_of_outers(estimator).output_bytes;
     forecast->checkpoint = nw_max(forecast->checkpoint, checkpoint);
     forecast->disk.checkpoints = 2 * forecast->checkpoint;
     forecast->disk.both =
-        nw_max(forecast->disk.both, work->store_bytes - forecast->output + written + 2 * checkpoint);
+        nw_max(forecast->disk.both, forecast->disk.output - forecast->output + written + 2 * checkpoint);
     return NW_OK;
 }
 
@@ -121,41 +127,53 @@ static void add_times(const nw_job *job, const nw_estimator *estimator, nw_forec
             forecast->longest_step = fmax(forecast->longest_step, cost.matrices[matrix]);
     }
     const nw_traffic traffic = nw_estimate_traffic(estimator);
-    forecast->transfer = sum.transfer + traffic.link_bytes / (double)job->plan.network +
-                         traffic.messages * SECONDS_A_MESSAGE +
-                         fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
-    forecast->calibrate = sum.calibrate;
-    forecast->compress = sum.compress;
-    forecast->sent_bytes = traffic.coordinator_bytes;
-    forecast->output = sum.output_bytes;
+    forecast->transfer += sum.transfer + traffic.link_bytes / (double)job->plan.network +
+                          traffic.messages * SECONDS_A_MESSAGE +
+                          fmax(traffic.overlapped_bytes / (double)job->plan.network - sum.products, 0);
+    forecast->calibrate += sum.calibrate;
+    forecast->compress += sum.compress;
+    forecast->sent_bytes += traffic.coordinator_bytes;
+    forecast->output += sum.output_bytes;
 }
 
-static nw_status predict(const nw_sweep *sweep, void *self, nw_allowance allowance, nw_forecast *forecast)
+nw_status nw_compressing_plan_predict(const nw_sweep *sweep, nw_compressing_plan *work,
+                                      nw_allowance allowance, nw_forecast *forecast)
 {
-    planning *work = self;
-    const nw_job *job = work->compression.job;
-    nw_estimator *estimator = &work->compression.estimator;
-    const nw_needs needs = nw_compression_needs(&work->compression);
+    nw_compression *first = work->all.items;
+    const nw_needs needs = nw_compressions_needs(&work->all);
     nw_budget budget;
     NW_TRY(nw_budget_fit(sweep->model, &sweep->extent, needs, allowance.limit, allowance.was_given, &budget));
-    estimator->kept_bytes = budget.kept_bytes;
-    estimator->serves_experts = job->plan.hidden_model;
-    estimator->rates = nw_rates_scaled(work->rates, sweep->extent.threads);
-    *forecast = (nw_forecast){.bits_per_weight = nw_recipe_bits_per_weight(estimator->recipe),
+    *forecast = (nw_forecast){.bits_per_weight = nw_recipe_bits_per_weight(&first->recipe),
                               .int8_gain = work->int8_gain,
                               .gguf_bytes = work->gguf_bytes,
-                              .rates = estimator->rates};
+                              .rates = nw_rates_scaled(*work->rates, sweep->extent.threads)};
     nw_forecast_budget(forecast, &budget);
-    add_times(job, estimator, forecast);
+    for (int place = 0; place < work->all.count; place++) {
+        nw_estimator *estimator = &first[place].estimator;
+        estimator->kept_bytes = budget.kept_bytes;
+        estimator->serves_experts = first->job->plan.hidden_model;
+        estimator->rates = nw_rates_scaled(work->rates[place], sweep->extent.threads);
+        add_times(first->job, estimator, forecast);
+    }
     add_disk(sweep, work, forecast);
-    NW_TRY(work->measures ? add_measuring(sweep, work, allowance, forecast) : NW_OK);
+    NW_TRY(work->measuring ? add_measuring(sweep, work->measuring, allowance, forecast) : NW_OK);
     forecast->scratch += needs.scratch;
     return NW_OK;
 }
 
-static void release(void *self)
+static nw_status prepare(nw_sweep *sweep, const nw_job *job, void *self)
 {
-    nw_compression_free(&((planning *)self)->compression);
+    return nw_compressing_plan_prepare(sweep, job, 1, NULL, self);
 }
 
-const nw_planner nw_compress_planner = {sizeof(planning), prepare, predict, release};
+static nw_status predict(const nw_sweep *sweep, void *self, nw_allowance allowance, nw_forecast *forecast)
+{
+    return nw_compressing_plan_predict(sweep, self, allowance, forecast);
+}
+
+static void release(void *self)
+{
+    nw_compressions_free(&((nw_compressing_plan *)self)->all);
+}
+
+const nw_planner nw_compress_planner = {sizeof(nw_compressing_plan), prepare, predict, release};

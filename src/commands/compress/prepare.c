@@ -1,5 +1,7 @@
 /* The set-up that `compress` and `plan` share. */
+#include "base/numbers.h"
 #include "calibrate/drift.h"
+#include "calibrate/importance.h"
 #include "calibrate/saved_statistics.h"
 #include "calibrate/sinks.h"
 #include "commands/compress/needs.h"
@@ -37,7 +39,7 @@ static nw_status check_recipe(const nw_recipe *recipe)
     return nw_warn_of_lost_zeros(recipe);
 }
 
-nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
+static nw_status prepare(nw_sweep *sweep, bool reads_text, nw_compression *compression)
 {
     const nw_recipe_options *options = &compression->job->recipe;
     nw_pool *pool = &compression->pool;
@@ -47,24 +49,95 @@ nw_status nw_compression_prepare(nw_sweep *sweep, bool reads_text, nw_compressio
     if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_recipe(&compression->recipe) : NW_OK));
-    NW_TRY(find_statistics(sweep, reads_text, compression));
+    const bool is_first = compression->place == 0;
+    NW_TRY(is_first ? find_statistics(sweep, reads_text, compression) : NW_OK);
     if (compression->recipe.refines)
-        sweep->extent.windows[NW_FOLLOWED_STREAM] =
+        sweep->extent.windows[NW_FOLLOWED_STREAM + compression->place] =
             sweep->extent.held_out + nw_followed_windows(options->refine_samples,
                                                          nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM),
                                                          sweep->extent.length);
     if (compression->recipe.refines && sweep->config->mixture.routed)
         sweep->extent.kept_floats = nw_drift_floats(sweep->config);
-    sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[NW_FOLLOWED_STREAM], pool);
+    if (is_first)
+        sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[NW_FOLLOWED_STREAM], pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
+    compression->estimator.reuses = !is_first;
     compression->statistics = nw_statistics_create(sweep->model, pool);
+    compression->statistics.stream += compression->place;
     compression->records = NW_NEW(pool, nw_matrix_record, sweep->model->most_matrices);
     return nw_cluster_agree(sweep->cluster, nw_pool_status(pool));
 }
 
-nw_needs nw_compression_needs(const nw_compression *compression)
+nw_status nw_compressions_create(const nw_job *jobs, int count, nw_compressions *all)
 {
-    nw_needs needs = nw_compress_needs(&compression->estimator);
+    *all = (nw_compressions){.items = nw_alloc(count, sizeof *all->items)};
+    for (; all->items && all->count < count; all->count++)
+        all->items[all->count] = (nw_compression){.job = &jobs[all->count], .place = all->count};
+    return all->items ? NW_OK : NW_FAILED;
+}
+
+nw_status nw_compressions_prepare(nw_sweep *sweep, bool reads_text, nw_compressions *all)
+{
+    const bool shares = all->count > 1;
+    for (nw_compression *own = all->items; own < all->items + all->count; own++) {
+        NW_TRY(prepare(sweep, reads_text, own));
+        if (shares && !own->recipe.refines)
+            return nw_fail(NW_BAD_INPUT, "%s would have no matrix to compress", own->job->output);
+        own->statistics.dense_results = shares ? &all->dense_results : NULL;
+    }
+    sweep->extent.shared_floats = shares ? nw_dense_result_floats(sweep->config) : 0;
+    if (all->importance_folder && sweep->coordinates)
+        all->importance = NW_NEW(&all->items->pool, float, nw_importance_floats(sweep->model));
+    return nw_cluster_agree(sweep->cluster, nw_pool_status(&all->items->pool));
+}
+
+static int64_t importance_bytes(const nw_compressions *all)
+{
+    return all->importance_folder ? nw_importance_floats(all->items->recipe.model) * (int64_t)sizeof(float)
+                                  : 0;
+}
+
+/* One works at a time, while the others hold only their results. */
+static nw_needs needs_together(const nw_compressions *all)
+{
+    nw_needs together = {.read_ahead = -1};
+    int64_t waiting = 0, least_waiting = INT64_MAX, unshared = 0;
+    for (const nw_compression *own = all->items; own < all->items + all->count; own++) {
+        const nw_needs alone = nw_compress_needs(&own->estimator);
+        const int64_t held = nw_waiting_bytes(&own->estimator);
+        waiting += held;
+        least_waiting = nw_min(least_waiting, held);
+        together.work = nw_max(together.work, alone.work);
+        unshared = nw_max(unshared, alone.work - alone.shared);
+        together.read_ahead = nw_max(together.read_ahead, alone.read_ahead);
+        together.teams = nw_max(together.teams, alone.teams);
+        together.kept = nw_max(together.kept, alone.kept);
+        together.scratch += alone.scratch;
+    }
+    together.shared = together.work - unshared;
+    together.work += waiting - least_waiting + importance_bytes(all);
+    return together;
+}
+
+nw_checkpoint_sizes nw_compressions_checkpoint_bytes(const nw_compressions *all)
+{
+    nw_checkpoint_sizes sizes = {0};
+    int64_t resting = importance_bytes(all), records = resting;
+    for (const nw_compression *own = all->items; own < all->items + all->count; own++) {
+        const int64_t waiting = nw_waiting_checkpoint_bytes(&own->estimator),
+                      empty = nw_empty_checkpoint_bytes(own->recipe.model);
+        sizes.in_blocks = nw_max(sizes.in_blocks, nw_blocks_checkpoint_bytes(&own->estimator) - waiting);
+        sizes.in_tables = nw_max(sizes.in_tables, nw_tables_checkpoint_bytes(&own->estimator) - empty);
+        resting += waiting;
+        records += empty;
+    }
+    return (nw_checkpoint_sizes){sizes.in_blocks + resting, sizes.in_tables + records};
+}
+
+nw_needs nw_compressions_needs(const nw_compressions *all)
+{
+    const nw_compression *compression = all->items;
+    nw_needs needs = needs_together(all);
     nw_pool positions = NW_COUNTING_POOL;
     const nw_extent *extent = compression->estimator.extent;
     (void)nw_sink_positions(extent, extent->windows[NW_FOLLOWED_STREAM], &positions);
@@ -74,7 +147,7 @@ nw_needs nw_compression_needs(const nw_compression *compression)
     return needs;
 }
 
-void nw_compression_free(nw_compression *compression)
+static void release(nw_compression *compression)
 {
     nw_statistics_clear(&compression->statistics);
     nw_states_free(&compression->statistics.drift);
@@ -86,4 +159,13 @@ void nw_compression_free(nw_compression *compression)
     nw_pool_free(&compression->allocation.space.pool);
     nw_recipe_free(&compression->recipe);
     nw_pool_free(&compression->pool);
+}
+
+void nw_compressions_free(nw_compressions *all)
+{
+    for (int place = 0; place < all->count; place++)
+        release(&all->items[place]);
+    nw_states_free(&all->dense_results);
+    nw_free(all->items);
+    *all = (nw_compressions){0};
 }

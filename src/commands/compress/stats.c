@@ -1,12 +1,10 @@
 /* `nowag stats`: the calibration alone, saved as an importance matrix. */
-#include <float.h>
 #include <stdlib.h>
 
 #include "base/checkpoint_dir.h"
 #include "base/memory.h"
-#include "base/numbers.h"
 #include "calibrate/expert_statistics.h"
-#include "calibrate/saved_statistics.h"
+#include "calibrate/importance.h"
 #include "commands/commands.h"
 #include "commands/compress/stats_needs.h"
 #include "commands/output.h"
@@ -20,58 +18,28 @@ typedef struct {
     /* On the coordinator. */
     double *expert_squares; /* of the current block */
     int64_t expert_tokens[NW_MAX_EXPERTS + 1];
-    /* [blocks + 1, row]; the last row is the head's. A row has the features of the sites before the experts,
-     * the experts' inputs, their inner features, and their tokens. */
+    /* [blocks + 1, row], as calibrate/importance.h has them; the last row is the head's. */
     float *collected;
     int64_t row;
     char *checkpoint_path;
     uint64_t fingerprint;
 } collecting;
 
-static nw_status keep(const nw_sweep *sweep, const double *squares, int64_t count, float *kept)
-{
-    for (int64_t j = 0; j < count; j++) {
-        if (squares[j] > FLT_MAX)
-            return nw_fail(NW_BAD_INPUT,
-                           "the statistics of block %lld are beyond f32, which the file holds; give "
-                           "compress the text instead",
-                           (long long)nw_sweep_shape(sweep)->index + 1);
-        kept[j] = (float)squares[j];
-    }
-    return NW_OK;
-}
-
-/* Where the squares of a site are kept. */
-static float *place_of(const nw_sweep *sweep, const collecting *work, const nw_block_shape *shape, int site)
-{
-    float *row = work->collected + shape->index * work->row;
-    if (site < shape->site_count)
-        return row + shape->sites[site].offset;
-    const nw_mixture *mixture = &sweep->config->mixture;
-    const int64_t expert = (site - shape->site_count) / 2, width = mixture->routed_ends.width;
-    const int64_t inputs = mixture->routed * width + (mixture->shared_width ? mixture->shared_ends.width : 0);
-    return row + work->statistics.features +
-           (shape->sites[site].feeds_stream ? inputs + expert * mixture->width : expert * width);
-}
-
-static float *tokens_of(const collecting *work, const nw_block_shape *shape)
-{
-    return work->collected + shape->index * work->row + work->statistics.features + shape->expert_features;
-}
-
 static nw_status keep_block(const nw_sweep *sweep, const collecting *work)
 {
-    NW_TRY(keep(sweep, work->statistics.squares, work->statistics.features,
-                work->collected + sweep->at.block * work->row));
+    float *row = work->collected + sweep->at.block * work->row;
     const nw_block_shape *shape = sweep->block.shape;
-    for (int site = 0; shape && site < 2 * shape->expert_count; site++) {
-        const nw_site *kept = &shape->sites[shape->site_count + site];
-        NW_TRY(keep(sweep, work->expert_squares + kept->offset, kept->width,
-                    place_of(sweep, work, shape, shape->site_count + site)));
-        const int expert = site / 2;
-        tokens_of(work, shape)[expert] = (float)work->expert_tokens[expert];
-    }
-    return NW_OK;
+    bool fits = nw_keep_site_squares(sweep->model, work->statistics.squares, row);
+    for (int expert = 0; shape && expert < shape->expert_count; expert++)
+        fits &=
+            nw_keep_expert_squares(sweep->model, shape, expert,
+                                   work->expert_squares + shape->sites[nw_expert_site(shape, expert)].offset,
+                                   work->expert_tokens[expert], row);
+    return fits ? NW_OK
+                : nw_fail(NW_BAD_INPUT,
+                          "the statistics of block %lld are beyond f32, which the file holds; give "
+                          "compress the text instead",
+                          (long long)nw_sweep_shape(sweep)->index + 1);
 }
 
 /* Keeps the totals as row sweep->at.block of the collection. */
@@ -156,36 +124,13 @@ static nw_status prepare_output(nw_sweep *sweep, collecting *work)
 
 static nw_status write_file(const nw_sweep *sweep, const collecting *work, nw_pool *pool, json_t **result)
 {
-    int64_t most = sweep->config->blocks * (sweep->model->most_matrices + 3);
-    nw_imatrix imatrix = {.entries = NW_NEW(pool, nw_imatrix_entry, most),
-                          .windows = sweep->extent.windows[0],
+    nw_imatrix imatrix = {.windows = sweep->extent.windows[0],
                           .window_length = sweep->extent.length,
                           .model = work->fingerprint,
                           .head_width = sweep->config->hidden,
                           .head_squares = work->collected + sweep->config->blocks * work->row};
-    nw_tensor_name *names = NW_NEW(pool, nw_tensor_name, most);
-    NW_TRY(nw_pool_status(pool));
-    for (int64_t block = 0; block < sweep->config->blocks; block++) {
-        const nw_block_shape *shape = &sweep->model->blocks[block];
-        const int router = nw_find_slot(shape, "ffn_gate_inp");
-        for (int index = 0; index < shape->slot_count; index++) {
-            const nw_slot *slot = &shape->slots[index];
-            if ((index >= shape->matrix_count && index != router) || slot->expert > 1)
-                continue;
-            const int64_t experts = slot->expert ? sweep->config->mixture.routed : 0;
-            names[imatrix.count] = nw_gguf_name(slot, block);
-            imatrix.entries[imatrix.count] = (nw_imatrix_entry){
-                names[imatrix.count].text,
-                nw_max(experts, 1) * slot->layout.columns,
-                place_of(sweep, work, shape, index == router ? shape->site_count - 1 : slot->site),
-                (double)(imatrix.windows * imatrix.window_length),
-                experts,
-                tokens_of(work, shape)};
-            imatrix.count++;
-        }
-    }
-    const int64_t matrices = imatrix.count;
-    NW_TRY(nw_add_latent_halves(sweep->config, pool, &imatrix));
+    int64_t matrices = 0;
+    NW_TRY(nw_list_importance(sweep->model, work->collected, pool, &imatrix, &matrices));
     NW_TRY(nw_imatrix_write(work->job->output, &imatrix, sweep->options->calib.items,
                             sweep->options->calib.count));
     NW_TRY(nw_remove_file(work->checkpoint_path));
@@ -203,7 +148,7 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
     NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_output(work->job) : NW_OK));
     NW_TRY(nw_read_calibration(sweep, NW_FITTING));
     work->statistics = nw_statistics_create(sweep->model, pool);
-    work->row = nw_stats_row_floats(sweep->model);
+    work->row = nw_importance_floats(sweep->model);
     work->collected = NW_NEW(pool, float, (config->blocks + 1) * work->row);
     work->expert_squares = NW_NEW(pool, double, sweep->model->most_expert_features);
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_pool_status(pool)));
@@ -226,13 +171,16 @@ static nw_status collect(nw_sweep *sweep, collecting *work, nw_pool *pool, json_
 
 nw_status nw_stats(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
-    nw_sweep sweep;
     collecting state = {.job = job};
     nw_pool pool = {0};
-    nw_status status = nw_sweep_open(&sweep, cluster, &job->sweep, job->model);
-    if (status == NW_OK)
-        status = collect(&sweep, &state, &pool, result);
-    nw_sweep_close(&sweep);
+    nw_sweep *sweep = NW_NEW(&pool, nw_sweep, 1);
+    nw_status status = nw_cluster_agree(cluster, nw_pool_status(&pool));
+    if (status == NW_OK) {
+        status = nw_sweep_open(sweep, cluster, &job->sweep, job->model);
+        if (status == NW_OK)
+            status = collect(sweep, &state, &pool, result);
+        nw_sweep_close(sweep);
+    }
     free(state.checkpoint_path);
     nw_pool_free(&pool);
     return status;

@@ -2,15 +2,11 @@
 
 #include "base/numbers.h"
 #include "calibrate/expert_statistics.h"
-
-int64_t nw_stats_row_floats(const nw_model *model)
-{
-    return model->most_features + model->most_expert_features + model->config.mixture.routed + 1;
-}
+#include "calibrate/importance.h"
 
 static int64_t collection_bytes(const nw_model *model)
 {
-    return (model->config.blocks + 1) * nw_stats_row_floats(model) * (int64_t)sizeof(float) +
+    return (model->config.blocks + 1) * nw_importance_floats(model) * (int64_t)sizeof(float) +
            model->most_expert_features * (int64_t)sizeof(double);
 }
 

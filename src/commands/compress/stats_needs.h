@@ -3,9 +3,6 @@
 
 #include "sweep/budget.h"
 
-/* The floats that it collects for a block. */
-int64_t nw_stats_row_floats(const nw_model *model);
-
 nw_needs nw_stats_needs(const nw_model *model, const nw_extent *extent);
 
 /* The most that the step adds to a checkpoint. */

@@ -1,8 +1,8 @@
 #include "commands/compress/step.h"
 
 #include "base/numbers.h"
+#include "calibrate/importance.h"
 #include "commands/compress/experts.h"
-#include "commands/compress/needs.h"
 #include "commands/compress/run_wave.h"
 #include "commands/compress/tables.h"
 #include "encoding/scheme.h"
@@ -14,10 +14,11 @@ typedef enum { CALIBRATE_BLOCK, CALIBRATE_SITE, COMPRESS, FOLLOW, REACH_EXPERTS,
 typedef struct {
     stage_kind kind;
     int from, to;
+    int place; /* of the compression whose turn it is */
 } stage;
 
 typedef struct {
-    stage items[3 * NW_MAX_SITES + 1];
+    stage items[3 * NW_MAX_SITES * NW_MOST_COMPRESSIONS + 1];
     int count;
 } stage_list;
 
@@ -31,25 +32,33 @@ static bool follows(const nw_sweep *sweep)
 
 /* The paper calibrates the whole dense block, and then compresses it. --refine goes site by site, and sees
  * each through the matrices compressed before it, so that it makes up for their errors exactly once. */
-static stage_list list_stages(const nw_sweep *sweep)
+static stage_list list_stages(const nw_sweep *sweep, int compressions)
 {
     const nw_block_shape *shape = nw_sweep_shape(sweep);
     const int last = shape->site_count - 1;
     stage_list list = {.count = 0};
     if (!follows(sweep)) {
-        list.items[list.count++] = (stage){CALIBRATE_BLOCK, 0, last};
-        list.items[list.count++] = (stage){COMPRESS, 0, last};
+        list.items[list.count++] = (stage){CALIBRATE_BLOCK, 0, last, 0};
+        list.items[list.count++] = (stage){COMPRESS, 0, last, 0};
     }
     for (int site = 0; follows(sweep) && site <= last; site++) {
         const nw_sublayer *sublayer = nw_sublayer_of(shape, site);
         const bool routes = shape->expert_count > 0 && site == last;
-        list.items[list.count++] = (stage){CALIBRATE_SITE, sublayer->first_site, site};
-        list.items[list.count++] = (stage){routes ? REACH_EXPERTS : COMPRESS, site, site};
-        if (site == sublayer->last_site)
-            list.items[list.count++] = (stage){FOLLOW, sublayer->first_site, site};
+        for (int place = 0; place < compressions; place++) {
+            list.items[list.count++] = (stage){CALIBRATE_SITE, sublayer->first_site, site, place};
+            if (!routes)
+                list.items[list.count++] = (stage){COMPRESS, site, site, place};
+            if (!routes && site == sublayer->last_site)
+                list.items[list.count++] = (stage){FOLLOW, sublayer->first_site, site, place};
+        }
+        /* Every drift is taken before the dense stream moves on. */
+        if (routes)
+            list.items[list.count++] = (stage){REACH_EXPERTS, site, site, 0};
+        for (int place = 0; routes && place < compressions; place++)
+            list.items[list.count++] = (stage){FOLLOW, sublayer->first_site, site, place};
     }
     if (shape->expert_count > 0)
-        list.items[list.count++] = (stage){EXPERTS, last, last};
+        list.items[list.count++] = (stage){EXPERTS, last, last, 0};
     return list;
 }
 
@@ -62,12 +71,14 @@ static bool awaits_global_scale(const nw_sweep *sweep, const nw_compression *wor
     return awaits;
 }
 
-/* The dense stream needs a matrix until it has been taken through that matrix's sublayer. */
-static void drop_spent_matrices(nw_sweep *sweep, const nw_compression *work, stage now)
+/* The dense stream needs a matrix until it has been taken through that matrix's sublayer. The compressions
+ * take each matrix in their order. */
+static void drop_spent_matrices(nw_sweep *sweep, const nw_compressions *all, stage now)
 {
     const nw_block_shape *shape = sweep->block.shape;
+    const nw_compression *last = &all->items[all->count - 1];
     for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++)
-        if (work->records[matrix].done && !awaits_global_scale(sweep, work, nw_site_of(shape, matrix)) &&
+        if (last->records[matrix].done && !awaits_global_scale(sweep, last, nw_site_of(shape, matrix)) &&
             nw_sublayer_of(shape, shape->slots[matrix].site)->last_site <= now.to)
             nw_tensor_free(&sweep->block.tensors[matrix]);
 }
@@ -78,9 +89,10 @@ static bool waits(const nw_sweep *sweep, const nw_compression *work, stage now, 
     return site >= now.from && site <= now.to && !work->records[matrix].done;
 }
 
-static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage now,
+static nw_status compress_in_waves(nw_sweep *sweep, nw_compressions *all, stage now,
                                    const nw_block_cost *cost)
 {
+    nw_compression *work = &all->items[now.place];
     int matrices = sweep->block.shape->non_expert_matrices;
     nw_matrix_work *list = nw_work_of_block(&work->estimator, sweep->at.block);
     for (int matrix = 0; matrix < matrices; matrix++)
@@ -91,7 +103,7 @@ static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage 
     nw_cluster_broadcast(sweep->cluster, &teams, sizeof teams, 0);
     nw_statistics_total(sweep->cluster, &work->statistics);
     for (nw_wave wave; (wave = nw_next_wave(list, matrices, sweep->extent.ranks, teams)).count > 0;) {
-        drop_spent_matrices(sweep, work, now);
+        drop_spent_matrices(sweep, all, now);
         NW_TRY(nw_compress_wave(sweep, work, &wave));
         double seconds = 0;
         for (int team = 0; team < wave.count; team++)
@@ -101,11 +113,12 @@ static nw_status compress_in_waves(nw_sweep *sweep, nw_compression *work, stage 
     return NW_OK;
 }
 
-static nw_status read_back(nw_sweep *sweep, nw_compression *work, stage now)
+static nw_status read_back(nw_sweep *sweep, nw_compressions *all, stage now)
 {
+    nw_compression *work = &all->items[now.place];
     const nw_block_shape *shape = sweep->block.shape;
     for (int matrix = 0; matrix < shape->non_expert_matrices; matrix++) {
-        drop_spent_matrices(sweep, work, now);
+        drop_spent_matrices(sweep, all, now);
         if (!waits(sweep, work, now, matrix))
             continue;
         if (follows(sweep))
@@ -116,11 +129,23 @@ static nw_status read_back(nw_sweep *sweep, nw_compression *work, stage now)
     return NW_OK;
 }
 
-static nw_status compress_sites(nw_sweep *sweep, nw_compression *work, stage now, const nw_block_cost *cost)
+/* To the compression whose turn is next, if there is one. */
+static nw_status pass_on_statistics(const nw_sweep *sweep, nw_compressions *all, stage now, bool keeps)
 {
+    if (now.place + 1 == all->count || sweep->at.replaying)
+        return NW_OK;
+    return nw_cluster_agree(sweep->cluster, nw_statistics_pass_on(sweep, &sweep->block.shape->sites[now.to],
+                                                                  &all->items[now.place].statistics, keeps,
+                                                                  &all->items[now.place + 1].statistics));
+}
+
+static nw_status compress_sites(nw_sweep *sweep, nw_compressions *all, stage now, const nw_block_cost *cost)
+{
+    nw_compression *work = &all->items[now.place];
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
-    NW_TRY(sweep->at.replaying ? read_back(sweep, work, now) : compress_in_waves(sweep, work, now, cost));
-    drop_spent_matrices(sweep, work, now);
+    NW_TRY(sweep->at.replaying ? read_back(sweep, all, now) : compress_in_waves(sweep, all, now, cost));
+    drop_spent_matrices(sweep, all, now);
+    NW_TRY(pass_on_statistics(sweep, all, now, false));
     nw_moments_free(&work->statistics.moments);
     nw_site_hessian_free(&work->statistics.site_hessian);
     nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
@@ -133,14 +158,15 @@ static nw_status run_passes(nw_sweep *sweep, nw_compression *work, stage now, co
     const nw_block_shape *shape = sweep->block.shape;
     if (now.kind == FOLLOW) {
         bool ends_model = now.to + 1 == shape->site_count && !nw_sweep_goes_on(sweep) && !shape->expert_count;
-        nw_advance advance = {compressed, now.from, now.to, NW_FOLLOWED_STREAM, NW_FOLLOWED_STREAM, true};
+        nw_advance advance = {compressed, now.from, now.to, work->statistics.stream, work->statistics.stream,
+                              true};
         double share = cost->follow / shape->sublayer_count / cost->total;
         return ends_model ? NW_OK : nw_sweep_advance(sweep, advance, share, "calibrating");
     }
     if (sweep->at.replaying || now.kind == REACH_EXPERTS) {
         const double share = shape->expert_count ? 0 : follows(sweep) ? REPLAY_SHARE : 1;
         nw_advance advance = {&sweep->block, now.from, now.to, NW_DENSE_STREAM, NW_DENSE_STREAM, true};
-        return now.kind != CALIBRATE_SITE || shape->sites[now.to].feeds_stream
+        return now.place == 0 && (now.kind != CALIBRATE_SITE || shape->sites[now.to].feeds_stream)
                    ? nw_sweep_advance(sweep, advance, share, "calibrating")
                    : NW_OK;
     }
@@ -151,12 +177,18 @@ static nw_status run_passes(nw_sweep *sweep, nw_compression *work, stage now, co
                               cost->calibrate / cost->total);
 }
 
-static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, const nw_block_cost *cost)
+static nw_status run_stage(nw_sweep *sweep, nw_compressions *all, stage now, const nw_block_cost *costs)
 {
+    nw_compression *work = &all->items[now.place];
+    const nw_block_cost *cost = &costs[now.place];
     if (now.kind == COMPRESS)
-        return compress_sites(sweep, work, now, cost);
-    if (now.kind == EXPERTS)
-        return nw_compress_experts(sweep, work, sweep->at.replaying ? 1 : cost->experts / cost->total);
+        return compress_sites(sweep, all, now, cost);
+    if (now.kind == EXPERTS) {
+        double share = 0;
+        for (int place = 0; place < all->count; place++)
+            share += costs[place].experts / cost->total;
+        return nw_compress_experts(sweep, all, sweep->at.replaying ? 1 : share);
+    }
     /* The block with its results so far in place of the dense matrices. It borrows its tensors. */
     const nw_block_shape *shape = sweep->block.shape;
     nw_block compressed = {.shape = shape, .tensors = nw_alloc(shape->slot_count, sizeof(nw_tensor))};
@@ -168,7 +200,11 @@ static nw_status run_stage(nw_sweep *sweep, nw_compression *work, stage now, con
     if (status == NW_OK)
         status = run_passes(sweep, work, now, &compressed, cost);
     nw_block_free(&compressed);
-    return status;
+    NW_TRY(status);
+    /* The experts need each compression's moments of their input. */
+    const bool routes =
+        now.kind == CALIBRATE_SITE && shape->expert_count > 0 && now.to + 1 == shape->site_count;
+    return routes ? pass_on_statistics(sweep, all, now, true) : NW_OK;
 }
 
 static json_t *notes_of(const nw_slot *slot, const nw_settings *settings, const nw_matrix_record *record,
@@ -195,7 +231,7 @@ static json_t *notes_of(const nw_slot *slot, const nw_settings *settings, const 
     return notes;
 }
 
-static nw_status hand_over(nw_sweep *sweep, nw_compression *work)
+static nw_status hand_over(nw_sweep *sweep, nw_compression *work, bool is_last)
 {
     const nw_block_shape *shape = sweep->block.shape;
     json_t *notes = json_array();
@@ -203,16 +239,25 @@ static nw_status hand_over(nw_sweep *sweep, nw_compression *work)
         json_array_append_new(notes, notes_of(&shape->slots[matrix],
                                               &work->recipe.blocks[shape->index][matrix].settings,
                                               &work->records[matrix], nw_is_expert_matrix(shape, matrix)));
-    for (int slot = shape->matrix_count; slot < shape->slot_count; slot++) {
-        work->results.tensors[slot] = sweep->block.tensors[slot];
-        sweep->block.tensors[slot] = (nw_tensor){0};
+    nw_status status = NW_OK;
+    for (int slot = shape->matrix_count; slot < shape->slot_count && status == NW_OK; slot++) {
+        nw_tensor *exact = &sweep->block.tensors[slot];
+        if (is_last) {
+            work->results.tensors[slot] = *exact;
+            *exact = (nw_tensor){0};
+        } else if (sweep->coordinates && exact->layout.rows) {
+            status = nw_tensor_copy(&work->results.tensors[slot], exact);
+        }
     }
+    status = nw_cluster_agree(sweep->cluster, status);
+    if (status != NW_OK)
+        json_decref(notes);
+    NW_TRY(status);
     return nw_output_block(sweep, &work->output, &work->results, &work->spill_file, notes);
 }
 
-static void reset(void *self)
+static void clear(nw_compression *work)
 {
-    nw_compression *work = self;
     nw_statistics_clear(&work->statistics);
     nw_block_free(&work->results);
     nw_spill_file_close(&work->spill_file);
@@ -220,24 +265,73 @@ static void reset(void *self)
     memset(work->records, 0, (size_t)work->recipe.model->most_matrices * sizeof *work->records);
 }
 
+static void reset(void *self)
+{
+    nw_compressions *all = self;
+    for (int place = 0; place < all->count; place++)
+        clear(&all->items[place]);
+}
+
+static nw_status save_importance(nw_sweep *sweep, nw_compressions *all)
+{
+    nw_statistics *statistics = &all->items->statistics;
+    nw_statistics_total(sweep->cluster, statistics);
+    if (sweep->coordinates)
+        (void)nw_keep_site_squares(sweep->model, statistics->squares, all->importance);
+    return nw_cluster_agree(sweep->cluster, sweep->coordinates
+                                                ? nw_save_importance(sweep->model, all->importance_folder,
+                                                                     sweep->at.block, all->importance)
+                                                : NW_OK);
+}
+
 static nw_status run_block(nw_sweep *sweep, void *self)
 {
-    nw_compression *work = self;
-    nw_block_cost cost = nw_cost_of_block(&work->estimator, sweep->at.block);
-    NW_TRY(nw_cluster_agree(
-        sweep->cluster, work->results.shape ? NW_OK : nw_block_create(sweep->block.shape, &work->results)));
-    const stage_list stages = list_stages(sweep);
+    nw_compressions *all = self;
+    nw_block_cost costs[NW_MOST_COMPRESSIONS];
+    double total = 0;
+    for (int place = 0; place < all->count; place++) {
+        nw_compression *work = &all->items[place];
+        costs[place] = nw_cost_of_block(&work->estimator, sweep->at.block);
+        total += costs[place].total;
+        NW_TRY(nw_cluster_agree(sweep->cluster, work->results.shape
+                                                    ? NW_OK
+                                                    : nw_block_create(sweep->block.shape, &work->results)));
+    }
+    for (int place = 0; place < all->count; place++)
+        costs[place].total = total;
+    const stage_list stages = list_stages(sweep, all->count);
     for (; sweep->at.stage < stages.count; nw_sweep_next_stage(sweep))
-        NW_TRY(run_stage(sweep, work, stages.items[sweep->at.stage], &cost));
-    if (!sweep->at.replaying)
-        NW_TRY(hand_over(sweep, work));
-    reset(work);
+        NW_TRY(run_stage(sweep, all, stages.items[sweep->at.stage], costs));
+    if (!sweep->at.replaying && all->importance_folder)
+        NW_TRY(save_importance(sweep, all));
+    for (int place = 0; place < all->count && !sweep->at.replaying; place++)
+        NW_TRY(hand_over(sweep, &all->items[place], place + 1 == all->count));
+    reset(all);
     return NW_OK;
 }
 
-static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
+/* The streams stay as they are, so any compression can start its turn afresh. */
+static nw_status run_end(nw_sweep *sweep, void *self)
 {
-    nw_compression *work = self;
+    nw_compressions *all = self;
+    for (nw_compression *work = all->items; work < all->items + all->count; work++) {
+        if (!work->run_end)
+            continue;
+        if (sweep->at.stage / NW_END_STAGES != work->place) {
+            reset(all);
+            nw_sweep_next_stage(sweep);
+            sweep->at.stage = (int64_t)work->place * NW_END_STAGES;
+        }
+        const nw_status status = work->run_end(sweep, work);
+        sweep->loader.model.transform = (nw_transform){0};
+        NW_TRY(status);
+    }
+    return NW_OK;
+}
+
+static void save_or_load_one(nw_sweep *sweep, const nw_compressions *all, nw_compression *work,
+                             nw_checkpoint *checkpoint)
+{
     const nw_block_shape *shape = nw_sweep_shape(sweep);
     nw_moments *moments = &work->statistics.moments;
     bool has_moments = moments->followed.rows > 0;
@@ -257,7 +351,7 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_tables(checkpoint, &work->tables);
     if (checkpoint->status != NW_OK || !has_moments)
         return;
-    const stage_list stages = list_stages(sweep);
+    const stage_list stages = list_stages(sweep, all->count);
     const nw_site site = sweep->at.block == sweep->config->blocks
                              ? nw_head_site(sweep->config)
                              : shape->sites[stages.items[nw_min(sweep->at.stage, stages.count - 1)].to];
@@ -271,26 +365,43 @@ static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
     nw_checkpoint_bytes(checkpoint, moments->held_out.wanted, column_bytes * moments->cross.rows);
 }
 
-nw_step nw_compress_step(const nw_sweep *sweep, nw_compression *compression)
+static void save_or_load(nw_sweep *sweep, void *self, nw_checkpoint *checkpoint)
 {
-    compression->statistics.finds_peaks = nw_needs_input_peaks(&compression->recipe);
-    nw_step step = {.self = compression,
+    nw_compressions *all = self;
+    for (int place = 0; place < all->count && checkpoint->status == NW_OK; place++)
+        save_or_load_one(sweep, all, &all->items[place], checkpoint);
+    if (all->count > 1)
+        nw_checkpoint_states(checkpoint, &all->dense_results);
+    if (all->importance_folder)
+        nw_checkpoint_piece(checkpoint, all->importance,
+                            nw_importance_floats(sweep->model) * (int64_t)sizeof *all->importance);
+}
+
+nw_step nw_compress_step(const nw_sweep *sweep, nw_compressions *all)
+{
+    const nw_checkpoint_sizes saved = nw_compressions_checkpoint_bytes(all);
+    nw_step step = {.self = all,
                     .run_block = run_block,
                     .checkpoint = save_or_load,
                     .reset = reset,
-                    .checkpoint_bytes = nw_max(nw_blocks_checkpoint_bytes(&compression->estimator),
-                                               nw_tables_checkpoint_bytes(&compression->estimator)),
-                    .end_bytes = nw_compresses_tables(&compression->recipe)
-                                     ? nw_cost_of_outers(&compression->estimator).output_bytes
-                                     : 0,
-                    .wants_final_states =
-                        sweep->extent.held_out > 0 || nw_recipe_compresses(&compression->recipe, NW_HEAD),
+                    .checkpoint_bytes = nw_max(saved.in_blocks, saved.in_tables),
+                    .wants_final_states = sweep->extent.held_out > 0,
                     .embeddings = nw_compressed_embeddings};
-    for (int64_t block = 0; block < sweep->config->blocks; block++) {
-        nw_block_cost cost = nw_cost_of_block(&compression->estimator, block);
-        step.block_seconds += cost.total / (double)sweep->config->blocks;
-        step.shard_bytes += cost.output_bytes / sweep->config->blocks;
-        step.replay_seconds += cost.replay / (double)sweep->config->blocks;
+    bool finds_peaks = false;
+    for (const nw_compression *work = all->items; work < all->items + all->count; work++) {
+        finds_peaks |= nw_needs_input_peaks(&work->recipe);
+        step.run_end = work->run_end ? run_end : step.run_end;
+        step.wants_final_states |= nw_recipe_compresses(&work->recipe, NW_HEAD);
+        step.end_bytes +=
+            nw_compresses_tables(&work->recipe) ? nw_cost_of_outers(&work->estimator).output_bytes : 0;
+        for (int64_t block = 0; block < sweep->config->blocks; block++) {
+            nw_block_cost cost = nw_cost_of_block(&work->estimator, block);
+            step.block_seconds += cost.total / (double)sweep->config->blocks;
+            step.shard_bytes += cost.output_bytes / sweep->config->blocks;
+            step.replay_seconds += cost.replay / (double)sweep->config->blocks;
+        }
     }
+    for (int place = 0; place < all->count; place++)
+        all->items[place].statistics.finds_peaks = finds_peaks;
     return step;
 }

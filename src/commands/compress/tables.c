@@ -6,8 +6,9 @@
 #include "commands/compress/held_out.h"
 #include "model/weights.h"
 
-/* The stages after the blocks. */
-enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING };
+/* The stages of each compression after the blocks. */
+enum { CALIBRATE_HEAD, COMPRESS_HEAD, COMPRESS_EMBEDDING, SCORE };
+_Static_assert(SCORE + 1 == (int)NW_END_STAGES, "the compressions of a sweep share out the stages");
 
 bool nw_compresses_tables(const nw_recipe *recipe)
 {
@@ -35,8 +36,8 @@ nw_status nw_compressed_embeddings(nw_sweep *sweep, void *self, int stream,
                                    __attribute__((unused)) int64_t first_row, const nw_tensor *dense,
                                    nw_tensor *own)
 {
-    nw_compression *work = self;
-    if (stream != NW_FOLLOWED_STREAM || !nw_recipe_compresses(&work->recipe, NW_EMBEDDING))
+    nw_compression *work = ((nw_compressions *)self)->items + nw_max(stream - NW_FOLLOWED_STREAM, 0);
+    if (stream == NW_DENSE_STREAM || !nw_recipe_compresses(&work->recipe, NW_EMBEDDING))
         return NW_OK;
     weigh_evenly(sweep, work);
     nw_problem problem = problem_of(work, NW_EMBEDDING, dense);
@@ -192,15 +193,16 @@ nw_status nw_compress_tables(nw_sweep *sweep, void *self)
     nw_compression *work = self;
     NW_TRY(nw_balance_find(sweep, nw_table_slice_rows(sweep->model), &work->tables.balance));
     sweep->loader.model.transform = nw_balance_transform(&work->tables.balance);
-    if (sweep->at.stage == CALIBRATE_HEAD) {
+    if (sweep->at.stage % NW_END_STAGES == CALIBRATE_HEAD) {
         nw_meter_enter(&sweep->meter, NW_PHASE_CALIBRATE);
         if (nw_recipe_compresses(&work->recipe, NW_HEAD) && !work->recipe.options->stats)
             NW_TRY(nw_calibrate_head(sweep, &work->statistics));
         nw_sweep_next_stage(sweep);
     }
     nw_meter_enter(&sweep->meter, NW_PHASE_COMPRESS);
-    for (; sweep->at.stage <= COMPRESS_EMBEDDING; nw_sweep_next_stage(sweep)) {
-        NW_TRY(compress_table(sweep, work, sweep->at.stage == COMPRESS_HEAD ? NW_HEAD : NW_EMBEDDING));
+    for (; sweep->at.stage % NW_END_STAGES < SCORE; nw_sweep_next_stage(sweep)) {
+        NW_TRY(compress_table(sweep, work,
+                              sweep->at.stage % NW_END_STAGES == COMPRESS_HEAD ? NW_HEAD : NW_EMBEDDING));
         nw_statistics_clear(&work->statistics);
     }
     NW_TRY(nw_score_held_out(sweep, work));

@@ -1,5 +1,5 @@
 /* Compressing the embedding table and the head, a slice of rows at a time. Calls are collective and agree on
- * their status, unless marked local. Each `self` is an nw_compression. */
+ * their status, unless marked local. */
 #pragma once
 
 #include "commands/compress/step.h"
@@ -7,10 +7,15 @@
 /* Local. */
 bool nw_compresses_tables(const nw_recipe *recipe);
 
-/* The step's run_end: calibrates the head, compresses both tables, and writes the shard that holds them. */
+/* After the blocks, each compression of a sweep has this many stages in turn. */
+enum { NW_END_STAGES = 4 };
+
+/* The run_end of an nw_compression: calibrates the head, compresses both tables, and writes the shard that
+ * holds them. It leaves a transform on the model. */
 nw_status nw_compress_tables(nw_sweep *sweep, void *self);
 
-/* The step's embeddings: the followed stream starts from the table as it will be stored. */
+/* The step's embeddings, for nw_compressions: a followed stream starts from the table as it will be stored.
+ */
 nw_status nw_compressed_embeddings(nw_sweep *sweep, void *self, int stream, int64_t first_row,
                                    const nw_tensor *dense, nw_tensor *own);
 

@@ -35,7 +35,25 @@ static nw_status read_text(const nw_job *job, evaluation *text)
         .length = length, .count = job->eval.windows, .count_text = true, .pick = NW_PICK_FIRST};
     NW_TRY(nw_read_text_windows(&job->sweep, job->model, job->eval.text, &request, &text->windows,
                                 &text->has_bos));
-    int64_t count = text->windows.count * length;
+    text->sequences.length = length;
+    return NW_OK;
+}
+
+static nw_status copy_given(const nw_job *job, evaluation *text)
+{
+    const size_t bytes = (size_t)(job->eval.given->count * job->sweep.seq_len) * sizeof *text->windows.ids;
+    text->sequences.length = job->sweep.seq_len;
+    text->windows = (nw_windows){.ids = malloc(bytes), .count = job->eval.given->count};
+    if (!text->windows.ids)
+        return nw_fail(NW_FAILED, "out of memory");
+    memcpy(text->windows.ids, job->eval.given->ids, bytes);
+    return NW_OK;
+}
+
+static nw_status find_text(const nw_job *job, evaluation *text)
+{
+    NW_TRY(job->eval.given ? copy_given(job, text) : read_text(job, text));
+    const int64_t length = text->sequences.length, count = text->windows.count * length;
     int32_t *targets = nw_alloc(count, sizeof *targets);
     if (!targets)
         return NW_FAILED;
@@ -81,7 +99,7 @@ static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluatio
     bool coordinates = nw_cluster_rank(cluster) == 0;
     nw_status status = coordinates && job->eval.tasks.count > 0 ? nw_check_tasks(job) : NW_OK;
     if (coordinates && status == NW_OK)
-        status = read_text(job, text);
+        status = find_text(job, text);
     NW_TRY(nw_cluster_agree(cluster, status));
     NW_TRY(nw_score(cluster, job, &text->sequences, checkpoints, &text->scores));
     return nw_cluster_agree(cluster, coordinates ? report_text(text, result) : NW_OK);
@@ -108,20 +126,23 @@ static nw_status name_models(const nw_job *job, json_t *result)
 
 nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)
 {
-    if (job->eval.text.count == 0 && job->eval.tasks.count == 0)
+    const bool has_text = job->eval.text.count > 0 || job->eval.given;
+    if (!has_text && job->eval.tasks.count == 0)
         return nw_fail(NW_BAD_INPUT, "there is nothing to evaluate on: give --text TEXT or --task NAME=FILE");
     json_t *figures = json_object();
     evaluation text = {0};
     nw_score_checkpoints checkpoints = {0};
     nw_status status =
         nw_cluster_agree(cluster, nw_cluster_rank(cluster) == 0 ? name_models(job, figures) : NW_OK);
-    if (status == NW_OK && job->eval.text.count > 0)
+    if (status == NW_OK && has_text)
         status = evaluate_text(cluster, job, &text, &checkpoints, figures);
     free(text.windows.ids);
     nw_free(text.sequences.targets);
     nw_scores_free(&text.scores);
     if (status == NW_OK && job->eval.tasks.count > 0)
         status = nw_eval_tasks(cluster, job, &checkpoints, figures);
+    if (job->eval.keeps_reference && checkpoints.count > 0)
+        free(checkpoints.paths[--checkpoints.count]);
     nw_score_checkpoints_close(&checkpoints, status == NW_OK);
     if (status == NW_OK && nw_cluster_rank(cluster) == 0)
         *result = json_incref(figures);

@@ -82,7 +82,7 @@ static json_t *describe_phases(const nw_forecast *forecast)
     const bool compresses = forecast->rates.weights > 0;
     return json_pack("{so* sf so* so* so* so*}", "allocate", real_if_any(forecast->allocate), "transfer",
                      forecast->transfer, "calibrate",
-                     forecast->score > 0 ? NULL : json_real(forecast->calibrate), "compress",
+                     compresses || forecast->score == 0 ? json_real(forecast->calibrate) : NULL, "compress",
                      compresses ? json_real(forecast->compress) : NULL, "train", real_if_any(forecast->train),
                      "score", real_if_any(forecast->score));
 }
@@ -102,13 +102,11 @@ static json_t *describe_needs(const nw_planned_job *planned, const nw_placement 
         integer_if_any(disk.checkpoints), "download_bytes",
         integer_if_any(model->source ? 0 : nw_weights_bytes(model)), "phase_seconds",
         describe_phases(forecast), "sent_bytes", (json_int_t)forecast->sent_bytes, "bits_per_weight",
-        forecast->rates.weights > 0 ? json_real(forecast->bits_per_weight)
-                                    : real_if_any(forecast->bits_per_weight),
-        "gguf_bytes", integer_if_any(forecast->gguf_bytes), "kernels", nw_tier_name(nw_tier_current()),
-        "rates", "flops", forecast->rates.flops, "subvectors", real_if_any(forecast->rates.subvectors),
-        "weights", real_if_any(forecast->rates.weights), "int8_gain", real_if_any(forecast->int8_gain),
-        "allocation", "minutes", (json_int_t)placement->booking.minutes, "warning_seconds",
-        (json_int_t)placement->booking.warning_seconds, "bytes_per_node",
+        real_if_any(forecast->bits_per_weight), "gguf_bytes", integer_if_any(forecast->gguf_bytes), "kernels",
+        nw_tier_name(nw_tier_current()), "rates", "flops", forecast->rates.flops, "subvectors",
+        real_if_any(forecast->rates.subvectors), "weights", real_if_any(forecast->rates.weights), "int8_gain",
+        real_if_any(forecast->int8_gain), "allocation", "minutes", (json_int_t)placement->booking.minutes,
+        "warning_seconds", (json_int_t)placement->booking.warning_seconds, "bytes_per_node",
         integer_if_any(placement->asked_bytes));
 }
 

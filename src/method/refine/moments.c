@@ -53,6 +53,24 @@ nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, in
     return sum;
 }
 
+void nw_product_sum_clear(const nw_cluster *cluster, nw_product_sum *sum)
+{
+    const int64_t panels = nw_product_sum_panels(sum);
+    if (panels == 0)
+        return;
+    memset(sum->slices, 0, (size_t)floats_before(cluster, sum, panels) * sizeof *sum->slices);
+    memset(sum->next_windows, 0, (size_t)panels * sizeof *sum->next_windows);
+}
+
+void nw_product_sum_copy(const nw_cluster *cluster, const nw_product_sum *from, nw_product_sum *to)
+{
+    const int64_t panels = nw_product_sum_panels(from);
+    if (panels == 0)
+        return;
+    memcpy(to->slices, from->slices, (size_t)floats_before(cluster, from, panels) * sizeof *from->slices);
+    memcpy(to->next_windows, from->next_windows, (size_t)panels * sizeof *from->next_windows);
+}
+
 void nw_moments_free(nw_moments *moments)
 {
     nw_pool_free(&moments->pool);

@@ -56,6 +56,10 @@ nw_product_sum nw_product_sum_create(const nw_cluster *cluster, int64_t rows, in
                                      nw_pool *pool);
 int64_t nw_product_sum_panels(const nw_product_sum *sum);
 
+/* Local. Makes a sum empty again, or equal to another of its shape. Harmless on one without rows. */
+void nw_product_sum_clear(const nw_cluster *cluster, nw_product_sum *sum);
+void nw_product_sum_copy(const nw_cluster *cluster, const nw_product_sum *from, nw_product_sum *to);
+
 /* Adds the windows of an assignment. Each rank gives its own window's left[tokens, rows] and right[tokens,
  * columns], or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on
  * any number of ranks, and each counts once. */

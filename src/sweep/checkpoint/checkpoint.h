@@ -14,7 +14,7 @@
 
 /* The pieces are raw structs. Raise this whenever one of them changes its fields or their meaning, or the
  * pieces change their order. A checkpoint of another revision is ignored, and its block is redone. */
-enum { NW_CHECKPOINT_REVISION = 9 };
+enum { NW_CHECKPOINT_REVISION = 10 };
 
 typedef struct {
     nw_cluster *cluster;

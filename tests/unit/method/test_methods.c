@@ -13,6 +13,7 @@ static void rows_are_named_in_order_and_say_whether_they_refine(void **state)
         assert_string_equal(nw_method_names[settings.method], method->name);
         settings.refine = false;
         settings.type = NW_TYPE_Q4_K;
+        settings.scheme = settings.method == NW_METHOD_SCHEME ? NW_SCHEME_MLX2 : NW_NO_SCHEME;
         settings.bits = settings.method == NW_METHOD_INTEGER ? 4 : 2;
         assert_ok(nw_settings_check(&settings));
         assert_int_equal(nw_compress_matrix_work(&square, &settings).weights > 0, method->run != NULL);
