@@ -55,18 +55,31 @@ static nw_status choose_rates(const nw_sweep *sweep, nw_compressions *all)
     return NW_OK;
 }
 
+static nw_status fit_measuring(const nw_sweep *sweep, const nw_compressions *all, const nw_job *job,
+                               int64_t limit)
+{
+    const nw_extent extent = nw_measuring_extent(&job->recipe, &sweep->extent);
+    nw_budget measuring, compressing;
+    nw_extent unbounded = sweep->extent;
+    unbounded.address_space = 0;
+    NW_TRY(
+        nw_budget_fit(sweep->model, &unbounded, nw_compressions_needs(all), INT64_MAX, false, &compressing));
+    /* A refusal names a budget that works, so if the compression needs more, the refusal is left to that. */
+    if (limit < compressing.minimum &&
+        nw_measuring_budget(sweep->model, &extent, compressing.minimum, false, &measuring) == NW_OK)
+        return NW_OK;
+    return nw_measuring_budget(sweep->model, &extent, limit, job->sweep.memory > 0, &measuring);
+}
+
 /* Before the store is touched. */
-static nw_status check_measuring(const nw_sweep *sweep, const nw_job *job)
+static nw_status check_measuring(const nw_sweep *sweep, const nw_compressions *all, const nw_job *job)
 {
     bool measures = sweep->coordinates && nw_needs_sensitivity(&job->recipe) && nw_may_measure(&job->recipe);
     nw_cluster_broadcast(sweep->cluster, &measures, sizeof measures, 0);
     if (!measures)
         return NW_OK;
-    const nw_extent extent = nw_measuring_extent(&job->recipe, &sweep->extent);
     const int64_t limit = nw_memory_limit(sweep->cluster, sweep->options);
-    nw_budget budget;
-    return nw_cluster_agree(
-        sweep->cluster, nw_measuring_budget(sweep->model, &extent, limit, job->sweep.memory > 0, &budget));
+    return nw_cluster_agree(sweep->cluster, fit_measuring(sweep, all, job, limit));
 }
 
 static nw_status fit(nw_sweep *sweep, nw_compressions *all)
@@ -149,7 +162,7 @@ static nw_status compress(nw_sweep *sweep, nw_compressions *all, json_t **result
 {
     NW_TRY(nw_compressions_prepare(sweep, true, all));
     for (int place = 0; place < all->count; place++)
-        NW_TRY(check_measuring(sweep, all->items[place].job));
+        NW_TRY(check_measuring(sweep, all, all->items[place].job));
     NW_TRY(fit(sweep, all));
     if (sweep->coordinates && nw_has_prediction_block(&sweep->loader.model))
         nw_log("the prediction block after the last block is never run, and is kept as it is");

@@ -76,11 +76,11 @@ nw_status nw_score_held_out(nw_sweep *sweep, void *compression)
     return status;
 }
 
-int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent)
+int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent, bool with_shared)
 {
     nw_extent scored = *extent;
     scored.windows[0] = scored_windows(extent);
-    return nw_head_bytes((const nw_model *[]){model, model}, 2, extent, true) +
+    return nw_head_bytes((const nw_model *[]){model, model}, 2, extent, with_shared) +
            nw_head_lasting_bytes(&scored, 2);
 }
 

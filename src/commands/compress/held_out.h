@@ -8,8 +8,8 @@
  * scores into the store, if any window is held out. It leaves the streams as they are. */
 nw_status nw_score_held_out(nw_sweep *sweep, void *compression);
 
-/* Local. What that holds on a rank. */
-int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent);
+/* Local. What that holds on a rank, with or without what a node's ranks hold once between them. */
+int64_t nw_score_held_out_bytes(const nw_model *model, const nw_extent *extent, bool with_shared);
 
 /* Local. Logs the scores in a store's description, and warns if they show too little calibration. `name`
  * is NULL, or tells the store from others. */

@@ -59,7 +59,7 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
 {
     const nw_model *model = estimator->recipe->model;
     nw_needs needs = {.read_ahead = model->config.blocks > 1 ? nw_largest_block_bytes(model) : -1};
-    int64_t unshared = nw_tables_bytes(estimator->recipe, estimator->extent);
+    int64_t unshared = nw_tables_bytes(estimator->recipe, estimator->extent, false);
     for (int64_t block = 0; block < model->config.blocks; block++) {
         int64_t results = 0;
         needs.work = nw_max(needs.work, block_peak(estimator, block, false, true, &results));
@@ -73,7 +73,7 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
         if (needs.read_ahead >= 0)
             needs.read_ahead = nw_max(needs.read_ahead, results);
     }
-    needs.work = nw_max(needs.work, nw_tables_bytes(estimator->recipe, estimator->extent));
+    needs.work = nw_max(needs.work, nw_tables_bytes(estimator->recipe, estimator->extent, true));
     needs.shared = needs.work - unshared;
     needs.teams = nw_max(0, needs.teams - needs.work);
     needs.work += nw_statistics_bytes(model) + nw_store_records_bytes(model) +

@@ -33,9 +33,13 @@ static nw_status find_statistics(nw_sweep *sweep, bool reads_text, nw_compressio
     return NW_OK;
 }
 
-static nw_status check_recipe(const nw_recipe *recipe)
+static nw_status check_recipe(const nw_compression *compression)
 {
-    NW_TRY(nw_check_exports(recipe));
+    const nw_recipe *recipe = &compression->recipe;
+    /* What `quantize` makes is exported in one way, which keeps it packed. */
+    const bool is_packed_anyway = compression->job->quantize.quants.count > 0 &&
+                                  nw_packing_format(&recipe->options->settings) == &nw_packed_folder_format;
+    NW_TRY(is_packed_anyway ? NW_OK : nw_check_exports(recipe));
     return nw_warn_of_lost_zeros(recipe);
 }
 
@@ -48,7 +52,7 @@ static nw_status prepare(nw_sweep *sweep, bool reads_text, nw_compression *compr
     NW_TRY(nw_cluster_agree(sweep->cluster, nw_recipe_resolve(options, sweep->model, &compression->recipe)));
     if (nw_needs_sensitivity(options))
         NW_TRY(nw_allocation_prepare(sweep, &compression->recipe, &compression->allocation));
-    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_recipe(&compression->recipe) : NW_OK));
+    NW_TRY(nw_cluster_agree(sweep->cluster, sweep->coordinates ? check_recipe(compression) : NW_OK));
     const bool is_first = compression->place == 0;
     NW_TRY(is_first ? find_statistics(sweep, reads_text, compression) : NW_OK);
     if (compression->recipe.refines)

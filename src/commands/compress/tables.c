@@ -236,7 +236,7 @@ static int64_t slice_bytes(const nw_recipe *recipe, const nw_extent *extent, nw_
            nw_compress_matrix_bytes(&dense, &recipe->outer[table].settings, extent->ranks, extent->threads);
 }
 
-int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
+int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent, bool with_shared)
 {
     const nw_model *model = recipe->model;
     const nw_site site = nw_head_site(&model->config);
@@ -263,7 +263,7 @@ int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent)
                 nw_max(most, slice_bytes(recipe, extent, NW_EMBEDDING, nw_slice_rows(model, NW_EMBEDDING)));
     }
     if (extent->held_out > 0)
-        most = nw_max(most, packed + nw_score_held_out_bytes(model, extent));
+        most = nw_max(most, packed + nw_score_held_out_bytes(model, extent, with_shared));
     if (compresses_lookups(recipe)) {
         nw_layout slice = model->lookups->layout;
         slice.rows = lookup_slice_rows(model->lookups);

@@ -23,5 +23,6 @@ void nw_checkpoint_tables(nw_checkpoint *checkpoint, nw_tables *tables);
 /* Local. */
 void nw_tables_clear(nw_tables *tables);
 
-/* Local. The most that these hold on the coordinator. */
-int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent);
+/* Local. The most that these hold on the coordinator, with or without the slices that scoring shares in a
+ * node. */
+int64_t nw_tables_bytes(const nw_recipe *recipe, const nw_extent *extent, bool with_shared);

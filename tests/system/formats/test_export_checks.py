@@ -36,7 +36,6 @@ def plan(nowag, tmp_path, config, *options, status=0):
     [
         (QWEN_72B, ["--method", "int"], ["of only 1,", "29568 columns", "--group 32 allows 1, 2 or 4"]),
         (QWEN_72B, ["--method", "int", "--group", 64], ["of only 1 or 2,"]),
-        (synthetic.TINY_MIXTRAL, INT, ["cannot be exported", "mixture of experts"]),
         (runs.TINY_GPT2, ["--method", "int", "--group", 8], ["cannot be exported", "Conv1D"]),
         (synthetic.TINY_MIXTRAL | {"num_local_experts": 600}, GGUF, ["512 in build 9222", "has 600"]),
         (synthetic.TINY_LLAMA | {"num_hidden_layers": 513}, GGUF, ["LLAMA_MAX_LAYERS"]),

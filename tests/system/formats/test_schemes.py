@@ -172,9 +172,9 @@ def test_a_flag_wins_over_the_job_file_and_an_entry_over_both(nowag, model, tmp_
     assert bits("mix: Q2_K", "--scheme", "MXFP4A16") == 4.25
     assert bits("scheme: MLX4", "--type", "Q8_0") == 8.5
     assert bits("scheme: MLX4", "--group", 32) == 5
-    assert bits('{scheme: MLX4, matrices: [{match: "*", scheme: W4A16}]}') == 4.125
-    assert bits('{scheme: W4A16, matrices: [{match: "*", scheme: MLX4}]}') == 4.5
-    assert bits('{scheme: NVFP4, matrices: [{match: "*", type: Q8_0}]}') == 8.5
+    assert bits('{scheme: NVFP4, matrices: [{match: "*", scheme: W4A16}]}') == 4.125
+    assert bits('{scheme: W4A16, matrices: [{match: "*", scheme: MXFP4A16}]}') == 4.25
+    assert bits('{type: Q8_0, matrices: [{match: "*", scheme: MLX4}]}') == 4.5
 
 
 def test_refusals_name_what_would_work(nowag, model, text, tmp_path):

@@ -81,7 +81,7 @@ def test_ranks_budgets_and_kills_do_not_change_a_byte(nowag, families, story, tm
 
     run("one")
     least = re.search(r"--memory (\d+M)", run("tight", "--memory=1M", status=2).stderr)[1]
-    assert "spill" in run("tight", "--memory", least).stderr
+    assert "spill to scratch" in run("tight", "--memory", least).stderr
     for ranks in (2, 3, 4):
         run(str(ranks), ranks=ranks)
     for name in ("tight", "2", "3", "4"):

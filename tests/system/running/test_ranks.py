@@ -122,9 +122,9 @@ def test_the_smallest_budget_spills_and_gives_the_same_bytes(nowag, text, tmp_pa
     smallest = int(re.search(r"--memory (\d+)M", refusal)[1])
     nowag("compress", model, tmp_path / "tight", *options, "--memory", f"{smallest - 1}M", status=2)
     process = nowag("compress", model, tmp_path / "tight", *options, "--memory", f"{smallest}M")
-    assert "spill" in process.stderr
+    assert "spill to scratch" in process.stderr
     assert not list((tmp_path / "scratch").iterdir())
-    assert "spill" not in nowag("compress", model, tmp_path / "roomy", *options).stderr
+    assert "spill to scratch" not in nowag("compress", model, tmp_path / "roomy", *options).stderr
     assert stores.contents(tmp_path / "tight") == stores.contents(tmp_path / "roomy")
 
 

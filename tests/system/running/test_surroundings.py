@@ -80,7 +80,7 @@ def test_the_budget_obeys_ulimit(nowag, hungry, pipe, tmp_path, kind):
         label = "VmSize" if kind == resource.RLIMIT_AS else "VmData"
         libraries = int(re.search(rf"{label}:\s*(\d+)", status.read())[1]) << 10
     job = ["compress", model, tmp_path / "store", "--calib", text, *MANY_WINDOWS]
-    assert "spill" in nowag(*job, **limited(kind, libraries + (90 << 20))).stderr
+    assert "spill to scratch" in nowag(*job, **limited(kind, libraries + (90 << 20))).stderr
 
 
 def test_scratch_on_a_tmpfs_counts_as_memory(nowag, hungry, tmp_path):

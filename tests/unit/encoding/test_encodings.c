@@ -26,6 +26,18 @@ static const nw_layout samples[] = {
     {.encoding = NW_NVFP4, .rows = ROWS, .columns = 48},
     {.encoding = NW_AFFINE, .rows = ROWS, .columns = COLUMNS, .bits = 4, .group = 7, .has_zero_points = true},
     {.encoding = NW_AFFINE, .rows = ROWS, .columns = COLUMNS, .bits = 8, .group = 32, .scale_type = NW_BF16},
+    {.encoding = NW_SCHEME,
+     .dtype = NW_BF16,
+     .rows = ROWS,
+     .columns = 96,
+     .scheme = NW_SCHEME_MLX3,
+     .group = 32},
+    {.encoding = NW_SCHEME,
+     .dtype = NW_F16,
+     .rows = ROWS,
+     .columns = COLUMNS,
+     .scheme = NW_SCHEME_W8A8,
+     .group = COLUMNS},
 };
 
 static void every_encoding_has_a_sample_and_a_name(void **state)
