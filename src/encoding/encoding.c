@@ -5,7 +5,7 @@
 
 extern const nw_encoding_row nw_dense_encoding, nw_sparse_encoding, nw_vq_encoding, nw_gguf_encoding,
     nw_integer_encoding, nw_fp8_encoding, nw_block_fp8_encoding, nw_mxfp4_encoding, nw_nvfp4_encoding,
-    nw_affine_encoding, nw_tiled_gguf_encoding, nw_scheme_encoding;
+    nw_affine_encoding, nw_tiled_gguf_encoding, nw_scheme_encoding, nw_foreign_gguf_encoding;
 
 const nw_encoding_row *const nw_encodings[NW_ENCODINGS] = {
     [NW_DENSE] = &nw_dense_encoding,
@@ -20,6 +20,7 @@ const nw_encoding_row *const nw_encodings[NW_ENCODINGS] = {
     [NW_AFFINE] = &nw_affine_encoding,
     [NW_TILED_GGUF] = &nw_tiled_gguf_encoding,
     [NW_SCHEME] = &nw_scheme_encoding,
+    [NW_FOREIGN_GGUF] = &nw_foreign_gguf_encoding,
 };
 
 const char *nw_encoding_name(nw_encoding encoding)

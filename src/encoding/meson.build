@@ -2,6 +2,7 @@ encoding_sources = files(
   'affine.c',
   'dense.c',
   'encoding.c',
+  'foreign_gguf.c',
   'fp4.c',
   'fp8.c',
   'gains.c',

@@ -16,6 +16,7 @@ typedef enum {
     NW_AFFINE,
     NW_TILED_GGUF,
     NW_SCHEME,
+    NW_FOREIGN_GGUF,
     NW_ENCODINGS
 } nw_encoding;
 
@@ -65,8 +66,9 @@ typedef struct {
     int32_t index_bits;    /* vq: bits of an index */
     int64_t centroids;     /* vq: at most 2^index_bits */
     union {
-        nw_gguf_type type;   /* gguf */
-        nw_scheme_id scheme; /* scheme */
+        nw_gguf_type type;    /* gguf */
+        nw_scheme_id scheme;  /* scheme */
+        int32_t foreign_type; /* gguf_foreign: its row in foreign_gguf.c */
     };
     int32_t bits;            /* int, affine: of a code */
     nw_dtype scale_type;     /* affine */
@@ -85,7 +87,7 @@ typedef struct {
     uint8_t *indices;     /* vq: [rows, nw_index_row_bytes] */
     float *codebook;      /* vq: [centroids, dim] */
     float *column_scales; /* vq: [columns], the paper's r1 */
-    float *row_scales;    /* vq: [rows], the paper's r2; nvfp4: [rows] */
+    float *row_scales;    /* vq: [rows], the paper's r2; nvfp4, gguf_foreign: [rows] */
     uint8_t *codes;       /* of every other encoding: [rows, the bytes of a row] */
     uint8_t *group_bytes; /* nvfp4: the scales; affine: the zero points; both [rows, groups] */
     void *biases;         /* scheme: see scheme.h */
@@ -156,6 +158,10 @@ int64_t nw_column_at(const nw_layout *layout, int64_t place);
 /* The columns that `layout` has in places [first, first + count), of one row of `tensor`, into out[count]. */
 void nw_widen_places(const nw_tensor *tensor, const nw_layout *layout, int64_t row, int64_t first,
                      int64_t count, float *out);
+
+/* Sets the encoding and the type of a matrix from GGUF's number for that. Returns the columns of one block,
+ * or 0 for a type that holds no weights or is unknown. */
+int nw_set_gguf_type(uint64_t number, nw_layout *layout);
 
 /* For GGUF and for integer tensors alone. */
 

@@ -3,9 +3,6 @@
 
 #include "model/model.h"
 
-/* That of a head that is not tied. */
-const char *nw_head_name(const nw_config *config);
-
 /* Local. Gives every slot the name and the layout of its tensor, or refuses the model. */
 nw_status nw_model_bind(nw_model *model);
 

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/file.h"
+#include "base/hash.h"
 #include "base/numbers.h"
 #include "model/bind.h"
 #include "model/config/family.h"
@@ -124,21 +125,50 @@ nw_status nw_model_from_config(const char *json, int64_t size, const char *path,
     return status;
 }
 
-static nw_status open_config(const char *path, nw_config *config)
+/* Leaves the config alone if there is no such file. */
+static nw_status read_config(nw_source *source, nw_config *config, uint64_t *hash)
 {
     char *bytes = NULL;
     int64_t size = 0;
-    NW_TRY(nw_read_side_file(path, "config.json", &bytes, &size));
+    NW_TRY(nw_source_read_side_file(source, "config.json", &bytes, &size));
     if (!bytes)
         return NW_OK;
-    char *file = nw_format("%s/config.json", path);
+    *hash = nw_hash(bytes, (size_t)size, 0);
+    char *file = nw_format("%s/config.json", nw_source_path(source));
     nw_status status = file ? nw_config_parse(bytes, size, file, config) : NW_FAILED;
     free(file);
     free(bytes);
     return status;
 }
 
-static nw_status open_model(const char *path, nw_model *model)
+static nw_status refuse_without_config(const char *path)
+{
+    return nw_fail(NW_BAD_INPUT, "%s has no config.json; download it from the model's repository", path);
+}
+
+nw_status nw_config_of_source(nw_source *source, nw_config *config, uint64_t *hash)
+{
+    memset(config, 0, sizeof *config);
+    NW_TRY(read_config(source, config, hash));
+    return config->blocks > 0 ? NW_OK : refuse_without_config(nw_source_path(source));
+}
+
+static nw_status open_config(const char *path, nw_config *config)
+{
+    nw_source *source = NULL;
+    NW_TRY(nw_source_open_for(path, NW_NEED_SIDE_FILES, &source));
+    const nw_status status = read_config(source, config, &(uint64_t){0});
+    nw_source_close(source);
+    return status;
+}
+
+nw_status nw_model_attach(nw_model *model, nw_source *source)
+{
+    model->source = source;
+    return nw_model_bind(model);
+}
+
+static nw_status open_model(const char *path, nw_source_need need, nw_model *model)
 {
     /* A model that we cannot run is refused for that, before any fault of its weights. The source in turn has
      * more to say than a missing config about a folder that is no model. */
@@ -147,16 +177,19 @@ static nw_status open_model(const char *path, nw_model *model)
     if (config.blocks > 0)
         NW_TRY(nw_model_describe(&config, model));
     model->path = path;
-    NW_TRY(nw_source_open(path, &model->source));
-    if (config.blocks == 0)
-        return nw_fail(NW_BAD_INPUT, "%s has no config.json; download it from the model's repository", path);
-    return nw_model_bind(model);
+    NW_TRY(nw_source_open_for(path, need, &model->source));
+    return config.blocks > 0 ? nw_model_bind(model) : refuse_without_config(path);
 }
 
 nw_status nw_model_open(const char *path, nw_model *model)
 {
+    return nw_model_open_for(path, NW_NEED_MODEL, model);
+}
+
+nw_status nw_model_open_for(const char *path, nw_source_need need, nw_model *model)
+{
     memset(model, 0, sizeof *model);
-    nw_status status = open_model(path, model);
+    nw_status status = open_model(path, need, model);
     if (status != NW_OK)
         nw_model_close(model);
     return status;

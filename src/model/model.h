@@ -37,6 +37,10 @@ typedef struct {
 
 struct nw_model {
     const char *path; /* borrowed: what it was opened or described from */
+    /* Borrowed: NULL, or for a GGUF the model whose config and tokenizer it goes by, with that config's hash.
+     */
+    const char *original;
+    uint64_t original_config;
     nw_config config;
     nw_block_shape *blocks; /* [config.blocks] */
     nw_slot outer[NW_OUTERS];
@@ -63,8 +67,22 @@ nw_status nw_model_from_config(const char *json, int64_t size, const char *path,
 /* A folder or store. Each slot has the name and the layout that its tensor has there, turned to [d_out,
  * d_in]. Refuses, by name, a missing tensor, a wrong shape, and a model that is already quantized. */
 nw_status nw_model_open(const char *path, nw_model *model);
+/* `need` is NW_NEED_MODEL or NW_NEED_SERVED. */
+nw_status nw_model_open_for(const char *path, nw_source_need need, nw_model *model);
+/* The same for a source that is open already, which a described model takes over whatever the status. */
+nw_status nw_model_attach(nw_model *model, nw_source *source);
+/* The config.json among a source's side files, and its hash. */
+nw_status nw_config_of_source(nw_source *source, nw_config *config, uint64_t *hash);
 /* Harmless on a zeroed struct. */
 void nw_model_close(nw_model *model);
+
+static inline const char *nw_tokenizer_path(const nw_model *model)
+{
+    return model->original ? model->original : model->path;
+}
+
+/* That of a head that is not tied. */
+const char *nw_head_name(const nw_config *config);
 
 static inline bool nw_head_is_embedding(const nw_model *model)
 {

@@ -20,6 +20,7 @@ typedef struct {
 } nw_entry_name;
 
 typedef struct nw_packing nw_packing;
+typedef struct nw_tensor_view nw_tensor_view;
 
 typedef struct {
     const char *name;
@@ -36,6 +37,8 @@ typedef struct {
     /* NULL unless it lies quantized in a folder (huggingface/quantized.h). The fields above then describe the
      * matrix as a store keeps it. */
     const nw_packing *packing;
+    const nw_tensor_view
+        *view; /* NULL unless it has to be rearranged (view.h). It is then never read as bytes */
 } nw_entry;
 
 /* Whether it rests as one array of its elements, which can be read as bytes: it is dense, or no weight. */

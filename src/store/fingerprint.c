@@ -8,7 +8,7 @@
 #include "parse/bounded_json.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/packing.h"
-#include "store/packed_folder.h"
+#include "store/source_state.h"
 
 /* A model over 4 GiB is sampled, so that a resume does not begin by reading 140 GB. One of very many
  * tensors gets fewer samples from each, since every sample is a seek. */
@@ -31,6 +31,42 @@ static nw_entry as_bytes(const nw_entry *entry)
     return plain;
 }
 
+/* Of an entry's own bytes, or without one, of a stretch of a file. */
+typedef struct {
+    nw_source *source;
+    const nw_entry *entry;
+    bool sample;
+    void *buffer;
+    uint64_t hash;
+    nw_status status;
+} hashing;
+
+static nw_status hash_bytes(void *context, int64_t file, int64_t start, int64_t bytes,
+                            __attribute__((unused)) void *unused)
+{
+    hashing *work = context;
+    const bool sample = work->sample && bytes > PIECE_BYTES;
+    const int64_t samples = nw_source_count(work->source) > MANY_TENSORS ? FEWER_SAMPLES : SAMPLES;
+    const int64_t pieces = sample ? samples : nw_ceil_div(bytes, PIECE_BYTES);
+    const nw_file_reader reader = nw_source_reader(work->source);
+    for (int64_t piece = 0; work->status == NW_OK && piece < pieces; piece++) {
+        const int64_t offset = sample ? piece * (bytes - SAMPLE_BYTES) / (samples - 1) : piece * PIECE_BYTES;
+        const int64_t size = sample ? SAMPLE_BYTES : nw_min(PIECE_BYTES, bytes - offset);
+        work->status = nw_stop_requested() ? nw_stop_status()
+                       : work->entry
+                           ? nw_source_read_bytes(work->source, work->entry, offset, size, work->buffer)
+                           : reader.read(reader.context, file, start + offset, size, work->buffer);
+        work->hash = nw_hash(work->buffer, (size_t)size, work->hash);
+    }
+    return work->status;
+}
+
+/* What is only ever scored has no store whose fingerprint it must match, so it is hashed as it lies. */
+static bool is_only_scored(const nw_entry *entry)
+{
+    return entry->view || (entry->packing && !nw_is_quantized_source(&entry->packing->layout));
+}
+
 static nw_status hash_entry(nw_source *source, const nw_entry *given, bool sample, void *buffer,
                             uint64_t *hash)
 {
@@ -38,19 +74,13 @@ static nw_status hash_entry(nw_source *source, const nw_entry *given, bool sampl
     *hash = nw_hash_text(entry->name, *hash);
     *hash = nw_hash_text(entry->element->name, *hash);
     *hash = nw_hash(entry->shape, (size_t)entry->rank * sizeof *entry->shape, *hash);
-    int64_t bytes = nw_entry_bytes(entry);
-    sample = sample && bytes > PIECE_BYTES;
-    const int64_t samples = nw_source_count(source) > MANY_TENSORS ? FEWER_SAMPLES : SAMPLES;
-    int64_t pieces = sample ? samples : nw_ceil_div(bytes, PIECE_BYTES);
-    for (int64_t piece = 0; piece < pieces; piece++) {
-        if (nw_stop_requested())
-            return nw_stop_status();
-        int64_t offset = sample ? piece * (bytes - SAMPLE_BYTES) / (samples - 1) : piece * PIECE_BYTES;
-        int64_t size = sample ? SAMPLE_BYTES : nw_min(PIECE_BYTES, bytes - offset);
-        NW_TRY(nw_source_read_bytes(source, entry, offset, size, buffer));
-        *hash = nw_hash(buffer, (size_t)size, *hash);
-    }
-    return NW_OK;
+    hashing work = {source, is_only_scored(given) ? NULL : entry, sample, buffer, *hash, NW_OK};
+    if (work.entry)
+        (void)hash_bytes(&work, 0, 0, nw_entry_bytes(entry), NULL);
+    else
+        nw_list_parts(given, (nw_file_reader){hash_bytes, &work});
+    *hash = work.hash;
+    return work.status;
 }
 
 /* A matrix of a packed folder: its layout, and then its arrays. */

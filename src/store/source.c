@@ -10,38 +10,12 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "parse/bounded_json.h"
-#include "store/file_watch.h"
 #include "store/huggingface/experts.h"
 #include "store/huggingface/folder.h"
-#include "store/huggingface/quantization.h"
 #include "store/huggingface/quantized.h"
 #include "store/huggingface/wrappers.h"
-#include "store/packed_folder.h"
-#include "store/read_ahead.h"
-#include "store/shard/shard.h"
-
-/* One file is open at a time, since a model may have hundreds. */
-struct nw_source {
-    nw_path path, folder;
-    nw_entries entries;
-    int64_t open_file; /* or -1 */
-
-    nw_names files; /* of a Hugging Face folder */
-    int descriptor;
-    nw_pool packings;
-    nw_packed_folder packed;
-    nw_file_watch watch;       /* of `files`, in their order, and then of any other file that has been read */
-    nw_read_ahead *read_ahead; /* NULL until the first hint */
-
-    nw_manifest manifest; /* of a store */
-    bool *verified;       /* [blocks + 1] */
-    nw_container *container;
-};
-
-static bool is_store(const nw_source *source)
-{
-    return source->manifest.root != NULL;
-}
+#include "store/source_state.h"
+#include "store/view.h"
 
 static void close_file(nw_source *source)
 {
@@ -69,7 +43,7 @@ void nw_source_close(nw_source *source)
     nw_free(source);
 }
 
-static nw_status refuse_unfinished(const nw_source *source)
+nw_status nw_refuse_unfinished(const nw_source *source)
 {
     nw_claim_news news;
     NW_TRY(nw_claim_observe(source->path.text, &news));
@@ -124,22 +98,32 @@ static nw_status scan_store(nw_source *source)
 
 static nw_status read_from_folder(void *context, int64_t file, int64_t offset, int64_t size, void *bytes);
 
+nw_file_reader nw_source_reader(nw_source *source)
+{
+    return (nw_file_reader){read_from_folder, source};
+}
+
+static nw_status watch_files(nw_source *source)
+{
+    for (int64_t file = 0; file < source->files.count; file++)
+        NW_TRY(nw_file_watch_add(&source->watch, source->files.items[file]));
+    return NW_OK;
+}
+
 static nw_status scan_folder(nw_source *source)
 {
     NW_TRY(nw_folder_scan(source->folder.text, &source->files, &source->entries));
-    for (int64_t file = 0; file < source->files.count; file++)
-        NW_TRY(nw_file_watch_add(&source->watch, source->files.items[file]));
+    NW_TRY(watch_files(source));
     if (nw_source_packed_folder(source))
         return nw_packed_folder_attach(&source->packed, &source->entries);
     NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
-    NW_TRY(nw_quantized_attach(source->folder.text, (nw_file_reader){read_from_folder, source},
-                               &source->entries, &source->packings));
+    NW_TRY(nw_quantized_attach(source->folder.text, nw_source_reader(source), &source->entries,
+                               &source->packings));
     return nw_experts_unstack(source->folder.text, &source->entries, &source->packings);
 }
 
 static nw_status load(nw_source *source, const char *path, nw_source_need need)
 {
-    source->path = nw_path_join("", path);
     bool holds_store = false;
     NW_TRY(nw_check_permission(path));
     NW_TRY(path[0] ? nw_detect_store(path, &holds_store) : NW_OK);
@@ -158,18 +142,45 @@ static nw_status load(nw_source *source, const char *path, nw_source_need need)
     source->verified = nw_alloc(source->manifest.blocks + 1, sizeof *source->verified);
     if (!source->verified)
         return NW_FAILED;
-    if (need == NW_NEED_MODEL && !source->manifest.complete)
-        return refuse_unfinished(source);
+    if ((need == NW_NEED_MODEL || need == NW_NEED_SERVED) && !source->manifest.complete)
+        return nw_refuse_unfinished(source);
     return need == NW_NEED_SIDE_FILES ? NW_OK : scan_store(source);
 }
 
-nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source)
+static nw_status create(const char *path, nw_source_need need, nw_source **source)
 {
     *source = nw_alloc(1, sizeof **source);
     if (!*source)
         return NW_FAILED;
+    (*source)->path = nw_path_join("", path);
+    (*source)->need = need;
     (*source)->descriptor = -1;
     (*source)->open_file = -1;
+    return NW_OK;
+}
+
+nw_status nw_source_adopt(const char *path, nw_names *files, nw_entries *entries, nw_pool *pool,
+                          nw_source **source)
+{
+    NW_TRY(nw_entries_sort(entries, path));
+    NW_TRY(create(path, NW_NEED_SERVED, source));
+    (*source)->files = *files;
+    (*source)->entries = *entries;
+    (*source)->packings = *pool;
+    *files = (nw_names){0};
+    *entries = (nw_entries){0};
+    *pool = (nw_pool){0};
+    const nw_status status = watch_files(*source);
+    if (status != NW_OK) {
+        nw_source_close(*source);
+        *source = NULL;
+    }
+    return status;
+}
+
+nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source)
+{
+    NW_TRY(create(path, need, source));
     nw_status status = load(*source, path, need);
     if (status != NW_OK) {
         nw_source_close(*source);
@@ -190,7 +201,7 @@ const char *nw_source_path(const nw_source *source)
 
 const json_t *nw_source_manifest(const nw_source *source)
 {
-    return is_store(source) ? source->manifest.root : source->packed.manifest;
+    return nw_source_is_store(source) ? source->manifest.root : source->packed.manifest;
 }
 
 const nw_packed_folder *nw_source_packed_folder(const nw_source *source)
@@ -213,12 +224,12 @@ const nw_entry *nw_source_find(const nw_source *source, const char *name)
     return nw_entries_find(&source->entries, name);
 }
 
-static nw_status use_file(nw_source *source, int64_t file)
+nw_status nw_source_use_file(nw_source *source, int64_t file)
 {
     if (source->open_file == file)
         return NW_OK;
     close_file(source);
-    if (is_store(source)) {
+    if (nw_source_is_store(source)) {
         const json_t *record = source->manifest.shards[file];
         const nw_path path = nw_path_join(source->folder.text, nw_field_string(record, "file"));
         NW_TRY(nw_file_watch_add(&source->watch, path.text));
@@ -240,15 +251,15 @@ nw_status nw_source_check_unchanged(const nw_source *source)
 
 nw_status nw_source_verify_shards(nw_source *source)
 {
-    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++)
+    for (int64_t slot = 0; nw_source_is_store(source) && slot <= source->manifest.blocks; slot++)
         if (source->manifest.shards[slot])
-            NW_TRY(use_file(source, slot));
+            NW_TRY(nw_source_use_file(source, slot));
     return NW_OK;
 }
 
 void nw_source_trust_shards(nw_source *source)
 {
-    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++)
+    for (int64_t slot = 0; nw_source_is_store(source) && slot <= source->manifest.blocks; slot++)
         source->verified[slot] = true;
 }
 
@@ -262,7 +273,7 @@ static uint64_t hash_facts(const nw_path_facts *facts, uint64_t seed)
 
 nw_status nw_source_get_marks(const nw_source *source, nw_source_marks *marks)
 {
-    *marks = (nw_source_marks){.tensors = is_store(source)};
+    *marks = (nw_source_marks){.tensors = nw_source_is_store(source)};
     for (const nw_entry *entry = source->entries.items; entry < source->entries.items + source->entries.count;
          entry++) {
         const nw_layout *layout = entry->packing ? &entry->packing->layout : &entry->layout;
@@ -274,7 +285,7 @@ nw_status nw_source_get_marks(const nw_source *source, nw_source_marks *marks)
     }
     for (int64_t file = 0; file < source->files.count; file++)
         marks->files = hash_facts(&source->watch.facts[file], marks->files);
-    for (int64_t slot = 0; is_store(source) && slot <= source->manifest.blocks; slot++) {
+    for (int64_t slot = 0; nw_source_is_store(source) && slot <= source->manifest.blocks; slot++) {
         const json_t *record = source->manifest.shards[slot];
         nw_path_facts facts = {0};
         if (record)
@@ -288,7 +299,7 @@ nw_status nw_source_get_marks(const nw_source *source, nw_source_marks *marks)
 static nw_status read_from_folder(void *context, int64_t file, int64_t offset, int64_t size, void *bytes)
 {
     nw_source *source = context;
-    NW_TRY(use_file(source, file));
+    NW_TRY(nw_source_use_file(source, file));
     return nw_file_watch_after_read(
         &source->watch, file, nw_read_at(source->descriptor, source->files.items[file], bytes, size, offset));
 }
@@ -296,17 +307,18 @@ static nw_status read_from_folder(void *context, int64_t file, int64_t offset, i
 nw_status nw_source_read_bytes(nw_source *source, const nw_entry *entry, int64_t offset, int64_t size,
                                void *bytes)
 {
-    if (!nw_entry_is_plain(entry) || offset < 0 || size < 0 || size > nw_entry_bytes(entry) - offset)
+    if (!nw_entry_is_plain(entry) || entry->view || offset < 0 || size < 0 ||
+        size > nw_entry_bytes(entry) - offset)
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is packed, or smaller than the part wanted",
                        source->path.text, entry->name);
-    const nw_file_reader reader = {read_from_folder, source};
+    const nw_file_reader reader = nw_source_reader(source);
     if (entry->packing)
         return nw_packing_read_bytes(entry->packing, reader, offset, size, bytes);
     if (entry->strides[0])
         return nw_strided_read_bytes(entry, reader, offset, size, bytes);
-    if (!is_store(source))
+    if (!nw_source_is_store(source))
         return read_from_folder(source, entry->file, entry->offset + offset, size, bytes);
-    NW_TRY(use_file(source, entry->file));
+    NW_TRY(nw_source_use_file(source, entry->file));
     nw_array array = nw_plain_array(entry);
     return nw_container_read(source->container, &array, offset, size, bytes);
 }
@@ -334,11 +346,10 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
                        source->path.text, entry->name, entry->element->name);
     if (!nw_entry_is_plain(entry) && nw_source_packed_folder(source))
         return check_tensor(source, entry, tensor,
-                            nw_packed_folder_read_rows(&source->packed,
-                                                       (nw_file_reader){read_from_folder, source}, entry,
+                            nw_packed_folder_read_rows(&source->packed, nw_source_reader(source), entry,
                                                        first, count, tensor));
-    if (!nw_entry_is_plain(entry) && !entry->packing) {
-        NW_TRY(use_file(source, entry->file));
+    if (!nw_entry_is_plain(entry) && !entry->packing && !entry->view) {
+        NW_TRY(nw_source_use_file(source, entry->file));
         return check_tensor(source, entry, tensor,
                             nw_shard_read_rows(source->container, entry, first, count, tensor));
     }
@@ -346,10 +357,12 @@ nw_status nw_source_read_rows(nw_source *source, const nw_entry *entry, int64_t 
     layout.rows = count;
     int64_t row_bytes = layout.columns * nw_dtype_bytes(layout.dtype);
     NW_TRY(nw_tensor_alloc(tensor, &layout));
+    if (entry->view)
+        return check_tensor(source, entry, tensor,
+                            nw_view_read_rows(entry->view, nw_source_reader(source), first, tensor));
     if (!nw_entry_is_plain(entry))
-        return check_tensor(
-            source, entry, tensor,
-            nw_packing_read_rows(entry->packing, (nw_file_reader){read_from_folder, source}, first, tensor));
+        return check_tensor(source, entry, tensor,
+                            nw_packing_read_rows(entry->packing, nw_source_reader(source), first, tensor));
     return check_tensor(
         source, entry, tensor,
         nw_source_read_bytes(source, entry, first * row_bytes, count * row_bytes, tensor->values));
@@ -363,14 +376,15 @@ nw_status nw_source_read(nw_source *source, const nw_entry *entry, nw_tensor *te
 nw_status nw_source_read_over(nw_source *source, const nw_entry *entry, nw_tensor *tensor)
 {
     const nw_layout *held = &tensor->layout, *wanted = &entry->layout;
-    if (is_store(source) || entry->packing || entry->strides[0] || !entry->is_weight ||
-        !nw_entry_is_plain(entry) || held->encoding != NW_DENSE || held->dtype != wanted->dtype ||
-        held->rows * held->columns != wanted->rows * wanted->columns || !tensor->values) {
+    if (nw_source_is_store(source) || entry->packing || entry->view || entry->strides[0] ||
+        !entry->is_weight || !nw_entry_is_plain(entry) || held->encoding != NW_DENSE ||
+        held->dtype != wanted->dtype || held->rows * held->columns != wanted->rows * wanted->columns ||
+        !tensor->values) {
         nw_tensor_free(tensor);
         return nw_source_read(source, entry, tensor);
     }
     tensor->layout = *wanted;
-    nw_status status = use_file(source, entry->file);
+    nw_status status = nw_source_use_file(source, entry->file);
     if (status == NW_OK)
         status =
             nw_file_watch_after_read(&source->watch, entry->file,
@@ -388,7 +402,7 @@ nw_status nw_source_read_packed(nw_source *source, const nw_entry *entry, const 
         nw_tensor_free(tensor);
         NW_TRY(nw_tensor_alloc(tensor, layout));
     }
-    const nw_file_reader reader = {read_from_folder, source};
+    const nw_file_reader reader = nw_source_reader(source);
     return check_tensor(source, entry, tensor, nw_packing_read_rows(entry->packing, reader, 0, tensor));
 }
 
@@ -402,7 +416,7 @@ static nw_status expect_part(void *context, int64_t file, int64_t offset, int64_
 
 void nw_source_expect(nw_source *source, const nw_entry *entry)
 {
-    if (is_store(source))
+    if (nw_source_is_store(source))
         return;
     if (!source->read_ahead)
         source->read_ahead = nw_read_ahead_start();
@@ -423,60 +437,4 @@ nw_status nw_source_read_checked(nw_source *source, const nw_entry *entry, int64
                        "%s: tensor %s holds a NaN or an infinite value; get a sound copy of the model",
                        source->path.text, entry->name);
     return NW_OK;
-}
-
-nw_status nw_source_side_files(nw_source *source, nw_names *names)
-{
-    *names = (nw_names){0};
-    nw_status status = NW_OK;
-    if (is_store(source)) {
-        const json_t *files = json_object_get(source->manifest.shards[source->manifest.blocks], "side_files");
-        for (size_t i = 0; status == NW_OK && i < json_array_size(files); i++)
-            status = nw_names_add(names, nw_field_string(json_array_get(files, i), "name"));
-    } else {
-        status = nw_folder_side_files(source->folder.text, names);
-    }
-    if (status != NW_OK)
-        nw_names_free(names);
-    return status;
-}
-
-nw_status nw_source_read_side_file(nw_source *source, const char *name, char **bytes, int64_t *size)
-{
-    *bytes = NULL;
-    *size = 0;
-    if (!is_store(source)) {
-        NW_TRY(nw_file_watch_add(&source->watch, nw_path_join(source->folder.text, name).text));
-        NW_TRY(nw_folder_read_side_file(source->folder.text, name, bytes, size));
-        return strcmp(name, NW_CONFIG_NAME) == 0 ? nw_quantization_clear_config(bytes, size) : NW_OK;
-    }
-    const json_t *rest = source->manifest.shards[source->manifest.blocks];
-    if (!rest)
-        return refuse_unfinished(source);
-    const json_t *file = nw_shard_find(rest, "side_files", name);
-    if (!file)
-        return NW_OK;
-    NW_TRY(use_file(source, source->manifest.blocks));
-    nw_array array = nw_side_file_array(name, nw_json_count(json_object_get(file, "bytes")));
-    char *text = calloc((size_t)array.rows + 1, 1);
-    nw_status status = text ? nw_container_read(source->container, &array, 0, array.rows, text)
-                            : nw_fail(NW_FAILED, "out of memory");
-    if (status != NW_OK) {
-        free(text);
-        return status;
-    }
-    *bytes = text;
-    *size = array.rows;
-    return NW_OK;
-}
-
-nw_status nw_read_side_file(const char *path, const char *name, char **bytes, int64_t *size)
-{
-    *bytes = NULL;
-    *size = 0;
-    nw_source *source = NULL;
-    NW_TRY(nw_source_open_for(path, NW_NEED_SIDE_FILES, &source));
-    nw_status status = nw_source_read_side_file(source, name, bytes, size);
-    nw_source_close(source);
-    return status;
 }

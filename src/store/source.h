@@ -1,9 +1,11 @@
-/* Reading a model's files, whether a Hugging Face folder or a store. One thread uses a source at a time.
- * A folder's stacked experts appear one by one, and each quantized matrix as one tensor: see huggingface/. */
+/* Reading a model's files, whether a Hugging Face folder, a store or a GGUF. One thread uses a source at a
+ * time. A folder's stacked experts appear one by one, and each quantized matrix as one tensor: see
+ * huggingface/. */
 #pragma once
 
 #include <jansson.h>
 
+#include "base/memory.h"
 #include "base/paths.h"
 #include "store/entry.h"
 
@@ -14,9 +16,18 @@ typedef struct nw_source nw_source;
 nw_status nw_source_open(const char *path, nw_source **source);
 void nw_source_close(nw_source *source);
 
-/* Opens less than a whole model: the side files alone, or whatever shards a store has so far. */
-typedef enum { NW_NEED_MODEL, NW_NEED_SIDE_FILES, NW_NEED_STORE } nw_source_need;
+typedef enum {
+    NW_NEED_MODEL,
+    NW_NEED_SIDE_FILES, /* alone */
+    NW_NEED_STORE,      /* with whatever shards it has so far */
+    NW_NEED_SERVED      /* a model as its runtime runs it, which can be scored and nothing else */
+} nw_source_need;
 nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source);
+
+/* A source without side files, of entries that the caller has found in `files`, with their packings and views
+ * in `pool`. It may take the three over and zero them; the caller frees them whatever the status. */
+nw_status nw_source_adopt(const char *path, nw_names *files, nw_entries *entries, nw_pool *pool,
+                          nw_source **source);
 
 /* Checks the hash of every shard now, rather than before its first use. A folder has none. */
 nw_status nw_source_verify_shards(nw_source *source);

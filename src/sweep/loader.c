@@ -8,6 +8,7 @@
 #include "base/stop.h"
 #include "cluster/cores.h"
 #include "encoding/encoding.h"
+#include "export/served.h"
 #include "model/weights.h"
 
 static bool is_coordinator(const nw_loader *loader)
@@ -15,11 +16,14 @@ static bool is_coordinator(const nw_loader *loader)
     return nw_cluster_rank(loader->cluster) == 0;
 }
 
-nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loader)
+static nw_status open_loader(nw_cluster *cluster, const char *path, bool is_served, const char *original,
+                             nw_loader *loader)
 {
     *loader = (nw_loader){.cluster = cluster, .threads = omp_get_max_threads(), .wanted = -1};
     nw_model *model = &loader->model;
-    NW_TRY(nw_cluster_agree(cluster, is_coordinator(loader) ? nw_model_open(path, model) : NW_OK));
+    NW_TRY(nw_cluster_agree(cluster, !is_coordinator(loader) ? NW_OK
+                                     : is_served             ? nw_model_open_served(path, original, model)
+                                                             : nw_model_open(path, model)));
     nw_config config = model->config;
     nw_cluster_broadcast(cluster, &config, sizeof config, 0);
     NW_TRY(nw_cluster_agree(cluster, is_coordinator(loader) ? NW_OK : nw_model_describe(&config, model)));
@@ -28,7 +32,18 @@ nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loade
     nw_cluster_broadcast(cluster, model->lookups, model->lookup_count * (int64_t)sizeof *model->lookups, 0);
     for (const nw_block_shape *shape = model->blocks; shape < model->blocks + config.blocks; shape++)
         nw_cluster_broadcast(cluster, shape->slots, shape->slot_count * (int64_t)sizeof *shape->slots, 0);
-    return nw_find_readers(cluster, model, &loader->readers);
+    return nw_find_readers(cluster, model, is_served, &loader->readers);
+}
+
+nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loader)
+{
+    return open_loader(cluster, path, false, NULL, loader);
+}
+
+nw_status nw_loader_open_served(nw_cluster *cluster, const char *path, const char *original,
+                                nw_loader *loader)
+{
+    return open_loader(cluster, path, true, original, loader);
 }
 
 /* The write comes first, since it frees memory that the read will take. */

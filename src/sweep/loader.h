@@ -30,6 +30,9 @@ typedef struct {
 } nw_loader;
 
 nw_status nw_loader_open(nw_cluster *cluster, const char *path, nw_loader *loader);
+/* For a model that is only scored: see export/served.h. */
+nw_status nw_loader_open_served(nw_cluster *cluster, const char *path, const char *original,
+                                nw_loader *loader);
 /* Local. Harmless on a zeroed struct. */
 void nw_loader_close(nw_loader *loader);
 

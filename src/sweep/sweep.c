@@ -12,8 +12,7 @@
 #include "sweep/disk.h"
 #include "sweep/embed.h"
 
-nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
-                        const char *model)
+static void prepare_sweep(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options)
 {
     *sweep = (nw_sweep){.cluster = cluster,
                         .options = options,
@@ -26,7 +25,20 @@ nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_opt
                                    .ranks_sharing_memory = nw_cluster_fewest_sharing_memory(cluster)}};
     nw_meter_enter(&sweep->meter, NW_PHASE_PREPARE);
     nw_note_memory_rules(cluster, options, &sweep->extent);
+}
+
+nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
+                        const char *model)
+{
+    prepare_sweep(sweep, cluster, options);
     return nw_loader_open(cluster, model, &sweep->loader);
+}
+
+nw_status nw_sweep_open_served(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
+                               const char *model, const char *original)
+{
+    prepare_sweep(sweep, cluster, options);
+    return nw_loader_open_served(cluster, model, original, &sweep->loader);
 }
 
 void nw_sweep_drop_streams(nw_sweep *sweep)

@@ -104,6 +104,9 @@ struct nw_sweep {
 /* Opens the model. Closing is local, and due even after a failure. */
 nw_status nw_sweep_open(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
                         const char *model);
+/* For a model that is only scored: see export/served.h. */
+nw_status nw_sweep_open_served(nw_sweep *sweep, nw_cluster *cluster, const nw_sweep_options *options,
+                               const char *model, const char *original);
 void nw_sweep_close(nw_sweep *sweep);
 
 /* Fits sweep->extent into the memory budget, and makes room for the streams. */

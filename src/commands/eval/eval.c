@@ -10,6 +10,7 @@
 #include "commands/eval/score.h"
 #include "commands/eval/tasks.h"
 #include "export/score_file.h"
+#include "export/served.h"
 #include "sweep/ids.h"
 
 typedef struct {
@@ -23,9 +24,10 @@ static nw_status read_text(const nw_job *job, evaluation *text)
 {
     nw_model model = {0};
     int64_t length = 0;
-    nw_status status = nw_model_open(job->model, &model);
+    nw_status status = nw_model_open_served(job->model, job->eval.against, &model);
     if (status == NW_OK)
         status = nw_window_length(&job->sweep, &model, &length);
+    const char *tokenizer = nw_tokenizer_path(&model);
     nw_model_close(&model);
     NW_TRY(status);
     if (length < 2)
@@ -33,7 +35,7 @@ static nw_status read_text(const nw_job *job, evaluation *text)
                        "--seq-len must be at least 2, since a window's first token is not scored");
     nw_window_request request = {
         .length = length, .count = job->eval.windows, .count_text = true, .pick = NW_PICK_FIRST};
-    NW_TRY(nw_read_text_windows(&job->sweep, job->model, job->eval.text, &request, &text->windows,
+    NW_TRY(nw_read_text_windows(&job->sweep, tokenizer, job->eval.text, &request, &text->windows,
                                 &text->has_bos));
     int64_t count = text->windows.count * length;
     int32_t *targets = nw_alloc(count, sizeof *targets);
@@ -88,11 +90,13 @@ static nw_status evaluate_text(nw_cluster *cluster, const nw_job *job, evaluatio
 }
 
 /* By these, an export tells its own scores from another model's. */
-static nw_status name_model(const char *path, const char *key, json_t *result)
+static nw_status name_model(const nw_job *job, bool is_reference, json_t *result)
 {
+    const char *key = is_reference ? NW_SCORES_REFERENCE_KEY : NW_SCORES_MODEL_KEY;
     nw_model model;
     uint64_t fingerprint = 0;
-    NW_TRY(nw_model_open(path, &model));
+    NW_TRY(is_reference ? nw_model_open(job->eval.against, &model)
+                        : nw_model_open_served(job->model, job->eval.against, &model));
     const nw_status status = nw_source_fingerprint(model.source, &fingerprint);
     nw_model_close(&model);
     if (status == NW_OK && json_object_set_new(result, key, json_string(nw_hash_hex(fingerprint).text)) != 0)
@@ -102,8 +106,8 @@ static nw_status name_model(const char *path, const char *key, json_t *result)
 
 static nw_status name_models(const nw_job *job, json_t *result)
 {
-    NW_TRY(name_model(job->model, NW_SCORES_MODEL_KEY, result));
-    return job->eval.against ? name_model(job->eval.against, NW_SCORES_REFERENCE_KEY, result) : NW_OK;
+    NW_TRY(name_model(job, false, result));
+    return job->eval.against ? name_model(job, true, result) : NW_OK;
 }
 
 nw_status nw_eval(nw_cluster *cluster, const nw_job *job, json_t **result)

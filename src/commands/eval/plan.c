@@ -38,8 +38,8 @@ static nw_status count_text(const nw_sweep *sweep, planning *work)
     const nw_window_request request = {
         .length = work->lengths[TEXT], .count = job->eval.windows, .pick = NW_PICK_FIRST};
     nw_windows windows = {0};
-    const nw_status status =
-        nw_read_text_windows(sweep->options, job->model, job->eval.text, &request, &windows, NULL);
+    const nw_status status = nw_read_text_windows(sweep->options, nw_tokenizer_path(sweep->model),
+                                                  job->eval.text, &request, &windows, NULL);
     work->windows[TEXT] = windows.count;
     free(windows.ids);
     return status;

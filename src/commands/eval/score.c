@@ -100,7 +100,8 @@ static nw_status name_checkpoint(nw_sweep *sweep, const char *folder, nw_score_c
     size_t bytes = (size_t)(sweep->extent.windows[0] * sweep->extent.length) * sizeof *sweep->ids;
     uint64_t model = 0;
     NW_TRY(nw_source_fingerprint(sweep->loader.model.source, &model));
-    sweep->identity = nw_hash(sweep->ids, bytes, nw_hash(facts, sizeof facts, model));
+    sweep->identity =
+        nw_hash(sweep->ids, bytes, nw_hash(facts, sizeof facts, model ^ sweep->model->original_config));
     if (sweep->positions)
         sweep->identity = nw_hash(sweep->positions, bytes, sweep->identity);
     char *path = nw_format("%s/eval-%s.checkpoint", folder, nw_hash_hex(sweep->identity).text);
@@ -159,8 +160,9 @@ static nw_status score(nw_cluster *cluster, const nw_job *job, const nw_sequence
                        nw_scores *scores)
 {
     for (int model = 0; model < work->models; model++)
-        NW_TRY(nw_sweep_open(&work->sweeps[model], cluster, &job->sweep,
-                             model ? job->eval.against : job->model));
+        NW_TRY(model
+                   ? nw_sweep_open(&work->sweeps[model], cluster, &job->sweep, job->eval.against)
+                   : nw_sweep_open_served(work->sweeps, cluster, &job->sweep, job->model, job->eval.against));
     NW_TRY(share_sequences(cluster, sequences, work));
 
     const nw_model *models[] = {work->sweeps[0].model, work->sweeps[1].model};

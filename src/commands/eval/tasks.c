@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "commands/eval/tasks_pack.h"
+#include "export/served.h"
 #include "model/model.h"
 #include "sweep/ids.h"
 #include "text/tasks/task_file.h"
@@ -51,14 +52,20 @@ static nw_status read_tasks(const nw_job *job, evaluation *work)
     return NW_OK;
 }
 
-static nw_status fit_window_to(const char *path, evaluation *work)
+/* Fits the window to both models, and finds the tokenizer. */
+static nw_status look_at_models(const nw_job *job, evaluation *work, const char **tokenizer)
 {
-    nw_model model = {0};
-    nw_status status = nw_model_open(path, &model);
-    if (status == NW_OK)
-        work->longest_window = nw_min(work->longest_window, model.config.context);
+    nw_model model;
+    NW_TRY(nw_model_open_served(job->model, job->eval.against, &model));
+    work->longest_window = nw_min(work->longest_window, model.config.context);
+    *tokenizer = nw_tokenizer_path(&model);
     nw_model_close(&model);
-    return status;
+    if (!job->eval.against)
+        return NW_OK;
+    NW_TRY(nw_model_open(job->eval.against, &model));
+    work->longest_window = nw_min(work->longest_window, model.config.context);
+    nw_model_close(&model);
+    return NW_OK;
 }
 
 /* As in the harness, the continuation's tokens are those of the whole text past as many as the context has
@@ -102,10 +109,9 @@ static nw_status make_requests(const nw_job *job, evaluation *work)
 {
     NW_TRY(read_tasks(job, work));
     work->longest_window = job->sweep.seq_len > 0 ? job->sweep.seq_len : INT32_MAX;
-    NW_TRY(fit_window_to(job->model, work));
-    if (job->eval.against)
-        NW_TRY(fit_window_to(job->eval.against, work));
-    NW_TRY(nw_load_tokenizer(job->model, &work->tokenizer));
+    const char *tokenizer = NULL;
+    NW_TRY(look_at_models(job, work, &tokenizer));
+    NW_TRY(nw_load_tokenizer(tokenizer, &work->tokenizer));
     work->adds_bos = job->eval.bos == NW_BOS_TOKENIZER && nw_tokenizer_bos(work->tokenizer) >= 0;
     for (int64_t i = 0; i < work->task_count; i++)
         NW_TRY(add_requests(work, &work->tasks[i]));

@@ -21,6 +21,8 @@ typedef struct {
 } nw_grid;
 
 extern const nw_grid nw_iq2_xxs_grid, nw_iq2_xs_grid, nw_iq2_s_grid, nw_iq3_xxs_grid, nw_iq3_s_grid;
+/* This one has its signs within it. */
+extern const nw_grid nw_iq1_grid;
 
 /* Other scales than fitted ones are for blocks of one group, without a minimum. */
 typedef enum {

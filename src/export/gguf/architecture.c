@@ -109,6 +109,11 @@ static const architecture *architecture_of(const nw_config *config)
     return NULL;
 }
 
+bool nw_gguf_has_architecture(const nw_config *config)
+{
+    return architecture_of(config) != NULL;
+}
+
 static const char *own_name(const renaming *names, const nw_slot *slot)
 {
     for (; names && names->kind && !slot->is_bias; names++)

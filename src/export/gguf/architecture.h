@@ -6,6 +6,8 @@
 /* As general.architecture has it. Unlike nw_gguf_architecture, it depends on the kinds of the blocks. */
 const char *nw_gguf_architecture_name(const nw_config *config);
 
+bool nw_gguf_has_architecture(const nw_config *config);
+
 /* As nw_gguf_name, but for the tensors that this architecture names in its own way. */
 nw_tensor_name nw_gguf_tensor_name(const nw_config *config, const nw_slot *slot, int64_t block);
 

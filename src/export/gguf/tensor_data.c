@@ -29,12 +29,6 @@ static bool is_norm_to_complete(const transfer *work)
     return work->model->config.norms_add_one && nw_is_norm_weight(work->slot);
 }
 
-/* It takes the negative of a rate of decay, where a checkpoint has the logarithm. */
-static bool is_log_rate(const transfer *work)
-{
-    return strcmp(work->slot->kind, "ssm_a") == 0;
-}
-
 static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64_t first, int64_t count)
 {
     const nw_dtype dtype = work->tensor->written.dtype;
@@ -47,7 +41,7 @@ static nw_status convert_rows(const transfer *work, const nw_tensor *from, int64
         nw_tensor_widen_rows(from, first + row, 1, values);
         if (is_norm_to_complete(work))
             nw_complete_norm_weight(&work->model->config, columns, values);
-        for (int64_t column = 0; is_log_rate(work) && column < columns; column++)
+        for (int64_t column = 0; nw_gguf_is_rate(work->slot) && column < columns; column++)
             values[column] = -expf(values[column]);
         for (int64_t column = 0; column < columns; column++)
             overflows += !(fabsf(values[column]) < too_large);
@@ -75,7 +69,7 @@ static nw_status write_rows(const transfer *work, const nw_tensor *from, int64_t
     if (nw_has_gguf_blocks(written))
         bytes = from->codes + first * work->row_bytes;
     else if (from->layout.encoding == NW_DENSE && from->layout.dtype == written->dtype &&
-             !is_norm_to_complete(work) && !is_log_rate(work))
+             !is_norm_to_complete(work) && !nw_gguf_is_rate(work->slot))
         bytes = (const uint8_t *)from->values + first * work->row_bytes;
     else
         NW_TRY(convert_rows(work, from, first, count));

@@ -166,7 +166,7 @@ static nw_status add_reused_indexer(const nw_model *model, int64_t block, nw_ggu
     while (model->config.of_block[maker->index].reuses_choice)
         maker--;
     for (const nw_slot *slot = maker->slots; slot < maker->slots + maker->slot_count; slot++)
-        if (strncmp(slot->kind, "indexer.", strlen("indexer.")) == 0)
+        if (nw_gguf_is_of_indexer(slot))
             NW_TRY(add(tensors, nw_gguf_name(slot, block), slot, slot->layout, NW_F32));
     return NW_OK;
 }

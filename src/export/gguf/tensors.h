@@ -37,6 +37,17 @@ static inline bool nw_has_gguf_blocks(const nw_layout *layout)
     return nw_has_gguf_type(layout) || layout->encoding == NW_MXFP4;
 }
 
+/* llama.cpp takes the negative of a rate of decay, where a checkpoint has the logarithm. */
+static inline bool nw_gguf_is_rate(const nw_slot *slot)
+{
+    return strcmp(slot->kind, "ssm_a") == 0;
+}
+
+static inline bool nw_gguf_is_of_indexer(const nw_slot *slot)
+{
+    return strncmp(slot->kind, "indexer.", strlen("indexer.")) == 0;
+}
+
 /* In the order of the file. `dtype` is an nw_dtype for the matrices that have no blocks, or -1 for each one's
  * own. Refuses experts of one kind that differ in type, and blocks that cannot be put in llama.cpp's order.
  */

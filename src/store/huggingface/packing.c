@@ -2,7 +2,9 @@
 
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "encoding/scheme.h"
 #include "encoding/small_floats.h"
+#include "store/view.h"
 
 enum { PIECE_WEIGHTS = 1 << 18 };
 
@@ -72,13 +74,43 @@ static void put_zero_points(const lines *read, int64_t row, const nw_layout *lay
                 : (uint8_t)(line[4 * group + bit / 8] >> bit % 8 & ((1 << layout->bits) - 1));
 }
 
-/* `read` has the codes, the scales and the extra array. `to` is one row. */
+static void put_codes(const uint8_t *codes, int64_t size, bool flips_signs, uint8_t *restrict into)
+{
+    const uint8_t flipped = flips_signs ? 0x80 : 0;
+    for (int64_t at = 0; at < size; at++)
+        into[at] = codes[at] ^ flipped;
+}
+
+static void put_scheme_row(const nw_packing *packing, const lines *read, int64_t row, const nw_tensor *to)
+{
+    const nw_scheme_row *scheme = nw_scheme_of(&to->layout);
+    const uint8_t *scales = line_of(&read[1], row);
+    const size_t scale_bytes = (size_t)packing->scales.line_bytes;
+    put_codes(line_of(&read[0], row), nw_scheme_row_bytes(&to->layout), scheme->codes == NW_SIGNED_CODES,
+              to->codes);
+    if (scheme->is_mlx) {
+        memcpy(to->values, scales, scale_bytes);
+        memcpy(to->biases, line_of(&read[2], row), scale_bytes);
+    } else if (scheme->scales == NW_E4M3_SCALES) {
+        memcpy(to->group_bytes, scales, scale_bytes);
+        widen_scales(packing->extra.element, line_of(&read[2], row), 1,
+                     &to->global_scales[NW_WEIGHT_GLOBAL_SCALE]);
+        widen_scales(packing->input_scale.element, line_of(&read[3], row), 1,
+                     &to->global_scales[NW_INPUT_GLOBAL_SCALE]);
+    } else {
+        widen_scales(packing->scales.element, scales, to->layout.columns / to->layout.group, to->values);
+    }
+}
+
+/* `read` has the packing's arrays, in order. `to` is one row. */
 static void put_row(const nw_packing *packing, const lines *read, int64_t row, const nw_tensor *to)
 {
     const nw_layout *layout = &to->layout;
     const uint8_t *codes = line_of(&read[0], row), *scales = line_of(&read[1], row);
     const size_t scale_bytes = (size_t)packing->scales.line_bytes;
-    if (layout->encoding == NW_MXFP4) {
+    if (layout->encoding == NW_SCHEME) {
+        put_scheme_row(packing, read, row, to);
+    } else if (layout->encoding == NW_MXFP4) {
         put_mxfp4(codes, scales, layout->columns / NW_MXFP4_GROUP, to->codes);
     } else if (layout->encoding == NW_FP8 || layout->encoding == NW_BLOCK_FP8) {
         memcpy(to->codes, codes, (size_t)layout->columns);
@@ -90,10 +122,7 @@ static void put_row(const nw_packing *packing, const lines *read, int64_t row, c
         widen_scales(packing->extra.element, line_of(&read[2], row), 1, to->row_scales);
         *to->row_scales = packing->divides ? 1 / *to->row_scales : *to->row_scales;
     } else {
-        const uint8_t flipped = is_signed(&packing->codes) ? 0x80 : 0;
-        uint8_t *restrict into = to->codes;
-        for (int64_t at = 0, size = nw_integer_row_bytes(layout); at < size; at++)
-            into[at] = codes[at] ^ flipped;
+        put_codes(codes, nw_integer_row_bytes(layout), is_signed(&packing->codes), to->codes);
         memcpy(to->values, scales, scale_bytes);
         if (layout->has_zero_points)
             put_zero_points(&read[2], row, layout, to->group_bytes);
@@ -103,9 +132,11 @@ static void put_row(const nw_packing *packing, const lines *read, int64_t row, c
 static nw_status read_piece(const nw_packing *packing, nw_file_reader reader, int64_t first,
                             const nw_tensor *rows)
 {
-    const nw_array_place *places[] = {&packing->codes, &packing->scales, &packing->extra};
+    const nw_array_place *places[] = {&packing->codes, &packing->scales, &packing->extra,
+                                      &packing->input_scale};
     const int64_t step = packing->row_step, start = packing->first_row + first * step;
-    lines read[NW_COUNT(places)] = {{.place = places[0]}, {.place = places[1]}, {.place = places[2]}};
+    lines read[NW_COUNT(places)] = {
+        {.place = places[0]}, {.place = places[1]}, {.place = places[2]}, {.place = places[3]}};
     nw_status status = NW_OK;
     for (size_t i = 0; status == NW_OK && i < NW_COUNT(places); i++)
         status = read_lines(places[i], reader, start, start + (rows->layout.rows - 1) * step, &read[i]);
@@ -118,9 +149,30 @@ static nw_status read_piece(const nw_packing *packing, nw_file_reader reader, in
     return status;
 }
 
+/* A GGUF has one array, and may have an f32 factor for the whole matrix. */
+static nw_status read_as_they_lie(const nw_packing *packing, nw_file_reader reader, int64_t first,
+                                  const nw_tensor *rows)
+{
+    const nw_array_place *codes = &packing->codes, *extra = &packing->extra;
+    nw_span parts[NW_TENSOR_PARTS];
+    nw_tensor_parts(rows, parts);
+    float factor = 1;
+    if (extra->element)
+        NW_TRY(reader.read(reader.context, extra->file,
+                           extra->offset + packing->first_row / extra->rows_sharing * extra->line_bytes,
+                           sizeof factor, &factor));
+    for (int64_t row = 0; rows->row_scales && row < rows->layout.rows; row++)
+        rows->row_scales[row] = factor;
+    return reader.read(reader.context, codes->file,
+                       codes->offset + (packing->first_row + first) * codes->line_bytes, parts->size,
+                       parts->bytes);
+}
+
 nw_status nw_packing_read_rows(const nw_packing *packing, nw_file_reader reader, int64_t first,
                                nw_tensor *rows)
 {
+    if (!packing->scales.element)
+        return read_as_they_lie(packing, reader, first, rows);
     const int64_t most = nw_ceil_div(4 * (int64_t)PIECE_WEIGHTS, rows->layout.columns);
     for (int64_t done = 0; done < rows->layout.rows; done += most) {
         const nw_tensor piece = nw_tensor_rows(rows, done, nw_min(most, rows->layout.rows - done));
@@ -205,18 +257,10 @@ nw_status nw_strided_read_bytes(const nw_entry *entry, nw_file_reader reader, in
     return status;
 }
 
-void nw_list_parts(const nw_entry *entry, nw_file_reader lister)
+static void list_packed_parts(const nw_packing *packing, nw_file_reader lister)
 {
-    const nw_packing *packing = entry->packing;
-    if (!packing) {
-        const int64_t last =
-            (entry->layout.rows - 1) * entry->strides[0] + (entry->layout.columns - 1) * entry->strides[1];
-        const int64_t size =
-            entry->strides[0] ? (last + 1) * (entry->element->bits / 8) : nw_entry_bytes(entry);
-        (void)lister.read(lister.context, entry->file, entry->offset, size, NULL);
-        return;
-    }
-    const nw_array_place *places[] = {&packing->codes, &packing->scales, &packing->extra};
+    const nw_array_place *places[] = {&packing->codes, &packing->scales, &packing->extra,
+                                      &packing->input_scale};
     const int64_t last_row = packing->first_row + (packing->layout.rows - 1) * packing->row_step;
     for (size_t i = 0; i < NW_COUNT(places); i++) {
         const nw_array_place *place = places[i];
@@ -227,4 +271,18 @@ void nw_list_parts(const nw_entry *entry, nw_file_reader lister)
         (void)lister.read(lister.context, place->file, place->offset + first * place->line_bytes,
                           (end - first) * place->line_bytes, NULL);
     }
+}
+
+void nw_list_parts(const nw_entry *entry, nw_file_reader lister)
+{
+    if (entry->view && entry->view->heads)
+        list_packed_parts(&entry->view->keys, lister);
+    if (entry->view || entry->packing) {
+        list_packed_parts(entry->view ? &entry->view->stored : entry->packing, lister);
+        return;
+    }
+    const int64_t last =
+        (entry->layout.rows - 1) * entry->strides[0] + (entry->layout.columns - 1) * entry->strides[1];
+    const int64_t size = entry->strides[0] ? (last + 1) * (entry->element->bits / 8) : nw_entry_bytes(entry);
+    (void)lister.read(lister.context, entry->file, entry->offset, size, NULL);
 }

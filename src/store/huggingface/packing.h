@@ -20,9 +20,10 @@ typedef struct {
 
 struct nw_packing {
     nw_layout layout;
-    nw_array_place codes, scales;
-    nw_array_place extra; /* zero points, or the last factor of NVFP4 */
-    bool divides;         /* by that factor */
+    nw_array_place codes, scales; /* without scales, the rows lie as they do in memory */
+    nw_array_place extra;         /* zero points, MLX's biases, or the last factor of NVFP4 */
+    nw_array_place input_scale;   /* NVFP4's, where inputs are rounded */
+    bool divides;                 /* by that factor */
     /* The arrays may hold several matrices. Row i of this one is row first_row + i * row_step of theirs. */
     int64_t first_row, row_step;
 };

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "base/numbers.h"
+#include "export/served.h"
 #include "model/weights.h"
 
 /* What a rank finds under the path. A COPY has the same tensors in other files, and is yet to be compared. */
@@ -24,10 +25,11 @@ static nw_status describe(nw_source *source, description *model)
     return nw_source_get_marks(source, &model->marks);
 }
 
-static finding look(const description *wanted, nw_source **source)
+static finding look(const description *wanted, const nw_config *config, bool is_served, nw_source **source)
 {
     nw_source_marks marks;
-    nw_status status = nw_source_open(wanted->path.text, source);
+    nw_status status = is_served ? nw_source_open_served(wanted->path.text, config, source)
+                                 : nw_source_open(wanted->path.text, source);
     if (status == NW_OK)
         status = nw_source_get_marks(*source, &marks);
     if (status != NW_OK)
@@ -92,7 +94,7 @@ static void warn_of(nw_cluster *cluster, finding own, finding which, const char 
             report.host.text, report.cause);
 }
 
-nw_status nw_find_readers(nw_cluster *cluster, const nw_model *model, nw_readers *readers)
+nw_status nw_find_readers(nw_cluster *cluster, const nw_model *model, bool is_served, nw_readers *readers)
 {
     const int rank = nw_cluster_rank(cluster), size = nw_cluster_size(cluster);
     *readers = (nw_readers){0};
@@ -104,7 +106,7 @@ nw_status nw_find_readers(nw_cluster *cluster, const nw_model *model, nw_readers
                                      : rank == 0     ? describe(model->source, &wanted)
                                                      : NW_OK));
     nw_cluster_broadcast(cluster, &wanted, sizeof wanted, 0);
-    finding own = rank == 0 ? SAME : look(&wanted, &readers->source);
+    finding own = rank == 0 ? SAME : look(&wanted, &model->config, is_served, &readers->source);
     NW_TRY(compare_copies(cluster, rank == 0 ? model->source : readers->source, &own));
     warn_of(cluster, own, UNREADABLE, wanted.path.text);
     warn_of(cluster, own, DIFFERENT, wanted.path.text);

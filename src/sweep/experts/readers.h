@@ -13,7 +13,7 @@ typedef struct {
 /* Collective, and agrees on its status. `model` is as the loader shares it, with a source on the coordinator
  * alone. A rank that finds something else there, or fails to look, does not read, and a warning says why.
  * Close the result whatever the status. */
-nw_status nw_find_readers(nw_cluster *cluster, const nw_model *model, nw_readers *readers);
+nw_status nw_find_readers(nw_cluster *cluster, const nw_model *model, bool is_served, nw_readers *readers);
 
 /* Local, like the rest. */
 void nw_readers_close(nw_readers *readers);
