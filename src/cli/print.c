@@ -396,6 +396,8 @@ static void print_written(const nw_request *request, const json_t *result)
     if (is_gguf && number(result, "files") > 1)
         print_row("parts", "%.0f, which llama.cpp finds from the first", number(result, "files"));
     print_bytes("size", result, "bytes");
+    if (json_object_get(result, "modelfile"))
+        print_row("Modelfile", "%s", string(result, "modelfile"));
     if (json_object_get(result, "windows"))
         print_row("statistics", "%.0f matrices, from %.0f windows of %.0f tokens", number(result, "matrices"),
                   number(result, "windows"), number(result, "seq_len"));

@@ -72,6 +72,9 @@ static nw_status choose_format(const nw_export_request *request, const nw_export
     if (request->split && !(*format)->splits)
         return nw_fail(NW_BAD_INPUT, "--split is for a GGUF, and %s does not end in %s", request->output,
                        nw_gguf_format.ending);
+    if (request->modelfile && *format != &nw_gguf_format)
+        return nw_fail(NW_BAD_INPUT, "--modelfile is for a GGUF, and %s does not end in %s", request->output,
+                       nw_gguf_format.ending);
     return NW_OK;
 }
 

@@ -1,4 +1,5 @@
-export_sources = files(
+subdir('ollama')
+export_sources = ollama_sources + files(
   'card.c',
   'export.c',
   'score_file.c',

@@ -15,6 +15,7 @@ typedef struct {
     int format; /* a place in nw_folder_format_names */
     int dtype;  /* an nw_dtype, or -1 for the source's */
     const char *card, *base_model;
+    const char *modelfile; /* NULL, or where Ollama's Modelfile for a GGUF goes */
     nw_strings scores;
     int64_t split; /* most bytes in a part of a GGUF; 0 for one file */
 } nw_export_request;

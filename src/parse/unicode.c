@@ -80,6 +80,12 @@ bool nw_is_word_character(int32_t character)
            category == UTF8PROC_CATEGORY_PC || is_joiner;
 }
 
+bool nw_is_printable(int32_t character)
+{
+    utf8proc_category_t category = utf8proc_category(character);
+    return (category >= UTF8PROC_CATEGORY_LU && category <= UTF8PROC_CATEGORY_SO) || character == ' ';
+}
+
 int64_t nw_skip_space(nw_text text, int64_t at)
 {
     for (int64_t next = at; at < text.size && nw_is_space(nw_utf8_next(text.bytes, &next));)

@@ -84,6 +84,8 @@ int64_t nw_utf8_length(nw_text text);
 /* Unicode's White_Space, and what a regular expression means by \w. */
 bool nw_is_space(int32_t character);
 bool nw_is_word_character(int32_t character);
+/* A letter, mark, number, punctuation or symbol, or the ASCII space. */
+bool nw_is_printable(int32_t character);
 
 /* Where the white space that starts at `at` ends, and where that which ends at `at` starts. */
 int64_t nw_skip_space(nw_text text, int64_t at);

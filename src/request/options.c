@@ -227,6 +227,8 @@ const nw_option nw_options[] = {
      "type of the written weights", "the source's", .choices = dtype_names},
     {"split", "SIZE", NW_VALUE_SIZE, JOB(export.split), ONLY(EXPORT),
      "write a GGUF in numbered parts of at most this size, as 48G", "one file", .least = 1, .most = 0x1p60},
+    {"modelfile", "FILE", NW_VALUE_PATH, JOB(export.modelfile), ONLY(EXPORT),
+     "also write Ollama's Modelfile for a GGUF, with its chat template", .fallback = NULL},
     {"scores", "FILE.json", NW_VALUE_PATHS, JOB(export.scores), ONLY(EXPORT) | ONLY(REPORT),
      "what eval --json printed, for the model card or the report; repeatable", .fallback = NULL},
     {"base-model", "NAME", NW_VALUE_TEXT, JOB(export.base_model), ONLY(EXPORT),

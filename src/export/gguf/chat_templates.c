@@ -109,6 +109,8 @@ nw_status nw_gguf_put_chat_templates(nw_gguf_metadata *metadata)
 {
     json_t *templates = json_object();
     nw_status status = collect(metadata, templates);
+    metadata->chat.template = json_incref(json_object_get(templates, DEFAULT));
+    metadata->chat.has_tool_template = json_object_get(templates, "tool_use") != NULL;
     if (status == NW_OK)
         put_templates(&metadata->header, templates);
     json_decref(templates);

@@ -281,7 +281,13 @@ static nw_status write_gguf(const nw_export_request *request, const nw_model *mo
                             json_t **result)
 {
     export_plan plan = {.model = model, .output = {.path = request->output}};
-    const nw_status status = run_export(&plan, request, result);
+    NW_TRY(request->modelfile ? nw_modelfile_check(request) : NW_OK);
+    nw_status status = run_export(&plan, request, result);
+    if (status == NW_OK && request->modelfile) {
+        const nw_path first = nw_gguf_part_path(&plan.output, 0);
+        status = nw_modelfile_write(request, &plan.metadata.chat, plan.output.parts > 1 ? first.text : NULL,
+                                    *result);
+    }
     free_plan(&plan);
     return status == NW_OK && card ? nw_card_write(request->card, card) : status;
 }

@@ -88,8 +88,10 @@ static void drop_files(nw_gguf_metadata *metadata)
     json_decref(metadata->tokenizer_config);
     json_decref(metadata->special_tokens_map);
     json_decref(metadata->chat_template);
-    *metadata =
-        (nw_gguf_metadata){.model = metadata->model, .header = metadata->header, .notes = metadata->notes};
+    *metadata = (nw_gguf_metadata){.model = metadata->model,
+                                   .header = metadata->header,
+                                   .notes = metadata->notes,
+                                   .chat = metadata->chat};
     nw_release_free_memory();
 }
 
@@ -198,6 +200,7 @@ static nw_status gather(nw_gguf_metadata *metadata, const nw_gguf_summary *summa
         NW_TRY(read_files(metadata));
     NW_TRY(put_general(metadata, summary));
     put_sampling(metadata);
+    metadata->chat.generation_config = json_incref(metadata->generation_config);
     NW_TRY(nw_gguf_put_architecture(metadata));
     if (!metadata->tokenizer)
         return NW_OK;
@@ -231,4 +234,5 @@ void nw_gguf_metadata_free(nw_gguf_metadata *metadata)
 {
     nw_gguf_header_free(&metadata->header);
     nw_names_free(&metadata->notes);
+    nw_chat_settings_free(&metadata->chat);
 }

@@ -2,6 +2,7 @@
  * (NW_BAD_INPUT), or, if the difference is slight, noted for the user. All calls are local. */
 #pragma once
 
+#include "export/ollama/modelfile.h"
 #include "model/model.h"
 #include "store/gguf/writer.h"
 #include "text/tokenizer/outline.h"
@@ -10,6 +11,7 @@ typedef struct {
     const nw_model *model;
     nw_gguf_header header;
     nw_names notes; /* warnings, for the caller to print or not */
+    nw_chat_settings chat;
 
     /* While the keys are gathered, and only for a model with a source. A missing file is NULL. */
     nw_tokenizer *tokenizer;

@@ -1,5 +1,6 @@
 /* Which tokens start a text, end it and pad it. A model's files say so in several places. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "base/numbers.h"
 #include "export/gguf/metadata.h"
@@ -89,10 +90,9 @@ static bool is_known_end(const nw_gguf_metadata *metadata, int32_t id)
 }
 
 /* A file has room for three ends. Returns the first, or -1. */
-static int32_t put_ends(nw_gguf_metadata *metadata)
+static int32_t put_ends(nw_gguf_metadata *metadata, id_list ends)
 {
     static const char *const further_roles[] = {"eot", "eom"};
-    const id_list ends = ids_of(metadata, "eos");
     int32_t first = first_id(ends, find(metadata, nw_text_of("</s>")));
     for (size_t i = 0; first < 0 && i < NW_COUNT(known_ends); i++)
         first = find(metadata, nw_text_of(known_ends[i]));
@@ -114,9 +114,39 @@ static int32_t put_ends(nw_gguf_metadata *metadata)
     return first;
 }
 
+/* *text is for free(). It stays NULL unless the token is an added one, since no other is spelled as it reads.
+ */
+static nw_status spell(const nw_gguf_metadata *metadata, int32_t id, char **text)
+{
+    const nw_token token = nw_tokenizer_token(metadata->tokenizer, id);
+    if (token.kind != NW_TOKEN_ADDED && token.kind != NW_TOKEN_SPECIAL)
+        return NW_OK;
+    *text = nw_format("%.*s", (int)token.spelling.size, token.spelling.bytes);
+    return *text ? NW_OK : NW_FAILED;
+}
+
+static nw_status describe_chat(nw_gguf_metadata *metadata, id_list ends)
+{
+    nw_chat_settings *chat = &metadata->chat;
+    chat->adds_bos = nw_tokenizer_bos(metadata->tokenizer) >= 0;
+    NW_TRY(spell(metadata, named_id(metadata, "bos"), &chat->bos));
+    NW_TRY(spell(metadata, first_id(ends, -1), &chat->eos));
+    nw_status status = NW_OK;
+    for (int i = 0; status == NW_OK && i < ends.count; i++) {
+        char *stop = NULL;
+        status = spell(metadata, ends.ids[i], &stop);
+        if (stop)
+            status = nw_names_add(&chat->stops, stop);
+        free(stop);
+    }
+    return status;
+}
+
 nw_status nw_gguf_put_special_tokens(nw_gguf_metadata *metadata, const nw_outline *outline)
 {
-    const int32_t bos = nw_tokenizer_bos(metadata->tokenizer), eos = put_ends(metadata);
+    const id_list ends = ids_of(metadata, "eos");
+    NW_TRY(describe_chat(metadata, ends));
+    const int32_t bos = nw_tokenizer_bos(metadata->tokenizer), eos = put_ends(metadata, ends);
     /* Without the key, llama.cpp would take an ordinary token for BOS. */
     put_id(metadata, "bos", bos >= 0 ? bos : first_id(ids_of(metadata, "bos"), eos));
     put_id(metadata, "unknown", named_id(metadata, "unk"));
