@@ -210,37 +210,53 @@ static nw_status discard_stores(const nw_quantize_entry *entry)
     return nw_discard_folder(entry->store.text);
 }
 
-static nw_status write_file(quantizing *work, const nw_quantize_entry *entry, double bits)
+static nw_status export_entry(const quantizing *work, const nw_quantize_entry *entry, const json_t *facts,
+                              json_t **result)
 {
     const nw_job *job = work->job;
-    json_t *row = nw_shelf_row(&work->record, entry->quant->name), *result = NULL;
-    const nw_path output = nw_shelf_path(&work->record, row, "name");
+    const nw_path output = nw_shelf_path(&work->record, facts, "name"),
+                  modelfile = nw_shelf_path(&work->record, facts, "modelfile");
     nw_export_request request = {.model = job->quantize.distills ? entry->distilled.text : entry->store.text,
                                  .output = output.text,
                                  .overwrite = true,
                                  .memory = job->sweep.memory,
                                  .dtype = -1};
-    if (entry->format->splits)
-        request.split = job->export.split                        ? job->export.split
-                        : entry->file_bytes > LARGEST_WHOLE_FILE ? PART_BYTES
-                                                                 : 0;
-    else
+    if (entry->format == &nw_gguf_format) {
+        const int64_t for_the_hub = entry->file_bytes > LARGEST_WHOLE_FILE ? PART_BYTES : 0;
+        request.split = job->export.split ? job->export.split : for_the_hub;
+        request.modelfile = modelfile.text;
+    } else {
         request.base_model = job->export.base_model;
-    while (!entry->format->ending && strcmp(nw_folder_format_names[request.format], entry->format->name) != 0)
-        request.format++;
-    NW_TRY(nw_export(&request, &result));
-    const json_int_t parts = entry->format->splits ? json_integer_value(json_object_get(result, "files")) : 1;
+        while (strcmp(nw_folder_format_names[request.format], entry->format->name) != 0)
+            request.format++;
+    }
+    return nw_export(&request, result);
+}
+
+/* The row gains its facts all at once, when the file is whole. */
+static nw_status write_file(quantizing *work, const nw_quantize_entry *entry, double bits)
+{
+    json_t *row = nw_shelf_row(&work->record, entry->quant->name), *result = NULL;
     const char *name = nw_field_string(row, "name");
-    json_t *facts = json_pack("{so sO sf so*}", "path",
-                              parts > 1 ? json_sprintf("%.*s-00001-of-%05d%s",
-                                                       (int)(strlen(name) - strlen(entry->format->ending)),
-                                                       name, (int)parts, entry->format->ending)
-                                        : json_string(name),
-                              "bytes", json_object_get(result, "bytes"), "bits_per_weight", bits, "parts",
-                              parts > 1 ? json_integer(parts) : NULL);
+    const bool is_gguf = entry->format == &nw_gguf_format;
+    const int stem = (int)(strlen(name) - (is_gguf ? strlen(nw_gguf_format.ending) : 0));
+    json_t *facts = json_pack("{ss ss sf so*}", "name", name, "path", name, "bits_per_weight", bits,
+                              "modelfile", is_gguf ? json_sprintf("%.*s.Modelfile", stem, name) : NULL);
+    nw_status status =
+        facts ? export_entry(work, entry, facts, &result) : nw_fail(NW_FAILED, "out of memory");
+    if (status == NW_OK) {
+        const int parts = is_gguf ? (int)json_integer_value(json_object_get(result, "files")) : 1;
+        int failed = json_object_set(facts, "bytes", json_object_get(result, "bytes"));
+        if (parts > 1)
+            failed |=
+                json_object_set_new(facts, "parts", json_integer(parts)) |
+                json_object_set_new(facts, "path",
+                                    json_sprintf("%.*s-00001-of-%05d%s", stem, name, parts, name + stem));
+        status = failed || json_object_update(row, facts) != 0 ? nw_fail(NW_FAILED, "out of memory") : NW_OK;
+    }
     json_decref(result);
-    if (json_object_update_new(row, facts) != 0)
-        return nw_fail(NW_FAILED, "out of memory");
+    json_decref(facts);
+    NW_TRY(status);
     NW_TRY(nw_shelf_record_save(&work->record));
     nw_log("wrote %s", nw_shelf_path(&work->record, row, "path").text);
     return discard_stores(entry);

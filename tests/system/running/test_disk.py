@@ -61,6 +61,13 @@ def test_the_peak_on_disk_is_just_below_the_plans(nowag, model, store, text, pea
     assert 0.95 * planned <= peak(command, *job) <= planned
 
 
+def test_so_is_that_of_a_whole_shelf(nowag, model, text, peak, tmp_path):
+    job = [model, tmp_path / "disk" / "out", "--quants=IQ4_NL,MLX4", "--calib", text, *WINDOWS]
+    job += ["--refine-samples=2", "--windows=2"]
+    planned = nowag.json("plan", "--command=quantize", *job, "--typical-core")["disk_bytes"]
+    assert 0.95 * planned <= peak("quantize", *job) <= planned
+
+
 def test_so_is_that_of_an_evaluation(nowag, model, store, text, peak, tmp_path):
     job = [store, "--against", model, "--text", text, "--windows=4", "--checkpoint-dir", tmp_path / "disk"]
     planned = nowag.json("plan", "--command=eval", *job, "--typical-core")["disk_bytes"]
