@@ -36,7 +36,6 @@ bool nw_quant_named(const char *name, nw_quant *quant)
         *quant = refined(vq_names[vq], NW_METHOD_VQ);
         settings->bits = FEWEST_VQ_BITS + vq;
         settings->dim = INDEX_BITS / (FEWEST_VQ_BITS + vq);
-        settings->schedule = NW_SCHEDULE_FAST;
     } else if (mix >= 0) {
         *quant = refined(nw_mix_names[mix], NW_METHOD_GGUF);
         quant->recipe.mix = mix;

@@ -404,6 +404,7 @@ nw_status nw_quantize(nw_cluster *cluster, const nw_job *job, json_t **result)
     quantizing work = {.cluster = cluster,
                        .job = job,
                        .coordinates = nw_cluster_rank(cluster) == 0,
+                       .record.folder = job->output,
                        .work_folder = nw_path_join(job->output, NW_WORK_FOLDER)};
     nw_sweep *sweep = NW_NEW(&work.pool, nw_sweep, 1);
     nw_status status = nw_cluster_agree(cluster, nw_pool_status(&work.pool));

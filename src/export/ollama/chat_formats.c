@@ -9,13 +9,13 @@
 #define QWEN_TURNS(thinks, opens_thought)                                                                    \
     SET("open", "`<|im_start|>`")                                                                            \
     SET("after_role", "\"\\n\"")                                                                             \
-    SET("after_tool_role", "``") SET("close", "\"<|im_end|>\\n\"") SET("thinks", thinks)                     \
-        SET("opens_thought", opens_thought)
+    SET("after_tool_role", "``")                                                                             \
+    SET("close", "\"<|im_end|>\\n\"") SET("thinks", thinks) SET("opens_thought", opens_thought)
 #define GRANITE_TURNS                                                                                        \
     SET("open", "`<|start_of_role|>`")                                                                       \
     SET("after_role", "`<|end_of_role|>`")                                                                   \
-    SET("after_tool_role", "$after_role") SET("close", "\"<|end_of_text|>\\n\"") SET("thinks", "false")      \
-        SET("opens_thought", "false")
+    SET("after_tool_role", "$after_role")                                                                    \
+    SET("close", "\"<|end_of_text|>\\n\"") SET("thinks", "false") SET("opens_thought", "false")
 
 static const nw_chat_format formats[] = {
     {.name = "ChatML",

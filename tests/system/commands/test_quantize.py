@@ -22,7 +22,7 @@ ALONE = {
     "NVFP4": (["--scheme=NVFP4", "--precision=int8"], ["--format=compressed-tensors"]),
     "MLX3": (["--scheme=MLX3", "--precision=int8"], ["--format=mlx"]),
     "Q8_0": (["--mix=Q8_0"], []),
-    "VQ2": (["--schedule=fast"], ["--format=nowag"]),
+    "VQ2": ([], ["--format=nowag"]),
     "90K": (["--method=gguf", "--target-size=90K", "--precision=int8"], []),
 }
 

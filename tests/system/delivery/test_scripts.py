@@ -37,21 +37,22 @@ def test_the_quick_start_redoes_nothing(script, nowag, tmp_path):
     model = synthetic.write_model(tmp_path / "my model", synthetic.TINY_LLAMA | shape)
     arguments = ["quickstart", model, synthetic.write_text(tmp_path / "short.txt", words=200)]
     first = script(*arguments, env={"QUICKSTART_DIR": tmp_path}).stdout
-    before = write_times(tmp_path, "*.h5", "*.txt", "*.gguf")
+    before = write_times(tmp_path, "*.safetensors", "*.gguf")
     second = script(*arguments, env={"QUICKSTART_DIR": tmp_path}).stdout
-    assert write_times(tmp_path, "*.h5", "*.txt", "*.gguf") == before
+    assert write_times(tmp_path, "*.safetensors", "*.gguf") == before
     summary = first.split("Before and after")[1]
     assert second.endswith(summary)
-    dense, compressed = (line.split() for line in summary.splitlines()[2:4])
-    assert float(dense[1]) == 16
-    assert float(compressed[2]) > 2
+    dense, compressed, blocks = (line.split() for line in summary.splitlines()[2:5])
     scoring = ["--text", ROOT / "jobs" / "text" / "evaluation.txt", "--seq-len=128"]
-    for row, scored in ((dense, model), (compressed, next(tmp_path.glob("*/vq-*/manifest.json")).parent)):
-        assert float(row[-1]) == pytest.approx(nowag.json("eval", scored, *scoring)["perplexity"], abs=0.006)
+    assert float(dense[1]) == pytest.approx(nowag.json("eval", model, *scoring)["perplexity"], abs=1e-4)
+    packed = next(tmp_path.glob(f"*/{compressed[-1]}"))
+    assert float(compressed[-2]) == pytest.approx(
+        nowag.json("eval", packed, *scoring)["perplexity"], abs=1e-4
+    )
     command = shlex.split(summary.split("With llama.cpp:")[1].splitlines()[0])
     assert command[:2] == ["llama-cli", "-m"]
     assert gguf_files.keys(command[2])["general.file_type"] == 15
-    assert summary.splitlines()[4].split()[3:5] == [f"{Path(command[2]).stat().st_size / 2**20:.1f}", "MiB"]
+    assert Path(command[2]).name == blocks[-1]
 
 
 def test_the_quick_start_does_without_a_gguf(script, tmp_path):
