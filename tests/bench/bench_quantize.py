@@ -1,7 +1,7 @@
 """Four mixes from one calibration against one, with a quarter of the windows followed.
 
-The model is two blocks of 1024 by 4096, and its small vocabulary gives the tables as little of the time as they
-have in a large model. Each side is a whole `nowag quantize`, with its exports and scores.
+The model is two blocks of 1024 by 4096, and its small vocabulary gives the tables as little of the time
+as they have in a large model. Each side is a whole `nowag quantize`, with its exports and scores.
 """
 
 import shutil
