@@ -104,6 +104,16 @@ void nw_warn(const char *format, ...)
     print_line(true, "warning: ", text);
 }
 
+void nw_warn_once(const char *format, ...)
+{
+    static _Thread_local char last[NW_MESSAGE_BYTES];
+    char text[NW_MESSAGE_BYTES];
+    FORMAT_INTO(text, format);
+    if (strcmp(text, last) != 0)
+        nw_warn("%s", text);
+    (void)snprintf(last, sizeof last, "%s", text);
+}
+
 void nw_log_error(const char *message)
 {
     print_line(false, "nowag: ", message);

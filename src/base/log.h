@@ -11,6 +11,8 @@ typedef enum { NW_LOG_SILENT, NW_LOG_QUIET, NW_LOG_NORMAL } nw_log_level;
 void nw_log_set_level(nw_log_level level);
 void nw_log(const char *format, ...) NW_PRINTF(1);
 void nw_warn(const char *format, ...) NW_PRINTF(1);
+/* The same, unless its last call had this text: for a file that one command opens several times. */
+void nw_warn_once(const char *format, ...) NW_PRINTF(1);
 /* Printed at every level. */
 void nw_log_error(const char *message);
 

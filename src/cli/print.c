@@ -317,11 +317,15 @@ static void print_divergence(const json_t *result)
 
 static void print_scores(const json_t *result)
 {
+    const bool halves = json_object_get(result, "protocol") != NULL;
     if (json_object_get(result, "perplexity"))
         print_row("perplexity", "%.4f (%.0f windows of %.0f tokens, from a text of %.0f; %s)",
                   number(result, "perplexity"), number(result, "windows"), number(result, "seq_len"),
                   number(result, "text_tokens"),
-                  bos_rule(strcmp(string(result, "bos"), "none") != 0, "BOS at the start of the text"));
+                  bos_rule(strcmp(string(result, "bos"), "none") != 0,
+                           halves ? "BOS at the start of each" : "BOS at the start of the text"));
+    if (halves)
+        print_row("protocol", "%s", "llama.cpp's, which scores each window's second half");
     if (json_object_get(result, "kl")) {
         print_divergence(result);
         print_row("top-1 agreement", "%.2f%%", 100 * number(result, "top1_agreement"));

@@ -10,12 +10,16 @@
 /* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
 typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
 
+/* Which tokens of a window are scored: all but the first, or as llama-perplexity has it. */
+typedef enum { NW_PROTOCOL_WHOLE, NW_PROTOCOL_LLAMA_CPP } nw_protocol;
+
 typedef struct {
     nw_strings text;
     nw_strings tasks;       /* NAME=FILE */
     int64_t windows, limit; /* 0 for all */
     const char *against;
     nw_bos bos;
+    nw_protocol protocol;
 } nw_eval_options;
 
 /* Distilling has these too, but for the third. */

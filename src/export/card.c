@@ -158,8 +158,10 @@ static void print_rows(FILE *card, const char *name, const json_t *scores)
     for (size_t at = 0; at < NW_COUNT(measures); at++)
         if (json_object_get(scores, measures[at][0])) {
             start_row(card, name);
-            fprintf(card, " | %s | %.5g | %.0f windows of %.0f tokens |\n", measures[at][1],
-                    number(scores, measures[at][0]), number(scores, "windows"), number(scores, "seq_len"));
+            fprintf(card, " | %s | %.5g | %s%.0f windows of %.0f tokens |\n", measures[at][1],
+                    number(scores, measures[at][0]),
+                    json_object_get(scores, "protocol") ? "the second halves of " : "",
+                    number(scores, "windows"), number(scores, "seq_len"));
         }
     json_t *task = NULL;
     json_object_foreach(json_object_get(scores, "tasks"), name, task)

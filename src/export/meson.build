@@ -10,6 +10,7 @@ export_sources = files(
   'folder/packed.c',
   'folder/compressed_tensors.c',
   'folder/mlx.c',
+  'folder/mlx_reading.c',
   'folder/own_formats.c',
   'folder/stack.c',
   'folder/tensor.c',

@@ -1,5 +1,6 @@
 #include "export/served.h"
 
+#include "export/folder/mlx.h"
 #include "export/gguf/reading.h"
 #include "store/gguf/model_files.h"
 
@@ -27,14 +28,38 @@ static nw_status open_gguf(const char *path, const char *original, nw_model *mod
     return nw_model_attach(model, source);
 }
 
-nw_status nw_model_open_served(const char *path, const char *original, nw_model *model)
+static nw_status open_mlx(const char *path, const nw_config *config, nw_model *model)
 {
-    memset(model, 0, sizeof *model);
+    nw_source *source = NULL;
+    bool has_whole_norms = false;
+    NW_TRY(nw_model_describe(config, model));
+    model->path = path;
+    NW_TRY(nw_mlx_source_open(path, model, &source, &has_whole_norms));
+    model->config.norms_add_one &= !has_whole_norms;
+    return nw_model_attach(model, source);
+}
+
+typedef enum { USUAL, GGUF, MLX } model_kind;
+
+/* `config` is set for an MLX folder. */
+static nw_status find_kind(const char *path, model_kind *kind, nw_config *config)
+{
     bool is_gguf = false;
     NW_TRY(nw_is_gguf(path, &is_gguf));
-    if (!is_gguf)
-        return nw_model_open_for(path, NW_NEED_SERVED, model);
-    const nw_status status = open_gguf(path, original, model);
+    NW_TRY(is_gguf ? NW_OK : nw_mlx_read_config(path, config));
+    *kind = is_gguf ? GGUF : config->blocks > 0 ? MLX : USUAL;
+    return NW_OK;
+}
+
+nw_status nw_model_open_served(const char *path, const char *original, nw_model *model)
+{
+    model_kind kind = USUAL;
+    nw_config config;
+    memset(model, 0, sizeof *model);
+    NW_TRY(find_kind(path, &kind, &config));
+    const nw_status status = kind == GGUF  ? open_gguf(path, original, model)
+                             : kind == MLX ? open_mlx(path, &config, model)
+                                           : nw_model_open_for(path, NW_NEED_SERVED, model);
     if (status != NW_OK)
         nw_model_close(model);
     return status;
@@ -42,14 +67,15 @@ nw_status nw_model_open_served(const char *path, const char *original, nw_model 
 
 nw_status nw_source_open_served(const char *path, const nw_config *config, nw_source **source)
 {
-    bool is_gguf = false;
-    NW_TRY(nw_is_gguf(path, &is_gguf));
-    if (!is_gguf)
-        return nw_source_open_for(path, NW_NEED_SERVED, source);
+    model_kind kind = USUAL;
     nw_model model;
+    NW_TRY(find_kind(path, &kind, &model.config));
+    if (kind == USUAL)
+        return nw_source_open_for(path, NW_NEED_SERVED, source);
     nw_status status = nw_model_describe(config, &model);
     if (status == NW_OK)
-        status = nw_gguf_source_open(path, &model, source);
+        status = kind == GGUF ? nw_gguf_source_open(path, &model, source)
+                              : nw_mlx_source_open(path, &model, source, &(bool){false});
     nw_model_close(&model);
     return status;
 }

@@ -37,15 +37,14 @@ void nw_keep_packed(const nw_model *model, const nw_layout *packed, nw_slot *mat
     matrix->layout.columns = dense.columns;
 }
 
-static const nw_entry *find_under(const nw_model *model, const char *prefix, const char *name)
+static const nw_entry *find_under(const nw_entries *entries, const char *prefix, const char *name)
 {
     nw_tensor_name prefixed;
     (void)snprintf(prefixed.text, sizeof prefixed.text, "%.27s%.100s", prefix, name);
-    return nw_source_find(model->source, prefixed.text);
+    return nw_entries_find(entries, prefixed.text);
 }
 
-/* By the name with the family's prefix, or else without it, or else under one that a multimodal model has. */
-static const nw_entry *find(const nw_model *model, const char *name)
+const nw_entry *nw_find_weight(const nw_config *config, const nw_entries *entries, const char *name)
 {
     static const char *const others[] = {"language_model.model.",
                                          "model.language_model.",
@@ -53,14 +52,19 @@ static const nw_entry *find(const nw_model *model, const char *name)
                                          "language_model.",
                                          "model.",
                                          NULL};
-    const nw_tensor_names *names = names_of(model);
+    const nw_tensor_names *names = nw_family_of(config)->names;
     if (strncmp(name, names->prefix, strlen(names->prefix)) == 0)
         name += strlen(names->prefix);
-    const nw_entry *entry = find_under(model, names->prefix, name);
-    entry = entry ? entry : nw_source_find(model->source, name);
+    const nw_entry *entry = find_under(entries, names->prefix, name);
+    entry = entry ? entry : nw_entries_find(entries, name);
     for (const char *const *prefix = others; !entry && *prefix; prefix++)
-        entry = find_under(model, *prefix, name);
+        entry = find_under(entries, *prefix, name);
     return entry;
+}
+
+static const nw_entry *find(const nw_model *model, const char *name)
+{
+    return nw_find_weight(&model->config, nw_source_entries(model->source), name);
 }
 
 /* The name of another tensor of the same module. */
@@ -160,7 +164,7 @@ static nw_status check(const nw_model *model, const nw_entry *entry, nw_layout w
 static bool convert(const nw_entry *entry, nw_slot *slot)
 {
     const bool is_integer = entry->element->name[0] == 'I' && entry->element->bits >= 32;
-    const bool is_quantized = nw_is_quantized_source(&entry->layout);
+    const bool is_quantized = nw_entry_is_quantized(entry);
     nw_dtype dtype = NW_F32;
     while (!is_integer && !is_quantized && dtype <= NW_BF16 && nw_element_of(dtype) != entry->element)
         dtype++;

@@ -81,6 +81,9 @@ static inline const char *nw_tokenizer_path(const nw_model *model)
     return model->original ? model->original : model->path;
 }
 
+/* By the name with the family's prefix, or else without it, or else under one that a multimodal model has. */
+const nw_entry *nw_find_weight(const nw_config *config, const nw_entries *entries, const char *name);
+
 /* That of a head that is not tied. */
 const char *nw_head_name(const nw_config *config);
 

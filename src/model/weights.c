@@ -29,7 +29,7 @@ static nw_status read_converted(const nw_model *model, const nw_slot *slot, cons
                                 nw_tensor *tensor)
 {
     NW_TRY(nw_tensor_alloc(tensor, &slot->layout));
-    if (nw_is_quantized_source(&entry->layout)) {
+    if (nw_entry_is_quantized(entry)) {
         nw_tensor packed;
         NW_TRY(nw_source_read(model->source, entry, &packed));
         nw_tensor_widen_rows(&packed, 0, packed.layout.rows, tensor->values);

@@ -20,7 +20,8 @@ const nw_command nw_commands[NW_COMMANDS] = {
      "MODEL may be a bare config.json, and STORE is the command's output.", .stoppable = false},
     {NW_COMMAND_EVAL, "eval", {"MODEL"}, {{"text", "task"}},
      "measure perplexity or zero-shot accuracy",
-     "Perplexity is over whole windows that do not overlap, from the start of the text.", .stoppable = true},
+     "Perplexity is over whole windows that do not overlap, from the start of the text. "
+     "MODEL may also be an MLX folder, or a GGUF with --against the model that it was made from.", .stoppable = true},
     {NW_COMMAND_FINETUNE, "finetune", {"STORE", "OUT"}, {{"dense"}, {"calib"}},
      "fine-tune a store block by block, into a new store",
      "Run the same command again to resume.", .stoppable = true},
@@ -79,6 +80,7 @@ enum {
 const char *const nw_planned_names[] = {NW_PLANNED_COMMANDS(NAME_OF) NULL};
 static const char *const pick_names[] = {"random", "first", NULL};
 static const char *const bos_names[] = {"tokenizer", "none", NULL};
+static const char *const protocol_names[] = {"whole", "llama.cpp", NULL};
 static const char *const dtype_names[] = {"f32", "f16", "bf16", NULL};
 
 const nw_option nw_options[] = {
@@ -197,6 +199,8 @@ const nw_option nw_options[] = {
      "score only the first N windows", "all", .least = 1, .most = MANY},
     {"against", "MODEL", NW_VALUE_PATH, JOB(eval.against), SCORING,
      "add KL divergence from this model, and top-1 agreement with it", .fallback = NULL},
+    {"protocol", NULL, NW_VALUE_CHOICE, JOB(eval.protocol), SCORING,
+     "score whole windows, or their second halves as llama-perplexity does", .choices = protocol_names},
     {"task", "NAME=FILE", NW_VALUE_PATHS, JOB(eval.tasks), SCORING,
      "winogrande, rte, piqa, arc_easy or arc_challenge, with its file; repeatable", .fallback = NULL},
     {"limit", "N", NW_VALUE_INTEGER, JOB(eval.limit), SCORING,

@@ -47,6 +47,12 @@ static inline bool nw_entry_is_plain(const nw_entry *entry)
     return entry->layout.encoding == NW_DENSE;
 }
 
+/* Whether it is read in an encoding that another tool gave it. */
+static inline bool nw_entry_is_quantized(const nw_entry *entry)
+{
+    return nw_is_quantized_source(&entry->layout) || (entry->packing && !nw_entry_is_plain(entry));
+}
+
 /* Of all its elements, unpacked. */
 int64_t nw_entry_bytes(const nw_entry *entry);
 /* As it rests in a shard, before zstd. */

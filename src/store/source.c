@@ -117,8 +117,8 @@ static nw_status scan_folder(nw_source *source)
     if (nw_source_packed_folder(source))
         return nw_packed_folder_attach(&source->packed, &source->entries);
     NW_TRY(nw_unwrap_names(source->folder.text, &source->entries));
-    NW_TRY(nw_quantized_attach(source->folder.text, nw_source_reader(source), &source->entries,
-                               &source->packings));
+    NW_TRY(nw_quantized_attach(source->folder.text, nw_source_reader(source), source->need == NW_NEED_SERVED,
+                               &source->entries, &source->packings));
     return nw_experts_unstack(source->folder.text, &source->entries, &source->packings);
 }
 
@@ -159,11 +159,12 @@ static nw_status create(const char *path, nw_source_need need, nw_source **sourc
     return NW_OK;
 }
 
-nw_status nw_source_adopt(const char *path, nw_names *files, nw_entries *entries, nw_pool *pool,
-                          nw_source **source)
+nw_status nw_source_adopt(const char *path, const char *folder, nw_names *files, nw_entries *entries,
+                          nw_pool *pool, nw_source **source)
 {
     NW_TRY(nw_entries_sort(entries, path));
     NW_TRY(create(path, NW_NEED_SERVED, source));
+    (*source)->folder = nw_path_join("", folder);
     (*source)->files = *files;
     (*source)->entries = *entries;
     (*source)->packings = *pool;
@@ -207,6 +208,11 @@ const json_t *nw_source_manifest(const nw_source *source)
 const nw_packed_folder *nw_source_packed_folder(const nw_source *source)
 {
     return source->packed.quantization ? &source->packed : NULL;
+}
+
+const nw_entries *nw_source_entries(const nw_source *source)
+{
+    return &source->entries;
 }
 
 int64_t nw_source_count(const nw_source *source)

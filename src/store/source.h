@@ -24,10 +24,11 @@ typedef enum {
 } nw_source_need;
 nw_status nw_source_open_for(const char *path, nw_source_need need, nw_source **source);
 
-/* A source without side files, of entries that the caller has found in `files`, with their packings and views
- * in `pool`. It may take the three over and zero them; the caller frees them whatever the status. */
-nw_status nw_source_adopt(const char *path, nw_names *files, nw_entries *entries, nw_pool *pool,
-                          nw_source **source);
+/* A source of entries that the caller has found in `files`, with their packings and views in `pool`. It may
+ * take the three over and zero them; the caller frees them whatever the status. `folder` has the side files,
+ * or is "". */
+nw_status nw_source_adopt(const char *path, const char *folder, nw_names *files, nw_entries *entries,
+                          nw_pool *pool, nw_source **source);
 
 /* Checks the hash of every shard now, rather than before its first use. A folder has none. */
 nw_status nw_source_verify_shards(nw_source *source);
@@ -57,6 +58,7 @@ const json_t *nw_source_manifest(const nw_source *source);
 
 /* Entries are sorted by name, and live as long as the source. nw_source_find gives NULL for an unknown one.
  */
+const nw_entries *nw_source_entries(const nw_source *source);
 int64_t nw_source_count(const nw_source *source);
 const nw_entry *nw_source_entry(const nw_source *source, int64_t index);
 const nw_entry *nw_source_find(const nw_source *source, const char *name);

@@ -156,20 +156,6 @@ def test_mlx(nowag, text, tmp_path, kind, bits, group):
     assert in_mlx(folder, windows) == pytest.approx(ours, rel=1e-4)
 
 
-def packing_what_fits(nowag, model, tmp_path, scheme, group):
-    """Some matrices of the tiny families are too narrow for a group."""
-    nowag("import", model, tmp_path / "imported")
-    listed = nowag.json("info", tmp_path / "imported")["tensors"]
-    narrow = {tensor["name"]: {"method": "dense"} for tensor in listed if tensor["shape"][-1] % group}
-    return [
-        "--scheme",
-        scheme,
-        "--group",
-        group,
-        *(["--job", stores.write_job(tmp_path / "job.yaml", narrow)] if narrow else []),
-    ]
-
-
 # It cannot load the tiny GLM-5, dense or not, whose blocks share an indexer.
 @pytest.mark.parametrize("name", [name for name in families.every_name() if name != "glm-dsa"])
 def test_each_family_in_mlx(nowag, shared, tmp_path, name):
@@ -178,7 +164,7 @@ def test_each_family_in_mlx(nowag, shared, tmp_path, name):
         assert "would work" in nowag("plan", model, "--scheme=MLX4", "--group=32", status=2).stderr
         return
     folder, ours, windows = make(
-        nowag, model, text, tmp_path, "mlx", *packing_what_fits(nowag, model, tmp_path, "MLX4", 32)
+        nowag, model, text, tmp_path, "mlx", *families.packing_what_fits(nowag, model, tmp_path, "MLX4", 32)
     )
     if name == "phi3":  # mlx-lm differs from transformers on its dense folder too
         nowag("export", tmp_path / "store", tmp_path / "dense", "--dtype=f32")

@@ -4,6 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
+import stores
+
 NAMES = ["mixtral", "qwen2-moe", "qwen3-moe", "granite-moe", "deepseek-v3", "gemma2", "gemma3", "phi3", "fp8"]
 WITH_EXPERTS = NAMES[:5]
 
@@ -25,6 +27,20 @@ def stories(shared, path):
     """The start of the text that their reference.json is for."""
     path.write_text((shared / "text" / "tinystories" / "tinystories_sample.txt").read_text()[:5000])
     return path
+
+
+def packing_what_fits(nowag, model, tmp_path, scheme, group):
+    """Some matrices of the tiny families are too narrow for a group."""
+    nowag("import", model, tmp_path / "imported")
+    listed = nowag.json("info", tmp_path / "imported")["tensors"]
+    narrow = {tensor["name"]: {"method": "dense"} for tensor in listed if tensor["shape"][-1] % group}
+    return [
+        "--scheme",
+        scheme,
+        "--group",
+        group,
+        *(["--job", stores.write_job(tmp_path / "job.yaml", narrow)] if narrow else []),
+    ]
 
 
 def every_name():

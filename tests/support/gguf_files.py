@@ -78,6 +78,18 @@ class LlamaCpp:
                 return float(found[1])
         raise AssertionError(process.stderr[-3000:])
 
+    def divergence(self, model, dense, text, logits, length, windows):
+        """The mean KL divergence from `dense` and the perplexity. `logits` is a file for it to write."""
+        options = ["-c", length, "-b", length, "--chunks", windows, "-t", 1, "--kl-divergence-base", logits]
+        options += ["-ctk", "f32", "-ctv", "f32", "-fa", "off", "--no-warmup"]
+        self("perplexity", "-m", dense, "-f", text, *options)
+        for _ in range(20):
+            process = self("perplexity", "-m", model, "--kl-divergence", *options)
+            pattern = r"Mean PPL\(Q\) +: +([\d.]+).*Mean +KLD: +([\d.]+)"
+            if found := re.search(pattern, process.stdout + process.stderr, re.DOTALL):
+                return {"perplexity": float(found[1]), "kl": float(found[2])}
+        raise AssertionError(process.stderr[-3000:])
+
     def tokenize(self, model, path):
         process = self("tokenize", "-m", model, "-f", path, "--ids", "--no-escape", "--log-disable")
         return json.loads(process.stdout.splitlines()[-1])

@@ -30,16 +30,25 @@ static double standard_error(const double *values, int64_t count)
     return sqrt(squares / (double)(count - 1) / (double)count);
 }
 
+int64_t nw_first_scored(const nw_sequences *sequences)
+{
+    int64_t first = 0;
+    while (sequences->targets[first] < 0)
+        first++;
+    return first;
+}
+
 static nw_status report(const nw_sequences *sequences, const float *divergences, json_t *result,
                         nw_pool *pool)
 {
-    const int64_t windows = sequences->windows, scored = sequences->length - 1;
+    const int64_t windows = sequences->windows, first = nw_first_scored(sequences),
+                  scored = sequences->length - 1 - first;
     double *means = NW_NEW(pool, double, windows), *tokens = NW_NEW(pool, double, windows *scored);
     NW_TRY(nw_pool_status(pool));
     for (int64_t window = 0; window < windows; window++) {
         double sum = 0;
         for (int64_t at = 0; at < scored; at++) {
-            tokens[window * scored + at] = divergences[window * sequences->length + at];
+            tokens[window * scored + at] = divergences[window * sequences->length + first + at];
             sum += tokens[window * scored + at];
         }
         means[window] = sum / (double)scored;

@@ -8,3 +8,6 @@
  */
 nw_status nw_report_divergence_spread(const nw_sequences *sequences, const float *divergences,
                                       json_t *result);
+
+/* Of a text's windows, which all have targets from this place to the last but one. */
+int64_t nw_first_scored(const nw_sequences *sequences);

@@ -16,7 +16,7 @@
 typedef struct {
     nw_windows windows;
     nw_sequences sequences;
-    bool has_bos;
+    bool has_bos, halves;
     nw_scores scores;
 } evaluation;
 
@@ -30,6 +30,9 @@ static nw_status read_text(const nw_job *job, evaluation *text)
     const char *tokenizer = nw_tokenizer_path(&model);
     nw_model_close(&model);
     NW_TRY(status);
+    const bool halves = job->eval.protocol == NW_PROTOCOL_LLAMA_CPP;
+    if (halves && length < 3)
+        return nw_fail(NW_BAD_INPUT, "--seq-len must be at least 3 under --protocol llama.cpp");
     if (length < 2)
         return nw_fail(NW_BAD_INPUT,
                        "--seq-len must be at least 2, since a window's first token is not scored");
@@ -42,7 +45,11 @@ static nw_status read_text(const nw_job *job, evaluation *text)
     if (!targets)
         return NW_FAILED;
     for (int64_t i = 0; i < count; i++)
-        targets[i] = (i + 1) % length ? text->windows.ids[i + 1] : -1;
+        targets[i] =
+            (i + 1) % length && (!halves || i % length >= length / 2) ? text->windows.ids[i + 1] : -1;
+    for (int64_t i = length; halves && text->has_bos && i < count; i += length)
+        text->windows.ids[i] = text->windows.ids[0];
+    text->halves = halves;
     text->sequences = (nw_sequences){text->windows.count, length, text->windows.ids, NULL, targets};
     return NW_OK;
 }
@@ -52,7 +59,7 @@ static double mean_over_targets(const nw_sequences *sequences, const float *valu
     double sum = 0;
     for (int64_t i = 0; i < sequences->windows * sequences->length; i++)
         sum += values[i];
-    return sum / (double)(sequences->windows * (sequences->length - 1));
+    return sum / (double)(sequences->windows * (sequences->length - 1 - nw_first_scored(sequences)));
 }
 
 static nw_status report_text(const evaluation *text, json_t *result)
@@ -61,13 +68,17 @@ static nw_status report_text(const evaluation *text, json_t *result)
     const nw_scores *scores = &text->scores;
     double loss = -mean_over_targets(sequences, scores->log_probabilities);
     const uint64_t ids =
-        nw_hash(sequences->ids, (size_t)(sequences->windows * sequences->length) * sizeof *sequences->ids, 0);
+        nw_hash(sequences->ids, (size_t)(sequences->windows * sequences->length) * sizeof *sequences->ids,
+                text->halves);
     json_t *figures = json_pack(
-        "{sf sf sI sI sI ss ss so* so*}", "perplexity", fmin(exp(loss), DBL_MAX), "loss", loss, "windows",
+        "{sf sf sI sI sI ss ss ss* so* so*}", "perplexity", fmin(exp(loss), DBL_MAX), "loss", loss, "windows",
         (json_int_t)sequences->windows, "seq_len", (json_int_t)sequences->length, "text_tokens",
         (json_int_t)text->windows.text_tokens, "bos",
-        text->has_bos ? "once, at the start of the text" : "none", "text_fingerprint", nw_hash_hex(ids).text,
-        "kl", scores->divergences ? json_real(mean_over_targets(sequences, scores->divergences)) : NULL,
+        !text->has_bos ? "none"
+        : text->halves ? "at the start of each window"
+                       : "once, at the start of the text",
+        "text_fingerprint", nw_hash_hex(ids).text, "protocol", text->halves ? "llama.cpp" : NULL, "kl",
+        scores->divergences ? json_real(mean_over_targets(sequences, scores->divergences)) : NULL,
         "top1_agreement",
         scores->agreements ? json_real(mean_over_targets(sequences, scores->agreements)) : NULL);
     int failed = json_object_update(result, figures);

@@ -5,6 +5,8 @@
 #include "base/file.h"
 #include "commands/distill/student.h"
 #include "encoding/gains.h"
+#include "export/served.h"
+#include "store/gguf/model_files.h"
 #include "store/huggingface/folder.h"
 
 enum { LARGEST_CONFIG = 16 << 20 };
@@ -39,6 +41,15 @@ nw_status nw_open_planned_model(const char *path, nw_model *model)
     const nw_status status = nw_model_from_config(json, size, path, model);
     free(json);
     return status;
+}
+
+nw_status nw_open_scored_model(const nw_job *job, nw_model *model)
+{
+    bool is_folder = false, has_weights = false;
+    NW_TRY(nw_path_is_folder(job->model, &is_folder));
+    NW_TRY(is_folder ? look_for_weights(job->model, &has_weights) : nw_is_gguf(job->model, &has_weights));
+    return has_weights ? nw_model_open_served(job->model, job->eval.against, model)
+                       : nw_open_planned_model(job->model, model);
 }
 
 nw_status nw_pair_models(const nw_model *given, const nw_job *job, nw_model_pair *pair)

@@ -6,6 +6,8 @@
 
 /* A model without any weights is taken at its config's word. Close it whatever the status. */
 nw_status nw_open_planned_model(const char *path, nw_model *model);
+/* The same for the model of an evaluation, which may be another runtime's file. */
+nw_status nw_open_scored_model(const nw_job *job, nw_model *model);
 
 /* The two models of a training. Start from {0}. */
 typedef struct {

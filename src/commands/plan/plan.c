@@ -128,7 +128,8 @@ static nw_status plan(const nw_planned_job *planned, nw_placements *placements, 
 {
     const nw_job *job = planned->job;
     nw_sweep *sweep = planned->sweep;
-    NW_TRY(nw_open_planned_model(job->model, &sweep->loader.model));
+    NW_TRY(planned->planner == &nw_eval_planner ? nw_open_scored_model(job, &sweep->loader.model)
+                                                : nw_open_planned_model(job->model, &sweep->loader.model));
     sweep->extent =
         (nw_extent){.precision = job->sweep.precision,
                     .ranks = 1,

@@ -1,5 +1,7 @@
 /* A folder for mlx-lm. It renames most of a Hugging Face folder by itself, but stacks only dense experts for
  * certain, so the packed modules have its own names. */
+#include "export/folder/mlx.h"
+
 #include <fnmatch.h>
 
 #include "encoding/encoding.h"
@@ -45,8 +47,7 @@ static bool is_granites_only_mlp(const nw_model *model, const nw_slot *slot)
     return strstr(slot->name, ".shared_mlp.") && !model->config.mixture.routed;
 }
 
-/* The tensor that a slot is, or is a part of, as mlx-lm names it within a block. */
-static nw_entry_name tensor_name(const nw_model *model, const nw_slot *slot)
+nw_entry_name nw_mlx_tensor_name(const nw_model *model, const nw_slot *slot)
 {
     nw_entry_name name;
     nw_stack_place place;
@@ -125,7 +126,7 @@ static nw_status add_slot(const nw_model *model, const nw_slot *slot, nw_modules
         return NW_OK;
     if (!entry || !(is_packed(&slot->layout) || is_stacked || is_granites_only_mlp(model, slot)))
         return NW_OK;
-    nw_entry_name name = tensor_name(model, slot);
+    nw_entry_name name = nw_mlx_tensor_name(model, slot);
     if (is_packed(&slot->layout))
         name.text[strlen(name.text) - strlen(".weight")] = '\0';
     return nw_modules_add(modules, model->source, name.text, entry, is_stacked);

@@ -211,7 +211,8 @@ static nw_status judge_unused(const reading *work)
         example = example ? example : name;
     }
     if (example)
-        nw_warn("%s: the model has no use for tensor %s; it and its like are ignored", work->path, example);
+        nw_warn_once("%s: the model has no use for tensor %s; it and its like are ignored", work->path,
+                     example);
     return NW_OK;
 }
 
@@ -249,7 +250,7 @@ nw_status nw_gguf_source_open(const char *path, nw_model *model, nw_source **sou
     reading work = {.path = path, .model = model};
     nw_status status = find_entries(&work);
     if (status == NW_OK)
-        status = nw_source_adopt(path, &work.files.paths, &work.entries, &work.views, source);
+        status = nw_source_adopt(path, "", &work.files.paths, &work.entries, &work.views, source);
     nw_gguf_files_free(&work.files);
     free(work.wanted.items);
     nw_free(work.is_used);

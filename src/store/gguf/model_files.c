@@ -31,8 +31,9 @@ nw_status nw_is_gguf(const char *path, bool *is_gguf)
     nw_file_head head = {0};
     NW_TRY(nw_path_inspect(path, &facts));
     NW_TRY(facts.kind == NW_PATH_FILE ? nw_read_head(path, &head) : NW_OK);
-    *is_gguf = facts.kind != NW_PATH_FOLDER && (memcmp(head.bytes, "GGUF", 4) == 0 ||
-                                                nw_name_matches(path, (const char *const[]){"*.gguf", NULL}));
+    *is_gguf = facts.kind != NW_PATH_FOLDER &&
+               (memcmp(head.bytes, "GGUF", 4) == 0 ||
+                nw_name_matches(nw_path_name(path), (const char *const[]){"*.gguf", NULL}));
     return NW_OK;
 }
 
@@ -151,7 +152,7 @@ static nw_status read_parts(const char *path, nw_gguf_files *files, part *first)
 {
     const uint64_t parts = first->parts;
     if (parts > UINT16_MAX ||
-        !nw_name_matches(path, (const char *const[]){"*-" NUMBER "-of-" NUMBER ".gguf", NULL}))
+        !nw_name_matches(nw_path_name(path), (const char *const[]){"*-" NUMBER "-of-" NUMBER ".gguf", NULL}))
         return nw_fail(NW_BAD_INPUT,
                        "%s is one of %" PRIu64 " parts, so its name must end as in -00001-of-%05" PRIu64
                        ".gguf",

@@ -86,8 +86,8 @@ static void put_scheme_row(const nw_packing *packing, const lines *read, int64_t
     const nw_scheme_row *scheme = nw_scheme_of(&to->layout);
     const uint8_t *scales = line_of(&read[1], row);
     const size_t scale_bytes = (size_t)packing->scales.line_bytes;
-    put_codes(line_of(&read[0], row), nw_scheme_row_bytes(&to->layout), scheme->codes == NW_SIGNED_CODES,
-              to->codes);
+    put_codes(line_of(&read[0], row), nw_scheme_row_bytes(&to->layout),
+              scheme->codes == NW_SIGNED_CODES && is_signed(&packing->codes), to->codes);
     if (scheme->is_mlx) {
         memcpy(to->values, scales, scale_bytes);
         memcpy(to->biases, line_of(&read[2], row), scale_bytes);

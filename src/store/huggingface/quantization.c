@@ -163,6 +163,9 @@ static nw_status read_group(const json_t *settings, const json_t *group, nw_quan
                              "mixed-precision")));
     nw_quantized_scheme *scheme = &found->schemes[found->count++];
     scheme->targets = json_object_get(group, "targets");
+    const json_t *inputs = json_object_get(group, "input_activations");
+    scheme->inputs = is_set(inputs) ? inputs : NULL;
+    found->rounds_more |= is_set(json_object_get(group, "output_activations"));
     return read_weights(
         weights, !nw_name_matches(nw_field_string(with_format, "format"), LIST("int-*", "naive-*")), scheme);
 }
@@ -176,6 +179,7 @@ static nw_status read_compressed_tensors(const json_t *settings, nw_quantization
     if (check_choice(json_object_get(settings, "sparsity_config"), "format", LIST("dense")) != NW_OK)
         return refuse(settings, "sparsity_config");
     found->ignored = json_object_get(settings, "ignore");
+    found->rounds_more = is_set(json_object_get(settings, "kv_cache_scheme"));
     json_t *groups = json_object_get(settings, "config_groups");
     for (void *at = json_object_iter(groups); at; at = json_object_iter_next(groups, at))
         NW_TRY(read_group(settings, json_object_iter_value(at), found));

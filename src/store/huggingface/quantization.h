@@ -19,6 +19,7 @@ typedef struct {
     bool rests_widened;    /* its matrices are NW_BLOCK_FP8 */
     bool is_for_experts;   /* and for nothing else */
     const json_t *targets; /* the patterns of its modules, or NULL for any */
+    const json_t *inputs;  /* how a server rounds their inputs, or NULL */
 } nw_quantized_scheme;
 
 typedef struct {
@@ -26,6 +27,7 @@ typedef struct {
     const char *method;
     const char *shape_keys; /* the settings that decide the shapes of scales, for messages */
     const json_t *ignored;  /* the patterns of the modules that are left dense, or NULL */
+    bool rounds_more;       /* a server also rounds outputs or cached keys */
     nw_dtype dtype;         /* of the weights that were quantized */
     int count;              /* 0 if the model is not quantized */
     nw_quantized_scheme schemes[NW_MAX_SCHEMES];

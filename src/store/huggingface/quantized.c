@@ -4,9 +4,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/numbers.h"
 #include "store/huggingface/folder.h"
 #include "store/huggingface/quantization.h"
+#include "store/huggingface/rounded_inputs.h"
+#include "store/huggingface/targets.h"
 
 /* How a folder holds the codes of a module. */
 typedef struct {
@@ -27,7 +30,7 @@ static const form forms[] = {
 };
 
 static const char *const scale_endings[] = {".weight_scale_inv", ".weight_scale", ".scale", "_scales", NULL};
-/* These go with the codes too. We never round activations, so their scales have no use. */
+/* These go with the codes too. Of the scales of activations, only NVFP4's ever have a use. */
 static const char *const other_endings[] = {
     ".weight_shape",     ".weight_zero_point", ".weight_global_scale", ".weight_scale_2", ".input_scale",
     ".activation_scale", ".input_zero_point",  ".input_global_scale",  ".input_scale_ub", NULL};
@@ -41,6 +44,7 @@ typedef struct {
     const nw_quantization *quantization;
     const nw_entries *entries;
     nw_file_reader reader;
+    nw_targets *targets; /* NULL unless inputs are rounded */
 } checkpoint;
 
 /* The tensors of one matrix. */
@@ -49,6 +53,7 @@ typedef struct {
     const nw_entry *codes;
     const form *form;
     int stem; /* the length of the module's name */
+    const nw_quantized_scheme *scheme;
 } module;
 
 static nw_entry_name name_in(const module *of, const char *ending)
@@ -223,13 +228,13 @@ static nw_status find_module(const checkpoint *in, const nw_entry *entry, module
 {
     nw_status status = NW_OK;
     nw_kept_message first_fault;
-    *found = (module){in, entry, NULL, 0};
+    *found = (module){.in = in, .codes = entry};
     for (int i = 0; !entry->is_weight && i < in->quantization->count; i++)
         for (const form *at = forms; at < forms + NW_COUNT(forms); at++) {
             const nw_quantized_scheme *scheme = &in->quantization->schemes[i];
             if (!has_form(entry, at, scheme))
                 continue;
-            *found = (module){in, entry, at, (int)(strlen(entry->name) - strlen(at->ending))};
+            *found = (module){in, entry, at, (int)(strlen(entry->name) - strlen(at->ending)), scheme};
             /* Two schemes may differ in this alone, but older tools wrote zero points for any. */
             if (!scheme->has_zero_points && has_asymmetric_scheme(in->quantization) &&
                 find_in(found, ".weight_zero_point"))
@@ -261,6 +266,15 @@ static void mark_taken(const module *of, const char *const *endings, bool *is_ta
         if (entry)
             is_taken[entry - of->in->entries->items] = true;
     }
+}
+
+/* Groups whose tensors look alike may differ in their inputs, so here the names count. False if a server
+ * would round inputs that we do not. */
+static bool round_inputs(const module *of, nw_packing *packing)
+{
+    const nw_quantized_scheme *named = nw_targets_find(of->in->targets, name_in(of, ".weight").text);
+    const json_t *inputs = (named && named->encoding == of->scheme->encoding ? named : of->scheme)->inputs;
+    return !inputs || nw_round_inputs_as(inputs, find_in(of, ".input_global_scale"), packing);
 }
 
 static nw_status add_module(const module *of, const nw_packing *found, nw_packing *packing, bool *is_taken,
@@ -310,18 +324,26 @@ static nw_status list_shown(const checkpoint *in, nw_pool *pool, nw_entries *sho
     nw_packing *packings = NW_NEW(pool, nw_packing, most);
     bool *is_taken = NW_NEW(pool, bool, entries->count + 1);
     NW_TRY(nw_pool_status(pool));
+    const nw_entry *unrounded = NULL;
     for (int64_t i = 0; i < entries->count; i++) {
         module found;
         nw_packing packing = {0};
         NW_TRY(find_module(in, &entries->items[i], &found, &packing));
+        if (packing.row_step && in->targets && !round_inputs(&found, &packing) && !unrounded)
+            unrounded = found.codes;
         NW_TRY(packing.row_step ? add_module(&found, &packing, packings++, is_taken, shown) : NW_OK);
     }
+    if (unrounded || (in->targets && in->quantization->rounds_more))
+        nw_warn_once("%s: a server also rounds %s%s, in a way that these scores leave out", in->folder,
+                     unrounded ? "the inputs of layers such as " : "the layers' outputs or the cached keys",
+                     unrounded ? unrounded->name : "");
     for (int64_t i = 0; i < entries->count; i++)
         NW_TRY(is_taken[i] ? NW_OK : add_other(in, &entries->items[i], shown));
     return nw_entries_sort(shown, in->folder);
 }
 
-nw_status nw_quantized_attach(const char *folder, nw_file_reader reader, nw_entries *entries, nw_pool *pool)
+nw_status nw_quantized_attach(const char *folder, nw_file_reader reader, bool is_served, nw_entries *entries,
+                              nw_pool *pool)
 {
     char *bytes = NULL;
     int64_t size = 0;
@@ -329,12 +351,19 @@ nw_status nw_quantized_attach(const char *folder, nw_file_reader reader, nw_entr
     nw_quantization quantization;
     nw_status status = nw_quantization_read(bytes, size, folder, &quantization);
     free(bytes);
+    checkpoint in = {folder, &quantization, entries, reader, NULL};
+    bool rounds = quantization.rounds_more;
+    for (int i = 0; i < quantization.count; i++)
+        rounds |= quantization.schemes[i].inputs != NULL;
+    if (status == NW_OK && is_served && rounds)
+        status = nw_targets_create(&quantization, &in.targets);
     if (status == NW_OK && quantization.method) {
         nw_entries shown = {0};
-        status = list_shown(&(checkpoint){folder, &quantization, entries, reader}, pool, &shown);
+        status = list_shown(&in, pool, &shown);
         nw_entries_free(entries);
         *entries = shown;
     }
+    nw_targets_free(in.targets);
     nw_quantization_free(&quantization);
     return status;
 }

@@ -11,8 +11,10 @@
 
 /* Local. If the folder's config calls for a quantization, gives its matrices among `entries` their `packing`,
  * which comes from `pool`, and drops the entries of their scales. A stack of experts keeps its three
- * dimensions, for nw_experts_unstack. The entries are sorted before and after. */
-nw_status nw_quantized_attach(const char *folder, nw_file_reader reader, nw_entries *entries, nw_pool *pool);
+ * dimensions, for nw_experts_unstack. The entries are sorted before and after. If the model
+ * `is_served`, the layers whose inputs compressed-tensors rounds get the scheme that does so. */
+nw_status nw_quantized_attach(const char *folder, nw_file_reader reader, bool is_served, nw_entries *entries,
+                              nw_pool *pool);
 
 /* The entry of a matrix with this packing. It borrows both arguments. */
 nw_entry nw_packed_entry(const char *name, const nw_packing *packing);
