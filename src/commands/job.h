@@ -10,6 +10,9 @@
 /* Whether task prompts start with a BOS token: as the tokenizer decides, or never. */
 typedef enum { NW_BOS_TOKENIZER, NW_BOS_NONE } nw_bos;
 
+/* Which tokens of a window are scored: all but the first, or as llama-perplexity has it. */
+typedef enum { NW_PROTOCOL_WHOLE, NW_PROTOCOL_LLAMA_CPP } nw_protocol;
+
 typedef struct {
     nw_strings text;
     nw_strings tasks;       /* NAME=FILE */
@@ -19,6 +22,7 @@ typedef struct {
     /* For other commands. NULL, or on the coordinator windows of --seq-len to score in place of `text`. */
     const nw_windows *given;
     bool keeps_reference; /* the checkpoint of `against`, or of a model alone, stays for another evaluation */
+    nw_protocol protocol;
 } nw_eval_options;
 
 typedef struct {
