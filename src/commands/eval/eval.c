@@ -30,8 +30,7 @@ static nw_status read_text(const nw_job *job, evaluation *text)
     const char *tokenizer = nw_tokenizer_path(&model);
     nw_model_close(&model);
     NW_TRY(status);
-    const bool halves = job->eval.protocol == NW_PROTOCOL_LLAMA_CPP;
-    if (halves && length < 3)
+    if (job->eval.protocol == NW_PROTOCOL_LLAMA_CPP && length < 3)
         return nw_fail(NW_BAD_INPUT, "--seq-len must be at least 3 under --protocol llama.cpp");
     if (length < 2)
         return nw_fail(NW_BAD_INPUT,
@@ -59,6 +58,7 @@ static nw_status find_text(const nw_job *job, evaluation *text)
 {
     NW_TRY(job->eval.given ? copy_given(job, text) : read_text(job, text));
     const int64_t length = text->sequences.length, count = text->windows.count * length;
+    const bool halves = job->eval.protocol == NW_PROTOCOL_LLAMA_CPP;
     int32_t *targets = nw_alloc(count, sizeof *targets);
     if (!targets)
         return NW_FAILED;

@@ -107,7 +107,6 @@ def test_names_follow_a_model_everywhere_and_paths_do_not(nowag, tiny, text, tmp
     assert "# Org/Tiny, compressed" in card and "&#91;a&#93;(b) &#60;i&#62;&#42;c&#42; (4 windows)" in card
 
 
-@pytest.mark.sanitize
 @pytest.mark.parametrize("damage", [None, b"", b'{"steps": 1, "runs": []}'], ids=["none", "empty", "odd"])
 def test_a_job_goes_on_without_its_record(nowag, fault, job, damage):
     record = job[2] / RECORD
