@@ -1,5 +1,6 @@
 /* The types of llama.cpp that we read but never write. A row is a run of their blocks, times row_scales[i],
- * which is the factor that a GGUF may keep beside a matrix. The layouts are checked against libggml. */
+ * which is the factor that a GGUF may keep beside a matrix. The tests compare them with llama.cpp's own
+ * decoders. */
 #include <math.h>
 
 #include "base/numbers.h"
@@ -101,6 +102,14 @@ static void widen_q1_0(const uint8_t *block, float *restrict out)
         out[k] = block[2 + k / 8] >> k % 8 & 1 ? scale : -scale;
 }
 
+/* A scale, and two bits for each weight, which count from -1. */
+static void widen_q2_0(const uint8_t *block, float *restrict out)
+{
+    const float scale = nw_from_f16(word_at(block, 0));
+    for (int k = 0; k < 64; k++)
+        out[k] = (float)((block[2 + k / 4] >> k % 4 * 2 & 3) - 1) * scale;
+}
+
 typedef struct {
     const char *name;
     uint64_t number;
@@ -112,7 +121,7 @@ static const foreign_type types[] = {
     {"Q4_1", 3, 32, 20, widen_q4_1},     {"IQ1_S", 19, 256, 50, widen_iq1_s},
     {"IQ1_M", 29, 256, 56, widen_iq1_m}, {"TQ1_0", 34, 256, 54, widen_tq1_0},
     {"TQ2_0", 35, 256, 66, widen_tq2_0}, {"NVFP4", 40, 64, 36, widen_nvfp4},
-    {"Q1_0", 41, 128, 18, widen_q1_0},
+    {"Q1_0", 41, 128, 18, widen_q1_0},   {"Q2_0", 42, 64, 18, widen_q2_0},
 };
 
 int nw_set_gguf_type(uint64_t number, nw_layout *layout)

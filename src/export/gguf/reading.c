@@ -68,21 +68,22 @@ static nw_status locate(const reading *work, const char *name, const nw_gguf_sha
         return nw_fail(NW_BAD_INPUT, "%s: tensor %s is %s, but the model's config calls for %s%s" OTHER_MODEL,
                        work->path, name, shape_text(found->sides).text, shape_text(sides).text,
                        strcmp(name, "token_embd.weight") == 0 ? " (its width and its vocabulary)" : "");
-    if (!found->row.columns)
-        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the type %" PRIu32 ", which nowag cannot read",
-                       work->path, name, found->type);
     nw_layout layout = found->row;
     layout.rows = one->rows;
     layout.columns = one->columns;
     layout.is_vector = one->is_vector;
     layout.transposed = one->transposed;
+    layout.group = layout.group ? (int32_t)layout.columns : 0;
+    if (!found->row.columns || (layout.encoding != NW_DENSE && layout.is_vector))
+        return nw_fail(NW_BAD_INPUT, "%s: tensor %s has the type %" PRIu32 ", which nowag cannot read%s",
+                       work->path, name, found->type, found->row.columns ? " as a vector" : "");
     const nw_element *f32 = nw_element_of(NW_F32);
     *packing = (nw_packing){.layout = layout,
                             .codes = {f32, found->file, found->offset, nw_gguf_stored_row_bytes(&layout), 1},
                             .row_step = 1};
-    /* NVFP4 has a last factor for each matrix. */
+    /* NVFP4 and FP8 have a last factor for each matrix. */
     const nw_gguf_stored *factors =
-        layout.encoding == NW_FOREIGN_GGUF
+        layout.encoding == NW_FOREIGN_GGUF || layout.encoding == NW_FP8
             ? nw_gguf_files_find(&work->files, with_ending(name, ".weight", ".scale").text)
             : NULL;
     if (factors && !work->is_used[factors - work->files.tensors] && factors->type == NW_GGUF_TENSOR_F32 &&
@@ -106,30 +107,65 @@ static nw_status add_entry(reading *work, const nw_slot *slot, const nw_tensor_v
     return nw_entries_add(&work->entries, &entry, work->path);
 }
 
-/* The converter may put each expert's gate and up in one tensor. Returns which half this is, or -1. */
-static int find_fused(const reading *work, const char *name, nw_tensor_name *fused)
+/* The number of a block, or -1. */
+static int64_t block_of(const char *name)
 {
-    static const char *const halves[] = {"ffn_gate_exps.weight", "ffn_up_exps.weight"};
-    for (int half = 0; half < 2 && !nw_gguf_files_find(&work->files, name); half++) {
-        *fused = with_ending(name, halves[half], "ffn_gate_up_exps.weight");
-        if (nw_gguf_files_find(&work->files, fused->text))
-            return half;
+    return strncmp(name, "blk.", strlen("blk.")) == 0 ? strtoll(name + strlen("blk."), NULL, 10) : -1;
+}
+
+/* The converter may join the matrices that read one input, and their biases. */
+static const struct {
+    const char *joined, *kinds[4];
+} fusions[] = {{"attn_qkv", {"attn_q", "attn_k", "attn_v"}},
+               {"attn_qkv_gate", {"attn_qkv", "attn_gate"}},
+               {"ssm_beta_alpha", {"ssm_beta", "ssm_alpha"}},
+               {"ffn_gate_up_exps", {"ffn_gate_exps", "ffn_up_exps"}}};
+
+/* Where a matrix's outputs lie among those of the file's tensor, or of each expert in it. */
+typedef struct {
+    nw_tensor_name name;
+    int64_t first, all; /* `all` is 0 if it has the tensor to itself */
+} share;
+
+static share find_share(const reading *work, const nw_gguf_tensor *tensor)
+{
+    const int64_t block = block_of(tensor->name.text);
+    const bool is_missing = block >= 0 && !nw_gguf_files_find(&work->files, tensor->name.text);
+    for (size_t i = 0; is_missing && i < NW_COUNT(fusions); i++) {
+        const nw_block_shape *shape = &work->model->blocks[block];
+        nw_slot joined = *tensor->slot;
+        (void)snprintf(joined.kind, sizeof joined.kind, "%s", fusions[i].joined);
+        share found = {nw_gguf_name(&joined, block), .first = -1};
+        for (const char *const *kind = fusions[i].kinds; *kind; kind++) {
+            const int part = nw_find_slot(shape, *kind);
+            found.first = strcmp(*kind, tensor->slot->kind) == 0 ? found.all : found.first;
+            found.all += part < 0 ? 0 : shape->slots[part].layout.rows;
+        }
+        if (found.first >= 0 && nw_gguf_files_find(&work->files, found.name.text))
+            return found;
     }
-    return -1;
+    return (share){.name = tensor->name};
 }
 
 static nw_status add_matrices(reading *work, const nw_gguf_tensor *tensor)
 {
     const nw_config *config = &work->model->config;
     const nw_slot *slot = tensor->slot;
+    const bool is_vector = slot->layout.is_vector;
     nw_tensor_view view = {.order = nw_gguf_order_of(config, slot), .is_rate = nw_gguf_is_rate(slot)};
-    nw_tensor_name fused;
+    const share own = find_share(work, tensor);
     nw_gguf_shape shape = tensor->shape;
-    const int half = find_fused(work, tensor->name.text, &fused), parts = half < 0 ? 1 : 2;
-    shape.sides[1] *= parts;
-    NW_TRY(locate(work, half < 0 ? tensor->name.text : fused.text, &shape, &slot->layout, &view.stored));
+    if (own.all)
+        shape.sides[!is_vector] = own.all;
+    NW_TRY(locate(work, own.name.text, &shape, &slot->layout, &view.stored));
+    const int64_t start = view.stored.codes.offset,
+                  outputs = is_vector ? slot->layout.columns : slot->layout.rows;
     for (int64_t matrix = 0; matrix < tensor->matrices; matrix++) {
-        view.stored.first_row = (matrix * parts + (half > 0)) * slot->layout.rows;
+        const int64_t skipped = matrix * (own.all ? own.all : outputs) + own.first;
+        if (is_vector)
+            view.stored.codes.offset = start + skipped * nw_dtype_bytes(view.stored.layout.dtype);
+        else
+            view.stored.first_row = skipped;
         NW_TRY(add_entry(work, slot + matrix * nw_expert_matrix_count(config), &view));
     }
     return NW_OK;
@@ -186,12 +222,6 @@ static nw_status check_architecture(const reading *work)
         return nw_fail(NW_BAD_INPUT, "%s has %" PRId64 " blocks, but the model has %" PRId64 OTHER_MODEL,
                        work->path, work->files.blocks, config->blocks);
     return NW_OK;
-}
-
-/* The number of a block, or -1. */
-static int64_t block_of(const char *name)
-{
-    return strncmp(name, "blk.", strlen("blk.")) == 0 ? strtoll(name + strlen("blk."), NULL, 10) : -1;
 }
 
 /* Converters copy weights that nothing reads, but llama.cpp would apply a bias or a factor. */

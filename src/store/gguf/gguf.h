@@ -16,7 +16,13 @@ typedef enum {
 } nw_gguf_value;
 
 /* The types of a tensor that has no blocks. encoding/blocks/types.h has the others. */
-enum { NW_GGUF_TENSOR_F32 = 0, NW_GGUF_TENSOR_F16 = 1, NW_GGUF_TENSOR_BF16 = 30, NW_GGUF_TENSOR_MXFP4 = 39 };
+enum {
+    NW_GGUF_TENSOR_F32 = 0,
+    NW_GGUF_TENSOR_F16 = 1,
+    NW_GGUF_TENSOR_BF16 = 30,
+    NW_GGUF_TENSOR_MXFP4 = 39,
+    NW_GGUF_TENSOR_E4M3 = 43
+};
 
 #define NW_GGUF_TYPE_KEY "general.type"
 #define NW_GGUF_IMATRIX "imatrix"

@@ -69,13 +69,20 @@ static int set_type(uint64_t type, nw_layout *layout)
         layout->encoding = NW_MXFP4;
         return NW_MXFP4_GROUP;
     }
+    if (type == NW_GGUF_TENSOR_E4M3) {
+        layout->encoding = NW_FP8;
+        layout->group = NW_MAX_WEIGHT_SIDE; /* a row has one scale */
+        return 1;
+    }
     layout->dtype = type == NW_GGUF_TENSOR_F16 ? NW_F16 : type == NW_GGUF_TENSOR_BF16 ? NW_BF16 : NW_F32;
     return type == NW_GGUF_TENSOR_F32 || layout->dtype != NW_F32 ? 1 : nw_set_gguf_type(type, layout);
 }
 
 int64_t nw_gguf_stored_row_bytes(const nw_layout *row)
 {
-    return nw_layout_bytes(row) / row->rows;
+    nw_tensor_array arrays[NW_TENSOR_PARTS];
+    nw_layout_arrays(row, arrays);
+    return nw_array_stored_bytes(&arrays[0]) / row->rows;
 }
 
 static nw_status refuse_tensor(const nw_gguf_reader *file, const char *name, const char *fault)

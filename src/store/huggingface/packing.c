@@ -161,8 +161,9 @@ static nw_status read_as_they_lie(const nw_packing *packing, nw_file_reader read
         NW_TRY(reader.read(reader.context, extra->file,
                            extra->offset + packing->first_row / extra->rows_sharing * extra->line_bytes,
                            sizeof factor, &factor));
-    for (int64_t row = 0; rows->row_scales && row < rows->layout.rows; row++)
-        rows->row_scales[row] = factor;
+    float *factors = rows->layout.encoding == NW_FP8 ? rows->values : rows->row_scales;
+    for (int64_t row = 0; factors && row < rows->layout.rows; row++)
+        factors[row] = factor;
     return reader.read(reader.context, codes->file,
                        codes->offset + (packing->first_row + first) * codes->line_bytes, parts->size,
                        parts->bytes);

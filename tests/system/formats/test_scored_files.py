@@ -15,8 +15,6 @@ import stores
 import synthetic
 
 Type = gguf.GGMLQuantizationType
-# llama.cpp keeps these for activations and indices.
-NO_WEIGHTS = {"Q8_1", "Q8_K", "I8", "I16", "I32", "I64", "F64"}
 WIDE = synthetic.TINY_LLAMA | {"hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 4}
 SIDES = {"hidden_size": 128, "intermediate_size": 256, "num_hidden_layers": 1}
 WINDOWS = ["--windows=2", "--seq-len=24", "--threads=1"]
@@ -84,7 +82,7 @@ def check_types(nowag, words, tmp_path, kinds, decode):
         kind, turn = kinds[turn % len(kinds)], turn + 1
         tensors[theirs] = (random_blocks(kind, values.shape, decode, generator), kind)
         values = decode(*tensors[theirs])
-        if kind == Type.NVFP4:
+        if kind.name in ("NVFP4", "F8_E4M3"):
             tensors[theirs.replace(".weight", ".scale")] = (np.float32([0.25]), None)
             values = values / 4
         if "q_proj" in name or "k_proj" in name:
@@ -97,7 +95,9 @@ def check_types(nowag, words, tmp_path, kinds, decode):
 
 @pytest.mark.sanitize
 def test_every_type_has_the_weights_that_the_gguf_package_gives(nowag, words, tmp_path):
-    kinds = [kind for kind in Type if kind.name not in NO_WEIGHTS | {"Q1_0"} and kind <= Type.NVFP4]
+    # Up to F8_E4M3, as far as this release of the package decodes them.
+    kinds = [kind for kind in Type if kind in (Type.F32, Type.F16, *gguf.quants._type_traits) and kind <= 43]
+    assert len(kinds) >= 25
     check_types(nowag, words, tmp_path, kinds, gguf.dequantize)
 
 
@@ -158,18 +158,30 @@ def test_any_part_gives_the_stores_figures_on_ranks(nowag, mixture, words, tmp_p
     stores.assert_refused(nowag, "eval", tmp_path / "alone.gguf", *options, saying=["-00001-of-"])
 
 
-def test_the_converters_other_forms(nowag, shared, words, tmp_path):
-    model, path = families.folder(shared, "deepseek-v3"), tmp_path / "m.gguf"
+JOINED = {
+    "ffn_gate_up_exps.": ["ffn_gate_exps.", "ffn_up_exps."],
+    "attn_qkv_gate.": ["attn_qkv.", "attn_gate."],
+    "ssm_beta_alpha.": ["ssm_beta.", "ssm_alpha."],
+    "attn_qkv.": ["attn_q.", "attn_k.", "attn_v."],
+}
+
+
+@pytest.mark.parametrize("family", ["deepseek-v3", "qwen2-moe", "qwen3-5"])
+def test_the_converters_other_forms(nowag, shared, words, tmp_path, family):
+    model, path = families.folder(shared, family), tmp_path / "m.gguf"
     nowag("export", model, path, "--dtype=f32")
 
     def join(tensors):
-        for name in [name for name in tensors if "ffn_gate_exps" in name]:
-            halves = [tensors.pop(name.replace("gate", half))[0] for half in ("gate", "up")]
-            tensors[name.replace("gate", "gate_up")] = (np.concatenate(halves, 1), None)
+        count = len(tensors)
+        for joined, parts in JOINED.items():
+            for name in [name for name in tensors if parts[0] in name]:
+                arrays = [tensors.pop(name.replace(parts[0], part))[0] for part in parts]
+                tensors[name.replace(parts[0], joined)] = (np.concatenate(arrays, int("exps" in name)), None)
         for name in [name for name in tensors if "attn_k_b" in name]:
             keys, values = tensors.pop(name)[0].swapaxes(1, 2), tensors.pop(name.replace("k_b", "v_b"))[0]
             whole = np.concatenate([keys, values], 1)
             tensors[name.replace("k_b", "kv_b")] = (whole.reshape(-1, whole.shape[-1]), None)
+        assert len(tensors) < count
 
     assert_same_model(nowag, rewritten(path, tmp_path / "joined.gguf", join), model, words)
 
@@ -297,3 +309,16 @@ def test_an_mlx_folder_of_a_family_is_its_store(nowag, shared, words, tmp_path, 
     model = families.folder(shared, name)
     options = families.packing_what_fits(nowag, model, tmp_path, "MLX4", 32)
     assert_same_model(nowag, *folder_of(nowag, model, words, tmp_path, "mlx", *options), words)
+
+
+def test_a_tensor_may_lie_400_gb_into_a_file(nowag, mixture, words, tmp_path):
+    _, store, path = mixture
+    last, data = list(gguf_files.tensors(path).values())[-1], bytearray(path.read_bytes())
+    place, gap = data.index(last.name.encode()) + len(last.name) + 8 * len(last.shape) + 8, 400 << 30
+    struct.pack_into("<Q", data, place, struct.unpack_from("<Q", data, place)[0] + gap)
+    with (tmp_path / "sparse.gguf").open("wb") as file:
+        file.write(data[: last.data_offset])
+        file.seek(gap, 1)
+        file.write(data[last.data_offset :])
+    assert_same_model(nowag, tmp_path / "sparse.gguf", store, words, preexec_fn=stores.cap_memory)
+    (tmp_path / "sparse.gguf").unlink()
