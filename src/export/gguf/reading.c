@@ -141,8 +141,13 @@ static share find_share(const reading *work, const nw_gguf_tensor *tensor)
             found.first = strcmp(*kind, tensor->slot->kind) == 0 ? found.all : found.first;
             found.all += part < 0 ? 0 : shape->slots[part].layout.rows;
         }
-        if (found.first >= 0 && nw_gguf_files_find(&work->files, found.name.text))
-            return found;
+        const nw_gguf_stored *stored = nw_gguf_files_find(&work->files, found.name.text);
+        if (found.first < 0 || !stored)
+            continue;
+        /* A block that borrows its keys and values may yet have weights for them, after its queries'. */
+        if (found.all == tensor->slot->layout.rows)
+            found.all = nw_max(found.all, nw_min(stored->sides[1], NW_MAX_WEIGHT_SIDE));
+        return found;
     }
     return (share){.name = tensor->name};
 }
