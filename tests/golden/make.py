@@ -102,3 +102,7 @@ for name, recipe in RECIPES.items():
 
 if not (GOLDEN / "folder").exists():  # its values are those of that store
     nowag("export", GOLDEN / "vq", GOLDEN / "folder", "--format", "nowag")
+
+if not (GOLDEN / "shelf").exists():
+    windows = ["--calib", GOLDEN / "text.txt", "--samples=2", "--seq-len=32", "--windows=2"]
+    nowag("quantize", GOLDEN / "dense", GOLDEN / "shelf", *windows, "--quants=Q8_0")

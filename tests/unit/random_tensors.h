@@ -100,7 +100,8 @@ static inline nw_tensor random_tensor(nw_layout layout, uint64_t seed, float mea
             ((float *)tensor.values)[i] = random_value(seed, i, spread / 448);
         return tensor;
     }
-    if (nw_is_quantized_source(&layout) || layout.encoding == NW_SCHEME) {
+    if (nw_is_quantized_source(&layout) || layout.encoding == NW_SCHEME ||
+        layout.encoding == NW_FOREIGN_GGUF) {
         fill_source(&tensor, seed, spread);
         return tensor;
     }

@@ -34,7 +34,7 @@ static nw_status write_scores(const nw_extent *extent, const float *divergences,
         worst = fmax(worst, mean_of(extent, divergences, (nw_range){window, 1}));
     json_t *record = json_pack(
         "{sI sI sf sf sf}", "windows", (json_int_t)held_out, "tokens",
-        (json_int_t)(held_out * nw_joined_tokens(extent->length)), "kl",
+        (json_int_t)held_out * nw_joined_tokens(extent->length), "kl",
         mean_of(extent, divergences, (nw_range){0, held_out}), "kl_worst_window", worst, "kl_fitted",
         mean_of(extent, divergences, (nw_range){held_out, scored_windows(extent) - held_out}));
     const nw_status status = record ? nw_store_write_record(store, NW_RECORD_HELD_OUT, record)

@@ -190,10 +190,11 @@ static void search_tile(void *context, nw_range tile, float *scratch)
     }
     const float shared_peak = nw_largest_magnitude(rows, peaks);
     float factor = 1.005F / reach; /* so that rounding the scale clips nothing */
-    for (int try = 0; try < TRIES; try++, factor *= spacing) {
+    for (int try = 0; try < TRIES; try++) {
         for (int64_t row = 0; row < rows; row++)
             scales[row] =
                 storable_scale(layout->dtype, factor * (scheme->scale_rows ? shared_peak : peaks[row]));
+        factor *= spacing;
         find_errors(search, group * width, rows, scratch, scales, scratch + search->height * width, errors);
         double total = 0;
         for (int64_t row = 0; row < rows; row++)

@@ -12,6 +12,7 @@ import gguf
 import numpy as np
 import pytest
 import synthetic
+from stores import GOLDEN
 
 LLAMA = synthetic.TINY_LLAMA | {"intermediate_size": 128, "num_hidden_layers": 2}
 MIXTRAL = synthetic.TINY_MIXTRAL | {"intermediate_size": 64, "num_hidden_layers": 2, "num_local_experts": 3}
@@ -236,6 +237,15 @@ def test_the_owners_files_and_edits_stay(nowag, model, text, small):
     (small / "README.md").write_bytes(before["README.md"] + b"Enjoy.\n")
     assert "has been edited" in nowag(*again).stderr
     assert files_of(small) == before | {"README.md": before["README.md"] + b"Enjoy.\n"}
+
+
+def test_a_folder_of_the_first_version_is_taken_up(nowag, tmp_path):
+    folder = shutil.copytree(GOLDEN / "shelf", tmp_path / "shelf")
+    options = ["--calib", GOLDEN / "text.txt", "--samples=2", "--seq-len=32", "--windows=2", "--quants=Q8_0"]
+    process = nowag("quantize", GOLDEN / "dense", folder, *options, "--json")
+    assert "compressing" not in process.stderr and "scoring" not in process.stderr
+    recorded = json.loads((GOLDEN / "shelf" / "nowag_quantize.json").read_text())["files"]
+    assert json.loads(process.stdout)["files"] == [pytest.approx(file) for file in recorded]
 
 
 def test_unfinished_work_on_a_dropped_entry_stays(nowag, fault, model, text, tmp_path):

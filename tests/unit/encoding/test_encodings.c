@@ -22,6 +22,7 @@ static const nw_layout samples[] = {
     {.encoding = NW_TILED_GGUF, .rows = ROWS, .columns = 96, .type = NW_TYPE_Q5_1, .tiling = {16, 2}},
     {.encoding = NW_FP8, .rows = ROWS, .columns = COLUMNS, .group = 32},
     {.encoding = NW_BLOCK_FP8, .rows = ROWS, .columns = COLUMNS, .group = 128},
+    {.encoding = NW_FOREIGN_GGUF, .rows = ROWS, .columns = WIDEST},
     {.encoding = NW_MXFP4, .rows = ROWS, .columns = 96},
     {.encoding = NW_NVFP4, .rows = ROWS, .columns = 48},
     {.encoding = NW_AFFINE, .rows = ROWS, .columns = COLUMNS, .bits = 4, .group = 7, .has_zero_points = true},
@@ -48,7 +49,7 @@ static void every_encoding_has_a_sample_and_a_name(void **state)
         sampled[samples[i].encoding] = true;
     for (nw_encoding encoding = 0, found; encoding < NW_ENCODINGS; encoding++) {
         assert_true(sampled[encoding]);
-        const bool is_storable = encoding != NW_BLOCK_FP8;
+        const bool is_storable = encoding != NW_BLOCK_FP8 && encoding != NW_FOREIGN_GGUF;
         assert_int_equal(nw_encoding_find(nw_encoding_name(encoding), &found), is_storable);
         assert_true(!is_storable || found == encoding);
     }

@@ -23,8 +23,9 @@ static void rows_are_named_in_order_and_say_whether_they_refine(void **state)
     }
     settings.method = NW_METHOD_WANDA;
     assert_int_equal(nw_settings_check(&settings), NW_BAD_INPUT);
-    assert_string_equal(nw_message(),
-                        "--refine works with --method vq, prune, gguf and int, not with the baseline wanda");
+    assert_string_equal(
+        nw_message(),
+        "--refine works with --method vq, prune, gguf, int and scheme, not with the baseline wanda");
 }
 
 /* In f32 copies of the matrix. */
