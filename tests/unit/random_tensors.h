@@ -67,6 +67,8 @@ static inline void fill_source(nw_tensor *tensor, uint64_t seed, double spread)
                 nw_narrow(type, &scale, 1, data + i * nw_dtype_bytes(type));
             else if (layout->encoding == NW_MXFP4 && i % 17 == 0)
                 data[i] = (uint8_t)(120 + byte % 6);
+            else if (layout->encoding == NW_FOREIGN_GGUF)
+                data[i] = byte & 0xBF; /* so that any two bytes are a finite f16 */
             else
                 data[i] = layout->encoding == NW_NVFP4 && part == 1 ? byte % 100 : byte;
         }
