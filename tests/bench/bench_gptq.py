@@ -32,6 +32,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nowag"
 LENGTH = 512
 SAMPLES, WINDOWS = (8, 2) if harness.QUICK else (32, 16)
 OBSERVERS = ("imatrix_mse", "memoryless_minmax")[: 1 if harness.QUICK else None]
+os.environ.setdefault("LLM_COMPRESSOR_LOG_LEVEL", "ERROR")  # it would log on stdout
 
 
 def first_windows(model: Path, text: object, count: int) -> torch.Tensor:
@@ -51,30 +52,36 @@ def divergence(dense: Path, checkpoint: Path, windows: torch.Tensor) -> float:
     return total / len(windows)
 
 
-def run_gptq(model: Path, samples: torch.Tensor, observer: str) -> Path:
+def run_llm_compressor(model: Path, samples: torch.Tensor, recipe: object, folder: Path) -> None:
     from datasets import Dataset
     from llmcompressor import oneshot
-    from llmcompressor.modifiers.gptq import GPTQModifier
 
-    weights = {"num_bits": 4, "type": "int", "symmetric": True, "strategy": "group", "group_size": GROUP}
-    scheme = {"targets": ["Linear"], "weights": weights | {"observer": observer}}
     peer = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
     rows = {"input_ids": samples.tolist(), "attention_mask": torch.ones_like(samples).tolist()}
     oneshot(
         model=peer,
         processor=AutoTokenizer.from_pretrained(model),
         dataset=Dataset.from_dict(rows),
-        recipe=GPTQModifier(config_groups={"group_0": scheme}, ignore=["lm_head"], actorder="static"),
-        num_calibration_samples=SAMPLES,
+        recipe=recipe,
+        num_calibration_samples=len(samples),
         max_seq_length=LENGTH,
         shuffle_calibration_samples=False,
     )
-    peer.save_pretrained(harness.SCRATCH / observer, save_compressed=True)
+    peer.save_pretrained(folder, save_compressed=True)
+
+
+def run_gptq(model: Path, samples: torch.Tensor, observer: str) -> Path:
+    from llmcompressor.modifiers.gptq import GPTQModifier
+
+    weights = {"num_bits": 4, "type": "int", "symmetric": True, "strategy": "group", "group_size": GROUP}
+    scheme = {"targets": ["Linear"], "weights": weights | {"observer": observer}}
+    recipe = GPTQModifier(config_groups={"group_0": scheme}, ignore=["lm_head"], actorder="static")
+    run_llm_compressor(model, samples, recipe, harness.SCRATCH / observer)
     return harness.SCRATCH / observer
 
 
 def gptq_divergence(model: Path, samples: torch.Tensor, windows: torch.Tensor, observer: str) -> float:
-    code = [inspect.getsource(function) for function in (run_gptq, divergence)]
+    code = [inspect.getsource(function) for function in (run_llm_compressor, run_gptq, divergence)]
     inputs = [GROUP, observer, version("llmcompressor"), code, samples.tolist(), windows.tolist()]
     key = hashlib.sha256(json.dumps(inputs).encode())
     for path in [model / "config.json", *sorted(model.glob("*.safetensors"))]:
@@ -98,7 +105,6 @@ def run_ours(model: Path) -> Path:
 
 
 def main() -> None:
-    os.environ.setdefault("LLM_COMPRESSOR_LOG_LEVEL", "ERROR")  # it would log on stdout
     files = ["*.json", "*.safetensors", "merges.txt"]
     model = Path(MODEL if Path(MODEL).is_dir() else snapshot_download(MODEL, allow_patterns=files))
     samples, windows = first_windows(model, CALIB, SAMPLES), first_windows(model, TEXT, WINDOWS)

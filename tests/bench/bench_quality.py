@@ -19,7 +19,6 @@ and a NoWag-VQ or 2:4 store through a dense export.
 """
 
 import functools
-import json
 import os
 import statistics
 import sys
@@ -28,7 +27,23 @@ from typing import NamedTuple
 
 import harness
 import sinks
-from peer import CALIB, LENGTH, TEXT, THREADS, Peer, Score, digest, find_model, kept_score, nowag, tables_in
+from peer import (
+    CALIB,
+    LENGTH,
+    TEXT,
+    THREADS,
+    Peer,
+    Score,
+    chosen,
+    digest,
+    find_model,
+    is_finished,
+    kept_score,
+    make_store,
+    manifest,
+    nowag,
+    tables_in,
+)
 
 GRANITE, SMOLLM3 = "ibm-granite/granite-4.0-350m", "HuggingFaceTB/SmolLM3-3B"
 PURE = ("--pure", *tables_in("bf16"))  # our tables stay exact too
@@ -72,36 +87,11 @@ ALL_CASES = {
     "3b": Case(SMOLLM3, 128, ("--mix", "Q2_K"), (Rival("Q2_K", (), 0.55),), True),
 }
 ALL_STEPS = ["peer", "compress", "distill", "score", "sinks"]
-
-
-def chosen(variable: str, known: list[str], default: list[str]) -> list[str]:
-    names = os.environ[variable].split(",") if os.environ.get(variable) else default
-    if not set(names) <= set(known):
-        sys.exit(f"{variable} may name {', '.join(known)}")
-    return names
-
-
 CASES = chosen("NOWAG_BENCH_CASES", list(ALL_CASES), list(ALL_CASES)[: 1 if harness.QUICK else -1])
 STORES = os.environ.get("NOWAG_BENCH_STORES", "")
 STEPS = chosen("NOWAG_BENCH_STEPS", ALL_STEPS, ["score", "sinks"] if STORES else ALL_STEPS)
 WORK = Path(os.environ.get("NOWAG_BENCH_WORK", harness.SCRATCH / f"quality-{harness.TIER}"))
 WINDOWS = int(os.environ.get("NOWAG_BENCH_WINDOWS", 4 if harness.QUICK else 24))
-
-
-def manifest(store: Path) -> dict[str, object]:
-    path = store / "manifest.json"
-    return json.loads(path.read_text()) if path.exists() else {}
-
-
-def is_finished(store: Path) -> bool:
-    return manifest(store).get("complete") is True
-
-
-def make_store(command: str, source: Path, store: Path, *options: object) -> None:
-    if not is_finished(store):
-        harness.run_json(
-            harness.NOWAG, command, source, store, *options, "--json", "--quiet", threads=THREADS
-        )
 
 
 class Trial:

@@ -8,6 +8,7 @@ import json
 import os
 import re
 import statistics
+import sys
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -43,6 +44,29 @@ class Score(NamedTuple):
 
 def nowag(*arguments: object) -> None:
     harness.run_json(harness.NOWAG, *arguments, "--overwrite", "--json", "--quiet", threads=THREADS)
+
+
+def chosen(variable: str, known: list[str], default: list[str]) -> list[str]:
+    names = os.environ[variable].split(",") if os.environ.get(variable) else default
+    if not set(names) <= set(known):
+        sys.exit(f"{variable} may name {', '.join(known)}")
+    return names
+
+
+def manifest(store: Path) -> dict[str, object]:
+    path = store / "manifest.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def is_finished(store: Path) -> bool:
+    return manifest(store).get("complete") is True
+
+
+def make_store(command: str, source: Path, store: Path, *options: object) -> None:
+    if not is_finished(store):
+        harness.run_json(
+            harness.NOWAG, command, source, store, *options, "--json", "--quiet", threads=THREADS
+        )
 
 
 def llama(name: str, *arguments: object) -> str:
