@@ -182,3 +182,12 @@ def test_each_newer_family_in_transformers(nowag, shared, tmp_path, name):
         nowag, model, text, tmp_path, "compressed-tensors", "--scheme=W8A16", "--group=8"
     )
     assert in_transformers(folder, windows) == pytest.approx(ours, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["gemma4-moe", "granite-hybrid"])
+def test_targets_that_serve_vllm_too(nowag, shared, tmp_path, name):
+    model, text = families.folder(shared, name), families.stories(shared, tmp_path / "text.txt")
+    job = stores.write_job(tmp_path / "job.yaml", {"*.experts.*": {"method": "dense"}})
+    options = ["--scheme=W8A16", "--group=8", "--job", job]
+    folder, ours, windows = make(nowag, model, text, tmp_path, "compressed-tensors", *options)
+    assert in_transformers(folder, windows) == pytest.approx(ours, rel=0.01)

@@ -177,6 +177,11 @@ static json_t *module_target(const nw_model *model, const char *name)
         return json_sprintf("re:^(?!.*(vis|audio|mtp)).*%.*s$", (int)(end - blocks), blocks);
     if (strstr(first, "language_model."))
         return json_sprintf("re:.*language_model.*%.*s$", (int)(end - rest), rest);
+    /* vLLM has another name than transformers for Granite's Mamba layers. */
+    const char *mamba = strstr(name, ".mamba.");
+    if (mamba)
+        return json_sprintf("re:%.*s\\.(mamba|mixer)%.*s$", (int)(mamba - name), name,
+                            (int)(end - mamba - strlen(".mamba")), mamba + strlen(".mamba"));
     return json_stringn(name, (size_t)(end - name));
 }
 
@@ -212,6 +217,22 @@ static bool is_exact_layer(const nw_slot *slot)
            nw_name_matches(slot->name, (const char *const[]){"*.weight", NULL});
 }
 
+/* Where keys serve as values too, vLLM still joins q, k and v, and takes a scheme only if all three have it.
+ * False when out of memory. */
+static bool list_absent_values(const nw_model *model, const nw_block_shape *shape, const char *name,
+                               json_t *targets)
+{
+    if (!nw_name_matches(name, (const char *const[]){"*.k_proj.weight", NULL}))
+        return true;
+    nw_path values;
+    (void)snprintf(values.text, sizeof values.text, "%s", name);
+    values.text[strlen(name) - strlen("k_proj.weight")] = 'v';
+    for (int index = 0; index < shape->matrix_count; index++)
+        if (strcmp(shape->slots[index].name, values.text) == 0)
+            return true;
+    return json_array_append_new(targets, module_target(model, values.text)) == 0;
+}
+
 /* The loaders match the names of their modules, which are those of `usual` even where a checkpoint leaves out
  * their prefix. False when out of memory. */
 static bool list_modules(const nw_model *model, const nw_model *usual, json_t *groups, json_t *ignored)
@@ -229,8 +250,9 @@ static bool list_modules(const nw_model *model, const nw_model *usual, json_t *g
                 continue;
             json_t *target = is_routed(slot) ? experts_target(shape->index)
                                              : module_target(model, is_fused ? place.name.text : named->name);
-            if (json_array_append_new(is_packed(&slot->layout) ? targets_of(groups, &slot->layout) : ignored,
-                                      target) != 0)
+            json_t *targets = is_packed(&slot->layout) ? targets_of(groups, &slot->layout) : ignored;
+            if (json_array_append_new(targets, target) != 0 ||
+                !list_absent_values(model, &usual->blocks[shape->index], named->name, targets))
                 return false;
         }
     /* Beside other groups, vLLM would give its fused layers to "Linear" before it looked at their names. */

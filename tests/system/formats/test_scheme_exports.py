@@ -2,7 +2,9 @@
 packages."""
 
 import json
+import re
 
+import families
 import numpy as np
 import pytest
 import stores
@@ -202,3 +204,23 @@ def test_what_a_loader_cannot_take_is_refused_before_any_work(nowag, text, tmp_p
         stores.assert_refused(
             nowag, "export", stores.GOLDEN / "schemes", tmp_path / "out", "--format", form, saying=[saying]
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "modules"),
+    [
+        ("granite-hybrid", ["model.layers.0.mamba.in_proj", "model.layers.0.mixer.in_proj"]),
+        ("gemma4-moe", [f"language_model.model.layers.{block}.self_attn.v_proj" for block in range(6)]),
+    ],
+)
+def test_targets_cover_the_names_in_vllm(nowag, shared, tmp_path, name, modules):
+    """It renames Granite's Mamba layers, and has a v_proj even where keys serve as values."""
+    text = families.stories(shared, tmp_path / "text.txt")
+    job = stores.write_job(tmp_path / "job.yaml", {"*.experts.*": {"method": "dense"}})
+    options = ["--scheme=FP8_DYNAMIC", "--job", job, "--calib", text, "--samples=1", "--seq-len=16"]
+    nowag("compress", families.folder(shared, name), tmp_path / "store", *options, "--threads=1")
+    nowag("export", tmp_path / "store", tmp_path / "folder", "--format=compressed-tensors")
+    config = json.loads((tmp_path / "folder" / "config.json").read_text())["quantization_config"]
+    (group,) = config["config_groups"].values()
+    patterns = [target.removeprefix("re:") for target in group["targets"]]
+    assert [module for module in modules if not any(re.fullmatch(each, module) for each in patterns)] == []
