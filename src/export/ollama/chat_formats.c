@@ -6,16 +6,15 @@
 /* A line that gives a variable of the later parts its value. */
 #define SET(name, value) "{{- $" name " := " value " }}\n"
 
+/* What tool_turns.gotmpl needs to be told. */
+#define MARKS(open, close) SET("open", open) SET("close", close)
+#define AFTER_ROLES(usual, of_tools) SET("after_role", usual) SET("after_tool_role", of_tools)
+#define THOUGHT(thinks, opens_thought) SET("thinks", thinks) SET("opens_thought", opens_thought)
 #define QWEN_TURNS(thinks, opens_thought)                                                                    \
-    SET("open", "`<|im_start|>`")                                                                            \
-    SET("after_role", "\"\\n\"")                                                                             \
-    SET("after_tool_role", "``")                                                                             \
-    SET("close", "\"<|im_end|>\\n\"") SET("thinks", thinks) SET("opens_thought", opens_thought)
+    MARKS("`<|im_start|>`", "\"<|im_end|>\\n\"") AFTER_ROLES("\"\\n\"", "``") THOUGHT(thinks, opens_thought)
 #define GRANITE_TURNS                                                                                        \
-    SET("open", "`<|start_of_role|>`")                                                                       \
-    SET("after_role", "`<|end_of_role|>`")                                                                   \
-    SET("after_tool_role", "$after_role")                                                                    \
-    SET("close", "\"<|end_of_text|>\\n\"") SET("thinks", "false") SET("opens_thought", "false")
+    MARKS("`<|start_of_role|>`", "\"<|end_of_text|>\\n\"")                                                   \
+    AFTER_ROLES("`<|end_of_role|>`", "$after_role") THOUGHT("false", "false")
 
 static const nw_chat_format formats[] = {
     {.name = "ChatML",

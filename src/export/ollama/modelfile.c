@@ -83,8 +83,9 @@ nw_status nw_modelfile_check(const nw_export_request *request)
             NW_BAD_INPUT,
             "%s is no Modelfile that nowag wrote, and is never overwritten; choose another --modelfile",
             path);
+    NW_TRY(nw_make_folders(nw_path_parent(path).text));
     NW_TRY(nw_check_writable(path));
-    NW_TRY(nw_check_writable(request->output));
+    NW_TRY(nw_make_folders(nw_path_parent(request->output).text));
     nw_buffer way = {0};
     const nw_status status = find_way(request, &way);
     free(way.bytes);

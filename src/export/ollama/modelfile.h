@@ -20,7 +20,7 @@ typedef struct {
 void nw_chat_settings_free(nw_chat_settings *chat);
 
 /* Refuses (NW_BAD_INPUT), before long work, a `modelfile` that is someone else's file or could not be written
- * for that `output`. */
+ * for that `output`. Makes the folders of both. */
 nw_status nw_modelfile_check(const nw_export_request *request);
 
 /* Writes it, unless one is there that its owner has edited, and adds its keys to `result`. `first_part` is

@@ -90,8 +90,6 @@ def test_the_models_words_stay_text(nowag, shared, model):
 
 
 def test_the_gguf_is_named_from_the_modelfiles_folder(nowag, tiny, tmp_path):
-    for folder in ("out", "outer/deep"):
-        (tmp_path / folder).mkdir(parents=True)
     nowag("export", tiny, 'out/~a "b".gguf', "--modelfile", "outer/deep/Modelfile", cwd=tmp_path)
     assert instructions((tmp_path / "outer/deep/Modelfile").read_text())[0] == 'FROM "../../out/~a "b".gguf"'
 
