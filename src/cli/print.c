@@ -255,9 +255,48 @@ static void print_record(const json_t *record)
     }
 }
 
+static void print_files(const json_t *result)
+{
+    const json_t *files = json_object_get(result, "files");
+    printf("%-*s %10s %6s %10s %7s %11s  %s\n", LABEL_WIDTH, "quant", "size", "bits", "KL", "top-1",
+           "perplexity", "file");
+    if (json_object_get(result, "dense_perplexity"))
+        print_row("dense", "%10s %6s %10s %7s %11.4f", "", "", "", "", number(result, "dense_perplexity"));
+    for (size_t at = 0; at < json_array_size(files); at++) {
+        const json_t *file = json_array_get(files, at);
+        if (json_object_get(file, "blocks"))
+            print_row(string(file, "quant"), "%.0f of %.0f blocks are done", number(file, "blocks_done"),
+                      number(file, "blocks"));
+        else if (!json_object_get(file, "kl"))
+            print_row(string(file, "quant"), "%s",
+                      json_object_get(file, "path") ? "written, and not yet scored" : "not begun");
+        else
+            print_row(string(file, "quant"), "%10s %6.2f %10.4g %6.1f%% %11.4f  %s",
+                      nw_bytes_text((int64_t)number(file, "bytes")).text, number(file, "bits_per_weight"),
+                      number(file, "kl"), 100 * number(file, "top1_agreement"), number(file, "perplexity"),
+                      string(file, "path"));
+    }
+}
+
+static void print_shelf(const nw_job *job, const json_t *result)
+{
+    print_files(result);
+    putchar('\n');
+    print_row("scored on", "%.0f windows of %.0f tokens", number(result, "windows"),
+              number(result, "seq_len"));
+    print_row("card", "%s", nw_path_join(job->output, string(result, "card")).text);
+    print_ranks(result);
+    print_times(number(json_object_get(result, "seconds"), "total"), NULL);
+}
+
 static void print_info(const nw_request *request, const json_t *store)
 {
     print_state(store);
+    if (json_object_get(store, "files")) {
+        putchar('\n');
+        print_files(store);
+        return;
+    }
     print_record(json_object_get(store, "record"));
     putchar('\n');
     json_t *tensors = json_object_get(store, "tensors"), *grouped = nw_group_experts(tensors);
@@ -405,27 +444,6 @@ static void print_written(const nw_request *request, const json_t *result)
     if (json_object_get(result, "windows"))
         print_row("statistics", "%.0f matrices, from %.0f windows of %.0f tokens", number(result, "matrices"),
                   number(result, "windows"), number(result, "seq_len"));
-}
-
-static void print_shelf(const nw_job *job, const json_t *result)
-{
-    const json_t *files = json_object_get(result, "files");
-    printf("%-*s %10s %6s %10s %7s %11s  %s\n", LABEL_WIDTH, "quant", "size", "bits", "KL", "top-1",
-           "perplexity", "file");
-    print_row("dense", "%10s %6s %10s %7s %11.4f", "", "", "", "", number(result, "dense_perplexity"));
-    for (size_t at = 0; at < json_array_size(files); at++) {
-        const json_t *file = json_array_get(files, at);
-        print_row(string(file, "quant"), "%10s %6.2f %10.4g %6.1f%% %11.4f  %s",
-                  nw_bytes_text((int64_t)number(file, "bytes")).text, number(file, "bits_per_weight"),
-                  number(file, "kl"), 100 * number(file, "top1_agreement"), number(file, "perplexity"),
-                  string(file, "path"));
-    }
-    putchar('\n');
-    print_row("scored on", "%.0f windows of %.0f tokens", number(result, "windows"),
-              number(result, "seq_len"));
-    print_row("card", "%s", nw_path_join(job->output, string(result, "card")).text);
-    print_ranks(result);
-    print_times(number(json_object_get(result, "seconds"), "total"), NULL);
 }
 
 static void print_for_people(const nw_request *request, const json_t *result)

@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "base/numbers.h"
 #include "commands/commands.h"
+#include "commands/quantize/info.h"
 #include "parse/fields.h"
 #include "store/store.h"
 
@@ -119,6 +120,13 @@ static nw_status write_job(const nw_job *job, const json_t *description)
 
 nw_status nw_info(const nw_job *job, json_t **result)
 {
+    NW_TRY(nw_describe_shelf(job->model, result));
+    if (*result && (job->info.verify || job->info.write_job))
+        return nw_fail(NW_BAD_INPUT,
+                       "--verify and --write-job are for a store, and %s is a folder of quantize",
+                       job->model);
+    if (*result)
+        return NW_OK;
     NW_TRY(nw_store_describe(job->model, job->info.verify, result));
     return job->info.write_job ? write_job(job, *result) : NW_OK;
 }

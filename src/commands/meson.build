@@ -47,6 +47,7 @@ commands_sources = files(
   'plan/site.c',
   'quantize/card.c',
   'quantize/entries.c',
+  'quantize/info.c',
   'quantize/plan.c',
   'quantize/plot.c',
   'quantize/quantize.c',

@@ -227,21 +227,26 @@ static nw_status add_checkpoint_age(const char *path, json_t *description)
     return NW_OK;
 }
 
-static nw_status add_state(const nw_source *source, const nw_claim_news *news, json_t *description)
+nw_status nw_add_state(const nw_claim_news *news, bool is_finished, int64_t last_job, json_t *description)
 {
-    const json_t *runs = json_object_get(json_object_get(description, "record"), "runs");
-    const int64_t job =
-        news->is_running
-            ? news->slurm_job
-            : nw_json_count(json_object_get(json_array_get(runs, json_array_size(runs) - 1), "slurm_job"));
+    const int64_t job = news->is_running ? news->slurm_job : last_job;
     const bool has_estimate = news->is_running && news->progress.seconds_left >= 0;
-    const char *state = is_complete(source) ? "complete" : news->is_running ? "running" : "stopped";
+    const char *state = is_finished ? "complete" : news->is_running ? "running" : "stopped";
     if (json_object_update_new(
             description,
             json_pack("{ss so* so* so*}", "state", state, "slurm_job", job > 0 ? json_integer(job) : NULL,
                       "seconds_left", has_estimate ? json_real(news->progress.seconds_left) : NULL, "doing",
                       news->progress.doing[0] ? json_string(news->progress.doing) : NULL)) != 0)
         return nw_fail(NW_FAILED, "out of memory");
+    return NW_OK;
+}
+
+static nw_status add_state(const nw_source *source, const nw_claim_news *news, json_t *description)
+{
+    const json_t *runs = json_object_get(json_object_get(description, "record"), "runs");
+    const int64_t last_job =
+        nw_json_count(json_object_get(json_array_get(runs, json_array_size(runs) - 1), "slurm_job"));
+    NW_TRY(nw_add_state(news, is_complete(source), last_job, description));
     return is_complete(source) ? NW_OK : add_checkpoint_age(nw_source_path(source), description);
 }
 

@@ -2,6 +2,7 @@
  * time. docs/format.md specifies the files. */
 #pragma once
 
+#include "base/claim.h"
 #include "base/file.h"
 #include "store/job_record.h"
 
@@ -93,5 +94,8 @@ int64_t nw_store_buffer_bytes(int threads);
 /* The result of `nowag info`, of a finished, unfinished or running store, or of a packed folder. The caller
  * owns it. */
 nw_status nw_store_describe(const char *path, bool verify, json_t **description);
-/* The same without the list of tensors and the state, for a store that is open. */
+/* Adds to such a description the state of a job, from the news of its claim. `last_job` is the Slurm job of
+ * its last run, or 0. */
+nw_status nw_add_state(const nw_claim_news *news, bool is_finished, int64_t last_job, json_t *description);
+/* As nw_store_describe, without the list of tensors and the state, for a store that is open. */
 nw_status nw_store_summarize(const nw_source *source, json_t **summary);

@@ -141,6 +141,27 @@ int64_t nw_widest_input(const nw_model *model)
     return widest;
 }
 
+nw_status nw_check_minimum(const nw_extent *extent, int64_t limit, int64_t minimum)
+{
+    const char *on_tmpfs =
+        extent->scratch_in_memory
+            ? "; the scratch folder is held in memory (tmpfs), so a --scratch on a disk needs less"
+            : "";
+    if (limit < minimum)
+        return nw_fail(NW_BAD_INPUT,
+                       "a memory budget of %s a rank is too small for this job; the smallest that works is "
+                       "--memory %lldM%s",
+                       nw_bytes_text(limit).text, (long long)(minimum / MIB), on_tmpfs);
+    /* The program's code is part of the minimum, but already has its addresses, so a near miss is worth a
+     * try. */
+    if (extent->address_space && extent->address_space + PROCESS_BYTES < minimum)
+        return nw_fail(
+            NW_BAD_INPUT,
+            "`ulimit -v` or `ulimit -d` leaves a rank %s of memory, and this job needs %s; raise it%s",
+            nw_bytes_text(extent->address_space).text, nw_bytes_text(minimum).text, on_tmpfs);
+    return NW_OK;
+}
+
 /* `bearers` ranks pool their budgets. */
 static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                      int bearers, nw_budget *budget)
@@ -178,22 +199,7 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     fixed += extent->scratch_in_memory ? states + needs.scratch : 0;
 
     *budget = (nw_budget){.minimum = nw_round_up(nw_max(fixed, preparing), MIB)};
-    const char *on_tmpfs =
-        extent->scratch_in_memory
-            ? "; the scratch folder is held in memory (tmpfs), so a --scratch on a disk needs less"
-            : "";
-    if (limit < budget->minimum)
-        return nw_fail(NW_BAD_INPUT,
-                       "a memory budget of %s a rank is too small for this job; the smallest that works is "
-                       "--memory %lldM%s",
-                       nw_bytes_text(limit).text, (long long)(budget->minimum / MIB), on_tmpfs);
-    /* The program's code is part of the minimum, but already has its addresses, so a near miss is worth a
-     * try. */
-    if (extent->address_space && extent->address_space + PROCESS_BYTES < budget->minimum)
-        return nw_fail(
-            NW_BAD_INPUT,
-            "`ulimit -v` or `ulimit -d` leaves a rank %s of memory, and this job needs %s; raise it%s",
-            nw_bytes_text(extent->address_space).text, nw_bytes_text(budget->minimum).text, on_tmpfs);
+    NW_TRY(nw_check_minimum(extent, limit, budget->minimum));
     if (extent->address_space)
         limit = nw_min(limit, nw_max(extent->address_space, budget->minimum));
     budget->limit = limit;

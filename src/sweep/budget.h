@@ -97,6 +97,9 @@ nw_needs nw_forward_needs(const nw_model *model, const nw_extent *extent);
 nw_status nw_budget_fit(const nw_model *model, const nw_extent *extent, nw_needs needs, int64_t limit,
                         bool was_given, nw_budget *budget);
 
+/* Local. That refusal alone, for a job that needs `minimum`. */
+nw_status nw_check_minimum(const nw_extent *extent, int64_t limit, int64_t minimum);
+
 /* The launcher and the page cache live within a rank's limit too, so its budget is this share of that. */
 #define NW_BUDGET_SHARE 0.9
 

@@ -18,14 +18,14 @@ static void name_stores(const nw_job *job, nw_quantize_entry *entry)
 }
 
 /* Runs the set-up of a compression, on a sweep of its own that borrows the model. */
-static nw_status try_out(nw_sweep *trial, nw_quantize_entry *entry, double *bits)
+static nw_status try_out(nw_sweep *trial, nw_quantize_entry *entry)
 {
     nw_compressions all;
     nw_status status = nw_cluster_agree(trial->cluster, nw_compressions_create(&entry->compress, 1, &all));
     if (status == NW_OK)
         status = nw_compressions_prepare(trial, false, &all);
     if (status == NW_OK) {
-        *bits = nw_recipe_bits_per_weight(&all.items->recipe);
+        entry->bits = nw_recipe_bits_per_weight(&all.items->recipe);
         status = nw_cluster_agree(
             trial->cluster,
             trial->coordinates ? nw_bytes_when_packed(&all.items->recipe, &entry->file_bytes) : NW_OK);
@@ -55,12 +55,11 @@ nw_status nw_list_entries(const nw_sweep *sweep, const nw_job *job, nw_pool *poo
         entry->compress.recipe.refine_samples = job->recipe.refine_samples;
         if (nw_needs_sensitivity(&entry->quant->recipe))
             entry->compress.recipe.sensitivity_samples = job->recipe.sensitivity_samples;
-        double bits = 0;
         *trial = *sweep;
-        status = try_out(trial, entry, &bits);
+        status = try_out(trial, entry);
         if (!job->quantize.has_precision)
             entry->compress.sweep.precision =
-                bits > MOST_BITS_FOR_INT8 ? NW_PRECISION_F32 : NW_PRECISION_INT8;
+                entry->bits > MOST_BITS_FOR_INT8 ? NW_PRECISION_F32 : NW_PRECISION_INT8;
     }
     nw_log_set_level(level);
     return status;

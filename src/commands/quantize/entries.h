@@ -12,6 +12,7 @@ typedef struct {
     const nw_export_format *format;
     nw_job compress;
     nw_path store, distilled;
+    double bits;        /* of a compressed weight, as foretold */
     int64_t file_bytes; /* as foretold; on the coordinator */
 } nw_quantize_entry;
 

@@ -1,7 +1,10 @@
 /* What `nowag quantize` would take from its start: the sum of its compressions, trainings and evaluations. */
+#include "commands/quantize/plan.h"
+
 #include <math.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/numbers.h"
 #include "calibrate/importance.h"
 #include "commands/compress/plan.h"
@@ -70,6 +73,22 @@ static void form_batches(planning *work)
     }
 }
 
+/* What a size chooses is not known yet, so its training is planned as that of a mix that is no smaller. */
+static nw_recipe_options recipe_to_train(const nw_quantize_entry *entry)
+{
+    static const struct {
+        double bits;
+        const char *name;
+    } mixes[] = {{2.6, "Q2_K"}, {3.4, "Q3_K_M"}, {4.5, "Q4_K_M"}, {6.5, "Q6_K"}, {INFINITY, "Q8_0"}};
+    nw_quant like = *entry->quant;
+    size_t mix = 0;
+    while (entry->bits > mixes[mix].bits)
+        mix++;
+    if (nw_has_target(&like.recipe))
+        (void)nw_quant_named(mixes[mix].name, &like);
+    return like.recipe;
+}
+
 static nw_status prepare(nw_sweep *sweep, const nw_job *job, void *self)
 {
     planning *work = self;
@@ -91,6 +110,7 @@ static nw_status prepare(nw_sweep *sweep, const nw_job *job, void *self)
     for (int64_t place = 0; work->distilling && place < count; place++) {
         work->distilling[place].job =
             nw_distilling_job(&work->entries[place], first->extent.length, first->picked.windows);
+        work->distilling[place].job.recipe = recipe_to_train(&work->entries[place]);
         NW_TRY(prepare_part(sweep, &nw_distill_planner, &work->pool, &work->distilling[place]));
     }
     nw_job *scoring = &work->scoring.job;
@@ -201,3 +221,33 @@ static void release(void *self)
 }
 
 const nw_planner nw_quantize_planner = {sizeof(planning), prepare, predict, release};
+
+/* A plan of the same job that neither reads its text again nor times the CPU. */
+nw_status nw_foresee_quantizing(const nw_sweep *sweep, const nw_job *job, int64_t scored_windows,
+                                int64_t limit, int64_t *disk_bytes)
+{
+    nw_job counted = *job;
+    counted.plan.typical_core = true;
+    counted.sweep.calib.count = counted.eval.text.count = 0;
+    counted.sweep.samples =
+        sweep->picked.windows < NW_DEFAULT_SAMPLES ? sweep->picked.windows : job->sweep.samples;
+    counted.eval.windows = scored_windows;
+    planning work = {0};
+    nw_sweep *alone = NW_NEW(&work.pool, nw_sweep, 1);
+    NW_TRY(nw_pool_status(&work.pool));
+    *alone = *sweep;
+    alone->cluster = nw_cluster_alone();
+    alone->ids = NULL;
+    alone->picked.by_text = NULL;
+    alone->extent.held_out = alone->extent.address_space = 0;
+    nw_forecast forecast = {0};
+    const nw_log_level level = nw_log_set_level(NW_LOG_SILENT);
+    nw_status status = prepare(alone, &counted, &work);
+    if (status == NW_OK)
+        status = predict(alone, &work, (nw_allowance){.limit = INT64_MAX}, &forecast);
+    nw_log_set_level(level);
+    release(&work);
+    NW_TRY(status);
+    *disk_bytes = job->checkpoint_dir ? forecast.disk.output : forecast.disk.both;
+    return nw_check_minimum(&sweep->extent, limit, forecast.minimum);
+}

@@ -10,10 +10,12 @@
 #include "commands/compress/held_out.h"
 #include "commands/job_facts.h"
 #include "commands/quantize/card.h"
+#include "commands/quantize/plan.h"
 #include "commands/quantize/scoring_text.h"
 #include "export/card.h"
 #include "export/export.h"
 #include "parse/fields.h"
+#include "sweep/disk.h"
 #include "sweep/ids.h"
 
 /* The Hugging Face hub takes no file above the first. */
@@ -82,7 +84,7 @@ static nw_status note_settings(const nw_sweep *sweep, const nw_job *job, json_t 
     return NW_OK;
 }
 
-static nw_status open_folder(const nw_sweep *sweep, quantizing *work, json_t **facts)
+static nw_status open_folder(const nw_sweep *sweep, quantizing *work, int64_t limit, json_t **facts)
 {
     const nw_job *job = work->job;
     json_t *scoring = NULL, *provenance = NULL;
@@ -96,6 +98,16 @@ static nw_status open_folder(const nw_sweep *sweep, quantizing *work, json_t **f
     json_object_set_new(*facts, "provenance", provenance);
     NW_TRY(nw_find_scoring_text(sweep, job, &work->scored, &scoring));
     json_object_set_new(*facts, "scoring", scoring);
+    int64_t disk_bytes = 0;
+    NW_TRY(nw_foresee_quantizing(sweep, job, work->scored.count, limit, &disk_bytes));
+    bool has_begun = false;
+    NW_TRY(nw_path_exists(nw_path_join(job->output, NW_SHELF_RECORD_NAME).text, &has_begun));
+    const int64_t free_bytes = nw_disk_of(job->output).free_bytes;
+    if (!has_begun && disk_bytes > free_bytes)
+        nw_warn("the disk of %s has %s free, and this job needs up to %s there; free some space, or ask for "
+                "fewer "
+                "--quants at a time",
+                job->output, nw_bytes_text(free_bytes).text, nw_bytes_text(disk_bytes).text);
     NW_TRY(nw_prepare_output(job->output, job->model, NULL));
     NW_TRY(nw_claim_take(job->output, &work->claim));
     NW_TRY(nw_shelf_record_open(job, *facts, work->entries, &work->record));
@@ -115,7 +127,9 @@ static nw_status prepare(nw_sweep *sweep, quantizing *work)
     work->picked = sweep->picked.windows;
     work->fitted = nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM);
     json_t *facts = NULL;
-    status = nw_cluster_agree(work->cluster, work->coordinates ? open_folder(sweep, work, &facts) : NW_OK);
+    const int64_t limit = nw_memory_limit(work->cluster, &work->job->sweep);
+    status =
+        nw_cluster_agree(work->cluster, work->coordinates ? open_folder(sweep, work, limit, &facts) : NW_OK);
     json_decref(facts);
     if (status == NW_OK && work->job->overwrite)
         nw_stop_note_overwritten();

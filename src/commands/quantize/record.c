@@ -65,8 +65,9 @@ static bool is_sound(const json_t *root)
     return sound;
 }
 
-static nw_status read_record(nw_shelf_record *record)
+nw_status nw_shelf_record_read(const char *folder, nw_shelf_record *record)
 {
+    *record = (nw_shelf_record){.folder = folder};
     const nw_path path = nw_path_join(record->folder, NW_SHELF_RECORD_NAME);
     bool exists = false;
     NW_TRY(nw_path_exists(path.text, &exists));
@@ -229,8 +230,7 @@ static nw_status add_row(const nw_job *job, const nw_quantize_entry *entry, nw_s
 nw_status nw_shelf_record_open(const nw_job *job, const json_t *facts, const nw_quantize_entry *entries,
                                nw_shelf_record *record)
 {
-    *record = (nw_shelf_record){.folder = job->output};
-    NW_TRY(read_record(record));
+    NW_TRY(nw_shelf_record_read(job->output, record));
     NW_TRY(record->root ? check_settings(job, facts, record) : start_record(job, facts, record));
     const bool is_same_text =
         nw_field_is(json_object_get(record->root, "scoring"), "text_fingerprint",

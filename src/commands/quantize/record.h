@@ -21,6 +21,8 @@ typedef struct {
  * root whatever the status. */
 nw_status nw_shelf_record_open(const nw_job *job, const json_t *facts, const nw_quantize_entry *entries,
                                nw_shelf_record *record);
+/* Only reads it. The root stays NULL if the folder has none. */
+nw_status nw_shelf_record_read(const char *folder, nw_shelf_record *record);
 nw_status nw_shelf_record_save(const nw_shelf_record *record);
 
 /* NULL if there is none. */

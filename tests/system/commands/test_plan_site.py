@@ -13,6 +13,7 @@ MIB = 1 << 20
 SITE = ["--cores-per-node=48", "--memory-per-node=192G", "--max-time=24h", "--typical-core"]
 COMMANDS = {
     "compress": [[], ["--refine", "--schedule=fast"], ["--mix=Q4_K_M", "--refine"], ["--method=prune"]],
+    "quantize": [["--quants=VQ2,Q4_K_M,Q8_0"]],
     "distill": [[]],
     "finetune": [[], ["--method=prune"]],
     "stats": [[]],

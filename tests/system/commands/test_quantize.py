@@ -67,7 +67,7 @@ def small(nowag, model, text, tmp_path):
 
 
 @pytest.mark.sanitize
-def test_the_folder_has_each_file_by_its_usual_name_and_nothing_else(shelf):
+def test_the_folder_has_each_file_by_its_usual_name_and_nothing_else(nowag, shelf):
     folder, result = shelf
     assert [file["quant"] for file in result["files"]] == list(ALONE)
     names = ["IQ4_NL.gguf", "NVFP4", "MLX-3bit", "Q8_0.gguf", "NoWag-VQ2", "90K.gguf"]
@@ -80,6 +80,8 @@ def test_the_folder_has_each_file_by_its_usual_name_and_nothing_else(shelf):
         assert file["bytes"] == (
             sum(map(len, files_of(path).values())) if path.is_dir() else path.stat().st_size
         )
+    assert nowag.json("info", folder)["files"] == result["files"]
+    assert re.match(r"state +complete", nowag("info", folder).stdout)
     assert result["files"][-1]["bytes"] <= 90 << 10
     assert not [name for name, data in files_of(folder).items() if str(folder.parents[1]).encode() in data]
 
@@ -252,6 +254,8 @@ def test_unfinished_work_on_a_dropped_entry_stays(nowag, fault, model, text, tmp
     folder = tmp_path / "out"
     killing = fault("published", 1, folder / "nowag-work" / "MLX3" / "block-0000")
     nowag(*job(model, folder, text, "MLX3", "--windows=1"), env=killing, status=-signal.SIGKILL)
+    stopped = nowag.json("info", folder)
+    assert stopped["state"] == "stopped" and stopped["files"][0]["blocks"] == 2
     assert "unfinished work on MLX3" in nowag(*job(model, folder, text, "IQ4_NL", "--windows=1")).stderr
     assert (folder / "nowag-work" / "MLX3" / "block-0000.h5").exists()
 
@@ -298,6 +302,14 @@ def test_refusals_come_before_any_work(nowag, text, tmp_path, options, words):
     model = synthetic.write_model(tmp_path / "model", LLAMA | {"intermediate_size": 48})
     assert words in nowag("quantize", model, tmp_path / "out", "--calib", text, *options, status=2).stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_the_least_memory_that_is_named_serves_every_part(nowag, model, text, tmp_path):
+    whole = job(model, tmp_path / "out", text, "MLX3,Q8_0,90K", "--distill", "--windows=2")
+    least = int(re.search(r"--memory (\d+)M", nowag(*whole, "--memory=1M", status=2).stderr)[1])
+    nowag(*whole, f"--memory={least - 1}M", status=2)
+    assert not (tmp_path / "out").exists()
+    assert nowag.json(*whole, f"--memory={least}M")["files"]
 
 
 def test_a_job_file_lists_entries_and_the_plan_foretells_them(nowag, shared, tmp_path):

@@ -183,6 +183,14 @@ def test_export_takes_one_task_and_its_result_lies_beside_the_log(slurm, undistu
     assert f"nowag-{job}.json" in slurm.log(job) and '"tensors"' not in slurm.log(job)
 
 
+def test_quantize_runs_on_every_task(slurm, tiny, text, tmp_path):
+    options = ["--quants=Q8_0", "--calib", text, "--samples=2", "--seq-len=32", "--windows=1", "--json"]
+    job = slurm.submit("--ntasks=2", MULTI_NODE, "quantize", tiny, tmp_path / "out", *options)
+    assert slurm.wait_until_ended(job)["ExitCode"] == "0:0", slurm.log(job)
+    result = json.loads((slurm.folder / f"nowag-{job}.json").read_text())
+    assert result["ranks"] == 2 and (tmp_path / "out" / result["files"][0]["path"]).exists()
+
+
 def test_a_job_submitted_from_a_step_forgets_that_step(slurm, tiny, text):
     step = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_STEP_ID": 0, "PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.9.0"}
     job = slurm.submit(ONE_NODE, "eval", tiny, "--text", text, "--windows=2", env=step)
