@@ -1,6 +1,6 @@
 """Four mixes from one calibration against one, with a quarter of the windows followed.
 
-The model is two blocks of 1024 by 4096, and its small vocabulary gives the tables as little of the time
+The model is one block of 1024 by 4096, and its small vocabulary gives the tables as little of the time
 as they have in a large model. Each side is a whole `nowag quantize`, with its exports and scores.
 """
 
@@ -18,10 +18,10 @@ SHAPE = whole.LLAMA_7B | {
     "num_key_value_heads": 2,
     "vocab_size": 1024,
 }
-WINDOWS, LENGTH = (16, 512) if harness.QUICK else (64, 2048)
+WINDOWS, LENGTH = (16, 512) if harness.QUICK else (64, 4096)
 
 if __name__ == "__main__":
-    model = whole.model("quantize", SHAPE, 2)
+    model = whole.model("quantize", SHAPE, 1)
     options = [*whole.calibration(WINDOWS, LENGTH), "--refine-samples", WINDOWS // 4, "--windows", 2]
     seconds, divergences = {}, {}
     for quants in [*MIXES, ",".join(MIXES)]:

@@ -33,14 +33,14 @@ TYPES = {"f32": torch.float32, "bf16": torch.bfloat16, "f16": torch.float16}
 
 # The libraries' own memory is taken by a first load of a tiny folder.
 LOADING = """
-import re, sys, nowag, transformers
+import re, sys, nowag, torch, transformers
 def status(key):
     return 1024 * int(re.search(key + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 transformers.AutoModelForCausalLM.from_pretrained(sys.argv[1])
 before = status("VmRSS")
 model = transformers.AutoModelForCausalLM.from_pretrained(sys.argv[2])
 loaded = status("VmHWM")
-model.generate(max_new_tokens=2)
+model.generate(torch.ones(1, 1, dtype=torch.long), max_new_tokens=2)
 print(loaded - before, status("VmRSS") - before)
 """
 

@@ -67,20 +67,21 @@ def test_from_a_name_and_a_parquet_file_to_a_gguf(user, llama_cpp, route):
     user(ROUTES[route])
     user('cd source && meson setup build --prefix="$HOME/.local" -Dtests=disabled && meson install -C build')
     user(f"/usr/bin/python3 -m venv env && {PACKAGE_ROUTES[route]} && rm -rf source")
-    turns = [("user", "What is the capital of France?"), ("assistant", "The capital of France is Paris.")]
-    chats = [[{"role": role, "content": content} for role, content in turns]] * 20
+    passages = filter(None, (ROOT / "jobs" / "text" / "calibration.txt").read_text().splitlines())
+    chats = [
+        [{"role": "user", "content": "Go on."}, {"role": "assistant", "content": text}] for text in passages
+    ]
     pyarrow.parquet.write_table(pyarrow.table({"messages": chats}), user.home / "chats.parquet")
     user(f"env/bin/hf download {MODEL} --include '*.json' --include '*.safetensors' --include README.md")
     user(f"env/bin/python -m nowag chat {MODEL} chats.parquet --output ids.jsonl")
     user(
-        f"mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag compress {MODEL} store"
-        " --calib ids.jsonl --samples 2 --seq-len 128 --mix Q4_K_M --precision int8"
+        f"mpirun --oversubscribe --bind-to none -n 2 .local/bin/nowag quantize {MODEL} shelf"
+        " --calib ids.jsonl --samples 4 --seq-len 128 --windows 2 --quants Q4_K_M"
     )
-    user(".local/bin/nowag export store model.gguf --card README.md")
-    assert f'base_model: "{MODEL}"\nlicense: "apache-2.0"' in (user.home / "README.md").read_text()
+    assert f'base_model: "{MODEL}"\nlicense: "apache-2.0"' in (user.home / "shelf/README.md").read_text()
+    file = user.home / "shelf" / "SmolLM2-135M-Instruct-Q4_K_M.gguf"
     prompt = ["-p", "The capital of France is", "-n", 6, "--temp", 0, "-no-cnv"]
-    assert "Paris" in llama_cpp("completion", "-m", user.home / "model.gguf", *prompt).stdout
-    assert int(user("env/bin/python -c \"import nowag; print(len(nowag.Store('store').tensors))\"")) == 272
+    assert "Paris" in llama_cpp("completion", "-m", file, *prompt).stdout
 
 
 def test_the_manuals_examples_run_from_a_wheel_outside_the_checkout(nowag, text, tmp_path):

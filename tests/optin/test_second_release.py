@@ -1,4 +1,7 @@
-"""The bytes of the second release, by every method and for every family that it has."""
+"""The bytes of the second release, by every method and for every family that it has.
+
+`--refine` has since become better, and so gives other bytes.
+"""
 
 import functools
 
@@ -10,11 +13,9 @@ import runs
 from conftest import ROOT, Program
 from releases import shard_hashes
 
-RECIPES = runs.RECIPES | {
+RECIPES = {name: options for name, options in runs.RECIPES.items() if "--refine" not in options} | {
     "Q8_0": ["--type", "Q8_0"],
-    "refined-mix": ["--mix", "Q2_K", "--refine", "--refine-samples", 3],
-    "refined-int8": ["--type", "Q4_0", "--refine", "--precision", "int8"],
-    "refined-int": ["--method", "int", "--group", 8, "--refine"],
+    "int8": ["--type", "Q4_0", "--precision", "int8"],
     "gguf-target": ["--method", "gguf", "--target-bits", 14],
     "allocated-pruning": ["--method", "prune", "--allocate"],
 }
@@ -42,10 +43,8 @@ def calibration(text):
 @pytest.mark.parametrize("recipe", RECIPES)
 @pytest.mark.parametrize("name", MODELS)
 def test_every_method_and_its_tuning(same_store, shared, calibration, name, recipe):
-    if (name, recipe) == ("families/tiny-fp8", "refined-int"):
-        pytest.skip("the release gave f32 scales to an FP8 source, which was a fault")
     store = same_store("compress", shared / name, *calibration, *RECIPES[recipe])
-    if recipe in ("vq", "refined-2:4") and not any(family in name for family in GIVEN_UNFIT_BIASES):
+    if recipe in ("vq", "wanda-2:4") and not any(family in name for family in GIVEN_UNFIT_BIASES):
         same_store("finetune", store, "--dense", shared / name, *calibration, "--epochs", 1)
 
 
@@ -62,15 +61,18 @@ def test_statistics_and_sensitivity(release, same_store, shared, calibration, tm
 @pytest.mark.parametrize("name", ["models/tiny-llama3", "families/tiny-mixtral"])
 def test_a_half_done_job_is_finished(nowag, release, fault, shared, calibration, tmp_path, name, recipe):
     whole, store = tmp_path / "whole", tmp_path / "store"
-    release("compress", shared / name, whole, *calibration, *RECIPES[recipe])
-    arguments = ["compress", shared / name, store, *calibration, *RECIPES[recipe]]
+    options = RECIPES.get(recipe, ["--mix", "Q2_K", "--refine", "--refine-samples", 3])
+    release("compress", shared / name, whole, *calibration, *options)
+    arguments = ["compress", shared / name, store, *calibration, *options]
     faults.kill_in_mid_block(release, fault, arguments, store)
     finished = (store / "block-0000.h5").stat().st_mtime_ns
 
     log = nowag(*arguments).stderr
     assert ("is redone" in log) != ("resuming from the checkpoint" in log), log
     assert (store / "block-0000.h5").stat().st_mtime_ns == finished
-    assert shard_hashes(store) == shard_hashes(whole)
+    if recipe in RECIPES:
+        assert shard_hashes(store) == shard_hashes(whole)
+    assert nowag.json("info", store, "--verify")["complete"]
 
 
 def test_a_half_done_tuning_keeps_the_biases_that_it_began_with(
