@@ -271,8 +271,7 @@ static nw_option_text expectation(const nw_option *option)
         [NW_VALUE_DURATION] = "a time such as 900, 15m, 2h or 1-12:00:00",
         [NW_VALUE_SPARSITY] = "a fraction below 1 such as 0.5, or N:M such as 2:4 (N kept in every M)",
         [NW_VALUE_SHARES] = "a number above 0 for each --calib, such as 3,1",
-        [NW_VALUE_QUANTS] = "a list of VQ2, VQ3, names that compress takes as --mix or --scheme, and sizes, "
-                            "such as VQ2,Q4_K_M,12G,NVFP4",
+        [NW_VALUE_QUANTS] = "a list of VQ2, VQ3, mixes, sizes and schemes, such as VQ2,Q4_K_M,12G,NVFP4",
     };
     if (option->kind == NW_VALUE_CHOICE)
         return list_choices(option, option->placeholder ? ", " : "|");

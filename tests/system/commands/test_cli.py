@@ -21,7 +21,7 @@ def commands(nowag):
 
 def test_the_manual_has_every_command_and_option(nowag):
     manual = (ROOT / "docs" / "usage.md").read_text()
-    assert len(commands(nowag)) == 12
+    assert len(commands(nowag)) == 13
     for command in commands(nowag):
         assert f"`nowag {command} " in manual
         for option in re.findall(r"^  (--[a-z-]+)", nowag(command, "--help").stdout, re.MULTILINE):

@@ -165,6 +165,16 @@ def test_plan(both, tiny):
     assert advice.splitlines()[1] == result["sbatch"]
 
 
+def test_quantize(both, tiny, text, tmp_path):
+    options = ["--calib", text, *WINDOWS, "--quants=Q8_0", "--windows=2"]
+    printed, result = both("quantize", tiny, tmp_path / "out", *options)
+    found, (file,) = rows(printed), result["files"]
+    figures = "{bits_per_weight:.2f} {kl:.4g} {top1_agreement:.1%} {perplexity:.4f} {path}".format(**file)
+    assert found["Q8_0"].split() == f"{size(file['bytes'])} {figures}".split()
+    assert found["dense"].strip() == f"{result['dense_perplexity']:.4f}"
+    assert found["scored on"] == "2 windows of 32 tokens"
+
+
 def test_stats(both, tiny, text, tmp_path):
     printed, result = both("stats", tiny, tmp_path / "out", "--calib", text, *WINDOWS)
     assert rows(printed) == {

@@ -75,6 +75,7 @@ def test_c_and_python_have_the_same_types_and_grids():
     assert re.findall(r"\[NW_TYPE_(\w+)\] =", (source / "types.c").read_text()) == TYPES
     pattern = r"(\w+)_points\[\] = \{(.*?)\};\s+const nw_grid \w+ = \{(\d+), (\d+), \d+, \{(.*?)\}"
     grids = re.findall(pattern, (source / "grids.c").read_text(), re.DOTALL)
+    grids = [grid for grid in grids if grid[0] != "iq1"]  # which no store holds
     assert len(grids) == 5
     for name, points, dim, bits, levels in grids:
         numbers = np.array([int(word, 16 if "x" in word else 8) for word in re.findall(r"\w+", points)])
