@@ -186,9 +186,11 @@ def score_peers(scorer: Scorer, scheme: str) -> list[Score]:
 
 def score_ours(scorer: Scorer, scheme: str) -> Score:
     form, group = ("mlx", ["--group", MLX_GROUP]) if scheme.startswith("MLX") else ("compressed-tensors", [])
-    store = WORK / f"{scheme}-{digest(harness.model_identity(scorer.model), CALIB.read_text(), SAMPLES)}"
+    precision = "int8" if scheme.startswith("MLX") else "f32"  # as llm-compressor calibrates
+    identity = digest(harness.model_identity(scorer.model), CALIB.read_text(), SAMPLES)
+    store = WORK / f"{scheme}-{precision}-{identity}"
     calibration = ["--calib", CALIB, "--samples", SAMPLES, "--seq-len", LENGTH, "--pick", "first"]
-    options = ["--scheme", scheme, *group, "--refine", "--precision", "int8", *calibration]
+    options = ["--scheme", scheme, *group, "--refine", "--precision", precision, *calibration]
     make_store("compress", scorer.model, store, *options)
     return scorer.kept(
         WORK / "scores", manifest(store), scheme, lambda out: nowag("export", store, out, "--format", form)

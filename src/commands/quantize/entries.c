@@ -5,7 +5,7 @@
 #include "recipe/as_export.h"
 #include "sweep/ids.h"
 
-/* Above this, the noise of 7-bit products adds more than a tenth to the error: see docs/results.md. */
+/* Above this, the noise of 7-bit products adds a fifth or more to the error: see docs/results.md. */
 #define MOST_BITS_FOR_INT8 5.0
 
 static void name_stores(const nw_job *job, nw_quantize_entry *entry)
