@@ -327,6 +327,7 @@ nw_status nw_packed_arrange(nw_packed *matrix, nw_matvec_rounding rounding, cons
                                                            : NW_OK;
     matrix->multiply = kernels->multiply[arrangement];
     matrix->multiply_several = kernels->multiply_several[arrangement];
+    matrix->multiply_panel = kernels->multiply_panel[arrangement];
     matrix->lanes = kernels->lanes;
     matrix->rounds = arrangement < NW_FIRST_EXACT_ARRANGEMENT;
     matrix->prepare_input = arrangements[arrangement].prepare_input;

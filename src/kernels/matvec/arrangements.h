@@ -28,6 +28,7 @@ enum {
     NW_RUN = 32,               /* inputs that are rounded with one scale */
     NW_TOKENS_AT_ONCE = 4,     /* that share the unpacking of a band, where their sums are in registers */
     NW_MOST_TOKENS = 32,       /* in one pass over a matrix, so that their inputs stay in a core's cache */
+    NW_PANEL_ROWS = 24,        /* that one call of a panel kernel computes */
     NW_BYTE_CODED_VECTORS = 2, /* of rows in a band of the byte-coded arrangement */
     NW_PAIRED_TAILS_DIM = 6,   /* up to which two subvectors' coordinates past the fourth fit in one quad */
     NW_MOST_BAND_SUMS = NW_BAND_STREAMS * NW_MOST_LANES,
@@ -119,10 +120,23 @@ typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t ban
  * Returns how many it took, which is none if they are too few for it. */
 typedef int nw_batch_kernel(const nw_packed *matrix, const float *x, int tokens, int64_t band, float *sums);
 
+/* The same bits again, for NW_PANEL_ROWS rows from a first, in sums[NW_MOST_TOKENS, NW_PANEL_ROWS]. The panel
+ * holds the prepared inputs as [groups of 2 * lanes tokens, lanes, terms, 2 * lanes]: for each lane of the
+ * band kernel, the inputs that it takes, in their order. */
+typedef void nw_panel_kernel(const nw_packed *matrix, const float *panel, int tokens, int64_t first_row,
+                             float *sums);
+
+/* Where among a step's inputs the first lane finds that term of the step. */
+static inline int64_t nw_place_in_step(int64_t lanes, int64_t term)
+{
+    return term / 2 * lanes + term % 2 * (NW_STEP_INPUTS / 2);
+}
+
 typedef struct {
     int lanes;
     nw_band_kernel *multiply[NW_ARRANGEMENTS];          /* any may be NULL */
     nw_batch_kernel *multiply_several[NW_ARRANGEMENTS]; /* likewise */
+    nw_panel_kernel *multiply_panel[NW_ARRANGEMENTS];   /* likewise */
     /* NULL, or for a borrowed tensor's own arrays. A band has NW_BAND_STREAMS rows. */
     nw_band_kernel *sparse_in_place, *vq_in_place;
     int block_lanes; /* rows in a band of blocks */
@@ -140,6 +154,7 @@ struct nw_packed {
     nw_band_kernel
         *multiply; /* NULL if it has no arrangement, and is multiplied through its encoding's `widen` */
     nw_batch_kernel *multiply_several;
+    nw_panel_kernel *multiply_panel;
     nw_input_preparer *prepare_input;
     bool rounds, borrows;
     const float *output_scales; /* [rows], by which the kernel's sums are multiplied; or NULL */

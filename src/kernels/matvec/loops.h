@@ -220,6 +220,7 @@ static int coded_batch(const nw_packed *matrix, const float *x, int tokens, int6
     return NW_TOKENS_AT_ONCE;
 }
 
+#include "kernels/matvec/coded_panel_loops.h"
 #include "kernels/matvec/in_place_loops.h"
 
 static void install_band_kernels(nw_matvec_kernels *kernels)
@@ -232,4 +233,5 @@ static void install_band_kernels(nw_matvec_kernels *kernels)
     kernels->multiply[NW_ARRANGED_MASKED] = masked_band;
     kernels->multiply[NW_ARRANGED_CODED] = coded_band;
     kernels->multiply_several[NW_ARRANGED_CODED] = coded_batch;
+    kernels->multiply_panel[NW_ARRANGED_CODED] = coded_panel;
 }

@@ -128,6 +128,45 @@ static void multiply_band(const nw_packed *matrix, int64_t band, int tokens, con
     }
 }
 
+/* A panel costs the same for any tokens up to two vectors of them. */
+static bool panel_pays(const nw_packed *matrix, int64_t tokens)
+{
+    return matrix->multiply_panel && tokens > matrix->lanes;
+}
+
+static void fill_panel(const nw_packed *matrix, int tokens, const float *prepared, float *panel)
+{
+    const int64_t lanes = matrix->lanes, width = 2 * lanes, terms = matrix->input_floats / lanes,
+                  terms_a_step = NW_STEP_INPUTS / lanes;
+#pragma omp parallel for schedule(static)
+    for (int64_t term = 0; term < terms; term++) {
+        const float *inputs =
+            prepared + term / terms_a_step * NW_STEP_INPUTS + nw_place_in_step(lanes, term % terms_a_step);
+        for (int64_t first = 0; first < tokens; first += width)
+            for (int64_t lane = 0; lane < lanes; lane++) {
+                float *to = panel + first * matrix->input_floats + (lane * terms + term) * width;
+                for (int64_t token = first; token < nw_min(first + width, tokens); token++)
+                    *to++ = inputs[token * matrix->input_stride + lane];
+            }
+    }
+}
+
+static void multiply_panel(const nw_packed *matrix, int tokens, const float *panel, float *y,
+                           int64_t y_stride)
+{
+    const int64_t rows = matrix->tensor.layout.rows;
+#pragma omp parallel for schedule(dynamic) if (tokens * rows * matrix->input_floats >= THREADED_WEIGHTS)
+    for (int64_t first = 0; first < rows; first += NW_PANEL_ROWS) {
+        float sums[NW_MOST_TOKENS * NW_PANEL_ROWS];
+        matrix->multiply_panel(matrix, panel, tokens, first, sums);
+        for (int64_t token = 0; token < tokens; token++)
+            for (int64_t row = first; row < nw_min(first + NW_PANEL_ROWS, rows); row++)
+                y[token * y_stride + row] =
+                    sums[token * NW_PANEL_ROWS + row - first] * matrix->output_scales[row];
+    }
+}
+
+/* Where a panel pays, its room follows the prepared inputs of NW_MOST_TOKENS tokens. */
 static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, int64_t x_stride,
                            float *prepared, float *y, int64_t y_stride)
 {
@@ -136,6 +175,12 @@ static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, 
 #pragma omp parallel for schedule(static) if (tokens > 1)
     for (int token = 0; token < tokens; token++)
         matrix->prepare_input(matrix, x + token * x_stride, prepared + token * matrix->input_stride);
+    if (panel_pays(matrix, tokens)) {
+        float *panel = prepared + NW_MOST_TOKENS * matrix->input_stride;
+        fill_panel(matrix, tokens, prepared, panel);
+        multiply_panel(matrix, tokens, panel, y, y_stride);
+        return;
+    }
     /* Cores are seldom equally fast, and a token waits for the slowest at every matrix. */
     const int64_t share = nw_ceil_div(bands, (int64_t)SHARES_A_THREAD * omp_get_max_threads());
 #pragma omp parallel for schedule(dynamic, share) if (tokens * rows * columns >= THREADED_WEIGHTS)
@@ -148,7 +193,9 @@ nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, in
 {
     if (!matrix->multiply)
         return multiply_by_rows(&matrix->tensor, tokens, x, x_stride, y, y_stride);
-    float *prepared = nw_alloc(nw_min(tokens, NW_MOST_TOKENS) * matrix->input_stride, sizeof *prepared);
+    const int64_t inputs =
+        panel_pays(matrix, tokens) ? 2 * (int64_t)NW_MOST_TOKENS : nw_min(tokens, NW_MOST_TOKENS);
+    float *prepared = nw_alloc(inputs * matrix->input_stride, sizeof *prepared);
     if (!prepared)
         return NW_FAILED;
     for (int64_t first = 0; first < tokens; first += NW_MOST_TOKENS)

@@ -192,31 +192,48 @@ static void exact_arrangements_take_batches(void **state)
             layouts[at].encoding == NW_SPARSE || layouts[at].columns % 32 ? NW_ROUNDED : NW_EXACT, false, 32);
 }
 
-static void a_batch_may_take_several_passes(void **state)
+static void check_batch(nw_layout layout, int64_t tokens)
 {
-    (void)state;
-    enum { MANY = 65, ROWS = 70, COLUMNS = 100 };
+    const int64_t rows = layout.rows, columns = layout.columns;
     bool usable[NW_TIERS];
     nw_pool pool = {0};
-    const float *x = random_values(&pool, (int64_t)MANY * COLUMNS, 5, 1);
-    float *y = NW_NEW(&pool, float, MANY *ROWS), alone[ROWS];
+    const float *x = random_values(&pool, tokens * columns, 5, 1);
+    float *y = NW_NEW(&pool, float, tokens *rows + 1), *alone = NW_NEW(&pool, float, rows);
     assert_ok(nw_pool_status(&pool));
     assert_ok(nw_tiers_usable(usable));
-    nw_tensor tensor = random_matrix(
-        (nw_layout){.encoding = NW_VQ, .rows = ROWS, .columns = COLUMNS, .dim = 6, .index_bits = 12}, 0, 1);
+    nw_tensor tensor = random_matrix(layout, 0, 1);
     for (int at = 0; at < 2 * NW_TIERS; at++) {
         if (!usable[at / 2])
             continue;
         nw_packed *matrix = pack(&tensor, (nw_tier)(at / 2), at % 2 ? NW_ROUNDED : NW_EXACT);
-        assert_ok(nw_matvecs(matrix, MANY, x, COLUMNS, y, ROWS));
-        for (ptrdiff_t token = 0; token < MANY; token++) {
-            assert_ok(nw_matvec(matrix, x + token * COLUMNS, alone));
-            assert_memory_equal(y + token * ROWS, alone, sizeof alone);
+        assert_ok(nw_matvecs(matrix, tokens, x, columns, y, rows));
+        assert_true(y[tokens * rows] == 0);
+        for (ptrdiff_t token = 0; token < tokens; token++) {
+            assert_ok(nw_matvec(matrix, x + token * columns, alone));
+            assert_memory_equal(y + token * rows, alone, (size_t)rows * sizeof *alone);
         }
         nw_packed_release(matrix);
     }
     nw_tensor_free(&tensor);
     nw_pool_free(&pool);
+}
+
+static void a_batch_may_take_several_passes(void **state)
+{
+    (void)state;
+    check_batch((nw_layout){.encoding = NW_VQ, .rows = 70, .columns = 100, .dim = 6, .index_bits = 12}, 65);
+}
+
+static void a_long_batch_changes_no_bit_at_any_subvector_length(void **state)
+{
+    (void)state;
+    for (int dim = 1; dim <= NW_MAX_DIM; dim++)
+        check_batch((nw_layout){.encoding = NW_VQ,
+                                .rows = 1 + 4 * dim,
+                                .columns = 70 * dim + 1,
+                                .dim = dim,
+                                .index_bits = dim < 13 ? dim : 14},
+                    53 - 3 * dim);
 }
 
 static void zeros_stay_zeros_and_an_overflow_shows(void **state)
@@ -252,6 +269,7 @@ int main(void)
         cmocka_unit_test(codebooks_and_dense_weights_round_to_the_nearest),
         cmocka_unit_test(exact_arrangements_take_batches),
         cmocka_unit_test(a_batch_may_take_several_passes),
+        cmocka_unit_test(a_long_batch_changes_no_bit_at_any_subvector_length),
         cmocka_unit_test(zeros_stay_zeros_and_an_overflow_shows),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
