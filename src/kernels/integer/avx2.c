@@ -15,16 +15,6 @@ static inline integers splat_four(const int8_t *bytes)
     return _mm256_broadcastd_epi32(_mm_loadu_si32(bytes));
 }
 
-static inline integers multiply_bytes(integers right, integers left)
-{
-    return _mm256_maddubs_epi16(right, left);
-}
-
-static inline integers add_shorts(integers first, integers second)
-{
-    return _mm256_add_epi16(first, second);
-}
-
 static inline integers add_widened(integers sums, integers shorts)
 {
     return _mm256_add_epi32(sums, _mm256_madd_epi16(shorts, _mm256_set1_epi16(1)));

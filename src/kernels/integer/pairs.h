@@ -1,5 +1,5 @@
 /* Products without VNNI. Products of pairs of bytes are added in 16 bits before they are widened, which costs
- * as much as multiplying them. The tier defines `integers`, TILE_ROWS and the five operations. */
+ * as much as multiplying them. The tier defines `integers`, TILE_ROWS and the three operations. */
 #pragma once
 
 #include <immintrin.h>
@@ -8,25 +8,49 @@
 
 enum { WIDTH = sizeof(integers) / 4, STEP = 4 * NW_PANEL, STRIDE_STEPS = NW_MARKED_STRIDE / 4 };
 
-/* Adds so many steps to the sums of TILE_ROWS lanes on the left and two vectors on the right. */
+/* In assembly, which keeps their order. Left to itself, the compiler starts every row at once and runs out of
+ * registers, or copies the sums from one register to another. */
+static inline integers multiply_bytes(integers right, integers left)
+{
+    integers pairs;
+    __asm__ volatile("vpmaddubsw %2, %1, %0" : "=v"(pairs) : "v"(right), "v"(left) : "memory");
+    return pairs;
+}
+
+static inline integers add_shorts(integers sums, integers pairs)
+{
+    __asm__ volatile("vpaddw %1, %0, %0" : "+v"(sums) : "v"(pairs));
+    return sums;
+}
+
+/* Adds so many steps to the sums of TILE_ROWS lanes on the left and two vectors on the right. A row's
+ * products are added after the next row's are started. AMD's cores then seldom add in a unit that could
+ * multiply. */
 static inline __attribute__((always_inline)) void add_steps(ptrdiff_t steps, const int8_t *left,
                                                             const uint8_t *right, int32_t *sums)
 {
-    integers tile[TILE_ROWS][2];
-#pragma GCC unroll 8
-    for (ptrdiff_t step = 0; step < steps; step++) {
-        const integers lanes[2] = {load_integers(right + step * STEP),
-                                   load_integers(right + step * STEP + sizeof(integers))};
-#pragma GCC unroll 8
-        for (ptrdiff_t row = 0; row < TILE_ROWS; row++) {
-            const integers weights = splat_four(left + step * STEP + 4 * row);
-#pragma GCC unroll 2
-            for (ptrdiff_t half = 0; half < 2; half++) {
-                const integers pairs = multiply_bytes(lanes[half], weights);
-                tile[row][half] = step ? add_shorts(tile[row][half], pairs) : pairs;
-                /* Keeps the compiler from starting every row at once, and running out of registers. */
-                __asm__ volatile("" : "+v"(tile[row][half]) : : "memory");
+    integers tile[TILE_ROWS][2], lanes[2] = {0}, waiting[2] = {0};
+#pragma GCC unroll 65
+    for (ptrdiff_t at = 0; at <= steps * TILE_ROWS; at++) {
+        const ptrdiff_t step = at / TILE_ROWS, row = at % TILE_ROWS;
+        integers made[2] = {0};
+        if (step < steps) {
+            if (row == 0) {
+                lanes[0] = load_integers(right + step * STEP);
+                lanes[1] = load_integers(right + step * STEP + sizeof(integers));
             }
+            const integers weights = splat_four(left + step * STEP + 4 * row);
+            made[0] = multiply_bytes(lanes[0], weights);
+            made[1] = multiply_bytes(lanes[1], weights);
+        }
+#pragma GCC unroll 2
+        for (ptrdiff_t half = 0; half < 2; half++) {
+            if (step == 0)
+                tile[row][half] = made[half];
+            else if (at > TILE_ROWS)
+                tile[(at - 1) % TILE_ROWS][half] =
+                    add_shorts(tile[(at - 1) % TILE_ROWS][half], waiting[half]);
+            waiting[half] = made[half];
         }
     }
 #pragma GCC unroll 16
@@ -54,6 +78,9 @@ static void multiply_in_pairs(int64_t depth, const int8_t *left, const uint8_t *
 static void multiply_marked(int64_t depth, const int8_t *left, const uint8_t *marks, const uint8_t *right,
                             int32_t *sums)
 {
+    /* The next call takes the stretch after this one, which is fetched a little at each stride. */
+    enum { FETCHED = NW_MARKED_STRIDE * TILE_ROWS * 2 * WIDTH / NW_PANEL, LINE = 64 };
+    int64_t upcoming = depth * NW_PANEL;
     for (ptrdiff_t lane = 0; lane < NW_PANEL; lane += (ptrdiff_t)2 * WIDTH)
         for (ptrdiff_t top = 0; top < NW_PANEL; top += TILE_ROWS) {
             const unsigned bits = ((1U << TILE_ROWS / 4) - 1) << top / 4;
@@ -61,6 +88,10 @@ static void multiply_marked(int64_t depth, const int8_t *left, const uint8_t *ma
             for (int64_t stride = 0; stride < depth / NW_MARKED_STRIDE; stride++) {
                 const int8_t *a = left + stride * STRIDE_STEPS * STEP + 4 * top;
                 const uint8_t *b = right + stride * STRIDE_STEPS * STEP + 4 * lane;
+                for (int line = 0; line < FETCHED / LINE; line++, upcoming += LINE) {
+                    __builtin_prefetch(left + upcoming);
+                    __builtin_prefetch(right + upcoming);
+                }
                 if (__builtin_expect(marks[stride] & bits, 0))
                     add_in_twos(NW_MARKED_STRIDE, a, b, corner);
                 else
