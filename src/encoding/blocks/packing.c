@@ -7,28 +7,41 @@
         for (int run = 0, bit = outer; run < (field)->runs[1] && first < (field)->count;                     \
              run++, first += (field)->runs[0], bit += (field)->strides[1])
 
-static void read_field(const nw_bit_field *field, const uint8_t *restrict bytes, uint8_t *restrict numbers)
+typedef uint64_t sixteen_bytes __attribute__((vector_size(16)));
+
+/* A field with a number in each byte of its runs, which are multiples of 16 long. Most codes lie so. */
+static void read_long_runs(const nw_bit_field *field, const uint8_t *restrict bytes,
+                           uint8_t *restrict numbers)
 {
-    const uint64_t each_byte = 0x0101010101010101;
-    const int length = field->runs[0], stride = field->strides[0], shift = field->shift;
-    const uint8_t mask = (uint8_t)((1U << field->bits) - 1), flipped = field->flipped;
+    const uint64_t each_byte = 0x0101010101010101, mask = ((1U << field->bits) - 1) * each_byte,
+                   flipped = field->flipped * each_byte;
     FOR_EACH_RUN(field)
     {
-        const uint8_t *from = bytes + bit / 8;
-        const int low = bit % 8;
-        const bool is_in_bytes = stride == 8 && low + field->bits <= 8;
-        int i = 0;
-        for (uint64_t word, found; is_in_bytes && i + 8 <= length; i += 8) {
-            memcpy(&word, from + i, sizeof word);
+        for (int i = 0; i < field->runs[0]; i += (int)sizeof(sixteen_bytes)) {
+            sixteen_bytes stored, found;
+            memcpy(&stored, bytes + (bit >> 3) + i, sizeof stored);
             memcpy(&found, numbers + first + i, sizeof found);
-            found |= ((word >> low & mask * each_byte) ^ flipped * each_byte) << shift;
+            found |= ((stored >> (bit & 7) & mask) ^ flipped) << field->shift;
             memcpy(numbers + first + i, &found, sizeof found);
         }
-        for (; is_in_bytes && i < length; i++)
-            numbers[first + i] |= (uint8_t)((((from[i] >> low) & mask) ^ flipped) << shift);
-        for (int at = low; i < length; i++, at += stride)
-            numbers[first + i] |=
-                (uint8_t)(((from[at / 8] | from[at / 8 + 1] << 8) >> at % 8 & mask) << shift);
+    }
+}
+
+static void read_field(const nw_bit_field *field, const uint8_t *restrict bytes, uint8_t *restrict numbers)
+{
+    const int length = field->runs[0], stride = field->strides[0], shift = field->shift;
+    const unsigned mask = (1U << field->bits) - 1, flipped = field->flipped;
+    if (stride == 8 && length % (int)sizeof(sixteen_bytes) == 0) {
+        read_long_runs(field, bytes, numbers);
+        return;
+    }
+    FOR_EACH_RUN(field)
+    {
+        for (int i = 0, at = bit; i < length; i++, at += stride) {
+            const unsigned pair =
+                bytes[at >> 3] | ((at & 7) + field->bits > 8 ? bytes[(at >> 3) + 1] << 8 : 0);
+            numbers[first + i] |= (uint8_t)(((pair >> (at & 7) & mask) ^ flipped) << shift);
+        }
     }
 }
 
