@@ -136,6 +136,14 @@ void *nw_pool_alloc(nw_pool *pool, int64_t count, size_t element_size)
 {
     if (!count_in(pool, count, element_size))
         return NULL;
+    if (pool->room && count >= 0 && pool->bytes < INT64_MAX / 2) {
+        const int64_t size = nw_round_up(count * (int64_t)element_size, ALIGNMENT);
+        if (size <= pool->room_end - pool->room) {
+            char *memory = pool->room;
+            pool->room += size;
+            return memory;
+        }
+    }
     return adopt(pool, pool->failed ? NULL : nw_alloc(count, element_size));
 }
 

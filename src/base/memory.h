@@ -28,6 +28,8 @@ typedef struct {
     /* NULL, or gives memory that a node's ranks hold once between them. See nw_pool_alloc_shared. */
     void *(*share)(void *context, int64_t size);
     void *share_context;
+    /* NULL, or borrowed memory that is handed out first, as it is. See base/recycling.h. */
+    char *room, *room_end;
 } nw_pool;
 
 #define NW_COUNTING_POOL ((nw_pool){.only_counts = true})

@@ -10,6 +10,7 @@ base_sources = files(
   'memory.c',
   'paths.c',
   'process.c',
+  'recycling.c',
   'shell_words.c',
   'status.c',
   'stop.c',

@@ -248,10 +248,11 @@ static nw_status pass_dense_sublayer(const nw_sweep *sweep, const nw_round *roun
     dense.output = round->output;
     dense.result = nw_adds_results(config) ? NULL : work->wanted;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
+    const float *before = nw_round_start(sweep, round, NW_DENSE_STREAM);
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < (followed ? sweep->extent.length : 0); token++)
         work->dense_sizes[token] =
-            nw_root_mean_square(round->input + token * config->state_width, nw_residual_width(config), 0);
+            nw_root_mean_square(before + token * config->state_width, nw_residual_width(config), 0);
     nw_states *shared = work->statistics->dense_results;
     if (!followed || !shared)
         return NW_OK;
@@ -275,15 +276,15 @@ static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, co
     const nw_config *config = sweep->config;
     const int64_t length = sweep->extent.length, hidden = config->hidden, width = work->site->width;
     const bool is_added = nw_adds_results(config);
-    /* Each pass leaves in the round's `input` the states that it started from. */
-    const nw_rows before = {round->input, config->state_width},
-                  dense_after = {round->output, config->state_width};
+    const nw_rows dense_after = {round->output, config->state_width};
     NW_TRY(work->reuses ? recall_dense_sublayer(sweep, round, work)
                         : pass_dense_sublayer(sweep, round, work, followed));
     NW_TRY(followed ? follow_to_site(sweep, round, work) : NW_OK);
+    const float *before = followed ? nw_round_start(sweep, round, work->statistics->stream) : NULL;
 #pragma omp parallel for schedule(static)
     for (int64_t token = 0; token < length; token++) {
-        const float *from = followed ? nw_row_at(before, token) : NULL, *to = nw_row_at(dense_after, token);
+        const float *from = before ? before + token * config->state_width : NULL,
+                    *to = nw_row_at(dense_after, token);
         float *wanted = work->wanted + token * hidden;
         const float weight = weight_of_token(config, to, wanted, work->dense_sizes[token], from);
         for (int64_t j = 0; from && j < hidden; j++)
@@ -422,10 +423,7 @@ static nw_status calibrate_site(nw_sweep *sweep, site_work *work, double share, 
     /* No round mixes two kinds of window. */
     const int64_t all = extent->windows[work->reuses ? NW_FOLLOWED_STREAM : NW_DENSE_STREAM],
                   ends[] = {extent->held_out, extent->windows[NW_FOLLOWED_STREAM], all};
-    for (size_t kind = 0; kind < NW_COUNT(ends); kind++)
-        NW_TRY(nw_sweep_rounds(sweep, ends[kind], share * (double)ends[kind] / (double)all, "calibrating",
-                               site_round, work));
-    return NW_OK;
+    return nw_sweep_rounds_in_parts(sweep, ends, (int)NW_COUNT(ends), share, "calibrating", site_round, work);
 }
 
 nw_status nw_calibrate_site(nw_sweep *sweep, const nw_block *compressed, int site, nw_statistics *statistics,

@@ -10,9 +10,16 @@ enum { SIZE, WORTH };
 
 double nw_root_mean_square(const float *row, int64_t width, double epsilon)
 {
-    double squares = 1e-20;
-    for (int64_t j = 0; j < width; j++)
+    enum { CHAINS = 8 }; /* of additions, which do not wait for each other */
+    double parts[CHAINS] = {0}, squares = 1e-20;
+    int64_t j = 0;
+    for (; j + CHAINS <= width; j += CHAINS)
+        for (int chain = 0; chain < CHAINS; chain++)
+            parts[chain] += (double)row[j + chain] * row[j + chain];
+    for (; j < width; j++)
         squares += (double)row[j] * row[j];
+    for (int chain = 0; chain < CHAINS; chain++)
+        squares += parts[chain];
     return sqrt(squares / (double)width + epsilon);
 }
 

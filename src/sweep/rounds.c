@@ -1,6 +1,7 @@
 #include "sweep/rounds.h"
 
 #include "base/numbers.h"
+#include "base/recycling.h"
 #include "base/stop.h"
 #include "kernels/dense/panels.h"
 #include "method/rows.h"
@@ -85,7 +86,7 @@ double nw_forward_seconds(const nw_model *model, const nw_extent *extent)
            (NW_TYPICAL_FLOPS_A_THREAD * extent->threads);
 }
 
-static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing,
+static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share_a_window, const char *doing,
                             nw_round_task *task, void *context, nw_round *round)
 {
     while (sweep->at.window < end) {
@@ -95,24 +96,32 @@ static nw_status run_rounds(nw_sweep *sweep, int64_t end, double share, const ch
         if (status == NW_STOPPED)
             return status;
         sweep->at.window += round->assignment.items.count;
-        NW_TRY(nw_sweep_safe_point(sweep, status, share * (double)round->assignment.items.count / (double)end,
+        NW_TRY(nw_sweep_safe_point(sweep, status, share_a_window * (double)round->assignment.items.count,
                                    doing));
     }
     return NW_OK;
 }
 
-nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing, nw_round_task *task,
-                          void *context)
+nw_status nw_sweep_rounds_in_parts(nw_sweep *sweep, const int64_t *ends, int parts, double share,
+                                   const char *doing, nw_round_task *task, void *context)
 {
-    if (sweep->at.window >= end)
+    if (sweep->at.window >= ends[parts - 1])
         return NW_OK;
     nw_pool pool = {0};
     nw_round round = lay_out(sweep->config, &sweep->extent, sweep->options->precision, &pool);
     nw_status status = nw_agree_to_go_on(sweep->cluster, &pool);
-    if (status == NW_OK)
-        status = run_rounds(sweep, end, share, doing, task, context, &round);
+    nw_begin_recycling();
+    for (int part = 0; part < parts && status == NW_OK; part++)
+        status = run_rounds(sweep, ends[part], share / (double)ends[parts - 1], doing, task, context, &round);
+    nw_end_recycling();
     nw_pool_free(&pool);
     return status;
+}
+
+nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing, nw_round_task *task,
+                          void *context)
+{
+    return nw_sweep_rounds_in_parts(sweep, &end, 1, share, doing, task, context);
 }
 
 static nw_status refuse_overflow(const nw_block *block, int site, const char *side, int64_t window)
@@ -124,13 +133,20 @@ static nw_status refuse_overflow(const nw_block *block, int site, const char *si
         block->shape->slots[block->shape->sites[site].first_matrix].name, side, (long long)window + 1);
 }
 
+const float *nw_round_start(const nw_sweep *sweep, const nw_round *round, int stream)
+{
+    const float *in_place =
+        nw_cluster_size(round->team) == 1 ? nw_states_in_place(&sweep->streams[stream], round->own) : NULL;
+    return in_place ? in_place : round->input;
+}
+
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass)
 {
     pass.tokens = sweep->extent.length;
     pass.positions = sweep->positions ? sweep->positions + round->own * pass.tokens : NULL;
-    pass.input = round->input;
-    NW_TRY(nw_round_get(sweep, round, stream, round->input));
+    pass.input = nw_round_start(sweep, round, stream);
+    NW_TRY(pass.input == round->input ? nw_round_get(sweep, round, stream, round->input) : nw_stop_status());
     NW_TRY(nw_block_forward(round->workspace, block, &pass));
     for (int site = pass.squares_from; pass.squares && site <= pass.to; site++)
         for (int64_t j = 0; j < block->shape->sites[site].width; j++)
@@ -185,10 +201,8 @@ nw_status nw_sweep_advance(nw_sweep *sweep, nw_advance advance, double share, co
     const int64_t windows = sweep->streams[advance.target].windows,
                   held_out = advance.source == 0 ? 0 : nw_min(sweep->extent.held_out, windows);
     /* In the rounds that kept the inputs, so that each window meets the same ranks. */
-    NW_TRY(nw_sweep_rounds(sweep, held_out,
-                           (share - of_experts) * (double)held_out / (double)nw_max(windows, 1), doing,
-                           advance_round, &advance));
-    NW_TRY(nw_sweep_rounds(sweep, windows, share - of_experts, doing, advance_round, &advance));
+    NW_TRY(nw_sweep_rounds_in_parts(sweep, (int64_t[]){held_out, windows}, 2, share - of_experts, doing,
+                                    advance_round, &advance));
     sweep->kept.count = 0;
     return mixes ? nw_add_experts(sweep, advance.target, of_experts, doing) : NW_OK;
 }

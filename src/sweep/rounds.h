@@ -44,11 +44,16 @@ typedef nw_status nw_round_task(nw_sweep *sweep, const nw_round *round, void *co
 /* Runs rounds from sweep->at.window to `end`, which together are `share` of the block's work. */
 nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char *doing, nw_round_task *task,
                           void *context);
+/* The same, to the last of some rising ends. No round has windows on both sides of one. */
+nw_status nw_sweep_rounds_in_parts(nw_sweep *sweep, const int64_t *ends, int parts, double share,
+                                   const char *doing, nw_round_task *task, void *context);
 
 /* Among the team. Takes its window of a stream through `pass`, whose tokens and input are filled in here.
  * An output that is not finite is refused by the name of the matrix that gave it. */
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass);
+/* Local. After that, the states from which the pass started: in the stream itself, or the round's `input`. */
+const float *nw_round_start(const nw_sweep *sweep, const nw_round *round, int stream);
 
 /* Local. Whether a pass that ends at site `to` leaves experts to be added. Its `routed` must then be
  * the round's `routed`. */

@@ -1,5 +1,7 @@
 #include "commands/distill/passes.h"
 
+#include "base/recycling.h"
+
 nw_passes nw_lay_out_passes(nw_student *student, const nw_extent *extent, nw_reuse reuse, nw_pool *pool)
 {
     const nw_model *model = student->models[NW_STUDENT];
@@ -218,13 +220,18 @@ nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t coun
                          double *divergence)
 {
     nw_exact_sum total = {{0}};
-    for (int64_t first = 0; first < count; first += passes->teams) {
+    nw_status status = NW_OK;
+    nw_begin_recycling();
+    for (int64_t first = 0; first < count && status == NW_OK; first += passes->teams) {
         const int64_t taken = nw_min(passes->teams, count - first);
         const round_of_windows round = {passes, windows + first, taken, passes->own_team < taken,
                                         trains, first == 0};
-        NW_TRY(go_forward(&round, &total));
-        NW_TRY(trains ? go_back(&round) : NW_OK);
+        status = go_forward(&round, &total);
+        if (status == NW_OK && trains)
+            status = go_back(&round);
     }
+    nw_end_recycling();
+    NW_TRY(status);
     nw_cluster_sum_exact(passes->sweep->cluster, &total, 1);
     *divergence = nw_exact_value(&total) / (double)(count * passes->sweep->extent.length);
     return NW_OK;

@@ -4,6 +4,7 @@
 #include <omp.h>
 #include <string.h>
 
+#include "base/recycling.h"
 #include "base/stop.h"
 #include "kernels/integer/amx.h"
 #include "kernels/integer/integer.h"
@@ -298,11 +299,12 @@ static void run_in_stretches(product work, int threads)
 
 nw_status nw_integer_linear(const nw_linear *linear)
 {
-    nw_pool pool = {0};
     const nw_layout *layout = &linear->layers->weights->layout;
-    product work =
-        lay_out(linear->tokens, linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns,
-                linear->transposed, omp_get_max_threads(), &pool);
+    const int64_t inputs = linear->transposed ? nw_min(layout->rows, STRETCH) : layout->columns;
+    nw_pool pool = NW_COUNTING_POOL;
+    (void)lay_out(linear->tokens, inputs, linear->transposed, omp_get_max_threads(), &pool);
+    pool = nw_recycled_pool(pool.bytes);
+    product work = lay_out(linear->tokens, inputs, linear->transposed, omp_get_max_threads(), &pool);
     work.linear = linear;
     work.on_amx = nw_amx_pays();
     if (!pool.failed && linear->transposed)
@@ -310,6 +312,6 @@ nw_status nw_integer_linear(const nw_linear *linear)
     else if (!pool.failed)
         run(&work, omp_get_max_threads());
     const nw_status status = pool.failed ? NW_FAILED : nw_stop_status();
-    nw_pool_free(&pool);
+    nw_recycled_pool_free(&pool);
     return status;
 }

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/numbers.h"
+#include "base/recycling.h"
 #include "base/stop.h"
 #include "cluster/exchange.h"
 #include "kernels/gemm.h"
@@ -144,12 +145,15 @@ static void land(nw_cluster *cluster, nw_product_sum *sum, const adding *work, t
 nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
                              const float *left, const float *right, int64_t tokens, nw_precision precision)
 {
-    nw_pool pool = {0};
-    const int64_t end = windows.items.first + windows.items.count;
+    const int64_t end = windows.items.first + windows.items.count,
+                  rounded_rows = sum->symmetric ? 0 : sum->rows;
+    nw_pool pool = nw_recycled_pool(
+        nw_product_sum_add_bytes(sum->rows, sum->columns, nw_cluster_size(cluster)) +
+        nw_product_sum_rounding_bytes(rounded_rows, sum->columns, tokens, omp_get_max_threads(), precision));
     const adding work = set_up_adding(sum->rows, sum->columns, nw_cluster_size(cluster), &pool);
     nw_rounded sides[2] = {{0}};
-    const bool rounds = left && set_up_rounding(sum->symmetric ? 0 : sum->rows, sum->columns, tokens,
-                                                omp_get_max_threads(), precision, sides, &pool);
+    const bool rounds = left && set_up_rounding(rounded_rows, sum->columns, tokens, omp_get_max_threads(),
+                                                precision, sides, &pool);
     nw_status status = nw_agree_to_go_on(cluster, &pool);
     for (int side = sum->symmetric; side < 2 && rounds && status == NW_OK; side++)
         nw_round_columns(tokens, side == 0 ? left : right, &sides[side]);
@@ -188,7 +192,7 @@ nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assign
         }
     }
     land(cluster, sum, &work, &sent);
-    nw_pool_free(&pool);
+    nw_recycled_pool_free(&pool);
     return status;
 }
 

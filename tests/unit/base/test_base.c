@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/numbers.h"
+#include "base/recycling.h"
 #include "encoding/tensor.h"
 
 /* IEEE 754's own definition of a half. */
@@ -104,6 +105,28 @@ __attribute__((no_sanitize_address)) static void the_slack_past_an_allocation_ca
     }
 }
 
+static void recycled_pools_never_overlap_and_may_outgrow_their_room(void **state)
+{
+    (void)state;
+    enum { BYTES = 100000, BUFFERS = 4 };
+    nw_begin_recycling();
+    for (int turn = 0; turn < 2; turn++) {
+        nw_pool first = nw_recycled_pool((int64_t)2 * BYTES), second = nw_recycled_pool(BYTES);
+        char *buffers[BUFFERS];
+        for (int at = 0; at < BUFFERS; at++) {
+            buffers[at] = NW_NEW(at == 1 ? &second : &first, char, BYTES);
+            assert_non_null(buffers[at]);
+            assert_int_equal((uintptr_t)buffers[at] % 64, 0);
+            memset(buffers[at], at, BYTES);
+        }
+        for (int at = 0; at < BUFFERS; at++)
+            assert_true(buffers[at][0] == at && buffers[at][BYTES - 1] == at);
+        nw_recycled_pool_free(&second);
+        nw_recycled_pool_free(&first);
+    }
+    nw_end_recycling();
+}
+
 static void sizes_and_times_read_well(void **state)
 {
     (void)state;
@@ -121,6 +144,7 @@ int main(void)
         cmocka_unit_test(indices_of_every_width_come_back),
         cmocka_unit_test(impossible_allocations_fail_the_pool),
         cmocka_unit_test(the_slack_past_an_allocation_can_be_read),
+        cmocka_unit_test(recycled_pools_never_overlap_and_may_outgrow_their_room),
         cmocka_unit_test(sizes_and_times_read_well),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

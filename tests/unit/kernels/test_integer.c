@@ -5,6 +5,7 @@
 
 #include "../check.h"
 #include "base/numbers.h"
+#include "base/recycling.h"
 #include "kernels/integer/amx.h"
 #include "kernels/integer/integer.h"
 #include "kernels/table.h"
@@ -73,6 +74,22 @@ static void layers_are_near_f32_and_alike_on_every_tier(void **state)
             assert_memory_equal(fast, plain, sizeof plain);
         }
     }
+}
+
+static void what_recycled_memory_held_changes_no_bit(void **state)
+{
+    (void)state;
+    enum { DIRTY_BYTES = 16 << 20 };
+    static float fresh[TOKENS * OUTPUTS], recycled[TOKENS * OUTPUTS];
+    draw(true);
+    run_layer(fresh);
+    nw_begin_recycling();
+    nw_pool pool = nw_recycled_pool(DIRTY_BYTES);
+    memset(NW_NEW(&pool, char, DIRTY_BYTES), 0xFF, DIRTY_BYTES);
+    nw_recycled_pool_free(&pool);
+    run_layer(recycled);
+    nw_end_recycling();
+    assert_memory_equal(recycled, fresh, sizeof fresh);
 }
 
 /* With marks, if they are asked for and the tier has them. */
@@ -259,6 +276,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
+        cmocka_unit_test(what_recycled_memory_held_changes_no_bit),
         cmocka_unit_test(the_largest_values_do_not_saturate),
         cmocka_unit_test(marks_keep_short_sums_exact),
         cmocka_unit_test(both_rival_tiles_are_exact),
