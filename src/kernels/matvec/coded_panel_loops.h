@@ -58,7 +58,7 @@ static inline void extend_chains(const float *weights, const float *x, int64_t s
         held[row][0] = load(sums + row * ROW_STRIDE);
         held[row][1] = load(sums + row * ROW_STRIDE + LANES);
     }
-    for (; steps > 0; steps--, weights += (ptrdiff_t)PANEL_TILE_ROWS * NW_STEP_INPUTS)
+    for (; steps > 0; steps--, weights += (ptrdiff_t)PANEL_TILE_ROWS * NW_STEP_INPUTS) {
 #pragma GCC unroll 8
         for (ptrdiff_t term = 0; term < TERMS_A_STEP; term++, x += PANEL_TOKENS) {
             const vector low = load(x), high = load(x + LANES);
@@ -69,6 +69,7 @@ static inline void extend_chains(const float *weights, const float *x, int64_t s
                 held[row][1] = multiply_add(weight, high, held[row][1]);
             }
         }
+    }
 #pragma GCC unroll 12
     for (ptrdiff_t row = 0; row < PANEL_TILE_ROWS; row++) {
         store(sums + row * ROW_STRIDE, held[row][0]);
