@@ -82,7 +82,7 @@ def main() -> None:
                 harness.note(f"{label}, {rival}: a token and block", harness.spread(each, " ms"))
             harness.ratio(f"{label} against {peer}", seconds["ours"], seconds["theirs"], target)
             if "f32" in seconds:
-                harness.ratio(f"{label} in f32, against {peer}", seconds["f32"], seconds["theirs"])
+                harness.ratio(f"{label} in f32, against {peer}", seconds["f32"], seconds["theirs"], target)
     harness.finish()
 
 

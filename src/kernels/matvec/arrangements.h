@@ -28,7 +28,7 @@ enum {
     NW_RUN = 32,               /* inputs that are rounded with one scale */
     NW_TOKENS_AT_ONCE = 4,     /* that share the unpacking of a band, where their sums are in registers */
     NW_MOST_TOKENS = 32,       /* in one pass over a matrix, so that their inputs stay in a core's cache */
-    NW_PANEL_ROWS = 24,        /* that one call of a panel kernel computes */
+    NW_PANEL_ROWS = 48,        /* that one call of a panel kernel computes */
     NW_BYTE_CODED_VECTORS = 2, /* of rows in a band of the byte-coded arrangement */
     NW_PAIRED_TAILS_DIM = 6,   /* up to which two subvectors' coordinates past the fourth fit in one quad */
     NW_MOST_BAND_SUMS = NW_BAND_STREAMS * NW_MOST_LANES,
@@ -120,11 +120,16 @@ typedef void nw_band_kernel(const nw_packed *matrix, const float *x, int64_t ban
  * Returns how many it took, which is none if they are too few for it. */
 typedef int nw_batch_kernel(const nw_packed *matrix, const float *x, int tokens, int64_t band, float *sums);
 
-/* The same bits again, for NW_PANEL_ROWS rows from a first, in sums[NW_MOST_TOKENS, NW_PANEL_ROWS]. The panel
- * holds the prepared inputs as [groups of 2 * lanes tokens, lanes, terms, 2 * lanes]: for each lane of the
- * band kernel, the inputs that it takes, in their order. */
-typedef void nw_panel_kernel(const nw_packed *matrix, const float *panel, int tokens, int64_t first_row,
-                             float *sums);
+typedef struct {
+    /* The prepared inputs as [groups of 2 * lanes tokens, lanes, terms, 2 * lanes]: for each lane of the band
+     * kernel, the inputs that it takes, in their order. */
+    const float *inputs;
+    const float *pairs; /* the codebook as [pairs of coordinates, centroids, 2] */
+} nw_panel_operands;
+
+/* The same bits again, for NW_PANEL_ROWS rows from a first, in sums[NW_MOST_TOKENS, NW_PANEL_ROWS]. */
+typedef void nw_panel_kernel(const nw_packed *matrix, nw_panel_operands operands, int tokens,
+                             int64_t first_row, float *sums);
 
 /* Where among a step's inputs the first lane finds that term of the step. */
 static inline int64_t nw_place_in_step(int64_t lanes, int64_t term)

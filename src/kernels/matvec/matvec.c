@@ -151,14 +151,32 @@ static void fill_panel(const nw_packed *matrix, int tokens, const float *prepare
     }
 }
 
-static void multiply_panel(const nw_packed *matrix, int tokens, const float *panel, float *y,
+static int64_t pairs_floats(const nw_layout *layout)
+{
+    return nw_round_up(layout->dim, 2) * layout->centroids;
+}
+
+static void fill_pairs(const nw_packed *matrix, float *pairs)
+{
+    const int64_t centroids = matrix->tensor.layout.centroids;
+    for (int64_t j = 0; j < matrix->tensor.layout.dim; j += 2) {
+        const uint16_t *entry =
+            matrix->coded.entries + j / NW_ENTRY_WIDTH * centroids * NW_ENTRY_WIDTH + j % NW_ENTRY_WIDTH;
+        for (int64_t centroid = 0; centroid < centroids; centroid++, entry += NW_ENTRY_WIDTH) {
+            *pairs++ = nw_from_bf16(entry[0]);
+            *pairs++ = nw_from_bf16(entry[1]);
+        }
+    }
+}
+
+static void multiply_panel(const nw_packed *matrix, int tokens, nw_panel_operands operands, float *y,
                            int64_t y_stride)
 {
     const int64_t rows = matrix->tensor.layout.rows;
 #pragma omp parallel for schedule(dynamic) if (tokens * rows * matrix->input_floats >= THREADED_WEIGHTS)
     for (int64_t first = 0; first < rows; first += NW_PANEL_ROWS) {
         float sums[NW_MOST_TOKENS * NW_PANEL_ROWS];
-        matrix->multiply_panel(matrix, panel, tokens, first, sums);
+        matrix->multiply_panel(matrix, operands, tokens, first, sums);
         for (int64_t token = 0; token < tokens; token++)
             for (int64_t row = first; row < nw_min(first + NW_PANEL_ROWS, rows); row++)
                 y[token * y_stride + row] =
@@ -166,7 +184,8 @@ static void multiply_panel(const nw_packed *matrix, int tokens, const float *pan
     }
 }
 
-/* Where a panel pays, its room follows the prepared inputs of NW_MOST_TOKENS tokens. */
+/* Where a panel pays, its room follows the prepared inputs of NW_MOST_TOKENS tokens, and the codebook's pairs
+ * follow that. */
 static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, int64_t x_stride,
                            float *prepared, float *y, int64_t y_stride)
 {
@@ -178,7 +197,9 @@ static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, 
     if (panel_pays(matrix, tokens)) {
         float *panel = prepared + NW_MOST_TOKENS * matrix->input_stride;
         fill_panel(matrix, tokens, prepared, panel);
-        multiply_panel(matrix, tokens, panel, y, y_stride);
+        multiply_panel(matrix, tokens,
+                       (nw_panel_operands){panel, panel + NW_MOST_TOKENS * matrix->input_stride}, y,
+                       y_stride);
         return;
     }
     /* Cores are seldom equally fast, and a token waits for the slowest at every matrix. */
@@ -193,11 +214,15 @@ nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, in
 {
     if (!matrix->multiply)
         return multiply_by_rows(&matrix->tensor, tokens, x, x_stride, y, y_stride);
-    const int64_t inputs =
-        panel_pays(matrix, tokens) ? 2 * (int64_t)NW_MOST_TOKENS : nw_min(tokens, NW_MOST_TOKENS);
-    float *prepared = nw_alloc(inputs * matrix->input_stride, sizeof *prepared);
+    const bool has_panel = panel_pays(matrix, tokens);
+    const int64_t floats =
+        (has_panel ? 2 * (int64_t)NW_MOST_TOKENS : nw_min(tokens, NW_MOST_TOKENS)) * matrix->input_stride;
+    float *prepared =
+        nw_alloc(floats + (has_panel ? pairs_floats(&matrix->tensor.layout) : 0), sizeof *prepared);
     if (!prepared)
         return NW_FAILED;
+    if (has_panel)
+        fill_pairs(matrix, prepared + floats);
     for (int64_t first = 0; first < tokens; first += NW_MOST_TOKENS)
         multiply_batch(matrix, (int)nw_min(NW_MOST_TOKENS, tokens - first), x + first * x_stride, x_stride,
                        prepared, y + first * y_stride, y_stride);

@@ -230,7 +230,7 @@ static void a_long_batch_changes_no_bit_at_any_subvector_length(void **state)
     for (int dim = 1; dim <= NW_MAX_DIM; dim++)
         check_batch((nw_layout){.encoding = NW_VQ,
                                 .rows = 1 + 4 * dim,
-                                .columns = 70 * dim + 1,
+                                .columns = 140 * dim + 1,
                                 .dim = dim,
                                 .index_bits = dim < 13 ? dim : 14},
                     53 - 3 * dim);
