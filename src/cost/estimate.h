@@ -12,6 +12,7 @@ typedef struct {
     bool serves_experts; /* the coordinator reads them for every rank; false at first */
     bool reuses;         /* another compression of the sweep bears the dense model's part; false at first */
     int64_t kept_bytes;  /* the budget's; 0 at first */
+    bool keeps_team_copies; /* as the budget says; false at first */
     /* Room for the results of the calls below, which last until the next. */
     nw_matrix_work *work;
     double *site_seconds, *matrix_seconds;

@@ -5,6 +5,7 @@
 #include "base/numbers.h"
 #include "calibrate/calibrate.h"
 #include "method/compress.h"
+#include "sweep/experts/experts.h"
 
 /* Some ranks that work together, and the total that their transfers are added to. */
 typedef struct {
@@ -65,6 +66,7 @@ static void share_factor(network net, double width)
 /* Of each token that ranks share: floats that all of them come to hold, and those that only one does. */
 typedef struct {
     double gathered, dealt;
+    bool has_states; /* the team still has the states that the pass starts from */
 } shared_floats;
 
 /* On the way from site `from` to site `to`, or through it if the pass `finishes`. An MLP's inner features
@@ -95,7 +97,7 @@ static void add_passes(network net, const nw_estimator *estimator, int64_t first
         const nw_assignment round = nw_round_assignment(extent->ranks, extent->length, first, end);
         nw_traffic own = {0};
         const network team = {nw_role_of(extent->ranks, round, 0).members, 1, &own};
-        publish(team, 4 * length * hidden);
+        publish(team, floats.has_states ? 0 : 4 * length * hidden);
         exchange(team, 4 * length * (floats.gathered + floats.dealt / team.ranks), 2, false);
         /* A team's ranks are on different nodes, and the other ranks of a node use its link too. */
         net.total->coordinator_bytes += own.coordinator_bytes;
@@ -193,14 +195,17 @@ static void add_experts(network net, const nw_estimator *estimator, const nw_blo
         add_expert_weights(net, estimator, shape);
     for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
         scatter(net, (double)nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout));
-    const double window_bytes = 4 * (double)(extent->length * nw_routes_per_token(config) * config->hidden);
-    const int trips[] = {
-        [NW_DENSE_STREAM] = estimator->reuses ? 0 : 1 + goes_on, [NW_FOLLOWED_STREAM] = 3 + 2 * goes_on};
+    const int64_t line = NW_TOKEN_LABEL_BYTES, size = nw_dtype_bytes(extent->token_type),
+                  part = nw_round_up(config->hidden * size, line), trip = line + part;
+    const int64_t route_bytes[] = {[NW_DENSE_STREAM] = estimator->reuses ? 0 : (1 + goes_on) * trip,
+                                   [NW_FOLLOWED_STREAM] = (1 + 2 * goes_on) * trip + part +
+                                                          nw_round_up(extent->kept_floats * size, line)};
     /* All wait for the rank with the most windows, which is the coordinator. Its experts get an equal share.
      */
     for (int stream = 0; stream <= NW_FOLLOWED_STREAM; stream++) {
         const double own = (double)nw_ceil_div(extent->windows[stream], extent->ranks),
-                     mean = (double)extent->windows[stream] / net.ranks, bytes = trips[stream] * window_bytes;
+                     mean = (double)extent->windows[stream] / net.ranks,
+                     bytes = (double)(extent->length * nw_routes_per_token(config) * route_bytes[stream]);
         exchange(net, own * bytes, 0, false);
         net.total->coordinator_bytes -= (own - mean) * bytes * (net.ranks - 1) / net.ranks;
     }
@@ -235,14 +240,19 @@ static void add_site_by_site(network net, const nw_estimator *estimator, const n
     for (int index = 0; index < shape->site_count; index++) {
         const nw_site *site = &shape->sites[index];
         const int from = nw_sublayer_of(shape, index)->first_site;
-        const shared_floats dense = gathered_floats(shape, from, index, site->feeds_stream, true);
+        shared_floats dense = gathered_floats(shape, from, index, site->feeds_stream, true),
+                      reaching = gathered_floats(shape, from, index, false, true),
+                      following = floats_of_following(estimator, shape, from, index);
+        following.has_states = estimator->keeps_team_copies;
+        reaching.has_states = following.has_states && index > from;
+        dense.has_states = following.has_states && (index > from || estimator->reuses);
         if (!estimator->reuses)
             add_passes(net, estimator, followed, extent->windows[NW_DENSE_STREAM], dense);
         if (!estimator->reuses || !site->feeds_stream)
             add_followed_passes(net, estimator, dense);
-        add_followed_passes(net, estimator, gathered_floats(shape, from, index, false, true));
+        add_followed_passes(net, estimator, reaching);
         if (site->feeds_stream && (index + 1 < shape->site_count || goes_on))
-            add_followed_passes(net, estimator, floats_of_following(estimator, shape, from, index));
+            add_followed_passes(net, estimator, following);
         add_moments(net, extent, (double)site->width, (double)nw_wanted_width(&model->config, site),
                     site->feeds_stream, estimator->reuses);
         add_statistics(net, (double)model->most_features);

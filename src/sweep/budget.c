@@ -210,7 +210,9 @@ static nw_status fit(const nw_model *model, const nw_extent *extent, nw_needs ne
     fixed -= unspillable;
     budget->resident_bytes = nw_min(states, limit - fixed);
     budget->kept_bytes = nw_min(needs.kept, limit - fixed - budget->resident_bytes);
-    budget->peak = nw_max(fixed + budget->resident_bytes + budget->kept_bytes, preparing);
+    const int64_t taken = fixed + budget->resident_bytes + budget->kept_bytes;
+    budget->team_copies_bytes = taken + needs.team_copies <= limit ? needs.team_copies : 0;
+    budget->peak = nw_max(taken + budget->team_copies_bytes, preparing);
     /* A window is in memory whole or not at all. */
     const int64_t window_bytes = nw_max(4 * extent->length * config->state_width, 1);
     budget->scratch = nw_min(nw_round_up(states - budget->resident_bytes, window_bytes), states);

@@ -21,6 +21,7 @@ typedef struct {
      * may send them to the experts, beside the token as that stream and the first have it. */
     int64_t kept_floats;
     int64_t shared_floats;  /* more that it keeps for each of those tokens, once for all those streams */
+    nw_dtype token_type;    /* in which tokens go to the experts and back, on one rank as on many */
     int64_t text_bytes;     /* what reading the text took beyond the usual: long records, words and pages */
     bool scratch_in_memory; /* it is a tmpfs, so what would spill is counted as memory */
     /* What `ulimit -v` leaves any rank, or 0 without it. There, a rank pays in full for what it shares. */
@@ -31,11 +32,12 @@ typedef struct {
  */
 typedef struct {
     int64_t work;
-    int64_t read_ahead; /* more, if it reads ahead; negative if it must not */
-    int64_t teams;      /* more, if ranks split into teams */
-    int64_t shared;     /* how much less `work` is without what a node's ranks hold once between them */
-    int64_t scratch;    /* its files in scratch, besides the streams */
-    int64_t kept;       /* more, if it keeps all that it would otherwise work out twice */
+    int64_t read_ahead;  /* more, if it reads ahead; negative if it must not */
+    int64_t teams;       /* more, if ranks split into teams */
+    int64_t shared;      /* how much less `work` is without what a node's ranks hold once between them */
+    int64_t scratch;     /* its files in scratch, besides the streams */
+    int64_t kept;        /* more, if it keeps all that it would otherwise work out twice */
+    int64_t team_copies; /* more, if it keeps the states that it would otherwise be sent again */
 } nw_needs;
 
 typedef struct {
@@ -43,6 +45,7 @@ typedef struct {
     int64_t peak, minimum, scratch; /* bytes on the coordinator */
     int64_t resident_bytes;         /* of states that may be in memory, and that no states have taken yet */
     int64_t kept_bytes;             /* of the needs' `kept` */
+    int64_t team_copies_bytes;      /* all of the needs' `team_copies`, or none */
     bool reads_ahead, uses_teams;
 } nw_budget;
 

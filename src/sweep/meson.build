@@ -13,6 +13,7 @@ sweep_sources = files(
   'rounds.c',
   'states.c',
   'sweep.c',
+  'team_copies.c',
   'checkpoint/checkpoint.c',
   'checkpoint/checkpoint_bulk.c',
   'experts/dispatch.c',

@@ -45,17 +45,24 @@ void nw_round_end(nw_round *round)
         nw_cluster_rejoin(round->team);
 }
 
-nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states)
-{
-    return nw_round_get_from(&sweep->streams[stream], round, states);
-}
-
-nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, float *states)
+static nw_status get_on_owner(const nw_states *stream, const nw_round *round, float *states)
 {
     nw_status status = nw_stop_status();
     if (status == NW_OK && round->keeps)
         status = nw_states_get(stream, round->own, states);
-    NW_TRY(nw_cluster_agree(round->team, status));
+    return nw_cluster_agree(round->team, status);
+}
+
+nw_status nw_round_get(const nw_sweep *sweep, const nw_round *round, int stream, float *states)
+{
+    NW_TRY(get_on_owner(&sweep->streams[stream], round, states));
+    nw_share_with_team(round->copies, round->team, stream, round->own, sweep->streams[stream].floats, states);
+    return NW_OK;
+}
+
+nw_status nw_round_get_from(const nw_states *stream, const nw_round *round, float *states)
+{
+    NW_TRY(get_on_owner(stream, round, states));
     nw_cluster_broadcast(round->team, states, stream->floats * (int64_t)sizeof *states, 0);
     return NW_OK;
 }
@@ -109,6 +116,7 @@ nw_status nw_sweep_rounds_in_parts(nw_sweep *sweep, const int64_t *ends, int par
         return NW_OK;
     nw_pool pool = {0};
     nw_round round = lay_out(sweep->config, &sweep->extent, sweep->options->precision, &pool);
+    round.copies = &sweep->team_copies;
     nw_status status = nw_agree_to_go_on(sweep->cluster, &pool);
     nw_begin_recycling();
     for (int part = 0; part < parts && status == NW_OK; part++)

@@ -12,6 +12,7 @@ typedef struct {
     int64_t own; /* the window that this rank works on, or -1 */
     bool keeps;  /* it is that window's owner, and so keeps its states and counts its sums */
     nw_cluster *team;
+    nw_team_copies *copies; /* the sweep's, or NULL */
     nw_workspace *workspace;
     float *input, *output; /* [length, state_width] each, for the task to use */
     float *routed;         /* [length, nw_routed_floats], in a model with experts */

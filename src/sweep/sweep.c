@@ -48,6 +48,7 @@ void nw_sweep_drop_streams(nw_sweep *sweep)
         nw_states_free(&sweep->routed[stream]);
     }
     nw_kept_inputs_free(&sweep->kept);
+    nw_team_copies_free(&sweep->team_copies);
 }
 
 void nw_sweep_close(nw_sweep *sweep)
@@ -82,7 +83,8 @@ static void share_by_domain(const nw_sweep *sweep, nw_needs needs, int64_t limit
     const bool has_room =
         nw_budget_fit(sweep->model, &extent, needs, limit, sweep->options->memory > 0, &own) == NW_OK &&
         own.reads_ahead == budget->reads_ahead && own.uses_teams == budget->uses_teams &&
-        own.scratch <= budget->scratch && own.kept_bytes >= budget->kept_bytes;
+        own.scratch <= budget->scratch && own.kept_bytes >= budget->kept_bytes &&
+        own.team_copies_bytes >= budget->team_copies_bytes;
     if (nw_cluster_share_by_domain(sweep->cluster, has_room))
         *budget = own;
     else
@@ -100,6 +102,8 @@ nw_status nw_sweep_fit(nw_sweep *sweep, nw_needs needs)
     sweep->loader.reads_ahead = budget.reads_ahead;
     sweep->budget = budget;
     sweep->kept.bytes = budget.kept_bytes;
+    sweep->team_copies.are_wanted = needs.team_copies > 0;
+    sweep->team_copies.bytes = budget.team_copies_bytes;
     nw_status status = NW_OK;
     for (int stream = 0; stream < NW_STREAMS && status == NW_OK; stream++)
         status = nw_sweep_new_states(sweep, extent->windows[stream], sweep->config->state_width,

@@ -9,6 +9,7 @@
 #include "sweep/kept_inputs.h"
 #include "sweep/loader.h"
 #include "sweep/meter.h"
+#include "sweep/team_copies.h"
 
 /* A job longer than this is worth an estimate up front. */
 #define NW_LONG_SECONDS 120.0
@@ -82,6 +83,7 @@ struct nw_sweep {
     nw_states
         routed[NW_STREAMS]; /* each token of those as a pass leaves it for the experts, if there are any */
     nw_kept_inputs kept;    /* of the second stream */
+    nw_team_copies team_copies;
 
     /* On the coordinator. */
     const char *checkpoint_path; /* NULL if it keeps none */

@@ -41,6 +41,26 @@ def measure() -> None:
         )
 
 
+def measure_refined() -> None:
+    """With fewer windows than hosts in some rounds, so that teams share them, as on a large cluster."""
+    model = whole.model("mixture", MIXTURE, 2)
+    options = [
+        "--type",
+        "Q4_0",
+        "--refine",
+        "--refine-samples",
+        2,
+        *whole.calibration(8, 1024),
+        "--threads",
+        1,
+    ]
+    with hosts.Hosts(4) as four:
+        four.run(harness.NOWAG, "compress", model, harness.SCRATCH / "four", *options, "--overwrite")
+        measured = sum(next(iter(four.traffic().values())))
+    ratio = whole.run("plan", model, *options, "--ranks", 4, "--typical-core").result["sent_bytes"] / measured
+    harness.check("refined: planned over measured traffic", 0.9 <= ratio <= 1.1, f"{ratio:.3f}, 0.9 to 1.1")
+
+
 def planned_seconds(nodes: int, *options: str) -> float:
     cluster = ["--ranks", nodes, "--threads", 32, "--typical-core"]
     return float(
@@ -70,6 +90,7 @@ def project() -> None:
 if __name__ == "__main__":
     try:
         measure()
+        measure_refined()
     except hosts.UnavailableError as error:
         harness.note("no test hosts", str(error))
     project()

@@ -75,6 +75,7 @@ nw_needs nw_compress_needs(const nw_estimator *estimator)
     }
     needs.work = nw_max(needs.work, nw_tables_bytes(estimator->recipe, estimator->extent, true));
     needs.shared = needs.work - unshared;
+    needs.team_copies = nw_team_copies_bytes(&model->config, estimator->extent);
     needs.teams = nw_max(0, needs.teams - needs.work);
     needs.work += nw_statistics_bytes(model) + nw_store_records_bytes(model) +
                   nw_passing_bytes(model, estimator->extent);

@@ -151,6 +151,7 @@ nw_status nw_compressing_plan_predict(const nw_sweep *sweep, nw_compressing_plan
     for (int place = 0; place < work->all.count; place++) {
         nw_estimator *estimator = &first[place].estimator;
         estimator->kept_bytes = budget.kept_bytes;
+        estimator->keeps_team_copies = budget.team_copies_bytes > 0;
         estimator->serves_experts = first->job->plan.hidden_model;
         estimator->rates = nw_rates_scaled(work->rates[place], sweep->extent.threads);
         add_times(first->job, estimator, forecast);

@@ -60,8 +60,11 @@ static nw_status prepare(nw_sweep *sweep, bool reads_text, nw_compression *compr
             sweep->extent.held_out + nw_followed_windows(options->refine_samples,
                                                          nw_fitted_windows(&sweep->extent, NW_DENSE_STREAM),
                                                          sweep->extent.length);
-    if (compression->recipe.refines && sweep->config->mixture.routed)
+    if (compression->recipe.refines && sweep->config->mixture.routed) {
         sweep->extent.kept_floats = nw_drift_floats(sweep->config);
+        /* A followed token makes five trips, which in f32 would be half of a cluster's traffic. */
+        sweep->extent.token_type = NW_BF16;
+    }
     if (is_first)
         sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[NW_FOLLOWED_STREAM], pool);
     compression->estimator = nw_estimator_create(&compression->recipe, &sweep->extent, pool);
@@ -116,6 +119,7 @@ static nw_needs needs_together(const nw_compressions *all)
         together.read_ahead = nw_max(together.read_ahead, alone.read_ahead);
         together.teams = nw_max(together.teams, alone.teams);
         together.kept = nw_max(together.kept, alone.kept);
+        together.team_copies = nw_max(together.team_copies, alone.team_copies);
         together.scratch += alone.scratch;
     }
     together.shared = together.work - unshared;

@@ -21,6 +21,7 @@ typedef struct nw_dispatch_buffers {
     int64_t *sent, *arrived; /* [ranks + 1]: the first row for each rank, and from each */
     int64_t *counts;         /* [2, ranks]: of rows for each rank, and from each */
     float *incoming, *outgoing;
+    float *widened;        /* the rows that this rank works on, unless they come as f32 */
     int64_t outgoing_rows; /* enough, unless this rank's windows favour the wave's experts */
     arrival *arrivals;
     nw_routed *routed;
@@ -34,8 +35,9 @@ dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_e
     const int64_t windows = nw_max(extent->windows[0], 1), own = nw_own_windows(windows, 0, extent->ranks);
     const int64_t rows =
         nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
-    const int64_t floats =
-        nw_token_row_floats(extent->kept_floats ? 2 * config->hidden + extent->kept_floats : config->hidden);
+    const int64_t values = extent->kept_floats ? 2 * config->hidden + extent->kept_floats : config->hidden,
+                  floats = nw_token_row_floats(extent->token_type, values),
+                  widened = extent->token_type == NW_F32 ? 0 : nw_token_row_floats(NW_F32, values);
     const dispatch_buffers made = {.outgoing = NW_NEW(pool, float, rows *floats),
                                    .outgoing_rows = rows,
                                    .leaving = NW_NEW(pool, nw_range, ranks),
@@ -43,6 +45,7 @@ dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_e
                                    .arrived = NW_NEW(pool, int64_t, ranks + 1),
                                    .counts = NW_NEW(pool, int64_t, 2 * ranks),
                                    .incoming = NW_NEW(pool, float, ranks > 1 ? tokens * floats : 0),
+                                   .widened = NW_NEW(pool, float, tokens *widened),
                                    .arrivals = NW_NEW(pool, arrival, tokens),
                                    .routed = NW_NEW(pool, nw_routed, tokens),
                                    .parts = {NW_NEW(pool, const float *, tokens),
@@ -113,9 +116,9 @@ static nw_status add_row(const dispatching *work, const nw_routed *token, float 
 {
     const nw_config *config = work->sweep->config;
     const nw_expert_ends ends = nw_ends_of_expert(config, work->wave->experts[0]);
-    return nw_states_add_part(&work->sweep->streams[work->request->stream], token->window,
-                              (nw_range){token->position * config->state_width + ends.output, ends.width},
-                              token->weight * config->residual_multiplier, nw_output_in_row(row));
+    return nw_add_output(&work->rows, row, token->weight * config->residual_multiplier,
+                         &work->sweep->streams[work->request->stream], token->window,
+                         (nw_range){token->position * config->state_width + ends.output, ends.width});
 }
 
 /* Over all threads, for the rows that go to one rank. Those are different tokens. */
@@ -188,20 +191,29 @@ static nw_status run_task(const dispatching *work, nw_range batches, int64_t tok
     const int64_t width = work->request->parts[0].floats.count;
     nw_expert_batch batch = {
         .assignment = {batches, false}, .tokens = tokens, .routed = room->routed, .outputs = room->outputs};
+    const bool widens = work->rows.type != NW_F32;
+    const int64_t widened_floats = nw_token_rows_of(work->sweep, work->request, NW_F32).floats;
+    int parts = 0;
+    for (; parts < NW_MAX_TOKEN_PARTS && work->request->parts[parts].states; parts++)
+        batch.parts[parts] = room->parts[parts];
+#pragma omp parallel for schedule(static) if (tokens * width > 1 << 15)
     for (int64_t i = 0; i < tokens; i++) {
+        float *row = widens ? room->widened + i * widened_floats : room->arrivals[i].row;
+        if (widens)
+            nw_widen_token_row(&work->rows, room->arrivals[i].row, row);
         room->routed[i] = room->arrivals[i].token;
-        room->outputs[i] = nw_output_in_row(room->arrivals[i].row);
-    }
-    for (int part = 0; part < NW_MAX_TOKEN_PARTS && work->request->parts[part].states; part++) {
-        batch.parts[part] = room->parts[part];
-        for (int64_t i = 0; i < tokens; i++)
-            room->parts[part][i] = nw_part_of_row(&work->rows, part, room->arrivals[i].row);
+        room->outputs[i] = nw_output_in_row(row);
+        for (int part = 0; part < parts; part++)
+            room->parts[part][i] = nw_part_of_row(&work->rows, part, row);
     }
     NW_TRY(work->request->task(work->wave, &batch, work->request->context));
     bool finite = true;
 #pragma omp parallel for schedule(static) reduction(&& : finite) if (tokens * width > 1 << 15)
-    for (int64_t i = 0; i < (work->request->adds ? tokens : 0); i++)
+    for (int64_t i = 0; i < (work->request->adds ? tokens : 0); i++) {
         finite = finite && nw_all_finite(NW_F32, room->outputs[i], width);
+        if (widens)
+            nw_narrow_output(&work->rows, room->widened + i * widened_floats, room->arrivals[i].row);
+    }
     const nw_block_shape *shape = work->sweep->block.shape;
     return finite ? NW_OK
                   : nw_fail(NW_BAD_INPUT,
@@ -253,7 +265,7 @@ nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_disp
                         .routes = routes,
                         .slices = &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
                         .room = wave->dispatch_buffers,
-                        .rows = nw_token_rows_of(sweep, request)};
+                        .rows = nw_token_rows_of(sweep, request, sweep->extent.token_type)};
     int64_t most = 0;
     for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
         most = nw_max(most, address(&work, first));

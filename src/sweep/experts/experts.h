@@ -47,7 +47,8 @@ nw_status nw_wave_fetch(nw_sweep *sweep, const nw_expert_wave *wave, nw_matrix_r
  * in their slots of sweep->block, and as many experts again are read ahead. */
 nw_status nw_deal_experts(nw_sweep *sweep, nw_range experts);
 
-enum { NW_MAX_TOKEN_PARTS = 3 };
+/* A token travels with a label of a cache line, to which each of its parts is rounded up too. */
+enum { NW_MAX_TOKEN_PARTS = 3, NW_TOKEN_LABEL_BYTES = 64 };
 
 /* One batch of an expert's tokens, by position and window. There may be none. */
 typedef struct {

@@ -59,13 +59,19 @@ def test_the_plan_foretells_what_a_mixture_sends(nowag, shared, text, tmp_path, 
 
 
 def test_ranks_that_share_a_window_of_latent_attention_send_as_planned(nowag, shared, text, tmp_path):
+    """With the least memory, a team cannot keep its window's states, and is sent them for every pass."""
     model = families.folder(shared, "deepseek-v3")
     options = ["--samples=2", "--seq-len=1152", "--threads=1", "--type=Q8_0", "--refine"]
     nowag("compress", model, tmp_path / "one", "--calib", text, *options)
-    job = nowag.json("compress", model, tmp_path / "four", "--calib", text, *options, ranks=4)
-    assert contents(tmp_path / "four") == contents(tmp_path / "one")
-    plan = nowag.json("plan", model, *options, "--ranks=4", "--ranks-per-node=4", "--typical-core")
-    assert plan["sent_bytes"] == pytest.approx(job["sent_bytes"], rel=0.15)
+    planning = ["plan", model, *options, "--ranks=4", "--ranks-per-node=4", "--typical-core"]
+    least = nowag.json(*planning)["minimum_bytes_per_rank"]
+    sent = {}
+    for name, memory in {"ample": [], "least": [f"--memory={least}"]}.items():
+        job = nowag.json("compress", model, tmp_path / name, "--calib", text, *options, *memory, ranks=4)
+        assert contents(tmp_path / name) == contents(tmp_path / "one")
+        sent[name] = job["sent_bytes"]
+        assert nowag.json(*planning, *memory)["sent_bytes"] == pytest.approx(sent[name], rel=0.15)
+    assert sent["ample"] < 0.85 * sent["least"]
 
 
 def test_a_slower_network_lengthens_the_plan(nowag, wide):
