@@ -190,12 +190,14 @@ nw_status nw_divergence_add_gradient(nw_divergence *work, const nw_tensor slices
     return NW_OK;
 }
 
-nw_status nw_divergence_gradient(nw_divergence *work, const nw_outer_values *student, const float *states,
-                                 float *gradient, int64_t *norm_sums)
+nw_status nw_divergence_gradient(nw_divergence *work, float weight, const nw_outer_values *student,
+                                 const float *states, float *gradient, int64_t *norm_sums)
 {
     const int64_t hidden = work->config->hidden;
     NW_TRY(nw_team_gather_panels(work->team, NW_OK, work->tokens, hidden, work->gradient));
     nw_panels_to_rows(work->tokens, hidden, work->gradient, gradient);
+    for (int64_t at = 0; weight != 1 && at < work->tokens * hidden; at++)
+        gradient[at] *= weight;
     const float *bias = student->values[NW_FINAL_NORM_BIAS];
     const int64_t gains = student->values[NW_FINAL_NORM] && nw_cluster_rank(work->team) == 0 ? hidden : 0;
 #pragma omp parallel for schedule(static)

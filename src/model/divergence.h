@@ -32,8 +32,8 @@ void nw_divergence_total(const nw_divergence *work, nw_exact_sum *sum);
 nw_status nw_divergence_add_gradient(nw_divergence *work, const nw_tensor slices[NW_ROLES_IN_DISTILLING],
                                      int64_t first_row);
 
-/* After the last slice. Sets gradient[tokens, state_width], of the summed divergence at the student's states.
- * Unless the model has no final norm, the team's first rank adds that of its gains to norm_sums[hidden], in
- * fixed point. */
-nw_status nw_divergence_gradient(nw_divergence *work, const nw_outer_values *student, const float *states,
-                                 float *gradient, int64_t *norm_sums);
+/* After the last slice. Sets gradient[tokens, state_width], of `weight` times the summed divergence, at the
+ * student's states. Unless the model has no final norm, the team's first rank adds that of its gains to
+ * norm_sums[hidden], in fixed point. */
+nw_status nw_divergence_gradient(nw_divergence *work, float weight, const nw_outer_values *student,
+                                 const float *states, float *gradient, int64_t *norm_sums);

@@ -71,6 +71,8 @@ typedef struct {
     bool works; /* this rank's team has one */
     bool trains;
     bool is_first; /* of its step */
+    double usual;  /* divergence of a token */
+    float weight;  /* of this team's window in the gradient, once it has gone forward */
 } round_of_windows;
 
 static nw_status agree(const round_of_windows *round, nw_status status)
@@ -155,7 +157,18 @@ static nw_status over_heads(const round_of_windows *round,
     return NW_OK;
 }
 
-static nw_status go_forward(const round_of_windows *round, nw_exact_sum *total)
+/* Among the team. A window that either model has lost its way in, as after a first token that makes no
+ * attention sink, has a gradient many times the others', which mends nothing else. */
+static float weight_of_window(const round_of_windows *round, nw_exact_sum own)
+{
+    const double outlying = 2;
+    nw_cluster_sum_exact(round->passes->team, &own, 1);
+    const double excess =
+        nw_exact_value(&own) / (double)round->passes->sweep->extent.length / (outlying * round->usual);
+    return round->usual > 0 && excess > 1 ? (float)(1 / (excess * excess)) : 1;
+}
+
+static nw_status go_forward(round_of_windows *round, nw_exact_sum *total)
 {
     nw_passes *passes = round->passes;
     nw_student *student = passes->student;
@@ -173,8 +186,12 @@ static nw_status go_forward(const round_of_windows *round, nw_exact_sum *total)
                             ? nw_divergence_begin(passes->divergence, passes->team, passes->outers, states)
                             : NW_OK));
     NW_TRY(over_heads(round, nw_divergence_add));
-    if (round->works)
-        nw_divergence_total(passes->divergence, total);
+    if (round->works) {
+        nw_exact_sum own = {{0}};
+        nw_divergence_total(passes->divergence, &own);
+        nw_exact_merge(total, &own);
+        round->weight = weight_of_window(round, own);
+    }
     return NW_OK;
 }
 
@@ -196,8 +213,8 @@ static nw_status part_backward(const round_of_windows *round, int64_t part)
     const nw_passes *passes = round->passes;
     return part + 1 < passes->student->parts
                ? block_backward(round, part)
-               : nw_divergence_gradient(passes->divergence, &passes->outers[NW_STUDENT], passes->states,
-                                        passes->gradient, passes->sums);
+               : nw_divergence_gradient(passes->divergence, round->weight, &passes->outers[NW_STUDENT],
+                                        passes->states, passes->gradient, passes->sums);
 }
 
 static nw_status go_back(const round_of_windows *round)
@@ -216,23 +233,39 @@ static nw_status go_back(const round_of_windows *round)
     return NW_OK;
 }
 
-nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains,
-                         double *divergence)
+static nw_status run_windows(round_of_windows all, double *divergence)
 {
+    nw_passes *passes = all.passes;
     nw_exact_sum total = {{0}};
     nw_status status = NW_OK;
     nw_begin_recycling();
-    for (int64_t first = 0; first < count && status == NW_OK; first += passes->teams) {
-        const int64_t taken = nw_min(passes->teams, count - first);
-        const round_of_windows round = {passes, windows + first, taken, passes->own_team < taken,
-                                        trains, first == 0};
+    for (int64_t first = 0; first < all.count && status == NW_OK; first += passes->teams) {
+        round_of_windows round = all;
+        round.windows += first;
+        round.count = nw_min(passes->teams, all.count - first);
+        round.works = passes->own_team < round.count;
+        round.is_first = first == 0;
         status = go_forward(&round, &total);
-        if (status == NW_OK && trains)
+        if (status == NW_OK && round.trains)
             status = go_back(&round);
     }
     nw_end_recycling();
     NW_TRY(status);
     nw_cluster_sum_exact(passes->sweep->cluster, &total, 1);
-    *divergence = nw_exact_value(&total) / (double)(count * passes->sweep->extent.length);
+    *divergence = nw_exact_value(&total) / (double)(all.count * passes->sweep->extent.length);
     return NW_OK;
+}
+
+nw_status nw_score_windows(nw_passes *passes, const int64_t *windows, int64_t count, double *divergence)
+{
+    return run_windows((round_of_windows){.passes = passes, .windows = windows, .count = count}, divergence);
+}
+
+nw_status nw_find_gradient(nw_passes *passes, const int64_t *windows, int64_t count, double usual,
+                           double *divergence)
+{
+    return run_windows(
+        (round_of_windows){
+            .passes = passes, .windows = windows, .count = count, .trains = true, .usual = usual},
+        divergence);
 }

@@ -44,7 +44,10 @@ int nw_team_size(const nw_extent *extent, int64_t batch);
 nw_status nw_begin_passes(nw_passes *passes, nw_sweep *teacher, nw_loader *student, int64_t batch);
 void nw_end_passes(nw_passes *passes);
 
-/* The mean KL divergence of the student, with its present gains, over the tokens of windows[count]. If it
- * `trains`, NW_SHELF_SUMS receives the gradient of their sum. */
-nw_status nw_run_windows(nw_passes *passes, const int64_t *windows, int64_t count, bool trains,
-                         double *divergence);
+/* The mean KL divergence of the student, with its present gains, over the tokens of windows[count]. */
+nw_status nw_score_windows(nw_passes *passes, const int64_t *windows, int64_t count, double *divergence);
+
+/* The same, and NW_SHELF_SUMS receives the gradient of their sum. In that, a window counts for less if its
+ * divergence is far above the `usual` one. */
+nw_status nw_find_gradient(nw_passes *passes, const int64_t *windows, int64_t count, double usual,
+                           double *divergence);

@@ -35,7 +35,7 @@ static double rate_at(const training *work, int64_t step)
     return peak * fmin((double)(step + 1) / rise, (steps - (double)step) / (steps - rise + 1));
 }
 
-static void adam(const training *work, nw_range range, double rate)
+static void adam(const training *work, nw_range range, float unit, double rate)
 {
     const float mean_decay = 0.8F, variance_decay = 0.99F, epsilon = 1e-6F;
     const double step = (double)work->progress->steps + 1;
@@ -45,14 +45,14 @@ static void adam(const training *work, nw_range range, double rate)
     float *gains = work->passes->student->gains, *means = work->means, *variances = work->variances;
 #pragma omp parallel for schedule(static) if (range.count > 1 << 16)
     for (int64_t i = range.first; i < range.first + range.count; i++) {
-        const float gradient = (float)sums[i] * (float)NW_FIXED_UNIT;
+        const float gradient = (float)sums[i] * unit;
         means[i] = mean_decay * means[i] + (1 - mean_decay) * gradient;
         variances[i] = variance_decay * variances[i] + (1 - variance_decay) * gradient * gradient;
         gains[i] -= size * means[i] / (sqrtf(variances[i] * unbias) + epsilon);
     }
 }
 
-static nw_status update_part(const training *work, int64_t part, double rate)
+static nw_status update_part(const training *work, int64_t part, float unit, double rate)
 {
     nw_student *student = work->passes->student;
     float *const arrays[] = {[NW_SHELF_GAINS] = student->gains,
@@ -65,12 +65,43 @@ static nw_status update_part(const training *work, int64_t part, double rate)
     for (int64_t slot = 0, start = 0; slot < shape->slot_count; slot++) {
         const nw_gain_layout gains = nw_gains_of_slot(&shape->slots[slot]);
         for (nw_gain_kind kind = 0; kind < NW_GAIN_KINDS; kind++)
-            adam(work, (nw_range){start + gains.first[kind], nw_gains_of_kind(&gains, kind)},
+            adam(work, (nw_range){start + gains.first[kind], nw_gains_of_kind(&gains, kind)}, unit,
                  rate * RATE_SHARES[kind]);
         start += gains.first[NW_GAIN_KINDS];
     }
     for (nw_shelf shelf = 0; shelf < NW_COUNT(arrays); shelf++)
         NW_TRY(nw_states_put(&student->shelves[shelf], part, arrays[shelf]));
+    return NW_OK;
+}
+
+static nw_status add_squares(const training *work, int64_t part, nw_exact_sum *total)
+{
+    const nw_student *student = work->passes->student;
+    int64_t *sums = work->passes->sums;
+    NW_TRY(nw_states_get(&student->shelves[NW_SHELF_SUMS], part, (float *)sums));
+    double squares = 0;
+    for (int64_t at = 0, count = nw_block_gain_count(nw_part_shape(student, part)); at < count; at++)
+        squares += (double)sums[at] * (double)sums[at];
+    nw_exact_add(total, squares);
+    return NW_OK;
+}
+
+/* The factor that gives the step's sums a root mean square of 1. Otherwise one step with a large gradient
+ * would throw the gains off, and then fill Adam's variances for a hundred more. */
+static nw_status find_unit(const training *work, float *unit)
+{
+    const nw_student *student = work->passes->student;
+    nw_exact_sum total = {{0}};
+    nw_status status = NW_OK;
+    int64_t gains = 0;
+    for (int64_t part = 0; part < student->parts && status == NW_OK; part++) {
+        gains += nw_block_gain_count(nw_part_shape(student, part));
+        status = nw_is_home(student, part) ? add_squares(work, part, &total) : NW_OK;
+    }
+    NW_TRY(nw_cluster_agree(student->cluster, status));
+    nw_cluster_sum_exact(student->cluster, &total, 1);
+    const double squares = nw_exact_value(&total);
+    *unit = squares > 0 ? (float)sqrt((double)gains / squares) : 0;
     return NW_OK;
 }
 
@@ -80,11 +111,14 @@ static nw_status take_step(const training *work, double *divergence)
     const nw_course *course = work->course;
     const nw_student *student = work->passes->student;
     const int64_t step = work->progress->steps, first = step * course->batch;
-    NW_TRY(nw_run_windows(work->passes, work->order + first,
-                          nw_min(course->batch, course->epochs * course->windows - first), true, divergence));
+    NW_TRY(nw_find_gradient(work->passes, work->order + first,
+                            nw_min(course->batch, course->epochs * course->windows - first),
+                            work->progress->kl_before, divergence));
+    float unit = 0;
+    NW_TRY(find_unit(work, &unit));
     nw_status status = NW_OK;
     for (int64_t part = 0; part < student->parts && status == NW_OK; part++)
-        status = nw_is_home(student, part) ? update_part(work, part, rate_at(work, step)) : NW_OK;
+        status = nw_is_home(student, part) ? update_part(work, part, unit, rate_at(work, step)) : NW_OK;
     work->progress->steps++;
     return nw_sweep_safe_point(work->sweep, status, 0, NULL);
 }
@@ -108,7 +142,7 @@ static nw_status begin(const training *work)
     nw_student *student = work->passes->student;
     double divergence = 0;
     NW_TRY(nw_cluster_agree(student->cluster, fill_shelves(student, NW_SHELF_GAINS, NW_SHELF_BEST, true)));
-    NW_TRY(nw_run_windows(work->passes, work->held_out, work->course->held_out, false, &divergence));
+    NW_TRY(nw_score_windows(work->passes, work->held_out, work->course->held_out, &divergence));
     if (!isfinite(divergence))
         return nw_fail(NW_BAD_INPUT, "%s gives logits that are not finite, so it cannot be distilled",
                        student->models[NW_STUDENT]->path);
@@ -124,7 +158,7 @@ static nw_status check(const training *work)
 {
     nw_distilling_progress *progress = work->progress;
     double divergence = 0;
-    NW_TRY(nw_run_windows(work->passes, work->held_out, work->course->held_out, false, &divergence));
+    NW_TRY(nw_score_windows(work->passes, work->held_out, work->course->held_out, &divergence));
     const bool is_best = divergence < progress->kl_best;
     progress->kl_best = is_best ? divergence : progress->kl_best;
     progress->misses = is_best ? 0 : progress->misses + 1;

@@ -180,8 +180,8 @@ static double true_slope(two_models *models, float *value)
     return (upper - lower) / (above - below);
 }
 
-static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logits, float *gradient,
-                        int64_t *norm_sums)
+static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logits, float weight,
+                        float *gradient, int64_t *norm_sums)
 {
     nw_divergence *work =
         nw_divergence_create(&models->config, TOKENS, 1, NW_PRECISION_F32, keeps_logits, &models->pool);
@@ -194,8 +194,8 @@ static double run_heads(two_models *models, int64_t slice_rows, bool keeps_logit
                                         nw_tensor_rows(&models->heads[1], first, count)};
             assert_ok((pass ? nw_divergence_add_gradient : nw_divergence_add)(work, slices, first));
         }
-    assert_ok(nw_divergence_gradient(work, &models->outers[NW_STUDENT], models->states[NW_STUDENT], gradient,
-                                     norm_sums));
+    assert_ok(nw_divergence_gradient(work, weight, &models->outers[NW_STUDENT], models->states[NW_STUDENT],
+                                     gradient, norm_sums));
     nw_exact_sum sum = {{0}};
     nw_divergence_total(work, &sum);
     return nw_exact_value(&sum);
@@ -221,14 +221,20 @@ static void the_divergence_and_its_gradient_match_the_definition(void **state)
         }
         float gradient[FLOATS], again[FLOATS], *norm = models.outers[NW_STUDENT].values[NW_FINAL_NORM];
         int64_t norm_sums[HIDDEN] = {0};
-        const double divergence = run_heads(&models, NW_HEAD_PIECE, true, gradient, norm_sums);
+        const double divergence = run_heads(&models, NW_HEAD_PIECE, true, 1, gradient, norm_sums);
         assert_near(divergence, true_divergence(&models), 1e-4);
         for (int at = 0; at < FLOATS; at++)
             assert_near(gradient[at], true_slope(&models, models.states[NW_STUDENT] + at), 2e-4);
         for (int j = 0; j < HIDDEN; j++)
             assert_near((double)norm_sums[j] * NW_FIXED_UNIT, norm[j] * true_slope(&models, norm + j), 2e-4);
-        assert_true(run_heads(&models, 2 * (int64_t)NW_HEAD_PIECE, false, again, norm_sums) == divergence);
+        assert_true(run_heads(&models, 2 * (int64_t)NW_HEAD_PIECE, false, 1, again, norm_sums) == divergence);
         assert_memory_equal(again, gradient, sizeof gradient);
+        int64_t weighed_sums[HIDDEN] = {0};
+        assert_true(run_heads(&models, NW_HEAD_PIECE, true, 0.25F, again, weighed_sums) == divergence);
+        for (int at = 0; at < FLOATS; at++)
+            assert_true(4 * again[at] == gradient[at]);
+        for (int j = 0; j < HIDDEN; j++)
+            assert_near(8 * (double)weighed_sums[j], (double)norm_sums[j], 8);
         nw_tensor_free(&models.heads[0]);
         nw_tensor_free(&models.heads[1]);
         nw_pool_free(&models.pool);
