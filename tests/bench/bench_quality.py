@@ -84,7 +84,14 @@ ALL_CASES = {
     "q2k-256": Case(GRANITE, 256, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.45),), True, 0.85),
     "vq": Case(GRANITE, 32, ("--dim", "6"), (Rival("IQ2_XS", PURE, 0.2), Rival("IQ2_XS")), False),
     "2-4": Case(GRANITE, 32, ("--method", "prune", "--sparsity", "2:4"), (), False),
-    "3b": Case(SMOLLM3, 128, ("--mix", "Q2_K"), (Rival("Q2_K", (), 0.55),), True),
+    "3b": Case(
+        SMOLLM3,
+        128,
+        ("--mix", "Q2_K"),
+        (Rival("Q2_K", (), 0.55),),
+        True,
+        distilling=("--pick=random", "--samples=32", "--epochs=1"),
+    ),
 }
 ALL_STEPS = ["peer", "compress", "distill", "score", "sinks"]
 CASES = chosen("NOWAG_BENCH_CASES", list(ALL_CASES), list(ALL_CASES)[: 1 if harness.QUICK else -1])

@@ -59,15 +59,19 @@ static void vary_window(const int32_t *text, int64_t text_tokens, int64_t vocabu
 
 nw_status nw_vary_windows(nw_sweep *sweep, const nw_course *course)
 {
-    const int64_t length = course->length, all = sweep->extent.windows[0];
-    int32_t *ids = realloc(sweep->ids, (size_t)(all * length) * sizeof *ids);
+    const int64_t length = course->length, all = sweep->extent.windows[0],
+                  unvaried = course->held_out + (course->was_fitted ? 0 : course->windows);
+    int32_t *ids = malloc((size_t)(all * length) * sizeof *ids);
     if (!ids)
         return nw_fail(NW_FAILED, "out of memory for %lld windows", (long long)all);
-    sweep->ids = ids;
+    memcpy(ids, sweep->ids, (size_t)(unvaried * length) * sizeof *ids);
     const uint64_t key = nw_hash_text("variations", (uint64_t)sweep->options->seed);
-    for (int64_t window = course->held_out + course->windows; window < all; window++)
-        vary_window(ids + course->held_out * length, course->windows * length, sweep->config->vocabulary,
-                    nw_random(key, (uint64_t)window), length, ids + window * length);
+    for (int64_t window = unvaried; window < all; window++)
+        vary_window(sweep->ids + course->held_out * length, course->windows * length,
+                    sweep->config->vocabulary, nw_random(key, (uint64_t)window), length,
+                    ids + window * length);
+    free(sweep->ids);
+    sweep->ids = ids;
     return NW_OK;
 }
 

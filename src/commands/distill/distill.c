@@ -49,6 +49,23 @@ static nw_status inspect_store(distillation *work)
     return nw_source_visit_records(model->source, take_notes, work->notes);
 }
 
+static void find_earlier_fit(distillation *work)
+{
+    const nw_sweep *sweep = &work->teacher;
+    nw_course *course = &work->course;
+    if (sweep->coordinates) {
+        const json_t *settings = json_object_get(nw_source_manifest(work->stored.model->source), "settings");
+        course->is_refined = nw_field_flag(settings, "refine", false);
+        course->was_fitted = course->is_refined && strcmp(nw_field_string(settings, "calib"),
+                                                          nw_hash_hex(sweep->picked.hash).text) == 0;
+        if (course->was_fitted)
+            nw_log(
+                "the store was fitted to these windows, so it trains on variations of them; other text would "
+                "teach it more");
+    }
+    nw_cluster_broadcast(sweep->cluster, course, sizeof *course, 0);
+}
+
 static nw_status read_windows(distillation *work)
 {
     nw_sweep *sweep = &work->teacher;
@@ -59,6 +76,7 @@ static nw_status read_windows(distillation *work)
                        "the text has only one window, and distill needs another to judge by; give "
                        "more text or a smaller --seq-len");
     work->course = nw_plan_course(work->job, sweep->config, &sweep->extent);
+    find_earlier_fit(work);
     sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[0], &work->pool);
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             work->pool.failed ? NW_FAILED : nw_vary_windows(sweep, &work->course)));

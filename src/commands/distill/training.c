@@ -4,7 +4,9 @@
 #include "method/rows.h"
 
 enum { PATIENCE = 2, USUAL_STEP_TOKENS = 512 };
-#define USUAL_RATE 0.006
+/* --refine has mended the errors that large gains would. */
+#define PLAIN_RATE 0.006
+#define REFINED_RATE 0.002
 
 /* By nw_gain_kind. A gain that acts on few weights has a noisy gradient, and so takes smaller steps. */
 static const double RATE_SHARES[NW_GAIN_KINDS] = {1, 0.5, 0.25, 1, 0.5};
@@ -22,7 +24,7 @@ typedef struct {
 /* The divergence is the square of an error, and the gains that mend that error are in proportion to it. */
 static double default_rate(const nw_course *course, double divergence)
 {
-    return USUAL_RATE * sqrt(fmin(fmax(divergence, 0), 1)) *
+    return (course->is_refined ? REFINED_RATE : PLAIN_RATE) * sqrt(fmin(fmax(divergence, 0), 1)) *
            sqrt(fmin((double)(course->batch * course->length) / USUAL_STEP_TOKENS, 4));
 }
 

@@ -85,6 +85,19 @@ def test_the_divergences_are_those_of_the_two_stores(nowag, tiny, pruned, tmp_pa
     assert result["kl_after"] < 0.9 * result["kl_before"]
 
 
+def test_windows_that_the_store_was_fitted_to_give_way_to_variations(nowag, tiny, text, pruned, tmp_path):
+    refined = compressed(nowag, tiny, text, tmp_path / "refined", *RECIPES["2:4"], "--refine")
+    for name, store, more, varies in [
+        ("fitted", refined, [], True),
+        ("others", refined, ["--pick", "random"], False),
+        ("plain", pruned, [], False),
+    ]:
+        process = nowag(*distilling(tiny, text, store, tmp_path / name, "--epochs", 1, *more))
+        assert ("trains on variations" in process.stderr) == varies
+    nowag(*distilling(tiny, text, refined, tmp_path / "two", "--epochs", 1), ranks=2)
+    assert stores.contents(tmp_path / "two") == stores.contents(tmp_path / "fitted")
+
+
 def test_training_that_does_harm_is_dropped(nowag, tiny, text, pruned, tmp_path):
     process = nowag(*distilling(tiny, text, pruned, tmp_path / "out", "--learning-rate", 30))
     assert "stay as they were" in process.stderr
