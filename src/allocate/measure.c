@@ -19,7 +19,7 @@ nw_extent nw_measuring_extent(const nw_recipe_options *options, const nw_extent 
 {
     nw_extent extent = *calibration;
     extent.kept_floats = extent.shared_floats = extent.held_out = 0;
-    extent.token_type = NW_F32;
+    extent.halves_tokens = false;
     memset(extent.windows, 0, sizeof extent.windows);
     const int64_t usual = nw_max(nw_ceil_div(USUAL_TOKENS, nw_max(extent.length, 1)), FEWEST_USUAL_WINDOWS);
     extent.windows[NW_GRADIENT_STREAM] = extent.windows[NW_STATES_STREAM] =

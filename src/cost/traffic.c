@@ -195,11 +195,11 @@ static void add_experts(network net, const nw_estimator *estimator, const nw_blo
         add_expert_weights(net, estimator, shape);
     for (int matrix = shape->non_expert_matrices; matrix < shape->matrix_count; matrix++)
         scatter(net, (double)nw_layout_memory_bytes(&estimator->recipe->blocks[shape->index][matrix].layout));
-    const int64_t line = NW_TOKEN_LABEL_BYTES, size = nw_dtype_bytes(extent->token_type),
-                  part = nw_round_up(config->hidden * size, line), trip = line + part;
+    const int64_t part = nw_token_part_bytes(extent->halves_tokens, config->hidden),
+                  drift = nw_token_part_bytes(extent->halves_tokens, extent->kept_floats),
+                  trip = NW_TOKEN_LABEL_BYTES + part;
     const int64_t route_bytes[] = {[NW_DENSE_STREAM] = estimator->reuses ? 0 : (1 + goes_on) * trip,
-                                   [NW_FOLLOWED_STREAM] = (1 + 2 * goes_on) * trip + part +
-                                                          nw_round_up(extent->kept_floats * size, line)};
+                                   [NW_FOLLOWED_STREAM] = (1 + 2 * goes_on) * trip + part + drift};
     /* All wait for the rank with the most windows, which is the coordinator. Its experts get an equal share.
      */
     for (int stream = 0; stream <= NW_FOLLOWED_STREAM; stream++) {

@@ -21,7 +21,7 @@ typedef struct {
      * may send them to the experts, beside the token as that stream and the first have it. */
     int64_t kept_floats;
     int64_t shared_floats;  /* more that it keeps for each of those tokens, once for all those streams */
-    nw_dtype token_type;    /* in which tokens go to the experts and back, on one rank as on many */
+    bool halves_tokens;     /* they go to the experts and back in 16 bits, on one rank as on many */
     int64_t text_bytes;     /* what reading the text took beyond the usual: long records, words and pages */
     bool scratch_in_memory; /* it is a tmpfs, so what would spill is counted as memory */
     /* What `ulimit -v` leaves any rank, or 0 without it. There, a rank pays in full for what it shares. */

@@ -18,6 +18,7 @@ sweep_sources = files(
   'checkpoint/checkpoint_bulk.c',
   'experts/dispatch.c',
   'experts/experts.c',
+  'experts/halves.c',
   'experts/readers.c',
   'experts/routes.c',
   'experts/spill_file.c',

@@ -31,6 +31,7 @@ unit_tests = {
   'model/test_distilling': model_dep,
   'model/test_gradients': model_dep,
   'commands/test_drift': commands_dep,
+  'commands/test_halves': commands_dep,
   'commands/test_spill_file': commands_dep,
   'commands/test_waves': commands_dep,
   'request/test_job_file': request_dep,

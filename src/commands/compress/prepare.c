@@ -63,7 +63,7 @@ static nw_status prepare(nw_sweep *sweep, bool reads_text, nw_compression *compr
     if (compression->recipe.refines && sweep->config->mixture.routed) {
         sweep->extent.kept_floats = nw_drift_floats(sweep->config);
         /* A followed token makes five trips, which in f32 would be half of a cluster's traffic. */
-        sweep->extent.token_type = NW_BF16;
+        sweep->extent.halves_tokens = true;
     }
     if (is_first)
         sweep->positions = nw_sink_positions(&sweep->extent, sweep->extent.windows[NW_FOLLOWED_STREAM], pool);

@@ -36,8 +36,8 @@ dispatch_buffers *nw_dispatch_buffers_create(const nw_config *config, const nw_e
     const int64_t rows =
         nw_min(tokens * ranks * own / windows, own * extent->length * nw_routes_per_token(config));
     const int64_t values = extent->kept_floats ? 2 * config->hidden + extent->kept_floats : config->hidden,
-                  floats = nw_token_row_floats(extent->token_type, values),
-                  widened = extent->token_type == NW_F32 ? 0 : nw_token_row_floats(NW_F32, values);
+                  floats = nw_token_row_floats(extent->halves_tokens, values),
+                  widened = extent->halves_tokens ? nw_token_row_floats(false, values) : 0;
     const dispatch_buffers made = {.outgoing = NW_NEW(pool, float, rows *floats),
                                    .outgoing_rows = rows,
                                    .leaving = NW_NEW(pool, nw_range, ranks),
@@ -191,8 +191,8 @@ static nw_status run_task(const dispatching *work, nw_range batches, int64_t tok
     const int64_t width = work->request->parts[0].floats.count;
     nw_expert_batch batch = {
         .assignment = {batches, false}, .tokens = tokens, .routed = room->routed, .outputs = room->outputs};
-    const bool widens = work->rows.type != NW_F32;
-    const int64_t widened_floats = nw_token_rows_of(work->sweep, work->request, NW_F32).floats;
+    const bool widens = work->rows.are_halved;
+    const int64_t widened_floats = nw_token_rows_of(work->sweep, work->request, false).floats;
     int parts = 0;
     for (; parts < NW_MAX_TOKEN_PARTS && work->request->parts[parts].states; parts++)
         batch.parts[parts] = room->parts[parts];
@@ -265,7 +265,7 @@ nw_status nw_dispatch(nw_sweep *sweep, const nw_expert_wave *wave, const nw_disp
                         .routes = routes,
                         .slices = &routes->slices[wave->experts[0] == sweep->config->mixture.routed],
                         .room = wave->dispatch_buffers,
-                        .rows = nw_token_rows_of(sweep, request, sweep->extent.token_type)};
+                        .rows = nw_token_rows_of(sweep, request, sweep->extent.halves_tokens)};
     int64_t most = 0;
     for (int64_t first = 0; first < work.slices->count; first += step_slices(&work))
         most = nw_max(most, address(&work, first));

@@ -50,6 +50,9 @@ nw_status nw_deal_experts(nw_sweep *sweep, nw_range experts);
 /* A token travels with a label of a cache line, to which each of its parts is rounded up too. */
 enum { NW_MAX_TOKEN_PARTS = 3, NW_TOKEN_LABEL_BYTES = 64 };
 
+/* Local. The bytes in which a part of so many values travels. */
+int64_t nw_token_part_bytes(bool is_halved, int64_t values);
+
 /* One batch of an expert's tokens, by position and window. There may be none. */
 typedef struct {
     nw_assignment assignment; /* of the batches, among the team */

@@ -1,5 +1,5 @@
 /* A token as it travels to an expert and back: a row that holds its nw_routed, and then its parts or the
- * expert's output, in the extent's `token_type`. Unless that is f32, the expert works on a widened copy. All
+ * expert's output. If those are in halves, the expert works on a widened copy. All
  * calls are local, and private to this folder. */
 #pragma once
 
@@ -8,13 +8,13 @@
 typedef struct {
     const nw_sweep *sweep;
     const nw_dispatch_request *request;
-    nw_dtype type;
+    bool are_halved;
     int64_t floats; /* the size of a row */
 } nw_token_rows;
 
 /* The size of a row whose parts are so many values in all. */
-int64_t nw_token_row_floats(nw_dtype type, int64_t values);
-nw_token_rows nw_token_rows_of(const nw_sweep *sweep, const nw_dispatch_request *request, nw_dtype type);
+int64_t nw_token_row_floats(bool is_halved, int64_t values);
+nw_token_rows nw_token_rows_of(const nw_sweep *sweep, const nw_dispatch_request *request, bool are_halved);
 
 nw_routed nw_token_of_row(const float *row);
 float *nw_output_in_row(float *row);
