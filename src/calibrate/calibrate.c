@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/numbers.h"
 #include "calibrate/drift.h"
+#include "calibrate/sinks.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -356,6 +357,10 @@ static nw_status add_to_sums(const nw_sweep *sweep, const nw_round *round, const
     nw_moments *moments = &work->statistics->moments;
     const int64_t length = sweep->extent.length;
     const float *inputs = round->own >= 0 ? work->inputs : NULL;
+    if (followed && inputs) {
+        nw_weigh_bos(sweep, round->own, work->site->width, work->inputs);
+        nw_weigh_bos(sweep, round->own, moments->cross.rows, work->wanted);
+    }
     if (moments->followed.rows > 0)
         NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
                                   round->assignment, inputs, inputs, length, sweep->options->precision));

@@ -1,5 +1,6 @@
 #include "calibrate/sinks.h"
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -9,6 +10,8 @@
 #include "text/tokenizer/outline.h"
 
 enum { TOKENS_TO_A_LONE_ONE = 16, TOKENS_TO_A_SPECIAL_ONE = 128 };
+/* BOS counts for one token in so many. A larger factor would coarsen the other tokens under int8. */
+enum { TOKENS_TO_A_BOS = 16, MOST_BOS_FACTOR = 8 };
 
 int64_t nw_joined_tokens(int64_t length)
 {
@@ -34,7 +37,7 @@ typedef struct {
 } rota;
 
 typedef struct {
-    int32_t bos;
+    int32_t bos, named_bos; /* that the tokenizer puts first, and that its settings name; or -1 */
     int64_t vocabulary;
     rota usual, special; /* the first are those of the second that settings or the chat template name */
 } sink_tokens;
@@ -66,6 +69,7 @@ static nw_status list_tokens(const nw_tokenizer *tokenizer, json_t *settings, nw
 {
     static const char *const keys[] = {"bos_token", "eos_token", "pad_token", "chat_template"};
     found->bos = nw_tokenizer_bos(tokenizer) < found->vocabulary ? nw_tokenizer_bos(tokenizer) : -1;
+    found->named_bos = -1;
     found->vocabulary = nw_min(found->vocabulary, nw_tokenizer_size(tokenizer));
     for (int32_t id = 0; id < found->vocabulary; id++) {
         const nw_token token = nw_tokenizer_token(tokenizer, id);
@@ -74,6 +78,8 @@ static nw_status list_tokens(const nw_tokenizer *tokenizer, json_t *settings, nw
         bool is_usual = id == found->bos || has_spelling(template, token.spelling);
         for (size_t key = 0; key < NW_COUNT(keys); key++)
             is_usual |= mentions(json_object_get(settings, keys[key]), token.spelling, 2);
+        if (mentions(json_object_get(settings, "bos_token"), token.spelling, 1))
+            found->named_bos = id;
         NW_TRY(nw_tokens_append(&found->special.tokens, &id, 1));
         NW_TRY(is_usual ? nw_tokens_append(&found->usual.tokens, &id, 1) : NW_OK);
     }
@@ -141,18 +147,45 @@ static void change_ids(nw_sweep *sweep, int64_t windows, sink_tokens *tokens)
     }
 }
 
+static bool is_first_bos(const nw_sweep *sweep, int64_t at)
+{
+    return sweep->positions[at] == 0 && sweep->ids[at] == sweep->weighted_bos.id;
+}
+
+static void choose_bos_factor(nw_sweep *sweep, int64_t windows, const sink_tokens *tokens)
+{
+    const int64_t first = sweep->extent.held_out * sweep->extent.length, end = windows * sweep->extent.length;
+    sweep->weighted_bos.id = tokens->bos >= 0 ? tokens->bos : tokens->named_bos;
+    int64_t count = 0;
+    for (int64_t at = first; at < end; at++)
+        count += is_first_bos(sweep, at);
+    const double factor = count ? sqrt((double)(end - first) / TOKENS_TO_A_BOS / (double)count) : 0;
+    sweep->weighted_bos.factor = factor > 1 ? (float)fmin(factor, MOST_BOS_FACTOR) : 0;
+}
+
 nw_status nw_add_sink_tokens(nw_sweep *sweep, int64_t windows)
 {
     if (windows == 0)
         return NW_OK;
     sink_tokens tokens = {.vocabulary = sweep->config->vocabulary};
     const nw_status status = sweep->coordinates ? find_tokens(sweep->loader.model.source, &tokens) : NW_OK;
-    if (sweep->coordinates && status == NW_OK)
+    if (sweep->coordinates && status == NW_OK) {
         change_ids(sweep, windows, &tokens);
+        choose_bos_factor(sweep, windows, &tokens);
+    }
     free(tokens.usual.tokens.ids);
     free(tokens.special.tokens.ids);
     NW_TRY(nw_cluster_agree(sweep->cluster, status));
     nw_cluster_broadcast(sweep->cluster, sweep->ids,
                          windows * sweep->extent.length * (int64_t)sizeof *sweep->ids, 0);
+    nw_cluster_broadcast(sweep->cluster, &sweep->weighted_bos, sizeof sweep->weighted_bos, 0);
     return NW_OK;
+}
+
+void nw_weigh_bos(const nw_sweep *sweep, int64_t window, int64_t width, float *rows)
+{
+    const int64_t length = sweep->extent.length;
+    for (int64_t token = 0; sweep->weighted_bos.factor > 0 && token < length; token++)
+        for (int64_t j = 0; j < width && is_first_bos(sweep, window * length + token); j++)
+            rows[token * width + j] *= sweep->weighted_bos.factor;
 }

@@ -73,6 +73,11 @@ struct nw_sweep {
     nw_extent extent;
     int32_t *ids;             /* [windows, length], for free() */
     const int32_t *positions; /* NULL, or the same shape; borrowed */
+    /* What a fit multiplies this token by where it starts a sequence. The factor is 0 if none stands out. */
+    struct {
+        int32_t id;
+        float factor;
+    } weighted_bos;
     /* The calibration as the user asked for it, before any window was held out or changed. */
     struct {
         int64_t windows;

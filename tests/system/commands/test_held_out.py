@@ -94,6 +94,24 @@ def test_a_special_token_that_the_text_lacks_keeps_its_weights(nowag, tiny, tmp_
     assert kept[0] == 0 and kept[1] > 0.3
 
 
+@pytest.mark.parametrize("method", ["--method=prune", "--dim=2"])
+def test_the_bos_token_is_fitted_more_closely_than_another_special_one(nowag, tiny, tmp_path, method):
+    """The settings name each of two tokens as BOS in turn, which leaves the calibration's ids as they are."""
+    model, special = runs.edited(tiny, tmp_path / "model", lambda _: None), {"<s>": 256, "</s>": 257}
+    tokenizer = json.loads((model / "tokenizer.json").read_text())
+    (model / "tokenizer.json").write_text(json.dumps(tokenizer | {"post_processor": None}))
+    options = calibration(tmp_path / "ids.jsonl", np.random.default_rng(0).integers(0, 256, (72, 128)), 64)
+    scoring = ["--text", tmp_path / "first.jsonl", "--seq-len=2", "--against", model]
+    divergences = {}
+    for bos, eos in (special, reversed(special)):
+        (model / "tokenizer_config.json").write_text(json.dumps({"bos_token": bos, "eos_token": eos}))
+        nowag("compress", model, tmp_path / "store", "--overwrite", method, "--refine", *options)
+        for first, number in special.items():
+            (tmp_path / "first.jsonl").write_text(json.dumps({"input_ids": [number, 0]}))
+            divergences[first, first == bos] = nowag.json("eval", tmp_path / "store", *scoring)["kl"]
+    assert all(divergences[first, True] < divergences[first, False] / 2 for first in special), divergences
+
+
 def test_the_last_tokens_of_a_followed_window_each_start_a_sequence(nowag, tmp_path):
     """So they take the routes that they take in windows of one token."""
     mixture = synthetic.write_model(tmp_path / "mixture", synthetic.TINY_MIXTRAL | {"num_hidden_layers": 2})
