@@ -31,11 +31,12 @@ def change_json(path, **changes):
     path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | changes))
 
 
-def second_half_perplexity(nowag, model, text, length):
+def second_half_perplexity(nowag, model, text, length, *options):
     """Ours, over the tokens that llama-perplexity scores in the first window."""
 
     def loss(tokens):
-        score = nowag.json("eval", model, "--text", text, "--seq-len", tokens, "--windows=1", "--threads=1")
+        window = ["--text", text, "--seq-len", tokens, "--windows=1", "--threads=1"]
+        score = nowag.json("eval", model, *window, *options)
         return math.log(score["perplexity"]) * (tokens - 1)
 
     return math.exp((loss(length) - loss(length // 2 + 1)) / (length // 2 - 1))

@@ -67,7 +67,16 @@ def test_a_refined_file_runs_as_planned_and_scored(nowag, llama_cpp, shared, sto
     nowag("export", store, path)
     assert nowag.json("plan", model, *options)["gguf_bytes"] == path.stat().st_size
     ours = second_half_perplexity(nowag, store, stories, 256)
-    assert llama_cpp.perplexity(path, stories, 256) == pytest.approx(ours, rel=2e-2)
+    theirs = llama_cpp.perplexity(path, stories, 256)
+    # llama.cpp rounds its activations to 8 bits. That sends tokens to other experts, which alone moves this
+    # one family by 2%. It does not round them over wide weights.
+    assert name == "glm-dsa" or theirs == pytest.approx(ours, rel=2e-2)
+    llama_cpp("quantize", "--allow-requantize", path, tmp_path / "wide.gguf", "F32", 1)
+    wide = llama_cpp.perplexity(tmp_path / "wide.gguf", stories, 256)
+    assert wide == pytest.approx(ours, rel=2e-2)
+    if name != "gpt-oss":  # whose YaRN llama.cpp rounds
+        of_the_file = second_half_perplexity(nowag, path, stories, 256, "--against", model)
+        assert wide == pytest.approx(of_the_file, rel=1e-3)
 
 
 def test_gpt_oss_keeps_its_blocks_and_is_warned_of_yarns_rounding(
