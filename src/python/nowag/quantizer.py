@@ -8,8 +8,9 @@ This is imported while transformers is still importing itself, so the rest of th
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from fnmatch import fnmatch
 from typing import TYPE_CHECKING, Any
 
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
@@ -66,6 +67,19 @@ def packed_layers(model: torch.nn.Module) -> dict[str, PackedLinear]:
     return {path: module for path, module in model.named_modules() if isinstance(module, PackedLinear)}
 
 
+def planned_types(model: PreTrainedModel, names: Iterable[str]) -> dict[str, torch.dtype]:
+    """What transformers would load those tensors as. Call it while the model is still empty."""
+    import torch
+
+    state = model.state_dict()
+    plan = model._get_dtype_plan(torch.get_default_dtype()) if hasattr(model, "_get_dtype_plan") else {}
+    return {
+        name: next((dtype for part, dtype in plan.items() if fnmatch(name, f"*{part}*")), state[name].dtype)
+        for name in names
+        if name in state
+    }
+
+
 @register_quantizer("nowag")
 class NowagQuantizer(HfQuantizer):
     requires_calibration = True  # so it refuses to quantize a dense model
@@ -91,6 +105,7 @@ class NowagQuantizer(HfQuantizer):
             shapes = {name: shape for name, (_, shape) in dense.items()}
             shapes |= {name: source_shape(record) for name, record in records.items()}
             self.note_names(records, fit_model(model, shapes, records, torch.get_default_dtype()))
+        self.dense_types = planned_types(model, self.dense_names.values())
 
     def update_weight_conversions(self, *_: object, **__: object) -> list[Any]:
         """In place of the family's own, which would stack the experts."""
@@ -108,6 +123,10 @@ class NowagQuantizer(HfQuantizer):
         from nowag.layers import TORCH_TYPES
         from nowag.layouts import list_arrays
 
+        # transformers 5.17, for one, leaves a tensor that was renamed in the type that the file has.
+        for name, tensor in model.state_dict(keep_vars=True).items():
+            if self.dense_types.get(name, tensor.dtype) != tensor.dtype:
+                tensor.data = tensor.data.to(self.dense_types[name])
         for layer in packed_layers(model).values():
             # A family may have asked for some layers in float32.
             for part, (dtype, _shape) in list_arrays(layer.record).items():
