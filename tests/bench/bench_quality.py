@@ -47,6 +47,7 @@ from peer import (
 
 GRANITE, SMOLLM3 = "ibm-granite/granite-4.0-350m", "HuggingFaceTB/SmolLM3-3B"
 PURE = ("--pure", *tables_in("bf16"))  # our tables stay exact too
+USUAL_DISTILLING = ("--pick=random", "--samples=128")  # the command's defaults
 
 
 class Rival(NamedTuple):
@@ -71,18 +72,16 @@ class Case(NamedTuple):
 
 ALL_CASES = {
     "q2k-32": Case(GRANITE, 32, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.55),), True, 0.85),
-    "q2k-more": Case(
-        GRANITE,
-        32,
-        ("--type", "Q2_K"),
-        (),
-        True,
-        0.85,
-        "q2k-32",
-        ("--pick=random", "--samples=64", "--epochs=1"),
-    ),
+    "q2k-more": Case(GRANITE, 32, ("--type", "Q2_K"), (), True, 0.85, "q2k-32", USUAL_DISTILLING),
     "q2k-256": Case(GRANITE, 256, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.45),), True, 0.85),
-    "vq": Case(GRANITE, 32, ("--dim", "6"), (Rival("IQ2_XS", PURE, 0.2), Rival("IQ2_XS")), False),
+    "vq": Case(
+        GRANITE,
+        256,
+        ("--dim", "6"),
+        (Rival("IQ2_XS", PURE, 0.2), Rival("IQ2_XS")),
+        False,
+        distilling=USUAL_DISTILLING,
+    ),
     "2-4": Case(GRANITE, 32, ("--method", "prune", "--sparsity", "2:4"), (), False),
     "3b": Case(
         SMOLLM3,
