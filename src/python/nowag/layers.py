@@ -17,11 +17,24 @@ from nowag.layouts import READERS, list_arrays
 from nowag.manifest import Record, StoreError
 
 PANEL_WEIGHTS = 1 << 22
+GPU_PANEL_WEIGHTS = 1 << 25  # with fewer, a GPU mostly waits for its next kernel
 FEW_TOKENS = 8  # up to here, a pass over the packed weights for each token beats unpacking them once
 
 TORCH_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16, "U8": torch.uint8}
 SAME_SIZE_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
 SHARED_BY_ROWS = ("codebook", "column_scales", "global_scales")
+
+
+def running_counts(kept: torch.Tensor) -> torch.Tensor:
+    return kept.cumsum(1, dtype=torch.int32)
+
+
+# As an operator it stays whole. PyTorch 2.11 fails on a GPU when it fuses this scan with the lookup after it.
+if hasattr(torch.library, "custom_op"):
+    counting = torch.library.custom_op("nowag::running_counts", running_counts, mutates_args=())
+    counting.register_fake(running_counts)
+else:
+    counting = running_counts
 
 
 class PackedWeight(torch.Tensor):
@@ -168,7 +181,8 @@ class PackedLinear(torch.nn.Module):
     def panels(self, first: int, end: int) -> Iterator[tuple[int, int]]:
         """Runs of rows that are small enough to unpack. A compiler fuses their unpacking, and needs only
         one."""
-        step = end if torch.compiler.is_compiling() else max(PANEL_WEIGHTS // self.in_features, 1)
+        weights = PANEL_WEIGHTS if self.device.type == "cpu" else GPU_PANEL_WEIGHTS
+        step = end if torch.compiler.is_compiling() else max(weights // self.in_features, 1)
         return ((start, min(start + step, end)) for start in range(first, end, step))
 
     def rows(self, rows: slice | torch.Tensor) -> Any:
@@ -195,7 +209,7 @@ class PackedLinear(torch.nn.Module):
         kept = self.kept(rows)
         if len(self.values) == 0:
             return kept.float()
-        places = self.count_rows()[:-1][rows, None] + kept.cumsum(1, dtype=torch.int32) - 1
+        places = self.count_rows()[:-1][rows, None] + counting(kept) - 1
         return torch.where(kept.bool(), self.values[places.clamp(min=0)].float(), 0)
 
     def unpack(self, first: int, end: int) -> torch.Tensor:
