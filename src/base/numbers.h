@@ -5,6 +5,10 @@
 
 #define NW_COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
+typedef struct {
+    int64_t first, count;
+} nw_range;
+
 static inline int64_t nw_min(int64_t a, int64_t b)
 {
     return a < b ? a : b;

@@ -6,6 +6,7 @@
 #include "base/numbers.h"
 #include "calibrate/drift.h"
 #include "calibrate/sinks.h"
+#include "calibrate/sketch.h"
 
 nw_statistics nw_statistics_create(const nw_model *model, nw_pool *pool)
 {
@@ -175,8 +176,9 @@ int64_t nw_dense_result_floats(const nw_config *config)
 typedef struct site_work site_work;
 
 struct site_work {
-    /* Among a window's team. Sets `inputs`, the window's squares, and for a followed window `wanted`. */
-    nw_status (*observe)(const nw_sweep *sweep, const nw_round *round, const site_work *work, bool followed);
+    /* Among a window's team. Sets `inputs`, any of `weights` but 1, the window's squares, and for a followed
+     * window `wanted`. */
+    nw_status (*observe)(const nw_sweep *sweep, const nw_round *round, site_work *work, bool followed);
     const nw_block *compressed; /* NULL at the head */
     int index;                  /* among the block's sites */
     const nw_site *site;
@@ -184,7 +186,9 @@ struct site_work {
     nw_kept_inputs *kept;
     bool reuses;           /* the dense model's part is done, by the first compression of the sweep */
     float *dense_results;  /* holds `dense_sizes` and `wanted` */
-    float *inputs;         /* [length, width]: x' of a followed window, or x of another */
+    nw_activations inputs; /* x' of a followed window, or x of another */
+    float *weights;        /* [length]: of the inputs */
+    float *rows;           /* [length, width], at the head and for sums in f32: room for the inputs */
     float *wanted;         /* [length, nw_wanted_width]: z, which the regression should give from x' */
     double *dense_sizes;   /* [length]: of the dense stream before the sublayer */
     float *drift;          /* room for nw_keep_drift */
@@ -193,21 +197,21 @@ struct site_work {
 };
 
 /* From the start of the site's sublayer to the site. */
-static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int stream, float *activations)
+static nw_pass pass_to_site(const nw_sweep *sweep, const site_work *work, int stream, nw_panels *reached)
 {
     const bool observes = stream == NW_DENSE_STREAM && !work->reuses;
     return (nw_pass){.from = nw_sublayer_of(sweep->block.shape, work->index)->first_site,
                      .to = work->index,
-                     .activations = activations,
+                     .reached = reached,
                      .squares = observes ? work->statistics->squares : NULL,
                      .squares_from = work->index,
                      .peaks =
                          observes && work->statistics->finds_peaks ? work->statistics->window_peaks : NULL};
 }
 
-static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, const site_work *work)
+static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, site_work *work)
 {
-    nw_pass pass = pass_to_site(sweep, work, work->statistics->stream, work->inputs);
+    nw_pass pass = pass_to_site(sweep, work, work->statistics->stream, &work->inputs.panels);
     pass.kept =
         nw_keep_input(work->kept, sweep->config, sweep->block.shape, work->index, &sweep->extent, round->own);
     return nw_round_forward(sweep, round, work->compressed, work->statistics->stream, pass);
@@ -215,15 +219,12 @@ static nw_status follow_to_site(const nw_sweep *sweep, const nw_round *round, co
 
 /* A site inside a sublayer. Its matrices should give what they give for the dense model's input, so z is that
  * input. */
-static nw_status observe_input(const nw_sweep *sweep, const nw_round *round, const site_work *work,
-                               bool followed)
+static nw_status observe_input(const nw_sweep *sweep, const nw_round *round, site_work *work, bool followed)
 {
-    float *dense_input = !followed                                    ? work->inputs
-                         : nw_wanted_width(sweep->config, work->site) ? work->wanted
-                                                                      : NULL;
-    if (dense_input || !work->reuses)
-        NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM,
-                                pass_to_site(sweep, work, NW_DENSE_STREAM, dense_input)));
+    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : &work->inputs.panels);
+    dense.activations = followed && nw_wanted_width(sweep->config, work->site) ? work->wanted : NULL;
+    if (dense.reached || dense.activations || !work->reuses)
+        NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
     return followed ? follow_to_site(sweep, round, work) : NW_OK;
 }
 
@@ -241,11 +242,11 @@ static float weight_of_token(const nw_config *config, const float *dense_after, 
 }
 
 /* Sets the round's `output` and `dense_sizes`, and `wanted` to any result that is not added. */
-static nw_status pass_dense_sublayer(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+static nw_status pass_dense_sublayer(const nw_sweep *sweep, const nw_round *round, site_work *work,
                                      bool followed)
 {
     const nw_config *config = sweep->config;
-    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : work->inputs);
+    nw_pass dense = pass_to_site(sweep, work, NW_DENSE_STREAM, followed ? NULL : &work->inputs.panels);
     dense.output = round->output;
     dense.result = nw_adds_results(config) ? NULL : work->wanted;
     NW_TRY(nw_round_forward(sweep, round, &sweep->block, NW_DENSE_STREAM, dense));
@@ -271,11 +272,10 @@ static nw_status recall_dense_sublayer(const nw_sweep *sweep, const nw_round *ro
 /* A site whose matrix gives the sublayer's result. Where that is added to the stream as it is, z is what
  * takes the followed stream to where the dense one arrives. Otherwise no output can do that, and z is the
  * dense result. */
-static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, const site_work *work,
-                                bool followed)
+static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, site_work *work, bool followed)
 {
     const nw_config *config = sweep->config;
-    const int64_t length = sweep->extent.length, hidden = config->hidden, width = work->site->width;
+    const int64_t length = sweep->extent.length, hidden = config->hidden;
     const bool is_added = nw_adds_results(config);
     const nw_rows dense_after = {round->output, config->state_width};
     NW_TRY(work->reuses ? recall_dense_sublayer(sweep, round, work)
@@ -292,8 +292,7 @@ static nw_status observe_output(const nw_sweep *sweep, const nw_round *round, co
             wanted[j] =
                 ((is_added ? (to[j] - from[j]) / config->residual_multiplier : wanted[j]) - work->bias[j]) *
                 weight;
-        for (int64_t at = token * width; at < (token + 1) * width; at++)
-            work->inputs[at] *= weight;
+        work->weights[token] = weight;
     }
     return NW_OK;
 }
@@ -313,14 +312,14 @@ static nw_status read_for_head(const nw_sweep *sweep, const nw_round *round, con
 }
 
 /* As for any other input, z is the dense model's. */
-static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, const site_work *work,
-                              bool followed)
+static nw_status observe_head(const nw_sweep *sweep, const nw_round *round, site_work *work, bool followed)
 {
     const int64_t length = sweep->extent.length, hidden = sweep->config->hidden;
-    float *dense = followed ? work->wanted : work->inputs;
+    float *dense = followed ? work->wanted : work->rows;
     double *squares = work->statistics->squares;
     NW_TRY(read_for_head(sweep, round, work, NW_DENSE_STREAM, dense));
-    NW_TRY(followed ? read_for_head(sweep, round, work, work->statistics->stream, work->inputs) : NW_OK);
+    NW_TRY(followed ? read_for_head(sweep, round, work, work->statistics->stream, work->rows) : NW_OK);
+    work->inputs.rows = work->rows;
     memset(squares, 0, (size_t)hidden * sizeof *squares);
     for (const float *token = dense; token < dense + length * hidden; token += hidden)
         for (int64_t j = 0; j < hidden; j++)
@@ -340,7 +339,7 @@ static void keep_held_out(const nw_sweep *sweep, const nw_round *round, const si
               *wanted = moments->held_out.wanted + window * count * wanted_width;
         for (int64_t i = 0; round->keeps && round->own == window && i < count; i++) {
             const int64_t token = i * (sweep->extent.length - 1) / nw_max(count - 1, 1);
-            memcpy(inputs + i * width, work->inputs + token * width, (size_t)width * sizeof *inputs);
+            nw_activations_row(width, work->inputs, token, inputs + i * width);
             for (int64_t j = 0; j < wanted_width; j++)
                 wanted[i * wanted_width + j] = work->wanted[token * wanted_width + j] -
                                                (moments->wants_outputs ? 0 : inputs[i * width + j]);
@@ -351,22 +350,37 @@ static void keep_held_out(const nw_sweep *sweep, const nw_round *round, const si
     }
 }
 
+/* Of this rank's window. It uses up the inputs. */
+static nw_moment_terms terms_of(const nw_sweep *sweep, const nw_round *round, const site_work *work,
+                                bool followed)
+{
+    const int64_t length = sweep->extent.length, width = work->site->width;
+    nw_moment_terms terms = {length, work->inputs, {.rows = work->wanted}, sweep->extent.precision};
+    const int factor = followed || !work->compressed ? 1 : nw_sketch_factor(&sweep->extent, width);
+    if (followed) {
+        nw_weigh_bos(sweep, round->own, 1, work->weights);
+        nw_weigh_bos(sweep, round->own, work->statistics->moments.cross.rows, work->wanted);
+    }
+    if (factor > 1) {
+        terms.tokens = nw_sketch_tokens(factor, length, width, work->weights, work->inputs.panels);
+        terms.inputs.weights = NULL;
+    } else if (!nw_sums_in_integers(terms.precision, length)) {
+        nw_activations_to_rows(length, width, work->inputs, work->rows);
+        terms.inputs = (nw_activations){.rows = work->rows};
+    }
+    return terms;
+}
+
 static nw_status add_to_sums(const nw_sweep *sweep, const nw_round *round, const site_work *work,
                              bool followed)
 {
     nw_moments *moments = &work->statistics->moments;
-    const int64_t length = sweep->extent.length;
-    const float *inputs = round->own >= 0 ? work->inputs : NULL;
-    if (followed && inputs) {
-        nw_weigh_bos(sweep, round->own, work->site->width, work->inputs);
-        nw_weigh_bos(sweep, round->own, moments->cross.rows, work->wanted);
+    if (moments->followed.rows > 0) {
+        const nw_moment_terms terms = round->own >= 0 ? terms_of(sweep, round, work, followed)
+                                                      : (nw_moment_terms){.tokens = sweep->extent.length};
+        NW_TRY(nw_product_sums_add(sweep->cluster, followed ? &moments->followed : &moments->others,
+                                   followed ? &moments->cross : NULL, round->assignment, &terms));
     }
-    if (moments->followed.rows > 0)
-        NW_TRY(nw_product_sum_add(sweep->cluster, followed ? &moments->followed : &moments->others,
-                                  round->assignment, inputs, inputs, length, sweep->options->precision));
-    if (followed && moments->cross.rows > 0)
-        NW_TRY(nw_product_sum_add(sweep->cluster, &moments->cross, round->assignment,
-                                  inputs ? work->wanted : NULL, inputs, length, sweep->options->precision));
     if (!work->reuses)
         commit(round, work->statistics, work->site, work->site);
     return NW_OK;
@@ -374,9 +388,12 @@ static nw_status add_to_sums(const nw_sweep *sweep, const nw_round *round, const
 
 static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *context)
 {
-    const site_work *work = context;
+    site_work *work = context;
     const int64_t first = round->assignment.items.first;
     const bool followed = first < sweep->extent.windows[NW_FOLLOWED_STREAM];
+    for (int64_t token = 0; token < sweep->extent.length; token++)
+        work->weights[token] = 1;
+    work->inputs = (nw_activations){.weights = work->weights};
     NW_TRY(nw_cluster_agree(sweep->cluster,
                             round->own >= 0 ? work->observe(sweep, round, work, followed) : NW_OK));
     if (first < sweep->extent.held_out)
@@ -393,7 +410,10 @@ static nw_status site_round(nw_sweep *sweep, const nw_round *round, void *contex
 
 static void lay_out(const nw_config *config, const nw_extent *extent, site_work *work, nw_pool *pool)
 {
-    work->inputs = NW_NEW(pool, float, extent->length * work->site->width);
+    const bool is_head = work->site->matrices == 0,
+               has_rows = is_head || !nw_sums_in_integers(extent->precision, extent->length);
+    work->rows = NW_NEW(pool, float, has_rows ? extent->length * work->site->width : 0);
+    work->weights = NW_NEW(pool, float, extent->length);
     work->dense_results =
         NW_NEW(pool, float, (FLOATS_OF_A_SIZE + nw_wanted_width(config, work->site)) * extent->length);
     work->dense_sizes = (void *)work->dense_results;

@@ -130,6 +130,14 @@ static nw_status pass_held_out(const nw_expert_wave *wave, const nw_expert_batch
     return batch.tokens > 0 ? nw_expert_forward(&wave->room, &pass) : NW_OK;
 }
 
+static nw_status add_terms(const nw_expert_wave *wave, const nw_expert_batch *batch,
+                           nw_product_sum *symmetric, const float *inputs, nw_product_sum *cross,
+                           const float *wanted)
+{
+    const nw_moment_terms terms = {batch->tokens, {.rows = inputs}, {.rows = wanted}, wave->room.precision};
+    return nw_product_sums_add(wave->team, symmetric, cross, batch->assignment, &terms);
+}
+
 static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_batch *whole, void *context)
 {
     nw_expert_statistics *own = context;
@@ -141,13 +149,11 @@ static nw_status calibrate_batch(const nw_expert_wave *wave, const nw_expert_bat
     NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe(wave, batch, own) : NW_OK));
     if (own->input.followed.rows == 0)
         return NW_OK;
-    NW_TRY(nw_product_sum_add(wave->team, &own->input.followed, batch->assignment, own->weighed, own->weighed,
-                              batch->tokens, wave->room.precision));
+    NW_TRY(add_terms(wave, batch, &own->input.followed, own->weighed, NULL, NULL));
     if (own->inner.others.rows == 0)
         return NW_OK;
     weigh(batch, own->sweep->extent.windows[NW_FOLLOWED_STREAM], own->inner.others.rows, own->activations);
-    return nw_product_sum_add(wave->team, &own->inner.others, batch->assignment, own->activations,
-                              own->activations, batch->tokens, wave->room.precision);
+    return add_terms(wave, batch, &own->inner.others, own->activations, NULL, NULL);
 }
 
 nw_status nw_calibrate_expert(nw_sweep *sweep, const nw_expert_wave *wave, int stream, bool moments,
@@ -211,10 +217,7 @@ static nw_status follow_batch(const nw_expert_wave *wave, const nw_expert_batch 
     const nw_expert_batch fitted = part_of(whole, false, own), *batch = &fitted;
     own->inner.followed_tokens += batch->tokens;
     NW_TRY(nw_cluster_agree(wave->team, batch->tokens > 0 ? observe_followed(wave, batch, own) : NW_OK));
-    NW_TRY(nw_product_sum_add(wave->team, &own->inner.followed, batch->assignment, own->activations,
-                              own->activations, batch->tokens, wave->room.precision));
-    return nw_product_sum_add(wave->team, &own->inner.cross, batch->assignment, own->weighed,
-                              own->activations, batch->tokens, wave->room.precision);
+    return add_terms(wave, batch, &own->inner.followed, own->activations, &own->inner.cross, own->weighed);
 }
 
 nw_status nw_follow_expert(nw_sweep *sweep, const nw_expert_wave *wave, const nw_statistics *layer,

@@ -6,6 +6,7 @@ calibrate_sources = files(
   'importance.c',
   'saved_statistics.c',
   'sinks.c',
+  'sketch.c',
 )
 calibrate_needs = [recipe_dep, sweep_dep]
 calibrate_lib = static_library('calibrate', calibrate_sources, dependencies: calibrate_needs)

@@ -7,6 +7,7 @@
 #include "base/numbers.h"
 #include "model/tokenizer.h"
 #include "parse/fields.h"
+#include "sweep/rounds.h"
 #include "text/tokenizer/outline.h"
 
 enum { TOKENS_TO_A_LONE_ONE = 16, TOKENS_TO_A_SPECIAL_ONE = 128 };
@@ -147,20 +148,16 @@ static void change_ids(nw_sweep *sweep, int64_t windows, sink_tokens *tokens)
     }
 }
 
-static bool is_first_bos(const nw_sweep *sweep, int64_t at)
-{
-    return sweep->positions[at] == 0 && sweep->ids[at] == sweep->weighted_bos.id;
-}
-
 static void choose_bos_factor(nw_sweep *sweep, int64_t windows, const sink_tokens *tokens)
 {
-    const int64_t first = sweep->extent.held_out * sweep->extent.length, end = windows * sweep->extent.length;
     sweep->weighted_bos.id = tokens->bos >= 0 ? tokens->bos : tokens->named_bos;
+    sweep->weighted_bos.windows = windows;
     int64_t count = 0;
-    for (int64_t at = first; at < end; at++)
-        count += is_first_bos(sweep, at);
-    const double factor = count ? sqrt((double)(end - first) / TOKENS_TO_A_BOS / (double)count) : 0;
-    sweep->weighted_bos.factor = factor > 1 ? (float)fmin(factor, MOST_BOS_FACTOR) : 0;
+    for (int64_t window = sweep->extent.held_out; window < windows; window++)
+        count += nw_weighted_tokens(sweep, window).count;
+    const double fitted = (double)((windows - sweep->extent.held_out) * sweep->extent.length),
+                 factor = count ? sqrt(fitted / TOKENS_TO_A_BOS / (double)count) : 1;
+    sweep->weighted_bos.factor = (float)fmax(1, fmin(factor, MOST_BOS_FACTOR));
 }
 
 nw_status nw_add_sink_tokens(nw_sweep *sweep, int64_t windows)
@@ -184,8 +181,8 @@ nw_status nw_add_sink_tokens(nw_sweep *sweep, int64_t windows)
 
 void nw_weigh_bos(const nw_sweep *sweep, int64_t window, int64_t width, float *rows)
 {
-    const int64_t length = sweep->extent.length;
-    for (int64_t token = 0; sweep->weighted_bos.factor > 0 && token < length; token++)
-        for (int64_t j = 0; j < width && is_first_bos(sweep, window * length + token); j++)
-            rows[token * width + j] *= sweep->weighted_bos.factor;
+    const nw_exact_tokens tokens = nw_weighted_tokens(sweep, window);
+    for (int i = 0; i < tokens.count; i++)
+        for (int64_t j = 0; j < width; j++)
+            rows[tokens.places[i] * width + j] *= sweep->weighted_bos.factor;
 }

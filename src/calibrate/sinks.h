@@ -20,7 +20,8 @@ const int32_t *nw_sink_positions(const nw_extent *extent, int64_t windows, nw_po
  * weighted_bos. */
 nw_status nw_add_sink_tokens(nw_sweep *sweep, int64_t windows);
 
-/* Local. Of one of those windows, and rows[length, width] for its tokens: enlarges the rows where BOS starts
- * a sequence, so that a fit makes them nearly exact. BOS has the same state in every sequence, so this costs
- * a matrix one direction. It is often unlike any other first token, so the rest teach nothing about it. */
+/* Local. Of one of those windows, and rows[length, width] for its tokens: enlarges those of
+ * nw_weighted_tokens, so that a fit makes them nearly exact. BOS has the same state in every sequence, so
+ * this costs a matrix one direction. It is often unlike any other first token, so the rest teach nothing
+ * about it. */
 void nw_weigh_bos(const nw_sweep *sweep, int64_t window, int64_t width, float *rows);

@@ -6,6 +6,7 @@
 
 #include "base/exact_sum.h"
 #include "base/memory.h"
+#include "base/numbers.h"
 
 typedef struct nw_cluster nw_cluster;
 
@@ -54,10 +55,6 @@ void nw_cluster_move(nw_cluster *cluster, void *bytes, int64_t size, int from, i
 /* Rank r holds bytes [offsets[r], offsets[r + 1]) of `bytes` in place. Afterwards the coordinator holds them
  * all, and with `everywhere` so does each rank. */
 void nw_cluster_gather(nw_cluster *cluster, void *bytes, const int64_t *offsets, bool everywhere);
-
-typedef struct {
-    int64_t first, count;
-} nw_range;
 
 /* Local. The consecutive share of `count` items that falls to `rank`, in whole units but for the last. */
 nw_range nw_cluster_share(const nw_cluster *cluster, int rank, int64_t count, int64_t unit);

@@ -4,6 +4,7 @@
 
 #include "base/numbers.h"
 #include "calibrate/calibrate.h"
+#include "calibrate/sketch.h"
 #include "method/compress.h"
 #include "method/refine/damping.h"
 #include "sweep/experts/spill_file.h"
@@ -108,19 +109,25 @@ static void cost_calibration(const nw_estimator *estimator, const nw_block_shape
     const double rounds =
         followed_rounds +
         (estimator->reuses ? 0 : nw_rounds_of(extent, extent->windows[NW_DENSE_STREAM] - followed));
+    /* The side of the squares on a Hessian's diagonal, which are worked out whole. */
+    const double diagonal =
+        nw_sums_in_integers(extent->precision, extent->length) ? NW_PANEL : NW_MOMENT_PANEL;
     for (int site = 0; site < shape->site_count; site++) {
         bool ends_model = site + 1 == shape->site_count && shape->index + 1 == model->config.blocks &&
                           !nw_recipe_compresses(estimator->recipe, NW_HEAD);
         bool passes_through = shape->sites[site].feeds_stream && (followed || !ends_model);
         double reaching = nw_flops_to_site(&model->config, shape, site, extent->length);
         double forward = reaching + (passes_through ? nw_flops_at_site(shape, site, extent->length) : 0);
-        /* Elements of the moments: half a Hessian for every window, and the cross sum for a followed one. */
-        double width = (double)shape->sites[site].width;
-        double elements = followed
-                              ? width * ((rounds - held_out_rounds) * (width + NW_MOMENT_PANEL) / 2 +
-                                         (followed_rounds - held_out_rounds) *
-                                             (double)nw_wanted_width(&model->config, &shape->sites[site]))
-                              : 0;
+        /* Elements of the moments: half a Hessian for every window, or less if it is sketched, and the cross
+         * sum for a followed one. */
+        const double width = (double)shape->sites[site].width,
+                     fitted_rounds = followed_rounds - held_out_rounds,
+                     other_rounds =
+                         (rounds - followed_rounds) / nw_sketch_factor(extent, shape->sites[site].width);
+        const double elements =
+            followed ? width * ((fitted_rounds + other_rounds) * (width + diagonal) / 2 +
+                                fitted_rounds * (double)nw_wanted_width(&model->config, &shape->sites[site]))
+                     : 0;
         const double dense_rounds = estimator->reuses && shape->sites[site].feeds_stream ? 0 : rounds;
         estimator->site_seconds[site] =
             (dense_rounds * forward + followed_rounds * reaching + 2 * elements * (double)extent->length) /

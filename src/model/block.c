@@ -107,7 +107,8 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
                         .precision = visit->workspace->precision,
                         .finish = finish,
                         .activation = visit->workspace->config.activation,
-                        .output = output};
+                        .output = output,
+                        .exact = visit->pass->exact};
     for (int layer = 0; layer < block->shape->sites[site].matrices; layer++) {
         int matrix = block->shape->sites[site].first_matrix + layer;
         linear.layers[layer] =
@@ -120,7 +121,8 @@ nw_status nw_site_forward(const nw_visit *visit, int site, nw_panels input, nw_l
                                      outputs_at(block->shape, site, false) / heads, output);
     }
     /* What is activated goes only into the next product, which takes the same tokens. */
-    if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations)
+    if (finish != NW_LINEAR_STORE && !visit->pass->squares && !visit->pass->activations &&
+        !visit->pass->reached)
         return nw_cluster_agree(visit->workspace->team, status);
     return nw_team_gather_panels(visit->workspace->team, status, visit->tokens,
                                  outputs_at(block->shape, site, finish == NW_LINEAR_GATE), output);
@@ -169,6 +171,8 @@ bool nw_reach(const nw_visit *visit, int site, nw_panels input)
         pass->peaks[site] = nw_panels_peak(pass->tokens, reached->width, input);
     if (site == pass->to && pass->activations)
         nw_panels_to_rows(pass->tokens, reached->width, input, pass->activations);
+    if (site == pass->to && pass->reached)
+        *pass->reached = input;
     if (site == pass->to && pass->kept && !pass->output)
         keep_input(visit, input);
     return site == pass->to && !pass->output;

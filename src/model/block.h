@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cluster/cluster.h"
+#include "kernels/dense/linear.h"
 #include "kernels/gemm.h"
 #include "model/shape.h"
 
@@ -35,6 +36,7 @@ typedef struct {
     int64_t tokens;
     /* [tokens], or NULL for 0, 1, 2 and so on. Each 0 starts a sequence that sees nothing before it. */
     const int32_t *positions;
+    nw_exact_tokens exact;
     int from;           /* the first site of a sublayer */
     int to;             /* the last site to reach */
     const float *input; /* [tokens, state_width]: the states before that sublayer */
@@ -45,6 +47,9 @@ typedef struct {
      * multiplier. */
     float *result;
     float *activations; /* NULL, or [tokens, width of `to`]: receives the input at that site */
+    /* NULL, or receives where that input lies in the workspace, until its next use. A pass with an output
+     * leaves it whole only if `to` feeds the stream. */
+    nw_panels *reached;
     /* NULL, or [tokens, nw_routed_floats], in a pass with an output that leaves experts to be added: receives
      * what they read of each token, and its routes. */
     float *routed;

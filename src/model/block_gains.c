@@ -62,7 +62,7 @@ nw_status nw_fold_slot(const nw_config *config, const nw_slot *slot, const float
 
 /* One thread's. */
 typedef struct {
-    float *outputs; /* [tokens, BAND]: the gradient of the band's outputs */
+    float *outputs; /* [tokens, BAND]: the gradient of the band's outputs, unless it is rounded */
     nw_rounded rounded;
     float *gradient; /* [BAND, widest]: of its weights */
     float *weights;  /* [widest]: of one row */
@@ -72,7 +72,7 @@ typedef struct {
 
 struct nw_gain_room {
     nw_precision precision;
-    float *inputs; /* [tokens, widest] */
+    float *inputs; /* [tokens, widest], unless they are rounded */
     nw_rounded rounded;
     band_room *bands; /* [threads] */
     int threads;
@@ -97,15 +97,16 @@ nw_gain_room *nw_gain_room_create(const nw_block_shape *shapes, int64_t blocks, 
             shared = nw_max(shared, gains.first[NW_GAIN_KINDS] - gains.first[NW_COLUMN_GAINS]);
         }
     }
-    const int64_t rounded_tokens = precision == NW_PRECISION_INT8 ? tokens : 0;
+    const int64_t rounded_tokens = precision == NW_PRECISION_INT8 ? tokens : 0,
+                  exact_tokens = tokens - rounded_tokens;
     nw_gain_room room = {.precision = precision,
-                         .inputs = NW_NEW(pool, float, tokens *widest),
+                         .inputs = NW_NEW(pool, float, exact_tokens *widest),
                          .rounded = nw_rounded_create(rounded_tokens, widest, threads, pool),
                          .bands = NW_NEW(pool, band_room, threads),
                          .threads = threads,
                          .starts = NW_NEW(pool, int64_t, slots)};
     for (int thread = 0; thread < threads; thread++) {
-        const band_room band = {.outputs = NW_NEW(pool, float, tokens *BAND),
+        const band_room band = {.outputs = NW_NEW(pool, float, exact_tokens *BAND),
                                 .rounded = nw_rounded_create(rounded_tokens, BAND, 1, pool),
                                 .gradient = NW_NEW(pool, float, BAND *widest),
                                 .weights = NW_NEW(pool, float, widest + NW_ROW_SLACK),
@@ -129,17 +130,15 @@ static nw_rounded rounded_part(nw_rounded rounded, int64_t tokens, int64_t width
 static nw_status weight_gradient(const nw_gain_room *room, const band_room *band, int64_t tokens,
                                  nw_panels outputs, int64_t rows, int64_t columns)
 {
-    for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-        nw_panel_to_rows(nw_panel_tokens(tokens, panel), rows, nw_panel_at(outputs, panel, 0),
-                         band->outputs + panel * NW_PANEL * rows);
     if (room->precision != NW_PRECISION_INT8) {
+        nw_panels_to_rows(tokens, rows, outputs, band->outputs);
         nw_gemm(rows, columns, tokens, 1, nw_transposed(band->outputs, rows),
                 nw_row_major(room->inputs, columns), 0, band->gradient, columns);
         return NW_OK;
     }
     const nw_rounded left = rounded_part(band->rounded, tokens, rows),
                      right = rounded_part(room->rounded, tokens, columns);
-    nw_round_columns(tokens, band->outputs, &left);
+    nw_round_columns(tokens, (nw_activations){.panels = outputs}, &left);
     return nw_rounded_product(&left, 0, rows, &right, 0, columns, false, band->gradient);
 }
 
@@ -198,10 +197,11 @@ static nw_status observe(void *context, int index, int64_t tokens, nw_panels inp
 {
     const nw_gain_room *room = context;
     const nw_site *site = &room->block->shape->sites[index];
-    nw_panels_to_rows(tokens, site->width, input, room->inputs);
     if (room->precision == NW_PRECISION_INT8) {
         const nw_rounded rounded = rounded_part(room->rounded, tokens, site->width);
-        nw_round_columns(tokens, room->inputs, &rounded);
+        nw_round_columns(tokens, (nw_activations){.panels = input}, &rounded);
+    } else {
+        nw_panels_to_rows(tokens, site->width, input, room->inputs);
     }
     for (int slot = site->first_matrix; slot < site->first_matrix + site->matrices; slot++) {
         NW_TRY(observe_matrix(room, slot, tokens, gradient));

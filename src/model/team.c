@@ -14,6 +14,7 @@ nw_status nw_team_run(nw_cluster *team, const nw_scratch *scratch, nw_linear lin
 {
     const nw_range own = nw_cluster_share(team, nw_cluster_rank(team), linear.tokens, NW_PANEL);
     linear.tokens = own.count;
+    linear.first_token = own.first;
     linear.input.data = nw_panel_at(linear.input, own.first / NW_PANEL, 0);
     linear.output.data = nw_panel_at(linear.output, own.first / NW_PANEL, 0);
     double *peaks = NULL;

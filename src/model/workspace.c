@@ -89,7 +89,8 @@ static nw_workspace *lay_out(nw_workspace workspace, nw_pool *pool)
     nw_scratch *scratch = &workspace.scratch;
     scratch->floats = nw_max(
         turned, nw_max(nw_linear_scratch_floats(workspace.tokens),
-                       nw_attention_scratch_floats(nw_max(config->value_dim, config->sliding_head_dim))));
+                       nw_attention_scratch_floats(nw_max(config->head_dim, config->sliding_head_dim),
+                                                   nw_max(config->value_dim, config->sliding_head_dim))));
     scratch->data = NW_NEW(pool, float, scratch->floats * scratch->threads);
     workspace.vector = NW_NEW(pool, float, norm_width);
     workspace.rooms = nw_new_rows(&workspace, nw_connection_floats(config), pool);

@@ -36,6 +36,11 @@ struct nw_workspace {
     float *sink_rows;      /* what goes to a sink */
 };
 
+static inline bool nw_rounds_attention(const nw_workspace *workspace)
+{
+    return workspace->precision == NW_PRECISION_INT8 && !workspace->taped;
+}
+
 /* Room for `features` of every token. */
 nw_panels nw_new_panels(const nw_workspace *workspace, int64_t features, nw_pool *pool);
 

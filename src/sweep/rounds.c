@@ -148,11 +148,23 @@ const float *nw_round_start(const nw_sweep *sweep, const nw_round *round, int st
     return in_place ? in_place : round->input;
 }
 
+nw_exact_tokens nw_weighted_tokens(const nw_sweep *sweep, int64_t window)
+{
+    const int64_t length = window < sweep->weighted_bos.windows ? sweep->extent.length : 0;
+    nw_exact_tokens found = {0};
+    for (int64_t token = 0, at = window * length; token < length && found.count < NW_MOST_EXACT_TOKENS;
+         token++, at++)
+        if (sweep->positions[at] == 0 && sweep->ids[at] == sweep->weighted_bos.id)
+            found.places[found.count++] = token;
+    return found;
+}
+
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,
                            nw_pass pass)
 {
     pass.tokens = sweep->extent.length;
     pass.positions = sweep->positions ? sweep->positions + round->own * pass.tokens : NULL;
+    pass.exact = nw_weighted_tokens(sweep, round->own);
     pass.input = nw_round_start(sweep, round, stream);
     NW_TRY(pass.input == round->input ? nw_round_get(sweep, round, stream, round->input) : nw_stop_status());
     NW_TRY(nw_block_forward(round->workspace, block, &pass));

@@ -49,6 +49,10 @@ nw_status nw_sweep_rounds(nw_sweep *sweep, int64_t end, double share, const char
 nw_status nw_sweep_rounds_in_parts(nw_sweep *sweep, const int64_t *ends, int parts, double share,
                                    const char *doing, nw_round_task *task, void *context);
 
+/* Local. The first few places in a window where the sweep's weighted BOS starts a sequence. A fit follows
+ * those so closely that it would learn the noise of int8, so their products stay in f32. */
+nw_exact_tokens nw_weighted_tokens(const nw_sweep *sweep, int64_t window);
+
 /* Among the team. Takes its window of a stream through `pass`, whose tokens and input are filled in here.
  * An output that is not finite is refused by the name of the matrix that gave it. */
 nw_status nw_round_forward(const nw_sweep *sweep, const nw_round *round, const nw_block *block, int stream,

@@ -73,10 +73,11 @@ struct nw_sweep {
     nw_extent extent;
     int32_t *ids;             /* [windows, length], for free() */
     const int32_t *positions; /* NULL, or the same shape; borrowed */
-    /* What a fit multiplies this token by where it starts a sequence. The factor is 0 if none stands out. */
+    /* What a fit multiplies this token by where it starts a sequence, in the first so many windows. */
     struct {
         int32_t id;
         float factor;
+        int64_t windows;
     } weighted_bos;
     /* The calibration as the user asked for it, before any window was held out or changed. */
     struct {

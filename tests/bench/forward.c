@@ -109,8 +109,11 @@ static nw_status time_tile(nw_pool *pool)
     int32_t *sums = NW_NEW(pool, int32_t, (int64_t)NW_PANEL * NW_PANEL);
     float scales[NW_PANEL];
     NW_TRY(nw_pool_status(pool));
-    kernels->round(DEPTH, random_values(pool, FLOATS, 1, 1), 0, left, scales, sums);
-    kernels->round(DEPTH, random_values(pool, FLOATS, 2, 1), NW_INTEGER_OFFSET, right, scales, sums);
+    int32_t peaks[NW_PANEL];
+    for (int lane = 0; lane < NW_PANEL; lane++)
+        peaks[lane] = (int32_t)nw_float_bits(1);
+    kernels->round(DEPTH, random_values(pool, FLOATS, 1, 1), peaks, 0, left, scales, sums);
+    kernels->round(DEPTH, random_values(pool, FLOATS, 2, 1), peaks, NW_INTEGER_OFFSET, right, scales, sums);
     stopwatch watch = {0};
     while (lap(&watch))
         for (int repeat = 0; repeat < REPEATS; repeat++)

@@ -34,13 +34,15 @@ typedef struct {
      * query i may see it. Every query must keep a key. */
     const uint32_t *chosen;
     const float *sinks; /* NULL, or [heads]: the scaled score of one more key, whose value is zero */
+    /* A forward pass may make its products in 16-bit integers. A backward pass could not retrace those. */
+    bool rounds;
     nw_qkv qkv;
     nw_heads output;  /* of `value_dim`; may be the queries, if their step has room, and then replaces them */
     float *softmaxes; /* NULL, or [nw_attention_softmax_floats]: what the backward pass needs */
 } nw_attention;
 
 int64_t nw_attention_softmax_floats(int64_t tokens, int64_t heads);
-int64_t nw_attention_scratch_floats(int64_t value_dim);
+int64_t nw_attention_scratch_floats(int64_t query_dim, int64_t value_dim);
 
 nw_status nw_attention_forward(const nw_attention *attention, const nw_scratch *scratch);
 

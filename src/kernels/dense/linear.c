@@ -277,6 +277,7 @@ static nw_status run_on_rounded_inputs(const nw_linear *linear, const nw_scratch
     }
     for (int64_t first = 0; first < linear->tokens; first += TOKENS) {
         part.tokens = nw_min(TOKENS, linear->tokens - first);
+        part.first_token = linear->first_token + first;
         part.output.data = linear->output.data ? nw_panel_at(linear->output, first / NW_PANEL, 0) : NULL;
         part.rows = linear->rows ? linear->rows + first * weights->layout.rows : NULL;
         part.scattered = linear->scattered ? linear->scattered + first : NULL;

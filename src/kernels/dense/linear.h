@@ -24,6 +24,13 @@ typedef enum {
 
 enum { NW_MAX_LAYERS = 4 };
 
+/* Tokens of a window whose products stay in f32 under int8, unless the weights are transposed. */
+enum { NW_MOST_EXACT_TOKENS = 8 };
+typedef struct {
+    int count;
+    int64_t places[NW_MOST_EXACT_TOKENS];
+} nw_exact_tokens;
+
 /* Layers that read the same input. It is first rounded if the first one's scheme says so, unless
  * `transposed`. */
 typedef struct {
@@ -39,6 +46,8 @@ typedef struct {
     float *const *scattered;
     const double *peaks; /* NULL, or for int8 those of each input over a whole window, of which these tokens
                             are a part */
+    nw_exact_tokens exact;
+    int64_t first_token; /* the place of these tokens in that window */
 } nw_linear;
 
 int64_t nw_linear_scratch_floats(int64_t tokens);

@@ -51,6 +51,7 @@ kernels_needs += [blis, onednn]
 
 kernels_sources += files(
   'attention.c',
+  'attention_backward.c',
   'gemm.c',
   'linear.c',
   'on_blis.c',

@@ -39,6 +39,11 @@ void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *
     nw_dense()->transpose(width, tokens, panel, NW_PANEL, rows, width);
 }
 
+void nw_panel_add_scaled(int64_t width, const float *factors, const float *panel, bool adds, float *sums)
+{
+    (adds ? nw_dense()->add_scaled_tokens : nw_dense()->scale_tokens)(width, factors, panel, sums);
+}
+
 void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *rows, int64_t stride,
                                  nw_panels panels)
 {
@@ -86,6 +91,30 @@ void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, n
     for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
         nw_dense()->gather_panel(nw_panel_tokens(tokens, panel), width, rows + panel * NW_PANEL,
                                  nw_panel_at(panels, panel, 0));
+}
+
+void nw_activations_row(int64_t width, nw_activations activations, int64_t token, float *row)
+{
+    const float weight = activations.weights ? activations.weights[token] : 1;
+    if (activations.rows) {
+        nw_dense()->copy_scaled(1, width, weight, activations.rows + token * width, width, row, width);
+        return;
+    }
+    const float *lane = nw_panel_at(activations.panels, token / NW_PANEL, 0) + token % NW_PANEL;
+    for (int64_t j = 0; j < width; j++)
+        row[j] = lane[j * NW_PANEL] * weight;
+}
+
+void nw_activations_to_rows(int64_t tokens, int64_t width, nw_activations activations, float *rows)
+{
+    if (!activations.rows) {
+        nw_panels_to_rows(tokens, width, activations.panels, rows);
+        activations.rows = rows;
+    }
+#pragma omp parallel for schedule(static)
+    for (int64_t token = 0; token < tokens; token++)
+        if (activations.rows != rows || (activations.weights && activations.weights[token] != 1))
+            nw_activations_row(width, activations, token, rows + token * width);
 }
 
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums)

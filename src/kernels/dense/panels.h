@@ -57,7 +57,10 @@ float *nw_scratch_mine(const nw_scratch *scratch);
 void nw_panel_from_rows(int64_t tokens, int64_t width, const float *rows, float *panel);
 void nw_panel_to_rows(int64_t tokens, int64_t width, const float *panel, float *rows);
 
-/* The same for any number of tokens. These and the rest use all OpenMP threads. */
+/* sums = panel[width, NW_PANEL] times factors[NW_PANEL], plus sums if it `adds`, on the calling thread. */
+void nw_panel_add_scaled(int64_t width, const float *factors, const float *panel, bool adds, float *sums);
+
+/* Between rows and panels, for any number of tokens. These and the rest use all OpenMP threads. */
 void nw_panels_from_rows(int64_t tokens, int64_t width, const float *rows, nw_panels panels);
 void nw_panels_to_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows);
 /* For rows that start `stride` floats apart. */
@@ -66,6 +69,20 @@ void nw_panels_from_strided_rows(int64_t tokens, int64_t width, const float *row
 void nw_panels_to_strided_rows(int64_t tokens, int64_t width, nw_panels panels, float *rows, int64_t stride);
 /* From rows[tokens] that lie apart, each of `width`. */
 void nw_panels_gather(int64_t tokens, int64_t width, const float *const *rows, nw_panels panels);
+
+/* Activations [tokens, width] where they happen to lie: in rows, or if those are NULL in panels. Each token
+ * is to be multiplied by its weight. */
+typedef struct {
+    const float *rows;
+    nw_panels panels;
+    const float *weights; /* [tokens], or NULL for ones */
+} nw_activations;
+
+/* As plain rows[tokens, width], which may be their own. */
+void nw_activations_to_rows(int64_t tokens, int64_t width, nw_activations activations, float *rows);
+
+/* One of those rows, on the calling thread. */
+void nw_activations_row(int64_t width, nw_activations activations, int64_t token, float *row);
 
 /* sums[width] over tokens, in double precision, so that no finite value overflows. */
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums);

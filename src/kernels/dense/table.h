@@ -87,6 +87,7 @@ typedef struct {
                           int64_t column);
     void (*add_bias)(int64_t features, const float *bias, float *panel);
     void (*scale_tokens)(int64_t features, const float *factors, const float *panel, float *out);
+    void (*add_scaled_tokens)(int64_t features, const float *factors, const float *panel, float *sums);
     void (*dot_tokens)(int64_t features, const float *panel, const float *other, float *products);
     void (*add_squares)(int64_t features, int64_t tokens, const float *panel, double *sums);
 

@@ -20,9 +20,11 @@ static inline integers add_widened(integers sums, integers shorts)
     return _mm256_add_epi32(sums, _mm256_madd_epi16(shorts, _mm256_set1_epi16(1)));
 }
 
+#include "kernels/integer/attention_tile.h"
 #include "kernels/integer/pairs.h"
 
 void nw_install_integer_avx2(nw_kernel_table *table)
 {
     install_without_vnni(&table->integer);
+    install_attention_loops(&table->integer, multiply_keys, multiply_values);
 }

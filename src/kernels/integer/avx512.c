@@ -20,6 +20,7 @@ static inline integers add_widened(integers sums, integers shorts)
     return _mm512_add_epi32(sums, _mm512_madd_epi16(shorts, _mm512_set1_epi16(1)));
 }
 
+#include "kernels/integer/attention_tile.h"
 #include "kernels/integer/pairs.h"
 
 #define WITH_VNNI __attribute__((target("avx512vnni")))
@@ -166,14 +167,52 @@ static void multiply_folded(int64_t depth, const int8_t *left, const uint8_t *ri
                                 right + first * NW_PANEL, sums);
 }
 
+INLINE_VNNI integers add_short_products(integers sums, integers right, integers left)
+{
+    __asm__ volatile("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(right), "v"(left));
+    return sums;
+}
+
+INLINE_VNNI void multiply_shorts_by_vnni(int64_t pairs, const uint32_t *left, ptrdiff_t row_stride,
+                                         ptrdiff_t stride, const uint32_t *right, int32_t *sums)
+{
+    integers tile[2 * NW_PAIRED_ROWS] = {{0}};
+    for (const uint32_t *end = right + pairs * NW_PANEL; right != end; right += NW_PANEL, left += stride) {
+        const integers low = load_integers(right), high = load_integers(right + WIDTH);
+#pragma GCC unroll 8
+        for (ptrdiff_t row = 0; row < NW_PAIRED_ROWS; row++) {
+            const integers pair = splat_four((const int8_t *)(left + row * row_stride));
+            tile[2 * row] = add_short_products(tile[2 * row], low, pair);
+            tile[2 * row + 1] = add_short_products(tile[2 * row + 1], high, pair);
+        }
+    }
+#pragma GCC unroll 16
+    for (ptrdiff_t at = 0; at < (ptrdiff_t)2 * NW_PAIRED_ROWS; at++)
+        _mm512_storeu_si512(sums + WIDTH * at, tile[at]);
+}
+
+WITH_VNNI static void multiply_keys_by_vnni(int64_t pairs, const uint32_t *left, const uint32_t *right,
+                                            int32_t *sums)
+{
+    multiply_shorts_by_vnni(pairs, left, 1, NW_PANEL, right, sums);
+}
+
+WITH_VNNI static void multiply_values_by_vnni(int64_t pairs, const uint32_t *left, const uint32_t *right,
+                                              int32_t *sums)
+{
+    multiply_shorts_by_vnni(pairs, left, NW_KEY_TILE_PAIRS, 1, right, sums);
+}
+
 void nw_install_integer_avx512(nw_kernel_table *table)
 {
     install_without_vnni(&table->integer);
+    install_attention_loops(&table->integer, multiply_keys, multiply_values);
     if (__builtin_cpu_supports("avx512vnni")) {
         table->integer.rivals[0] = multiply_by_vnni;
         table->integer.rivals[1] = multiply_folded;
         /* No feature bit tells of the units. Intel's cores add on the two ports on which they multiply. */
         table->integer.multiply = table->integer.rivals[__builtin_cpu_is("amd") != 0];
         table->integer.marks_pay = false;
+        install_attention_loops(&table->integer, multiply_keys_by_vnni, multiply_values_by_vnni);
     }
 }

@@ -12,7 +12,8 @@
 /* Deeper products would overflow 32 bits. */
 enum { NW_DEEPEST_INTEGERS = 1 << 18 };
 
-/* nw_linear_run. The few inputs whose peaks are far above the others' stay in f32. */
+/* nw_linear_run. The few inputs whose peaks are far above the others' stay in f32, as do the layer's exact
+ * tokens. */
 nw_status nw_integer_linear(const nw_linear *linear);
 
 /* peaks[width]: each feature's largest magnitude over the tokens. */
@@ -22,7 +23,7 @@ void nw_panels_peaks(int64_t tokens, int64_t width, nw_panels panels, double *pe
 int64_t nw_integer_linear_bytes(int64_t tokens, int64_t depth, int threads);
 int64_t nw_integer_transposed_bytes(int64_t tokens, int threads);
 
-/* The columns of some rows[tokens, width], rounded for products over the tokens. */
+/* The columns of some activations[tokens, width], rounded for products over the tokens. */
 typedef struct {
     int64_t width, depth; /* the second is the tokens, rounded up */
     uint8_t *values;
@@ -36,7 +37,7 @@ typedef struct {
 
 /* Its arrays live in `pool`, which may only count. */
 nw_rounded nw_rounded_create(int64_t tokens, int64_t width, int threads, nw_pool *pool);
-void nw_round_columns(int64_t tokens, const float *rows, const nw_rounded *rounded);
+void nw_round_columns(int64_t tokens, nw_activations activations, const nw_rounded *rounded);
 
 /* out[rows, columns] = left^T right, for so many of the columns of each from a first. left's first is a
  * multiple of NW_PANEL. If it `adds` to out, it does not stop on request. */

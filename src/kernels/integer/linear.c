@@ -33,7 +33,10 @@ typedef struct {
     operand tokens, weights;
     float *scratch; /* [threads, depth + NW_MAX_PATCH_COLUMNS, NW_PANEL] */
     double *peaks;
+    float *factors; /* [depth], for the turns: 0 where an input stays exact, or is padding */
     int64_t exact_count, exact[MOST_EXACT];
+    nw_exact_tokens exact_tokens; /* those among the layer's own, by their places there */
+    float *exact_token_inputs;    /* [inputs, NW_PANEL], with a lane for each */
 } product;
 
 static operand new_operand(int64_t panels, int64_t depth, nw_pool *pool)
@@ -58,6 +61,8 @@ static product lay_out(int64_t tokens, int64_t inputs, bool transposed, int thre
     work.weights = new_operand(threads * work.held, work.depth, pool);
     work.scratch = NW_NEW(pool, float, threads *scratch_floats(&work));
     work.peaks = NW_NEW(pool, double, inputs);
+    work.factors = NW_NEW(pool, float, work.depth);
+    work.exact_token_inputs = NW_NEW(pool, float, transposed ? 0 : inputs *NW_PANEL);
     return work;
 }
 
@@ -109,25 +114,76 @@ static void choose_exact(product *work, const double *peaks)
     }
 }
 
-/* From values[inputs, NW_PANEL], which it overwrites. */
-static void round_into(const product *work, float *values, int offset, const operand *side, int64_t panel)
+static void set_factors(const product *work)
 {
-    memset(values + work->inputs * NW_PANEL, 0,
-           (size_t)(work->depth - work->inputs) * NW_PANEL * sizeof *values);
-    for (int64_t k = 0; k < work->exact_count; k++) {
-        memcpy(side->exact + (panel * MOST_EXACT + k) * NW_PANEL, values + work->exact[k] * NW_PANEL,
-               NW_PANEL * sizeof *values);
-        memset(values + work->exact[k] * NW_PANEL, 0, NW_PANEL * sizeof *values);
-    }
-    nw_kernels()->integer.round(work->depth, values, offset, side->values + panel * work->depth * NW_PANEL,
-                                side->scales + panel * NW_PANEL, side->sums + panel * NW_PANEL);
+    for (int64_t j = 0; j < work->depth; j++)
+        work->factors[j] = j < work->inputs ? nw_turn_sign(j) : 0;
+    for (int64_t k = 0; k < work->exact_count; k++)
+        work->factors[work->exact[k]] = 0;
 }
 
-static void hold_weights(const product *work, float *values, int64_t panel)
+static void gather_exact_tokens(product *work)
 {
-    round_into(work, values, 0, &work->weights, panel);
-    nw_mark_rounded(work->depth, (const int8_t *)work->weights.values + panel * work->depth * NW_PANEL,
-                    work->weights.marks + panel * work->depth / NW_MARKED_STRIDE);
+    const nw_linear *linear = work->linear;
+    nw_exact_tokens *own = &work->exact_tokens;
+    for (int i = 0; i < (work->transposed ? 0 : linear->exact.count); i++) {
+        const int64_t token = linear->exact.places[i] - linear->first_token;
+        if (token < 0 || token >= linear->tokens)
+            continue;
+        const float *lane = nw_panel_at(linear->input, token / NW_PANEL, 0) + token % NW_PANEL;
+        for (int64_t j = 0; j < work->inputs; j++)
+            work->exact_token_inputs[j * NW_PANEL + own->count] = lane[j * NW_PANEL];
+        own->places[own->count++] = token;
+    }
+}
+
+/* One panel of an operand, whose inputs come a run at a time and in order. */
+typedef struct {
+    const product *work;
+    const operand *side;
+    int64_t panel;
+    float *turned; /* [depth, NW_PANEL] */
+    int64_t exact_taken;
+    int32_t peaks[NW_PANEL];
+} rounding;
+
+/* The inputs from `first` on, which may already lie in their place in `turned`. */
+static void take_run(rounding *into, int64_t first, const float *run)
+{
+    const product *work = into->work;
+    const int64_t count = nw_min(NW_TURN, work->inputs - first);
+    float *turned = into->turned + first * NW_PANEL;
+    for (; into->exact_taken < work->exact_count && work->exact[into->exact_taken] < first + count;
+         into->exact_taken++)
+        memcpy(into->side->exact + (into->panel * MOST_EXACT + into->exact_taken) * NW_PANEL,
+               run + (work->exact[into->exact_taken] - first) * NW_PANEL, NW_PANEL * sizeof *run);
+    if (count < NW_TURN) {
+        run = memmove(turned, run, (size_t)count * NW_PANEL * sizeof *run);
+        memset(turned + count * NW_PANEL, 0, (size_t)(NW_TURN - count) * NW_PANEL * sizeof *run);
+    }
+    nw_kernels()->integer.turn(run, work->factors + first, turned, into->peaks);
+}
+
+/* All of values[inputs, NW_PANEL]. */
+static void take_runs(rounding *into, const float *values)
+{
+    for (int64_t first = 0; first < into->work->inputs; first += NW_TURN)
+        take_run(into, first, values + first * NW_PANEL);
+}
+
+static void finish_rounding(const rounding *into, int offset)
+{
+    const int64_t depth = into->work->depth, lane = into->panel * NW_PANEL;
+    nw_kernels()->integer.round(depth, into->turned, into->peaks, offset, into->side->values + lane * depth,
+                                into->side->scales + lane, into->side->sums + lane);
+}
+
+static void hold_weights(const rounding *into)
+{
+    const int64_t depth = into->work->depth;
+    finish_rounding(into, 0);
+    nw_mark_rounded(depth, (const int8_t *)into->side->values + into->panel * depth * NW_PANEL,
+                    into->side->marks + into->panel * depth / NW_MARKED_STRIDE);
 }
 
 /* Up to NW_PANEL outputs of one layer. */
@@ -135,6 +191,7 @@ typedef struct {
     const nw_layer *layer;
     int64_t first, count, destination;
     float bias[NW_PANEL];
+    float of_exact_tokens[NW_MOST_EXACT_TOKENS * NW_PANEL]; /* made while the weights are in f32 */
 } strip;
 
 /* Under NW_LINEAR_GATE the two layers' strips take turns. One past the last has no layer. */
@@ -161,20 +218,27 @@ static strip strip_at(const nw_linear *linear, int64_t index)
     return found;
 }
 
-static void round_weights(const product *work, const strip *rows, int64_t panel, float *scratch)
+static void round_weights(const product *work, strip *rows, int64_t panel, float *scratch)
 {
     enum { STRIDE = NW_MAX_PATCH_COLUMNS / 2 + 16 };
-    float *values = scratch, *widened = scratch + work->depth * NW_PANEL;
+    float *widened = scratch + work->depth * NW_PANEL;
+    _Alignas(64) float run[NW_TURN * NW_PANEL] = {0};
+    rounding into = {.work = work, .side = &work->weights, .panel = panel, .turned = scratch};
     int64_t cursors[NW_PANEL];
-    if (rows->count < NW_PANEL)
-        memset(values, 0, (size_t)work->inputs * NW_PANEL * sizeof *values);
     for (int64_t first = 0; first < work->inputs; first += NW_MAX_PATCH_COLUMNS / 2) {
         const int64_t count = nw_min(NW_MAX_PATCH_COLUMNS / 2, work->inputs - first);
         nw_widen_patch(rows->layer->weights, &(nw_patch){rows->first, rows->count, first, count, widened,
                                                          STRIDE, NW_PANEL, cursors, first > 0});
-        nw_dense()->transpose(rows->count, count, widened, STRIDE, values + first * NW_PANEL, NW_PANEL);
+        for (int64_t done = 0; done < count; done += NW_TURN) {
+            const int64_t steps = nw_min(NW_TURN, count - done);
+            nw_dense()->transpose(rows->count, steps, widened + done, STRIDE, run, NW_PANEL);
+            nw_kernels()->integer.add_exact(work->exact_tokens.count, steps,
+                                            work->exact_token_inputs + (first + done) * NW_PANEL, run,
+                                            rows->of_exact_tokens);
+            take_run(&into, first + done, run);
+        }
     }
-    hold_weights(work, values, panel);
+    hold_weights(&into);
 }
 
 /* Some panels of the columns of transposed weights, which are its outputs. */
@@ -193,7 +257,10 @@ static void round_columns(const product *work, int64_t first_strip, int64_t stri
         for (int64_t row = 0; lanes < NW_PANEL && row < work->inputs; row++)
             memset(scratch + i * stride + row * NW_PANEL + lanes, 0,
                    (size_t)(NW_PANEL - lanes) * sizeof *scratch);
-        hold_weights(work, scratch + i * stride, panel + i);
+        rounding into = {
+            .work = work, .side = &work->weights, .panel = panel + i, .turned = scratch + i * stride};
+        take_runs(&into, into.turned);
+        hold_weights(&into);
     }
 }
 
@@ -206,8 +273,13 @@ static void multiply_strip(const product *work, const strip *rows, int64_t held,
                                    left->marks + held * work->depth / NW_MARKED_STRIDE, made};
     nw_multiply_rounded(work->depth, weights, right->values + panel * work->depth * NW_PANEL,
                         right->scales + panel * NW_PANEL, out);
-    nw_kernels()->integer.add_exact(work->exact_count, left->exact + held * MOST_EXACT * NW_PANEL,
+    nw_kernels()->integer.add_exact(NW_PANEL, work->exact_count, left->exact + held * MOST_EXACT * NW_PANEL,
                                     right->exact + panel * MOST_EXACT * NW_PANEL, out);
+    for (int64_t i = 0; i < work->exact_tokens.count; i++) {
+        const int64_t token = work->exact_tokens.places[i];
+        for (int64_t row = 0; token / NW_PANEL == panel && row < rows->count; row++)
+            out[row * NW_PANEL + token % NW_PANEL] = rows->of_exact_tokens[i * NW_PANEL + row];
+    }
     if (rows->layer->bias && rows->layer->bias->values)
         nw_dense()->add_bias(rows->count, rows->bias, out);
 }
@@ -252,6 +324,8 @@ static void run(product *work, int threads)
     if (!linear->peaks)
         nw_panels_peaks(linear->tokens, work->inputs, linear->input, work->peaks);
     choose_exact(work, linear->peaks ? linear->peaks : work->peaks);
+    set_factors(work);
+    gather_exact_tokens(work);
     int64_t strips = 0;
     for (const nw_layer *layer = linear->layers; layer < linear->layers + NW_MAX_LAYERS && layer->weights;
          layer++)
@@ -268,9 +342,9 @@ static void run(product *work, int threads)
         float *values = work->scratch + omp_get_thread_num() * scratch_floats(work);
 #pragma omp for schedule(static)
         for (int64_t panel = 0; panel < panels; panel++) {
-            memcpy(values, nw_panel_at(linear->input, panel, 0),
-                   (size_t)work->inputs * NW_PANEL * sizeof *values);
-            round_into(work, values, NW_INTEGER_OFFSET, &work->tokens, panel);
+            rounding into = {.work = work, .side = &work->tokens, .panel = panel, .turned = values};
+            take_runs(&into, nw_panel_at(linear->input, panel, 0));
+            finish_rounding(&into, NW_INTEGER_OFFSET);
         }
 #pragma omp for schedule(dynamic) nowait
         for (int64_t unit = 0; unit < tiles * cuts; unit++)

@@ -5,8 +5,15 @@
 #pragma once
 
 #include "kernels/dense/panels.h"
+#include "kernels/integer/attention_table.h"
 
 enum { NW_TURN = 64, NW_INTEGER_OFFSET = 64, NW_LARGEST_INTEGER = 63 };
+
+/* Fixed signs, so that a smooth or constant run does not turn into one large value. */
+static inline float nw_turn_sign(int64_t step)
+{
+    return 0x9E3779B97F4A7C15U >> step % NW_TURN & 1 ? -1.0F : 1.0F;
+}
 
 /* sums[left lane, right lane] += over `depth` steps, a multiple of 8. */
 typedef void nw_integer_multiply(int64_t depth, const int8_t *left, const uint8_t *right, int32_t *sums);
@@ -18,10 +25,14 @@ typedef void nw_integer_multiply_marked(int64_t depth, const int8_t *left, const
                                         const uint8_t *right, int32_t *sums);
 
 typedef struct {
-    /* Turns and rounds values[depth, NW_PANEL], which it overwrites, and adds `offset`. The depth is a
-     * multiple of NW_TURN. Gives each lane's scale, which is not finite if a value was not, and its sum
-     * without the offset. Two turned runs have NW_TURN times the product that they had. */
-    void (*round)(int64_t depth, float *values, int offset, uint8_t *rounded, float *scales, int32_t *sums);
+    /* Turns a run[NW_TURN, NW_PANEL] into `turned`, which may be the run itself. Each row is first multiplied
+     * by its factor, which includes nw_turn_sign. Two turned runs have NW_TURN times the product that they
+     * had. Raises peaks[NW_PANEL], which start at 0 and hold the bits of magnitudes. */
+    void (*turn)(const float *run, const float *factors, float *turned, int32_t *peaks);
+    /* Rounds turned[depth, NW_PANEL] with those peaks, and adds `offset`, which is 0 or NW_INTEGER_OFFSET.
+     * Gives each lane's scale, which is not finite if a value was not, and its sum without the offset. */
+    void (*round)(int64_t depth, const float *turned, const int32_t *peaks, int offset, uint8_t *rounded,
+                  float *scales, int32_t *sums);
     nw_integer_multiply *multiply;
     nw_integer_multiply *rivals[2]; /* NULL, or those between which the kind of core chose */
     /* NULL, or the same bits for a depth of whole strides, with the marks[strides] that `mark` has set. */
@@ -29,13 +40,17 @@ typedef struct {
     nw_integer_multiply_marked *multiply_marked;
     bool marks_pay;
     /* out[i, j] = (sums[i, j] - NW_INTEGER_OFFSET * left_sums[i]) * left_scales[i] * right_scales[j] /
-     * NW_TURN */
+     * NW_TURN, with the same bits if the sides change places. */
     void (*scale)(const int32_t *sums, const int32_t *left_sums, const float *left_scales,
                   const float *right_scales, float *out);
-    /* out[i, j] += left[k, i] * right[k, j], over `depth` steps and whole panels, with nothing fused. */
-    void (*add_exact)(int64_t depth, const float *left, const float *right, float *out);
+    /* out[rows, columns], whose rows lie `stride` apart, += some of a square[NW_PANEL, NW_PANEL]. */
+    void (*add_square)(int64_t rows, int64_t columns, const float *square, float *out, int64_t stride);
+    /* out[i, j] += left[k, i] * right[k, j], over `depth` steps, for i below `rows`, with nothing fused. All
+     * three are panels. */
+    void (*add_exact)(int64_t rows, int64_t depth, const float *left, const float *right, float *out);
     /* peaks[features] = the larger of itself and the magnitudes in panel[features, NW_PANEL]. */
     void (*raise_peaks)(int64_t features, int64_t tokens, const float *panel, double *peaks);
+    nw_integer_attention_kernels attention; /* zeroed on a tier where f32 is as fast */
 } nw_integer_kernels;
 
 /* One rounded panel on the left of a product. */

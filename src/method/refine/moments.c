@@ -100,11 +100,16 @@ int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks)
     return pool.bytes;
 }
 
+bool nw_sums_in_integers(nw_precision precision, int64_t tokens)
+{
+    return precision == NW_PRECISION_INT8 && tokens > 0 && tokens <= NW_DEEPEST_INTEGERS;
+}
+
 /* False if the products are to be in f32. */
 static bool set_up_rounding(int64_t rows, int64_t columns, int64_t tokens, int threads,
                             nw_precision precision, nw_rounded sides[2], nw_pool *pool)
 {
-    if (precision != NW_PRECISION_INT8 || tokens == 0 || tokens > NW_DEEPEST_INTEGERS)
+    if (!nw_sums_in_integers(precision, tokens))
         return false;
     sides[0] = nw_rounded_create(tokens, rows, rows ? threads : 0, pool);
     sides[1] = nw_rounded_create(tokens, columns, threads, pool);
@@ -141,57 +146,83 @@ static void land(nw_cluster *cluster, nw_product_sum *sum, const adding *work, t
     sent->product = NULL;
 }
 
+/* The two sides of one rank's product: rounded, or else as rows. */
+typedef struct {
+    int64_t tokens;
+    const nw_rounded *rounded_left, *rounded_right;
+    const float *left, *right;
+} factors;
+
 /* From the last panel to the first: the last to travel has no product to hide behind, and is the smallest. */
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
-                             const float *left, const float *right, int64_t tokens, nw_precision precision)
+static nw_status add_product(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
+                             const adding *work, factors own)
 {
-    const int64_t end = windows.items.first + windows.items.count,
-                  rounded_rows = sum->symmetric ? 0 : sum->rows;
-    nw_pool pool = nw_recycled_pool(
-        nw_product_sum_add_bytes(sum->rows, sum->columns, nw_cluster_size(cluster)) +
-        nw_product_sum_rounding_bytes(rounded_rows, sum->columns, tokens, omp_get_max_threads(), precision));
-    const adding work = set_up_adding(sum->rows, sum->columns, nw_cluster_size(cluster), &pool);
-    nw_rounded sides[2] = {{0}};
-    const bool rounds = left && set_up_rounding(rounded_rows, sum->columns, tokens, omp_get_max_threads(),
-                                                precision, sides, &pool);
-    nw_status status = nw_agree_to_go_on(cluster, &pool);
-    for (int side = sum->symmetric; side < 2 && rounds && status == NW_OK; side++)
-        nw_round_columns(tokens, side == 0 ? left : right, &sides[side]);
+    const int64_t end = windows.items.first + windows.items.count;
+    nw_status status = NW_OK;
     travelling sent = {0};
     for (int64_t index = nw_product_sum_panels(sum) - 1; index >= 0 && status == NW_OK; index--) {
         const nw_fold fold = fold_of(sum, index, windows, sum->next_windows[index]);
+        const int64_t top = index * NW_MOMENT_PANEL;
         if (fold.first >= end)
             continue;
-        if (rounds && nw_cluster_size(cluster) == 1) { /* no other term can come between */
+        if (own.rounded_left && nw_cluster_size(cluster) == 1) { /* no other term can come between */
             status = nw_stop_status();
             if (status == NW_OK)
-                status = nw_rounded_product(&sides[sum->symmetric], index * NW_MOMENT_PANEL, fold.rows,
-                                            &sides[1], 0, fold.columns, true,
-                                            sum->slices + floats_before(cluster, sum, index));
+                status =
+                    nw_rounded_product(own.rounded_left, top, fold.rows, own.rounded_right, 0, fold.columns,
+                                       true, sum->slices + floats_before(cluster, sum, index));
             sum->next_windows[index] = status == NW_OK ? end : sum->next_windows[index];
             continue;
         }
-        if (!work.products[1])
-            land(cluster, sum, &work, &sent);
-        float *product = work.products[sent.product == work.products[0]];
+        if (!work->products[1])
+            land(cluster, sum, work, &sent);
+        float *product = work->products[sent.product == work->products[0]];
         const nw_range made = nw_fold_columns(cluster, &fold);
-        if (tokens == 0)
+        if (own.tokens == 0)
             memset(product, 0, (size_t)(fold.rows * made.count) * sizeof *product);
-        else if (made.count > 0 && rounds)
-            status = nw_rounded_product(&sides[sum->symmetric], index * NW_MOMENT_PANEL, fold.rows, &sides[1],
-                                        made.first, made.count, false, product);
+        else if (made.count > 0 && own.rounded_left)
+            status = nw_rounded_product(own.rounded_left, top, fold.rows, own.rounded_right, made.first,
+                                        made.count, false, product);
         else if (made.count > 0)
-            status = nw_gemm_threaded(fold.rows, made.count, tokens, 1,
-                                      nw_transposed(left + index * NW_MOMENT_PANEL, sum->rows),
-                                      nw_row_major(right + made.first, sum->columns), 0, product, made.count);
+            status = nw_gemm_threaded(
+                fold.rows, made.count, own.tokens, 1, nw_transposed(own.left + top, sum->rows),
+                nw_row_major(own.right + made.first, sum->columns), 0, product, made.count);
         status = nw_cluster_agree(cluster, status);
-        land(cluster, sum, &work, &sent);
+        land(cluster, sum, work, &sent);
         if (status == NW_OK) {
-            nw_cluster_start_fold(cluster, &fold, product, work.scratch, index > 0);
+            nw_cluster_start_fold(cluster, &fold, product, work->scratch, index > 0);
             sent = (travelling){fold, index, product};
         }
     }
-    land(cluster, sum, &work, &sent);
+    land(cluster, sum, work, &sent);
+    return status;
+}
+
+nw_status nw_product_sums_add(nw_cluster *cluster, nw_product_sum *symmetric, nw_product_sum *cross,
+                              nw_assignment windows, const nw_moment_terms *terms)
+{
+    const int64_t tokens = terms->tokens, columns = symmetric->columns, cross_rows = cross ? cross->rows : 0,
+                  most_rows = nw_max(columns, cross_rows);
+    const int ranks = nw_cluster_size(cluster), threads = omp_get_max_threads();
+    nw_pool pool = nw_recycled_pool(
+        nw_product_sum_add_bytes(most_rows, columns, ranks) +
+        nw_product_sum_rounding_bytes(cross_rows, columns, tokens, threads, terms->precision));
+    const adding work = set_up_adding(most_rows, columns, ranks, &pool);
+    nw_rounded sides[2] = {{0}};
+    const bool rounds = (terms->inputs.rows || terms->inputs.panels.data) &&
+                        set_up_rounding(cross_rows, columns, tokens, threads, terms->precision, sides, &pool);
+    nw_status status = nw_agree_to_go_on(cluster, &pool);
+    if (rounds && status == NW_OK) {
+        nw_round_columns(tokens, terms->wanted, &sides[0]);
+        nw_round_columns(tokens, terms->inputs, &sides[1]);
+    }
+    const nw_rounded *wanted = rounds ? &sides[0] : NULL, *inputs = rounds ? &sides[1] : NULL;
+    if (status == NW_OK)
+        status = add_product(cluster, symmetric, windows, &work,
+                             (factors){tokens, inputs, inputs, terms->inputs.rows, terms->inputs.rows});
+    if (status == NW_OK && cross_rows > 0)
+        status = add_product(cluster, cross, windows, &work,
+                             (factors){tokens, wanted, inputs, terms->wanted.rows, terms->inputs.rows});
     nw_recycled_pool_free(&pool);
     return status;
 }

@@ -7,6 +7,7 @@
 
 #include "base/numbers.h"
 #include "cluster/assignment.h"
+#include "kernels/dense/panels.h"
 #include "kernels/precision.h"
 
 enum { NW_MOMENT_PANEL = 256 };
@@ -60,11 +61,22 @@ int64_t nw_product_sum_panels(const nw_product_sum *sum);
 void nw_product_sum_clear(const nw_cluster *cluster, nw_product_sum *sum);
 void nw_product_sum_copy(const nw_cluster *cluster, const nw_product_sum *from, nw_product_sum *to);
 
-/* Adds the windows of an assignment. Each rank gives its own window's left[tokens, rows] and right[tokens,
- * columns], or NULL if it rests. Agrees on its status; after a stop, the same windows can be added again, on
- * any number of ranks, and each counts once. */
-nw_status nw_product_sum_add(nw_cluster *cluster, nw_product_sum *sum, nw_assignment windows,
-                             const float *left, const float *right, int64_t tokens, nw_precision precision);
+/* One rank's terms. A rank that rests has neither rows nor panels. */
+typedef struct {
+    int64_t tokens;
+    nw_activations inputs; /* x */
+    nw_activations wanted; /* z, if there is a cross sum */
+    nw_precision precision;
+} nw_moment_terms;
+
+/* Local. Unless this holds, terms must be rows without weights. */
+bool nw_sums_in_integers(nw_precision precision, int64_t tokens);
+
+/* Adds the windows of an assignment, of which each rank gives its own: x^T x to `symmetric`, and z^T x to
+ * `cross` unless that is NULL or has no rows. Agrees on its status; after a stop, the same windows can be
+ * added again, on any number of ranks, and each counts once. */
+nw_status nw_product_sums_add(nw_cluster *cluster, nw_product_sum *symmetric, nw_product_sum *cross,
+                              nw_assignment windows, const nw_moment_terms *terms);
 
 /* Local. What that holds. */
 int64_t nw_product_sum_add_bytes(int64_t rows, int64_t columns, int ranks);

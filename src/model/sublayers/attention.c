@@ -168,6 +168,7 @@ static nw_attention attention_of(const nw_visit *visit)
                           .earliest = own->positions.earliest,
                           .chosen = own->chosen,
                           .sinks = visit->parameters.values[SINKS],
+                          .rounds = nw_rounds_attention(visit->workspace),
                           .qkv = heads_in(&at, own->qkv),
                           .output = {own->attended, at.head_dim},
                           .softmaxes = own->softmaxes};

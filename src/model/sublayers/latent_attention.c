@@ -138,6 +138,7 @@ static nw_attention attention_of(const nw_visit *visit)
         .key_dim = key_dim(config),
         .tail_dim = config->rope_dim,
         .value_dim = config->value_dim,
+        .rounds = nw_rounds_attention(visit->workspace),
         .first_head = heads.first,
         .end_head = heads.first + heads.count,
         .scale = nw_attention_scale(config, visit->block->shape->index),

@@ -112,6 +112,19 @@ def test_the_bos_token_is_fitted_more_closely_than_another_special_one(nowag, ti
     assert all(divergences[first, True] < divergences[first, False] / 2 for first in special), divergences
 
 
+def test_int8_leaves_its_noise_out_of_the_state_of_bos(nowag, tiny, tmp_path):
+    """Eight bits are much finer than that noise, which the fit to any other first token learns."""
+    options = calibration(tmp_path / "ids.jsonl", np.random.default_rng(0).integers(0, 256, (24, 128)), 16)
+    job = ["--method=int", "--bits=8", "--group=32", "--refine", "--precision=int8", *options]
+    nowag("compress", tiny, tmp_path / "store", *job)
+    scoring = ["--text", tmp_path / "first.jsonl", "--seq-len=2", "--against", tiny]
+    divergences = []
+    for first in (256, 257, 97, 98):
+        (tmp_path / "first.jsonl").write_text(json.dumps({"input_ids": [first, 0]}))
+        divergences.append(nowag.json("eval", tmp_path / "store", *scoring)["kl"])
+    assert divergences[0] < np.mean(divergences[1:]) / 3, divergences
+
+
 def test_the_last_tokens_of_a_followed_window_each_start_a_sequence(nowag, tmp_path):
     """So they take the routes that they take in windows of one token."""
     mixture = synthetic.write_model(tmp_path / "mixture", synthetic.TINY_MIXTRAL | {"num_hidden_layers": 2})

@@ -44,6 +44,29 @@ def test_ranks_crews_and_threads_do_not_change_a_byte(nowag, text, tmp_path):
 
 
 @pytest.mark.sanitize
+def test_sketched_windows_cost_little_and_suit_any_ranks(nowag, tiny, text, tmp_path):
+    """The last round leaves one window to a team, and no window is a whole number of panels."""
+    job = [
+        "--calib",
+        text,
+        "--samples=24",
+        "--refine-samples=2",
+        "--seq-len=250",
+        "--method=prune",
+        "--refine",
+    ]
+    exact = nowag.json("compress", tiny, tmp_path / "f32", *job)
+    for ranks in (1, 3):
+        found = nowag.json("compress", tiny, tmp_path / str(ranks), *job, "--precision=int8", ranks=ranks)
+    assert stores.contents(tmp_path / "3") == stores.contents(tmp_path / "1")
+    errors = [
+        sum(each["output_error"] for each in result["tensors"] if "output_error" in each)
+        for result in (found, exact)
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+@pytest.mark.sanitize
 def test_experts_are_calibrated_in_integers_too(nowag, shared, text, tmp_path):
     model = shared / "families" / "tiny-deepseek-v3"
     job = ["--calib", text, "--samples=4", "--seq-len=100", "--method=prune", "--refine", "--precision=int8"]

@@ -26,15 +26,22 @@ static void draw(bool outliers)
             (float)(nw_random_unit(2, (uint64_t)at) - 0.5) / (outliers && at % INPUTS % 128 == 5 ? 1000 : 1);
 }
 
-static void run_layer(float *y)
+static void run_with_exact_tokens(nw_exact_tokens exact, int64_t first_token, float *y)
 {
     const nw_tensor weights = {{.dtype = NW_F32, .rows = OUTPUTS, .columns = INPUTS}, .values = w};
     const nw_panels input = {panels, (int64_t)INPUTS * NW_PANEL};
     nw_linear linear = {
         TOKENS, input, {{.weights = &weights}}, .precision = NW_PRECISION_INT8, .finish = NW_LINEAR_ROWS};
     linear.rows = y;
+    linear.exact = exact;
+    linear.first_token = first_token;
     nw_panels_from_rows(TOKENS, INPUTS, x, input);
     assert_ok(nw_integer_linear(&linear));
+}
+
+static void run_layer(float *y)
+{
+    run_with_exact_tokens((nw_exact_tokens){0}, 0, y);
 }
 
 /* Of found[rows, columns], from the product of a and b. */
@@ -74,6 +81,23 @@ static void layers_are_near_f32_and_alike_on_every_tier(void **state)
             assert_memory_equal(fast, plain, sizeof plain);
         }
     }
+}
+
+/* Of the window's four, the first and the last are not among the layer's tokens. */
+static void exact_tokens_are_exact_and_change_no_other(void **state)
+{
+    (void)state;
+    static float plain[TOKENS * OUTPUTS], found[TOKENS * OUTPUTS];
+    draw(true);
+    run_layer(plain);
+    run_with_exact_tokens((nw_exact_tokens){4, {63, 64, 64 + 70, 64 + TOKENS}}, 64, found);
+    for (ptrdiff_t token = 0; token < TOKENS; token++)
+        if (token == 0 || token == 70)
+            assert_true(relative_error(found + token * OUTPUTS, 1, OUTPUTS, INPUTS,
+                                       nw_row_major(x + token * INPUTS, INPUTS),
+                                       nw_transposed(w, INPUTS)) < 1e-6);
+        else
+            assert_memory_equal(found + token * OUTPUTS, plain + token * OUTPUTS, OUTPUTS * sizeof *plain);
 }
 
 static void what_recycled_memory_held_changes_no_bit(void **state)
@@ -194,10 +218,59 @@ static void a_product_over_the_tokens_is_near_f32(void **state)
     draw(false);
     const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
     assert_ok(nw_pool_status(&pool));
-    nw_round_columns(TOKENS, x, &rounded);
+    nw_round_columns(TOKENS, (nw_activations){.rows = x}, &rounded);
     assert_ok(nw_rounded_product(&rounded, FIRST_ROW, ROWS, &rounded, FIRST_COLUMN, COLUMNS, false, found));
     assert_true(relative_error(found, ROWS, COLUMNS, TOKENS, nw_transposed(x + FIRST_ROW, INPUTS),
                                nw_row_major(x + FIRST_COLUMN, INPUTS)) < 0.02);
+    nw_pool_free(&pool);
+}
+
+static void weighted_panels_round_as_their_rows_do(void **state)
+{
+    (void)state;
+    static float weights[TOKENS], weighted[TOKENS * INPUTS];
+    const nw_panels input = {panels, (int64_t)INPUTS * NW_PANEL};
+    nw_pool pool = {0};
+    draw(true);
+    nw_panels_from_rows(TOKENS, INPUTS, x, input);
+    for (int at = 0; at < TOKENS * INPUTS; at++) {
+        weights[at / INPUTS] = 0.3F + (float)(at / INPUTS % 7);
+        weighted[at] = x[at] * weights[at / INPUTS];
+    }
+    const nw_activations forms[] = {
+        {.rows = weighted}, {.rows = x, .weights = weights}, {.panels = input, .weights = weights}};
+    nw_rounded rounded[NW_COUNT(forms)];
+    for (size_t i = 0; i < NW_COUNT(forms); i++) {
+        rounded[i] = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
+        assert_ok(nw_pool_status(&pool));
+        nw_round_columns(TOKENS, forms[i], &rounded[i]);
+        assert_memory_equal(rounded[i].values, rounded->values,
+                            (size_t)(nw_round_up(INPUTS, NW_PANEL) * rounded->depth));
+        assert_memory_equal(rounded[i].scales, rounded->scales, INPUTS * sizeof *rounded->scales);
+    }
+    nw_pool_free(&pool);
+}
+
+/* The copy hides that both sides are the same, so nothing is mirrored there. */
+static void mirrored_squares_have_the_bits_of_their_own_products(void **state)
+{
+    (void)state;
+    const nw_range rows[] = {{0, INPUTS}, {64, 200}, {256, INPUTS - 256}},
+                   columns[] = {{0, INPUTS}, {75, 130}, {301, 30}};
+    static float found[2][INPUTS * INPUTS];
+    nw_pool pool = {0};
+    draw(true);
+    const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool),
+                     copy = rounded;
+    assert_ok(nw_pool_status(&pool));
+    nw_round_columns(TOKENS, (nw_activations){.rows = x}, &rounded);
+    for (int trial = 0; trial < 18; trial++) {
+        const nw_range down = rows[trial % 3], across = columns[trial / 3 % 3];
+        for (int side = 0; side < 2; side++)
+            assert_ok(nw_rounded_product(&rounded, down.first, down.count, side ? &copy : &rounded,
+                                         across.first, across.count, trial >= 9, found[side]));
+        assert_memory_equal(found[0], found[1], sizeof *found);
+    }
     nw_pool_free(&pool);
 }
 
@@ -227,7 +300,7 @@ static void onednn_gives_the_same_bits(void **state)
     draw(true);
     const nw_rounded rounded = nw_rounded_create(TOKENS, INPUTS, omp_get_max_threads(), &pool);
     assert_ok(nw_pool_status(&pool));
-    nw_round_columns(TOKENS, x, &rounded);
+    nw_round_columns(TOKENS, (nw_activations){.rows = x}, &rounded);
     for (int used = 1; used >= 0; used--) {
         nw_amx_use(used);
         run_layer(layers[used]);
@@ -276,11 +349,14 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
+        cmocka_unit_test(exact_tokens_are_exact_and_change_no_other),
         cmocka_unit_test(what_recycled_memory_held_changes_no_bit),
         cmocka_unit_test(the_largest_values_do_not_saturate),
         cmocka_unit_test(marks_keep_short_sums_exact),
         cmocka_unit_test(both_rival_tiles_are_exact),
         cmocka_unit_test(a_product_over_the_tokens_is_near_f32),
+        cmocka_unit_test(weighted_panels_round_as_their_rows_do),
+        cmocka_unit_test(mirrored_squares_have_the_bits_of_their_own_products),
         cmocka_unit_test(onednn_gives_the_same_bits),
         cmocka_unit_test(onednn_is_exact_beyond_f32),
         cmocka_unit_test(a_value_that_is_not_finite_shows_in_its_token),

@@ -53,9 +53,8 @@ static nw_moments moments_of(const situation *given, const float *weights)
                 wanted[token * width + j] - (given->wants_outputs ? 0 : input[j]);
     }
     const nw_assignment window = {{0, 1}, false};
-    assert_ok(
-        nw_product_sum_add(alone, &moments.followed, window, followed, followed, TOKENS, NW_PRECISION_F32));
-    assert_ok(nw_product_sum_add(alone, &moments.cross, window, wanted, followed, TOKENS, NW_PRECISION_F32));
+    const nw_moment_terms terms = {.tokens = TOKENS, .inputs.rows = followed, .wanted.rows = wanted};
+    assert_ok(nw_product_sums_add(alone, &moments.followed, &moments.cross, window, &terms));
     return moments;
 }
 
@@ -143,8 +142,9 @@ static void the_damping_is_high_only_where_the_hessian_misleads(void **state)
         nw_moments moments = {
             .followed_tokens = FEW, .tokens = FEW, .held_out = {FEW, x + (int64_t)FEW * WIDE, NULL}};
         moments.followed = nw_product_sum_create(nw_cluster_alone(), WIDE, WIDE, true, &moments.pool);
-        assert_ok(nw_product_sum_add(nw_cluster_alone(), &moments.followed, (nw_assignment){{0, 1}, false}, x,
-                                     x, FEW, NW_PRECISION_F32));
+        assert_ok(nw_product_sums_add(nw_cluster_alone(), &moments.followed, NULL,
+                                      (nw_assignment){{0, 1}, false},
+                                      &(nw_moment_terms){.tokens = FEW, .inputs.rows = x}));
         nw_site_hessian hessian = {0};
         nw_pool pool = {0};
         assert_ok(nw_site_hessian_prepare(nw_cluster_alone(), &moments, &hessian));

@@ -29,8 +29,9 @@ static trial make_trial(int64_t tokens)
     assert_ok(nw_pool_status(&test.pool));
     for (int step = 0; step < 3; step++) { /* the second window twice, as after a stop */
         const float *window = test.inputs + nw_min(step, 1) * (tokens / 2) * SIZE;
-        assert_ok(nw_product_sum_add(nw_cluster_alone(), &sum, (nw_assignment){{nw_min(step, 1), 1}, false},
-                                     window, window, tokens / 2, NW_PRECISION_F32));
+        assert_ok(nw_product_sums_add(nw_cluster_alone(), &sum, NULL,
+                                      (nw_assignment){{nw_min(step, 1), 1}, false},
+                                      &(nw_moment_terms){.tokens = tokens / 2, .inputs.rows = window}));
     }
     nw_product_sum_spread(nw_cluster_alone(), &sum, &(nw_product_sum){0}, test.hessian.values);
     return test;

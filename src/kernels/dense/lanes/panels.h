@@ -92,6 +92,14 @@ static void scale_tokens(int64_t features, const float *factors, const float *pa
             store(out + at + lane, load(panel + at + lane) * load(factors + lane));
 }
 
+static void add_scaled_tokens(int64_t features, const float *factors, const float *panel, float *sums)
+{
+    for (int64_t at = 0; at < features * NW_PANEL; at += NW_PANEL)
+        for (int lane = 0; lane < NW_PANEL; lane += LANES)
+            store(sums + at + lane,
+                  multiply_add(load(panel + at + lane), load(factors + lane), load(sums + at + lane)));
+}
+
 static void dot_tokens(int64_t features, const float *panel, const float *other, float *products)
 {
     for (int lane = 0; lane < NW_PANEL; lane += LANES) {

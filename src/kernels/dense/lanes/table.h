@@ -25,6 +25,7 @@ static void install_lane_kernels(nw_dense_kernels *kernels)
     kernels->copy_scaled = copy_scaled;
     kernels->add_bias = add_bias;
     kernels->scale_tokens = scale_tokens;
+    kernels->add_scaled_tokens = add_scaled_tokens;
     kernels->dot_tokens = dot_tokens;
     kernels->add_squares = add_squares;
     kernels->mask = mask_scores;
