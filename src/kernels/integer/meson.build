@@ -1,4 +1,4 @@
-kernels_sources += files(onednn.found() ? 'amx_onednn.c' : 'amx_absent.c', 'columns.c', 'linear.c', 'reference.c')
+kernels_sources += files(onednn.found() ? 'amx_onednn.c' : 'amx_absent.c', 'columns.c', 'linear.c', 'operands.c', 'reference.c')
 kernels_avx2_sources += files('avx2.c')
 kernels_avx512_sources += files('avx512.c')
 kernels_neon_sources += files('neon.c')
