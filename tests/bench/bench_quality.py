@@ -4,8 +4,8 @@ Both sides calibrate on the first windows of 512 tokens of one text. The peer's 
 `nowag stats --precision int8` gives for those windows. `llama-perplexity --kl-divergence` scores every file,
 and a NoWag-VQ or 2:4 store through a dense export.
 
-  NOWAG_BENCH_CASES     of q2k-32, q2k-more (distilled on other windows), q2k-256, vq, 2-4 and 3b, with
-                        commas between them (default: all but 3b)
+  NOWAG_BENCH_CASES     of q2k-32, q2k-more (distilled on other windows), q2k-256, q2k-quarter (of its windows
+                        followed), vq, 2-4 and 3b, with commas between them (default: all but 3b)
   NOWAG_BENCH_STEPS     of peer, compress, distill, score and sinks, likewise (default: all)
   NOWAG_BENCH_WORK      a folder that keeps our stores, CASE and CASE-distilled, and their scores. A finished
                         store is used as it is, and an unfinished one is resumed
@@ -74,6 +74,7 @@ ALL_CASES = {
     "q2k-32": Case(GRANITE, 32, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.55),), True, 0.85),
     "q2k-more": Case(GRANITE, 32, ("--type", "Q2_K"), (), True, 0.85, "q2k-32", USUAL_DISTILLING),
     "q2k-256": Case(GRANITE, 256, ("--type", "Q2_K"), (Rival("Q2_K", PURE, 0.45),), True, 0.85),
+    "q2k-quarter": Case(GRANITE, 128, ("--type", "Q2_K", "--refine-samples=32"), (), True),
     "vq": Case(
         GRANITE,
         256,
