@@ -25,7 +25,7 @@ def our_pass(kind: str, threads: int = THREADS, key: str = "seconds") -> float:
 
 
 def against_the_tile() -> None:
-    """Attention, which is in f32, counts with its operations."""
+    """Attention counts with its operations, though its wider integers take longer."""
     rates = harness.alternate(
         {
             "pass": partial(our_pass, "warm-int8", 1, "gflops"),

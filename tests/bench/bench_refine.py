@@ -7,13 +7,14 @@ move by a tenth with the machine's load.
 """
 
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import harness
 import whole
 
 EARLIER = "c4f9f02"
-LENGTH, WINDOWS = (512, 8) if harness.QUICK else (4096, 64)
+LENGTH, WINDOWS, ROUNDS = (512, 8, 1) if harness.QUICK else (4096, 64, 3)
 SHAPE = whole.LLAMA | {
     "hidden_size": 1024,
     "intermediate_size": 3072,
@@ -35,17 +36,17 @@ def build_earlier(program: Path) -> None:
     program.chmod(0o755)
 
 
-def job_seconds(program: Path) -> float:
-    model, store = whole.model("scaled-block", SHAPE, 1), harness.SCRATCH / "refined"
+def job_seconds(name: str, program: Path) -> float:
+    """Each program has its own store, since the earlier one will not overwrite files that it does not know."""
+    model, store = whole.model("scaled-block", SHAPE, 1), harness.SCRATCH / f"refined-{name}"
     arguments = [model, store, "--overwrite", "--threads=1", *whole.calibration(WINDOWS, LENGTH), *OPTIONS]
     return whole.run("compress", *arguments, program=program).cpu_seconds
 
 
 if __name__ == "__main__":
-    earlier = job_seconds(harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier))
-    ours = job_seconds(harness.NOWAG)
-    harness.note(
-        f"{WINDOWS} windows of {LENGTH} tokens, a quarter followed", f"{ours:.1f} s, from {earlier:.1f} s"
-    )
-    harness.ratio(f"against {EARLIER}", [ours], [earlier], 1.4 if harness.has_vnni() else 1.2)
+    programs = {EARLIER: harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier), "ours": harness.NOWAG}
+    seconds = harness.alternate({name: partial(job_seconds, name, path) for name, path in programs.items()}, ROUNDS)
+    for name, times in seconds.items():
+        harness.note(f"{name}: {WINDOWS} windows of {LENGTH}, a quarter followed", harness.spread(times, " s"))
+    harness.ratio(f"against {EARLIER}", seconds["ours"], seconds[EARLIER], 1.4 if harness.has_vnni() else 1.2)
     harness.finish()
