@@ -31,7 +31,7 @@ def against_the_tile() -> None:
             "pass": partial(our_pass, "warm-int8", 1, "gflops"),
             "tile": lambda: float(harness.run_json(harness.program("forward"), "tile")["gflops"]),
         },
-        ROUNDS,
+        3 * ROUNDS,  # they are short, and the ratio is near its target
     )
     for name, values in rates.items():
         harness.note(f"the {name}, on one thread", harness.spread(values, " Gop/s"))

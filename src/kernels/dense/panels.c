@@ -117,14 +117,20 @@ void nw_activations_to_rows(int64_t tokens, int64_t width, nw_activations activa
             nw_activations_row(width, activations, token, rows + token * width);
 }
 
+int64_t nw_features_at_once(int64_t width)
+{
+    return nw_max(nw_ceil_div(width, omp_get_max_threads()), FEATURES_AT_ONCE);
+}
+
 void nw_panels_sum_squares(int64_t tokens, int64_t width, nw_panels panels, double *sums)
 {
     const nw_dense_kernels *kernels = nw_dense();
+    const int64_t at_once = nw_features_at_once(width);
     memset(sums, 0, (size_t)width * sizeof *sums);
 #pragma omp parallel for schedule(static)
-    for (int64_t first = 0; first < width; first += FEATURES_AT_ONCE)
+    for (int64_t first = 0; first < width; first += at_once)
         for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-            kernels->add_squares(nw_min(FEATURES_AT_ONCE, width - first), nw_panel_tokens(tokens, panel),
+            kernels->add_squares(nw_min(at_once, width - first), nw_panel_tokens(tokens, panel),
                                  nw_panel_at(panels, panel, first), sums + first);
 }
 

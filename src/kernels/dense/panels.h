@@ -92,3 +92,6 @@ double nw_panels_peak(int64_t tokens, int64_t width, nw_panels panels);
 
 /* sums[width] over tokens. */
 void nw_panels_sum(int64_t tokens, int64_t width, nw_panels panels, float *sums);
+
+/* How many features each thread takes of a walk over every panel. Long pieces let the CPU read ahead. */
+int64_t nw_features_at_once(int64_t width);

@@ -71,6 +71,9 @@ typedef struct {
     int blis_tile_rows;     /* of the BLIS micro-kernel that linear layers prefer to `multiply`, or 0 */
 
     nw_widen_kernel *widen[NW_ENCODINGS]; /* any may be NULL */
+    /* NULL, or panel[NW_PANEL columns, NW_PANEL] from NW_PANEL rows of bf16. What follows in the rows is
+     * fetched. */
+    void (*widen_to_panel)(const uint16_t *rows, int64_t stride, float *panel);
     /* To the nearest bf16. */
     void (*narrow)(int64_t count, const float *values, uint16_t *halves);
     /* out[columns, rows] from in[rows, columns]. */

@@ -144,8 +144,11 @@ static void add_exact(int64_t rows, int64_t depth, const float *restrict left, c
 
 static void raise_peaks(int64_t features, int64_t tokens, const float *restrict panel, double *restrict peaks)
 {
+    enum { FEATURES_AHEAD = 32 };
     for (int64_t j = 0; j < features; j++) {
         int32_t peak = 0;
+        __builtin_prefetch(panel + (j + FEATURES_AHEAD) * NW_PANEL);
+        __builtin_prefetch(panel + (j + FEATURES_AHEAD) * NW_PANEL + NW_PANEL / 2);
         for (int lane = 0; lane < NW_PANEL; lane++) {
             const int32_t bits =
                 (int32_t)(nw_float_bits(panel[j * NW_PANEL + lane]) & (lane < (int)tokens ? INT32_MAX : 0));

@@ -7,12 +7,12 @@
 
 void nw_panels_peaks(int64_t tokens, int64_t width, nw_panels panels, double *peaks)
 {
-    enum { AT_ONCE = 64 };
+    const int64_t at_once = nw_features_at_once(width);
     memset(peaks, 0, (size_t)width * sizeof *peaks);
 #pragma omp parallel for schedule(static)
-    for (int64_t first = 0; first < width; first += AT_ONCE)
+    for (int64_t first = 0; first < width; first += at_once)
         for (int64_t panel = 0; panel < nw_panel_count(tokens); panel++)
-            nw_kernels()->integer.raise_peaks(nw_min(AT_ONCE, width - first), nw_panel_tokens(tokens, panel),
+            nw_kernels()->integer.raise_peaks(nw_min(at_once, width - first), nw_panel_tokens(tokens, panel),
                                               nw_panel_at(panels, panel, first), peaks + first);
 }
 
@@ -127,6 +127,32 @@ void nw_round_tokens(const product *work, int64_t panel, float *scratch)
     finish_rounding(&into, NW_INTEGER_OFFSET);
 }
 
+static void take_weights(rounding *into, strip *rows, int64_t first, const float *run)
+{
+    const product *work = into->work;
+    nw_kernels()->integer.add_exact(work->exact_tokens.count, nw_min(NW_TURN, work->inputs - first),
+                                    work->exact_token_inputs + first * NW_PANEL, run, rows->of_exact_tokens);
+    take_run(into, first, run);
+}
+
+/* The usual weights need no rows of f32 on the way. Returns how many inputs it took, which may be none. */
+static int64_t take_bf16_weights(rounding *into, strip *rows, float *run)
+{
+    const nw_tensor *weights = rows->layer->weights;
+    const int64_t inputs = into->work->inputs;
+    if (weights->layout.encoding != NW_DENSE || weights->layout.dtype != NW_BF16 || rows->count < NW_PANEL ||
+        !nw_dense()->widen_to_panel)
+        return 0;
+    const uint16_t *values = (const uint16_t *)weights->values + rows->first * inputs;
+    int64_t first = 0;
+    for (; first + NW_TURN <= inputs; first += NW_TURN) {
+        for (int64_t done = 0; done < NW_TURN; done += NW_PANEL)
+            nw_dense()->widen_to_panel(values + first + done, inputs, run + done * NW_PANEL);
+        take_weights(into, rows, first, run);
+    }
+    return first;
+}
+
 void nw_round_weights(const product *work, strip *rows, int64_t panel, float *scratch)
 {
     enum { STRIDE = NW_MAX_PATCH_COLUMNS / 2 + 16 };
@@ -134,17 +160,15 @@ void nw_round_weights(const product *work, strip *rows, int64_t panel, float *sc
     _Alignas(64) float run[NW_TURN * NW_PANEL] = {0};
     rounding into = {.work = work, .side = &work->weights, .panel = panel, .turned = scratch};
     int64_t cursors[NW_PANEL];
-    for (int64_t first = 0; first < work->inputs; first += NW_MAX_PATCH_COLUMNS / 2) {
+    const int64_t start = take_bf16_weights(&into, rows, run);
+    for (int64_t first = start; first < work->inputs; first += NW_MAX_PATCH_COLUMNS / 2) {
         const int64_t count = nw_min(NW_MAX_PATCH_COLUMNS / 2, work->inputs - first);
         nw_widen_patch(rows->layer->weights, &(nw_patch){rows->first, rows->count, first, count, widened,
-                                                         STRIDE, NW_PANEL, cursors, first > 0});
+                                                         STRIDE, NW_PANEL, cursors, first > start});
         for (int64_t done = 0; done < count; done += NW_TURN) {
-            const int64_t steps = nw_min(NW_TURN, count - done);
-            nw_dense()->transpose(rows->count, steps, widened + done, STRIDE, run, NW_PANEL);
-            nw_kernels()->integer.add_exact(work->exact_tokens.count, steps,
-                                            work->exact_token_inputs + (first + done) * NW_PANEL, run,
-                                            rows->of_exact_tokens);
-            take_run(&into, first + done, run);
+            nw_dense()->transpose(rows->count, nw_min(NW_TURN, count - done), widened + done, STRIDE, run,
+                                  NW_PANEL);
+            take_weights(&into, rows, first + done, run);
         }
     }
     hold_weights(&into);

@@ -26,9 +26,9 @@ static void draw(bool outliers)
             (float)(nw_random_unit(2, (uint64_t)at) - 0.5) / (outliers && at % INPUTS % 128 == 5 ? 1000 : 1);
 }
 
-static void run_with_exact_tokens(nw_exact_tokens exact, int64_t first_token, float *y)
+static void run_weights(nw_dtype dtype, void *values, nw_exact_tokens exact, int64_t first_token, float *y)
 {
-    const nw_tensor weights = {{.dtype = NW_F32, .rows = OUTPUTS, .columns = INPUTS}, .values = w};
+    const nw_tensor weights = {{.dtype = dtype, .rows = OUTPUTS, .columns = INPUTS}, .values = values};
     const nw_panels input = {panels, (int64_t)INPUTS * NW_PANEL};
     nw_linear linear = {
         TOKENS, input, {{.weights = &weights}}, .precision = NW_PRECISION_INT8, .finish = NW_LINEAR_ROWS};
@@ -41,7 +41,7 @@ static void run_with_exact_tokens(nw_exact_tokens exact, int64_t first_token, fl
 
 static void run_layer(float *y)
 {
-    run_with_exact_tokens((nw_exact_tokens){0}, 0, y);
+    run_weights(NW_F32, w, (nw_exact_tokens){0}, 0, y);
 }
 
 /* Of found[rows, columns], from the product of a and b. */
@@ -90,7 +90,7 @@ static void exact_tokens_are_exact_and_change_no_other(void **state)
     static float plain[TOKENS * OUTPUTS], found[TOKENS * OUTPUTS];
     draw(true);
     run_layer(plain);
-    run_with_exact_tokens((nw_exact_tokens){4, {63, 64, 64 + 70, 64 + TOKENS}}, 64, found);
+    run_weights(NW_F32, w, (nw_exact_tokens){4, {63, 64, 64 + 70, 64 + TOKENS}}, 64, found);
     for (ptrdiff_t token = 0; token < TOKENS; token++)
         if (token == 0 || token == 70)
             assert_true(relative_error(found + token * OUTPUTS, 1, OUTPUTS, INPUTS,
@@ -98,6 +98,30 @@ static void exact_tokens_are_exact_and_change_no_other(void **state)
                                        nw_transposed(w, INPUTS)) < 1e-6);
         else
             assert_memory_equal(found + token * OUTPUTS, plain + token * OUTPUTS, OUTPUTS * sizeof *plain);
+}
+
+/* Neither the rows nor the columns are whole panels, and a row may start at an odd place. */
+static void bf16_weights_give_the_bits_of_their_f32_values(void **state)
+{
+    (void)state;
+    static float plain[TOKENS * OUTPUTS], found[TOKENS * OUTPUTS];
+    static uint16_t halves[OUTPUTS * INPUTS + NW_TENSOR_SLACK];
+    const nw_exact_tokens exact = {1, {40}};
+    bool usable[NW_TIERS];
+    assert_ok(nw_tiers_usable(usable));
+    draw(true);
+    for (int at = 0; at < OUTPUTS * INPUTS; at++) {
+        halves[at] = nw_to_bf16(w[at]);
+        w[at] = nw_from_bf16(halves[at]);
+    }
+    run_weights(NW_F32, w, exact, 0, plain);
+    for (nw_tier tier = 0; tier < NW_TIERS; tier++) {
+        if (!usable[tier])
+            continue;
+        nw_tier_use(tier);
+        run_weights(NW_BF16, halves, exact, 0, found);
+        assert_memory_equal(found, plain, sizeof plain);
+    }
 }
 
 static void what_recycled_memory_held_changes_no_bit(void **state)
@@ -350,6 +374,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(layers_are_near_f32_and_alike_on_every_tier),
         cmocka_unit_test(exact_tokens_are_exact_and_change_no_other),
+        cmocka_unit_test(bf16_weights_give_the_bits_of_their_f32_values),
         cmocka_unit_test(what_recycled_memory_held_changes_no_bit),
         cmocka_unit_test(the_largest_values_do_not_saturate),
         cmocka_unit_test(marks_keep_short_sums_exact),

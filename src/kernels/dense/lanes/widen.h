@@ -37,6 +37,30 @@ static void widen_dense(const nw_tensor *tensor, const nw_patch *patch)
     FOR_DTYPE(tensor->layout.dtype, widen_dense_as, tensor, *patch);
 }
 
+/* Two neighbours move as one float, which halves the transposing. */
+static void widen_to_panel(const uint16_t *rows, int64_t stride, float *panel)
+{
+    enum { COLUMNS_AHEAD = 4 * NW_PANEL };
+    for (int64_t top = 0; top < NW_PANEL; top += LANES)
+        for (int64_t first = 0; first < NW_PANEL; first += (int64_t)2 * LANES) {
+            vector square[LANES];
+#pragma GCC unroll 16
+            for (int64_t i = 0; i < LANES; i++) {
+                const uint16_t *pairs = rows + (top + i) * stride + first;
+                memcpy(&square[i], pairs, sizeof *square);
+                if (first == 0)
+                    __builtin_prefetch(pairs + COLUMNS_AHEAD, 0, 2);
+            }
+            transpose_lanes(square);
+#pragma GCC unroll 16
+            for (int64_t j = 0; j < LANES; j++) {
+                float *even = panel + (first + 2 * j) * NW_PANEL + top;
+                store(even, (vector)((words)square[j] << 16));
+                store(even + NW_PANEL, (vector)((words)square[j] & 0xFFFF0000U));
+            }
+        }
+}
+
 /* Where a sparse tensor's values reach a column that is a multiple of 8. */
 static int64_t values_before(const nw_tensor *weights, int64_t row, int64_t column)
 {
@@ -248,6 +272,7 @@ static void widen_affine(const nw_tensor *tensor, const nw_patch *patch)
 static void install_widening(nw_dense_kernels *kernels)
 {
     kernels->widen[NW_DENSE] = widen_dense;
+    kernels->widen_to_panel = widen_to_panel;
     kernels->widen[NW_SPARSE] = widen_sparse;
     kernels->widen[NW_VQ] = widen_vq;
     kernels->widen[NW_FP8] = kernels->widen[NW_BLOCK_FP8] = widen_fp8;
