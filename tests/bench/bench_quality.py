@@ -13,6 +13,7 @@ and a NoWag-VQ or 2:4 store through a dense export.
   NOWAG_BENCH_MODEL     a folder, or a name to download, in place of each case's model
   NOWAG_BENCH_SAMPLES   windows to calibrate on, in place of each case's
   NOWAG_BENCH_WINDOWS   windows to score on, each by its second half (default: 24)
+  NOWAG_BENCH_SEED      of our refining, which moves a divergence by a few percent (default: 0)
   NOWAG_BENCH_THREADS   of every program (default: 2)
   NOWAG_BENCH_CALIB     the calibration text (default: C4, from ../shared)
   NOWAG_BENCH_TEXT      the plain text to score (default: WikiText-2, from ../shared)
@@ -99,6 +100,7 @@ STORES = os.environ.get("NOWAG_BENCH_STORES", "")
 STEPS = chosen("NOWAG_BENCH_STEPS", ALL_STEPS, ["score", "sinks"] if STORES else ALL_STEPS)
 WORK = Path(os.environ.get("NOWAG_BENCH_WORK", harness.SCRATCH / f"quality-{harness.TIER}"))
 WINDOWS = int(os.environ.get("NOWAG_BENCH_WINDOWS", 4 if harness.QUICK else 24))
+SEED = int(os.environ.get("NOWAG_BENCH_SEED", 0))
 
 
 class Trial:
@@ -170,7 +172,7 @@ class Trial:
         if "peer" in STEPS:
             _ = self.theirs
         if "compress" in STEPS:
-            options = [*self.case.options, "--refine", *self.calibration]
+            options = [*self.case.options, "--refine", "--seed", SEED, *self.calibration]
             make_store("compress", self.model, self.stores["refined"], *options)
         if "distill" in STEPS:
             options = ["--dense", self.model, *self.calibration, *self.case.distilling]
