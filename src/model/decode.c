@@ -1,5 +1,6 @@
 #include "model/decode.h"
 
+#include "base/recycling.h"
 #include "base/stop.h"
 #include "model/lookups.h"
 #include "model/outer.h"
@@ -13,6 +14,7 @@ typedef struct {
     nw_packed **matrices; /* by slot */
     float **vectors;      /* by slot; NULL where absent */
     float *caches[NW_MAX_SUBLAYERS];
+    int caching_sublayers; /* so many reach to the last one that has a cache */
     nw_parameters parameters[NW_MAX_SUBLAYERS];
 } packed_block;
 
@@ -74,6 +76,8 @@ static nw_status load_block(nw_predictor *predictor, const nw_model *model, int6
         nw_decode_needs needs =
             shape->sublayers[at].kind->decode_needs(&predictor->config, index, predictor->capacity);
         block->caches[at] = NW_NEW(pool, float, needs.cache);
+        if (needs.cache > 0)
+            block->caching_sublayers = at + 1;
         predictor->most.scratch = nw_max(predictor->most.scratch, needs.scratch);
         predictor->most.scores = nw_max(predictor->most.scores, needs.scores);
     }
@@ -231,12 +235,12 @@ nw_decoding nw_decoding_token(const nw_decoding *batch, int64_t index)
     return token;
 }
 
-static nw_status run_block(nw_predictor *predictor, const packed_block *block, int64_t position,
-                           int64_t tokens)
+static nw_status run_block(nw_predictor *predictor, const packed_block *block, int sublayers,
+                           int64_t position, int64_t tokens)
 {
     const nw_config *config = &predictor->config;
     const int64_t stride = predictor->stride;
-    for (int at = 0; at < block->shape.sublayer_count; at++) {
+    for (int at = 0; at < sublayers; at++) {
         const nw_sublayer *sublayer = &block->shape.sublayers[at];
         nw_decoding batch = {
             .config = config,
@@ -282,7 +286,8 @@ static void look_up(const nw_predictor *predictor, int64_t position, float *stat
     }
 }
 
-static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t tokens)
+/* Unless the head is to read its states, a batch goes only as far as the last cache. */
+static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t tokens, bool is_read)
 {
     const nw_config *config = &predictor->config;
     const nw_tensor *table =
@@ -301,8 +306,11 @@ static nw_status run_batch(nw_predictor *predictor, int64_t first, int64_t token
             nw_rope_rotation(config, second, position, predictor->rotations[second] + own);
     }
     for (int64_t index = 0; index < config->blocks; index++) {
+        const packed_block *block = &predictor->blocks[index];
+        const bool is_whole = is_read || index < config->blocks - 1;
         NW_TRY(nw_stop_status());
-        NW_TRY(run_block(predictor, &predictor->blocks[index], first, tokens));
+        NW_TRY(run_block(predictor, block, is_whole ? block->shape.sublayer_count : block->caching_sublayers,
+                         first, tokens));
     }
     return NW_OK;
 }
@@ -324,10 +332,14 @@ nw_status nw_predictor_append(nw_predictor *predictor, const int32_t *tokens, in
     /* The token that makes a sequence long changes the RoPE of all before it, and so the whole cache. */
     const int64_t start =
         nw_takes_second_rope(config, 0, before) == nw_takes_second_rope(config, 0, length) ? before : 0;
-    for (int64_t first = start; first < length; first += NW_DECODE_BATCH)
-        NW_TRY(run_batch(predictor, first, nw_min(NW_DECODE_BATCH, length - first)));
-    if (!logits)
-        return NW_OK;
+    nw_status status = NW_OK;
+    nw_begin_recycling();
+    for (int64_t first = start; status == NW_OK && first < length; first += NW_DECODE_BATCH)
+        status = run_batch(predictor, first, nw_min(NW_DECODE_BATCH, length - first),
+                           logits && first + NW_DECODE_BATCH >= length);
+    nw_end_recycling();
+    if (status != NW_OK || !logits)
+        return status;
     const int64_t last = (length - 1 - start) % NW_DECODE_BATCH;
     NW_TRY(nw_read_for_head(&predictor->outer, 1, predictor->stream + last * predictor->stride,
                             predictor->normed));

@@ -25,8 +25,8 @@ FLAGS = """-std=c11 -O3 -fPIC -fopenmp -ffp-contract=off -fno-math-errno -fvisib
     -ffunction-sections -D_GNU_SOURCE -DNW_LAYERS_ONLY"""
 AVX2 = "-mavx2 -mfma -mf16c -mbmi -mbmi2 -mpopcnt"
 AVX512 = f"{AVX2} -mavx512f -mavx512bw -mavx512dq -mavx512vl"
-PLAIN = """base/dtype.c base/log.c base/memory.c base/status.c base/thread_buffer.c encoding/*.c
-    encoding/blocks/*.c kernels/tier.c kernels/dense/reference.c kernels/dense/rows.c
+PLAIN = """base/dtype.c base/log.c base/memory.c base/recycling.c base/status.c base/thread_buffer.c
+    encoding/*.c encoding/blocks/*.c kernels/tier.c kernels/dense/reference.c kernels/dense/rows.c
     kernels/matvec/arrangements.c kernels/matvec/blocks.c kernels/matvec/borrowed.c kernels/matvec/matvec.c
     kernels/matvec/rounded_input.c"""
 # The files of each architecture's tiers, by their flags.

@@ -1,7 +1,8 @@
 """`generate --precision int8` on 7B-shaped blocks and two threads, against llama-bench.
 
 The head is tiny, so that the blocks are what is timed. Together they are several times the size of a cache.
-Both sides leave out loading, and llama.cpp gets the better of its two kinds of attention.
+Both sides leave out loading, and spare a prompt the last block's MLP, which here is a sixth of the work.
+Of its two kinds of attention, llama.cpp gets the better.
 
   NOWAG_BENCH_THREADS  of each side (default: 2)
   NOWAG_BENCH_STORES   which of VQ, Q2_K, Q4_K and IQ2_XS, with commas between them
@@ -75,7 +76,7 @@ def main() -> None:
             }
             if name == "VQ":
                 rivals["f32"] = functools.partial(ours, model, prompt, "f32")
-            seconds = harness.alternate(rivals, 3 if prompt else ROUNDS)
+            seconds = harness.alternate(rivals, 2 * ROUNDS - 1 if prompt else ROUNDS)
             label = f"{name}, {'a prompt' if prompt else 'decoding'}"
             for rival, times in seconds.items():
                 each = [1000 * time / BLOCKS for time in times]

@@ -1,9 +1,10 @@
 /* Times the dense kernels for bench_forward.py, and prints one JSON object.
  *
- *   forward block CONFIG TOKENS [KIND]                            a calibration pass: dense, sparse, vq,
- * bf16, int8 or warm-int8; or backward, a training step forward scan CONFIG TOKENS the scan of a recurrent
- * block, alone forward tile                                                  the integer tile, on panels in
- * the cache forward gemm M N K [rows|inner|outer]                         on one thread: a b, a b^T or a^T b
+ * - forward block CONFIG TOKENS [KIND]: a calibration pass of the kind dense, sparse, vq, bf16, int8 or
+ *   warm-int8; or backward, a training step.
+ * - forward scan CONFIG TOKENS: the scan of a recurrent block, alone.
+ * - forward tile: the integer tile, on panels in the cache.
+ * - forward gemm M N K [rows|inner|outer]: a b, a b^T or a^T b, on one thread.
  */
 #include <omp.h>
 #include <time.h>

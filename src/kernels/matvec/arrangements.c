@@ -191,13 +191,16 @@ static nw_status arrange_byte_coded(nw_packed *matrix, const nw_matvec_kernels *
  * of its subvectors and then the odd ones, as two bf16 share a 32-bit lane. */
 static void spread_input(const nw_packed *matrix, const float *x, float *spread)
 {
-    const nw_layout *layout = &matrix->tensor.layout;
-    for (int j = 0; j < layout->dim; j++) {
-        float *plane = spread + j / NW_ENTRY_WIDTH * matrix->coded.steps * NW_STEP_INPUTS;
-        int place = j % 2 * (NW_STEP_INPUTS / 2) + j % NW_ENTRY_WIDTH / 2;
-        for (int64_t column = j, i = 0; column < layout->columns; column += layout->dim, i++)
-            plane[i / NW_STEP_INDICES * NW_STEP_INPUTS + i % NW_STEP_INDICES * (NW_ENTRY_WIDTH / 2) + place] =
-                x[column] * matrix->tensor.column_scales[column];
+    const size_t dim = (size_t)matrix->tensor.layout.dim, columns = (size_t)matrix->tensor.layout.columns;
+    const float *scales = matrix->tensor.column_scales;
+    for (size_t j = 0; j < dim; j++) {
+        float *step = spread + j / NW_ENTRY_WIDTH * (size_t)matrix->coded.steps * NW_STEP_INPUTS +
+                      j % 2 * (NW_STEP_INPUTS / 2) + j % NW_ENTRY_WIDTH / 2;
+        for (size_t column = j; column < columns; step += NW_STEP_INPUTS)
+#pragma GCC unroll 4
+            for (size_t i = 0; i < NW_STEP_INDICES; i++, column += dim)
+                if (column < columns)
+                    step[i * (NW_ENTRY_WIDTH / 2)] = x[column] * scales[column];
     }
 }
 

@@ -125,6 +125,7 @@ typedef struct {
      * kernel, the inputs that it takes, in their order. */
     const float *inputs;
     const float *pairs; /* the codebook as [pairs of coordinates, centroids, 2] */
+    int64_t rows_ahead; /* how far on a thread's next call is likely to start */
 } nw_panel_operands;
 
 /* The same bits again, for NW_PANEL_ROWS rows from a first, in sums[NW_MOST_TOKENS, NW_PANEL_ROWS]. */

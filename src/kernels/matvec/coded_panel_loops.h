@@ -10,7 +10,7 @@
 enum {
     PANEL_TILE_ROWS = LANES >= 16 ? 8 : 6,
     PANEL_TOKENS = 2 * LANES,
-    HELD_STEPS = 32,
+    HELD_STEPS = LANES >= 16 ? 64 : 32,
     ENTRY_PAIRS = NW_ENTRY_WIDTH / 2,
     CENTROIDS_A_VECTOR = LANES / ENTRY_PAIRS,
     TERMS_A_STEP = NW_STEP_INPUTS / LANES /* of one chain */
@@ -19,6 +19,7 @@ enum {
 typedef struct {
     uint16_t indices[HELD_STEPS][NW_PANEL_ROWS][NW_STEP_INDICES];
     float chains[NW_PANEL_ROWS][LANES][NW_MOST_TOKENS];
+    const uint8_t *upcoming, *upcoming_end; /* the indices of the next rows, as far as they are not fetched */
 } panel_room;
 _Static_assert(sizeof(panel_room) <= NW_THREAD_BUFFER_BYTES, "it is kept in a thread's buffer");
 
@@ -34,11 +35,15 @@ SPECIALIZED void unpack_indices(int index_bits, const nw_packed *matrix, int64_t
     const int64_t step_bytes = (NW_STEP_INDICES * index_bits + 7) / 8;
     const uint64_t two = (UINT64_C(1) << 2 * index_bits) - 1,
                    firsts = ((UINT64_C(1) << index_bits) - 1) * 0x100000001;
+    const uint8_t *bands[NW_PANEL_ROWS / NW_CODED_ROWS];
     for (int64_t top = 0; top < NW_PANEL_ROWS; top += NW_CODED_ROWS) {
         const int64_t band = nw_min(first_row + top, matrix->tensor.layout.rows - 1) / NW_CODED_ROWS;
-        const uint8_t *packed =
+        bands[top / NW_CODED_ROWS] =
             coded->indices + (band * coded->steps + first_step) * NW_CODED_ROWS * step_bytes;
-        for (int64_t step = 0; step < steps; step++) {
+    }
+    for (int64_t step = 0; step < steps; step++) {
+        for (int64_t top = 0; top < NW_PANEL_ROWS; top += NW_CODED_ROWS) {
+            const uint8_t *packed = bands[top / NW_CODED_ROWS] + step * NW_CODED_ROWS * step_bytes;
             prefetch_ahead(packed);
 #pragma GCC unroll 4
             for (int row = 0; row < NW_CODED_ROWS; row += SPREAD_ROWS) {
@@ -89,6 +94,14 @@ __attribute__((noinline)) static void extend_chains(const float *pairs, const ui
     }
 }
 
+static inline void fetch_upcoming(panel_room *room)
+{
+    enum { LINES = 4, LINE_BYTES = 64 };
+    for (int line = 0; line < LINES && room->upcoming < room->upcoming_end;
+         line++, room->upcoming += LINE_BYTES)
+        __builtin_prefetch(room->upcoming, 0, 2);
+}
+
 /* One pair of coordinates at a time, so that its part of the codebook stays in the first-level cache. */
 static void multiply_steps(const nw_packed *matrix, nw_panel_operands operands, int tokens, int64_t pair,
                            int64_t first_step, int64_t steps, panel_room *room)
@@ -98,12 +111,33 @@ static void multiply_steps(const nw_packed *matrix, nw_panel_operands operands, 
                       (pair / ENTRY_PAIRS * matrix->coded.steps + first_step) * TERMS_A_STEP * PANEL_TOKENS;
     for (int64_t chain = pair % ENTRY_PAIRS; chain < LANES; chain += ENTRY_PAIRS)
         for (int64_t first = 0; first < tokens; first += PANEL_TOKENS)
-            for (int64_t top = 0; top < NW_PANEL_ROWS; top += PANEL_TILE_ROWS)
+            for (int64_t top = 0; top < NW_PANEL_ROWS; top += PANEL_TILE_ROWS) {
+                fetch_upcoming(room);
                 extend_chains(operands.pairs + 2 * pair * matrix->tensor.layout.centroids,
                               room->indices[0][top] + chain / ENTRY_PAIRS,
                               operands.inputs + (first / PANEL_TOKENS * LANES + chain) * chain_floats +
                                   skipped,
                               steps, room->chains[top][chain] + first);
+            }
+}
+
+static void add_chains(const panel_room *room, int tokens, float *sums)
+{
+    for (ptrdiff_t top = 0; top < NW_PANEL_ROWS; top += LANES)
+        for (ptrdiff_t first = 0; first < tokens; first += LANES) {
+            vector square[LANES];
+            for (ptrdiff_t row = 0; row < LANES; row++) {
+                vector chains[LANES];
+#pragma GCC unroll 16
+                for (int chain = 0; chain < LANES; chain++)
+                    chains[chain] = load(room->chains[top + row][chain] + first);
+                square[row] = sum_as_lanes(chains);
+            }
+            transpose_lanes(square);
+#pragma GCC unroll 16
+            for (ptrdiff_t token = 0; token < LANES; token++)
+                store(sums + (first + token) * NW_PANEL_ROWS + top, square[token]);
+        }
 }
 
 static void coded_panel(const nw_packed *matrix, nw_panel_operands operands, int tokens, int64_t first_row,
@@ -113,6 +147,10 @@ static void coded_panel(const nw_packed *matrix, nw_panel_operands operands, int
     const int index_bits = matrix->tensor.layout.index_bits;
     const int64_t pairs = nw_ceil_div(matrix->tensor.layout.dim, 2);
     panel_room *room = nw_thread_buffer_take();
+    const int64_t rows = matrix->tensor.layout.rows, row_bytes = coded->steps * coded->step_bytes,
+                  next = first_row + operands.rows_ahead;
+    room->upcoming = coded->indices + nw_min(next, rows) * row_bytes;
+    room->upcoming_end = coded->indices + nw_min(next + NW_PANEL_ROWS, rows) * row_bytes;
     memset(room->chains, 0, sizeof room->chains);
     for (int64_t first_pair = 0; first_pair < pairs; first_pair += ENTRY_PAIRS)
         for (int64_t step = 0; step < coded->steps; step += HELD_STEPS) {
@@ -124,16 +162,6 @@ static void coded_panel(const nw_packed *matrix, nw_panel_operands operands, int
             for (int64_t pair = first_pair; pair < nw_min(first_pair + ENTRY_PAIRS, pairs); pair++)
                 multiply_steps(matrix, operands, tokens, pair, step, steps, room);
         }
-    for (ptrdiff_t row = 0; row < NW_PANEL_ROWS; row++)
-        for (ptrdiff_t first = 0; first < tokens; first += LANES) {
-            vector square[LANES];
-#pragma GCC unroll 16
-            for (int chain = 0; chain < LANES; chain++)
-                square[chain] = load(room->chains[row][chain] + first);
-            transpose_lanes(square);
-#pragma GCC unroll 16
-            for (ptrdiff_t token = 0; token < LANES; token++)
-                sums[(first + token) * NW_PANEL_ROWS + row] = sum_lanes(square[token]);
-        }
+    add_chains(room, tokens, sums);
     nw_thread_buffer_give_back(room);
 }

@@ -1,6 +1,8 @@
 #include <omp.h>
+#include <string.h>
 
 #include "base/numbers.h"
+#include "base/recycling.h"
 #include "kernels/table.h"
 
 /* Below this many weights, waking the threads costs more than they save. */
@@ -142,12 +144,14 @@ static void fill_panel(const nw_packed *matrix, int tokens, const float *prepare
     for (int64_t term = 0; term < terms; term++) {
         const float *inputs =
             prepared + term / terms_a_step * NW_STEP_INPUTS + nw_place_in_step(lanes, term % terms_a_step);
-        for (int64_t first = 0; first < tokens; first += width)
-            for (int64_t lane = 0; lane < lanes; lane++) {
-                float *to = panel + first * matrix->input_floats + (lane * terms + term) * width;
-                for (int64_t token = first; token < nw_min(first + width, tokens); token++)
-                    *to++ = inputs[token * matrix->input_stride + lane];
-            }
+        for (int64_t first = 0; first < tokens; first += width) {
+            const int64_t count = nw_min(width, tokens - first);
+            float *to = panel + first * matrix->input_floats + term * width;
+            for (int64_t lane = 0; count < width && lane < lanes; lane++)
+                memset(to + lane * terms * width, 0, (size_t)width * sizeof *to);
+            nw_dense()->transpose(count, lanes, inputs + first * matrix->input_stride, matrix->input_stride,
+                                  to, terms * width);
+        }
     }
 }
 
@@ -192,14 +196,18 @@ static void multiply_batch(const nw_packed *matrix, int tokens, const float *x, 
     const int64_t rows = matrix->tensor.layout.rows, columns = matrix->tensor.layout.columns,
                   bands = nw_ceil_div(rows, matrix->band_rows);
 #pragma omp parallel for schedule(static) if (tokens > 1)
-    for (int token = 0; token < tokens; token++)
-        matrix->prepare_input(matrix, x + token * x_stride, prepared + token * matrix->input_stride);
+    for (int token = 0; token < tokens; token++) {
+        float *own = prepared + token * matrix->input_stride;
+        memset(own, 0, (size_t)matrix->input_stride * sizeof *own);
+        matrix->prepare_input(matrix, x + token * x_stride, own);
+    }
     if (panel_pays(matrix, tokens)) {
         float *panel = prepared + NW_MOST_TOKENS * matrix->input_stride;
         fill_panel(matrix, tokens, prepared, panel);
         multiply_panel(matrix, tokens,
-                       (nw_panel_operands){panel, panel + NW_MOST_TOKENS * matrix->input_stride}, y,
-                       y_stride);
+                       (nw_panel_operands){panel, panel + NW_MOST_TOKENS * matrix->input_stride,
+                                           (int64_t)omp_get_max_threads() * NW_PANEL_ROWS},
+                       y, y_stride);
         return;
     }
     /* Cores are seldom equally fast, and a token waits for the slowest at every matrix. */
@@ -217,16 +225,19 @@ nw_status nw_matvecs(const nw_packed *matrix, int64_t tokens, const float *x, in
     const bool has_panel = panel_pays(matrix, tokens);
     const int64_t floats =
         (has_panel ? 2 * (int64_t)NW_MOST_TOKENS : nw_min(tokens, NW_MOST_TOKENS)) * matrix->input_stride;
-    float *prepared =
-        nw_alloc(floats + (has_panel ? pairs_floats(&matrix->tensor.layout) : 0), sizeof *prepared);
-    if (!prepared)
+    const int64_t all_floats = floats + (has_panel ? pairs_floats(&matrix->tensor.layout) : 0);
+    nw_pool pool = nw_recycled_pool(all_floats * (int64_t)sizeof(float));
+    float *prepared = NW_NEW(&pool, float, all_floats);
+    if (!prepared) {
+        nw_recycled_pool_free(&pool);
         return NW_FAILED;
+    }
     if (has_panel)
         fill_pairs(matrix, prepared + floats);
     for (int64_t first = 0; first < tokens; first += NW_MOST_TOKENS)
         multiply_batch(matrix, (int)nw_min(NW_MOST_TOKENS, tokens - first), x + first * x_stride, x_stride,
                        prepared, y + first * y_stride, y_stride);
-    nw_free(prepared);
+    nw_recycled_pool_free(&pool);
     return NW_OK;
 }
 

@@ -107,6 +107,11 @@ static inline float sum_lanes(vector x)
     return (four[0] + four[2]) + (four[1] + four[3]);
 }
 
+static inline vector sum_as_lanes(const vector parts[LANES])
+{
+    return ((parts[0] + parts[4]) + (parts[2] + parts[6])) + ((parts[1] + parts[5]) + (parts[3] + parts[7]));
+}
+
 static inline doubles add_lane_squares(vector x, doubles sums)
 {
     doubles low = _mm256_cvtps_pd(_mm256_castps256_ps128(x)),

@@ -97,7 +97,20 @@ static inline vector times_power_of_two(vector x, vector exponent)
 
 static inline float sum_lanes(vector x)
 {
-    return _mm512_reduce_add_ps(x);
+    const __m256 eight = _mm512_castps512_ps256(x) + _mm512_extractf32x8_ps(x, 1);
+    const __m128 four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1),
+                 two = four + _mm_movehl_ps(four, four);
+    return two[0] + two[1];
+}
+
+static inline vector sum_as_lanes(vector parts[LANES])
+{
+#pragma GCC unroll 4
+    for (int half = LANES / 2; half > 0; half /= 2)
+#pragma GCC unroll 8
+        for (int i = 0; i < half; i++)
+            parts[i] += parts[i + half];
+    return parts[0];
 }
 
 static inline doubles add_lane_squares(vector x, doubles sums)

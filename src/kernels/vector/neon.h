@@ -120,6 +120,11 @@ static inline float sum_lanes(vector x)
     return vaddvq_f32(x);
 }
 
+static inline vector sum_as_lanes(const vector parts[LANES])
+{
+    return (parts[0] + parts[1]) + (parts[2] + parts[3]);
+}
+
 static inline doubles add_lane_squares(vector x, doubles sums)
 {
     doubles low = vcvt_f64_f32(vget_low_f32(x)), high = vcvt_high_f64_f32(x);

@@ -104,6 +104,12 @@ static inline float sum_lanes(vector x)
     return x;
 }
 
+/* Adds LANES vectors in the order in which sum_lanes adds lanes. It may overwrite them. */
+static inline vector sum_as_lanes(const vector parts[LANES])
+{
+    return parts[0];
+}
+
 /* Adds the squares of all lanes, in double precision. */
 static inline doubles add_lane_squares(vector x, doubles sums)
 {

@@ -1,4 +1,5 @@
 #include "../check.h"
+#include "base/recycling.h"
 
 #include <math.h>
 #include <omp.h>
@@ -192,6 +193,15 @@ static void exact_arrangements_take_batches(void **state)
             layouts[at].encoding == NW_SPARSE || layouts[at].columns % 32 ? NW_ROUNDED : NW_EXACT, false, 32);
 }
 
+/* With NaN, which would show wherever a kernel counted on zeros. */
+static void fill_recycled_memory(void)
+{
+    enum { BYTES = 8 << 20 };
+    nw_pool pool = nw_recycled_pool(BYTES);
+    memset(NW_NEW(&pool, char, BYTES), 0xFF, BYTES);
+    nw_recycled_pool_free(&pool);
+}
+
 static void check_batch(nw_layout layout, int64_t tokens)
 {
     const int64_t rows = layout.rows, columns = layout.columns;
@@ -206,7 +216,10 @@ static void check_batch(nw_layout layout, int64_t tokens)
         if (!usable[at / 2])
             continue;
         nw_packed *matrix = pack(&tensor, (nw_tier)(at / 2), at % 2 ? NW_ROUNDED : NW_EXACT);
+        nw_begin_recycling();
+        fill_recycled_memory();
         assert_ok(nw_matvecs(matrix, tokens, x, columns, y, rows));
+        nw_end_recycling();
         assert_true(y[tokens * rows] == 0);
         for (ptrdiff_t token = 0; token < tokens; token++) {
             assert_ok(nw_matvec(matrix, x + token * columns, alone));
