@@ -37,16 +37,18 @@ def build_earlier(program: Path) -> None:
 
 
 def job_seconds(name: str, program: Path) -> float:
-    """Each program has its own store, since the earlier one will not overwrite files that it does not know."""
+    """Each program has its own store, since the earlier one will not overwrite files new to it."""
     model, store = whole.model("scaled-block", SHAPE, 1), harness.SCRATCH / f"refined-{name}"
     arguments = [model, store, "--overwrite", "--threads=1", *whole.calibration(WINDOWS, LENGTH), *OPTIONS]
     return whole.run("compress", *arguments, program=program).cpu_seconds
 
 
 if __name__ == "__main__":
-    programs = {EARLIER: harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier), "ours": harness.NOWAG}
-    seconds = harness.alternate({name: partial(job_seconds, name, path) for name, path in programs.items()}, ROUNDS)
+    earlier = harness.kept(harness.CACHE / EARLIER / "nowag", build_earlier)
+    programs = {EARLIER: earlier, "ours": harness.NOWAG}
+    rivals = {name: partial(job_seconds, name, path) for name, path in programs.items()}
+    seconds = harness.alternate(rivals, ROUNDS)
     for name, times in seconds.items():
-        harness.note(f"{name}: {WINDOWS} windows of {LENGTH}, a quarter followed", harness.spread(times, " s"))
+        harness.note(f"{name}: {WINDOWS} windows of {LENGTH} tokens", harness.spread(times, " s"))
     harness.ratio(f"against {EARLIER}", seconds["ours"], seconds[EARLIER], 1.4 if harness.has_vnni() else 1.2)
     harness.finish()
